@@ -1,0 +1,46 @@
+"""The one way that functions are compiled, with a disk cache that is safe to rely on.
+
+numba's own cache misses an edit to a callee in another file, and raises when the install folder is
+read-only. Here the cache lives in the user's cache folder, under a digest of every source file that
+the function can reach.
+"""
+
+import functools
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@functools.cache
+def _digest(module_name: str) -> str:
+    module = sys.modules[module_name]
+    homes = {getattr(value, "__module__", None) or "" for value in vars(module).values()}
+    imported = sorted(home for home in homes if home.startswith("carma_abm.") and home != module_name)
+    source = Path(str(module.__file__)).read_bytes()
+    return hashlib.sha256(source + "".join(map(_digest, imported)).encode()).hexdigest()[:16]
+
+
+def _compile(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("carma-abm")
+    users_setting = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder is writable: compile in every process instead
+        return cast(F, numba.njit(**options)(function))
+    finally:
+        numba.config.CACHE_DIR = users_setting
+
+
+def kernel(function: F) -> F:
+    """Compile `function`. It releases the GIL, and does not check indices or division by zero."""
+    return _compile(function)

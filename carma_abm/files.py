@@ -1,0 +1,125 @@
+"""Reading text as people save it, and writing files so that a crash leaves no half of one."""
+
+import codecs
+import contextlib
+import os
+import re
+import tomllib
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from carma_abm import limits
+from carma_abm.errors import CarmaError, InputError
+
+StrPath = str | os.PathLike[str]
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class WrittenFloat(float):
+    """A number that remembers its spelling, since 8.30 may have been meant as a clock time."""
+
+    spelling: str
+
+    def __new__(cls, spelling: str) -> "WrittenFloat":
+        number = super().__new__(cls, spelling)
+        number.spelling = str(spelling)
+        return number
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            too_large = os.fstat(file.fileno()).st_size > limit
+            content = b"" if too_large else file.read(limit + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; check the path") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)})") from None
+    if too_large or len(content) > limit:
+        raise InputError(f"{path}: the file is over the limit of {limit // 2**20} MiB; make it smaller")
+    return content
+
+
+def _encodings(content: bytes) -> list[str]:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return [encoding]
+    head = content[:2048]
+    if head.count(0) > len(head) // 4:
+        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+def decode(content: bytes, origin: Path) -> str:
+    """UTF-8, UTF-16 or Windows-1252 bytes as text with Unix line ends."""
+    for encoding in _encodings(content):
+        with contextlib.suppress(UnicodeError):
+            text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+            if "\0" not in text:
+                return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
+    raise InputError(f"{origin}: this is not a text file in a known encoding; save it as UTF-8")
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    return tomllib.loads(text, parse_float=WrittenFloat)
+
+
+def _toml_fix(line: str) -> str:
+    if re.search("[\u2018\u2019\u201c\u201d]", line):
+        return 'use straight quotes (")'
+    if "\\" in line:
+        return "write paths with / in place of \\"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "write numbers with a decimal point and no thousands separator"
+    if re.search(r"=\s*(True|False|TRUE|FALSE|yes|no)\b", line):
+        return "write true or false, in lower case"
+    return 'write each setting once, as key = value, with text and clock times in quotes ("07:30")'
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = decode(read_bytes(path, limits.SETTINGS_BYTES), path)
+    # Text pasted from a page brings no-break spaces; outside quotes they can only be spacing.
+    text = re.sub(r"(\"[^\"\n]*\"|'[^'\n]*')|\u00a0", lambda match: match[1] or " ", text)
+    try:
+        return parse_toml(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
+        quoted = f" in `{line}`" if line else ""
+        raise InputError(f"{path}: not valid TOML: {error}{quoted}; {_toml_fix(line)}") from None
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write below `path`, such as a full disk, into a short error."""
+    try:
+        yield
+    except OSError as error:
+        raise CarmaError(
+            f"{path}: cannot write ({error.strerror or error}). What was finished is kept; "
+            "free some space or check the permissions, then run the command again"
+        ) from None
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    with writing(path):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with scratch.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            scratch.replace(path)
+        finally:
+            with contextlib.suppress(OSError):
+                scratch.unlink()

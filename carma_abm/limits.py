@@ -1,0 +1,40 @@
+"""Size limits. They sit well above real use, and keep every count inside its integer type."""
+
+from carma_abm.errors import InputError
+
+COMMUTERS = 100_000_000
+TOTAL_KARMA = 2_000_000_000  # one commuter could come to hold it all, and balances are 32-bit
+AVERAGE_KARMA = 1_000
+CAP = 1_000_000
+KARMA_GRID = 16_384
+TYPES = 512
+GROUPS = 128
+VOT_STATES = 16
+INTERVALS = 300
+POLICY_CELLS = 50_000_000  # types x VOT states x karma levels x intervals
+DAYS = 10_000_000
+REPLICATIONS = 10_000
+COMMUTER_DAYS = 10**13
+CUSTOM_COMMUTERS = 1_000_000
+THREADS = 1_024
+SWEEP_POINTS = 100_000
+SETTINGS_BYTES = 2 * 2**20
+POPULATION_BYTES = 512 * 2**20
+POPULATION_ROWS = 10_000_000
+
+
+def check(value: float, limit: int, key: str, what: str) -> None:
+    if value > limit:
+        raise InputError(f"{key}: {value:,.0f} {what} is over the limit of {limit:,}; use fewer")
+
+
+def check_memory(needed: float, keys: str) -> None:
+    """Refuse work that would need more bytes than the machine has free."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"{keys}: this needs about {needed / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB "
+            "is free; lower one of them"
+        )

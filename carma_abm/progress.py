@@ -1,0 +1,19 @@
+"""Progress bars on stderr. They appear only once work has lasted a moment."""
+
+import sys
+from typing import Any
+
+from tqdm import tqdm
+
+
+def bar(show: bool, description: str, total: float | None, unit: str) -> "tqdm[Any]":
+    interactive = sys.stderr is not None and sys.stderr.isatty()
+    return tqdm(
+        desc=description,
+        total=total,
+        unit=unit,
+        disable=not show,
+        delay=1.0,
+        leave=False,
+        mininterval=0.2 if interactive else 2.0,
+    )

@@ -1,0 +1,76 @@
+"""Who is who: types split by adoption, and shares turned into head counts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.scenario.chain import stationary_distribution
+from carma_abm.scenario.model import NON_ADOPTERS, Scenario
+from carma_abm.scenario.sections import CommuterType
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The adopters, or the non-adopters, of one type."""
+
+    name: str  # names it in a policy
+    label: str  # names it in results; cohorts of one group share it
+    kind: CommuterType
+    adopts: bool
+    share: float  # of the whole population, before rounding to head counts
+    chain: Floats  # (U, U)
+    vot_shares: Floats  # (U,) the chain's stationary distribution
+
+    @property
+    def mean_vot(self) -> float:
+        return float(self.vot_shares @ self.kind.vot)
+
+    @property
+    def urgency(self) -> Floats:
+        """VOT over its mean, shape (U,). Costs weighted by it are the paper's normalised costs."""
+        return np.array(self.kind.vot) / self.mean_vot
+
+
+def cohorts_of(scenario: Scenario) -> list[Cohort]:
+    """In the order of the commuters: type by type, each type's non-adopters after its adopters."""
+    splits = scenario.non_adopters > 0 or any(event.non_adopters for event in scenario.disruptions)
+    total = math.fsum(kind.share for kind in scenario.types)
+    cohorts = []
+    for kind in scenario.types:
+        parts = [("", kind.adopts, 1.0)]
+        if kind.adopts and splits:
+            parts = [("", True, 1 - scenario.non_adopters), (NON_ADOPTERS, False, scenario.non_adopters)]
+        chain = kind.chain()
+        vot_shares = stationary_distribution(chain)
+        for suffix, adopts, part in parts:
+            name, label = kind.name + suffix, (kind.group or kind.name) + suffix
+            cohorts.append(Cohort(name, label, kind, adopts, part * kind.share / total, chain, vot_shares))
+    return cohorts
+
+
+def labels_of(cohorts: Sequence[Cohort]) -> tuple[list[str], Floats]:
+    """The reported names, and a (cohorts, labels) matrix of ones that sums cohorts into them."""
+    labels = list(dict.fromkeys(cohort.label for cohort in cohorts))
+    return labels, np.array([[float(cohort.label == label) for label in labels] for cohort in cohorts])
+
+
+def _largest_remainder(shares: Floats, total: int) -> Ints:
+    exact = (shares / shares.sum() * total).round(6)
+    counts = np.floor(exact).astype(np.int64)
+    counts[np.argsort((counts - exact).round(6), kind="stable")[: total - counts.sum()]] += 1
+    return counts
+
+
+def head_counts(scenario: Scenario, cohorts: Sequence[Cohort], non_adopters: float) -> Ints:
+    """Commuters per cohort. The last of each type opt out, so a higher rate only adds to them."""
+    sizes = _largest_remainder(np.array([kind.share for kind in scenario.types]), scenario.commuters)
+    size_of = {kind.name: int(size) for kind, size in zip(scenario.types, sizes, strict=True)}
+    counts = []
+    for cohort in cohorts:
+        size = size_of[cohort.kind.name]
+        leaving = math.floor(size * non_adopters + 0.5) if cohort.kind.adopts else size
+        counts.append(size - leaving if cohort.adopts else leaving)
+    return np.array(counts, dtype=np.int64)

@@ -1,0 +1,102 @@
+"""The kinds of value that settings files hold, and plain-language errors about them."""
+
+import typing
+from collections.abc import Sequence
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from carma_abm import limits
+from carma_abm.errors import InputError, suggest
+from carma_abm.scenario.clock import to_minutes
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"needs a number, not {str(value).lower()}")
+    return float(value) if isinstance(value, float) else value
+
+
+def _cap(value: object) -> object:
+    if value is None or (isinstance(value, str) and value.strip().lower() == "none"):
+        return None
+    if isinstance(value, str) and not value.strip().isdecimal():
+        raise ValueError(f'{value!r} is not a cap; write a whole number or "none"')
+    return value
+
+
+def keyword(value: object) -> object:
+    """A named choice, however it is capitalised."""
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0, le=1e9)]
+NotNegative = Annotated[Number, Field(ge=0, le=1e9)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+Minutes = Annotated[Number, Field(ge=-10_000, le=10_000), BeforeValidator(to_minutes)]
+Cap = Annotated[Annotated[Whole, Field(ge=1, le=limits.CAP)] | None, BeforeValidator(_cap)]
+
+
+class Section(BaseModel):
+    """An immutable table of settings that refuses unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def section_in(annotation: Any) -> type[BaseModel] | None:
+    """The table, if any, that a field holds one or several of."""
+    if typing.get_origin(annotation) is None:
+        return annotation if isinstance(annotation, type) and issubclass(annotation, BaseModel) else None
+    return next(filter(None, map(section_in, typing.get_args(annotation))), None)
+
+
+def _unknown_key(root: type[BaseModel], place: Sequence[str | int]) -> str:
+    table = root
+    for step in place[:-1]:
+        if isinstance(step, str):
+            table = section_in(table.model_fields[step].annotation) or table
+    key = str(place[-1])
+    if table is not root and key in root.model_fields:
+        return "this key belongs at the top of the file, above every [table]; move it there"
+    for name, field in root.model_fields.items():
+        home = section_in(field.annotation)
+        if home is not None and key in home.model_fields:
+            return f"unknown key here; move it to [{name}]"
+    return f"unknown key; {suggest(key, table.model_fields)}"
+
+
+def _problem(root: type[BaseModel], error: Any) -> str:
+    key = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in error["loc"]).lstrip(".")
+    got = repr(error["input"])[:60]
+    if error["type"] == "extra_forbidden":
+        text = _unknown_key(root, error["loc"])
+    elif error["type"] == "value_error":
+        text = str(error["ctx"]["error"])
+    elif error["type"] == "missing":
+        text = "is missing; add it"
+    elif error["type"] == "tuple_type":
+        text = f"should be a list such as [1, 2] or, for tables, written [[{key}]]; got {got}"
+    elif error["type"] == "model_type":
+        text = f"should be a table, written [{key}]; got {got}"
+    else:
+        text = f"{error['msg'].removeprefix('Input ').replace('Tuple', 'the list')}; got {got}"
+    return f"{key}: {text}" if key else text
+
+
+def explain(root: type[BaseModel], error: ValidationError) -> InputError:
+    """The first few problems, one a line, each with its key."""
+    errors = error.errors()
+    # A list whose only item is wrong is also reported as too short, which would mislead.
+    causes = [e for e in errors if e["type"] != "too_short"] or errors
+    return InputError("\n".join(_problem(root, e) for e in causes[:5]))
+
+
+def validated(model: type[M], data: dict[str, Any]) -> M:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise explain(model, error) from None

@@ -1,0 +1,80 @@
+"""The departure window, and the redistribution weights that are laid over it."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from carma_abm import limits
+from carma_abm.arrays import Floats
+
+if TYPE_CHECKING:
+    from carma_abm.scenario.model import Scenario
+
+_ROUNDING = 1e-6
+_PAPERS_EDGE_MULTIPLIER = 4.0
+
+
+def _rush_bounds(scenario: "Scenario") -> tuple[float, float]:
+    """Times that the rush cannot run beyond, with one step to spare."""
+    road, penalties = scenario.road, scenario.penalties
+    kinds = [kind for kind in scenario.types if kind.share > 0]
+    adopting = sum(kind.share for kind in kinds if kind.adopts) / sum(kind.share for kind in kinds)
+    adopters = scenario.commuters * adopting * (1 - scenario.non_adopters)
+    minutes = adopters / (road.fast_capacity + road.slow_capacity)
+    minutes += (scenario.commuters - adopters) / road.slow_capacity
+    early = minutes * penalties.late / (penalties.early + penalties.late)
+    arrivals = [kind.desired_arrival for kind in kinds]
+    return min(arrivals) - early - scenario.time.step, max(arrivals) + minutes - early + scenario.time.step
+
+
+def departures(scenario: "Scenario") -> Floats:
+    """The departure times, shape (T,), in minutes. Ends that were left out follow from the demand."""
+    step, first, last = scenario.time.step, scenario.time.first, scenario.time.last
+    largest = max(scenario.types, key=lambda kind: kind.share)
+    anchor = next(time for time in (first, last, largest.desired_arrival) if time is not None)
+    earliest, latest = _rush_bounds(scenario)
+    if first is None:
+        first = anchor - step * max(0, math.ceil((anchor - earliest) / step - _ROUNDING))
+    if last is None:
+        last = anchor + step * max(0, math.ceil((latest - anchor) / step - _ROUNDING))
+    steps = (last - first) / step
+    if steps < 0:
+        raise ValueError(f"time.last: {last:g} is before time.first ({first:g}); put it later")
+    if steps + 1 > limits.INTERVALS + _ROUNDING:
+        raise ValueError(
+            f"time.step: the window from {first:g} to {last:g} has {steps + 1:,.0f} intervals, over the "
+            f"limit of {limits.INTERVALS}; use a longer step, or check commuters against the road's capacity"
+        )
+    if abs(steps - round(steps)) > _ROUNDING:
+        raise ValueError(
+            f"time.last: {last:g} is not a whole number of steps after time.first; "
+            f"use {first + step * math.ceil(steps):g}"
+        )
+    return (first + step * np.arange(round(steps) + 1.0)).round(9)
+
+
+def grant_weights(scenario: "Scenario") -> Floats:
+    """m[t], shape (T,): a grant is proportional to the weight of the commuter's departure interval."""
+    rule, times = scenario.redistribution, departures(scenario)
+    if rule.rule == "uniform":
+        return np.ones(len(times))
+    if scenario.time.first is None or scenario.time.last is None:
+        raise ValueError(
+            f'time.first, time.last: redistribution.rule = "{rule.rule}" depends on the window; state both'
+        )
+    if rule.weights is not None:
+        if len(rule.weights) != len(times):
+            raise ValueError(
+                f"redistribution.weights: has {len(rule.weights)} values; give {len(times)}, one per interval"
+            )
+        return np.array(rule.weights)
+    lowest_at = (times[0] + times[-1]) / 2 if rule.lowest_at is None else rule.lowest_at
+    edge = _PAPERS_EDGE_MULTIPLIER if rule.edge_multiplier is None else rule.edge_multiplier
+    if not times[0] <= lowest_at <= times[-1]:
+        raise ValueError(f"redistribution.lowest_at: put it between {times[0]:g} and {times[-1]:g}")
+    reach = np.where(times < lowest_at, lowest_at - times[0], times[-1] - lowest_at)
+    weights = 1 + (edge - 1) * np.abs(times - lowest_at) / np.maximum(reach, _ROUNDING)
+    if not weights.any():
+        raise ValueError("redistribution.edge_multiplier: every interval gets weight 0; raise it")
+    return weights

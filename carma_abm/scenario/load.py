@@ -1,0 +1,105 @@
+"""Scenarios from presets and TOML files."""
+
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from carma_abm.errors import InputError, check_format, suggest
+from carma_abm.files import StrPath, parse_toml, read_toml
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.overrides import apply_overrides
+from carma_abm.scenario.sections import custom_behaviour
+from carma_abm.version import FORMAT
+
+PRESETS = (
+    "homogeneous",
+    "income",
+    "vot-spread",
+    "single-peak",
+    "double-peak",
+    "pre-congestion",
+    "carma-plus",
+    "half-adoption",
+)
+
+ScenarioSource = Scenario | StrPath
+
+
+def preset_text(name: str) -> str:
+    if name not in PRESETS:
+        raise InputError(f"{name}: no such preset; {suggest(name, PRESETS)}")
+    return (resources.files("carma_abm.scenario") / "presets" / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def presets() -> dict[str, str]:
+    """The name of each preset, with a line on what it is."""
+    return {name: preset_text(name).splitlines()[0].removeprefix("# ") for name in PRESETS}
+
+
+def _located(name: str, folder: Path) -> str:
+    return str((folder / Path(name.replace("\\", "/")).expanduser()).absolute())
+
+
+def anchored(key: str, value: Any, folder: Path) -> Any:
+    """`value`, with the files that it names taken as relative to `folder`."""
+    if isinstance(value, list):
+        return [anchored(key, item, folder) for item in value]
+    if isinstance(value, dict):
+        return {name: anchored(name, item, folder) for name, item in value.items()}
+    if key == "population" and isinstance(value, str | Path):
+        return _located(str(value), folder)
+    if key.endswith("behaviour") and isinstance(value, str) and (custom := custom_behaviour(value)):
+        return f"{_located(custom[0], folder)}:{custom[1]}"
+    return value
+
+
+def _read(source: ScenarioSource) -> dict[str, Any]:
+    if isinstance(source, Scenario):
+        return source.model_dump(mode="json", exclude_none=True)
+    if isinstance(source, str) and source in PRESETS:
+        return parse_toml(preset_text(source))
+    path = Path(source)
+    if not path.suffix and not path.exists():
+        raise InputError(f"{source}: no such preset or file; {suggest(str(source), PRESETS)}")
+    keys = read_toml(path)
+    check_format(keys.pop("format", FORMAT), path)
+    return dict(anchored("", keys, path.parent))
+
+
+def _build(keys: dict[str, Any], changes: dict[str, Any]) -> Scenario:
+    if "population" in keys and keys.keys() & {"commuters", "types"}:
+        raise InputError("population: it takes the place of commuters and [[types]]; remove those")
+    population = changes.pop("population", keys.pop("population", None))
+    if "behaviour" in keys:
+        default = keys.pop("behaviour")
+        if isinstance(keys.get("types"), list):
+            keys["types"] = [{"behaviour": default} | t if isinstance(t, dict) else t for t in keys["types"]]
+        else:
+            changes = {"behaviour": default} | changes
+    if population is not None:
+        from carma_abm.scenario.population import with_population
+
+        keys = with_population(keys, changes, population)
+    return Scenario(**apply_overrides(keys, changes, Scenario))
+
+
+def load_scenario(
+    source: ScenarioSource = "homogeneous",
+    changes: Mapping[str, Any] | None = None,
+    *,
+    commuters: int | None = None,
+) -> Scenario:
+    """The scenario that a preset's name or a TOML file describes.
+
+    `changes` overrides keys, as `--set` does; paths in it are relative to the working folder.
+    `commuters` then resizes the population, and scales the capacities with it.
+    """
+    keys = _read(source)
+    try:
+        scenario = _build(keys, anchored("", dict(changes or {}), Path()))
+        return scenario if commuters is None else scenario.resized(commuters)
+    except InputError as error:
+        if isinstance(source, Scenario):
+            raise
+        raise InputError(f"{source}: {error}") from None

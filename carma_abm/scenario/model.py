@@ -1,0 +1,123 @@
+"""The scenario: one validated, immutable description of a road and its commuters."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import tomli_w
+from pydantic import Field, ValidationError, model_validator
+
+from carma_abm import limits
+from carma_abm.errors import InputError
+from carma_abm.scenario.chain import normalised
+from carma_abm.scenario.fields import Fraction, Section, Whole, explain
+from carma_abm.scenario.grid import departures, grant_weights
+from carma_abm.scenario.overrides import apply_overrides
+from carma_abm.scenario.sections import (
+    CommuterType,
+    Disruption,
+    Karma,
+    Learning,
+    Penalties,
+    Redistribution,
+    Road,
+    Time,
+)
+
+NON_ADOPTERS = ":non-adopters"
+
+
+class Scenario(Section):
+    """A road, its commuters and the karma rules. Arguments are the keys of a scenario file.
+
+    Tables may be given as dicts: `Scenario(karma={"cap": 20})`. Bad values raise `InputError`.
+    """
+
+    commuters: Annotated[Whole, Field(ge=1, le=limits.COMMUTERS)] = 9000
+    non_adopters: Fraction = 0.0
+    notes: tuple[str, ...] = ()
+    road: Road = Road()
+    time: Time = Time()
+    penalties: Penalties = Penalties()
+    karma: Karma = Karma()
+    redistribution: Redistribution = Redistribution()
+    learning: Learning = Learning()
+    types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (
+        CommuterType(),
+    )
+    disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()
+
+    def __init__(self, /, **keys: Any) -> None:
+        try:
+            super().__init__(**keys)
+        except ValidationError as error:
+            raise explain(Scenario, error) from None
+
+    @model_validator(mode="after")
+    def _types_are_consistent(self) -> Self:
+        try:
+            normalised([kind.share for kind in self.types])
+        except ValueError as error:
+            raise ValueError(f"types.share: {error}") from None
+        names = Counter(kind.name for kind in self.types)
+        for name, count in names.items():
+            if count > 1 or name + NON_ADOPTERS in names:
+                raise ValueError(f"types.name: {name!r} names more than one type; give each its own name")
+        return self
+
+    @model_validator(mode="after")
+    def _caps_leave_room(self) -> Self:
+        caps = {f"disruptions[{index}].cap": event.cap for index, event in enumerate(self.disruptions)}
+        for key, cap in ({"karma.cap": self.karma.cap} | caps).items():
+            if isinstance(cap, int) and cap <= self.karma.average:
+                raise ValueError(
+                    f'{key}: {cap} is not above karma.average ({self.karma.average}); raise it, or use "none"'
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        karma = self.commuters * self.karma.average
+        limits.check(karma, limits.TOTAL_KARMA, "commuters x karma.average", "credits")
+        cells = sum(len(kind.vot) for kind in self.types) * 6 * self.karma.average * len(grant_weights(self))
+        limits.check(cells, limits.POLICY_CELLS, "types x vot x karma.average x intervals", "policy cells")
+        return self
+
+    @property
+    def departures(self) -> tuple[float, ...]:
+        """The departure time of each interval, in minutes."""
+        return tuple(departures(self).tolist())
+
+    @property
+    def no_control_cost(self) -> float:
+        """c*: the normalised cost with no control, were everyone to want the same arrival."""
+        early, late = self.penalties.early, self.penalties.late
+        rush = self.commuters / (self.road.fast_capacity + self.road.slow_capacity)
+        return early * late / (early + late) * rush / 60
+
+    def replace(self, changes: Mapping[str, Any]) -> "Scenario":
+        """A copy with some keys changed, as `--set` does: `scenario.replace({"karma.cap": 20})`."""
+        return Scenario(**apply_overrides(self.model_dump(mode="json", exclude_none=True), changes, Scenario))
+
+    def resized(self, commuters: int) -> "Scenario":
+        """A copy with this many commuters, and every capacity scaled in proportion."""
+        if not isinstance(commuters, int) or not 1 <= commuters <= limits.COMMUTERS:
+            raise InputError(f"commuters: use a whole number from 1 to {limits.COMMUTERS:,}; got {commuters}")
+        keys = self.model_dump(mode="json", exclude_none=True)
+        for table in (keys["road"], *keys["disruptions"]):
+            for lane in Road.model_fields.keys() & table.keys():
+                table[lane] = table[lane] * commuters / self.commuters
+        return Scenario(**keys | {"commuters": commuters})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every key with its resolved value, the window included, as a scenario file would hold it."""
+        keys = self.model_dump(mode="json", exclude_none=True)
+        keys["time"] |= {"first": self.departures[0], "last": self.departures[-1]}
+        keys["karma"].setdefault("cap", "none")
+        for table, kind in zip(keys["types"], self.types, strict=True):
+            if kind.transition is None:
+                table["probabilities"] = kind.chain()[0].tolist()
+        return {key: value for key, value in keys.items() if value != []}
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.to_dict())

@@ -1,0 +1,94 @@
+"""Dotted keys, as in `--set karma.cap=20` and a study's [vary] table."""
+
+import copy
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel
+
+from carma_abm.errors import InputError, suggest
+from carma_abm.files import parse_toml
+from carma_abm.scenario.fields import keyword, section_in
+from carma_abm.scenario.sections import RULE_KEYS
+
+_ALTERNATIVES = {"probabilities": "transition", "transition": "probabilities"}
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is TOML or else plain text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write KEY=VALUE, such as karma.cap=20")
+    try:
+        return key.strip(), parse_toml(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def _chosen(tables: list[dict[str, Any]], which: str, key: str) -> list[dict[str, Any]]:
+    """The tables of a list that a name, a group, a position or `*` picks."""
+    if which in ("", "*"):
+        return tables
+    named = [table for table in tables if which in (table.get("name", "all"), table.get("group"))]
+    if named:
+        return named
+    if which.isdecimal() and int(which) < len(tables):
+        return [tables[int(which)]]
+    names = [str(table.get("group", table.get("name", index))) for index, table in enumerate(tables)]
+    raise InputError(f"{key}: there is no {which!r}; {suggest(which, dict.fromkeys([*names, '*']))}")
+
+
+def _set_in_table(table: dict[str, Any], name: str, value: Any) -> None:
+    table[name] = value
+    table.pop(_ALTERNATIVES.get(name, ""), None)
+    if name == "rule":
+        for rule, keys in RULE_KEYS.items():
+            for stale in keys if rule != keyword(value) else ():
+                table.pop(stale, None)
+
+
+def _set(keys: dict[str, Any], key: str, value: Any, root: type[BaseModel]) -> None:
+    head, _, rest = re.sub(r"^(\w+)\[(.*)\]", r"\1.\2", key).partition(".")
+    if head == "behaviour" and not rest:
+        head, rest = "types", "*.behaviour"
+    if head not in root.model_fields:
+        sections = {name: section_in(field.annotation) for name, field in root.model_fields.items()}
+        nested = [f"{name}.{leaf}" for name, s in sections.items() if s for leaf in s.model_fields]
+        same_leaf = [known for known in nested if known.endswith(f".{key}")]
+        raise InputError(f"{key}: unknown key; {suggest([*same_leaf, key][0], [*sections, *nested])}")
+    if not rest:
+        keys[head] = value
+        return
+    which, _, name = rest.rpartition(".")
+    if isinstance(root.model_fields[head].default, tuple):
+        tables = keys.setdefault(head, [{}])
+    else:
+        tables, which, name = [keys.setdefault(head, {})], "", rest
+    if not isinstance(tables, list) or not tables or not all(isinstance(t, dict) for t in tables):
+        raise InputError(f"{key}: the scenario has no table {head!r} to set {name!r} in; check the key")
+    chosen = _chosen(tables, which, key)
+    for table in chosen:
+        _set_in_table(table, name, value)
+
+
+def _rebalance(types: list[dict[str, Any]], fixed: set[int]) -> None:
+    """Scale the shares that were not set, so that all still sum to 1."""
+    if not all(type(table.get("share")) is not bool and isinstance(table.get("share"), int | float) for table in types):
+        return
+    others = [table for table in types if id(table) not in fixed]
+    left = 1 - sum(table["share"] for table in types if id(table) in fixed)
+    held = sum(table["share"] for table in others)
+    for table in others if held > 0 and left >= 0 else ():
+        table["share"] = min(1.0, table["share"] * left / held)
+
+
+def apply_overrides(keys: dict[str, Any], changes: Mapping[str, Any], root: type[BaseModel]) -> dict[str, Any]:
+    """A copy of a scenario's keys with `changes` made. Values are checked later, with the rest."""
+    keys = copy.deepcopy(keys)
+    for key, value in changes.items():
+        _set(keys, key, copy.deepcopy(value), root)
+    picks = [match for key in changes if (match := re.fullmatch(r"types[.\[](.+?)\]?\.share", key))]
+    if picks:
+        _rebalance(keys["types"], {id(t) for m in picks for t in _chosen(keys["types"], m[1], m[0])})
+    return keys

@@ -1,0 +1,184 @@
+"""The tables of a scenario file. Defaults are the paper's."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from carma_abm import limits
+from carma_abm.arrays import Floats
+from carma_abm.errors import suggest
+from carma_abm.scenario.chain import normalised, stationary_distribution
+from carma_abm.scenario.fields import (
+    Cap,
+    Fraction,
+    Minutes,
+    NotNegative,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    keyword,
+)
+
+LEARNERS = ("actor-critic", "day-to-day", "pacing")
+BEHAVIOURS = ("equilibrium", *LEARNERS)
+RULE_KEYS = {"uniform": (), "v-shaped": ("lowest_at", "edge_multiplier"), "weights": ("weights",)}
+
+Chances = Annotated[tuple[Fraction, ...], AfterValidator(normalised)]
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+def custom_behaviour(behaviour: str) -> tuple[str, str] | None:
+    """The file and class in "file.py:Class", or None for a built-in behaviour."""
+    match = re.fullmatch(r"(.+\.py):(\w+)", behaviour.strip())
+    return (match[1], match[2]) if match else None
+
+
+class Road(Section):
+    """Lane capacities, in vehicles per minute."""
+
+    fast_capacity: NotNegative = 12
+    slow_capacity: Annotated[Positive, Field(ge=1e-6)] = 48
+
+
+class Time(Section):
+    """The departure grid, in minutes. An end that is left out is chosen from the demand."""
+
+    step: Annotated[Minutes, Field(ge=0.01)] = 15
+    first: Minutes | None = None
+    last: Minutes | None = None
+
+
+class Penalties(Section):
+    """Cost per hour at a VOT of 1: the paper's alpha, beta and gamma."""
+
+    queue: Positive = 6.4
+    early: Annotated[Positive, Field(ge=1e-6)] = 4
+    late: Annotated[Positive, Field(ge=1e-6)] = 16
+
+    @model_validator(mode="after")
+    def _queueing_is_worse_than_waiting_at_work(self) -> Self:
+        if self.early >= self.queue:
+            raise ValueError(
+                f"penalties.early ({self.early:g}) must be below penalties.queue ({self.queue:g}), "
+                "or commuters would queue on purpose; lower it"
+            )
+        return self
+
+
+class Karma(Section):
+    """Credits per adopter, the highest balance allowed, and how balances start."""
+
+    average: Annotated[Whole, Field(ge=1, le=limits.AVERAGE_KARMA)] = 10
+    cap: Cap = None
+    start: Annotated[Literal["equal", "stationary"], BeforeValidator(keyword)] = "equal"
+
+
+class Redistribution(Section):
+    """How payments are handed back: in proportion to a weight per departure interval."""
+
+    rule: Annotated[Literal["uniform", "v-shaped", "weights"], BeforeValidator(keyword)] = "uniform"
+    lowest_at: Minutes | None = None
+    edge_multiplier: NotNegative | None = None
+    weights: tuple[NotNegative, ...] | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_the_rule(self) -> Self:
+        for rule, keys in RULE_KEYS.items():
+            for key in keys:
+                if rule != self.rule and getattr(self, key) is not None:
+                    raise ValueError(f'redistribution.{key} needs rule = "{rule}"; set that, or remove it')
+        if self.rule == "weights" and not any(self.weights or ()):
+            raise ValueError("redistribution.weights needs one weight per interval, at least one above 0")
+        return self
+
+
+class CommuterType(Section):
+    """Commuters who share a VOT chain, a desired arrival, a discount and a behaviour.
+
+    Types with the same `group` are reported together under that name.
+    """
+
+    name: Name = "all"
+    group: Name | None = None
+    share: Fraction = 1.0
+    desired_arrival: Minutes = 120
+    vot: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=limits.VOT_STATES)] = (1, 6)
+    probabilities: Chances | None = None
+    transition: tuple[Chances, ...] | None = None
+    discount: Fraction = 0.99
+    adopts: bool = True
+    behaviour: str = "equilibrium"
+
+    @field_validator("vot", mode="before")
+    @classmethod
+    def _one_value_is_a_list(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, int | float) else value
+
+    @field_validator("behaviour")
+    @classmethod
+    def _known_behaviour(cls, value: str) -> str:
+        if custom_behaviour(value):
+            return value.strip()
+        if keyword(value) not in BEHAVIOURS:
+            raise ValueError(f"{value!r} is unknown; {suggest(value, (*BEHAVIOURS, 'file.py:Class'))}")
+        return str(keyword(value))
+
+    @model_validator(mode="after")
+    def _chain_suits_the_vot(self) -> Self:
+        states = len(self.vot)
+        if self.transition is not None:
+            if self.probabilities is not None:
+                raise ValueError("give either probabilities or transition, not both")
+            if {len(self.transition), *map(len, self.transition)} != {states}:
+                raise ValueError(f"transition needs {states} rows of {states} chances, one per vot value")
+            try:
+                stationary_distribution(self.chain())
+            except ValueError as error:
+                raise ValueError(f"transition: {error}") from None
+        elif self.chain().shape != (states, states):
+            raise ValueError(f"probabilities needs {states} chances, one per vot value")
+        return self
+
+    def chain(self) -> Floats:
+        """phi: the chance of tomorrow's VOT state (column) given today's (row)."""
+        if self.transition is not None:
+            return np.array(self.transition)
+        chances = self.probabilities or ((1.0,) if len(self.vot) == 1 else (0.8, 0.2))
+        return np.tile(chances, (len(self.vot), 1))
+
+
+class Disruption(Section):
+    """A change from measured `day` up to, but not including, `until`. Keys left out do not change."""
+
+    day: Annotated[Whole, Field(ge=0, le=limits.DAYS)]
+    until: Annotated[Whole, Field(le=limits.DAYS)] | None = None
+    fast_capacity: NotNegative | None = None
+    slow_capacity: Annotated[Positive, Field(ge=1e-6)] | None = None
+    capacity_noise: Annotated[Number, Field(ge=0, lt=1)] | None = None
+    cap: Annotated[Whole, Field(ge=1, le=limits.CAP)] | Literal["none"] | None = None
+    non_adopters: Fraction | None = None
+
+    @model_validator(mode="after")
+    def _changes_something(self) -> Self:
+        if self.until is not None and self.until <= self.day:
+            raise ValueError("until must come after day")
+        if not self.changes():
+            raise ValueError("set one of fast_capacity, slow_capacity, capacity_noise, cap or non_adopters")
+        return self
+
+    def changes(self) -> dict[str, Any]:
+        return self.model_dump(exclude={"day", "until"}, exclude_none=True)
+
+
+class Learning(Section):
+    """Settings of the built-in learners."""
+
+    exploration: Fraction = 0.01
+    actor_step: Annotated[Number, Field(gt=0, le=100)] = 0.02
+    critic_step: Annotated[Fraction, Field(gt=0)] = 0.5
+    revision_share: Annotated[Fraction, Field(gt=0)] = 0.001
+    smoothing: Annotated[Fraction, Field(gt=0)] = 0.2
+    pacing_step: Annotated[Fraction, Field(gt=0)] = 0.02
