@@ -1,0 +1,1 @@
+"""The infinite population: its stationary Nash equilibrium, and the certificate for it."""

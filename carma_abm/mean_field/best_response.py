@@ -1,0 +1,112 @@
+"""The exact best response of one commuter to given odds, by policy iteration. Nothing is smoothed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.mean_field import banded
+from carma_abm.policy.table import Table
+from carma_abm.scenario.cohorts import Cohort
+
+# (1 - discount) * value tends to the long-run average cost; at this size it is within about 1e-6.
+_LEAST_IMPATIENCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Odds:
+    """What each action (t, b) leads to. The last column's bid always beats everyone else's."""
+
+    win: Floats  # (T, B)
+    cost: Floats  # (T, B) expected, at a VOT of 1
+    grant: Floats  # (2, T, B) after losing and after winning
+
+
+class Decision:
+    """A cohort's Markov decision problem on balances 0 to `top`, in normalised cost."""
+
+    def __init__(self, cohort: Cohort, odds: Odds, top: int) -> None:
+        self.cohort, self.odds, self.top = cohort, odds, top
+        self.urgency = cohort.urgency
+        self.vots = len(self.urgency)
+        self.states = (top + 1) * self.vots
+        self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
+
+    def _outcomes(self, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
+        """The four balances that can follow (lose or win, grant rounded down or up) and their chances."""
+        win = self.odds.win[interval, bid]
+        grant = self.odds.grant[:, interval, bid].clip(0, self.top)
+        whole = grant.astype(np.int64)
+        up = grant - whole
+        lost, won = karma + whole[0], karma - bid + whole[1]
+        balances = np.stack([lost, lost + 1, won, won + 1]).clip(0, self.top)
+        return balances, np.stack([(1 - win) * (1 - up[0]), (1 - win) * up[0], win * (1 - up[1]), win * up[1]])
+
+    def _moves(self, table: Table) -> tuple[Ints, Floats]:
+        """Tomorrow's state and its chance, each of shape (4, rows, U)."""
+        balances, chances = self._outcomes(table.karma, table.interval, table.bid)
+        tomorrow = balances[..., None] * self.vots + np.arange(self.vots)
+        return tomorrow, (chances * table.probability)[..., None] * self.cohort.chain[table.vot_state]
+
+    def drift(self, table: Table) -> float:
+        """How much of the table's distribution moves in one day (the L1 distance)."""
+        tomorrow, chances = self._moves(table)
+        today = table.distribution.ravel()
+        after = np.bincount(tomorrow.ravel(), (chances * today[table.state, None]).ravel(), self.states)
+        return float(np.abs(after - today).sum())
+
+    def values(self, table: Table) -> tuple[float, Floats]:
+        """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""
+        tomorrow, chances = self._moves(table)
+        jump = tomorrow - table.state[:, None]
+        lower = max(0, -int(jump.min()))
+        width = lower + max(0, int(jump.max())) + 1
+        place = table.state[:, None] * width + lower + jump
+        band = np.bincount(place.ravel(), chances.ravel(), self.states * width).reshape(-1, width)
+        factors = banded.factorise(band, lower, self.impatience)
+        daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid]
+        cost = np.bincount(table.state, table.probability * daily)[:, None]
+        level = 0.0
+        for _ in range(2):  # the second pass takes the level out first, which keeps differences accurate
+            value = cost - level
+            banded.solve(factors, lower, value)
+            level += self.impatience * value[0, 0]
+        return level, value[:, 0] - value[0, 0]
+
+    def best_values(self, relative: Floats) -> tuple[float, Floats]:
+        """As `values`, for the best policy, searching from the `relative` values of any other.
+
+        Should the search stop early, the level is lowered by the Bellman residual: a saving is never understated.
+        """
+        # More karma never hurts, so a bid is worth trying only if it wins more often than a lower one.
+        interval, bid = np.nonzero(np.diff(self.odds.win, prepend=-1, axis=1)[:, : self.top + 1] > 0)
+        karma = np.arange(self.top + 1)[:, None]
+        balances, chances = self._outcomes(karma, interval[None], bid[None])
+        today = self.odds.cost[interval, bid] + np.where(bid > karma, np.inf, 0)
+        today = today * self.urgency[:, None, None]
+        states, shape = np.arange(self.states), np.empty((self.top + 1, self.vots))
+        level, gain, choice = np.inf, np.inf, None
+        for _ in range(200):
+            future = (1 - self.impatience) * self.cohort.chain @ relative.reshape(-1, self.vots).T
+            scores = today + (future[:, balances] * chances).sum(axis=1)
+            scores = scores.transpose(1, 0, 2).reshape(self.states, -1)
+            better = scores.argmin(axis=1)
+            if choice is not None:
+                gains = scores[states, choice] - scores[states, better]
+                gain = float(gains.max())
+                if gain < 1e-8:
+                    break
+                better = np.where(gains > 1e-9, better, choice)
+            choice = better
+            level, relative = self.values(Table(states, interval[choice], bid[choice], np.ones(self.states), shape))
+        return level - gain, relative
+
+    def daily_value(self, values: tuple[float, Floats], distribution: Floats) -> float:
+        """(1 - discount) times the mean cost-to-go."""
+        return values[0] + self.impatience * float(distribution.ravel() @ values[1])
+
+    def exploitability(self, table: Table) -> float:
+        """The daily cost that a best response would save, over the table's own distribution."""
+        own = self.values(table)
+        best = self.best_values(own[1])
+        return max(0.0, self.daily_value(own, table.distribution) - self.daily_value(best, table.distribution))

@@ -1,0 +1,66 @@
+"""Surprises: carrying a policy over to a scenario that it was not made for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from carma_abm.errors import InputError
+from carma_abm.policy.policy import Policy
+from carma_abm.policy.table import Table
+from carma_abm.scenario.cohorts import Cohort, cohorts_of
+from carma_abm.scenario.model import Scenario
+
+
+def _shift(policy: Policy, scenario: Scenario) -> int:
+    """How many intervals into the scenario's window the policy's window starts."""
+    step, times = scenario.time.step, scenario.departures
+    if abs(policy.step - step) > 1e-9:
+        raise InputError(f"time.step: is {step:g} but the policy's is {policy.step:g}; make them the same")
+    first, last = policy.departures[0], policy.departures[-1]
+    shift = (first - times[0]) / step
+    if abs(shift - round(shift)) > 1e-6 or round(shift) < 0 or last > times[-1] + 1e-6:
+        raise InputError(
+            f"time.first, time.last: the window {times[0]:g} to {times[-1]:g} does not hold the policy's "
+            f"departures; use {first:g} to {last:g}, or widen that by whole steps"
+        )
+    return round(shift)
+
+
+def _as_non_adopter(parent: Table, cohort: Cohort) -> Table:
+    """Leave when the parent type does, given the VOT state."""
+    departures = np.zeros((parent.vots, parent.interval.max() + 1))
+    # The small constant gives a VOT state that the parent is never in some departures too.
+    np.add.at(departures, (parent.vot_state, parent.interval), parent.flow + 1e-15 * parent.probability)
+    return Table.without_bids(departures / departures.sum(axis=1, keepdims=True), cohort.vot_shares)
+
+
+def _table_for(cohort: Cohort, policy: Policy) -> Table | None:
+    table = policy._tables.get(cohort.name) or policy._tables.get(cohort.kind.name)
+    if table is None:
+        if cohort.kind.behaviour != "equilibrium" or cohort.kind.share == 0:
+            return None
+        raise InputError(
+            f"types.name: the policy has no type {cohort.name!r}, only {', '.join(map(repr, policy._tables))}; "
+            "rename the type, or solve without --policy"
+        )
+    if table.vots != len(cohort.kind.vot):
+        raise InputError(
+            f"types.{cohort.kind.name}.vot: has {len(cohort.kind.vot)} values but the policy has "
+            f"{table.vots} VOT states; make them match, or solve without --policy"
+        )
+    return table if cohort.adopts or table.top == 0 else _as_non_adopter(table, cohort)
+
+
+def adapt(policy: Policy, scenario: Scenario) -> Policy:
+    """`policy` on the scenario's window, with a table for each cohort that follows it."""
+    try:
+        shift = _shift(policy, scenario)
+        found = {cohort.name: _table_for(cohort, policy) for cohort in cohorts_of(scenario)}
+    except InputError as error:
+        raise InputError(f"policy {policy.source}: {error}") from None
+    tables = {
+        name: replace(table, interval=table.interval + shift) if shift else table
+        for name, table in found.items()
+        if table is not None
+    }
+    return Policy(scenario.departures, scenario.time.step, tables, policy.source)

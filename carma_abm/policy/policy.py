@@ -1,0 +1,69 @@
+"""The policy of a whole population."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from carma_abm.errors import InputError, suggest
+from carma_abm.files import StrPath
+from carma_abm.parquet import write_parquet
+from carma_abm.policy.table import Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Policy:
+    """When each type departs and what it bids, given its VOT state and karma."""
+
+    departures: tuple[float, ...]
+    step: float
+    _tables: Mapping[str, Table]
+    source: str = "solved"
+
+    def __repr__(self) -> str:
+        return f"Policy(types={list(self._tables)}, source={self.source!r})"
+
+    @property
+    def actions(self) -> pl.DataFrame:
+        """The chance of each departure and bid, by type, VOT state and karma, as in policy.parquet."""
+        times = np.array(self.departures)
+        frames = [
+            pl.DataFrame(
+                {
+                    "vot_state": table.vot_state,
+                    "karma": table.karma,
+                    "departure": times[table.interval],
+                    "bid": table.bid,
+                    "probability": table.probability,
+                }
+            ).select(pl.lit(name).alias("type"), pl.all())
+            for name, table in self._tables.items()
+        ]
+        return pl.concat(frames)
+
+    @property
+    def distribution(self) -> pl.DataFrame:
+        """The share of each type in each VOT state and karma level, as in distribution.parquet."""
+        frames = []
+        for name, table in self._tables.items():
+            karma, vot_state = np.indices(table.distribution.shape).reshape(2, -1)
+            columns = {"vot_state": vot_state, "karma": karma, "probability": table.distribution.ravel()}
+            frames.append(pl.DataFrame(columns).select(pl.lit(name).alias("type"), pl.all()))
+        return pl.concat(frames)
+
+    def sample(self, type: str, vot_state: int, karma: int, draw: float) -> tuple[float, int]:
+        """The departure and bid that a uniform `draw` from [0, 1) picks for one commuter."""
+        if type not in self._tables:
+            raise InputError(f"the policy has no type {type!r}; {suggest(type, self._tables)}")
+        table = self._tables[type]
+        state = min(karma, table.top) * table.vots + vot_state
+        first, end = table.state.searchsorted((state, state + 1))
+        row = min(first + table.probability[first:end].cumsum().searchsorted(draw, "right"), end - 1)
+        return self.departures[table.interval[row]], int(table.bid[row])
+
+    def save(self, folder: StrPath) -> None:
+        """Write policy.parquet and distribution.parquet, for `load_policy` and `--policy`."""
+        write_parquet(Path(folder, "distribution.parquet"), self.distribution)
+        write_parquet(Path(folder, "policy.parquet"), self.actions, step=self.step, departures=self.departures)

@@ -1,0 +1,84 @@
+"""One type's policy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """pi and d. One row per action with a positive chance, sorted by state s = karma * U + vot_state.
+
+    A balance above `top` acts as `top` does.
+    """
+
+    state: Ints
+    interval: Ints
+    bid: Ints
+    probability: Floats
+    distribution: Floats  # (top + 1, U), summing to 1
+
+    @property
+    def top(self) -> int:
+        return len(self.distribution) - 1
+
+    @property
+    def vots(self) -> int:
+        return int(self.distribution.shape[1])
+
+    @property
+    def karma(self) -> Ints:
+        return self.state // self.vots
+
+    @property
+    def vot_state(self) -> Ints:
+        return self.state % self.vots
+
+    @property
+    def flow(self) -> Floats:
+        """The share of the type that takes each row's action."""
+        return self.distribution.ravel()[self.state] * self.probability
+
+    @property
+    def mean_karma(self) -> float:
+        return float(self.distribution.sum(axis=1) @ np.arange(self.top + 1))
+
+    @classmethod
+    def from_rows(cls, state: Ints, interval: Ints, bid: Ints, weight: Floats, distribution: Floats) -> "Table":
+        """Rows in any order. Repeats are merged, and each state's weights scaled to sum to 1."""
+        kept = weight > _NEGLIGIBLE
+        shape = (distribution.size, int(interval.max()) + 1, int(bid.max()) + 1)
+        actions, row = np.unique(np.ravel_multi_index((state[kept], interval[kept], bid[kept]), shape), return_inverse=True)
+        state, interval, bid = np.unravel_index(actions, shape)
+        weight = np.bincount(row, weight[kept])
+        totals = np.bincount(state, weight)
+        totals[np.abs(totals - 1) < 1e-13] = 1  # so that saving and loading changes no bit
+        return cls(state, interval, bid, weight / totals[state], distribution)
+
+    @classmethod
+    def from_dense(cls, chances: Floats, interval: Ints, bid: Ints, distribution: Floats) -> "Table":
+        """`chances[s, a]` over actions a with these intervals and bids."""
+        state, action = np.nonzero(chances)
+        return cls.from_rows(state, interval[action], bid[action], chances[state, action], distribution)
+
+    @classmethod
+    def without_bids(cls, departures: Floats, vot_shares: Floats, karma: int = 0) -> "Table":
+        """Bid 0, leave by `departures[u, t]`, and keep a balance of `karma` for ever."""
+        distribution = np.zeros((karma + 1, len(vot_shares)))
+        distribution[karma] = vot_shares
+        intervals = np.arange(departures.shape[-1])
+        chances = np.broadcast_to(departures, (*distribution.shape, len(intervals)))
+        return cls.from_dense(chances.reshape(distribution.size, -1), intervals, 0 * intervals, distribution)
+
+    def regridded(self, distribution: Floats) -> "Table":
+        """The same behaviour on the karma grid of another distribution."""
+        top_rows = np.flatnonzero(self.karma == self.top)
+        extra = np.arange(1, len(distribution) - self.top)
+        rows = np.r_[np.flatnonzero(self.karma < len(distribution)), np.tile(top_rows, len(extra))]
+        state = self.state[rows]
+        state[len(rows) - len(extra) * len(top_rows) :] += np.repeat(extra, len(top_rows)) * self.vots
+        return Table(state, self.interval[rows], self.bid[rows], self.probability[rows], distribution)

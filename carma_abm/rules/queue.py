@@ -1,0 +1,20 @@
+"""The slow lane's queue."""
+
+from carma_abm.arrays import Floats
+from carma_abm.compiled import kernel
+
+
+@kernel
+def fill_queue(slow: Floats, capacity: float, step: float, wait: Floats, delay: Floats) -> None:
+    """From the `slow` lane's departures per interval, fill the `wait` and the queue `delay`, in minutes.
+
+    The wait, w[t], enters the cost. The delay is the paper's reported measure: the mean of the
+    waits at both ends of the interval. `capacity` is per minute, and the queue is empty each morning.
+    """
+    queue = 0.0
+    previous = 0.0
+    for t in range(slow.size):
+        queue = max(0.0, queue + slow[t] - capacity * step)
+        wait[t] = queue / capacity
+        delay[t] = (previous + wait[t]) / 2
+        previous = wait[t]
