@@ -12,6 +12,7 @@ GROUPS = 128
 VOT_STATES = 16
 INTERVALS = 300
 POLICY_CELLS = 50_000_000  # types x VOT states x karma levels x intervals
+LEARNER_CELLS = 20_000_000  # VOT states x karma levels x intervals x bids
 DAYS = 10_000_000
 REPLICATIONS = 10_000
 COMMUTER_DAYS = 10**13

@@ -49,14 +49,13 @@ def examine(scenario: Scenario, policy: Policy) -> tuple[Certificate, Market]:
     exploitability = drift = edge_mass = karma = adopters = 0.0
     seen = set()
     for cohort in cohorts:
-        table, kind = policy._tables[cohort.name], cohort.kind
+        table = policy._tables[cohort.name]
         if cohort.adopts:
             karma, adopters = karma + cohort.share * table.mean_karma, adopters + cohort.share
             if table.top != cap and scenario.road.fast_capacity > 0:
                 edge = table.top if cap is None else min(table.top, cap + 1)
                 edge_mass = max(edge_mass, float(table.distribution[edge:].sum()))
-        problem = (id(table), kind.desired_arrival, kind.discount, *cohort.urgency.round(10), *cohort.chain.flat)
-        if problem not in seen:
+        if (problem := (id(table), cohort.problem)) not in seen:
             seen.add(problem)
             decision = Decision(cohort, market.odds(cohort), table.top)
             exploitability = max(decision.exploitability(table), exploitability)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.mean_field.prices import blank_menu, fill_menu, ramps
-from carma_abm.mean_field.response import OPTIONS, Chooser, Menu, respond
+from carma_abm.mean_field.demand import respond
+from carma_abm.mean_field.prices import blank_menu, fill_bids, fill_grant_offers, ramps
+from carma_abm.mean_field.response import OPTIONS, Chooser, Menu
 from carma_abm.rules.cost import rates, trip_cost
 from carma_abm.scenario.cohorts import Cohort
 from carma_abm.scenario.grid import departures, grant_weights
@@ -37,7 +38,7 @@ class Point:
 
     unknowns: Floats
     temperature: float
-    divisible: bool  # see `fill_menu`
+    divisible: bool  # see `fill_bids`
     prices: Floats
     residual: Floats
     jacobian: Floats
@@ -56,8 +57,7 @@ def distinct_problems(scenario: Scenario, cohorts: Sequence[Cohort]) -> tuple[li
     faces = []
     for cohort in cohorts:
         bids = cohort.adopts and scenario.road.fast_capacity > 0
-        tastes = (cohort.kind.discount, cohort.urgency.round(10).tobytes(), cohort.chain.round(12).tobytes())
-        place = places.setdefault((cohort.kind.desired_arrival, tastes if bids else None), len(places))
+        place = places.setdefault(cohort.problem if bids else cohort.kind.desired_arrival, len(places))
         if place == len(problems):
             problems.append(Problem(cohort, bids))
         problems[place].share += cohort.share
@@ -131,7 +131,8 @@ class Equations:
         blur = 60 * heat / (self.scenario.penalties.early + self.scenario.penalties.late)  # minutes
 
         menu = blank_menu(n)
-        fill_menu(prices[:n], prices[n:-1], prices[-1], self.weights, self.top, blur, divisible, menu)
+        fill_bids(prices[:n], prices[n:-1], blur, divisible, menu)
+        fill_grant_offers(prices[-1], self.weights, self.top, menu)
         slow_costs, slow_slopes = self._slow_costs(prices[n:-1], blur)
         use, by_price = np.zeros(2 * n + 1), np.zeros((2 * n + 1, 2 * n + 1))
         responses = []

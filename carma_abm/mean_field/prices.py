@@ -41,9 +41,7 @@ def _offer(menu: Menu, a: int, bid: int, weight: float, weight_slope: float, wai
 
 
 @kernel
-def fill_menu(
-    threshold: Floats, wait: Floats, level: float, weights: Floats, top: int, calm: float, divisible: bool, menu: Menu
-) -> None:
+def fill_bids(threshold: Floats, wait: Floats, calm: float, divisible: bool, menu: Menu) -> None:
     """Offer, in each interval, a bid of 0, the threshold bid, and one more.
 
     The prior weight shifts from the second to the third as the threshold climbs to the next whole
@@ -52,10 +50,6 @@ def fill_menu(
     Ties make demand a sawtooth in the threshold, which is slow to search. With `divisible` credits,
     a stand-in used to get near, whoever can outbid the threshold does, and gets change to pay just it.
     """
-    lightest = 1.0
-    for t in range(threshold.size):
-        lightest = min(lightest, weights[t]) if weights[t] > 0 else lightest
-    spill = level - top / lightest  # once all with a positive weight are full, the rest get grants
     for t in range(threshold.size):
         zero, tie, sure = OPTIONS * t, OPTIONS * t + 1, OPTIONS * t + 2
         whole = int(threshold[t])
@@ -72,7 +66,16 @@ def fill_menu(
             menu.change[sure], menu.change_by_threshold[sure] = 1 - part, -1.0
         else:
             _offer(menu, sure, whole + 1, shift, shift_slope, wait[t], calm)
-        grant, slope = (weights[t] * level, weights[t]) if weights[t] > 0 else (spill, 1.0)
+
+
+@kernel
+def fill_grant_offers(level: float, weights: Floats, top: int, menu: Menu) -> None:
+    """Grants of m[t] * x. Once x fills every balance with a positive weight, those with weight 0 get some."""
+    lightest = 1.0
+    for weight in weights:
+        lightest = min(lightest, weight) if weight > 0 else lightest
+    for t in range(weights.size):
+        grant, slope = (weights[t] * level, weights[t]) if weights[t] > 0 else (level - top / lightest, 1.0)
         menu.grant[t] = min(max(grant, 0.0), top)
         menu.grant_by_level[t] = slope if 0 <= grant < top else 0.0
 

@@ -16,6 +16,8 @@ def _table(equations: Equations, point: Point, response: Response, cohort: Cohor
         karma = equations.scenario.karma.average * cohort.adopts
         return Table.without_bids(response.policy[0, ::OPTIONS], cohort.vot_shares, karma)
     distribution = response.mass.reshape(-1, len(cohort.vot_shares))
+    if not equations.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
+        distribution = np.outer(np.arange(equations.top + 1) == equations.scenario.karma.average, cohort.vot_shares)
     intervals = np.arange(len(point.menu.bid)) // OPTIONS
     return Table.from_dense(response.policy, intervals, point.menu.bid, distribution / distribution.sum())
 

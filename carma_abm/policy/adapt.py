@@ -37,7 +37,7 @@ def _as_non_adopter(parent: Table, cohort: Cohort) -> Table:
 def _table_for(cohort: Cohort, policy: Policy) -> Table | None:
     table = policy._tables.get(cohort.name) or policy._tables.get(cohort.kind.name)
     if table is None:
-        if cohort.kind.behaviour != "equilibrium" or cohort.kind.share == 0:
+        if cohort.kind.behaviour != "equilibrium":
             return None
         raise InputError(
             f"types.name: the policy has no type {cohort.name!r}, only {', '.join(map(repr, policy._tables))}; "

@@ -5,6 +5,12 @@ from carma_abm.compiled import kernel
 
 
 @kernel
+def next_queue(queue: float, joining: float, served: float) -> float:
+    """q[t], from q[t - step] and the vehicles that join and can be served in the interval."""
+    return max(0.0, queue + joining - served)
+
+
+@kernel
 def fill_queue(slow: Floats, capacity: float, step: float, wait: Floats, delay: Floats) -> None:
     """From the `slow` lane's departures per interval, fill the `wait` and the queue `delay`, in minutes.
 
@@ -14,7 +20,7 @@ def fill_queue(slow: Floats, capacity: float, step: float, wait: Floats, delay: 
     queue = 0.0
     previous = 0.0
     for t in range(slow.size):
-        queue = max(0.0, queue + slow[t] - capacity * step)
+        queue = next_queue(queue, slow[t], capacity * step)
         wait[t] = queue / capacity
         delay[t] = (previous + wait[t]) / 2
         previous = wait[t]

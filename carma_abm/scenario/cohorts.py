@@ -33,6 +33,12 @@ class Cohort:
         """VOT over its mean, shape (U,). Costs weighted by it are the paper's normalised costs."""
         return np.array(self.kind.vot) / self.mean_vot
 
+    @property
+    def problem(self) -> tuple[object, ...]:
+        """Equal for cohorts that face the same decision: they differ at most by a scale of VOT."""
+        tastes = self.urgency.round(10).tobytes(), self.chain.round(12).tobytes()
+        return self.adopts, self.kind.desired_arrival, self.kind.discount, *tastes
+
 
 def cohorts_of(scenario: Scenario) -> list[Cohort]:
     """In the order of the commuters: type by type, each type's non-adopters after its adopters."""

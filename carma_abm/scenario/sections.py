@@ -178,7 +178,7 @@ class Learning(Section):
 
     exploration: Fraction = 0.01
     actor_step: Annotated[Number, Field(gt=0, le=100)] = 0.02
-    critic_step: Annotated[Fraction, Field(gt=0)] = 0.5
+    critic_step: Annotated[Fraction, Field(gt=0)] = 0.1
     revision_share: Annotated[Fraction, Field(gt=0)] = 0.001
     smoothing: Annotated[Fraction, Field(gt=0)] = 0.2
-    pacing_step: Annotated[Fraction, Field(gt=0)] = 0.02
+    pacing_step: Annotated[Number, Field(gt=0, le=100)] = 0.5

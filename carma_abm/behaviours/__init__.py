@@ -1,0 +1,1 @@
+"""How commuters decide: a loaded policy, the built-in learners, and users' own classes."""

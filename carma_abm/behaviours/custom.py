@@ -1,0 +1,149 @@
+"""Loading users' `Commuter` classes, and seating their agents in the engine's auctions."""
+
+import hashlib
+import itertools
+import numbers
+import sys
+import traceback
+import types
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import mesa
+import numpy as np
+
+from carma_abm import limits
+from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, Setting
+from carma_abm.errors import BehaviourError, CarmaError, InputError, suggest
+from carma_abm.files import decode, read_bytes
+from carma_abm.scenario.cohorts import Cohort
+from carma_abm.simulation.behaviour import Behaviour
+from carma_abm.simulation.state import Lane, World
+
+
+def _describe(error: BaseException, path: str) -> str:
+    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
+    return f"{type(error).__name__}: {error}" + (f" ({path}, line {lines[-1]})" if lines else "")
+
+
+def load_class(file: str, name: str) -> type[Commuter]:
+    """Run `file`, once for each version of it, and return its class `name`."""
+    try:
+        source = decode(read_bytes(Path(file), limits.SETTINGS_BYTES), Path(file))
+    except InputError as error:
+        raise InputError(f"behaviour: {error}") from None
+    module_name = f"carma_behaviour_{hashlib.sha256((file + source).encode()).hexdigest()[:16]}"
+    if module_name not in sys.modules:
+        module = sys.modules[module_name] = types.ModuleType(module_name)
+        module.__file__ = file
+        try:
+            exec(compile(source, file, "exec"), vars(module))
+        except (Exception, SystemExit) as error:
+            del sys.modules[module_name]
+            raise InputError(f"behaviour: {file} could not be run: {_describe(error, file)}") from error
+    classes = {
+        key: value
+        for key, value in vars(sys.modules[module_name]).items()
+        if isinstance(value, type) and issubclass(value, Commuter) and value is not Commuter
+    }
+    if name not in classes:
+        fix = suggest(name, classes) if classes else "subclass carma_abm.Commuter there"
+        raise InputError(f"behaviour: {file} has no Commuter subclass {name!r}; {fix}")
+    if classes[name].choose is Commuter.choose:
+        raise InputError(f"behaviour: {name} in {file} has no choose method; add one")
+    return classes[name]
+
+
+# Mesa 3.3 keeps an id counter per model in a class attribute, so a model with agents is never freed.
+class _WeakCounters(weakref.WeakKeyDictionary[Any, Any]):
+    def __getitem__(self, model: Any) -> Any:
+        return self.setdefault(model, itertools.count(1))
+
+
+if hasattr(mesa.Agent, "_ids"):
+    Commuter._ids = _WeakCounters()
+
+
+def new_model(seed: int) -> mesa.Model:
+    return mesa.Model(rng=seed)
+
+
+class CustomAgents(Behaviour):
+    """Each member has a cell of their own. `agents` is shared by a type's adopters and non-adopters."""
+
+    def __init__(
+        self, cohort: Cohort, size: int, file: str, name: str, setting: Setting, model: mesa.Model, agents: dict[int, Commuter]
+    ) -> None:
+        super().__init__(cohort, *np.zeros((3, size), np.int64))
+        self._class, self._file = load_class(file, name), file
+        self._setting, self._model, self._agents = setting, model, agents
+        self._departures = setting.scenario.departures
+        self._intervals = {round(time, 6): t for t, time in enumerate(self._departures)}
+        self._choices: list[tuple[Commuter, Morning, int, int]] = []
+
+    def _fault(self, commuter: int, day: int, problem: str) -> BehaviourError:
+        return BehaviourError(f"{self._class.__name__}, commuter {commuter}, day {day}: {problem}")
+
+    def _call(self, commuter: int, day: int, method: Callable[..., Any], *arguments: object) -> Any:
+        try:
+            return method(*arguments)
+        except CarmaError as error:
+            raise type(error)(str(self._fault(commuter, day, str(error)))) from error
+        except (Exception, SystemExit) as error:
+            raise self._fault(commuter, day, f"raised {_describe(error, self._file)}") from error
+
+    def _hire(self, commuter: int) -> None:
+        agent = self._class.__new__(self._class)
+        agent.index, agent._setting = commuter, self._setting
+        self._class.__init__(agent, self._model)
+        agent.setup()
+        self._agents[commuter] = agent
+
+    def enter(self, world: World, index: int, first_cell: int) -> None:
+        super().enter(world, index, first_cell)
+        members = self.members(world)
+        for commuter in range(members.start, members.stop):
+            self._call(commuter, 0, self._hire, commuter)
+
+    def _checked(self, commuter: int, today: Morning, choice: Any) -> tuple[int, int]:
+        try:
+            departure, bid = choice
+        except (TypeError, ValueError):
+            raise self._fault(commuter, today.day, f"returned {choice!r}; return (departure, bid)") from None
+        interval = self._intervals.get(round(float(departure), 6)) if isinstance(departure, numbers.Real) else None
+        if interval is None:
+            raise self._fault(commuter, today.day, f"chose departure {departure!r}; pick one of today.departures")
+        if not isinstance(bid, numbers.Real) or not 0 <= float(bid) <= today.karma or float(bid) % 1:
+            problem = f"bid {bid!r} while holding {today.karma} karma; bid a whole number from 0 to today.karma"
+            raise self._fault(commuter, today.day, problem)
+        return interval, int(float(bid))
+
+    def choose(self, world: World, day: int) -> None:
+        members, crowd, cohort = self.members(world), world.crowd, self.cohort
+        news = [tuple(world.scratch.lanes[lane].tolist()) for lane in (Lane.THRESHOLD, Lane.WAIT, Lane.GRANT)]
+        states = zip(crowd.vot_state[members].tolist(), crowd.karma[members].tolist(), strict=True)
+        self._choices = []
+        for commuter, (u, karma) in enumerate(states, members.start):
+            today = Morning(day, cohort.name, cohort.adopts, cohort.kind.vot[u], u, karma, self._departures, *news)
+            agent = self._agents[commuter]
+            interval, bid = self._checked(commuter, today, self._call(commuter, day, agent.choose, today))
+            self._choices.append((agent, today, interval, bid))
+        own = slice(self.first_cell, self.first_cell + len(self._choices))
+        world.cells.interval[own] = [interval for _, _, interval, _ in self._choices]
+        world.cells.bid[own] = [bid for _, _, _, bid in self._choices]
+        world.cells.urgency[own] = cohort.urgency[crowd.vot_state[members]]
+        crowd.cell[members] = np.arange(own.start, own.stop)
+
+    def learn(self, world: World, day: int) -> None:
+        if self._class.learn is Commuter.learn:
+            return
+        members, waits = self.members(world), world.scratch.lanes[Lane.WAIT].tolist()
+        outcome = world.crowd.cell[members]
+        costs = (world.scratch.outcomes[outcome, 0] * self.cohort.mean_vot).tolist()
+        results = zip(self._choices, (outcome & 1).tolist(), costs, world.crowd.karma[members].tolist(), strict=True)
+        for (agent, today, t, bid), won, cost, karma in results:
+            paid, wait = bid * won, 0.0 if won else waits[t]
+            seen = Outcome(today, self._departures[t], bid, bool(won), wait, cost, paid, karma - today.karma + paid, karma)
+            self._call(agent.index, day, agent.learn, seen)

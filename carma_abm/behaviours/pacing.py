@@ -1,0 +1,104 @@
+"""Each commuter alone adjusts what a credit is worth to them, so that spending matches grants."""
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.behaviours.pooled import every_cell, highest_balance
+from carma_abm.behaviours.published import GRANT, THRESHOLD, WAIT, blank_bulletin, update_bulletin
+from carma_abm.compiled import kernel
+from carma_abm.rules.cost import rates, trip_cost
+from carma_abm.scenario.cohorts import Cohort
+from carma_abm.scenario.grid import departures
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.behaviour import Behaviour
+from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
+from carma_abm.simulation.state import World
+
+# Everyone reads the same bulletin. Unless it moves slowly and tastes vary a little from day to day,
+# they would all switch to the same interval at once.
+_SMOOTHING = 0.005
+_WHIM = 0.1  # of c*, at the mean VOT: the range of a commuter's random liking for each interval
+_BLOCK = 512
+_F = np.float32
+
+
+@kernel
+def _consider(
+    karma: Ints, urgency: Floats, worth: Floats, whim: Floats, offer: Floats, bid: int, action: int, best: Floats, choice: Ints
+) -> None:
+    """Switch to `action` whoever can afford its bid and finds it cheaper. `offer` is its cost and net payment."""
+    cost, payment, price = _F(offer[0]), _F(offer[1]), np.int32(bid)
+    for i in range(karma.size):
+        score = urgency[i] * (cost + whim[i]) + worth[i] * payment
+        better = (score < best[i]) & (karma[i] >= price)
+        best[i] = score if better else best[i]
+        choice[i] = np.int32(action) if better else choice[i]
+
+
+@kernel
+def _choose(
+    who: tuple[Ints, Ints, Floats, Ints], urgencies: Floats, bulletin: Floats, costs: Floats,
+    bids: int, whim_range: float, key: np.uint64, first: int, first_cell: int,
+) -> None:
+    """Minimise trip cost plus the worth of the net payment, over intervals and three bids in each."""
+    karma, vot_state, worth, cell = who
+    intervals, offer = bulletin.shape[1], np.empty(2)
+    urgency, whim, best = np.empty(_BLOCK, _F), np.empty(_BLOCK, _F), np.empty(_BLOCK, _F)
+    choice, words = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.uint64)
+    for start in range(0, karma.size, _BLOCK):
+        held, worths = karma[start : start + _BLOCK], worth[start : start + _BLOCK]
+        for i in range(held.size):
+            urgency[i], best[i], choice[i] = urgencies[vot_state[np.uint64(start + i)]], np.inf, 0
+        for t in range(intervals):
+            word_key, shift = bits(key, t // 4), np.uint64(16 * (t % 4))
+            for i in range(held.size if t % 4 == 0 else 0):
+                words[i] = bits(word_key, first + start + i)
+            for i in range(held.size):
+                whim[i] = _F(np.uint16(words[i] >> shift)) * _F(whim_range / 2**16)
+            threshold = bulletin[THRESHOLD, t]
+            for option in range(3):
+                bid = int(threshold) + option - 1 if option else 0
+                if bid < bids and (bid > 0 or option == 0):
+                    win = min(max(bid + 1 - threshold, 0.0), 1.0) if bids > 1 else 0.0
+                    offer[0], offer[1] = win * costs[0, t] + (1 - win) * costs[1, t], win * bid - bulletin[GRANT, t]
+                    _consider(held, urgency, worths, whim, offer, bid, bid * intervals + t, best, choice)
+        for i in range(held.size):
+            at = np.uint64(start + i)
+            cell[at] = first_cell + vot_state[at] * bids * intervals + choice[i]
+
+
+@kernel
+def _adjust(worth: Floats, before: Ints, after: Ints, step: float, least: float) -> None:
+    """Spending more than the grant makes a credit dearer, by a fixed factor per credit."""
+    for i in range(worth.size):
+        change = min(max(_F(step) * _F(before[i] - after[i]), _F(-3)), _F(3)) / _F(4)
+        factor = (_F(1) + change) / (_F(1) - change)
+        worth[i] = min(max(worth[i] * factor * factor, _F(least)), _F(least * 1e6))
+
+
+class Pacing(Behaviour):
+    def __init__(self, scenario: Scenario, cohort: Cohort) -> None:
+        self._times, self._rates = departures(scenario), rates(scenario.penalties)
+        self._bids = highest_balance(scenario, cohort, 6) + 1
+        super().__init__(cohort, *every_cell(cohort, len(self._times), self._bids))
+        self._urgency, self._whim = cohort.urgency, _WHIM * scenario.no_control_cost
+        self._step = scenario.learning.pacing_step / scenario.karma.average
+        self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
+        self._bulletin = blank_bulletin(len(self._times))
+        self._worth, self._morning = np.zeros(0, _F), np.zeros(0, np.int32)
+
+    def choose(self, world: World, day: int) -> None:
+        members, crowd = self.members(world), world.crowd
+        self._morning = crowd.karma[members].copy()
+        if (joined := len(self._morning) - len(self._worth)) != 0:  # adopters join and leave at the end
+            self._worth = np.r_[self._worth, np.full(max(joined, 0), self._first_worth, _F)][: len(self._morning)]
+        waits = self._bulletin[WAIT] * np.array([[0.0], [1.0]])
+        costs = trip_cost(self._times, waits, self.cohort.kind.desired_arrival, *self._rates)
+        who = self._morning, crowd.vot_state[members], self._worth, crowd.cell[members]
+        key = np.uint64(stream(world.rules.key, day, BEHAVIOUR))
+        _choose(who, self._urgency, self._bulletin, costs, self._bids, self._whim, key, members.start, self.first_cell)
+
+    def learn(self, world: World, day: int) -> None:
+        update_bulletin(self._bulletin, world.scratch.lanes, _SMOOTHING)
+        self._bulletin[GRANT] *= self.cohort.adopts
+        _adjust(self._worth, self._morning, world.crowd.karma[self.members(world)], self._step, self._first_worth / 1e3)

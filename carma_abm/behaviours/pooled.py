@@ -1,0 +1,90 @@
+"""What the learners that keep one policy table per type have in common."""
+
+import numpy as np
+
+from carma_abm import limits
+from carma_abm.arrays import Floats, Ints
+from carma_abm.compiled import kernel
+from carma_abm.policy.table import Table
+from carma_abm.scenario.cohorts import Cohort
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.alias import slot_bits_for
+from carma_abm.simulation.behaviour import Behaviour
+from carma_abm.simulation.randomness import below
+from carma_abm.simulation.state import World
+
+RARE = 1e-5  # a plan with a lower chance is not acted on
+_TRIALS = 8  # untried actions per state that share the exploration, until the table is next published
+
+
+def highest_balance(scenario: Scenario, cohort: Cohort, multiple: int) -> int:
+    """A `multiple` of the average karma, and a few credits more, unless a cap always holds it lower."""
+    caps = (scenario.karma.cap or "none", *(event.cap for event in scenario.disruptions if event.cap))
+    reach = multiple * scenario.karma.average + 8
+    return min(reach, max(cap if isinstance(cap, int) else reach for cap in caps)) * cohort.adopts
+
+
+def every_cell(cohort: Cohort, intervals: int, bids: int) -> tuple[Ints, Ints, Ints]:
+    """Cell (u * bids + b) * T + t is VOT state u, bid b and interval t."""
+    vot_state, bid, interval = np.indices((len(cohort.chain), bids, intervals)).reshape(3, -1)
+    return vot_state, interval, bid
+
+
+@kernel
+def _fill_rows(
+    chances: Floats, vots: int, intervals: int, exploration: float, key: np.uint64, rows: tuple[Ints, Floats, Ints]
+) -> None:
+    first_row, chance, cell = rows
+    row, actions = 0, chances.shape[1]
+    for s in range(chances.shape[0]):
+        first_row[s], total = row, 0.0
+        affordable = min(actions, (s // vots + 1) * intervals)
+        for a in range(affordable):
+            if chances[s, a] >= RARE:
+                chance[row], cell[row] = chances[s, a], s % vots * actions + a
+                total += chances[s, a]
+                row += 1
+        for kept in range(first_row[s], row):
+            chance[kept] *= (1 - exploration) / total
+        for trial in range(_TRIALS if exploration else 0):
+            chance[row] = exploration / _TRIALS
+            cell[row] = s % vots * actions + below(key, s * _TRIALS + trial, affordable)
+            row += 1
+    first_row[chances.shape[0]] = row
+
+
+class PooledLearner(Behaviour):
+    """`chances[s, a]` is the type's policy, for state s = k * U + u and action a = b * T + t."""
+
+    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
+        self.settings = scenario.learning
+        self.top = highest_balance(scenario, cohort, 8)
+        self.vots, self.intervals = len(cohort.chain), len(scenario.departures)
+        self.bids = max(highest_balance(scenario, cohort, 4), min(int(start.bid.max()), self.top) if start else 0) + 1
+        super().__init__(cohort, *every_cell(cohort, self.intervals, self.bids))
+        shape = ((self.top + 1) * self.vots, self.bids * self.intervals)
+        limits.check(shape[0] * shape[1], limits.LEARNER_CELLS, "karma.average x intervals", "cells in a learner's table")
+        self.chances = np.zeros(shape)
+        if start is None:  # knowing nothing, they leave at any time and keep their karma
+            self.chances[:, : self.intervals] = 1 / self.intervals
+        else:
+            start = start.regridded(np.empty((self.top + 1, self.vots)))
+            self.chances[start.state, start.bid * self.intervals + start.interval] = start.probability
+        self.slots = shape[0] << slot_bits_for(shape[1] + _TRIALS)
+        rows = shape[0] * (shape[1] + _TRIALS)
+        self._rows = np.empty(shape[0] + 1, np.int64), np.empty(rows), np.empty(rows, np.int64)
+
+    def enter(self, world: World, index: int, first_cell: int) -> None:
+        super().enter(world, index, first_cell)
+        self.publish(world)
+
+    def publish(self, world: World, exploration: float = 0.0, key: int = 0) -> None:
+        """Let the members act on `chances` from tomorrow."""
+        _fill_rows(self.chances, self.vots, self.intervals, exploration, np.uint64(key), self._rows)
+        first_row, chance, cell = self._rows
+        self._publish(world, first_row, chance, cell[: first_row[-1]])
+
+    def table(self) -> Table:
+        bid, interval = np.divmod(np.arange(self.chances.shape[1]), self.intervals)
+        unknown = np.full((self.top + 1, self.vots), 1 / len(self.chances))
+        return Table.from_dense(np.where(self.chances < RARE, 0, self.chances), interval, bid, unknown)

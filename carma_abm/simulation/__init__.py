@@ -1,0 +1,1 @@
+"""The finite population: N commuters, day by day."""

@@ -1,0 +1,151 @@
+"""Who gets the fast lane, and what everyone's trip costs. Nothing is sorted."""
+
+import numpy as np
+
+from carma_abm.arrays import Bits, Floats, Ints
+from carma_abm.compiled import kernel
+from carma_abm.rules.auction import real_threshold, threshold_bid
+from carma_abm.rules.cost import trip_cost
+from carma_abm.rules.queue import fill_queue, next_queue
+from carma_abm.simulation.randomness import (
+    CAPACITY,
+    HALF,
+    LOW_HALF,
+    OBSERVER,
+    TIES,
+    below,
+    bits,
+    count_drawn,
+    draw_lot,
+    drawn,
+    stream,
+    uniform,
+)
+from carma_abm.simulation.state import Book, Cells, Crowd, Lane, Rules, Scratch, Sum
+
+_trip_cost = kernel(trip_cost)
+
+# The lot's first word is a losing ticket and a winning one, for those whose fate is certain.
+_SURE_LOSS, _SURE_WIN, _SURE_WORD = 0, 1, 2
+_ADVANCE = 2**32  # added to a cell's ticket number if each commuter takes a new ticket
+
+
+@kernel
+def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
+    scratch.demand.fill(0.0)
+    scratch.lanes.fill(0.0)
+    for c in range(cells.bid.size):
+        heads = 0.0
+        for part in range(cells.count.shape[0]):
+            heads += cells.count[part, c]
+        scratch.outcomes[2 * c, 3], scratch.outcomes[2 * c + 1, 3] = heads, 0.0
+        if heads:
+            scratch.lanes[Lane.SLOW.value, cells.interval[c]] += heads
+            if adopts[cells.cohort[c]]:
+                scratch.lanes[Lane.ADOPTERS.value, cells.interval[c]] += heads
+                scratch.demand[cells.interval[c], cells.bid[c]] += heads
+
+
+@kernel
+def _set_thresholds(scratch: Scratch, places: float, capacity_key: np.uint64, ties_key: np.uint64) -> None:
+    scratch.lot[0], word = _SURE_WORD, 1
+    for t in range(scratch.demand.shape[0]):
+        whole_places = np.floor(places + uniform(capacity_key, 1 + t))
+        bid, left = threshold_bid(scratch.demand[t], whole_places)
+        tied = scratch.demand[t, bid]
+        scratch.cut[t, 0], scratch.cut[t, 1] = bid, 64 * word
+        word += draw_lot(scratch.lot, word, int(tied), int(min(left, tied)), bits(ties_key, t))
+        scratch.lanes[Lane.PLACES.value, t] = whole_places
+        scratch.lanes[Lane.THRESHOLD.value, t] = real_threshold(bid, left, tied)
+
+
+@kernel
+def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
+    """Give each cell its run of tickets, and count its winners and their payments."""
+    pool = 0
+    for c in range(cells.bid.size):
+        if scratch.outcomes[2 * c, 3] == 0:
+            continue
+        t, bid, winners = cells.interval[c], cells.bid[c], 0
+        margin = bid - scratch.cut[t, 0] if adopts[cells.cohort[c]] else -1
+        for part in range(cells.count.shape[0]):
+            heads = np.int64(cells.count[part, c])
+            if margin == 0:
+                cells.tickets[part, c] = scratch.cut[t, 1] + _ADVANCE
+                winners += count_drawn(scratch.lot, scratch.cut[t, 1], heads)
+                scratch.cut[t, 1] += heads
+            else:
+                cells.tickets[part, c] = _SURE_WIN if margin > 0 else _SURE_LOSS
+                winners += heads * (margin > 0)
+        scratch.outcomes[2 * c, 3] -= winners
+        scratch.outcomes[2 * c + 1, 3] = winners
+        scratch.lanes[Lane.SLOW.value, t] -= winners
+        scratch.lanes[Lane.FAST.value, t] += winners
+        pool += winners * bid
+    scratch.books[Book.POOL.value] = pool
+
+
+@kernel
+def _cost_trips(cells: Cells, rules: Rules, scratch: Scratch, sums: Floats) -> None:
+    queue, early, late = rules.penalties
+    outcomes, lanes = scratch.outcomes, scratch.lanes
+    sums.fill(0.0)
+    for c in range(cells.bid.size):
+        slow, fast = outcomes[2 * c, 3], outcomes[2 * c + 1, 3]
+        if slow + fast == 0:
+            continue
+        g, t = cells.cohort[c], cells.interval[c]
+        wait, delay, arrival = lanes[Lane.WAIT.value, t], lanes[Lane.DELAY.value, t], rules.desired_arrival[g]
+        slow_cost = cells.urgency[c] * _trip_cost(rules.times[t], wait, arrival, queue, early, late)
+        fast_cost = cells.urgency[c] * _trip_cost(rules.times[t], 0.0, arrival, queue, early, late)
+        outcomes[2 * c, 0], outcomes[2 * c, 1], outcomes[2 * c, 2] = slow_cost, delay, 0.0
+        outcomes[2 * c + 1, 0], outcomes[2 * c + 1, 1], outcomes[2 * c + 1, 2] = fast_cost, 0.0, 1.0
+        sums[g, Sum.COMMUTERS.value] += slow + fast
+        sums[g, Sum.COST.value] += slow * slow_cost + fast * fast_cost
+        sums[g, Sum.DELAY.value] += slow * delay
+        sums[g, Sum.WAIT.value] += slow * wait
+        sums[g, Sum.FAST.value] += fast
+
+
+@kernel
+def _observe_rivals(crowd: Crowd, cells: Cells, scratch: Scratch, capacity: float, step: float, key: np.uint64) -> None:
+    """Take one random commuter away, and record what they would meet on coming back with any action."""
+    c = crowd.cell[below(key, 0, crowd.cell.size)]
+    home, lanes = cells.interval[c], scratch.lanes
+    scratch.demand[home, cells.bid[c]] -= crowd.adopts[cells.cohort[c]]
+    queue = 0.0
+    for t in range(lanes.shape[1]):
+        demand, places = scratch.demand[t], lanes[Lane.PLACES.value, t]
+        bid, left = threshold_bid(demand, places)
+        lanes[Lane.RIVAL_THRESHOLD.value, t] = real_threshold(bid, left, demand[bid] + 1)
+        fast = min(places, lanes[Lane.ADOPTERS.value, t] - (t == home) * crowd.adopts[cells.cohort[c]])
+        slow = lanes[Lane.SLOW.value, t] + lanes[Lane.FAST.value, t] - (t == home) - fast
+        lanes[Lane.RIVAL_WAIT.value, t] = next_queue(queue, slow + 1, capacity * step) / capacity
+        queue = next_queue(queue, slow, capacity * step)
+    scratch.demand[home, cells.bid[c]] += crowd.adopts[cells.cohort[c]]
+
+
+@kernel
+def settle_auction(crowd: Crowd, cells: Cells, rules: Rules, scratch: Scratch, day: int, sums: Floats) -> None:
+    """From the cells' counts: thresholds, lots, the queue, each outcome's cost, and the cohorts' `sums`."""
+    capacity_key = stream(rules.key, day, CAPACITY)
+    weather = 1 + rules.capacity_noise * (2 * uniform(capacity_key, 0) - 1)
+    slow_capacity, lanes = weather * rules.slow_capacity, scratch.lanes
+    _count_demand(crowd.adopts, cells, scratch)
+    _set_thresholds(scratch, weather * rules.fast_capacity * rules.step, capacity_key, stream(rules.key, day, TIES))
+    _deal_tickets(crowd.adopts, cells, scratch)
+    fill_queue(lanes[Lane.SLOW.value], slow_capacity, rules.step, lanes[Lane.WAIT.value], lanes[Lane.DELAY.value])
+    _cost_trips(cells, rules, scratch, sums)
+    _observe_rivals(crowd, cells, scratch, slow_capacity, rules.step, stream(rules.key, day, OBSERVER))
+
+
+@kernel
+def pay(karma: Ints, cell: Ints, bid: Ints, tickets: Ints, lot: Bits) -> None:
+    """Each commuter takes their cell's next ticket. Winners pay their bid, and cells become outcomes."""
+    for i in range(cell.size):
+        c = cell[i]
+        ticket = tickets[c]
+        tickets[c] = ticket + (ticket >> HALF)
+        won = drawn(lot, ticket & LOW_HALF)
+        karma[i] -= won * bid[c]
+        cell[i] = 2 * c + won

@@ -1,0 +1,71 @@
+"""What the engine asks of a behaviour, and the simplest one: following a fixed table."""
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.policy.table import Table
+from carma_abm.scenario.cohorts import Cohort
+from carma_abm.simulation.alias import fill_aliases, slot_bits_for
+from carma_abm.simulation.state import World
+
+
+class Behaviour:
+    """How one cohort chooses.
+
+    It declares its cells. It then either keeps alias tables for the engine to sample from, or
+    writes its members' cells itself in `choose`.
+    """
+
+    adapts = True  # whether `choose` and `learn` must be called each day
+    slots = 0  # room needed for alias tables; 0 if it writes its own cells
+    top = 0  # the highest balance that it tells apart
+
+    def __init__(self, cohort: Cohort, vot_state: Ints, interval: Ints, bid: Ints) -> None:
+        self.cohort = cohort
+        self.cells = vot_state, interval, bid
+        self.index = self.first_cell = 0
+
+    def enter(self, world: World, index: int, first_cell: int) -> None:
+        """Take a place in the world, as cohort number `index`."""
+        self.index, self.first_cell = index, first_cell
+
+    def members(self, world: World) -> slice:
+        return slice(*world.crowd.bounds[self.index : self.index + 2].tolist())
+
+    def choose(self, world: World, day: int) -> None:
+        """Called once today's VOT is known."""
+
+    def learn(self, world: World, day: int) -> None:
+        """Called after the grants, when `crowd.cell` holds outcomes."""
+
+    def table(self) -> Table | None:
+        """Today's policy without exploration, if the behaviour has one."""
+        return None
+
+    def _publish(self, world: World, first_row: Ints, chance: Floats, cell: Ints) -> None:
+        """Give the engine a policy: state s picks among rows first_row[s] to first_row[s + 1]."""
+        tables = world.tables
+        tables.slot_bits[self.index] = slot_bits = slot_bits_for(int(np.diff(first_row).max()))
+        slots = tables.slots[3 * tables.first_slot[self.index] :]
+        fill_aliases(first_row, chance, self.first_cell + cell, slot_bits, slots)
+
+
+class FixedPolicy(Behaviour):
+    adapts = False
+
+    def __init__(self, cohort: Cohort, table: Table) -> None:
+        self._table, self.top = table, table.top
+        self._rows = table.probability > 2.0**-33  # anything rarer is below the resolution of a draw
+        columns = (table.vot_state[self._rows], table.interval[self._rows], table.bid[self._rows])
+        shape = [int(column.max()) + 1 for column in columns]
+        actions, self._cell = np.unique(np.ravel_multi_index(columns, shape), return_inverse=True)
+        super().__init__(cohort, *np.unravel_index(actions, shape))
+        self._first_row = table.state[self._rows].searchsorted(np.arange(table.distribution.size + 1))
+        self.slots = table.distribution.size << slot_bits_for(int(np.diff(self._first_row).max()))
+
+    def enter(self, world: World, index: int, first_cell: int) -> None:
+        super().enter(world, index, first_cell)
+        self._publish(world, self._first_row, self._table.probability[self._rows], self._cell)
+
+    def table(self) -> Table:
+        return self._table

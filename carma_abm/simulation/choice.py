@@ -1,0 +1,86 @@
+"""The morning: each commuter's VOT moves, and they pick a departure and a bid."""
+
+import numpy as np
+
+from carma_abm.arrays import Ints
+from carma_abm.compiled import kernel
+from carma_abm.simulation.randomness import HALF, LOW_HALF, ONE, bits
+from carma_abm.simulation.state import Crowd, Tables
+
+BLOCK = 1024  # commuters whose random bits are made in one go, and stay in the first-level cache
+
+
+@kernel
+def span(crowd: Crowd, cohort: int, part: int) -> tuple[int, int]:
+    """The commuters who are in both this cohort and this part."""
+    first = max(crowd.bounds[cohort], crowd.parts[part])
+    return first, max(first, min(crowd.bounds[cohort + 1], crowd.parts[part + 1]))
+
+
+@kernel
+def _draw(key: np.uint64, first: int, size: int, for_vot: Ints, for_action: Ints) -> None:
+    for i in range(size):
+        word = bits(key, first + i)
+        for_vot[i], for_action[i] = word >> (HALF + ONE), word & LOW_HALF
+
+
+@kernel
+def _move_vot(vot_state: Ints, draws: Ints, steps: Ints, states: int, after: Ints) -> None:
+    """Invert the chain's cumulative rows. The last state has no threshold, so no draw is out of range."""
+    for i in range(vot_state.size):
+        after[i] = 0
+    for j in range(states - 1):
+        for u in range(0, states, 2):  # a select between two states vectorises better than a look-up
+            pair, even, odd = np.uint8(u + 1), steps[j, u], steps[j, min(u + 1, states - 1)]
+            for i in range(vot_state.size):
+                step = odd if vot_state[i] == pair else even
+                after[i] += np.uint8(vot_state[i] | np.uint8(1) == pair) & np.uint8(draws[i] >= step)
+    for i in range(vot_state.size):
+        vot_state[i] = after[i]
+
+
+@kernel
+def _locate(karma: Ints, vot_state: Ints, draws: Ints, top: int, states: int, slot_bits: int, at: Ints) -> None:
+    """Spend each draw's top bits on a slot of the commuter's state, and keep the rest for its threshold."""
+    up, down = np.uint32(slot_bits), np.uint32(32 - slot_bits)
+    for i in range(karma.size):
+        state = np.uint32(min(karma[i], np.int32(top))) * np.uint32(states) + np.uint32(vot_state[i])
+        at[i] = (np.uint32(np.uint32(state) << up) | np.uint32(draws[i] >> down)) * np.uint32(3)
+        draws[i] = draws[i] << up
+
+
+@kernel
+def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, count: Ints) -> None:
+    for i in range(cell.size):
+        slot = np.uint64(at[i])
+        chosen = slots[slot + ONE + np.uint64(draws[i] >= slots[slot])]
+        cell[i] = chosen
+        count[chosen] += 1
+
+
+@kernel
+def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints) -> None:
+    """Move the VOT and, for cohorts with a table, sample a cell and count it."""
+    for_vot, for_action, at = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
+    after = np.empty(BLOCK, np.uint8)
+    count.fill(0)
+    for g in range(crowd.adopts.size):
+        first, end = span(crowd, g, part)
+        states, slots = crowd.vot_states[g], tables.slots[3 * max(tables.first_slot[g], 0) :]
+        for start in range(first, end, BLOCK):
+            stop = min(start + BLOCK, end)
+            vot_state = crowd.vot_state[start:stop]
+            _draw(key, start, stop - start, for_vot, for_action)
+            _move_vot(vot_state, for_vot, crowd.vot_steps[g], states, after)
+            if tables.first_slot[g] >= 0:
+                _locate(crowd.karma[start:stop], vot_state, for_action, tables.top[g], states, tables.slot_bits[g], at)
+                _pick(slots, at, for_action, crowd.cell[start:stop], count)
+
+
+@kernel
+def count_own_choices(crowd: Crowd, tables: Tables, part: int, count: Ints) -> None:
+    """Count the cells that behaviours without a table have written."""
+    for g in range(crowd.adopts.size):
+        first, end = span(crowd, g, part)
+        for i in range(first, end if tables.first_slot[g] < 0 else first):
+            count[crowd.cell[i]] += 1

@@ -1,0 +1,75 @@
+"""One day, as a list of phases. A phase either runs once, or once for each part of the crowd."""
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.compiled import kernel
+from carma_abm.simulation.auction import pay, settle_auction
+from carma_abm.simulation.choice import choose, count_own_choices
+from carma_abm.simulation.randomness import CHOICE, stream
+from carma_abm.simulation.redistribution import balances_to_count, count_holders, hand_out, share_pool
+from carma_abm.simulation.state import Book, Cells, Crowd, Log, Scratch, World
+
+# Behaviours without a table act between CHOOSE and COUNT.
+CHOOSE, COUNT, AUCTION, PAY, SHARE, GRANT, CLOSE, PHASES = range(8)
+IN_PARTS = (CHOOSE, COUNT, PAY, GRANT)
+
+
+@kernel
+def _add_outcomes(totals: Floats, outcome: Ints, outcomes: Floats) -> None:
+    for i in range(outcome.size):
+        at = np.uint64(outcome[i]) * np.uint64(4)
+        cost, delay, fast = outcomes[at], outcomes[at + np.uint64(1)], outcomes[at + np.uint64(2)]
+        totals[3 * i] += cost
+        totals[3 * i + 1] += delay
+        totals[3 * i + 2] += fast
+
+
+@kernel
+def _close(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> None:
+    total = highest = 0
+    for part in range(scratch.tallies.shape[0]):
+        total, highest = total + scratch.tallies[part, 0], max(highest, scratch.tallies[part, 1])
+    scratch.books[Book.RICHEST.value] = highest
+    log.books[row, 0], log.books[row, 1], log.books[row, 2] = total, highest, scratch.books[Book.POOL.value]
+    for measure in range(scratch.lanes.shape[0]):
+        for t in range(scratch.lanes.shape[1]):
+            log.lanes[row, measure, t] = scratch.lanes[measure, t]
+    for j in range(log.traced.size):
+        outcome, trace = crowd.cell[log.traced[j]], log.traces[row, j]
+        c = outcome >> 1
+        trace[0], trace[1] = cells.cohort[c], crowd.vot_state[log.traced[j]]
+        trace[3], trace[4] = cells.interval[c], cells.bid[c]
+        trace[5], trace[6] = outcome & 1, scratch.outcomes[outcome, 0]
+
+
+@kernel
+def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int], parts: tuple[int, int]) -> None:
+    """Run a range of `phases` on a range of `parts`, on each of some days."""
+    crowd, tables, cells, rules, scratch, log = world
+    for day in range(first_day, first_day + days):
+        row = day % log.books.shape[0]
+        for phase in range(phases[0], phases[1]):
+            if phase == AUCTION:
+                settle_auction(crowd, cells, rules, scratch, day, log.sums[row])
+                scratch.books[Book.BALANCES.value] = balances_to_count(rules, scratch)
+                for j in range(log.traced.size):
+                    log.traces[row, j, 2] = crowd.karma[log.traced[j]]
+            elif phase == SHARE:
+                share_pool(rules, scratch, day)
+            elif phase == CLOSE:
+                _close(crowd, cells, scratch, log, row)
+            for part in range(parts[0], parts[1]):
+                if phase == CHOOSE:
+                    choose(crowd, tables, stream(rules.key, day, CHOICE), part, cells.count[part])
+                elif phase == COUNT:
+                    count_own_choices(crowd, tables, part, cells.count[part])
+                elif phase == PAY:
+                    first, end = crowd.parts[part], crowd.parts[part + 1]
+                    outcome = crowd.cell[first:end]
+                    pay(crowd.karma[first:end], outcome, cells.bid, cells.tickets[part], scratch.lot)
+                    count_holders(crowd, cells, scratch, part)
+                    if log.totals.size:
+                        _add_outcomes(log.totals[3 * first : 3 * end], outcome, scratch.outcomes.reshape(-1))
+                elif phase == GRANT:
+                    hand_out(crowd, cells, rules, scratch, part)

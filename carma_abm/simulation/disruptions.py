@@ -1,0 +1,79 @@
+"""Scheduled changes, and keeping the karma books exact through them.
+
+Total karma is always the average times the number of adopters. Those who leave hand in their
+balance, those who join get the average, and balances above a new cap are cut to it. Whatever that
+leaves over, or short, is shared evenly among all adopters.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from carma_abm.arrays import Ints
+from carma_abm.rules.redistribution import NO_CAP
+from carma_abm.scenario.cohorts import Cohort, head_counts
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.state import Book, World
+
+
+def change_days(scenario: Scenario) -> list[int]:
+    """The measured days on whose morning something changes."""
+    return sorted({day for event in scenario.disruptions for day in (event.day, event.until) if day is not None})
+
+
+def _conditions(scenario: Scenario, day: int) -> dict[str, Any]:
+    """What holds on a measured day. Where disruptions overlap, the one that began later wins."""
+    now = scenario.road.model_dump() | {"capacity_noise": 0, "cap": scenario.karma.cap}
+    now["non_adopters"] = scenario.non_adopters
+    for event in sorted(scenario.disruptions, key=lambda event: event.day):
+        if event.day <= day and (event.until is None or day < event.until):
+            now |= event.changes()
+    return now
+
+
+def _spread(room: Ints, credits: int, rng: np.random.Generator) -> Ints:
+    """Share `credits` out as evenly as each one's `room` allows, the remainder by lot."""
+    shares = np.zeros(len(room), np.int32)
+    while credits:
+        takers = np.flatnonzero(shares < room)
+        if credits < len(takers):
+            shares[rng.choice(takers, credits, replace=False)] += 1
+            break
+        more = np.minimum(room[takers] - shares[takers], credits // len(takers))
+        shares[takers] += more
+        credits -= int(more.sum())
+    return shares
+
+
+def _adopting(world: World) -> np.ndarray[Any, np.dtype[np.bool_]]:
+    return np.repeat(world.crowd.adopts.astype(bool), np.diff(world.crowd.bounds))
+
+
+def open_books(world: World) -> None:
+    world.scratch.books[Book.ADOPTERS] = world.crowd.adopts @ np.diff(world.crowd.bounds)
+    world.scratch.books[Book.RICHEST] = world.crowd.karma.max()
+
+
+def balance_books(world: World, average: int, rng: np.random.Generator) -> None:
+    """Bring every balance within the cap, and the total to exactly the average per adopter."""
+    adopting, cap = _adopting(world), world.rules.cap
+    karma = np.minimum(world.crowd.karma[adopting], cap)
+    short = average * len(karma) - int(karma.sum())
+    karma += _spread(cap - karma, short, rng) if short > 0 else -_spread(karma, -short, rng)
+    world.crowd.karma[:] = 0
+    world.crowd.karma[adopting] = karma
+    open_books(world)
+
+
+def disrupt(world: World, scenario: Scenario, cohorts: Sequence[Cohort], day: int, rng: np.random.Generator) -> World:
+    """The world as it is from the morning of measured `day`."""
+    now = _conditions(scenario, day)
+    road = {key: float(now[key]) for key in ("fast_capacity", "slow_capacity", "capacity_noise")}
+    cap = now["cap"] if isinstance(now["cap"], int) else NO_CAP
+    world = world._replace(rules=world.rules._replace(cap=cap, **road))
+    adopted = _adopting(world)
+    world.crowd.bounds[1:] = head_counts(scenario, cohorts, now["non_adopters"]).cumsum()
+    world.crowd.karma[_adopting(world) & ~adopted] = scenario.karma.average
+    balance_books(world, scenario.karma.average, rng)
+    return world

@@ -1,0 +1,102 @@
+"""One replication's commuters, advanced day by day."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+
+from carma_abm.arrays import Ints
+from carma_abm.policy.table import Table
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.behaviour import Behaviour
+from carma_abm.simulation.day import CHOOSE, COUNT, IN_PARTS, PHASES, run_phases
+from carma_abm.simulation.disruptions import balance_books, change_days, disrupt, open_books
+from carma_abm.simulation.randomness import replication_key
+from carma_abm.simulation.setup import LOGGED_DAYS, build_world, draw_balances
+
+
+class Engine:
+    """`day` counts every day run. Disruptions count theirs from `disruptions_from`; None leaves them out.
+
+    With a `pool`, the crowd is split into `parts` that its threads work on together.
+    `start` holds the distributions to draw balances from, if the scenario starts stationary.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        behaviours: Sequence[Behaviour],
+        seed: int,
+        replication: int = 0,
+        *,
+        disruptions_from: int | None = 0,
+        start: Mapping[str, Table] | None = None,
+        pool: Executor | None = None,
+        parts: int = 1,
+    ) -> None:
+        self.scenario, self.behaviours = scenario, behaviours
+        self.cohorts = [behaviour.cohort for behaviour in behaviours]
+        self.day = 0
+        self.world = build_world(scenario, behaviours, replication_key(seed, replication), parts)
+        self.adaptive = [behaviour for behaviour in behaviours if behaviour.adapts]
+        self._pool, self._parts = pool, parts
+        self._day_zero = disruptions_from or 0
+        self._changes = [self._day_zero + day for day in change_days(scenario) if disruptions_from is not None]
+        open_books(self.world)
+        if scenario.karma.start == "stationary" and start is not None:
+            rng = self._rng(0)
+            draw_balances(self.world, self.cohorts, start, rng)
+            balance_books(self.world, scenario.karma.average, rng)
+
+    def _rng(self, occasion: int) -> np.random.Generator:
+        return np.random.default_rng([int(self.world.rules.key), occasion])
+
+    def keep_totals(self) -> None:
+        """From now on, sum each commuter's outcomes."""
+        self.world = self.world._replace(log=self.world.log._replace(totals=np.zeros(3 * self.scenario.commuters)))
+
+    def trace(self, commuters: Ints) -> None:
+        """From now on, log these commuters' days."""
+        traces = np.zeros((LOGGED_DAYS, len(commuters), self.world.log.traces.shape[2]))
+        self.world = self.world._replace(log=self.world.log._replace(traced=commuters, traces=traces))
+
+    def _run(self, days: int, first_phase: int, end_phase: int) -> None:
+        if self._pool is None:
+            run_phases(self.world, self.day, days, (first_phase, end_phase), (0, self._parts))
+            return
+        for day in range(self.day, self.day + days):
+            for phase in range(first_phase, end_phase):
+                others = [
+                    self._pool.submit(run_phases, self.world, day, 1, (phase, phase + 1), (part, part + 1))
+                    for part in range(1, self._parts if phase in IN_PARTS else 1)
+                ]
+                run_phases(self.world, day, 1, (phase, phase + 1), (0, 1))
+                for other in others:
+                    other.result()
+
+    def _adaptive_day(self) -> None:
+        self._run(1, CHOOSE, COUNT)
+        for behaviour in self.adaptive:
+            behaviour.choose(self.world, self.day)
+        intervals, bids = self.world.scratch.demand.shape
+        if (highest := int(self.world.cells.bid.max())) >= bids:
+            scratch = self.world.scratch._replace(demand=np.zeros((intervals, highest + 1)))
+            self.world = self.world._replace(scratch=scratch)
+        self._run(1, COUNT, PHASES)
+        for behaviour in self.adaptive:
+            behaviour.learn(self.world, self.day)
+
+    def advance(self, days: int) -> None:
+        """Run some days. The log holds the last LOGGED_DAYS of them."""
+        end = self.day + days
+        while self.day < end:
+            if self._changes and self._changes[0] == self.day:
+                measured = self._changes.pop(0) - self._day_zero
+                self.world = disrupt(self.world, self.scenario, self.cohorts, measured, self._rng(1 + self.day))
+            if self.adaptive:
+                self._adaptive_day()
+                self.day += 1
+            else:
+                stretch = min([end, *self._changes[:1]]) - self.day
+                self._run(stretch, CHOOSE, PHASES)
+                self.day += stretch

@@ -1,0 +1,122 @@
+"""Running one replication, and keeping what the results need from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.policy.table import Table
+from carma_abm.scenario.cohorts import labels_of
+from carma_abm.simulation.engine import Engine
+from carma_abm.simulation.experience import (NO_EXPERIENCE, Experience, experience_of, padded_sum, savings, take_census)
+from carma_abm.simulation.settings import Settings
+from carma_abm.simulation.setup import LOGGED_DAYS
+from carma_abm.simulation.state import Book, Lane, Rules, Sum
+
+HORIZONS = {"month": 21, "year": 250}  # working days
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_BATCHES = 10
+_CURVE_POINTS = 30  # during the burn-in
+_CENSUSES = 16  # per batch
+_WORK_BETWEEN_CHECKS = 50_000_000  # commuter-days
+
+
+@dataclass
+class Record:
+    """One replication. Daily arrays begin with the burn-in."""
+
+    rules: Rules
+    sums: Floats  # (days, labels, len(Sum))
+    books: Ints  # (days, 3) as in `Log`
+    lanes: Floats  # (len(Lane), T) means over measured days
+    batches: list[Experience] = field(default_factory=list)  # of measured days
+    tables: list[Table | None] = field(default_factory=list)  # at the end, by cohort
+    curve: list[tuple[int, int, float]] = field(default_factory=list)  # first day, end, exploitability
+    spreads: dict[str, Floats] = field(default_factory=dict)  # deviation, then QUANTILES, of mean cost so far
+    commuters: dict[str, Floats | Ints] = field(default_factory=dict)
+    traced: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    traces: list[Floats] = field(default_factory=list)
+
+
+def _edges(first: int, end: int, pieces: int) -> list[tuple[int, int]]:
+    cuts = np.unique(np.linspace(first, end, pieces + 1).astype(np.int64)).tolist()
+    return list(zip(cuts, cuts[1:], strict=False))
+
+
+class Recorder:
+    """`tick` is told of days as they finish, and may raise to stop the run."""
+
+    def __init__(self, engine: Engine, settings: Settings, tick: Callable[[int], object]) -> None:
+        self.engine, self.settings, self.tick = engine, settings, tick
+        self.burn_in, self.end = settings.burn_in, settings.burn_in + settings.days
+        labels, self._to_labels = labels_of(engine.cohorts)
+        vots = max(len(cohort.chain) for cohort in engine.cohorts)
+        self._chains = np.array([np.pad(c.chain, (0, vots - len(c.chain))) for c in engine.cohorts])
+        self._stride = 1 + _WORK_BETWEEN_CHECKS // engine.scenario.commuters // (20 if engine.adaptive else 1)
+        self._horizons = {self.burn_in + days: name for name, days in HORIZONS.items() if settings.per_commuter}
+        rules = engine.world.rules
+        self.record = Record(
+            rules,
+            np.zeros((self.end, len(labels), len(Sum))),
+            np.zeros((self.end, 3), np.int64),
+            np.zeros((len(Lane), len(rules.times))),
+        )
+
+    def _advance_to(self, end: int) -> None:
+        engine = self.engine
+        while engine.day < end:
+            stop = min(end, engine.day + self._stride, *(day for day in self._horizons if day > engine.day))
+            days = stop - engine.day
+            engine.advance(days)
+            self.tick(days)
+            if stop in self._horizons:
+                cost = engine.world.log.totals[::3] / (stop - self.burn_in)
+                self.record.spreads[self._horizons[stop]] = np.r_[cost.std(), np.quantile(cost, QUANTILES)]
+
+    def _stretch(self, first: int, end: int, watched: bool) -> Experience:
+        """Run these days, emptying the log as it fills."""
+        engine, record, seen = self.engine, self.record, NO_EXPERIENCE
+        census_gap = max(10, (end - first) // _CENSUSES) if watched else LOGGED_DAYS
+        while engine.day < end:
+            start, census = engine.day, NO_EXPERIENCE.census
+            stop = min(end, start - start % LOGGED_DAYS + LOGGED_DAYS)
+            while engine.day < stop:
+                self._advance_to(min(stop, engine.day + census_gap))
+                if watched:
+                    richest = int(engine.world.scratch.books[Book.RICHEST])
+                    census = padded_sum(census, take_census(engine.world, self._chains, richest))
+            log, rows = engine.world.log, slice(start % LOGGED_DAYS, (stop - 1) % LOGGED_DAYS + 1)
+            np.add.at(record.sums[start:stop], (slice(None), self._to_labels.argmax(axis=1)), log.sums[rows])
+            record.books[start:stop] = log.books[rows]
+            if start >= self.burn_in:
+                record.lanes += log.lanes[rows].sum(axis=0) / self.settings.days
+                record.traces += [log.traces[rows].copy()] if len(log.traced) else []
+            if watched:
+                seen += experience_of(record.rules, log.lanes[rows], log.books[rows, 2], log.sums[rows], census)
+        record.tables = [behaviour.table() for behaviour in engine.behaviours] if watched else []
+        if watched and engine.adaptive:
+            worst = np.nanmax(savings(seen, record.rules, engine.cohorts, record.tables))
+            record.curve.append((first, end, float(worst)))
+        return seen
+
+    def run(self) -> Record:
+        engine, settings, record = self.engine, self.settings, self.record
+        curves = settings.diagnostics and bool(engine.adaptive)
+        for first, end in _edges(0, self.burn_in, _CURVE_POINTS if curves else 1):
+            self._stretch(first, end, curves)
+        if settings.per_commuter:
+            engine.keep_totals()
+        if settings.trace:
+            size = engine.scenario.commuters
+            rng = np.random.default_rng(settings.seed)
+            record.traced = np.sort(rng.choice(size, min(settings.trace, size), replace=False))
+            engine.trace(record.traced)
+        batches = _edges(self.burn_in, self.end, _BATCHES if settings.diagnostics else 1)
+        record.batches = [self._stretch(first, end, settings.diagnostics) for first, end in batches]
+        if settings.per_commuter:
+            crowd, means = engine.world.crowd, engine.world.log.totals.reshape(-1, 3).T / settings.days
+            label = np.repeat(self._to_labels.argmax(axis=1).astype(np.uint32), np.diff(crowd.bounds))
+            names = ("type", "mean_cost", "mean_delay", "fast_share", "final_karma")
+            record.commuters = dict(zip(names, (label, *means, crowd.karma), strict=True))
+        return record

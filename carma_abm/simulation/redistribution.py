@@ -1,0 +1,162 @@
+"""Handing the pool back as whole credits: unbiased for each commuter, and exact in total.
+
+Everyone gets the whole part of their grant, and a lot decides who gets one credit more.
+"""
+
+import numpy as np
+
+from carma_abm.arrays import Bits, Floats, Ints
+from carma_abm.compiled import kernel
+from carma_abm.rules.redistribution import fill_grants
+from carma_abm.simulation.choice import BLOCK, span
+from carma_abm.simulation.randomness import ONE, REMAINDER, ROUNDING, bits, draw_lot, drawn, stream, uniform
+from carma_abm.simulation.state import Book, Cells, Crowd, Lane, Rules, Scratch
+
+
+@kernel
+def balances_to_count(rules: Rules, scratch: Scratch) -> int:
+    """Book.BALANCES for today. While the cap is out of everyone's reach, the day runs as if there were none."""
+    pool, richest = scratch.books[Book.POOL.value], scratch.books[Book.RICHEST.value]
+    claims = heaviest = 0.0
+    for t in range(rules.weights.size):
+        claims += rules.weights[t] * scratch.lanes[Lane.ADOPTERS.value, t]
+        heaviest = max(heaviest, rules.weights[t])
+    largest_grant = min(pool * heaviest / claims, pool) if claims else pool
+    return richest + 1 if richest + int(largest_grant) + 1 > rules.cap else int(rules.weighted)
+
+
+@kernel
+def _count_holders(karma: Ints, outcome: Ints, interval: Ints, balances: int, holders: Ints) -> None:
+    highest = np.int32(balances - 1)
+    for i in range(karma.size):
+        holders[np.uint64(interval[outcome[i] >> 1] * balances + min(karma[i], highest))] += ONE
+
+
+@kernel
+def count_holders(crowd: Crowd, cells: Cells, scratch: Scratch, part: int) -> None:
+    """Count adopters by interval and by balance after payment."""
+    balances = scratch.books[Book.BALANCES.value]
+    holders = scratch.holders[part, : scratch.cut.shape[0] * balances]
+    holders.fill(0)
+    for g in range(crowd.adopts.size):
+        first, end = span(crowd, g, part)
+        if crowd.adopts[g] and balances:
+            _count_holders(crowd.karma[first:end], crowd.cell[first:end], cells.interval, balances, holders)
+
+
+@kernel
+def _round_extras(expected: Floats, eligible: Ints, total: int, offset: float) -> Ints:
+    """Systematic sampling: whole numbers with these `expected` values and exactly this `total`."""
+    extras = np.empty(expected.size, np.int64)
+    reached, given = offset, 0
+    for t in range(expected.size):
+        reached += expected[t]
+        extras[t] = min(int(reached) - given, eligible[t], total - given)
+        given += extras[t]
+    for t in range(expected.size):  # only when rounding error has lost a credit
+        more = min(total - given, eligible[t] - extras[t])
+        extras[t] += more
+        given += more
+    return extras
+
+
+@kernel
+def share_pool(rules: Rules, scratch: Scratch, day: int) -> None:
+    """Set each interval's grant, draw the lots, and turn the holders' counts into ticket numbers."""
+    pool, balances = scratch.books[Book.POOL.value], scratch.books[Book.BALANCES.value]
+    grant, holders, key = scratch.lanes[Lane.GRANT.value], scratch.holders, stream(rules.key, day, REMAINDER)
+    if balances == 0:
+        adopters = max(scratch.books[Book.ADOPTERS.value], 1)
+        grant.fill(pool / adopters)
+        draw_lot(scratch.lot, 0, adopters, pool % adopters, key)
+        return
+
+    heads = np.zeros((grant.size, balances))
+    for part in range(holders.shape[0]):
+        for t in range(grant.size):
+            for k in range(balances):
+                heads[t, k] += holders[part, t * balances + k]
+    fill_grants(heads, rules.weights, rules.cap, float(pool), grant)
+
+    eligible, expected = np.zeros(grant.size, np.int64), np.empty(grant.size)
+    for t in range(grant.size):
+        grant[t] = min(grant[t], scratch.books[Book.POOL.value])
+        whole = int(grant[t])
+        for k in range(balances):
+            pool -= int(heads[t, k]) * min(whole, rules.cap - k)
+            eligible[t] += int(heads[t, k]) * (k + whole < rules.cap)
+        expected[t] = eligible[t] * (grant[t] - whole)
+    extras = _round_extras(expected, eligible, pool, uniform(stream(rules.key, day, ROUNDING), 0))
+
+    word = 0
+    for t in range(grant.size):
+        ticket = 64 * word
+        word += draw_lot(scratch.lot, word, eligible[t], extras[t], bits(key, t))
+        for k in range(balances):  # those who reach the cap anyway come last, and their tickets do not matter
+            for part in range(holders.shape[0]):
+                count = holders[part, t * balances + k]
+                holders[part, t * balances + k] = ticket
+                ticket += np.int64(count)
+
+
+@kernel
+def _grant_evenly(karma: Ints, whole: int, lot: Bits, first_ticket: int) -> None:
+    """Ticket numbers follow the commuters, so 64 of them share a word and the loop vectorises."""
+    head = min(-first_ticket & 63, karma.size)
+    words = (karma.size - head) // 64
+    for w in range(words):
+        word = lot[np.uint64((first_ticket + head) // 64 + w)]
+        for half in range(2):
+            extras, start = np.uint32(word >> np.uint64(32 * half)), np.uint64(head + 64 * w + 32 * half)
+            for i in range(32):
+                karma[start + np.uint64(i)] += np.int32(whole) + np.int32(extras & np.uint32(1 << i) != 0)
+    for i in range(head):
+        karma[i] += whole + drawn(lot, first_ticket + i)
+    for i in range(head + 64 * words, karma.size):
+        karma[i] += whole + drawn(lot, first_ticket + i)
+
+
+@kernel
+def _grant_by_interval(
+    karma: Ints, outcome: Ints, interval: Ints, whole: Ints, balances: int, cap: int, tickets: Ints, lot: Bits
+) -> None:
+    highest = np.int32(balances - 1)
+    for i in range(karma.size):
+        t = np.uint64(interval[outcome[i] >> 1])
+        holder = t * np.uint64(balances) + np.uint64(min(karma[i], highest))
+        ticket = tickets[holder]
+        tickets[holder] = ticket + ONE
+        karma[i] = min(karma[i] + whole[t] + drawn(lot, ticket), cap)
+
+
+@kernel
+def tally(karma: Ints) -> tuple[int, int]:
+    """Total and highest karma."""
+    total, highest = np.int32(0), np.int32(0)
+    for i in range(karma.size):
+        total, highest = np.int32(total + karma[i]), max(highest, karma[i])
+    return int(total), int(highest)
+
+
+@kernel
+def hand_out(crowd: Crowd, cells: Cells, rules: Rules, scratch: Scratch, part: int) -> None:
+    """Add the grants to the balances, and count the karma that there now is."""
+    balances, grant = scratch.books[Book.BALANCES.value], scratch.lanes[Lane.GRANT.value]
+    whole = np.empty(grant.size, np.int64)
+    for t in range(grant.size):
+        whole[t] = int(grant[t])
+    adopters_before = total = highest = 0
+    for g in range(crowd.adopts.size):
+        first, end = span(crowd, g, part)
+        for start in range(first, end, 16 * BLOCK):  # counted while still in the cache
+            stop = min(start + 16 * BLOCK, end)
+            karma, outcome = crowd.karma[start:stop], crowd.cell[start:stop]
+            if crowd.adopts[g] and balances:
+                tickets = scratch.holders[part]
+                _grant_by_interval(karma, outcome, cells.interval, whole, balances, rules.cap, tickets, scratch.lot)
+            elif crowd.adopts[g]:
+                _grant_evenly(karma, whole[0], scratch.lot, adopters_before + start - crowd.bounds[g])
+            held, richest = tally(karma)
+            total, highest = total + held, max(highest, richest)
+        adopters_before += crowd.adopts[g] * (crowd.bounds[g + 1] - crowd.bounds[g])
+    scratch.tallies[part, 0], scratch.tallies[part, 1] = total, highest

@@ -1,0 +1,61 @@
+"""How long and how often to simulate, and what to keep."""
+
+import os
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from carma_abm import limits
+from carma_abm.scenario.cohorts import cohorts_of, labels_of
+from carma_abm.scenario.fields import Section, Whole, validated
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import custom_behaviour
+
+Days = Annotated[Whole, Field(ge=1, le=limits.DAYS)]
+BurnIn = Annotated[Whole, Field(ge=0, le=limits.DAYS)]
+Replications = Annotated[Whole, Field(ge=1, le=limits.REPLICATIONS)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+
+_BURN_IN, _LEARNERS_BURN_IN = 1000, 18_000
+_PER_COMMUTER_ROWS = 1_000_000
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Settings(Section):
+    days: Days = 2000
+    burn_in: BurnIn = _BURN_IN
+    replications: Replications = 4
+    seed: Seed = 1
+    threads: Annotated[Whole, Field(ge=1, le=limits.THREADS)] = Field(default_factory=cores)
+    trace: Annotated[Whole, Field(ge=0)] = 0
+    per_commuter: bool = False
+    diagnostics: bool = True  # exploitability, the karma distribution and learning curves
+
+
+def _check_size(scenario: Scenario, settings: Settings) -> None:
+    size, days, runs = scenario.commuters, settings.burn_in + settings.days, settings.replications
+    limits.check(size * days * runs, limits.COMMUTER_DAYS, "commuters x days x replications", "commuter-days")
+    custom = sum(kind.share for kind in scenario.types if custom_behaviour(kind.behaviour)) * size
+    limits.check(custom, limits.CUSTOM_COMMUTERS, "types.behaviour", "custom commuters")
+    labels = len(labels_of(cohorts_of(scenario))[0])
+    daily = runs * days * (100 + 120 * labels) * (2 if scenario.disruptions else 1)
+    traces = runs * max(settings.days, 512) * min(settings.trace, size) * 200
+    crowds = min(runs, settings.threads) * size * 32 + runs * size * 100 * settings.per_commuter
+    needs = {"days x replications": daily, "trace x days x replications": traces, "commuters x replications": crowds}
+    limits.check_memory(sum(needs.values()), max(needs, key=lambda keys: needs[keys]))
+
+
+def settings_for(scenario: Scenario, **given: Any) -> Settings:
+    """Checked settings. Those given as None get a default that suits the scenario."""
+    given = {key: value for key, value in given.items() if value is not None}
+    if any(kind.behaviour in ("actor-critic", "day-to-day") for kind in scenario.types):
+        given.setdefault("burn_in", _LEARNERS_BURN_IN)
+    settings = validated(Settings, given)
+    if "per_commuter" not in given:
+        small = scenario.commuters * settings.replications <= _PER_COMMUTER_ROWS
+        settings = settings.model_copy(update={"per_commuter": small})
+    _check_size(scenario, settings)
+    return settings

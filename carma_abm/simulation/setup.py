@@ -1,0 +1,139 @@
+"""Laying out the world's arrays for day 0."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.policy.table import Table
+from carma_abm.rules.cost import rates
+from carma_abm.rules.redistribution import NO_CAP
+from carma_abm.scenario.cohorts import Cohort, head_counts
+from carma_abm.scenario.grid import departures, grant_weights
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.behaviour import Behaviour
+from carma_abm.simulation.choice import choose
+from carma_abm.simulation.randomness import CHOICE, START, stream
+from carma_abm.simulation.state import Book, Cells, Crowd, Lane, Log, Rules, Scratch, Sum, Tables, World
+
+LOGGED_DAYS = 512
+_CACHE_LINE = 16  # items of padding, so that two threads never write to one line
+
+
+def _vot_steps(chains: Sequence[Floats]) -> Ints:
+    states = max(map(len, chains))
+    steps = np.zeros((len(chains), states - 1, states), np.uint32)
+    for g, chain in enumerate(chains):
+        steps[g, : len(chain) - 1, : len(chain)] = np.round(chain.cumsum(axis=1).T[:-1] * 2**31)
+    return steps
+
+
+def _move_vot(crowd: Crowd, key: int) -> None:
+    """One step of the VOT chains, with nobody choosing an action."""
+    no_tables = Tables(np.zeros(0, np.uint32), *np.full((3, len(crowd.adopts)), -1))
+    for part in range(len(crowd.parts) - 1):
+        choose(crowd, no_tables, np.uint64(key), part, np.zeros(0, np.uint32))
+
+
+def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], key: np.uint64, parts: int) -> Crowd:
+    counts, size = head_counts(scenario, cohorts, scenario.non_adopters), scenario.commuters
+    adopts = np.array([cohort.adopts for cohort in cohorts], np.int64)
+    crowd = Crowd(
+        karma=np.repeat((adopts * scenario.karma.average).astype(np.int32), counts),
+        vot_state=np.zeros(size, np.uint8),
+        cell=np.zeros(size, np.uint32),
+        bounds=np.r_[0, counts.cumsum()],
+        parts=np.arange(parts + 1) * size // parts,
+        adopts=adopts,
+        vot_steps=_vot_steps([np.tile(cohort.vot_shares, (len(cohort.chain), 1)) for cohort in cohorts]),
+        vot_states=np.array([len(cohort.chain) for cohort in cohorts]),
+    )
+    _move_vot(crowd, stream(key, 0, START))
+    return crowd._replace(vot_steps=_vot_steps([cohort.chain for cohort in cohorts]))
+
+
+def _cells(behaviours: Sequence[Behaviour], parts: int) -> Cells:
+    sizes = [len(behaviour.cells[0]) for behaviour in behaviours]
+    _, interval, bid = (np.concatenate(column) for column in zip(*(b.cells for b in behaviours), strict=True))
+    return Cells(
+        cohort=np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes),
+        interval=interval.astype(np.uint32),
+        bid=bid.astype(np.int32),
+        urgency=np.concatenate([b.cohort.urgency[b.cells[0]] for b in behaviours]),
+        count=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
+        tickets=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint64),
+    )
+
+
+def _tables(behaviours: Sequence[Behaviour]) -> Tables:
+    slots = np.array([behaviour.slots for behaviour in behaviours])
+    return Tables(
+        slots=np.zeros(3 * slots.sum(), np.uint32),
+        first_slot=np.where(slots > 0, slots.cumsum() - slots, -1),
+        slot_bits=np.ones(len(slots), np.int64),
+        top=np.array([behaviour.top for behaviour in behaviours]),
+    )
+
+
+def _rules(scenario: Scenario, cohorts: Sequence[Cohort], key: np.uint64) -> Rules:
+    weights = grant_weights(scenario)
+    return Rules(
+        key=key,
+        times=departures(scenario),
+        step=float(scenario.time.step),
+        penalties=rates(scenario.penalties),
+        desired_arrival=np.array([cohort.kind.desired_arrival for cohort in cohorts], float),
+        weights=weights / weights.max(),
+        weighted=bool(np.ptp(weights)),
+        fast_capacity=float(scenario.road.fast_capacity),
+        slow_capacity=float(scenario.road.slow_capacity),
+        capacity_noise=0.0,
+        cap=scenario.karma.cap or NO_CAP,
+    )
+
+
+def _scratch(scenario: Scenario, cells: Cells, intervals: int, parts: int) -> Scratch:
+    caps = [cap for cap in (scenario.karma.cap, *(e.cap for e in scenario.disruptions)) if isinstance(cap, int)]
+    balances = min(max(caps, default=0), scenario.commuters * scenario.karma.average) + 1
+    return Scratch(
+        demand=np.zeros((intervals, cells.bid.max() + 1)),
+        cut=np.zeros((intervals, 2), np.int64),
+        lanes=np.zeros((len(Lane), intervals)),
+        lot=np.zeros(scenario.commuters // 32 + intervals + 2, np.uint64),
+        outcomes=np.zeros((2 * len(cells.bid), 4)),
+        holders=np.zeros((parts, intervals * balances + _CACHE_LINE), np.uint64),
+        books=np.zeros(len(Book), np.int64),
+        tallies=np.zeros((parts, 2), np.int64),
+    )
+
+
+def build_world(scenario: Scenario, behaviours: Sequence[Behaviour], key: np.uint64, parts: int) -> World:
+    cohorts = [behaviour.cohort for behaviour in behaviours]
+    cells, rules = _cells(behaviours, parts), _rules(scenario, cohorts, key)
+    log = Log(
+        lanes=np.zeros((LOGGED_DAYS, len(Lane), len(rules.times))),
+        sums=np.zeros((LOGGED_DAYS, len(cohorts), len(Sum))),
+        books=np.zeros((LOGGED_DAYS, 3), np.int64),
+        totals=np.zeros(0),
+        traced=np.zeros(0, np.int64),
+        traces=np.zeros((LOGGED_DAYS, 0, 7)),
+    )
+    scratch = _scratch(scenario, cells, len(rules.times), parts)
+    world = World(_crowd(scenario, cohorts, key, parts), _tables(behaviours), cells, rules, scratch, log)
+    for index, behaviour in enumerate(behaviours):
+        behaviour.enter(world, index, int(cells.cohort.searchsorted(index)))
+    return world
+
+
+def draw_balances(
+    world: World, cohorts: Sequence[Cohort], tables: Mapping[str, Table], rng: np.random.Generator
+) -> None:
+    """Draw each adopter's karma from their table's distribution, given the VOT they will have on day 0."""
+    crowd = world.crowd._replace(vot_state=world.crowd.vot_state.copy())
+    _move_vot(crowd, stream(world.rules.key, 0, CHOICE))
+    for g, cohort in enumerate(cohorts):
+        members = slice(crowd.bounds[g], crowd.bounds[g + 1])
+        for u, shares in enumerate(tables[cohort.name].distribution.T if cohort.name in tables else ()):
+            chosen = crowd.vot_state[members] == u
+            if cohort.adopts and shares.any():
+                crowd.karma[members][chosen] = rng.choice(len(shares), chosen.sum(), p=shares / shares.sum())

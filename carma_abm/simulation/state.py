@@ -1,0 +1,130 @@
+"""The arrays that the compiled day works on.
+
+Commuters are counted into cells, one per cohort, VOT state, departure and bid. The auction, the
+queue and the costs then need only the cells' counts. Outcome 2c is cell c in the slow lane, and
+2c + 1 the same cell in the fast lane.
+
+Commuters are split into parts, which threads can work on at once. Lottery tickets are numbered by
+cell and then by position, so the split does not change any result.
+
+Shapes: N commuters, G cohorts, U VOT states, T intervals, C cells, B bids, P parts, D logged days.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from carma_abm.arrays import Bits, Floats, Ints
+
+
+class Crowd(NamedTuple):
+    """Nine bytes per commuter."""
+
+    karma: Ints  # (N,) int32
+    vot_state: Ints  # (N,) uint8
+    cell: Ints  # (N,) uint32: today's cell until payment, then today's outcome
+    bounds: Ints  # (G + 1,) cohort g is commuters bounds[g] to bounds[g + 1]
+    parts: Ints  # (P + 1,) the same for parts
+    adopts: Ints  # (G,)
+    vot_steps: Ints  # (G, U - 1, U) uint32: from u, 31-bit draws of [g, j, u] or more go past j
+    vot_states: Ints  # (G,)
+
+
+class Tables(NamedTuple):
+    """Alias tables. A state has 2**slot_bits slots, each a threshold and two cells to choose between."""
+
+    slots: Ints  # (3 * slots,) uint32
+    first_slot: Ints  # (G,) -1 where the cohort's behaviour writes its own cells
+    slot_bits: Ints  # (G,)
+    top: Ints  # (G,)
+
+
+class Cells(NamedTuple):
+    cohort: Ints  # (C,)
+    interval: Ints  # (C,)
+    bid: Ints  # (C,) int32
+    urgency: Floats  # (C,) VOT over the cohort's mean
+    count: Ints  # (P, C) uint32
+    tickets: Ints  # (P, C) uint64: the next ticket of each cell; see `settle_auction`
+
+
+class Rules(NamedTuple):
+    """What may change from day to day is set through these too."""
+
+    key: np.uint64
+    times: Floats  # (T,)
+    step: float
+    penalties: tuple[float, float, float]
+    desired_arrival: Floats  # (G,)
+    weights: Floats  # (T,)
+    weighted: bool
+    fast_capacity: float  # per minute
+    slow_capacity: float
+    capacity_noise: float
+    cap: int
+
+
+class Scratch(NamedTuple):
+    """Today's working numbers."""
+
+    demand: Floats  # (T, B)
+    cut: Ints  # (T, 2) threshold bid, next ticket
+    lanes: Floats  # (len(Lane), T)
+    lot: Bits  # one bit per ticket
+    outcomes: Floats  # (2C, 4) normalised cost, queue delay, 1 for the fast lane, head count
+    holders: Ints  # (P, T * balances) uint64: adopters by interval and balance, then their next tickets
+    books: Ints  # (len(Book),)
+    tallies: Ints  # (P, 2) total and highest karma
+
+
+class Book(IntEnum):
+    POOL = 0  # today's payments
+    ADOPTERS = 1
+    RICHEST = 2  # the highest balance this morning
+    BALANCES = 3  # columns of `holders` in use: 0 while all get the same grant, 1 while no cap can bind
+
+
+class Lane(IntEnum):
+    """Daily measures by interval. The RIVAL ones are what one commuter faces from all the others."""
+
+    FAST = 0
+    SLOW = 1
+    WAIT = 2
+    DELAY = 3
+    THRESHOLD = 4
+    GRANT = 5
+    PLACES = 6
+    RIVAL_THRESHOLD = 7
+    RIVAL_WAIT = 8
+    ADOPTERS = 9
+
+
+class Sum(IntEnum):
+    """Daily sums by cohort."""
+
+    COMMUTERS = 0
+    COST = 1
+    DELAY = 2
+    WAIT = 3
+    FAST = 4
+
+
+class Log(NamedTuple):
+    """Day d is written to row d % D. Optional records have length 0 when they are not wanted."""
+
+    lanes: Floats  # (D, len(Lane), T)
+    sums: Floats  # (D, G, len(Sum))
+    books: Ints  # (D, 3) total karma, highest karma, payments
+    totals: Floats  # (3N,) each commuter's running cost, queue delay and days in the fast lane
+    traced: Ints  # (traced,) commuters
+    traces: Floats  # (D, traced, 7) cohort, VOT state, karma, interval, bid, lane, normalised cost
+
+
+class World(NamedTuple):
+    crowd: Crowd
+    tables: Tables
+    cells: Cells
+    rules: Rules
+    scratch: Scratch
+    log: Log
