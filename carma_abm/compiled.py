@@ -44,3 +44,8 @@ def _compile(function: F, **options: Any) -> F:
 def kernel(function: F) -> F:
     """Compile `function`. It releases the GIL, and does not check indices or division by zero."""
     return _compile(function)
+
+
+def inlined(function: F) -> F:
+    """As `kernel`, for a small function inside a hot loop: a real call would cost more than its work."""
+    return _compile(function, forceinline=True)

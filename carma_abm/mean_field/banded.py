@@ -1,74 +1,96 @@
 """Linear systems in I - cP, for a banded transition matrix P and a factor c below 1.
 
 States are ordered by karma, which moves by at most a bid down or a grant up, so P is banded.
-`band[s, lower + j - s]` holds P[s, j]. Elimination follows Grassmann, Taksar and Heyman: it never
-subtracts, and so stays accurate with c within 1e-12 of 1, where LAPACK's banded LU does not.
+`band[j, upper + s - j]` holds P[s, j]: bids are the longer side, and this keeps them contiguous.
+Elimination follows Grassmann, Taksar and Heyman. It never subtracts, and so stays accurate with c
+within 1e-12 of 1, where LAPACK's banded LU does not.
 """
 
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.compiled import kernel
+from carma_abm.compiled import inlined, kernel
+
+_TINY = 1e-100  # dropping less than this avoids the slow arithmetic of subnormal numbers
 
 
-@kernel
-def factorise(band: Floats, lower: int, leak: float) -> Floats:
-    """The LU factors of I - (1 - leak) P, in the layout of `band`."""
-    states, width = band.shape
-    factors = np.empty((states, width))
-    leaks = np.empty(states)
-    for s in range(states):
-        leaks[s] = leak
-        for j in range(width):
-            factors[s, j] = band[s, j] * (1 - leak)
-    for s in range(states):
-        pivot = leaks[s]
-        for j in range(lower + 1, width):
-            pivot += factors[s, j]
-        factors[s, lower] = pivot
-        for down in range(1, min(lower, states - 1 - s) + 1):
-            multiple = factors[s + down, lower - down] / pivot
-            if multiple < 1e-150:  # spares the work, and the slow arithmetic of subnormal numbers
-                factors[s + down, lower - down] = 0.0
-                continue
-            factors[s + down, lower - down] = multiple
-            leaks[s + down] += multiple * leaks[s]
-            for j in range(lower + 1, width):
-                factors[s + down, np.uint64(j - down)] += multiple * factors[s, np.uint64(j)]
-    return factors
+@inlined
+def _add_run(target: Floats, at: int, multiple: float, source: Floats, source_at: int, length: int) -> None:
+    to, of = np.uint64(at), np.uint64(source_at)  # unsigned indices need no wrap-around test
+    for i in range(np.uint64(length)):
+        target[to + i] += multiple * source[of + i]
 
 
-@kernel
+@inlined
 def add_row(target: Floats, row: int, multiple: float, source: Floats, source_row: int) -> None:
     """target[row] += multiple * source[source_row]"""
     if multiple != 0:
-        for column in range(target.shape[1]):
+        for column in range(np.uint64(target.shape[1])):
             target[np.uint64(row), column] += multiple * source[np.uint64(source_row), column]
 
 
 @kernel
-def solve(factors: Floats, lower: int, x: Floats) -> None:
-    """Overwrite the columns of `x` with (I - cP)^-1 x: values from costs."""
-    states, width = factors.shape
+def factorise(band: Floats, upper: int, leak: float) -> Floats:
+    """The LU factors of I - (1 - leak) P, in the layout of `band`."""
+    states, width = band.shape
+    factors, leaks, multiples = np.empty(band.size), np.empty(states), np.empty(width)
     for s in range(states):
-        for down in range(1, min(lower, s) + 1):
-            add_row(x, s, factors[s, lower - down], x, s - down)
-    for s in range(states - 1, -1, -1):
-        for up in range(1, min(width - lower, states - s)):
-            add_row(x, s, factors[s, lower + up], x, s + up)
-        for column in range(x.shape[1]):
-            x[s, column] /= factors[s, lower]
+        leaks[s] = leak
+        for j in range(width):
+            factors[np.uint64(s * width + j)] = band[s, j] * (1 - leak)
+    for s in range(states):
+        diagonal, above, below = s * width + upper, min(upper, states - 1 - s), min(width - upper - 1, states - 1 - s)
+        pivot = leaks[s]
+        for up in range(1, above + 1):
+            pivot += factors[diagonal + up * (width - 1)]
+        factors[diagonal] = pivot
+        for down in range(below):
+            at = np.uint64(diagonal + 1 + down)
+            multiples[down] = factors[at] = factors[at] / pivot if factors[at] > _TINY else 0.0
+        _add_run(leaks, s + 1, leaks[s], multiples, 0, below)
+        for up in range(1, above + 1):
+            entry = diagonal + up * (width - 1)
+            if factors[entry] > _TINY:
+                _add_run(factors, entry + 1, factors[entry], multiples, 0, below)
+    return factors.reshape(states, width)
 
 
 @kernel
-def solve_transposed(factors: Floats, lower: int, x: Floats) -> None:
+def solve_one(factors: Floats, upper: int, x: Floats) -> None:
+    """Overwrite the vector `x` with (I - cP)^-1 x: values from costs."""
+    states, width = factors.shape
+    flat = factors.reshape(-1)
+    for s in range(states):
+        _add_run(x, s + 1, x[s], flat, s * width + upper + 1, min(width - upper - 1, states - 1 - s))
+    for s in range(states - 1, -1, -1):
+        x[s] /= factors[s, upper]
+        above = min(upper, s)
+        _add_run(x, s - above, x[s], flat, s * width + upper - above, above)
+
+
+@kernel
+def solve(factors: Floats, upper: int, x: Floats) -> None:
+    """`solve_one` for each column of `x`."""
+    states, width = factors.shape
+    for s in range(states):
+        for down in range(1, min(width - upper, states - s)):
+            add_row(x, s + down, factors[s, upper + down], x, s)
+    for s in range(states - 1, -1, -1):
+        for column in range(x.shape[1]):
+            x[s, column] /= factors[s, upper]
+        for up in range(1, min(upper, s) + 1):
+            add_row(x, s - up, factors[s, upper - up], x, s)
+
+
+@kernel
+def solve_transposed(factors: Floats, upper: int, x: Floats) -> None:
     """Overwrite the columns of `x` with (I - cP')^-1 x: distributions from inflows."""
     states, width = factors.shape
     for s in range(states):
+        for up in range(1, min(upper, s) + 1):
+            add_row(x, s, factors[s, upper - up], x, s - up)
         for column in range(x.shape[1]):
-            x[s, column] /= factors[s, lower]
-        for up in range(1, min(width - lower, states - s)):
-            add_row(x, s + up, factors[s, lower + up], x, s)
+            x[s, column] /= factors[s, upper]
     for s in range(states - 1, -1, -1):
-        for down in range(1, min(lower, s) + 1):
-            add_row(x, s - down, factors[s, lower - down], x, s)
+        for down in range(1, min(width - upper, states - s)):
+            add_row(x, s, factors[s, upper + down], x, s + down)

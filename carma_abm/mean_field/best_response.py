@@ -59,19 +59,19 @@ class Decision:
         """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""
         tomorrow, chances = self._moves(table)
         jump = tomorrow - table.state[:, None]
-        lower = max(0, -int(jump.min()))
-        width = lower + max(0, int(jump.max())) + 1
-        place = table.state[:, None] * width + lower + jump
+        upper = max(0, int(jump.max()))
+        width = upper + max(0, -int(jump.min())) + 1
+        place = tomorrow * width + upper - jump
         band = np.bincount(place.ravel(), chances.ravel(), self.states * width).reshape(-1, width)
-        factors = banded.factorise(band, lower, self.impatience)
+        factors = banded.factorise(band, upper, self.impatience)
         daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid]
-        cost = np.bincount(table.state, table.probability * daily)[:, None]
+        cost = np.bincount(table.state, table.probability * daily)
         level = 0.0
         for _ in range(2):  # the second pass takes the level out first, which keeps differences accurate
             value = cost - level
-            banded.solve(factors, lower, value)
-            level += self.impatience * value[0, 0]
-        return level, value[:, 0] - value[0, 0]
+            banded.solve_one(factors, upper, value)
+            level += self.impatience * value[0]
+        return level, value - value[0]
 
     def best_values(self, relative: Floats) -> tuple[float, Floats]:
         """As `values`, for the best policy, searching from the `relative` values of any other.

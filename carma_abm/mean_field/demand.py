@@ -113,20 +113,20 @@ def respond(
     Jacobian in the prices.
     """
     states, vots, prices = value.shape[0], who.urgency.size, value_slopes.shape[1]
-    band, lower, factors = plan(menu, who, value, policy, 60)
+    band, upper, factors = plan(menu, who, value, policy, 60)
     future = mix_states(who.chain, 1 - who.impatience, value)
     direct = _direct_slopes(menu, who, future, policy, value_slopes)
-    solve(factors, lower, value_slopes)
+    solve(factors, upper, value_slopes)
 
-    factors = factorise(band, lower, who.restart)
+    factors = factorise(band, upper, who.restart)
     for s in range(states):
         mass[s, 0] = who.restart * who.start[s]
-    solve_transposed(factors, lower, mass)
+    solve_transposed(factors, upper, mass)
 
     use, jacobian = np.zeros((prices, 1)), np.zeros((prices, prices))
     inflow = _policy_effects(menu, who, direct, value_slopes, policy, mass, jacobian)
     mass_slopes = mix_states(who.chain.T.copy(), 1 - who.restart, inflow)
-    solve_transposed(factors, lower, mass_slopes)
+    solve_transposed(factors, upper, mass_slopes)
     drift = np.zeros((1, prices))  # rounding, blown up by 1 / restart; the true slopes sum to 0
     for s in range(states):
         add_row(drift, 0, 1.0, mass_slopes, s)

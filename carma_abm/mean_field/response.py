@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel
-from carma_abm.mean_field.banded import add_row, factorise, solve
+from carma_abm.compiled import inlined, kernel
+from carma_abm.mean_field.banded import add_row, factorise, solve_one
 
 OPTIONS = 3
 _NEGLIGIBLE_SCORE = 30.0  # in temperatures: a chance below 1e-13
@@ -58,7 +58,7 @@ def mix_states(chain: Floats, factor: float, source: Floats) -> Floats:
     return result
 
 
-@kernel
+@inlined
 def landing(karma: int, net: float, top: int) -> tuple[int, int, float]:
     """The two balances that a grant `net` of payment can lead to, and the chance of the higher."""
     whole = int(np.floor(net))
@@ -75,7 +75,7 @@ def net_grants(menu: Menu) -> Floats:
     return net
 
 
-@kernel
+@inlined
 def _add_future(scores: Floats, first: int, last: int, weight: float, net: float, future: Floats) -> None:
     """Add `weight` times the value of where balances `first` to `last` land after a `net` grant."""
     top, whole = future.size - 1, int(np.floor(net))
@@ -122,7 +122,7 @@ def _improve(menu: Menu, who: Chooser, value: Floats, policy: Floats, residual: 
 
 @kernel
 def _transitions(menu: Menu, chain: Floats, policy: Floats) -> tuple[Floats, int]:
-    """The policy's transition matrix in band form, and its lower bandwidth."""
+    """The policy's transition matrix in band form, and its upper bandwidth."""
     vots = chain.shape[0]
     top = policy.shape[0] // vots - 1
     down, up, net = 0, 0, net_grants(menu)
@@ -131,23 +131,28 @@ def _transitions(menu: Menu, chain: Floats, policy: Floats) -> tuple[Floats, int
             if policy[s, a] > 0:
                 down = max(down, menu.bid[a])
                 up = max(up, min(int(net[a, 0]) + 1, top - s // vots))
-    lower = (down + 1) * vots - 1
-    band = np.zeros((policy.shape[0], lower + (up + 1) * vots))
+    upper = (up + 1) * vots - 1
+    band = np.zeros((policy.shape[0], upper + (down + 1) * vots))
+    lands = np.zeros(down + up + 1)  # by change in balance, from -down
     for s in range(policy.shape[0]):
         k, u = divmod(s, vots)
         for a in range(menu.bid.size):
             for won in range(2 if policy[s, a] > 0 else 0):
                 weight = policy[s, a] * (menu.win[a] if won else 1 - menu.win[a])
                 low, high, chance = landing(k, net[a, won], top)
-                for v in range(vots):
-                    band[s, lower + low * vots + v - s] += weight * (1 - chance) * chain[u, v]
-                    band[s, lower + high * vots + v - s] += weight * chance * chain[u, v]
-    return band, lower
+                lands[low - k + down] += weight * (1 - chance)
+                lands[min(high - k, up) + down] += weight * chance
+        for change in range(-down, up + 1):
+            for v in range(vots if lands[change + down] > 0 else 0):
+                j = (k + change) * vots + v
+                band[j, upper + s - j] = lands[change + down] * chain[u, v]
+            lands[change + down] = 0.0
+    return band, upper
 
 
 @kernel
 def plan(menu: Menu, who: Chooser, value: Floats, policy: Floats, rounds: int) -> tuple[Floats, int, Floats]:
-    """Soft policy iteration from `value`. Returns the transition band, its lower width and its factors.
+    """Soft policy iteration from `value`. Returns the transition band, its upper width and its factors.
 
     Values are relative to state 0, so that they stay small as the discount nears 1.
     """
@@ -155,15 +160,15 @@ def plan(menu: Menu, who: Chooser, value: Floats, policy: Floats, rounds: int) -
     residual = np.empty((states, 1))
     for _ in range(rounds):
         _improve(menu, who, value, policy, residual)
-        band, lower = _transitions(menu, who.chain, policy)
-        factors = factorise(band, lower, who.impatience)
+        band, upper = _transitions(menu, who.chain, policy)
+        factors = factorise(band, upper, who.impatience)
         spread, size, first = 0.0, 1.0, residual[0, 0]
         for s in range(states):
             residual[s, 0] -= first
             spread, size = max(spread, abs(residual[s, 0])), max(size, abs(value[s, 0]))
-        if spread < max(1e-9 * who.temperature, 1e-14 * size):
+        if spread < max(1e-7 * who.temperature, 1e-14 * size):
             break
-        solve(factors, lower, residual)
+        solve_one(factors, upper, residual.reshape(-1))
         for s in range(states):
             value[s, 0] += residual[s, 0] - residual[0, 0]
-    return band, lower, factors
+    return band, upper, factors

@@ -15,7 +15,7 @@ from carma_abm.mean_field.certificate import EDGE_MASS, TOLERANCE, Certificate, 
 from carma_abm.mean_field.equations import Equations, Point, distinct_problems
 from carma_abm.mean_field.market import Market
 from carma_abm.mean_field.readout import edge_mass, hoarders, policy_at
-from carma_abm.mean_field.roots import follow_prices, least_squares
+from carma_abm.mean_field.roots import follow_path, follow_prices, least_squares
 from carma_abm.policy.policy import Policy
 from carma_abm.progress import bar
 from carma_abm.scenario.cohorts import cohorts_of
@@ -53,6 +53,8 @@ class _Route:
     cooling: float
     steps: int  # allowed at each temperature
     unknowns: Floats
+    pace: tuple[float, float, float] = (1, 1, 1)  # of thresholds, waits and the grant
+    by_arclength: bool = False
 
 
 class _OutOfTimeError(Exception):
@@ -62,7 +64,7 @@ class _OutOfTimeError(Exception):
 class _Search:
     def __init__(self, scenario: Scenario, time_limit: float, progress: Any, test_from: float) -> None:
         self.scenario, self.progress, self.test_from = scenario, progress, test_from
-        self.deadline = time.monotonic() + time_limit
+        self.time_limit, self.started = time_limit, 0.0
         self.cohorts = cohorts_of(scenario)
         self.problems, self.faces = distinct_problems(scenario, self.cohorts)
         cells = sum(len(cohort.kind.vot) for cohort in self.cohorts) * len(scenario.departures)
@@ -76,24 +78,27 @@ class _Search:
         return Equations(self.scenario, self.problems, min(top, self.highest_top))
 
     def _evaluate(self, unknowns: Floats, temperature: float, divisible: bool, near: Point | None) -> Point:
-        if self.latest is not None and time.monotonic() > self.deadline:
+        if self.latest is not None and time.monotonic() - self.started > self.time_limit:
             raise _OutOfTimeError
         self.progress.update()
         point = self.equations.evaluate(unknowns, temperature, divisible, near)
         if not np.isfinite(point.error + point.jacobian.sum()):
             raise FloatingPointError
+        if self.latest is None:  # the first evaluation may have had to compile
+            self.started = time.monotonic()
         self.latest = point
         return point
 
-    def _move(self, point: Point, step: Floats) -> Point:
-        return self._evaluate(point.unknowns + step, point.temperature, point.divisible, point)
+    def _move(self, point: Point, step: Floats, cooling: float = 0.0) -> Point:
+        return self._evaluate(point.unknowns + step, point.temperature * np.exp(-cooling), point.divisible, point)
 
-    def _settle(self, point: Point, tolerance: float, steps: int) -> Point:
+    def _settle(self, point: Point, tolerance: float, route: _Route) -> Point:
         """Solve at the point's temperature, on a karma grid that holds the distribution."""
+        pace = np.repeat(route.pace, (self.equations.intervals, self.equations.intervals, 1))
+        spill = EDGE_MASS / 10 if tolerance == _EXACT else max(EDGE_MASS / 10, point.temperature / 100)
         while True:
-            point = follow_prices(self._move, point, tolerance, steps)
-            point = least_squares(self._move, point, tolerance, steps // 5)
-            spill = EDGE_MASS / 10 if tolerance < _ROUGH else 1e-3
+            point = follow_prices(self._move, point, tolerance, route.steps, pace)
+            point = least_squares(self._move, point, tolerance, route.steps // 5)
             if point.temperature > 0.02 or self.equations.top == self.highest_top:
                 return point
             if edge_mass(self.equations, point, self.scenario.karma.cap is None) < spill:
@@ -124,17 +129,20 @@ class _Search:
         misses = 0
         while point.temperature > _COLDEST and misses < 3:
             self.progress.set_postfix_str(f"temperature {point.temperature:.1e}, grid {self.equations.top}", False)
-            point = self._settle(point, _ROUGH, route.steps)
+            point = self._settle(point, _ROUGH, route)
             if point.error < _ROUGH and point.temperature <= self.test_from and not point.divisible:
-                point = self._settle(point, _EXACT, route.steps)
+                point = self._settle(point, _EXACT, route)
                 if point.error < 1e-5:
                     self._refuse_hoarding(point)
                     if found := self._examine(point):
                         return found
-                misses += point.error >= 1e-5
+                misses += 2 * (point.error >= 1e-5)
             misses += point.error >= _ROUGH
             switch = point.divisible and point.temperature / route.cooling < route.whole_credits_from
             temperature = point.temperature / (1 if switch else route.cooling)
+            if route.by_arclength and not point.divisible:
+                point = self._settle(point, 1e-5, route)
+                point = follow_path(self._move, point, temperature, 2 * route.steps) if point.error < 1e-5 else point
             point = self._evaluate(point.unknowns, temperature, point.divisible and not switch, point)
         return None
 
@@ -151,7 +159,8 @@ class _Search:
             self.equations = self._on_grid(0)
             start, switch = 10 ** rng.uniform(-1.5, -0.6), 10 ** rng.uniform(-3.2, -1.8)
             scattered = guess * rng.uniform(0.3, 3, guess.size)
-            yield _Route(start, switch, rng.uniform(1.3, 2), 200 + 100 * attempt, scattered)
+            pace = 1.0, (8.0, 1.0, 30.0, 3.0)[(attempt - 1) % 4], 10 ** rng.uniform(-0.3, 0.7)
+            yield _Route(start, switch, rng.uniform(1.5, 2), 200 + 50 * attempt, scattered, pace, attempt % 3 == 2)
 
     def run(self, hint: Hint | None) -> Equilibrium:
         reason = "every method stalled"

@@ -3,14 +3,14 @@
 import numpy as np
 
 from carma_abm.arrays import Ints
-from carma_abm.compiled import kernel
+from carma_abm.compiled import inlined, kernel
 from carma_abm.simulation.randomness import HALF, LOW_HALF, ONE, bits
 from carma_abm.simulation.state import Crowd, Tables
 
 BLOCK = 1024  # commuters whose random bits are made in one go, and stay in the first-level cache
 
 
-@kernel
+@inlined
 def span(crowd: Crowd, cohort: int, part: int) -> tuple[int, int]:
     """The commuters who are in both this cohort and this part."""
     first = max(crowd.bounds[cohort], crowd.parts[part])

@@ -11,7 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from carma_abm.arrays import Bits
-from carma_abm.compiled import kernel
+from carma_abm.compiled import inlined, kernel
 
 # Purposes. The high half of a CHOICE word moves a commuter's VOT, and the low half picks the action.
 CHOICE, START, CAPACITY, TIES, ROUNDING, REMAINDER, OBSERVER, BEHAVIOUR = range(8)
@@ -27,7 +27,7 @@ def replication_key(seed: int, replication: int) -> np.uint64:
     return np.uint64(np.random.SeedSequence(seed, spawn_key=(replication,)).generate_state(1, np.uint64)[0])
 
 
-@kernel
+@inlined
 def bits(key: np.uint64, counter: int) -> np.uint64:
     """Output number `counter` of the SplitMix64 generator that starts at `key`."""
     z = key + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
@@ -47,7 +47,7 @@ def uniform(key: np.uint64, counter: int) -> float:
     return float(np.int64(bits(key, counter) >> np.uint64(11))) * 2.0**-53
 
 
-@kernel
+@inlined
 def below(key: np.uint64, counter: int, limit: int) -> int:
     """A whole number from 0 to `limit` - 1, for a limit under 2**32: the top of a 96-bit product."""
     word, n = bits(key, counter), np.uint64(limit)
@@ -60,14 +60,14 @@ def _ones(_context: Any, _word: Any) -> Any:
     return types.int64(types.uint64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
 
 
-@kernel
+@inlined
 def drawn(lot: Bits, ticket: int) -> int:
     """1 if this ticket was drawn, else 0."""
     place = np.uint64(ticket)
     return int(np.int64((lot[place >> np.uint64(6)] >> (place & np.uint64(63))) & ONE))
 
 
-@kernel
+@inlined
 def count_drawn(lot: Bits, first: int, tickets: int) -> int:
     """How many of `tickets` tickets from `first` on were drawn."""
     total, end = 0, first + tickets
