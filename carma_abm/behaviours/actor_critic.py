@@ -10,7 +10,7 @@ from carma_abm.compiled import kernel
 from carma_abm.policy.table import Table
 from carma_abm.scenario.cohorts import Cohort
 from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
+from carma_abm.simulation.randomness import BEHAVIOUR, below, bits, stream, uniform
 from carma_abm.simulation.state import World
 
 _PERIOD = 10  # days between updates of the policy
@@ -21,6 +21,7 @@ class _Memory(NamedTuple):
     future: Floats  # (S,) its discounted mean after a day that ends in this VOT state with this balance
     moves: Floats  # (U, U) how often one VOT state was seen to follow another
     surprise: Floats  # (S, 2) since the last update of the critic: sum of TD errors, and count
+    visits: Floats  # (S,) fading
     tried: Floats  # (S * A, 2) the same by action, since the last update of the actor
     advantage: Floats  # (S, A) running mean of the TD error: above 0 is worse than the state's usual
     evidence: Floats  # (S, A) trials behind that mean, fading
@@ -52,16 +53,18 @@ def _observe(
 
 
 @kernel
-def _update_critic(memory: _Memory, step: float, discount: float) -> None:
+def _update_critic(memory: _Memory, step: float, discount: float, mono: float, n0: float) -> None:
     vots, value, surprise = memory.moves.shape[0], memory.value, memory.surprise
     error = visits = 0.0
     for s in range(value.size):
         error, visits = error + surprise[s, 0], visits + surprise[s, 1]
     for s in range(value.size):  # taking out the mean error keeps values finite with a discount of 1
-        value[s] += step * (surprise[s, 0] - surprise[s, 1] * error / max(visits, 1.0)) / (surprise[s, 1] + 3)
+        value[s] += step * (surprise[s, 0] - surprise[s, 1] * error / max(visits, 1.0)) / (surprise[s, 1] + n0)
+        memory.visits[s] += surprise[s, 1] - 0.002 * memory.visits[s]
         surprise[s, 0] = surprise[s, 1] = 0.0
-    for s in range(vots, value.size):  # more karma cannot hurt; this also fills in balances not yet held
-        value[s] = min(value[s], value[s - vots])
+    for s in range(3 * vots, value.size):  # balances that few have held continue the trend below them
+        if memory.visits[s] < mono:
+            value[s] = value[s - vots] + 0.45 * min(value[s - vots] - value[s - 3 * vots], 0.0)
     for s in range(value.size):
         u, total, expected = s % vots, 0.0, 0.0
         for v in range(vots):
@@ -70,32 +73,63 @@ def _update_critic(memory: _Memory, step: float, discount: float) -> None:
 
 
 @kernel
-def _update_actor(memory: _Memory, chances: Floats, intervals: int, step: float, fade: float, opt: float) -> None:
+def _update_actor(memory: _Memory, chances: Floats, intervals: int, step: float, fade: float, opt: float, tr: float, ev: float, mono: float, cap: float, em: float, boost: float) -> None:
     """Multiplicative weights: each action's chance shrinks or grows with its advantage."""
     vots, actions = memory.moves.shape[0], chances.shape[1]
+    push = np.empty(actions)
     for s in range(chances.shape[0]):
         affordable = min(actions, (s // vots + 1) * intervals)
         tried = memory.tried[s * actions : s * actions + affordable]
         error = visits = 0.0
         for a in range(affordable):
             error, visits = error + tried[a, 0], visits + tried[a, 1]
+        if s >= 3 * vots and memory.visits[s] < mono:
+            for a in range(affordable):
+                chances[s, a] = chances[s - vots, a]
+                memory.advantage[s, a] = memory.advantage[s - vots, a] if a < affordable - intervals or affordable == actions else 0.0
+                tried[a, 0] = tried[a, 1] = 0.0
+            continue
         if visits == 0:
             continue
-        total, usual, trust = 0.0, error / visits, visits / (visits + 5)
+        total, usual, trust, pull, mobile = 0.0, error / visits, visits / (visits + tr), 0.0, 0.0
         for a in range(affordable):
             before = memory.advantage[s, a]
+            memory.evidence[s, a] *= fade
             if tried[a, 1]:
-                memory.evidence[s, a] = fade * memory.evidence[s, a] + tried[a, 1]
+                memory.evidence[s, a] = min(memory.evidence[s, a] + tried[a, 1], tried[a, 1] * em + ev)
                 news = tried[a, 0] - tried[a, 1] * (usual + before)
-                memory.advantage[s, a] += news / (min(memory.evidence[s, a], tried[a, 1] + 3))
+                memory.advantage[s, a] += news / memory.evidence[s, a]
                 tried[a, 0] = tried[a, 1] = 0.0
-            change = min(max(step * trust * (memory.advantage[s, a] + opt * (memory.advantage[s, a] - before)), -0.5), 0.5)
-            chances[s, a] = max(chances[s, a] * (1 - change / 2) / (1 + change / 2), RARE / 2)
+            push[a] = memory.advantage[s, a] + opt * (memory.advantage[s, a] - before)
+            pull, mobile = pull + min(chances[s, a], cap) * push[a], mobile + min(chances[s, a], cap)
+        for a in range(affordable):
+            change = min(max(step * trust * (push[a] - pull / mobile), -0.5), 0.5)
+            chances[s, a] = max(chances[s, a] - change * min(chances[s, a] + (boost * min(memory.evidence[s, a], 1.0) if change < 0 else 0.0), cap), RARE / 2)
             total += chances[s, a]
         for a in range(affordable):
             chances[s, a] /= total
 
-OPT = [0.0, 3000.0]
+@kernel
+def _pick_trials(chances: Floats, vots: int, intervals: int, key: np.uint64, trials: Ints) -> None:
+    """One action per state at random. The others vary what is done at a similar balance by a step or a credit or two."""
+    top, bids = chances.shape[0] // vots - 1, chances.shape[1] // intervals
+    for s in range(chances.shape[0]):
+        k, u = divmod(s, vots)
+        highest = min(k, bids - 1)
+        trials[s, 0] = below(bits(key, s), 0, (highest + 1) * intervals)
+        for trial in range(1, trials.shape[1]):
+            draws = bits(bits(key, s), trial)
+            like = min(max(k + below(draws, 0, 5) - 2, 0), top) * vots + u
+            a, left = 0, uniform(draws, 1) - chances[like, 0]
+            while left > 0 and a < chances.shape[1] - 1:
+                a += 1
+                left -= chances[like, a]
+            t = min(max(a % intervals + (-1, 0, 0, 1)[below(draws, 2, 4)], 0), intervals - 1)
+            bid = min(max(a // intervals + (-2, -1, -1, 0, 0, 1, 1, 2)[below(draws, 3, 8)], 0), highest)
+            trials[s, trial] = bid * intervals + t
+
+
+P = dict(fade=0.97, boost=0.003, opt=10.0, xd=1e9, mono=20.0, cap=0.1, capd=2000.0, em=3.0, n0=3.0, tr=5.0, ev=3.0, ad=1e9, cd=4000.0)
 
 class ActorCritic(PooledLearner):
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
@@ -108,6 +142,7 @@ class ActorCritic(PooledLearner):
             future=np.zeros(states),
             moves=np.full((self.vots, self.vots), 1e-9),
             surprise=np.zeros((states, 2)),
+            visits=np.zeros(states),
             tried=np.zeros((states * actions, 2)),
             advantage=np.zeros((states, actions)),
             evidence=np.zeros((states, actions)),
@@ -125,8 +160,9 @@ class ActorCritic(PooledLearner):
         members, crowd, memory = self.members(world), world.crowd, self._memory
         seen = crowd.karma[members], crowd.vot_state[members], crowd.cell[members]
         _observe(memory, self._state, *seen, world.scratch.outcomes, self.first_cell)
-        _update_critic(memory, self.settings.critic_step, self.cohort.kind.discount)
+        _update_critic(memory, self.settings.critic_step / (1 + day / P['cd']), self.cohort.kind.discount, P['mono'], P['n0'])
         if (day + 1) % _PERIOD == 0:
-            _update_actor(memory, self.chances, self.intervals, self._step, 0.9, OPT[0])
+            _update_actor(memory, self.chances, self.intervals, self._step / (1 + day / P['ad']), P['fade'], P['opt'], P['tr'], P['ev'], P['mono'], P['cap'] + 1 / (1 + (day / P['capd']) ** 2), P['em'], P['boost'])
             key = bits(np.uint64(stream(world.rules.key, day, BEHAVIOUR)), self.index)
-            self.publish(world, self.settings.exploration / (1 + day / OPT[1]), key)
+            _pick_trials(self.chances, self.vots, self.intervals, np.uint64(key), self.trials)
+            self.publish(world, self.settings.exploration / (1 + day / P['xd']))

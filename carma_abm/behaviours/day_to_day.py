@@ -1,33 +1,86 @@
-"""The transport field's usual dynamic: each day a small share re-plan against published conditions."""
+"""The transport field's usual dynamic: each day a small share re-plan against published conditions.
+
+Those who re-plan move towards cheaper plans in proportion to the saving, by a projection onto the
+simplex. If they all jumped to the single best plan, departures would circle the equilibrium for ever.
+"""
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats
 from carma_abm.behaviours.pooled import PooledLearner
-from carma_abm.behaviours.published import GRANT, THRESHOLD, WAIT, blank_bulletin, update_bulletin
 from carma_abm.compiled import kernel
-from carma_abm.mean_field.prices import blank_menu, fill_bids
-from carma_abm.mean_field.response import OPTIONS, Chooser, plan
+from carma_abm.mean_field.response import landing
 from carma_abm.policy.table import Table
-from carma_abm.rules.cost import rates, trip_cost
+from carma_abm.rules.cost import compiled_trip_cost, rates, trip_cost
 from carma_abm.scenario.cohorts import Cohort
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.state import World
+from carma_abm.simulation.state import Lane, World
 
-_INDIFFERENCE = 0.004  # of c*: plans about this close in cost are all taken up
-_LEAST_IMPATIENCE = 1e-3
-_BATCH = 0.005  # revisions take effect together once they add up to this share
+P = dict(period=4, t0=0.02, t1=1.0, td=10000, ws=0.1, eps=0.01)
 
 
 @kernel
-def _revise(chances: Floats, plans: Floats, bid: Ints, intervals: int, share: float) -> None:
-    highest = chances.shape[1] // intervals - 1
+def _read_bulletin(
+    lanes: Floats, trip: tuple[Floats, float, tuple[float, float, float]], weight: float, ws: float, news: tuple[Floats, Floats, Floats]
+) -> None:
+    """Smooth today's waits (as costs), thresholds (as the chance that each bid won) and grants into `news`."""
+    times, arrival, (queue, early, late) = trip
+    slow_cost, win, grant = news
+    for t in range(times.size):
+        today = compiled_trip_cost(times[t], lanes[Lane.WAIT.value, t], arrival, queue, early, late)
+        slow_cost[t] += weight * (today - slow_cost[t])
+        grant[t] += weight * (lanes[Lane.GRANT.value, t] - grant[t])
+        for bid in range(win.shape[0]):
+            won = min(max(bid + 1 - lanes[Lane.THRESHOLD.value, t], 0.0), 1.0)
+            win[bid, t] += ws * (won - win[bid, t]) if abs(won - win[bid, t]) > 1e-9 else 0.0
+
+
+@kernel
+def _project(point: Floats) -> None:
+    """Move `point` to the nearest probability vector (Michelot's algorithm)."""
+    level, counted = point.max() - 1, -1
+    while True:
+        total, count = 0.0, 0
+        for x in point:
+            total, count = total + (x if x > level else 0.0), count + (x > level)
+        if count == counted:
+            break
+        level, counted = max(level, (total - 1) / count), count
+    for i in range(point.size):
+        point[i] = max(point[i] - level, 0.0)
+
+
+@kernel
+def _replan(
+    chances: Floats, value: Floats, who: tuple[Floats, Floats, float, Floats], news: tuple[Floats, Floats, Floats], share: float, reluctance: float, eps: float
+) -> None:
+    """One sweep of value iteration on the published odds, and the revision of a `share` of plans."""
+    (urgency, chain, discount, fast_cost), (slow_cost, win, grant) = who, news
+    top, (bids, intervals) = value.shape[0] - 1, win.shape
+    useful = np.array([a for a in range(bids * intervals) if a < intervals or win.flat[a] > win.flat[a - intervals] + eps])
+    granted, target = np.zeros((urgency.size, intervals, top + 1)), np.empty(useful.size)
+    for u in range(urgency.size):
+        for t in range(intervals):
+            for k in range(top + 1):
+                low, high, up = landing(k, grant[t], top)
+                for v in range(urgency.size):
+                    granted[u, t, k] += discount * chain[u, v] * ((1 - up) * value[low, v] + up * value[high, v])
+    base = granted[0, 0, 0]
     for s in range(chances.shape[0]):
+        k, u = divmod(s, urgency.size)
+        options, best = np.searchsorted(useful, (k + 1) * intervals), np.inf
+        for i in range(options):
+            bid, t = divmod(np.uint32(useful[i]), np.uint32(intervals))
+            score = win[bid, t] * (urgency[u] * fast_cost[t] + granted[u, t, k - bid])
+            score += (1 - win[bid, t]) * (urgency[u] * slow_cost[t] + granted[u, t, k])
+            best, target[i] = min(best, score), chances[s, useful[i]] - score / reluctance
+        value[k, u] = best - base
+        _project(target[:options])
         for a in range(chances.shape[1]):
             chances[s, a] = chances[s, a] * (1 - share) if chances[s, a] > 1e-12 else 0.0
-        for a in range(plans.shape[1]):
-            chances[s, min(bid[a], highest) * intervals + a // OPTIONS] += share * plans[s, a]
+        for i in range(options):
+            chances[s, useful[i]] += share * target[i]
 
 
 class DayToDay(PooledLearner):
@@ -35,29 +88,19 @@ class DayToDay(PooledLearner):
 
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
         super().__init__(scenario, cohort, start)
-        self._times, self._rates = departures(scenario), rates(scenario.penalties)
-        self._temperature = _INDIFFERENCE * scenario.no_control_cost
-        self._period = int(np.clip(_BATCH / self.settings.revision_share, 1, 20))
-        self._bulletin = blank_bulletin(self.intervals)
-        self._value = np.zeros((len(self.chances), 1))
-        self._plans = np.empty((len(self.chances), OPTIONS * self.intervals))
-        fast_cost = trip_cost(self._times, 0.0, cohort.kind.desired_arrival, *self._rates)
-        impatience, unused = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE), np.zeros(0)
-        self._who = Chooser(
-            cohort.urgency, cohort.chain, fast_cost, unused, unused, impatience, self._temperature, 0.0, unused
-        )
+        self._trip = departures(scenario), float(cohort.kind.desired_arrival), rates(scenario.penalties)
+        fast_cost = trip_cost(self._trip[0], 0.0, self._trip[1], *self._trip[2])
+        self._who = cohort.urgency, cohort.chain, float(cohort.kind.discount), fast_cost
+        self._news = fast_cost.copy(), np.zeros((self.bids, self.intervals)), np.zeros(self.intervals)
+        self._value = np.zeros((self.top + 1, self.vots))
+        self._scale = scenario.no_control_cost
 
     def learn(self, world: World, day: int) -> None:
-        bulletin = self._bulletin
-        update_bulletin(bulletin, world.scratch.lanes, max(self.settings.smoothing, 1 / (day + 1)))
-        if (day + 1) % self._period:
-            return
-        menu = blank_menu(self.intervals)
-        if self.cohort.adopts:
-            fill_bids(bulletin[THRESHOLD], bulletin[WAIT], 0.1, False, menu)
-            menu.grant[:] = bulletin[GRANT].clip(max=self.top)
-        slow_cost = trip_cost(self._times, bulletin[WAIT], self.cohort.kind.desired_arrival, *self._rates)
-        plan(menu, self._who._replace(slow_cost=slow_cost), self._value, self._plans, 2)
-        share = 1 - (1 - self.settings.revision_share) ** self._period
-        _revise(self.chances, self._plans, menu.bid, self.intervals, share)
-        self.publish(world)
+        _read_bulletin(world.scratch.lanes, self._trip, max(self.settings.smoothing, 1 / (day + 1)), max(P["ws"], 1 / (day + 1)), self._news)
+        if not self.cohort.adopts:
+            self._news[1][:] = self._news[2][:] = 0
+        if (day + 1) % P["period"] == 0:
+            reluctance = self._scale * P["t0"] * (P["t1"] / P["t0"]) ** min(day / P["td"], 1)
+            share = 1 - (1 - self.settings.revision_share) ** P["period"]
+            _replan(self.chances, self._value, self._who, self._news, share, reluctance, P["eps"])
+            self.publish(world)

@@ -10,11 +10,10 @@ from carma_abm.scenario.cohorts import Cohort
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.alias import slot_bits_for
 from carma_abm.simulation.behaviour import Behaviour
-from carma_abm.simulation.randomness import below
 from carma_abm.simulation.state import World
 
 RARE = 1e-5  # a plan with a lower chance is not acted on
-_TRIALS = 8  # untried actions per state that share the exploration, until the table is next published
+_TRIALS = 6  # actions per state that share the exploration, until the table is next published
 
 
 def highest_balance(scenario: Scenario, cohort: Cohort, multiple: int) -> int:
@@ -32,7 +31,7 @@ def every_cell(cohort: Cohort, intervals: int, bids: int) -> tuple[Ints, Ints, I
 
 @kernel
 def _fill_rows(
-    chances: Floats, vots: int, intervals: int, exploration: float, key: np.uint64, rows: tuple[Ints, Floats, Ints]
+    chances: Floats, vots: int, intervals: int, exploration: float, trials: Ints, rows: tuple[Ints, Floats, Ints]
 ) -> None:
     first_row, chance, cell = rows
     row, actions = 0, chances.shape[1]
@@ -46,9 +45,8 @@ def _fill_rows(
                 row += 1
         for kept in range(first_row[s], row):
             chance[kept] *= (1 - exploration) / total
-        for trial in range(_TRIALS if exploration else 0):
-            chance[row] = exploration / _TRIALS
-            cell[row] = s % vots * actions + below(key, s * _TRIALS + trial, affordable)
+        for trial in range(trials.shape[1] if exploration else 0):
+            chance[row], cell[row] = exploration / trials.shape[1], s % vots * actions + trials[s, trial]
             row += 1
     first_row[chances.shape[0]] = row
 
@@ -70,6 +68,7 @@ class PooledLearner(Behaviour):
         else:
             start = start.regridded(np.empty((self.top + 1, self.vots)))
             self.chances[start.state, start.bid * self.intervals + start.interval] = start.probability
+        self.trials = np.zeros((shape[0], _TRIALS), np.int64)
         self.slots = shape[0] << slot_bits_for(shape[1] + _TRIALS)
         rows = shape[0] * (shape[1] + _TRIALS)
         self._rows = np.empty(shape[0] + 1, np.int64), np.empty(rows), np.empty(rows, np.int64)
@@ -78,9 +77,9 @@ class PooledLearner(Behaviour):
         super().enter(world, index, first_cell)
         self.publish(world)
 
-    def publish(self, world: World, exploration: float = 0.0, key: int = 0) -> None:
-        """Let the members act on `chances` from tomorrow."""
-        _fill_rows(self.chances, self.vots, self.intervals, exploration, np.uint64(key), self._rows)
+    def publish(self, world: World, exploration: float = 0.0) -> None:
+        """Let the members act on `chances` from tomorrow, and with chance `exploration` on one of `trials`."""
+        _fill_rows(self.chances, self.vots, self.intervals, exploration, self.trials, self._rows)
         first_row, chance, cell = self._rows
         self._publish(world, first_row, chance, cell[: first_row[-1]])
 

@@ -5,7 +5,7 @@ import numpy as np
 from carma_abm.arrays import Bits, Floats, Ints
 from carma_abm.compiled import kernel
 from carma_abm.rules.auction import real_threshold, threshold_bid
-from carma_abm.rules.cost import trip_cost
+from carma_abm.rules.cost import compiled_trip_cost
 from carma_abm.rules.queue import fill_queue, next_queue
 from carma_abm.simulation.randomness import (
     CAPACITY,
@@ -22,8 +22,6 @@ from carma_abm.simulation.randomness import (
     uniform,
 )
 from carma_abm.simulation.state import Book, Cells, Crowd, Lane, Rules, Scratch, Sum
-
-_trip_cost = kernel(trip_cost)
 
 # The lot's first word is a losing ticket and a winning one, for those whose fate is certain.
 _SURE_LOSS, _SURE_WIN, _SURE_WORD = 0, 1, 2
@@ -96,8 +94,8 @@ def _cost_trips(cells: Cells, rules: Rules, scratch: Scratch, sums: Floats) -> N
             continue
         g, t = cells.cohort[c], cells.interval[c]
         wait, delay, arrival = lanes[Lane.WAIT.value, t], lanes[Lane.DELAY.value, t], rules.desired_arrival[g]
-        slow_cost = cells.urgency[c] * _trip_cost(rules.times[t], wait, arrival, queue, early, late)
-        fast_cost = cells.urgency[c] * _trip_cost(rules.times[t], 0.0, arrival, queue, early, late)
+        slow_cost = cells.urgency[c] * compiled_trip_cost(rules.times[t], wait, arrival, queue, early, late)
+        fast_cost = cells.urgency[c] * compiled_trip_cost(rules.times[t], 0.0, arrival, queue, early, late)
         outcomes[2 * c, 0], outcomes[2 * c, 1], outcomes[2 * c, 2] = slow_cost, delay, 0.0
         outcomes[2 * c + 1, 0], outcomes[2 * c + 1, 1], outcomes[2 * c + 1, 2] = fast_cost, 0.0, 1.0
         sums[g, Sum.COMMUTERS.value] += slow + fast
