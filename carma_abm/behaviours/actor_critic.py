@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
+from carma_abm.behaviours.critic import FAMILIAR, Critic, new_critic, note_states, update_critic
 from carma_abm.behaviours.pooled import RARE, PooledLearner
 from carma_abm.compiled import kernel
 from carma_abm.policy.table import Table
@@ -14,100 +15,86 @@ from carma_abm.simulation.randomness import BEHAVIOUR, below, bits, stream, unif
 from carma_abm.simulation.state import World
 
 _PERIOD = 10  # days between updates of the policy
+_CRITIC_FIRST = 300  # days for which a policy that was handed in is only evaluated
+
+# At a bottleneck, multiplicative updates circle the equilibrium. Two things damp that: no action
+# moves faster than one with chance _MOBILITY, and the trend in an advantage counts _OPTIMISM times.
+_MOBILITY = 0.07
+_OPTIMISM = 7.0
+_FOOTHOLD = 0.001  # an action that proves good grows as if it had this chance already
 
 
-class _Memory(NamedTuple):
-    value: Floats  # (S,) the critic: cost-to-go, up to a constant
-    future: Floats  # (S,) its discounted mean after a day that ends in this VOT state with this balance
-    moves: Floats  # (U, U) how often one VOT state was seen to follow another
-    surprise: Floats  # (S, 2) since the last update of the critic: sum of TD errors, and count
-    visits: Floats  # (S,) fading
-    tried: Floats  # (S * A, 2) the same by action, since the last update of the actor
-    advantage: Floats  # (S, A) running mean of the TD error: above 0 is worse than the state's usual
+class _Actor(NamedTuple):
+    tried: Floats  # (S * A, 2) since the last update: sum of TD errors, and count
+    advantage: Floats  # (S, A) running mean TD error; above 0 is worse than the state's usual
     evidence: Floats  # (S, A) trials behind that mean, fading
 
 
 @kernel
-def _note_states(karma: Ints, vot_state: Ints, top: int, state: Ints, moves: Floats, count_moves: bool) -> None:
-    vots = moves.shape[0]
-    for i in range(karma.size if count_moves else 0):
-        moves[state[i] % vots, vot_state[i]] += 1
-    for i in range(karma.size):
-        state[i] = min(karma[i], top) * vots + vot_state[i]
-
-
-@kernel
 def _observe(
-    memory: _Memory, state: Ints, karma: Ints, vot_state: Ints, outcome: Ints, outcomes: Floats, first_cell: int
+    critic: Critic,
+    tried: Floats,
+    state: Ints,
+    after: tuple[Ints, Ints, Ints],
+    outcomes: Floats,
+    first_cell: int,
 ) -> None:
-    vots, actions = memory.moves.shape[0], memory.advantage.shape[1]
-    top = memory.value.size // vots - 1
+    """Add each member's temporal-difference (TD) error to their state, and to their action in it."""
+    karma, vot_state, outcome = after
+    value, future, surprise, vots = critic.value, critic.future, critic.surprise, critic.moves.shape[0]
+    top, actions = value.size // vots - 1, tried.shape[0] // value.size
     for i in range(state.size):
         s, u = state[i], vot_state[i]
-        error = outcomes[outcome[i], 0] + memory.future[np.uint64(min(karma[i], top) * vots + u)] - memory.value[s]
-        memory.surprise[s, 0] += error
-        memory.surprise[s, 1] += 1
+        error = outcomes[outcome[i], 0] + future[np.uint64(min(karma[i], top) * vots + u)] - value[s]
+        surprise[s, 0] += error
+        surprise[s, 1] += 1
         pair = np.uint64((np.int64(s) - u) * actions + (outcome[i] >> 1) - first_cell)
-        memory.tried[pair, 0] += error
-        memory.tried[pair, 1] += 1
+        tried[pair, 0] += error
+        tried[pair, 1] += 1
 
 
 @kernel
-def _update_critic(memory: _Memory, step: float, discount: float, mono: float, n0: float) -> None:
-    vots, value, surprise = memory.moves.shape[0], memory.value, memory.surprise
+def _update_state(
+    chance: Floats, tried: Floats, advantage: Floats, evidence: Floats, step: float, mobility: float
+) -> None:
     error = visits = 0.0
-    for s in range(value.size):
-        error, visits = error + surprise[s, 0], visits + surprise[s, 1]
-    for s in range(value.size):  # taking out the mean error keeps values finite with a discount of 1
-        value[s] += step * (surprise[s, 0] - surprise[s, 1] * error / max(visits, 1.0)) / (surprise[s, 1] + n0)
-        memory.visits[s] += surprise[s, 1] - 0.002 * memory.visits[s]
-        surprise[s, 0] = surprise[s, 1] = 0.0
-    for s in range(3 * vots, value.size):  # balances that few have held continue the trend below them
-        if memory.visits[s] < mono:
-            value[s] = value[s - vots] + 0.45 * min(value[s - vots] - value[s - 3 * vots], 0.0)
-    for s in range(value.size):
-        u, total, expected = s % vots, 0.0, 0.0
-        for v in range(vots):
-            total, expected = total + memory.moves[u, v], expected + memory.moves[u, v] * value[s - u + v]
-        memory.future[s] = discount * expected / total
+    for a in range(chance.size):
+        error, visits = error + tried[a, 0], visits + tried[a, 1]
+    if visits == 0:
+        return
+    push, pull, mobile = np.empty(chance.size), 0.0, 0.0
+    for a in range(chance.size):
+        evidence[a] = 0.99 * evidence[a] if evidence[a] > 1e-9 else 0.0
+        news = 0.0
+        if tried[a, 1]:  # a common action's advantage averages three periods, a rare one's 20 trials
+            evidence[a] = min(evidence[a] + tried[a, 1], 3 * tried[a, 1] + 20)
+            news = (tried[a, 0] - tried[a, 1] * (error / visits + advantage[a])) / evidence[a]
+        advantage[a] += news
+        push[a] = advantage[a] + _OPTIMISM * news
+        pull, mobile = pull + min(chance[a], mobility) * push[a], mobile + min(chance[a], mobility)
+    step, usual, total = step * visits / (visits + 3), pull / mobile, 0.0
+    for a in range(chance.size):
+        growth = min(max(step * (usual - push[a]), -0.5), 0.5)
+        base = chance[a] + (_FOOTHOLD * min(evidence[a], 1.0) if growth > 0 else 0.0)
+        chance[a] = max(chance[a] + growth * min(base, mobility), RARE / 2)
+        total += chance[a]
+    for a in range(chance.size):
+        chance[a] /= total
 
 
 @kernel
-def _update_actor(memory: _Memory, chances: Floats, intervals: int, step: float, fade: float, opt: float, tr: float, ev: float, mono: float, cap: float, em: float, boost: float) -> None:
-    """Multiplicative weights: each action's chance shrinks or grows with its advantage."""
-    vots, actions = memory.moves.shape[0], chances.shape[1]
-    push = np.empty(actions)
+def _update_actor(actor: _Actor, critic: Critic, chances: Floats, intervals: int, step: float, mobility: float) -> None:
+    vots, actions = critic.moves.shape[0], chances.shape[1]
     for s in range(chances.shape[0]):
         affordable = min(actions, (s // vots + 1) * intervals)
-        tried = memory.tried[s * actions : s * actions + affordable]
-        error = visits = 0.0
-        for a in range(affordable):
-            error, visits = error + tried[a, 0], visits + tried[a, 1]
-        if s >= 3 * vots and memory.visits[s] < mono:
+        tried = actor.tried[s * actions : s * actions + affordable]
+        if s >= 3 * vots and critic.visits[s] < FAMILIAR:  # do as those with one credit fewer do
             for a in range(affordable):
-                chances[s, a] = chances[s - vots, a]
-                memory.advantage[s, a] = memory.advantage[s - vots, a] if a < affordable - intervals or affordable == actions else 0.0
-                tried[a, 0] = tried[a, 1] = 0.0
-            continue
-        if visits == 0:
-            continue
-        total, usual, trust, pull, mobile = 0.0, error / visits, visits / (visits + tr), 0.0, 0.0
-        for a in range(affordable):
-            before = memory.advantage[s, a]
-            memory.evidence[s, a] *= fade
-            if tried[a, 1]:
-                memory.evidence[s, a] = min(memory.evidence[s, a] + tried[a, 1], tried[a, 1] * em + ev)
-                news = tried[a, 0] - tried[a, 1] * (usual + before)
-                memory.advantage[s, a] += news / memory.evidence[s, a]
-                tried[a, 0] = tried[a, 1] = 0.0
-            push[a] = memory.advantage[s, a] + opt * (memory.advantage[s, a] - before)
-            pull, mobile = pull + min(chances[s, a], cap) * push[a], mobile + min(chances[s, a], cap)
-        for a in range(affordable):
-            change = min(max(step * trust * (push[a] - pull / mobile), -0.5), 0.5)
-            chances[s, a] = max(chances[s, a] - change * min(chances[s, a] + (boost * min(memory.evidence[s, a], 1.0) if change < 0 else 0.0), cap), RARE / 2)
-            total += chances[s, a]
-        for a in range(affordable):
-            chances[s, a] /= total
+                chances[s, a], actor.advantage[s, a] = chances[s - vots, a], actor.advantage[s - vots, a]
+        else:
+            _update_state(chances[s, :affordable], tried, actor.advantage[s], actor.evidence[s], step, mobility)
+        tried.fill(0.0)
+
 
 @kernel
 def _pick_trials(chances: Floats, vots: int, intervals: int, key: np.uint64, trials: Ints) -> None:
@@ -129,24 +116,14 @@ def _pick_trials(chances: Floats, vots: int, intervals: int, key: np.uint64, tri
             trials[s, trial] = bid * intervals + t
 
 
-P = dict(fade=0.97, boost=0.003, opt=10.0, xd=1e9, mono=20.0, cap=0.1, capd=2000.0, em=3.0, n0=3.0, tr=5.0, ev=3.0, ad=1e9, cd=4000.0)
-
 class ActorCritic(PooledLearner):
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
         super().__init__(scenario, cohort, start)
-        states, actions = self.chances.shape
         self._step = self.settings.actor_step * _PERIOD / scenario.no_control_cost
+        self._first_update = _CRITIC_FIRST if start else 0
         self._state = np.zeros(0, np.uint32)
-        self._memory = _Memory(
-            value=np.zeros(states),
-            future=np.zeros(states),
-            moves=np.full((self.vots, self.vots), 1e-9),
-            surprise=np.zeros((states, 2)),
-            visits=np.zeros(states),
-            tried=np.zeros((states * actions, 2)),
-            advantage=np.zeros((states, actions)),
-            evidence=np.zeros((states, actions)),
-        )
+        self._critic = new_critic(len(self.chances), self.vots)
+        self._actor = _Actor(np.zeros((self.chances.size, 2)), *np.zeros((2, *self.chances.shape)))
 
     def choose(self, world: World, day: int) -> None:
         members, crowd = self.members(world), world.crowd
@@ -154,15 +131,25 @@ class ActorCritic(PooledLearner):
         if not same_members:
             self._state = np.zeros(members.stop - members.start, np.uint32)
         count_moves = same_members and (day < _PERIOD or day % _PERIOD == 0)
-        _note_states(crowd.karma[members], crowd.vot_state[members], self.top, self._state, self._memory.moves, count_moves)
+        note_states(
+            crowd.karma[members],
+            crowd.vot_state[members],
+            self.top,
+            self._state,
+            self._critic.moves,
+            count_moves,
+        )
 
     def learn(self, world: World, day: int) -> None:
-        members, crowd, memory = self.members(world), world.crowd, self._memory
-        seen = crowd.karma[members], crowd.vot_state[members], crowd.cell[members]
-        _observe(memory, self._state, *seen, world.scratch.outcomes, self.first_cell)
-        _update_critic(memory, self.settings.critic_step / (1 + day / P['cd']), self.cohort.kind.discount, P['mono'], P['n0'])
-        if (day + 1) % _PERIOD == 0:
-            _update_actor(memory, self.chances, self.intervals, self._step / (1 + day / P['ad']), P['fade'], P['opt'], P['tr'], P['ev'], P['mono'], P['cap'] + 1 / (1 + (day / P['capd']) ** 2), P['em'], P['boost'])
-            key = bits(np.uint64(stream(world.rules.key, day, BEHAVIOUR)), self.index)
-            _pick_trials(self.chances, self.vots, self.intervals, np.uint64(key), self.trials)
-            self.publish(world, self.settings.exploration / (1 + day / P['xd']))
+        members, crowd, critic = self.members(world), world.crowd, self._critic
+        after = crowd.karma[members], crowd.vot_state[members], crowd.cell[members]
+        _observe(critic, self._actor.tried, self._state, after, world.scratch.outcomes, self.first_cell)
+        update_critic(critic, self.settings.critic_step / min(1 + day / 2000, 10), float(self.cohort.kind.discount))
+        if day < self._first_update:
+            self._actor.tried.fill(0.0)
+        elif (day + 1) % _PERIOD == 0:
+            mobility = _MOBILITY + 1 / (1 + ((self.age + day) / 1000) ** 2)  # novices may move freely
+            _update_actor(self._actor, critic, self.chances, self.intervals, self._step, mobility)
+            key = np.uint64(bits(np.uint64(stream(world.rules.key, day, BEHAVIOUR)), self.index))
+            _pick_trials(self.chances, self.vots, self.intervals, key, self.trials)
+            self.publish(world, float(self.settings.exploration))

@@ -74,7 +74,14 @@ class CustomAgents(Behaviour):
     """Each member has a cell of their own. `agents` is shared by a type's adopters and non-adopters."""
 
     def __init__(
-        self, cohort: Cohort, size: int, file: str, name: str, setting: Setting, model: mesa.Model, agents: dict[int, Commuter]
+        self,
+        cohort: Cohort,
+        size: int,
+        file: str,
+        name: str,
+        setting: Setting,
+        model: mesa.Model,
+        agents: dict[int, Commuter],
     ) -> None:
         super().__init__(cohort, *np.zeros((3, size), np.int64))
         self._class, self._file = load_class(file, name), file
@@ -145,5 +152,15 @@ class CustomAgents(Behaviour):
         results = zip(self._choices, (outcome & 1).tolist(), costs, world.crowd.karma[members].tolist(), strict=True)
         for (agent, today, t, bid), won, cost, karma in results:
             paid, wait = bid * won, 0.0 if won else waits[t]
-            seen = Outcome(today, self._departures[t], bid, bool(won), wait, cost, paid, karma - today.karma + paid, karma)
+            seen = Outcome(
+                today,
+                self._departures[t],
+                bid,
+                bool(won),
+                wait,
+                cost,
+                paid,
+                karma - today.karma + paid,
+                karma,
+            )
             self._call(agent.index, day, agent.learn, seen)

@@ -7,7 +7,7 @@ simplex. If they all jumped to the single best plan, departures would circle the
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.behaviours.pooled import PooledLearner
+from carma_abm.behaviours.pooled import SEASONED, PooledLearner
 from carma_abm.compiled import kernel
 from carma_abm.mean_field.response import landing
 from carma_abm.policy.table import Table
@@ -17,12 +17,18 @@ from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.state import Lane, World
 
-P = dict(period=4, t0=0.02, t1=1.0, td=10000, ws=0.1, eps=0.01)
+_PERIOD = 4  # days whose revisions take effect together
+_RELUCTANCE = (0.02, 0.6)  # of c*: the saving that makes a full switch, for novices and once SEASONED
+_BID_MEMORY = 5  # a bid's win or loss is noisier than a wait, so it is smoothed over this many times as long
+_BETTER_ODDS = 0.01  # what a bid must add to the chance of winning to be considered
 
 
 @kernel
 def _read_bulletin(
-    lanes: Floats, trip: tuple[Floats, float, tuple[float, float, float]], weight: float, ws: float, news: tuple[Floats, Floats, Floats]
+    lanes: Floats,
+    trip: tuple[Floats, float, tuple[float, float, float]],
+    weight: float,
+    news: tuple[Floats, Floats, Floats],
 ) -> None:
     """Smooth today's waits (as costs), thresholds (as the chance that each bid won) and grants into `news`."""
     times, arrival, (queue, early, late) = trip
@@ -33,7 +39,7 @@ def _read_bulletin(
         grant[t] += weight * (lanes[Lane.GRANT.value, t] - grant[t])
         for bid in range(win.shape[0]):
             won = min(max(bid + 1 - lanes[Lane.THRESHOLD.value, t], 0.0), 1.0)
-            win[bid, t] += ws * (won - win[bid, t]) if abs(won - win[bid, t]) > 1e-9 else 0.0
+            win[bid, t] += weight / _BID_MEMORY * (won - win[bid, t]) if abs(won - win[bid, t]) > 1e-9 else 0.0
 
 
 @kernel
@@ -53,12 +59,19 @@ def _project(point: Floats) -> None:
 
 @kernel
 def _replan(
-    chances: Floats, value: Floats, who: tuple[Floats, Floats, float, Floats], news: tuple[Floats, Floats, Floats], share: float, reluctance: float, eps: float
+    chances: Floats,
+    value: Floats,
+    who: tuple[Floats, Floats, float, Floats],
+    news: tuple[Floats, Floats, Floats],
+    share: float,
+    reluctance: float,
 ) -> None:
     """One sweep of value iteration on the published odds, and the revision of a `share` of plans."""
     (urgency, chain, discount, fast_cost), (slow_cost, win, grant) = who, news
     top, (bids, intervals) = value.shape[0] - 1, win.shape
-    useful = np.array([a for a in range(bids * intervals) if a < intervals or win.flat[a] > win.flat[a - intervals] + eps])
+    useful = np.array(
+        [a for a in range(bids * intervals) if a < intervals or win.flat[a] > win.flat[a - intervals] + _BETTER_ODDS]
+    )
     granted, target = np.zeros((urgency.size, intervals, top + 1)), np.empty(useful.size)
     for u in range(urgency.size):
         for t in range(intervals):
@@ -96,11 +109,12 @@ class DayToDay(PooledLearner):
         self._scale = scenario.no_control_cost
 
     def learn(self, world: World, day: int) -> None:
-        _read_bulletin(world.scratch.lanes, self._trip, max(self.settings.smoothing, 1 / (day + 1)), max(P["ws"], 1 / (day + 1)), self._news)
+        _read_bulletin(world.scratch.lanes, self._trip, float(self.settings.smoothing), self._news)
         if not self.cohort.adopts:
             self._news[1][:] = self._news[2][:] = 0
-        if (day + 1) % P["period"] == 0:
-            reluctance = self._scale * P["t0"] * (P["t1"] / P["t0"]) ** min(day / P["td"], 1)
-            share = 1 - (1 - self.settings.revision_share) ** P["period"]
-            _replan(self.chances, self._value, self._who, self._news, share, reluctance, P["eps"])
+        if (day + 1) % _PERIOD == 0:
+            novice, seasoned = _RELUCTANCE
+            reluctance = self._scale * novice * (seasoned / novice) ** min((self.age + day) / SEASONED, 1)
+            share = 1 - (1 - self.settings.revision_share) ** _PERIOD
+            _replan(self.chances, self._value, self._who, self._news, share, reluctance)
             self.publish(world)

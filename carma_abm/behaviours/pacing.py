@@ -4,7 +4,6 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.pooled import every_cell, highest_balance
-from carma_abm.behaviours.published import GRANT, THRESHOLD, WAIT, blank_bulletin, update_bulletin
 from carma_abm.compiled import kernel
 from carma_abm.rules.cost import rates, trip_cost
 from carma_abm.scenario.cohorts import Cohort
@@ -12,7 +11,7 @@ from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
-from carma_abm.simulation.state import World
+from carma_abm.simulation.state import Lane, World
 
 # Everyone reads the same bulletin. Unless it moves slowly and tastes vary a little from day to day,
 # they would all switch to the same interval at once.
@@ -24,7 +23,15 @@ _F = np.float32
 
 @kernel
 def _consider(
-    karma: Ints, urgency: Floats, worth: Floats, whim: Floats, offer: Floats, bid: int, action: int, best: Floats, choice: Ints
+    karma: Ints,
+    urgency: Floats,
+    worth: Floats,
+    whim: Floats,
+    offer: Floats,
+    bid: int,
+    action: int,
+    best: Floats,
+    choice: Ints,
 ) -> None:
     """Switch to `action` whoever can afford its bid and finds it cheaper. `offer` is its cost and net payment."""
     cost, payment, price = _F(offer[0]), _F(offer[1]), np.int32(bid)
@@ -37,8 +44,15 @@ def _consider(
 
 @kernel
 def _choose(
-    who: tuple[Ints, Ints, Floats, Ints], urgencies: Floats, bulletin: Floats, costs: Floats,
-    bids: int, whim_range: float, key: np.uint64, first: int, first_cell: int,
+    who: tuple[Ints, Ints, Floats, Ints],
+    urgencies: Floats,
+    bulletin: Floats,
+    costs: Floats,
+    bids: int,
+    whim_range: float,
+    key: np.uint64,
+    first: int,
+    first_cell: int,
 ) -> None:
     """Minimise trip cost plus the worth of the net payment, over intervals and three bids in each."""
     karma, vot_state, worth, cell = who
@@ -55,12 +69,15 @@ def _choose(
                 words[i] = bits(word_key, first + start + i)
             for i in range(held.size):
                 whim[i] = _F(np.uint16(words[i] >> shift)) * _F(whim_range / 2**16)
-            threshold = bulletin[THRESHOLD, t]
+            threshold = bulletin[Lane.THRESHOLD.value, t]
             for option in range(3):
                 bid = int(threshold) + option - 1 if option else 0
                 if bid < bids and (bid > 0 or option == 0):
                     win = min(max(bid + 1 - threshold, 0.0), 1.0) if bids > 1 else 0.0
-                    offer[0], offer[1] = win * costs[0, t] + (1 - win) * costs[1, t], win * bid - bulletin[GRANT, t]
+                    offer[0], offer[1] = (
+                        win * costs[0, t] + (1 - win) * costs[1, t],
+                        win * bid - bulletin[Lane.GRANT.value, t],
+                    )
                     _consider(held, urgency, worths, whim, offer, bid, bid * intervals + t, best, choice)
         for i in range(held.size):
             at = np.uint64(start + i)
@@ -84,7 +101,7 @@ class Pacing(Behaviour):
         self._urgency, self._whim = cohort.urgency, _WHIM * scenario.no_control_cost
         self._step = scenario.learning.pacing_step / scenario.karma.average
         self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
-        self._bulletin = blank_bulletin(len(self._times))
+        self._bulletin = np.zeros((len(Lane), len(self._times)))
         self._worth, self._morning = np.zeros(0, _F), np.zeros(0, np.int32)
 
     def choose(self, world: World, day: int) -> None:
@@ -92,13 +109,29 @@ class Pacing(Behaviour):
         self._morning = crowd.karma[members].copy()
         if (joined := len(self._morning) - len(self._worth)) != 0:  # adopters join and leave at the end
             self._worth = np.r_[self._worth, np.full(max(joined, 0), self._first_worth, _F)][: len(self._morning)]
-        waits = self._bulletin[WAIT] * np.array([[0.0], [1.0]])
+        waits = self._bulletin[Lane.WAIT] * np.array([[0.0], [1.0]])
         costs = trip_cost(self._times, waits, self.cohort.kind.desired_arrival, *self._rates)
         who = self._morning, crowd.vot_state[members], self._worth, crowd.cell[members]
         key = np.uint64(stream(world.rules.key, day, BEHAVIOUR))
-        _choose(who, self._urgency, self._bulletin, costs, self._bids, self._whim, key, members.start, self.first_cell)
+        _choose(
+            who,
+            self._urgency,
+            self._bulletin,
+            costs,
+            self._bids,
+            self._whim,
+            key,
+            members.start,
+            self.first_cell,
+        )
 
     def learn(self, world: World, day: int) -> None:
-        update_bulletin(self._bulletin, world.scratch.lanes, _SMOOTHING)
-        self._bulletin[GRANT] *= self.cohort.adopts
-        _adjust(self._worth, self._morning, world.crowd.karma[self.members(world)], self._step, self._first_worth / 1e3)
+        self._bulletin += _SMOOTHING * (world.scratch.lanes - self._bulletin)
+        self._bulletin[Lane.GRANT] *= self.cohort.adopts
+        _adjust(
+            self._worth,
+            self._morning,
+            world.crowd.karma[self.members(world)],
+            self._step,
+            self._first_worth / 1e3,
+        )

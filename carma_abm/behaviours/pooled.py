@@ -13,6 +13,7 @@ from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.state import World
 
 RARE = 1e-5  # a plan with a lower chance is not acted on
+SEASONED = 10_000  # days of experience after which a learner moves no more cautiously
 _TRIALS = 6  # actions per state that share the exploration, until the table is next published
 
 
@@ -31,7 +32,12 @@ def every_cell(cohort: Cohort, intervals: int, bids: int) -> tuple[Ints, Ints, I
 
 @kernel
 def _fill_rows(
-    chances: Floats, vots: int, intervals: int, exploration: float, trials: Ints, rows: tuple[Ints, Floats, Ints]
+    chances: Floats,
+    vots: int,
+    intervals: int,
+    exploration: float,
+    trials: Ints,
+    rows: tuple[Ints, Floats, Ints],
 ) -> None:
     first_row, chance, cell = rows
     row, actions = 0, chances.shape[1]
@@ -56,12 +62,18 @@ class PooledLearner(Behaviour):
 
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
         self.settings = scenario.learning
+        self.age = SEASONED if start else 0  # days of experience on day 0
         self.top = highest_balance(scenario, cohort, 8)
         self.vots, self.intervals = len(cohort.chain), len(scenario.departures)
         self.bids = max(highest_balance(scenario, cohort, 4), min(int(start.bid.max()), self.top) if start else 0) + 1
         super().__init__(cohort, *every_cell(cohort, self.intervals, self.bids))
         shape = ((self.top + 1) * self.vots, self.bids * self.intervals)
-        limits.check(shape[0] * shape[1], limits.LEARNER_CELLS, "karma.average x intervals", "cells in a learner's table")
+        limits.check(
+            shape[0] * shape[1],
+            limits.LEARNER_CELLS,
+            "karma.average x intervals",
+            "cells in a learner's table",
+        )
         self.chances = np.zeros(shape)
         if start is None:  # knowing nothing, they leave at any time and keep their karma
             self.chances[:, : self.intervals] = 1 / self.intervals

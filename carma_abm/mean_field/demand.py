@@ -113,7 +113,7 @@ def respond(
     Jacobian in the prices.
     """
     states, vots, prices = value.shape[0], who.urgency.size, value_slopes.shape[1]
-    band, upper, factors = plan(menu, who, value, policy, 60)
+    band, upper, factors = plan(menu, who, value, policy)
     future = mix_states(who.chain, 1 - who.impatience, value)
     direct = _direct_slopes(menu, who, future, policy, value_slopes)
     solve(factors, upper, value_slopes)

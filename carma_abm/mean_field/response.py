@@ -151,14 +151,14 @@ def _transitions(menu: Menu, chain: Floats, policy: Floats) -> tuple[Floats, int
 
 
 @kernel
-def plan(menu: Menu, who: Chooser, value: Floats, policy: Floats, rounds: int) -> tuple[Floats, int, Floats]:
+def plan(menu: Menu, who: Chooser, value: Floats, policy: Floats) -> tuple[Floats, int, Floats]:
     """Soft policy iteration from `value`. Returns the transition band, its upper width and its factors.
 
     Values are relative to state 0, so that they stay small as the discount nears 1.
     """
     states = value.shape[0]
     residual = np.empty((states, 1))
-    for _ in range(rounds):
+    for _ in range(60):
         _improve(menu, who, value, policy, residual)
         band, upper = _transitions(menu, who.chain, policy)
         factors = factorise(band, upper, who.impatience)

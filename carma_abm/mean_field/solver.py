@@ -1,5 +1,6 @@
 """Finding a certified equilibrium: solve the smoothed equations, cool them, and test what comes out."""
 
+import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -155,16 +156,16 @@ class _Search:
             self.equations = self._on_grid(0)
         yield _Route(0.064, 0.003, 2.0, 150, guess)
         rng = np.random.default_rng(0)
-        for attempt in range(1, 25):
+        for attempt in itertools.count(1):
             self.equations = self._on_grid(0)
             start, switch = 10 ** rng.uniform(-1.5, -0.6), 10 ** rng.uniform(-3.2, -1.8)
             scattered = guess * rng.uniform(0.3, 3, guess.size)
             pace = 1.0, (8.0, 1.0, 30.0, 3.0)[(attempt - 1) % 4], 10 ** rng.uniform(-0.3, 0.7)
             yield _Route(start, switch, rng.uniform(1.5, 2), 200 + 50 * attempt, scattered, pace, attempt % 3 == 2)
 
-    def run(self, hint: Hint | None) -> Equilibrium:
+    def run(self, hint: Hint | None, routes: int) -> Equilibrium:
         reason = "every method stalled"
-        for route in self._routes(hint):
+        for route in itertools.islice(self._routes(hint), routes):
             try:
                 if found := self._descend(route):
                     return found
@@ -192,11 +193,16 @@ def find_equilibrium(
     hint: Hint | None = None,
     progress: bool = False,
     test_from: float = TOLERANCE,
+    routes: int = 40,
 ) -> Equilibrium:
     """Raises NotCertifiedError rather than return anything less.
 
-    Points are put to the certificate from temperature `test_from` down.
+    At most `routes` ways down are tried. Points are put to the certificate from temperature `test_from` down.
     """
     # BLAS threads only slow down systems this small, and would let results vary with their number.
-    with threadpool_limits(1, "blas"), bar(progress, "solving", None, " steps") as steps, np.errstate(all="ignore"):
-        return _Search(scenario, time_limit, steps, test_from).run(hint)
+    with (
+        threadpool_limits(1, "blas"),
+        bar(progress, "solving", None, " steps") as steps,
+        np.errstate(all="ignore"),
+    ):
+        return _Search(scenario, time_limit, steps, test_from).run(hint, routes)

@@ -52,7 +52,9 @@ class Table:
         """Rows in any order. Repeats are merged, and each state's weights scaled to sum to 1."""
         kept = weight > _NEGLIGIBLE
         shape = (distribution.size, int(interval.max()) + 1, int(bid.max()) + 1)
-        actions, row = np.unique(np.ravel_multi_index((state[kept], interval[kept], bid[kept]), shape), return_inverse=True)
+        actions, row = np.unique(
+            np.ravel_multi_index((state[kept], interval[kept], bid[kept]), shape), return_inverse=True
+        )
         state, interval, bid = np.unravel_index(actions, shape)
         weight = np.bincount(row, weight[kept])
         totals = np.bincount(state, weight)

@@ -15,8 +15,8 @@ _ROUNDING = 1e-6
 _PAPERS_EDGE_MULTIPLIER = 4.0
 
 
-def _rush_bounds(scenario: "Scenario") -> tuple[float, float]:
-    """Times that the rush cannot run beyond, with one step to spare."""
+def rush_bounds(scenario: "Scenario") -> tuple[float, float]:
+    """Times that the rush cannot run beyond, in continuous time."""
     road, penalties = scenario.road, scenario.penalties
     kinds = [kind for kind in scenario.types if kind.share > 0]
     adopting = sum(kind.share for kind in kinds if kind.adopts) / sum(kind.share for kind in kinds)
@@ -25,7 +25,13 @@ def _rush_bounds(scenario: "Scenario") -> tuple[float, float]:
     minutes += (scenario.commuters - adopters) / road.slow_capacity
     early = minutes * penalties.late / (penalties.early + penalties.late)
     arrivals = [kind.desired_arrival for kind in kinds]
-    return min(arrivals) - early - scenario.time.step, max(arrivals) + minutes - early + scenario.time.step
+    return min(arrivals) - early, max(arrivals) + minutes - early
+
+
+def snapped_window(anchor: float, step: float, earliest: float, latest: float) -> tuple[float, float]:
+    """The shortest window on the grid through `anchor` that holds it and both times."""
+    before, after = (max(0, math.ceil(gap / step - _ROUNDING)) for gap in (anchor - earliest, latest - anchor))
+    return anchor - step * before, anchor + step * after
 
 
 def departures(scenario: "Scenario") -> Floats:
@@ -33,11 +39,9 @@ def departures(scenario: "Scenario") -> Floats:
     step, first, last = scenario.time.step, scenario.time.first, scenario.time.last
     largest = max(scenario.types, key=lambda kind: kind.share)
     anchor = next(time for time in (first, last, largest.desired_arrival) if time is not None)
-    earliest, latest = _rush_bounds(scenario)
-    if first is None:
-        first = anchor - step * max(0, math.ceil((anchor - earliest) / step - _ROUNDING))
-    if last is None:
-        last = anchor + step * max(0, math.ceil((latest - anchor) / step - _ROUNDING))
+    earliest, latest = rush_bounds(scenario)
+    chosen = snapped_window(anchor, step, earliest - step, latest + step)
+    first, last = chosen[0] if first is None else first, chosen[1] if last is None else last
     steps = (last - first) / step
     if steps < 0:
         raise ValueError(f"time.last: {last:g} is before time.first ({first:g}); put it later")

@@ -37,7 +37,7 @@ def presets() -> dict[str, str]:
     return {name: preset_text(name).splitlines()[0].removeprefix("# ") for name in PRESETS}
 
 
-def _located(name: str, folder: Path) -> str:
+def located(name: str, folder: Path) -> str:
     return str((folder / Path(name.replace("\\", "/")).expanduser()).absolute())
 
 
@@ -48,9 +48,9 @@ def anchored(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, dict):
         return {name: anchored(name, item, folder) for name, item in value.items()}
     if key == "population" and isinstance(value, str | Path):
-        return _located(str(value), folder)
+        return located(str(value), folder)
     if key.endswith("behaviour") and isinstance(value, str) and (custom := custom_behaviour(value)):
-        return f"{_located(custom[0], folder)}:{custom[1]}"
+        return f"{located(custom[0], folder)}:{custom[1]}"
     return value
 
 
@@ -67,7 +67,7 @@ def _read(source: ScenarioSource) -> dict[str, Any]:
     return dict(anchored("", keys, path.parent))
 
 
-def _build(keys: dict[str, Any], changes: dict[str, Any]) -> Scenario:
+def _build(keys: dict[str, Any], changes: dict[str, Any], preset: bool) -> Scenario:
     if "population" in keys and keys.keys() & {"commuters", "types"}:
         raise InputError("population: it takes the place of commuters and [[types]]; remove those")
     population = changes.pop("population", keys.pop("population", None))
@@ -80,6 +80,10 @@ def _build(keys: dict[str, Any], changes: dict[str, Any]) -> Scenario:
     if population is not None:
         from carma_abm.scenario.population import with_population
 
+        if preset:  # its road and window were made for its own commuters
+            keys.pop("road", None)
+            if keys.get("redistribution", {}).get("rule", "uniform") == "uniform":
+                keys["time"] = {"step": keys["time"]["step"]}
         keys = with_population(keys, changes, population)
     return Scenario(**apply_overrides(keys, changes, Scenario))
 
@@ -95,9 +99,11 @@ def load_scenario(
     `changes` overrides keys, as `--set` does; paths in it are relative to the working folder.
     `commuters` then resizes the population, and scales the capacities with it.
     """
+    if isinstance(source, Scenario) and not changes and commuters is None:
+        return source
     keys = _read(source)
     try:
-        scenario = _build(keys, anchored("", dict(changes or {}), Path()))
+        scenario = _build(keys, anchored("", dict(changes or {}), Path()), source in PRESETS)
         return scenario if commuters is None else scenario.resized(commuters)
     except InputError as error:
         if isinstance(source, Scenario):

@@ -42,9 +42,7 @@ class Scenario(Section):
     karma: Karma = Karma()
     redistribution: Redistribution = Redistribution()
     learning: Learning = Learning()
-    types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (
-        CommuterType(),
-    )
+    types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (CommuterType(),)
     disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()
 
     def __init__(self, /, **keys: Any) -> None:

@@ -177,8 +177,8 @@ class Learning(Section):
     """Settings of the built-in learners."""
 
     exploration: Fraction = 0.01
-    actor_step: Annotated[Number, Field(gt=0, le=100)] = 0.08
-    critic_step: Annotated[Fraction, Field(gt=0)] = 0.1
+    actor_step: Annotated[Number, Field(gt=0, le=100)] = 0.06
+    critic_step: Annotated[Fraction, Field(gt=0)] = 0.2
     revision_share: Annotated[Fraction, Field(gt=0)] = 0.002
     smoothing: Annotated[Fraction, Field(gt=0)] = 0.5
     pacing_step: Annotated[Number, Field(gt=0, le=100)] = 0.5

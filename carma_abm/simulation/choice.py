@@ -61,7 +61,11 @@ def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, count: Ints) -> None:
 @kernel
 def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints) -> None:
     """Move the VOT and, for cohorts with a table, sample a cell and count it."""
-    for_vot, for_action, at = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
+    for_vot, for_action, at = (
+        np.empty(BLOCK, np.uint32),
+        np.empty(BLOCK, np.uint32),
+        np.empty(BLOCK, np.uint32),
+    )
     after = np.empty(BLOCK, np.uint8)
     count.fill(0)
     for g in range(crowd.adopts.size):
@@ -73,7 +77,15 @@ def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints)
             _draw(key, start, stop - start, for_vot, for_action)
             _move_vot(vot_state, for_vot, crowd.vot_steps[g], states, after)
             if tables.first_slot[g] >= 0:
-                _locate(crowd.karma[start:stop], vot_state, for_action, tables.top[g], states, tables.slot_bits[g], at)
+                _locate(
+                    crowd.karma[start:stop],
+                    vot_state,
+                    for_action,
+                    tables.top[g],
+                    states,
+                    tables.slot_bits[g],
+                    at,
+                )
                 _pick(slots, at, for_action, crowd.cell[start:stop], count)
 
 

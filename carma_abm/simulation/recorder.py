@@ -9,7 +9,14 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.policy.table import Table
 from carma_abm.scenario.cohorts import labels_of
 from carma_abm.simulation.engine import Engine
-from carma_abm.simulation.experience import (NO_EXPERIENCE, Experience, experience_of, padded_sum, savings, take_census)
+from carma_abm.simulation.experience import (
+    NO_EXPERIENCE,
+    Experience,
+    experience_of,
+    padded_sum,
+    savings,
+    take_census,
+)
 from carma_abm.simulation.settings import Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
 from carma_abm.simulation.state import Book, Lane, Rules, Sum
@@ -32,7 +39,7 @@ class Record:
     lanes: Floats  # (len(Lane), T) means over measured days
     batches: list[Experience] = field(default_factory=list)  # of measured days
     tables: list[Table | None] = field(default_factory=list)  # at the end, by cohort
-    curve: list[tuple[int, int, float]] = field(default_factory=list)  # first day, end, exploitability
+    curve: list[tuple[int, float]] = field(default_factory=list)  # days run, worst exploitability
     spreads: dict[str, Floats] = field(default_factory=dict)  # deviation, then QUANTILES, of mean cost so far
     commuters: dict[str, Floats | Ints] = field(default_factory=dict)
     traced: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
@@ -97,7 +104,7 @@ class Recorder:
         record.tables = [behaviour.table() for behaviour in engine.behaviours] if watched else []
         if watched and engine.adaptive:
             worst = np.nanmax(savings(seen, record.rules, engine.cohorts, record.tables))
-            record.curve.append((first, end, float(worst)))
+            record.curve.append((end, float(worst)))
         return seen
 
     def run(self) -> Record:

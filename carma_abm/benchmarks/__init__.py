@@ -1,0 +1,1 @@
+"""What karma is measured against: no control, and the optimal toll on the fast lane."""

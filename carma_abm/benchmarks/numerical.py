@@ -1,0 +1,112 @@
+"""No control and the optimal toll for any population, in continuous time.
+
+A class (a desired arrival and a VOT) with equilibrium cost v will put up with a queue worth
+v - s(t) to arrive at t, where s is its schedule cost, or pay VOT times that as a toll. Each moment
+of each lane goes to the highest offer, and v is whatever gets the whole class served. With no toll
+this is the dual of the linear program that minimises schedule cost. A small entropy term makes it
+smooth enough for Newton's method, and mixes evenly the classes that can swap places at no cost.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+from carma_abm.benchmarks.outcome import Benchmark
+from carma_abm.rules.cost import rates, trip_cost
+from carma_abm.scenario.cohorts import Cohort
+from carma_abm.scenario.model import Scenario
+
+_MOMENTS = 12_000  # fewer where there are many classes
+_CELLS = 1_000_000
+
+
+@dataclass(frozen=True)
+class _Lane:
+    places: float  # share of the population per moment
+    stake: Floats  # (classes, 1) offer per unit of cost saved: 1 for a queue, the VOT for a toll
+
+    def allocate(self, surplus: Floats, blur: float) -> tuple[Floats, Floats]:
+        """Each class's share of each moment, and the winning offer."""
+        offers = self.stake * surplus
+        price = offers.max(axis=0).clip(min=0)
+        odds = np.exp(((offers - price) / blur).clip(min=-200))
+        return odds / (odds.sum(axis=0) + np.exp((-price / blur).clip(min=-200))), price
+
+
+def _newton(cost: Floats, mass: Floats, schedule: Floats, lanes: Sequence[_Lane], blur: float) -> tuple[Floats, float]:
+    def excess(cost: Floats) -> tuple[Floats, list[Floats]]:
+        shares = [lane.allocate(cost[:, None] - schedule, blur)[0] for lane in lanes]
+        return np.log(sum(lane.places * s.sum(axis=1) for lane, s in zip(lanes, shares, strict=True)) / mass), shares
+
+    error, shares = excess(cost)
+    for _ in range(60):
+        if np.abs(error).max() < 1e-5:
+            break
+        jacobian = (
+            sum(
+                lane.places * (np.diag(s.sum(axis=1)) - s @ s.T) * lane.stake.T
+                for lane, s in zip(lanes, shares, strict=True)
+            )
+            / (mass * np.exp(error))[:, None]
+        )
+        step = -blur * np.linalg.solve(jacobian + 1e-9 * np.eye(len(mass)), error)
+        step /= max(1.0, np.abs(step).max() / (20 * blur))
+        for _ in range(12):
+            trial = excess(cost + step)
+            if np.linalg.norm(trial[0]) < np.linalg.norm(error):
+                break
+            step /= 2
+        cost, (error, shares) = cost + step, trial
+    return cost, float(mass @ np.abs(error))
+
+
+def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchmark | None:
+    """None if Newton's method does not settle."""
+    road, (queue, early, late) = scenario.road, rates(scenario.penalties)
+    members = [
+        (g, cohort.kind.desired_arrival, vot if tolled else 1.0, share, vot / cohort.mean_vot)
+        for g, cohort in enumerate(cohorts)
+        for vot, share in zip(cohort.kind.vot, cohort.vot_shares, strict=True)
+        if share > 0
+    ]
+    owner, arrival, vot, share, urgency = np.array(members).T
+    owner = owner.astype(np.int64)
+    classes, member_of = np.unique(np.c_[arrival, vot], axis=0, return_inverse=True)
+    mass = np.bincount(member_of, share * np.array([cohort.share for cohort in cohorts])[owner])
+    typical_vot = np.exp(mass @ np.log(classes[:, 1]))
+
+    rush = 1.05 * scenario.commuters / (road.fast_capacity + road.slow_capacity)
+    first, last = (
+        arrival.min() - rush * (late / (early + late) + 0.1),
+        arrival.max() + rush * (early / (early + late) + 0.1),
+    )
+    finest = min(_MOMENTS, max(1000, _CELLS // len(mass)))
+    cost, blur, done = np.zeros(len(mass)), scenario.no_control_cost / 4, False
+    while not done:
+        # Moments are just short enough that the schedule cost changes by about `blur` across one.
+        needed = max(early, late) / 60 * (last - first) / blur
+        moments, done = int(np.clip(2 * needed, 200, finest)), needed >= finest / 2
+        length = (last - first) / moments
+        schedule = trip_cost(first + length * (np.arange(moments) + 0.5), 0.0, classes[:, :1], queue, early, late)
+        lanes = [
+            _Lane(road.slow_capacity * length / scenario.commuters, np.ones((len(mass), 1))),
+            _Lane(road.fast_capacity * length / scenario.commuters, classes[:, 1:] / typical_vot),
+        ]
+        cost, error = _newton(cost, mass, schedule, lanes, blur)
+        blur /= 1 if done else 2
+    if not error < 1e-3:
+        return None
+
+    (slow, queueing), (fast, price) = (lane.allocate(cost[:, None] - schedule, blur) for lane in lanes)
+    slow, fast = slow * lanes[0].places / mass[:, None], fast * lanes[1].places / mass[:, None]
+    queued = slow @ queueing + (0 if tolled else fast @ price)
+    spent = ((slow + fast) * schedule).sum(axis=1) + queued
+    paid = fast @ price * typical_vot / classes[:, 1]
+
+    def by_cohort(values: Floats, weight: Floats) -> Floats:
+        return np.bincount(owner, values[member_of] * weight, len(cohorts))
+
+    toll_paid = by_cohort(paid, share * urgency) if tolled else None
+    return Benchmark("numerical", by_cohort(spent, share * urgency), by_cohort(queued * 60 / queue, share), toll_paid)

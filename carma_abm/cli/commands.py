@@ -1,0 +1,238 @@
+"""The commands. Each imports what it needs when it runs, so that `--help` is instant."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import carma_abm as carma
+from carma_abm.cli import options as o
+
+if TYPE_CHECKING:
+    from carma_abm import Result, Scenario, SweepResult
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _changes(assignments: list[str] | None) -> dict[str, Any]:
+    from carma_abm.scenario.overrides import parse_assignment
+
+    return dict(map(parse_assignment, assignments or ()))
+
+
+def _prepare(
+    source: str, assignments: list[str] | None, commuters: int | None, out: Path | None, force: bool
+) -> "Scenario":
+    scenario = carma.load_scenario(source, _changes(assignments), commuters=commuters)
+    if out is not None:
+        from carma_abm.results.storage import check_destination
+
+        check_destination(out, force)
+    return scenario
+
+
+def _show(result: "Result | SweepResult", as_json: bool) -> None:
+    from carma_abm.results.storage import to_json
+
+    print(to_json(result.summary) if as_json else f"{result!r}\n", end="", flush=True)
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _announce(out: Path) -> None:
+    print(f"Results are in {out}; open {out / 'report.html'}", file=sys.stderr)
+
+
+def _finish(result: "Result", out: Path | None, force: bool, as_json: bool) -> None:
+    """The numbers are shown even if they cannot be saved."""
+    try:
+        if out is not None:
+            result.save(out, force=force)
+    finally:
+        _show(result, as_json)
+    if out is not None:
+        _announce(out)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"carma-abm {carma.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Simulate commuters who bid karma for a fast lane, and compare them with the mean-field equilibrium."""
+
+
+@app.command()
+def run(
+    scenario: o.Source = "homogeneous",
+    out: o.Out = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    assignments: o.Set = None,
+    commuters: o.Commuters = None,
+    days: o.Days = None,
+    burn_in: o.BurnIn = None,
+    replications: o.Replications = None,
+    seed: o.Seed = None,
+    threads: o.Threads = None,
+    policy: o.PolicyFolder = None,
+    no_mean_field: o.NoMeanField = False,
+    trace: o.Trace = 0,
+    time_limit: o.TimeLimit = None,
+) -> None:
+    """Solve or load a policy, simulate, and compare with the mean field."""
+    result = carma.run(
+        _prepare(scenario, assignments, commuters, out, force),
+        days=days,
+        burn_in=burn_in,
+        replications=replications,
+        seed=seed,
+        threads=threads,
+        policy=policy,
+        mean_field=not no_mean_field,
+        trace=trace,
+        per_commuter=None if out is None else True,
+        time_limit=time_limit,
+    )
+    _finish(result, out, force, as_json)
+
+
+@app.command()
+def solve(
+    scenario: o.Source = "homogeneous",
+    out: o.Out = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    assignments: o.Set = None,
+    commuters: o.Commuters = None,
+    policy: o.PolicyFolder = None,
+    time_limit: o.TimeLimit = None,
+    seed: o.Ignored = None,
+    threads: o.Ignored = None,
+) -> None:
+    """The mean-field equilibrium and the benchmarks only."""
+    resolved = _prepare(scenario, assignments, commuters, out, force)
+    _finish(carma.solve(resolved, policy=policy, time_limit=time_limit), out, force, as_json)
+
+
+@app.command()
+def sweep(
+    study: Annotated[Path, typer.Argument(metavar="STUDY.toml")],
+    out: o.Out = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    assignments: o.Set = None,
+    commuters: o.Commuters = None,
+    days: o.Days = None,
+    burn_in: o.BurnIn = None,
+    replications: o.Replications = None,
+    seed: o.Seed = None,
+    threads: o.Threads = None,
+    policy: o.PolicyFolder = None,
+    no_mean_field: o.NoMeanField = False,
+    time_limit: o.TimeLimit = None,
+) -> None:
+    """Run many scenarios. With --out, the same command goes on where it stopped."""
+    overrides = {
+        "days": days,
+        "burn_in": burn_in,
+        "replications": replications,
+        "seed": seed,
+        "policy": policy,
+    }
+    result = carma.sweep(
+        study,
+        out=out,
+        force=force,
+        workers=workers,
+        scheduler=scheduler,
+        threads=1 if threads is None else threads,
+        time_limit=time_limit,
+        overrides=overrides
+        | {"set": _changes(assignments), "resize": commuters, "mean_field": False if no_mean_field else None},
+    )
+    _show(result, as_json)
+    if out is not None:
+        _announce(out)
+
+
+@app.command()
+def design(
+    scenario: o.Source = "homogeneous",
+    out: o.Out = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    search_cap: Annotated[bool, typer.Option("--search-cap", help="Search the cap as well.")] = False,
+    evaluations: Annotated[int, typer.Option(metavar="N", help="Rules to try.")] = 2400,
+    minutes: Annotated[float, typer.Option(help="Stop searching after this long.")] = 15.0,
+    learners: Annotated[bool, typer.Option(help="Test whether learners reach the winner.")] = True,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    assignments: o.Set = None,
+    commuters: o.Commuters = None,
+    days: o.Days = None,
+    burn_in: o.BurnIn = None,
+    replications: o.Replications = None,
+    seed: o.Seed = None,
+    threads: o.Threads = None,
+) -> None:
+    """Search for a better redistribution rule."""
+    result = carma.design(
+        _prepare(scenario, assignments, commuters, out, force),
+        search_cap=search_cap,
+        evaluations=evaluations,
+        minutes=minutes,
+        learners=learners,
+        days=days,
+        burn_in=burn_in,
+        replications=replications,
+        seed=seed,
+        threads=threads,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    _finish(result, out, force, as_json)
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Rebuild the report from saved results."""
+    from carma_abm.report.folder import rebuild_report
+
+    rebuild_report(folder)
+    _announce(folder)
+
+
+@app.command()
+def scenarios(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
+    """List the presets, or print one as commented TOML."""
+    from carma_abm.scenario.load import preset_text
+
+    listing = "".join(f"{preset:<16}{about}\n" for preset, about in carma.presets().items())
+    print(listing if name is None else preset_text(name), end="")
+
+
+@app.command()
+def dashboard(
+    scenario: o.Source = "homogeneous",
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 8765,
+    browser: Annotated[bool, typer.Option(help="Open a browser.")] = True,
+) -> None:
+    """Explore in a browser."""
+    from carma_abm.dashboard.launch import serve
+
+    serve(scenario, port, browser)

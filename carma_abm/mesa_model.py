@@ -1,0 +1,93 @@
+"""CARMA as a Mesa model, on the same engine as `run`."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import mesa
+import numpy as np
+import polars as pl
+
+from carma_abm.api import casting, equilibrium_of, given_policy
+from carma_abm.errors import InputError
+from carma_abm.files import StrPath
+from carma_abm.mean_field.solver import Equilibrium
+from carma_abm.policy.policy import Policy
+from carma_abm.results.frames import LANES, daily_columns
+from carma_abm.scenario.load import ScenarioSource, load_scenario
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.engine import Engine
+from carma_abm.simulation.settings import settings_for
+from carma_abm.simulation.setup import LOGGED_DAYS
+
+_COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma", "max_karma", "payments")
+
+
+@functools.lru_cache(maxsize=8)
+def cached_equilibrium(scenario: Scenario) -> Equilibrium:
+    """A batch run makes many models of one scenario."""
+    return equilibrium_of(scenario, None)
+
+
+class CarmaModel(mesa.Model):
+    """One replication. `step()` is one day, and adds that day's row to `datacollector`.
+
+    A `seed` gives the days of
+    `run(..., seed=seed, burn_in=0)`; with neither it nor `rng`, a fresh one is drawn. `changes` and
+    other keywords override scenario keys, as in `CarmaModel(non_adopters=0.5, **{"karma.cap": 20})`.
+    """
+
+    def __init__(
+        self,
+        scenario: ScenarioSource = "homogeneous",
+        *,
+        seed: int | None = None,
+        rng: int | None = None,
+        commuters: int | None = None,
+        policy: Policy | StrPath | None = None,
+        changes: Mapping[str, Any] | None = None,
+        **more_changes: Any,
+    ) -> None:
+        if seed is not None and rng is not None:
+            raise InputError("seed, rng: they are the same thing; give one")
+        seed = rng if seed is None else seed
+        if not isinstance(seed, int | np.integer):
+            seed = np.random.default_rng(seed).integers(2**63)
+        self._carma_scenario = resolved = load_scenario(
+            scenario, {**(changes or {}), **more_changes}, commuters=commuters
+        )
+        seed = settings_for(resolved, seed=int(seed), days=1, burn_in=0, replications=1, per_commuter=False).seed
+        super().__init__(rng=seed)
+        given = given_policy(policy, resolved)
+        cast, start = casting(resolved, functools.partial(cached_equilibrium, resolved), given, seed, self)
+        self._engine = Engine(resolved, cast(0), seed, start=start._tables if start else None)
+        self._today: dict[str, float] = {}
+        self.datacollector = mesa.DataCollector({name: functools.partial(_measure, name) for name in _COLLECTED})
+
+    @property
+    def day(self) -> int:
+        """Days run so far."""
+        return self._engine.day
+
+    @property
+    def karma(self) -> np.ndarray[Any, np.dtype[Any]]:
+        """A copy of every commuter's balance."""
+        return self._engine.world.crowd.karma.copy()
+
+    @property
+    def intervals(self) -> pl.DataFrame:
+        """The latest day by departure interval: lane use, wait, threshold bid and grant."""
+        world = self._engine.world
+        columns = {name: world.scratch.lanes[lane].copy() for name, lane in LANES.items()}
+        return pl.DataFrame({"departure": world.rules.times} | columns)
+
+    def step(self) -> None:
+        row, log = self.day % LOGGED_DAYS, self._engine.world.log
+        self._engine.advance(1)
+        measures = daily_columns(log.sums[row].sum(axis=0), log.books[row])
+        self._today = {"day": self.day - 1} | {name: value.item() for name, value in measures.items()}
+        self.datacollector.collect(self)
+
+
+def _measure(name: str, model: CarmaModel) -> float:
+    return model._today[name]

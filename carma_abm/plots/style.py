@@ -1,0 +1,92 @@
+"""One look for all plots: lines are the mean field, and markers the simulation."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MultipleLocator
+
+from carma_abm.errors import InputError
+from carma_abm.scenario.clock import clock_time
+
+T = TypeVar("T")
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+MARKERS = "os^DvP<X"
+GREY = "#555555"
+COST = "Cost per day (÷ mean VOT)"
+
+
+def literal(text: object, longest: int = 40) -> str:
+    """A user's text, safe from being read as a formula."""
+    shown = "".join(char if char.isprintable() else " " for char in str(text))
+    return (shown if len(shown) <= longest else shown[: longest - 1] + "…").replace("$", r"\$")
+
+
+def required(part: T | None, what: str) -> T:
+    if part is None:
+        raise InputError(f"this result has no {what} to plot")
+    return part
+
+
+def prepared(ax: Axes | None, x_label: str, y_label: str) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(xlabel=x_label, ylabel=y_label, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#e6e6e6", linewidth=0.6)
+    return ax
+
+
+def clock_axis(axis: Any, times: Sequence[float]) -> None:
+    span = max(times) - min(times)
+    axis.set_major_locator(MultipleLocator(next((m for m in (5, 15, 30, 60, 120) if span / m <= 7), span / 6)))
+    axis.set_major_formatter(FuncFormatter(lambda minutes, _: clock_time(minutes)))
+
+
+def over_departures(ax: Axes | None, times: Sequence[float], y_label: str) -> Axes:
+    ax = prepared(ax, "Departure time (h:mm)", y_label)
+    clock_axis(ax.xaxis, times)
+    return ax
+
+
+def compare(ax: Axes, x: Any, theory: Any, simulated: Any, series: int = 0, **marker: Any) -> None:
+    """Columns that are all null are left out."""
+    if theory.null_count() < len(theory):
+        ax.plot(x, theory, color=COLOURS[series % 8], linewidth=1.6, gid="mean-field")
+    if simulated.null_count() < len(simulated):
+        look = {"color": COLOURS[series % 8], "markerfacecolor": "white", "markersize": 5} | marker
+        ax.plot(x, simulated, MARKERS[series % 8], gid="simulated", **look)
+
+
+def legend(ax: Axes, series: Sequence[str] = ()) -> None:
+    """Above the axes, where it hides nothing: the named series, the sources drawn, then labelled artists."""
+    drawn = {line.get_gid() for line in ax.get_lines()}
+    entries: list[tuple[Any, str]] = [
+        (Line2D([], [], color=COLOURS[i % 8], marker=MARKERS[i % 8], markerfacecolor="white"), literal(name))
+        for i, name in enumerate(series)
+    ]
+    if "mean-field" in drawn:
+        entries.append((Line2D([], [], color=GREY), "mean field"))
+    if "simulated" in drawn:
+        entries.append((Line2D([], [], color=GREY, marker="o", markerfacecolor="white", linestyle=""), "simulated"))
+    entries += zip(*ax.get_legend_handles_labels(), strict=True)
+    if entries:
+        handles, labels = zip(*entries, strict=True)
+        columns = max(1, min(4, 56 // (6 + max(map(len, labels)))))
+        box = ax.legend(
+            handles,
+            ["-"] * len(labels),
+            frameon=False,
+            fontsize=8,
+            ncols=columns,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            borderaxespad=0.2,
+        )
+        for text, label in zip(box.get_texts(), labels, strict=True):  # a leading _ would hide a label
+            text.set_text(label)

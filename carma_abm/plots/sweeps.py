@@ -1,0 +1,111 @@
+"""Sweeps: curves over one key, and heat maps over two."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+
+from carma_abm.errors import InputError, suggest
+from carma_abm.plots.style import COLOURS, COST, GREY, compare, legend, literal, prepared
+from carma_abm.results.sweep_result import SweepResult
+
+_MEASURES = {"cost": COST, "queue_delay": "Queue delay (min)"}
+_MOST_CURVES, _MOST_TICKS, _MOST_LABELLED_CELLS = 8, 12, 64
+
+
+def _label(measure: str) -> str:
+    if measure not in _MEASURES:
+        raise InputError(f"measure: {measure!r} is unknown; {suggest(measure, _MEASURES)}")
+    return _MEASURES[measure]
+
+
+def varied(sweep: SweepResult) -> list[str]:
+    """The keys with more than one value, or else the first."""
+    return [key for key, values in sweep.summary["study"]["vary"].items() if len(values) > 1] or sweep.keys[:1]
+
+
+def _text(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _categories(axis: Any, values: Sequence[Any]) -> None:
+    shown = range(0, len(values), -(-len(values) // _MOST_TICKS))
+    axis.set_ticks(shown, [literal(_text(values[i]), 24) for i in shown])
+
+
+def _curves(sweep: SweepResult, ax: Axes | None, parts: Mapping[str, pl.DataFrame], column: str, y_label: str) -> Axes:
+    key = varied(sweep)[0]
+    ax, values = prepared(ax, literal(key), y_label), sweep.points[key].unique(maintain_order=True)
+    numeric = values.dtype.is_numeric()
+    for series, part in enumerate(list(parts.values())[:_MOST_CURVES]):
+        part = part.sort(key) if numeric else part
+        x = part[key].to_list() if numeric else [values.to_list().index(value) for value in part[key]]
+        compare(ax, x, part.get_column(f"mean_field_{column}", default=pl.Series([])), part[column], series)
+        ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=COLOURS[series])
+    if not numeric:
+        _categories(ax.xaxis, values.to_list())
+    elif (least := min(values)) > 0 and max(values) >= 50 * least:
+        ax.set_xscale("log")
+    legend(ax, list(parts)[:_MOST_CURVES] if len(parts) > 1 else ())
+    return ax
+
+
+def _by_other_keys(sweep: SweepResult) -> dict[str, pl.DataFrame]:
+    whole, others = sweep.points.filter(pl.col("type").is_null()), varied(sweep)[1:]
+    if not others:
+        return {"": whole}
+    return {", ".join(f"{key} = {_text(part[key][0])}" for key in others): part for part in whole.partition_by(others)}
+
+
+def plot_sweep(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+    """The whole population against the first varied key, with 95% intervals; a curve for each of up to
+    eight combinations of the others."""
+    return _curves(sweep, ax, _by_other_keys(sweep), measure, _label(measure))
+
+
+def plot_differences(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+    """As `plot_sweep`, for the paired difference from the base scenario."""
+    ax = _curves(
+        sweep,
+        ax,
+        _by_other_keys(sweep),
+        f"{measure}_difference",
+        f"{_label(measure)},\nminus the base scenario's",
+    )
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    return ax
+
+
+def plot_sweep_types(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+    """A curve for each of up to eight types, with the other keys at their first value."""
+    points = sweep.points.drop_nulls("type")
+    for key in varied(sweep)[1:]:
+        points = points.filter(points[key] == points[key][0])
+    return _curves(sweep, ax, {part["type"][0]: part for part in points.partition_by("type")}, measure, _label(measure))
+
+
+def plot_heat_map(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+    """The first two varied keys, with any others at their first value. Cells read simulated over mean field."""
+    keys = varied(sweep)
+    if len(keys) < 2:
+        raise InputError("a heat map needs two varied keys; use plot_sweep")
+    ax, label = prepared(ax, literal(keys[0]), literal(keys[1])), _label(measure)
+    values = [sweep.summary["study"]["vary"][key] for key in keys]
+    whole = sweep.points.filter(pl.col("type").is_null())
+    simulated, theory = (
+        whole[column].to_numpy().reshape(len(values[0]), len(values[1]), -1)[:, :, 0].T
+        for column in (measure, f"mean_field_{measure}")
+    )
+    image = ax.imshow(simulated, cmap="viridis", origin="lower", aspect="auto", interpolation="none")
+    ax.figure.colorbar(image, ax=ax, label=f"{label}, simulated")
+    for (row, column), value in np.ndenumerate(simulated) if simulated.size <= _MOST_LABELLED_CELLS else ():
+        text = "\n".join("n/a" if np.isnan(x) else f"{x:.2f}" for x in (value, theory[row, column]))
+        dark = image.norm(value) < 0.55
+        ax.text(column, row, text, ha="center", va="center", fontsize=8, color="white" if dark else "black")
+    _categories(ax.xaxis, values[0])
+    _categories(ax.yaxis, values[1])
+    ax.grid(visible=False)
+    ax.set_title("In each cell: simulated over mean field", fontsize=9, loc="left")
+    return ax

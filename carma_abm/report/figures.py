@@ -1,0 +1,159 @@
+"""Which figures a result gets, and rendering them without pyplot."""
+
+import contextlib
+import functools
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from carma_abm import plots
+from carma_abm.plots.sweeps import varied
+from carma_abm.results.result import Result
+from carma_abm.results.sweep_result import SweepResult
+from carma_abm.scenario.cohorts import cohorts_of
+
+_SIZE = (5.4, 3.6)  # inches
+_MOST_POLICIES = 4
+_UNDATED = {
+    "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
+    "pdf": {"CreationDate": None},
+    "png": {},
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    section: str
+    name: str
+    caption: str
+    svg: bytes
+    pdf: bytes
+
+
+@contextlib.contextmanager
+def _drawing() -> Iterator[None]:
+    """Text stays text in SVG, so a name in any script shows in the reader's fonts."""
+    settings: Any = {
+        "svg.fonttype": "none",
+        "svg.hashsalt": "carma",
+        "pdf.fonttype": 42,
+        "text.usetex": False,
+        "font.size": 9,
+    }
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def _rendered(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=150, metadata=_UNDATED[kind])
+    return buffer.getvalue()
+
+
+Choice = tuple[str, str, str, Callable[..., Any]]
+
+
+def _policies(result: Result) -> Iterator[Choice]:
+    known = result.policy._tables if result.policy else {}
+    bidders = sorted((c for c in cohorts_of(result.scenario) if c.adopts and c.name in known), key=lambda c: -c.share)
+    states = [(c, u) for c in bidders for u in dict.fromkeys((int(c.urgency.argmax()), int(c.urgency.argmin())))]
+    states = states if len(states) <= _MOST_POLICIES else [(c, int(c.urgency.argmax())) for c in bidders]
+    for number, (cohort, u) in enumerate(states[:_MOST_POLICIES], 1):
+        plot = functools.partial(plots.plot_policy, type=cohort.name, vot_state=u)
+        yield (
+            "The policy",
+            f"policy-{number}",
+            f"When {cohort.name} leave and what they bid, at VOT {cohort.kind.vot[u]:.3g}.",
+            plot,
+        )
+
+
+def _of_run(result: Result) -> Iterator[Choice]:
+    yield "Departures and queues", "departures", "Vehicles that enter each lane.", plots.plot_departures
+    yield (
+        "Departures and queues",
+        "waits",
+        "The wait in the slow lane. The fast lane has none.",
+        plots.plot_waits,
+    )
+    yield (
+        "Thresholds and grants",
+        "thresholds",
+        "The bid that it takes to enter the fast lane.",
+        plots.plot_thresholds,
+    )
+    yield "Thresholds and grants", "grants", "The karma that is handed back, by departure.", plots.plot_grants
+    yield from _policies(result)
+    if len(result.karma):
+        yield "Karma", "karma", "The karma that adopters hold in the morning.", plots.plot_karma
+    if result.traces is not None:
+        yield "Karma", "traces", "Single commuters' karma. Dots are days in the fast lane.", plots.plot_traces
+    yield (
+        "Fairness",
+        "fairness",
+        "Each type's cost. Left of the bar is a gain over no control.",
+        plots.plot_fairness,
+    )
+    if any((result.summary["fairness"]["commuters"] or {}).get("cost_spread", {}).values()):
+        yield (
+            "Fairness",
+            "spread",
+            "How much single commuters' costs differ, by luck and by type.",
+            plots.plot_spread,
+        )
+    if result.learning is not None:
+        yield "Learning", "learning", "Cost as commuters learn.", plots.plot_learning
+        yield (
+            "Learning",
+            "exploitability",
+            "What a lone best response would still save.",
+            plots.plot_exploitability,
+        )
+    if result.days is not None:
+        yield "Day by day", "days", "Cost on the measured days, averaged over replications.", plots.plot_days
+
+
+def _of_sweep(sweep: SweepResult) -> Iterator[Choice]:
+    for measure, title in (("cost", "Cost"), ("queue_delay", "Queue delay")):
+        choices = [
+            ("", "The whole population, with 95% intervals.", plots.plot_sweep),
+            ("-difference", "The paired difference from the base scenario.", plots.plot_differences),
+            *[("-heat-map", "The first two keys.", plots.plot_heat_map)] * (len(varied(sweep)) > 1),
+            *[("-by-type", "By type, with other keys at their first value.", plots.plot_sweep_types)]
+            * (sweep.points["type"].n_unique() > 2),
+        ]
+        for suffix, caption, plot in choices:
+            yield title, measure.replace("_", "-") + suffix, caption, functools.partial(plot, measure=measure)
+
+
+def pictures(result: Result | SweepResult, most: int | None = None) -> list[Picture]:
+    drawn = []
+    with _drawing():
+        for section, name, caption, plot in list(_of_run(result) if isinstance(result, Result) else _of_sweep(result))[
+            :most
+        ]:
+            figure = Figure(figsize=_SIZE, layout="constrained")
+            plot(result, figure.subplots())
+            svg = _rendered(figure, "svg")
+            figure.set_layout_engine("none")
+            drawn.append(Picture(section, name, caption, svg, _rendered(figure, "pdf")))
+    return drawn
+
+
+def overview(result: Result | SweepResult) -> bytes:
+    """The main figures side by side, as PNG."""
+    panels: list[Callable[..., Any]] = [plots.plot_departures, plots.plot_waits, plots.plot_karma]
+    if isinstance(result, SweepResult):
+        second = plots.plot_sweep_types if result.points["type"].n_unique() > 2 else plots.plot_differences
+        panels = [plots.plot_sweep, plots.plot_heat_map if len(varied(result)) > 1 else second]
+    with _drawing():
+        figure = Figure(figsize=(11, 3.4), layout="constrained")
+        for plot, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
+            plot(result, ax)
+        return _rendered(figure, "png")

@@ -1,0 +1,69 @@
+"""The HTML page. It holds everything that it shows, runs no script, and escapes all text."""
+
+import base64
+import functools
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+import tomli_w
+
+from carma_abm.report import tables, words
+from carma_abm.report.figures import Picture, pictures
+from carma_abm.results.result import Result
+from carma_abm.results.storage import portable
+from carma_abm.results.sweep_result import SweepResult
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("carma_abm.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    return environment
+
+
+def _command(summary: dict[str, Any]) -> str:
+    if not summary["settings"]:
+        return "carma solve scenario.toml"
+    options = summary["settings"] | {"seed": summary["seed"], "trace": summary["settings"]["trace"] or None}
+    if summary["policy_source"] not in ("solved", "learned"):
+        options["policy"] = summary["policy_source"]
+    flags = (
+        f"--{key.replace('_', '-')} {shlex.quote(str(value))}" for key, value in options.items() if value is not None
+    )
+    return " ".join(["carma run scenario.toml", *flags])
+
+
+def _content(result: Result | SweepResult, drawn: Sequence[Picture]) -> dict[str, Any]:
+    sections: dict[str, list[Picture]] = {}
+    for picture in drawn:
+        sections.setdefault(picture.section, []).append(picture)
+    shared = {"warnings": result.warnings, "sections": sections, "version": result.summary["version"]}
+    if isinstance(result, SweepResult):
+        return shared | {
+            "title": f"CARMA as {' and '.join(result.keys)} change{'s' * (len(result.keys) == 1)}",
+            "findings": words.sweep_findings(result),
+            "tables": [tables.sweep_table(result, 500)],
+            "facts": None,
+            "command": "carma sweep again.toml --out again",
+            "files": {"again.toml": tomli_w.dumps(result.summary["study"]["file"])},
+        }
+    size = f"{result.scenario.commuters:,} commuters" if result.summary["simulated"] else "the mean field"
+    return shared | {
+        "title": f"CARMA with {size}",
+        "findings": words.findings(result),
+        "tables": list(tables.comparison(result).values()),
+        "facts": tables.commuter_facts(result),
+        "command": _command(result.summary),
+        "files": {"scenario.toml": tomli_w.dumps(portable(result.summary["scenario"]))},
+    }
+
+
+def page_html(result: Result | SweepResult, drawn: Sequence[Picture]) -> str:
+    return _templates().get_template("report.html").render(_content(result, drawn))
+
+
+def notebook_html(result: Result | SweepResult) -> str:
+    return _templates().get_template("notebook.html").render(_content(result, pictures(result, most=2)))

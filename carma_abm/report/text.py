@@ -1,0 +1,42 @@
+"""Results as terminal text."""
+
+import textwrap
+from collections.abc import Iterable
+
+from carma_abm.report import tables, words
+from carma_abm.results.result import Result
+from carma_abm.results.sweep_result import SweepResult
+
+_WIDTH = 100
+
+
+def _printable(text: str) -> str:
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def _aligned(rows: tables.Rows) -> str:
+    """Empty rows stay, as gaps between tables that share their columns."""
+    widths = [max(map(len, column)) for column in zip(*filter(None, rows), strict=True)]
+    lines = (
+        "   ".join(
+            text.rjust(width) if i else text.ljust(width)
+            for i, (text, width) in enumerate(zip(row, widths, strict=False))
+        )
+        for row in rows
+    )
+    return "\n".join(_printable(line).rstrip() for line in lines)
+
+
+def _wrapped(paragraphs: Iterable[str]) -> str:
+    return "\n".join(
+        textwrap.fill(_printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False) for text in paragraphs
+    )
+
+
+def describe(result: Result) -> str:
+    cost, delay = tables.comparison(result).values()
+    return f"{_aligned([*cost, [], *delay])}\n\n{_wrapped(words.findings(result))}"
+
+
+def describe_sweep(sweep: SweepResult) -> str:
+    return f"{_aligned(tables.sweep_table(sweep, 60))}\n\n{_wrapped(words.sweep_findings(sweep))}"

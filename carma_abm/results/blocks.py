@@ -1,0 +1,83 @@
+"""The summary's theory blocks: the mean field and the benchmarks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+from carma_abm.benchmarks import closed_form, numerical
+from carma_abm.benchmarks.on_grid import no_control_on_grid
+from carma_abm.benchmarks.outcome import Benchmark
+from carma_abm.errors import NotCertifiedError
+from carma_abm.mean_field.solver import Equilibrium
+from carma_abm.scenario.cohorts import Cohort, cohorts_of, labels_of
+from carma_abm.scenario.model import Scenario
+
+Block = dict[str, Any]
+
+
+def _present(scenario: Scenario) -> list[Cohort]:
+    return [cohort for cohort in cohorts_of(scenario) if cohort.share > 0]
+
+
+def _block(scenario: Scenario, measures: Mapping[str, Floats | Sequence[float]]) -> Block:
+    """Means weighted by share, overall and by reported type. `measures` cover the cohorts with a share."""
+    present = _present(scenario)
+    shares = np.array([cohort.share for cohort in present])
+
+    def means(weights: Floats) -> dict[str, float | None]:
+        total = weights.sum()
+        return {name: float(weights @ values / total) if total else None for name, values in measures.items()}
+
+    labels = labels_of(cohorts_of(scenario))[0]
+    types = {label: means(shares * [cohort.label == label for cohort in present]) for label in labels}
+    return means(shares) | {"types": types}
+
+
+def _equilibrium_block(scenario: Scenario, equilibrium: Equilibrium, names: Sequence[str]) -> Block:
+    tables = equilibrium.policy._tables
+    rows = [equilibrium.market.measures(cohort, tables[cohort.name]) for cohort in _present(scenario)]
+    return _block(scenario, {name: [row[name] for row in rows] for name in names})
+
+
+def mean_field_block(scenario: Scenario, equilibrium: Equilibrium) -> Block:
+    block = _equilibrium_block(scenario, equilibrium, ("cost", "queue_delay", "wait", "fast_share", "karma"))
+    certificate = equilibrium.certificate
+    return block | {
+        "exploitability": float(certificate.exploitability),
+        "tolerance": certificate.tolerance,
+        "certified": certificate.certified,
+    }
+
+
+def grid_block(scenario: Scenario, warnings: list[str]) -> Block | None:
+    try:
+        return _equilibrium_block(scenario, no_control_on_grid(scenario), ("cost", "queue_delay", "wait"))
+    except NotCertifiedError as error:
+        warnings.append(f"no_control_on_grid is missing: {error}")
+        return None
+
+
+def _benchmark_block(scenario: Scenario, benchmark: Benchmark | None) -> Block | None:
+    if benchmark is None:
+        return None
+    measures = {name: values for name, values in vars(benchmark).items() if isinstance(values, np.ndarray)}
+    return _block(scenario, measures) | {"method": benchmark.method}
+
+
+def benchmark_blocks(scenario: Scenario, warnings: list[str]) -> dict[str, Block | None]:
+    """No control, in continuous time and on the grid, and the optimal toll."""
+    cohorts = _present(scenario)
+    no_control = closed_form.no_control(scenario, cohorts) or numerical.solve(scenario, cohorts, tolled=False)
+    formula = closed_form.toll(scenario, cohorts)
+    toll = _benchmark_block(scenario, formula or numerical.solve(scenario, cohorts, tolled=True))
+    if toll and formula and not closed_form.has_exact_toll(scenario, cohorts):
+        toll["numerical"] = solved = _benchmark_block(scenario, numerical.solve(scenario, cohorts, tolled=True))
+        warnings.append(
+            f"The toll's cost of {toll['cost']:.3f} is the paper's formula, which is not exact where the queues for "
+            "two desired arrivals meet." + (f" Solved numerically it is {solved['cost']:.3f}." if solved else "")
+        )
+    blocks = {"no_control": _benchmark_block(scenario, no_control), "toll": toll}
+    warnings += [f"{name} is missing: its numerical solution did not settle" for name in blocks if not blocks[name]]
+    return blocks | {"no_control_on_grid": grid_block(scenario, warnings)}

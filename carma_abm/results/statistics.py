@@ -1,0 +1,91 @@
+"""Intervals and diagnostics for daily series, shape (replications, days)."""
+
+import math
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+
+_DEGREES = 12  # of freedom: more would narrow the interval, at the price of trusting shorter waves
+_DAYS_PER_WAVE = 25
+
+
+def t_quantile(degrees: int) -> float:
+    """Student's two-sided 95% point."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(degrees, 0.975))
+
+
+def components(series: Floats) -> Floats:
+    """By replication: the mean, then the slowest cosine waves. Shape (replications, 1 + waves).
+
+    Differences between replications need no assumption. Where there are few, the waves are added:
+    they vary as the mean does, whatever the day-to-day correlation. All are linear in the series,
+    so the components of a paired difference are the difference of the components.
+    """
+    replications, days = series.shape
+    wanted = math.ceil((_DEGREES - (replications - 1)) / replications)
+    waves = max(min(wanted, days // _DAYS_PER_WAVE), int(replications == 1 and days > 1))
+    phase = np.pi * (np.arange(days) + 0.5) / days
+    columns = [(series * np.cos(wave * phase)).mean(axis=1) * math.sqrt(2) for wave in range(1, waves + 1)]
+    return np.column_stack([series.mean(axis=1), *columns])
+
+
+def standard_error(parts: Floats) -> float:
+    """Of the overall mean, from `components`. It has `parts.size - 1` degrees of freedom."""
+    squares = len(parts) * parts[:, 0].var() + (parts[:, 1:] ** 2).sum()
+    return math.sqrt(squares / (parts.size - 1) / len(parts))
+
+
+def interval_of(parts: Floats) -> list[float] | None:
+    """The 95% interval of the mean, from `components`; None from a single number."""
+    if parts.size < 2:
+        return None
+    mean, margin = float(parts[:, 0].mean()), t_quantile(parts.size - 1) * standard_error(parts)
+    return [mean - margin, mean + margin]
+
+
+def interval(series: Floats) -> list[float] | None:
+    return interval_of(components(series))
+
+
+def starts_unsettled(series: Floats) -> bool:
+    """Whether some opening stretch differs from the second half by more than chance, and by enough to matter."""
+    days = series.shape[1]
+    settled = series[:, days // 2 :]
+    if days < 20:
+        return False
+    error = standard_error(components(settled))
+    for length in {max(1, days // part) for part in (2, 4, 10, 30, 100)}:
+        blocks = settled[:, : settled.shape[1] // length * length].reshape(len(series), -1, length).mean(axis=2)
+        scaled = error * math.sqrt(settled.shape[1] / length)
+        noise = math.hypot(max(scaled, blocks.std() / math.sqrt(len(series))), error)
+        gap = abs(series[:, :length].mean() - settled.mean())
+        if gap > 5 * noise and gap * length / days > max(error / 2, 1e-9):
+            return True
+    return False
+
+
+def moving_average(series: Floats, days: int) -> Floats:
+    """Entry i is the mean of `days` days from day i."""
+    sums = np.r_[0, series.cumsum()]
+    return (sums[days:] - sums[:-days]) / days
+
+
+def cycle(cost: Floats) -> dict[str, float] | None:
+    """The swing and period of one replication's daily cost, if it keeps swinging by over 2% and beyond noise."""
+    window = 20
+    if len(cost) < 10 * window:
+        return None
+    smooth = moving_average(cost, window)
+    low, high = np.quantile(smooth, [0.02, 0.98])
+    noise = np.diff(cost).std() / math.sqrt(2 * window)
+    if high - low < max(0.02 * cost.mean(), 8 * noise):
+        return None
+    side = np.sign(np.round((smooth - (low + high) / 2) / (high - low) * 2))
+    marked = np.flatnonzero(side)
+    turns = marked[1:][np.diff(side[marked]) != 0]
+    if len(turns) < 4:
+        return None
+    return {"low": float(low), "high": float(high), "period": float(2 * np.diff(turns).mean())}

@@ -1,0 +1,44 @@
+"""Warnings about the departure window."""
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+from carma_abm.rules.cost import rates, trip_cost
+from carma_abm.scenario.grid import departures
+from carma_abm.scenario.model import Scenario
+
+_WORTH_MENTIONING = 0.02  # of c*
+
+
+def off_grid_warnings(scenario: Scenario) -> list[str]:
+    step, first = scenario.time.step, scenario.departures[0]
+    arrivals = sorted({kind.desired_arrival for kind in scenario.types if kind.share > 0})
+    between = [time for time in arrivals if abs((time - first) / step - round((time - first) / step)) > 1e-6]
+    if not between:
+        return []
+    listed = ", ".join(f"{time:g}" for time in between[:5]) + (" and more" if len(between) > 5 else "")
+    return [
+        f"desired_arrival {listed} lies between grid points, which alone moves the result. "
+        "Align it with the grid, or use a shorter time.step."
+    ]
+
+
+def short_window_warnings(scenario: Scenario, wait: Floats) -> list[str]:
+    """The window cuts the rush short if, at these waits, someone would do clearly better outside it."""
+    times, step, penalties = departures(scenario), scenario.time.step, rates(scenario.penalties)
+    arrival = np.array([[kind.desired_arrival] for kind in scenario.types if kind.share > 0])
+    inside = trip_cost(times, wait, arrival, *penalties).min(axis=1, keepdims=True)
+    outside = {
+        "time.first": (times[0] - step, 0.0),
+        "time.last": (times[-1] + step, max(0.0, wait[-1] - step)),
+    }
+    margin = _WORTH_MENTIONING * scenario.no_control_cost
+    keys = [key for key, trip in outside.items() if (trip_cost(*trip, arrival, *penalties) < inside - margin).any()]
+    if wait[-1] > step and "time.last" not in keys:
+        keys.append("time.last")
+    if not keys:
+        return []
+    return [
+        f"The window from {times[0]:g} to {times[-1]:g} cuts the rush short: some commuters would rather leave "
+        f"outside it. Move {' and '.join(keys)} outwards."
+    ]

@@ -1,0 +1,45 @@
+"""Populations from spreadsheets: read the cells, check the values, and bin the rows into types."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from carma_abm.errors import InputError
+from carma_abm.scenario.clock import clock_time
+from carma_abm.scenario.fields import validated
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.population.binning import types_of
+from carma_abm.scenario.population.rows import read_rows
+from carma_abm.scenario.sections import Road, Time
+
+
+def _stated(keys: Mapping[str, Any], changes: Mapping[str, Any], table: str) -> dict[str, Any]:
+    stated = changes.get(table, keys.get(table, {}))
+    dotted = {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(f"{table}.")}
+    return (stated if isinstance(stated, dict) else {}) | dotted
+
+
+def with_population(keys: Mapping[str, Any], changes: Mapping[str, Any], file: object) -> dict[str, Any]:
+    """A scenario's keys with the file's commuters and types. Capacities that are not stated scale with them."""
+    if not isinstance(file, str):
+        raise InputError(f'population: needs a file name in quotes, such as "commuters.csv"; got {file!r}')
+    try:
+        step = validated(Time, _stated(keys, changes, "time")).step
+    except InputError as error:
+        raise InputError(f"time.{error}") from None
+    try:
+        rows = read_rows(Path(file))
+        types, notes = types_of(rows, step)
+    except InputError as error:
+        raise InputError(f"population: {error}") from None
+    size, road = int(rows.count.sum()), _stated(keys, changes, "road")
+    usual = Scenario.model_fields["commuters"].default
+    scaled = {lane: value * size / usual for lane, value in Road().model_dump().items() if lane not in road}
+    if scaled and size != usual:
+        notes.append(
+            f"The default road was scaled to the file's {size:,} commuters, who want to arrive from "
+            f"{clock_time(rows.arrival.min())} to {clock_time(rows.arrival.max())}: "
+            f"{', '.join(f'{lane} = {value:.4g}' for lane, value in scaled.items())} vehicles per minute."
+        )
+    resolved = {"commuters": size, "types": types, "notes": [*rows.notes, *notes]}
+    return {**keys, **resolved} | ({"road": scaled | road} if isinstance(keys.get("road", {}), dict) else {})

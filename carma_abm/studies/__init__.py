@@ -1,0 +1,1 @@
+"""Many scenarios at once: sweeps, and the search for a better redistribution rule."""

@@ -1,0 +1,170 @@
+"""Searching the redistribution weights, and optionally the cap, for the lowest system cost."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from carma_abm.api import run
+from carma_abm.arrays import Floats
+from carma_abm.errors import InputError, NotCertifiedError
+from carma_abm.mean_field.solver import find_equilibrium
+from carma_abm.progress import bar
+from carma_abm.results.blocks import grid_block, mean_field_block
+from carma_abm.results.fairness import across_types
+from carma_abm.results.result import Result
+from carma_abm.scenario.grid import grant_weights
+from carma_abm.scenario.load import ScenarioSource, load_scenario
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.settings import settings_for
+from carma_abm.studies.workers import Workers, open_workers
+
+_GENERATION = 16
+_HIGHEST_CAP = 12  # times the average karma; the top tenth of the range stands for no cap
+_REACHED = 0.02  # learners reach a cost if they come within this fraction of it
+_HISTORY = {
+    "weights": pl.List(pl.Float64),
+    "cap": pl.Int64,
+    "cost": pl.Float64,
+    "worst_gain": pl.Float64,
+    "admissible": pl.Boolean,
+}
+
+
+def _assess(scenario: Scenario, baseline: Mapping[str, Any]) -> dict[str, Any]:
+    """Solved from cold, as `carma solve` would, so that the winner can be reproduced from its file."""
+    entry = {
+        "weights": list(scenario.redistribution.weights or ()),
+        "cap": scenario.karma.cap,
+        "admissible": False,
+    }
+    try:
+        block = mean_field_block(scenario, find_equilibrium(scenario, routes=1, time_limit=60))
+    except NotCertifiedError:
+        return entry
+    verdict = across_types(scenario, block, baseline)
+    worst = min(gain for gain in verdict["gain"].values() if gain is not None)
+    return entry | {"cost": block["cost"], "worst_gain": worst, "admissible": worst >= -block["tolerance"]}
+
+
+def _with_rule(scenario: Scenario, weights: Floats | list[float], cap: int | None) -> Scenario:
+    rule = {"rule": "weights", "weights": (np.array(weights) / max(weights)).round(4).tolist()}
+    window = {"time.first": scenario.departures[0], "time.last": scenario.departures[-1]}
+    return scenario.replace({"redistribution": rule, "karma.cap": cap} | window)
+
+
+def _decoded(scenario: Scenario, genes: Floats) -> Scenario:
+    """Genes lie in [0, 1]: one per weight, then perhaps one for the cap on a log scale."""
+    intervals, average, cap = len(scenario.departures), scenario.karma.average, scenario.karma.cap
+    if len(genes) > intervals:
+        cap = None if genes[-1] > 0.9 else math.ceil(average * _HIGHEST_CAP ** (genes[-1] / 0.9) + 1e-6)
+    return _with_rule(scenario, genes[:intervals] ** 2 + 1e-9, cap)
+
+
+def _score(entry: Mapping[str, Any], scale: float) -> float:
+    if "cost" not in entry:
+        return 100 * scale
+    return float(entry["cost"] + (0 if entry["admissible"] else 0.01 * scale - 10 * entry["worst_gain"]))
+
+
+def _search(
+    scenario: Scenario,
+    search_cap: bool,
+    evaluations: int,
+    minutes: float,
+    seed: int,
+    workers: Workers,
+    progress: bool,
+) -> list[dict[str, Any]]:
+    """CMA-ES from a V shape, restarted whenever it has converged. The scenario's own rule is tried first."""
+    from cmaes import CMA
+
+    reasons: list[str] = []
+    if (baseline := grid_block(scenario, reasons)) is None:
+        raise NotCertifiedError(reasons[0])
+    deadline, rng = time.monotonic() + 60 * minutes, np.random.default_rng(seed)
+    start = np.r_[0.25 + 0.6 * np.abs(np.linspace(-1, 1, len(scenario.departures))), [0.8] * search_cap]
+    history = [_assess(_with_rule(scenario, grant_weights(scenario), scenario.karma.cap), baseline)]
+    strategy = None
+    with bar(progress, "designing", evaluations, " rules") as rules:
+        while len(history) < evaluations and time.monotonic() < deadline and len(start) > 1:
+            if strategy is None or strategy.should_stop():
+                bounds = np.tile([0.0, 1.0], (len(start), 1))
+                strategy = CMA(start, 0.15, bounds, seed=int(rng.integers(2**31)), population_size=_GENERATION)
+            genes = [strategy.ask() for _ in range(min(_GENERATION, evaluations - len(history)))]
+            found = dict(workers.run(_assess, ((i, (_decoded(scenario, g), baseline)) for i, g in enumerate(genes))))
+            entries = [found[i] if isinstance(found[i], dict) else {"admissible": False} for i in range(len(genes))]
+            history += entries
+            if len(genes) == _GENERATION:
+                strategy.tell([(g, _score(e, scenario.no_control_cost)) for g, e in zip(genes, entries, strict=True)])
+            best = min((entry["cost"] for entry in history if entry["admissible"]), default=math.nan)
+            rules.set_postfix_str(f"best cost {best:.3f}", False)
+            rules.update(len(genes))
+    return history
+
+
+def _learners(winner: Scenario, target: float, seed: int, progress: bool) -> dict[str, Any]:
+    found = {}
+    for learner in ("day-to-day", "actor-critic"):
+        learning = winner.replace({"behaviour": learner, "karma.start": "equal", "disruptions": []})
+        block = run(learning, replications=1, seed=seed, mean_field=False, per_commuter=False, progress=progress)
+        simulated = block.summary["simulated"]
+        found[learner] = {name: simulated[name] for name in ("cost", "cost_interval", "exploitability", "cycling")}
+        found[learner]["reaches"] = simulated["cost"] <= target * (1 + _REACHED)
+    return found
+
+
+def design(
+    scenario: ScenarioSource = "homogeneous",
+    *,
+    search_cap: bool = False,
+    evaluations: int = 2400,
+    minutes: float = 15.0,
+    learners: bool = True,
+    days: int | None = None,
+    burn_in: int | None = None,
+    replications: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Result:
+    """The certified rule with the lowest cost at which no type is worse off than with no control on the grid.
+
+    The search stops after `evaluations` rules or `minutes`, whichever comes first. The result is a
+    run of the winning scenario; `summary["design"]` says how it was found and whether `learners` reach it.
+    """
+    scenario = load_scenario(scenario).replace({"behaviour": "equilibrium"})
+    if evaluations < 1 or not minutes > 0:
+        raise InputError("evaluations, minutes: both must be above 0")
+    counts: dict[str, Any] = {
+        "days": days,
+        "burn_in": burn_in,
+        "replications": replications,
+        "threads": threads,
+    }
+    seed = settings_for(scenario, seed=seed, **counts).seed
+    with open_workers(workers, scheduler) as pool:
+        history = _search(scenario, search_cap, evaluations, minutes, seed, pool, progress)
+    best = min((entry for entry in history if entry["admissible"]), key=lambda entry: entry["cost"], default=None)
+    if best is None:
+        raise NotCertifiedError(
+            f"none of the {len(history)} rules tried has a certified equilibrium in which no type is worse off "
+            "than with no control. Try --search-cap, or more --evaluations"
+        )
+    winner = _with_rule(scenario, best["weights"], best["cap"])
+    result = run(winner, seed=seed, progress=progress, **counts)
+    result.summary["design"] = {
+        "evaluations": len(history),
+        "certified": sum("cost" in entry for entry in history),
+        "starting_cost": history[0].get("cost"),
+        "weights": best["weights"],
+        "cap": best["cap"] or "none",
+        "learners": _learners(winner, result.summary["simulated"]["cost"], seed, progress) if learners else None,
+    }
+    return dataclasses.replace(result, design=pl.DataFrame(history, _HISTORY))

@@ -1,0 +1,190 @@
+"""A study file, and the scenarios that it expands into. All are checked before any work starts."""
+
+import contextlib
+import functools
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import field_validator
+
+from carma_abm import limits
+from carma_abm.behaviours.cast import check_behaviours
+from carma_abm.errors import InputError, check_format
+from carma_abm.files import StrPath, read_toml
+from carma_abm.policy.adapt import adapt
+from carma_abm.policy.load import load_policy
+from carma_abm.results.storage import behaviour_files
+from carma_abm.scenario.fields import Section, Whole, validated
+from carma_abm.scenario.grid import rush_bounds, snapped_window
+from carma_abm.scenario.load import PRESETS, anchored, load_scenario, located
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.settings import BurnIn, Days, Replications, Seed, settings_for
+from carma_abm.version import FORMAT, __version__
+
+RESIZE = "resize"  # varies the population and scales the capacities with it, as --commuters does
+_WINDOW_KEYS = {"time", "time.first", "time.last"}
+
+
+def _dotted(table: Any, prefix: str = "") -> Any:
+    """TOML reads an unquoted karma.cap as a table within a table."""
+    if not isinstance(table, dict):
+        return table
+    flat = {}
+    for key, value in table.items():
+        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
+    return flat
+
+
+class Study(Section):
+    scenario: Any = "homogeneous"
+    days: Days | None = None
+    burn_in: BurnIn | None = None
+    replications: Replications | None = None
+    seed: Seed | None = None
+    policy: str | None = None
+    resize: Whole | None = None
+    mean_field: bool = True
+    set: dict[str, Any] = {}  # noqa: RUF012
+    vary: dict[str, Any]
+
+    _flatten = field_validator("set", "vary", mode="before")(lambda table: _dotted(table))
+
+    @field_validator("scenario")
+    @classmethod
+    def _names_a_scenario(cls, scenario: Any) -> Any:
+        if not isinstance(scenario, str | Path | Scenario):
+            raise ValueError("needs a preset's name or a file name, in quotes; put changes to it under [set]")
+        return scenario
+
+    @field_validator("vary")
+    @classmethod
+    def _makes_a_grid(cls, vary: dict[str, Any]) -> dict[str, list[Any]]:
+        if not vary:
+            raise ValueError('is empty; add a key with a list of values, such as "karma.cap" = [15, 20]')
+        for key, values in vary.items():
+            if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
+                raise ValueError(f'"{key}" needs a list with at least one value, such as [1, 2]; got {values!r:.60}')
+        limits.check(math.prod(map(len, vary.values())), limits.SWEEP_POINTS, " x ".join(vary), "points")
+        return {key: values.tolist() if hasattr(values, "tolist") else list(values) for key, values in vary.items()}
+
+
+def read_study(source: StrPath | Mapping[str, Any], overrides: Mapping[str, Any]) -> Study:
+    """Paths in a file are relative to it. `overrides` replace its keys, except that `set` adds to its own."""
+    folder = Path() if isinstance(source, Mapping) else Path(source).parent
+    keys = dict(source) if isinstance(source, Mapping) else read_toml(Path(source))
+    check_format(keys.pop("format", FORMAT), source)
+    keys = anchored("", keys, folder)
+    for key, keywords in (("scenario", PRESETS), ("policy", ("base",))):
+        if isinstance(keys.get(key), str | Path) and keys[key] not in keywords:
+            keys[key] = located(str(keys[key]), folder)
+    extra = anchored("", dict(overrides.get("set") or {}), Path())
+    keys |= {key: value for key, value in overrides.items() if value is not None and key != "set"}
+    study = validated(Study, keys)
+    return study.model_copy(update={"set": study.set | extra})
+
+
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:20]
+
+
+def mean_field_key(scenario: Scenario) -> str:
+    """Equal for scenarios with the same equilibrium."""
+    keys = scenario.to_dict()
+    road = [f"{capacity / scenario.commuters:.11e}" for capacity in keys["road"].values()]
+    types = [kind | {"behaviour": None} for kind in keys["types"]]
+    shared = [keys[key] for key in ("non_adopters", "time", "penalties", "redistribution")]
+    return digest(road, types, shared, scenario.karma.average, scenario.karma.cap)
+
+
+class Plan:
+    """The points of a study. They are rebuilt on demand, so memory hardly grows with their number."""
+
+    def __init__(self, study: Study, threads: int) -> None:
+        self.study = study
+        self._loaded = functools.cache(self._load)
+        self._window: tuple[float, float] | None = None
+        self.base = self._stated({})
+        self._share_a_window()
+        self.base = self.scenario({})
+        self.policy = load_policy(study.policy) if study.policy not in (None, "base") else None
+        self.files: dict[str, bytes] = {}  # behaviour files, read once, by path
+        self.equilibria: list[str] = []  # each point's mean-field key
+        counts = study.model_dump(include={"days", "burn_in", "replications", "seed"})
+        counts |= {"threads": threads, "per_commuter": False, "diagnostics": False}
+        self.settings = settings_for(self.base, **counts)
+        contents = [self._admit(self.base, counts)]
+        for changes in self.points():
+            with self._blaming(changes):
+                scenario = self.scenario(changes)
+                contents[1:] = [digest(contents, self._admit(scenario, counts))]
+            self.equilibria.append(mean_field_key(scenario))
+        policy = [self.policy.actions.rows(), self.policy.distribution.rows()] if self.policy else study.policy
+        settings = self.settings.model_dump(exclude={"threads"})
+        self.fingerprint = digest(__version__, list(study.vary), contents, settings, policy, study.mean_field)
+
+    def _admit(self, scenario: Scenario, counts: dict[str, Any]) -> str:
+        """Check one scenario, and return a digest of all that its result depends on."""
+        settings = settings_for(scenario, **counts)
+        if settings.burn_in > self.settings.burn_in:  # points must share their days to share their luck
+            self.settings = settings
+        if self.policy:
+            adapt(self.policy, scenario)
+        check_behaviours(scenario)
+        keys = scenario.to_dict()
+        files = behaviour_files(keys, self.files)
+        return digest(keys, files)
+
+    def restated(self) -> dict[str, Any]:
+        """The study's keys with every default filled in. A scenario from Python is the folder's scenario.toml."""
+        keys = {name: value for name, value in self.study if value is not None}
+        keys |= self.settings.model_dump(include={"days", "burn_in", "replications", "seed"})
+        if isinstance(self.study.scenario, Scenario):
+            keys["scenario"] = "scenario.toml"
+        keys["set"] = {key: "none" if value is None else value for key, value in self.study.set.items()}
+        keys["vary"] = {key: ["none" if v is None else v for v in values] for key, values in self.study.vary.items()}
+        return {"format": FORMAT, **json.loads(json.dumps(keys, default=str))}
+
+    def points(self) -> Iterator[dict[str, Any]]:
+        for values in itertools.product(*self.study.vary.values()):
+            yield dict(zip(self.study.vary, values, strict=True))
+
+    @contextlib.contextmanager
+    def _blaming(self, changes: Mapping[str, Any]) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            point = ", ".join(f"{key} = {value!r}" for key, value in changes.items())
+            raise InputError(f"vary: at {point}: {error}") from None
+
+    def _load(self, population: str | None) -> Scenario:
+        return load_scenario(self.study.scenario, self.study.set | ({"population": population} if population else {}))
+
+    def _stated(self, changes: Mapping[str, Any]) -> Scenario:
+        changes = dict(changes)
+        size = changes.pop(RESIZE, self.study.resize)
+        loaded = self._loaded(str(changes.pop("population")) if "population" in changes else None)
+        return load_scenario(loaded, changes, commuters=size)
+
+    def _share_a_window(self) -> None:
+        if _WINDOW_KEYS & {*self.study.set, *self.study.vary}:
+            return
+        earliest, latest = math.inf, -math.inf
+        for changes in itertools.chain([{}], self.points()):
+            with self._blaming(changes):
+                scenario = self._stated(changes)
+            for time in (*rush_bounds(scenario), scenario.departures[0], scenario.departures[-1]):
+                earliest, latest = min(earliest, time), max(latest, time)
+        self._window = earliest, latest
+
+    def scenario(self, changes: Mapping[str, Any]) -> Scenario:
+        scenario = self._stated(changes)
+        if self._window is None or scenario.redistribution.rule != "uniform":
+            return scenario
+        grid = self.base if scenario.time.step == self.base.time.step else scenario
+        first, last = snapped_window(grid.departures[0], scenario.time.step, *self._window)
+        return scenario.replace({"time.first": first, "time.last": last})

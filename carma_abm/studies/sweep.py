@@ -1,0 +1,134 @@
+"""Running a study: every combination of the varied keys, safe to interrupt."""
+
+import contextlib
+import itertools
+import tempfile
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from carma_abm.api import checked_time_limit
+from carma_abm.behaviours.cast import needs_equilibrium
+from carma_abm.errors import InputError
+from carma_abm.files import StrPath
+from carma_abm.mean_field.solver import Hint
+from carma_abm.progress import bar
+from carma_abm.results.storage import behaviour_files, check_destination, locked
+from carma_abm.results.sweep_result import SweepResult
+from carma_abm.scenario.cohorts import cohorts_of, labels_of
+from carma_abm.scenario.model import Scenario
+from carma_abm.studies.store import Store
+from carma_abm.studies.study import Plan, mean_field_key, read_study
+from carma_abm.studies.tables import BASE, tabulate
+from carma_abm.studies.tasks import PointTask, Solved, failure, point_task, solve_task
+from carma_abm.studies.workers import Job, Workers, open_workers
+
+
+def _crash(error: BaseException) -> str:
+    return f"its worker stopped with {type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+
+
+class _Run:
+    """The base scenario is solved first, and is the one neighbour that all others start from.
+
+    That keeps every result independent of the order in which points finish.
+    """
+
+    def __init__(self, plan: Plan, store: Store, workers: Workers, time_limit: float, progress: bool) -> None:
+        self.plan, self.store, self.workers = plan, store, workers
+        self.time_limit, self.progress = time_limit, progress
+        self.base_key = mean_field_key(plan.base)
+        self.shared = {key for key, points in Counter(plan.equilibria).items() if points > 1} | {self.base_key}
+        self.pending = {name for name in (BASE, *range(len(plan.equilibria))) if store.read(name) is None}
+
+    def _pending(self) -> Iterator[tuple[object, Scenario, str]]:
+        everything = enumerate(zip(self.plan.points(), self.plan.equilibria, strict=True))
+        for name, (changes, key) in itertools.chain([(BASE, ({}, self.base_key))], everything):
+            if name in self.pending:
+                yield name, self.plan.scenario(changes), key
+
+    def _solve(self, scenarios: Iterator[tuple[Scenario, str]], hint: Hint | None) -> None:
+        def jobs() -> Iterator[Job[str]]:
+            seen = set()
+            for scenario, key in scenarios:
+                if key not in seen and self.store.read_solved(key) is None:
+                    yield key, (scenario, hint, self.time_limit)
+                seen.add(key)
+
+        with bar(self.progress, "solving", None, " equilibria") as solves:
+            for key, solved in self.workers.run(solve_task, jobs()):
+                self.store.write_solved(key, solved if isinstance(solved, Solved) else Solved(reason=_crash(solved)))
+                solves.update()
+
+    def _point_jobs(self, base: Solved) -> Iterator[Job[tuple[object, list[str]]]]:
+        plan = self.plan
+        surprise = base if plan.study.policy == "base" else Solved(plan.policy) if plan.policy else None
+        for name, scenario, key in self._pending():
+            keys = scenario.model_dump(mode="json", exclude_none=True)
+            files = behaviour_files(keys, plan.files)
+            solved = self.store.read_solved(key) if key in self.shared else None
+            task = PointTask(
+                keys,
+                files,
+                plan.settings,
+                plan.study.mean_field,
+                self.time_limit,
+                base.hint,
+                solved,
+                surprise,
+            )
+            yield (name, labels_of(cohorts_of(scenario))[0]), (task,)
+
+    def _wanted(self, scenario: Scenario) -> bool:
+        return self.plan.study.mean_field or (self.plan.study.policy is None and needs_equilibrium(scenario))
+
+    def finish(self) -> None:
+        if self.pending and (self._wanted(self.plan.base) or self.plan.study.policy == "base"):
+            self._solve(iter([(self.plan.base, self.base_key)]), None)
+        base = self.store.read_solved(self.base_key) or Solved()
+        self._solve(((s, key) for _, s, key in self._pending() if key in self.shared and self._wanted(s)), base.hint)
+        with bar(self.progress, "sweeping", len(self.pending), " points") as points:
+            for (name, labels), outcome in self.workers.run(point_task, self._point_jobs(base)):
+                point = outcome if isinstance(outcome, dict) else failure("failed", _crash(outcome))
+                self.store.write(name, point | {"labels": labels})
+                points.update()
+
+
+def sweep(
+    study: StrPath | Mapping[str, Any],
+    *,
+    out: StrPath | None = None,
+    force: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    threads: int = 1,
+    time_limit: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> SweepResult:
+    """Run a study, given as a TOML file or a dict of the same keys, which `overrides` may replace.
+
+    With `out`, each finished point is stored there, and the same call goes on where it stopped.
+    Points run in `workers` local processes, or on the Dask cluster at `scheduler`, each on `threads` threads.
+    """
+    try:
+        plan = Plan(read_study(study, overrides or {}), threads)
+    except InputError as error:
+        named = isinstance(study, Mapping) or str(error).startswith(str(study))
+        raise (error if named else InputError(f"{study}: {error}")) from None
+    limit = checked_time_limit(time_limit)
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="carma-")) if out is None else out)
+        check_destination(folder, force=True)
+        pool = stack.enter_context(open_workers(workers, scheduler, threads))
+        stack.enter_context(locked(folder))
+        store = Store(folder, plan.fingerprint, force)
+        _Run(plan, store, pool, limit, progress).finish()
+        result = tabulate(plan, store)
+        if out is not None:
+            from carma_abm.report.folder import save_sweep
+
+            save_sweep(result, folder, plan.files)
+            store.finish()
+    return result
