@@ -8,3 +8,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bits = NDArray[np.uint64]
+
+
+def weighted_count(index: Ints, weight: Floats, length: int = 0) -> Floats:
+    """`np.bincount`, whose own annotation says that it returns integers."""
+    return np.asarray(np.bincount(index, weight, length), float)

@@ -52,7 +52,7 @@ class CarmaModel(mesa.Model):
             raise InputError("seed, rng: they are the same thing; give one")
         seed = rng if seed is None else seed
         if not isinstance(seed, int | np.integer):
-            seed = np.random.default_rng(seed).integers(2**63)
+            seed = int(np.random.default_rng(seed).integers(2**63))
         self._carma_scenario = resolved = load_scenario(
             scenario, {**(changes or {}), **more_changes}, commuters=commuters
         )

@@ -98,7 +98,7 @@ def _update_actor(actor: _Actor, critic: Critic, chances: Floats, intervals: int
 
 @kernel
 def _pick_trials(chances: Floats, vots: int, intervals: int, key: np.uint64, trials: Ints) -> None:
-    """One action per state at random. The others vary what is done at a similar balance by a step or a credit or two."""
+    """One action per state at random. The others vary slightly what is done at a similar balance."""
     top, bids = chances.shape[0] // vots - 1, chances.shape[1] // intervals
     for s in range(chances.shape[0]):
         k, u = divmod(s, vots)

@@ -19,7 +19,9 @@ class Critic(NamedTuple):
 
 
 def new_critic(states: int, vots: int) -> Critic:
-    return Critic(*np.zeros((2, states)), np.full((vots, vots), 1e-9), np.zeros((states, 2)), np.zeros(states))
+    return Critic(
+        np.zeros(states), np.zeros(states), np.full((vots, vots), 1e-9), np.zeros((states, 2)), np.zeros(states)
+    )
 
 
 @kernel

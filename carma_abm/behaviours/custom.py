@@ -102,9 +102,9 @@ class CustomAgents(Behaviour):
             raise self._fault(commuter, day, f"raised {_describe(error, self._file)}") from error
 
     def _hire(self, commuter: int) -> None:
-        agent = self._class.__new__(self._class)
+        agent: Any = self._class.__new__(self._class)  # so that a subclass's __init__ can use `kind`
         agent.index, agent._setting = commuter, self._setting
-        self._class.__init__(agent, self._model)
+        agent.__init__(self._model)
         agent.setup()
         self._agents[commuter] = agent
 

@@ -72,6 +72,7 @@ def _replan(
     useful = np.array(
         [a for a in range(bids * intervals) if a < intervals or win.flat[a] > win.flat[a - intervals] + _BETTER_ODDS]
     )
+    useful_bid, useful_interval = np.divmod(useful, intervals)
     granted, target = np.zeros((urgency.size, intervals, top + 1)), np.empty(useful.size)
     for u in range(urgency.size):
         for t in range(intervals):
@@ -84,7 +85,7 @@ def _replan(
         k, u = divmod(s, urgency.size)
         options, best = np.searchsorted(useful, (k + 1) * intervals), np.inf
         for i in range(options):
-            bid, t = divmod(np.uint32(useful[i]), np.uint32(intervals))
+            bid, t = useful_bid[i], useful_interval[i]
             score = win[bid, t] * (urgency[u] * fast_cost[t] + granted[u, t, k - bid])
             score += (1 - win[bid, t]) * (urgency[u] * slow_cost[t] + granted[u, t, k])
             best, target[i] = min(best, score), chances[s, useful[i]] - score / reluctance

@@ -102,7 +102,8 @@ class Pacing(Behaviour):
         self._step = scenario.learning.pacing_step / scenario.karma.average
         self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
         self._bulletin = np.zeros((len(Lane), len(self._times)))
-        self._worth, self._morning = np.zeros(0, _F), np.zeros(0, np.int32)
+        self._worth = np.zeros(0, _F)
+        self._morning: Ints = np.zeros(0, np.int32)
 
     def choose(self, world: World, day: int) -> None:
         members, crowd = self.members(world), world.crowd

@@ -1,6 +1,7 @@
 """The paper's closed forms, in continuous time. Each function returns None where its form does not apply."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +33,10 @@ def _two_peaks(scenario: Scenario, gap: float, early_share: float) -> tuple[Floa
     lengths = rush * np.array([early_share, 1 - early_share])
     before = late / (early + late)  # the part of a lone rush that comes before its desired arrival
     if gap >= (1 - before) * lengths[0] + before * lengths[1]:  # the queues never meet
-        return c * lengths / rush, c * lengths / rush / 2
+        cost = c * lengths / rush
+        # The paper's pre-congestion case: an early few who fit in one interval pass at no cost.
+        cost[0] *= early_share * scenario.commuters >= scenario.road.slow_capacity * scenario.time.step
+        return cost, cost / 2
     if lengths[0] <= before * rush - gap:  # one peak: the earlier group mixes evenly into its first part
         cost = np.array([c - early * gap / 60, c])
         mean_queueing = (c / 2 - early_share * cost[0] / 2) / (1 - early_share)
@@ -62,7 +66,9 @@ def no_control(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | Non
     if found is None:
         return None
     cost, schedule_cost = found
-    return Benchmark(_METHOD, cost[group], (cost - schedule_cost)[group] * 60 / scenario.penalties.queue)
+    delay = (cost - schedule_cost) * 60 / scenario.penalties.queue
+    caveat = "" if cost.all() else "lets a small early group pass at no cost"
+    return Benchmark(_METHOD, cost[group], delay[group], caveat=caveat)
 
 
 def _vot_levels(cohort: Cohort) -> dict[float, float]:
@@ -93,7 +99,7 @@ def toll(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | None:
     """For one desired arrival, or for the paper's two with a common VOT distribution.
 
     With two, the paper carries over from one that schedule delay is half of each group's cost. That
-    fails where the queues meet, so there the form is not exact; see `has_exact_toll`.
+    fails where the queues meet, so there the result carries a caveat.
     """
     untolled = no_control(scenario, cohorts)
     if untolled is None:
@@ -103,10 +109,6 @@ def toll(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | None:
         one_level_fills = levels[max(levels)] * (road.fast_capacity + road.slow_capacity) >= road.fast_capacity - 1e-9
         if not one_level_fills or any(_vot_levels(cohort) != levels for cohort in cohorts):
             return None
-    return _nested(scenario, cohorts, untolled)
-
-
-def has_exact_toll(scenario: Scenario, cohorts: Sequence[Cohort]) -> bool:
-    """Whether queueing is half of everyone's cost with no control, as `toll` assumes."""
-    untolled = no_control(scenario, cohorts)
-    return untolled is not None and np.allclose(untolled.cost, untolled.queue_delay * scenario.penalties.queue / 30)
+    half_is_queueing = np.allclose(untolled.cost / 2, untolled.queue_delay * scenario.penalties.queue / 60)
+    caveat = untolled.caveat if half_is_queueing else "takes schedule delay as half of each group's cost"
+    return replace(_nested(scenario, cohorts, untolled), caveat=caveat)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carma_abm.arrays import Floats
+from carma_abm.arrays import Floats, weighted_count
 from carma_abm.benchmarks.outcome import Benchmark
 from carma_abm.rules.cost import rates, trip_cost
 from carma_abm.scenario.cohorts import Cohort
@@ -74,7 +74,7 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
     owner, arrival, vot, share, urgency = np.array(members).T
     owner = owner.astype(np.int64)
     classes, member_of = np.unique(np.c_[arrival, vot], axis=0, return_inverse=True)
-    mass = np.bincount(member_of, share * np.array([cohort.share for cohort in cohorts])[owner])
+    mass = weighted_count(member_of, share * np.array([cohort.share for cohort in cohorts])[owner])
     typical_vot = np.exp(mass @ np.log(classes[:, 1]))
 
     rush = 1.05 * scenario.commuters / (road.fast_capacity + road.slow_capacity)
@@ -83,7 +83,8 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
         arrival.max() + rush * (early / (early + late) + 0.1),
     )
     finest = min(_MOMENTS, max(1000, _CELLS // len(mass)))
-    cost, blur, done = np.zeros(len(mass)), scenario.no_control_cost / 4, False
+    cost: Floats = np.zeros(len(mass))
+    blur, done = scenario.no_control_cost / 4, False
     while not done:
         # Moments are just short enough that the schedule cost changes by about `blur` across one.
         needed = max(early, late) / 60 * (last - first) / blur
@@ -106,7 +107,7 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
     paid = fast @ price * typical_vot / classes[:, 1]
 
     def by_cohort(values: Floats, weight: Floats) -> Floats:
-        return np.bincount(owner, values[member_of] * weight, len(cohorts))
+        return weighted_count(owner, values[member_of] * weight, len(cohorts))
 
     toll_paid = by_cohort(paid, share * urgency) if tolled else None
     return Benchmark("numerical", by_cohort(spent, share * urgency), by_cohort(queued * 60 / queue, share), toll_paid)

@@ -10,4 +10,4 @@ def no_control_on_grid(scenario: Scenario) -> Equilibrium:
     road = {"fast_capacity": 0, "slow_capacity": scenario.road.fast_capacity + scenario.road.slow_capacity}
     one_lane = scenario.replace({"road": road, "time.first": times[0], "time.last": times[-1], "redistribution": {}})
     # Gains are small differences from this, so it is solved colder than the certificate needs.
-    return find_equilibrium(one_lane, test_from=2e-5)
+    return find_equilibrium(one_lane, test_from=7e-5)

@@ -13,3 +13,4 @@ class Benchmark:
     cost: Floats
     queue_delay: Floats
     toll_paid: Floats | None = None
+    caveat: str = ""  # why the paper's closed form is not exact here, if it is not

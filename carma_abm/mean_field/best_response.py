@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.mean_field import banded
 from carma_abm.policy.table import Table
 from carma_abm.scenario.cohorts import Cohort
@@ -62,7 +62,7 @@ class Decision:
         upper = max(0, int(jump.max()))
         width = upper + max(0, -int(jump.min())) + 1
         place = tomorrow * width + upper - jump
-        band = np.bincount(place.ravel(), chances.ravel(), self.states * width).reshape(-1, width)
+        band = weighted_count(place.ravel(), chances.ravel(), self.states * width).reshape(-1, width)
         factors = banded.factorise(band, upper, self.impatience)
         daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid]
         cost = np.bincount(table.state, table.probability * daily)

@@ -1,9 +1,10 @@
 """Finding a certified equilibrium: solve the smoothed equations, cool them, and test what comes out."""
 
+import contextlib
 import itertools
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,15 @@ class _Search:
             self.closest = certificate
         return None
 
+    def _sharpened(self, point: Point, route: _Route) -> Equilibrium | None:
+        """Try briefly for a point four times colder, which takes most of the smoothing out of the costs."""
+        brief = replace(route, steps=25)
+        with contextlib.suppress(_OutOfTimeError):
+            for tolerance in (_ROUGH, _EXACT):
+                point = self._settle(self._move(point, 0 * point.unknowns, np.log(2)), tolerance, brief)
+            return self._examine(point) if point.error < _EXACT else None
+        return None
+
     def _refuse_hoarding(self, point: Point) -> None:
         guilty = hoarders(self.equations, point) if self.scenario.karma.cap is None else []
         names = [c.name for c, face in zip(self.cohorts, self.faces, strict=True) if face in guilty and c.share]
@@ -136,7 +146,7 @@ class _Search:
                 if point.error < 1e-5:
                     self._refuse_hoarding(point)
                     if found := self._examine(point):
-                        return found
+                        return self._sharpened(point, route) or found
                 misses += 2 * (point.error >= 1e-5)
             misses += point.error >= _ROUGH
             switch = point.divisible and point.temperature / route.cooling < route.whole_credits_from

@@ -1,5 +1,7 @@
 """The commuters: their karma, their policy, and who gains."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
@@ -95,7 +97,7 @@ def plot_fairness(result: Result, ax: Axes | None = None) -> Axes:
         "mean_field": "mean field",
         "simulated": "simulated",
     }
-    looks = {
+    looks: dict[str, dict[str, Any]] = {
         "no_control_on_grid": {"marker": "|", "markersize": 14, "markeredgewidth": 2, "color": GREY},
         "toll": {"marker": MARKERS[2], "color": COLOURS[1]},
         "mean_field": {"marker": "x", "markersize": 9, "color": COLOURS[0]},

@@ -21,7 +21,8 @@ def by_interval(intervals: pl.DataFrame, ax: Axes | None, measures: Mapping[str,
             intervals[f"simulated_{name}"],
             series,
         )
-    ax.set_ylim(bottom=-0.03 * ax.get_ylim()[1])
+    highest = max(ax.dataLim.ymax, 0) or 1
+    ax.set_ylim(-0.04 * highest, 1.08 * highest)
     legend(ax, list(measures.values()) if len(measures) > 1 else ())
     return ax
 

@@ -59,7 +59,7 @@ def compare(ax: Axes, x: Any, theory: Any, simulated: Any, series: int = 0, **ma
     if theory.null_count() < len(theory):
         ax.plot(x, theory, color=COLOURS[series % 8], linewidth=1.6, gid="mean-field")
     if simulated.null_count() < len(simulated):
-        look = {"color": COLOURS[series % 8], "markerfacecolor": "white", "markersize": 5} | marker
+        look: dict[str, Any] = {"color": COLOURS[series % 8], "markerfacecolor": "white", "markersize": 5} | marker
         ax.plot(x, simulated, MARKERS[series % 8], gid="simulated", **look)
 
 

@@ -102,7 +102,7 @@ def plot_heat_map(sweep: SweepResult, ax: Axes | None = None, *, measure: str = 
     ax.figure.colorbar(image, ax=ax, label=f"{label}, simulated")
     for (row, column), value in np.ndenumerate(simulated) if simulated.size <= _MOST_LABELLED_CELLS else ():
         text = "\n".join("n/a" if np.isnan(x) else f"{x:.2f}" for x in (value, theory[row, column]))
-        dark = image.norm(value) < 0.55
+        dark = np.asarray(image.norm(value)) < 0.55
         ax.text(column, row, text, ha="center", va="center", fontsize=8, color="white" if dark else "black")
     _categories(ax.xaxis, values[0])
     _categories(ax.yaxis, values[1])

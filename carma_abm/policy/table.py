@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, weighted_count
 
 _NEGLIGIBLE = 1e-12
 
@@ -56,7 +56,7 @@ class Table:
             np.ravel_multi_index((state[kept], interval[kept], bid[kept]), shape), return_inverse=True
         )
         state, interval, bid = np.unravel_index(actions, shape)
-        weight = np.bincount(row, weight[kept])
+        weight = weighted_count(row, weight[kept])
         totals = np.bincount(state, weight)
         totals[np.abs(totals - 1) < 1e-13] = 1  # so that saving and loading changes no bit
         return cls(state, interval, bid, weight / totals[state], distribution)

@@ -68,24 +68,41 @@ def _nearness(summary: Mapping[str, Any]) -> list[str]:
     said = []
     if theory := summary["mean_field"]:
         said.append(
-            f"The equilibrium is certified: exploitability {theory['exploitability']:.2g}, limit {theory['tolerance']:.2g}."
+            f"The equilibrium is certified: exploitability {theory['exploitability']:.2g}, "
+            f"limit {theory['tolerance']:.2g}."
         )
     if simulated := summary["simulated"]:
         error = simulated["exploitability_error"]
         margin = "" if error is None else f" (standard error {error:.3f})"
         said.append(
-            f"In the simulation, a lone best response would save up to {simulated['exploitability']:.3f} a day{margin}."
+            f"In the simulation, a lone best response would save {simulated['exploitability']:.3f} a day{margin}."
         )
     return [" ".join(said)]
 
 
+def _caveats(summary: Mapping[str, Any]) -> list[str]:
+    return [
+        f"The cost of {name}, {block['cost']:.3f}, is the paper's formula, which {block['caveat']}. "
+        f"Solved numerically it is {block['numerical']['cost']:.3f}."
+        for name, block in (("no control", summary["no_control"]), ("the toll", summary["toll"]))
+        if block and block.get("numerical")
+    ]
+
+
 def _shock(entry: Mapping[str, Any]) -> str:
-    opening = f"The disruption on day {entry['day']} added {entry['extra_cost']:.1f} to each commuter's cost over {entry['days_followed']:,} days."
+    recovery = "The run ends too soon to see a recovery."
     if entry["days_to_recover"] is not None:
-        return f"{opening} Costs were back to normal {entry['days_to_recover']:,} days after it {'ended' if 'until' in entry else 'began'}."
-    if entry["days_to_settle"] is not None:
-        return f"{opening} Costs did not recover: after {entry['days_to_settle']:,} days they stood {entry['lasting_extra_cost']:+.2f} from normal."
-    return f"{opening} The run ends too soon to see a recovery."
+        since = "ended" if "until" in entry else "began"
+        recovery = f"Costs were back to normal {entry['days_to_recover']:,} days after it {since}."
+    elif entry["days_to_settle"] is not None:
+        recovery = (
+            f"Costs did not recover: after {entry['days_to_settle']:,} days they stood "
+            f"{entry['lasting_extra_cost']:+.2f} from normal."
+        )
+    return (
+        f"The disruption on day {entry['day']} added {entry['extra_cost']:.1f} to each commuter's cost "
+        f"over {entry['days_followed']:,} days. {recovery}"
+    )
 
 
 def _design(entry: Mapping[str, Any] | None) -> list[str]:
@@ -116,6 +133,7 @@ def findings(result: Result) -> list[str]:
         *winners,
         *shocks,
         *_nearness(summary),
+        *_caveats(summary),
     ]
 
 
@@ -131,11 +149,8 @@ def sweep_findings(sweep: SweepResult) -> list[str]:
     gaps = (whole["cost"] - whole["mean_field_cost"]).drop_nulls().to_list()
     if gaps:
         said.append(f"The simulation differs from the mean field by {min(gaps):+.3f} to {max(gaps):+.3f}.")
+    loss = pl.col("cost") - pl.col("no_control_on_grid_cost")
     losers = sweep.points.drop_nulls("type").filter(pl.col("cost_low") > pl.col("no_control_on_grid_cost") * 1.001)
-    said.append(
-        f"At {losers['point'].n_unique()} points some type is clearly worse off than with no control on the grid: "
-        f"{_listed(losers['type'].unique(maintain_order=True).to_list())}."
-        if len(losers)
-        else "At no point is a type clearly worse off than with no control on the grid."
-    )
-    return said
+    worst = losers.group_by("type", maintain_order=True).agg(loss.max(), pl.len()).rows()
+    named = [f"{name} (by up to {most:.2f}, at {count} of the points)" for name, most, count in worst]
+    return [*said, f"Worse off than with no control on the grid: {_listed(named) or 'no type, at any point'}."]

@@ -8,7 +8,7 @@ from carma_abm.arrays import Floats
 from carma_abm.mean_field.solver import Equilibrium
 from carma_abm.policy.policy import Policy
 from carma_abm.results import fairness, frames, simulated
-from carma_abm.results.blocks import benchmark_blocks, mean_field_block
+from carma_abm.results.blocks import benchmark_blocks, mean_field_block, most_exact
 from carma_abm.results.result import Result
 from carma_abm.results.shocks import shock_entries
 from carma_abm.results.window import off_grid_warnings, short_window_warnings
@@ -97,6 +97,7 @@ def assemble(
     said += short_window_warnings(
         scenario, intervals["mean_field_wait" if equilibrium else "simulated_wait"].to_numpy()
     )
+    said += simulated.frozen_warning(equilibrium, records) if records else []
     summary: dict[str, Any] = {
         "format": FORMAT,
         "version": __version__,
@@ -114,11 +115,10 @@ def assemble(
     summary["gap"] = (
         {m: summary["simulated"][m] - summary["mean_field"][m] for m in ("cost", "queue_delay")} if both else None
     )
-    toll = summary["toll"] and (summary["toll"].get("numerical") or summary["toll"])
     summary["fairness"] = {
         "mean_field": fairness.across_types(scenario, summary["mean_field"], summary["no_control_on_grid"]),
         "simulated": fairness.across_types(scenario, summary["simulated"], summary["no_control_on_grid"]),
-        "toll": fairness.across_types(scenario, toll, summary["no_control"]),
+        "toll": fairness.across_types(scenario, most_exact(summary["toll"]), most_exact(summary["no_control"])),
         "commuters": fairness.across_commuters(scenario, records) if records else None,
     }
     summary["disruptions"] = simulation.shocks(scenario) if simulation else []

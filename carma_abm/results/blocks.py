@@ -59,25 +59,28 @@ def grid_block(scenario: Scenario, warnings: list[str]) -> Block | None:
         return None
 
 
-def _benchmark_block(scenario: Scenario, benchmark: Benchmark | None) -> Block | None:
-    if benchmark is None:
-        return None
+def _plain_block(scenario: Scenario, benchmark: Benchmark) -> Block:
     measures = {name: values for name, values in vars(benchmark).items() if isinstance(values, np.ndarray)}
     return _block(scenario, measures) | {"method": benchmark.method}
 
 
+def _benchmark_block(scenario: Scenario, tolled: bool) -> Block | None:
+    """The paper's closed form if it has one. Where that is not exact, the numerical solution comes with it."""
+    cohorts = _present(scenario)
+    formula = (closed_form.toll if tolled else closed_form.no_control)(scenario, cohorts)
+    if formula and not formula.caveat:
+        return _plain_block(scenario, formula)
+    solved = numerical.solve(scenario, cohorts, tolled)
+    block = _plain_block(scenario, solved) if solved else None
+    return _plain_block(scenario, formula) | {"caveat": formula.caveat, "numerical": block} if formula else block
+
+
+def most_exact(block: Block | None) -> Block | None:
+    return block and (block.get("numerical") or block)
+
+
 def benchmark_blocks(scenario: Scenario, warnings: list[str]) -> dict[str, Block | None]:
     """No control, in continuous time and on the grid, and the optimal toll."""
-    cohorts = _present(scenario)
-    no_control = closed_form.no_control(scenario, cohorts) or numerical.solve(scenario, cohorts, tolled=False)
-    formula = closed_form.toll(scenario, cohorts)
-    toll = _benchmark_block(scenario, formula or numerical.solve(scenario, cohorts, tolled=True))
-    if toll and formula and not closed_form.has_exact_toll(scenario, cohorts):
-        toll["numerical"] = solved = _benchmark_block(scenario, numerical.solve(scenario, cohorts, tolled=True))
-        warnings.append(
-            f"The toll's cost of {toll['cost']:.3f} is the paper's formula, which is not exact where the queues for "
-            "two desired arrivals meet." + (f" Solved numerically it is {solved['cost']:.3f}." if solved else "")
-        )
-    blocks = {"no_control": _benchmark_block(scenario, no_control), "toll": toll}
+    blocks = {"no_control": _benchmark_block(scenario, False), "toll": _benchmark_block(scenario, True)}
     warnings += [f"{name} is missing: its numerical solution did not settle" for name in blocks if not blocks[name]]
     return blocks | {"no_control_on_grid": grid_block(scenario, warnings)}

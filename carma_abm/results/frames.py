@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from carma_abm.arrays import Floats
+from carma_abm.arrays import Floats, Ints
 from carma_abm.mean_field.solver import Equilibrium
 from carma_abm.results.fairness import census_of
 from carma_abm.results.simulated import MEASURES, daily_mean, measured_sums
@@ -26,7 +26,7 @@ LANES = {
 }
 
 
-def daily_columns(sums: Floats, books: Floats) -> dict[str, Floats]:
+def daily_columns(sums: Floats, books: Ints) -> dict[str, Floats]:
     """The daily measures, from sums over the whole population (..., Sum) and the books (..., 3)."""
     means = {name: daily_mean(sums, measure) for name, measure in MEASURES.items()}
     return means | dict(zip(("total_karma", "max_karma", "payments"), np.moveaxis(books, -1, 0), strict=True))

@@ -12,6 +12,10 @@ from carma_abm.scenario.model import Scenario
 BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")
 
 
+def _with_bounds(entry: dict[str, Any], measure: str) -> list[float | None]:
+    return [entry[measure], *(entry.get(f"{measure}_interval") or (None, None))]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """`summary` is summary.json, and each frame the Parquet file of its name, or None if there is none."""
@@ -35,8 +39,7 @@ class Result:
     def comparison(self) -> pl.DataFrame:
         """Cost and queue delay by source and type. A null type is the whole population."""
         rows = [
-            (source, label, own["cost"], *(own.get("cost_interval") or [None] * 2), own["queue_delay"])
-            + tuple(own.get("queue_delay_interval") or [None] * 2)
+            [source, label, *_with_bounds(own, "cost"), *_with_bounds(own, "queue_delay")]
             for source in BLOCKS
             if (block := self.summary[source])
             for label, own in ({None: block} | block["types"]).items()

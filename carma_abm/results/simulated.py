@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Floats
+from carma_abm.mean_field.solver import Equilibrium
 from carma_abm.results.statistics import cycle, interval, starts_unsettled
 from carma_abm.scenario.cohorts import cohorts_of, labels_of
 from carma_abm.scenario.model import Scenario
@@ -89,6 +90,16 @@ def cycling(records: Sequence[Record], settings: Settings) -> dict[str, float] |
     """The widest cycle in any replication's cost."""
     costs = daily_mean(measured_sums(records, settings).sum(axis=2), Sum.COST)
     return max(filter(None, map(cycle, costs)), key=lambda found: found["high"] - found["low"], default=None)
+
+
+def frozen_warning(equilibrium: Equilibrium | None, records: Sequence[Record]) -> list[str]:
+    """Under a tight cap, a fixed policy may have nobody bid at the average balance, and so never get going."""
+    if equilibrium is None or equilibrium.market.threshold.max() < 1 or any(r.books[:, 2].any() for r in records):
+        return []
+    return [
+        "Nobody ever paid, so balances never moved, though in the equilibrium they do. "
+        'If commuters follow a fixed policy, set karma.start = "stationary".'
+    ]
 
 
 def burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Settings) -> list[str]:

@@ -57,10 +57,10 @@ def cohorts_of(scenario: Scenario) -> list[Cohort]:
     return cohorts
 
 
-def labels_of(cohorts: Sequence[Cohort]) -> tuple[list[str], Floats]:
-    """The reported names, and a (cohorts, labels) matrix of ones that sums cohorts into them."""
+def labels_of(cohorts: Sequence[Cohort]) -> tuple[list[str], Ints]:
+    """The reported names, and which of them each cohort goes under."""
     labels = list(dict.fromkeys(cohort.label for cohort in cohorts))
-    return labels, np.array([[float(cohort.label == label) for label in labels] for cohort in cohorts])
+    return labels, np.array([labels.index(cohort.label) for cohort in cohorts])
 
 
 def _largest_remainder(shares: Floats, total: int) -> Ints:

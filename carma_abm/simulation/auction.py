@@ -34,8 +34,8 @@ def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
     scratch.lanes.fill(0.0)
     for c in range(cells.bid.size):
         heads = 0.0
-        for part in range(cells.count.shape[0]):
-            heads += cells.count[part, c]
+        for part in range(cells.heads.shape[0]):
+            heads += cells.heads[part, c]
         scratch.outcomes[2 * c, 3], scratch.outcomes[2 * c + 1, 3] = heads, 0.0
         if heads:
             scratch.lanes[Lane.SLOW.value, cells.interval[c]] += heads
@@ -66,8 +66,8 @@ def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
             continue
         t, bid, winners = cells.interval[c], cells.bid[c], 0
         margin = bid - scratch.cut[t, 0] if adopts[cells.cohort[c]] else -1
-        for part in range(cells.count.shape[0]):
-            heads = np.int64(cells.count[part, c])
+        for part in range(cells.heads.shape[0]):
+            heads = int(np.int64(cells.heads[part, c]))
             if margin == 0:
                 cells.tickets[part, c] = scratch.cut[t, 1] + _ADVANCE
                 winners += count_drawn(scratch.lot, scratch.cut[t, 1], heads)

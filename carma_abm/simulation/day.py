@@ -61,9 +61,9 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
                 _close(crowd, cells, scratch, log, row)
             for part in range(parts[0], parts[1]):
                 if phase == CHOOSE:
-                    choose(crowd, tables, stream(rules.key, day, CHOICE), part, cells.count[part])
+                    choose(crowd, tables, stream(rules.key, day, CHOICE), part, cells.heads[part])
                 elif phase == COUNT:
-                    count_own_choices(crowd, tables, part, cells.count[part])
+                    count_own_choices(crowd, tables, part, cells.heads[part])
                 elif phase == PAY:
                     first, end = crowd.parts[part], crowd.parts[part + 1]
                     outcome = crowd.cell[first:end]

@@ -69,7 +69,7 @@ def balance_books(world: World, average: int, rng: np.random.Generator) -> None:
 def disrupt(world: World, scenario: Scenario, cohorts: Sequence[Cohort], day: int, rng: np.random.Generator) -> World:
     """The world as it is from the morning of measured `day`."""
     now = _conditions(scenario, day)
-    road = {key: float(now[key]) for key in ("fast_capacity", "slow_capacity", "capacity_noise")}
+    road: dict[str, Any] = {key: float(now[key]) for key in ("fast_capacity", "slow_capacity", "capacity_noise")}
     cap = now["cap"] if isinstance(now["cap"], int) else NO_CAP
     world = world._replace(rules=world.rules._replace(cap=cap, **road))
     adopted = _adopting(world)

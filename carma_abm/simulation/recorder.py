@@ -1,5 +1,6 @@
 """Running one replication, and keeping what the results need from it."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -48,7 +49,7 @@ class Record:
 
 def _edges(first: int, end: int, pieces: int) -> list[tuple[int, int]]:
     cuts = np.unique(np.linspace(first, end, pieces + 1).astype(np.int64)).tolist()
-    return list(zip(cuts, cuts[1:], strict=False))
+    return list(itertools.pairwise(cuts))
 
 
 class Recorder:
@@ -57,7 +58,7 @@ class Recorder:
     def __init__(self, engine: Engine, settings: Settings, tick: Callable[[int], object]) -> None:
         self.engine, self.settings, self.tick = engine, settings, tick
         self.burn_in, self.end = settings.burn_in, settings.burn_in + settings.days
-        labels, self._to_labels = labels_of(engine.cohorts)
+        labels, self._labels = labels_of(engine.cohorts)
         vots = max(len(cohort.chain) for cohort in engine.cohorts)
         self._chains = np.array([np.pad(c.chain, (0, vots - len(c.chain))) for c in engine.cohorts])
         self._stride = 1 + _WORK_BETWEEN_CHECKS // engine.scenario.commuters // (20 if engine.adaptive else 1)
@@ -94,7 +95,8 @@ class Recorder:
                     richest = int(engine.world.scratch.books[Book.RICHEST])
                     census = padded_sum(census, take_census(engine.world, self._chains, richest))
             log, rows = engine.world.log, slice(start % LOGGED_DAYS, (stop - 1) % LOGGED_DAYS + 1)
-            np.add.at(record.sums[start:stop], (slice(None), self._to_labels.argmax(axis=1)), log.sums[rows])
+            for g, label in enumerate(self._labels):
+                record.sums[start:stop, label] += log.sums[rows, g]
             record.books[start:stop] = log.books[rows]
             if start >= self.burn_in:
                 record.lanes += log.lanes[rows].sum(axis=0) / self.settings.days
@@ -123,7 +125,7 @@ class Recorder:
         record.batches = [self._stretch(first, end, settings.diagnostics) for first, end in batches]
         if settings.per_commuter:
             crowd, means = engine.world.crowd, engine.world.log.totals.reshape(-1, 3).T / settings.days
-            label = np.repeat(self._to_labels.argmax(axis=1).astype(np.uint32), np.diff(crowd.bounds))
+            label = np.repeat(self._labels.astype(np.uint32), np.diff(crowd.bounds))
             names = ("type", "mean_cost", "mean_delay", "fast_share", "final_karma")
             record.commuters = dict(zip(names, (label, *means, crowd.karma), strict=True))
         return record

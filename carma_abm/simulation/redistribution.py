@@ -96,7 +96,7 @@ def share_pool(rules: Rules, scratch: Scratch, day: int) -> None:
             for part in range(holders.shape[0]):
                 count = holders[part, t * balances + k]
                 holders[part, t * balances + k] = ticket
-                ticket += np.int64(count)
+                ticket += int(np.int64(count))
 
 
 @kernel

@@ -28,7 +28,7 @@ def _vot_steps(chains: Sequence[Floats]) -> Ints:
     return steps
 
 
-def _move_vot(crowd: Crowd, key: int) -> None:
+def _move_vot(crowd: Crowd, key: np.uint64) -> None:
     """One step of the VOT chains, with nobody choosing an action."""
     no_tables = Tables(np.zeros(0, np.uint32), *np.full((3, len(crowd.adopts)), -1))
     for part in range(len(crowd.parts) - 1):
@@ -60,7 +60,7 @@ def _cells(behaviours: Sequence[Behaviour], parts: int) -> Cells:
         interval=interval.astype(np.uint32),
         bid=bid.astype(np.int32),
         urgency=np.concatenate([b.cohort.urgency[b.cells[0]] for b in behaviours]),
-        count=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
+        heads=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
         tickets=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint64),
     )
 

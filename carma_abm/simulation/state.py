@@ -45,7 +45,7 @@ class Cells(NamedTuple):
     interval: Ints  # (C,)
     bid: Ints  # (C,) int32
     urgency: Floats  # (C,) VOT over the cohort's mean
-    count: Ints  # (P, C) uint32
+    heads: Ints  # (P, C) uint32
     tickets: Ints  # (P, C) uint64: the next ticket of each cell; see `settle_auction`
 
 

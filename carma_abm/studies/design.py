@@ -26,7 +26,7 @@ from carma_abm.studies.workers import Workers, open_workers
 _GENERATION = 16
 _HIGHEST_CAP = 12  # times the average karma; the top tenth of the range stands for no cap
 _REACHED = 0.02  # learners reach a cost if they come within this fraction of it
-_HISTORY = {
+_HISTORY: dict[str, Any] = {
     "weights": pl.List(pl.Float64),
     "cap": pl.Int64,
     "cost": pl.Float64,

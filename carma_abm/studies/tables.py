@@ -70,7 +70,7 @@ def _point_rows(index: int, point: dict[str, Any], base: dict[str, Any]) -> Iter
         row, paired = {"point": index, "type": label} | _theory(point, label), _by_type(base).get(label, {})
         for name, parts in own.items():
             row |= _estimate(name, np.array(parts))
-            if np.shape(parts) == np.shape(paired.get(name)):
+            if np.shape(parts) == np.shape(paired.get(name, ())):
                 row |= _estimate(f"{name}_difference", np.subtract(parts, paired[name]))
         if label is None and point.get("disruptions"):
             row |= {name: point["disruptions"][0][name] for name in _SHOCKS}

@@ -12,7 +12,7 @@ from carma_abm.mean_field.solver import Equilibrium, Hint, find_equilibrium
 from carma_abm.policy.policy import Policy
 from carma_abm.results.assemble import Simulation
 from carma_abm.results.blocks import grid_block, mean_field_block
-from carma_abm.results.simulated import HEADLINES, burn_in_warning, cycling, daily_series, measured_sums
+from carma_abm.results.simulated import HEADLINES, burn_in_warning, cycling, daily_series, frozen_warning, measured_sums
 from carma_abm.results.statistics import components
 from carma_abm.results.window import off_grid_warnings, short_window_warnings
 from carma_abm.scenario.load import anchored
@@ -68,6 +68,7 @@ def _report(scenario: Scenario, equilibrium: Equilibrium | None, simulation: Sim
     series = [daily_series(part) for part in (sums.sum(axis=2), *sums.transpose(2, 0, 1, 3))]
     warnings = off_grid_warnings(scenario) + burn_in_warning(scenario, records, settings)
     warnings += short_window_warnings(scenario, equilibrium.market.wait) if equilibrium else []
+    warnings += frozen_warning(equilibrium, records)
     learns = any(kind.behaviour != "equilibrium" for kind in scenario.types)
     if learns and cycling(simulation.undisturbed or records, settings):
         warnings.append("Learning is cycling, not settling.")

@@ -45,6 +45,8 @@ def _serve(driver: int) -> None:
 class Workers:
     """Local processes. They are started afresh, never forked, and need no `__main__` guard."""
 
+    _busy = False
+
     def __init__(self, count: int) -> None:
         self.count = count
         self._executor = self._start()
@@ -56,7 +58,7 @@ class Workers:
         return ProcessPoolExecutor(self.count, initializer=_serve, initargs=(os.getpid(),), env=limited)
 
     def close(self) -> None:
-        self._executor.shutdown(kill_workers=True)
+        self._executor.shutdown(kill_workers=self._busy)
 
     def _submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Future[Any]:
         try:
@@ -75,6 +77,7 @@ class Workers:
         while True:
             for job in itertools.islice(waiting, max(0, 2 * self.count - len(running))):
                 running[self._submit(function, job[1])] = job
+            self._busy = bool(running)
             if not running:
                 return
             done = wait(running, return_when=FIRST_COMPLETED).done

@@ -81,11 +81,9 @@ def _collect(path: Path, rows: Iterator[Row], delimiter: str = "") -> Sheet:
             cell = cells[place] if place < len(cells) else None
             append(seen.setdefault(cell, cell) if delimiter else cell)  # repeated text is stored once
     for row, cells in opening:
-        if row < number and len(cells) >= named > 1 and not any(_is_blank([cells[place]]) for place, _ in wanted):
-            if any(re.fullmatch(r"[\d.,: ]+", str(cells[place])) for place, _ in wanted):
-                raise InputError(
-                    f"{path}: row {row}: this looks like data above the header in row {number}; move it below"
-                )
+        filled = row < number and len(cells) >= named and not any(_is_blank([cells[place]]) for place, _ in wanted)
+        if filled and any(re.fullmatch(r"[\d.,: ]+", str(cells[place])) for place, _ in wanted):
+            raise InputError(f"{path}: row {row}: this looks like data above the header in row {number}; move it below")
     return sheet
 
 

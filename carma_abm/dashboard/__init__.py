@@ -1,0 +1,1 @@
+"""The browser dashboard, on Mesa's SolaraViz. It needs the `dashboard` extra."""
