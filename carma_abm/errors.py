@@ -37,8 +37,9 @@ class BehaviourError(CarmaError):
 def suggest(word: str, known: Iterable[str]) -> str:
     """The fix for an unknown word: its nearest known one, or else the list."""
     choices = list(known)
-    close = difflib.get_close_matches(word.lower(), choices, n=1)
-    return f"did you mean '{close[0]}'?" if close else f"use one of: {', '.join(choices[:30])}"
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    return f"did you mean '{by_lower[close[0]]}'?" if close else f"use one of: {', '.join(choices[:30])}"
 
 
 def missing_extra(extra: str, purpose: str) -> InputError:

@@ -18,7 +18,7 @@ from carma_abm.rules.cost import rates, trip_cost
 from carma_abm.scenario.cohorts import Cohort
 from carma_abm.scenario.model import Scenario
 
-_MOMENTS = 12_000  # fewer where there are many classes
+_MOMENTS = 30_000  # fewer where there are many classes
 _CELLS = 1_000_000
 
 
@@ -62,9 +62,36 @@ def _newton(cost: Floats, mass: Floats, schedule: Floats, lanes: Sequence[_Lane]
     return cost, float(mass @ np.abs(error))
 
 
-def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchmark | None:
-    """None if Newton's method does not settle."""
+def _by_class(scenario: Scenario, arrival: Floats, vot: Floats, mass: Floats, tolled: bool) -> Floats | None:
+    """Each class's cost, queueing cost and toll, per unit of VOT. None if Newton's method does not settle."""
     road, (queue, early, late) = scenario.road, rates(scenario.penalties)
+    stake = vot / np.exp(mass @ np.log(vot))
+    rush = scenario.commuters / (road.fast_capacity + road.slow_capacity)
+    first = arrival.min() - rush * (late / (early + late) + 0.15)
+    span = arrival.max() + rush * (early / (early + late) + 0.15) - first
+    finest = min(_MOMENTS, max(2000, _CELLS // len(mass)))
+    cost: Floats = np.zeros(len(mass))
+    blur, moments, found = scenario.no_control_cost / 2, 0, []
+    while moments < finest / 2 or len(found) < 2:
+        blur /= 2
+        # Moments are just short enough that the schedule cost changes by half the blur across one.
+        moments = int(np.clip(2 * max(early, late) / 60 * span / blur, 200, finest))
+        times, places = first + span * (np.arange(moments) + 0.5) / moments, span / moments / scenario.commuters
+        schedule = trip_cost(times, 0.0, arrival[:, None], queue, early, late)
+        lanes = (
+            _Lane(road.slow_capacity * places, np.ones((len(mass), 1))),
+            _Lane(road.fast_capacity * places, stake[:, None]),
+        )
+        cost, error = _newton(cost, mass, schedule, lanes, blur)
+        (slow, queueing), (fast, price) = (lane.allocate(cost[:, None] - schedule, blur) for lane in lanes)
+        slow, fast = slow * lanes[0].places / mass[:, None], fast * lanes[1].places / mass[:, None]
+        queued, paid = slow @ queueing + (not tolled) * fast @ price, fast @ price / stake
+        found.append(np.array([((slow + fast) * schedule).sum(axis=1) + queued, queued, paid]))
+    # What the entropy term adds is about proportional to the blur, so extrapolate to none.
+    return (2 * found[-1] - found[-2]).clip(min=0) if error < 1e-3 else None
+
+
+def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchmark | None:
     members = [
         (g, cohort.kind.desired_arrival, vot if tolled else 1.0, share, vot / cohort.mean_vot)
         for g, cohort in enumerate(cohorts)
@@ -75,39 +102,9 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
     owner = owner.astype(np.int64)
     classes, member_of = np.unique(np.c_[arrival, vot], axis=0, return_inverse=True)
     mass = weighted_count(member_of, share * np.array([cohort.share for cohort in cohorts])[owner])
-    typical_vot = np.exp(mass @ np.log(classes[:, 1]))
-
-    rush = 1.05 * scenario.commuters / (road.fast_capacity + road.slow_capacity)
-    first, last = (
-        arrival.min() - rush * (late / (early + late) + 0.1),
-        arrival.max() + rush * (early / (early + late) + 0.1),
-    )
-    finest = min(_MOMENTS, max(1000, _CELLS // len(mass)))
-    cost: Floats = np.zeros(len(mass))
-    blur, done = scenario.no_control_cost / 4, False
-    while not done:
-        # Moments are just short enough that the schedule cost changes by about `blur` across one.
-        needed = max(early, late) / 60 * (last - first) / blur
-        moments, done = int(np.clip(2 * needed, 200, finest)), needed >= finest / 2
-        length = (last - first) / moments
-        schedule = trip_cost(first + length * (np.arange(moments) + 0.5), 0.0, classes[:, :1], queue, early, late)
-        lanes = [
-            _Lane(road.slow_capacity * length / scenario.commuters, np.ones((len(mass), 1))),
-            _Lane(road.fast_capacity * length / scenario.commuters, classes[:, 1:] / typical_vot),
-        ]
-        cost, error = _newton(cost, mass, schedule, lanes, blur)
-        blur /= 1 if done else 2
-    if not error < 1e-3:
+    found = _by_class(scenario, classes[:, 0], classes[:, 1], mass, tolled)
+    if found is None:
         return None
-
-    (slow, queueing), (fast, price) = (lane.allocate(cost[:, None] - schedule, blur) for lane in lanes)
-    slow, fast = slow * lanes[0].places / mass[:, None], fast * lanes[1].places / mass[:, None]
-    queued = slow @ queueing + (0 if tolled else fast @ price)
-    spent = ((slow + fast) * schedule).sum(axis=1) + queued
-    paid = fast @ price * typical_vot / classes[:, 1]
-
-    def by_cohort(values: Floats, weight: Floats) -> Floats:
-        return weighted_count(owner, values[member_of] * weight, len(cohorts))
-
-    toll_paid = by_cohort(paid, share * urgency) if tolled else None
-    return Benchmark("numerical", by_cohort(spent, share * urgency), by_cohort(queued * 60 / queue, share), toll_paid)
+    weights = (share * urgency, share * 60 / scenario.penalties.queue, share * urgency)
+    cost, delay, paid = (weighted_count(owner, own[member_of] * w) for own, w in zip(found, weights, strict=True))
+    return Benchmark("numerical", cost, delay, paid if tolled else None)

@@ -56,6 +56,8 @@ def starts_unsettled(series: Floats) -> bool:
     settled = series[:, days // 2 :]
     if days < 20:
         return False
+    time = np.arange(settled.shape[1]) - (settled.shape[1] - 1) / 2
+    settled = settled - time * (settled.mean(axis=0) @ time) / (time @ time)  # a drift must not pass for noise
     error = standard_error(components(settled))
     for length in {max(1, days // part) for part in (2, 4, 10, 30, 100)}:
         blocks = settled[:, : settled.shape[1] // length * length].reshape(len(series), -1, length).mean(axis=2)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Executor, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 from carma_abm.policy.table import Table
 from carma_abm.progress import bar
@@ -12,12 +12,13 @@ from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.recorder import Record, Recorder
 from carma_abm.simulation.settings import Settings
+from carma_abm.waiting import next_done
 
 _WORTH_SPLITTING = 250_000  # commuters per thread, below which handing out a phase costs more than it saves
 
 
 class _StoppedError(Exception):
-    """Another thread failed, or the user interrupted."""
+    """An earlier replication failed, or the user interrupted."""
 
 
 def simulate(
@@ -66,9 +67,7 @@ def simulate(
             return [replicate(index) for index in range(settings.replications)]
         futures = [pool.submit(replicate, index) for index in range(settings.replications)]
         try:
-            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                future.result()
-            return [future.result() for future in futures]
+            return [next_done([future]).pop().result() for future in futures]
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)

@@ -7,13 +7,14 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any, TypeVar
 
 from carma_abm import limits
 from carma_abm.errors import CarmaError, InputError, missing_extra
 from carma_abm.simulation.settings import cores
 from carma_abm.version import __version__
+from carma_abm.waiting import next_done
 
 K = TypeVar("K")
 Job = tuple[K, tuple[Any, ...]]
@@ -69,6 +70,7 @@ class Workers:
             return self._executor.submit(function, *arguments)  # type: ignore[no-any-return]
 
     def _outcome(self, future: Future[Any]) -> Any:
+        next_done([future])
         return future.exception() or future.result()
 
     def run(self, function: Callable[..., Any], jobs: Iterable[Job[K]]) -> Iterator[tuple[K, Any]]:
@@ -80,12 +82,11 @@ class Workers:
             self._busy = bool(running)
             if not running:
                 return
-            done = wait(running, return_when=FIRST_COMPLETED).done
+            done = next_done(running)
             # A dying process takes its neighbours' jobs with it, so each gets another try, alone.
             crashed = any(isinstance(self._outcome(future), BrokenExecutor) for future in done)
-            for future in wait(running).done if crashed else done:
-                key, arguments = running.pop(future)
-                outcome = self._outcome(future)
+            ended = [(running.pop(future), self._outcome(future)) for future in (list(running) if crashed else done)]
+            for (key, arguments), outcome in ended:
                 yield (
                     key,
                     self._outcome(self._submit(function, arguments))

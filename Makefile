@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: run test lint test-install test-cluster test-browser validate validate-all bench
+
+run: $(VENV)/.core
+	$(BIN)/carma run $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-install: $(VENV)/.dev
+	$(BIN)/pytest -q -m install
+
+test-cluster: $(VENV)/.dev $(VENV)/.cluster
+	$(BIN)/pytest -q -m cluster
+
+# Needs Chromium on the PATH, or named in $CHROMIUM.
+test-browser: $(VENV)/.dev $(VENV)/.dashboard $(VENV)/.browser-tests
+	$(BIN)/pytest -q -m browser
+
+validate: $(VENV)/.core
+	$(BIN)/python -m validation.paper
+
+validate-all: validate
+	$(BIN)/python -m validation.population_size
+	$(BIN)/python -m validation.learners
+	$(BIN)/python -m validation.robustness
+
+bench: $(VENV)/.core
+	$(BIN)/python -m validation.bench $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: set PYTHON')"
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(PIP) -e .
+	touch $@
+
+# Any other stamp stands for the extra of that name.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(PIP) -e ".[$*]"
+	touch $@

@@ -1,0 +1,50 @@
+"""One seed each. validation/learners.py runs five seeds on three scenarios."""
+
+import pytest
+
+import carma_abm as carma
+from tests.helpers import QUICK, preset
+
+
+def learn(behaviour, changes=None, **options):
+    scenario = preset({"behaviour": behaviour} | (changes or {}))
+    return carma.run(scenario, replications=1, mean_field=False, progress=False, **options)
+
+
+@pytest.mark.parametrize("behaviour", ["actor-critic", "day-to-day"])
+def test_table_learners_reach_the_equilibrium_and_their_policy_runs_again(behaviour, tmp_path, monkeypatch):
+    reference = carma.run(progress=False).summary["simulated"]["cost"]
+    monkeypatch.delattr("carma_abm.api.find_equilibrium")
+    result = learn(behaviour)
+    block, curve = result.summary["simulated"], result.learning["exploitability"].drop_nulls()
+    assert block["cost"] == pytest.approx(reference, rel=0.02)
+    assert block["exploitability"] <= 0.1
+    assert block["cycling"] is None
+    assert len(result.learning) == 20_000
+    assert curve[0] > 5 * curve[-1]
+
+    result.policy.save(tmp_path)
+    for follower in ("equilibrium", behaviour):
+        again = learn(follower, policy=tmp_path, burn_in=500, days=1000)
+        assert again.summary["simulated"]["cost"] == pytest.approx(block["cost"], rel=0.02)
+
+
+def test_hasty_revision_is_reported_as_cycling():
+    result = learn("day-to-day", {"learning.revision_share": 0.05}, burn_in=2000)
+    assert result.summary["simulated"]["cycling"]["period"] > 0
+    assert any("cycling" in warning for warning in result.warnings)
+
+
+def test_pacing_beats_no_control():
+    summary = learn("pacing", burn_in=3000).summary
+    assert summary["simulated"]["cost_interval"][1] < 0.8 * summary["no_control_on_grid"]["cost"]
+
+
+def test_behaviours_mix_under_every_rule_at_once():
+    behaviours = ("equilibrium", "actor-critic", "day-to-day", "pacing")
+    kinds = [{"name": name, "share": 0.25, "behaviour": name, "discount": 1} for name in behaviours]
+    scenario = preset({"types": kinds, "non_adopters": 0.2, "karma.cap": 18}, "carma-plus", 1000)
+    one, two = (carma.run(scenario, threads=threads, **QUICK) for threads in (1, 2))
+    assert one.summary == two.summary
+    assert set(one.days["total_karma"]) == {8000}
+    assert one.days["max_karma"].max() == 18

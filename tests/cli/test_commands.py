@@ -1,0 +1,134 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import polars as pl
+import pytest
+
+from tests.helpers import QUICK_FLAGS, ROOT, running
+
+
+def test_run_prints_simulation_beside_mean_field_and_writes_nothing(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = cli("run", *QUICK_FLAGS)
+    assert done.status == 0
+    assert "Simulated (95%)   Mean field" in done.out
+    assert "±" in done.out
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_results_folder_runs_again_and_is_replaced_only_by_force(cli, tmp_path):
+    (tmp_path / "mine.py").write_text((ROOT / "agents/noisy.py").read_text())
+    (tmp_path / "s.toml").write_text(
+        "[[types]]\nshare = 0.99\n[[types]]\nname = 'b'\nshare = 0.01\nbehaviour = 'mine.py:Noisy'"
+    )
+    out = tmp_path / "out"
+    first = cli("run", tmp_path / "s.toml", "--out", out, "--json", "--trace", 2, *QUICK_FLAGS)
+    assert json.loads(first.out) == json.loads((out / "summary.json").read_text())
+    assert pl.read_parquet(out / "policy.parquet").columns == [
+        "type",
+        "vot_state",
+        "karma",
+        "departure",
+        "bid",
+        "probability",
+    ]
+    assert {"report.html", "comparison.png", "commuters.parquet", "traces.parquet"} <= {p.name for p in out.iterdir()}
+
+    (tmp_path / "mine.py").unlink()
+    refused = cli("run", out / "scenario.toml", "--out", out)
+    assert refused.status == 2
+    assert "--force" in refused.err
+    again = cli("run", out / "scenario.toml", "--out", out, "--force", "--json", *QUICK_FLAGS)
+    assert json.loads(again.out)["simulated"] == json.loads(first.out)["simulated"]
+    assert not (out / "traces.parquet").exists()
+
+
+def test_solve_has_no_simulated_block(cli):
+    summary = json.loads(cli("solve", "--json", "--set", "karma.cap=20").out)
+    assert summary["simulated"] is None
+    assert summary["mean_field"]["certified"]
+    assert summary["scenario"]["karma"]["cap"] == 20
+
+
+def test_scenarios(cli):
+    assert len(cli("scenarios").out.splitlines()) == 8
+    assert "edge_multiplier = 4" in cli("scenarios", "carma-plus").out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "said"),
+    [
+        ("run homogenous", 2, "did you mean 'homogeneous'"),
+        ("run missing.toml", 2, "missing.toml: no such file"),
+        ("run --set cap=20", 2, "did you mean 'karma.cap'"),
+        ("run --set karma.cap", 2, "KEY=VALUE"),
+        ("run --policy nowhere", 2, "policy.parquet: no such file"),
+        ("run --days many", 2, "--days"),
+        ("run --commuters 0", 2, "commuters"),
+        ("report nowhere", 2, "no summary.json"),
+        ("scenarios incom", 2, "did you mean 'income'"),
+        ("run pre-congestion --set karma.cap=none", 3, "'early' hoards"),
+        ("solve --time-limit 1e-9", 3, "best exploitability"),
+    ],
+)
+def test_exit_status(cli, arguments, status, said):
+    done = cli(*arguments.split())
+    assert (done.status, done.out) == (status, "")
+    assert said in done.err
+
+
+def test_a_truncated_policy(cli, solved, tmp_path):
+    solved().policy.save(tmp_path)
+    (tmp_path / "policy.parquet").write_bytes((tmp_path / "policy.parquet").read_bytes()[:-50])
+    done = cli("run", "--policy", tmp_path)
+    assert done.status == 2
+    assert "policy.parquet: damaged" in done.err
+
+
+def test_an_equilibrium_that_nobody_needs_may_be_missing(cli):
+    done = cli("run", "--set", "behaviour=pacing", "--time-limit", "1e-9", "--json", *QUICK_FLAGS)
+    summary = json.loads(done.out)
+    assert (done.status, summary["mean_field"]) == (0, None)
+    assert "mean_field is missing" in summary["warnings"][0]
+
+
+def test_ctrl_c(tmp_path):
+    arguments = ("run", "--days", 1_000_000, "--commuters", 90_000, "--replications", 2, "--out", tmp_path / "out")
+    with running(
+        "carma_abm", *arguments, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as run:
+        said = b""
+        while b"simulating" not in said:
+            said += (more := run.stderr.read1())
+            assert more, said
+        run.send_signal(signal.SIGINT)
+        assert run.wait(timeout=120) == 130
+        assert b"Traceback" not in run.stderr.read()
+    assert not (tmp_path / "out").exists()
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "carma_abm", "--help"], capture_output=True, text=True
+    )
+    assert "dashboard" in done.stdout
+    assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & {
+        "numpy",
+        "numba",
+        "polars",
+        "pydantic",
+    }
+
+
+def test_compiled_code_runs_where_no_cache_can_be_written():
+    code = (
+        "import numba.core.caching as caching\n"
+        "def refuse(self): raise OSError\n"
+        "caching._CacheLocator.ensure_cache_path = refuse\n"
+        "from carma_abm.rules.queue import next_queue\n"
+        "print(next_queue(1.0, 5.0, 2.0))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], env=os.environ, text=True) == "4.0\n"

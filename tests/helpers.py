@@ -1,0 +1,71 @@
+"""Shortcuts for building scenarios, policies and engines in tests."""
+
+import contextlib
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import carma_abm as carma
+from carma_abm.policy.table import Table
+from carma_abm.scenario.cohorts import cohorts_of
+from carma_abm.simulation.behaviour import FixedPolicy
+from carma_abm.simulation.engine import Engine
+
+ROOT = Path(__file__).parents[1]
+QUICK = {"days": 100, "burn_in": 60, "replications": 2, "progress": False}
+QUICK_FLAGS = ("--commuters", 900, "--days", 60, "--burn-in", 60, "--replications", 2)
+
+
+def preset(changes=None, name="homogeneous", commuters=None):
+    return carma.load_scenario(name, changes, commuters=commuters)
+
+
+def random_table(rng, cohort, intervals, top=12, actions=3):
+    """Any affordable actions at all, so that the rules are tested away from equilibrium."""
+    top, vots = top * cohort.adopts, len(cohort.chain)
+    state = np.arange((top + 1) * vots).repeat(actions)
+    bid = rng.integers(0, state // vots + 1)
+    even = np.full((top + 1, vots), 1 / ((top + 1) * vots))
+    return Table.from_rows(state, rng.integers(0, intervals, len(state)), bid, 0.1 + rng.random(len(state)), even)
+
+
+def random_engine(scenario, seed, **options):
+    rng, intervals = np.random.default_rng(seed), len(scenario.departures)
+    behaviours = [FixedPolicy(cohort, random_table(rng, cohort, intervals)) for cohort in cohorts_of(scenario)]
+    return Engine(scenario, behaviours, seed, **options)
+
+
+def margin(block, measure="cost"):
+    low, high = block[f"{measure}_interval"]
+    return (high - low) / 2
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+def wait_for(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+
+
+@contextlib.contextmanager
+def running(module, *arguments, **options):
+    """`python -m module` in the background, killed on leaving."""
+    with subprocess.Popen([sys.executable, "-m", module, *map(str, arguments)], **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def listening(port):
+    with socket.socket() as client:
+        return client.connect_ex(("127.0.0.1", port)) == 0

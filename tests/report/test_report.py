@@ -1,0 +1,88 @@
+import html.parser
+import io
+from xml.etree import ElementTree
+
+import polars as pl
+import pytest
+from matplotlib.figure import Figure
+
+import carma_abm as carma
+from carma_abm.report.folder import spreadsheet_csv
+from tests.helpers import QUICK, preset
+
+NAMES = ["<script>", "=1+1", "$x^2$", "Café", "_$\\bad{$"]
+
+
+@pytest.fixture(scope="module")
+def result():
+    kinds = [{"name": name, "share": 0.2} for name in NAMES]
+    kinds[1]["behaviour"] = "day-to-day"
+    changes = {"types": kinds, "disruptions": [{"day": 20, "until": 25, "fast_capacity": 0}]}
+    return carma.run(preset(changes, commuters=500), trace=2, **QUICK)
+
+
+@pytest.fixture(scope="module")
+def folder(result, tmp_path_factory):
+    result.save(folder := tmp_path_factory.mktemp("report"))
+    return folder
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text, self.links = [], [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+def test_names_stay_text_in_the_page_and_the_notebook(result, folder):
+    for page in map(Page, ((folder / "report.html").read_text(encoding="utf-8"), result._repr_html_())):
+        assert "script" not in page.tags
+        assert set(NAMES) <= set(page.text)
+        assert page.links
+        assert all(link.startswith("data:") for link in page.links)
+
+
+@pytest.mark.parametrize("figure", ["fairness", "karma"])
+def test_names_stay_text_in_the_plots(folder, figure):
+    assert set(NAMES) <= set(ElementTree.parse(folder / f"figures/{figure}.svg").getroot().itertext())
+    assert (folder / f"figures/{figure}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_names_stay_text_in_csv():
+    text = spreadsheet_csv(pl.DataFrame({"type": [*NAMES[:4], "@a", "-b"], "cost": [-1.5] * 6}))
+    read = pl.read_csv(io.BytesIO(text.encode()))
+    assert read["type"].to_list() == ["<script>", "'=1+1", "$x^2$", "Café", "'@a", "'-b"]
+    assert set(read["cost"]) == {-1.5}
+
+
+@pytest.mark.parametrize("name", [n for n in carma.plots.__all__ if not any(w in n for w in ("sweep", "heat", "diff"))])
+def test_each_plot_draws_on_the_axes_that_it_is_given(result, name):
+    ax = Figure().subplots()
+    assert getattr(carma.plots, name)(result, ax) is ax
+    assert ax.has_data()
+    assert ax.get_xlabel()
+
+
+def test_a_saved_result_comes_back_whole(result, folder):
+    loaded = carma.load_result(folder)
+    assert loaded.summary == result.summary
+    for name in ("days", "intervals", "karma", "commuters", "traces", "learning"):
+        assert getattr(loaded, name).equals(getattr(result, name))
+
+
+@pytest.mark.browser
+def test_the_page_opens_offline_with_no_error(folder, page):
+    page.goto((folder / "report.html").as_uri())
+    assert page.requests == [(folder / "report.html").as_uri()]
+    assert not page.errors
+    assert "<script>" in page.inner_text("table")
+    widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) > 10
+    assert all(widths)

@@ -1,0 +1,197 @@
+"""Speed and memory, as ratios measured in one run. Name sections to run only those.
+
+Each time is the shortest of several tries, with the two sides of a ratio taking turns.
+"""
+
+import functools
+import itertools
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from threadpoolctl import threadpool_limits
+
+import carma_abm as carma
+from validation import paper_method
+from validation.baselines import PlainModel, numpy_days
+
+Row = tuple[str, str, float, str, float]  # work, what was measured, ratio, "at most" or "at least", target
+Work = Callable[[], object]
+
+
+def seconds(*works: Work, tries: int = 5) -> list[float]:
+    best = [math.inf] * len(works)
+    for _, (index, work) in itertools.product(range(tries), enumerate(works)):
+        start = time.perf_counter()
+        work()
+        best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def day_costs(*cases: tuple[carma.Scenario, int, dict[str, Any]], tries: int = 5) -> list[float]:
+    """Nanoseconds per commuter-day in `run`: a long run less a short one, which takes the fixed costs out."""
+    works: list[Work] = []
+    for scenario, days, options in cases:
+        learns = scenario.types[0].behaviour != "equilibrium"
+        given = {"policy": None if learns else carma.solve(scenario).policy, "mean_field": False, "progress": False}
+        given |= {"burn_in": min(days, 500) // 10, "replications": 1, "threads": 1, "per_commuter": False} | options
+        works += [
+            functools.partial(carma.run, scenario, days=length, **given) for length in (days // 10, days + days // 10)
+        ]
+    times = seconds(*works, tries=tries)
+    trips = [scenario.commuters * days * options.get("replications", 1) for scenario, days, options in cases]
+    return [1e9 * (long - short) / n for short, long, n in zip(times[::2], times[1::2], trips, strict=True)]
+
+
+def peak_bytes(code: str) -> int:
+    """Of a fresh process, children aside. Linux only."""
+    report = "\nprint(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
+    return 1024 * int(subprocess.check_output([sys.executable, "-c", f"import carma_abm as carma\n{code}{report}"]))
+
+
+def engine() -> Iterator[Row]:
+    plain, policy = carma.load_scenario(), carma.solve().policy
+    assert policy is not None
+    hard = carma.load_scenario("vot-spread", {"karma.cap": 30, "redistribution.rule": "v-shaped", "non_adopters": 0.25})
+    ours, rules, statistics = day_costs(
+        (plain, 30_000, {}), (hard, 30_000, {}), (plain, 30_000, {"per_commuter": True}), tries=7
+    )
+    rng, buffer, days, model = (
+        np.random.default_rng(),
+        np.empty(9000),
+        numpy_days(plain, policy, 1),
+        PlainModel(plain, policy, 1),
+    )
+    times = seconds(
+        lambda: [rng.random(out=buffer) for _ in range(10_000)],
+        lambda: list(itertools.islice(days, 200)),
+        lambda: [model.step() for _ in range(30)],
+        tries=7,
+    )
+    double, vectorised, objects = (1e9 * t / (9000 * n) for t, n in zip(times, (10_000, 200, 30), strict=True))
+    costs = [cost for cost, _ in itertools.islice(days, 300)], [model.step() or model.today[0] for _ in range(300)]
+    expected = carma.run(plain, policy=policy).summary["simulated"]["cost"]
+    assert all(abs(np.mean(own) - expected) < 5 * np.std(own) / math.sqrt(len(own)) for own in costs)
+    yield "A commuter-day, in NumPy random doubles", f"{ours:.2f} ns, {double:.2f} ns", ours / double, "at most", 2.5
+    yield "Speed-up over vectorised NumPy", f"{vectorised:.0f} ns", vectorised / ours, "at least", 40
+    yield "Speed-up over Mesa objects", f"{objects:.0f} ns", objects / ours, "at least", 200
+    yield "With a cap, V-shaped grants, four types and non-adopters", f"{rules:.2f} ns", rules / ours, "at most", 2
+    yield "With per-commuter statistics", f"{statistics:.2f} ns", statistics / ours, "at most", 1.5
+
+
+def scale() -> Iterator[Row]:
+    plain, huge = carma.load_scenario(), carma.load_scenario(commuters=9_000_000)
+    small, large, split = day_costs((plain, 30_000, {}), (huge, 150, {}), (huge, 150, {"threads": 2}), tries=3)
+    serial, parallel = day_costs(*((plain, 10_000, {"replications": 8, "threads": n}) for n in (1, 2)))
+    yield "At 9,000,000 commuters", f"{large:.2f} ns, {small:.2f} ns", large / small, "at most", 1.5
+    yield "Two threads, 8 replications", f"{parallel:.2f} ns, {serial:.2f} ns", serial / parallel, "at least", 1.8
+    yield "Two threads, one run of 9,000,000", f"{split:.2f} ns", large / split, "at least", 1.6
+    code = "carma.run(carma.load_scenario(commuters={}), days={}, burn_in=0, replications=1, per_commuter=False)"
+    fewer, more, short, long = (
+        peak_bytes(code.format(*size)) for size in ((9_000_000, 20), (27_000_000, 20), (90, 200_000), (90, 1_200_000))
+    )
+    yield "Bytes per commuter", f"and {(long - short) / 1e6:.0f} per day", (more - fewer) / 18e6, "at most", 16
+
+
+def solver() -> Iterator[Row]:
+    kinds = [
+        {"name": str(i), "share": 1 / 12, "vot": [1, 3 + i], "probabilities": [0.6 + i / 40, 0.4 - i / 40]}
+        for i in range(12)
+    ]
+    scenarios = [carma.load_scenario(changes=changes) for changes in ({}, {"time.step": 5}, {"types": kinds})]
+    ours, fine, many = seconds(*(functools.partial(carma.solve, scenario, progress=False) for scenario in scenarios))
+    found: list[float] = []
+    with threadpool_limits(1):
+        [papers] = seconds(lambda: found.append(paper_method.solve(scenarios[0])), tries=1)
+    assert abs(found[0] - carma.solve().summary["mean_field"]["cost"]) < 0.1, found
+    yield "Speed-up of a solve over the paper's method", f"{ours:.2f} s, {papers:.1f} s", papers / ours, "at least", 20
+    yield "A solve with 5-minute steps", f"{fine:.2f} s", fine / ours, "at most", 30
+    yield "A solve with 12 different types", f"{many:.2f} s", many / ours, "at most", 40
+
+
+def command() -> Iterator[Row]:
+    calls = (["-m", "carma_abm", "run"], ["-c", "import numpy, numba, polars"])
+    run, bare = seconds(
+        *(functools.partial(subprocess.run, [sys.executable, *c], capture_output=True, check=True) for c in calls)
+    )
+    yield "`carma run` over importing numpy, numba and polars", f"{run:.2f} s, {bare:.2f} s", run / bare, "at most", 8
+
+
+def learners() -> Iterator[Row]:
+    names = ("equilibrium", "actor-critic", "day-to-day", "pacing")
+    fixed, *others = day_costs(
+        *((carma.load_scenario(changes={"behaviour": name}), 10_000, {}) for name in names), tries=3
+    )
+    for name, cost in zip(names[1:], others, strict=True):
+        yield f"A day of `{name}`, in days on a policy", f"{cost:.1f} ns, {fixed:.2f} ns", cost / fixed, "at most", 10
+
+
+def sweeps() -> Iterator[Row]:
+    study = {"replications": 8, "vary": {"karma.cap": list(range(20, 36)), "non_adopters": [0, 0.1, 0.2, 0.3]}}
+    one, two = seconds(*(functools.partial(carma.sweep, study, workers=n, progress=False) for n in (1, 2)), tries=2)
+    yield "A sweep of 64 points on two workers, speed-up", f"{two:.0f} s, {one:.0f} s", one / two, "at least", 1.7
+    tiny = "{{'resize': 90, 'days': 20, 'vary': {{'karma.cap': [*range(20, 30)], 'resize': [*range(90, {})]}}}}"
+    few, many = (peak_bytes(f"carma.sweep({tiny.format(90 + n // 10)}, progress=False)") for n in (100, 1000))
+    yield (
+        "Driver's memory, 1,000 points over 100",
+        f"{many / 1e6:.0f} MB, {few / 1e6:.0f} MB",
+        many / few,
+        "at most",
+        1.1,
+    )
+
+
+def population() -> Iterator[Row]:
+    measured = []
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (100_000, 1_000_000):
+            rng, path = np.random.default_rng(1), Path(folder, "people.csv")
+            vot, minutes = rng.lognormal(2, 0.5, size).round(2), rng.normal(500, 20, size).astype(int)
+            columns = {
+                "group": rng.choice(list("abcd"), size),
+                "desired_arrival": [f"{m // 60}:{m % 60:02d}" for m in minutes],
+            }
+            urgent = {
+                "urgent_vot": (vot * rng.uniform(2, 6, size)).round(2),
+                "urgent_chance": rng.uniform(0.05, 0.3, size).round(2),
+            }
+            pl.DataFrame(columns | {"vot": vot} | urgent).write_csv(path)
+            scenario = f"carma.load_scenario(changes={{'population': {str(path)!r}, 'karma.cap': 30}})"
+            start = time.perf_counter()
+            memory = peak_bytes(
+                f"carma.run({scenario}, days=500, burn_in=500, replications=1, threads=1, progress=False)"
+            )
+            measured.append((time.perf_counter() - start, memory / 1e6))
+    for name, unit, (small, large) in zip(("Time", "Memory"), ("s", "MB"), zip(*measured, strict=True), strict=True):
+        yield (
+            f"{name} to load and run 1,000,000 rows, over 100,000",
+            f"{large:.0f} {unit}, {small:.0f} {unit}",
+            large / small,
+            "at most",
+            10,
+        )
+
+
+def main() -> None:
+    sections = {section.__name__: section for section in (engine, scale, solver, command, learners, sweeps, population)}
+    print(
+        f"{os.cpu_count()} cores, Python {sys.version.split()[0]}\n\n| Work | Measured | Ratio | Target |\n"
+        + "|---" * 4
+        + "|"
+    )
+    for name in sys.argv[1:] or sections:
+        for work, measured, ratio, side, target in sections[name]():
+            met = ratio <= target if side == "at most" else ratio >= target
+            print(f"| {work} | {measured} | {ratio:.3g} | {side} {target}{'' if met else ', missed'} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
