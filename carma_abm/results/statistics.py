@@ -50,12 +50,23 @@ def interval(series: Floats) -> list[float] | None:
     return interval_of(components(series))
 
 
+def _wanders(series: Floats) -> bool:
+    """Whether days a twentieth of the run apart are still much alike, so that the run holds few independent spells."""
+    lag = max(series.shape[1] // 20, _DAYS_PER_WAVE)
+    centred = series - series.mean(axis=1, keepdims=True)
+    if series.shape[1] < 4 * lag or centred.std() <= 1e-3 * abs(series.mean()):
+        return False
+    return bool((centred[:, lag:] * centred[:, :-lag]).mean() > 0.5 * centred.var())
+
+
 def starts_unsettled(series: Floats) -> bool:
-    """Whether some opening stretch differs from the second half by more than chance, and by enough to matter."""
+    """Whether the series wanders, or an opening stretch differs from the second half by enough to matter."""
     days = series.shape[1]
     settled = series[:, days // 2 :]
     if days < 20:
         return False
+    if _wanders(series):
+        return True
     time = np.arange(settled.shape[1]) - (settled.shape[1] - 1) / 2
     settled = settled - time * (settled.mean(axis=0) @ time) / (time @ time)  # a drift must not pass for noise
     error = standard_error(components(settled))
