@@ -104,3 +104,11 @@ class PlainModel(mesa.Model):
         for commuter in self.random.sample(everyone, extra):
             commuter.karma += 1
         self.today = cost / len(everyone) / np.dot(self.shares, vots), delay / len(everyone)
+
+
+def mesa_days(scenario: Scenario, policy: Policy, seed: int) -> Iterator[tuple[float, float]]:
+    """As `numpy_days`, with one Mesa agent per commuter."""
+    model = PlainModel(scenario, policy, seed)
+    while True:
+        model.step()
+        yield model.today

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 import carma_abm as carma
 from validation import paper_method
-from validation.baselines import PlainModel, numpy_days
+from validation.baselines import mesa_days, numpy_days
 
 Row = tuple[str, str, float, str, float]  # work, what was measured, ratio, "at most" or "at least", target
 Work = Callable[[], object]
@@ -41,7 +41,8 @@ def day_costs(*cases: tuple[carma.Scenario, int, dict[str, Any]], tries: int = 5
     works: list[Work] = []
     for scenario, days, options in cases:
         learns = scenario.types[0].behaviour != "equilibrium"
-        given = {"policy": None if learns else carma.solve(scenario).policy, "mean_field": False, "progress": False}
+        given: dict[str, Any] = {"policy": None if learns else carma.solve(scenario).policy}
+        given |= {"mean_field": False, "progress": False}
         given |= {"burn_in": min(days, 500) // 10, "replications": 1, "threads": 1, "per_commuter": False} | options
         works += [
             functools.partial(carma.run, scenario, days=length, **given) for length in (days // 10, days + days // 10)
@@ -64,20 +65,16 @@ def engine() -> Iterator[Row]:
     ours, rules, statistics = day_costs(
         (plain, 30_000, {}), (hard, 30_000, {}), (plain, 30_000, {"per_commuter": True}), tries=7
     )
-    rng, buffer, days, model = (
-        np.random.default_rng(),
-        np.empty(9000),
-        numpy_days(plain, policy, 1),
-        PlainModel(plain, policy, 1),
-    )
+    rng, buffer = np.random.default_rng(), np.empty(9000)
+    days, objects_days = numpy_days(plain, policy, 1), mesa_days(plain, policy, 1)
     times = seconds(
         lambda: [rng.random(out=buffer) for _ in range(10_000)],
         lambda: list(itertools.islice(days, 200)),
-        lambda: [model.step() for _ in range(30)],
+        lambda: list(itertools.islice(objects_days, 30)),
         tries=7,
     )
     double, vectorised, objects = (1e9 * t / (9000 * n) for t, n in zip(times, (10_000, 200, 30), strict=True))
-    costs = [cost for cost, _ in itertools.islice(days, 300)], [model.step() or model.today[0] for _ in range(300)]
+    costs = [[cost for cost, _ in itertools.islice(baseline, 300)] for baseline in (days, objects_days)]
     expected = carma.run(plain, policy=policy).summary["simulated"]["cost"]
     assert all(abs(np.mean(own) - expected) < 5 * np.std(own) / math.sqrt(len(own)) for own in costs)
     yield "A commuter-day, in NumPy random doubles", f"{ours:.2f} ns, {double:.2f} ns", ours / double, "at most", 2.5

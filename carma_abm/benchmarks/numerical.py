@@ -71,7 +71,8 @@ def _by_class(scenario: Scenario, arrival: Floats, vot: Floats, mass: Floats, to
     span = arrival.max() + rush * (early / (early + late) + 0.15) - first
     finest = min(_MOMENTS, max(2000, _CELLS // len(mass)))
     cost: Floats = np.zeros(len(mass))
-    blur, moments, found = scenario.no_control_cost / 2, 0, []
+    blur, moments = scenario.no_control_cost / 2, 0
+    found: list[Floats] = []
     while moments < finest / 2 or len(found) < 2:
         blur /= 2
         # Moments are just short enough that the schedule cost changes by half the blur across one.
