@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
-Bits = NDArray[np.uint64]
 
 
 def weighted_count(index: Ints, weight: Floats, length: int = 0) -> Floats:

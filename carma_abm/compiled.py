@@ -43,7 +43,12 @@ def _compile(function: F, **options: Any) -> F:
 
 def kernel(function: F) -> F:
     """Compile `function`. It releases the GIL, and does not check indices or division by zero."""
-    return _compile(function)
+    return _compile(function, _nrt=True)
+
+
+def lean(function: F) -> F:
+    """As `kernel`, for a function that makes no array. Counting references would cost a small day a tenth."""
+    return _compile(function, _nrt=False)
 
 
 def inlined(function: F) -> F:

@@ -12,8 +12,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -36,20 +37,41 @@ def seconds(*works: Work, tries: int = 5) -> list[float]:
     return best
 
 
-def day_costs(*cases: tuple[carma.Scenario, int, dict[str, Any]], tries: int = 5) -> list[float]:
-    """Nanoseconds per commuter-day in `run`: a long run less a short one, which takes the fixed costs out."""
-    works: list[Work] = []
-    for scenario, days, options in cases:
-        learns = scenario.types[0].behaviour != "equilibrium"
-        given: dict[str, Any] = {"policy": None if learns else carma.solve(scenario).policy}
-        given |= {"mean_field": False, "progress": False}
-        given |= {"burn_in": min(days, 500) // 10, "replications": 1, "threads": 1, "per_commuter": False} | options
-        works += [
-            functools.partial(carma.run, scenario, days=length, **given) for length in (days // 10, days + days // 10)
-        ]
-    times = seconds(*works, tries=tries)
-    trips = [scenario.commuters * days * options.get("replications", 1) for scenario, days, options in cases]
-    return [1e9 * (long - short) / n for short, long, n in zip(times[::2], times[1::2], trips, strict=True)]
+class Job(NamedTuple):
+    """The long work does `units` more than the short one, so the difference leaves fixed costs out."""
+
+    units: int
+    long: Work
+    short: Work = tuple
+
+
+def nanoseconds(*jobs: Job, tries: int) -> list[float]:
+    """Per unit of each job."""
+    times = seconds(*(work for job in jobs for work in (job.long, job.short)), tries=tries)
+    return [1e9 * (long - short) / job.units for job, long, short in zip(jobs, times[::2], times[1::2], strict=True)]
+
+
+def commuter_days(scenario: carma.Scenario, days: int, **options: Any) -> Job:
+    """Through `run`, with its daily table and diagnostics."""
+    learns = scenario.types[0].behaviour != "equilibrium"
+    given: dict[str, Any] = {"policy": None if learns else carma.solve(scenario, progress=False).policy}
+    given |= {"mean_field": False, "progress": False, "burn_in": min(days, 500) // 10}
+    given |= {"replications": 1, "threads": 1, "per_commuter": False} | options
+    long, short = (functools.partial(carma.run, scenario, days=days // 10 + more, **given) for more in (days, 0))
+    return Job(scenario.commuters * days * given["replications"], long, short)
+
+
+def random_doubles(threads: int = 1) -> Job:
+    def fill(seed: int) -> None:
+        rng, buffer = np.random.default_rng(seed), np.empty(90_000)
+        for _ in range(1000):
+            rng.random(out=buffer)
+
+    def work() -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(fill, range(threads)))
+
+    return Job(threads * 90_000_000, work)
 
 
 def peak_bytes(code: str) -> int:
@@ -62,18 +84,16 @@ def engine() -> Iterator[Row]:
     plain, policy = carma.load_scenario(), carma.solve().policy
     assert policy is not None
     hard = carma.load_scenario("vot-spread", {"karma.cap": 30, "redistribution.rule": "v-shaped", "non_adopters": 0.25})
-    ours, rules, statistics = day_costs(
-        (plain, 30_000, {}), (hard, 30_000, {}), (plain, 30_000, {"per_commuter": True}), tries=7
-    )
-    rng, buffer = np.random.default_rng(), np.empty(9000)
     days, objects_days = numpy_days(plain, policy, 1), mesa_days(plain, policy, 1)
-    times = seconds(
-        lambda: [rng.random(out=buffer) for _ in range(10_000)],
-        lambda: list(itertools.islice(days, 200)),
-        lambda: list(itertools.islice(objects_days, 30)),
-        tries=7,
+    ours, rules, statistics, double, vectorised, objects = nanoseconds(
+        commuter_days(plain, 15_000),
+        commuter_days(hard, 15_000),
+        commuter_days(plain, 15_000, per_commuter=True),
+        random_doubles(),
+        Job(9000 * 400, lambda: list(itertools.islice(days, 400))),
+        Job(9000 * 15, lambda: list(itertools.islice(objects_days, 15))),
+        tries=15,
     )
-    double, vectorised, objects = (1e9 * t / (9000 * n) for t, n in zip(times, (10_000, 200, 30), strict=True))
     costs = [[cost for cost, _ in itertools.islice(baseline, 300)] for baseline in (days, objects_days)]
     expected = carma.run(plain, policy=policy).summary["simulated"]["cost"]
     assert all(abs(np.mean(own) - expected) < 5 * np.std(own) / math.sqrt(len(own)) for own in costs)
@@ -86,12 +106,19 @@ def engine() -> Iterator[Row]:
 
 def scale() -> Iterator[Row]:
     plain, huge = carma.load_scenario(), carma.load_scenario(commuters=9_000_000)
-    small, large, split = day_costs((plain, 30_000, {}), (huge, 150, {}), (huge, 150, {"threads": 2}), tries=3)
-    serial, parallel = day_costs(*((plain, 10_000, {"replications": 8, "threads": n}) for n in (1, 2)))
+    small, large, split, serial, parallel, alone, together = nanoseconds(
+        commuter_days(plain, 15_000),
+        *(commuter_days(huge, 100, threads=n) for n in (1, 2)),
+        *(commuter_days(plain, 6000, replications=8, threads=n) for n in (1, 2)),
+        *(random_doubles(n) for n in (1, 2)),
+        tries=7,
+    )
     yield "At 9,000,000 commuters", f"{large:.2f} ns, {small:.2f} ns", large / small, "at most", 1.5
     yield "Two threads, 8 replications", f"{parallel:.2f} ns, {serial:.2f} ns", serial / parallel, "at least", 1.8
     yield "Two threads, one run of 9,000,000", f"{split:.2f} ns", large / split, "at least", 1.6
-    code = "carma.run(carma.load_scenario(commuters={}), days={}, burn_in=0, replications=1, per_commuter=False)"
+    yield "Two threads of NumPy random doubles, as a control", f"{together:.2f} ns", alone / together, "at least", 1.8
+    code = "carma.run(carma.load_scenario(commuters={}), days={}, burn_in=0, replications=1, "
+    code += "per_commuter=False, progress=False)"
     fewer, more, short, long = (
         peak_bytes(code.format(*size)) for size in ((9_000_000, 20), (27_000_000, 20), (90, 200_000), (90, 1_200_000))
     )
@@ -124,26 +151,21 @@ def command() -> Iterator[Row]:
 
 def learners() -> Iterator[Row]:
     names = ("equilibrium", "actor-critic", "day-to-day", "pacing")
-    fixed, *others = day_costs(
-        *((carma.load_scenario(changes={"behaviour": name}), 10_000, {}) for name in names), tries=3
+    fixed, *others = nanoseconds(
+        *(commuter_days(carma.load_scenario(changes={"behaviour": name}), 10_000) for name in names), tries=3
     )
     for name, cost in zip(names[1:], others, strict=True):
         yield f"A day of `{name}`, in days on a policy", f"{cost:.1f} ns, {fixed:.2f} ns", cost / fixed, "at most", 10
 
 
 def sweeps() -> Iterator[Row]:
-    study = {"replications": 8, "vary": {"karma.cap": list(range(20, 36)), "non_adopters": [0, 0.1, 0.2, 0.3]}}
+    study = {"replications": 8, "vary": {"karma.cap": list(range(20, 30)), "non_adopters": [0, 0.1, 0.2, 0.3]}}
     one, two = seconds(*(functools.partial(carma.sweep, study, workers=n, progress=False) for n in (1, 2)), tries=2)
-    yield "A sweep of 64 points on two workers, speed-up", f"{two:.0f} s, {one:.0f} s", one / two, "at least", 1.7
+    yield "A sweep of 40 points on two workers, speed-up", f"{two:.0f} s, {one:.0f} s", one / two, "at least", 1.7
     tiny = "{{'resize': 90, 'days': 20, 'vary': {{'karma.cap': [*range(20, 30)], 'resize': [*range(90, {})]}}}}"
     few, many = (peak_bytes(f"carma.sweep({tiny.format(90 + n // 10)}, progress=False)") for n in (100, 1000))
-    yield (
-        "Driver's memory, 1,000 points over 100",
-        f"{many / 1e6:.0f} MB, {few / 1e6:.0f} MB",
-        many / few,
-        "at most",
-        1.1,
-    )
+    measured = f"{many / 1e6:.0f} MB, {few / 1e6:.0f} MB"
+    yield "Driver's memory, 1,000 points over 100", measured, many / few, "at most", 1.1
 
 
 def population() -> Iterator[Row]:

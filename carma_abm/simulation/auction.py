@@ -2,33 +2,26 @@
 
 import numpy as np
 
-from carma_abm.arrays import Bits, Floats, Ints
-from carma_abm.compiled import kernel
+from carma_abm.arrays import Floats, Ints
+from carma_abm.compiled import lean
 from carma_abm.rules.auction import real_threshold, threshold_bid
 from carma_abm.rules.cost import compiled_trip_cost
 from carma_abm.rules.queue import fill_queue, next_queue
 from carma_abm.simulation.randomness import (
     CAPACITY,
-    HALF,
-    LOW_HALF,
     OBSERVER,
     TIES,
     below,
     bits,
     count_drawn,
     draw_lot,
-    drawn,
     stream,
     uniform,
 )
 from carma_abm.simulation.state import Book, Cells, Crowd, Lane, Rules, Scratch, Sum
 
-# The lot's first word is a losing ticket and a winning one, for those whose fate is certain.
-_SURE_LOSS, _SURE_WIN, _SURE_WORD = 0, 1, 2
-_ADVANCE = 2**32  # added to a cell's ticket number if each commuter takes a new ticket
 
-
-@kernel
+@lean
 def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
     scratch.demand.fill(0.0)
     scratch.lanes.fill(0.0)
@@ -44,22 +37,28 @@ def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
                 scratch.demand[cells.interval[c], cells.bid[c]] += heads
 
 
-@kernel
-def _set_thresholds(scratch: Scratch, places: float, capacity_key: np.uint64, ties_key: np.uint64) -> None:
-    scratch.lot[0], word = _SURE_WORD, 1
+@lean
+def _set_thresholds(scratch: Scratch, places: float, capacity_key: np.uint64, ties_key: np.uint64) -> int:
+    """Find each interval's threshold, and draw the lot among those tied at it. Returns the tickets used."""
+    ticket = 0
     for t in range(scratch.demand.shape[0]):
         whole_places = np.floor(places + uniform(capacity_key, 1 + t))
         bid, left = threshold_bid(scratch.demand[t], whole_places)
         tied = scratch.demand[t, bid]
-        scratch.cut[t, 0], scratch.cut[t, 1] = bid, 64 * word
-        word += draw_lot(scratch.lot, word, int(tied), int(min(left, tied)), bits(ties_key, t))
+        scratch.cut[t, 0], scratch.cut[t, 1] = bid, ticket
+        draw_lot(scratch.lot, ticket, int(tied), int(min(left, tied)), bits(ties_key, t))
+        ticket += int(tied)
         scratch.lanes[Lane.PLACES.value, t] = whole_places
         scratch.lanes[Lane.THRESHOLD.value, t] = real_threshold(bid, left, tied)
+    return ticket
 
 
-@kernel
-def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
-    """Give each cell its run of tickets, and count its winners and their payments."""
+@lean
+def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch, unused: int) -> None:
+    """Give each cell its run of tickets, and count its winners and their payments.
+
+    Tied cells share their interval's lot. The others get tickets from `unused` on, that all win or all lose.
+    """
     pool = 0
     for c in range(cells.bid.size):
         if scratch.outcomes[2 * c, 3] == 0:
@@ -69,12 +68,16 @@ def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
         for part in range(cells.heads.shape[0]):
             heads = int(np.int64(cells.heads[part, c]))
             if margin == 0:
-                cells.tickets[part, c] = scratch.cut[t, 1] + _ADVANCE
-                winners += count_drawn(scratch.lot, scratch.cut[t, 1], heads)
+                first = scratch.cut[t, 1]
+                winners += count_drawn(scratch.lot[first : first + heads])
                 scratch.cut[t, 1] += heads
             else:
-                cells.tickets[part, c] = _SURE_WIN if margin > 0 else _SURE_LOSS
+                first = unused
+                scratch.lot[first : first + heads].fill(margin > 0)
                 winners += heads * (margin > 0)
+                unused += heads
+            cells.tickets[part, c] = first
+        scratch.price[2 * c + 1] = bid
         scratch.outcomes[2 * c, 3] -= winners
         scratch.outcomes[2 * c + 1, 3] = winners
         scratch.lanes[Lane.SLOW.value, t] -= winners
@@ -83,7 +86,7 @@ def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
     scratch.books[Book.POOL.value] = pool
 
 
-@kernel
+@lean
 def _cost_trips(cells: Cells, rules: Rules, scratch: Scratch, sums: Floats) -> None:
     queue, early, late = rules.penalties
     outcomes, lanes = scratch.outcomes, scratch.lanes
@@ -105,7 +108,7 @@ def _cost_trips(cells: Cells, rules: Rules, scratch: Scratch, sums: Floats) -> N
         sums[g, Sum.FAST.value] += fast
 
 
-@kernel
+@lean
 def _observe_rivals(crowd: Crowd, cells: Cells, scratch: Scratch, capacity: float, step: float, key: np.uint64) -> None:
     """Take one random commuter away, and record what they would meet on coming back with any action."""
     c = crowd.cell[below(key, 0, crowd.cell.size)]
@@ -123,27 +126,26 @@ def _observe_rivals(crowd: Crowd, cells: Cells, scratch: Scratch, capacity: floa
     scratch.demand[home, cells.bid[c]] += crowd.adopts[cells.cohort[c]]
 
 
-@kernel
+@lean
 def settle_auction(crowd: Crowd, cells: Cells, rules: Rules, scratch: Scratch, day: int, sums: Floats) -> None:
     """From the cells' counts: thresholds, lots, the queue, each outcome's cost, and the cohorts' `sums`."""
     capacity_key = stream(rules.key, day, CAPACITY)
     weather = 1 + rules.capacity_noise * (2 * uniform(capacity_key, 0) - 1)
     slow_capacity, lanes = weather * rules.slow_capacity, scratch.lanes
     _count_demand(crowd.adopts, cells, scratch)
-    _set_thresholds(scratch, weather * rules.fast_capacity * rules.step, capacity_key, stream(rules.key, day, TIES))
-    _deal_tickets(crowd.adopts, cells, scratch)
+    places = weather * rules.fast_capacity * rules.step
+    tied = _set_thresholds(scratch, places, capacity_key, stream(rules.key, day, TIES))
+    _deal_tickets(crowd.adopts, cells, scratch, tied)
     fill_queue(lanes[Lane.SLOW.value], slow_capacity, rules.step, lanes[Lane.WAIT.value], lanes[Lane.DELAY.value])
     _cost_trips(cells, rules, scratch, sums)
     _observe_rivals(crowd, cells, scratch, slow_capacity, rules.step, stream(rules.key, day, OBSERVER))
 
 
-@kernel
-def pay(karma: Ints, cell: Ints, bid: Ints, tickets: Ints, lot: Bits) -> None:
-    """Each commuter takes their cell's next ticket. Winners pay their bid, and cells become outcomes."""
+@lean
+def pay(karma: Ints, cell: Ints, rank: Ints, tickets: Ints, lot: Ints, price: Ints) -> None:
+    """Each commuter looks up their ticket. Winners pay their bid, and cells become outcomes."""
     for i in range(cell.size):
         c = cell[i]
-        ticket = tickets[c]
-        tickets[c] = ticket + (ticket >> HALF)
-        won = drawn(lot, ticket & LOW_HALF)
-        karma[i] -= won * bid[c]
-        cell[i] = 2 * c + won
+        outcome = np.uint32(2 * c + lot[np.uint32(tickets[c] + rank[i])])
+        karma[i] -= price[outcome]
+        cell[i] = outcome

@@ -3,7 +3,7 @@
 import numpy as np
 
 from carma_abm.arrays import Ints
-from carma_abm.compiled import inlined, kernel
+from carma_abm.compiled import inlined, kernel, lean
 from carma_abm.simulation.randomness import HALF, LOW_HALF, ONE, bits
 from carma_abm.simulation.state import Crowd, Tables
 
@@ -17,14 +17,14 @@ def span(crowd: Crowd, cohort: int, part: int) -> tuple[int, int]:
     return first, max(first, min(crowd.bounds[cohort + 1], crowd.parts[part + 1]))
 
 
-@kernel
+@lean
 def _draw(key: np.uint64, first: int, size: int, for_vot: Ints, for_action: Ints) -> None:
     for i in range(size):
         word = bits(key, first + i)
         for_vot[i], for_action[i] = word >> (HALF + ONE), word & LOW_HALF
 
 
-@kernel
+@lean
 def _move_vot(vot_state: Ints, draws: Ints, steps: Ints, states: int, after: Ints) -> None:
     """Invert the chain's cumulative rows. The last state has no threshold, so no draw is out of range."""
     for i in range(vot_state.size):
@@ -39,7 +39,7 @@ def _move_vot(vot_state: Ints, draws: Ints, steps: Ints, states: int, after: Int
         vot_state[i] = after[i]
 
 
-@kernel
+@lean
 def _locate(karma: Ints, vot_state: Ints, draws: Ints, top: int, states: int, slot_bits: int, at: Ints) -> None:
     """Spend each draw's top bits on a slot of the commuter's state, and keep the rest for its threshold."""
     up, down = np.uint32(slot_bits), np.uint32(32 - slot_bits)
@@ -49,23 +49,19 @@ def _locate(karma: Ints, vot_state: Ints, draws: Ints, top: int, states: int, sl
         draws[i] = draws[i] << up
 
 
-@kernel
-def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, count: Ints) -> None:
+@lean
+def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, rank: Ints, count: Ints) -> None:
     for i in range(cell.size):
         slot = np.uint64(at[i])
         chosen = slots[slot + ONE + np.uint64(draws[i] >= slots[slot])]
-        cell[i] = chosen
-        count[chosen] += 1
+        before = count[chosen]
+        count[chosen], cell[i], rank[i] = before + 1, chosen, before
 
 
 @kernel
 def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints) -> None:
     """Move the VOT and, for cohorts with a table, sample a cell and count it."""
-    for_vot, for_action, at = (
-        np.empty(BLOCK, np.uint32),
-        np.empty(BLOCK, np.uint32),
-        np.empty(BLOCK, np.uint32),
-    )
+    for_vot, for_action, at = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
     after = np.empty(BLOCK, np.uint8)
     count.fill(0)
     for g in range(crowd.adopts.size):
@@ -77,22 +73,16 @@ def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints)
             _draw(key, start, stop - start, for_vot, for_action)
             _move_vot(vot_state, for_vot, crowd.vot_steps[g], states, after)
             if tables.first_slot[g] >= 0:
-                _locate(
-                    crowd.karma[start:stop],
-                    vot_state,
-                    for_action,
-                    tables.top[g],
-                    states,
-                    tables.slot_bits[g],
-                    at,
-                )
-                _pick(slots, at, for_action, crowd.cell[start:stop], count)
+                karma = crowd.karma[start:stop]
+                _locate(karma, vot_state, for_action, tables.top[g], states, tables.slot_bits[g], at)
+                _pick(slots, at, for_action, crowd.cell[start:stop], crowd.rank[start:stop], count)
 
 
-@kernel
+@lean
 def count_own_choices(crowd: Crowd, tables: Tables, part: int, count: Ints) -> None:
     """Count the cells that behaviours without a table have written."""
     for g in range(crowd.adopts.size):
         first, end = span(crowd, g, part)
         for i in range(first, end if tables.first_slot[g] < 0 else first):
+            crowd.rank[i] = count[crowd.cell[i]]
             count[crowd.cell[i]] += 1

@@ -3,7 +3,7 @@
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel
+from carma_abm.compiled import lean
 from carma_abm.simulation.auction import pay, settle_auction
 from carma_abm.simulation.choice import choose, count_own_choices
 from carma_abm.simulation.randomness import CHOICE, stream
@@ -15,7 +15,7 @@ CHOOSE, COUNT, AUCTION, PAY, SHARE, GRANT, CLOSE, PHASES = range(8)
 IN_PARTS = (CHOOSE, COUNT, PAY, GRANT)
 
 
-@kernel
+@lean
 def _add_outcomes(totals: Floats, outcome: Ints, outcomes: Floats) -> None:
     for i in range(outcome.size):
         at = np.uint64(outcome[i]) * np.uint64(4)
@@ -25,7 +25,7 @@ def _add_outcomes(totals: Floats, outcome: Ints, outcomes: Floats) -> None:
         totals[3 * i + 2] += fast
 
 
-@kernel
+@lean
 def _close(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> None:
     total = highest = 0
     for part in range(scratch.tallies.shape[0]):
@@ -43,7 +43,7 @@ def _close(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> 
         trace[5], trace[6] = outcome & 1, scratch.outcomes[outcome, 0]
 
 
-@kernel
+@lean
 def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int], parts: tuple[int, int]) -> None:
     """Run a range of `phases` on a range of `parts`, on each of some days."""
     crowd, tables, cells, rules, scratch, log = world
@@ -67,7 +67,8 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
                 elif phase == PAY:
                     first, end = crowd.parts[part], crowd.parts[part + 1]
                     outcome = crowd.cell[first:end]
-                    pay(crowd.karma[first:end], outcome, cells.bid, cells.tickets[part], scratch.lot)
+                    tickets = cells.tickets[part]
+                    pay(crowd.karma[first:end], outcome, crowd.rank[first:end], tickets, scratch.lot, scratch.price)
                     count_holders(crowd, cells, scratch, part)
                     if log.totals.size:
                         _add_outcomes(log.totals[3 * first : 3 * end], outcome, scratch.outcomes.reshape(-1))

@@ -4,14 +4,10 @@ Every draw is a pure function of a key and a counter, with one key per replicati
 purpose. So nothing depends on the order of work, and loops over commuters vectorise.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from carma_abm.arrays import Bits
-from carma_abm.compiled import inlined, kernel
+from carma_abm.arrays import Ints
+from carma_abm.compiled import inlined, kernel, lean
 
 # Purposes. The high half of a CHOICE word moves a commuter's VOT, and the low half picks the action.
 CHOICE, START, CAPACITY, TIES, ROUNDING, REMAINDER, OBSERVER, BEHAVIOUR = range(8)
@@ -20,7 +16,6 @@ _PURPOSES = 8
 ONE = np.uint64(1)
 HALF = np.uint64(32)
 LOW_HALF = np.uint64(2**32 - 1)
-_COIN_BITS = 8
 
 
 def replication_key(seed: int, replication: int) -> np.uint64:
@@ -54,58 +49,39 @@ def below(key: np.uint64, counter: int, limit: int) -> int:
     return int(np.int64(((word >> HALF) * n + (((word & LOW_HALF) * n) >> HALF)) >> HALF))
 
 
-@intrinsic
-def _ones(_context: Any, _word: Any) -> Any:
-    """The number of set bits, as one instruction."""
-    return types.int64(types.uint64), lambda _, builder, __, arguments: builder.ctpop(arguments[0])
-
-
 @inlined
-def drawn(lot: Bits, ticket: int) -> int:
-    """1 if this ticket was drawn, else 0."""
-    place = np.uint64(ticket)
-    return int(np.int64((lot[place >> np.uint64(6)] >> (place & np.uint64(63))) & ONE))
+def count_drawn(lot: Ints) -> int:
+    total = np.int32(0)
+    for i in range(lot.size):
+        total = np.int32(total + lot[i])
+    return int(total)
 
 
-@inlined
-def count_drawn(lot: Bits, first: int, tickets: int) -> int:
-    """How many of `tickets` tickets from `first` on were drawn."""
-    total, end = 0, first + tickets
-    while first < end:
-        span = min(64 - (first & 63), end - first)
-        total += _ones((lot[first >> 6] >> np.uint64(first & 63)) << np.uint64(64 - span))
-        first += span
-    return total
+@lean
+def draw_lot(lot: Ints, first: int, tickets: int, winners: int, key: np.uint64) -> None:
+    """From byte `first` on, set `winners` of `tickets` bytes to 1 and the rest to 0, every subset equally likely.
 
-
-@kernel
-def draw_lot(lot: Bits, first_word: int, tickets: int, winners: int, key: np.uint64) -> int:
-    """Set exactly `winners` of `tickets` bits, with every subset equally likely. Returns the words used.
-
-    Each ticket first tosses a coin with about the right odds, 64 tickets at a time. Then tickets
+    Each ticket first tosses a coin with about the right odds, eight tickets to a random word. Then tickets
     picked at random are flipped until the count is exact. Both steps treat all tickets alike.
+    Up to seven bytes after the last ticket are overwritten.
     """
-    words = (tickets + 63) // 64
-    if words == 0:
-        return 0
-    odds = (winners * 2**_COIN_BITS + tickets // 2) // tickets
-    coins = lot[first_word : first_word + words]
-    for w in range(words):
-        word = np.uint64(0)
-        for digit in range(_COIN_BITS):  # OR for a 1 and AND for a 0 builds the chance in binary
-            toss = bits(key, w * _COIN_BITS + digit)
-            word = (word | toss) if (odds >> digit) & 1 else (word & toss)
-        coins[w] = ~np.uint64(0) if odds >> _COIN_BITS else word
-    coins[words - 1] &= ~np.uint64(0) >> np.uint64(64 * words - tickets)
-    excess = -winners
-    for w in range(words):
-        excess += _ones(coins[w])
-    counter, surplus = words * _COIN_BITS, int(excess > 0)
-    left = abs(excess)
+    coins = lot[first : first + tickets]
+    if winners in (0, tickets):
+        coins.fill(winners > 0)
+        return
+    counter = (tickets + 7) // 8
+    words = lot[first : first + 8 * counter].view(np.uint64)
+    for w in range(counter):
+        words[w] = bits(key, w)
+    # The rarer side's odds are rounded down, so that the tickets left to flip are common, and soon found.
+    most_win = np.uint8(2 * winners > tickets)
+    odds = np.uint8(min(winners, tickets - winners) * 256 // tickets)
+    for i in range(tickets):
+        coins[i] = np.uint8(coins[i] < odds) ^ most_win
+    excess = count_drawn(coins) - winners
+    left, surplus = abs(excess), np.uint8(excess > 0)
     while left:
-        ticket = below(key, counter, tickets)
-        flip = 1 ^ drawn(coins, ticket) ^ surplus
-        coins[np.uint64(ticket >> 6)] ^= np.uint64(flip) << np.uint64(ticket & 63)
-        left -= flip
+        ticket = np.uint64(below(key, counter, tickets))
+        left -= coins[ticket] == surplus
+        coins[ticket] = not surplus
         counter += 1
-    return words

@@ -5,15 +5,15 @@ Everyone gets the whole part of their grant, and a lot decides who gets one cred
 
 import numpy as np
 
-from carma_abm.arrays import Bits, Floats, Ints
-from carma_abm.compiled import kernel
+from carma_abm.arrays import Floats, Ints
+from carma_abm.compiled import kernel, lean
 from carma_abm.rules.redistribution import fill_grants
 from carma_abm.simulation.choice import BLOCK, span
-from carma_abm.simulation.randomness import ONE, REMAINDER, ROUNDING, bits, draw_lot, drawn, stream, uniform
+from carma_abm.simulation.randomness import REMAINDER, ROUNDING, bits, draw_lot, stream, uniform
 from carma_abm.simulation.state import Book, Cells, Crowd, Lane, Rules, Scratch
 
 
-@kernel
+@lean
 def balances_to_count(rules: Rules, scratch: Scratch) -> int:
     """Book.BALANCES for today. While the cap is out of everyone's reach, the day runs as if there were none."""
     pool, richest = scratch.books[Book.POOL.value], scratch.books[Book.RICHEST.value]
@@ -25,14 +25,16 @@ def balances_to_count(rules: Rules, scratch: Scratch) -> int:
     return richest + 1 if richest + int(largest_grant) + 1 > rules.cap else int(rules.weighted)
 
 
-@kernel
-def _count_holders(karma: Ints, outcome: Ints, interval: Ints, balances: int, holders: Ints) -> None:
+@lean
+def _count_holders(karma: Ints, outcome: Ints, rank: Ints, interval: Ints, balances: int, holders: Ints) -> None:
     highest = np.int32(balances - 1)
     for i in range(karma.size):
-        holders[np.uint64(interval[outcome[i] >> 1] * balances + min(karma[i], highest))] += ONE
+        holder = np.uint64(interval[outcome[i] >> 1] * balances + min(karma[i], highest))
+        before = holders[holder]
+        holders[holder], rank[i] = before + 1, before
 
 
-@kernel
+@lean
 def count_holders(crowd: Crowd, cells: Cells, scratch: Scratch, part: int) -> None:
     """Count adopters by interval and by balance after payment."""
     balances = scratch.books[Book.BALANCES.value]
@@ -41,7 +43,8 @@ def count_holders(crowd: Crowd, cells: Cells, scratch: Scratch, part: int) -> No
     for g in range(crowd.adopts.size):
         first, end = span(crowd, g, part)
         if crowd.adopts[g] and balances:
-            _count_holders(crowd.karma[first:end], crowd.cell[first:end], cells.interval, balances, holders)
+            karma, outcome, rank = crowd.karma[first:end], crowd.cell[first:end], crowd.rank[first:end]
+            _count_holders(karma, outcome, rank, cells.interval, balances, holders)
 
 
 @kernel
@@ -88,10 +91,10 @@ def share_pool(rules: Rules, scratch: Scratch, day: int) -> None:
         expected[t] = eligible[t] * (grant[t] - whole)
     extras = _round_extras(expected, eligible, pool, uniform(stream(rules.key, day, ROUNDING), 0))
 
-    word = 0
+    first = 0
     for t in range(grant.size):
-        ticket = 64 * word
-        word += draw_lot(scratch.lot, word, eligible[t], extras[t], bits(key, t))
+        draw_lot(scratch.lot, first, eligible[t], extras[t], bits(key, t))
+        ticket, first = first, first + eligible[t]
         for k in range(balances):  # those who reach the cap anyway come last, and their tickets do not matter
             for part in range(holders.shape[0]):
                 count = holders[part, t * balances + k]
@@ -99,34 +102,29 @@ def share_pool(rules: Rules, scratch: Scratch, day: int) -> None:
                 ticket += int(np.int64(count))
 
 
-@kernel
-def _grant_evenly(karma: Ints, whole: int, lot: Bits, first_ticket: int) -> None:
-    """Ticket numbers follow the commuters, so 64 of them share a word and the loop vectorises."""
-    head = min(-first_ticket & 63, karma.size)
-    words = (karma.size - head) // 64
-    for w in range(words):
-        word = lot[np.uint64((first_ticket + head) // 64 + w)]
-        for half in range(2):
-            extras, start = np.uint32(word >> np.uint64(32 * half)), np.uint64(head + 64 * w + 32 * half)
-            for i in range(32):
-                karma[start + np.uint64(i)] += np.int32(whole) + np.int32(extras & np.uint32(1 << i) != 0)
-    for i in range(head):
-        karma[i] += whole + drawn(lot, first_ticket + i)
-    for i in range(head + 64 * words, karma.size):
-        karma[i] += whole + drawn(lot, first_ticket + i)
+@lean
+def _grant_evenly(karma: Ints, whole: int, lot: Ints) -> None:
+    for i in range(karma.size):
+        karma[i] += np.int32(whole) + lot[i]
 
 
-@kernel
+@lean
 def _grant_by_interval(
-    karma: Ints, outcome: Ints, interval: Ints, whole: Ints, balances: int, cap: int, tickets: Ints, lot: Bits
+    karma: Ints,
+    outcome: Ints,
+    rank: Ints,
+    interval: Ints,
+    whole: Ints,
+    balances: int,
+    cap: int,
+    tickets: Ints,
+    lot: Ints,
 ) -> None:
     highest = np.int32(balances - 1)
     for i in range(karma.size):
         t = np.uint64(interval[outcome[i] >> 1])
-        holder = t * np.uint64(balances) + np.uint64(min(karma[i], highest))
-        ticket = tickets[holder]
-        tickets[holder] = ticket + ONE
-        karma[i] = min(karma[i] + whole[t] + drawn(lot, ticket), cap)
+        ticket = tickets[t * np.uint64(balances) + np.uint64(min(karma[i], highest))] + rank[i]
+        karma[i] = min(karma[i] + whole[t] + lot[ticket], cap)
 
 
 @kernel
@@ -153,9 +151,19 @@ def hand_out(crowd: Crowd, cells: Cells, rules: Rules, scratch: Scratch, part: i
             karma, outcome = crowd.karma[start:stop], crowd.cell[start:stop]
             if crowd.adopts[g] and balances:
                 tickets = scratch.holders[part]
-                _grant_by_interval(karma, outcome, cells.interval, whole, balances, rules.cap, tickets, scratch.lot)
+                _grant_by_interval(
+                    karma,
+                    outcome,
+                    crowd.rank[start:stop],
+                    cells.interval,
+                    whole,
+                    balances,
+                    rules.cap,
+                    tickets,
+                    scratch.lot,
+                )
             elif crowd.adopts[g]:
-                _grant_evenly(karma, whole[0], scratch.lot, adopters_before + start - crowd.bounds[g])
+                _grant_evenly(karma, whole[0], scratch.lot[adopters_before + start - crowd.bounds[g] :])
             held, richest = tally(karma)
             total, highest = total + held, max(highest, richest)
         adopters_before += crowd.adopts[g] * (crowd.bounds[g + 1] - crowd.bounds[g])

@@ -42,6 +42,7 @@ def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], key: np.uint64, parts:
         karma=np.repeat((adopts * scenario.karma.average).astype(np.int32), counts),
         vot_state=np.zeros(size, np.uint8),
         cell=np.zeros(size, np.uint32),
+        rank=np.zeros(size, np.uint32),
         bounds=np.r_[0, counts.cumsum()],
         parts=np.arange(parts + 1) * size // parts,
         adopts=adopts,
@@ -61,7 +62,7 @@ def _cells(behaviours: Sequence[Behaviour], parts: int) -> Cells:
         bid=bid.astype(np.int32),
         urgency=np.concatenate([b.cohort.urgency[b.cells[0]] for b in behaviours]),
         heads=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
-        tickets=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint64),
+        tickets=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
     )
 
 
@@ -99,9 +100,10 @@ def _scratch(scenario: Scenario, cells: Cells, intervals: int, parts: int) -> Sc
         demand=np.zeros((intervals, cells.bid.max() + 1)),
         cut=np.zeros((intervals, 2), np.int64),
         lanes=np.zeros((len(Lane), intervals)),
-        lot=np.zeros(scenario.commuters // 32 + intervals + 2, np.uint64),
+        lot=np.zeros(scenario.commuters + 8, np.uint8),
+        price=np.zeros(2 * len(cells.bid), np.int32),
         outcomes=np.zeros((2 * len(cells.bid), 4)),
-        holders=np.zeros((parts, intervals * balances + _CACHE_LINE), np.uint64),
+        holders=np.zeros((parts, intervals * balances + _CACHE_LINE), np.uint32),
         books=np.zeros(len(Book), np.int64),
         tallies=np.zeros((parts, 2), np.int64),
     )

@@ -15,15 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carma_abm.arrays import Bits, Floats, Ints
+from carma_abm.arrays import Floats, Ints
 
 
 class Crowd(NamedTuple):
-    """Nine bytes per commuter."""
+    """Thirteen bytes per commuter; the lot takes one more."""
 
     karma: Ints  # (N,) int32
     vot_state: Ints  # (N,) uint8
     cell: Ints  # (N,) uint32: today's cell until payment, then today's outcome
+    rank: Ints  # (N,) uint32: how many of the part were counted into the same cell, or holder class, before
     bounds: Ints  # (G + 1,) cohort g is commuters bounds[g] to bounds[g + 1]
     parts: Ints  # (P + 1,) the same for parts
     adopts: Ints  # (G,)
@@ -46,7 +47,7 @@ class Cells(NamedTuple):
     bid: Ints  # (C,) int32
     urgency: Floats  # (C,) VOT over the cohort's mean
     heads: Ints  # (P, C) uint32
-    tickets: Ints  # (P, C) uint64: the next ticket of each cell; see `settle_auction`
+    tickets: Ints  # (P, C) uint32: the first ticket of each cell
 
 
 class Rules(NamedTuple):
@@ -71,9 +72,10 @@ class Scratch(NamedTuple):
     demand: Floats  # (T, B)
     cut: Ints  # (T, 2) threshold bid, next ticket
     lanes: Floats  # (len(Lane), T)
-    lot: Bits  # one bit per ticket
+    lot: Ints  # (N + padding,) uint8: 1 for each ticket that is drawn
+    price: Ints  # (2C,) int32: what each outcome pays
     outcomes: Floats  # (2C, 4) normalised cost, queue delay, 1 for the fast lane, head count
-    holders: Ints  # (P, T * balances) uint64: adopters by interval and balance, then their next tickets
+    holders: Ints  # (P, T * balances) uint32: adopters by interval and balance, then their first tickets
     books: Ints  # (len(Book),)
     tallies: Ints  # (P, 2) total and highest karma
 

@@ -36,20 +36,22 @@ def test_streams_are_independent_across_purposes_replications_days_and_commuters
 
 @pytest.mark.parametrize(("tickets", "winners"), [(5, 2), (6, 1), (6, 5), (7, 3)])
 def test_every_subset_is_equally_likely(tickets, winners):
-    lot, seen = np.zeros(1, np.uint64), Counter()
+    lot, seen = np.zeros(8, np.uint8), Counter()
     for key in np.random.default_rng(0).integers(2**63, size=7000).astype(np.uint64):
         draw_lot(lot, 0, tickets, winners, key)
-        seen[int(lot[0])] += 1
-    assert set(seen) == {sum(1 << i for i in subset) for subset in itertools.combinations(range(tickets), winners)}
+        seen[tuple(np.flatnonzero(lot[:tickets]))] += 1
+    assert set(seen) == set(itertools.combinations(range(tickets), winners))
     assert stats.chisquare(list(seen.values())).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("tickets", [1, 63, 64, 65, 1000, 100_001])
 def test_a_lot_is_exact(tickets):
-    lot = np.zeros(2000, np.uint64)
-    for winners in {0, 1, tickets // 3, tickets - 1, tickets}:
-        words = draw_lot(lot, 3, tickets, winners, np.uint64(winners))
-        assert np.bitwise_count(lot[3 : 3 + words]).sum() == count_drawn(lot, 192, tickets) == winners
+    lot = np.full(3 + tickets + 15, 9, np.uint8)
+    for winners in {0, 1, tickets // 3, tickets // 2, tickets - 1, tickets}:
+        draw_lot(lot, 3, tickets, winners, np.uint64(winners))
+        assert np.bincount(lot[3 : 3 + tickets], minlength=2).tolist() == [tickets - winners, winners]
+        assert count_drawn(lot[3 : 3 + tickets]) == winners
+        assert {*lot[:3], *lot[-8:]} == {9}
 
 
 def test_alias_tables_hold_the_exact_chances():
