@@ -27,9 +27,8 @@ def components(series: Floats) -> Floats:
     replications, days = series.shape
     wanted = math.ceil((_DEGREES - (replications - 1)) / replications)
     waves = max(min(wanted, days // _DAYS_PER_WAVE), int(replications == 1 and days > 1))
-    phase = np.pi * (np.arange(days) + 0.5) / days
-    columns = [(series * np.cos(wave * phase)).mean(axis=1) * math.sqrt(2) for wave in range(1, waves + 1)]
-    return np.column_stack([series.mean(axis=1), *columns])
+    cosines = np.polynomial.chebyshev.chebvander(np.cos(np.pi * (np.arange(days) + 0.5) / days), waves)
+    return np.einsum("rd,dw->rw", series, cosines) * np.r_[1, [math.sqrt(2)] * waves] / days
 
 
 def standard_error(parts: Floats) -> float:

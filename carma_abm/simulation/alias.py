@@ -27,7 +27,7 @@ def _fill_alias(chance: Floats, cell: Ints, slots: Ints, work: Floats, stacks: I
             stacks[large] = i
     while small > 0 and large < size:
         light, heavy = stacks[small - 1], stacks[large]
-        slots[3 * light], slots[3 * light + 2] = int(work[light] * 2.0**32), cell[heavy]
+        slots[3 * light], slots[3 * light + 2] = int(work[light] * 2.0**32) & -size, cell[heavy]
         work[heavy] -= 1 - work[light]
         if work[heavy] < 1:
             stacks[small - 1] = heavy

@@ -41,12 +41,10 @@ def _move_vot(vot_state: Ints, draws: Ints, steps: Ints, states: int, after: Int
 
 @lean
 def _locate(karma: Ints, vot_state: Ints, draws: Ints, top: int, states: int, slot_bits: int, at: Ints) -> None:
-    """Spend each draw's top bits on a slot of the commuter's state, and keep the rest for its threshold."""
-    up, down = np.uint32(slot_bits), np.uint32(32 - slot_bits)
+    """A draw's low bits pick a slot of the commuter's state. Thresholds look only at its other bits."""
+    slots = 1 << slot_bits
     for i in range(karma.size):
-        state = np.uint32(min(karma[i], np.int32(top))) * np.uint32(states) + np.uint32(vot_state[i])
-        at[i] = (np.uint32(np.uint32(state) << up) | np.uint32(draws[i] >> down)) * np.uint32(3)
-        draws[i] = draws[i] << up
+        at[i] = 3 * slots * (states * min(karma[i], np.int32(top)) + vot_state[i]) + 3 * (draws[i] & (slots - 1))
 
 
 @lean

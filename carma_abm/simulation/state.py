@@ -33,7 +33,10 @@ class Crowd(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """Alias tables. A state has 2**slot_bits slots, each a threshold and two cells to choose between."""
+    """Alias tables. A state has 2**slot_bits slots, each a threshold and two cells to choose between.
+
+    Thresholds are multiples of the number of slots, so one 32-bit draw serves both choices independently.
+    """
 
     slots: Ints  # (3 * slots,) uint32
     first_slot: Ints  # (G,) -1 where the cohort's behaviour writes its own cells
