@@ -29,10 +29,12 @@ test-browser: $(VENV)/.dev $(VENV)/.dashboard $(VENV)/.browser-tests
 validate: $(VENV)/.core
 	$(BIN)/python -m validation.paper
 
-validate-all: validate
+validate-all: $(VENV)/.core
+	$(BIN)/python -m validation.differences
 	$(BIN)/python -m validation.population_size
 	$(BIN)/python -m validation.learners
 	$(BIN)/python -m validation.robustness
+	$(MAKE) validate
 
 bench: $(VENV)/.core
 	$(BIN)/python -m validation.bench $(ARGS)

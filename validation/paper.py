@@ -29,7 +29,7 @@ def mismatches(preset: str, summary: Mapping[str, Any]) -> Iterator[str]:
         for measure, expected in zip(("cost", "queue_delay"), table.get(preset, ()), strict=False):
             yield from (f"{name}: {block} {measure} is off" for name in _off(summary[block], measure, expected, 0.005))
     if not abs(summary["simulated"]["cost"] / theory["cost"] - 1) <= 0.01:
-        yield "90,000 commuters are over 1% from the mean field"
+        yield " ".join(["90,000 commuters are over 1% from the mean field.", *summary["warnings"]])
 
 
 def main() -> int:

@@ -48,12 +48,15 @@ class Decision:
         tomorrow = balances[..., None] * self.vots + np.arange(self.vots)
         return tomorrow, (chances * table.probability)[..., None] * self.cohort.chain[table.vot_state]
 
+    def next_distribution(self, table: Table) -> Floats:
+        """The table's distribution, one day on."""
+        tomorrow, chances = self._moves(table)
+        flow = chances * table.distribution.ravel()[table.state, None]
+        return weighted_count(tomorrow.ravel(), flow.ravel(), self.states).reshape(-1, self.vots)
+
     def drift(self, table: Table) -> float:
         """How much of the table's distribution moves in one day (the L1 distance)."""
-        tomorrow, chances = self._moves(table)
-        today = table.distribution.ravel()
-        after = np.bincount(tomorrow.ravel(), (chances * today[table.state, None]).ravel(), self.states)
-        return float(np.abs(after - today).sum())
+        return float(np.abs(self.next_distribution(table) - table.distribution).sum())
 
     def values(self, table: Table) -> tuple[float, Floats]:
         """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""

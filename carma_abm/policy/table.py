@@ -76,6 +76,15 @@ class Table:
         chances = np.broadcast_to(departures, (*distribution.shape, len(intervals)))
         return cls.from_dense(chances.reshape(distribution.size, -1), intervals, 0 * intervals, distribution)
 
+    def held_by(self, census: Floats) -> "Table":
+        """The same behaviour and grid, with the distribution of `census[karma, u]` unless that is empty."""
+        if not census.any():
+            return self
+        distribution = np.zeros(self.distribution.shape)
+        distribution[: len(census)] = census[: self.top + 1, : self.vots]
+        distribution[-1] += census[self.top + 1 :, : self.vots].sum(axis=0)
+        return Table(self.state, self.interval, self.bid, self.probability, distribution / distribution.sum())
+
     def regridded(self, distribution: Floats) -> "Table":
         """The same behaviour on the karma grid of another distribution."""
         top_rows = np.flatnonzero(self.karma == self.top)

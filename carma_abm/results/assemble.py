@@ -9,6 +9,7 @@ from carma_abm.mean_field.solver import Equilibrium
 from carma_abm.policy.policy import Policy
 from carma_abm.results import fairness, frames, simulated
 from carma_abm.results.blocks import benchmark_blocks, mean_field_block, most_exact
+from carma_abm.results.instability import instability_warning
 from carma_abm.results.result import Result
 from carma_abm.results.shocks import shock_entries
 from carma_abm.results.window import off_grid_warnings, short_window_warnings
@@ -64,11 +65,7 @@ def _policy_followed(scenario: Scenario, policy: Policy | None, records: Sequenc
     for g, cohort in enumerate(cohorts_of(scenario) if records else ()):
         table = records[0].tables[g]
         if table is not None and cohort.kind.behaviour != "equilibrium":
-            held = census[g, :, : table.vots] if census[g].any() else table.distribution
-            distribution = 0 * table.distribution
-            distribution[: len(held)] = held[: table.top + 1]
-            distribution[-1] += held[table.top + 1 :].sum(axis=0)
-            tables[cohort.name] = table.regridded(distribution / distribution.sum())
+            tables[cohort.name] = table.held_by(census[g])
     return (
         Policy(scenario.departures, scenario.time.step, tables, policy.source if policy else "learned")
         if tables
@@ -115,6 +112,8 @@ def assemble(
     summary["gap"] = (
         {m: summary["simulated"][m] - summary["mean_field"][m] for m in ("cost", "queue_delay")} if both else None
     )
+    if equilibrium and records and policy is equilibrium.policy:
+        said += instability_warning(scenario, equilibrium, records, summary)
     summary["fairness"] = {
         "mean_field": fairness.across_types(scenario, summary["mean_field"], summary["no_control_on_grid"]),
         "simulated": fairness.across_types(scenario, summary["simulated"], summary["no_control_on_grid"]),
