@@ -42,9 +42,9 @@ def main() -> None:
     for changes in VARIATIONS:
         _show(str(changes), carma.solve(carma.load_scenario("carma-plus", changes)).summary["mean_field"])
     print("single-peak: 90,000 simulated commuters")
-    for changes in ({}, {"karma.start": "stationary"}, {"behaviour": "day-to-day"}, {"behaviour": "actor-critic"}):
-        result = carma.run(carma.load_scenario("single-peak", changes, commuters=90_000), replications=2)
-        _show(str(changes), result.summary["simulated"])
+    for choice in ({}, {"karma.start": "stationary"}, {"behaviour": "day-to-day"}, {"behaviour": "actor-critic"}):
+        result = carma.run(carma.load_scenario("single-peak", choice, commuters=90_000), replications=2)
+        _show(str(choice), result.summary["simulated"])
         print(*(f"    {warning}" for warning in result.warnings), sep="\n")
 
 

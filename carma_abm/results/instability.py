@@ -29,5 +29,5 @@ def instability_warning(
     return [
         f"The equilibrium does not hold when nobody re-plans. From the simulated balances, even an infinite population "
         f"on this policy settles at cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
-        'Set behaviour = "day-to-day" to let commuters adapt.'
+        'To let commuters adapt, set behaviour = "actor-critic".'
     ]
