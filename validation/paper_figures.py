@@ -1,12 +1,13 @@
 """The panels of the paper's result figures, with the simulation drawn over the theory."""
 
-import matplotlib
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from carma_abm import Result, plots
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7")  # from Okabe and Ito's set for colour-blind readers
 
 
 def _fast_lane_users(result: Result, ax: Axes) -> None:
@@ -28,16 +29,11 @@ def _fast_lane_users(result: Result, ax: Axes) -> None:
     times, bottom = result.intervals.select("departure"), np.zeros((2, len(result.intervals)))
     for part in both.sort(keys).partition_by("type", "vot_state"):
         name, state = part.row(0)[:2]
-        heights = (
-            times.join(part, on="departure", how="left", maintain_order="left")
-            .fill_null(0)["theory", "seen"]
-            .to_numpy()
-            .T
-        )
-        colour = matplotlib.colormaps["tab20"](2 * list(kinds).index(name) + (state == 0))
-        ax.bar(
-            times["departure"], heights[0], 12, bottom[0], color=colour, label=f"{name}, VOT {kinds[name].vot[state]:g}"
-        )
+        shares = times.join(part, on="departure", how="left", maintain_order="left").fill_null(0)
+        heights = shares["theory", "seen"].to_numpy().T
+        colour = COLOURS[list(kinds).index(name)], 1.0 if state else 0.45
+        label = f"{name}, VOT {kinds[name].vot[state]:g}"
+        ax.bar(times["departure"], heights[0], 12, bottom[0], color=colour, label=label)
         bottom += heights
         ax.plot(times["departure"], np.where(heights[1] > 0.01, bottom[1], np.nan), "k.")
     ax.set(xlabel="Departure time (min)", ylabel="Share of the fast lane's users")
@@ -47,12 +43,8 @@ def _fast_lane_users(result: Result, ax: Axes) -> None:
 def _delays(result: Result, ax: Axes) -> None:
     table = result.comparison.drop_nulls("type").filter(pl.col("source") != "no_control_on_grid")
     for offset, part in enumerate(table.partition_by("source")):
-        ax.barh(
-            np.arange(len(part)) + (offset - 1.5) / 5,
-            part["queue_delay"],
-            0.18,
-            label=part["source"][0].replace("_", " "),
-        )
+        rows, label = np.arange(len(part)) + (offset - 1.5) / 5, part["source"][0].replace("_", " ")
+        ax.barh(rows, part["queue_delay"], 0.18, color=COLOURS[offset], label=label)
     ax.set_yticks(range(len(part)), part["type"])
     ax.set(xlabel="Queue delay (min)", ylim=(len(part) - 0.5, -0.5))
     ax.legend(fontsize=7, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), frameon=False)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from carma_abm.errors import InputError, suggest
 from carma_abm.plots.style import COLOURS, COST, GREY, compare, legend, literal, prepared
-from carma_abm.results.sweep_result import SweepResult
+from carma_abm.results.sweep_result import SweepResult, value_text
 
 _MEASURES = {"cost": COST, "queue_delay": "Queue delay (min)"}
 _MOST_CURVES, _MOST_TICKS, _MOST_LABELLED_CELLS = 8, 12, 64
@@ -26,13 +26,9 @@ def varied(sweep: SweepResult) -> list[str]:
     return [key for key, values in sweep.summary["study"]["vary"].items() if len(values) > 1] or sweep.keys[:1]
 
 
-def _text(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
 def _categories(axis: Any, values: Sequence[Any]) -> None:
     shown = range(0, len(values), -(-len(values) // _MOST_TICKS))
-    axis.set_ticks(shown, [literal(_text(values[i]), 24) for i in shown])
+    axis.set_ticks(shown, [literal(value_text(values[i]), 24) for i in shown])
 
 
 def _curves(sweep: SweepResult, ax: Axes | None, parts: Mapping[str, pl.DataFrame], column: str, y_label: str) -> Axes:
@@ -56,7 +52,9 @@ def _by_other_keys(sweep: SweepResult) -> dict[str, pl.DataFrame]:
     whole, others = sweep.points.filter(pl.col("type").is_null()), varied(sweep)[1:]
     if not others:
         return {"": whole}
-    return {", ".join(f"{key} = {_text(part[key][0])}" for key in others): part for part in whole.partition_by(others)}
+    return {
+        ", ".join(f"{key} = {value_text(part[key][0])}" for key in others): part for part in whole.partition_by(others)
+    }
 
 
 def plot_sweep(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:

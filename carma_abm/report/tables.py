@@ -5,9 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from carma_abm.report.words import cell
 from carma_abm.results.result import Result
-from carma_abm.results.sweep_result import SweepResult
+from carma_abm.results.sweep_result import SweepResult, value_text
 
 Rows = list[list[str]]
 _DIGITS = {"cost": 3, "queue_delay": 2}
@@ -90,7 +89,7 @@ def sweep_table(sweep: SweepResult, most: int) -> Rows:
         shock = [_number(point["extra_cost"], 1), _number(point["days_to_recover"], 0)] * shocks
         rows.append(
             [
-                *(cell(point[key]) for key in sweep.keys),
+                *(value_text(point[key]) for key in sweep.keys),
                 cost,
                 _number(point["mean_field_cost"]),
                 difference,

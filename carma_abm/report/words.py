@@ -6,13 +6,9 @@ from typing import Any
 import polars as pl
 
 from carma_abm.results.result import Result
-from carma_abm.results.sweep_result import SweepResult
+from carma_abm.results.sweep_result import SweepResult, value_text
 
 _NAMED = 6
-
-
-def cell(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _against(cost: float, other: float, name: str) -> str:
@@ -110,7 +106,7 @@ def _design(entry: Mapping[str, Any] | None) -> list[str]:
         return []
     said = [
         f"This is the best of {entry['evaluations']:,} rules tried ({entry['certified']:,} certified) at which no type "
-        f"is worse off: weights {', '.join(map(cell, entry['weights']))}; cap {entry['cap']}."
+        f"is worse off: weights {', '.join(map(value_text, entry['weights']))}; cap {entry['cap']}."
     ]
     for name, own in (entry["learners"] or {}).items():
         verdict = "reach it" if own["reaches"] else "do not come within 2% of it"
@@ -142,7 +138,7 @@ def sweep_findings(sweep: SweepResult) -> list[str]:
     said = [f"{sweep.summary['statuses'].get('ok', 0):,} of {sweep.summary['points']:,} points ran in full."]
     if whole.is_empty():
         return said
-    low, high = (", ".join(f"{key} = {cell(whole[key][i])}" for key in sweep.keys) for i in (0, -1))
+    low, high = (", ".join(f"{key} = {value_text(whole[key][i])}" for key in sweep.keys) for i in (0, -1))
     said.append(f"Simulated cost runs from {whole['cost'][0]:.3f} ({low}) to {whole['cost'][-1]:.3f} ({high}).")
     if (base := sweep.summary["base"].get("cost")) is not None:
         said[-1] += f" The base scenario costs {base:.3f}."

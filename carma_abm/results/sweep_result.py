@@ -12,6 +12,11 @@ from carma_abm.parquet import read_parquet
 from carma_abm.results.storage import read_summary
 
 
+def value_text(value: Any) -> str:
+    """A varied key's value, as tables and figures show it."""
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class SweepResult:
     """`results` has a row per point, replication and type. `points` has their means, intervals and

@@ -36,9 +36,10 @@ def with_population(keys: Mapping[str, Any], changes: Mapping[str, Any], file: o
     usual = Scenario.model_fields["commuters"].default
     scaled = {lane: value * size / usual for lane, value in Road().model_dump().items() if lane not in road}
     if scaled and size != usual:
+        first, last = clock_time(rows.arrival.min()), clock_time(rows.arrival.max())
+        when = f"at {first}" if first == last else f"from {first} to {last}"
         notes.append(
-            f"The default road was scaled to the file's {size:,} commuters, who want to arrive from "
-            f"{clock_time(rows.arrival.min())} to {clock_time(rows.arrival.max())}: "
+            f"The default road was scaled to the file's {size:,} commuters, who want to arrive {when}: "
             f"{', '.join(f'{lane} = {value:.4g}' for lane, value in scaled.items())} vehicles per minute."
         )
     resolved = {"commuters": size, "types": types, "notes": [*rows.notes, *notes]}
