@@ -1,11 +1,10 @@
 """Telling a gap that comes from an unstable equilibrium from one that comes from a small population."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from carma_abm.mean_field.drift import resting_cost
 from carma_abm.mean_field.solver import Equilibrium
-from carma_abm.results import fairness
+from carma_abm.results.blocks import mean_field_block
 from carma_abm.scenario.cohorts import cohorts_of
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.recorder import Record
@@ -14,14 +13,14 @@ _WIDE_GAP = 0.03  # of the mean-field cost
 
 
 def instability_warning(
-    scenario: Scenario, equilibrium: Equilibrium, records: Sequence[Record], summary: dict[str, Any]
+    scenario: Scenario, equilibrium: Equilibrium, records: Sequence[Record], simulated_cost: float
 ) -> list[str]:
     """For a run on the equilibrium's own policy. An infinite population is let go from the simulated balances."""
-    theory = summary["mean_field"]["cost"]
+    theory = mean_field_block(scenario, equilibrium)["cost"]
     fixed = all(kind.behaviour == "equilibrium" for kind in scenario.types) and not scenario.disruptions
-    if not fixed or abs(summary["gap"]["cost"]) <= _WIDE_GAP * theory or not records[0].books[:, 2].any():
+    if not fixed or abs(simulated_cost - theory) <= _WIDE_GAP * theory or not records[0].books[:, 2].any():
         return []
-    census, tables = fairness.census_of(records[:1]), equilibrium.policy._tables
+    census, tables = records[0].last_census, equilibrium.policy._tables
     held = {c.name: tables[c.name].held_by(census[g]) for g, c in enumerate(cohorts_of(scenario)) if c.share > 0}
     cost = resting_cost(scenario, held)
     if cost is None or abs(cost - theory) <= _WIDE_GAP * theory:

@@ -12,7 +12,7 @@ from carma_abm.mean_field.best_response import Decision, Odds
 from carma_abm.policy.table import Table
 from carma_abm.rules.cost import trip_cost
 from carma_abm.scenario.cohorts import Cohort
-from carma_abm.simulation.state import Lane, Rules, World
+from carma_abm.simulation.state import Book, Lane, Rules, World
 
 _CENSUS_CELLS = 2**22
 
@@ -72,10 +72,10 @@ def _count_states(karma: Ints, vot_state: Ints, bounds: Ints, census: Ints) -> N
             census[g, np.uint64(min(karma[np.uint64(i)], top)), vot_state[np.uint64(i)]] += 1
 
 
-def take_census(world: World, chains: Floats, richest: int) -> Floats:
+def take_census(world: World, chains: Floats) -> Floats:
     """Tomorrow morning's states. The day's VOT step is taken in expectation, which removes its noise."""
     cohorts, vots = chains.shape[:2]
-    top = min(richest, limits.KARMA_GRID - 1, _CENSUS_CELLS // (cohorts * vots))
+    top = min(int(world.scratch.books[Book.RICHEST]), limits.KARMA_GRID - 1, _CENSUS_CELLS // (cohorts * vots))
     census = np.zeros((cohorts, top + 1, vots), np.int64)
     _count_states(world.crowd.karma, world.crowd.vot_state, world.crowd.bounds, census)
     return np.asarray(np.einsum("gku,guv->gkv", census, chains))

@@ -20,7 +20,7 @@ from carma_abm.simulation.experience import (
 )
 from carma_abm.simulation.settings import Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
-from carma_abm.simulation.state import Book, Lane, Rules, Sum
+from carma_abm.simulation.state import Lane, Rules, Sum
 
 HORIZONS = {"month": 21, "year": 250}  # working days
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -38,6 +38,7 @@ class Record:
     sums: Floats  # (days, labels, len(Sum))
     books: Ints  # (days, 3) as in `Log`
     lanes: Floats  # (len(Lane), T) means over measured days
+    last_census: Floats = field(default_factory=lambda: NO_EXPERIENCE.census)  # of the morning after
     batches: list[Experience] = field(default_factory=list)  # of measured days
     tables: list[Table | None] = field(default_factory=list)  # at the end, by cohort
     curve: list[tuple[int, float]] = field(default_factory=list)  # days run, worst exploitability
@@ -92,8 +93,7 @@ class Recorder:
             while engine.day < stop:
                 self._advance_to(min(stop, engine.day + census_gap))
                 if watched:
-                    richest = int(engine.world.scratch.books[Book.RICHEST])
-                    census = padded_sum(census, take_census(engine.world, self._chains, richest))
+                    census = padded_sum(census, take_census(engine.world, self._chains))
             log, rows = engine.world.log, slice(start % LOGGED_DAYS, (stop - 1) % LOGGED_DAYS + 1)
             for g, label in enumerate(self._labels):
                 record.sums[start:stop, label] += log.sums[rows, g]
@@ -123,6 +123,7 @@ class Recorder:
             engine.trace(record.traced)
         batches = _edges(self.burn_in, self.end, _BATCHES if settings.diagnostics else 1)
         record.batches = [self._stretch(first, end, settings.diagnostics) for first, end in batches]
+        record.last_census = take_census(engine.world, self._chains)
         if settings.per_commuter:
             crowd, means = engine.world.crowd, engine.world.log.totals.reshape(-1, 3).T / settings.days
             label = np.repeat(self._labels.astype(np.uint32), np.diff(crowd.bounds))

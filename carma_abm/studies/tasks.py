@@ -12,6 +12,7 @@ from carma_abm.mean_field.solver import Equilibrium, Hint, find_equilibrium
 from carma_abm.policy.policy import Policy
 from carma_abm.results.assemble import Simulation
 from carma_abm.results.blocks import grid_block, mean_field_block
+from carma_abm.results.instability import instability_warning
 from carma_abm.results.simulated import HEADLINES, burn_in_warning, cycling, daily_series, frozen_warning, measured_sums
 from carma_abm.results.statistics import components
 from carma_abm.results.window import off_grid_warnings, short_window_warnings
@@ -61,7 +62,9 @@ def _equilibrium(task: PointTask, scenario: Scenario) -> Equilibrium:
     return equilibrium_of(scenario, given_policy(task.solved.policy, scenario), task.time_limit)
 
 
-def _report(scenario: Scenario, equilibrium: Equilibrium | None, simulation: Simulation) -> dict[str, Any]:
+def _report(
+    scenario: Scenario, equilibrium: Equilibrium | None, simulation: Simulation, surprised: bool
+) -> dict[str, Any]:
     """Simulated measures are `components`: first for the whole population, then by reported type."""
     records, settings = simulation.records, simulation.settings
     sums = measured_sums(records, settings)
@@ -69,6 +72,8 @@ def _report(scenario: Scenario, equilibrium: Equilibrium | None, simulation: Sim
     warnings = off_grid_warnings(scenario) + burn_in_warning(scenario, records, settings)
     warnings += short_window_warnings(scenario, equilibrium.market.wait) if equilibrium else []
     warnings += frozen_warning(equilibrium, records)
+    if equilibrium and not surprised:
+        warnings += instability_warning(scenario, equilibrium, records, float(series[0]["cost"].mean()))
     learns = any(kind.behaviour != "equilibrium" for kind in scenario.types)
     if learns and cycling(simulation.undisturbed or records, settings):
         warnings.append("Learning is cycling, not settling.")
@@ -89,7 +94,7 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
         scenario, task.settings, given, lambda: _equilibrium(task, scenario), task.mean_field, progress=False
     )
     status = failure("not certified", reason) if reason and task.mean_field else {"status": "ok", "reason": None}
-    return status | _report(scenario, equilibrium, simulation)
+    return status | _report(scenario, equilibrium, simulation, given is not None)
 
 
 def point_task(task: PointTask) -> dict[str, Any]:

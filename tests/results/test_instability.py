@@ -29,3 +29,8 @@ def test_a_small_populations_gap_is_not_blamed_on_the_equilibrium():
     result = carma.run(preset(commuters=90), replications=1, progress=False)
     assert result.summary["gap"]["cost"] > 0.5
     assert not unstable(result)
+
+
+def test_a_sweep_names_an_unstable_equilibrium_too():
+    study = {"scenario": "single-peak", "days": 200, "replications": 1, "vary": {"resize": [3000]}}
+    assert unstable(carma.sweep(study, workers=1, progress=False))
