@@ -45,11 +45,7 @@ def equilibrium_of(
 
 
 def casting(
-    scenario: Scenario,
-    equilibrium: Callable[[], Equilibrium],
-    given: Policy | None,
-    seed: int,
-    model: object = None,
+    scenario: Scenario, equilibrium: Callable[[], Equilibrium], given: Policy | None, seed: int, model: object = None
 ) -> tuple[Cast, Policy | None]:
     """The behaviours, and the policy whose distribution a stationary start draws from."""
     policy = functools.cache(lambda: given or adapt(equilibrium().policy, scenario))
@@ -125,13 +121,7 @@ def run(
     `per_commuter` keeps each commuter's means; left out, it is on up to a million rows.
     """
     scenario = load_scenario(scenario)
-    counts = {
-        "days": days,
-        "burn_in": burn_in,
-        "replications": replications,
-        "seed": seed,
-        "threads": threads,
-    }
+    counts = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "threads": threads}
     settings = settings_for(scenario, **counts, trace=trace, per_commuter=per_commuter)
     check_behaviours(scenario)
     given = given_policy(policy, scenario)

@@ -40,10 +40,7 @@ def draw(index: int) -> dict[str, Any]:
     if rule != "uniform":
         keys["time"] = {"first": -30, "last": 180}
     if rule == "v-shaped":
-        keys["redistribution"] |= {
-            "lowest_at": 15 * int(rng.integers(2, 10)),
-            "edge_multiplier": rng.uniform(1, 8),
-        }
+        keys["redistribution"] |= {"lowest_at": 15 * int(rng.integers(2, 10)), "edge_multiplier": rng.uniform(1, 8)}
     if rule == "weights":
         keys["redistribution"]["weights"] = (rng.uniform(0, 1, 15) * (rng.random(15) > 0.15)).tolist()
     return keys

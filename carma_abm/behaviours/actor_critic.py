@@ -32,12 +32,7 @@ class _Actor(NamedTuple):
 
 @kernel
 def _observe(
-    critic: Critic,
-    tried: Floats,
-    state: Ints,
-    after: tuple[Ints, Ints, Ints],
-    outcomes: Floats,
-    first_cell: int,
+    critic: Critic, tried: Floats, state: Ints, after: tuple[Ints, Ints, Ints], outcomes: Floats, first_cell: int
 ) -> None:
     """Add each member's temporal-difference (TD) error to their state, and to their action in it."""
     karma, vot_state, outcome = after
@@ -132,12 +127,7 @@ class ActorCritic(PooledLearner):
             self._state = np.zeros(members.stop - members.start, np.uint32)
         count_moves = same_members and (day < _PERIOD or day % _PERIOD == 0)
         note_states(
-            crowd.karma[members],
-            crowd.vot_state[members],
-            self.top,
-            self._state,
-            self._critic.moves,
-            count_moves,
+            crowd.karma[members], crowd.vot_state[members], self.top, self._state, self._critic.moves, count_moves
         )
 
     def learn(self, world: World, day: int) -> None:

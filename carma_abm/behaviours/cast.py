@@ -34,12 +34,7 @@ class Cast:
     """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        policy: Callable[[], Policy],
-        start: Policy | None,
-        seed: int,
-        model: Any = None,
+        self, scenario: Scenario, policy: Callable[[], Policy], start: Policy | None, seed: int, model: Any = None
     ) -> None:
         self.scenario, self.policy, self.start, self.seed, self.model = scenario, policy, start, seed, model
         self.cohorts = cohorts_of(scenario)

@@ -153,14 +153,6 @@ class CustomAgents(Behaviour):
         for (agent, today, t, bid), won, cost, karma in results:
             paid, wait = bid * won, 0.0 if won else waits[t]
             seen = Outcome(
-                today,
-                self._departures[t],
-                bid,
-                bool(won),
-                wait,
-                cost,
-                paid,
-                karma - today.karma + paid,
-                karma,
+                today, self._departures[t], bid, bool(won), wait, cost, paid, karma - today.karma + paid, karma
             )
             self._call(agent.index, day, agent.learn, seen)

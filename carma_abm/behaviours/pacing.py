@@ -114,25 +114,9 @@ class Pacing(Behaviour):
         costs = trip_cost(self._times, waits, self.cohort.kind.desired_arrival, *self._rates)
         who = self._morning, crowd.vot_state[members], self._worth, crowd.cell[members]
         key = np.uint64(stream(world.rules.key, day, BEHAVIOUR))
-        _choose(
-            who,
-            self._urgency,
-            self._bulletin,
-            costs,
-            self._bids,
-            self._whim,
-            key,
-            members.start,
-            self.first_cell,
-        )
+        _choose(who, self._urgency, self._bulletin, costs, self._bids, self._whim, key, members.start, self.first_cell)
 
     def learn(self, world: World, day: int) -> None:
         self._bulletin += _SMOOTHING * (world.scratch.lanes - self._bulletin)
         self._bulletin[Lane.GRANT] *= self.cohort.adopts
-        _adjust(
-            self._worth,
-            self._morning,
-            world.crowd.karma[self.members(world)],
-            self._step,
-            self._first_worth / 1e3,
-        )
+        _adjust(self._worth, self._morning, world.crowd.karma[self.members(world)], self._step, self._first_worth / 1e3)

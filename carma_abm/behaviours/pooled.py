@@ -32,12 +32,7 @@ def every_cell(cohort: Cohort, intervals: int, bids: int) -> tuple[Ints, Ints, I
 
 @kernel
 def _fill_rows(
-    chances: Floats,
-    vots: int,
-    intervals: int,
-    exploration: float,
-    trials: Ints,
-    rows: tuple[Ints, Floats, Ints],
+    chances: Floats, vots: int, intervals: int, exploration: float, trials: Ints, rows: tuple[Ints, Floats, Ints]
 ) -> None:
     first_row, chance, cell = rows
     row, actions = 0, chances.shape[1]
@@ -69,10 +64,7 @@ class PooledLearner(Behaviour):
         super().__init__(cohort, *every_cell(cohort, self.intervals, self.bids))
         shape = ((self.top + 1) * self.vots, self.bids * self.intervals)
         limits.check(
-            shape[0] * shape[1],
-            limits.LEARNER_CELLS,
-            "karma.average x intervals",
-            "cells in a learner's table",
+            shape[0] * shape[1], limits.LEARNER_CELLS, "karma.average x intervals", "cells in a learner's table"
         )
         self.chances = np.zeros(shape)
         if start is None:  # knowing nothing, they leave at any time and keep their karma

@@ -147,13 +147,7 @@ def sweep(
     time_limit: o.TimeLimit = None,
 ) -> None:
     """Run many scenarios. With --out, the same command goes on where it stopped."""
-    overrides = {
-        "days": days,
-        "burn_in": burn_in,
-        "replications": replications,
-        "seed": seed,
-        "policy": policy,
-    }
+    overrides = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "policy": policy}
     result = carma.sweep(
         study,
         out=out,

@@ -39,11 +39,7 @@ def factorise(band: Floats, upper: int, leak: float) -> Floats:
         for j in range(width):
             factors[np.uint64(s * width + j)] = band[s, j] * (1 - leak)
     for s in range(states):
-        diagonal, above, below = (
-            s * width + upper,
-            min(upper, states - 1 - s),
-            min(width - upper - 1, states - 1 - s),
-        )
+        diagonal, above, below = (s * width + upper, min(upper, states - 1 - s), min(width - upper - 1, states - 1 - s))
         pivot = leaks[s]
         for up in range(1, above + 1):
             pivot += factors[diagonal + up * (width - 1)]

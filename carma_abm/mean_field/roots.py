@@ -43,10 +43,7 @@ def follow_prices(move: Move, point: Point, tolerance: float, steps: int, pace: 
         misfit = np.linalg.norm(surprise) / np.linalg.norm(step)
         # A step across a kink fits badly however short it is, so the shortest ones always count.
         if misfit < 1 or trial.error < point.error or np.abs(step).max() < point.temperature:
-            point, inertia = (
-                trial,
-                max(1e-12, inertia / (3 if misfit < 0.3 else 1.3 if misfit < 0.7 else 0.7)),
-            )
+            point, inertia = (trial, max(1e-12, inertia / (3 if misfit < 0.3 else 1.3 if misfit < 0.7 else 0.7)))
             best = point if point.error < best.error else best
         else:
             inertia = max(4 * inertia, 1e-3)

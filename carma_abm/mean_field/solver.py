@@ -210,9 +210,5 @@ def find_equilibrium(
     At most `routes` ways down are tried. Points are put to the certificate from temperature `test_from` down.
     """
     # BLAS threads only slow down systems this small, and would let results vary with their number.
-    with (
-        threadpool_limits(1, "blas"),
-        bar(progress, "solving", None, " steps") as steps,
-        np.errstate(all="ignore"),
-    ):
+    with threadpool_limits(1, "blas"), bar(progress, "solving", None, " steps") as steps, np.errstate(all="ignore"):
         return _Search(scenario, time_limit, steps, test_from).run(hint, routes)

@@ -17,13 +17,7 @@ def _thinned(days: pl.DataFrame, column: str) -> pl.DataFrame:
 
 def _mark_mean_field(result: Result, ax: Axes) -> None:
     if result.summary["mean_field"]:
-        ax.axhline(
-            result.summary["mean_field"]["cost"],
-            color="black",
-            linestyle="--",
-            linewidth=1,
-            label="mean field",
-        )
+        ax.axhline(result.summary["mean_field"]["cost"], color="black", linestyle="--", linewidth=1, label="mean field")
 
 
 def plot_days(result: Result, ax: Axes | None = None) -> Axes:

@@ -8,18 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from carma_abm.errors import InputError, suggest
-from carma_abm.plots.style import (
-    COLOURS,
-    COST,
-    GREY,
-    MARKERS,
-    clock_axis,
-    compare,
-    legend,
-    literal,
-    prepared,
-    required,
-)
+from carma_abm.plots.style import COLOURS, COST, GREY, MARKERS, clock_axis, compare, legend, literal, prepared, required
 from carma_abm.results.result import Result
 from carma_abm.scenario.cohorts import cohorts_of
 

@@ -14,13 +14,7 @@ LANE_USE = {"slow_lane": "slow lane", "fast_lane": "fast lane"}
 def by_interval(intervals: pl.DataFrame, ax: Axes | None, measures: Mapping[str, str], y_label: str) -> Axes:
     ax = over_departures(ax, intervals["departure"].to_list(), y_label)
     for series, name in enumerate(measures):
-        compare(
-            ax,
-            intervals["departure"],
-            intervals[f"mean_field_{name}"],
-            intervals[f"simulated_{name}"],
-            series,
-        )
+        compare(ax, intervals["departure"], intervals[f"mean_field_{name}"], intervals[f"simulated_{name}"], series)
     highest = max(ax.dataLim.ymax, 0) or 1
     ax.set_ylim(-0.04 * highest, 1.08 * highest)
     legend(ax, list(measures.values()) if len(measures) > 1 else ())

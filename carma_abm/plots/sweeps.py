@@ -12,13 +12,29 @@ from carma_abm.plots.style import COLOURS, COST, GREY, compare, legend, literal,
 from carma_abm.results.sweep_result import SweepResult, value_text
 
 _MEASURES = {"cost": COST, "queue_delay": "Queue delay (min)"}
+_SHOCKS = {"extra_cost": "Extra cost in all (÷ mean VOT)", "days_to_recover": "Days to recover"}
+_KEYS = {
+    "resize": "Commuters, with the road in proportion",
+    "commuters": "Commuters",
+    "non_adopters": "Share who opt out",
+    "karma.average": "Average karma (credits)",
+    "karma.cap": "Karma cap (credits)",
+    "road.fast_capacity": "Fast-lane capacity (vehicles per min)",
+    "road.slow_capacity": "Slow-lane capacity (vehicles per min)",
+    "time.step": "Time step (min)",
+}
 _MOST_CURVES, _MOST_TICKS, _MOST_LABELLED_CELLS = 8, 12, 64
+_AXIS_WIDTH = 44  # characters
 
 
-def _label(measure: str) -> str:
-    if measure not in _MEASURES:
-        raise InputError(f"measure: {measure!r} is unknown; {suggest(measure, _MEASURES)}")
-    return _MEASURES[measure]
+def _label(measure: str, known: Mapping[str, str] = _MEASURES) -> str:
+    if measure not in known:
+        raise InputError(f"measure: {measure!r} is unknown; {suggest(measure, known)}")
+    return known[measure]
+
+
+def _key_label(key: str) -> str:
+    return _KEYS.get(key) or literal(key)
 
 
 def varied(sweep: SweepResult) -> list[str]:
@@ -28,18 +44,21 @@ def varied(sweep: SweepResult) -> list[str]:
 
 def _categories(axis: Any, values: Sequence[Any]) -> None:
     shown = range(0, len(values), -(-len(values) // _MOST_TICKS))
-    axis.set_ticks(shown, [literal(value_text(values[i]), 24) for i in shown])
+    labels = [literal(value_text(values[i]), 24) for i in shown]
+    crowded = axis.axis_name == "x" and len(labels) * max(map(len, labels)) > _AXIS_WIDTH
+    axis.set_ticks(shown, labels, **{"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {})
 
 
 def _curves(sweep: SweepResult, ax: Axes | None, parts: Mapping[str, pl.DataFrame], column: str, y_label: str) -> Axes:
     key = varied(sweep)[0]
-    ax, values = prepared(ax, literal(key), y_label), sweep.points[key].unique(maintain_order=True)
+    ax, values = prepared(ax, _key_label(key), y_label), sweep.points[key].unique(maintain_order=True)
     numeric = values.dtype.is_numeric()
     for series, part in enumerate(list(parts.values())[:_MOST_CURVES]):
         part = part.sort(key) if numeric else part
         x = part[key].to_list() if numeric else [values.to_list().index(value) for value in part[key]]
         compare(ax, x, part.get_column(f"mean_field_{column}", default=pl.Series([])), part[column], series)
-        ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=COLOURS[series])
+        if f"{column}_low" in part:
+            ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=COLOURS[series])
     if not numeric:
         _categories(ax.xaxis, values.to_list())
     elif (least := min(values)) > 0 and max(values) >= 50 * least:
@@ -66,11 +85,7 @@ def plot_sweep(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "co
 def plot_differences(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
     """As `plot_sweep`, for the paired difference from the base scenario."""
     ax = _curves(
-        sweep,
-        ax,
-        _by_other_keys(sweep),
-        f"{measure}_difference",
-        f"{_label(measure)},\nminus the base scenario's",
+        sweep, ax, _by_other_keys(sweep), f"{measure}_difference", f"{_label(measure)},\nminus the base scenario's"
     )
     ax.axhline(0, color=GREY, linewidth=0.8)
     return ax
@@ -84,12 +99,17 @@ def plot_sweep_types(sweep: SweepResult, ax: Axes | None = None, *, measure: str
     return _curves(sweep, ax, {part["type"][0]: part for part in points.partition_by("type")}, measure, _label(measure))
 
 
+def plot_sweep_shocks(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "extra_cost") -> Axes:
+    """As `plot_sweep`, for the first disruption's `extra_cost` or `days_to_recover`."""
+    return _curves(sweep, ax, _by_other_keys(sweep), measure, _label(measure, _SHOCKS))
+
+
 def plot_heat_map(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
     """The first two varied keys, with any others at their first value. Cells read simulated over mean field."""
     keys = varied(sweep)
     if len(keys) < 2:
         raise InputError("a heat map needs two varied keys; use plot_sweep")
-    ax, label = prepared(ax, literal(keys[0]), literal(keys[1])), _label(measure)
+    ax, label = prepared(ax, _key_label(keys[0]), _key_label(keys[1])), _label(measure)
     values = [sweep.summary["study"]["vary"][key] for key in keys]
     whole = sweep.points.filter(pl.col("type").is_null())
     simulated, theory = (

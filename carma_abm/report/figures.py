@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import io
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -76,12 +77,7 @@ def _policies(result: Result) -> Iterator[Choice]:
 
 def _of_run(result: Result) -> Iterator[Choice]:
     yield "Departures and queues", "departures", "Vehicles that enter each lane.", plots.plot_departures
-    yield (
-        "Departures and queues",
-        "waits",
-        "The wait in the slow lane. The fast lane has none.",
-        plots.plot_waits,
-    )
+    yield ("Departures and queues", "waits", "The wait in the slow lane. The fast lane has none.", plots.plot_waits)
     yield (
         "Thresholds and grants",
         "thresholds",
@@ -94,32 +90,28 @@ def _of_run(result: Result) -> Iterator[Choice]:
         yield "Karma", "karma", "The karma that adopters hold in the morning.", plots.plot_karma
     if result.traces is not None:
         yield "Karma", "traces", "Single commuters' karma. Dots are days in the fast lane.", plots.plot_traces
-    yield (
-        "Fairness",
-        "fairness",
-        "Each type's cost. Left of the bar is a gain over no control.",
-        plots.plot_fairness,
-    )
+    yield ("Fairness", "fairness", "Each type's cost. Left of the bar is a gain over no control.", plots.plot_fairness)
     if any((result.summary["fairness"]["commuters"] or {}).get("cost_spread", {}).values()):
-        yield (
-            "Fairness",
-            "spread",
-            "How much single commuters' costs differ, by luck and by type.",
-            plots.plot_spread,
-        )
+        yield ("Fairness", "spread", "How much single commuters' costs differ, by luck and by type.", plots.plot_spread)
     if result.learning is not None:
         yield "Learning", "learning", "Cost as commuters learn.", plots.plot_learning
-        yield (
-            "Learning",
-            "exploitability",
-            "What a lone best response would still save.",
-            plots.plot_exploitability,
-        )
+        yield ("Learning", "exploitability", "What a lone best response would still save.", plots.plot_exploitability)
     if result.days is not None:
         yield "Day by day", "days", "Cost on the measured days, averaged over replications.", plots.plot_days
 
 
+def _shocks(sweep: SweepResult) -> Iterator[Choice]:
+    for measure, caption in (
+        ("extra_cost", "What the first disruption cost a commuter, summed over days."),
+        ("days_to_recover", "Days from its end until cost is back to normal. A missing point never got there."),
+    ):
+        if sweep.points[measure].is_not_null().any():
+            plot = functools.partial(plots.plot_sweep_shocks, measure=measure)
+            yield "Disruptions", measure.replace("_", "-"), caption, plot
+
+
 def _of_sweep(sweep: SweepResult) -> Iterator[Choice]:
+    yield from _shocks(sweep)
     for measure, title in (("cost", "Cost"), ("queue_delay", "Queue delay")):
         choices = [
             ("", "The whole population, with 95% intervals.", plots.plot_sweep),
@@ -133,11 +125,9 @@ def _of_sweep(sweep: SweepResult) -> Iterator[Choice]:
 
 
 def pictures(result: Result | SweepResult, most: int | None = None) -> list[Picture]:
-    drawn = []
+    choices, drawn = _of_run(result) if isinstance(result, Result) else _of_sweep(result), []
     with _drawing():
-        for section, name, caption, plot in list(_of_run(result) if isinstance(result, Result) else _of_sweep(result))[
-            :most
-        ]:
+        for section, name, caption, plot in itertools.islice(choices, most):
             figure = Figure(figsize=_SIZE, layout="constrained")
             plot(result, figure.subplots())
             svg = _rendered(figure, "svg")
@@ -152,8 +142,10 @@ def overview(result: Result | SweepResult) -> bytes:
     if isinstance(result, SweepResult):
         second = plots.plot_sweep_types if result.points["type"].n_unique() > 2 else plots.plot_differences
         panels = [plots.plot_sweep, plots.plot_heat_map if len(varied(result)) > 1 else second]
+        if shocks := list(_shocks(result)):
+            panels = [plot for _, _, _, plot in shocks]
     with _drawing():
         figure = Figure(figsize=(11, 3.4), layout="constrained")
-        for plot, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
+        for plot, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
             plot(result, ax)
         return _rendered(figure, "png")

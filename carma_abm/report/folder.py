@@ -25,10 +25,7 @@ from carma_abm.results.sweep_result import SweepResult, load_sweep
 
 def _write_report(folder: Path, result: Result | SweepResult) -> None:
     drawn = pictures(result)
-    files: dict[str, bytes | str] = {
-        "comparison.png": overview(result),
-        "report.html": page_html(result, drawn),
-    }
+    files: dict[str, bytes | str] = {"comparison.png": overview(result), "report.html": page_html(result, drawn)}
     for picture in drawn:
         files |= {f"figures/{picture.name}.svg": picture.svg, f"figures/{picture.name}.pdf": picture.pdf}
     for name, content in files.items():

@@ -57,10 +57,7 @@ def commuter_facts(result: Result) -> Rows:
     for horizon, known in spread.get("cost_spread", {}).items():
         if known:
             rows.append(
-                [
-                    f"Mean cost after a {horizon}, 5% to 95% of commuters",
-                    f"{known['p5']:.2f} to {known['p95']:.2f}",
-                ]
+                [f"Mean cost after a {horizon}, 5% to 95% of commuters", f"{known['p5']:.2f} to {known['p95']:.2f}"]
             )
     if summary["toll"]:
         rows.append(["Money that the toll would take, in units of cost", _number(summary["toll"]["toll_paid"], 2)])

@@ -46,8 +46,7 @@ def _winners(fairness: Mapping[str, Any] | None) -> list[str]:
         ("no change", "No clear change"),
     ):
         labels = sorted(
-            (t for t, v in fairness["verdict"].items() if v == verdict),
-            key=lambda t: -abs(fairness["gain"][t]),
+            (t for t, v in fairness["verdict"].items() if v == verdict), key=lambda t: -abs(fairness["gain"][t])
         )
         if labels:
             amounts = [t if verdict == "no change" else f"{t} (by {abs(fairness['gain'][t]):.2f})" for t in labels]

@@ -71,11 +71,7 @@ def karma_frame(scenario: Scenario, equilibrium: Equilibrium | None, records: Se
     frames = [pl.DataFrame(schema=schema)]
     for label, held in shares.items():
         with np.errstate(invalid="ignore"):
-            columns = [
-                [label] * held.shape[1],
-                np.arange(held.shape[1]),
-                *(held / held.sum(axis=1, keepdims=True)),
-            ]
+            columns = [[label] * held.shape[1], np.arange(held.shape[1]), *(held / held.sum(axis=1, keepdims=True))]
         frames.append(pl.DataFrame(dict(zip(schema, columns, strict=True)), schema=schema))
     return pl.concat(frames).fill_nan(None)
 

@@ -28,12 +28,7 @@ def shock_entries(scenario: Scenario, cost: Floats, undisturbed: Floats) -> list
     days, entries = cost.shape[1], []
     for event in (event for event in scenario.disruptions if event.day < days):
         over = event.day if event.until is None else event.until
-        end = min(
-            [
-                days,
-                *(other.day for other in scenario.disruptions if other.day > event.day and other.day >= over),
-            ]
-        )
+        end = min([days, *(other.day for other in scenario.disruptions if other.day > event.day and other.day >= over)])
         extra = (cost - undisturbed)[:, event.day : end]
         after = extra.mean(axis=0)[over - event.day :]
         tail = extra[:, -max(1, len(after) // 4) :]

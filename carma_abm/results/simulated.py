@@ -37,19 +37,20 @@ def daily_series(sums: Floats) -> dict[str, Floats]:
     return {name: daily_mean(sums, measure) for name, measure in MEASURES.items() if sums.size}
 
 
-def _estimates(sums: Floats) -> dict[str, Any]:
+def _estimates(sums: Floats, steady: bool) -> dict[str, Any]:
     series = daily_series(sums)
     means = {name: float(series[name].mean()) if series else None for name in MEASURES}
-    return means | {f"{name}_interval": interval(series[name]) if series else None for name in HEADLINES}
+    return means | {f"{name}_interval": interval(series[name], steady) if series else None for name in HEADLINES}
 
 
 def simulated_block(scenario: Scenario, records: Sequence[Record], settings: Settings) -> dict[str, Any]:
     sums, labels = measured_sums(records, settings), labels_of(cohorts_of(scenario))[0]
+    steady = not scenario.disruptions
     types = {
-        label: _estimates(sums[:, :, index]) | {"commuters": int(sums[0, 0, index, Sum.COMMUTERS])}
+        label: _estimates(sums[:, :, index], steady) | {"commuters": int(sums[0, 0, index, Sum.COMMUTERS])}
         for index, label in enumerate(labels)
     }
-    return _estimates(sums.sum(axis=2)) | {"types": types}
+    return _estimates(sums.sum(axis=2), steady) | {"types": types}
 
 
 def _jackknife(scenario: Scenario, record: Record, batches: Sequence[Experience]) -> tuple[Floats, Floats]:

@@ -17,15 +17,16 @@ def t_quantile(degrees: int) -> float:
     return float(stdtrit(degrees, 0.975))
 
 
-def components(series: Floats) -> Floats:
+def components(series: Floats, steady: bool = True) -> Floats:
     """By replication: the mean, then the slowest cosine waves. Shape (replications, 1 + waves).
 
     Differences between replications need no assumption. Where there are few, the waves are added:
     they vary as the mean does, whatever the day-to-day correlation. All are linear in the series,
     so the components of a paired difference are the difference of the components.
+    A series that is not `steady` has scheduled changes, which the waves would take for noise.
     """
     replications, days = series.shape
-    wanted = math.ceil((_DEGREES - (replications - 1)) / replications)
+    wanted = math.ceil((_DEGREES - (replications - 1)) / replications) * (steady or replications == 1)
     waves = max(min(wanted, days // _DAYS_PER_WAVE), int(replications == 1 and days > 1))
     cosines = np.polynomial.chebyshev.chebvander(np.cos(np.pi * (np.arange(days) + 0.5) / days), waves)
     return np.einsum("rd,dw->rw", series, cosines) * np.r_[1, [math.sqrt(2)] * waves] / days
@@ -45,8 +46,8 @@ def interval_of(parts: Floats) -> list[float] | None:
     return [mean - margin, mean + margin]
 
 
-def interval(series: Floats) -> list[float] | None:
-    return interval_of(components(series))
+def interval(series: Floats, steady: bool = True) -> list[float] | None:
+    return interval_of(components(series, steady))
 
 
 def _wanders(series: Floats) -> bool:

@@ -24,13 +24,7 @@ from carma_abm.version import FORMAT
 
 _FRAMES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design")
 _TABLES = (*_FRAMES, "policy", "distribution", "results", "points")
-_OURS = (
-    "summary.json",
-    "scenario.toml",
-    "report.html",
-    *(f"{name}.parquet" for name in _TABLES),
-    "points.csv",
-)
+_OURS = ("summary.json", "scenario.toml", "report.html", *(f"{name}.parquet" for name in _TABLES), "points.csv")
 _STAGING, _READY, _MANIFEST = ".carma-staging", ".carma-ready", ".carma-files"
 
 

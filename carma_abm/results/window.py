@@ -28,10 +28,7 @@ def short_window_warnings(scenario: Scenario, wait: Floats) -> list[str]:
     times, step, penalties = departures(scenario), scenario.time.step, rates(scenario.penalties)
     arrival = np.array([[kind.desired_arrival] for kind in scenario.types if kind.share > 0])
     inside = trip_cost(times, wait, arrival, *penalties).min(axis=1, keepdims=True)
-    outside = {
-        "time.first": (times[0] - step, 0.0),
-        "time.last": (times[-1] + step, max(0.0, wait[-1] - step)),
-    }
+    outside = {"time.first": (times[0] - step, 0.0), "time.last": (times[-1] + step, max(0.0, wait[-1] - step))}
     margin = _WORTH_MENTIONING * scenario.no_control_cost
     keys = [key for key, trip in outside.items() if (trip_cost(*trip, arrival, *penalties) < inside - margin).any()]
     if wait[-1] > step and "time.last" not in keys:

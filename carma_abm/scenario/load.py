@@ -89,10 +89,7 @@ def _build(keys: dict[str, Any], changes: dict[str, Any], preset: bool) -> Scena
 
 
 def load_scenario(
-    source: ScenarioSource = "homogeneous",
-    changes: Mapping[str, Any] | None = None,
-    *,
-    commuters: int | None = None,
+    source: ScenarioSource = "homogeneous", changes: Mapping[str, Any] | None = None, *, commuters: int | None = None
 ) -> Scenario:
     """The scenario that a preset's name or a TOML file describes.
 

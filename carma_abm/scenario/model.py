@@ -13,16 +13,7 @@ from carma_abm.scenario.chain import normalised
 from carma_abm.scenario.fields import Fraction, Section, Whole, explain
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.overrides import apply_overrides
-from carma_abm.scenario.sections import (
-    CommuterType,
-    Disruption,
-    Karma,
-    Learning,
-    Penalties,
-    Redistribution,
-    Road,
-    Time,
-)
+from carma_abm.scenario.sections import CommuterType, Disruption, Karma, Learning, Penalties, Redistribution, Road, Time
 
 NON_ADOPTERS = ":non-adopters"
 

@@ -10,17 +10,7 @@ from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.errors import suggest
 from carma_abm.scenario.chain import normalised, stationary_distribution
-from carma_abm.scenario.fields import (
-    Cap,
-    Fraction,
-    Minutes,
-    NotNegative,
-    Number,
-    Positive,
-    Section,
-    Whole,
-    keyword,
-)
+from carma_abm.scenario.fields import Cap, Fraction, Minutes, NotNegative, Number, Positive, Section, Whole, keyword
 
 LEARNERS = ("actor-critic", "day-to-day", "pacing")
 BEHAVIOURS = ("equilibrium", *LEARNERS)

@@ -10,14 +10,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.policy.table import Table
 from carma_abm.scenario.cohorts import labels_of
 from carma_abm.simulation.engine import Engine
-from carma_abm.simulation.experience import (
-    NO_EXPERIENCE,
-    Experience,
-    experience_of,
-    padded_sum,
-    savings,
-    take_census,
-)
+from carma_abm.simulation.experience import NO_EXPERIENCE, Experience, experience_of, padded_sum, savings, take_census
 from carma_abm.simulation.settings import Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
 from carma_abm.simulation.state import Lane, Rules, Sum

@@ -57,10 +57,7 @@ def simulate(
     custom = any(custom_behaviour(kind.behaviour) for kind in scenario.types)
     side_by_side = 1 if custom else min(settings.threads, settings.replications)
     parts = min(settings.threads, scenario.commuters // _WORTH_SPLITTING)
-    with (
-        bar(progress, "simulating", total, " days") as days_bar,
-        ThreadPoolExecutor(settings.threads) as pool,
-    ):
+    with bar(progress, "simulating", total, " days") as days_bar, ThreadPoolExecutor(settings.threads) as pool:
         if parts > side_by_side:
             return [replicate(index, pool, parts) for index in range(settings.replications)]
         if side_by_side == 1:

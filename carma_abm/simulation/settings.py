@@ -44,11 +44,7 @@ def _check_size(scenario: Scenario, settings: Settings) -> None:
     daily = runs * days * (100 + 120 * labels) * (2 if scenario.disruptions else 1)
     traces = runs * max(settings.days, 512) * min(settings.trace, size) * 200
     crowds = min(runs, settings.threads) * size * 32 + runs * size * 100 * settings.per_commuter
-    needs = {
-        "days x replications": daily,
-        "trace x days x replications": traces,
-        "commuters x replications": crowds,
-    }
+    needs = {"days x replications": daily, "trace x days x replications": traces, "commuters x replications": crowds}
     limits.check_memory(sum(needs.values()), max(needs, key=lambda keys: needs[keys]))
 
 

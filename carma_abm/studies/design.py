@@ -37,11 +37,7 @@ _HISTORY: dict[str, Any] = {
 
 def _assess(scenario: Scenario, baseline: Mapping[str, Any]) -> dict[str, Any]:
     """Solved from cold, as `carma solve` would, so that the winner can be reproduced from its file."""
-    entry = {
-        "weights": list(scenario.redistribution.weights or ()),
-        "cap": scenario.karma.cap,
-        "admissible": False,
-    }
+    entry = {"weights": list(scenario.redistribution.weights or ()), "cap": scenario.karma.cap, "admissible": False}
     try:
         block = mean_field_block(scenario, find_equilibrium(scenario, routes=1, time_limit=60))
     except NotCertifiedError:
@@ -72,13 +68,7 @@ def _score(entry: Mapping[str, Any], scale: float) -> float:
 
 
 def _search(
-    scenario: Scenario,
-    search_cap: bool,
-    evaluations: int,
-    minutes: float,
-    seed: int,
-    workers: Workers,
-    progress: bool,
+    scenario: Scenario, search_cap: bool, evaluations: int, minutes: float, seed: int, workers: Workers, progress: bool
 ) -> list[dict[str, Any]]:
     """CMA-ES from a V shape, restarted whenever it has converged. The scenario's own rule is tried first."""
     from cmaes import CMA
@@ -142,12 +132,7 @@ def design(
     scenario = load_scenario(scenario).replace({"behaviour": "equilibrium"})
     if evaluations < 1 or not minutes > 0:
         raise InputError("evaluations, minutes: both must be above 0")
-    counts: dict[str, Any] = {
-        "days": days,
-        "burn_in": burn_in,
-        "replications": replications,
-        "threads": threads,
-    }
+    counts: dict[str, Any] = {"days": days, "burn_in": burn_in, "replications": replications, "threads": threads}
     seed = settings_for(scenario, seed=seed, **counts).seed
     with open_workers(workers, scheduler) as pool:
         history = _search(scenario, search_cap, evaluations, minutes, seed, pool, progress)

@@ -69,14 +69,7 @@ class _Run:
             files = behaviour_files(keys, plan.files)
             solved = self.store.read_solved(key) if key in self.shared else None
             task = PointTask(
-                keys,
-                files,
-                plan.settings,
-                plan.study.mean_field,
-                self.time_limit,
-                base.hint,
-                solved,
-                surprise,
+                keys, files, plan.settings, plan.study.mean_field, self.time_limit, base.hint, solved, surprise
             )
             yield (name, labels_of(cohorts_of(scenario))[0]), (task,)
 

@@ -70,8 +70,10 @@ def _point_rows(index: int, point: dict[str, Any], base: dict[str, Any]) -> Iter
         row, paired = {"point": index, "type": label} | _theory(point, label), _by_type(base).get(label, {})
         for name, parts in own.items():
             row |= _estimate(name, np.array(parts))
-            if np.shape(parts) == np.shape(paired.get(name, ())):
-                row |= _estimate(f"{name}_difference", np.subtract(parts, paired[name]))
+            if name in paired:
+                shared = min(len(parts[0]), len(paired[name][0]))  # a disruption on one side leaves it no waves
+                difference = np.array(parts)[:, :shared] - np.array(paired[name])[:, :shared]
+                row |= _estimate(f"{name}_difference", difference)
         if label is None and point.get("disruptions"):
             row |= {name: point["disruptions"][0][name] for name in _SHOCKS}
         yield row
@@ -100,15 +102,9 @@ def tabulate(plan: Plan, store: Store) -> SweepResult:
         for point in batch.values():
             statuses[point["status"]] += 1
             said.update(
-                [
-                    *point.get("warnings", ()),
-                    *([f"{point['status']}: {point['reason']}"] if point["reason"] else []),
-                ]
+                [*point.get("warnings", ()), *([f"{point['status']}: {point['reason']}"] if point["reason"] else [])]
             )
-    warnings = [
-        *plan.base.notes,
-        *(f"{count} of {size} points: {text}" for text, count in said.most_common(20)),
-    ]
+    warnings = [*plan.base.notes, *(f"{count} of {size} points: {text}" for text, count in said.most_common(20))]
     if "simulated" not in base:
         warnings.append(f"There are no paired differences, as the base scenario did not run: {base['reason']}")
     vary = {key: [_shown(key, value) for value in values] for key, values in plan.study.vary.items()}

@@ -77,8 +77,9 @@ def _report(
     learns = any(kind.behaviour != "equilibrium" for kind in scenario.types)
     if learns and cycling(simulation.undisturbed or records, settings):
         warnings.append("Learning is cycling, not settling.")
+    steady = not scenario.disruptions
     return {
-        "simulated": [{name: components(own[name]).tolist() for name in HEADLINES if own} for own in series],
+        "simulated": [{name: components(own[name], steady).tolist() for name in HEADLINES if own} for own in series],
         "mean_field": mean_field_block(scenario, equilibrium) if equilibrium else None,
         "no_control_on_grid": grid_block(scenario, warnings),
         "disruptions": simulation.shocks(scenario),

@@ -19,13 +19,7 @@ from carma_abm.waiting import next_done
 K = TypeVar("K")
 Job = tuple[K, tuple[Any, ...]]
 
-_ONE_THREAD = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "POLARS_MAX_THREADS",
-)
+_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "POLARS_MAX_THREADS")
 _CONNECT_SECONDS, _WORKER_SECONDS = 5, 60
 
 

@@ -61,3 +61,11 @@ def test_fairness_across_commuters_matches_their_traces():
     assert facts["karma_gini"] == pytest.approx(gini(np.bincount(traces["karma"])), abs=0.01)
     month = traces["cost"].to_numpy().reshape(400, -1)[:, :21].mean(axis=1) / 2
     assert facts["cost_spread"]["month"]["standard_deviation"] == pytest.approx(month.std())
+
+
+def test_a_scheduled_shock_is_not_taken_for_noise():
+    scenario = preset({"disruptions": [{"day": 50, "until": 150, "fast_capacity": 0}]}, commuters=900)
+    result = carma.run(scenario, days=500, burn_in=200, replications=4, progress=False)
+    means = result.days["cost"].to_numpy().reshape(4, -1).mean(axis=1)
+    expected = stats.t.interval(0.95, 3, means.mean(), stats.sem(means))
+    assert result.summary["simulated"]["cost_interval"] == pytest.approx(expected)

@@ -211,3 +211,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
                 assert sweep.wait(timeout=300) == 0
     assert set(local.results["status"]) == {"ok"}
     assert carma.load_sweep(out).results.equals(local.results)
+
+
+def test_a_sweep_of_disruptions_is_paired_with_a_calm_base_and_draws_its_shocks(tmp_path):
+    closures = [[{"day": 10, "until": until, "fast_capacity": 0}] for until in (11, 20)]
+    study = {"resize": 900, "days": 200, "burn_in": 100, "vary": {"disruptions": closures}}
+    sweep = carma.sweep(study, out=tmp_path, workers=1, progress=False)
+    whole = sweep.points.filter(pl.col("type").is_null())
+    assert (200 * whole["cost_difference"]).to_list() == pytest.approx(whole["extra_cost"].to_list())
+    assert 0 < whole["cost_difference_low"][1] < whole["cost_difference"][1]
+    assert "Days to recover" in (tmp_path / "figures/days-to-recover.svg").read_text(encoding="utf-8")

@@ -121,10 +121,7 @@ def read_rows(path: Path) -> Rows:
             )
     if arrival.min() >= 4 and arrival.max() < 24 and ":" not in str(sheet.columns["desired_arrival"][0]):
         raise _fault(
-            sheet,
-            0,
-            "desired_arrival",
-            f"{arrival[0]:g} could be hours or minutes; write a clock time such as 8:30",
+            sheet, 0, "desired_arrival", f"{arrival[0]:g} could be hours or minutes; write a clock time such as 8:30"
         )
     if (blanks := int(np.isnan(count).sum())) > 0:
         notes.append(f"{blanks:,} rows have an empty count, and stand for one commuter each.")
