@@ -159,9 +159,9 @@ def learners() -> Iterator[Row]:
 
 
 def sweeps() -> Iterator[Row]:
-    study = {"replications": 8, "vary": {"karma.cap": list(range(20, 30)), "non_adopters": [0, 0.1, 0.2, 0.3]}}
+    study = {"replications": 8, "vary": {"karma.cap": list(range(20, 36)), "non_adopters": [0, 0.1, 0.2, 0.3]}}
     one, two = seconds(*(functools.partial(carma.sweep, study, workers=n, progress=False) for n in (1, 2)), tries=2)
-    yield "A sweep of 40 points on two workers, speed-up", f"{two:.0f} s, {one:.0f} s", one / two, "at least", 1.7
+    yield "A sweep of 64 points on two workers, speed-up", f"{two:.0f} s, {one:.0f} s", one / two, "at least", 1.7
     tiny = "{{'resize': 90, 'days': 20, 'vary': {{'karma.cap': [*range(20, 30)], 'resize': [*range(90, {})]}}}}"
     few, many = (peak_bytes(f"carma.sweep({tiny.format(90 + n // 10)}, progress=False)") for n in (100, 1000))
     measured = f"{many / 1e6:.0f} MB, {few / 1e6:.0f} MB"

@@ -29,7 +29,7 @@ def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
         heads = 0.0
         for part in range(cells.heads.shape[0]):
             heads += cells.heads[part, c]
-        scratch.outcomes[2 * c, 3], scratch.outcomes[2 * c + 1, 3] = heads, 0.0
+        scratch.outcomes[2 * c, 2], scratch.outcomes[2 * c + 1, 2] = heads, 0.0
         if heads:
             scratch.lanes[Lane.SLOW.value, cells.interval[c]] += heads
             if adopts[cells.cohort[c]]:
@@ -61,7 +61,7 @@ def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch, unused: int) -> 
     """
     pool = 0
     for c in range(cells.bid.size):
-        if scratch.outcomes[2 * c, 3] == 0:
+        if scratch.outcomes[2 * c, 2] == 0:
             continue
         t, bid, winners = cells.interval[c], cells.bid[c], 0
         margin = bid - scratch.cut[t, 0] if adopts[cells.cohort[c]] else -1
@@ -78,8 +78,8 @@ def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch, unused: int) -> 
                 unused += heads
             cells.tickets[part, c] = first
         scratch.price[2 * c + 1] = bid
-        scratch.outcomes[2 * c, 3] -= winners
-        scratch.outcomes[2 * c + 1, 3] = winners
+        scratch.outcomes[2 * c, 2] -= winners
+        scratch.outcomes[2 * c + 1, 2] = winners
         scratch.lanes[Lane.SLOW.value, t] -= winners
         scratch.lanes[Lane.FAST.value, t] += winners
         pool += winners * bid
@@ -92,15 +92,15 @@ def _cost_trips(cells: Cells, rules: Rules, scratch: Scratch, sums: Floats) -> N
     outcomes, lanes = scratch.outcomes, scratch.lanes
     sums.fill(0.0)
     for c in range(cells.bid.size):
-        slow, fast = outcomes[2 * c, 3], outcomes[2 * c + 1, 3]
+        slow, fast = outcomes[2 * c, 2], outcomes[2 * c + 1, 2]
         if slow + fast == 0:
             continue
         g, t = cells.cohort[c], cells.interval[c]
         wait, delay, arrival = lanes[Lane.WAIT.value, t], lanes[Lane.DELAY.value, t], rules.desired_arrival[g]
         slow_cost = cells.urgency[c] * compiled_trip_cost(rules.times[t], wait, arrival, queue, early, late)
         fast_cost = cells.urgency[c] * compiled_trip_cost(rules.times[t], 0.0, arrival, queue, early, late)
-        outcomes[2 * c, 0], outcomes[2 * c, 1], outcomes[2 * c, 2] = slow_cost, delay, 0.0
-        outcomes[2 * c + 1, 0], outcomes[2 * c + 1, 1], outcomes[2 * c + 1, 2] = fast_cost, 0.0, 1.0
+        outcomes[2 * c, 0], outcomes[2 * c, 1] = slow_cost, delay
+        outcomes[2 * c + 1, 0], outcomes[2 * c + 1, 1] = fast_cost, 0.0
         sums[g, Sum.COMMUTERS.value] += slow + fast
         sums[g, Sum.COST.value] += slow * slow_cost + fast * fast_cost
         sums[g, Sum.DELAY.value] += slow * delay

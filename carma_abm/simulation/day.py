@@ -16,13 +16,14 @@ IN_PARTS = (CHOOSE, COUNT, PAY, GRANT)
 
 
 @lean
-def _add_outcomes(totals: Floats, outcome: Ints, outcomes: Floats) -> None:
+def _add_outcomes(totals: Floats, fast_days: Ints, outcome: Ints, outcomes: Floats) -> None:
     for i in range(outcome.size):
-        at = np.uint64(outcome[i]) * np.uint64(4)
-        cost, delay, fast = outcomes[at], outcomes[at + np.uint64(1)], outcomes[at + np.uint64(2)]
-        totals[3 * i] += cost
-        totals[3 * i + 1] += delay
-        totals[3 * i + 2] += fast
+        at = np.uint64(outcome[i]) * np.uint64(3)
+        cost, delay = outcomes[at], outcomes[at + np.uint64(1)]
+        totals[2 * i] += cost
+        totals[2 * i + 1] += delay
+    for i in range(outcome.size):
+        fast_days[i] += outcome[i] & 1
 
 
 @lean
@@ -71,6 +72,7 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
                     pay(crowd.karma[first:end], outcome, crowd.rank[first:end], tickets, scratch.lot, scratch.price)
                     count_holders(crowd, cells, scratch, part)
                     if log.totals.size:
-                        _add_outcomes(log.totals[3 * first : 3 * end], outcome, scratch.outcomes.reshape(-1))
+                        totals, fast_days = log.totals[2 * first : 2 * end], log.fast_days[first:end]
+                        _add_outcomes(totals, fast_days, outcome, scratch.outcomes.reshape(-1))
                 elif phase == GRANT:
                     hand_out(crowd, cells, rules, scratch, part)

@@ -53,7 +53,9 @@ class Engine:
 
     def keep_totals(self) -> None:
         """From now on, sum each commuter's outcomes."""
-        self.world = self.world._replace(log=self.world.log._replace(totals=np.zeros(3 * self.scenario.commuters)))
+        size = self.scenario.commuters
+        log = self.world.log._replace(totals=np.zeros(2 * size), fast_days=np.zeros(size, np.uint32))
+        self.world = self.world._replace(log=log)
 
     def trace(self, commuters: Ints) -> None:
         """From now on, log these commuters' days."""

@@ -73,7 +73,7 @@ class Recorder:
             engine.advance(days)
             self.tick(days)
             if stop in self._horizons:
-                cost = engine.world.log.totals[::3] / (stop - self.burn_in)
+                cost = engine.world.log.totals[::2] / (stop - self.burn_in)
                 self.record.spreads[self._horizons[stop]] = np.r_[cost.std(), np.quantile(cost, QUANTILES)]
 
     def _stretch(self, first: int, end: int, watched: bool) -> Experience:
@@ -118,7 +118,8 @@ class Recorder:
         record.batches = [self._stretch(first, end, settings.diagnostics) for first, end in batches]
         record.last_census = take_census(engine.world, self._chains)
         if settings.per_commuter:
-            crowd, means = engine.world.crowd, engine.world.log.totals.reshape(-1, 3).T / settings.days
+            crowd, log = engine.world.crowd, engine.world.log
+            means = (sums / settings.days for sums in (log.totals[::2], log.totals[1::2], log.fast_days))
             label = np.repeat(self._labels.astype(np.uint32), np.diff(crowd.bounds))
             names = ("type", "mean_cost", "mean_delay", "fast_share", "final_karma")
             record.commuters = dict(zip(names, (label, *means, crowd.karma), strict=True))

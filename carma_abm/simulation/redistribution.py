@@ -6,7 +6,7 @@ Everyone gets the whole part of their grant, and a lot decides who gets one cred
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel, lean
+from carma_abm.compiled import inlined, kernel, lean
 from carma_abm.rules.redistribution import fill_grants
 from carma_abm.simulation.choice import BLOCK, span
 from carma_abm.simulation.randomness import REMAINDER, ROUNDING, bits, draw_lot, stream, uniform
@@ -25,11 +25,16 @@ def balances_to_count(rules: Rules, scratch: Scratch) -> int:
     return richest + 1 if richest + int(largest_grant) + 1 > rules.cap else int(rules.weighted)
 
 
+@inlined
+def _holder(t: int, karma: int, balances: int) -> np.uint64:
+    """A commuter's place in `holders`. There is a column for every balance, or else one for all."""
+    return np.uint64(t * balances + (karma & -np.int64(balances > 1)))
+
+
 @lean
 def _count_holders(karma: Ints, outcome: Ints, rank: Ints, interval: Ints, balances: int, holders: Ints) -> None:
-    highest = np.int32(balances - 1)
     for i in range(karma.size):
-        holder = np.uint64(interval[outcome[i] >> 1] * balances + min(karma[i], highest))
+        holder = _holder(interval[outcome[i] >> 1], karma[i], balances)
         before = holders[holder]
         holders[holder], rank[i] = before + 1, before
 
@@ -120,11 +125,11 @@ def _grant_by_interval(
     tickets: Ints,
     lot: Ints,
 ) -> None:
-    highest = np.int32(balances - 1)
     for i in range(karma.size):
-        t = np.uint64(interval[outcome[i] >> 1])
-        ticket = tickets[t * np.uint64(balances) + np.uint64(min(karma[i], highest))] + rank[i]
-        karma[i] = min(karma[i] + whole[t] + lot[ticket], cap)
+        t = interval[outcome[i] >> 1]
+        karma[i] += whole[t] + lot[tickets[_holder(t, karma[i], balances)] + rank[i]]
+    for i in range(karma.size):  # apart, so that it vectorises
+        karma[i] = min(karma[i], np.int32(cap))
 
 
 @kernel

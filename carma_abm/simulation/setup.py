@@ -102,7 +102,7 @@ def _scratch(scenario: Scenario, cells: Cells, intervals: int, parts: int) -> Sc
         lanes=np.zeros((len(Lane), intervals)),
         lot=np.zeros(scenario.commuters + 8, np.uint8),
         price=np.zeros(2 * len(cells.bid), np.int32),
-        outcomes=np.zeros((2 * len(cells.bid), 4)),
+        outcomes=np.zeros((2 * len(cells.bid), 3)),
         holders=np.zeros((parts, intervals * balances + _CACHE_LINE), np.uint32),
         books=np.zeros(len(Book), np.int64),
         tallies=np.zeros((parts, 2), np.int64),
@@ -117,6 +117,7 @@ def build_world(scenario: Scenario, behaviours: Sequence[Behaviour], key: np.uin
         sums=np.zeros((LOGGED_DAYS, len(cohorts), len(Sum))),
         books=np.zeros((LOGGED_DAYS, 3), np.int64),
         totals=np.zeros(0),
+        fast_days=np.zeros(0, np.uint32),
         traced=np.zeros(0, np.int64),
         traces=np.zeros((LOGGED_DAYS, 0, 7)),
     )

@@ -77,7 +77,7 @@ class Scratch(NamedTuple):
     lanes: Floats  # (len(Lane), T)
     lot: Ints  # (N + padding,) uint8: 1 for each ticket that is drawn
     price: Ints  # (2C,) int32: what each outcome pays
-    outcomes: Floats  # (2C, 4) normalised cost, queue delay, 1 for the fast lane, head count
+    outcomes: Floats  # (2C, 3) normalised cost, queue delay, head count
     holders: Ints  # (P, T * balances) uint32: adopters by interval and balance, then their first tickets
     books: Ints  # (len(Book),)
     tallies: Ints  # (P, 2) total and highest karma
@@ -121,7 +121,8 @@ class Log(NamedTuple):
     lanes: Floats  # (D, len(Lane), T)
     sums: Floats  # (D, G, len(Sum))
     books: Ints  # (D, 3) total karma, highest karma, payments
-    totals: Floats  # (3N,) each commuter's running cost, queue delay and days in the fast lane
+    totals: Floats  # (2N,) each commuter's running cost and queue delay
+    fast_days: Ints  # (N,) uint32
     traced: Ints  # (traced,) commuters
     traces: Floats  # (D, traced, 7) cohort, VOT state, karma, interval, bid, lane, normalised cost
 
