@@ -59,7 +59,9 @@ def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, rank: Ints, count: Int
 @kernel
 def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints) -> None:
     """Move the VOT and, for cohorts with a table, sample a cell and count it."""
-    for_vot, for_action, at = np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32), np.empty(BLOCK, np.uint32)
+    room = np.empty(3 * BLOCK + 16, np.uint32)
+    room = room[(-np.int64(room.ctypes.data) & 63) // 4 :]  # vectors that straddle cache lines are slower
+    for_vot, for_action, at = room[:BLOCK], room[BLOCK : 2 * BLOCK], room[2 * BLOCK :]
     after = np.empty(BLOCK, np.uint8)
     count.fill(0)
     for g in range(crowd.adopts.size):
