@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import socket
+import warnings
 
 from carma_abm.errors import InputError, missing_extra
 from carma_abm.scenario.load import load_scenario
@@ -20,6 +21,8 @@ def serve(scenario: str, port: int, open_browser: bool) -> None:
     except OSError as error:
         raise InputError(f"--port {port}: cannot be used ({error.strerror}); choose another") from None
     os.environ |= {SCENARIO_VARIABLE: scenario, "SOLARA_TELEMETRY_MIXPANEL_ENABLE": "false"}
+    # Remarks on Mesa's own components and on serving over https, which a user can do nothing about.
+    warnings.filterwarnings("ignore", ".*`use_state` found despite|Cookies with samesite")
     from solara.__main__ import cli
 
     flags = ["--production", "--no-check-version", "--open" if open_browser else "--no-open"]
