@@ -17,17 +17,19 @@ _AT_REST = 2e-5  # share of a type that moves in a day
 _DAYS, _COHORT_DAYS = 3000, 12_000  # the second bounds the time taken with many types
 
 
-def resting_cost(scenario: Scenario, tables: Mapping[str, Table]) -> float | None:
-    """The system cost once the tables' distributions stop moving; None if they do not."""
+def eventual_cost(scenario: Scenario, tables: Mapping[str, Table]) -> float:
+    """The system cost once the tables' distributions stop moving; if they never do, its mean over the later days."""
     cohorts = [cohort for cohort in cohorts_of(scenario) if cohort.share > 0]
     now = {cohort.name: tables[cohort.name] for cohort in cohorts}
+    costs = []
     for _ in range(min(_DAYS, _COHORT_DAYS // len(cohorts))):
         market, moved = market_of(scenario, cohorts, now), 0.0
+        costs.append(sum(cohort.share * market.measures(cohort, now[cohort.name])["cost"] for cohort in cohorts))
         for cohort in cohorts:
             table = now[cohort.name]
             after = Decision(cohort, market.odds(cohort), table.top).next_distribution(table)
             moved = max(moved, np.abs(after - table.distribution).sum())
             now[cohort.name] = Table(table.state, table.interval, table.bid, table.probability, after)
         if moved < _AT_REST:
-            return sum(cohort.share * market.measures(cohort, now[cohort.name])["cost"] for cohort in cohorts)
-    return None
+            return costs[-1]
+    return float(np.mean(costs[len(costs) // 2 :]))

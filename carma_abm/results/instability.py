@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from carma_abm.mean_field.drift import resting_cost
+from carma_abm.mean_field.drift import eventual_cost
 from carma_abm.mean_field.solver import Equilibrium
 from carma_abm.results.blocks import mean_field_block
 from carma_abm.scenario.cohorts import cohorts_of
@@ -22,11 +22,11 @@ def instability_warning(
         return []
     census, tables = records[0].last_census, equilibrium.policy._tables
     held = {c.name: tables[c.name].held_by(census[g]) for g, c in enumerate(cohorts_of(scenario)) if c.share > 0}
-    cost = resting_cost(scenario, held)
-    if cost is None or abs(cost - theory) <= _WIDE_GAP * theory:
+    cost = eventual_cost(scenario, held)
+    if abs(cost - theory) <= _WIDE_GAP * theory:
         return []
     return [
         f"The equilibrium does not hold when nobody re-plans. From the simulated balances, even an infinite population "
-        f"on this policy settles at cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
+        f"on this policy goes on to cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
         'To let commuters adapt, set behaviour = "actor-critic".'
     ]

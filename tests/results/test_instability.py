@@ -2,27 +2,36 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
-from carma_abm.mean_field.drift import resting_cost
+from carma_abm.mean_field.drift import eventual_cost
 from tests.helpers import preset
+from validation.random_scenarios import draw
 
 
 def unstable(result):
     return [warning for warning in result.warnings if "nobody re-plans" in warning]
 
 
+def predicted_cost(result):
+    [warning] = unstable(result)
+    return float(warning.split("goes on to cost ")[1].split(",")[0])
+
+
 def test_a_stable_equilibrium_is_reached_from_equal_balances():
     result = carma.solve(progress=False)
     table = result.policy._tables["all"]
     equal = np.outer(np.arange(11) == 10, [0.8, 0.2])
-    cost = resting_cost(result.scenario, {"all": table.held_by(equal)})
+    cost = eventual_cost(result.scenario, {"all": table.held_by(equal)})
     assert cost == pytest.approx(result.summary["mean_field"]["cost"], abs=1e-3)
 
 
 def test_an_unstable_equilibrium_is_named_with_the_cost_that_a_large_population_meets():
     result = carma.run(preset(name="single-peak", commuters=90_000), days=500, replications=1, progress=False)
-    [warning] = unstable(result)
-    predicted = float(warning.split("settles at cost ")[1].split(",")[0])
-    assert result.summary["simulated"]["cost"] == pytest.approx(predicted, rel=0.01)
+    assert result.summary["simulated"]["cost"] == pytest.approx(predicted_cost(result), rel=0.01)
+
+
+def test_so_is_one_from_which_the_population_cycles():
+    result = carma.run(carma.Scenario(**draw(88)), replications=1, progress=False)
+    assert result.summary["simulated"]["cost"] == pytest.approx(predicted_cost(result), rel=0.01)
 
 
 def test_a_small_populations_gap_is_not_blamed_on_the_equilibrium():
