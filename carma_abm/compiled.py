@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -54,3 +55,16 @@ def lean(function: F) -> F:
 def inlined(function: F) -> F:
     """As `kernel`, for a small function inside a hot loop: a real call would cost more than its work."""
     return _compile(function, forceinline=True)
+
+
+def _never_inline(_: Any) -> tuple[Any, Any]:
+    def mark(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.void(), mark
+
+
+# Called first in a function with a hot loop. Merged into a large caller, the loop may lose its registers
+# to the caller's other loops, which can halve its speed. numba has no option for this.
+keep_apart = cast(Callable[[], None], intrinsic(_never_inline))

@@ -3,8 +3,8 @@
 import numpy as np
 
 from carma_abm.arrays import Ints
-from carma_abm.compiled import inlined, kernel, lean
-from carma_abm.simulation.randomness import HALF, LOW_HALF, ONE, bits
+from carma_abm.compiled import inlined, keep_apart, kernel, lean
+from carma_abm.simulation.randomness import HALF, LOW_HALF, ONE, advanced, scrambled
 from carma_abm.simulation.state import Crowd, Tables
 
 BLOCK = 1024  # commuters whose random bits are made in one go, and stay in the first-level cache
@@ -19,8 +19,9 @@ def span(crowd: Crowd, cohort: int, part: int) -> tuple[int, int]:
 
 @lean
 def _draw(key: np.uint64, first: int, size: int, for_vot: Ints, for_action: Ints) -> None:
+    position = advanced(key, first)
     for i in range(size):
-        word = bits(key, first + i)
+        word, position = scrambled(position), advanced(position, 1)
         for_vot[i], for_action[i] = word >> (HALF + ONE), word & LOW_HALF
 
 
@@ -40,15 +41,17 @@ def _move_vot(vot_state: Ints, draws: Ints, steps: Ints, states: int, after: Int
 
 
 @lean
-def _locate(karma: Ints, vot_state: Ints, draws: Ints, top: int, states: int, slot_bits: int, at: Ints) -> None:
+def _locate(karma: Ints, vot_state: Ints, draws: Ints, top: int, states: np.uint32, slots: np.uint32, at: Ints) -> None:
     """A draw's low bits pick a slot of the commuter's state. Thresholds look only at its other bits."""
-    slots = 1 << slot_bits
-    for i in range(karma.size):
-        at[i] = 3 * slots * (states * min(karma[i], np.int32(top)) + vot_state[i]) + 3 * (draws[i] & (slots - 1))
+    keep_apart()
+    for i in range(karma.size):  # the casts keep the vectors 32 bits wide
+        state = np.uint32(states * np.uint32(min(karma[i], np.int32(top))) + vot_state[i])
+        at[i] = 3 * np.uint32(slots * state + np.uint32(draws[i] & np.uint32(slots - ONE)))
 
 
 @lean
 def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, rank: Ints, count: Ints) -> None:
+    keep_apart()
     for i in range(cell.size):
         slot = np.uint64(at[i])
         chosen = slots[slot + ONE + np.uint64(draws[i] >= slots[slot])]
@@ -73,8 +76,8 @@ def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints)
             _draw(key, start, stop - start, for_vot, for_action)
             _move_vot(vot_state, for_vot, crowd.vot_steps[g], states, after)
             if tables.first_slot[g] >= 0:
-                karma = crowd.karma[start:stop]
-                _locate(karma, vot_state, for_action, tables.top[g], states, tables.slot_bits[g], at)
+                karma, width = crowd.karma[start:stop], np.uint32(1 << tables.slot_bits[g])
+                _locate(karma, vot_state, for_action, tables.top[g], np.uint32(states), width, at)
                 _pick(slots, at, for_action, crowd.cell[start:stop], crowd.rank[start:stop], count)
 
 

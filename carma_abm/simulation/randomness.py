@@ -23,12 +23,21 @@ def replication_key(seed: int, replication: int) -> np.uint64:
 
 
 @inlined
-def bits(key: np.uint64, counter: int) -> np.uint64:
-    """Output number `counter` of the SplitMix64 generator that starts at `key`."""
-    z = key + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
+def advanced(position: np.uint64, steps: int) -> np.uint64:
+    return position + np.uint64(steps) * np.uint64(0x9E3779B97F4A7C15)
+
+
+@inlined
+def scrambled(z: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
+
+
+@inlined
+def bits(key: np.uint64, counter: int) -> np.uint64:
+    """Output number `counter` of the SplitMix64 generator that starts at `key`."""
+    return scrambled(advanced(key, counter))
 
 
 @kernel
