@@ -37,9 +37,10 @@ def _consider(
     cost, payment, price = _F(offer[0]), _F(offer[1]), np.int32(bid)
     for i in range(karma.size):
         score = urgency[i] * (cost + whim[i]) + worth[i] * payment
-        better = (score < best[i]) & (karma[i] >= price)
-        best[i] = score if better else best[i]
-        choice[i] = np.int32(action) if better else choice[i]
+        # Adding 0 stops the compiler from using a masked store, which is very slow on some processors.
+        lowest, chosen = best[i] + _F(0), choice[i]
+        better = (score < lowest) & (karma[i] >= price)
+        best[i], choice[i] = score if better else lowest, np.int32(action) if better else chosen
 
 
 @kernel
