@@ -4,6 +4,7 @@ A certified equilibrium is a resting point of this motion, but not always one th
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,15 +22,14 @@ def eventual_cost(scenario: Scenario, tables: Mapping[str, Table]) -> float:
     """The system cost once the tables' distributions stop moving; if they never do, its mean over the later days."""
     cohorts = [cohort for cohort in cohorts_of(scenario) if cohort.share > 0]
     now = {cohort.name: tables[cohort.name] for cohort in cohorts}
-    costs = []
-    for _ in range(min(_DAYS, _COHORT_DAYS // len(cohorts))):
-        market, moved = market_of(scenario, cohorts, now), 0.0
-        costs.append(sum(cohort.share * market.measures(cohort, now[cohort.name])["cost"] for cohort in cohorts))
-        for cohort in cohorts:
-            table = now[cohort.name]
-            after = Decision(cohort, market.odds(cohort), table.top).next_distribution(table)
-            moved = max(moved, np.abs(after - table.distribution).sum())
-            now[cohort.name] = Table(table.state, table.interval, table.bid, table.probability, after)
-        if moved < _AT_REST:
+    days, costs = min(_DAYS, _COHORT_DAYS // len(cohorts)), []
+    for day in range(days):
+        market = market_of(scenario, cohorts, now)
+        after = {c.name: Decision(c, market.odds(c), now[c.name].top).next_distribution(now[c.name]) for c in cohorts}
+        at_rest = all(np.abs(after[name] - table.distribution).sum() < _AT_REST for name, table in now.items())
+        if at_rest or day >= days // 2:
+            costs.append(sum(c.share * market.measures(c, now[c.name])["cost"] for c in cohorts))
+        if at_rest:
             return costs[-1]
-    return float(np.mean(costs[len(costs) // 2 :]))
+        now = {name: replace(table, distribution=after[name]) for name, table in now.items()}
+    return float(np.mean(costs))

@@ -113,7 +113,8 @@ def assemble(
         {m: summary["simulated"][m] - summary["mean_field"][m] for m in ("cost", "queue_delay")} if both else None
     )
     if equilibrium and records and policy is equilibrium.policy:
-        said += instability_warning(scenario, equilibrium, records, summary["simulated"]["cost"])
+        costs = summary["mean_field"]["cost"], summary["simulated"]["cost"]
+        said += instability_warning(scenario, equilibrium, records, *costs)
     summary["fairness"] = {
         "mean_field": fairness.across_types(scenario, summary["mean_field"], summary["no_control_on_grid"]),
         "simulated": fairness.across_types(scenario, summary["simulated"], summary["no_control_on_grid"]),

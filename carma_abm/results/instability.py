@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from carma_abm.mean_field.drift import eventual_cost
 from carma_abm.mean_field.solver import Equilibrium
-from carma_abm.results.blocks import mean_field_block
 from carma_abm.scenario.cohorts import cohorts_of
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.recorder import Record
@@ -13,12 +12,14 @@ _WIDE_GAP = 0.03  # of the mean-field cost
 
 
 def instability_warning(
-    scenario: Scenario, equilibrium: Equilibrium, records: Sequence[Record], simulated_cost: float
+    scenario: Scenario, equilibrium: Equilibrium, records: Sequence[Record], theory: float, simulated: float
 ) -> list[str]:
-    """For a run on the equilibrium's own policy. An infinite population is let go from the simulated balances."""
-    theory = mean_field_block(scenario, equilibrium)["cost"]
+    """For a run on the equilibrium's own policy, given its system cost in `theory` and as `simulated`.
+
+    An infinite population is let go from the simulated balances.
+    """
     fixed = all(kind.behaviour == "equilibrium" for kind in scenario.types) and not scenario.disruptions
-    if not fixed or abs(simulated_cost - theory) <= _WIDE_GAP * theory or not records[0].books[:, 2].any():
+    if not fixed or abs(simulated - theory) <= _WIDE_GAP * theory or not records[0].anyone_paid:
         return []
     census, tables = records[0].last_census, equilibrium.policy._tables
     held = {c.name: tables[c.name].held_by(census[g]) for g, c in enumerate(cohorts_of(scenario)) if c.share > 0}

@@ -95,7 +95,7 @@ def cycling(records: Sequence[Record], settings: Settings) -> dict[str, float] |
 
 def frozen_warning(equilibrium: Equilibrium | None, records: Sequence[Record]) -> list[str]:
     """Under a tight cap, a fixed policy may have nobody bid at the average balance, and so never get going."""
-    if equilibrium is None or equilibrium.market.threshold.max() < 1 or any(r.books[:, 2].any() for r in records):
+    if equilibrium is None or equilibrium.market.threshold.max() < 1 or any(r.anyone_paid for r in records):
         return []
     return [
         "Nobody ever paid, so balances never moved, though in the equilibrium they do. "
@@ -107,7 +107,7 @@ def burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Set
     calm = min((event.day for event in scenario.disruptions), default=settings.days)
     sums = measured_sums(records, settings)[:, :calm]
     series = [daily_mean(part, Sum.COST) for part in (sums.sum(axis=2), *np.moveaxis(sums, 2, 0))]
-    trading = scenario.karma.start == "equal" and records[0].books[:, 2].any()
+    trading = scenario.karma.start == "equal" and records[0].anyone_paid
     hasty = trading and settings.burn_in + settings.days / 100 < _SPREADING_DAYS
     if not hasty and not any(starts_unsettled(values) for values in series if not np.isnan(values).any()):
         return []

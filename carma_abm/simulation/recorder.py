@@ -40,6 +40,10 @@ class Record:
     traced: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     traces: list[Floats] = field(default_factory=list)
 
+    @property
+    def anyone_paid(self) -> bool:
+        return bool(self.books[:, 2].any())
+
 
 def _edges(first: int, end: int, pieces: int) -> list[tuple[int, int]]:
     cuts = np.unique(np.linspace(first, end, pieces + 1).astype(np.int64)).tolist()

@@ -72,15 +72,16 @@ def _report(
     warnings = off_grid_warnings(scenario) + burn_in_warning(scenario, records, settings)
     warnings += short_window_warnings(scenario, equilibrium.market.wait) if equilibrium else []
     warnings += frozen_warning(equilibrium, records)
-    if equilibrium and not surprised:
-        warnings += instability_warning(scenario, equilibrium, records, float(series[0]["cost"].mean()))
+    theory = mean_field_block(scenario, equilibrium) if equilibrium else None
+    if equilibrium and theory and not surprised:
+        warnings += instability_warning(scenario, equilibrium, records, theory["cost"], float(series[0]["cost"].mean()))
     learns = any(kind.behaviour != "equilibrium" for kind in scenario.types)
     if learns and cycling(simulation.undisturbed or records, settings):
         warnings.append("Learning is cycling, not settling.")
     steady = not scenario.disruptions
     return {
         "simulated": [{name: components(own[name], steady).tolist() for name in HEADLINES if own} for own in series],
-        "mean_field": mean_field_block(scenario, equilibrium) if equilibrium else None,
+        "mean_field": theory,
         "no_control_on_grid": grid_block(scenario, warnings),
         "disruptions": simulation.shocks(scenario),
         "warnings": warnings,
