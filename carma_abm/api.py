@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from carma_abm.behaviours.cast import Cast, check_behaviours, needs_equilibrium
 from carma_abm.errors import InputError, NotCertifiedError
-from carma_abm.files import StrPath
+from carma_abm.files.text import StrPath
+from carma_abm.machine import use_polars
 from carma_abm.mean_field.certificate import examine
 from carma_abm.mean_field.solver import TIME_LIMIT, Equilibrium, find_equilibrium
 from carma_abm.policy.adapt import adapt
@@ -23,7 +25,7 @@ from carma_abm.simulation.settings import Settings, settings_for
 def checked_time_limit(seconds: float | None) -> float:
     if seconds is not None and not seconds > 0:
         raise InputError(f"time_limit: use a number of seconds above 0; got {seconds}")
-    return seconds or TIME_LIMIT
+    return float(seconds or TIME_LIMIT)
 
 
 def given_policy(policy: Policy | StrPath | None, scenario: Scenario) -> Policy | None:
@@ -44,11 +46,22 @@ def equilibrium_of(
     return find_equilibrium(scenario, time_limit=time_limit, progress=progress)
 
 
+@dataclass
+class _PolicyOnDemand:
+    scenario: Scenario
+    equilibrium: Callable[[], Equilibrium]
+    known: Policy | None
+
+    def __call__(self) -> Policy:
+        self.known = self.known or adapt(self.equilibrium().policy, self.scenario)
+        return self.known
+
+
 def casting(
     scenario: Scenario, equilibrium: Callable[[], Equilibrium], given: Policy | None, seed: int, model: object = None
 ) -> tuple[Cast, Policy | None]:
     """The behaviours, and the policy whose distribution a stationary start draws from."""
-    policy = functools.cache(lambda: given or adapt(equilibrium().policy, scenario))
+    policy = _PolicyOnDemand(scenario, equilibrium, given)
     start = equilibrium().policy if scenario.karma.start == "stationary" else None
     if needs_equilibrium(scenario):
         policy()
@@ -94,6 +107,7 @@ def solve(
     A `policy` that passes the certificate is taken as it is.
     Raises `NotCertifiedError` if none is found within `time_limit` seconds (300 by default).
     """
+    use_polars()
     scenario = load_scenario(scenario)
     return assemble(scenario, equilibrium_of(scenario, given_policy(policy, scenario), time_limit, progress))
 
@@ -120,6 +134,7 @@ def run(
     solving; table learners start from it. `trace` keeps every day of that many commuters.
     `per_commuter` keeps each commuter's means; left out, it is on up to a million rows.
     """
+    use_polars()
     scenario = load_scenario(scenario)
     counts = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "threads": threads}
     settings = settings_for(scenario, **counts, trace=trace, per_commuter=per_commuter)

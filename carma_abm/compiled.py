@@ -1,20 +1,26 @@
 """The one way that functions are compiled, with a disk cache that is safe to rely on.
 
-numba's own cache misses an edit to a callee in another file, and raises when the install folder is
-read-only. Here the cache lives in the user's cache folder, under a digest of every source file that
-the function can reach.
+numba's own cache misses an edit to a callee in another file, raises when a file is damaged, and may
+write into the install folder. Here the cache lives in the user's cache folder, under a digest of
+every source file that the function can reach, and any fault in it counts as a miss.
 """
 
+import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import sys
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import platformdirs
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.serialize import dumps
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -29,17 +35,45 @@ def _digest(module_name: str) -> str:
     return hashlib.sha256(source + "".join(map(_digest, imported)).encode()).hexdigest()[:16]
 
 
+class _Entry(CompileResultCacheImpl):
+    """With a checksum, since damaged machine code would crash the process."""
+
+    _locator_classes = CompileResultCacheImpl._locator_classes[:1]  # numba.config.CACHE_DIR, and nowhere else
+
+    def reduce(self, compiled: Any) -> tuple[bytes, int]:
+        content = dumps(super().reduce(compiled))
+        return content, zlib.crc32(content)
+
+    def rebuild(self, context: Any, entry: tuple[bytes, int]) -> Any:
+        return super().rebuild(context, pickle.loads(entry[0])) if zlib.crc32(entry[0]) == entry[1] else None
+
+
+class _Cache(FunctionCache):
+    _impl_class = _Entry
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return super().load_overload(signature, context)
+        with contextlib.suppress(OSError):
+            self.flush()  # a damaged index would also stop the new entry from being saved
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def _compile(function: F, **options: Any) -> F:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    if numba.config.DISABLE_JIT:  # the random bits rely on overflow
+        return cast(F, np.errstate(all="ignore")(function))
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("carma-abm")
     users_setting = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder is writable: compile in every process instead
-        return cast(F, numba.njit(**options)(function))
-    finally:
-        numba.config.CACHE_DIR = users_setting
+    with contextlib.suppress(RuntimeError, ValueError):  # the folder is not writable: compile in every process
+        compiled._cache = _Cache(function)
+    numba.config.CACHE_DIR = users_setting
+    return cast(F, compiled)
 
 
 def kernel(function: F) -> F:
@@ -67,4 +101,4 @@ def _never_inline(_: Any) -> tuple[Any, Any]:
 
 # Called first in a function with a hot loop. Merged into a large caller, the loop may lose its registers
 # to the caller's other loops, which can halve its speed. numba has no option for this.
-keep_apart = cast(Callable[[], None], intrinsic(_never_inline))
+keep_apart = cast(Callable[[], None], (lambda: None) if numba.config.DISABLE_JIT else intrinsic(_never_inline))

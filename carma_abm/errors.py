@@ -55,3 +55,8 @@ def check_format(found: object, origin: object) -> None:
             f"{origin}: format {found} is newer than carma-abm {__version__} can read "
             f"(up to format {FORMAT}); upgrade carma-abm"
         )
+
+
+def listed(items: Iterable[str], most: int = 6) -> str:
+    texts = list(items)
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")

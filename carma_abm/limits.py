@@ -27,15 +27,3 @@ POPULATION_ROWS = 10_000_000
 def check(value: float, limit: int, key: str, what: str) -> None:
     if value > limit:
         raise InputError(f"{key}: {value:,.0f} {what} is over the limit of {limit:,}; use fewer")
-
-
-def check_memory(needed: float, keys: str) -> None:
-    """Refuse work that would need more bytes than the machine has free."""
-    import psutil
-
-    free = psutil.virtual_memory().available
-    if needed > free:
-        raise InputError(
-            f"{keys}: this needs about {needed / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB "
-            "is free; lower one of them"
-        )

@@ -9,12 +9,15 @@ import numpy as np
 import polars as pl
 
 from carma_abm.api import casting, equilibrium_of, given_policy
+from carma_abm.behaviours.cast import check_behaviours
+from carma_abm.behaviours.custom import CustomAgents, run_source
 from carma_abm.errors import InputError
-from carma_abm.files import StrPath
+from carma_abm.files.text import StrPath
 from carma_abm.mean_field.solver import Equilibrium
 from carma_abm.policy.policy import Policy
 from carma_abm.results.frames import LANES, daily_columns
-from carma_abm.scenario.load import ScenarioSource, load_scenario
+from carma_abm.scenario.fields import whole
+from carma_abm.scenario.load import ScenarioSource, checked_changes, load_scenario
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.settings import settings_for
@@ -29,40 +32,53 @@ def cached_equilibrium(scenario: Scenario) -> Equilibrium:
     return equilibrium_of(scenario, None)
 
 
+def _seed(seed: Any, rng: Any) -> int:
+    if seed is not None and rng is not None:
+        raise InputError("seed, rng: they are the same thing; give one")
+    given = rng if seed is None else seed
+    if given is None or isinstance(given, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | list):
+        return int(np.random.default_rng(given).integers(2**63))
+    return whole(given, "seed", 0, 2**63 - 1)
+
+
 class CarmaModel(mesa.Model):
     """One replication. `step()` is one day, and adds that day's row to `datacollector`.
 
-    A `seed` gives the days of
-    `run(..., seed=seed, burn_in=0)`; with neither it nor `rng`, a fresh one is drawn. `changes` and
-    other keywords override scenario keys, as in `CarmaModel(non_adopters=0.5, **{"karma.cap": 20})`.
+    A `seed`, or `rng`, gives the days of `run(..., seed=seed, burn_in=0)`; with neither, a fresh one is
+    drawn. `changes` and other keywords override scenario keys, as in
+    `CarmaModel(non_adopters=0.5, **{"karma.cap": 20})`.
     """
 
     def __init__(
         self,
         scenario: ScenarioSource = "homogeneous",
         *,
-        seed: int | None = None,
         rng: int | None = None,
         commuters: int | None = None,
         policy: Policy | StrPath | None = None,
         changes: Mapping[str, Any] | None = None,
         **more_changes: Any,
     ) -> None:
-        if seed is not None and rng is not None:
-            raise InputError("seed, rng: they are the same thing; give one")
-        seed = rng if seed is None else seed
-        if not isinstance(seed, int | np.integer):
-            seed = int(np.random.default_rng(seed).integers(2**63))
-        self._carma_scenario = resolved = load_scenario(
-            scenario, {**(changes or {}), **more_changes}, commuters=commuters
-        )
-        seed = settings_for(resolved, seed=int(seed), days=1, burn_in=0, replications=1, per_commuter=False).seed
+        # Mesa 3.5's batch_run overwrites an argument named `seed` with None, so the signature has none.
+        seed = _seed(more_changes.pop("seed", None), rng)
+        for key, taken_apart in (("scenario", isinstance(scenario, tuple)), ("changes", isinstance(changes, str))):
+            if taken_apart:
+                raise InputError(f'{key}: batch_run loops over each value, so put yours in a list: "{key}": [{key}]')
+        changes = {**checked_changes(changes), **more_changes}
+        self._carma_scenario = resolved = load_scenario(scenario, changes, commuters=commuters)
+        settings_for(resolved, days=1, burn_in=0, replications=1, per_commuter=False)
+        check_behaviours(resolved)
         super().__init__(rng=seed)
         given = given_policy(policy, resolved)
         cast, start = casting(resolved, functools.partial(cached_equilibrium, resolved), given, seed, self)
         self._engine = Engine(resolved, cast(0), seed, start=start._tables if start else None)
         self._today: dict[str, float] = {}
         self.datacollector = mesa.DataCollector({name: functools.partial(_measure, name) for name in _COLLECTED})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process must run the custom commuters' files before it can find their classes."""
+        sources = [own.source for own in self._engine.behaviours if isinstance(own, CustomAgents)]
+        return _blank, (type(self), sources), vars(self)
 
     @property
     def day(self) -> int:
@@ -89,5 +105,12 @@ class CarmaModel(mesa.Model):
         self.datacollector.collect(self)
 
 
-def _measure(name: str, model: CarmaModel) -> float:
-    return model._today[name]
+def _blank(kind: type[CarmaModel], sources: list[tuple[str, str]]) -> CarmaModel:
+    for file, source in sources:
+        run_source(file, source)
+    return kind.__new__(kind)
+
+
+def _measure(name: str, model: CarmaModel) -> float | None:
+    """None before the first day."""
+    return model._today.get(name)

@@ -1,14 +1,19 @@
 """Progress bars on stderr. They appear only once work has lasted a moment."""
 
 import sys
+import threading
 from typing import Any
 
 from tqdm import tqdm
 
 
+class _Bar(tqdm):  # type: ignore[type-arg]
+    _lock = threading.RLock()  # tqdm's own holds a semaphore, which Ctrl-C leaks
+
+
 def bar(show: bool, description: str, total: float | None, unit: str) -> "tqdm[Any]":
     interactive = sys.stderr is not None and sys.stderr.isatty()
-    return tqdm(
+    return _Bar(
         desc=description,
         total=total,
         unit=unit,

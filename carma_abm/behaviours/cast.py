@@ -6,7 +6,7 @@ from typing import Any
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.cohorts import Cohort, cohorts_of, head_counts
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import custom_behaviour
+from carma_abm.scenario.sections import TABLE_LEARNERS, custom_behaviour
 from carma_abm.simulation.behaviour import Behaviour, FixedPolicy
 from carma_abm.simulation.randomness import replication_key
 
@@ -18,9 +18,13 @@ def needs_equilibrium(scenario: Scenario) -> bool:
 
 
 def check_behaviours(scenario: Scenario) -> None:
-    """Load the custom classes now, so that a mistake shows before any work is done."""
-    for kind in scenario.types:
-        if custom := custom_behaviour(kind.behaviour):
+    """Load the custom classes and size the learners now, so that a mistake shows before any work is done."""
+    for cohort in cohorts_of(scenario):
+        if cohort.kind.behaviour in TABLE_LEARNERS:
+            from carma_abm.behaviours.pooled import table_shape
+
+            table_shape(scenario, cohort)
+        if custom := custom_behaviour(cohort.kind.behaviour):
             from carma_abm.behaviours.custom import load_class
 
             load_class(*custom)
@@ -58,12 +62,17 @@ class Cast:
 
     def __call__(self, replication: int) -> list[Behaviour]:
         behaviours: list[Behaviour] = []
-        model, agents = self.model, {}  # type: ignore[var-annotated]
+        model, agents = None, {}  # type: ignore[var-annotated]
         for g, cohort in enumerate(self.cohorts):
             if custom := custom_behaviour(cohort.kind.behaviour):
-                from carma_abm.behaviours.custom import CustomAgents, Setting, new_model
+                from carma_abm.behaviours.commuter import Setting
+                from carma_abm.behaviours.custom import CustomAgents, seeded_model
 
-                model = model or new_model(int(replication_key(self.seed, replication)))
+                key, stationary = (
+                    int(replication_key(self.seed, replication)),
+                    self.scenario.karma.start == "stationary",
+                )
+                model = model or seeded_model(self.model, key, stationary)
                 size = max(1, *(head_counts(self.scenario, self.cohorts, rate)[g] for rate in (0, 1)))
                 setting = Setting(self.scenario, cohort.kind, self.policy)
                 behaviours.append(CustomAgents(cohort, size, *custom, setting, model, agents))

@@ -17,7 +17,7 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, Setting
 from carma_abm.errors import BehaviourError, CarmaError, InputError, suggest
-from carma_abm.files import decode, read_bytes
+from carma_abm.files.text import decode, read_bytes
 from carma_abm.scenario.cohorts import Cohort
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.state import Lane, World
@@ -28,12 +28,15 @@ def _describe(error: BaseException, path: str) -> str:
     return f"{type(error).__name__}: {error}" + (f" ({path}, line {lines[-1]})" if lines else "")
 
 
-def load_class(file: str, name: str) -> type[Commuter]:
-    """Run `file`, once for each version of it, and return its class `name`."""
+def read_source(file: str) -> str:
     try:
-        source = decode(read_bytes(Path(file), limits.SETTINGS_BYTES), Path(file))
+        return decode(read_bytes(Path(file), limits.SETTINGS_BYTES), Path(file))
     except InputError as error:
         raise InputError(f"behaviour: {error}") from None
+
+
+def run_source(file: str, source: str) -> types.ModuleType:
+    """Each version of a file is run once."""
     module_name = f"carma_behaviour_{hashlib.sha256((file + source).encode()).hexdigest()[:16]}"
     if module_name not in sys.modules:
         module = sys.modules[module_name] = types.ModuleType(module_name)
@@ -43,9 +46,13 @@ def load_class(file: str, name: str) -> type[Commuter]:
         except (Exception, SystemExit) as error:
             del sys.modules[module_name]
             raise InputError(f"behaviour: {file} could not be run: {_describe(error, file)}") from error
+    return sys.modules[module_name]
+
+
+def load_class(file: str, name: str, source: str | None = None) -> type[Commuter]:
     classes = {
         key: value
-        for key, value in vars(sys.modules[module_name]).items()
+        for key, value in vars(run_source(file, source or read_source(file))).items()
         if isinstance(value, type) and issubclass(value, Commuter) and value is not Commuter
     }
     if name not in classes:
@@ -66,8 +73,13 @@ if hasattr(mesa.Agent, "_ids"):
     Commuter._ids = _WeakCounters()
 
 
-def new_model(seed: int) -> mesa.Model:
-    return mesa.Model(rng=seed)
+def seeded_model(model: mesa.Model | None, key: int, stationary: bool) -> mesa.Model:
+    """`model`, or a new one, with the random numbers that custom commuters get in the replication with this `key`."""
+    model = model or mesa.Model(rng=key)
+    model.random.seed(key)
+    # A stationary start draws its balances from the key's own stream.
+    model.rng = np.random.default_rng(np.random.SeedSequence(key, spawn_key=(0,) * stationary))
+    return model
 
 
 class CustomAgents(Behaviour):
@@ -84,7 +96,8 @@ class CustomAgents(Behaviour):
         agents: dict[int, Commuter],
     ) -> None:
         super().__init__(cohort, *np.zeros((3, size), np.int64))
-        self._class, self._file = load_class(file, name), file
+        self.source = file, read_source(file)
+        self._class, self._file = load_class(file, name, self.source[1]), file
         self._setting, self._model, self._agents = setting, model, agents
         self._departures = setting.scenario.departures
         self._intervals = {round(time, 6): t for t, time in enumerate(self._departures)}

@@ -52,20 +52,25 @@ def _fill_rows(
     first_row[chances.shape[0]] = row
 
 
+def table_shape(scenario: Scenario, cohort: Cohort, highest_bid: int = 0) -> tuple[int, int]:
+    """The highest balance and the number of bids in a learner's table. Refuses one that is too large."""
+    top = highest_balance(scenario, cohort, 8)
+    bids = max(highest_balance(scenario, cohort, 4), min(highest_bid, top)) + 1
+    cells = (top + 1) * len(cohort.chain) * bids * len(scenario.departures)
+    limits.check(cells, limits.LEARNER_CELLS, "karma.average x intervals", "cells in a learner's table")
+    return top, bids
+
+
 class PooledLearner(Behaviour):
     """`chances[s, a]` is the type's policy, for state s = k * U + u and action a = b * T + t."""
 
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
         self.settings = scenario.learning
         self.age = SEASONED if start else 0  # days of experience on day 0
-        self.top = highest_balance(scenario, cohort, 8)
+        self.top, self.bids = table_shape(scenario, cohort, int(start.bid.max()) if start else 0)
         self.vots, self.intervals = len(cohort.chain), len(scenario.departures)
-        self.bids = max(highest_balance(scenario, cohort, 4), min(int(start.bid.max()), self.top) if start else 0) + 1
         super().__init__(cohort, *every_cell(cohort, self.intervals, self.bids))
         shape = ((self.top + 1) * self.vots, self.bids * self.intervals)
-        limits.check(
-            shape[0] * shape[1], limits.LEARNER_CELLS, "karma.average x intervals", "cells in a learner's table"
-        )
         self.chances = np.zeros(shape)
         if start is None:  # knowing nothing, they leave at any time and keep their karma
             self.chances[:, : self.intervals] = 1 / self.intervals

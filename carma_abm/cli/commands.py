@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is instant."""
 
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -28,22 +29,28 @@ def _changes(assignments: list[str] | None) -> dict[str, Any]:
 
 
 def _prepare(
-    source: str, assignments: list[str] | None, commuters: int | None, out: Path | None, force: bool
+    source: str, assignments: list[str] | None, commuters: int | None, out: Path | None, force: bool, *tables: str
 ) -> "Scenario":
-    scenario = carma.load_scenario(source, _changes(assignments), commuters=commuters)
-    if out is not None:
-        from carma_abm.results.storage import check_destination
+    """What was read is said at once, so that it is seen before the wait, and even if the solve fails."""
+    from carma_abm.scenario.model import READING
 
-        check_destination(out, force)
+    scenario = carma.load_scenario(source, _changes(assignments), commuters=commuters)
+    for note in sorted(scenario.notes, key=lambda note: not note.startswith(READING)):
+        print(f"{'note' if note.startswith(READING) else 'warning'}: {note}", file=sys.stderr)
+    if out is not None:
+        from carma_abm.report.folder import check_run_destination
+
+        check_run_destination(out, scenario, force, *tables)
     return scenario
 
 
-def _show(result: "Result | SweepResult", as_json: bool) -> None:
+def _show(result: "Result | SweepResult", as_json: bool, said: Collection[str] = ()) -> None:
     from carma_abm.results.storage import to_json
 
     print(to_json(result.summary) if as_json else f"{result!r}\n", end="", flush=True)
     for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        if warning not in said:
+            print(f"warning: {warning}", file=sys.stderr)
 
 
 def _announce(out: Path) -> None:
@@ -56,7 +63,7 @@ def _finish(result: "Result", out: Path | None, force: bool, as_json: bool) -> N
         if out is not None:
             result.save(out, force=force)
     finally:
-        _show(result, as_json)
+        _show(result, as_json, result.scenario.notes)
     if out is not None:
         _announce(out)
 
@@ -94,7 +101,7 @@ def run(
 ) -> None:
     """Solve or load a policy, simulate, and compare with the mean field."""
     result = carma.run(
-        _prepare(scenario, assignments, commuters, out, force),
+        _prepare(scenario, assignments, commuters, out, force, "days", "commuters", *["traces"] * bool(trace)),
         days=days,
         burn_in=burn_in,
         replications=replications,
@@ -186,7 +193,7 @@ def design(
 ) -> None:
     """Search for a better redistribution rule."""
     result = carma.design(
-        _prepare(scenario, assignments, commuters, out, force),
+        _prepare(scenario, assignments, commuters, out, force, "days", "commuters", "design"),
         search_cap=search_cap,
         evaluations=evaluations,
         minutes=minutes,

@@ -112,4 +112,5 @@ class Decision:
         """The daily cost that a best response would save, over the table's own distribution."""
         own = self.values(table)
         best = self.best_values(own[1])
-        return max(0.0, self.daily_value(own, table.distribution) - self.daily_value(best, table.distribution))
+        saving = self.daily_value(own, table.distribution) - self.daily_value(best, table.distribution)
+        return float(np.maximum(saving, 0.0))  # unlike max, this keeps a NaN

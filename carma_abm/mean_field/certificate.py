@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from carma_abm.errors import InputError
 from carma_abm.mean_field.best_response import Decision
 from carma_abm.mean_field.market import Market, market_of
@@ -46,7 +48,8 @@ def examine(scenario: Scenario, policy: Policy) -> tuple[Certificate, Market]:
     cohorts = [cohort for cohort in cohorts_of(scenario) if cohort.share > 0]
     market = market_of(scenario, cohorts, policy._tables)
     cap = scenario.karma.cap
-    exploitability = drift = edge_mass = karma = adopters = 0.0
+    exploitability, drift, edge_mass = [0.0], [0.0], [0.0]
+    karma = adopters = 0.0
     seen = set()
     for cohort in cohorts:
         table = policy._tables[cohort.name]
@@ -54,14 +57,20 @@ def examine(scenario: Scenario, policy: Policy) -> tuple[Certificate, Market]:
             karma, adopters = karma + cohort.share * table.mean_karma, adopters + cohort.share
             if table.top != cap and scenario.road.fast_capacity > 0:
                 edge = table.top if cap is None else min(table.top, cap + 1)
-                edge_mass = max(edge_mass, float(table.distribution[edge:].sum()))
+                edge_mass.append(table.distribution[edge:].sum())
         if (problem := (id(table), cohort.problem)) not in seen:
             seen.add(problem)
             decision = Decision(cohort, market.odds(cohort), table.top)
-            exploitability = max(decision.exploitability(table), exploitability)
-            drift = max(decision.drift(table), drift)
-    karma_error = abs(karma / adopters - scenario.karma.average) if adopters else 0.0
-    return Certificate(exploitability, TOLERANCE * scenario.no_control_cost, drift, karma_error, edge_mass), market
+            exploitability.append(decision.exploitability(table))
+            drift.append(decision.drift(table))
+    certificate = Certificate(  # np.max keeps a NaN, which then fails its check
+        exploitability=float(np.max(exploitability)),
+        tolerance=TOLERANCE * scenario.no_control_cost,
+        drift=float(np.max(drift)),
+        karma_error=abs(karma / adopters - scenario.karma.average) if adopters else 0.0,
+        edge_mass=float(np.max(edge_mass)),
+    )
+    return certificate, market
 
 
 def certify(scenario: Scenario, policy: Policy) -> Certificate:
@@ -69,5 +78,5 @@ def certify(scenario: Scenario, policy: Policy) -> Certificate:
     policy = adapt(policy, scenario)
     for cohort in cohorts_of(scenario):
         if cohort.share > 0 and cohort.name not in policy._tables:
-            raise InputError(f"types.name: the policy has no type {cohort.name!r}; give one for every type")
+            raise InputError(f"types.name: the policy has no type {scenario.describe(cohort.name)}; give one for each")
     return examine(scenario, policy)[0]

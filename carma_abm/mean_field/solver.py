@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
-from carma_abm.errors import HoardingError, NotCertifiedError
+from carma_abm.errors import HoardingError, NotCertifiedError, listed
 from carma_abm.mean_field.certificate import EDGE_MASS, TOLERANCE, Certificate, examine
 from carma_abm.mean_field.equations import Equations, Point, distinct_problems
 from carma_abm.mean_field.market import Market
@@ -131,8 +131,9 @@ class _Search:
         names = [c.name for c, face in zip(self.cohorts, self.faces, strict=True) if face in guilty and c.share]
         if names:
             raise HoardingError(
-                f"type {', '.join(map(repr, names))} hoards karma: it receives grants but never pays, and so "
-                f"drains everyone else. Set a cap, such as karma.cap = {3 * self.scenario.karma.average}"
+                f"type {listed(map(self.scenario.describe, names), 3)} hoards karma: it receives grants but "
+                f"never pays, and so drains everyone else. "
+                f"Set a cap, such as karma.cap = {3 * self.scenario.karma.average}"
             )
 
     def _descend(self, route: _Route) -> Equilibrium | None:

@@ -10,7 +10,9 @@ from matplotlib.ticker import MaxNLocator
 from carma_abm.errors import InputError, suggest
 from carma_abm.plots.style import COLOURS, COST, GREY, MARKERS, clock_axis, compare, legend, literal, prepared, required
 from carma_abm.results.result import Result
+from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.cohorts import cohorts_of
+from carma_abm.scenario.fields import whole
 
 _SHOWN = 0.995  # of the karma distribution
 _MOST_TYPES = 8
@@ -52,9 +54,7 @@ def plot_policy(
     if name not in cohorts:
         raise InputError(f"type: the policy has no {name!r}; {suggest(name, cohorts)}")
     table, vot = tables[name], cohorts[name].kind.vot
-    state = int(np.argmax(vot)) if vot_state is None else vot_state
-    if not 0 <= state < len(vot):
-        raise InputError(f"vot_state: use 0 to {len(vot) - 1}; got {state}")
+    state = int(np.argmax(vot)) if vot_state is None else whole(vot_state, "vot_state", 0, len(vot) - 1)
     highest = table.distribution.sum(axis=1).cumsum().searchsorted(_SHOWN)
     rows = (table.vot_state == state) & (table.karma <= highest) & (table.probability > 0.01)
     ax = prepared(ax, "Karma held (credits)", "Departure time (h:mm)")
@@ -73,7 +73,13 @@ def plot_policy(
     ax.set_ylim(times[0] - result.scenario.time.step / 2, times[-1] + result.scenario.time.step / 2)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     clock_axis(ax.yaxis, times.tolist())
-    ax.set_title(f"{literal(name)} at VOT {vot[state]:.3g}; a dot's area is its chance", fontsize=9, loc="left")
+    own = cohorts[name]
+    who = (
+        literal(name)
+        if own.label == name
+        else f"{literal(own.label, 24)} due at {clock_time(own.kind.desired_arrival)},"
+    )
+    ax.set_title(f"{who} at VOT {vot[state]:.3g}; a dot's area is its chance", fontsize=9, loc="left")
     return ax
 
 

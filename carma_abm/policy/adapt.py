@@ -1,10 +1,11 @@
 """Surprises: carrying a policy over to a scenario that it was not made for."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from carma_abm.errors import InputError
+from carma_abm.errors import InputError, listed
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.cohorts import Cohort, cohorts_of
@@ -34,19 +35,22 @@ def _as_non_adopter(parent: Table, cohort: Cohort) -> Table:
     return Table.without_bids(departures / departures.sum(axis=1, keepdims=True), cohort.vot_shares)
 
 
-def _table_for(cohort: Cohort, policy: Policy) -> Table | None:
+def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | None:
     table = policy._tables.get(cohort.name) or policy._tables.get(cohort.kind.name)
     if table is None:
         if cohort.kind.behaviour != "equilibrium":
             return None
+        groups = dict.fromkeys(re.sub(" #[0-9]+", "", name) for name in policy._tables)
         raise InputError(
-            f"types.name: the policy has no type {cohort.name!r}, only {', '.join(map(repr, policy._tables))}; "
+            f"types.name: the policy has no type {scenario.describe(cohort.name)}, only types of {listed(groups)}; "
             "rename the type, or solve without --policy"
         )
+    if not np.isfinite(table.probability.sum() + table.distribution.sum()):
+        raise InputError(f"probability: type {scenario.describe(cohort.name)} needs finite numbers; solve again")
     if table.vots != len(cohort.kind.vot):
         raise InputError(
-            f"types.{cohort.kind.name}.vot: has {len(cohort.kind.vot)} values but the policy has "
-            f"{table.vots} VOT states; make them match, or solve without --policy"
+            f"types.{cohort.kind.name}.vot: {scenario.describe(cohort.name)} has {len(cohort.kind.vot)} "
+            f"values but the policy has {table.vots} VOT states; make them match, or solve without --policy"
         )
     return table if cohort.adopts or table.top == 0 else _as_non_adopter(table, cohort)
 
@@ -55,7 +59,7 @@ def adapt(policy: Policy, scenario: Scenario) -> Policy:
     """`policy` on the scenario's window, with a table for each cohort that follows it."""
     try:
         shift = _shift(policy, scenario)
-        found = {cohort.name: _table_for(cohort, policy) for cohort in cohorts_of(scenario)}
+        found = {cohort.name: _table_for(scenario, cohort, policy) for cohort in cohorts_of(scenario)}
     except InputError as error:
         raise InputError(f"policy {policy.source}: {error}") from None
     tables = {

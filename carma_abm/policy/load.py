@@ -10,9 +10,11 @@ import polars as pl
 from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.errors import InputError, check_format
-from carma_abm.files import StrPath
-from carma_abm.parquet import read_parquet
-from carma_abm.policy.policy import Policy
+from carma_abm.files.folder import recover
+from carma_abm.files.manifest import check_intact, read_manifest
+from carma_abm.files.tables import has_our_notes, read_parquet
+from carma_abm.files.text import StrPath
+from carma_abm.policy.policy import POLICY_FILES, Policy
 from carma_abm.policy.table import Table
 from carma_abm.version import FORMAT
 
@@ -97,7 +99,13 @@ def _table(rows: pl.DataFrame, shares: pl.DataFrame | None, times: Floats, path:
 def load_policy(folder: StrPath) -> Policy:
     """The policy saved in `folder`. Without distribution.parquet, all its states count as equally likely."""
     path = Path(folder) if Path(folder).is_file() else Path(folder, "policy.parquet")
+    recover(path.parent)
     rows, notes = read_parquet(path)
+    for name, stamp in (read_manifest(path.parent) or {}).items():
+        # A policy may be edited with other programs. Their files lack our notes, or differ in size.
+        own = path.parent / name
+        if name in POLICY_FILES and has_our_notes(own) and own.stat().st_size == stamp.size:
+            check_intact(own, stamp)
     rows = _checked(rows, path, ("vot_state", "karma", "departure", "bid", "probability"))
     shares = None
     if (beside := path.with_name("distribution.parquet")).exists():

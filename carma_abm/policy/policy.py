@@ -1,5 +1,6 @@
 """The policy of a whole population."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +9,11 @@ import numpy as np
 import polars as pl
 
 from carma_abm.errors import InputError, suggest
-from carma_abm.files import StrPath
-from carma_abm.parquet import write_parquet
+from carma_abm.files.folder import replacing
+from carma_abm.files.tables import write_parquet
+from carma_abm.files.text import StrPath
 from carma_abm.policy.table import Table
+from carma_abm.scenario.fields import whole
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +61,9 @@ class Policy:
         if type not in self._tables:
             raise InputError(f"the policy has no type {type!r}; {suggest(type, self._tables)}")
         table = self._tables[type]
+        vot_state, karma = whole(vot_state, "vot_state", 0, table.vots - 1), whole(karma, "karma", 0)
+        if not isinstance(draw, numbers.Real) or not 0 <= float(draw) <= 1:
+            raise InputError(f"draw: use a number from 0 to 1; got {draw!r:.60}")
         state = min(karma, table.top) * table.vots + vot_state
         first, end = table.state.searchsorted((state, state + 1))
         row = min(first + table.probability[first:end].cumsum().searchsorted(draw, "right"), end - 1)
@@ -65,5 +71,13 @@ class Policy:
 
     def save(self, folder: StrPath) -> None:
         """Write policy.parquet and distribution.parquet, for `load_policy` and `--policy`."""
-        write_parquet(Path(folder, "distribution.parquet"), self.distribution)
-        write_parquet(Path(folder, "policy.parquet"), self.actions, step=self.step, departures=self.departures)
+        with replacing(Path(folder), keep_others=True) as staging:
+            write_policy(staging, self)
+
+
+POLICY_FILES = ("policy.parquet", "distribution.parquet")
+
+
+def write_policy(folder: Path, policy: Policy) -> None:
+    write_parquet(folder / "distribution.parquet", policy.distribution)
+    write_parquet(folder / "policy.parquet", policy.actions, step=policy.step, departures=policy.departures)

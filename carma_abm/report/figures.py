@@ -5,7 +5,7 @@ import functools
 import io
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,21 @@ from carma_abm.scenario.cohorts import cohorts_of
 
 _SIZE = (5.4, 3.6)  # inches
 _MOST_POLICIES = 4
+_DRAWN_FROM = {
+    "days": ["days"],
+    "commuters": ["spread"],
+    "traces": ["traces"],
+    "learning": ["learning", "exploitability"],
+}
+SWEEP_FIGURES = (
+    "extra-cost",
+    "days-to-recover",
+    *(
+        measure + suffix
+        for measure in ("cost", "queue-delay")
+        for suffix in ("", "-difference", "-heat-map", "-by-type")
+    ),
+)
 _UNDATED = {
     "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
     "pdf": {"CreationDate": None},
@@ -70,9 +85,16 @@ def _policies(result: Result) -> Iterator[Choice]:
         yield (
             "The policy",
             f"policy-{number}",
-            f"When {cohort.name} leave and what they bid, at VOT {cohort.kind.vot[u]:.3g}.",
+            f"When {result.scenario.describe(cohort.name)} leave and what they bid, at VOT {cohort.kind.vot[u]:.3g}.",
             plot,
         )
+
+
+def run_figures(tables: Collection[str]) -> list[str]:
+    """The names of all the figures that a result with these optional tables may get."""
+    names = ["departures", "waits", "thresholds", "grants", "karma", "fairness"]
+    names += [f"policy-{number + 1}" for number in range(_MOST_POLICIES)]
+    return names + [name for table in tables for name in _DRAWN_FROM.get(table, ())]
 
 
 def _of_run(result: Result) -> Iterator[Choice]:

@@ -1,26 +1,22 @@
 """Writing a results folder with its report, and rebuilding the report."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 import polars as pl
 import tomli_w
 
 from carma_abm.errors import InputError
-from carma_abm.files import StrPath, write_atomically
-from carma_abm.parquet import write_parquet
-from carma_abm.report.figures import overview, pictures
+from carma_abm.files.atomic import write_atomically
+from carma_abm.files.folder import replacing
+from carma_abm.files.tables import spreadsheet_csv, write_parquet
+from carma_abm.policy.policy import POLICY_FILES
+from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figures
 from carma_abm.report.page import page_html
 from carma_abm.results.result import Result
-from carma_abm.results.storage import (
-    check_destination,
-    load_result,
-    locked,
-    read_summary,
-    replacing,
-    write_result,
-    write_summary,
-)
+from carma_abm.results.storage import check_destination, load_result, read_summary, write_result, write_summary
 from carma_abm.results.sweep_result import SweepResult, load_sweep
+from carma_abm.scenario.model import Scenario
 
 
 def _write_report(folder: Path, result: Result | SweepResult) -> None:
@@ -32,24 +28,32 @@ def _write_report(folder: Path, result: Result | SweepResult) -> None:
         write_atomically(folder / name, content)
 
 
-def save_result(result: Result, folder: StrPath, force: bool) -> None:
-    check_destination(folder, force)
-    with replacing(Path(folder)) as staging:
-        check_destination(folder, force)  # another run may have finished there meanwhile
-        write_result(staging, result)
+def _report_files(figures: Iterable[str]) -> list[str]:
+    return ["report.html", "comparison.png", *(f"figures/{n}.{kind}" for n in figures for kind in ("svg", "pdf"))]
+
+
+def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables: str) -> None:
+    """Before any work is done. `tables` are those that the command adds to a solve's."""
+    tables += ("learning",) * ("days" in tables and any(kind.behaviour != "equilibrium" for kind in scenario.types))
+    names = [*POLICY_FILES, *(f"{name}.parquet" for name in ("intervals", "karma", *tables))]
+    check_destination(folder, [*names, *_report_files(run_figures(tables))], scenario, force)
+
+
+def check_sweep_destination(folder: Path, scenario: Scenario, force: bool) -> None:
+    names = ["again.toml", "results.parquet", "points.parquet", "points.csv", *_report_files(SWEEP_FIGURES)]
+    check_destination(folder, names, scenario, force)
+
+
+def save_result(result: Result, folder: Path, force: bool) -> None:
+    with replacing(folder) as staging:
+        check_destination(folder, (), result.scenario, force)
+        write_result(staging, folder, result)
         _write_report(staging, result)
-
-
-def spreadsheet_csv(frame: pl.DataFrame) -> str:
-    """CSV that a spreadsheet opens as UTF-8, with an apostrophe before any text that it would run as a formula."""
-    formula = r"^([\s]*[=+\-@]|[\t\r])"
-    frame = frame.with_columns(pl.col(pl.String).str.replace(formula, "'${1}"))
-    return "\ufeff" + frame.write_csv()
 
 
 def save_sweep(sweep: SweepResult, folder: Path, known: dict[str, bytes]) -> None:
     with replacing(folder) as staging:
-        write_summary(staging, sweep.summary, known)
+        write_summary(staging, folder, sweep.summary, known)
         write_atomically(staging / "again.toml", tomli_w.dumps(sweep.summary["study"]["file"]))
         write_parquet(staging / "results.parquet", sweep.results)
         write_parquet(staging / "points.parquet", sweep.points)
@@ -59,9 +63,9 @@ def save_sweep(sweep: SweepResult, folder: Path, known: dict[str, bytes]) -> Non
 
 def rebuild_report(folder: Path) -> None:
     result = load_sweep(folder) if "study" in read_summary(folder) else load_result(folder)
-    with locked(folder):
+    with replacing(folder, keep_others=True) as staging:
         try:
-            _write_report(folder, result)
+            _write_report(staging, result)
         except (AttributeError, LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
             problem = f"{type(error).__name__}: {str(error).splitlines()[0]}"
             raise InputError(f"{folder}: the stored results are damaged ({problem}); run the scenario again") from error

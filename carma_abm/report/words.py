@@ -1,10 +1,11 @@
 """The answer, in plain sentences."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import polars as pl
 
+from carma_abm.errors import listed
 from carma_abm.results.result import Result
 from carma_abm.results.sweep_result import SweepResult, value_text
 
@@ -32,10 +33,6 @@ def _headline(result: Result) -> list[str]:
     return said
 
 
-def _listed(items: Sequence[str]) -> str:
-    return ", ".join(items[:_NAMED]) + (f" and {len(items) - _NAMED} more" if len(items) > _NAMED else "")
-
-
 def _winners(fairness: Mapping[str, Any] | None) -> list[str]:
     if fairness is None or len(fairness["verdict"]) < 2:
         return []
@@ -50,7 +47,7 @@ def _winners(fairness: Mapping[str, Any] | None) -> list[str]:
         )
         if labels:
             amounts = [t if verdict == "no change" else f"{t} (by {abs(fairness['gain'][t]):.2f})" for t in labels]
-            said.append(f"{opening}: {_listed(amounts)}.")
+            said.append(f"{opening}: {listed(amounts)}.")
     equity = (
         "Costs are equal across types."
         if fairness["equitable"]
@@ -148,4 +145,4 @@ def sweep_findings(sweep: SweepResult) -> list[str]:
     losers = sweep.points.drop_nulls("type").filter(pl.col("cost_low") > pl.col("no_control_on_grid_cost") * 1.001)
     worst = losers.group_by("type", maintain_order=True).agg(loss.max(), pl.len()).rows()
     named = [f"{name} (by up to {most:.2f}, at {count} of the points)" for name, most, count in worst]
-    return [*said, f"Worse off than with no control on the grid: {_listed(named) or 'no type, at any point'}."]
+    return [*said, f"Worse off than with no control on the grid: {listed(named) or 'no type, at any point'}."]

@@ -12,7 +12,7 @@ from carma_abm.results.blocks import benchmark_blocks, mean_field_block, most_ex
 from carma_abm.results.instability import instability_warning
 from carma_abm.results.result import Result
 from carma_abm.results.shocks import shock_entries
-from carma_abm.results.window import off_grid_warnings, short_window_warnings
+from carma_abm.results.window import no_queue_warnings, off_grid_warnings, short_window_warnings
 from carma_abm.scenario.cohorts import cohorts_of
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.recorder import Record
@@ -91,9 +91,8 @@ def assemble(
     records = simulation.records if simulation else []
     policy = given or (equilibrium.policy if equilibrium else None)
     intervals = frames.intervals_frame(scenario, equilibrium, records)
-    said += short_window_warnings(
-        scenario, intervals["mean_field_wait" if equilibrium else "simulated_wait"].to_numpy()
-    )
+    wait = intervals["mean_field_wait" if equilibrium else "simulated_wait"].to_numpy()
+    said += short_window_warnings(scenario, wait) + no_queue_warnings(scenario, wait)
     said += simulated.frozen_warning(equilibrium, records) if records else []
     summary: dict[str, Any] = {
         "format": FORMAT,

@@ -1,11 +1,12 @@
 """What `run` and `solve` return."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from carma_abm.files import StrPath
+from carma_abm.files.text import StrPath
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.model import Scenario
 
@@ -52,7 +53,7 @@ class Result:
         """Write the results folder, report included. Earlier results are replaced only with `force`."""
         from carma_abm.report.folder import save_result
 
-        save_result(self, folder, force)
+        save_result(self, Path(folder), force)
 
     def __repr__(self) -> str:
         from carma_abm.report.text import describe

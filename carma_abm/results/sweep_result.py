@@ -7,8 +7,8 @@ from typing import Any
 import polars as pl
 
 from carma_abm.errors import InputError
-from carma_abm.files import StrPath
-from carma_abm.parquet import read_parquet
+from carma_abm.files.tables import read_parquet
+from carma_abm.files.text import StrPath
 from carma_abm.results.storage import read_summary
 
 

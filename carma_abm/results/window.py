@@ -39,3 +39,15 @@ def short_window_warnings(scenario: Scenario, wait: Floats) -> list[str]:
         f"The window from {times[0]:g} to {times[-1]:g} cuts the rush short: some commuters would rather leave "
         f"outside it. Move {' and '.join(keys)} outwards."
     ]
+
+
+def no_queue_warnings(scenario: Scenario, wait: Floats) -> list[str]:
+    """A capacity per hour, read as one per minute, is the usual cause."""
+    if wait.max() > 1e-3 * scenario.time.step:
+        return []
+    capacity = scenario.road.fast_capacity + scenario.road.slow_capacity
+    return [
+        f"Nobody queues, so karma has nothing to improve: the road takes {capacity * scenario.time.step:,.0f} vehicles "
+        f"in each time.step, for {scenario.commuters:,} commuters. Capacities are in vehicles per minute; "
+        "if yours are per hour, divide them by 60."
+    ]

@@ -3,14 +3,14 @@
 import datetime
 import re
 
-from carma_abm.files import WrittenFloat
+from carma_abm.files.text import WrittenFloat
 
 _CLOCK = re.compile(r"(\d{1,2})(?:[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?\s?m\.?)?", re.I)
 _CLOCK_OR_DECIMAL = re.compile(r"([01]?\d|2[0-3])[.,]([0-5]\d)")
 
 
 def to_minutes(value: object) -> object:
-    """Minutes after midnight for a clock time. Anything else is left for the caller to check."""
+    """Minutes after midnight for a clock time, which may run on past 24:00. Anything else is left as it is."""
     if isinstance(value, datetime.time):
         return value.hour * 60 + value.minute + value.second / 60
     text = value.spelling if isinstance(value, WrittenFloat) else value
@@ -28,7 +28,7 @@ def to_minutes(value: object) -> object:
     if match:
         hour, minute = int(match[1]), int(match[2] or 0)
         second = float((match[3] or "0").replace(",", "."))
-        if minute < 60 and second < 60 and (1 <= hour <= 12 if match[4] else hour <= 24):
+        if minute < 60 and second < 60 and (1 <= hour <= 12 if match[4] else hour < 48):
             if match[4]:
                 hour = hour % 12 + (12 if match[4].lower() == "p" else 0)
             return hour * 60 + minute + second / 60

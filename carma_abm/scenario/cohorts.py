@@ -63,7 +63,7 @@ def labels_of(cohorts: Sequence[Cohort]) -> tuple[list[str], Ints]:
     return labels, np.array([labels.index(cohort.label) for cohort in cohorts])
 
 
-def _largest_remainder(shares: Floats, total: int) -> Ints:
+def largest_remainder(shares: Floats, total: int) -> Ints:
     exact = (shares / shares.sum() * total).round(6)
     counts = np.floor(exact).astype(np.int64)
     counts[np.argsort((counts - exact).round(6), kind="stable")[: total - counts.sum()]] += 1
@@ -72,7 +72,7 @@ def _largest_remainder(shares: Floats, total: int) -> Ints:
 
 def head_counts(scenario: Scenario, cohorts: Sequence[Cohort], non_adopters: float) -> Ints:
     """Commuters per cohort. The last of each type opt out, so a higher rate only adds to them."""
-    sizes = _largest_remainder(np.array([kind.share for kind in scenario.types]), scenario.commuters)
+    sizes = largest_remainder(np.array([kind.share for kind in scenario.types]), scenario.commuters)
     size_of = {kind.name: int(size) for kind, size in zip(scenario.types, sizes, strict=True)}
     counts = []
     for cohort in cohorts:

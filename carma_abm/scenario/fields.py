@@ -1,9 +1,11 @@
 """The kinds of value that settings files hold, and plain-language errors about them."""
 
+import math
 import typing
 from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from carma_abm import limits
@@ -11,6 +13,28 @@ from carma_abm.errors import InputError, suggest
 from carma_abm.scenario.clock import to_minutes
 
 M = TypeVar("M", bound=BaseModel)
+
+
+def plain(value: Any) -> Any:
+    """`value` with NumPy's numbers and arrays, wherever they are in it, turned into Python's."""
+    if isinstance(value, np.floating):
+        return float(str(value))  # a 32-bit 0.2 stays 0.2
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        return list(map(plain, value)) if value.ndim else plain(value[()])
+    if type(value) is dict:
+        return {key: plain(item) for key, item in value.items()}
+    return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
+
+
+def whole(value: Any, key: str, least: int, most: float = math.inf) -> int:
+    """For an argument that no `Section` checks."""
+    value = plain(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most or value % 1 != 0:
+        span = f"{least} or more" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{key}: use a whole number{',' * (most == math.inf)} {span}; got {value!r:.60}")
+    return int(value)
 
 
 def _not_boolean(value: object) -> object:
@@ -97,6 +121,6 @@ def explain(root: type[BaseModel], error: ValidationError) -> InputError:
 
 def validated(model: type[M], data: dict[str, Any]) -> M:
     try:
-        return model.model_validate(data)
+        return model.model_validate(plain(data))
     except ValidationError as error:
         raise explain(model, error) from None

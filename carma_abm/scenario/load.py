@@ -1,14 +1,18 @@
 """Scenarios from presets and TOML files."""
 
+import os
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from carma_abm.errors import InputError, check_format, suggest
-from carma_abm.files import StrPath, parse_toml, read_toml
+from carma_abm.files.text import StrPath, parse_toml, read_toml
+from carma_abm.scenario.fields import plain
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.overrides import apply_overrides
+from carma_abm.scenario.population import with_population
+from carma_abm.scenario.population.survey import is_survey_key, survey_of
 from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.version import FORMAT
 
@@ -45,7 +49,7 @@ def anchored(key: str, value: Any, folder: Path) -> Any:
     """`value`, with the files that it names taken as relative to `folder`."""
     if isinstance(value, list):
         return [anchored(key, item, folder) for item in value]
-    if isinstance(value, dict):
+    if isinstance(value, dict) and not is_survey_key(key):
         return {name: anchored(name, item, folder) for name, item in value.items()}
     if key == "population" and isinstance(value, str | Path):
         return located(str(value), folder)
@@ -71,6 +75,9 @@ def _build(keys: dict[str, Any], changes: dict[str, Any], preset: bool) -> Scena
     if "population" in keys and keys.keys() & {"commuters", "types"}:
         raise InputError("population: it takes the place of commuters and [[types]]; remove those")
     population = changes.pop("population", keys.pop("population", None))
+    reading = {key: changes.pop(key) for key in list(changes) if is_survey_key(key)}
+    if population is None and (reading or "survey" in keys):
+        raise InputError('survey: it says how to read a population file; add one, as population = "people.csv"')
     if "behaviour" in keys:
         default = keys.pop("behaviour")
         if isinstance(keys.get("types"), list):
@@ -78,14 +85,19 @@ def _build(keys: dict[str, Any], changes: dict[str, Any], preset: bool) -> Scena
         else:
             changes = {"behaviour": default} | changes
     if population is not None:
-        from carma_abm.scenario.population import with_population
-
+        survey = survey_of(keys.pop("survey", {}), reading)
         if preset:  # its road and window were made for its own commuters
             keys.pop("road", None)
             if keys.get("redistribution", {}).get("rule", "uniform") == "uniform":
                 keys["time"] = {"step": keys["time"]["step"]}
-        keys = with_population(keys, changes, population)
+        keys = with_population(keys, changes, population, survey)
     return Scenario(**apply_overrides(keys, changes, Scenario))
+
+
+def checked_changes(changes: Any) -> dict[str, Any]:
+    if not isinstance(changes or {}, Mapping) or not all(isinstance(key, str) for key in changes or {}):
+        raise InputError(f'changes: needs a dict, such as {{"karma.cap": 20}}; got {changes!r:.60}')
+    return dict(plain(dict(changes or {})))
 
 
 def load_scenario(
@@ -98,9 +110,12 @@ def load_scenario(
     """
     if isinstance(source, Scenario) and not changes and commuters is None:
         return source
+    if not isinstance(source, Scenario | str | os.PathLike):
+        raise InputError(f"scenario: needs a preset's name, a file or a Scenario; got {source!r:.60}")
+    changes = checked_changes(changes)
     keys = _read(source)
     try:
-        scenario = _build(keys, anchored("", dict(changes or {}), Path()), source in PRESETS)
+        scenario = _build(keys, anchored("", changes, Path()), source in PRESETS)
         return scenario if commuters is None else scenario.resized(commuters)
     except InputError as error:
         if isinstance(source, Scenario):

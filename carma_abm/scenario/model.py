@@ -1,5 +1,6 @@
 """The scenario: one validated, immutable description of a road and its commuters."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -8,14 +9,15 @@ import tomli_w
 from pydantic import Field, ValidationError, model_validator
 
 from carma_abm import limits
-from carma_abm.errors import InputError
 from carma_abm.scenario.chain import normalised
-from carma_abm.scenario.fields import Fraction, Section, Whole, explain
+from carma_abm.scenario.clock import clock_time
+from carma_abm.scenario.fields import Fraction, Section, Whole, explain, plain, whole
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.overrides import apply_overrides
 from carma_abm.scenario.sections import CommuterType, Disruption, Karma, Learning, Penalties, Redistribution, Road, Time
 
 NON_ADOPTERS = ":non-adopters"
+READING = "Population: "  # opens the note on what was read from a population file
 
 
 class Scenario(Section):
@@ -38,9 +40,19 @@ class Scenario(Section):
 
     def __init__(self, /, **keys: Any) -> None:
         try:
-            super().__init__(**keys)
+            super().__init__(**plain(keys))
         except ValidationError as error:
             raise explain(Scenario, error) from None
+
+    def _content(self) -> tuple[Any, ...]:
+        return tuple(value for name, value in self if name != "notes")
+
+    def __eq__(self, other: object) -> bool:
+        """Notes say where a scenario came from, not what it is."""
+        return isinstance(other, Scenario) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
 
     @model_validator(mode="after")
     def _types_are_consistent(self) -> Self:
@@ -84,14 +96,23 @@ class Scenario(Section):
         rush = self.commuters / (self.road.fast_capacity + self.road.slow_capacity)
         return early * late / (early + late) * rush / 60
 
+    def describe(self, name: str) -> str:
+        """A type's name for a message. One that was numbered from a population file comes with who it is."""
+        kind = next((kind for kind in self.types if name in (kind.name, kind.name + NON_ADOPTERS)), None)
+        if kind is None or not re.search(r" #\d+$", kind.name):
+            return repr(name)
+        return (
+            f"{name!r} ({round(kind.share * self.commuters):,} commuters who want to arrive at "
+            f"{clock_time(kind.desired_arrival)}, with VOT {' or '.join(f'{vot:.3g}' for vot in kind.vot)})"
+        )
+
     def replace(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with some keys changed, as `--set` does: `scenario.replace({"karma.cap": 20})`."""
         return Scenario(**apply_overrides(self.model_dump(mode="json", exclude_none=True), changes, Scenario))
 
     def resized(self, commuters: int) -> "Scenario":
         """A copy with this many commuters, and every capacity scaled in proportion."""
-        if not isinstance(commuters, int) or not 1 <= commuters <= limits.COMMUTERS:
-            raise InputError(f"commuters: use a whole number from 1 to {limits.COMMUTERS:,}; got {commuters}")
+        commuters = whole(commuters, "commuters", 1, limits.COMMUTERS)
         keys = self.model_dump(mode="json", exclude_none=True)
         for table in (keys["road"], *keys["disruptions"]):
             for lane in Road.model_fields.keys() & table.keys():

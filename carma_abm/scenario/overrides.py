@@ -8,8 +8,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from carma_abm.errors import InputError, suggest
-from carma_abm.files import parse_toml
-from carma_abm.scenario.fields import keyword, section_in
+from carma_abm.files.text import parse_toml
+from carma_abm.scenario.fields import keyword, plain, section_in
 from carma_abm.scenario.sections import RULE_KEYS
 
 _ALTERNATIVES = {"probabilities": "transition", "transition": "probabilities"}
@@ -56,7 +56,9 @@ def _set(keys: dict[str, Any], key: str, value: Any, root: type[BaseModel]) -> N
         sections = {name: section_in(field.annotation) for name, field in root.model_fields.items()}
         nested = [f"{name}.{leaf}" for name, s in sections.items() if s for leaf in s.model_fields]
         same_leaf = [known for known in nested if known.endswith(f".{key}")]
-        raise InputError(f"{key}: unknown key; {suggest([*same_leaf, key][0], [*sections, *nested])}")
+        raise InputError(
+            f"{key}: unknown key; {suggest([*same_leaf, key][0], [*sections, *nested, 'population', 'survey'])}"
+        )
     if not rest:
         keys[head] = value
         return
@@ -87,7 +89,7 @@ def apply_overrides(keys: dict[str, Any], changes: Mapping[str, Any], root: type
     """A copy of a scenario's keys with `changes` made. Values are checked later, with the rest."""
     keys = copy.deepcopy(keys)
     for key, value in changes.items():
-        _set(keys, key, copy.deepcopy(value), root)
+        _set(keys, key, copy.deepcopy(plain(value)), root)
     picks = [match for key in changes if (match := re.fullmatch(r"types[.\[](.+?)\]?\.share", key))]
     if picks:
         _rebalance(keys["types"], {id(t) for m in picks for t in _chosen(keys["types"], m[1], m[0])})

@@ -12,7 +12,8 @@ from carma_abm.errors import suggest
 from carma_abm.scenario.chain import normalised, stationary_distribution
 from carma_abm.scenario.fields import Cap, Fraction, Minutes, NotNegative, Number, Positive, Section, Whole, keyword
 
-LEARNERS = ("actor-critic", "day-to-day", "pacing")
+TABLE_LEARNERS = ("actor-critic", "day-to-day")
+LEARNERS = (*TABLE_LEARNERS, "pacing")
 BEHAVIOURS = ("equilibrium", *LEARNERS)
 RULE_KEYS = {"uniform": (), "v-shaped": ("lowest_at", "edge_multiplier"), "weights": ("weights",)}
 

@@ -1,15 +1,15 @@
 """How long and how often to simulate, and what to keep."""
 
-import os
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from carma_abm import limits
+from carma_abm.machine import check_memory, cores
 from carma_abm.scenario.cohorts import cohorts_of, labels_of
 from carma_abm.scenario.fields import Section, Whole, validated
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import custom_behaviour
+from carma_abm.scenario.sections import TABLE_LEARNERS, custom_behaviour
 
 Days = Annotated[Whole, Field(ge=1, le=limits.DAYS)]
 BurnIn = Annotated[Whole, Field(ge=0, le=limits.DAYS)]
@@ -18,10 +18,6 @@ Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
 
 _BURN_IN, _LEARNERS_BURN_IN = 1000, 18_000
 _PER_COMMUTER_ROWS = 1_000_000
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Settings(Section):
@@ -45,13 +41,13 @@ def _check_size(scenario: Scenario, settings: Settings) -> None:
     traces = runs * max(settings.days, 512) * min(settings.trace, size) * 200
     crowds = min(runs, settings.threads) * size * 32 + runs * size * 100 * settings.per_commuter
     needs = {"days x replications": daily, "trace x days x replications": traces, "commuters x replications": crowds}
-    limits.check_memory(sum(needs.values()), max(needs, key=lambda keys: needs[keys]))
+    check_memory(sum(needs.values()), max(needs, key=lambda keys: needs[keys]))
 
 
 def settings_for(scenario: Scenario, **given: Any) -> Settings:
     """Checked settings. Those given as None get a default that suits the scenario."""
     given = {key: value for key, value in given.items() if value is not None}
-    if any(kind.behaviour in ("actor-critic", "day-to-day") for kind in scenario.types):
+    if any(kind.behaviour in TABLE_LEARNERS for kind in scenario.types):
         given.setdefault("burn_in", _LEARNERS_BURN_IN)
     settings = validated(Settings, given)
     if "per_commuter" not in given:

@@ -12,11 +12,13 @@ import polars as pl
 from carma_abm.api import run
 from carma_abm.arrays import Floats
 from carma_abm.errors import InputError, NotCertifiedError
+from carma_abm.machine import use_polars
 from carma_abm.mean_field.solver import find_equilibrium
 from carma_abm.progress import bar
 from carma_abm.results.blocks import grid_block, mean_field_block
 from carma_abm.results.fairness import across_types
 from carma_abm.results.result import Result
+from carma_abm.scenario.fields import whole
 from carma_abm.scenario.grid import grant_weights
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
@@ -129,9 +131,11 @@ def design(
     The search stops after `evaluations` rules or `minutes`, whichever comes first. The result is a
     run of the winning scenario; `summary["design"]` says how it was found and whether `learners` reach it.
     """
+    use_polars()
     scenario = load_scenario(scenario).replace({"behaviour": "equilibrium"})
-    if evaluations < 1 or not minutes > 0:
-        raise InputError("evaluations, minutes: both must be above 0")
+    evaluations = whole(evaluations, "evaluations", 1)
+    if not minutes > 0:
+        raise InputError(f"minutes: use a number above 0; got {minutes}")
     counts: dict[str, Any] = {"days": days, "burn_in": burn_in, "replications": replications, "threads": threads}
     seed = settings_for(scenario, seed=seed, **counts).seed
     with open_workers(workers, scheduler) as pool:

@@ -1,67 +1,112 @@
-"""A sweep's finished work on disk, so that it can go on where it stopped."""
+"""A sweep's finished work on disk, so that it can go on where it stopped.
 
+Each file carries a checksum of its own, which tells finished work from a damaged file, or one of the user's.
+"""
+
+import contextlib
+import itertools
 import json
-import shutil
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from carma_abm.errors import InputError
-from carma_abm.files import write_atomically, writing
+from carma_abm.files.atomic import write_atomically, writing
+from carma_abm.files.folder import check_free
+from carma_abm.files.manifest import stamp_of
+from carma_abm.files.tables import has_our_notes
 from carma_abm.mean_field.solver import Hint
 from carma_abm.policy.load import load_policy
-from carma_abm.results.storage import check_destination
+from carma_abm.policy.policy import POLICY_FILES, write_policy
+from carma_abm.studies.study import digest
 from carma_abm.studies.tasks import Solved
 
-_PREFIX = "study-"
+_STUDIES = "study-" + "[0-9a-f]" * 20
+
+
+def _content(path: Path) -> dict[str, Any] | None:
+    with contextlib.suppress(AttributeError, LookupError, OSError, RecursionError, TypeError, ValueError):
+        content = json.loads(path.read_bytes())
+        if content.pop("checksum") == digest(content):
+            return dict(content)
+    return None
+
+
+def _is_ours(path: Path) -> bool:
+    """Version 0.1 wrote no checksums, and marked a finished study with an empty file."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    if path.name in POLICY_FILES:
+        return has_our_notes(path)
+    if path.suffix != ".json":
+        return path.name == "finished" and not path.stat().st_size
+    with contextlib.suppress(RecursionError, TypeError, ValueError):
+        content = json.loads(text := path.read_text(encoding="utf-8"))
+        unchecked = "reason" in content and "checksum" not in content
+        return text == json.dumps(content) and (unchecked or _content(path) is not None)
+    return False
+
+
+def _clear(study: Path) -> None:
+    for path in [*sorted(study.rglob("*"), reverse=True), study]:
+        if _is_ours(path):
+            path.unlink()
+        elif path.is_dir() and not path.is_symlink() and not any(path.iterdir()):
+            path.rmdir()
 
 
 class Store:
     """Work is filed under the study's fingerprint, so that two studies can never mix."""
 
     def __init__(self, folder: Path, fingerprint: str, force: bool) -> None:
-        self.root = folder / "points" / f"{_PREFIX}{fingerprint}"
-        others = [path for path in self.root.parent.glob(f"{_PREFIX}*") if path != self.root]
+        self.root = folder / "points" / f"study-{fingerprint}"
+        check_free(folder, [f"points/{self.root.name}/equilibria/any"])
+        studies = (path for path in self.root.parent.glob(_STUDIES) if path != self.root)
+        others = [study for study in studies if any(map(_is_ours, study.rglob("*")))]
         if others and not force:
             raise InputError(
                 f"--out {folder}: it holds another study: the study file, an input file or carma-abm has changed. "
                 "Add --force to start again, or name another folder"
             )
-        if not self.root.exists():
-            check_destination(folder, force)
         # With --force an unfinished study still resumes, so that the same command always does.
         with writing(folder):
-            for path in others + [self.root] * (force and (self.root / "finished").exists()):
-                shutil.rmtree(path)
-            self.root.mkdir(parents=True, exist_ok=True)
+            for study in others + [self.root] * (force and self.read("equilibria/finished") is not None):
+                _clear(study)
+
+    def _places(self, name: object, suffix: str = ".json") -> Iterator[Path]:
+        """A file that is not as we wrote it stays where it is, and the work goes under the next name."""
+        yield self.root / f"{name}{suffix}"
+        yield from (self.root / f"{name}~{count}{suffix}" for count in itertools.count(1))
 
     def read(self, name: object) -> Any:
         """None if it is not there, or is damaged and must be done again."""
-        try:
-            return json.loads((self.root / f"{name}.json").read_bytes())
-        except (OSError, ValueError):
-            return None
+        return next(filter(None, map(_content, itertools.takewhile(os.path.lexists, self._places(name)))), None)
 
     def write(self, name: object, content: dict[str, Any]) -> None:
-        write_atomically(self.root / f"{name}.json", json.dumps(content))
+        path = next(path for path in self._places(name) if not os.path.lexists(path) or _content(path))
+        write_atomically(path, json.dumps(content | {"checksum": digest(content)}))
 
     def read_solved(self, key: str) -> Solved | None:
         if (stored := self.read(f"equilibria/{key}")) is None:
             return None
         if stored["reason"]:
-            return Solved(reason=stored["reason"])
-        try:
-            policy = load_policy(self.root / "equilibria" / key)
-        except InputError:
+            return Solved(reason=stored["reason"], time_limit=stored["time_limit"])
+        folder = self.root / "equilibria" / stored["folder"]
+        if [list(stamp_of(folder / name) or ()) for name in POLICY_FILES] != stored["stamps"]:
             return None
-        return Solved(policy, Hint(np.array(stored["unknowns"]), stored["top"]))
+        return Solved(load_policy(folder), Hint(np.array(stored["unknowns"]), stored["top"]))
 
     def write_solved(self, key: str, solved: Solved) -> None:
-        if solved.policy:
-            solved.policy.save(self.root / "equilibria" / key)
-        hint = {"unknowns": solved.hint.unknowns.tolist(), "top": solved.hint.top} if solved.hint else {}
-        self.write(f"equilibria/{key}", {"reason": solved.reason} | hint)
+        content: dict[str, Any] = {"reason": solved.reason, "time_limit": solved.time_limit}
+        if solved.policy and solved.hint:
+            folder = next(path for path in self._places(f"equilibria/{key}", "") if not os.path.lexists(path))
+            write_policy(folder, solved.policy)
+            content |= {"folder": folder.name, "stamps": [stamp_of(folder / name) for name in POLICY_FILES]}
+            content |= {"unknowns": solved.hint.unknowns.tolist(), "top": solved.hint.top}
+        self.write(f"equilibria/{key}", content)
 
     def finish(self) -> None:
-        write_atomically(self.root / "finished", "")
+        self.write("equilibria/finished", {"reason": None})

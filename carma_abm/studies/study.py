@@ -15,14 +15,15 @@ from pydantic import field_validator
 from carma_abm import limits
 from carma_abm.behaviours.cast import check_behaviours
 from carma_abm.errors import InputError, check_format
-from carma_abm.files import StrPath, read_toml
+from carma_abm.files.text import StrPath, read_toml
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
 from carma_abm.results.storage import behaviour_files
-from carma_abm.scenario.fields import Section, Whole, validated
+from carma_abm.scenario.fields import Section, Whole, plain, validated
 from carma_abm.scenario.grid import rush_bounds, snapped_window
 from carma_abm.scenario.load import PRESETS, anchored, load_scenario, located
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.population.survey import is_survey_key
 from carma_abm.simulation.settings import BurnIn, Days, Replications, Seed, settings_for
 from carma_abm.version import FORMAT, __version__
 
@@ -70,19 +71,19 @@ class Study(Section):
             if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
                 raise ValueError(f'"{key}" needs a list with at least one value, such as [1, 2]; got {values!r:.60}')
         limits.check(math.prod(map(len, vary.values())), limits.SWEEP_POINTS, " x ".join(vary), "points")
-        return {key: values.tolist() if hasattr(values, "tolist") else list(values) for key, values in vary.items()}
+        return {key: plain(list(values)) for key, values in vary.items()}
 
 
 def read_study(source: StrPath | Mapping[str, Any], overrides: Mapping[str, Any]) -> Study:
     """Paths in a file are relative to it. `overrides` replace its keys, except that `set` adds to its own."""
     folder = Path() if isinstance(source, Mapping) else Path(source).parent
-    keys = dict(source) if isinstance(source, Mapping) else read_toml(Path(source))
+    keys = plain(dict(source)) if isinstance(source, Mapping) else read_toml(Path(source))
     check_format(keys.pop("format", FORMAT), source)
     keys = anchored("", keys, folder)
     for key, keywords in (("scenario", PRESETS), ("policy", ("base",))):
         if isinstance(keys.get(key), str | Path) and keys[key] not in keywords:
             keys[key] = located(str(keys[key]), folder)
-    extra = anchored("", dict(overrides.get("set") or {}), Path())
+    extra = anchored("", plain(dict(overrides.get("set") or {})), Path())
     keys |= {key: value for key, value in overrides.items() if value is not None and key != "set"}
     study = validated(Study, keys)
     return study.model_copy(update={"set": study.set | extra})
@@ -113,6 +114,7 @@ class Plan:
         self.base = self.scenario({})
         self.policy = load_policy(study.policy) if study.policy not in (None, "base") else None
         self.files: dict[str, bytes] = {}  # behaviour files, read once, by path
+        self.notes: dict[str, None] = {}  # on each distinct population that was read
         self.equilibria: list[str] = []  # each point's mean-field key
         counts = study.model_dump(include={"days", "burn_in", "replications", "seed"})
         counts |= {"threads": threads, "per_commuter": False, "diagnostics": False}
@@ -137,6 +139,7 @@ class Plan:
         check_behaviours(scenario)
         keys = scenario.to_dict()
         files = behaviour_files(keys, self.files)
+        self.notes |= dict.fromkeys(scenario.notes)
         return digest(keys, files)
 
     def restated(self) -> dict[str, Any]:
@@ -161,14 +164,14 @@ class Plan:
             point = ", ".join(f"{key} = {value!r}" for key, value in changes.items())
             raise InputError(f"vary: at {point}: {error}") from None
 
-    def _load(self, population: str | None) -> Scenario:
-        return load_scenario(self.study.scenario, self.study.set | ({"population": population} if population else {}))
+    def _load(self, reading: str) -> Scenario:
+        return load_scenario(self.study.scenario, self.study.set | json.loads(reading))
 
     def _stated(self, changes: Mapping[str, Any]) -> Scenario:
         changes = dict(changes)
         size = changes.pop(RESIZE, self.study.resize)
-        loaded = self._loaded(str(changes.pop("population")) if "population" in changes else None)
-        return load_scenario(loaded, changes, commuters=size)
+        reading = {key: changes.pop(key) for key in list(changes) if key == "population" or is_survey_key(key)}
+        return load_scenario(self._loaded(json.dumps(reading, default=str)), changes, commuters=size)
 
     def _share_a_window(self) -> None:
         if _WINDOW_KEYS & {*self.study.set, *self.study.vary}:

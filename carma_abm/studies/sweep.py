@@ -2,21 +2,26 @@
 
 import contextlib
 import itertools
+import json
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from carma_abm import limits
 from carma_abm.api import checked_time_limit
 from carma_abm.behaviours.cast import needs_equilibrium
 from carma_abm.errors import InputError
-from carma_abm.files import StrPath
+from carma_abm.files.folder import locked
+from carma_abm.files.text import StrPath
+from carma_abm.machine import use_polars
 from carma_abm.mean_field.solver import Hint
 from carma_abm.progress import bar
-from carma_abm.results.storage import behaviour_files, check_destination, locked
+from carma_abm.results.storage import behaviour_files
 from carma_abm.results.sweep_result import SweepResult
 from carma_abm.scenario.cohorts import cohorts_of, labels_of
+from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan, mean_field_key, read_study
@@ -40,7 +45,13 @@ class _Run:
         self.time_limit, self.progress = time_limit, progress
         self.base_key = mean_field_key(plan.base)
         self.shared = {key for key, points in Counter(plan.equilibria).items() if points > 1} | {self.base_key}
-        self.pending = {name for name in (BASE, *range(len(plan.equilibria))) if store.read(name) is None}
+        self.pending = {name for name in (BASE, *range(len(plan.equilibria))) if self._is_due(store.read(name))}
+
+    def _is_due(self, point: dict[str, Any] | None) -> bool:
+        """A failure may have been a passing fault, and a solve may succeed with more time."""
+        if point is None or point["status"] == "failed":
+            return True
+        return bool(point["status"] != "ok" and point["time_limit"] < self.time_limit)
 
     def _pending(self) -> Iterator[tuple[object, Scenario, str]]:
         everything = enumerate(zip(self.plan.points(), self.plan.equilibria, strict=True))
@@ -52,8 +63,10 @@ class _Run:
         def jobs() -> Iterator[Job[str]]:
             seen = set()
             for scenario, key in scenarios:
-                if key not in seen and self.store.read_solved(key) is None:
-                    yield key, (scenario, hint, self.time_limit)
+                if key not in seen:
+                    known = self.store.read_solved(key) or Solved()
+                    if not known.policy and known.time_limit < self.time_limit:
+                        yield key, (scenario, hint, self.time_limit)
                 seen.add(key)
 
         with bar(self.progress, "solving", None, " equilibria") as solves:
@@ -80,12 +93,20 @@ class _Run:
         if self.pending and (self._wanted(self.plan.base) or self.plan.study.policy == "base"):
             self._solve(iter([(self.plan.base, self.base_key)]), None)
         base = self.store.read_solved(self.base_key) or Solved()
-        self._solve(((s, key) for _, s, key in self._pending() if key in self.shared and self._wanted(s)), base.hint)
+        others = self.shared - {self.base_key} if base.policy or base.reason else self.shared
+        self._solve(((s, key) for _, s, key in self._pending() if key in others and self._wanted(s)), base.hint)
         with bar(self.progress, "sweeping", len(self.pending), " points") as points:
             for (name, labels), outcome in self.workers.run(point_task, self._point_jobs(base)):
                 point = outcome if isinstance(outcome, dict) else failure("failed", _crash(outcome))
-                self.store.write(name, point | {"labels": labels})
+                self.store.write(name, point | {"labels": labels, "time_limit": self.time_limit})
                 points.update()
+
+
+def _holds(folder: Path, fingerprint: str) -> bool:
+    """Whether the results in `folder` are this study's own."""
+    with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
+        return bool(json.loads((folder / "summary.json").read_bytes())["study"]["fingerprint"] == fingerprint)
+    return False
 
 
 def sweep(
@@ -105,23 +126,27 @@ def sweep(
     With `out`, each finished point is stored there, and the same call goes on where it stopped.
     Points run in `workers` local processes, or on the Dask cluster at `scheduler`, each on `threads` threads.
     """
+    use_polars()
     try:
-        plan = Plan(read_study(study, overrides or {}), threads)
+        plan = Plan(read_study(study, overrides or {}), threads := whole(threads, "threads", 1, limits.THREADS))
     except InputError as error:
         named = isinstance(study, Mapping) or str(error).startswith(str(study))
         raise (error if named else InputError(f"{study}: {error}")) from None
     limit = checked_time_limit(time_limit)
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="carma-")) if out is None else out)
-        check_destination(folder, force=True)
+        if out is not None:
+            from carma_abm.report.folder import check_sweep_destination, save_sweep
+
+            check_sweep_destination(folder, plan.base, force=True)
         pool = stack.enter_context(open_workers(workers, scheduler, threads))
         stack.enter_context(locked(folder))
         store = Store(folder, plan.fingerprint, force)
+        if out is not None:
+            check_sweep_destination(folder, plan.base, force or _holds(folder, plan.fingerprint))
         _Run(plan, store, pool, limit, progress).finish()
         result = tabulate(plan, store)
         if out is not None:
-            from carma_abm.report.folder import save_sweep
-
             save_sweep(result, folder, plan.files)
             store.finish()
     return result

@@ -7,7 +7,7 @@ from typing import Any
 
 from carma_abm.api import compare, equilibrium_of, given_policy
 from carma_abm.errors import CarmaError, NotCertifiedError
-from carma_abm.files import write_atomically
+from carma_abm.files.atomic import write_atomically
 from carma_abm.mean_field.solver import Equilibrium, Hint, find_equilibrium
 from carma_abm.policy.policy import Policy
 from carma_abm.results.assemble import Simulation
@@ -28,13 +28,17 @@ class Solved:
     policy: Policy | None = None
     hint: Hint | None = None
     reason: str = ""
+    time_limit: float = 0.0  # that the solver gave up under; 0 if it never got to finish
+
+    def error(self, opening: str = "") -> CarmaError:
+        return (NotCertifiedError if self.time_limit else CarmaError)(opening + self.reason)
 
 
 def solve_task(scenario: Scenario, hint: Hint | None, time_limit: float) -> Solved:
     try:
         equilibrium = find_equilibrium(scenario, hint=hint, time_limit=time_limit)
     except NotCertifiedError as error:
-        return Solved(reason=str(error))
+        return Solved(reason=str(error), time_limit=time_limit)
     return Solved(equilibrium.policy, equilibrium.hint)
 
 
@@ -58,7 +62,7 @@ def _equilibrium(task: PointTask, scenario: Scenario) -> Equilibrium:
     if task.solved is None:
         return find_equilibrium(scenario, hint=task.hint, time_limit=task.time_limit)
     if task.solved.policy is None:
-        raise NotCertifiedError(task.solved.reason)
+        raise task.solved.error()
     return equilibrium_of(scenario, given_policy(task.solved.policy, scenario), task.time_limit)
 
 
@@ -90,7 +94,7 @@ def _report(
 
 def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     if task.surprise and task.surprise.policy is None:
-        raise NotCertifiedError(f"the base scenario has no policy: {task.surprise.reason}")
+        raise task.surprise.error("the base scenario has no policy: ")
     given = given_policy(task.surprise.policy if task.surprise else None, scenario)
     equilibrium, simulation, reason = compare(
         scenario, task.settings, given, lambda: _equilibrium(task, scenario), task.mean_field, progress=False

@@ -6,13 +6,14 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any, TypeVar
 
 from carma_abm import limits
 from carma_abm.errors import CarmaError, InputError, missing_extra
-from carma_abm.simulation.settings import cores
+from carma_abm.machine import cores
+from carma_abm.scenario.fields import whole
 from carma_abm.version import __version__
 from carma_abm.waiting import next_done
 
@@ -41,6 +42,7 @@ class Workers:
     """Local processes. They are started afresh, never forked, and need no `__main__` guard."""
 
     _busy = False
+    _death: type[BaseException] = BrokenExecutor  # what a job ends with if its process dies
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -63,8 +65,11 @@ class Workers:
             self._executor = self._start()
             return self._executor.submit(function, *arguments)  # type: ignore[no-any-return]
 
+    def _next_done(self, futures: Collection[Future[Any]]) -> set[Future[Any]]:
+        return next_done(futures)
+
     def _outcome(self, future: Future[Any]) -> Any:
-        next_done([future])
+        self._next_done([future])
         return future.exception() or future.result()
 
     def run(self, function: Callable[..., Any], jobs: Iterable[Job[K]]) -> Iterator[tuple[K, Any]]:
@@ -76,17 +81,13 @@ class Workers:
             self._busy = bool(running)
             if not running:
                 return
-            done = next_done(running)
+            done = self._next_done(running)
             # A dying process takes its neighbours' jobs with it, so each gets another try, alone.
-            crashed = any(isinstance(self._outcome(future), BrokenExecutor) for future in done)
+            crashed = any(isinstance(self._outcome(future), self._death) for future in done)
             ended = [(running.pop(future), self._outcome(future)) for future in (list(running) if crashed else done)]
             for (key, arguments), outcome in ended:
-                yield (
-                    key,
-                    self._outcome(self._submit(function, arguments))
-                    if isinstance(outcome, BrokenExecutor)
-                    else outcome,
-                )
+                died = isinstance(outcome, self._death)
+                yield key, self._outcome(self._submit(function, arguments)) if died else outcome
 
 
 def _installed_version() -> str:
@@ -98,10 +99,10 @@ class Cluster(Workers):
 
     def __init__(self, address: str) -> None:
         try:
-            from distributed import Client
+            from distributed import Client, KilledWorker
         except ImportError:
             raise missing_extra("cluster", "--scheduler") from None
-        self._address = address
+        self._address, self._death = address, KilledWorker
         try:
             self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
@@ -129,10 +130,18 @@ class Cluster(Workers):
         except (OSError, RuntimeError, AttributeError):
             raise self._lost() from None
 
-    def _lost(self) -> CarmaError:
-        return CarmaError(
-            f"--scheduler {self._address}: the connection was lost. Finished points are kept; run it again"
-        )
+    def _lost(self, cause: str = "the connection was lost") -> CarmaError:
+        return CarmaError(f"--scheduler {self._address}: {cause}. Finished points are kept; run it again")
+
+    def _next_done(self, futures: Collection[Future[Any]]) -> set[Future[Any]]:
+        """Tasks would wait for ever on a cluster whose workers are all gone."""
+        alive = time.monotonic()
+        while not (done := next_done(futures, seconds=1)):
+            with contextlib.suppress(OSError, RuntimeError, AttributeError):
+                alive = time.monotonic() if self._client.nthreads() else alive
+            if time.monotonic() - alive > _WORKER_SECONDS:
+                raise self._lost("it has no workers left")
+        return done
 
     def _outcome(self, future: Future[Any]) -> Any:
         try:
@@ -146,6 +155,5 @@ class Cluster(Workers):
 
 def open_workers(count: int | None, scheduler: str | None, threads: int = 1) -> contextlib.closing[Workers]:
     """By default, as many processes as keep every core busy and no more."""
-    if count is not None and not 1 <= count <= limits.THREADS:
-        raise InputError(f"workers: use a number from 1 to {limits.THREADS}; got {count}")
+    count = None if count is None else whole(count, "workers", 1, limits.THREADS)
     return contextlib.closing(Cluster(scheduler) if scheduler else Workers(count or max(1, cores() // threads)))

@@ -1,5 +1,4 @@
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -121,14 +120,3 @@ def test_help_imports_nothing_heavy():
         "polars",
         "pydantic",
     }
-
-
-def test_compiled_code_runs_where_no_cache_can_be_written():
-    code = (
-        "import numba.core.caching as caching\n"
-        "def refuse(self): raise OSError\n"
-        "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "from carma_abm.rules.queue import next_queue\n"
-        "print(next_queue(1.0, 5.0, 2.0))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], env=os.environ, text=True) == "4.0\n"

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import carma_abm as carma
-from carma_abm.report.folder import spreadsheet_csv
+from carma_abm.files.tables import spreadsheet_csv
 from tests.helpers import QUICK, preset
 
 NAMES = ["<script>", "=1+1", "$x^2$", "Café", "_$\\bad{$"]

@@ -1,12 +1,9 @@
-import errno
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 
 import carma_abm as carma
-from carma_abm.results import storage
 from tests.helpers import ROOT
 
 STORED = ROOT / "tests/stored/format-1"
@@ -41,43 +38,7 @@ def test_a_newer_format_is_refused_by_name(cli, solved, tmp_path, monkeypatch):
     done = cli("report", tmp_path)
     assert done.status == 2
     assert "summary.json: format 7 is newer" in done.err
-    monkeypatch.setattr("carma_abm.parquet.FORMAT", 7)
+    monkeypatch.setattr("carma_abm.files.tables.FORMAT", 7)
     solved().policy.save(tmp_path)
     with pytest.raises(carma.InputError, match=r"policy\.parquet: format 7 is newer"):
         carma.load_policy(tmp_path)
-
-
-def replace_with(folder, files):
-    with storage.replacing(folder) as staging:
-        for name, text in files.items():
-            (staging / name).write_text(text)
-
-
-def visible(folder):
-    return {path.name: path.read_text() for path in folder.iterdir() if not path.name.startswith(".")}
-
-
-@pytest.mark.parametrize("fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
-def test_an_interrupted_save_leaves_earlier_results_alone(tmp_path, fault):
-    replace_with(tmp_path, {"summary.json": "old", "days.parquet": "old"})
-    with pytest.raises((KeyboardInterrupt, carma.CarmaError)), storage.replacing(tmp_path) as staging:
-        (staging / "days.parquet").write_text("new")
-        raise fault
-    assert visible(tmp_path) == {"summary.json": "old", "days.parquet": "old"}
-
-
-def test_a_crash_while_moving_in_is_completed_by_the_next_reader(tmp_path, monkeypatch):
-    replace_with(tmp_path, {"summary.json": "old", "days.parquet": "old", "traces.parquet": "old"})
-    (tmp_path / "notes.txt").write_text("mine")
-    move = Path.replace
-
-    def die_at_the_summary(source, target):
-        if target == tmp_path / "summary.json":
-            raise SystemExit
-        return move(source, target)
-
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(Path, "replace", die_at_the_summary)
-        replace_with(tmp_path, {"summary.json": '{"format": 1}', "days.parquet": "new"})
-    assert storage.read_summary(tmp_path) == {"format": 1}
-    assert visible(tmp_path) == {"summary.json": '{"format": 1}', "days.parquet": "new", "notes.txt": "mine"}

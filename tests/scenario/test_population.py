@@ -43,7 +43,8 @@ def test_a_clean_file(load):
 
 def test_a_stated_road_is_not_scaled(load):
     scenario = load(CLEAN, {"road.fast_capacity": 3, "road.slow_capacity": 11})
-    assert (scenario.road.fast_capacity, scenario.road.slow_capacity, scenario.notes) == (3, 11, ())
+    assert (scenario.road.fast_capacity, scenario.road.slow_capacity) == (3, 11)
+    assert "scaled" not in " ".join(scenario.notes)
 
 
 VARIANTS = {

@@ -1,4 +1,5 @@
 import errno
+import os
 import signal
 import subprocess
 
@@ -128,6 +129,31 @@ def test_points_that_fail_keep_their_rows_and_the_rest_go_on(tmp_path):
     assert hoarded["cost"].is_null().to_list() == [True, True, False, False]
 
 
+def test_a_point_that_failed_is_tried_again_and_numpy_values_stay_numbers(tmp_path):
+    (tmp_path / "flaky.py").write_text(
+        "import os, carma_abm\nclass Flaky(carma_abm.Commuter):\n"
+        f"    def choose(self, today): return os._exit(1) if os.path.exists({str(tmp_path / 'fault')!r}) else (0, 0)\n"
+    )
+    (tmp_path / "fault").touch()
+    vary = {"behaviour": [f"{tmp_path / 'flaky.py'}:Flaky"], "karma.cap": [np.int64(20)]}
+    study = {"resize": 20, "days": 3, "burn_in": 0, "vary": vary}
+    assert carma.sweep(study, out=tmp_path / "out", workers=1).summary["statuses"] == {"failed": 1}
+    (tmp_path / "fault").unlink()
+    assert carma.sweep(study, out=tmp_path / "out", workers=1).summary["statuses"] == {"ok": 1}
+    assert carma.load_sweep(tmp_path / "out").points["karma.cap"][0] == 20
+
+
+def test_ctrl_c_ends_a_sweep_quietly(tmp_path):
+    arguments = ("sweep", written(tmp_path, STUDY), "--out", tmp_path / "out", "--workers", 2)
+    with running("carma_abm", *arguments, stderr=subprocess.PIPE, text=True, start_new_session=True) as sweep:
+        wait_for(lambda: stored_points(tmp_path / "out"))
+        os.killpg(sweep.pid, signal.SIGINT)
+        said = sweep.stderr.read()
+        assert sweep.wait() == 130
+    assert "leaked" not in said
+    assert "Traceback" not in said
+
+
 def test_a_surprise_keeps_the_base_policy_and_re_solves_the_mean_field(unbroken):
     surprise = carma.sweep(STUDY | {"policy": "base", "vary": {"non_adopters": [0.25]}}, workers=1).points.row(
         0, named=True
@@ -211,6 +237,25 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_numbers(tmp_path):
                 assert sweep.wait(timeout=300) == 0
     assert set(local.results["status"]) == {"ok"}
     assert carma.load_sweep(out).results.equals(local.results)
+
+
+@pytest.mark.cluster
+def test_a_point_that_kills_its_worker_spares_the_points_behind_it(tmp_path):
+    (tmp_path / "bad.py").write_text(
+        "import os, carma_abm\nclass Fatal(carma_abm.Commuter):\n    def choose(self, today): os._exit(1)\n"
+    )
+    study = written(tmp_path, SMALL | {"vary": {"behaviour": ["bad.py:Fatal", "equilibrium", "pacing"]}})
+    address = f"tcp://127.0.0.1:{(port := free_port())}"
+    quiet = {"stderr": subprocess.DEVNULL, "cwd": tmp_path, "start_new_session": True}
+    on_loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    with running("distributed.cli.dask_scheduler", "--port", port, *on_loopback, **quiet):
+        wait_for(lambda: listening(port))
+        with running("distributed.cli.dask_worker", address, "--nthreads", 1, *on_loopback, **quiet) as nanny:
+            try:
+                results = carma.sweep(study, scheduler=address).results
+            finally:
+                os.killpg(nanny.pid, signal.SIGKILL)
+    assert results.filter(replication=0)["status"].to_list() == ["failed", "ok", "ok"]
 
 
 def test_a_sweep_of_disruptions_is_paired_with_a_calm_base_and_draws_its_shocks(tmp_path):

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from carma_abm.errors import InputError
-from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.fields import validated
-from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.model import READING, Scenario
 from carma_abm.scenario.population.binning import types_of
-from carma_abm.scenario.population.rows import read_rows
+from carma_abm.scenario.population.rows import read_rows, whole_total
+from carma_abm.scenario.population.survey import Survey
 from carma_abm.scenario.sections import Road, Time
 
 
@@ -19,7 +19,9 @@ def _stated(keys: Mapping[str, Any], changes: Mapping[str, Any], table: str) -> 
     return (stated if isinstance(stated, dict) else {}) | dotted
 
 
-def with_population(keys: Mapping[str, Any], changes: Mapping[str, Any], file: object) -> dict[str, Any]:
+def with_population(
+    keys: Mapping[str, Any], changes: Mapping[str, Any], file: object, survey: Survey
+) -> dict[str, Any]:
     """A scenario's keys with the file's commuters and types. Capacities that are not stated scale with them."""
     if not isinstance(file, str):
         raise InputError(f'population: needs a file name in quotes, such as "commuters.csv"; got {file!r}')
@@ -28,19 +30,17 @@ def with_population(keys: Mapping[str, Any], changes: Mapping[str, Any], file: o
     except InputError as error:
         raise InputError(f"time.{error}") from None
     try:
-        rows = read_rows(Path(file))
+        rows = read_rows(Path(file), survey)
         types, notes = types_of(rows, step)
     except InputError as error:
         raise InputError(f"population: {error}") from None
-    size, road = int(rows.count.sum()), _stated(keys, changes, "road")
+    size, road = whole_total(rows.count), _stated(keys, changes, "road")
     usual = Scenario.model_fields["commuters"].default
     scaled = {lane: value * size / usual for lane, value in Road().model_dump().items() if lane not in road}
     if scaled and size != usual:
-        first, last = clock_time(rows.arrival.min()), clock_time(rows.arrival.max())
-        when = f"at {first}" if first == last else f"from {first} to {last}"
         notes.append(
-            f"The default road was scaled to the file's {size:,} commuters, who want to arrive {when}: "
+            f"The default road was scaled to the file's {size:,} commuters: "
             f"{', '.join(f'{lane} = {value:.4g}' for lane, value in scaled.items())} vehicles per minute."
         )
-    resolved = {"commuters": size, "types": types, "notes": [*rows.notes, *notes]}
+    resolved = {"commuters": size, "types": types, "notes": [*rows.doubts, *notes, READING + rows.account]}
     return {**keys, **resolved} | ({"road": scaled | road} if isinstance(keys.get("road", {}), dict) else {})

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.scenario.cohorts import largest_remainder
 from carma_abm.scenario.model import NON_ADOPTERS
-from carma_abm.scenario.population.rows import Rows
+from carma_abm.scenario.population.rows import Rows, whole_total
 
 PROBLEMS = 32  # distinct decision problems: the solver's time grows with these
 TYPES = 256  # the engine's time grows with these
@@ -111,7 +112,8 @@ def types_of(rows: Rows, step: float) -> tuple[list[dict[str, Any]], list[str]]:
                 f"{_what_changed(stated, traits, weight)}. Within a type VOT was averaged, which leaves normalised "
                 "costs under karma as they are, and narrows the toll benchmark's spread."
             )
-    shares = np.bincount(label, rows.count) / rows.count.sum()
+    total = whole_total(rows.count)
+    shares = largest_remainder(weighted_count(label, rows.count), total) / total
     types = [
         {
             "group": rows.groups[rows.group[row]],

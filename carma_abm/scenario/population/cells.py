@@ -7,8 +7,6 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from carma_abm.scenario.clock import to_minutes
-
 _YES, _NO = ("yes", "y", "true", "t", "1", "1.0", "1,0"), ("no", "n", "false", "f", "0", "0.0", "0,0")
 _DECORATION = re.compile(r"^[$€£¥'] ?| ?[$€£¥]$")
 _PLAIN = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
@@ -16,9 +14,25 @@ _THOUSANDS_OR_DECIMAL = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
 
+class Broken(str):
+    """A workbook's error, such as #REF!."""
+
+
+class ClockNumber(float):
+    """830, in a cell formatted to show 0830 or 8:30."""
+
+
+class Percentage(float):
+    """0.2, in a cell formatted to show 20%."""
+
+
+class StatedMark(str):
+    """A decimal mark that is beyond doubt."""
+
+
 def tidy(cell: object) -> object:
     """Text without stray spacing, and None for an empty cell."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or isinstance(cell, Broken):
         return cell
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell.replace("\u200b", "").replace("\ufeff", ""))
@@ -27,21 +41,28 @@ def tidy(cell: object) -> object:
 
 def decimal_marks(cells: Iterable[object]) -> set[str]:
     """The marks that some cell clearly uses as a decimal separator."""
-    texts = (cell.strip() for cell in cells if isinstance(cell, str))
-    clear = (text for text in texts if _PLAIN.fullmatch(text) and not _THOUSANDS_OR_DECIMAL.fullmatch(text))
-    return {mark for text in clear for mark in ".," if mark in text}
+    marks = set()
+    for text in (_DECORATION.sub("", cell).rstrip("% ") for cell in cells if isinstance(cell, str)):
+        if not _THOUSANDS_OR_DECIMAL.fullmatch(text):
+            grouped = _GROUPED.fullmatch(text)
+            if grouped and grouped[1] in ".,":
+                marks |= {".", ","} - {grouped[1]}
+            elif grouped or _PLAIN.fullmatch(text):
+                marks |= {".", ","} & set(text)
+    return marks
 
 
 def number(cell: object, decimal_mark: str | None) -> float:
-    """`decimal_mark` settles what 1,234 or 1.234 means; None refuses both."""
+    """1.234 is a decimal if that is the file's `decimal_mark`, and thousands only if another was stated."""
     if isinstance(cell, str):
         text = _DECORATION.sub("", cell)
-        if (unclear := _THOUSANDS_OR_DECIMAL.fullmatch(text)) and unclear[1] != decimal_mark:
+        unclear, grouped = _THOUSANDS_OR_DECIMAL.fullmatch(text), _GROUPED.fullmatch(text)
+        if unclear and unclear[1] != decimal_mark and not isinstance(decimal_mark, StatedMark):
             raise ValueError(
                 f"{cell!r} could be {text.replace(unclear[1], '')} or a number below 1000; "
-                "leave out the thousands separator, or write one decimal more or fewer"
+                'leave out the thousands separator, or set survey.decimal_mark to "." or ","'
             )
-        if not unclear and (grouped := _GROUPED.fullmatch(text)):
+        if grouped and not (unclear and unclear[1] == decimal_mark):
             text = text.replace(grouped[1], "")
         if _PLAIN.fullmatch(text):
             cell = float(text.replace(",", "."))
@@ -56,18 +77,21 @@ def positive(cell: object, decimal_mark: str | None) -> float:
     return value
 
 
-def fraction(cell: object, decimal_mark: str | None) -> float:
-    percent = isinstance(cell, str) and cell.endswith("%")
-    value = round(number(str(cell)[:-1].strip(), decimal_mark) / 100, 14) if percent else number(cell, decimal_mark)
+def fraction(cell: object, decimal_mark: str | None, in_percent: bool = False) -> float:
+    """With `in_percent`, the header says that a plain number is a percentage."""
+    signed = isinstance(cell, str) and cell.endswith("%")
+    value = number(str(cell)[:-1].strip() if signed else cell, decimal_mark)
+    if signed or (in_percent and not isinstance(cell, Percentage)):
+        value = round(value / 100, 14)
     if not 0 <= value <= 1:
         raise ValueError(f"{cell!r} is out of range; write a fraction from 0 to 1, or a percentage with %")
     return value
 
 
-def head_count(cell: object) -> float:
-    if (value := number(cell, None)) < 0 or value % 1:
-        raise ValueError(f"{cell!r} is not a head count; write a whole number, 0 or more")
-    return value
+def head_count(cell: object, decimal_mark: str | None) -> float:
+    if (value := number(cell, decimal_mark)) < 0:
+        raise ValueError(f"{cell!r} is not a head count; write a number, 0 or more")
+    return round(value, 9)  # a formula's 630.0000000000001 is 630
 
 
 def yes_or_no(cell: object) -> float:
@@ -76,25 +100,41 @@ def yes_or_no(cell: object) -> float:
     return float(word in _YES)
 
 
-def time_of_day(cell: object) -> float:
-    if isinstance(cell, datetime.timedelta):
-        cell = cell.total_seconds() / 60
-    elif isinstance(cell, datetime.datetime | datetime.time):
-        cell = cell.hour * 60 + cell.minute + round(cell.second + cell.microsecond / 1e6) / 60
-    elif isinstance(cell, str) and not _PLAIN.fullmatch(cell):
-        cell = to_minutes(re.sub(r"^\d{4}-\d\d-\d\d[ T]|^'", "", cell))
-    else:
-        minutes = number(cell, None)
-        # 8.30 and 8.5 could be hours, 0.354 a spreadsheet's fraction of a day, and 0830 a clock time.
-        if (0 < minutes < 24 and minutes % 1) or re.fullmatch(r"0\d{3}|\d\d?[.,]00", str(cell)):
-            raise ValueError(f"{cell!r} could be a clock time, hours or minutes; write a clock time such as 8:30")
-    if abs(value := number(cell, ".")) > 10_000:
-        raise ValueError(f"{cell!r} is out of range; write a clock time such as 8:30")
-    return value
+def text_of(cell: object) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
 def name(cell: object) -> str:
-    text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-    if len(text) > 150:
+    if len(text := text_of(cell)) > 150:
         raise ValueError("the name is over 150 characters long; shorten it, and check the row's quotes")
     return text
+
+
+def comparable(cell: object) -> float | str:
+    """Equal for cells that a person would call the same: 6 and "6.0", or "Work" and "work "."""
+    if isinstance(cell, datetime.time):
+        cell = f"{cell:%H:%M:%S}"
+    if isinstance(cell, int | float | decimal.Decimal) and not isinstance(cell, bool):
+        return float(cell)
+    text = str(tidy(cell) or "" if isinstance(cell, str | None) else cell).casefold().removeprefix("'")
+    if _PLAIN.fullmatch(text):
+        return float(text.replace(",", "."))
+    return re.sub(r"^0?(\d+:\d\d)(:00)?$", r"\1", text)
+
+
+def is_not_available(cell: object) -> bool:
+    """How R, pandas and databases write an empty cell."""
+    return type(cell) is str and cell.casefold() in ("na", "n/a", "nan", "null", "none", "<na>", "\\n", "-", ".")
+
+
+def looks_missing(cell: object) -> bool:
+    """Whether surveys commonly use this to say that they have no answer."""
+    value = comparable(cell)
+    if isinstance(value, float):
+        return value < 0 or bool(re.fullmatch(r"99+[6-9]|888+", text_of(value)))
+    return is_not_available(cell) or value in ("99:99", "#n/a")
+
+
+def leave_out(cell: object) -> str:
+    code = text_of(value) if isinstance(value := comparable(cell), float) else f'"{cell}"'
+    return f"If it marks a missing value, leave such rows out with survey.missing = [{code}]."

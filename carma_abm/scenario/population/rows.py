@@ -1,20 +1,27 @@
-"""A population file's rows as checked numbers. No row is dropped."""
+"""A population file's rows as checked numbers, with an account of how they were read."""
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
-from carma_abm.errors import InputError
+from carma_abm.errors import InputError, listed
+from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.population import cells
-from carma_abm.scenario.population.sheet import COLUMNS, REQUIRED, Sheet, read_sheet
+from carma_abm.scenario.population.arrivals import read_arrivals
+from carma_abm.scenario.population.column import Column
+from carma_abm.scenario.population.header import PERCENT, unit_words
+from carma_abm.scenario.population.selection import select
+from carma_abm.scenario.population.sheet import read_sheet
+from carma_abm.scenario.population.survey import COLUMNS, Survey
 from carma_abm.scenario.sections import CommuterType
+
+_DECIMALS = ("vot", "urgent_vot", "urgent_chance", "discount")
 
 
 @dataclass(frozen=True)
@@ -23,112 +30,175 @@ class Rows:
 
     groups: list[str]
     group: Ints
-    count: Floats
+    count: Floats  # may be fractional
     arrival: Floats
     vot: Floats
     adopts: Floats
     urgent_vot: Floats
     urgent_chance: Floats
     discount: Floats
-    notes: list[str]
+    doubts: list[str]
+    account: str
 
 
-def _fault(sheet: Sheet, index: int, column: str, problem: object) -> InputError:
-    return InputError(f"{sheet.path}: row {sheet.numbers[index]}, column {column}: {problem}")
+def whole_total(count: Floats) -> int:
+    return math.floor(math.fsum(count) + 0.5)
 
 
-def _values(sheet: Sheet, column: str, read: Callable[[Any], float], blank: float | None, absent: float) -> Floats:
-    """`blank` stands in for an empty cell; None makes that an error. Each distinct cell is read once."""
-    if column not in sheet.columns:
-        return np.full(len(sheet.numbers), absent)
+class _Reader:
+    def __init__(self, path: Path, survey: Survey) -> None:
+        self.path, self.survey, self.sheet = path, survey, read_sheet(path, survey)
+        self.doubts = [self.sheet.grid.caveat] * bool(self.sheet.grid.caveat)
+        self.columns, account = select(self.sheet, survey, self.doubts)
+        self.account, self.size = [account], len(self.columns["vot"].rows)
+        self.mark = self._decimal_mark()
 
-    @functools.lru_cache(maxsize=2**16, typed=True)
-    def value(cell: Any) -> float:
-        if (cell := cells.tidy(cell)) is not None:
-            return read(cell)
-        if blank is None:
-            raise ValueError("the cell is empty; fill it in, or delete the row if it is a note or a total")
-        return blank
+    def _marks(self, *names: str) -> set[str]:
+        columns = [self.columns[name] for name in names if name in self.columns]
+        return cells.decimal_marks(cell for column in columns if column.title for cell in column.distinct)
 
-    values = np.empty(len(sheet.numbers))
-    for index, cell in enumerate(sheet.columns[column]):
-        try:
-            values[index] = value(cell)
-        except (TypeError, ValueError) as error:
-            raise _fault(sheet, index, column, error) from None
-    return values
+    def _decimal_mark(self) -> str | None:
+        """The file's decimal separator, if it is clear. Semicolons suggest a comma but do not prove one."""
+        if self.survey.decimal_mark:
+            return cells.StatedMark(self.survey.decimal_mark)
+        marks = self._marks(*_DECIMALS) or self._marks("count", "desired_arrival")
+        if len(marks) == 1:
+            return marks.pop()
+        return "." if not marks and self.sheet.grid.delimiter != ";" else None
 
+    def _count_mark(self, column: Column) -> str | None:
+        """Counts do run into thousands, so only the column's own cells can show that 1.234 is a weight."""
+        if self.survey.decimal_mark:
+            return self.mark
+        if len(own := self._marks("count")) == 1:
+            return cells.StatedMark(own.pop())
+        weights = "count" not in column.title.lower() and self.mark == "."
+        return "." if weights and all("." in str(cell) for cell in column.distinct) else None
 
-def _decimal_mark(sheet: Sheet) -> str | None:
-    """The file's decimal separator, if it is clear. Semicolons suggest a comma but do not prove one."""
-    decimals = ("vot", "urgent_vot", "urgent_chance", "discount")
-    marks = cells.decimal_marks({c for name in decimals for c in sheet.columns.get(name, ()) if isinstance(c, str)})
-    if len(marks) == 1:
-        return marks.pop()
-    return "." if not marks and sheet.delimiter != ";" else None
+    def groups(self) -> tuple[list[str], Ints]:
+        known: dict[str, int] = {}
 
+        def place(cell: object) -> float:
+            if known.setdefault(cells.name(cell), len(known)) >= limits.GROUPS:
+                raise ValueError(
+                    f"the file has over {limits.GROUPS} groups; merge some, as results are reported by group"
+                )
+            return known[cells.name(cell)]
 
-def _check_columns(sheet: Sheet) -> list[str]:
-    urgent = ("urgent_vot", "urgent_chance")
-    for name in (*REQUIRED, *(urgent if sheet.columns.keys() & urgent else ())):
-        if name not in sheet.columns:
-            near = sheet.near_misses(name)
-            raise InputError(
-                f"{sheet.path}: there is no column {name}; " + (f"rename {near[0]!r}" if near else "add it")
+        group = self.columns["group"].values(place) if "group" in self.columns else np.zeros(self.size)
+        return list(known) or ["all"], group.astype(np.int64)
+
+    def counts(self) -> Floats:
+        if (column := self.columns.get("count")) is None:
+            return np.ones(self.size)
+        count = column.values(functools.partial(cells.head_count, decimal_mark=self._count_mark(column)), math.nan)
+        unit = set(unit_words(column.title))
+        if unit & {"thousand", "thousands", "000", "1000"}:
+            count = (1000 * count).round(6)
+        if unit & set(PERCENT):
+            self.doubts.append(f"Column {column.title!r} was read as head counts. Set their total with --commuters.")
+        if blanks := int(np.isnan(count).sum()):
+            self.doubts.append(f"{blanks:,} rows have an empty count, and stand for one commuter each.")
+            count = np.nan_to_num(count, nan=1.0)
+        limits.check(count.sum(), limits.COMMUTERS, f"{self.path}: column {column.label}", "commuters")
+        if not whole_total(count):
+            raise InputError(f"{self.path}: column {column.label}: the rows add up to nobody; give some commuters")
+        if column.title and not column.title.lower().startswith("count"):
+            self.account.append(f"Column {column.title} is the count.")
+        if (count % 1).any():
+            self.account.append(f"Fractional counts were rounded, keeping their total of {count.sum():,.1f}.")
+        return count
+
+    def values_of_time(self, name: str, blank: float | None) -> Floats:
+        if (column := self.columns.get(name)) is None:
+            return np.full(self.size, math.nan)
+        values = column.values(functools.partial(cells.positive, decimal_mark=self.mark), blank)
+        coded = column.where(cells.looks_missing) if np.nanmax(values, initial=0) >= 888 else np.zeros(self.size, bool)
+        if coded.any() and values[coded].max() > 3 * np.nanmax(values[~coded], initial=0) > 0:
+            cell = column.cell(int(np.where(coded, values, 0).argmax()))
+            self.doubts.append(f"{cell} in column {column.label} was read as a value of time. {cells.leave_out(cell)}")
+        return values
+
+    def fractions(self, name: str, blank: float) -> Floats:
+        if (column := self.columns.get(name)) is None:
+            return np.full(self.size, blank)
+        in_percent = bool(set(unit_words(column.title)) & set(PERCENT))
+        plain = (cell for cell in column.distinct if not isinstance(cell, cells.Percentage))
+        highest = max((value for value in map(cells.comparable, plain) if isinstance(value, float)), default=0)
+        if in_percent and 0 < highest <= 1:
+            in_percent = name != "discount"  # nobody keeps under 1% of tomorrow's cost
+            readings = [f"{highest:g}%", f"{100 * highest:g}%"][:: 1 if in_percent else -1]
+            self.doubts.append(
+                f"In column {column.title!r}, {highest:g} was read as {readings[0]}. "
+                f"If it means {readings[1]}, write it so, with the sign."
             )
-    if not sheet.numbers:
-        raise InputError(f"{sheet.path}: there are no rows under the header; add one per commuter or group")
-    absent = [name for name in COLUMNS if name not in sheet.columns]
-    return [
-        f"Column {near!r} was not used. If it means {name}, rename it."
-        for name in absent
-        for near in sheet.near_misses(name)
-    ]
+        return column.values(functools.partial(cells.fraction, decimal_mark=self.mark, in_percent=in_percent), blank)
 
-
-def read_rows(path: Path) -> Rows:
-    sheet = read_sheet(path)
-    notes, mark = _check_columns(sheet), _decimal_mark(sheet)
-    groups: dict[str, int] = {}
-
-    def group_number(cell: object) -> float:
-        number = groups.setdefault(cells.name(cell), len(groups))
-        if number >= limits.GROUPS:
-            raise ValueError(f"the file has over {limits.GROUPS} groups; merge some, as results are reported by group")
-        return number
-
-    positive, fraction = (functools.partial(read, decimal_mark=mark) for read in (cells.positive, cells.fraction))
-    group = _values(sheet, "group", group_number, None, 0).astype(np.int64)
-    count = _values(sheet, "count", cells.head_count, math.nan, 1.0)
-    arrival = _values(sheet, "desired_arrival", cells.time_of_day, None, 0)
-    vot = _values(sheet, "vot", positive, None, 0)
-    adopts = _values(sheet, "adopts", cells.yes_or_no, None, 1.0)
-    urgent_vot = _values(sheet, "urgent_vot", positive, math.nan, math.nan)
-    chance = _values(sheet, "urgent_chance", fraction, math.nan, math.nan)
-    usual_discount = CommuterType().discount
-    discount = _values(sheet, "discount", fraction, usual_discount, usual_discount)
-
-    for column, lacking in (
-        ("urgent_vot", np.isnan(urgent_vot) & (chance > 0)),
-        ("urgent_chance", np.isnan(chance) & (urgent_vot > 0)),
-    ):
-        if lacking.any():
-            raise _fault(
-                sheet,
-                int(lacking.argmax()),
-                column,
-                "the cell is empty; give both urgent_vot and urgent_chance, or neither",
+    def urgent_days(self, vot: Floats) -> tuple[Floats, Floats]:
+        if "urgent_vot" in self.columns:
+            self._blank_out_not_available()
+        urgent, chance = self.values_of_time("urgent_vot", math.nan), self.fractions("urgent_chance", math.nan)
+        for name, lacking in (
+            ("urgent_vot", np.isnan(urgent) & (chance > 0)),
+            ("urgent_chance", np.isnan(chance) & (urgent > 0)),
+        ):
+            if lacking.any():
+                raise self.columns[name].fault(
+                    lacking, "the cell is empty; give both urgent_vot and urgent_chance, or neither"
+                )
+        never = ~(chance > 0) | (urgent == vot)
+        if (lower := ~never & (urgent < vot)).any():
+            self.doubts.append(
+                f"In {lower.sum():,} rows urgent_vot is below vot. It is a value of time, not a multiple."
             )
-    if arrival.min() >= 4 and arrival.max() < 24 and ":" not in str(sheet.columns["desired_arrival"][0]):
-        raise _fault(
-            sheet, 0, "desired_arrival", f"{arrival[0]:g} could be hours or minutes; write a clock time such as 8:30"
-        )
-    if (blanks := int(np.isnan(count).sum())) > 0:
-        notes.append(f"{blanks:,} rows have an empty count, and stand for one commuter each.")
-        count = np.nan_to_num(count, nan=1.0)
-    limits.check(count.sum(), limits.COMMUTERS, f"{path}: column count", "commuters")
-    if not count.any():
-        raise InputError(f"{path}: column count: every row is 0; give some commuters")
-    calm = ~(chance > 0) | (urgent_vot == vot)
-    urgent_vot, chance = np.where(calm, vot, urgent_vot), np.where(calm, 0.0, chance)
-    return Rows(list(groups) or ["all"], group, count, arrival, vot, adopts, urgent_vot, chance, discount, notes)
+        units = [
+            re.findall(r"(?:/|per )\s?([a-z])", self.columns[n].title.lower())
+            for n in _DECIMALS[:2]
+            if n in self.columns
+        ]
+        if all(units) and units[0] != units[-1]:
+            self.doubts.append(
+                "The headers give vot and urgent_vot different units, but they were read as being in one."
+            )
+        return np.where(never, vot, urgent), np.where(never, 0.0, chance)
+
+    def _blank_out_not_available(self) -> None:
+        """NA in both columns is how R and pandas save a row with no urgent days."""
+        pair = {name: self.columns[name] for name in ("urgent_vot", "urgent_chance")}
+        first, second = (column.where(cells.is_not_available) for column in pair.values())
+        if first.any() and (first == second).all():
+            self.account.append(f"{first.sum():,} rows with no urgent VOT or chance have no urgent days.")
+            for name, column in pair.items():
+                distinct = [None if cells.is_not_available(cell) else cell for cell in column.distinct]
+                self.columns[name] = replace(column, distinct=distinct)
+
+    def _remark_on_columns(self) -> None:
+        for name in COLUMNS:
+            if name not in self.columns and (near := self.sheet.near_miss(name)):
+                self.doubts.append(f"Column {near!r} was not used. If it means {name}, name it in survey.columns.")
+            if name in self.survey.defaults and self.columns[name].title:
+                self.doubts.append(f"survey.defaults.{name} was not used, as the file has that column.")
+        if (near := self.sheet.near_miss("weight")) and "count" not in self.survey.columns:
+            self.doubts.append(
+                f'Column {near!r} was not used. If it is the count, set survey.columns.count = "{near}".'
+            )
+        if self.sheet.unused:
+            self.account.append(f"Columns not used: {listed(self.sheet.unused, 12)}.")
+
+    def rows(self) -> Rows:
+        (groups, group), count = self.groups(), self.counts()
+        arrival = read_arrivals(self.columns["desired_arrival"], self.survey.time_unit, self.mark, self.doubts)
+        vot = self.values_of_time("vot", None)
+        adopts = self.columns["adopts"].values(cells.yes_or_no) if "adopts" in self.columns else np.ones(self.size)
+        urgent_vot, chance = self.urgent_days(vot)
+        discount = self.fractions("discount", CommuterType().discount)
+        first, last = clock_time(arrival[count > 0].min()), clock_time(arrival[count > 0].max())
+        when = f"at {first}" if first == last else f"from {first} to {last}"
+        self.account.insert(1, f"They are {whole_total(count):,} commuters, who want to arrive {when}.")
+        self._remark_on_columns()
+        account = " ".join(self.account)
+        return Rows(groups, group, count, arrival, vot, adopts, urgent_vot, chance, discount, self.doubts, account)
+
+
+def read_rows(path: Path, survey: Survey) -> Rows:
+    return _Reader(path, survey).rows()

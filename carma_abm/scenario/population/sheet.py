@@ -1,152 +1,180 @@
-"""The cells of a CSV, TSV, Parquet or spreadsheet file, found under their header."""
+"""The columns that a population is read from: in which sheet, under which header, and in which rows."""
 
-import csv
 import difflib
-import io
 import itertools
+import json
 import re
-import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from carma_abm import limits
-from carma_abm.errors import InputError
-from carma_abm.files import decode, read_bytes
+import numpy as np
 
-REQUIRED = ("desired_arrival", "vot")
-COLUMNS = ("group", "count", *REQUIRED, "adopts", "urgent_vot", "urgent_chance", "discount")
-_ALIASES = {
-    "valueoftime": "vot",
-    "desiredarrivaltime": "desired_arrival",
-    "voturgent": "urgent_vot",
-    "urgentprobability": "urgent_chance",
-} | {name.replace("_", ""): name for name in COLUMNS}
-_HEADER_WITHIN = 50  # rows
+from carma_abm.arrays import Flags
+from carma_abm.errors import InputError, listed, suggest
+from carma_abm.scenario.population.cells import Broken, text_of, tidy
+from carma_abm.scenario.population.column import Column
+from carma_abm.scenario.population.formats import grids_of
+from carma_abm.scenario.population.grid import Grid
+from carma_abm.scenario.population.header import HEADER_WITHIN, Header, find_header
+from carma_abm.scenario.population.survey import REQUIRED, Survey
 
-Row = tuple[int, Sequence[Any]]  # its number as a spreadsheet shows it, and its cells
+_LIKELY = {  # for a suggestion only
+    "desired_arrival": r"arr|^tet$|end.?time|start|time",
+    "vot": r"vot(?!e)|value.?of.?time",
+}
+TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|average|mean)\b.{0,20}", re.I)
 
 
 @dataclass(frozen=True)
 class Sheet:
-    path: Path
-    numbers: list[int]  # of the rows that hold anything
-    columns: dict[str, list[Any]]
-    others: list[str]  # headers that were not recognised
-    delimiter: str = ""
+    grid: Grid
+    columns: dict[str, Column]  # by our name
+    filters: dict[str, Column]  # by their key in survey.keep
+    asides: Flags  # the rows that are notes, totals, or the header over again
+    unused: list[str]
+    named: bool  # whether it is one of several
 
-    def near_misses(self, name: str) -> list[str]:
-        return difflib.get_close_matches(name, [other.lower() for other in self.others], n=1, cutoff=0.75)
-
-
-def _column_name(header: object) -> str | None:
-    without_units = re.sub(r"\(.*?\)|\[.*?\]", "", str(header)[:200])
-    return _ALIASES.get(re.sub(r"[\W_]", "", without_units.lower()))
+    def near_miss(self, name: str) -> str | None:
+        return _near_miss(name, self.unused)
 
 
-def _header_score(row: Row) -> int:
-    return len(set(filter(None, map(_column_name, row[1]))))
+def _near_miss(name: str, titles: Sequence[str]) -> str | None:
+    by_lower = {title.lower(): title for title in titles}
+    return next((by_lower[near] for near in difflib.get_close_matches(name, by_lower, n=1, cutoff=0.75)), None)
 
 
 def _is_blank(cells: Iterable[Any]) -> bool:
     return all(cell is None or (isinstance(cell, str) and not cell.strip()) for cell in cells)
 
 
-def _collect(path: Path, rows: Iterator[Row], delimiter: str = "") -> Sheet:
-    opening = list(itertools.islice(rows, _HEADER_WITHIN))
-    number, header = max(opening, key=_header_score, default=(0, []))
-    names = [_column_name(cell) for cell in header]
-    if not any(names):
+def _lacking(header: Header, survey: Survey) -> list[str]:
+    known = header.places(survey).keys() | survey.defaults.keys()
+    urgent = ("urgent_vot", "urgent_chance")
+    return [name for name in (*REQUIRED, *(urgent if known & set(urgent) else ())) if name not in known]
+
+
+def _pick(path: Path, grids: Sequence[Grid], survey: Survey) -> tuple[Grid, Header]:
+    names = [grid.name for grid in grids if grid.name]
+    if survey.sheet is None or not names:
+        candidates = [grid for grid in grids if not grid.hidden]
+    elif not (candidates := [grid for grid in grids if tidy(grid.name.casefold()) == tidy(survey.sheet.casefold())]):
+        raise InputError(f"{path}: survey.sheet: there is no sheet {survey.sheet!r}; {suggest(survey.sheet, names)}")
+    found = []
+    for grid in candidates:
+        opening = list(itertools.islice(grid.rows(), 2 * HEADER_WITHIN))
+        header = find_header(opening[:HEADER_WITHIN], survey)
+        filled = any(number > header.last and not _is_blank(cells) for number, cells in opening)
+        complete = header.places(survey) and not set(REQUIRED) & set(_lacking(header, survey))
+        found.append(((bool(complete), filled, header.score(survey)), grid, header))
+    if len(both := [grid.name for merit, grid, _ in found if all(merit)]) > 1:
         raise InputError(
-            f"{path}: no header found in the first {_HEADER_WITHIN} rows; name the columns {', '.join(COLUMNS[:5])}"
+            f"{path}: sheets {listed(map(repr, both))} each look like a population; "
+            f"pick one with survey.sheet = {json.dumps(both[0], ensure_ascii=False)}"
         )
-    if twice := next((name for name in COLUMNS if names.count(name) > 1), None):
-        raise InputError(f"{path}: row {number}: two columns are named {twice}; rename or remove one")
-    others = [str(cell).strip() for cell, name in zip(header, names, strict=True) if not name]
-    sheet = Sheet(path, [], {name: [] for name in names if name}, others, delimiter)
-    wanted = [(place, sheet.columns[name].append) for place, name in enumerate(names) if name]
-    named = max(place for place, cell in enumerate(header) if not _is_blank([cell])) + 1
-    width, seen = named if delimiter == "," else len(header), {}  # type: ignore[var-annotated]
-    for row, cells in itertools.chain((row for row in opening if row[0] > number), rows):
-        if _is_blank(cells):
+    if not found:
+        raise InputError(f"{path}: the workbook has no visible sheet; name one with survey.sheet")
+    return max(found, key=lambda entry: entry[0])[1:]
+
+
+def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], survey: Survey) -> str:
+    columns, defaults = dict(survey.columns), dict(survey.defaults)
+    for name in lacking:
+        patterns = _LIKELY.get(name, "$^").split("|")
+        guess = _near_miss(name, titles) or next((t for p in patterns for t in titles if re.search(p, t, re.I)), None)
+        if guess or name != "vot":
+            columns[name] = guess or "YOUR_COLUMN"
+        else:
+            defaults[name] = 1
+    written = partial(json.dumps, ensure_ascii=False, default=str)
+    lines = [
+        f"{key} = {{ {', '.join(f'{name} = {written(value)}' for name, value in table.items())} }}"
+        for key, table in (("columns", columns), ("defaults", defaults))
+        if table
+    ]
+    return "\n".join(["[survey]", *lines])
+
+
+def _places(path: Path, header: Header, survey: Survey) -> tuple[dict[str, int], dict[str, int]]:
+    """Of our columns, and of those that survey.keep names."""
+    titles, places = [title for title in header.titles if title], header.places(survey)
+    if not titles:
+        raise InputError(f"{path}: no header found in the first {HEADER_WITHIN} rows; add a row that names the columns")
+    filters = {title: header.find(title) or places.get(title, []) for title in survey.keep}
+    for key, stated in (
+        ("columns", {title: header.find(title) for title in survey.columns.values()}),
+        ("keep", filters),
+    ):
+        for title in (title for title, found in stated.items() if not found):
+            raise InputError(f"{path}: survey.{key}: there is no column {title!r}; {suggest(title, titles)}")
+    for name, found in (*places.items(), *filters.items()):
+        if len(found) > 1:
+            raise InputError(f"{path}: row {header.last}: two columns are named {name}; rename or remove one")
+    if lacking := _lacking(header, survey):
+        spare = [title for place, title in enumerate(header.titles) if title and [place] not in places.values()]
+        near = _near_miss(lacking[0], spare)
+        raise InputError(
+            f"{path}: there is no column {' or '.join(lacking)}{f'; rename {near!r}' if near else ''}. The file has "
+            f"{listed(titles, 60)}. To read it as it is, add lines like these to the scenario, and check the names:\n"
+            + _lines_to_add(lacking, spare, survey)
+        )
+    return {name: found[0] for name, found in places.items()}, {title: found[0] for title, found in filters.items()}
+
+
+def _is_aside(cells: Sequence[Any], header: Header, arrival: int) -> bool:
+    """For a row with no digit where its time should be."""
+    texts = [text_of(cell) for cell in map(tidy, cells) if cell is not None and not isinstance(cell, Broken)]
+    if any(isinstance(cell, Broken) for cell in cells) or not texts:
+        return False
+    if arrival < len(cells) and tidy(cells[arrival]) in header.spellings[arrival][-2:] and len(texts) > 1:
+        return True
+    sentence = len(set(texts)) == 1 and (" " in texts[0] or texts[0].startswith("#")) and len(set(header.titles)) > 1
+    return sentence or bool(TOTAL.fullmatch(texts[0]))
+
+
+def read_sheet(path: Path, survey: Survey) -> Sheet:
+    grids = grids_of(path, survey)
+    grid, header = _pick(path, grids, survey)
+    places, filters = _places(path, header, survey)
+    held: dict[int, list[Any]] = {place: [] for place in (*places.values(), *filters.values())}
+    named = max(place for place, title in enumerate(header.titles) if title) + 1
+    width, arrival = named if grid.delimiter == "," else len(header.titles), places.get("desired_arrival")
+    numbers, asides, seen, timed = [], [], dict[Any, Any](), set[str]()
+    for row, cells in grid.rows():
+        if row < header.first:
+            used = [cells[place] for place in held] if len(cells) >= named else [None]
+            if not any(_is_blank([c]) for c in used) and any(re.fullmatch(r"[\d.,: ]+", str(c)) for c in used):
+                raise InputError(
+                    f"{path}: row {row}: this looks like data above the header in row {header.first}; move it below"
+                )
+        if row <= header.last or _is_blank(cells if grid.delimiter else cells[:width]):
             continue
-        if len(cells) > width and not _is_blank(cells[width:]):
+        if arrival is not None and (time := str(cells[arrival]) if arrival < len(cells) else "") not in timed:
+            if re.match(r"\W*\d", time):
+                timed.add(time)
+            elif _is_aside(cells, header, arrival):
+                asides.append(row)
+        if grid.delimiter and len(cells) > width and not _is_blank(cells[width:]) and asides[-1:] != [row]:
             raise InputError(
                 f"{path}: row {row}, column {width + 1}: more cells than the header has; "
-                f'name that column, or put quotes round values that hold a "{delimiter}"'
+                f'name that column, or put quotes round values that hold a "{grid.delimiter}"'
             )
-        sheet.numbers.append(row)
-        for place, append in wanted:
+        numbers.append(row)
+        for place, column in held.items():
             cell = cells[place] if place < len(cells) else None
-            append(seen.setdefault(cell, cell) if delimiter else cell)  # repeated text is stored once
-    for row, cells in opening:
-        filled = row < number and len(cells) >= named and not any(_is_blank([cells[place]]) for place, _ in wanted)
-        if filled and any(re.fullmatch(r"[\d.,: ]+", str(cells[place])) for place, _ in wanted):
-            raise InputError(f"{path}: row {row}: this looks like data above the header in row {number}; move it below")
-    return sheet
+            column.append(seen.setdefault(cell, cell) if grid.delimiter else cell)  # repeated text is stored once
+    if not numbers:
+        raise InputError(f"{path}: there are no rows under the header; add one per commuter or group")
+    rows = np.array(numbers)
 
+    def column_at(place: int, label: str) -> Column:
+        return Column.of(path, label, header.titles[place], rows, held[place])
 
-def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    # Strict, since otherwise a stray quote would swallow the rows after it without a word.
-    lines = (re.sub(r'" +(?=[,;|\t]|$)', '"', line) if '" ' in line else line for line in io.StringIO(text))
-    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True), 0
-    try:
-        for number, cells in enumerate(reader, 1):
-            yield number, cells
-    except csv.Error as error:
-        raise InputError(f"{path}: row {number + 1}: cannot be split into cells ({error}); check its quotes") from None
-
-
-def _read_text(path: Path, content: bytes) -> Sheet:
-    text = decode(content, path)
-    limits.check(text.count("\n") - _HEADER_WITHIN, limits.POPULATION_ROWS, str(path), "rows")
-    opening = text[:1_000_000].split("\n")[:_HEADER_WITHIN]
-    delimiter = max(",;\t|", key=lambda mark: max(_header_score((0, line.split(mark))) for line in opening))
-    return _collect(path, _text_rows(path, text, delimiter), delimiter)
-
-
-def _read_parquet(path: Path, content: bytes) -> Sheet:
-    import polars as pl
-
-    try:
-        scan = pl.scan_parquet(io.BytesIO(content))
-        limits.check(scan.select(pl.len()).collect().item(), limits.POPULATION_ROWS, str(path), "rows")
-        frame = scan.collect().fill_nan(None)
-        frame = frame.with_columns(pl.col(pl.Float32).cast(pl.String).cast(pl.Float64))  # 0.2 stays 0.2
-        return _collect(path, itertools.chain([(0, frame.columns)], enumerate(frame.iter_rows(), 1)))
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-        raise InputError(f"{path}: the Parquet file is damaged; save it again") from None
-
-
-def _read_workbook(path: Path, content: bytes) -> Sheet:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if zipfile.is_zipfile(io.BytesIO(content)):
-            unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            limits.check(unpacked, 2 * limits.POPULATION_BYTES, str(path), "bytes, once unpacked,")
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
-    except InputError:
-        raise
-    except (CalamineError, zipfile.BadZipFile, NotImplementedError, OSError, ValueError):
-        raise InputError(f"{path}: the workbook is damaged or has a password; save it again as xlsx or CSV") from None
-    scores = {
-        n: max((_header_score((0, row)) for row in rows[:_HEADER_WITHIN]), default=0) for n, rows in sheets.items()
-    }
-    found = [name for name, score in scores.items() if score >= len(REQUIRED)]
-    if len(found) > 1:
-        raise InputError(f"{path}: sheets {found[0]!r} and {found[1]!r} both look like a population; keep one")
-    return _collect(path, enumerate(sheets[max(scores, key=scores.__getitem__)] if sheets else [], 1))
-
-
-def read_sheet(path: Path) -> Sheet:
-    """The kind of file is told from its content, whatever its name ends in."""
-    content = read_bytes(path, limits.POPULATION_BYTES)
-    limits.check_memory(12 * len(content), str(path))
-    if content.startswith(b"PAR1"):
-        return _read_parquet(path, content)
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        return _read_workbook(path, content)
-    return _read_text(path, content)
+    labels = {name: f"{title} ({name})" for name, title in survey.columns.items() if title != name}
+    columns = {name: Column(path, name, "", rows, [tidy(value)], 0 * rows) for name, value in survey.defaults.items()}
+    columns |= {name: column_at(place, labels.get(name, name)) for name, place in places.items()}
+    unused = [title for place, title in enumerate(header.titles) if title and place not in held]
+    chosen_by = {title: column_at(place, title) for title, place in filters.items()}
+    return Sheet(grid, columns, chosen_by, np.isin(rows, asides), unused, sum(not g.hidden for g in grids) > 1)

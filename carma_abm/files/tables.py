@@ -1,4 +1,4 @@
-"""Parquet files that carry a format number, and fail with a short error when damaged."""
+"""Tables on disk: Parquet that carries a format number and fails with a short error, and CSV for spreadsheets."""
 
 import io
 import json
@@ -8,13 +8,16 @@ from typing import Any
 import polars as pl
 
 from carma_abm.errors import InputError, check_format
-from carma_abm.files import write_atomically
+from carma_abm.files.atomic import write_atomically
+from carma_abm.machine import use_polars
 from carma_abm.version import FORMAT
 
 _KEY = "carma-abm"
+_UNREADABLE = (OSError, ValueError, TypeError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
 def write_parquet(path: Path, frame: pl.DataFrame, **notes: Any) -> None:
+    use_polars()
     buffer = io.BytesIO()
     frame.write_parquet(buffer, metadata={_KEY: json.dumps({"format": FORMAT, **notes})})
     write_atomically(path, buffer.getvalue())
@@ -22,6 +25,7 @@ def write_parquet(path: Path, frame: pl.DataFrame, **notes: Any) -> None:
 
 def read_parquet(path: Path) -> tuple[pl.DataFrame, dict[str, Any]]:
     """The table and its notes, which are empty if another program wrote the file."""
+    use_polars()
     try:
         with path.open("rb") as file:
             notes = dict(json.loads(pl.read_parquet_metadata(file).get(_KEY, "{}")))
@@ -29,7 +33,23 @@ def read_parquet(path: Path) -> tuple[pl.DataFrame, dict[str, Any]]:
             frame = pl.read_parquet(file)
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; give a folder that was written with --out") from None
-    except (OSError, ValueError, TypeError, pl.exceptions.PolarsError, pl.exceptions.PanicException):
+    except _UNREADABLE:
         raise InputError(f"{path}: damaged, or not a Parquet file; write it again") from None
     check_format(notes.get("format", FORMAT), path)
     return frame, notes
+
+
+def has_our_notes(path: Path) -> bool:
+    """Whether this is a Parquet file as `write_parquet` left it. Other programs drop the notes when they save."""
+    try:
+        with path.open("rb") as file:
+            return _KEY in pl.read_parquet_metadata(file)
+    except _UNREADABLE:
+        return False
+
+
+def spreadsheet_csv(frame: pl.DataFrame) -> str:
+    """CSV that a spreadsheet opens as UTF-8, with an apostrophe before any text that it would run as a formula."""
+    formula = r"^([\s]*[=+\-@]|[\t\r])"
+    frame = frame.with_columns(pl.col(pl.String).str.replace(formula, "'${1}"))
+    return "\ufeff" + frame.write_csv()

@@ -1,17 +1,15 @@
-"""Reading text as people save it, and writing files so that a crash leaves no half of one."""
+"""Reading text as people save it."""
 
 import codecs
 import contextlib
 import os
 import re
 import tomllib
-import uuid
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from carma_abm import limits
-from carma_abm.errors import CarmaError, InputError
+from carma_abm.errors import InputError
 
 StrPath = str | os.PathLike[str]
 
@@ -96,30 +94,3 @@ def read_toml(path: Path) -> dict[str, Any]:
         line = text.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
         quoted = f" in `{line}`" if line else ""
         raise InputError(f"{path}: not valid TOML: {error}{quoted}; {_toml_fix(line)}") from None
-
-
-@contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write below `path`, such as a full disk, into a short error."""
-    try:
-        yield
-    except OSError as error:
-        raise CarmaError(
-            f"{path}: cannot write ({error.strerror or error}). What was finished is kept; "
-            "free some space or check the permissions, then run the command again"
-        ) from None
-
-
-def write_atomically(path: Path, content: bytes | str) -> None:
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    with writing(path):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with scratch.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            scratch.replace(path)
-        finally:
-            with contextlib.suppress(OSError):
-                scratch.unlink()

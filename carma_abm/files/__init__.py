@@ -1,0 +1,1 @@
+"""Files in general: reading text as people save it, and writing without harming what is there."""

@@ -1,0 +1,149 @@
+"""Writing into a folder that may hold the user's own files.
+
+A file is replaced or removed only if this program wrote it, and it is unchanged since. New files
+are written aside, and then swapped in all together or not at all.
+"""
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import filelock
+
+from carma_abm.errors import CarmaError, InputError
+from carma_abm.files.atomic import writing
+from carma_abm.files.manifest import MANIFEST, Stamp, read_manifest, stamp_of, write_manifest
+from carma_abm.files.unlisted import listed_names, recognised
+
+_LOCK, _SWAP = ".carma-lock", ".carma-swap-"
+_READY = ".carma-ready"  # where version 0.1 held finished files while it moved them in
+
+
+def _stamps(folder: Path, names: Iterable[str]) -> dict[str, Stamp]:
+    return {name: stamp for name in names if (stamp := stamp_of(folder / name))}
+
+
+def _files_below(folder: Path) -> list[str]:
+    return [path.relative_to(folder).as_posix() for path in sorted(folder.rglob("*")) if path.is_file()]
+
+
+def our_files(folder: Path) -> dict[str, Stamp]:
+    """Those that this program wrote in `folder`, and that are unchanged."""
+    listed = read_manifest(folder)
+    if listed is None:
+        return _stamps(folder, recognised(folder))
+    return dict(_stamps(folder, listed).items() & listed.items())
+
+
+def check_free(folder: Path, names: Iterable[str], ours: Iterable[str] = ()) -> None:
+    """Refuse a folder that cannot be written, or in which anything but `ours` stands in the way of `names`."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"--out {folder}: {nearest} is a file; name a folder")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"--out {folder}: there is no permission to write in {nearest}; name another folder")
+    wanted = set(names) - set(ours)
+    taken = {name for name in wanted if os.path.lexists(folder / name)}
+    above = {parent for name in wanted for parent in Path(name).parents[:-1]}
+    taken |= {path.as_posix() for path in above if os.path.lexists(folder / path) and not (folder / path).is_dir()}
+    if os.path.lexists(folder / _LOCK) and (stamp_of(folder / _LOCK) or Stamp(1, "")).size:
+        taken.add(_LOCK)
+    if taken:
+        raise InputError(
+            f"--out {folder}: carma-abm did not write {', '.join(sorted(taken))}, or it has changed since, so it is "
+            "not replaced, even with --force. Move it, or name another folder"
+        )
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """One writer at a time. The system drops the lock if its process dies."""
+    check_free(folder, ())
+    lock = filelock.FileLock(folder / _LOCK, timeout=0, is_singleton=True)
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(f"--out {folder}: another run is writing there; wait, or name another folder") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _move(name: str, source: Path, target: Path) -> None:
+    (target / name).parent.mkdir(parents=True, exist_ok=True)
+    (source / name).replace(target / name)
+
+
+def _close_swap(swap: Path) -> None:
+    """Undo a swap, unless its manifest was moved in. Safe to repeat after a crash."""
+    folder, new, old = swap.parent, swap / "new", swap / "old"
+    if old.exists() and (arriving := read_manifest(new)) is not None:
+        for name in (read_manifest(swap) or {}).keys() - _files_below(new):
+            if stamp_of(folder / name) == arriving[name]:
+                _move(name, folder, new)
+        for name in _files_below(old):
+            if not os.path.lexists(folder / name):
+                _move(name, old, folder)
+    shutil.rmtree(old, ignore_errors=True)
+    shutil.rmtree(swap)
+
+
+def recover(folder: Path) -> None:
+    """Make the folder whole, if a writer was killed in the middle of a swap."""
+    swaps = list(folder.glob(_SWAP + "[0-9a-f]" * 32))
+    if any((swap / "old").exists() for swap in swaps) or listed_names(folder / _READY):
+        with locked(folder), writing(folder):
+            for swap in filter(Path.exists, swaps):
+                _close_swap(swap)
+            if listed_names(folder / _READY):
+                for name in reversed(_files_below(folder / _READY)):  # its list comes last
+                    _move(name, folder / _READY, folder)
+                shutil.rmtree(folder / _READY)
+
+
+def _swap_in(folder: Path, swap: Path, keep_others: bool) -> None:
+    new, old, ours = swap / "new", swap / "old", our_files(folder)
+    arriving = _stamps(new, _files_below(new))
+    check_free(folder, arriving, ours)
+    leaving = [name for name in ours if name in arriving or not keep_others]
+    write_manifest(swap, arriving)
+    write_manifest(new, ((read_manifest(folder) or ours) if keep_others else {}) | arriving)
+    old.mkdir()
+    moves = [*((name, folder, old) for name in leaving), *((name, new, folder) for name in (*arriving, MANIFEST))]
+    for name, source, target in moves:
+        try:
+            _move(name, source, target)
+        except OSError as error:
+            raise CarmaError(
+                f"{folder / name}: cannot be replaced ({error.strerror or error}). The earlier files are as they "
+                "were; close any program that has it open, then run the command again"
+            ) from None
+    for emptied in {parent for name in leaving for parent in Path(name).parents[:-1]}:
+        with contextlib.suppress(OSError):
+            (folder / emptied).rmdir()
+
+
+@contextlib.contextmanager
+def replacing(folder: Path, keep_others: bool = False) -> Iterator[Path]:
+    """Yield an empty folder to write into. If all goes well, its files take the place of all our earlier ones.
+
+    With `keep_others`, they replace only those of the same name.
+    """
+    with locked(folder), writing(folder):
+        recover(folder)
+        for abandoned in folder.glob(_SWAP + "[0-9a-f]" * 32):
+            shutil.rmtree(abandoned)
+        swap = folder / f"{_SWAP}{uuid.uuid4().hex}"
+        try:
+            (swap / "new").mkdir(parents=True)
+            yield swap / "new"
+            _swap_in(folder, swap, keep_others)
+        finally:
+            if swap.exists():
+                _close_swap(swap)

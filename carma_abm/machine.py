@@ -1,0 +1,102 @@
+"""What this process may use: its share of the cores and memory, and whether it is safe to use polars."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from carma_abm.errors import CarmaError, InputError
+
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_polars = {"started": False, "lost": False}
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """A limit may be set on our own control group or on any above it, in either version's layout."""
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                yield from (_CGROUPS / (controllers and controller) / part for part in (own, *own.parents))
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
+    """Empty if a file is absent, or says "max"."""
+    try:
+        return [int(word) for name in names for word in (folder / name).read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def _slurm(name: str) -> int:
+    value = os.environ.get(f"SLURM_{name}", "")
+    return int(value) if value.isdecimal() else 0
+
+
+def cores() -> int:
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    counts.append(_slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"))
+    for folder in _cgroup_folders("cpu"):
+        if quota := _numbers(folder, "cpu.max") or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+            counts.append(-(-quota[0] // quota[1]))
+    return min(count for count in counts if count > 0)
+
+
+def _cgroup_room(folder: Path) -> Iterator[int]:
+    """Cached files count as use, but the system gives that memory up."""
+    if found := _numbers(folder, "memory.max", "memory.current") or _numbers(
+        folder, "memory.limit_in_bytes", "memory.usage_in_bytes"
+    ):
+        cached = 0
+        with contextlib.suppress(OSError, ValueError):
+            stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+            cached = sum(int(stat.get(f"total_{k}", stat.get(k, 0))) for k in ("inactive_file", "active_file"))
+        yield found[0] - found[1] + cached
+
+
+def free_memory() -> int:
+    """Bytes, within the limits of a container, a Slurm job and `ulimit`."""
+    import psutil
+
+    process = psutil.Process()
+    used, free = process.memory_info(), [psutil.virtual_memory().available]
+    free += [room for folder in _cgroup_folders("memory") for room in _cgroup_room(folder)]
+    if job := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * (_slurm("CPUS_ON_NODE") or cores()):
+        free.append(job * 2**20 - used.rss)
+    if sys.platform == "linux":
+        bounds = ((process.rlimit(psutil.RLIMIT_AS)[0], used.vms), (process.rlimit(psutil.RLIMIT_DATA)[0], used.data))
+        free += [limit - taken for limit, taken in bounds if limit > 0]
+    return max(0, min(free))
+
+
+def check_memory(needed: float, keys: str) -> None:
+    """Refuse work that would need more bytes than are free."""
+    if needed > (free := free_memory()):
+        raise InputError(
+            f"{keys}: this needs about {needed / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB "
+            "is free; lower one of them"
+        )
+
+
+def use_polars() -> None:
+    """Call before work that ends in a frame. A forked child would wait for ever on its parent's polars threads."""
+    if _polars["lost"]:
+        raise CarmaError(
+            "this process was forked from one that had used polars, whose threads do not survive a fork. "
+            'Start processes with spawn: multiprocessing.get_context("spawn").Pool()'
+        )
+    _polars["started"] = True
+
+
+def _before_fork() -> None:
+    """The user's own code may have started those threads. Linux tells by their names."""
+    if "polars" in sys.modules:
+        with contextlib.suppress(OSError):
+            names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
+            _polars["started"] |= any(name.startswith("polars-") and name[7].isdigit() for name in names)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=lambda: _polars.update(lost=_polars["started"]))

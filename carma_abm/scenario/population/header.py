@@ -1,0 +1,127 @@
+"""Finding the header, which may have two rows, and telling what each column holds and in what unit."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from carma_abm.scenario.population.cells import text_of, tidy
+from carma_abm.scenario.population.survey import COLUMNS, Survey
+
+HEADER_WITHIN = 50  # rows
+TIME_UNITS = {
+    **dict.fromkeys(("min", "mins", "minute", "minutes"), "minutes"),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), "hours"),
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "seconds"),
+    **dict.fromkeys(("hhmm", "hmm", "military"), "hhmm"),
+}
+PERCENT = ("%", "pct", "percent", "percentage")
+
+_NAMES = {name.replace("_", ""): name for name in COLUMNS} | {
+    "valueoftime": "vot",
+    "desiredarrivaltime": "desired_arrival",
+    "voturgent": "urgent_vot",
+    "urgentprobability": "urgent_chance",
+}
+# These count only in a file that has none of the names above for the same column.
+_SECOND_CHOICES = (
+    {"weight": "count"}
+    | dict.fromkeys(("usualvot", "usualdayvot", "votusual"), "vot")
+    | {"urgentdayvot": "urgent_vot", "urgentdaychance": "urgent_chance"}
+    | {
+        f"{stem}{link}{unit}": name
+        for stem, name in _NAMES.items()
+        for link in ("", "in")
+        for unit in {"desired_arrival": TIME_UNITS, "urgent_chance": PERCENT[1:], "discount": PERCENT[1:]}.get(name, ())
+    }
+)
+_BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
+_UNIT = re.compile(
+    rf"[(\[].*[)\]]|(in )?({'|'.join([*TIME_UNITS, *PERCENT])}|h?h:mm(:ss)?)|.*(/|per )(h|hr|hour)", re.I
+)
+
+Row = tuple[int, Sequence[Any]]  # its number as a spreadsheet shows it, and its cells
+
+
+def _bare(title: str) -> str:
+    return re.sub(r"[\W_]", "", _BRACKETS.sub("", title[:200]).lower())
+
+
+def unit_words(title: str) -> list[str]:
+    """The words in which a title may state a unit: those in brackets, and else the last."""
+    title = title[:200].lower()
+    words = re.findall(r"%|h?h:mm|[a-z]+|\d+", " ".join(_BRACKETS.findall(title)))
+    return words or re.findall(r"%|h?h:mm|[a-z]+", title)[1:][-1:]
+
+
+def _titles(cells: Iterable[Any]) -> list[str]:
+    return ["" if cell is None else text_of(cell) for cell in map(tidy, cells)]
+
+
+@dataclass(frozen=True)
+class Header:
+    first: int
+    last: int  # row numbers
+    titles: list[str]
+    spellings: list[list[str]]  # by column, the ways to read its title, the best first
+
+    def find(self, title: str) -> list[int]:
+        """The columns that a name in [survey] picks. Case, spacing and units count only to tell two apart."""
+        for form in (str.strip, str.casefold, _bare):
+            if found := [p for p, own in enumerate(self.spellings) if form(title) in filter(None, map(form, own))]:
+                return found
+        return []
+
+    def places(self, survey: Survey) -> dict[str, list[int]]:
+        """The columns that could hold each of ours."""
+        stated = {name: self.find(title) for name, title in survey.columns.items()}
+        taken, first, second = set(itertools.chain(*stated.values())), dict[str, list[int]](), dict[str, list[int]]()
+        for place, own in enumerate(self.spellings):
+            known = next((bare for bare in map(_bare, own) if bare in _NAMES or bare in _SECOND_CHOICES), None)
+            if known and place not in taken:
+                found, names = (first, _NAMES) if known in _NAMES else (second, _SECOND_CHOICES)
+                found.setdefault(names[known], []).append(place)
+        return {name: places for name, places in (second | first | stated).items() if places}
+
+    def score(self, survey: Survey) -> int:
+        return len(self.places(survey)) + sum(bool(self.find(title)) for title in survey.keep)
+
+
+def _stacked(upper: Row, lower: Row) -> Header:
+    """An upper title may span the empty cells to its right. A lower one may be just a unit."""
+    titles, spellings, span = [], [], ""
+    for above, below in itertools.zip_longest(_titles(upper[1]), _titles(lower[1]), fillvalue=""):
+        span = above or span
+        if below in ("", above):
+            own = [above]
+        elif above and _UNIT.fullmatch(below):
+            own = [f"{above} ({below.strip('()[]')})", above]
+        else:
+            own = [f"{span} {below}".strip(), below, above]
+        titles.append(own[0] if above else below)
+        spellings.append(own)
+    return Header(upper[0], lower[0], titles, spellings)
+
+
+def _candidates(opening: Sequence[Row]) -> Iterator[tuple[Header, int]]:
+    """Each with its rank among those that name as many columns: a second row counts only if it adds something."""
+    for row, below in itertools.zip_longest(opening, opening[1:], fillvalue=(0, ())):
+        titles, lower = _titles(row[1]), _titles(below[1])
+        yield Header(row[0], row[0], titles, [[title] for title in titles]), 0
+        data = any(re.match(r"[-+]?[\d.,]|#", title) for title in lower)
+        if any(titles) and any(lower) and not data:
+            merged = all(b in ("", a) for a, b in zip(titles, lower, strict=False))
+            units = any(_UNIT.fullmatch(b) for a, b in zip(titles, lower, strict=False) if a)
+            yield _stacked(row, below), 1 if units or merged else -1
+
+
+def find_header(opening: Sequence[Row], survey: Survey) -> Header:
+    """Among the first rows, the one that names the most columns; if none names any, the fullest."""
+
+    def merit(candidate: tuple[Header, int]) -> tuple[int, int, int]:
+        header, rank = candidate
+        score = header.score(survey)
+        return score, rank if score else -abs(rank), 0 if score else sum(map(bool, header.titles))
+
+    return max(_candidates(opening), key=merit, default=(Header(0, 0, [], []), 0))[0]

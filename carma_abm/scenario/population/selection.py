@@ -1,0 +1,67 @@
+"""Which rows are kept, and an account of those that are not."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from carma_abm.arrays import Flags
+from carma_abm.errors import InputError, listed
+from carma_abm.scenario.population.cells import Broken, comparable, text_of
+from carma_abm.scenario.population.column import Column
+from carma_abm.scenario.population.sheet import TOTAL, Sheet
+from carma_abm.scenario.population.survey import Survey
+
+
+def _among(column: Column, values: Sequence[Any]) -> Flags:
+    wanted = set(map(comparable, values))
+    return column.where(lambda cell: comparable(cell) in wanted)
+
+
+def _totals(sheet: Sheet, kept: Flags) -> Flags:
+    """A last row labelled as a total that also has a time, such as the mean, is told by its count."""
+    last = kept & (kept[::-1].cumsum()[::-1] == 1)
+    if {"group", "count"} <= sheet.columns.keys() and kept.sum() > 2:
+        counts, label = sheet.columns["count"], sheet.columns["group"].cell(int(last.argmax()))
+        if TOTAL.fullmatch(str(label)):
+            heads = np.array([n if isinstance(n := comparable(c), float) else 0 for c in counts.distinct])[counts.which]
+            return last & np.isclose(2 * heads, heads[kept].sum())
+    return last & False
+
+
+def select(sheet: Sheet, survey: Survey, doubts: list[str]) -> tuple[dict[str, Column], str]:
+    """The columns of the kept rows, and a sentence on what was left out. Each row counts under its first reason."""
+    some = next(iter(sheet.columns.values()))
+    asides = sheet.asides | _totals(sheet, ~sheet.asides)
+    kept = ~asides
+    reasons = {f"as notes or totals (row {listed(map(str, some.rows[asides]), 5)})": int(asides.sum())}
+
+    def leave_out(rows: Flags, reason: str) -> None:
+        reasons[reason] = int((kept & rows).sum())
+        kept[rows] = False
+
+    for title, column in sheet.filters.items():
+        wanted, present = survey.keep[title], set(map(comparable, column.distinct))
+        matches = _among(column, wanted)
+        broken = kept & column.where(lambda cell: isinstance(cell, Broken)) & ~matches & ~_among(column, survey.missing)
+        if broken.any():
+            column.only(broken).values(float)
+        if absent := [value for value in wanted if comparable(value) not in present]:
+            values = listed(dict.fromkeys(text_of(cell) for cell in column.distinct if cell is not None), 12)
+            said = f"survey.keep: no row has {title} = {json.dumps(absent[0], default=str)}; that column has {values}"
+            if len(absent) == len(wanted):
+                raise InputError(f"{column.path}: {said}")
+            doubts.append(f"{said}.")
+        leave_out(~matches, f"whose {title} is not {' or '.join(map(text_of, wanted))}")
+    for column in sheet.columns.values() if survey.missing else ():
+        if column.title:
+            leave_out(_among(column, survey.missing), f"with a missing code in {column.title}")
+    left_out = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
+    if not kept.any():
+        raise InputError(
+            f"{some.path}: no row is left, after leaving out {left_out}; check survey.keep and survey.missing"
+        )
+    origin = f" of sheet {sheet.grid.name!r}" * sheet.named
+    account = f"kept {kept.sum():,} of {len(kept):,} rows{origin}" + (f", leaving out {left_out}." if left_out else ".")
+    return {name: column if kept.all() else column.only(kept) for name, column in sheet.columns.items()}, account

@@ -1,0 +1,81 @@
+"""`CarmaModel` among Mesa's own tools. These also run on the lowest and the newest Mesa."""
+
+import pickle
+import subprocess
+import sys
+
+import mesa
+import numpy as np
+import pytest
+
+import carma_abm as carma
+from tests.helpers import preset
+
+TRAIT = """import carma_abm
+class Trait(carma_abm.Commuter):
+    def setup(self): self.trait = self.rng.random()
+    def choose(self, today):
+        return self.random.choice(today.departures), int(self.rng.integers(today.karma + 1))
+"""
+
+
+@pytest.fixture
+def custom(tmp_path):
+    (tmp_path / "trait.py").write_text(TRAIT)
+    return {"behaviour": f"{tmp_path / 'trait.py'}:Trait"}
+
+
+def costs(model, days=5):
+    for _ in range(days):
+        model.step()
+    return model.datacollector.model_vars["cost"]
+
+
+def batch(parameters):
+    return mesa.batch_run(carma.CarmaModel, parameters, max_steps=4, display_progress=False)
+
+
+def test_batch_run_keeps_its_seeds():
+    rows = batch({"seed": [1, 2.0], "scenario": [preset(commuters=900)], "changes": [{"karma.cap": 20}]})
+    for row, seed in zip(rows, (1, 2), strict=True):
+        alone = carma.CarmaModel(preset({"karma.cap": 20}, commuters=900), seed=np.int64(seed))
+        assert row["cost"] == costs(alone)[row["day"]]
+
+
+@pytest.mark.parametrize("parameters", [{"scenario": preset()}, {"changes": {"karma.cap": 20}}])
+def test_batch_run_says_to_put_a_scenario_or_changes_in_a_list(parameters):
+    with pytest.raises(carma.InputError, match="in a list"):
+        batch(parameters)
+
+
+def test_collecting_before_the_first_step_gives_an_empty_row():
+    model = carma.CarmaModel(commuters=900)
+    model.datacollector.collect(model)
+    assert costs(model, 1)[0] is None
+
+
+def test_a_pickled_model_with_custom_commuters_goes_on_in_another_process(custom, tmp_path):
+    model = carma.CarmaModel(seed=1, commuters=50, changes=custom)
+    model.step()
+    stored = pickle.dumps(model)
+    (tmp_path / "trait.py").unlink()
+    code = "import pickle, sys\nm = pickle.load(sys.stdin.buffer)\nm.step()\nprint(m.karma.tolist(), m.steps)"
+    model.step()
+    assert subprocess.check_output([sys.executable, "-c", code], input=stored).decode().strip() == (
+        f"{model.karma.tolist()} 2"
+    )
+
+
+def test_custom_commuters_do_not_share_the_stream_of_the_starting_karma(custom):
+    model = carma.CarmaModel("income", seed=1, commuters=900, changes=custom | {"karma.start": "stationary"})
+    traits = [agent.trait for agent in model.agents]
+    assert abs(np.corrcoef(traits, model.karma)[0, 1]) < 4 / np.sqrt(900)
+
+
+@pytest.mark.parametrize("start", ["equal", "stationary"])
+@pytest.mark.parametrize("agents", [False, True])
+def test_the_model_gives_the_days_of_run(solved, custom, start, agents):
+    scenario = preset({"karma.start": start} | (custom if agents else {}), commuters=100)
+    policy = solved("carma-plus").policy
+    days = carma.run(scenario, policy=policy, seed=7, days=5, burn_in=0, replications=1, progress=False).days
+    assert costs(carma.CarmaModel(scenario, policy=policy, seed=7)) == days["cost"].to_list()
