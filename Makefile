@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint test-install test-cluster test-browser validate validate-all bench
+.PHONY: run test lint test-install test-cluster test-browser test-lowest test-newest validate validate-all bench
 
 run: $(VENV)/.core
 	$(BIN)/carma run $(ARGS)
@@ -25,6 +25,19 @@ test-cluster: $(VENV)/.dev $(VENV)/.cluster
 # Needs Chromium on the PATH, or named in $CHROMIUM.
 test-browser: $(VENV)/.dev $(VENV)/.dashboard $(VENV)/.browser-tests
 	$(BIN)/pytest -q -m browser
+
+# The Mesa model and sweeps, on the lowest versions that pyproject.toml allows and on the newest Python here.
+PORTABLE := -m pytest -q -n auto --maxprocesses 4 tests/test_mesa_model.py tests/studies/test_sweep.py
+
+test-lowest: $(VENV)/.dev
+	$(PYTHON) -m venv --clear $(VENV)/lowest
+	$(VENV)/lowest/bin/pip install --quiet -e . pytest pytest-xdist hypothesis $$($(BIN)/python .ci/versions.py lowest)
+	$(VENV)/lowest/bin/python $(PORTABLE)
+
+test-newest: $(VENV)/.dev
+	$$($(BIN)/python .ci/versions.py newest) -m venv --clear $(VENV)/newest
+	$(VENV)/newest/bin/pip install --quiet -e . pytest pytest-xdist hypothesis
+	$(VENV)/newest/bin/python $(PORTABLE)
 
 validate: $(VENV)/.core
 	$(BIN)/python -m validation.paper
