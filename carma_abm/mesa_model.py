@@ -8,18 +8,18 @@ import mesa
 import numpy as np
 import polars as pl
 
-from carma_abm.api import casting, equilibrium_of, given_policy
-from carma_abm.behaviours.cast import check_behaviours
+from carma_abm.analysis.frames import INTERVAL_COLUMNS, daily_columns
 from carma_abm.behaviours.custom import CustomAgents, run_source
+from carma_abm.behaviours.factory import check_behaviours
+from carma_abm.equilibrium.mean_field.solver import Equilibrium, find_equilibrium
 from carma_abm.errors import InputError
+from carma_abm.experiment import Experiment
 from carma_abm.files.text import StrPath
-from carma_abm.mean_field.solver import Equilibrium
+from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
-from carma_abm.results.frames import LANES, daily_columns
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, checked_changes, load_scenario
 from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.settings import settings_for
 from carma_abm.simulation.setup import LOGGED_DAYS
 
@@ -27,9 +27,13 @@ _COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma",
 
 
 @functools.lru_cache(maxsize=8)
-def cached_equilibrium(scenario: Scenario) -> Equilibrium:
+def _cached_equilibrium(scenario: Scenario) -> Equilibrium:
+    return find_equilibrium(Game(scenario))
+
+
+def _solve_once(game: Game, **_: Any) -> Equilibrium:
     """A batch run makes many models of one scenario."""
-    return equilibrium_of(scenario, None)
+    return _cached_equilibrium(game.scenario)
 
 
 def _seed(seed: Any, rng: Any) -> int:
@@ -65,13 +69,12 @@ class CarmaModel(mesa.Model):
             if taken_apart:
                 raise InputError(f'{key}: batch_run loops over each value, so put yours in a list: "{key}": [{key}]')
         changes = {**checked_changes(changes), **more_changes}
-        self._carma_scenario = resolved = load_scenario(scenario, changes, commuters=commuters)
+        resolved = load_scenario(scenario, changes, commuters=commuters)
         settings_for(resolved, days=1, burn_in=0, replications=1, per_commuter=False)
         check_behaviours(resolved)
         super().__init__(rng=seed)
-        given = given_policy(policy, resolved)
-        cast, start = casting(resolved, functools.partial(cached_equilibrium, resolved), given, seed, self)
-        self._engine = Engine(resolved, cast(0), seed, start=start._tables if start else None)
+        self._experiment = Experiment(resolved, policy, solver=_solve_once)
+        self._engine = self._experiment.engine(seed, model=self)
         self._today: dict[str, float] = {}
         self.datacollector = mesa.DataCollector({name: functools.partial(_measure, name) for name in _COLLECTED})
 
@@ -94,8 +97,8 @@ class CarmaModel(mesa.Model):
     def intervals(self) -> pl.DataFrame:
         """The latest day by departure interval: lane use, wait, threshold bid and grant."""
         world = self._engine.world
-        columns = {name: world.scratch.lanes[lane].copy() for name, lane in LANES.items()}
-        return pl.DataFrame({"departure": world.rules.times} | columns)
+        columns = {name: world.scratch.by_interval[lane].copy() for name, lane in INTERVAL_COLUMNS.items()}
+        return pl.DataFrame({"departure": world.conditions.times} | columns)
 
     def step(self) -> None:
         row, log = self.day % LOGGED_DAYS, self._engine.world.log

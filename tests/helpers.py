@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 import carma_abm as carma
+from carma_abm.game.cohorts import cohorts_of
+from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
-from carma_abm.scenario.cohorts import cohorts_of
 from carma_abm.simulation.behaviour import FixedPolicy
 from carma_abm.simulation.engine import Engine
 
@@ -35,8 +36,12 @@ def random_table(rng, cohort, intervals, top=12, actions=3):
 
 def random_engine(scenario, seed, **options):
     rng, intervals = np.random.default_rng(seed), len(scenario.departures)
-    behaviours = [FixedPolicy(cohort, random_table(rng, cohort, intervals)) for cohort in cohorts_of(scenario)]
-    return Engine(scenario, behaviours, seed, **options)
+    return engine_on(scenario, [random_table(rng, c, intervals) for c in cohorts_of(scenario)], seed, **options)
+
+
+def engine_on(scenario, tables, seed, **options):
+    game = Game(scenario)
+    return Engine(game, list(map(FixedPolicy, game.cohorts, tables)), seed, **options)
 
 
 def margin(block, measure="cost"):

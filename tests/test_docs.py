@@ -18,6 +18,31 @@ def blocks(page):
     ]
 
 
+def shows(printed, line):
+    """A solve's last bits depend on the processor, and a simulation's luck on them. So decimals get some room:
+    twice the stated margin, or else two in the last digit."""
+    parts = re.split(r"(\d+\.\d+)", " ".join(line.split()))
+    pattern = r"(\d+\.\d+)".join(map(re.escape, parts[::2]))
+    room = [
+        2 * 10.0 ** -len(parts[i].partition(".")[2]) + (2 * float(parts[i + 2]) if parts[i + 1] == " ± " else 0)
+        for i in range(1, len(parts), 2)
+    ]
+    room = [max(own, float(parts[2 * i + 1]) if parts[2 * i] == " ± " else 0) for i, own in enumerate(room)]
+    return any(
+        all(
+            abs(float(a) - float(b)) <= own * 1.001 for a, b, own in zip(found.groups(), parts[1::2], room, strict=True)
+        )
+        for found in re.finditer(pattern, printed)
+    )
+
+
+def test_a_wrong_number_in_the_manual_is_noticed():
+    assert shows("everyone 5.664 ± 0.002 5.642", "everyone  5.663 ± 0.002  5.642")
+    assert not shows("everyone 5.663 ± 0.002 5.646", "everyone 5.663 ± 0.002 5.642")
+    assert not shows("everyone 5.673 ± 0.002 5.642", "everyone 5.663 ± 0.002 5.642")
+    assert not shows("2 of 3 points", "3 of 3 points")
+
+
 def follow(page, folder, carma, python):
     """Save the named files, run the Python, and run the `console` blocks' commands, checking what they show."""
     for kind, name, text in blocks(page):
@@ -29,7 +54,7 @@ def follow(page, folder, carma, python):
             for command, shown in re.findall(r"^\$ carma (.*)\n((?:[^$].*\n|\n)*)", text, re.M):
                 printed = " ".join(carma(*shlex.split(command)).split())
                 for line in shown.splitlines():
-                    assert re.sub(r"\d", "0", " ".join(line.split())) in re.sub(r"\d", "0", printed)
+                    assert shows(printed, line), f"{line}\nis not in\n{printed}"
 
 
 @pytest.mark.parametrize(

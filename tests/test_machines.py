@@ -12,7 +12,7 @@ import carma_abm as carma
 from carma_abm import machine
 from tests.helpers import QUICK, ROOT, preset
 
-QUEUE = "from carma_abm.rules.queue import next_queue as f\nprint(f(1.0, 5.0, 2.0), len(f.stats.cache_hits))"
+QUEUE = "from carma_abm.game.queue import next_queue as f\nprint(f(1.0, 5.0, 2.0), len(f.stats.cache_hits))"
 
 
 def python(code, **variables):
@@ -86,7 +86,7 @@ def test_ulimit_counts():
 
 
 def test_a_learner_over_its_size_limit_is_refused_before_the_solve(monkeypatch):
-    monkeypatch.setattr("carma_abm.mean_field.solver._Search", None)
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver._Search", None)
     with pytest.raises(carma.InputError, match="cells in a learner's table"):
         carma.run(preset({"behaviour": "actor-critic", "karma.average": 500}))
 
@@ -104,5 +104,5 @@ def test_a_nan_never_passes_the_certificate(solved, figure):
 
 def test_a_nan_in_the_best_response_reaches_the_certificate(solved, monkeypatch):
     policy = solved().policy
-    monkeypatch.setattr("carma_abm.mean_field.best_response.Decision.daily_value", lambda *_: np.nan)
+    monkeypatch.setattr("carma_abm.equilibrium.best_response.Decision.daily_value", lambda *_: np.nan)
     assert not carma.certify(preset(), policy).certified

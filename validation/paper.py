@@ -7,7 +7,7 @@ from typing import Any
 import carma_abm as carma
 from validation import OUT
 from validation.paper_figures import draw
-from validation.reference import INDEPENDENT, NO_CONTROL, PAPER, TOLL
+from validation.reference import INDEPENDENT, NO_CONTROL, PAPER, TOLERANCE, TOLL
 
 # Where the independent implementation also differs from the paper. See docs/validation.md.
 KNOWN_DIFFERENCES = {("single-peak", "early"), ("carma-plus", "all")}
@@ -20,7 +20,7 @@ def _off(block: Mapping[str, Any], measure: str, expected: Sequence[float], tole
 
 def mismatches(preset: str, summary: Mapping[str, Any]) -> Iterator[str]:
     theory = summary["mean_field"]
-    for name in _off(theory, "cost", INDEPENDENT[preset].cost, 0.05 if preset == "vot-spread" else 0.03):
+    for name in _off(theory, "cost", INDEPENDENT[preset].cost, TOLERANCE.get(preset, 0.005)):
         yield f"{name} differs from the independent cost"
     if preset in PAPER:
         off = {*_off(theory, "cost", PAPER[preset].cost, 0.05), *_off(theory, "queue_delay", PAPER[preset].delay, 0.5)}

@@ -46,3 +46,6 @@ TOLL = {
     "double-peak": Values((4.2, 3.15), (29.0625, 17.8125)),
     "pre-congestion": Values((5.488, 0), (29.4, 0)),
 }
+
+# Of the independent costs. It is 0.005 except where the two solvers are known to be further apart.
+TOLERANCE = {"income": 0.008}

@@ -8,8 +8,8 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.critic import FAMILIAR, Critic, new_critic, note_states, update_critic
 from carma_abm.behaviours.pooled import RARE, PooledLearner
 from carma_abm.compiled import kernel
+from carma_abm.game.cohorts import Cohort
 from carma_abm.policy.table import Table
-from carma_abm.scenario.cohorts import Cohort
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.randomness import BEHAVIOUR, below, bits, stream, uniform
 from carma_abm.simulation.state import World
@@ -32,7 +32,7 @@ class _Actor(NamedTuple):
 
 @kernel
 def _observe(
-    critic: Critic, tried: Floats, state: Ints, after: tuple[Ints, Ints, Ints], outcomes: Floats, first_cell: int
+    critic: Critic, tried: Floats, state: Ints, after: tuple[Ints, Ints, Ints], costs: Floats, first_cell: int
 ) -> None:
     """Add each member's temporal-difference (TD) error to their state, and to their action in it."""
     karma, vot_state, outcome = after
@@ -40,7 +40,7 @@ def _observe(
     top, actions = value.size // vots - 1, tried.shape[0] // value.size
     for i in range(state.size):
         s, u = state[i], vot_state[i]
-        error = outcomes[outcome[i], 0] + future[np.uint64(min(karma[i], top) * vots + u)] - value[s]
+        error = costs[outcome[i]] + future[np.uint64(min(karma[i], top) * vots + u)] - value[s]
         surprise[s, 0] += error
         surprise[s, 1] += 1
         pair = np.uint64((np.int64(s) - u) * actions + (outcome[i] >> 1) - first_cell)
@@ -133,13 +133,13 @@ class ActorCritic(PooledLearner):
     def learn(self, world: World, day: int) -> None:
         members, crowd, critic = self.members(world), world.crowd, self._critic
         after = crowd.karma[members], crowd.vot_state[members], crowd.cell[members]
-        _observe(critic, self._actor.tried, self._state, after, world.scratch.outcomes, self.first_cell)
+        _observe(critic, self._actor.tried, self._state, after, world.scratch.cost, self.first_cell)
         update_critic(critic, self.settings.critic_step / min(1 + day / 2000, 10), float(self.cohort.kind.discount))
         if day < self._first_update:
             self._actor.tried.fill(0.0)
         elif (day + 1) % _PERIOD == 0:
             mobility = _MOBILITY + 1 / (1 + ((self.age + day) / 1000) ** 2)  # novices may move freely
             _update_actor(self._actor, critic, self.chances, self.intervals, self._step, mobility)
-            key = np.uint64(bits(np.uint64(stream(world.rules.key, day, BEHAVIOUR)), self.index))
+            key = np.uint64(bits(np.uint64(stream(world.conditions.key, day, BEHAVIOUR)), self.index))
             _pick_trials(self.chances, self.vots, self.intervals, key, self.trials)
             self.publish(world, float(self.settings.exploration))

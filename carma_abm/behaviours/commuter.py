@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import mesa
 
+from carma_abm.game.cohorts import Cohort
 from carma_abm.policy.policy import Policy
-from carma_abm.rules.cost import rates, trip_cost
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import CommuterType
 
@@ -43,11 +43,11 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Setting:
+class TypeContext:
     """What all the commuters of a type share."""
 
     scenario: Scenario
-    kind: CommuterType
+    cohort: Cohort
     policy: Callable[[], Policy]
 
 
@@ -58,22 +58,21 @@ class Commuter(mesa.Agent):
     """
 
     index: int  # the commuter's number in the results
-    _setting: Setting
+    _context: TypeContext
 
     @property
     def kind(self) -> CommuterType:
         """The commuter's entry in the scenario's [[types]]."""
-        return self._setting.kind
+        return self._context.cohort.kind
 
     @property
     def policy(self) -> Policy:
         """The policy given with `--policy`, or else the mean-field equilibrium's."""
-        return self._setting.policy()
+        return self._context.policy()
 
     def trip_cost(self, departure: float, wait: float = 0.0) -> float:
         """The cost of a trip at a VOT of 1. Arrays work too."""
-        penalties = rates(self._setting.scenario.penalties)
-        return trip_cost(departure, wait, self.kind.desired_arrival, *penalties)  # type: ignore[no-any-return]
+        return self._context.cohort.trip.cost(departure, wait)  # type: ignore[no-any-return]
 
     def setup(self) -> None:
         """Called once, before the first day."""

@@ -15,12 +15,11 @@ import mesa
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, Setting
+from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, TypeContext
 from carma_abm.errors import BehaviourError, CarmaError, InputError, suggest
 from carma_abm.files.text import decode, read_bytes
-from carma_abm.scenario.cohorts import Cohort
 from carma_abm.simulation.behaviour import Behaviour
-from carma_abm.simulation.state import Lane, World
+from carma_abm.simulation.state import ByInterval, World
 
 
 def _describe(error: BaseException, path: str) -> str:
@@ -85,21 +84,13 @@ def seeded_model(model: mesa.Model | None, key: int, stationary: bool) -> mesa.M
 class CustomAgents(Behaviour):
     """Each member has a cell of their own. `agents` is shared by a type's adopters and non-adopters."""
 
-    def __init__(
-        self,
-        cohort: Cohort,
-        size: int,
-        file: str,
-        name: str,
-        setting: Setting,
-        model: mesa.Model,
-        agents: dict[int, Commuter],
-    ) -> None:
+    def __init__(self, context: TypeContext, size: int, model: mesa.Model, agents: dict[int, Commuter]) -> None:
+        cohort, (file, name) = context.cohort, context.cohort.kind.behaviour.rsplit(":", 1)
         super().__init__(cohort, *np.zeros((3, size), np.int64))
         self.source = file, read_source(file)
         self._class, self._file = load_class(file, name, self.source[1]), file
-        self._setting, self._model, self._agents = setting, model, agents
-        self._departures = setting.scenario.departures
+        self._context, self._model, self._agents = context, model, agents
+        self._departures = context.scenario.departures
         self._intervals = {round(time, 6): t for t, time in enumerate(self._departures)}
         self._choices: list[tuple[Commuter, Morning, int, int]] = []
 
@@ -114,9 +105,9 @@ class CustomAgents(Behaviour):
         except (Exception, SystemExit) as error:
             raise self._fault(commuter, day, f"raised {_describe(error, self._file)}") from error
 
-    def _hire(self, commuter: int) -> None:
+    def _create_agent(self, commuter: int) -> None:
         agent: Any = self._class.__new__(self._class)  # so that a subclass's __init__ can use `kind`
-        agent.index, agent._setting = commuter, self._setting
+        agent.index, agent._context = commuter, self._context
         agent.__init__(self._model)
         agent.setup()
         self._agents[commuter] = agent
@@ -125,7 +116,7 @@ class CustomAgents(Behaviour):
         super().enter(world, index, first_cell)
         members = self.members(world)
         for commuter in range(members.start, members.stop):
-            self._call(commuter, 0, self._hire, commuter)
+            self._call(commuter, 0, self._create_agent, commuter)
 
     def _checked(self, commuter: int, today: Morning, choice: Any) -> tuple[int, int]:
         try:
@@ -142,7 +133,10 @@ class CustomAgents(Behaviour):
 
     def choose(self, world: World, day: int) -> None:
         members, crowd, cohort = self.members(world), world.crowd, self.cohort
-        news = [tuple(world.scratch.lanes[lane].tolist()) for lane in (Lane.THRESHOLD, Lane.WAIT, Lane.GRANT)]
+        news = [
+            tuple(world.scratch.by_interval[lane].tolist())
+            for lane in (ByInterval.THRESHOLD, ByInterval.WAIT, ByInterval.GRANT)
+        ]
         states = zip(crowd.vot_state[members].tolist(), crowd.karma[members].tolist(), strict=True)
         self._choices = []
         for commuter, (u, karma) in enumerate(states, members.start):
@@ -159,13 +153,13 @@ class CustomAgents(Behaviour):
     def learn(self, world: World, day: int) -> None:
         if self._class.learn is Commuter.learn:
             return
-        members, waits = self.members(world), world.scratch.lanes[Lane.WAIT].tolist()
+        members, waits = self.members(world), world.scratch.by_interval[ByInterval.WAIT].tolist()
         outcome = world.crowd.cell[members]
-        costs = (world.scratch.outcomes[outcome, 0] * self.cohort.mean_vot).tolist()
-        results = zip(self._choices, (outcome & 1).tolist(), costs, world.crowd.karma[members].tolist(), strict=True)
-        for (agent, today, t, bid), won, cost, karma in results:
-            paid, wait = bid * won, 0.0 if won else waits[t]
-            seen = Outcome(
-                today, self._departures[t], bid, bool(won), wait, cost, paid, karma - today.karma + paid, karma
-            )
+        costs = world.scratch.cost[outcome] * self.cohort.mean_vot
+        columns = (outcome & 1, costs, world.scratch.price[outcome], world.crowd.karma[members])
+        for (agent, today, t, bid), won, cost, paid, karma in zip(
+            self._choices, *(c.tolist() for c in columns), strict=True
+        ):
+            wait, granted = 0.0 if won else waits[t], karma - today.karma + paid
+            seen = Outcome(today, self._departures[t], bid, bool(won), wait, cost, paid, granted, karma)
             self._call(agent.index, day, agent.learn, seen)

@@ -9,13 +9,14 @@ import numpy as np
 from carma_abm.arrays import Floats
 from carma_abm.behaviours.pooled import SEASONED, PooledLearner
 from carma_abm.compiled import kernel
-from carma_abm.mean_field.response import landing
+from carma_abm.game.auction import compiled_payment, win_chance
+from carma_abm.game.cohorts import Cohort
+from carma_abm.game.cost import Trip, compiled_trip_cost
+from carma_abm.game.grants import compiled_landing
 from carma_abm.policy.table import Table
-from carma_abm.rules.cost import compiled_trip_cost, rates, trip_cost
-from carma_abm.scenario.cohorts import Cohort
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.state import Lane, World
+from carma_abm.simulation.state import ByInterval, World
 
 _PERIOD = 4  # days whose revisions take effect together
 _RELUCTANCE = (0.02, 0.6)  # of c*: the saving that makes a full switch, for novices and once SEASONED
@@ -25,20 +26,17 @@ _BETTER_ODDS = 0.01  # what a bid must add to the chance of winning to be consid
 
 @kernel
 def _read_bulletin(
-    lanes: Floats,
-    trip: tuple[Floats, float, tuple[float, float, float]],
-    weight: float,
-    news: tuple[Floats, Floats, Floats],
+    by_interval: Floats, trip: tuple[Floats, Trip], weight: float, news: tuple[Floats, Floats, Floats]
 ) -> None:
     """Smooth today's waits (as costs), thresholds (as the chance that each bid won) and grants into `news`."""
-    times, arrival, (queue, early, late) = trip
+    times, (arrival, queue, early, late) = trip
     slow_cost, win, grant = news
     for t in range(times.size):
-        today = compiled_trip_cost(times[t], lanes[Lane.WAIT.value, t], arrival, queue, early, late)
+        today = compiled_trip_cost(times[t], by_interval[ByInterval.WAIT.value, t], arrival, queue, early, late)
         slow_cost[t] += weight * (today - slow_cost[t])
-        grant[t] += weight * (lanes[Lane.GRANT.value, t] - grant[t])
+        grant[t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[t])
         for bid in range(win.shape[0]):
-            won = min(max(bid + 1 - lanes[Lane.THRESHOLD.value, t], 0.0), 1.0)
+            won = win_chance(bid, by_interval[ByInterval.THRESHOLD.value, t])
             win[bid, t] += weight / _BID_MEMORY * (won - win[bid, t]) if abs(won - win[bid, t]) > 1e-9 else 0.0
 
 
@@ -77,7 +75,7 @@ def _replan(
     for u in range(urgency.size):
         for t in range(intervals):
             for k in range(top + 1):
-                low, high, up = landing(k, grant[t], top)
+                low, high, up = compiled_landing(k, grant[t], top)
                 for v in range(urgency.size):
                     granted[u, t, k] += discount * chain[u, v] * ((1 - up) * value[low, v] + up * value[high, v])
     base = granted[0, 0, 0]
@@ -86,7 +84,7 @@ def _replan(
         options, best = np.searchsorted(useful, (k + 1) * intervals), np.inf
         for i in range(options):
             bid, t = useful_bid[i], useful_interval[i]
-            score = win[bid, t] * (urgency[u] * fast_cost[t] + granted[u, t, k - bid])
+            score = win[bid, t] * (urgency[u] * fast_cost[t] + granted[u, t, k - compiled_payment(bid)])
             score += (1 - win[bid, t]) * (urgency[u] * slow_cost[t] + granted[u, t, k])
             best, target[i] = min(best, score), chances[s, useful[i]] - score / reluctance
         value[k, u] = best - base
@@ -98,19 +96,19 @@ def _replan(
 
 
 class DayToDay(PooledLearner):
-    """The type's table is the mixture of the plans that its members hold."""
+    """Members hold no plan of their own: each day they draw one from the type's table."""
 
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
         super().__init__(scenario, cohort, start)
-        self._trip = departures(scenario), float(cohort.kind.desired_arrival), rates(scenario.penalties)
-        fast_cost = trip_cost(self._trip[0], 0.0, self._trip[1], *self._trip[2])
+        self._trip = departures(scenario), cohort.trip
+        fast_cost = cohort.trip.cost(self._trip[0])
         self._who = cohort.urgency, cohort.chain, float(cohort.kind.discount), fast_cost
         self._news = fast_cost.copy(), np.zeros((self.bids, self.intervals)), np.zeros(self.intervals)
         self._value = np.zeros((self.top + 1, self.vots))
         self._scale = scenario.no_control_cost
 
     def learn(self, world: World, day: int) -> None:
-        _read_bulletin(world.scratch.lanes, self._trip, float(self.settings.smoothing), self._news)
+        _read_bulletin(world.scratch.by_interval, self._trip, float(self.settings.smoothing), self._news)
         if not self.cohort.adopts:
             self._news[1][:] = self._news[2][:] = 0
         if (day + 1) % _PERIOD == 0:

@@ -5,38 +5,31 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.pooled import every_cell, highest_balance
 from carma_abm.compiled import kernel
-from carma_abm.rules.cost import rates, trip_cost
-from carma_abm.scenario.cohorts import Cohort
+from carma_abm.game.auction import compiled_payment, win_chance
+from carma_abm.game.cohorts import Cohort
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
-from carma_abm.simulation.state import Lane, World
+from carma_abm.simulation.state import ByInterval, World
 
 # Everyone reads the same bulletin. Unless it moves slowly and tastes vary a little from day to day,
 # they would all switch to the same interval at once.
 _SMOOTHING = 0.005
-_WHIM = 0.1  # of c*, at the mean VOT: the range of a commuter's random liking for each interval
+_NOISE = 0.1  # of c*, at the mean VOT: the range of a commuter's random liking for each interval
 _BLOCK = 512
 _F = np.float32
 
 
 @kernel
 def _consider(
-    karma: Ints,
-    urgency: Floats,
-    worth: Floats,
-    whim: Floats,
-    offer: Floats,
-    bid: int,
-    action: int,
-    best: Floats,
-    choice: Ints,
+    who: tuple[Ints, Floats, Floats, Floats], offer: Floats, bid: int, action: int, best: Floats, choice: Ints
 ) -> None:
     """Switch to `action` whoever can afford its bid and finds it cheaper. `offer` is its cost and net payment."""
+    karma, urgency, worth, noise = who
     cost, payment, price = _F(offer[0]), _F(offer[1]), np.int32(bid)
     for i in range(karma.size):
-        score = urgency[i] * (cost + whim[i]) + worth[i] * payment
+        score = urgency[i] * (cost + noise[i]) + worth[i] * payment
         # Adding 0 stops the compiler from using a masked store, which is very slow on some processors.
         lowest, chosen = best[i] + _F(0), choice[i]
         better = (score < lowest) & (karma[i] >= price)
@@ -50,7 +43,7 @@ def _choose(
     bulletin: Floats,
     costs: Floats,
     bids: int,
-    whim_range: float,
+    noise_range: float,
     key: np.uint64,
     first: int,
     first_cell: int,
@@ -58,7 +51,7 @@ def _choose(
     """Minimise trip cost plus the worth of the net payment, over intervals and three bids in each."""
     karma, vot_state, worth, cell = who
     intervals, offer = bulletin.shape[1], np.empty(2)
-    urgency, whim, best = np.empty(_BLOCK, _F), np.empty(_BLOCK, _F), np.empty(_BLOCK, _F)
+    urgency, noise, best = np.empty(_BLOCK, _F), np.empty(_BLOCK, _F), np.empty(_BLOCK, _F)
     choice, words = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.uint64)
     for start in range(0, karma.size, _BLOCK):
         held, worths = karma[start : start + _BLOCK], worth[start : start + _BLOCK]
@@ -69,17 +62,15 @@ def _choose(
             for i in range(held.size if t % 4 == 0 else 0):
                 words[i] = bits(word_key, first + start + i)
             for i in range(held.size):
-                whim[i] = _F(np.uint16(words[i] >> shift)) * _F(whim_range / 2**16)
-            threshold = bulletin[Lane.THRESHOLD.value, t]
+                noise[i] = _F(np.uint16(words[i] >> shift)) * _F(noise_range / 2**16)
+            threshold = bulletin[ByInterval.THRESHOLD.value, t]
             for option in range(3):
                 bid = int(threshold) + option - 1 if option else 0
                 if bid < bids and (bid > 0 or option == 0):
-                    win = min(max(bid + 1 - threshold, 0.0), 1.0) if bids > 1 else 0.0
-                    offer[0], offer[1] = (
-                        win * costs[0, t] + (1 - win) * costs[1, t],
-                        win * bid - bulletin[Lane.GRANT.value, t],
-                    )
-                    _consider(held, urgency, worths, whim, offer, bid, bid * intervals + t, best, choice)
+                    win = win_chance(bid, threshold) if bids > 1 else 0.0
+                    offer[0] = win * costs[0, t] + (1 - win) * costs[1, t]
+                    offer[1] = win * compiled_payment(bid) - bulletin[ByInterval.GRANT.value, t]
+                    _consider((held, urgency, worths, noise), offer, bid, bid * intervals + t, best, choice)
         for i in range(held.size):
             at = np.uint64(start + i)
             cell[at] = first_cell + vot_state[at] * bids * intervals + choice[i]
@@ -96,13 +87,13 @@ def _adjust(worth: Floats, before: Ints, after: Ints, step: float, least: float)
 
 class Pacing(Behaviour):
     def __init__(self, scenario: Scenario, cohort: Cohort) -> None:
-        self._times, self._rates = departures(scenario), rates(scenario.penalties)
+        self._times = departures(scenario)
         self._bids = highest_balance(scenario, cohort, 6) + 1
         super().__init__(cohort, *every_cell(cohort, len(self._times), self._bids))
-        self._urgency, self._whim = cohort.urgency, _WHIM * scenario.no_control_cost
+        self._urgency, self._noise = cohort.urgency, _NOISE * scenario.no_control_cost
         self._step = scenario.learning.pacing_step / scenario.karma.average
         self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
-        self._bulletin = np.zeros((len(Lane), len(self._times)))
+        self._bulletin = np.zeros((len(ByInterval), len(self._times)))
         self._worth = np.zeros(0, _F)
         self._morning: Ints = np.zeros(0, np.int32)
 
@@ -111,13 +102,13 @@ class Pacing(Behaviour):
         self._morning = crowd.karma[members].copy()
         if (joined := len(self._morning) - len(self._worth)) != 0:  # adopters join and leave at the end
             self._worth = np.r_[self._worth, np.full(max(joined, 0), self._first_worth, _F)][: len(self._morning)]
-        waits = self._bulletin[Lane.WAIT] * np.array([[0.0], [1.0]])
-        costs = trip_cost(self._times, waits, self.cohort.kind.desired_arrival, *self._rates)
+        waits = self._bulletin[ByInterval.WAIT] * np.array([[0.0], [1.0]])
+        costs = self.cohort.trip.cost(self._times, waits)
         who = self._morning, crowd.vot_state[members], self._worth, crowd.cell[members]
-        key = np.uint64(stream(world.rules.key, day, BEHAVIOUR))
-        _choose(who, self._urgency, self._bulletin, costs, self._bids, self._whim, key, members.start, self.first_cell)
+        key = np.uint64(stream(world.conditions.key, day, BEHAVIOUR))
+        _choose(who, self._urgency, self._bulletin, costs, self._bids, self._noise, key, members.start, self.first_cell)
 
     def learn(self, world: World, day: int) -> None:
-        self._bulletin += _SMOOTHING * (world.scratch.lanes - self._bulletin)
-        self._bulletin[Lane.GRANT] *= self.cohort.adopts
+        self._bulletin += _SMOOTHING * (world.scratch.by_interval - self._bulletin)
+        self._bulletin[ByInterval.GRANT] *= self.cohort.adopts
         _adjust(self._worth, self._morning, world.crowd.karma[self.members(world)], self._step, self._first_worth / 1e3)

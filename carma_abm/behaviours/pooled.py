@@ -5,8 +5,8 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel
+from carma_abm.game.cohorts import Cohort
 from carma_abm.policy.table import Table
-from carma_abm.scenario.cohorts import Cohort
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.alias import slot_bits_for
 from carma_abm.simulation.behaviour import Behaviour

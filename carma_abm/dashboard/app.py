@@ -99,5 +99,5 @@ def Page() -> None:
         if model.equilibrium is None:
             solara.Warning("No equilibrium could be certified, so the mean field is not drawn.")
         panels = [(functools.partial(_Panel, draw), 0) for draw in (_queues, _bids, _karma, _cost)]
-        parameters = {"scenario": model._carma_scenario}
+        parameters = {"scenario": model.played}
         SolaraViz(model, components=panels, model_params=parameters, name="CARMA").key(repr(choices))

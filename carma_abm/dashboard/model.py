@@ -1,6 +1,5 @@
 """The dashboard's settings, and the model that it plays."""
 
-import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +7,10 @@ import numpy as np
 import polars as pl
 
 from carma_abm import limits
-from carma_abm.errors import InputError, NotCertifiedError
-from carma_abm.mesa_model import CarmaModel, cached_equilibrium
-from carma_abm.results.blocks import mean_field_block
-from carma_abm.results.frames import LANES, intervals_frame
-from carma_abm.scenario.cohorts import cohorts_of
+from carma_abm.analysis.assemble import summarise
+from carma_abm.analysis.frames import INTERVAL_COLUMNS, intervals_frame
+from carma_abm.errors import InputError
+from carma_abm.mesa_model import CarmaModel
 from carma_abm.scenario.load import load_scenario
 from carma_abm.scenario.model import Scenario
 
@@ -60,23 +58,24 @@ class WatchedModel(CarmaModel):
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, seed=1)
-        self.equilibrium = None
-        with contextlib.suppress(NotCertifiedError):
-            self.equilibrium = cached_equilibrium(scenario)
-        self.mean_field_cost = mean_field_block(scenario, self.equilibrium)["cost"] if self.equilibrium else None
-        self._theory = intervals_frame(scenario, self.equilibrium, [])
+        self.played, self.equilibrium = scenario, self._experiment.try_to_solve()
+        theory = summarise(self._experiment, continuous=False)["mean_field"] if self.equilibrium else None
+        self.mean_field_cost = theory["cost"] if theory else None
+        self._theory = intervals_frame(self._engine.game, self.equilibrium, [])
 
     def compared_intervals(self) -> pl.DataFrame:
         today = self.intervals
-        return self._theory.with_columns(today[name].alias(f"simulated_{name}") for name in LANES if self.day)
+        return self._theory.with_columns(
+            today[name].alias(f"simulated_{name}") for name in INTERVAL_COLUMNS if self.day
+        )
 
     def compared_karma(self) -> pl.DataFrame:
         """All adopters together."""
-        crowd, cohorts = self._engine.world.crowd, cohorts_of(self._carma_scenario)
+        crowd, cohorts = self._engine.world.crowd, self._engine.cohorts
         counts = np.bincount(
             crowd.karma[np.repeat(crowd.adopts > 0, np.diff(crowd.bounds))].clip(max=limits.KARMA_GRID)
         )
-        tables = self.equilibrium.policy._tables if self.equilibrium else {}
+        tables = self.equilibrium.policy.tables if self.equilibrium else {}
         shares = np.zeros((2, max([len(counts), *(table.top + 1 for table in tables.values())])))
         shares[1, : len(counts)] = counts
         for cohort in cohorts:

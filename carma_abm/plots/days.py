@@ -3,8 +3,8 @@
 import polars as pl
 from matplotlib.axes import Axes
 
+from carma_abm.analysis.data import RunData
 from carma_abm.plots.style import COLOURS, COST, GREY, legend, prepared, required
-from carma_abm.results.result import Result
 
 _POINTS = 600
 
@@ -15,12 +15,12 @@ def _thinned(days: pl.DataFrame, column: str) -> pl.DataFrame:
     return days.group_by(block=pl.col("day") // block).agg(pl.col("day", column).mean()).sort("day").drop("block")
 
 
-def _mark_mean_field(result: Result, ax: Axes) -> None:
+def _mark_mean_field(result: RunData, ax: Axes) -> None:
     if result.summary["mean_field"]:
         ax.axhline(result.summary["mean_field"]["cost"], color="black", linestyle="--", linewidth=1, label="mean field")
 
 
-def plot_days(result: Result, ax: Axes | None = None) -> Axes:
+def plot_days(result: RunData, ax: Axes | None = None) -> Axes:
     """System cost on the measured days, with any disruptions."""
     days, ax = required(result.days, "simulation"), prepared(ax, "Measured day", COST)
     if "undisturbed_cost" in days.columns:
@@ -34,7 +34,7 @@ def plot_days(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_learning(result: Result, ax: Axes | None = None) -> Axes:
+def plot_learning(result: RunData, ax: Axes | None = None) -> Axes:
     """System cost from the first day, burn-in included."""
     curve = _thinned(required(result.learning, "learners"), "cost")
     ax = prepared(ax, "Day, burn-in included", COST)
@@ -47,7 +47,7 @@ def plot_learning(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_exploitability(result: Result, ax: Axes | None = None) -> Axes:
+def plot_exploitability(result: RunData, ax: Axes | None = None) -> Axes:
     """What a best response would save the worst-off learner, by day."""
     curve = _thinned(required(result.learning, "learners").drop_nulls(), "exploitability")
     ax = prepared(ax, "Day, burn-in included", "Exploitability (cost per day)")
@@ -57,7 +57,7 @@ def plot_exploitability(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_traces(result: Result, ax: Axes | None = None) -> Axes:
+def plot_traces(result: RunData, ax: Axes | None = None) -> Axes:
     """The karma of up to four traced commuters on their first 60 days. Dots are days in the fast lane."""
     traces = required(result.traces, "traces").filter(pl.col("day") < 60, replication=0).partition_by("commuter")
     ax = prepared(ax, "Measured day", "Karma in the morning (credits)")

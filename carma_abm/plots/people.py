@@ -7,11 +7,11 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from carma_abm.analysis.data import RunData
 from carma_abm.errors import InputError, suggest
+from carma_abm.game.cohorts import cohorts_of
 from carma_abm.plots.style import COLOURS, COST, GREY, MARKERS, clock_axis, compare, legend, literal, prepared, required
-from carma_abm.results.result import Result
 from carma_abm.scenario.clock import clock_time
-from carma_abm.scenario.cohorts import cohorts_of
 from carma_abm.scenario.fields import whole
 
 _SHOWN = 0.995  # of the karma distribution
@@ -24,31 +24,24 @@ def karma_curves(karma: pl.DataFrame, ax: Axes | None) -> Axes:
     for series, part in enumerate(parts):
         share = pl.max_horizontal("mean_field", "simulated").fill_null(0)
         part = part.filter(share.cum_sum(reverse=True) > 1 - _SHOWN)
-        compare(
-            ax,
-            part["karma"],
-            part["mean_field"],
-            part["simulated"],
-            series,
-            markersize=4,
-            markevery=1 + len(part) // 80,
-        )
+        look = {"markersize": 4, "markevery": 1 + len(part) // 80}
+        compare(ax, part["karma"], part["mean_field"], part["simulated"], series, **look)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_ylim(bottom=0)
     legend(ax, [part["type"][0] for part in parts] if len(parts) > 1 else ())
     return ax
 
 
-def plot_karma(result: Result, ax: Axes | None = None) -> Axes:
+def plot_karma(result: RunData, ax: Axes | None = None) -> Axes:
     """The distribution of balances, for the first eight types."""
     return karma_curves(result.karma, ax)
 
 
 def plot_policy(
-    result: Result, ax: Axes | None = None, *, type: str | None = None, vot_state: int | None = None
+    result: RunData, ax: Axes | None = None, *, type: str | None = None, vot_state: int | None = None
 ) -> Axes:
     """Departures and bids by balance. By default, the largest type that bids, in its most urgent state."""
-    tables = required(result.policy, "policy")._tables
+    tables = required(result.policy, "policy").tables
     cohorts = {cohort.name: cohort for cohort in cohorts_of(result.scenario) if cohort.name in tables}
     name = type or max(cohorts, key=lambda name: (cohorts[name].adopts, cohorts[name].share))
     if name not in cohorts:
@@ -59,57 +52,38 @@ def plot_policy(
     rows = (table.vot_state == state) & (table.karma <= highest) & (table.probability > 0.01)
     ax = prepared(ax, "Karma held (credits)", "Departure time (h:mm)")
     times = np.array(result.scenario.departures)
-    dots = ax.scatter(
+    karma, departure, bid, area = (
         table.karma[rows],
         times[table.interval[rows]],
-        s=70 * table.probability[rows],
-        c=table.bid[rows],
-        cmap="viridis",
-        vmin=0,
-        vmax=max(1, table.bid[rows].max()),
-        linewidths=0,
+        table.bid[rows],
+        table.probability[rows],
     )
+    dots = ax.scatter(karma, departure, s=70 * area, c=bid, cmap="viridis", vmin=0, vmax=max(1, bid.max()), lw=0)
     ax.figure.colorbar(dots, ax=ax, label="Bid (credits)", ticks=MaxNLocator(integer=True))
     ax.set_ylim(times[0] - result.scenario.time.step / 2, times[-1] + result.scenario.time.step / 2)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     clock_axis(ax.yaxis, times.tolist())
     own = cohorts[name]
-    who = (
-        literal(name)
-        if own.label == name
-        else f"{literal(own.label, 24)} due at {clock_time(own.kind.desired_arrival)},"
-    )
+    due = f"{literal(own.label, 24)} due at {clock_time(own.kind.desired_arrival)},"
+    who = literal(name) if own.label == name else due
     ax.set_title(f"{who} at VOT {vot[state]:.3g}; a dot's area is its chance", fontsize=9, loc="left")
     return ax
 
 
-def plot_fairness(result: Result, ax: Axes | None = None) -> Axes:
+def plot_fairness(result: RunData, ax: Axes | None = None) -> Axes:
     """Each type's cost under karma, beside no control on the grid and the optimal toll."""
     ax = prepared(ax, COST, "")
-    names = {
-        "no_control_on_grid": "no control",
-        "toll": "optimal toll",
-        "mean_field": "mean field",
-        "simulated": "simulated",
-    }
     looks: dict[str, dict[str, Any]] = {
-        "no_control_on_grid": {"marker": "|", "markersize": 14, "markeredgewidth": 2, "color": GREY},
-        "toll": {"marker": MARKERS[2], "color": COLOURS[1]},
-        "mean_field": {"marker": "x", "markersize": 9, "color": COLOURS[0]},
-        "simulated": {"marker": "o", "markerfacecolor": "white", "markersize": 5, "color": COLOURS[0]},
+        "no_control_on_grid": {"label": "no control", "marker": "|", "ms": 14, "mew": 2, "color": GREY},
+        "toll": {"label": "optimal toll", "marker": MARKERS[2], "color": COLOURS[1]},
+        "mean_field": {"label": "mean field", "marker": "x", "ms": 9, "color": COLOURS[0]},
+        "simulated": {"label": "simulated", "marker": "o", "mfc": "white", "ms": 5, "color": COLOURS[0]},
     }
-    labels: list[str] = []
-    for source, name in names.items():
-        if block := result.summary[source]:
-            types = (block.get("numerical") or block)["types"]
-            labels = list(types)
-            ax.plot(
-                np.array([own["cost"] for own in types.values()], float),
-                range(len(types)),
-                linestyle="",
-                label=name,
-                **looks[source],
-            )
+    by_type = result.comparison.drop_nulls("type")
+    labels = by_type["type"].unique(maintain_order=True).to_list()
+    for source, look in looks.items():
+        if len(costs := by_type.filter(source=source)["cost"]):
+            ax.plot(costs.to_numpy(), range(len(labels)), linestyle="", **look)
     ax.set_yticks(range(len(labels)), [literal(label, 28) for label in labels], fontsize=min(10, 220 / len(labels)))
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.set_xlim(left=-0.02 * ax.get_xlim()[1])
@@ -117,7 +91,7 @@ def plot_fairness(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_spread(result: Result, ax: Axes | None = None) -> Axes:
+def plot_spread(result: RunData, ax: Axes | None = None) -> Axes:
     """How single commuters' mean costs differ after a month and a year: the middle half, and 5% to 95%."""
     spreads = required(result.summary["fairness"]["commuters"], "simulation")["cost_spread"]
     spreads = required({name: spread for name, spread in spreads.items() if spread} or None, "per-commuter statistics")

@@ -78,15 +78,7 @@ def legend(ax: Axes, series: Sequence[str] = ()) -> None:
     if entries:
         handles, labels = zip(*entries, strict=True)
         columns = max(1, min(4, 56 // (6 + max(map(len, labels)))))
-        box = ax.legend(
-            handles,
-            ["-"] * len(labels),
-            frameon=False,
-            fontsize=8,
-            ncols=columns,
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            borderaxespad=0.2,
-        )
+        place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "ncols": columns}
+        box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize=8, **place)
         for text, label in zip(box.get_texts(), labels, strict=True):  # a leading _ would hide a label
             text.set_text(label)

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
+from carma_abm.analysis.data import SweepData, value_text
 from carma_abm.errors import InputError, suggest
 from carma_abm.plots.style import COLOURS, COST, GREY, compare, legend, literal, prepared
-from carma_abm.results.sweep_result import SweepResult, value_text
 
 _MEASURES = {"cost": COST, "queue_delay": "Queue delay (min)"}
 _SHOCKS = {"extra_cost": "Extra cost in all (÷ mean VOT)", "days_to_recover": "Days to recover"}
@@ -37,7 +37,7 @@ def _key_label(key: str) -> str:
     return _KEYS.get(key) or literal(key)
 
 
-def varied(sweep: SweepResult) -> list[str]:
+def varied(sweep: SweepData) -> list[str]:
     """The keys with more than one value, or else the first."""
     return [key for key, values in sweep.summary["study"]["vary"].items() if len(values) > 1] or sweep.keys[:1]
 
@@ -49,7 +49,7 @@ def _categories(axis: Any, values: Sequence[Any]) -> None:
     axis.set_ticks(shown, labels, **{"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {})
 
 
-def _curves(sweep: SweepResult, ax: Axes | None, parts: Mapping[str, pl.DataFrame], column: str, y_label: str) -> Axes:
+def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[str, pl.DataFrame], column: str, y_label: str) -> Axes:
     key = varied(sweep)[0]
     ax, values = prepared(ax, _key_label(key), y_label), sweep.points[key].unique(maintain_order=True)
     numeric = values.dtype.is_numeric()
@@ -67,7 +67,7 @@ def _curves(sweep: SweepResult, ax: Axes | None, parts: Mapping[str, pl.DataFram
     return ax
 
 
-def _by_other_keys(sweep: SweepResult) -> dict[str, pl.DataFrame]:
+def _by_other_keys(sweep: SweepData) -> dict[str, pl.DataFrame]:
     whole, others = sweep.points.filter(pl.col("type").is_null()), varied(sweep)[1:]
     if not others:
         return {"": whole}
@@ -76,13 +76,13 @@ def _by_other_keys(sweep: SweepResult) -> dict[str, pl.DataFrame]:
     }
 
 
-def plot_sweep(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+def plot_sweep(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
     """The whole population against the first varied key, with 95% intervals; a curve for each of up to
     eight combinations of the others."""
     return _curves(sweep, ax, _by_other_keys(sweep), measure, _label(measure))
 
 
-def plot_differences(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+def plot_differences(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
     """As `plot_sweep`, for the paired difference from the base scenario."""
     ax = _curves(
         sweep, ax, _by_other_keys(sweep), f"{measure}_difference", f"{_label(measure)},\nminus the base scenario's"
@@ -91,7 +91,7 @@ def plot_differences(sweep: SweepResult, ax: Axes | None = None, *, measure: str
     return ax
 
 
-def plot_sweep_types(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+def plot_sweep_types(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
     """A curve for each of up to eight types, with the other keys at their first value."""
     points = sweep.points.drop_nulls("type")
     for key in varied(sweep)[1:]:
@@ -99,12 +99,12 @@ def plot_sweep_types(sweep: SweepResult, ax: Axes | None = None, *, measure: str
     return _curves(sweep, ax, {part["type"][0]: part for part in points.partition_by("type")}, measure, _label(measure))
 
 
-def plot_sweep_shocks(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "extra_cost") -> Axes:
+def plot_sweep_shocks(sweep: SweepData, ax: Axes | None = None, *, measure: str = "extra_cost") -> Axes:
     """As `plot_sweep`, for the first disruption's `extra_cost` or `days_to_recover`."""
     return _curves(sweep, ax, _by_other_keys(sweep), measure, _label(measure, _SHOCKS))
 
 
-def plot_heat_map(sweep: SweepResult, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
     """The first two varied keys, with any others at their first value. Cells read simulated over mean field."""
     keys = varied(sweep)
     if len(keys) < 2:

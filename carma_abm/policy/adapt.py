@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from carma_abm.errors import InputError, listed
+from carma_abm.game.cohorts import Cohort
+from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
-from carma_abm.scenario.cohorts import Cohort, cohorts_of
 from carma_abm.scenario.model import Scenario
 
 
@@ -36,11 +37,11 @@ def _as_non_adopter(parent: Table, cohort: Cohort) -> Table:
 
 
 def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | None:
-    table = policy._tables.get(cohort.name) or policy._tables.get(cohort.kind.name)
+    table = policy.tables.get(cohort.name) or policy.tables.get(cohort.kind.name)
     if table is None:
         if cohort.kind.behaviour != "equilibrium":
             return None
-        groups = dict.fromkeys(re.sub(" #[0-9]+", "", name) for name in policy._tables)
+        groups = dict.fromkeys(re.sub(" #[0-9]+", "", name) for name in policy.tables)
         raise InputError(
             f"types.name: the policy has no type {scenario.describe(cohort.name)}, only types of {listed(groups)}; "
             "rename the type, or solve without --policy"
@@ -55,11 +56,12 @@ def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | No
     return table if cohort.adopts or table.top == 0 else _as_non_adopter(table, cohort)
 
 
-def adapt(policy: Policy, scenario: Scenario) -> Policy:
+def adapt(policy: Policy, game: Game) -> Policy:
     """`policy` on the scenario's window, with a table for each cohort that follows it."""
+    scenario = game.scenario
     try:
         shift = _shift(policy, scenario)
-        found = {cohort.name: _table_for(scenario, cohort, policy) for cohort in cohorts_of(scenario)}
+        found = {cohort.name: _table_for(scenario, cohort, policy) for cohort in game.cohorts}
     except InputError as error:
         raise InputError(f"policy {policy.source}: {error}") from None
     tables = {

@@ -22,45 +22,36 @@ class Policy:
 
     departures: tuple[float, ...]
     step: float
-    _tables: Mapping[str, Table]
+    tables: Mapping[str, Table]
     source: str = "solved"
 
     def __repr__(self) -> str:
-        return f"Policy(types={list(self._tables)}, source={self.source!r})"
+        return f"Policy(types={list(self.tables)}, source={self.source!r})"
 
     @property
     def actions(self) -> pl.DataFrame:
         """The chance of each departure and bid, by type, VOT state and karma, as in policy.parquet."""
-        times = np.array(self.departures)
-        frames = [
-            pl.DataFrame(
-                {
-                    "vot_state": table.vot_state,
-                    "karma": table.karma,
-                    "departure": times[table.interval],
-                    "bid": table.bid,
-                    "probability": table.probability,
-                }
-            ).select(pl.lit(name).alias("type"), pl.all())
-            for name, table in self._tables.items()
-        ]
+        times, frames = np.array(self.departures), []
+        for name, own in self.tables.items():
+            columns = {"vot_state": own.vot_state, "karma": own.karma, "departure": times[own.interval], "bid": own.bid}
+            frames.append(pl.DataFrame({"type": name, **columns, "probability": own.probability}))
         return pl.concat(frames)
 
     @property
     def distribution(self) -> pl.DataFrame:
         """The share of each type in each VOT state and karma level, as in distribution.parquet."""
         frames = []
-        for name, table in self._tables.items():
+        for name, table in self.tables.items():
             karma, vot_state = np.indices(table.distribution.shape).reshape(2, -1)
             columns = {"vot_state": vot_state, "karma": karma, "probability": table.distribution.ravel()}
-            frames.append(pl.DataFrame(columns).select(pl.lit(name).alias("type"), pl.all()))
+            frames.append(pl.DataFrame({"type": name, **columns}))
         return pl.concat(frames)
 
     def sample(self, type: str, vot_state: int, karma: int, draw: float) -> tuple[float, int]:
         """The departure and bid that a uniform `draw` from [0, 1) picks for one commuter."""
-        if type not in self._tables:
-            raise InputError(f"the policy has no type {type!r}; {suggest(type, self._tables)}")
-        table = self._tables[type]
+        if type not in self.tables:
+            raise InputError(f"the policy has no type {type!r}; {suggest(type, self.tables)}")
+        table = self.tables[type]
         vot_state, karma = whole(vot_state, "vot_state", 0, table.vots - 1), whole(karma, "karma", 0)
         if not isinstance(draw, numbers.Real) or not 0 <= float(draw) <= 1:
             raise InputError(f"draw: use a number from 0 to 1; got {draw!r:.60}")

@@ -12,11 +12,10 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from carma_abm import plots
+import carma_abm.plots as plots
+from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.game.cohorts import cohorts_of
 from carma_abm.plots.sweeps import varied
-from carma_abm.results.result import Result
-from carma_abm.results.sweep_result import SweepResult
-from carma_abm.scenario.cohorts import cohorts_of
 
 _SIZE = (5.4, 3.6)  # inches
 _MOST_POLICIES = 4
@@ -26,15 +25,8 @@ _DRAWN_FROM = {
     "traces": ["traces"],
     "learning": ["learning", "exploitability"],
 }
-SWEEP_FIGURES = (
-    "extra-cost",
-    "days-to-recover",
-    *(
-        measure + suffix
-        for measure in ("cost", "queue-delay")
-        for suffix in ("", "-difference", "-heat-map", "-by-type")
-    ),
-)
+_VIEWS = ("", "-difference", "-heat-map", "-by-type")
+SWEEP_FIGURES = ("extra-cost", "days-to-recover", *(m + view for m in ("cost", "queue-delay") for view in _VIEWS))
 _UNDATED = {
     "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
     "pdf": {"CreationDate": None},
@@ -54,13 +46,8 @@ class Picture:
 @contextlib.contextmanager
 def _drawing() -> Iterator[None]:
     """Text stays text in SVG, so a name in any script shows in the reader's fonts."""
-    settings: Any = {
-        "svg.fonttype": "none",
-        "svg.hashsalt": "carma",
-        "pdf.fonttype": 42,
-        "text.usetex": False,
-        "font.size": 9,
-    }
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "carma", "pdf.fonttype": 42}
+    settings |= {"text.usetex": False, "font.size": 9}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
@@ -75,19 +62,15 @@ def _rendered(figure: Figure, kind: str) -> bytes:
 Choice = tuple[str, str, str, Callable[..., Any]]
 
 
-def _policies(result: Result) -> Iterator[Choice]:
-    known = result.policy._tables if result.policy else {}
+def _policies(result: RunData) -> Iterator[Choice]:
+    known = result.policy.tables if result.policy else {}
     bidders = sorted((c for c in cohorts_of(result.scenario) if c.adopts and c.name in known), key=lambda c: -c.share)
     states = [(c, u) for c in bidders for u in dict.fromkeys((int(c.urgency.argmax()), int(c.urgency.argmin())))]
     states = states if len(states) <= _MOST_POLICIES else [(c, int(c.urgency.argmax())) for c in bidders]
     for number, (cohort, u) in enumerate(states[:_MOST_POLICIES], 1):
         plot = functools.partial(plots.plot_policy, type=cohort.name, vot_state=u)
-        yield (
-            "The policy",
-            f"policy-{number}",
-            f"When {result.scenario.describe(cohort.name)} leave and what they bid, at VOT {cohort.kind.vot[u]:.3g}.",
-            plot,
-        )
+        who, vot = result.scenario.describe(cohort.name), cohort.kind.vot[u]
+        yield "The policy", f"policy-{number}", f"When {who} leave and what they bid, at VOT {vot:.3g}.", plot
 
 
 def run_figures(tables: Collection[str]) -> list[str]:
@@ -97,16 +80,12 @@ def run_figures(tables: Collection[str]) -> list[str]:
     return names + [name for table in tables for name in _DRAWN_FROM.get(table, ())]
 
 
-def _of_run(result: Result) -> Iterator[Choice]:
-    yield "Departures and queues", "departures", "Vehicles that enter each lane.", plots.plot_departures
-    yield ("Departures and queues", "waits", "The wait in the slow lane. The fast lane has none.", plots.plot_waits)
-    yield (
-        "Thresholds and grants",
-        "thresholds",
-        "The bid that it takes to enter the fast lane.",
-        plots.plot_thresholds,
-    )
-    yield "Thresholds and grants", "grants", "The karma that is handed back, by departure.", plots.plot_grants
+def _of_run(result: RunData) -> Iterator[Choice]:
+    road, prices = "Departures and queues", "Thresholds and grants"
+    yield road, "departures", "Vehicles that enter each lane.", plots.plot_departures
+    yield road, "waits", "The wait in the slow lane. The fast lane has none.", plots.plot_waits
+    yield prices, "thresholds", "The bid that it takes to enter the fast lane.", plots.plot_thresholds
+    yield prices, "grants", "The karma that is handed back, by departure.", plots.plot_grants
     yield from _policies(result)
     if len(result.karma):
         yield "Karma", "karma", "The karma that adopters hold in the morning.", plots.plot_karma
@@ -122,7 +101,7 @@ def _of_run(result: Result) -> Iterator[Choice]:
         yield "Day by day", "days", "Cost on the measured days, averaged over replications.", plots.plot_days
 
 
-def _shocks(sweep: SweepResult) -> Iterator[Choice]:
+def _shocks(sweep: SweepData) -> Iterator[Choice]:
     for measure, caption in (
         ("extra_cost", "What the first disruption cost a commuter, summed over days."),
         ("days_to_recover", "Days from its end until cost is back to normal. A missing point never got there."),
@@ -132,7 +111,7 @@ def _shocks(sweep: SweepResult) -> Iterator[Choice]:
             yield "Disruptions", measure.replace("_", "-"), caption, plot
 
 
-def _of_sweep(sweep: SweepResult) -> Iterator[Choice]:
+def _of_sweep(sweep: SweepData) -> Iterator[Choice]:
     yield from _shocks(sweep)
     for measure, title in (("cost", "Cost"), ("queue_delay", "Queue delay")):
         choices = [
@@ -146,8 +125,8 @@ def _of_sweep(sweep: SweepResult) -> Iterator[Choice]:
             yield title, measure.replace("_", "-") + suffix, caption, functools.partial(plot, measure=measure)
 
 
-def pictures(result: Result | SweepResult, most: int | None = None) -> list[Picture]:
-    choices, drawn = _of_run(result) if isinstance(result, Result) else _of_sweep(result), []
+def pictures(result: RunData | SweepData, most: int | None = None) -> list[Picture]:
+    choices, drawn = _of_run(result) if isinstance(result, RunData) else _of_sweep(result), []
     with _drawing():
         for section, name, caption, plot in itertools.islice(choices, most):
             figure = Figure(figsize=_SIZE, layout="constrained")
@@ -158,10 +137,10 @@ def pictures(result: Result | SweepResult, most: int | None = None) -> list[Pict
     return drawn
 
 
-def overview(result: Result | SweepResult) -> bytes:
+def overview(result: RunData | SweepData) -> bytes:
     """The main figures side by side, as PNG."""
     panels: list[Callable[..., Any]] = [plots.plot_departures, plots.plot_waits, plots.plot_karma]
-    if isinstance(result, SweepResult):
+    if isinstance(result, SweepData):
         second = plots.plot_sweep_types if result.points["type"].n_unique() > 2 else plots.plot_differences
         panels = [plots.plot_sweep, plots.plot_heat_map if len(varied(result)) > 1 else second]
         if shocks := list(_shocks(result)):

@@ -6,6 +6,7 @@ from pathlib import Path
 import polars as pl
 import tomli_w
 
+from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.errors import InputError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import replacing
@@ -13,13 +14,11 @@ from carma_abm.files.tables import spreadsheet_csv, write_parquet
 from carma_abm.policy.policy import POLICY_FILES
 from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figures
 from carma_abm.report.page import page_html
-from carma_abm.results.result import Result
-from carma_abm.results.storage import check_destination, load_result, read_summary, write_result, write_summary
-from carma_abm.results.sweep_result import SweepResult, load_sweep
 from carma_abm.scenario.model import Scenario
+from carma_abm.storage import check_destination, read_result, read_summary, read_sweep, write_result, write_summary
 
 
-def _write_report(folder: Path, result: Result | SweepResult) -> None:
+def _write_report(folder: Path, result: RunData | SweepData) -> None:
     drawn = pictures(result)
     files: dict[str, bytes | str] = {"comparison.png": overview(result), "report.html": page_html(result, drawn)}
     for picture in drawn:
@@ -44,14 +43,14 @@ def check_sweep_destination(folder: Path, scenario: Scenario, force: bool) -> No
     check_destination(folder, names, scenario, force)
 
 
-def save_result(result: Result, folder: Path, force: bool) -> None:
+def save_result(result: RunData, folder: Path, force: bool) -> None:
     with replacing(folder) as staging:
         check_destination(folder, (), result.scenario, force)
         write_result(staging, folder, result)
         _write_report(staging, result)
 
 
-def save_sweep(sweep: SweepResult, folder: Path, known: dict[str, bytes]) -> None:
+def save_sweep(sweep: SweepData, folder: Path, known: dict[str, bytes]) -> None:
     with replacing(folder) as staging:
         write_summary(staging, folder, sweep.summary, known)
         write_atomically(staging / "again.toml", tomli_w.dumps(sweep.summary["study"]["file"]))
@@ -62,7 +61,7 @@ def save_sweep(sweep: SweepResult, folder: Path, known: dict[str, bytes]) -> Non
 
 
 def rebuild_report(folder: Path) -> None:
-    result = load_sweep(folder) if "study" in read_summary(folder) else load_result(folder)
+    result = read_sweep(folder) if "study" in read_summary(folder) else read_result(folder)
     with replacing(folder, keep_others=True) as staging:
         try:
             _write_report(staging, result)

@@ -9,11 +9,10 @@ from typing import Any
 import jinja2
 import tomli_w
 
+from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.report import tables, words
 from carma_abm.report.figures import Picture, pictures
-from carma_abm.results.result import Result
-from carma_abm.results.storage import portable
-from carma_abm.results.sweep_result import SweepResult
+from carma_abm.storage import portable
 
 
 @functools.cache
@@ -36,12 +35,12 @@ def _command(summary: dict[str, Any]) -> str:
     return " ".join(["carma run scenario.toml", *flags])
 
 
-def _content(result: Result | SweepResult, drawn: Sequence[Picture]) -> dict[str, Any]:
+def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str, Any]:
     sections: dict[str, list[Picture]] = {}
     for picture in drawn:
         sections.setdefault(picture.section, []).append(picture)
     shared = {"warnings": result.warnings, "sections": sections, "version": result.summary["version"]}
-    if isinstance(result, SweepResult):
+    if isinstance(result, SweepData):
         return shared | {
             "title": f"CARMA as {' and '.join(result.keys)} change{'s' * (len(result.keys) == 1)}",
             "findings": words.sweep_findings(result),
@@ -61,9 +60,9 @@ def _content(result: Result | SweepResult, drawn: Sequence[Picture]) -> dict[str
     }
 
 
-def page_html(result: Result | SweepResult, drawn: Sequence[Picture]) -> str:
+def page_html(result: RunData | SweepData, drawn: Sequence[Picture]) -> str:
     return _templates().get_template("report.html").render(_content(result, drawn))
 
 
-def notebook_html(result: Result | SweepResult) -> str:
+def notebook_html(result: RunData | SweepData) -> str:
     return _templates().get_template("notebook.html").render(_content(result, pictures(result, most=2)))

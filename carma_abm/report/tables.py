@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from carma_abm.results.result import Result
-from carma_abm.results.sweep_result import SweepResult, value_text
+from carma_abm.analysis.data import RunData, SweepData, value_text
+from carma_abm.analysis.summary import most_exact
 
 Rows = list[list[str]]
 _DIGITS = {"cost": 3, "queue_delay": 2}
@@ -24,16 +24,15 @@ def _measure(block: Mapping[str, Any], label: str | None, name: str) -> str:
     return _number(own[name], _DIGITS[name], own.get(f"{name}_interval"))
 
 
-def comparison(result: Result) -> dict[str, Rows]:
+def comparison(result: RunData) -> dict[str, Rows]:
     """One table for cost and one for delay, with the sources side by side."""
     summary = result.summary
     sources = {
         "Simulated (95%)": summary["simulated"],
         "Mean field": summary["mean_field"],
         "No control, grid": summary["no_control_on_grid"],
-        "No control": summary["no_control"],
-        "Toll": summary["toll"],
-        "Toll, numerical": summary["toll"] and summary["toll"].get("numerical"),
+        "No control": most_exact(summary["no_control"]),
+        "Toll": most_exact(summary["toll"]),
     }
     blocks = {title: block for title, block in sources.items() if block}
     labels = list(next(iter(blocks.values()))["types"])
@@ -45,7 +44,7 @@ def comparison(result: Result) -> dict[str, Rows]:
     }
 
 
-def commuter_facts(result: Result) -> Rows:
+def commuter_facts(result: RunData) -> Rows:
     summary = result.summary
     own, spread = summary["simulated"] or summary["mean_field"], summary["fairness"]["commuters"] or {}
     rows = [["Measure", "Value"], ["Plain mean wait, not interpolated (min)", _number(own["wait"], 1)]]
@@ -59,42 +58,30 @@ def commuter_facts(result: Result) -> Rows:
             rows.append(
                 [f"Mean cost after a {horizon}, 5% to 95% of commuters", f"{known['p5']:.2f} to {known['p95']:.2f}"]
             )
-    if summary["toll"]:
-        rows.append(["Money that the toll would take, in units of cost", _number(summary["toll"]["toll_paid"], 2)])
+    if toll := most_exact(summary["toll"]):
+        rows.append(["Money that the toll would take, in units of cost", _number(toll["toll_paid"], 2)])
     return rows
 
 
-def sweep_table(sweep: SweepResult, most: int) -> Rows:
+def sweep_table(sweep: SweepData, most: int) -> Rows:
     whole = sweep.points.filter(pl.col("type").is_null())
     shocks = bool(whole["extra_cost"].count())
-    rows = [
-        [
-            *sweep.keys,
-            "Cost (95%)",
-            "Mean field",
-            "Minus base (95%)",
-            "Delay (min)",
-            *["Shock cost", "Days to recover"] * shocks,
-            "Status",
-        ]
+    titles = [
+        "Cost (95%)",
+        "Mean field",
+        "Minus base (95%)",
+        "Delay (min)",
+        *["Shock cost", "Days to recover"] * shocks,
     ]
+    rows = [[*sweep.keys, *titles, "Status"]]
     for point in whole.head(most).iter_rows(named=True):
         cost, difference, delay = (
             _number(point[name], digits, (point[f"{name}_low"], point[f"{name}_high"]), sign)
             for name, digits, sign in (("cost", 3, ""), ("cost_difference", 3, "+"), ("queue_delay", 2, ""))
         )
         shock = [_number(point["extra_cost"], 1), _number(point["days_to_recover"], 0)] * shocks
-        rows.append(
-            [
-                *(value_text(point[key]) for key in sweep.keys),
-                cost,
-                _number(point["mean_field_cost"]),
-                difference,
-                delay,
-                *shock,
-                point["status"],
-            ]
-        )
+        keys = [value_text(point[key]) for key in sweep.keys]
+        rows.append([*keys, cost, _number(point["mean_field_cost"]), difference, delay, *shock, point["status"]])
     if len(whole) > most:
         rows.append([f"{len(whole) - most:,} more", *[""] * (len(rows[0]) - 1)])
     return rows

@@ -3,9 +3,8 @@
 import textwrap
 from collections.abc import Iterable
 
+from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.report import tables, words
-from carma_abm.results.result import Result
-from carma_abm.results.sweep_result import SweepResult
 
 _WIDTH = 100
 
@@ -33,10 +32,10 @@ def _wrapped(paragraphs: Iterable[str]) -> str:
     )
 
 
-def describe(result: Result) -> str:
+def describe(result: RunData) -> str:
     cost, delay = tables.comparison(result).values()
     return f"{_aligned([*cost, [], *delay])}\n\n{_wrapped(words.findings(result))}"
 
 
-def describe_sweep(sweep: SweepResult) -> str:
+def describe_sweep(sweep: SweepData) -> str:
     return f"{_aligned(tables.sweep_table(sweep, 60))}\n\n{_wrapped(words.sweep_findings(sweep))}"

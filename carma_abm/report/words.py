@@ -5,9 +5,10 @@ from typing import Any
 
 import polars as pl
 
+from carma_abm.analysis.data import RunData, SweepData, value_text
+from carma_abm.analysis.fairness import margin_of, verdict_on
 from carma_abm.errors import listed
-from carma_abm.results.result import Result
-from carma_abm.results.sweep_result import SweepResult, value_text
+from carma_abm.scenario.model import Scenario
 
 _NAMED = 6
 
@@ -18,7 +19,7 @@ def _against(cost: float, other: float, name: str) -> str:
     return f"{abs(cost / other - 1):.1%} {'above' if cost > other else 'below'} {name} ({other:.3f})"
 
 
-def _headline(result: Result) -> list[str]:
+def _headline(result: RunData) -> list[str]:
     summary, said = result.summary, []
     simulated, theory, grid = summary["simulated"], summary["mean_field"], summary["no_control_on_grid"]
     own = simulated or theory
@@ -37,11 +38,8 @@ def _winners(fairness: Mapping[str, Any] | None) -> list[str]:
     if fairness is None or len(fairness["verdict"]) < 2:
         return []
     said = []
-    for verdict, opening in (
-        ("gains", "Better off than with no control"),
-        ("loses", "Worse off"),
-        ("no change", "No clear change"),
-    ):
+    openings = {"gains": "Better off than with no control", "loses": "Worse off", "no change": "No clear change"}
+    for verdict, opening in openings.items():
         labels = sorted(
             (t for t, v in fairness["verdict"].items() if v == verdict), key=lambda t: -abs(fairness["gain"][t])
         )
@@ -74,8 +72,8 @@ def _nearness(summary: Mapping[str, Any]) -> list[str]:
 
 def _caveats(summary: Mapping[str, Any]) -> list[str]:
     return [
-        f"The cost of {name}, {block['cost']:.3f}, is the paper's formula, which {block['caveat']}. "
-        f"Solved numerically it is {block['numerical']['cost']:.3f}."
+        f"The cost of {name}, {block['numerical']['cost']:.3f}, was solved numerically. The paper's formula, "
+        f"which {block['caveat']}, gives {block['cost']:.3f}."
         for name, block in (("no control", summary["no_control"]), ("the toll", summary["toll"]))
         if block and block.get("numerical")
     ]
@@ -112,24 +110,17 @@ def _design(entry: Mapping[str, Any] | None) -> list[str]:
     return said
 
 
-def findings(result: Result) -> list[str]:
+def findings(result: RunData) -> list[str]:
     summary = result.summary
     winners = _winners(summary["fairness"]["simulated" if summary["simulated"] else "mean_field"])
     source = summary["policy_source"]
     given = [f"Commuters follow, or start from, the policy in {source}."] * (source not in ("solved", "learned"))
     shocks = map(_shock, summary["disruptions"][:_NAMED])
-    return [
-        " ".join(_headline(result)),
-        *_design(summary.get("design")),
-        *given,
-        *winners,
-        *shocks,
-        *_nearness(summary),
-        *_caveats(summary),
-    ]
+    opening = [" ".join(_headline(result)), *_design(summary.get("design")), *given]
+    return [*opening, *winners, *shocks, *_nearness(summary), *_caveats(summary)]
 
 
-def sweep_findings(sweep: SweepResult) -> list[str]:
+def sweep_findings(sweep: SweepData) -> list[str]:
     whole = sweep.points.filter(pl.col("type").is_null()).drop_nulls("cost").sort("cost")
     said = [f"{sweep.summary['statuses'].get('ok', 0):,} of {sweep.summary['points']:,} points ran in full."]
     if whole.is_empty():
@@ -141,8 +132,11 @@ def sweep_findings(sweep: SweepResult) -> list[str]:
     gaps = (whole["cost"] - whole["mean_field_cost"]).drop_nulls().to_list()
     if gaps:
         said.append(f"The simulation differs from the mean field by {min(gaps):+.3f} to {max(gaps):+.3f}.")
-    loss = pl.col("cost") - pl.col("no_control_on_grid_cost")
-    losers = sweep.points.drop_nulls("type").filter(pl.col("cost_low") > pl.col("no_control_on_grid_cost") * 1.001)
-    worst = losers.group_by("type", maintain_order=True).agg(loss.max(), pl.len()).rows()
-    named = [f"{name} (by up to {most:.2f}, at {count} of the points)" for name, most, count in worst]
+    losses: dict[str, list[float]] = {}
+    scale = Scenario(**sweep.summary["scenario"]).no_control_cost
+    for own in sweep.points.drop_nulls(["type", "cost", "no_control_on_grid_cost"]).iter_rows(named=True):
+        gain = own["no_control_on_grid_cost"] - own["cost"]
+        if verdict_on(gain, margin_of(scale, own["cost_low"] and [own["cost_low"], own["cost_high"]])) == "loses":
+            losses.setdefault(own["type"], []).append(-gain)
+    named = [f"{name} (by up to {max(own):.2f}, at {len(own)} of the points)" for name, own in losses.items()]
     return [*said, f"Worse off than with no control on the grid: {listed(named) or 'no type, at any point'}."]

@@ -1,11 +1,11 @@
-"""Probabilities and the Markov chain of a type's value of time (VOT)."""
+"""Shares, probabilities, and the Markov chain of a type's value of time (VOT)."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from carma_abm.arrays import Floats
+from carma_abm.arrays import Floats, Ints
 
 
 def normalised(parts: Sequence[float]) -> tuple[float, ...]:
@@ -18,10 +18,14 @@ def normalised(parts: Sequence[float]) -> tuple[float, ...]:
 
 def stationary_distribution(transition: Floats) -> Floats:
     """The long-run share of days in each state. Raises ValueError unless it is unique."""
-    states = len(transition)
-    reaches = np.linalg.matrix_power(np.eye(states) + (transition > 0), states) > 0
-    recurrent = reaches.all(axis=0)
-    if not recurrent.any():
+    states, possible = len(transition), transition > 0
+    group = np.zeros(states, np.int64)
+    if not possible.all():
+        from scipy.sparse.csgraph import connected_components  # slow to import
+
+        group = connected_components(possible, connection="strong")[1]
+    recurrent = ~np.isin(group, group[(possible & (group[:, None] != group)).any(axis=1)])
+    if np.ptp(group[recurrent]):
         raise ValueError(
             "the chain has no unique stationary distribution, as some states never reach the others; "
             "give a small chance of moving between them, or make them separate types"
@@ -32,3 +36,10 @@ def stationary_distribution(transition: Floats) -> Floats:
     shares = np.zeros(states)
     shares[recurrent] = np.linalg.solve(balance, np.eye(len(balance))[-1]).clip(min=0)
     return shares / shares.sum()
+
+
+def largest_remainder(shares: Floats, total: int) -> Ints:
+    exact = (shares / shares.sum() * total).round(6)
+    counts = np.floor(exact).astype(np.int64)
+    counts[np.argsort((counts - exact).round(6), kind="stable")[: total - counts.sum()]] += 1
+    return counts

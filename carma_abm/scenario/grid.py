@@ -1,21 +1,18 @@
 """The departure window, and the redistribution weights that are laid over it."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
-
-if TYPE_CHECKING:
-    from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import ScenarioKeys
 
 _ROUNDING = 1e-6
 _PAPERS_EDGE_MULTIPLIER = 4.0
 
 
-def rush_bounds(scenario: "Scenario") -> tuple[float, float]:
+def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     """Times that the rush cannot run beyond, in continuous time."""
     road, penalties = scenario.road, scenario.penalties
     kinds = [kind for kind in scenario.types if kind.share > 0]
@@ -34,7 +31,7 @@ def snapped_window(anchor: float, step: float, earliest: float, latest: float) -
     return anchor - step * before, anchor + step * after
 
 
-def departures(scenario: "Scenario") -> Floats:
+def departures(scenario: ScenarioKeys) -> Floats:
     """The departure times, shape (T,), in minutes. Ends that were left out follow from the demand."""
     step, first, last = scenario.time.step, scenario.time.first, scenario.time.last
     largest = max(scenario.types, key=lambda kind: kind.share)
@@ -58,7 +55,7 @@ def departures(scenario: "Scenario") -> Floats:
     return (first + step * np.arange(round(steps) + 1.0)).round(9)
 
 
-def grant_weights(scenario: "Scenario") -> Floats:
+def grant_weights(scenario: ScenarioKeys) -> Floats:
     """m[t], shape (T,): a grant is proportional to the weight of the commuter's departure interval."""
     rule, times = scenario.redistribution, departures(scenario)
     if rule.rule == "uniform":

@@ -3,40 +3,28 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import tomli_w
-from pydantic import Field, ValidationError, model_validator
+from pydantic import ValidationError, model_validator
 
 from carma_abm import limits
 from carma_abm.scenario.chain import normalised
 from carma_abm.scenario.clock import clock_time
-from carma_abm.scenario.fields import Fraction, Section, Whole, explain, plain, whole
+from carma_abm.scenario.fields import explain, plain, whole
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.overrides import apply_overrides
-from carma_abm.scenario.sections import CommuterType, Disruption, Karma, Learning, Penalties, Redistribution, Road, Time
+from carma_abm.scenario.sections import Road, ScenarioKeys
 
 NON_ADOPTERS = ":non-adopters"
 READING = "Population: "  # opens the note on what was read from a population file
 
 
-class Scenario(Section):
+class Scenario(ScenarioKeys):
     """A road, its commuters and the karma rules. Arguments are the keys of a scenario file.
 
     Tables may be given as dicts: `Scenario(karma={"cap": 20})`. Bad values raise `InputError`.
     """
-
-    commuters: Annotated[Whole, Field(ge=1, le=limits.COMMUTERS)] = 9000
-    non_adopters: Fraction = 0.0
-    notes: tuple[str, ...] = ()
-    road: Road = Road()
-    time: Time = Time()
-    penalties: Penalties = Penalties()
-    karma: Karma = Karma()
-    redistribution: Redistribution = Redistribution()
-    learning: Learning = Learning()
-    types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (CommuterType(),)
-    disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()
 
     def __init__(self, /, **keys: Any) -> None:
         try:

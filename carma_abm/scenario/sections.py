@@ -173,3 +173,19 @@ class Learning(Section):
     revision_share: Annotated[Fraction, Field(gt=0)] = 0.002
     smoothing: Annotated[Fraction, Field(gt=0)] = 0.5
     pacing_step: Annotated[Number, Field(gt=0, le=100)] = 0.5
+
+
+class ScenarioKeys(Section):
+    """The top of the file."""
+
+    commuters: Annotated[Whole, Field(ge=1, le=limits.COMMUTERS)] = 9000
+    non_adopters: Fraction = 0.0
+    notes: tuple[str, ...] = ()
+    road: Road = Road()
+    time: Time = Time()
+    penalties: Penalties = Penalties()
+    karma: Karma = Karma()
+    redistribution: Redistribution = Redistribution()
+    learning: Learning = Learning()
+    types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (CommuterType(),)
+    disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()

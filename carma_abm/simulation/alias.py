@@ -1,4 +1,4 @@
-"""Alias tables, from which an action is sampled with one look-up. `Tables` gives their layout."""
+"""Alias tables, from which an action is sampled with one look-up. `AliasTables` gives their layout."""
 
 import numpy as np
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
+from carma_abm.game.cohorts import Cohort
 from carma_abm.policy.table import Table
-from carma_abm.scenario.cohorts import Cohort
 from carma_abm.simulation.alias import fill_aliases, slot_bits_for
 from carma_abm.simulation.state import World
 

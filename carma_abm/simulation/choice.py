@@ -5,7 +5,7 @@ import numpy as np
 from carma_abm.arrays import Ints
 from carma_abm.compiled import inlined, keep_apart, kernel, lean
 from carma_abm.simulation.randomness import HALF, LOW_HALF, ONE, advanced, scrambled
-from carma_abm.simulation.state import Crowd, Tables
+from carma_abm.simulation.state import AliasTables, Crowd
 
 BLOCK = 1024  # commuters whose random bits are made in one go, and stay in the first-level cache
 
@@ -60,7 +60,7 @@ def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, rank: Ints, count: Int
 
 
 @kernel
-def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints) -> None:
+def choose(crowd: Crowd, tables: AliasTables, key: np.uint64, part: int, count: Ints) -> None:
     """Move the VOT and, for cohorts with a table, sample a cell and count it."""
     room = np.empty(3 * BLOCK + 16, np.uint32)
     room = room[(-np.int64(room.ctypes.data) & 63) // 4 :]  # vectors that straddle cache lines are slower
@@ -82,7 +82,7 @@ def choose(crowd: Crowd, tables: Tables, key: np.uint64, part: int, count: Ints)
 
 
 @lean
-def count_own_choices(crowd: Crowd, tables: Tables, part: int, count: Ints) -> None:
+def count_own_choices(crowd: Crowd, tables: AliasTables, part: int, count: Ints) -> None:
     """Count the cells that behaviours without a table have written."""
     for g in range(crowd.adopts.size):
         first, end = span(crowd, g, part)

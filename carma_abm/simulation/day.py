@@ -1,14 +1,12 @@
 """One day, as a list of phases. A phase either runs once, or once for each part of the crowd."""
 
-import numpy as np
-
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import lean
 from carma_abm.simulation.auction import pay, settle_auction
 from carma_abm.simulation.choice import choose, count_own_choices
 from carma_abm.simulation.randomness import CHOICE, stream
 from carma_abm.simulation.redistribution import balances_to_count, count_holders, hand_out, share_pool
-from carma_abm.simulation.state import Book, Cells, Crowd, Log, Scratch, World
+from carma_abm.simulation.state import Account, Cells, Crowd, Log, Scratch, Total, Trace, World
 
 # Behaviours without a table act between CHOOSE and COUNT.
 CHOOSE, COUNT, AUCTION, PAY, SHARE, GRANT, CLOSE, PHASES = range(8)
@@ -16,10 +14,9 @@ IN_PARTS = (CHOOSE, COUNT, PAY, GRANT)
 
 
 @lean
-def _add_outcomes(totals: Floats, fast_days: Ints, outcome: Ints, outcomes: Floats) -> None:
+def _add_outcomes(totals: Floats, fast_days: Ints, outcome: Ints, costs: Floats, delays: Floats) -> None:
     for i in range(outcome.size):
-        at = np.uint64(outcome[i]) * np.uint64(3)
-        cost, delay = outcomes[at], outcomes[at + np.uint64(1)]
+        cost, delay = costs[outcome[i]], delays[outcome[i]]
         totals[2 * i] += cost
         totals[2 * i + 1] += delay
     for i in range(outcome.size):
@@ -31,38 +28,39 @@ def _close(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> 
     total = highest = 0
     for part in range(scratch.tallies.shape[0]):
         total, highest = total + scratch.tallies[part, 0], max(highest, scratch.tallies[part, 1])
-    scratch.books[Book.RICHEST.value] = highest
-    log.books[row, 0], log.books[row, 1], log.books[row, 2] = total, highest, scratch.books[Book.POOL.value]
-    for measure in range(scratch.lanes.shape[0]):
-        for t in range(scratch.lanes.shape[1]):
-            log.lanes[row, measure, t] = scratch.lanes[measure, t]
+    scratch.accounts[Account.RICHEST.value] = highest
+    log.books[row, Total.TOTAL_KARMA.value], log.books[row, Total.MAX_KARMA.value] = total, highest
+    log.books[row, Total.PAYMENTS.value] = scratch.accounts[Account.POOL.value]
+    for measure in range(scratch.by_interval.shape[0]):
+        for t in range(scratch.by_interval.shape[1]):
+            log.by_interval[row, measure, t] = scratch.by_interval[measure, t]
     for j in range(log.traced.size):
         outcome, trace = crowd.cell[log.traced[j]], log.traces[row, j]
         c = outcome >> 1
-        trace[0], trace[1] = cells.cohort[c], crowd.vot_state[log.traced[j]]
-        trace[3], trace[4] = cells.interval[c], cells.bid[c]
-        trace[5], trace[6] = outcome & 1, scratch.outcomes[outcome, 0]
+        trace[Trace.COHORT.value], trace[Trace.VOT_STATE.value] = cells.cohort[c], crowd.vot_state[log.traced[j]]
+        trace[Trace.INTERVAL.value], trace[Trace.BID.value] = cells.interval[c], cells.bid[c]
+        trace[Trace.FAST.value], trace[Trace.COST.value] = outcome & 1, scratch.cost[outcome]
 
 
 @lean
 def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int], parts: tuple[int, int]) -> None:
     """Run a range of `phases` on a range of `parts`, on each of some days."""
-    crowd, tables, cells, rules, scratch, log = world
+    crowd, tables, cells, conditions, scratch, log = world
     for day in range(first_day, first_day + days):
         row = day % log.books.shape[0]
         for phase in range(phases[0], phases[1]):
             if phase == AUCTION:
-                settle_auction(crowd, cells, rules, scratch, day, log.sums[row])
-                scratch.books[Book.BALANCES.value] = balances_to_count(rules, scratch)
+                settle_auction(crowd, cells, conditions, scratch, day, log.sums[row])
+                scratch.accounts[Account.BALANCES.value] = balances_to_count(conditions, scratch)
                 for j in range(log.traced.size):
-                    log.traces[row, j, 2] = crowd.karma[log.traced[j]]
+                    log.traces[row, j, Trace.KARMA.value] = crowd.karma[log.traced[j]]
             elif phase == SHARE:
-                share_pool(rules, scratch, day)
+                share_pool(conditions, scratch, day)
             elif phase == CLOSE:
                 _close(crowd, cells, scratch, log, row)
             for part in range(parts[0], parts[1]):
                 if phase == CHOOSE:
-                    choose(crowd, tables, stream(rules.key, day, CHOICE), part, cells.heads[part])
+                    choose(crowd, tables, stream(conditions.key, day, CHOICE), part, cells.heads[part])
                 elif phase == COUNT:
                     count_own_choices(crowd, tables, part, cells.heads[part])
                 elif phase == PAY:
@@ -73,6 +71,6 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
                     count_holders(crowd, cells, scratch, part)
                     if log.totals.size:
                         totals, fast_days = log.totals[2 * first : 2 * end], log.fast_days[first:end]
-                        _add_outcomes(totals, fast_days, outcome, scratch.outcomes.reshape(-1))
+                        _add_outcomes(totals, fast_days, outcome, scratch.cost, scratch.delay)
                 elif phase == GRANT:
-                    hand_out(crowd, cells, rules, scratch, part)
+                    hand_out(crowd, cells, conditions, scratch, part)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Ints
-from carma_abm.rules.redistribution import NO_CAP
-from carma_abm.scenario.cohorts import Cohort, head_counts
+from carma_abm.game.cohorts import Cohort, head_counts
+from carma_abm.game.grants import NO_CAP
 from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.state import Book, World
+from carma_abm.simulation.state import Account, World
 
 
 def change_days(scenario: Scenario) -> list[int]:
@@ -22,7 +22,7 @@ def change_days(scenario: Scenario) -> list[int]:
     return sorted({day for event in scenario.disruptions for day in (event.day, event.until) if day is not None})
 
 
-def _conditions(scenario: Scenario, day: int) -> dict[str, Any]:
+def conditions_on(scenario: Scenario, day: int) -> dict[str, Any]:
     """What holds on a measured day. Where disruptions overlap, the one that began later wins."""
     now = scenario.road.model_dump() | {"capacity_noise": 0, "cap": scenario.karma.cap}
     now["non_adopters"] = scenario.non_adopters
@@ -51,13 +51,13 @@ def _adopting(world: World) -> np.ndarray[Any, np.dtype[np.bool_]]:
 
 
 def open_books(world: World) -> None:
-    world.scratch.books[Book.ADOPTERS] = world.crowd.adopts @ np.diff(world.crowd.bounds)
-    world.scratch.books[Book.RICHEST] = world.crowd.karma.max()
+    world.scratch.accounts[Account.ADOPTERS] = world.crowd.adopts @ np.diff(world.crowd.bounds)
+    world.scratch.accounts[Account.RICHEST] = world.crowd.karma.max()
 
 
 def balance_books(world: World, average: int, rng: np.random.Generator) -> None:
     """Bring every balance within the cap, and the total to exactly the average per adopter."""
-    adopting, cap = _adopting(world), world.rules.cap
+    adopting, cap = _adopting(world), world.conditions.cap
     karma = np.minimum(world.crowd.karma[adopting], cap)
     short = average * len(karma) - int(karma.sum())
     karma += _spread(cap - karma, short, rng) if short > 0 else -_spread(karma, -short, rng)
@@ -68,10 +68,10 @@ def balance_books(world: World, average: int, rng: np.random.Generator) -> None:
 
 def disrupt(world: World, scenario: Scenario, cohorts: Sequence[Cohort], day: int, rng: np.random.Generator) -> World:
     """The world as it is from the morning of measured `day`."""
-    now = _conditions(scenario, day)
+    now = conditions_on(scenario, day)
     road: dict[str, Any] = {key: float(now[key]) for key in ("fast_capacity", "slow_capacity", "capacity_noise")}
     cap = now["cap"] if isinstance(now["cap"], int) else NO_CAP
-    world = world._replace(rules=world.rules._replace(cap=cap, **road))
+    world = world._replace(conditions=world.conditions._replace(cap=cap, **road))
     adopted = _adopting(world)
     world.crowd.bounds[1:] = head_counts(scenario, cohorts, now["non_adopters"]).cumsum()
     world.crowd.karma[_adopting(world) & ~adopted] = scenario.karma.average

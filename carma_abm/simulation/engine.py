@@ -6,8 +6,8 @@ from concurrent.futures import Executor
 import numpy as np
 
 from carma_abm.arrays import Ints
+from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
-from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.day import CHOOSE, COUNT, IN_PARTS, PHASES, run_phases
 from carma_abm.simulation.disruptions import balance_books, change_days, disrupt, open_books
@@ -24,7 +24,7 @@ class Engine:
 
     def __init__(
         self,
-        scenario: Scenario,
+        game: Game,
         behaviours: Sequence[Behaviour],
         seed: int,
         replication: int = 0,
@@ -34,14 +34,14 @@ class Engine:
         pool: Executor | None = None,
         parts: int = 1,
     ) -> None:
-        self.scenario, self.behaviours = scenario, behaviours
-        self.cohorts = [behaviour.cohort for behaviour in behaviours]
+        self.game, self.behaviours, self.cohorts = game, behaviours, game.cohorts
+        self.scenario = scenario = game.scenario
         self.day = 0
-        self.world = build_world(scenario, behaviours, replication_key(seed, replication), parts)
+        self.world = build_world(game, behaviours, replication_key(seed, replication), parts)
         self.adaptive = [behaviour for behaviour in behaviours if behaviour.adapts]
         self._pool, self._parts = pool, parts
         self._day_zero = disruptions_from or 0
-        self._changes = [self._day_zero + day for day in change_days(scenario) if disruptions_from is not None]
+        self.changes = [self._day_zero + day for day in change_days(scenario) if disruptions_from is not None]
         open_books(self.world)
         if scenario.karma.start == "stationary" and start is not None:
             rng = self._rng(0)
@@ -49,7 +49,7 @@ class Engine:
             balance_books(self.world, scenario.karma.average, rng)
 
     def _rng(self, occasion: int) -> np.random.Generator:
-        return np.random.default_rng([int(self.world.rules.key), occasion])
+        return np.random.default_rng([int(self.world.conditions.key), occasion])
 
     def keep_totals(self) -> None:
         """From now on, sum each commuter's outcomes."""
@@ -92,13 +92,13 @@ class Engine:
         """Run some days. The log holds the last LOGGED_DAYS of them."""
         end = self.day + days
         while self.day < end:
-            if self._changes and self._changes[0] == self.day:
-                measured = self._changes.pop(0) - self._day_zero
+            if self.changes and self.changes[0] == self.day:
+                measured = self.changes.pop(0) - self._day_zero
                 self.world = disrupt(self.world, self.scenario, self.cohorts, measured, self._rng(1 + self.day))
             if self.adaptive:
                 self._adaptive_day()
                 self.day += 1
             else:
-                stretch = min([end, *self._changes[:1]]) - self.day
+                stretch = min([end, *self.changes[:1]]) - self.day
                 self._run(stretch, CHOOSE, PHASES)
                 self.day += stretch

@@ -1,6 +1,6 @@
 """What a stretch of simulated days offered a single commuter, and what a best response to it would save."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -8,11 +8,13 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel
-from carma_abm.mean_field.best_response import Decision, Odds
+from carma_abm.equilibrium.best_response import Decision
+from carma_abm.game.auction import payment
+from carma_abm.game.cohorts import Cohort, distinct
+from carma_abm.game.game import Game
+from carma_abm.game.odds import Odds
 from carma_abm.policy.table import Table
-from carma_abm.rules.cost import trip_cost
-from carma_abm.scenario.cohorts import Cohort
-from carma_abm.simulation.state import Book, Lane, Rules, World
+from carma_abm.simulation.state import Account, ByInterval, Sum, Total, World
 
 _CENSUS_CELLS = 2**22
 
@@ -28,38 +30,50 @@ def padded_sum(a: Floats, b: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Experience:
-    """Sums over days. Adding two gives the experience of both stretches."""
+    """Sums over days with one cap."""
 
-    first_win: Floats  # (1 + arrivals, T, B) b is the lowest winning bid; then weighted by slow-lane cost
+    cap: int
+    first_win: Floats  # (1 + trips, T, B) b is the lowest winning bid; then weighted by slow-lane cost
     grant: Floats  # (T,)
     pool: Floats  # (1,)
-    sums: Floats  # (G, 2) head count and cost
+    sums: Floats  # (G, len(Sum))
     census: Floats  # (G, karma, U) states on sampled mornings
 
-    def __add__(self, other: "Experience") -> "Experience":
-        return Experience(*(padded_sum(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)))
+
+NO_CENSUS: Floats = np.zeros((0, 0, 0))
 
 
-NO_EXPERIENCE = Experience(*(np.zeros((0,) * axes) for axes in (3, 1, 1, 2, 3)))
+def merged(stretches: Iterable[Experience]) -> list[Experience]:
+    """One for each cap."""
+    by_cap: dict[int, Experience] = {}
+    for new in stretches:
+        if old := by_cap.get(new.cap):
+            new = Experience(
+                new.cap, *(padded_sum(getattr(old, f.name), getattr(new, f.name)) for f in fields(new)[1:])
+            )
+        by_cap[new.cap] = new
+    return list(by_cap.values())
 
 
-def experience_of(rules: Rules, lanes: Floats, pool: Ints, sums: Floats, census: Floats) -> Experience:
+def experience_of(game: Game, world: World, rows: slice, census: Floats) -> Experience:
     """From some days of the log."""
-    threshold = lanes[:, Lane.RIVAL_THRESHOLD].clip(max=limits.KARMA_GRID)
+    by_interval = world.log.by_interval[rows]
+    threshold = by_interval[:, ByInterval.RIVAL_THRESHOLD].clip(max=limits.KARMA_GRID)
     whole = threshold.astype(np.int64)
     part, bids = threshold - whole, int(whole.max()) + 2
-    place = (whole + bids * np.arange(len(rules.times))).ravel()
-    waits, size = lanes[:, Lane.RIVAL_WAIT], bids * len(rules.times)
-    costs = [trip_cost(rules.times, waits, t, *rules.penalties) for t in np.unique(rules.desired_arrival)]
+    place = (whole + bids * np.arange(len(game.times))).ravel()
+    waits, size = by_interval[:, ByInterval.RIVAL_WAIT], bids * len(game.times)
+    costs = [trip.cost(game.times, waits) for trip in game.trips]
     first_win = [
         np.bincount(place, (weight * (1 - part)).ravel(), size) + np.bincount(place + 1, (weight * part).ravel(), size)
         for weight in (1.0, *costs)
     ]
     return Experience(
+        world.conditions.cap,
         np.reshape(first_win, (len(first_win), -1, bids)),
-        lanes[:, Lane.GRANT].sum(axis=0),
-        pool.sum(keepdims=True).astype(float),
-        sums[:, :, :2].sum(axis=0),
+        by_interval[:, ByInterval.GRANT].sum(axis=0),
+        world.log.books[rows, Total.PAYMENTS].sum(keepdims=True).astype(float),
+        world.log.sums[rows].sum(axis=0),
         census,
     )
 
@@ -75,49 +89,49 @@ def _count_states(karma: Ints, vot_state: Ints, bounds: Ints, census: Ints) -> N
 def take_census(world: World, chains: Floats) -> Floats:
     """Tomorrow morning's states. The day's VOT step is taken in expectation, which removes its noise."""
     cohorts, vots = chains.shape[:2]
-    top = min(int(world.scratch.books[Book.RICHEST]), limits.KARMA_GRID - 1, _CENSUS_CELLS // (cohorts * vots))
+    top = min(int(world.scratch.accounts[Account.RICHEST]), limits.KARMA_GRID - 1, _CENSUS_CELLS // (cohorts * vots))
     census = np.zeros((cohorts, top + 1, vots), np.int64)
     _count_states(world.crowd.karma, world.crowd.vot_state, world.crowd.bounds, census)
     return np.asarray(np.einsum("gku,guv->gkv", census, chains))
 
 
-def _odds(seen: Experience, rules: Rules, cohort: Cohort, bids: int) -> Odds:
+def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:
     first_win = padded_sum(seen.first_win, np.zeros((1, 1, bids)))
     days = first_win[0, 0].sum()
-    arrival = cohort.kind.desired_arrival
-    slow_cost = first_win[1 + np.unique(rules.desired_arrival).searchsorted(arrival)] / days
+    slow_cost = first_win[1 + game.trips.index(cohort.trip)] / days
     win = (first_win[0].cumsum(axis=1) / days).clip(max=1) * cohort.adopts
     cost = slow_cost.sum(axis=1, keepdims=True) - slow_cost.cumsum(axis=1) * cohort.adopts
-    cost += win * trip_cost(rules.times, 0.0, arrival, *rules.penalties)[:, None]
-    # A winner adds their bid to the pool, less that of whoever they displace, and gets a share of it back.
-    bid = np.arange(win.shape[1])
-    displaced = (first_win[0] @ bid / days - 0.5).clip(min=0)
-    refund = (seen.grant / max(seen.pool[0], 1)).clip(max=1)[:, None] * (bid - displaced[:, None])
+    cost += win * cohort.trip.cost(game.times)[:, None]
+    # A winner adds their payment to the pool, less that of whoever they displace, and gets a share of it back.
+    paid = payment(np.indices(win.shape)[1])
+    displaced = ((first_win[0] * paid).sum(axis=1) / days - 0.5).clip(min=0)
+    refund = (seen.grant / max(seen.pool[0], 1)).clip(max=1)[:, None] * (paid - displaced[:, None])
     grant = seen.grant[:, None] / days + np.stack([0 * refund, refund])
-    return Odds(win, cost, grant * cohort.adopts)
+    return Odds(win, cost, paid, grant * cohort.adopts)
 
 
-def _saving(seen: Experience, rules: Rules, cohort: Cohort, table: Table | None, alike: list[int]) -> float:
+def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]) -> float:
     census = seen.census[alike].sum(axis=0)[:, : len(cohort.chain)]
     held = int(np.flatnonzero(census.any(axis=1))[-1])
     top = max(held + held // 4 + 8, table.top if table else 0)
-    top = min(top, max(rules.cap, held)) if cohort.adopts else 0
+    top = min(top, max(seen.cap, held)) if cohort.adopts else 0
     distribution = padded_sum(census[: held + 1], np.zeros((top + 1, 1))) / census.sum()
-    decision = Decision(cohort, _odds(seen, rules, cohort, int(table.bid.max()) + 1 if table else 0), top)
+    decision = Decision(cohort, _odds(seen, game, cohort, int(table.bid.max()) + 1 if table else 0), top)
     if table is not None:
         return decision.exploitability(table.regridded(distribution))
     # In a stationary state, (1 - discount) times the mean cost-to-go of any behaviour is its mean cost.
-    heads, cost = seen.sums[alike].sum(axis=0)
+    heads, cost = seen.sums[alike].sum(axis=0)[[Sum.COMMUTERS, Sum.COST]]
     return float(cost / heads - decision.daily_value(decision.best_values(np.zeros(decision.states)), distribution))
 
 
-def savings(seen: Experience, rules: Rules, cohorts: Sequence[Cohort], tables: Sequence[Table | None]) -> Floats:
+def savings(stretches: Iterable[Experience], game: Game, tables: Sequence[Table | None]) -> Floats:
     """Each cohort's exploitability, or NaN if it is empty. Cohorts with one table and problem are pooled."""
-    pooled: dict[object, list[int]] = {}
-    for g, (cohort, table) in enumerate(zip(cohorts, tables, strict=True)):
-        if seen.sums[g, 0] and seen.census[g].any():
-            pooled.setdefault((id(table or cohort), cohort.problem), []).append(g)
-    result = np.full(len(cohorts), np.nan)
-    for alike in pooled.values():
-        result[alike] = _saving(seen, rules, cohorts[alike[0]], tables[alike[0]], alike)
-    return result
+    total, heads = np.zeros((2, len(tables)))
+    _, pool_of = distinct((id(table or c), c.problem) for c, table in zip(game.cohorts, tables, strict=True))
+    for seen in merged(stretches):
+        present = seen.sums[:, Sum.COMMUTERS] * seen.census.any(axis=(1, 2))
+        for pool in np.unique(pool_of[present > 0]):
+            alike = np.flatnonzero((pool_of == pool) & (present > 0)).tolist()
+            total[alike] += present[alike] * _saving(seen, game, game.cohorts[alike[0]], tables[alike[0]], alike)
+        heads += present
+    return np.divide(total, heads, out=np.full(len(heads), np.nan), where=heads > 0)

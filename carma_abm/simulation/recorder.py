@@ -8,12 +8,19 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.policy.table import Table
-from carma_abm.scenario.cohorts import labels_of
 from carma_abm.simulation.engine import Engine
-from carma_abm.simulation.experience import NO_EXPERIENCE, Experience, experience_of, padded_sum, savings, take_census
+from carma_abm.simulation.experience import (
+    NO_CENSUS,
+    Experience,
+    experience_of,
+    merged,
+    padded_sum,
+    savings,
+    take_census,
+)
 from carma_abm.simulation.settings import Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
-from carma_abm.simulation.state import Lane, Rules, Sum
+from carma_abm.simulation.state import ByInterval, Sum, Total
 
 HORIZONS = {"month": 21, "year": 250}  # working days
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -27,12 +34,11 @@ _WORK_BETWEEN_CHECKS = 50_000_000  # commuter-days
 class Record:
     """One replication. Daily arrays begin with the burn-in."""
 
-    rules: Rules
     sums: Floats  # (days, labels, len(Sum))
-    books: Ints  # (days, 3) as in `Log`
-    lanes: Floats  # (len(Lane), T) means over measured days
-    last_census: Floats = field(default_factory=lambda: NO_EXPERIENCE.census)  # of the morning after
-    batches: list[Experience] = field(default_factory=list)  # of measured days
+    books: Ints  # (days, len(Total))
+    by_interval: Floats  # (len(ByInterval), T) means over measured days
+    last_census: Floats = field(default_factory=lambda: NO_CENSUS)  # of the morning after
+    batches: list[list[Experience]] = field(default_factory=list)  # of measured days
     tables: list[Table | None] = field(default_factory=list)  # at the end, by cohort
     curve: list[tuple[int, float]] = field(default_factory=list)  # days run, worst exploitability
     spreads: dict[str, Floats] = field(default_factory=dict)  # deviation, then QUANTILES, of mean cost so far
@@ -42,7 +48,7 @@ class Record:
 
     @property
     def anyone_paid(self) -> bool:
-        return bool(self.books[:, 2].any())
+        return bool(self.books[:, Total.PAYMENTS].any())
 
 
 def _edges(first: int, end: int, pieces: int) -> list[tuple[int, int]]:
@@ -56,17 +62,15 @@ class Recorder:
     def __init__(self, engine: Engine, settings: Settings, tick: Callable[[int], object]) -> None:
         self.engine, self.settings, self.tick = engine, settings, tick
         self.burn_in, self.end = settings.burn_in, settings.burn_in + settings.days
-        labels, self._labels = labels_of(engine.cohorts)
+        labels, self._labels = engine.game.labels, engine.game.label_of
         vots = max(len(cohort.chain) for cohort in engine.cohorts)
         self._chains = np.array([np.pad(c.chain, (0, vots - len(c.chain))) for c in engine.cohorts])
         self._stride = 1 + _WORK_BETWEEN_CHECKS // engine.scenario.commuters // (20 if engine.adaptive else 1)
         self._horizons = {self.burn_in + days: name for name, days in HORIZONS.items() if settings.per_commuter}
-        rules = engine.world.rules
         self.record = Record(
-            rules,
             np.zeros((self.end, len(labels), len(Sum))),
-            np.zeros((self.end, 3), np.int64),
-            np.zeros((len(Lane), len(rules.times))),
+            np.zeros((self.end, len(Total)), np.int64),
+            np.zeros((len(ByInterval), len(engine.game.times))),
         )
 
     def _advance_to(self, end: int) -> None:
@@ -80,13 +84,13 @@ class Recorder:
                 cost = engine.world.log.totals[::2] / (stop - self.burn_in)
                 self.record.spreads[self._horizons[stop]] = np.r_[cost.std(), np.quantile(cost, QUANTILES)]
 
-    def _stretch(self, first: int, end: int, watched: bool) -> Experience:
+    def _stretch(self, first: int, end: int, watched: bool) -> list[Experience]:
         """Run these days, emptying the log as it fills."""
-        engine, record, seen = self.engine, self.record, NO_EXPERIENCE
+        engine, record, seen = self.engine, self.record, list[Experience]()
         census_gap = max(10, (end - first) // _CENSUSES) if watched else LOGGED_DAYS
         while engine.day < end:
-            start, census = engine.day, NO_EXPERIENCE.census
-            stop = min(end, start - start % LOGGED_DAYS + LOGGED_DAYS)
+            start, census = engine.day, NO_CENSUS
+            stop = min(end, start - start % LOGGED_DAYS + LOGGED_DAYS, *(day for day in engine.changes if day > start))
             while engine.day < stop:
                 self._advance_to(min(stop, engine.day + census_gap))
                 if watched:
@@ -96,13 +100,13 @@ class Recorder:
                 record.sums[start:stop, label] += log.sums[rows, g]
             record.books[start:stop] = log.books[rows]
             if start >= self.burn_in:
-                record.lanes += log.lanes[rows].sum(axis=0) / self.settings.days
+                record.by_interval += log.by_interval[rows].sum(axis=0) / self.settings.days
                 record.traces += [log.traces[rows].copy()] if len(log.traced) else []
             if watched:
-                seen += experience_of(record.rules, log.lanes[rows], log.books[rows, 2], log.sums[rows], census)
+                seen = merged([*seen, experience_of(engine.game, engine.world, rows, census)])
         record.tables = [behaviour.table() for behaviour in engine.behaviours] if watched else []
         if watched and engine.adaptive:
-            worst = np.nanmax(savings(seen, record.rules, engine.cohorts, record.tables))
+            worst = np.nanmax(savings(seen, engine.game, record.tables))
             record.curve.append((end, float(worst)))
         return seen
 

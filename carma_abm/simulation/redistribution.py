@@ -7,22 +7,22 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel, lean
-from carma_abm.rules.redistribution import fill_grants
+from carma_abm.game.grants import fill_grants
 from carma_abm.simulation.choice import BLOCK, span
 from carma_abm.simulation.randomness import REMAINDER, ROUNDING, bits, draw_lot, stream, uniform
-from carma_abm.simulation.state import Book, Cells, Crowd, Lane, Rules, Scratch
+from carma_abm.simulation.state import Account, ByInterval, Cells, Conditions, Crowd, Scratch
 
 
 @lean
-def balances_to_count(rules: Rules, scratch: Scratch) -> int:
+def balances_to_count(conditions: Conditions, scratch: Scratch) -> int:
     """Book.BALANCES for today. While the cap is out of everyone's reach, the day runs as if there were none."""
-    pool, richest = scratch.books[Book.POOL.value], scratch.books[Book.RICHEST.value]
+    pool, richest = scratch.accounts[Account.POOL.value], scratch.accounts[Account.RICHEST.value]
     claims = heaviest = 0.0
-    for t in range(rules.weights.size):
-        claims += rules.weights[t] * scratch.lanes[Lane.ADOPTERS.value, t]
-        heaviest = max(heaviest, rules.weights[t])
+    for t in range(conditions.weights.size):
+        claims += conditions.weights[t] * scratch.by_interval[ByInterval.ADOPTERS.value, t]
+        heaviest = max(heaviest, conditions.weights[t])
     largest_grant = min(pool * heaviest / claims, pool) if claims else pool
-    return richest + 1 if richest + int(largest_grant) + 1 > rules.cap else int(rules.weighted)
+    return richest + 1 if richest + int(largest_grant) + 1 > conditions.cap else int(conditions.weighted)
 
 
 @inlined
@@ -42,7 +42,7 @@ def _count_holders(karma: Ints, outcome: Ints, rank: Ints, interval: Ints, balan
 @lean
 def count_holders(crowd: Crowd, cells: Cells, scratch: Scratch, part: int) -> None:
     """Count adopters by interval and by balance after payment."""
-    balances = scratch.books[Book.BALANCES.value]
+    balances = scratch.accounts[Account.BALANCES.value]
     holders = scratch.holders[part, : scratch.cut.shape[0] * balances]
     holders.fill(0)
     for g in range(crowd.adopts.size):
@@ -69,12 +69,16 @@ def _round_extras(expected: Floats, eligible: Ints, total: int, offset: float) -
 
 
 @kernel
-def share_pool(rules: Rules, scratch: Scratch, day: int) -> None:
+def share_pool(conditions: Conditions, scratch: Scratch, day: int) -> None:
     """Set each interval's grant, draw the lots, and turn the holders' counts into ticket numbers."""
-    pool, balances = scratch.books[Book.POOL.value], scratch.books[Book.BALANCES.value]
-    grant, holders, key = scratch.lanes[Lane.GRANT.value], scratch.holders, stream(rules.key, day, REMAINDER)
+    pool, balances = scratch.accounts[Account.POOL.value], scratch.accounts[Account.BALANCES.value]
+    grant, holders, key = (
+        scratch.by_interval[ByInterval.GRANT.value],
+        scratch.holders,
+        stream(conditions.key, day, REMAINDER),
+    )
     if balances == 0:
-        adopters = max(scratch.books[Book.ADOPTERS.value], 1)
+        adopters = max(scratch.accounts[Account.ADOPTERS.value], 1)
         grant.fill(pool / adopters)
         draw_lot(scratch.lot, 0, adopters, pool % adopters, key)
         return
@@ -84,17 +88,17 @@ def share_pool(rules: Rules, scratch: Scratch, day: int) -> None:
         for t in range(grant.size):
             for k in range(balances):
                 heads[t, k] += holders[part, t * balances + k]
-    fill_grants(heads, rules.weights, rules.cap, float(pool), grant)
+    fill_grants(heads, conditions.weights, conditions.cap, float(pool), grant)
 
     eligible, expected = np.zeros(grant.size, np.int64), np.empty(grant.size)
     for t in range(grant.size):
-        grant[t] = min(grant[t], scratch.books[Book.POOL.value])
+        grant[t] = min(grant[t], scratch.accounts[Account.POOL.value])
         whole = int(grant[t])
         for k in range(balances):
-            pool -= int(heads[t, k]) * min(whole, rules.cap - k)
-            eligible[t] += int(heads[t, k]) * (k + whole < rules.cap)
+            pool -= int(heads[t, k]) * min(whole, conditions.cap - k)
+            eligible[t] += int(heads[t, k]) * (k + whole < conditions.cap)
         expected[t] = eligible[t] * (grant[t] - whole)
-    extras = _round_extras(expected, eligible, pool, uniform(stream(rules.key, day, ROUNDING), 0))
+    extras = _round_extras(expected, eligible, pool, uniform(stream(conditions.key, day, ROUNDING), 0))
 
     first = 0
     for t in range(grant.size):
@@ -115,16 +119,9 @@ def _grant_evenly(karma: Ints, whole: int, lot: Ints) -> None:
 
 @lean
 def _grant_by_interval(
-    karma: Ints,
-    outcome: Ints,
-    rank: Ints,
-    interval: Ints,
-    whole: Ints,
-    balances: int,
-    cap: int,
-    tickets: Ints,
-    lot: Ints,
+    who: tuple[Ints, Ints, Ints], interval: Ints, whole: Ints, balances: int, cap: int, tickets: Ints, lot: Ints
 ) -> None:
+    karma, outcome, rank = who
     for i in range(karma.size):
         t = interval[outcome[i] >> 1]
         karma[i] += whole[t] + lot[tickets[_holder(t, karma[i], balances)] + rank[i]]
@@ -142,9 +139,9 @@ def tally(karma: Ints) -> tuple[int, int]:
 
 
 @kernel
-def hand_out(crowd: Crowd, cells: Cells, rules: Rules, scratch: Scratch, part: int) -> None:
+def hand_out(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, part: int) -> None:
     """Add the grants to the balances, and count the karma that there now is."""
-    balances, grant = scratch.books[Book.BALANCES.value], scratch.lanes[Lane.GRANT.value]
+    balances, grant = scratch.accounts[Account.BALANCES.value], scratch.by_interval[ByInterval.GRANT.value]
     whole = np.empty(grant.size, np.int64)
     for t in range(grant.size):
         whole[t] = int(grant[t])
@@ -155,18 +152,8 @@ def hand_out(crowd: Crowd, cells: Cells, rules: Rules, scratch: Scratch, part: i
             stop = min(start + 16 * BLOCK, end)
             karma, outcome = crowd.karma[start:stop], crowd.cell[start:stop]
             if crowd.adopts[g] and balances:
-                tickets = scratch.holders[part]
-                _grant_by_interval(
-                    karma,
-                    outcome,
-                    crowd.rank[start:stop],
-                    cells.interval,
-                    whole,
-                    balances,
-                    rules.cap,
-                    tickets,
-                    scratch.lot,
-                )
+                who, tickets = (karma, outcome, crowd.rank[start:stop]), scratch.holders[part]
+                _grant_by_interval(who, cells.interval, whole, balances, conditions.cap, tickets, scratch.lot)
             elif crowd.adopts[g]:
                 _grant_evenly(karma, whole[0], scratch.lot[adopters_before + start - crowd.bounds[g] :])
             held, richest = tally(karma)

@@ -1,14 +1,14 @@
 """Independent replications, spread over threads."""
 
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 
-from carma_abm.policy.table import Table
 from carma_abm.progress import bar
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import custom_behaviour
-from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.recorder import Record, Recorder
 from carma_abm.simulation.settings import Settings
@@ -21,16 +21,25 @@ class _StoppedError(Exception):
     """An earlier replication failed, or the user interrupted."""
 
 
-def simulate(
-    scenario: Scenario,
-    behaviours: Callable[[int], Sequence[Behaviour]],
-    settings: Settings,
-    *,
-    start: Mapping[str, Table] | None = None,
-    disrupted: bool = True,
-    progress: bool = False,
+@dataclass(frozen=True)
+class Simulation:
+    settings: Settings
+    records: Sequence[Record]
+    undisturbed: Sequence[Record]  # the same replications with no disruption; empty if there is none
+
+
+def simulate(scenario: Scenario, new_engine: Callable[..., Engine], settings: Settings, progress: bool) -> Simulation:
+    """`new_engine` takes a seed, a replication and the options of `Engine`."""
+    plain = settings.model_copy(update={"diagnostics": False, "per_commuter": False, "trace": 0})
+    replicate = partial(_replicate, scenario, new_engine, progress=progress)
+    records = replicate(settings, settings.burn_in)
+    return Simulation(settings, records, replicate(plain, None) if scenario.disruptions else [])
+
+
+def _replicate(
+    scenario: Scenario, new_engine: Callable[..., Engine], settings: Settings, day_zero: int | None, progress: bool
 ) -> list[Record]:
-    """`behaviours` makes a fresh set for a replication. Threads share the replications, or else each crowd."""
+    """Threads share the replications, or else each crowd."""
     stop, lock = threading.Event(), threading.Lock()
     total = settings.replications * (settings.burn_in + settings.days)
 
@@ -41,16 +50,7 @@ def simulate(
             days_bar.update(days)
 
     def replicate(replication: int, pool: Executor | None = None, parts: int = 1) -> Record:
-        engine = Engine(
-            scenario,
-            behaviours(replication),
-            settings.seed,
-            replication,
-            disruptions_from=settings.burn_in if disrupted else None,
-            start=start,
-            pool=pool,
-            parts=parts,
-        )
+        engine = new_engine(settings.seed, replication, disruptions_from=day_zero, pool=pool, parts=parts)
         return Recorder(engine, settings, tick).run()
 
     # Custom commuters run in Python, gain nothing from threads, and may share state across replications.

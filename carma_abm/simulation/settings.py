@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from carma_abm import limits
+from carma_abm.game.cohorts import cohorts_of
 from carma_abm.machine import check_memory, cores
-from carma_abm.scenario.cohorts import cohorts_of, labels_of
 from carma_abm.scenario.fields import Section, Whole, validated
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import TABLE_LEARNERS, custom_behaviour
@@ -36,7 +36,7 @@ def _check_size(scenario: Scenario, settings: Settings) -> None:
     limits.check(size * days * runs, limits.COMMUTER_DAYS, "commuters x days x replications", "commuter-days")
     custom = sum(kind.share for kind in scenario.types if custom_behaviour(kind.behaviour)) * size
     limits.check(custom, limits.CUSTOM_COMMUTERS, "types.behaviour", "custom commuters")
-    labels = len(labels_of(cohorts_of(scenario))[0])
+    labels = len({cohort.label for cohort in cohorts_of(scenario)})
     daily = runs * days * (100 + 120 * labels) * (2 if scenario.disruptions else 1)
     traces = runs * max(settings.days, 512) * min(settings.trace, size) * 200
     crowds = min(runs, settings.threads) * size * 32 + runs * size * 100 * settings.per_commuter

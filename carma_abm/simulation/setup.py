@@ -5,16 +5,27 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
+from carma_abm.game.cohorts import Cohort, head_counts
+from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
-from carma_abm.rules.cost import rates
-from carma_abm.rules.redistribution import NO_CAP
-from carma_abm.scenario.cohorts import Cohort, head_counts
-from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.choice import choose
 from carma_abm.simulation.randomness import CHOICE, START, stream
-from carma_abm.simulation.state import Book, Cells, Crowd, Lane, Log, Rules, Scratch, Sum, Tables, World
+from carma_abm.simulation.state import (
+    Account,
+    AliasTables,
+    ByInterval,
+    Cells,
+    Conditions,
+    Crowd,
+    Log,
+    Scratch,
+    Sum,
+    Total,
+    Trace,
+    World,
+)
 
 LOGGED_DAYS = 512
 _CACHE_LINE = 16  # items of padding, so that two threads never write to one line
@@ -30,7 +41,7 @@ def _vot_steps(chains: Sequence[Floats]) -> Ints:
 
 def _move_vot(crowd: Crowd, key: np.uint64) -> None:
     """One step of the VOT chains, with nobody choosing an action."""
-    no_tables = Tables(np.zeros(0, np.uint32), *np.full((3, len(crowd.adopts)), -1))
+    no_tables = AliasTables(np.zeros(0, np.uint32), *np.full((3, len(crowd.adopts)), -1))
     for part in range(len(crowd.parts) - 1):
         choose(crowd, no_tables, np.uint64(key), part, np.zeros(0, np.uint32))
 
@@ -66,9 +77,9 @@ def _cells(behaviours: Sequence[Behaviour], parts: int) -> Cells:
     )
 
 
-def _tables(behaviours: Sequence[Behaviour]) -> Tables:
+def _tables(behaviours: Sequence[Behaviour]) -> AliasTables:
     slots = np.array([behaviour.slots for behaviour in behaviours])
-    return Tables(
+    return AliasTables(
         slots=np.zeros(3 * slots.sum(), np.uint32),
         first_slot=np.where(slots > 0, slots.cumsum() - slots, -1),
         slot_bits=np.ones(len(slots), np.int64),
@@ -76,20 +87,19 @@ def _tables(behaviours: Sequence[Behaviour]) -> Tables:
     )
 
 
-def _rules(scenario: Scenario, cohorts: Sequence[Cohort], key: np.uint64) -> Rules:
-    weights = grant_weights(scenario)
-    return Rules(
+def _conditions(game: Game, key: np.uint64) -> Conditions:
+    scenario = game.scenario
+    return Conditions(
         key=key,
-        times=departures(scenario),
-        step=float(scenario.time.step),
-        penalties=rates(scenario.penalties),
-        desired_arrival=np.array([cohort.kind.desired_arrival for cohort in cohorts], float),
-        weights=weights / weights.max(),
-        weighted=bool(np.ptp(weights)),
+        times=game.times,
+        step=game.step,
+        trips=np.array([cohort.trip for cohort in game.cohorts]),
+        weights=game.weights,
+        weighted=bool(np.ptp(game.weights)),
         fast_capacity=float(scenario.road.fast_capacity),
         slow_capacity=float(scenario.road.slow_capacity),
         capacity_noise=0.0,
-        cap=scenario.karma.cap or NO_CAP,
+        cap=game.cap,
     )
 
 
@@ -99,30 +109,32 @@ def _scratch(scenario: Scenario, cells: Cells, intervals: int, parts: int) -> Sc
     return Scratch(
         demand=np.zeros((intervals, cells.bid.max() + 1)),
         cut=np.zeros((intervals, 2), np.int64),
-        lanes=np.zeros((len(Lane), intervals)),
+        by_interval=np.zeros((len(ByInterval), intervals)),
         lot=np.zeros(scenario.commuters + 8, np.uint8),
         price=np.zeros(2 * len(cells.bid), np.int32),
-        outcomes=np.zeros((2 * len(cells.bid), 3)),
+        heads=np.zeros(2 * len(cells.bid)),
+        cost=np.zeros(2 * len(cells.bid)),
+        delay=np.zeros(2 * len(cells.bid)),
         holders=np.zeros((parts, intervals * balances + _CACHE_LINE), np.uint32),
-        books=np.zeros(len(Book), np.int64),
+        accounts=np.zeros(len(Account), np.int64),
         tallies=np.zeros((parts, 2), np.int64),
     )
 
 
-def build_world(scenario: Scenario, behaviours: Sequence[Behaviour], key: np.uint64, parts: int) -> World:
-    cohorts = [behaviour.cohort for behaviour in behaviours]
-    cells, rules = _cells(behaviours, parts), _rules(scenario, cohorts, key)
+def build_world(game: Game, behaviours: Sequence[Behaviour], key: np.uint64, parts: int) -> World:
+    scenario, cohorts = game.scenario, game.cohorts
+    cells, conditions = _cells(behaviours, parts), _conditions(game, key)
     log = Log(
-        lanes=np.zeros((LOGGED_DAYS, len(Lane), len(rules.times))),
+        by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), len(conditions.times))),
         sums=np.zeros((LOGGED_DAYS, len(cohorts), len(Sum))),
-        books=np.zeros((LOGGED_DAYS, 3), np.int64),
+        books=np.zeros((LOGGED_DAYS, len(Total)), np.int64),
         totals=np.zeros(0),
         fast_days=np.zeros(0, np.uint32),
         traced=np.zeros(0, np.int64),
-        traces=np.zeros((LOGGED_DAYS, 0, 7)),
+        traces=np.zeros((LOGGED_DAYS, 0, len(Trace))),
     )
-    scratch = _scratch(scenario, cells, len(rules.times), parts)
-    world = World(_crowd(scenario, cohorts, key, parts), _tables(behaviours), cells, rules, scratch, log)
+    scratch = _scratch(scenario, cells, len(conditions.times), parts)
+    world = World(_crowd(scenario, cohorts, key, parts), _tables(behaviours), cells, conditions, scratch, log)
     for index, behaviour in enumerate(behaviours):
         behaviour.enter(world, index, int(cells.cohort.searchsorted(index)))
     return world
@@ -133,7 +145,7 @@ def draw_balances(
 ) -> None:
     """Draw each adopter's karma from their table's distribution, given the VOT they will have on day 0."""
     crowd = world.crowd._replace(vot_state=world.crowd.vot_state.copy())
-    _move_vot(crowd, stream(world.rules.key, 0, CHOICE))
+    _move_vot(crowd, stream(world.conditions.key, 0, CHOICE))
     for g, cohort in enumerate(cohorts):
         members = slice(crowd.bounds[g], crowd.bounds[g + 1])
         for u, shares in enumerate(tables[cohort.name].distribution.T if cohort.name in tables else ()):

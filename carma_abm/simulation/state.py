@@ -32,7 +32,7 @@ class Crowd(NamedTuple):
     vot_states: Ints  # (G,)
 
 
-class Tables(NamedTuple):
+class AliasTables(NamedTuple):
     """Alias tables. A state has 2**slot_bits slots, each a threshold and two cells to choose between.
 
     Thresholds are multiples of the number of slots, so one 32-bit draw serves both choices independently.
@@ -53,14 +53,13 @@ class Cells(NamedTuple):
     tickets: Ints  # (P, C) uint32: the first ticket of each cell
 
 
-class Rules(NamedTuple):
-    """What may change from day to day is set through these too."""
+class Conditions(NamedTuple):
+    """The game, as the compiled day reads it. Disruptions change the capacities and the cap."""
 
     key: np.uint64
     times: Floats  # (T,)
     step: float
-    penalties: tuple[float, float, float]
-    desired_arrival: Floats  # (G,)
+    trips: Floats  # (G, 4) each cohort's `Trip`
     weights: Floats  # (T,)
     weighted: bool
     fast_capacity: float  # per minute
@@ -74,23 +73,25 @@ class Scratch(NamedTuple):
 
     demand: Floats  # (T, B)
     cut: Ints  # (T, 2) threshold bid, next ticket
-    lanes: Floats  # (len(Lane), T)
+    by_interval: Floats  # (len(ByInterval), T)
     lot: Ints  # (N + padding,) uint8: 1 for each ticket that is drawn
     price: Ints  # (2C,) int32: what each outcome pays
-    outcomes: Floats  # (2C, 3) normalised cost, queue delay, head count
+    heads: Floats  # (2C,) by outcome
+    cost: Floats  # (2C,) normalised
+    delay: Floats  # (2C,)
     holders: Ints  # (P, T * balances) uint32: adopters by interval and balance, then their first tickets
-    books: Ints  # (len(Book),)
+    accounts: Ints  # (len(Account),)
     tallies: Ints  # (P, 2) total and highest karma
 
 
-class Book(IntEnum):
+class Account(IntEnum):
     POOL = 0  # today's payments
     ADOPTERS = 1
     RICHEST = 2  # the highest balance this morning
     BALANCES = 3  # columns of `holders` in use: 0 while all get the same grant, 1 while no cap can bind
 
 
-class Lane(IntEnum):
+class ByInterval(IntEnum):
     """Daily measures by interval. The RIVAL ones are what one commuter faces from all the others."""
 
     FAST = 0
@@ -115,22 +116,42 @@ class Sum(IntEnum):
     FAST = 4
 
 
+class Total(IntEnum):
+    """The karma books of a day."""
+
+    TOTAL_KARMA = 0
+    MAX_KARMA = 1
+    PAYMENTS = 2
+
+
+class Trace(IntEnum):
+    """One commuter's day."""
+
+    COHORT = 0
+    VOT_STATE = 1
+    KARMA = 2
+    INTERVAL = 3
+    BID = 4
+    FAST = 5
+    COST = 6
+
+
 class Log(NamedTuple):
     """Day d is written to row d % D. Optional records have length 0 when they are not wanted."""
 
-    lanes: Floats  # (D, len(Lane), T)
+    by_interval: Floats  # (D, len(ByInterval), T)
     sums: Floats  # (D, G, len(Sum))
-    books: Ints  # (D, 3) total karma, highest karma, payments
+    books: Ints  # (D, len(Total))
     totals: Floats  # (2N,) each commuter's running cost and queue delay
     fast_days: Ints  # (N,) uint32
     traced: Ints  # (traced,) commuters
-    traces: Floats  # (D, traced, 7) cohort, VOT state, karma, interval, bid, lane, normalised cost
+    traces: Floats  # (D, traced, len(Trace))
 
 
 class World(NamedTuple):
     crowd: Crowd
-    tables: Tables
+    tables: AliasTables
     cells: Cells
-    rules: Rules
+    conditions: Conditions
     scratch: Scratch
     log: Log

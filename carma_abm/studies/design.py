@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from carma_abm.analysis.blocks import equilibrium_block, grid_block
+from carma_abm.analysis.fairness import across_types
+from carma_abm.analysis.summary import Block
 from carma_abm.api import run
 from carma_abm.arrays import Floats
+from carma_abm.equilibrium.mean_field.solver import TIME_LIMIT, find_equilibrium
 from carma_abm.errors import InputError, NotCertifiedError
+from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
-from carma_abm.mean_field.solver import find_equilibrium
 from carma_abm.progress import bar
-from carma_abm.results.blocks import grid_block, mean_field_block
-from carma_abm.results.fairness import across_types
-from carma_abm.results.result import Result
+from carma_abm.result import Result
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.grid import grant_weights
 from carma_abm.scenario.load import ScenarioSource, load_scenario
@@ -37,16 +39,17 @@ _HISTORY: dict[str, Any] = {
 }
 
 
-def _assess(scenario: Scenario, baseline: Mapping[str, Any]) -> dict[str, Any]:
+def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
     """Solved from cold, as `carma solve` would, so that the winner can be reproduced from its file."""
     entry = {"weights": list(scenario.redistribution.weights or ()), "cap": scenario.karma.cap, "admissible": False}
     try:
-        block = mean_field_block(scenario, find_equilibrium(scenario, routes=1, time_limit=60))
+        block = equilibrium_block(game := Game(scenario), find_equilibrium(game, routes=1, time_limit=60))
     except NotCertifiedError:
         return entry
-    verdict = across_types(scenario, block, baseline)
-    worst = min(gain for gain in verdict["gain"].values() if gain is not None)
-    return entry | {"cost": block["cost"], "worst_gain": worst, "admissible": worst >= -block["tolerance"]}
+    gains = across_types(game.scale, block, baseline)
+    assert gains is not None
+    worst = min(gain for gain in gains["gain"].values() if gain is not None)
+    return entry | {"cost": block["cost"], "worst_gain": worst, "admissible": gains["weak_pareto"]}
 
 
 def _with_rule(scenario: Scenario, weights: Floats | list[float], cap: int | None) -> Scenario:
@@ -75,9 +78,7 @@ def _search(
     """CMA-ES from a V shape, restarted whenever it has converged. The scenario's own rule is tried first."""
     from cmaes import CMA
 
-    reasons: list[str] = []
-    if (baseline := grid_block(scenario, reasons)) is None:
-        raise NotCertifiedError(reasons[0])
+    baseline = grid_block(Game(scenario), TIME_LIMIT)
     deadline, rng = time.monotonic() + 60 * minutes, np.random.default_rng(seed)
     start = np.r_[0.25 + 0.6 * np.abs(np.linspace(-1, 1, len(scenario.departures))), [0.8] * search_cap]
     history = [_assess(_with_rule(scenario, grant_weights(scenario), scenario.karma.cap), baseline)]

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from carma_abm.equilibrium.mean_field.solver import Hint
 from carma_abm.errors import InputError
 from carma_abm.files.atomic import write_atomically, writing
 from carma_abm.files.folder import check_free
 from carma_abm.files.manifest import stamp_of
 from carma_abm.files.tables import has_our_notes
-from carma_abm.mean_field.solver import Hint
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import POLICY_FILES, write_policy
 from carma_abm.studies.study import digest

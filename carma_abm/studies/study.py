@@ -13,18 +13,19 @@ from typing import Any
 from pydantic import field_validator
 
 from carma_abm import limits
-from carma_abm.behaviours.cast import check_behaviours
+from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.text import StrPath, read_toml
+from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
-from carma_abm.results.storage import behaviour_files
 from carma_abm.scenario.fields import Section, Whole, plain, validated
 from carma_abm.scenario.grid import rush_bounds, snapped_window
 from carma_abm.scenario.load import PRESETS, anchored, load_scenario, located
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.population.survey import is_survey_key
 from carma_abm.simulation.settings import BurnIn, Days, Replications, Seed, settings_for
+from carma_abm.storage import behaviour_files
 from carma_abm.version import FORMAT, __version__
 
 RESIZE = "resize"  # varies the population and scales the capacities with it, as --commuters does
@@ -117,7 +118,7 @@ class Plan:
         self.notes: dict[str, None] = {}  # on each distinct population that was read
         self.equilibria: list[str] = []  # each point's mean-field key
         counts = study.model_dump(include={"days", "burn_in", "replications", "seed"})
-        counts |= {"threads": threads, "per_commuter": False, "diagnostics": False}
+        counts |= {"threads": threads, "per_commuter": False}
         self.settings = settings_for(self.base, **counts)
         contents = [self._admit(self.base, counts)]
         for changes in self.points():
@@ -135,7 +136,7 @@ class Plan:
         if settings.burn_in > self.settings.burn_in:  # points must share their days to share their luck
             self.settings = settings
         if self.policy:
-            adapt(self.policy, scenario)
+            adapt(self.policy, Game(scenario))
         check_behaviours(scenario)
         keys = scenario.to_dict()
         files = behaviour_files(keys, self.files)

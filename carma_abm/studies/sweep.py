@@ -10,19 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from carma_abm import limits
-from carma_abm.api import checked_time_limit
-from carma_abm.behaviours.cast import needs_equilibrium
+from carma_abm.behaviours.factory import needs_equilibrium
+from carma_abm.equilibrium.mean_field.solver import Hint
 from carma_abm.errors import InputError
+from carma_abm.experiment import checked_time_limit
 from carma_abm.files.folder import locked
 from carma_abm.files.text import StrPath
+from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
-from carma_abm.mean_field.solver import Hint
 from carma_abm.progress import bar
-from carma_abm.results.storage import behaviour_files
-from carma_abm.results.sweep_result import SweepResult
-from carma_abm.scenario.cohorts import cohorts_of, labels_of
+from carma_abm.result import SweepResult
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
+from carma_abm.storage import behaviour_files
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan, mean_field_key, read_study
 from carma_abm.studies.tables import BASE, tabulate
@@ -84,7 +84,7 @@ class _Run:
             task = PointTask(
                 keys, files, plan.settings, plan.study.mean_field, self.time_limit, base.hint, solved, surprise
             )
-            yield (name, labels_of(cohorts_of(scenario))[0]), (task,)
+            yield (name, Game(scenario).labels), (task,)
 
     def _wanted(self, scenario: Scenario) -> bool:
         return self.plan.study.mean_field or (self.plan.study.policy is None and needs_equilibrium(scenario))

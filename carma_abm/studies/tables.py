@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from carma_abm.results.simulated import HEADLINES
-from carma_abm.results.statistics import interval_of
-from carma_abm.results.sweep_result import SweepResult
+from carma_abm.analysis.statistics import interval_of
+from carma_abm.analysis.summary import HEADLINES
+from carma_abm.result import SweepResult
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan
 from carma_abm.version import FORMAT, __version__

@@ -14,7 +14,7 @@ def learn(behaviour, changes=None, **options):
 @pytest.mark.parametrize("behaviour", ["actor-critic", "day-to-day"])
 def test_table_learners_reach_the_equilibrium_and_their_policy_runs_again(behaviour, tmp_path, monkeypatch):
     reference = carma.run(progress=False).summary["simulated"]["cost"]
-    monkeypatch.delattr("carma_abm.api.find_equilibrium")
+    monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver._Search")
     result = learn(behaviour)
     block, curve = result.summary["simulated"], result.learning["exploitability"].drop_nulls()
     assert block["cost"] == pytest.approx(reference, rel=0.02)
@@ -35,9 +35,9 @@ def test_hasty_revision_is_reported_as_cycling():
     assert any("cycling" in warning for warning in result.warnings)
 
 
-def test_pacing_beats_no_control():
+def test_pacing_comes_near_the_equilibrium():
     summary = learn("pacing", burn_in=3000).summary
-    assert summary["simulated"]["cost_interval"][1] < 0.8 * summary["no_control_on_grid"]["cost"]
+    assert summary["simulated"]["cost"] == pytest.approx(5.67, abs=0.05)
 
 
 def test_behaviours_mix_under_every_rule_at_once():

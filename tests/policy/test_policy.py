@@ -4,6 +4,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import carma_abm as carma
+from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
 from tests.helpers import QUICK, preset
 
@@ -17,7 +18,7 @@ def saved(solved, tmp_path):
 def test_a_saved_equilibrium_comes_back_whole_and_is_not_solved_again(solved, saved, monkeypatch):
     assert_frame_equal(carma.load_policy(saved).actions, solved().policy.actions, check_exact=True)
     fresh = carma.run(preset(commuters=450), **QUICK)
-    monkeypatch.delattr("carma_abm.api.find_equilibrium")
+    monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver._Search")
     loaded = carma.run(preset(commuters=450), policy=saved, **QUICK)
     assert loaded.summary["mean_field"]["certified"]
     assert loaded.summary["policy_source"] == str(saved)
@@ -58,11 +59,11 @@ def test_a_policy_rewritten_by_another_program_still_loads(solved, saved):
 )
 def test_a_mismatch_is_named(solved, changes, said):
     with pytest.raises(carma.InputError, match=said):
-        adapt(solved().policy, preset(changes))
+        adapt(solved().policy, Game(preset(changes)))
 
 
 def test_a_wider_window_changes_no_departure(solved):
-    wide = adapt(solved().policy, preset({"time.first": -30, "time.last": 180}))
+    wide = adapt(solved().policy, Game(preset({"time.first": -30, "time.last": 180})))
     assert_frame_equal(wide.actions, solved().policy.actions)
 
 
@@ -72,7 +73,7 @@ def test_new_non_adopters_leave_when_their_parent_type_does(solved):
     expected = (
         flows.filter(vot_state=1, departure=120).select(pl.col("probability").dot("probability_right")).item() / 0.2
     )
-    theirs = adapt(policy, preset({"non_adopters": 0.3})).actions.filter(type="all:non-adopters")
+    theirs = adapt(policy, Game(preset({"non_adopters": 0.3}))).actions.filter(type="all:non-adopters")
     assert theirs.filter(vot_state=1, departure=120)["probability"].item() == pytest.approx(expected)
     assert theirs["bid"].max() == theirs["karma"].max() == 0
 

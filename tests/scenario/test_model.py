@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
-from carma_abm.scenario.cohorts import cohorts_of, head_counts
+from carma_abm.game.cohorts import cohorts_of, head_counts
 from carma_abm.scenario.grid import grant_weights
 from tests.helpers import preset
 

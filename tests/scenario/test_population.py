@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import carma_abm as carma
-from carma_abm.scenario.cohorts import cohorts_of, head_counts
+from carma_abm.game.cohorts import cohorts_of, head_counts
 from tests.helpers import QUICK
 
 CLEAN = """group,count,desired_arrival,vot,adopts,urgent_vot,urgent_chance

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
-from carma_abm.simulation.state import Lane
+from carma_abm.simulation.state import ByInterval
 from tests.helpers import preset, random_engine
 
 
@@ -13,9 +13,9 @@ def test_a_lone_commuters_odds_allow_for_their_own_presence():
     )
     engine = random_engine(scenario, seed=1)
     engine.advance(20)
-    lanes = engine.world.log.lanes[:20]
-    assert not lanes[:, Lane.RIVAL_THRESHOLD].any()
-    np.testing.assert_allclose(lanes[:, Lane.RIVAL_WAIT], 15)
+    lanes = engine.world.log.by_interval[:20]
+    assert not lanes[:, ByInterval.RIVAL_THRESHOLD].any()
+    np.testing.assert_allclose(lanes[:, ByInterval.RIVAL_WAIT], 15)
 
 
 def test_exploitability_vanishes_as_the_population_grows(solved):

@@ -9,12 +9,9 @@ from hypothesis import strategies as st
 
 import carma_abm as carma
 from carma_abm.policy.table import Table
-from carma_abm.scenario.cohorts import cohorts_of
 from carma_abm.scenario.grid import grant_weights
-from carma_abm.simulation.behaviour import FixedPolicy
-from carma_abm.simulation.engine import Engine
-from carma_abm.simulation.state import Lane
-from tests.helpers import random_engine
+from carma_abm.simulation.state import ByInterval
+from tests.helpers import engine_on, random_engine
 
 
 @st.composite
@@ -109,7 +106,7 @@ def test_lots_favour_no_position_and_round_without_bias(changes):
     scenario = carma.Scenario().replace(keys | changes)
     state = np.arange(11).repeat(2)
     table = Table.from_rows(state, np.tile([0, 1], 11), 3 * (state >= 3), np.ones(22), np.full((11, 1), 1 / 11))
-    engine = Engine(scenario, [FixedPolicy(cohorts_of(scenario)[0], table)], seed=3)
+    engine = engine_on(scenario, [table], seed=3)
     wins, error = np.zeros((2, size))
     by_interval = np.zeros(2)
     for _ in range(days):
@@ -117,7 +114,9 @@ def test_lots_favour_no_position_and_round_without_bias(changes):
         engine.advance(1)
         outcome = engine.world.crowd.cell
         won, interval = (outcome & 1).astype(int), engine.world.cells.interval[outcome >> 1]
-        grant = np.minimum(engine.world.scratch.lanes[Lane.GRANT][interval], (scenario.karma.cap or 99) - 10 + 3 * won)
+        grant = np.minimum(
+            engine.world.scratch.by_interval[ByInterval.GRANT][interval], (scenario.karma.cap or 99) - 10 + 3 * won
+        )
         rounding = engine.world.crowd.karma - (10 - 3 * won) - grant
         wins, error, by_interval = wins + won, error + rounding, by_interval + np.bincount(interval, rounding, 2)
     chance = 19 / size
@@ -139,6 +138,6 @@ def test_one_commuter_can_hold_all_the_karma_that_the_limit_allows():
     )
     state, even = np.arange(1001), np.full((1001, 1), 1 / 1001)
     tables = [Table.from_rows(state, 0 * state + t, state, np.ones(1001), even) for t in (0, 1)]
-    engine = Engine(scenario, list(map(FixedPolicy, cohorts_of(scenario), tables)), seed=1)
+    engine = engine_on(scenario, tables, seed=1)
     engine.advance(2)
     assert engine.world.log.books[:2, :2].tolist() == [[2_000_000_000] * 2] * 2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.scenario.cohorts import largest_remainder
+from carma_abm.scenario.chain import largest_remainder
 from carma_abm.scenario.model import NON_ADOPTERS
 from carma_abm.scenario.population.rows import Rows, whole_total
 

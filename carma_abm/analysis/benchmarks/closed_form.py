@@ -1,0 +1,119 @@
+"""The paper's closed forms, in continuous time. Each function returns None where its form does not apply."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+from carma_abm.game.cohorts import Cohort
+from carma_abm.game.cost import Trip
+from carma_abm.scenario.model import Scenario
+
+_METHOD = "closed form"
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """Arrays are by cohort. Costs and tolls are divided by the cohort's mean VOT, and delays are minutes."""
+
+    method: str
+    cost: Floats
+    queue_delay: Floats
+    toll_paid: Floats | None = None
+    caveat: str = ""  # why the paper's closed form is not exact here, if it is not
+
+
+def _mean_schedule_cost(first: float, last: float, trip: Trip) -> float:
+    """Of arrivals spread evenly from `first` to `last` minutes after the desired time."""
+    times = np.array([first, np.clip(0, first, last), last])
+    return float(np.trapezoid(trip.cost(trip.desired_arrival + times), times) / (last - first))
+
+
+def _two_peaks(scenario: Scenario, gap: float, early_share: float) -> tuple[Floats, Floats] | None:
+    """Cost and schedule cost of the earlier and the later group, whose desired arrivals are `gap` apart."""
+    trip = Trip.of(scenario, scenario.types[0])
+    early, late = trip.early, trip.late
+    c, rush = scenario.no_control_cost, scenario.commuters / (scenario.road.fast_capacity + scenario.road.slow_capacity)
+    lengths = rush * np.array([early_share, 1 - early_share])
+    before = late / (early + late)  # the part of a lone rush that comes before its desired arrival
+    if gap >= (1 - before) * lengths[0] + before * lengths[1]:  # the queues never meet
+        cost = c * lengths / rush
+        # The paper's pre-congestion case: an early few who fit in one interval pass at no cost.
+        cost[0] *= early_share * scenario.commuters >= scenario.road.slow_capacity * scenario.time.step
+        return cost, cost / 2
+    if lengths[0] <= before * rush - gap:  # one peak: the earlier group mixes evenly into its first part
+        cost = np.array([c - early * gap / 60, c])
+        mean_queueing = (c / 2 - early_share * cost[0] / 2) / (1 - early_share)
+        return cost, np.array([cost[0] / 2, c - mean_queueing])
+    if lengths[1] <= (1 - before) * rush - gap:  # one peak, led by the earlier group: not in the paper
+        return None
+    start = (gap - before * rush - lengths[0]) / 2  # relative to the earlier desired arrival
+    boundary, end = start + lengths[0], start + rush
+    spans = ((start, boundary), (boundary - gap, end - gap))
+    cost = np.array([-early * start, late * (end - gap)]) / 60
+    return cost, np.array([_mean_schedule_cost(*span, trip) for span in spans])
+
+
+def _arrivals(cohorts: Sequence[Cohort]) -> list[float]:
+    return sorted({cohort.kind.desired_arrival for cohort in cohorts})
+
+
+def no_control(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | None:
+    arrivals = _arrivals(cohorts)
+    group = np.array([arrivals.index(cohort.kind.desired_arrival) for cohort in cohorts])
+    found: tuple[Floats, Floats] | None = None
+    if len(arrivals) == 1:
+        found = np.array([scenario.no_control_cost]), np.array([scenario.no_control_cost / 2])
+    elif len(arrivals) == 2:
+        early_share = sum(cohort.share for cohort, index in zip(cohorts, group, strict=True) if index == 0)
+        found = _two_peaks(scenario, arrivals[1] - arrivals[0], early_share)
+    if found is None:
+        return None
+    cost, schedule_cost = found
+    delay = (cost - schedule_cost) * 60 / scenario.penalties.queue
+    caveat = "" if cost.all() else "lets a small early group pass at no cost"
+    return Benchmark(_METHOD, cost[group], delay[group], caveat=caveat)
+
+
+def _vot_levels(cohort: Cohort) -> dict[float, float]:
+    levels: dict[float, float] = {}
+    for vot, share in zip(cohort.kind.vot, cohort.vot_shares.round(12), strict=True):
+        levels[vot] = levels.get(vot, 0.0) + share
+    return levels
+
+
+def _nested(scenario: Scenario, cohorts: Sequence[Cohort], untolled: Benchmark) -> Benchmark:
+    """VOT levels fill the fast lane in windows that nest around the desired arrival, the highest innermost."""
+    fast_share = scenario.road.fast_capacity / (scenario.road.fast_capacity + scenario.road.slow_capacity)
+    levels = np.unique([vot for cohort in cohorts for vot in cohort.kind.vot])[::-1]
+    shares = np.array([[own.get(level, 0.0) for level in levels] for own in map(_vot_levels, cohorts)])
+    mass = np.array([cohort.share for cohort in cohorts]) @ shares
+    outer = np.minimum(mass.cumsum(), fast_share) / (fast_share or 1)
+    inner = np.r_[0, outer[:-1]]
+    in_fast = (outer - inner) * fast_share / np.maximum(mass, 1e-300)
+    toll_at_outer = (levels * (outer - inner))[::-1].cumsum()[::-1] - levels * (outer - inner)
+    mean_vot = shares @ levels
+    cost = shares @ (levels * (1 - in_fast + in_fast * (inner + outer) / 2)) / mean_vot
+    paid = shares @ (in_fast * (toll_at_outer + levels * (outer - inner) / 2)) / mean_vot
+    delay = untolled.queue_delay * (shares @ (1 - in_fast))
+    return Benchmark(_METHOD, untolled.cost * cost, delay, untolled.cost * paid)
+
+
+def toll(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | None:
+    """For one desired arrival, or for the paper's two with a common VOT distribution.
+
+    With two, the paper carries over from one that schedule delay is half of each group's cost. That
+    fails where the queues meet, so there the result carries a caveat.
+    """
+    untolled = no_control(scenario, cohorts)
+    if untolled is None:
+        return None
+    if len(_arrivals(cohorts)) == 2:
+        levels, road = _vot_levels(cohorts[0]), scenario.road
+        one_level_fills = levels[max(levels)] * (road.fast_capacity + road.slow_capacity) >= road.fast_capacity - 1e-9
+        if not one_level_fills or any(_vot_levels(cohort) != levels for cohort in cohorts):
+            return None
+    half_is_queueing = np.allclose(untolled.cost / 2, untolled.queue_delay * scenario.penalties.queue / 60)
+    caveat = untolled.caveat if half_is_queueing else "takes schedule delay as half of each group's cost"
+    return replace(_nested(scenario, cohorts, untolled), caveat=caveat)

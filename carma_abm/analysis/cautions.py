@@ -1,0 +1,81 @@
+"""Warnings about a simulation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from carma_abm.analysis.simulated import daily_mean, measured_sums
+from carma_abm.analysis.statistics import starts_unsettled
+from carma_abm.analysis.summary import Block
+from carma_abm.equilibrium.mean_field.drift import eventual_cost
+from carma_abm.equilibrium.mean_field.solver import Equilibrium
+from carma_abm.experiment import Experiment
+from carma_abm.game.game import Game
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.recorder import Record
+from carma_abm.simulation.replications import Simulation
+from carma_abm.simulation.settings import Settings
+from carma_abm.simulation.state import Sum
+
+_WIDE_GAP = 0.03  # of the mean-field cost
+_SPREADING_DAYS = 50  # equal balances take at least this long to spread out
+
+
+def _frozen_warning(equilibrium: Equilibrium | None, records: Sequence[Record]) -> list[str]:
+    """Under a tight cap, a fixed policy may have nobody bid at the average balance, and so never get going."""
+    if equilibrium is None or equilibrium.market.threshold.max() < 1 or any(r.anyone_paid for r in records):
+        return []
+    return [
+        "Nobody ever paid, so balances never moved, though in the equilibrium they do. "
+        'If commuters follow a fixed policy, set karma.start = "stationary".'
+    ]
+
+
+def _burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Settings) -> list[str]:
+    quiet = min((event.day for event in scenario.disruptions), default=settings.days)
+    sums = measured_sums(records, settings)[:, :quiet]
+    series = [daily_mean(part, Sum.COST) for part in (sums.sum(axis=2), *np.moveaxis(sums, 2, 0))]
+    trading = scenario.karma.start == "equal" and records[0].anyone_paid
+    hasty = trading and settings.burn_in + settings.days / 100 < _SPREADING_DAYS
+    if not hasty and not any(starts_unsettled(values) for values in series if not np.isnan(values).any()):
+        return []
+    longer = max(1000, 2 * settings.burn_in + settings.days // 2)
+    return [f"The burn-in of {settings.burn_in} days was too short: costs had not settled. Try --burn-in {longer}."]
+
+
+def simulation_warnings(experiment: Experiment, simulation: Simulation, block: Block) -> list[str]:
+    scenario, records, settings = experiment.scenario, simulation.records, simulation.settings
+    said = _frozen_warning(experiment.solved, records)
+    if swing := block["cycling"]:
+        said.append(
+            f"Learning is cycling, not settling: cost swings between {swing['low']:.2f} and {swing['high']:.2f} about "
+            f"every {swing['period']:.0f} days. Smaller steps in [learning], such as revision_share, damp this."
+        )
+    said += _burn_in_warning(scenario, records, settings)
+    if late := [event.day for event in scenario.disruptions if event.day >= settings.days]:
+        said.append(f"The disruption on day {late[0]} comes after the last measured day. Raise --days.")
+    if not block["cost_interval"]:
+        said.append("One measured day gives no confidence interval. Raise --days.")
+    return said
+
+
+def instability_warning(
+    game: Game, equilibrium: Equilibrium, records: Sequence[Record], theory: float, simulated: float
+) -> list[str]:
+    """For a run on the equilibrium's own policy, given its system cost in `theory` and as `simulated`.
+
+    To tell an unstable equilibrium from a small population, an infinite one is let go from the simulated balances.
+    """
+    fixed = all(kind.behaviour == "equilibrium" for kind in game.scenario.types) and not game.scenario.disruptions
+    if not fixed or abs(simulated - theory) <= _WIDE_GAP * theory or not records[0].anyone_paid:
+        return []
+    census, tables = records[0].last_census, equilibrium.policy.tables
+    held = {c.name: tables[c.name].held_by(census[g]) for g, c in enumerate(game.cohorts) if c.share > 0}
+    cost = eventual_cost(game, held)
+    if abs(cost - theory) <= _WIDE_GAP * theory:
+        return []
+    return [
+        f"The equilibrium does not hold when nobody re-plans. From the simulated balances, even an infinite population "
+        f"on this policy goes on to cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
+        'To let commuters adapt, set behaviour = "actor-critic".'
+    ]

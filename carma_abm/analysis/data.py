@@ -1,0 +1,69 @@
+"""What a run and a sweep yield. The public `Result` and `SweepResult` add saving and showing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from carma_abm.analysis.summary import most_exact
+from carma_abm.policy.policy import Policy
+from carma_abm.scenario.model import Scenario
+
+BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")
+
+
+def _with_bounds(entry: Mapping[str, Any], measure: str) -> list[float | None]:
+    return [entry[measure], *(entry.get(f"{measure}_interval") or (None, None))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RunData:
+    scenario: Scenario
+    summary: dict[str, Any]
+    policy: Policy | None
+    intervals: pl.DataFrame
+    karma: pl.DataFrame
+    days: pl.DataFrame | None = None
+    commuters: pl.DataFrame | None = None
+    traces: pl.DataFrame | None = None
+    learning: pl.DataFrame | None = None
+    design: pl.DataFrame | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])
+
+    @property
+    def comparison(self) -> pl.DataFrame:
+        """Cost and queue delay by source and type, with each benchmark at its most exact. A null type is everyone."""
+        rows = [
+            [source, label, *_with_bounds(own, "cost"), *_with_bounds(own, "queue_delay")]
+            for source in BLOCKS
+            if (block := most_exact(self.summary[source]))
+            for label, own in [(None, block), *block["types"].items()]
+        ]
+        numbers = [f"{measure}{end}" for measure in ("cost", "queue_delay") for end in ("", "_low", "_high")]
+        schema = {"source": pl.String, "type": pl.String} | dict.fromkeys(numbers, pl.Float64)
+        return pl.DataFrame(rows, schema=schema, orient="row")
+
+
+def value_text(value: Any) -> str:
+    """A varied key's value, as tables and figures show it."""
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SweepData:
+    summary: dict[str, Any]
+    results: pl.DataFrame
+    points: pl.DataFrame
+
+    @property
+    def keys(self) -> list[str]:
+        """The varied keys, each of which is a column in both frames."""
+        return list(self.summary["study"]["vary"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.summary["warnings"])

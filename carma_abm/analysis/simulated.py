@@ -1,0 +1,97 @@
+"""The summary's block for the simulated population."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from carma_abm.analysis.statistics import cycle, interval
+from carma_abm.analysis.summary import HEADLINES, Block
+from carma_abm.arrays import Floats
+from carma_abm.game.game import Game
+from carma_abm.simulation.experience import Experience, merged, savings
+from carma_abm.simulation.recorder import Record
+from carma_abm.simulation.replications import Simulation
+from carma_abm.simulation.settings import Settings
+from carma_abm.simulation.state import Sum
+
+MEASURES = {"cost": Sum.COST, "queue_delay": Sum.DELAY, "wait": Sum.WAIT, "fast_share": Sum.FAST}
+
+
+def measured_sums(records: Sequence[Record], settings: Settings) -> Floats:
+    """Shape (replications, days, labels, len(Sum))."""
+    return np.stack([record.sums[settings.burn_in :] for record in records])
+
+
+def daily_mean(sums: Floats, measure: Sum) -> Floats:
+    """Per commuter, from an array whose last axis is `Sum`; NaN where there is nobody."""
+    with np.errstate(invalid="ignore"):
+        return sums[..., measure] / sums[..., Sum.COMMUTERS]
+
+
+def daily_series(sums: Floats) -> dict[str, Floats]:
+    """Each measure by replication and day, over the days with any members. Empty if there are none."""
+    sums = sums[:, sums[0, :, Sum.COMMUTERS] > 0]
+    return {name: daily_mean(sums, measure) for name, measure in MEASURES.items() if sums.size}
+
+
+def _estimates(sums: Floats, steady: bool) -> dict[str, Any]:
+    series = daily_series(sums)
+    means = {name: float(series[name].mean()) if series else None for name in MEASURES}
+    return means | {f"{name}_interval": interval(series[name], steady) if series else None for name in HEADLINES}
+
+
+def simulated_block(game: Game, simulation: Simulation) -> Block:
+    records, settings = simulation.records, simulation.settings
+    sums, steady = measured_sums(records, settings), not game.scenario.disruptions
+    entries = _exploitability_entries(game, records)
+    types = {
+        label: _estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
+        for i, label in enumerate(game.labels)
+    }
+    worst = max(entries.values(), key=lambda entry: -1 if entry["exploitability"] is None else entry["exploitability"])
+    swing = _cycling(simulation.undisturbed or records, settings) if records[0].curve else None
+    return cast(Block, _estimates(sums.sum(axis=2), steady) | {"types": types, **worst, "cycling": swing})
+
+
+def daily_cost(records: Sequence[Record], settings: Settings) -> Floats:
+    """Shape (replications, days)."""
+    return daily_mean(measured_sums(records, settings).sum(axis=2), Sum.COST)
+
+
+def _jackknife(game: Game, record: Record, batches: Sequence[list[Experience]]) -> tuple[Floats, Floats]:
+    """Each cohort's exploitability, and its sampling variance from leaving out one batch at a time."""
+
+    def without(skipped: int | None) -> Floats:
+        return savings((seen for i, batch in enumerate(batches) if i != skipped for seen in batch), game, record.tables)
+
+    if len(batches) < 2:
+        return without(None), np.full(len(game.cohorts), np.nan)
+    return without(None), (len(batches) - 1) * np.var([without(i) for i in range(len(batches))], axis=0)
+
+
+def _exploitability_entries(game: Game, records: Sequence[Record]) -> dict[str, dict[str, float | None]]:
+    """By reported type, that of its worst cohort. Learners end each replication with a policy of their own."""
+    if records[0].curve:
+        values, variances = zip(*(_jackknife(game, record, record.batches) for record in records), strict=True)
+        value, variance = np.mean(values, axis=0), np.mean(variances, axis=0) / len(records)
+        if len(records) > 1:
+            variance = np.fmax(variance, np.var(values, axis=0, ddof=1) / len(records))
+    else:
+        pooled = [merged(itertools.chain(*batches)) for batches in zip(*(r.batches for r in records), strict=True)]
+        value, variance = _jackknife(game, records[0], pooled)
+    entries: dict[str, dict[str, float | None]] = {}
+    for g in np.argsort(np.nan_to_num(value, nan=-np.inf)):
+        known = not np.isnan(value[g])
+        entries[game.cohorts[g].label] = {
+            "exploitability": max(0.0, float(value[g])) if known else None,
+            "exploitability_error": float(np.sqrt(variance[g])) if known and variance[g] >= 0 else None,
+        }
+    return entries
+
+
+def _cycling(records: Sequence[Record], settings: Settings) -> dict[str, float] | None:
+    """The widest cycle in any replication's cost."""
+    costs = daily_cost(records, settings)
+    return max(filter(None, map(cycle, costs)), key=lambda found: found["high"] - found["low"], default=None)

@@ -1,0 +1,68 @@
+"""Giving each cohort the behaviour that its type names."""
+
+from collections.abc import Callable
+from typing import Any
+
+from carma_abm.behaviours.actor_critic import ActorCritic
+from carma_abm.behaviours.day_to_day import DayToDay
+from carma_abm.behaviours.pacing import Pacing
+from carma_abm.behaviours.pooled import table_shape
+from carma_abm.game.cohorts import Cohort, cohorts_of, head_counts
+from carma_abm.game.game import Game
+from carma_abm.policy.policy import Policy
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import TABLE_LEARNERS, custom_behaviour
+from carma_abm.simulation.behaviour import Behaviour, FixedPolicy
+
+
+def needs_equilibrium(scenario: Scenario) -> bool:
+    """Whether the scenario cannot be simulated without a policy."""
+    follows = any(kind.behaviour == "equilibrium" for kind in scenario.types)
+    return follows or scenario.karma.start == "stationary"
+
+
+def check_behaviours(scenario: Scenario) -> None:
+    """Load the custom classes and size the learners now, so that a mistake shows before any work is done."""
+    for cohort in cohorts_of(scenario):
+        if cohort.kind.behaviour in TABLE_LEARNERS:
+            table_shape(scenario, cohort)
+        if custom := custom_behaviour(cohort.kind.behaviour):
+            from carma_abm.behaviours.custom import load_class
+
+            load_class(*custom)
+
+
+def _built_in(scenario: Scenario, cohort: Cohort, policy: Callable[[], Policy], given: Policy | None) -> Behaviour:
+    start = given.tables.get(cohort.name) if given else None
+    match cohort.kind.behaviour:
+        case "actor-critic":
+            return ActorCritic(scenario, cohort, start)
+        case "day-to-day":
+            return DayToDay(scenario, cohort, start)
+        case "pacing":
+            return Pacing(scenario, cohort)
+    return FixedPolicy(cohort, policy().tables[cohort.name])
+
+
+def behaviours_for(
+    game: Game, policy: Callable[[], Policy], given: Policy | None, key: int, model: Any = None
+) -> list[Behaviour]:
+    """A fresh set, for the replication with this `key`.
+
+    `policy` is called only if someone needs one. Table learners start from the one `given`, if any.
+    Custom agents join `model`, or else a plain Mesa model of their own.
+    """
+    scenario, behaviours = game.scenario, list[Behaviour]()
+    agents: dict[int, Any] | None = None
+    for g, cohort in enumerate(game.cohorts):
+        if custom_behaviour(cohort.kind.behaviour):
+            from carma_abm.behaviours.commuter import TypeContext
+            from carma_abm.behaviours.custom import CustomAgents, seeded_model
+
+            if agents is None:
+                model, agents = seeded_model(model, key, scenario.karma.start == "stationary"), {}
+            size = max(1, *(head_counts(scenario, game.cohorts, rate)[g] for rate in (0, 1)))
+            behaviours.append(CustomAgents(TypeContext(scenario, cohort, policy), size, model, agents))
+        else:
+            behaviours.append(_built_in(scenario, cohort, policy, given))
+    return behaviours

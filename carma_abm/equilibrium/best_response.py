@@ -1,0 +1,106 @@
+"""The exact best response of one commuter to given odds, by policy iteration. Nothing is smoothed."""
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.equilibrium import banded
+from carma_abm.game.cohorts import Cohort
+from carma_abm.game.grants import landing
+from carma_abm.game.odds import Odds
+from carma_abm.policy.table import Table
+
+# (1 - discount) * value tends to the long-run average cost; at this size it is within about 1e-6.
+_LEAST_IMPATIENCE = 1e-9
+
+
+class Decision:
+    """A cohort's Markov decision problem on balances 0 to `top`, in normalised cost."""
+
+    def __init__(self, cohort: Cohort, odds: Odds, top: int) -> None:
+        self.cohort, self.odds, self.top = cohort, odds, top
+        self.urgency = cohort.urgency
+        self.vots = len(self.urgency)
+        self.states = (top + 1) * self.vots
+        self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
+
+    def _outcomes(self, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
+        """The four balances that can follow (lose or win, grant rounded down or up) and their chances."""
+        win = self.odds.win[interval, bid]
+        lost, won = self.odds.grant[:, interval, bid].clip(0, self.top)
+        *after_loss, up = landing(karma, lost, self.top)
+        *after_win, won_up = landing(karma, won - self.odds.payment[interval, bid], self.top)
+        chances = [(1 - win) * (1 - up), (1 - win) * up, win * (1 - won_up), win * won_up]
+        return np.stack([*after_loss, *after_win]).clip(min=0), np.stack(chances)
+
+    def _moves(self, table: Table) -> tuple[Ints, Floats]:
+        """Tomorrow's state and its chance, each of shape (4, rows, U)."""
+        balances, chances = self._outcomes(table.karma, table.interval, table.bid)
+        tomorrow = balances[..., None] * self.vots + np.arange(self.vots)
+        return tomorrow, (chances * table.probability)[..., None] * self.cohort.chain[table.vot_state]
+
+    def next_distribution(self, table: Table) -> Floats:
+        """The table's distribution, one day on."""
+        tomorrow, chances = self._moves(table)
+        flow = chances * table.distribution.ravel()[table.state, None]
+        return weighted_count(tomorrow.ravel(), flow.ravel(), self.states).reshape(-1, self.vots)
+
+    def drift(self, table: Table) -> float:
+        """How much of the table's distribution moves in one day (the L1 distance)."""
+        return float(np.abs(self.next_distribution(table) - table.distribution).sum())
+
+    def values(self, table: Table) -> tuple[float, Floats]:
+        """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""
+        tomorrow, chances = self._moves(table)
+        jump = tomorrow - table.state[:, None]
+        upper = max(0, int(jump.max()))
+        width = upper + max(0, -int(jump.min())) + 1
+        place = tomorrow * width + upper - jump
+        band = weighted_count(place.ravel(), chances.ravel(), self.states * width).reshape(-1, width)
+        factors = banded.factorise(band, upper, self.impatience)
+        daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid]
+        cost = np.bincount(table.state, table.probability * daily)
+        level = 0.0
+        for _ in range(2):  # the second pass takes the level out first, which keeps differences accurate
+            value = cost - level
+            banded.solve_one(factors, upper, value)
+            level += self.impatience * value[0]
+        return level, value - value[0]
+
+    def best_values(self, relative: Floats) -> tuple[float, Floats]:
+        """As `values`, for the best policy, searching from the `relative` values of any other.
+
+        Should the search stop early, the level is lowered by the Bellman residual: a saving is never understated.
+        """
+        # More karma never hurts, so a bid is worth trying only if it wins more often than a lower one.
+        interval, bid = np.nonzero(np.diff(self.odds.win, prepend=-1, axis=1)[:, : self.top + 1] > 0)
+        karma = np.arange(self.top + 1)[:, None]
+        balances, chances = self._outcomes(karma, interval[None], bid[None])
+        today = self.odds.cost[interval, bid] + np.where(bid > karma, np.inf, 0)
+        today = today * self.urgency[:, None, None]
+        states, shape = np.arange(self.states), np.empty((self.top + 1, self.vots))
+        level, gain, choice = np.inf, np.inf, None
+        for _ in range(200):
+            future = (1 - self.impatience) * self.cohort.chain @ relative.reshape(-1, self.vots).T
+            scores = today + (future[:, balances] * chances).sum(axis=1)
+            scores = scores.transpose(1, 0, 2).reshape(self.states, -1)
+            better = scores.argmin(axis=1)
+            if choice is not None:
+                gains = scores[states, choice] - scores[states, better]
+                gain = float(gains.max())
+                if gain < 1e-8:
+                    break
+                better = np.where(gains > 1e-9, better, choice)
+            choice = better
+            level, relative = self.values(Table(states, interval[choice], bid[choice], np.ones(self.states), shape))
+        return level - gain, relative
+
+    def daily_value(self, values: tuple[float, Floats], distribution: Floats) -> float:
+        """(1 - discount) times the mean cost-to-go."""
+        return values[0] + self.impatience * float(distribution.ravel() @ values[1])
+
+    def exploitability(self, table: Table) -> float:
+        """The daily cost that a best response would save, over the table's own distribution."""
+        own = self.values(table)
+        best = self.best_values(own[1])
+        saving = self.daily_value(own, table.distribution) - self.daily_value(best, table.distribution)
+        return float(np.maximum(saving, 0.0))  # unlike max, this keeps a NaN

@@ -1,0 +1,75 @@
+"""The test of an equilibrium. It sees only a policy and its distribution, none of the solver's prices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from carma_abm.equilibrium.best_response import Decision
+from carma_abm.game.cohorts import Cohort
+from carma_abm.game.game import Game
+from carma_abm.game.odds import Odds
+from carma_abm.policy.table import Table
+
+TOLERANCE = 0.00025  # of c*
+EDGE_MASS = 1e-5
+_BALANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """How far a policy is from a stationary Nash equilibrium. Each figure is the worst type's."""
+
+    exploitability: float
+    tolerance: float
+    drift: float  # how much of the distribution moves in a day
+    karma_error: float  # of the mean balance, against karma.average
+    edge_mass: float  # at the end of a karma grid that stops short of the cap, or above the cap
+
+    @property
+    def failures(self) -> list[str]:
+        """The conditions that are not met."""
+        checks = (
+            ("exploitability", self.exploitability, self.tolerance),
+            ("daily drift of the distribution", self.drift, _BALANCE),
+            ("error in mean karma", self.karma_error, _BALANCE),
+            ("mass at the end of the karma grid", self.edge_mass, EDGE_MASS),
+        )
+        return [f"{name} is {value:.3g}, over {limit:.3g}" for name, value, limit in checks if not value <= limit]
+
+    @property
+    def certified(self) -> bool:
+        return not self.failures
+
+
+class Market(Protocol):
+    """The day that a policy and its distribution produce."""
+
+    def odds(self, cohort: Cohort) -> Odds: ...
+
+
+def certificate_of(game: Game, tables: Mapping[str, Table], market: Market) -> Certificate:
+    cap = game.scenario.karma.cap
+    exploitability, drift, edge_mass = [0.0], [0.0], [0.0]
+    karma = adopters = 0.0
+    seen = set()
+    for cohort in game.present:
+        table = tables[cohort.name]
+        if cohort.adopts:
+            karma, adopters = karma + cohort.share * table.mean_karma, adopters + cohort.share
+            if table.top != cap and game.bids(cohort):
+                edge = table.top if cap is None else min(table.top, cap + 1)
+                edge_mass.append(table.distribution[edge:].sum())
+        if (problem := (id(table), cohort.problem)) not in seen:
+            seen.add(problem)
+            decision = Decision(cohort, market.odds(cohort), table.top)
+            exploitability.append(decision.exploitability(table))
+            drift.append(decision.drift(table))
+    return Certificate(  # np.max keeps a NaN, which then fails its check
+        exploitability=float(np.max(exploitability)),
+        tolerance=TOLERANCE * game.scale,
+        drift=float(np.max(drift)),
+        karma_error=abs(karma / adopters - game.average) if adopters else 0.0,
+        edge_mass=float(np.max(edge_mass)),
+    )

@@ -1,0 +1,1 @@
+"""The infinite population, and its stationary Nash equilibrium."""

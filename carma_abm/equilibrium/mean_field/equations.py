@@ -1,0 +1,72 @@
+"""The equilibrium as 2T + 1 equations in the prices, smoothed by a temperature.
+
+The unknowns are one number per threshold, one per wait, and log x. A positive number is the price
+itself; a negative one stands for a price of 0 with capacity to spare. That turns each
+complementarity condition into an equation.
+"""
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, WAIT, menu_at
+from carma_abm.equilibrium.population import Demand, Point, Population
+from carma_abm.equilibrium.response import Menu
+from carma_abm.game.smoothing import ramp
+
+
+class Equations(Population):
+    """Fast-lane capacity, the queue recursion and mean karma."""
+
+    def first_guess(self) -> Floats:
+        threshold, n = self.game.average / 4, len(self.game.times)
+        level = threshold * min(1.0, self.game.fast_places * n / max(self.bidders, 1e-9)) / 2
+        return np.r_[np.full(n, threshold), np.zeros(n), np.log(level + 1e-9)]
+
+    def _costs(self, menu: Menu, wait: Floats, minutes: float) -> tuple[Floats, Floats]:
+        trips, times = self.game.problem_trips, self.game.times
+        slow, slope = (part[:, menu.interval] for part in trips.smoothed_cost(times, wait, minutes))
+        bids = np.array([[problem.bids] for problem in self.game.problems])
+        saving = bids * (slow - trips.cost(times)[:, menu.interval])
+        slopes = np.ascontiguousarray(-saving[..., None] * menu.win_slopes)
+        slopes[..., WAIT] = (1 - bids * menu.win) * slope
+        return np.ascontiguousarray(slow - menu.win * saving), slopes
+
+    def evaluate(self, unknowns: Floats, temperature: float, near: Demand | None, divisible: bool = False) -> Point:
+        game, n = self.game, len(self.game.times)
+        waits, markets = slice(n, 2 * n), np.arange(2 * n)
+        prices, price_slopes = ramp(unknowns, min(temperature, 0.1))
+        slack, slack_slopes = prices - unknowns, price_slopes - 1
+        prices[waits] *= game.step
+        price_slopes[waits] *= game.step
+        prices[-1] = price_slopes[-1] = np.exp(unknowns[-1])
+        minutes = 60 * temperature * game.scale / float(np.mean(game.problem_trips.early + game.problem_trips.late))
+
+        menu = menu_at(game, prices, self.top, minutes, divisible)
+        demand = self.demand(prices, menu, self._costs(menu, prices[waits], minutes), temperature, near)
+        residual, jacobian = self._balance(demand)
+        jacobian *= price_slopes
+        residual[markets] -= slack[markets]
+        jacobian[markets, markets] -= slack_slopes[markets]
+        # Steps stay under one credit once ties make demand a sawtooth.
+        reach = np.maximum(1.5, 0.3 * np.abs(unknowns)) if divisible else np.full(unknowns.size, 0.5)
+        reach[-1] = max(0.3, 0.2 * abs(unknowns[-1]))
+        return Point(unknowns, temperature, residual, jacobian, reach, demand)
+
+    def _balance(self, demand: Demand) -> tuple[Floats, Floats]:
+        """Supply less demand in each market, relative to its size, and the Jacobian in the prices."""
+        game, menu, n = self.game, demand.menu, len(self.game.times)
+        t, use, slopes = np.arange(n), demand.use[:, :-1], demand.slopes[:, :-1]
+
+        def by_interval(values: Floats) -> Floats:
+            return np.asarray(values.reshape(n, len(BIDS), *values.shape[1:]).sum(axis=1))
+
+        fast, fast_slopes = by_interval(menu.win * use[0]), by_interval(menu.win[:, None] * slopes[0])
+        fast_slopes[t, t] += by_interval(menu.win_slopes[:, THRESHOLD] * use[0])
+        slow, slow_slopes = by_interval(use[0] + use[1]) - fast, by_interval(slopes[0] + slopes[1]) - fast_slopes
+        queue = demand.prices[n + t] / game.step
+        growth, growth_slopes = queue - np.r_[0, queue[:-1]], -slow_slopes / game.slow_places
+        growth_slopes[t, n + t] += 1 / game.step
+        growth_slopes[t[1:], n + t[:-1]] -= 1 / game.step
+        places, (karma, karma_slopes) = game.fast_places or 1.0, self.karma_balance(demand)
+        residual = np.concatenate([1 - fast / places, 1 - slow / game.slow_places + growth, [karma]])
+        return residual, np.vstack([-fast_slopes / places, growth_slopes, karma_slopes])

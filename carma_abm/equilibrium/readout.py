@@ -1,0 +1,56 @@
+"""What a point of the smoothed equations says: its policy, who hoards, and whether the grid is long enough."""
+
+import numpy as np
+
+from carma_abm.arrays import weighted_count
+from carma_abm.equilibrium.demand import Response
+from carma_abm.equilibrium.population import Demand, Population
+from carma_abm.equilibrium.response import Menu
+from carma_abm.game.cohorts import Cohort
+from carma_abm.policy.policy import Policy
+from carma_abm.policy.table import Table
+
+
+def _table(population: Population, menu: Menu, response: Response, cohort: Cohort) -> Table:
+    game, (first, action, chance) = population.game, response.choices
+    if not game.bids(cohort):
+        departures = weighted_count(menu.interval[action], chance, len(game.times))
+        return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.adopts)
+    distribution = response.mass.reshape(-1, len(cohort.vot_shares))
+    if not population.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
+        distribution = np.outer(np.arange(population.top + 1) == game.average, cohort.vot_shares)
+    state = np.arange(distribution.size).repeat(np.diff(first))
+    return Table.from_rows(state, menu.interval[action], menu.bid[action], chance, distribution / distribution.sum())
+
+
+def policy_at(population: Population, demand: Demand) -> Policy:
+    """Non-adopters with no share get no table, so that a later wave of them follows its parent type."""
+    game, shared, tables = population.game, dict[int, Table](), {}
+    for cohort, problem in zip(game.cohorts, game.problem_of, strict=True):
+        if not (game.bids(cohort) and problem in shared):
+            shared[problem] = _table(population, demand.menu, demand.responses[problem], cohort)
+        if cohort.share > 0 or cohort.name == cohort.kind.name:
+            tables[cohort.name] = shared[problem]
+    return Policy(tuple(game.times.tolist()), game.scenario.time.step, tables)
+
+
+def _bidding(population: Population) -> list[int]:
+    return [index for index, problem in enumerate(population.game.problems) if problem.bids and problem.share > 0]
+
+
+def hoarders(population: Population, demand: Demand) -> list[int]:
+    """The problems whose balances pile up because they receive grants and, in effect, never pay."""
+    (grant, net), found = demand.menu.net, []
+    for index in _bidding(population):
+        taken, karma = np.split(demand.responses[index].use, [-1])
+        paid, received = taken @ (demand.menu.win * (grant - net)), taken @ grant
+        if paid < 1e-3 * received and karma[0] > 1.0001 * population.game.average:
+            found.append(index)
+    return found
+
+
+def edge_mass(population: Population, demand: Demand, skip_hoarders: bool) -> float:
+    """The largest share of a type at the end of the karma grid."""
+    skipped = hoarders(population, demand) if skip_hoarders else []
+    masses = [demand.responses[index].mass for index in _bidding(population) if index not in skipped]
+    return max((float(mass.reshape(population.top + 1, -1)[-1].sum()) for mass in masses), default=0.0)

@@ -1,0 +1,166 @@
+"""One type's smoothed best response to a menu of actions.
+
+State s = k * U + u is a balance k and a VOT state u. An action a is an interval and a bid. Its terms
+depend on at most L of the solver's P prices, and the arrays named for slopes say how.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.compiled import inlined, kernel
+from carma_abm.equilibrium.banded import add_row, factorise, solve_one
+from carma_abm.game.grants import compiled_landing
+
+_NEGLIGIBLE_SCORE = 30.0  # in temperatures: a chance below 1e-13
+
+
+class Menu(NamedTuple):
+    """The actions on offer at given prices, in the order of their intervals."""
+
+    interval: Ints  # (A,)
+    bid: Ints  # (A,)
+    richest: Ints  # (A,) the highest balance that the action is offered to
+    win: Floats  # (A,) chance of the fast lane
+    net: Floats  # (2, A) the grant less the payment, after losing and after winning
+    penalty: Floats  # (A,) minus the log of the action's prior weight
+    price: Ints  # (A, L) the prices that the action depends on
+    win_slopes: Floats  # (A, L)
+    net_slopes: Floats  # (2, A, L)
+    penalty_slopes: Floats  # (A, L)
+
+
+class Chooser(NamedTuple):
+    """A type, with costs divided by its mean VOT."""
+
+    urgency: Floats  # (U,)
+    chain: Floats  # (U, U)
+    cost: Floats  # (A,) expected, at urgency 1
+    cost_slopes: Floats  # (A, L)
+    impatience: float  # 1 - discount
+    temperature: float
+    restart: float  # daily chance of going back to `start`, which makes the distribution unique
+    start: Floats  # (S,)
+
+
+class Choices(NamedTuple):
+    """A policy. State s has rows first[s] to first[s + 1], one for each action that it may take."""
+
+    first: Ints
+    action: Ints
+    chance: Floats
+
+
+@kernel
+def mix_states(chain: Floats, factor: float, source: Floats) -> Floats:
+    """result[k, u] = factor * sum over v of chain[u, v] * source[k, v]"""
+    result = np.zeros(source.shape)
+    vots = chain.shape[0]
+    for base in range(0, source.shape[0], vots):
+        for u in range(vots):
+            for v in range(vots):
+                add_row(result, base + u, factor * chain[u, v], source, base + v)
+    return result
+
+
+@inlined
+def _add_future(scores: Floats, first: int, last: int, weight: float, net: float, future: Floats) -> None:
+    """Add `weight` times the value of the `landing` of each balance from `first` to `last`."""
+    top = future.size - 1
+    whole, _, up = compiled_landing(0, net, top)
+    higher, inside = weight * up, max(first, min(last + 1, top - whole))
+    for i in range(inside - first):
+        low = np.uint64(first + whole + i)
+        scores[np.uint64(first + i)] += (weight - higher) * future[low] + higher * future[low + np.uint64(1)]
+    for k in range(inside, last + 1):
+        scores[k] += weight * future[top]
+
+
+@kernel
+def _improve(menu: Menu, who: Chooser, value: Floats, choices: Choices, residual: Floats) -> None:
+    """One soft Bellman backup: fill the logit `choices`, and the change that they make to `value`."""
+    vots, actions = who.urgency.size, menu.bid.size
+    top = value.shape[0] // vots - 1
+    futures = mix_states(who.chain, 1 - who.impatience, value)
+    scores, best, future = np.empty((vots, actions, top + 1)), np.empty((vots, top + 1)), np.empty(top + 1)
+    for u in range(vots):
+        lowest = best[u]
+        for k in range(top + 1):
+            future[k], lowest[k] = futures[k * vots + u, 0], np.inf
+        for a in range(actions):
+            first, last, row = menu.bid[a], min(menu.richest[a], top), scores[u, a]
+            today = who.urgency[u] * who.cost[a] + who.temperature * menu.penalty[a]
+            for k in range(top + 1):
+                row[k] = today if first <= k <= last else np.inf
+            _add_future(row, first, last, 1 - menu.win[a], menu.net[0, a], future)
+            _add_future(row, first, last, menu.win[a], menu.net[1, a], future)
+            for k in range(top + 1):
+                lowest[k] = min(lowest[k], row[k])
+    rows = 0
+    for s in range(value.shape[0]):
+        k, u = divmod(s, vots)
+        choices.first[s], total, worst = rows, 0.0, best[u, k] + _NEGLIGIBLE_SCORE * who.temperature
+        for a in range(actions):
+            if scores[u, a, k] < worst:
+                choices.action[rows], choices.chance[rows] = a, np.exp((best[u, k] - scores[u, a, k]) / who.temperature)
+                total += choices.chance[rows]
+                rows += 1
+        for r in range(choices.first[s], rows):
+            choices.chance[r] /= total
+        residual[s, 0] = best[u, k] - who.temperature * np.log(total) - value[s, 0]
+    choices.first[value.shape[0]] = rows
+
+
+@kernel
+def _transitions(menu: Menu, chain: Floats, choices: Choices) -> tuple[Floats, int]:
+    """The policy's transition matrix in band form, and its upper bandwidth."""
+    vots, states = chain.shape[0], choices.first.size - 1
+    top, down, up = states // vots - 1, 0, 0
+    for r in range(choices.first[states]):
+        a = choices.action[r]
+        down, up = max(down, menu.bid[a]), max(up, min(int(max(menu.net[0, a], menu.net[1, a])) + 1, top))
+    upper = (up + 1) * vots - 1
+    band = np.zeros((states, upper + (down + 1) * vots))
+    lands = np.zeros(down + up + 1)  # by change in balance, from -down
+    for s in range(states):
+        k, u = divmod(s, vots)
+        for r in range(choices.first[s], choices.first[s + 1]):
+            a = choices.action[r]
+            for won in range(2):
+                weight = choices.chance[r] * (menu.win[a] if won else 1 - menu.win[a])
+                low, high, chance = compiled_landing(k, menu.net[won, a], top)
+                lands[low - k + down] += weight * (1 - chance)
+                lands[high - k + down] += weight * chance
+        for change in range(-down, up + 1):
+            for v in range(vots if lands[change + down] > 0 else 0):
+                j = (k + change) * vots + v
+                band[j, upper + s - j] = lands[change + down] * chain[u, v]
+            lands[change + down] = 0.0
+    return band, upper
+
+
+@kernel
+def plan(menu: Menu, who: Chooser, value: Floats) -> tuple[Choices, Floats, int, Floats]:
+    """Soft policy iteration from `value`. Returns the policy, its transition band, the upper width and the factors.
+
+    Values are relative to state 0, so that they stay small as the discount nears 1.
+    """
+    states, room = value.shape[0], value.shape[0] * menu.bid.size
+    choices = Choices(np.empty(states + 1, np.int64), np.empty(room, np.int64), np.empty(room))
+    residual = np.empty((states, 1))
+    for _ in range(60):
+        _improve(menu, who, value, choices, residual)
+        band, upper = _transitions(menu, who.chain, choices)
+        factors = factorise(band, upper, who.impatience)
+        spread, size, first = 0.0, 1.0, residual[0, 0]
+        for s in range(states):
+            residual[s, 0] -= first
+            spread, size = max(spread, abs(residual[s, 0])), max(size, abs(value[s, 0]))
+        if spread < max(1e-7 * who.temperature, 1e-14 * size):
+            break
+        solve_one(factors, upper, residual.reshape(-1))
+        for s in range(states):
+            value[s, 0] += residual[s, 0] - residual[0, 0]
+    rows = choices.first[states]
+    return Choices(choices.first, choices.action[:rows].copy(), choices.chance[:rows].copy()), band, upper, factors

@@ -1,0 +1,90 @@
+"""Three ways to find a root of the smoothed equations. Each returns the best point that it reached."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+from carma_abm.equilibrium.population import Point
+
+Move = Callable[[Point, Floats, float], Point]
+"""Evaluates the equations a step away from a point, and cooler by some fall in log temperature."""
+
+
+def follow_prices(move: Move, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
+    """Pseudo-transient continuation: let each price drift with its excess demand, in implicit steps.
+
+    The steps lengthen into Newton's as the linear model earns trust. The error may rise on the way,
+    which is how this crosses the folds that stop Newton's method. `pace` is each price's relative
+    speed; where the drift circles at one pace, it often settles at another.
+    """
+    best, inertia, weights = point, 0.1, np.diag(1 / pace)
+    for _ in range(steps):
+        if best.error < tolerance:
+            break
+        # An implicit step longer than a growing mode's time scale would run against the drift.
+        growth = max(0.0, -float(np.linalg.eigvals(pace[:, None] * point.jacobian).real.min()))
+        while True:
+            inverse = np.linalg.inv(point.jacobian + (inertia + 1.5 * growth) * weights)
+            step = -inverse @ point.residual
+            if (np.abs(step) <= point.reach).all():
+                break
+            inertia = max(2 * inertia, 1e-3)
+        trial = move(point, step, 0.0)
+        surprise = inverse @ (trial.residual - point.residual - point.jacobian @ step)
+        misfit = np.linalg.norm(surprise) / np.linalg.norm(step)
+        # A step across a kink fits badly however short it is, so the shortest ones always count.
+        if misfit < 1 or trial.error < point.error or np.abs(step).max() < point.temperature:
+            point, inertia = (trial, max(1e-12, inertia / (3 if misfit < 0.3 else 1.3 if misfit < 0.7 else 0.7)))
+            best = point if point.error < best.error else best
+        else:
+            inertia = max(4 * inertia, 1e-3)
+    return best
+
+
+def least_squares(move: Move, point: Point, tolerance: float, steps: int) -> Point:
+    """Levenberg-Marquardt. It only goes downhill, so it also finds roots that the drift circles or flees."""
+    damping = 1e-3
+    for _ in range(steps):
+        if point.error < tolerance or damping > 1e9:
+            break
+        left, singular, right = np.linalg.svd(point.jacobian)
+        step = -right.T @ (singular / (singular**2 + damping * point.error) * (left.T @ point.residual))
+        trial = move(point, step / max(1.0, float(np.abs(step / point.reach).max())), 0.0)
+        point, damping = (trial, damping / 4) if trial.error < point.error else (point, damping * 8)
+    return point
+
+
+def _tangent(slopes: Floats) -> Floats:
+    """The unit direction along which the residual stays 0. A determinant's sign orients it through folds."""
+    direction = np.linalg.svd(slopes)[2][-1]
+    return direction * np.linalg.slogdet(np.vstack([slopes, direction]))[0]
+
+
+def follow_path(move: Move, point: Point, temperature: float, steps: int) -> Point:
+    """Pseudo-arclength continuation of a root, in (unknowns, log temperature), down to `temperature`.
+
+    The path may warm up again on the way, which is how it gets round a fold.
+    """
+
+    def with_cooling(point: Point) -> Floats:
+        cooled = move(point, 0 * point.unknowns, 1e-5)
+        return np.c_[point.jacobian, (cooled.residual - point.residual) / 1e-5]
+
+    slopes, length = with_cooling(point), 0.05
+    sense = np.sign(_tangent(slopes)[-1])
+    while steps > 0 and point.temperature > temperature and point.temperature < 1:
+        step = length * sense * _tangent(slopes)
+        trial, corrected, rounds = move(point, step[:-1], step[-1]), 0.0, 0
+        while trial.error > 1e-4 and rounds < 4 and corrected < length:
+            correction = -np.linalg.pinv(np.c_[trial.jacobian, slopes[:, -1]]) @ trial.residual
+            corrected, rounds = corrected + float(np.linalg.norm(correction)), rounds + 1
+            trial = move(trial, correction[:-1], correction[-1]) if corrected < length else trial
+        steps -= rounds + 1
+        # At a whole-number threshold the path has a corner, which only a short blind step gets past.
+        if trial.error <= 1e-4 or length < 1e-5:
+            point, slopes = trial, with_cooling(trial)
+            length = min(max(length * (2 if rounds < 3 else 1), 1e-4), 0.3)
+        else:
+            length /= 3
+    return point

@@ -1,0 +1,1 @@
+"""The rules and nouns of the game. The solvers (shares of the population) and the engine (heads) both read them."""

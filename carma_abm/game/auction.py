@@ -1,0 +1,40 @@
+"""The sealed-bid auction for one interval's places in the fast lane."""
+
+from typing import Any
+
+from carma_abm.arrays import Floats
+from carma_abm.compiled import inlined, kernel
+
+
+@kernel
+def threshold_bid(demand: Floats, places: float) -> tuple[int, float]:
+    """b*, and the places left for those who bid it. `demand[b]` is how many bid b.
+
+    Higher bids win, lower ones lose, and those who bid b* draw lots. Some of them miss out,
+    unless b* is 0.
+    """
+    for bid in range(demand.size - 1, 0, -1):
+        if demand[bid] > places:
+            return bid, places
+        places -= demand[bid]
+    return 0, places
+
+
+@kernel
+def real_threshold(bid: int, places: float, tied: float) -> float:
+    """theta: the threshold as one number, such that bid b wins with chance clip(b + 1 - theta, 0, 1)."""
+    return bid + (1 - places / tied if tied > places else 0.0)
+
+
+@inlined
+def win_chance(bid: int, threshold: float) -> float:
+    """psi: the chance of the fast lane, given theta."""
+    return min(max(bid + 1 - threshold, 0.0), 1.0)
+
+
+def payment(bid: Any) -> Any:
+    """What a winner pays: their own bid. Losers pay nothing. Arrays work too."""
+    return bid
+
+
+compiled_payment = inlined(payment)

@@ -1,0 +1,82 @@
+"""Who is who: types split by adoption, and shares turned into head counts."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.game.cost import Trip
+from carma_abm.scenario.chain import largest_remainder, stationary_distribution
+from carma_abm.scenario.model import NON_ADOPTERS, Scenario
+from carma_abm.scenario.sections import CommuterType
+
+K = TypeVar("K")
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The adopters, or the non-adopters, of one type."""
+
+    name: str  # names it in a policy
+    label: str  # names it in results; cohorts of one group share it
+    kind: CommuterType
+    trip: Trip
+    adopts: bool
+    share: float  # of the whole population, before rounding to head counts
+    chain: Floats  # (U, U)
+    vot_shares: Floats  # (U,) the chain's stationary distribution
+
+    @property
+    def mean_vot(self) -> float:
+        return float(self.vot_shares @ self.kind.vot)
+
+    @cached_property
+    def urgency(self) -> Floats:
+        """VOT over its mean, shape (U,). Costs weighted by it are the paper's normalised costs."""
+        return np.array(self.kind.vot) / self.mean_vot
+
+    @cached_property
+    def problem(self) -> tuple[object, ...]:
+        """Equal for cohorts that face the same decision: they differ at most by a scale of VOT."""
+        vot = self.urgency.round(10).tobytes(), self.chain.round(12).tobytes()
+        return self.adopts, self.trip, self.kind.discount, *vot
+
+
+def cohorts_of(scenario: Scenario) -> list[Cohort]:
+    """In the order of the commuters: type by type, each type's non-adopters after its adopters."""
+    splits = scenario.non_adopters > 0 or any(event.non_adopters for event in scenario.disruptions)
+    total = math.fsum(kind.share for kind in scenario.types)
+    cohorts = []
+    for kind in scenario.types:
+        parts = [("", kind.adopts, 1.0)]
+        if kind.adopts and splits:
+            parts = [("", True, 1 - scenario.non_adopters), (NON_ADOPTERS, False, scenario.non_adopters)]
+        chain, trip = kind.chain(), Trip.of(scenario, kind)
+        vot_shares = stationary_distribution(chain)
+        for suffix, adopts, part in parts:
+            name, label = kind.name + suffix, (kind.group or kind.name) + suffix
+            cohorts.append(Cohort(name, label, kind, trip, adopts, part * kind.share / total, chain, vot_shares))
+    return cohorts
+
+
+def distinct(keys: Iterable[K]) -> tuple[list[K], Ints]:
+    """Each key once, in order, and which of them each item has."""
+    places: dict[K, int] = {}
+    which = [places.setdefault(key, len(places)) for key in keys]
+    return list(places), np.array(which, np.int64)
+
+
+def head_counts(scenario: Scenario, cohorts: Sequence[Cohort], non_adopters: float) -> Ints:
+    """Commuters per cohort. The last of each type opt out, so a higher rate only adds to them."""
+    sizes = largest_remainder(np.array([kind.share for kind in scenario.types]), scenario.commuters)
+    size_of = {kind.name: int(size) for kind, size in zip(scenario.types, sizes, strict=True)}
+    counts = []
+    for cohort in cohorts:
+        size = size_of[cohort.kind.name]
+        leaving = math.floor(size * non_adopters + 0.5) if cohort.kind.adopts else size
+        counts.append(size - leaving if cohort.adopts else leaving)
+    return np.array(counts, dtype=np.int64)

@@ -1,0 +1,46 @@
+"""A scenario as the solvers and the engine need it, worked out once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
+from carma_abm.game.cost import Trip
+from carma_abm.game.grants import NO_CAP
+from carma_abm.scenario.grid import departures, grant_weights
+from carma_abm.scenario.model import Scenario
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A decision problem, and the share of the population that faces it."""
+
+    cohort: Cohort  # the first of them
+    bids: bool
+    share: float
+
+
+class Game:
+    """The cohorts, the departure grid, the road and the karma scheme."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.cohorts = scenario, cohorts_of(scenario)
+        self.present = [cohort for cohort in self.cohorts if cohort.share > 0]
+        self.labels, self.label_of = distinct(cohort.label for cohort in self.cohorts)
+        self.trips = distinct(cohort.trip for cohort in self.cohorts)[0]
+        self.times, self.step = departures(scenario), float(scenario.time.step)
+        self.weights = (weights := grant_weights(scenario)) / weights.max()
+        self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
+        self.scale = scenario.no_control_cost  # c*, the unit of tolerances
+        per_interval = self.step / scenario.commuters  # places are shares of the population
+        self.fast_places = scenario.road.fast_capacity * per_interval
+        self.slow_places = scenario.road.slow_capacity * per_interval
+
+        # For those who cannot bid, one day has no bearing on the next, and only their trip matters.
+        keys, self.problem_of = distinct(c.problem if self.bids(c) else c.trip for c in self.cohorts)
+        members = [[c for c, p in zip(self.cohorts, self.problem_of, strict=True) if p == i] for i in range(len(keys))]
+        self.problems = [Problem(own[0], self.bids(own[0]), sum(c.share for c in own)) for own in members]
+        self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
+
+    def bids(self, cohort: Cohort) -> bool:
+        return cohort.adopts and self.fast_places > 0

@@ -1,1 +1,0 @@
-"""The infinite population: its stationary Nash equilibrium, and the certificate for it."""

@@ -1,0 +1,43 @@
+"""What `run`, `solve` and `sweep` return: their data, which can save and show itself."""
+
+from pathlib import Path
+
+from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.files.text import StrPath
+from carma_abm.report.text import describe, describe_sweep
+from carma_abm.storage import read_result, read_sweep
+
+
+def _notebook_html(data: RunData | SweepData) -> str:
+    from carma_abm.report.page import notebook_html  # matplotlib is slow to import
+
+    return notebook_html(data)
+
+
+class Result(RunData):
+    """`summary` is summary.json, and each frame the Parquet file of its name, or None if there is none."""
+
+    __repr__, _repr_html_ = describe, _notebook_html
+
+    def save(self, folder: StrPath, *, force: bool = False) -> None:
+        """Write the results folder, report included. Earlier results are replaced only with `force`."""
+        from carma_abm.report.folder import save_result
+
+        save_result(self, Path(folder), force)
+
+
+class SweepResult(SweepData):
+    """`results` has a row per point, replication and type. `points` has their means, intervals and
+    paired differences from the base scenario, with a null type for the whole population."""
+
+    __repr__, _repr_html_ = describe_sweep, _notebook_html
+
+
+def load_result(folder: StrPath) -> Result:
+    """The result that `Result.save` or `--out` wrote. Nothing in the folder is run."""
+    return Result(**vars(read_result(Path(folder))))
+
+
+def load_sweep(folder: StrPath) -> SweepResult:
+    """The finished sweep in `folder`."""
+    return SweepResult(**vars(read_sweep(Path(folder))))

@@ -1,0 +1,163 @@
+"""The results folder: replaced as a whole or not at all, and read back."""
+
+import contextlib
+import copy
+import json
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import tomli_w
+
+from carma_abm import limits
+from carma_abm.analysis.data import BLOCKS, RunData, SweepData
+from carma_abm.analysis.summary import HEADLINES
+from carma_abm.errors import InputError, check_format
+from carma_abm.files.atomic import write_atomically
+from carma_abm.files.folder import check_free, our_files, recover
+from carma_abm.files.manifest import check_intact, read_manifest
+from carma_abm.files.tables import read_parquet, write_parquet
+from carma_abm.files.text import read_bytes
+from carma_abm.files.unlisted import listed_names
+from carma_abm.policy.load import load_policy
+from carma_abm.policy.policy import write_policy
+from carma_abm.scenario.load import anchored
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import custom_behaviour
+from carma_abm.version import FORMAT
+
+_FRAMES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design")
+
+
+def copy_names(keys: dict[str, Any]) -> dict[str, str]:
+    """Point a scenario's custom behaviours at copies in behaviours/, and return each source's copy."""
+    names: dict[str, str] = {}
+    for kind in keys["types"]:
+        if custom := custom_behaviour(kind["behaviour"]):
+            source = Path(custom[0])
+            name = f"behaviours/{source.name}"
+            names.setdefault(custom[0], f"behaviours/{source.stem}_{len(names)}.py" if name in names.values() else name)
+            kind["behaviour"] = f"{names[custom[0]]}:{custom[1]}"
+    return names
+
+
+def behaviour_files(keys: dict[str, Any], known: dict[str, bytes]) -> dict[str, bytes]:
+    """As `copy_names`, returning each copy's content. `known` holds the sources read so far, and gains the others."""
+    names = copy_names(keys)
+    for source in names.keys() - known.keys():
+        known[source] = read_bytes(Path(source), limits.SETTINGS_BYTES)
+    return {name: known[source] for source, name in names.items()}
+
+
+def copies_to_write(folder: Path, keys: dict[str, Any], known: dict[str, bytes]) -> dict[str, bytes]:
+    """`behaviour_files`, less those for which a file of the user's in `folder` will do. That stays the user's."""
+    copies = behaviour_files(keys, known)
+    theirs = [name for name in copies.keys() - our_files(folder) if (folder / name).is_file()] if copies else []
+    same = [name for name in theirs if read_bytes(folder / name, limits.SETTINGS_BYTES) == copies[name]]
+    return {name: content for name, content in copies.items() if name not in same}
+
+
+def check_destination(folder: Path, names: Iterable[str], scenario: Scenario, force: bool) -> None:
+    """Refuse a folder where results with these `names` cannot or must not be written."""
+    recover(folder)
+    ours = our_files(folder)
+    check_free(
+        folder, ["summary.json", "scenario.toml", *names, *copies_to_write(folder, scenario.to_dict(), {})], ours
+    )
+    if ours and not force:
+        raise InputError(
+            f"--out {folder}: it already holds {'summary.json' if 'summary.json' in ours else min(ours)}; "
+            "add --force to replace those results, or name another folder"
+        )
+
+
+def portable(keys: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's keys for show, with no folders in its behaviours."""
+    kinds = [kind | {"behaviour": Path(kind["behaviour"]).name} for kind in keys["types"]]
+    return keys | {"types": kinds}
+
+
+def to_json(summary: dict[str, Any]) -> str:
+    return json.dumps(summary, indent=2, allow_nan=False) + "\n"
+
+
+def write_summary(staging: Path, folder: Path, summary: dict[str, Any], known: dict[str, bytes]) -> None:
+    """summary.json, and scenario.toml beside copies of the files that it names, all bound for `folder`."""
+    keys = copy.deepcopy(summary["scenario"])
+    for name, content in copies_to_write(folder, keys, known).items():
+        write_atomically(staging / name, content)
+    write_atomically(staging / "scenario.toml", tomli_w.dumps({"format": FORMAT} | keys))
+    write_atomically(staging / "summary.json", to_json(summary))
+
+
+def write_result(staging: Path, folder: Path, result: RunData) -> None:
+    write_summary(staging, folder, result.summary, {})
+    if result.policy:
+        write_policy(staging, result.policy)
+    for name in _FRAMES:
+        if (frame := getattr(result, name)) is not None:
+            write_parquet(staging / f"{name}.parquet", frame)
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The summary, once it and the tables beside it are found intact."""
+    recover(folder)
+    path = folder / "summary.json"
+    if not path.is_file():
+        raise InputError(f"{folder}: there is no summary.json; give a folder that was written with --out")
+    content = read_bytes(path, limits.POPULATION_BYTES)
+    try:
+        summary = dict(json.loads(content))
+    except (ValueError, TypeError, RecursionError):
+        raise InputError(f"{path}: damaged, and not valid JSON; run the scenario again") from None
+    check_format(summary.get("format"), path)
+    for name, stamp in (read_manifest(folder) or {}).items():
+        if name.endswith((".json", ".parquet")):
+            check_intact(folder / name, stamp)
+    return summary
+
+
+def stored_scenario(folder: Path, summary: dict[str, Any]) -> Scenario:
+    """The summary's scenario, with custom behaviours taken from the folder's own copies."""
+    try:
+        keys = copy.deepcopy(summary["scenario"])
+        copy_names(keys)
+        keys["types"] = [
+            anchored("", own, folder) if (folder / own["behaviour"].rpartition(":")[0]).is_file() else stated
+            for own, stated in zip(keys["types"], summary["scenario"]["types"], strict=True)
+        ]
+        return Scenario(**keys)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{folder / 'summary.json'}: scenario: damaged ({error}); run it again") from None
+
+
+def _check_days(folder: Path, days: pl.DataFrame, summary: dict[str, Any]) -> None:
+    """Results from version 0.1 have no checksums, but their days must give their summary's means."""
+    with contextlib.suppress(LookupError, TypeError, pl.exceptions.PolarsError):
+        if all(math.isclose(days[m].to_numpy().mean(), summary["simulated"][m], abs_tol=1e-9) for m in HEADLINES):
+            return
+    raise InputError(f"{folder / 'days.parquet'}: damaged, as it disagrees with summary.json; run the scenario again")
+
+
+def read_sweep(folder: Path) -> SweepData:
+    summary = read_summary(folder)
+    if "study" not in summary:
+        raise InputError(f"{folder}: this holds a single run; open it with load_result")
+    return SweepData(summary, *(read_parquet(folder / f"{name}.parquet")[0] for name in ("results", "points")))
+
+
+def read_result(folder: Path) -> RunData:
+    summary = read_summary(folder)
+    if "study" in summary:
+        raise InputError(f"{folder}: this holds a sweep; open it with load_sweep")
+    if missing := [key for key in (*BLOCKS, "fairness", "warnings") if key not in summary]:
+        raise InputError(f"{folder / 'summary.json'}: {missing[0]}: is missing; run the scenario again")
+    needed = _FRAMES[: 3 if summary["simulated"] else 2]
+    written = read_manifest(folder) or listed_names(folder) or [path.name for path in folder.iterdir()]
+    frames = {n: read_parquet(folder / f"{n}.parquet")[0] for n in _FRAMES if n in needed or f"{n}.parquet" in written}
+    if "days" in needed:
+        _check_days(folder, frames["days"], summary)
+    policy = load_policy(folder) if "policy.parquet" in written else None
+    return RunData(stored_scenario(folder, summary), summary, policy, **frames)

@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+
+import carma_abm as carma
+from carma_abm.equilibrium.mean_field.equations import Equations
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.equilibrium.roots import follow_path, follow_prices, least_squares
+from carma_abm.game.game import Game
+from tests.helpers import preset
+from validation.reference import INDEPENDENT, TOLERANCE
+
+
+def solve(changes, name="homogeneous"):
+    return carma.solve(preset(changes, name), progress=False)
+
+
+def costs(block):
+    return [own["cost"] for own in block["types"].values()]
+
+
+@pytest.mark.parametrize("name", INDEPENDENT)
+def test_presets_match_the_independent_costs(solved, name):
+    block = solved(name).summary["mean_field"]
+    tolerance, expected = TOLERANCE.get(name, 0.005), INDEPENDENT[name].cost
+    assert costs(block) == pytest.approx(expected, abs=tolerance)
+    assert not solved(name).warnings
+
+
+def test_homogeneous(solved):
+    block = solved().summary["mean_field"]
+    assert block["cost"] == pytest.approx(5.642, abs=0.003)
+    assert block["queue_delay"] == pytest.approx(30.0, abs=0.2)
+    assert block["wait"] == pytest.approx(37.3, abs=0.2)
+
+
+def equations_for(scenario, top):
+    return Equations(Game(scenario), top)
+
+
+@pytest.mark.parametrize("divisible", [False, True])
+def test_the_jacobian_matches_finite_differences(divisible):
+    changes = {
+        "non_adopters": 0.3,
+        "redistribution.rule": "v-shaped",
+        "types.early.transition": [[0.9, 0.1], [0.4, 0.6]],
+    }
+    equations = equations_for(preset(changes, "single-peak"), 20)
+    unknowns = equations.first_guess() + np.random.default_rng(0).uniform(-0.3, 1, 23)
+
+    def at(shift):
+        return equations.evaluate(unknowns + shift, 0.05, None, divisible)
+
+    numerical = np.array([(at(h).residual - at(-h).residual) / 2e-5 for h in 1e-5 * np.eye(23)]).T
+    np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
+
+
+def test_the_fallback_methods_each_find_a_root():
+    equations = equations_for(preset(), 60)
+
+    def move(point, step, cooling):
+        return equations.evaluate(point.unknowns + step, point.temperature * np.exp(-cooling), point.demand)
+
+    near = equations.evaluate(find_equilibrium(Game(preset())).hint.unknowns, 0.004, None)
+    near = follow_prices(move, near, 0.05, 200, np.ones(23))
+    root = least_squares(move, near, 1e-8, 50)
+    colder = follow_path(move, root, 0.001, 300)
+    assert root.error < 1e-8 < near.error
+    assert colder.temperature <= 0.001
+    assert colder.error < 1e-4
+
+
+def test_the_grid_grows_until_it_holds_the_distribution(solved):
+    shares = solved("vot-spread").policy.distribution
+    top = shares["karma"].max()
+    assert top > 4 * 10 + 8
+    assert shares.filter(karma=top)["probability"].sum() < 1e-5
+
+
+@pytest.mark.parametrize("discount", [0.5, 0.9, 0.99, 1.0])
+def test_scaling_a_types_vot_leaves_its_cost_unchanged(discount):
+    """The VOTs differ in their last digits too, so that the solver cannot treat the types as one."""
+    kinds = [
+        {"name": "poor", "share": 0.7, "vot": [1, 6], "discount": discount},
+        {"name": "rich", "share": 0.3, "vot": [40, 240.00001], "discount": discount},
+    ]
+    result = solve({"types": kinds})
+    poor, rich = costs(result.summary["mean_field"])
+    assert poor == pytest.approx(rich, abs=1e-3)
+    assert poor == pytest.approx(solve({"types.all.discount": discount}).summary["mean_field"]["cost"], abs=0.03)
+    assert result.summary["fairness"]["mean_field"]["equitable"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_type_gains_under_the_papers_conditions(seed):
+    rng = np.random.default_rng(seed)
+    kinds = [
+        {
+            "name": str(i),
+            "share": share,
+            "vot": rng.uniform(1, 10, 2).tolist(),
+            "transition": rng.dirichlet([1, 1], 2).tolist(),
+            "discount": rng.uniform(0.8, 0.99),
+        }
+        for i, share in enumerate(rng.dirichlet([3, 3]).tolist())
+    ]
+    summary = solve({"types": kinds}).summary
+    assert max(costs(summary["mean_field"])) < 7.9
+    assert summary["fairness"]["mean_field"]["strong_pareto"]
+
+
+def test_a_cap_that_never_binds_changes_nothing(solved):
+    assert solve({"karma.cap": 5000}).summary["mean_field"] == solved().summary["mean_field"]
+
+
+def test_with_no_adopters_the_fast_lane_is_empty_and_the_window_too_short():
+    result = solve({"non_adopters": 1})
+    assert result.intervals["mean_field_fast_lane"].sum() == 0
+    assert result.summary["mean_field"]["types"]["all"]["cost"] is None
+    assert "cuts the rush short" in result.warnings[0]
+    wide = carma.solve(carma.Scenario(non_adopters=1), progress=False)
+    assert wide.summary["mean_field"]["cost"] == pytest.approx(8 * 60 / 48, abs=0.25)
+    assert not wide.warnings
+
+
+def test_with_very_few_adopters_nobody_bids_and_balances_stay():
+    result = solve({"non_adopters": 0.99})
+    assert result.intervals["mean_field_grant"].max() < 1e-9
+    assert result.karma.filter(karma=10)["mean_field"][0] == pytest.approx(1)
+
+
+def test_an_arrival_between_grid_points_moves_the_result_and_warns():
+    result = solve({"types.all.desired_arrival": 127.5, "time.last": 180})
+    assert result.summary["mean_field"]["cost"] == pytest.approx(5.43, abs=0.03)
+    assert "between grid points" in result.warnings[0]
+
+
+def test_hoarding_is_diagnosed():
+    with pytest.raises(carma.HoardingError, match=r"'early' hoards.*karma\.cap"):
+        solve({"karma.cap": "none"}, "pre-congestion")
+
+
+def test_running_out_of_time_reports_how_far_it_got():
+    with pytest.raises(carma.NotCertifiedError, match=r"time limit.*best exploitability reached was .* Try"):
+        carma.solve(time_limit=1e-9, progress=False)
