@@ -1,11 +1,11 @@
 from . import plots as plots
+from .api import certify as certify
 from .api import run as run
 from .api import solve as solve
 from .behaviours.commuter import Commuter as Commuter
 from .behaviours.commuter import Morning as Morning
 from .behaviours.commuter import Outcome as Outcome
 from .equilibrium.certificate import Certificate as Certificate
-from .equilibrium.mean_field.solver import certify as certify
 from .errors import BehaviourError as BehaviourError
 from .errors import CarmaError as CarmaError
 from .errors import HoardingError as HoardingError

@@ -1,12 +1,20 @@
 """The two main jobs: solve a scenario, and simulate it."""
 
+from carma_abm.analysis.answers import answer
 from carma_abm.analysis.assemble import analyse
+from carma_abm.equilibrium.certificate import Certificate
+from carma_abm.equilibrium.finite.solver import examine_finite
+from carma_abm.equilibrium.mean_field.solver import examine
+from carma_abm.errors import InputError
 from carma_abm.experiment import Experiment
 from carma_abm.files.text import StrPath
+from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
+from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
 from carma_abm.scenario.load import ScenarioSource, load_scenario
+from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.settings import settings_for
 
 
@@ -14,18 +22,20 @@ def solve(
     scenario: ScenarioSource = "homogeneous",
     *,
     policy: Policy | StrPath | None = None,
+    finite: bool | None = None,
+    starts: int | None = None,
     time_limit: float | None = None,
     progress: bool = True,
 ) -> Result:
     """The certified mean-field equilibrium of a preset, a TOML file or a `Scenario`, with the benchmarks.
 
-    A `policy` that passes the certificate is taken as it is.
+    A `policy` that passes the certificate is taken as it is. `finite` adds the equilibrium of the scenario's
+    own number of commuters, and `starts` searches harder for other mean-field equilibria.
     Raises `NotCertifiedError` if none is found within `time_limit` seconds (300 by default).
     """
     use_polars()
-    experiment = Experiment(load_scenario(scenario), policy, time_limit, progress)
-    experiment.equilibrium()
-    return Result(**vars(analyse(experiment)))
+    experiment = Experiment(load_scenario(scenario), policy, time_limit, progress, starts)
+    return Result(**vars(analyse(experiment, answer(experiment, None, finite=finite))))
 
 
 def run(
@@ -38,6 +48,8 @@ def run(
     threads: int | None = None,
     policy: Policy | StrPath | None = None,
     mean_field: bool = True,
+    finite: bool | None = None,
+    starts: int | None = None,
     trace: int = 0,
     per_commuter: bool | None = None,
     time_limit: float | None = None,
@@ -49,10 +61,20 @@ def run(
     learners), from `seed` 1, on all cores. `policy` is a `Policy` or a folder to use rather than
     solving; table learners start from it. `trace` keeps every day of that many commuters.
     `per_commuter` keeps each commuter's means; left out, it is on up to a million rows.
+    `finite` also solves and simulates the equilibrium of this many commuters; left out, that is done
+    if the mean-field policy does not hold among them. `starts` is as in `solve`.
     """
     use_polars()
     scenario = load_scenario(scenario)
     counts = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "threads": threads}
     settings = settings_for(scenario, **counts, trace=trace, per_commuter=per_commuter)
-    experiment = Experiment(scenario, policy, time_limit, progress)
-    return Result(**vars(analyse(experiment, experiment.simulate(settings, mean_field))))
+    experiment = Experiment(scenario, policy, time_limit, progress, starts)
+    return Result(**vars(analyse(experiment, answer(experiment, settings, mean_field, finite))))
+
+
+def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:
+    """Test with an exact best response whether `policy` is an equilibrium of the mean field, or the `finite` one."""
+    policy = adapt(policy, game := Game(scenario, whole_heads=finite))
+    if missing := [cohort.name for cohort in game.present if cohort.name not in policy.tables]:
+        raise InputError(f"types.name: the policy has no type {scenario.describe(missing[0])}; give one for each")
+    return (examine_finite if finite else examine)(game, policy).certificate

@@ -1,17 +1,28 @@
 """The one way that a scenario is made ready to play: for `run`, a sweep's point, the Mesa model and the dashboard."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from carma_abm.behaviours.factory import behaviours_for, check_behaviours, needs_equilibrium
-from carma_abm.equilibrium.mean_field.solver import TIME_LIMIT, Equilibrium, examine, find_equilibrium
-from carma_abm.errors import InputError, NotCertifiedError
+from carma_abm import limits
+from carma_abm.behaviours.factory import behaviours_for
+from carma_abm.equilibrium.continuation import TIME_LIMIT
+from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, examine_finite, find_finite
+from carma_abm.equilibrium.mean_field.solver import Equilibrium, examine
+from carma_abm.equilibrium.others import Equilibria, equilibrium_near, find_equilibria
+from carma_abm.errors import HoardingError, InputError, NotCertifiedError
 from carma_abm.files.text import StrPath
+from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import Policy
+from carma_abm.policy.table import Table
+from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.randomness import replication_key
 from carma_abm.simulation.replications import Simulation, simulate
@@ -25,7 +36,7 @@ def checked_time_limit(seconds: float | None) -> float:
 
 
 class Experiment:
-    """`given` is the user's policy, fitted to the game. The `solver` is called at most once, and only if needed."""
+    """`given` is the user's policy, fitted to the game. Each solver is called at most once, and only if needed."""
 
     def __init__(
         self,
@@ -33,24 +44,41 @@ class Experiment:
         policy: Policy | StrPath | None = None,
         time_limit: float | None = None,
         progress: bool = False,
-        solver: Callable[..., Equilibrium] = find_equilibrium,
+        starts: int | None = None,
+        solver: Callable[..., Equilibria] = find_equilibria,
+        finite_solver: Callable[..., FiniteEquilibrium] = find_finite,
     ) -> None:
         self.scenario, self.game = scenario, Game(scenario)
-        self.time_limit, self.progress, self._solver = checked_time_limit(time_limit), progress, solver
+        self.time_limit, self.progress = checked_time_limit(time_limit), progress
+        self.starts = None if starts is None else whole(starts, "starts", 1, limits.STARTS)
+        self._solver, self._finite_solver = solver, finite_solver
         policy = policy if policy is None or isinstance(policy, Policy) else load_policy(policy)
-        self.given = self._policy = adapt(policy, self.game) if policy else None
-        self.solved: Equilibrium | None = None
+        self.given = adapt(policy, self.game) if policy else None
+        self.behaviours = {kind.behaviour for kind in scenario.types}
+        self.equilibria: Equilibria | None = None
+        self.finite: FiniteEquilibrium | None = None
         self.failure: NotCertifiedError | None = None
+        self.finite_failure: NotCertifiedError | None = None
+        self._policies: dict[bool, Policy] = {}
+
+    @property
+    def solved(self) -> Equilibrium | None:
+        return self.equilibria.chosen if self.equilibria else None
+
+    def _given_is_whole(self) -> bool:
+        return self.given is not None and all(cohort.name in self.given.tables for cohort in self.game.cohorts)
+
+    def _solve(self) -> Equilibria:
+        """A given policy that passes the certificate is the equilibrium, and saves solving."""
+        solve = partial(self._solver, self.game, starts=self.starts, time_limit=self.time_limit, progress=self.progress)
+        if self.given and self._given_is_whole() and (own := examine(self.game, self.given)).certificate.certified:
+            others = filter(Equilibria.of(own).is_new, solve().found if self.starts else ())
+            return Equilibria((own, *others), own)
+        return solve()
 
     def try_to_solve(self) -> Equilibrium | None:
-        """A given policy that passes the certificate is the equilibrium, and saves solving."""
-        if self.solved or self.failure:
-            return self.solved
-        whole = self.given and all(cohort.name in self.given.tables for cohort in self.game.cohorts)
-        if self.given and whole and (examined := examine(self.game, self.given)).certificate.certified:
-            self.solved = examined
         try:
-            self.solved = self.solved or self._solver(self.game, time_limit=self.time_limit, progress=self.progress)
+            self.equilibria = None if self.failure else self.equilibria or self._solve()
         except NotCertifiedError as error:
             self.failure = error
         return self.solved
@@ -60,25 +88,71 @@ class Experiment:
             raise self.failure or NotCertifiedError()
         return solved
 
-    def policy(self) -> Policy:
-        """The one that `equilibrium` commuters follow."""
-        self._policy = self._policy or adapt(self.equilibrium().policy, self.game)
-        return self._policy
+    def adopt_given_finite(self) -> bool:
+        """Take the given policy as the finite equilibrium, if it was solved as one and passes that certificate here."""
+        if self.finite is None and self.given and self.given.finite and self._given_is_whole():
+            own = examine_finite(Game(self.scenario, whole_heads=True), self.given)
+            self.finite = own if own.certificate.certified else None
+        return self.finite is not None
+
+    def _solve_finite(self, routes: int) -> FiniteEquilibrium:
+        if self.adopt_given_finite() and self.finite:
+            return self.finite
+        start = solved.policy if (solved := self.try_to_solve()) else None
+        if isinstance(self.failure, HoardingError):
+            raise self.failure
+        options = {"time_limit": self.time_limit, "progress": self.progress, "routes": routes}
+        found = self._finite_solver(self.scenario, start, **options)
+        if self.equilibria and found.cost < 0.99 * self.equilibria.chosen.cost:
+            with suppress(NotCertifiedError):
+                if self.equilibria.is_new(other := equilibrium_near(self.game, found.policy, self.time_limit)):
+                    self.equilibria = replace(self.equilibria, found=(*self.equilibria.found, other))
+        return found
+
+    def finite_equilibrium(self, routes: int = 40) -> FiniteEquilibrium:
+        if self.finite_failure:
+            raise self.finite_failure
+        try:
+            self.finite = self.finite or self._solve_finite(routes)
+        except NotCertifiedError as error:
+            self.finite_failure = error
+            raise
+        return self.finite
+
+    def policy(self, finite: bool = False) -> Policy:
+        """The one that `equilibrium` commuters follow, or else `finite-equilibrium` ones."""
+        if self.given and (self.given.finite or not finite):
+            return self.given
+        if finite not in self._policies:
+            solved = self.finite_equilibrium() if finite else self.equilibrium()
+            self._policies[finite] = adapt(solved.policy, self.game)
+        return self._policies[finite]
+
+    def _stationary(self, cohort: Cohort) -> Policy:
+        """Whose distribution a stationary start draws the cohort's balances from."""
+        if cohort.kind.behaviour == FINITE or (self.given and self.given.finite):
+            return self.policy(finite=True)
+        solved = self.equilibrium()  # a given policy's days must not depend on the search for others
+        return (self.equilibria.found[0] if self.given and self.equilibria else solved).policy
+
+    def _start(self) -> dict[str, Table] | None:
+        if self.scenario.karma.start != "stationary":
+            return None
+        tables = {cohort.name: self._stationary(cohort).tables.get(cohort.name) for cohort in self.game.cohorts}
+        return {name: table for name, table in tables.items() if table}
 
     def engine(self, seed: int, replication: int = 0, model: Any = None, **options: Any) -> Engine:
         """Custom commuters join the Mesa `model`, if there is one."""
-        key = int(replication_key(seed, replication))
-        start = self.equilibrium().policy.tables if self.scenario.karma.start == "stationary" else None
-        behaviours = behaviours_for(self.game, self.policy, self.given, key, model)
-        return Engine(self.game, behaviours, seed, replication, start=start, **options)
+        behaviours = behaviours_for(self.game, self.policy, self.given, int(replication_key(seed, replication)), model)
+        return Engine(self.game, behaviours, seed, replication, start=self._start(), **options)
 
-    def simulate(self, settings: Settings, mean_field: bool = True) -> Simulation:
-        """With `mean_field`, the equilibrium is looked for even if nobody needs it."""
-        check_behaviours(self.scenario)
-        if mean_field:
-            self.try_to_solve()
-        if self.scenario.karma.start == "stationary":
-            self.equilibrium()
-        if needs_equilibrium(self.scenario):
-            self.policy()
+    def simulate(self, settings: Settings) -> Simulation:
+        for behaviour in self.behaviours.intersection(SOLVED):  # before any thread starts
+            self.policy(finite=behaviour == FINITE)
+        self._start()
         return simulate(self.scenario, self.engine, settings, self.progress)
+
+    def in_finite_equilibrium(self) -> "Experiment":
+        """The same scenario with everyone on the finite equilibrium's policy, from its own balances."""
+        scenario = self.scenario.replace({"behaviour": FINITE, "karma.start": "stationary"})
+        return Experiment(scenario, self.finite_equilibrium().policy, progress=self.progress)

@@ -11,7 +11,8 @@ import polars as pl
 from carma_abm.analysis.frames import INTERVAL_COLUMNS, daily_columns
 from carma_abm.behaviours.custom import CustomAgents, run_source
 from carma_abm.behaviours.factory import check_behaviours
-from carma_abm.equilibrium.mean_field.solver import Equilibrium, find_equilibrium
+from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, find_finite
+from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import InputError
 from carma_abm.experiment import Experiment
 from carma_abm.files.text import StrPath
@@ -27,13 +28,18 @@ _COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma",
 
 
 @functools.lru_cache(maxsize=8)
-def _cached_equilibrium(scenario: Scenario) -> Equilibrium:
-    return find_equilibrium(Game(scenario))
+def _solved(scenario: Scenario) -> Equilibria:
+    return find_equilibria(Game(scenario))
 
 
-def _solve_once(game: Game, **_: Any) -> Equilibrium:
+def _solve_once(game: Game, **_: Any) -> Equilibria:
     """A batch run makes many models of one scenario."""
-    return _cached_equilibrium(game.scenario)
+    return _solved(game.scenario)
+
+
+@functools.lru_cache(maxsize=8)
+def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any) -> FiniteEquilibrium:
+    return find_finite(scenario, start, **options)
 
 
 def _seed(seed: Any, rng: Any) -> int:
@@ -73,7 +79,7 @@ class CarmaModel(mesa.Model):
         settings_for(resolved, days=1, burn_in=0, replications=1, per_commuter=False)
         check_behaviours(resolved)
         super().__init__(rng=seed)
-        self._experiment = Experiment(resolved, policy, solver=_solve_once)
+        self._experiment = Experiment(resolved, policy, solver=_solve_once, finite_solver=_solve_finite_once)
         self._engine = self._experiment.engine(seed, model=self)
         self._today: dict[str, float] = {}
         self.datacollector = mesa.DataCollector({name: functools.partial(_measure, name) for name in _COLLECTED})

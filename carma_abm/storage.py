@@ -12,8 +12,8 @@ import polars as pl
 import tomli_w
 
 from carma_abm import limits
-from carma_abm.analysis.data import BLOCKS, RunData, SweepData
-from carma_abm.analysis.summary import HEADLINES
+from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.analysis.summary import BLOCKS, HEADLINES
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import check_free, our_files, recover
@@ -96,6 +96,10 @@ def write_result(staging: Path, folder: Path, result: RunData) -> None:
     write_summary(staging, folder, result.summary, {})
     if result.policy:
         write_policy(staging, result.policy)
+    if result.finite_policy:
+        write_policy(staging / "finite", result.finite_policy)
+    for number, policy in enumerate(result.other_policies, 1):
+        write_policy(staging / f"equilibria/{number}", policy)
     for name in _FRAMES:
         if (frame := getattr(result, name)) is not None:
             write_parquet(staging / f"{name}.parquet", frame)
@@ -160,4 +164,10 @@ def read_result(folder: Path) -> RunData:
     if "days" in needed:
         _check_days(folder, frames["days"], summary)
     policy = load_policy(folder) if "policy.parquet" in written else None
-    return RunData(stored_scenario(folder, summary), summary, policy, **frames)
+    more: dict[str, Any] = {
+        **frames,
+        "finite_policy": load_policy(folder / "finite") if summary.get("finite") else None,
+    }
+    others = len((summary["mean_field"] or {}).get("others", ()))
+    more["other_policies"] = tuple(load_policy(folder / f"equilibria/{number + 1}") for number in range(others))
+    return RunData(stored_scenario(folder, summary), summary, policy, **more)

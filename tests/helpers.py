@@ -17,8 +17,8 @@ from carma_abm.simulation.behaviour import FixedPolicy
 from carma_abm.simulation.engine import Engine
 
 ROOT = Path(__file__).parents[1]
-QUICK = {"days": 100, "burn_in": 60, "replications": 2, "progress": False}
-QUICK_FLAGS = ("--commuters", 900, "--days", 60, "--burn-in", 60, "--replications", 2)
+QUICK = {"days": 100, "burn_in": 60, "replications": 2, "progress": False, "finite": False}
+QUICK_FLAGS = ("--commuters", 900, "--days", 60, "--burn-in", 60, "--replications", 2, "--no-finite")
 
 
 def preset(changes=None, name="homogeneous", commuters=None):

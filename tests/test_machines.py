@@ -86,7 +86,7 @@ def test_ulimit_counts():
 
 
 def test_a_learner_over_its_size_limit_is_refused_before_the_solve(monkeypatch):
-    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver._Search", None)
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.Search", None)
     with pytest.raises(carma.InputError, match="cells in a learner's table"):
         carma.run(preset({"behaviour": "actor-critic", "karma.average": 500}))
 

@@ -9,7 +9,7 @@ from tests.helpers import QUICK, preset
 
 
 def test_a_sweep_gives_the_warnings_of_a_run():
-    late = {"disruptions": [{"day": 500, "cap": 15}], "road.slow_capacity": 480}
+    late = {"disruptions": [{"day": 500, "cap": 15}], "road.slow_capacity": 4800}
     study = {"resize": 300, "days": 100, "burn_in": 60, "set": late, "vary": {"karma.cap": [30]}}
     said = " ".join(carma.sweep(study, workers=1, progress=False).warnings)
     assert "comes after the last measured day" in said
@@ -20,7 +20,7 @@ def test_scenarios_with_one_road_and_the_same_trips_share_the_grid_benchmark(mon
     first = on_grid.no_control_on_grid(Game(preset()), 300.0)
     monkeypatch.setattr(on_grid, "find_equilibrium", None)
     other = preset({"karma.cap": 15, "non_adopters": 0.3}, commuters=700)
-    assert on_grid.no_control_on_grid(Game(other), 300.0) == 2 * first
+    assert on_grid.no_control_on_grid(Game(other), 300.0) == first
 
 
 def test_the_time_limit_reaches_the_grid_benchmark(solved):

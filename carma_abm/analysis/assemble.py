@@ -1,101 +1,144 @@
 """The one way that an experiment is summed up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 from carma_abm.analysis import fairness, frames
-from carma_abm.analysis.blocks import continuous_block, equilibrium_block, grid_block
-from carma_abm.analysis.cautions import instability_warning, simulation_warnings
+from carma_abm.analysis.answers import Answers
+from carma_abm.analysis.blocks import continuous_block, disrupted_block, equilibrium_block, grid_block
+from carma_abm.analysis.cautions import (
+    doubt_warnings,
+    instability_warning,
+    other_equilibria_warning,
+    simulation_warnings,
+)
 from carma_abm.analysis.data import RunData
 from carma_abm.analysis.shocks import shock_entries
-from carma_abm.analysis.simulated import simulated_block
 from carma_abm.analysis.summary import HEADLINES, Block, Summary, most_exact
 from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
+from carma_abm.equilibrium.others import Equilibria
 from carma_abm.errors import NotCertifiedError
 from carma_abm.experiment import Experiment
-from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
+from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
-from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.state import ByInterval
 from carma_abm.version import FORMAT, __version__
 
 
-def _policy_followed(game: Game, policy: Policy | None, records: Sequence[Record]) -> Policy | None:
-    """`policy`, with the tables that learners had at the end of the first replication in place of theirs."""
+def _policy_followed(experiment: Experiment, records: Sequence[Record]) -> Policy | None:
+    """The given or solved policy, with the tables that others had at the end of the first replication."""
+    game, policy = experiment.game, experiment.given or (experiment.solved.policy if experiment.solved else None)
     tables, census = dict(policy.tables) if policy else {}, fairness.census_of(records[:1])
     for g, cohort in enumerate(game.cohorts if records else ()):
         table = records[0].tables[g]
         if table is not None and cohort.kind.behaviour != "equilibrium":
-            tables[cohort.name] = table.held_by(census[g])
-    source = policy.source if policy else "learned"
-    return Policy(game.scenario.departures, game.scenario.time.step, tables, source) if tables else None
+            tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census[g])
+    finite = experiment.behaviours <= set(SOLVED) and bool(policy and policy.finite)
+    finite |= bool(records) and experiment.behaviours == {FINITE}
+    source = _policy_source(experiment, bool(records))
+    return Policy(game.scenario.departures, game.scenario.time.step, tables, source, finite) if tables else None
 
 
 def _policy_source(experiment: Experiment, simulated: bool) -> str:
     if experiment.given:
         return experiment.given.source
-    return (
-        "learned" if simulated and all(c.kind.behaviour != "equilibrium" for c in experiment.game.cohorts) else "solved"
+    return "learned" if simulated and experiment.behaviours.isdisjoint(SOLVED) else "solved"
+
+
+def _benchmarks(experiment: Experiment, days: int, continuous: bool) -> tuple[dict[str, Block | None], list[str]]:
+    """The blocks, and why any is missing."""
+    game, time_limit = experiment.game, experiment.time_limit
+    makers: dict[str, Callable[[], Block | None]] = {"no_control_on_grid": partial(grid_block, game, time_limit)}
+    if continuous:
+        makers |= {name: partial(continuous_block, game, name == "toll") for name in ("no_control", "toll")}
+    if any(event.day < days for event in experiment.scenario.disruptions):
+        makers["no_control_disrupted"] = partial(disrupted_block, game, days, time_limit)
+    blocks, said = {}, []
+    for name, make in makers.items():
+        try:
+            blocks[name] = make()
+            said += [f"{name} is missing: its numerical solution did not settle"] * (blocks[name] is None)
+        except NotCertifiedError as error:
+            blocks[name] = None
+            said.append(f"{name} is missing: {error}")
+    return blocks, said
+
+
+def _mean_field_block(equilibria: Equilibria | None) -> Block | None:
+    if equilibria is None:
+        return None
+    return equilibrium_block(equilibria.chosen) | {"others": [equilibrium_block(own) for own in equilibria.others]}
+
+
+def _warnings(experiment: Experiment, answers: Answers, theory: Block | None) -> list[str]:
+    scenario, game, equilibrium, simulation = (
+        experiment.scenario,
+        experiment.game,
+        experiment.solved,
+        answers.simulation,
     )
-
-
-def _benchmarks(experiment: Experiment, continuous: bool) -> tuple[list[Block | None], list[str]]:
-    """No control, the toll, and no control on the grid; and why any is missing."""
-    names = ("no_control", "toll")
-    blocks = [continuous_block(experiment.game, name == "toll") if continuous else None for name in names]
-    unsettled = [name for name, block in zip(names, blocks, strict=True) if continuous and not block]
-    said = [f"{name} is missing: its numerical solution did not settle" for name in unsettled]
-    try:
-        return [*blocks, grid_block(experiment.game, experiment.time_limit)], said
-    except NotCertifiedError as error:
-        return [*blocks, None], [*said, f"no_control_on_grid is missing: {error}"]
-
-
-def summarise(experiment: Experiment, simulation: Simulation | None = None, continuous: bool = True) -> Summary:
-    """The benchmarks in `continuous` time can be left out."""
-    scenario, game, equilibrium = experiment.scenario, experiment.game, experiment.solved
-    records = simulation.records if simulation else []
-    theory = equilibrium_block(game, equilibrium) if equilibrium else None
-    simulated = simulated_block(game, simulation) if simulation else None
-    (no_control, toll, grid), missing = _benchmarks(experiment, continuous)
-
-    wait = equilibrium.market.wait if equilibrium else frames.mean_by_interval(records)[ByInterval.WAIT]
+    if equilibrium:
+        wait = equilibrium.market.wait
+    elif simulation:
+        wait = frames.mean_by_interval(simulation.records)[ByInterval.WAIT]
+    else:
+        wait = experiment.finite_equilibrium().market.mean_wait
     said = [f"mean_field is missing: {experiment.failure or 'it was skipped on request.'}"] * (theory is None)
+    said += [f"finite is missing: {experiment.finite_failure}"] * bool(experiment.finite_failure)
     said += off_grid_warnings(scenario) + short_window_warnings(game, wait) + no_queue_warnings(scenario, wait)
-    if simulation and simulated:
-        said += simulation_warnings(experiment, simulation, simulated)
+    said += other_equilibria_warning(theory) if theory else []
+    if simulation and answers.simulated:
+        said += simulation_warnings(experiment, simulation, answers.simulated) + doubt_warnings(experiment, answers)
         if equilibrium and theory and experiment.given in (None, equilibrium.policy):
-            said += instability_warning(game, equilibrium, records, theory["cost"], simulated["cost"])
+            said += instability_warning(
+                game, equilibrium, simulation.records, theory["cost"], answers.simulated["cost"]
+            )
+    return said
+
+
+def summarise(experiment: Experiment, answers: Answers, continuous: bool = True) -> Summary:
+    """The benchmarks in `continuous` time can be left out."""
+    scenario, game, simulation, simulated = experiment.scenario, experiment.game, answers.simulation, answers.simulated
+    theory, records = _mean_field_block(experiment.equilibria), simulation.records if simulation else []
+    benchmarks, missing = _benchmarks(experiment, simulation.settings.days if simulation else 0, continuous)
+    grid, toll, no_control = (benchmarks.get(name) for name in ("no_control_on_grid", "toll", "no_control"))
+    same_roads, finite = benchmarks.get("no_control_disrupted", grid), answers.finite
     settings = simulation.settings if simulation else None
     return Summary(
         format=FORMAT,
         version=__version__,
         seed=settings.seed if settings else None,
         settings=settings.model_dump(include={"days", "burn_in", "replications", "trace"}) if settings else None,
+        options=answers.options,
         scenario=scenario.to_dict(),
         policy_source=_policy_source(experiment, bool(simulation)),
         mean_field=theory,
         simulated=simulated,
+        finite=finite,
         no_control=no_control,
         toll=toll,
         no_control_on_grid=grid,
+        no_control_disrupted=benchmarks.get("no_control_disrupted"),
         gap={m: simulated[m] - theory[m] for m in HEADLINES} if simulated and theory else None,
         fairness={
             "mean_field": fairness.across_types(game.scale, theory, grid),
-            "simulated": fairness.across_types(game.scale, simulated, grid),
+            "simulated": fairness.across_types(game.scale, simulated, same_roads),
+            "finite": fairness.across_types(game.scale, finite and (finite["simulated"] or finite), same_roads),
             "toll": fairness.across_types(game.scale, most_exact(toll), most_exact(no_control)),
+            "basis": answers.basis,
             "commuters": fairness.across_commuters(game, records) if records else None,
         },
         disruptions=shock_entries(scenario, simulation) if simulation else [],
-        warnings=[*scenario.notes, *said, *missing],
+        warnings=[*scenario.notes, *_warnings(experiment, answers, theory), *missing],
     )
 
 
-def analyse(experiment: Experiment, simulation: Simulation | None = None) -> RunData:
-    """The summary, with the tables."""
-    game, equilibrium, records = experiment.game, experiment.solved, simulation.records if simulation else []
-    policy = _policy_followed(game, experiment.given or (equilibrium.policy if equilibrium else None), records)
-    tables = {}
+def analyse(experiment: Experiment, answers: Answers) -> RunData:
+    """The summary, with the tables and policies."""
+    game, equilibrium, simulation = experiment.game, experiment.solved, answers.simulation
+    records, tables = simulation.records if simulation else [], dict[str, Any]()
     if simulation:
         tables = {
             "days": frames.days_frame(simulation),
@@ -103,8 +146,13 @@ def analyse(experiment: Experiment, simulation: Simulation | None = None) -> Run
             "traces": frames.traces_frame(game, records) if simulation.settings.trace else None,
             "learning": frames.learning_frame(records) if records[0].curve else None,
         }
-    intervals, karma = (
-        frames.intervals_frame(game, equilibrium, records),
-        frames.karma_frame(game, equilibrium, records),
+    return RunData(
+        scenario=game.scenario,
+        summary=dict(summarise(experiment, answers)),
+        policy=_policy_followed(experiment, records),
+        intervals=frames.intervals_frame(game, equilibrium, records),
+        karma=frames.karma_frame(game, equilibrium, records),
+        finite_policy=experiment.finite.policy if experiment.finite else None,
+        other_policies=tuple(own.policy for own in experiment.equilibria.others) if experiment.equilibria else (),
+        **tables,
     )
-    return RunData(game.scenario, dict(summarise(experiment, simulation)), policy, intervals, karma, **tables)

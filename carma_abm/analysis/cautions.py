@@ -1,17 +1,20 @@
-"""Warnings about a simulation."""
+"""Warnings about a simulation, and about how far its equilibrium can be relied on."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from carma_abm.analysis.answers import Answers
 from carma_abm.analysis.simulated import daily_mean, measured_sums
 from carma_abm.analysis.statistics import starts_unsettled
-from carma_abm.analysis.summary import Block
+from carma_abm.analysis.summary import Block, fault_text
 from carma_abm.equilibrium.mean_field.drift import eventual_cost
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
+from carma_abm.errors import listed
 from carma_abm.experiment import Experiment
 from carma_abm.game.game import Game
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import FINITE
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings
@@ -77,5 +80,34 @@ def instability_warning(
     return [
         f"The equilibrium does not hold when nobody re-plans. From the simulated balances, even an infinite population "
         f"on this policy goes on to cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
-        'To let commuters adapt, set behaviour = "actor-critic".'
+        "Commuters who know their odds avoid this: see the finite equilibrium (--finite)."
     ]
+
+
+def other_equilibria_warning(theory: Block) -> list[str]:
+    apart = [own["cost"] for own in theory["others"] if abs(own["cost"] - theory["cost"]) > 0.01 * theory["cost"]]
+    if not apart:
+        return []
+    which = "the cheapest" if min(apart) > theory["cost"] else "not the cheapest, though"
+    return [
+        f"This scenario has more than one mean-field equilibrium. The one shown costs {theory['cost']:.3f}, and is "
+        f"{which}. Also certified: {listed(f'{cost:.3f}' for cost in apart)}. "
+        "Which is reached depends on how the scheme starts."
+    ]
+
+
+def doubt_warnings(experiment: Experiment, answers: Answers) -> list[str]:
+    """That the mean-field policy does not hold is a finding. That the finite equilibrium does not is a warning."""
+    own = answers.finite["simulated"] if answers.finite else None
+    if own and own["holds"] is False:
+        return [
+            f"The finite equilibrium does not hold in its simulation: {fault_text(own)}. Treat its figures as rough."
+        ]
+    if (
+        own
+        and answers.basis == "finite"
+        and FINITE in experiment.behaviours
+        and experiment.scenario.karma.start == "equal"
+    ):
+        return ['A fixed policy suits only its own balances. For long-run figures, set karma.start = "stationary".']
+    return []

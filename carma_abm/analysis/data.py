@@ -6,11 +6,13 @@ from typing import Any
 
 import polars as pl
 
-from carma_abm.analysis.summary import most_exact
+from carma_abm.analysis.summary import Block, sources
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.model import Scenario
 
-BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")
+
+def _with_types(block: Block) -> list[tuple[str | None, Mapping[str, Any]]]:
+    return [(None, block), *block["types"].items()]
 
 
 def _with_bounds(entry: Mapping[str, Any], measure: str) -> list[float | None]:
@@ -29,6 +31,8 @@ class RunData:
     traces: pl.DataFrame | None = None
     learning: pl.DataFrame | None = None
     design: pl.DataFrame | None = None
+    finite_policy: Policy | None = None
+    other_policies: tuple[Policy, ...] = ()  # of summary["mean_field"]["others"]
 
     @property
     def warnings(self) -> list[str]:
@@ -39,9 +43,8 @@ class RunData:
         """Cost and queue delay by source and type, with each benchmark at its most exact. A null type is everyone."""
         rows = [
             [source, label, *_with_bounds(own, "cost"), *_with_bounds(own, "queue_delay")]
-            for source in BLOCKS
-            if (block := most_exact(self.summary[source]))
-            for label, own in [(None, block), *block["types"].items()]
+            for source, block in sources(self.summary).items()
+            for label, own in _with_types(block)
         ]
         numbers = [f"{measure}{end}" for measure in ("cost", "queue_delay") for end in ("", "_low", "_high")]
         schema = {"source": pl.String, "type": pl.String} | dict.fromkeys(numbers, pl.Float64)

@@ -50,9 +50,10 @@ def simulated_block(game: Game, simulation: Simulation) -> Block:
         label: _estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
         for i, label in enumerate(game.labels)
     }
-    worst = max(entries.values(), key=lambda entry: -1 if entry["exploitability"] is None else entry["exploitability"])
+    worst = max(entries, key=lambda label: -1 if (own := entries[label]["exploitability"]) is None else own)
     swing = _cycling(simulation.undisturbed or records, settings) if records[0].curve else None
-    return cast(Block, _estimates(sums.sum(axis=2), steady) | {"types": types, **worst, "cycling": swing})
+    more = {"types": types, **entries[worst], "exploitability_type": worst, "cycling": swing}
+    return cast(Block, _estimates(sums.sum(axis=2), steady) | more)
 
 
 def daily_cost(records: Sequence[Record], settings: Settings) -> Floats:

@@ -1,8 +1,11 @@
 """The layout of summary.json. docs/results.md says what each key means."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
+BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")  # in every summary
 HEADLINES: tuple[Literal["cost", "queue_delay"], ...] = ("cost", "queue_delay")
+Basis = Literal["simulated", "finite", "mean_field"]
 Verdict = Literal["gains", "loses", "no change"]
 Measures = dict[str, Any]  # cost, queue_delay and more, of one reported type; None where it has nobody in it
 
@@ -19,11 +22,17 @@ class Block(TypedDict, total=False):
     # Equilibria and simulations
     exploitability: float
     exploitability_error: float | None
+    exploitability_type: str
     tolerance: float
     certified: bool
     cost_interval: list[float] | None
     queue_delay_interval: list[float] | None
     cycling: dict[str, float] | None
+    holds: bool | None
+    faults: dict[str, Any]  # why it does not
+    others: "list[Block]"
+    simulated: "Block | None"
+    gap: dict[str, dict[str, float]] | None
     # Benchmarks
     method: str
     toll_paid: float
@@ -43,7 +52,9 @@ class Gains(TypedDict):
 class Fairness(TypedDict):
     mean_field: Gains | None
     simulated: Gains | None
+    finite: Gains | None
     toll: Gains | None
+    basis: Basis
     commuters: dict[str, Any] | None
 
 
@@ -52,13 +63,16 @@ class Summary(TypedDict):
     version: str
     seed: int | None
     settings: dict[str, int] | None
+    options: dict[str, Any]
     scenario: dict[str, Any]
     policy_source: str
     mean_field: Block | None
     simulated: Block | None
+    finite: Block | None
     no_control: Block | None
     toll: Block | None
     no_control_on_grid: Block | None
+    no_control_disrupted: Block | None
     gap: dict[str, float] | None
     fairness: Fairness
     disruptions: list[dict[str, Any]]
@@ -68,3 +82,30 @@ class Summary(TypedDict):
 def most_exact(block: Block | None) -> Block | None:
     """Where the paper's formula for a benchmark is only approximate, the numerical solution."""
     return (block.get("numerical") or block) if block else None
+
+
+def sources(summary: Mapping[str, Any]) -> dict[str, Block]:
+    """The blocks that a summary has, each at its most exact. One from an earlier release has fewer keys."""
+    finite = summary.get("finite")
+    blocks = {name: summary.get(name) for name in BLOCKS}
+    blocks |= {"finite": finite, "finite_simulated": finite and finite.get("simulated")}
+    blocks["no_control_disrupted"] = summary.get("no_control_disrupted")
+    return {name: exact for name, block in blocks.items() if (exact := most_exact(block))}
+
+
+def basis_of(summary: Mapping[str, Any]) -> Basis:
+    return summary["fairness"].get("basis") or ("simulated" if summary["simulated"] else "mean_field")
+
+
+def fault_text(block: Block) -> str:
+    """Why a simulation does not hold."""
+    faults, said = block["faults"], []
+
+    def who(fault: Mapping[str, Any]) -> str:
+        return "a commuter" if len(block["types"]) == 1 else f"a commuter of type {fault['type']}"
+
+    if cost := faults.get("cost"):
+        said.append(f"{who(cost)} pays {cost['simulated']:.3f}, where {cost['expected']:.3f} was predicted")
+    if own := faults.get("exploitability"):
+        said.append(f"{who(own)} could save {own['simulated']:.3f} a day by deviating (limit {own['expected']:.2g})")
+    return ", and ".join(said)

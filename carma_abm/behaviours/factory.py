@@ -11,14 +11,13 @@ from carma_abm.game.cohorts import Cohort, cohorts_of, head_counts
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import TABLE_LEARNERS, custom_behaviour
+from carma_abm.scenario.sections import FINITE, SOLVED, TABLE_LEARNERS, custom_behaviour
 from carma_abm.simulation.behaviour import Behaviour, FixedPolicy
 
 
 def needs_equilibrium(scenario: Scenario) -> bool:
     """Whether the scenario cannot be simulated without a policy."""
-    follows = any(kind.behaviour == "equilibrium" for kind in scenario.types)
-    return follows or scenario.karma.start == "stationary"
+    return any(kind.behaviour in SOLVED for kind in scenario.types) or scenario.karma.start == "stationary"
 
 
 def check_behaviours(scenario: Scenario) -> None:
@@ -32,7 +31,7 @@ def check_behaviours(scenario: Scenario) -> None:
             load_class(*custom)
 
 
-def _built_in(scenario: Scenario, cohort: Cohort, policy: Callable[[], Policy], given: Policy | None) -> Behaviour:
+def _built_in(scenario: Scenario, cohort: Cohort, policy: Callable[..., Policy], given: Policy | None) -> Behaviour:
     start = given.tables.get(cohort.name) if given else None
     match cohort.kind.behaviour:
         case "actor-critic":
@@ -41,11 +40,11 @@ def _built_in(scenario: Scenario, cohort: Cohort, policy: Callable[[], Policy], 
             return DayToDay(scenario, cohort, start)
         case "pacing":
             return Pacing(scenario, cohort)
-    return FixedPolicy(cohort, policy().tables[cohort.name])
+    return FixedPolicy(cohort, policy(finite=cohort.kind.behaviour == FINITE).tables[cohort.name])
 
 
 def behaviours_for(
-    game: Game, policy: Callable[[], Policy], given: Policy | None, key: int, model: Any = None
+    game: Game, policy: Callable[..., Policy], given: Policy | None, key: int, model: Any = None
 ) -> list[Behaviour]:
     """A fresh set, for the replication with this `key`.
 

@@ -97,6 +97,8 @@ def run(
     policy: o.PolicyFolder = None,
     no_mean_field: o.NoMeanField = False,
     trace: o.Trace = 0,
+    finite: o.Finite = None,
+    starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
 ) -> None:
     """Solve or load a policy, simulate, and compare with the mean field."""
@@ -109,6 +111,8 @@ def run(
         threads=threads,
         policy=policy,
         mean_field=not no_mean_field,
+        finite=finite,
+        starts=starts,
         trace=trace,
         per_commuter=None if out is None else True,
         time_limit=time_limit,
@@ -125,13 +129,17 @@ def solve(
     assignments: o.Set = None,
     commuters: o.Commuters = None,
     policy: o.PolicyFolder = None,
+    finite: o.Finite = None,
+    starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
     seed: o.Ignored = None,
     threads: o.Ignored = None,
 ) -> None:
-    """The mean-field equilibrium and the benchmarks only."""
+    """The equilibrium and the benchmarks, with no simulation."""
     resolved = _prepare(scenario, assignments, commuters, out, force)
-    _finish(carma.solve(resolved, policy=policy, time_limit=time_limit), out, force, as_json)
+    _finish(
+        carma.solve(resolved, policy=policy, finite=finite, starts=starts, time_limit=time_limit), out, force, as_json
+    )
 
 
 @app.command()
@@ -151,10 +159,13 @@ def sweep(
     threads: o.Threads = None,
     policy: o.PolicyFolder = None,
     no_mean_field: o.NoMeanField = False,
+    finite: o.Finite = None,
+    starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
 ) -> None:
     """Run many scenarios. With --out, the same command goes on where it stopped."""
     overrides = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "policy": policy}
+    overrides |= {"finite": finite, "starts": starts}
     result = carma.sweep(
         study,
         out=out,

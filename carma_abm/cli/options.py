@@ -27,6 +27,14 @@ PolicyFolder = Annotated[
 NoMeanField = Annotated[
     bool, Option("--no-mean-field", help="Skip the mean-field comparison where no simulated type needs it.")
 ]
+Finite = Annotated[
+    bool | None,
+    Option(
+        "--finite/--no-finite",
+        help="Also find the equilibrium of this many commuters.  [default: if the mean-field policy does not hold]",
+    ),
+]
+Starts = Annotated[int | None, Option(metavar="N", help="Search for other mean-field equilibria from N starts.")]
 Trace = Annotated[int, Option(metavar="N", help="Keep every day of N sampled commuters.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Give up a solve after this long.  [default: 300]")]
 Workers = Annotated[int | None, Option(metavar="N", help="Local processes.  [default: all cores]")]

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from carma_abm import limits
+from carma_abm.analysis.answers import Answers
 from carma_abm.analysis.assemble import summarise
 from carma_abm.analysis.frames import INTERVAL_COLUMNS, intervals_frame
 from carma_abm.errors import InputError
@@ -59,7 +60,7 @@ class WatchedModel(CarmaModel):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, seed=1)
         self.played, self.equilibrium = scenario, self._experiment.try_to_solve()
-        theory = summarise(self._experiment, continuous=False)["mean_field"] if self.equilibrium else None
+        theory = summarise(self._experiment, Answers(), continuous=False)["mean_field"] if self.equilibrium else None
         self.mean_field_cost = theory["cost"] if theory else None
         self._theory = intervals_frame(self._engine.game, self.equilibrium, [])
 

@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from carma_abm.equilibrium.best_response import Decision
-from carma_abm.game.cohorts import Cohort
+from carma_abm.equilibrium.market import Market
 from carma_abm.game.game import Game
-from carma_abm.game.odds import Odds
 from carma_abm.policy.table import Table
 
 TOLERANCE = 0.00025  # of c*
@@ -39,14 +37,13 @@ class Certificate:
         return [f"{name} is {value:.3g}, over {limit:.3g}" for name, value, limit in checks if not value <= limit]
 
     @property
+    def balanced(self) -> bool:
+        """Whether the distribution is stationary, with the right mean."""
+        return self.drift <= _BALANCE and self.karma_error <= _BALANCE
+
+    @property
     def certified(self) -> bool:
         return not self.failures
-
-
-class Market(Protocol):
-    """The day that a policy and its distribution produce."""
-
-    def odds(self, cohort: Cohort) -> Odds: ...
 
 
 def certificate_of(game: Game, tables: Mapping[str, Table], market: Market) -> Certificate:

@@ -42,6 +42,7 @@ class Chooser(NamedTuple):
     temperature: float
     restart: float  # daily chance of going back to `start`, which makes the distribution unique
     start: Floats  # (S,)
+    habit: Floats  # (U, A, K) a further penalty by state and action; empty for none
 
 
 class Choices(NamedTuple):
@@ -93,6 +94,8 @@ def _improve(menu: Menu, who: Chooser, value: Floats, choices: Choices, residual
             today = who.urgency[u] * who.cost[a] + who.temperature * menu.penalty[a]
             for k in range(top + 1):
                 row[k] = today if first <= k <= last else np.inf
+            for k in range(top + 1 if who.habit.size else 0):
+                row[k] += who.temperature * who.habit[u, a, k]
             _add_future(row, first, last, 1 - menu.win[a], menu.net[0, a], future)
             _add_future(row, first, last, menu.win[a], menu.net[1, a], future)
             for k in range(top + 1):

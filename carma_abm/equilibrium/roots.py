@@ -11,7 +11,25 @@ Move = Callable[[Point, Floats, float], Point]
 """Evaluates the equations a step away from a point, and cooler by some fall in log temperature."""
 
 
-def follow_prices(move: Move, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
+Growth = Callable[[Floats, Floats, float], float]
+
+
+def fastest_growth(jacobian: Floats, pace: Floats, inertia: float) -> float:
+    """The rate of the drift's fastest growing mode."""
+    return max(0.0, -float(np.linalg.eigvals(pace[:, None] * jacobian).real.min()))
+
+
+def growth_by_sign(jacobian: Floats, pace: Floats, inertia: float) -> float:
+    """A far cheaper guess, which sees a mode that grows without circling in the sign of a determinant."""
+    growth = 0.0
+    while np.linalg.slogdet(jacobian + np.diag((inertia + growth) / pace))[0] < 0:
+        growth = 2 * growth + inertia + 0.01
+    return growth
+
+
+def follow_prices(
+    move: Move, point: Point, tolerance: float, steps: int, pace: Floats, growth_of: Growth = fastest_growth
+) -> Point:
     """Pseudo-transient continuation: let each price drift with its excess demand, in implicit steps.
 
     The steps lengthen into Newton's as the linear model earns trust. The error may rise on the way,
@@ -23,7 +41,7 @@ def follow_prices(move: Move, point: Point, tolerance: float, steps: int, pace: 
         if best.error < tolerance:
             break
         # An implicit step longer than a growing mode's time scale would run against the drift.
-        growth = max(0.0, -float(np.linalg.eigvals(pace[:, None] * point.jacobian).real.min()))
+        growth = growth_of(point.jacobian, pace, inertia)
         while True:
             inverse = np.linalg.inv(point.jacobian + (inertia + 1.5 * growth) * weights)
             step = -inverse @ point.residual

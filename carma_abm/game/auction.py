@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from carma_abm.arrays import Floats
 from carma_abm.compiled import inlined, kernel
 
@@ -24,6 +26,15 @@ def threshold_bid(demand: Floats, places: float) -> tuple[int, float]:
 def real_threshold(bid: int, places: float, tied: float) -> float:
     """theta: the threshold as one number, such that bid b wins with chance clip(b + 1 - theta, 0, 1)."""
     return bid + (1 - places / tied if tied > places else 0.0)
+
+
+@kernel
+def newcomers_threshold(demand: Floats, places: float) -> float:
+    """theta for one more bidder, among whole numbers of rivals and places. A lane that rivals just fill is full."""
+    if places == 0:
+        return np.inf
+    bid, left = threshold_bid(demand, places - 1)
+    return real_threshold(bid, left + 1, demand[bid] + 1)
 
 
 @inlined

@@ -1,10 +1,10 @@
 """A scenario as the solvers and the engine need it, worked out once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
+from carma_abm.game.cohorts import Cohort, cohorts_of, distinct, head_counts
 from carma_abm.game.cost import Trip
 from carma_abm.game.grants import NO_CAP
 from carma_abm.scenario.grid import departures, grant_weights
@@ -15,7 +15,7 @@ from carma_abm.scenario.model import Scenario
 class Problem:
     """A decision problem, and the share of the population that faces it."""
 
-    cohort: Cohort  # the first of them
+    cohort: Cohort  # the largest of them
     bids: bool
     share: float
 
@@ -23,8 +23,12 @@ class Problem:
 class Game:
     """The cohorts, the departure grid, the road and the karma scheme."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, whole_heads: bool = False) -> None:
+        """With `whole_heads`, shares are those of the head counts, as in a simulation."""
         self.scenario, self.cohorts = scenario, cohorts_of(scenario)
+        if whole_heads:
+            heads = zip(self.cohorts, head_counts(scenario, self.cohorts, scenario.non_adopters).tolist(), strict=True)
+            self.cohorts = [replace(cohort, share=count / scenario.commuters) for cohort, count in heads]
         self.present = [cohort for cohort in self.cohorts if cohort.share > 0]
         self.labels, self.label_of = distinct(cohort.label for cohort in self.cohorts)
         self.trips = distinct(cohort.trip for cohort in self.cohorts)[0]
@@ -39,7 +43,9 @@ class Game:
         # For those who cannot bid, one day has no bearing on the next, and only their trip matters.
         keys, self.problem_of = distinct(c.problem if self.bids(c) else c.trip for c in self.cohorts)
         members = [[c for c, p in zip(self.cohorts, self.problem_of, strict=True) if p == i] for i in range(len(keys))]
-        self.problems = [Problem(own[0], self.bids(own[0]), sum(c.share for c in own)) for own in members]
+        self.problems = [
+            Problem(max(own, key=lambda c: c.share), self.bids(own[0]), sum(c.share for c in own)) for own in members
+        ]
         self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
 
     def bids(self, cohort: Cohort) -> bool:

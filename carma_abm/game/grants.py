@@ -29,6 +29,14 @@ def grants_at(level: float, weights: Floats, top: int) -> tuple[Floats, Floats]:
     return np.minimum(np.maximum(grant, 0.0), top), np.where(weighted, weights, 1.0) * ((grant >= 0) & (grant < top))
 
 
+def level_of(grant: Floats, weights: Floats, top: int) -> float:
+    """The x at which `grants_at` gives these grants. It is above 0, so that it has a logarithm."""
+    weighted = weights > 0
+    spill = grant[~weighted].max(initial=0.0)
+    level = (np.minimum(grant, top)[weighted] / weights[weighted]).max() + min(spill, top)
+    return max(float(level), 1e-9)
+
+
 @kernel
 def _level(holders: Floats, weights: Floats, cap: int, pool: float) -> tuple[float, float]:
     """x, at which grants of min(m[t] * x, room under the cap) use up the pool; and what is left if none does.

@@ -15,9 +15,11 @@ def _thinned(days: pl.DataFrame, column: str) -> pl.DataFrame:
     return days.group_by(block=pl.col("day") // block).agg(pl.col("day", column).mean()).sort("day").drop("block")
 
 
-def _mark_mean_field(result: RunData, ax: Axes) -> None:
+def _mark_equilibria(result: RunData, ax: Axes) -> None:
     if result.summary["mean_field"]:
         ax.axhline(result.summary["mean_field"]["cost"], color="black", linestyle="--", linewidth=1, label="mean field")
+    if finite := result.summary.get("finite"):
+        ax.axhline(finite["cost"], color=COLOURS[2], linestyle="-.", linewidth=1, label="finite equilibrium")
 
 
 def plot_days(result: RunData, ax: Axes | None = None) -> Axes:
@@ -29,7 +31,7 @@ def plot_days(result: RunData, ax: Axes | None = None) -> Axes:
     for index, event in enumerate(result.summary["disruptions"]):
         span = event["day"], event.get("until", event["day"])
         ax.axvspan(*span, color=COLOURS[4], alpha=0.3, label="disruption" * (index == 0))
-    _mark_mean_field(result, ax)
+    _mark_equilibria(result, ax)
     legend(ax)
     return ax
 
@@ -39,7 +41,7 @@ def plot_learning(result: RunData, ax: Axes | None = None) -> Axes:
     curve = _thinned(required(result.learning, "learners"), "cost")
     ax = prepared(ax, "Day, burn-in included", COST)
     ax.plot(*curve, color=COLOURS[0], linewidth=1, label="simulated")
-    _mark_mean_field(result, ax)
+    _mark_equilibria(result, ax)
     if grid := result.summary["no_control_on_grid"]:
         ax.axhline(grid["cost"], color=GREY, linestyle=":", label="no control")
     ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(result.scenario.no_control_cost, curve["cost"][-1])))

@@ -75,10 +75,14 @@ def plot_fairness(result: RunData, ax: Axes | None = None) -> Axes:
     ax = prepared(ax, COST, "")
     looks: dict[str, dict[str, Any]] = {
         "no_control_on_grid": {"label": "no control", "marker": "|", "ms": 14, "mew": 2, "color": GREY},
+        "no_control_disrupted": {"label": "no control, disrupted", "marker": "|", "ms": 14, "mew": 2, "color": "black"},
         "toll": {"label": "optimal toll", "marker": MARKERS[2], "color": COLOURS[1]},
         "mean_field": {"label": "mean field", "marker": "x", "ms": 9, "color": COLOURS[0]},
         "simulated": {"label": "simulated", "marker": "o", "mfc": "white", "ms": 5, "color": COLOURS[0]},
+        "finite_simulated": {"label": "finite equilibrium", "marker": "D", "ms": 4, "color": COLOURS[2]},
     }
+    if not result.summary["simulated"]:
+        looks["finite"] = looks["finite_simulated"]
     by_type = result.comparison.drop_nulls("type")
     labels = by_type["type"].unique(maintain_order=True).to_list()
     for source, look in looks.items():

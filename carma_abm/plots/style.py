@@ -74,6 +74,8 @@ def legend(ax: Axes, series: Sequence[str] = ()) -> None:
         entries.append((Line2D([], [], color=GREY), "mean field"))
     if "simulated" in drawn:
         entries.append((Line2D([], [], color=GREY, marker="o", markerfacecolor="white", linestyle=""), "simulated"))
+    if "finite" in drawn:
+        entries.append((Line2D([], [], color=GREY, marker="D", markersize=3.5, linestyle=""), "finite equilibrium"))
     entries += zip(*ax.get_legend_handles_labels(), strict=True)
     if entries:
         handles, labels = zip(*entries, strict=True)

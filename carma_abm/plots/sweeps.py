@@ -57,6 +57,8 @@ def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[str, pl.DataFrame]
         part = part.sort(key) if numeric else part
         x = part[key].to_list() if numeric else [values.to_list().index(value) for value in part[key]]
         compare(ax, x, part.get_column(f"mean_field_{column}", default=pl.Series([])), part[column], series)
+        if part.get_column(finite := f"finite_simulated_{column}", default=pl.Series([])).count():
+            ax.plot(x, part[finite], "D", color=COLOURS[series], markersize=3.5, gid="finite")
         if f"{column}_low" in part:
             ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=COLOURS[series])
     if not numeric:

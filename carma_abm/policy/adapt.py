@@ -11,6 +11,7 @@ from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import FINITE
 
 
 def _shift(policy: Policy, scenario: Scenario) -> int:
@@ -39,7 +40,7 @@ def _as_non_adopter(parent: Table, cohort: Cohort) -> Table:
 def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | None:
     table = policy.tables.get(cohort.name) or policy.tables.get(cohort.kind.name)
     if table is None:
-        if cohort.kind.behaviour != "equilibrium":
+        if cohort.kind.behaviour != "equilibrium" and not (policy.finite and cohort.kind.behaviour == FINITE):
             return None
         groups = dict.fromkeys(re.sub(" #[0-9]+", "", name) for name in policy.tables)
         raise InputError(
@@ -69,4 +70,4 @@ def adapt(policy: Policy, game: Game) -> Policy:
         for name, table in found.items()
         if table is not None
     }
-    return Policy(scenario.departures, scenario.time.step, tables, policy.source)
+    return Policy(scenario.departures, scenario.time.step, tables, policy.source, policy.finite)

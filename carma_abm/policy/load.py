@@ -114,4 +114,4 @@ def load_policy(folder: StrPath) -> Policy:
     if not len(times):
         raise _damaged(path, "departure", "the window is empty")
     tables = {part["type"][0]: _table(part, shares, times, path) for part in rows.partition_by("type")}
-    return Policy(tuple(times.tolist()), step, tables, source=str(folder))
+    return Policy(tuple(times.tolist()), step, tables, source=str(folder), finite=notes.get("finite") is True)

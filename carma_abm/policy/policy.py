@@ -24,6 +24,7 @@ class Policy:
     step: float
     tables: Mapping[str, Table]
     source: str = "solved"
+    finite: bool = False  # whether it was solved for a finite population
 
     def __repr__(self) -> str:
         return f"Policy(types={list(self.tables)}, source={self.source!r})"
@@ -71,4 +72,5 @@ POLICY_FILES = ("policy.parquet", "distribution.parquet")
 
 def write_policy(folder: Path, policy: Policy) -> None:
     write_parquet(folder / "distribution.parquet", policy.distribution)
-    write_parquet(folder / "policy.parquet", policy.actions, step=policy.step, departures=policy.departures)
+    notes = {"step": policy.step, "departures": policy.departures} | ({"finite": True} if policy.finite else {})
+    write_parquet(folder / "policy.parquet", policy.actions, **notes)

@@ -47,6 +47,10 @@ class Table:
     def mean_karma(self) -> float:
         return float(self.distribution.sum(axis=1) @ np.arange(self.top + 1))
 
+    def demand(self, shape: tuple[int, int]) -> Floats:
+        """nu: the share of the type that takes each action, by interval and bid."""
+        return weighted_count(self.interval * shape[1] + self.bid, self.flow, shape[0] * shape[1]).reshape(shape)
+
     @classmethod
     def from_rows(cls, state: Ints, interval: Ints, bid: Ints, weight: Floats, distribution: Floats) -> "Table":
         """Rows in any order. Repeats are merged, and each state's weights scaled to sum to 1."""

@@ -75,12 +75,14 @@ def _policies(result: RunData) -> Iterator[Choice]:
 
 def run_figures(tables: Collection[str]) -> list[str]:
     """The names of all the figures that a result with these optional tables may get."""
-    names = ["departures", "waits", "thresholds", "grants", "karma", "fairness"]
+    names = ["departures", "waits", "thresholds", "grants", "karma", "fairness", "gap"]
     names += [f"policy-{number + 1}" for number in range(_MOST_POLICIES)]
     return names + [name for table in tables for name in _DRAWN_FROM.get(table, ())]
 
 
 def _of_run(result: RunData) -> Iterator[Choice]:
+    if ((result.summary.get("finite") or {}).get("gap") or {}).get("cost", {}).get("policy"):
+        yield "The gap to the mean field", "gap", "The two bars add up to the simulation's gap.", plots.plot_gap
     road, prices = "Departures and queues", "Thresholds and grants"
     yield road, "departures", "Vehicles that enter each lane.", plots.plot_departures
     yield road, "waits", "The wait in the slow lane. The fast lane has none.", plots.plot_waits

@@ -15,6 +15,7 @@ from carma_abm.policy.policy import POLICY_FILES
 from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figures
 from carma_abm.report.page import page_html
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import SOLVED
 from carma_abm.storage import check_destination, read_result, read_summary, read_sweep, write_result, write_summary
 
 
@@ -33,8 +34,11 @@ def _report_files(figures: Iterable[str]) -> list[str]:
 
 def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables: str) -> None:
     """Before any work is done. `tables` are those that the command adds to a solve's."""
-    tables += ("learning",) * ("days" in tables and any(kind.behaviour != "equilibrium" for kind in scenario.types))
+    tables += ("learning",) * ("days" in tables and any(kind.behaviour not in SOLVED for kind in scenario.types))
     names = [*POLICY_FILES, *(f"{name}.parquet" for name in ("intervals", "karma", *tables))]
+    names += [
+        f"{inner}/{name}" for inner in ("finite", *(f"equilibria/{n}" for n in range(1, 10))) for name in POLICY_FILES
+    ]
     check_destination(folder, [*names, *_report_files(run_figures(tables))], scenario, force)
 
 

@@ -12,6 +12,7 @@ import tomli_w
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.report import tables, words
 from carma_abm.report.figures import Picture, pictures
+from carma_abm.report.sweep_words import sweep_findings
 from carma_abm.storage import portable
 
 
@@ -24,15 +25,18 @@ def _templates() -> jinja2.Environment:
 
 
 def _command(summary: dict[str, Any]) -> str:
-    if not summary["settings"]:
-        return "carma solve scenario.toml"
-    options = summary["settings"] | {"seed": summary["seed"], "trace": summary["settings"]["trace"] or None}
+    options = dict(summary.get("options", {}))
+    if settings := summary["settings"]:
+        options = settings | {"seed": summary["seed"], "trace": settings["trace"] or None} | options
     if summary["policy_source"] not in ("solved", "learned"):
         options["policy"] = summary["policy_source"]
     flags = (
-        f"--{key.replace('_', '-')} {shlex.quote(str(value))}" for key, value in options.items() if value is not None
+        f"--{'no-' * (value is False)}{key.replace('_', '-')}"
+        + f" {shlex.quote(str(value))}" * (type(value) is not bool)
+        for key, value in options.items()
+        if value is not None
     )
-    return " ".join(["carma run scenario.toml", *flags])
+    return " ".join([f"carma {'run' if settings else 'solve'} scenario.toml", *flags])
 
 
 def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str, Any]:
@@ -43,7 +47,7 @@ def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str,
     if isinstance(result, SweepData):
         return shared | {
             "title": f"CARMA as {' and '.join(result.keys)} change{'s' * (len(result.keys) == 1)}",
-            "findings": words.sweep_findings(result),
+            "findings": sweep_findings(result),
             "tables": [tables.sweep_table(result, 500)],
             "facts": None,
             "command": "carma sweep again.toml --out again",
@@ -53,7 +57,7 @@ def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str,
     return shared | {
         "title": f"CARMA with {size}",
         "findings": words.findings(result),
-        "tables": list(tables.comparison(result).values()),
+        "tables": [tables.overall(result), *tables.by_type(result)],
         "facts": tables.commuter_facts(result),
         "command": _command(result.summary),
         "files": {"scenario.toml": tomli_w.dumps(portable(result.summary["scenario"]))},

@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from carma_abm.analysis.data import RunData, SweepData, value_text
-from carma_abm.analysis.summary import most_exact
+from carma_abm.analysis.summary import Block, basis_of, most_exact, sources
 
 Rows = list[list[str]]
 _DIGITS = {"cost": 3, "queue_delay": 2}
@@ -24,29 +24,61 @@ def _measure(block: Mapping[str, Any], label: str | None, name: str) -> str:
     return _number(own[name], _DIGITS[name], own.get(f"{name}_interval"))
 
 
-def comparison(result: RunData) -> dict[str, Rows]:
-    """One table for cost and one for delay, with the sources side by side."""
-    summary = result.summary
-    sources = {
-        "Simulated (95%)": summary["simulated"],
-        "Mean field": summary["mean_field"],
-        "No control, grid": summary["no_control_on_grid"],
-        "No control": most_exact(summary["no_control"]),
-        "Toll": most_exact(summary["toll"]),
-    }
-    blocks = {title: block for title, block in sources.items() if block}
+_TITLES = {
+    "simulated": "Simulated",
+    "finite_simulated": "Finite, simulated",
+    "finite": "Finite, predicted",
+    "mean_field": "Mean field",
+    "no_control_disrupted": "No control, disrupted",
+    "no_control_on_grid": "No control, grid",
+    "no_control": "No control, continuous",
+    "toll": "Toll, before payment",
+}
+_MEASURES = {"cost": "Cost", "queue_delay": "Queue delay (min)"}
+_SHORT = {
+    "finite_simulated": "Finite",
+    "finite": "Finite",
+    "no_control_disrupted": "No control",
+    "no_control_on_grid": "No control",
+}
+
+
+def overall(result: RunData) -> Rows:
+    """Everyone's cost and delay, by source."""
+    blocks = sources(result.summary)
+    rows = [
+        [title, *(_measure(blocks[name], None, m) for m in _MEASURES)]
+        for name, title in _TITLES.items()
+        if name in blocks
+    ]
+    return [["Everyone", *_MEASURES.values()], *rows]
+
+
+def by_type(result: RunData) -> list[Rows]:
+    """A table for cost, with the gains that the verdicts rest on, and one for delay. None if there is one type."""
+    blocks = sources(result.summary)
+    columns: dict[str, Block] = {}
+    for name in _TITLES:
+        if name in blocks and name not in ("no_control", "toll"):
+            columns.setdefault(_SHORT.get(name, _TITLES[name]), blocks[name])
     labels = list(next(iter(blocks.values()))["types"])
-    rows = [None, *labels] if len(labels) > 1 else [None]
-    return {
-        title: [[title, *blocks]]
-        + [[label or "everyone", *(_measure(block, label, name) for block in blocks.values())] for label in rows]
-        for name, title in (("cost", "Cost"), ("queue_delay", "Queue delay (min)"))
-    }
+    if len(labels) == 1:
+        return []
+    cost, delay = (
+        [[title, *columns], *([label, *(_measure(own, label, name) for own in columns.values())] for label in labels)]
+        for name, title in _MEASURES.items()
+    )
+    if gains := result.summary["fairness"][basis_of(result.summary)]:
+        cost = [[*cost[0], "Gain"], *([*row, _number(gains["gain"][row[0]], sign="+")] for row in cost[1:])]
+    return [cost, delay]
 
 
 def commuter_facts(result: RunData) -> Rows:
     summary = result.summary
-    own, spread = summary["simulated"] or summary["mean_field"], summary["fairness"]["commuters"] or {}
+    own, spread = (
+        summary["simulated"] or summary["mean_field"] or summary["finite"],
+        summary["fairness"]["commuters"] or {},
+    )
     rows = [["Measure", "Value"], ["Plain mean wait, not interpolated (min)", _number(own["wait"], 1)]]
     rows.append(["Trips in the fast lane", f"{own['fast_share']:.1%}"])
     if spread.get("karma_gini") is not None:
@@ -66,14 +98,9 @@ def commuter_facts(result: RunData) -> Rows:
 def sweep_table(sweep: SweepData, most: int) -> Rows:
     whole = sweep.points.filter(pl.col("type").is_null())
     shocks = bool(whole["extra_cost"].count())
-    titles = [
-        "Cost (95%)",
-        "Mean field",
-        "Minus base (95%)",
-        "Delay (min)",
-        *["Shock cost", "Days to recover"] * shocks,
-    ]
-    rows = [[*sweep.keys, *titles, "Status"]]
+    finite = "finite_simulated_cost" in whole.columns and bool(whole["finite_simulated_cost"].count())
+    titles = ["Cost (95%)", *["Holds", "Finite"] * finite, "Mean field", "Minus base (95%)", "Delay (min)"]
+    rows = [[*sweep.keys, *titles, *["Shock cost", "Days to recover"] * shocks, "Status"]]
     for point in whole.head(most).iter_rows(named=True):
         cost, difference, delay = (
             _number(point[name], digits, (point[f"{name}_low"], point[f"{name}_high"]), sign)
@@ -81,7 +108,14 @@ def sweep_table(sweep: SweepData, most: int) -> Rows:
         )
         shock = [_number(point["extra_cost"], 1), _number(point["days_to_recover"], 0)] * shocks
         keys = [value_text(point[key]) for key in sweep.keys]
-        rows.append([*keys, cost, _number(point["mean_field_cost"]), difference, delay, *shock, point["status"]])
+        trust = (
+            [{True: "yes", False: "no"}.get(point["holds"], "-"), _number(point["finite_simulated_cost"])]
+            if finite
+            else []
+        )
+        rows.append(
+            [*keys, cost, *trust, _number(point["mean_field_cost"]), difference, delay, *shock, point["status"]]
+        )
     if len(whole) > most:
         rows.append([f"{len(whole) - most:,} more", *[""] * (len(rows[0]) - 1)])
     return rows

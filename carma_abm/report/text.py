@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.report import tables, words
+from carma_abm.report.sweep_words import sweep_findings
 
 _WIDTH = 100
 
@@ -14,8 +15,7 @@ def _printable(text: str) -> str:
 
 
 def _aligned(rows: tables.Rows) -> str:
-    """Empty rows stay, as gaps between tables that share their columns."""
-    widths = [max(map(len, column)) for column in zip(*filter(None, rows), strict=True)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = (
         "   ".join(
             text.rjust(width) if i else text.ljust(width)
@@ -33,9 +33,9 @@ def _wrapped(paragraphs: Iterable[str]) -> str:
 
 
 def describe(result: RunData) -> str:
-    cost, delay = tables.comparison(result).values()
-    return f"{_aligned([*cost, [], *delay])}\n\n{_wrapped(words.findings(result))}"
+    parts = map(_aligned, [tables.overall(result), *tables.by_type(result)])
+    return "\n\n".join([*parts, _wrapped(words.findings(result))])
 
 
 def describe_sweep(sweep: SweepData) -> str:
-    return f"{_aligned(tables.sweep_table(sweep, 60))}\n\n{_wrapped(words.sweep_findings(sweep))}"
+    return f"{_aligned(tables.sweep_table(sweep, 60))}\n\n{_wrapped(sweep_findings(sweep))}"

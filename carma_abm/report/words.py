@@ -3,12 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import polars as pl
-
-from carma_abm.analysis.data import RunData, SweepData, value_text
-from carma_abm.analysis.fairness import margin_of, verdict_on
+from carma_abm.analysis.data import RunData, value_text
+from carma_abm.analysis.summary import basis_of, fault_text, sources
 from carma_abm.errors import listed
-from carma_abm.scenario.model import Scenario
 
 _NAMED = 6
 
@@ -19,25 +16,75 @@ def _against(cost: float, other: float, name: str) -> str:
     return f"{abs(cost / other - 1):.1%} {'above' if cost > other else 'below'} {name} ({other:.3f})"
 
 
-def _headline(result: RunData) -> list[str]:
-    summary, said = result.summary, []
-    simulated, theory, grid = summary["simulated"], summary["mean_field"], summary["no_control_on_grid"]
-    own = simulated or theory
-    others = [(theory, "the mean-field equilibrium")] * bool(simulated) + [(grid, "no control on the same grid")]
+def _headline(result: RunData) -> str:
+    """The number to quote: that of the source which the verdicts rest on."""
+    blocks, basis, size = sources(result.summary), basis_of(result.summary), f"{result.scenario.commuters:,}"
+    in_finite = f"In the equilibrium of {size} commuters"
+    who, own = {
+        "simulated": (f"With {size} simulated commuters", blocks.get("simulated")),
+        "finite": (f"{in_finite}, as simulated", blocks.get("finite_simulated")),
+        "mean_field": ("In the mean-field equilibrium", blocks.get("mean_field")),
+    }[basis]
+    who, own = (who, own) if own else (in_finite, blocks["finite"])
+    grid, roads = blocks.get("no_control_on_grid"), "grid"
+    if result.summary["disruptions"]:
+        roads = "disrupted roads" if "no_control_disrupted" in blocks else "grid, undisrupted"
+        grid = blocks.get("no_control_disrupted", grid)
+    theory = blocks.get("mean_field") if basis != "mean_field" and not result.summary["disruptions"] else None
+    others = [(theory, "the mean-field equilibrium"), (grid, f"no control on the same {roads}")]
     comparisons = " and ".join(_against(own["cost"], block["cost"], name) for block, name in others if block)
-    who = f"With {result.scenario.commuters:,} simulated commuters" if simulated else "In the mean-field equilibrium"
-    said.append(f"{who}, a trip costs {own['cost']:.3f} on average" + (f", {comparisons}." if comparisons else "."))
-    said.append(
+    return (
+        f"{who}, a trip costs {own['cost']:.3f} on average{', ' * bool(comparisons)}{comparisons}. "
         f"The queue delay is {own['queue_delay']:.1f} minutes"
         + (f", against {grid['queue_delay']:.1f} with no control." if grid else ".")
     )
-    return said
 
 
-def _winners(fairness: Mapping[str, Any] | None) -> list[str]:
+def _three_answers(result: RunData) -> list[str]:
+    """What the sources that the headline left out say, and why it left them out."""
+    summary, blocks, basis = result.summary, sources(result.summary), basis_of(result.summary)
+    simulated, finite, size = blocks.get("simulated"), blocks.get("finite"), f"{result.scenario.commuters:,}"
+    mean_field_policy = {kind.behaviour for kind in result.scenario.types} == {"equilibrium"} and not (
+        result.policy and result.policy.finite
+    )
+    said, grid = [], blocks.get("no_control_disrupted")
+    if simulated and basis != "simulated":
+        policy = "the mean-field policy" if mean_field_policy else "the policy that they were given"
+        against = f", {_against(simulated['cost'], grid['cost'], 'no control on those roads')}" if grid else ""
+        said.append(
+            f"If {size} commuters follow {policy}, a trip costs {simulated['cost']:.3f}{against}. That policy does not "
+            f"hold{', even with no disruption' * bool(grid)}: {fault_text(simulated)}."
+        )
+        if not finite and summary["options"].get("finite") is False:
+            said.append("Use --finite to find the equilibrium of this many commuters.")
+    if finite and basis != "finite" and (simulated or "mean_field" in blocks):
+        own = blocks.get("finite_simulated")
+        said.append(
+            f"In the equilibrium of {size} commuters it costs {finite['cost']:.3f}"
+            + (f", and {own['cost']:.3f} when simulated." if own else ". That has not been confirmed by a simulation.")
+        )
+    if finite and (gap := (finite["gap"] or {}).get("cost")) and abs(gap["policy"]) > 0:
+        cause = (
+            "playing the mean-field policy"
+            if mean_field_policy and summary["policy_source"] == "solved"
+            else "the simulated behaviour"
+        )
+        said.append(
+            f"Of the simulation's gap to the mean field, {gap['size'] + gap['policy']:+z.3f}, finite size accounts for "
+            f"{gap['size']:+z.3f} and {cause} for {gap['policy']:+z.3f}."
+        )
+    return [" ".join(said)] if said else []
+
+
+_BASES = {"simulated": "As simulated", "finite": "In the finite equilibrium", "mean_field": "In the mean field"}
+
+
+def _winners(summary: Mapping[str, Any]) -> list[str]:
+    fairness = summary["fairness"][basis := basis_of(summary)]
     if fairness is None or len(fairness["verdict"]) < 2:
         return []
-    said = []
+    fallback = ", since no simulation holds" * bool(basis == "mean_field" and summary["simulated"])
+    said = [f"{_BASES[basis]}{fallback}:"]
     openings = {"gains": "Better off than with no control", "loses": "Worse off", "no change": "No clear change"}
     for verdict, opening in openings.items():
         labels = sorted(
@@ -58,15 +105,29 @@ def _nearness(summary: Mapping[str, Any]) -> list[str]:
     said = []
     if theory := summary["mean_field"]:
         said.append(
-            f"The equilibrium is certified: exploitability {theory['exploitability']:.2g}, "
+            f"The mean-field equilibrium is certified: exploitability {theory['exploitability']:.2g}, "
             f"limit {theory['tolerance']:.2g}."
         )
-    if simulated := summary["simulated"]:
-        error = simulated["exploitability_error"]
-        margin = "" if error is None else f" (standard error {error:.3f})"
+    if finite := summary.get("finite"):
         said.append(
-            f"In the simulation, a lone best response would save {simulated['exploitability']:.3f} a day{margin}."
+            f"So is the finite one, at {finite['exploitability']:.2g}."
+            if theory
+            else "The finite equilibrium is certified."
         )
+    name = "finite_simulated" if basis_of(summary) == "finite" else "simulated"
+    if basis_of(summary) != "mean_field" and (own := sources(summary).get(name)):
+        error = own["exploitability_error"]
+        margin = "" if error is None else f" (standard error {error:.3f})"
+        who = (
+            f"a commuter of type {own['exploitability_type']}"
+            if len(own["types"]) > 1 and "exploitability_type" in own
+            else "a commuter"
+        )
+        opening = "Its" if name == "finite_simulated" else "The"
+        opening += (
+            " simulation holds: a" if own.get("holds") and not summary["disruptions"] else " simulation shows that a"
+        )
+        said.append(f"{opening} lone best response would save {who} {own['exploitability']:.3f} a day{margin}.")
     return [" ".join(said)]
 
 
@@ -112,31 +173,9 @@ def _design(entry: Mapping[str, Any] | None) -> list[str]:
 
 def findings(result: RunData) -> list[str]:
     summary = result.summary
-    winners = _winners(summary["fairness"]["simulated" if summary["simulated"] else "mean_field"])
+    winners = _winners(summary)
     source = summary["policy_source"]
     given = [f"Commuters follow, or start from, the policy in {source}."] * (source not in ("solved", "learned"))
     shocks = map(_shock, summary["disruptions"][:_NAMED])
-    opening = [" ".join(_headline(result)), *_design(summary.get("design")), *given]
+    opening = [_headline(result), *_three_answers(result), *_design(summary.get("design")), *given]
     return [*opening, *winners, *shocks, *_nearness(summary), *_caveats(summary)]
-
-
-def sweep_findings(sweep: SweepData) -> list[str]:
-    whole = sweep.points.filter(pl.col("type").is_null()).drop_nulls("cost").sort("cost")
-    said = [f"{sweep.summary['statuses'].get('ok', 0):,} of {sweep.summary['points']:,} points ran in full."]
-    if whole.is_empty():
-        return said
-    low, high = (", ".join(f"{key} = {value_text(whole[key][i])}" for key in sweep.keys) for i in (0, -1))
-    said.append(f"Simulated cost runs from {whole['cost'][0]:.3f} ({low}) to {whole['cost'][-1]:.3f} ({high}).")
-    if (base := sweep.summary["base"].get("cost")) is not None:
-        said[-1] += f" The base scenario costs {base:.3f}."
-    gaps = (whole["cost"] - whole["mean_field_cost"]).drop_nulls().to_list()
-    if gaps:
-        said.append(f"The simulation differs from the mean field by {min(gaps):+.3f} to {max(gaps):+.3f}.")
-    losses: dict[str, list[float]] = {}
-    scale = Scenario(**sweep.summary["scenario"]).no_control_cost
-    for own in sweep.points.drop_nulls(["type", "cost", "no_control_on_grid_cost"]).iter_rows(named=True):
-        gain = own["no_control_on_grid_cost"] - own["cost"]
-        if verdict_on(gain, margin_of(scale, own["cost_low"] and [own["cost_low"], own["cost_high"]])) == "loses":
-            losses.setdefault(own["type"], []).append(-gain)
-    named = [f"{name} (by up to {max(own):.2f}, at {len(own)} of the points)" for name, own in losses.items()]
-    return [*said, f"Worse off than with no control on the grid: {listed(named) or 'no type, at any point'}."]

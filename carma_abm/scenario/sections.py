@@ -14,7 +14,9 @@ from carma_abm.scenario.fields import Cap, Fraction, Minutes, NotNegative, Numbe
 
 TABLE_LEARNERS = ("actor-critic", "day-to-day")
 LEARNERS = (*TABLE_LEARNERS, "pacing")
-BEHAVIOURS = ("equilibrium", *LEARNERS)
+FINITE = "finite-equilibrium"
+SOLVED = ("equilibrium", FINITE)
+BEHAVIOURS = (*SOLVED, *LEARNERS)
 RULE_KEYS = {"uniform": (), "v-shaped": ("lowest_at", "edge_multiplier"), "weights": ("weights",)}
 
 Chances = Annotated[tuple[Fraction, ...], AfterValidator(normalised)]

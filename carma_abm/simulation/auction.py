@@ -4,7 +4,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import lean
-from carma_abm.game.auction import compiled_payment, real_threshold, threshold_bid
+from carma_abm.game.auction import compiled_payment, newcomers_threshold, real_threshold, threshold_bid
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.queue import fill_queue, next_queue
 from carma_abm.simulation.randomness import (
@@ -115,8 +115,7 @@ def _observe_rivals(crowd: Crowd, cells: Cells, scratch: Scratch, capacity: floa
     queue = 0.0
     for t in range(by_interval.shape[1]):
         demand, places = scratch.demand[t], by_interval[ByInterval.PLACES.value, t]
-        bid, left = threshold_bid(demand, places)
-        by_interval[ByInterval.RIVAL_THRESHOLD.value, t] = real_threshold(bid, left, demand[bid] + 1)
+        by_interval[ByInterval.RIVAL_THRESHOLD.value, t] = newcomers_threshold(demand, places)
         fast = min(places, by_interval[ByInterval.ADOPTERS.value, t] - (t == home) * crowd.adopts[cells.cohort[c]])
         slow = by_interval[ByInterval.SLOW.value, t] + by_interval[ByInterval.FAST.value, t] - (t == home) - fast
         by_interval[ByInterval.RIVAL_WAIT.value, t] = next_queue(queue, slow + 1, capacity * step) / capacity

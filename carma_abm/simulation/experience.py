@@ -34,6 +34,7 @@ class Experience:
 
     cap: int
     first_win: Floats  # (1 + trips, T, B) b is the lowest winning bid; then weighted by slow-lane cost
+    always: Floats  # (1 + trips, T) the same, whether or not any bid wins
     grant: Floats  # (T,)
     pool: Floats  # (1,)
     sums: Floats  # (G, len(Sum))
@@ -58,19 +59,24 @@ def merged(stretches: Iterable[Experience]) -> list[Experience]:
 def experience_of(game: Game, world: World, rows: slice, census: Floats) -> Experience:
     """From some days of the log."""
     by_interval = world.log.by_interval[rows]
-    threshold = by_interval[:, ByInterval.RIVAL_THRESHOLD].clip(max=limits.KARMA_GRID)
+    threshold = by_interval[:, ByInterval.RIVAL_THRESHOLD]
+    open_ = np.isfinite(threshold)  # on some days an interval has no place at all
+    threshold = np.where(open_, threshold, 0).clip(max=limits.KARMA_GRID)
     whole = threshold.astype(np.int64)
     part, bids = threshold - whole, int(whole.max()) + 2
     place = (whole + bids * np.arange(len(game.times))).ravel()
     waits, size = by_interval[:, ByInterval.RIVAL_WAIT], bids * len(game.times)
     costs = [trip.cost(game.times, waits) for trip in game.trips]
+    weights = [np.ones(waits.shape), *costs]
     first_win = [
-        np.bincount(place, (weight * (1 - part)).ravel(), size) + np.bincount(place + 1, (weight * part).ravel(), size)
-        for weight in (1.0, *costs)
+        np.bincount(place, (weight * open_ * (1 - part)).ravel(), size)
+        + np.bincount(place + 1, (weight * part).ravel(), size)
+        for weight in weights
     ]
     return Experience(
         world.conditions.cap,
         np.reshape(first_win, (len(first_win), -1, bids)),
+        np.array([weight.sum(axis=0) for weight in weights]),
         by_interval[:, ByInterval.GRANT].sum(axis=0),
         world.log.books[rows, Total.PAYMENTS].sum(keepdims=True).astype(float),
         world.log.sums[rows].sum(axis=0),
@@ -97,15 +103,14 @@ def take_census(world: World, chains: Floats) -> Floats:
 
 def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:
     first_win = padded_sum(seen.first_win, np.zeros((1, 1, bids)))
-    days = first_win[0, 0].sum()
-    slow_cost = first_win[1 + game.trips.index(cohort.trip)] / days
+    days, trip = seen.always[0, 0], 1 + game.trips.index(cohort.trip)
     win = (first_win[0].cumsum(axis=1) / days).clip(max=1) * cohort.adopts
-    cost = slow_cost.sum(axis=1, keepdims=True) - slow_cost.cumsum(axis=1) * cohort.adopts
+    cost = (seen.always[trip, :, None] - first_win[trip].cumsum(axis=1) * cohort.adopts) / days
     cost += win * cohort.trip.cost(game.times)[:, None]
     # A winner adds their payment to the pool, less that of whoever they displace, and gets a share of it back.
     paid = payment(np.indices(win.shape)[1])
-    displaced = ((first_win[0] * paid).sum(axis=1) / days - 0.5).clip(min=0)
-    refund = (seen.grant / max(seen.pool[0], 1)).clip(max=1)[:, None] * (paid - displaced[:, None])
+    displaced = (first_win[0] * (paid - 0.5).clip(min=0)).cumsum(axis=1) / np.maximum(win * days, 1e-9) * cohort.adopts
+    refund = (seen.grant / max(seen.pool[0], 1)).clip(max=1)[:, None] * (paid - displaced)
     grant = seen.grant[:, None] / days + np.stack([0 * refund, refund])
     return Odds(win, cost, paid, grant * cohort.adopts)
 

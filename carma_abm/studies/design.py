@@ -14,7 +14,8 @@ from carma_abm.analysis.fairness import across_types
 from carma_abm.analysis.summary import Block
 from carma_abm.api import run
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.mean_field.solver import TIME_LIMIT, find_equilibrium
+from carma_abm.equilibrium.continuation import TIME_LIMIT
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
@@ -43,7 +44,7 @@ def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
     """Solved from cold, as `carma solve` would, so that the winner can be reproduced from its file."""
     entry = {"weights": list(scenario.redistribution.weights or ()), "cap": scenario.karma.cap, "admissible": False}
     try:
-        block = equilibrium_block(game := Game(scenario), find_equilibrium(game, routes=1, time_limit=60))
+        block = equilibrium_block(find_equilibrium(game := Game(scenario), routes=1, time_limit=60))
     except NotCertifiedError:
         return entry
     gains = across_types(game.scale, block, baseline)

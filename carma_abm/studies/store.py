@@ -11,9 +11,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from carma_abm.equilibrium.mean_field.solver import Hint
 from carma_abm.errors import InputError
 from carma_abm.files.atomic import write_atomically, writing
 from carma_abm.files.folder import check_free
@@ -33,6 +30,10 @@ def _content(path: Path) -> dict[str, Any] | None:
         if content.pop("checksum") == digest(content):
             return dict(content)
     return None
+
+
+def _stamps(folders: list[Path]) -> list[list[Any]]:
+    return [list(stamp_of(folder / name) or ()) for folder in folders for name in POLICY_FILES]
 
 
 def _is_ours(path: Path) -> bool:
@@ -94,19 +95,19 @@ class Store:
             return None
         if stored["reason"]:
             return Solved(reason=stored["reason"], time_limit=stored["time_limit"])
-        folder = self.root / "equilibria" / stored["folder"]
-        if [list(stamp_of(folder / name) or ()) for name in POLICY_FILES] != stored["stamps"]:
+        folders = [self.root / "equilibria" / name for name in stored["folders"]]
+        if _stamps(folders) != stored["stamps"]:
             return None
-        return Solved(load_policy(folder), Hint(np.array(stored["unknowns"]), stored["top"]))
+        policies = list(map(load_policy, folders))
+        return Solved(tuple(policies[: stored["found"]]), next(iter(policies[stored["found"] :]), None))
 
     def write_solved(self, key: str, solved: Solved) -> None:
-        content: dict[str, Any] = {"reason": solved.reason, "time_limit": solved.time_limit}
-        if solved.policy and solved.hint:
-            folder = next(path for path in self._places(f"equilibria/{key}", "") if not os.path.lexists(path))
-            write_policy(folder, solved.policy)
-            content |= {"folder": folder.name, "stamps": [stamp_of(folder / name) for name in POLICY_FILES]}
-            content |= {"unknowns": solved.hint.unknowns.tolist(), "top": solved.hint.top}
-        self.write(f"equilibria/{key}", content)
+        folders = []
+        for policy in filter(None, (*solved.policies, solved.followed)):
+            folders.append(next(path for path in self._places(f"equilibria/{key}", "") if not os.path.lexists(path)))
+            write_policy(folders[-1], policy)
+        content = {"reason": solved.reason, "time_limit": solved.time_limit, "found": len(solved.policies)}
+        self.write(f"equilibria/{key}", content | {"folders": [f.name for f in folders], "stamps": _stamps(folders)})
 
     def finish(self) -> None:
         self.write("equilibria/finished", {"reason": None})

@@ -8,9 +8,9 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
@@ -51,6 +51,8 @@ class Study(Section):
     policy: str | None = None
     resize: Whole | None = None
     mean_field: bool = True
+    finite: bool | None = None
+    starts: Annotated[Whole, Field(ge=1, le=limits.STARTS)] | None = None
     set: dict[str, Any] = {}  # noqa: RUF012
     vary: dict[str, Any]
 
@@ -128,7 +130,9 @@ class Plan:
             self.equilibria.append(mean_field_key(scenario))
         policy = [self.policy.actions.rows(), self.policy.distribution.rows()] if self.policy else study.policy
         settings = self.settings.model_dump(exclude={"threads"})
-        self.fingerprint = digest(__version__, list(study.vary), contents, settings, policy, study.mean_field)
+        self.fingerprint = digest(
+            __version__, list(study.vary), contents, settings, policy, study.mean_field, study.finite, study.starts
+        )
 
     def _admit(self, scenario: Scenario, counts: dict[str, Any]) -> str:
         """Check one scenario, and return a digest of all that its result depends on."""

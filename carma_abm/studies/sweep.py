@@ -11,7 +11,6 @@ from typing import Any
 
 from carma_abm import limits
 from carma_abm.behaviours.factory import needs_equilibrium
-from carma_abm.equilibrium.mean_field.solver import Hint
 from carma_abm.errors import InputError
 from carma_abm.experiment import checked_time_limit
 from carma_abm.files.folder import locked
@@ -35,10 +34,7 @@ def _crash(error: BaseException) -> str:
 
 
 class _Run:
-    """The base scenario is solved first, and is the one neighbour that all others start from.
-
-    That keeps every result independent of the order in which points finish.
-    """
+    """Equilibria that points share are solved first. Each is solved as `carma solve` would, so the two agree."""
 
     def __init__(self, plan: Plan, store: Store, workers: Workers, time_limit: float, progress: bool) -> None:
         self.plan, self.store, self.workers = plan, store, workers
@@ -59,14 +55,15 @@ class _Run:
             if name in self.pending:
                 yield name, self.plan.scenario(changes), key
 
-    def _solve(self, scenarios: Iterator[tuple[Scenario, str]], hint: Hint | None) -> None:
+    def _solve(self, scenarios: Iterator[tuple[Scenario, str]]) -> None:
         def jobs() -> Iterator[Job[str]]:
             seen = set()
             for scenario, key in scenarios:
                 if key not in seen:
                     known = self.store.read_solved(key) or Solved()
-                    if not known.policy and known.time_limit < self.time_limit:
-                        yield key, (scenario, hint, self.time_limit)
+                    if not known.policies and known.time_limit < self.time_limit:
+                        as_base = key == self.base_key and self.plan.study.policy == "base"
+                        yield key, (scenario, self.plan.study.starts, self.time_limit, as_base)
                 seen.add(key)
 
         with bar(self.progress, "solving", None, " equilibria") as solves:
@@ -76,13 +73,14 @@ class _Run:
 
     def _point_jobs(self, base: Solved) -> Iterator[Job[tuple[object, list[str]]]]:
         plan = self.plan
-        surprise = base if plan.study.policy == "base" else Solved(plan.policy) if plan.policy else None
+        surprise = base if plan.study.policy == "base" else Solved(followed=plan.policy) if plan.policy else None
         for name, scenario, key in self._pending():
             keys = scenario.model_dump(mode="json", exclude_none=True)
             files = behaviour_files(keys, plan.files)
             solved = self.store.read_solved(key) if key in self.shared else None
+            study, limit = plan.study, self.time_limit
             task = PointTask(
-                keys, files, plan.settings, plan.study.mean_field, self.time_limit, base.hint, solved, surprise
+                keys, files, plan.settings, study.mean_field, limit, study.finite, study.starts, solved, surprise
             )
             yield (name, Game(scenario).labels), (task,)
 
@@ -90,11 +88,12 @@ class _Run:
         return self.plan.study.mean_field or (self.plan.study.policy is None and needs_equilibrium(scenario))
 
     def finish(self) -> None:
-        if self.pending and (self._wanted(self.plan.base) or self.plan.study.policy == "base"):
-            self._solve(iter([(self.plan.base, self.base_key)]), None)
+        surprise = [(self.plan.base, self.base_key)] if self.pending and self.plan.study.policy == "base" else []
+        shared = (
+            (scenario, key) for _, scenario, key in self._pending() if key in self.shared and self._wanted(scenario)
+        )
+        self._solve(itertools.chain(surprise, shared))
         base = self.store.read_solved(self.base_key) or Solved()
-        others = self.shared - {self.base_key} if base.policy or base.reason else self.shared
-        self._solve(((s, key) for _, s, key in self._pending() if key in others and self._wanted(s)), base.hint)
         with bar(self.progress, "sweeping", len(self.pending), " points") as points:
             for (name, labels), outcome in self.workers.run(point_task, self._point_jobs(base)):
                 point = outcome if isinstance(outcome, dict) else failure("failed", _crash(outcome))

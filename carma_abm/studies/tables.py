@@ -20,14 +20,26 @@ from carma_abm.version import FORMAT, __version__
 BASE = "base"
 _STATUS = {"status": pl.String, "reason": pl.String}
 _THEORY = [f"{block}_{name}" for block in ("mean_field", "no_control_on_grid") for name in HEADLINES]
+_FINITE = [f"{block}_{name}" for block in ("finite", "finite_simulated", "no_control_disrupted") for name in HEADLINES]
+_VERDICTS = {
+    "holds": pl.Boolean,
+    "finite_holds": pl.Boolean,
+    "basis": pl.String,
+    "gain": pl.Float64,
+    "verdict": pl.String,
+}
+_ADDED = dict.fromkeys(_FINITE, pl.Float64) | _VERDICTS
 _ESTIMATES = [
     f"{name}{kind}{end}" for name in HEADLINES for kind in ("", "_difference") for end in ("", "_low", "_high")
 ]
 _SHOCKS = ("extra_cost", "days_to_recover")
 _RESULTS = {"point": pl.Int64, "replication": pl.Int64, "type": pl.String}
-_RESULTS |= dict.fromkeys([*HEADLINES, *_THEORY], pl.Float64) | _STATUS
+_RESULTS |= dict.fromkeys([*HEADLINES, *_THEORY], pl.Float64) | _STATUS | _ADDED
 _POINTS = (
-    {"point": pl.Int64, "type": pl.String} | dict.fromkeys([*_ESTIMATES, *_THEORY, *_SHOCKS], pl.Float64) | _STATUS
+    {"point": pl.Int64, "type": pl.String}
+    | dict.fromkeys([*_ESTIMATES, *_THEORY, *_SHOCKS], pl.Float64)
+    | _STATUS
+    | _ADDED
 )
 _BATCH = 100  # points turned into frames at a time
 
@@ -53,7 +65,10 @@ def _by_type(point: dict[str, Any]) -> dict[str | None, dict[str, Any]]:
 
 def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
     row = {name: point[name] for name in _STATUS}
-    for block in ("mean_field", "no_control_on_grid"):
+    row |= {name: point.get(name) for name in ("holds", "basis")}
+    row["finite_holds"] = (point.get("finite_simulated") or {}).get("holds")
+    row |= {name: (point.get("gains") or {}).get(name, {}).get(label) for name in ("gain", "verdict")}
+    for block in ("mean_field", "no_control_on_grid", "finite", "finite_simulated", "no_control_disrupted"):
         if own := point.get(block):
             row |= {f"{block}_{name}": (own if label is None else own["types"][label])[name] for name in HEADLINES}
     return row

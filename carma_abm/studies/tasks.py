@@ -6,27 +6,31 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from carma_abm.analysis.answers import answer
 from carma_abm.analysis.assemble import summarise
 from carma_abm.analysis.simulated import daily_series, measured_sums
 from carma_abm.analysis.statistics import components
 from carma_abm.analysis.summary import HEADLINES
-from carma_abm.equilibrium.mean_field.solver import Equilibrium, Hint, find_equilibrium
+from carma_abm.equilibrium.mean_field.solver import examine
+from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.experiment import Experiment
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
+from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.load import anchored
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import FINITE
 from carma_abm.simulation.settings import Settings
 
 
 @dataclass(frozen=True)
 class Solved:
-    """An equilibrium's policy and hint, or the reason why there is none."""
+    """The policies of a scenario's equilibria, in the order that they were found; or the reason why there is none."""
 
-    policy: Policy | None = None
-    hint: Hint | None = None
+    policies: tuple[Policy, ...] = ()
+    followed: Policy | None = None  # in that scenario, if it serves as the base of a surprise
     reason: str = ""
     time_limit: float = 0.0  # that the solver gave up under; 0 if it never got to finish
 
@@ -34,12 +38,17 @@ class Solved:
         return (NotCertifiedError if self.time_limit else CarmaError)(opening + self.reason)
 
 
-def solve_task(scenario: Scenario, hint: Hint | None, time_limit: float) -> Solved:
+def solve_task(scenario: Scenario, starts: int | None, time_limit: float, as_base: bool) -> Solved:
+    experiment = Experiment(scenario, time_limit=time_limit, starts=starts)
     try:
-        equilibrium = find_equilibrium(Game(scenario), hint=hint, time_limit=time_limit)
+        experiment.equilibrium()
+        policies = tuple(own.policy for own in experiment.equilibria.found) if experiment.equilibria else ()
+        solution = (
+            experiment.finite_equilibrium() if as_base and FINITE in experiment.behaviours else experiment.equilibrium()
+        )
     except NotCertifiedError as error:
         return Solved(reason=str(error), time_limit=time_limit)
-    return Solved(equilibrium.policy, equilibrium.hint)
+    return Solved(policies, solution.policy if as_base else None)
 
 
 @dataclass(frozen=True)
@@ -49,7 +58,8 @@ class PointTask:
     settings: Settings
     mean_field: bool
     time_limit: float
-    hint: Hint | None
+    finite: bool | None
+    starts: int | None
     solved: Solved | None  # if several points share this equilibrium
     surprise: Solved | None
 
@@ -58,31 +68,40 @@ def failure(status: str, reason: str) -> dict[str, Any]:
     return {"status": status, "reason": reason}
 
 
-def _equilibrium(task: PointTask, game: Game, **options: Any) -> Equilibrium:
-    if task.solved and task.solved.policy is None:
-        raise task.solved.error()
-    if task.solved:
-        return Experiment(game.scenario, task.solved.policy, **options).equilibrium()
-    return find_equilibrium(game, hint=task.hint, **options)
+def _equilibria(solved: Solved | None, game: Game, **options: Any) -> Equilibria:
+    if solved and not solved.policies:
+        raise solved.error()
+    known = [examine(game, adapt(policy, game)) for policy in solved.policies] if solved else []
+    return (
+        Equilibria.of(*known)
+        if known and all(own.certificate.certified for own in known)
+        else find_equilibria(game, **options)
+    )
 
 
 def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     """Simulated measures are `components`: first for the whole population, then by reported type."""
-    if task.surprise and task.surprise.policy is None:
+    if task.surprise and task.surprise.followed is None:
         raise task.surprise.error("the base scenario has no policy: ")
-    given = task.surprise.policy if task.surprise else None
-    experiment = Experiment(scenario, given, task.time_limit, solver=partial(_equilibrium, task))
-    simulation = experiment.simulate(task.settings, task.mean_field)
-    summary, sums = (
-        summarise(experiment, simulation, continuous=False),
-        measured_sums(simulation.records, task.settings),
+    given = task.surprise.followed if task.surprise else None
+    experiment = Experiment(
+        scenario, given, task.time_limit, starts=task.starts, solver=partial(_equilibria, task.solved)
     )
+    answers = answer(experiment, task.settings, task.mean_field, task.finite)
+    summary = summarise(experiment, answers, continuous=False)
+    sums = measured_sums(answers.simulation.records if answers.simulation else [], task.settings)
     series = [daily_series(part) for part in (sums.sum(axis=2), *sums.transpose(2, 0, 1, 3))]
     steady, unsolved = not scenario.disruptions, task.mean_field and experiment.failure
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
         "simulated": [{name: components(own[name], steady).tolist() for name in HEADLINES if own} for own in series],
         "mean_field": summary["mean_field"],
         "no_control_on_grid": summary["no_control_on_grid"],
+        "no_control_disrupted": summary["no_control_disrupted"],
+        "finite": summary["finite"],
+        "finite_simulated": answers.finite and answers.finite["simulated"],
+        "holds": answers.simulated and answers.simulated["holds"],
+        "basis": answers.basis,
+        "gains": summary["fairness"][answers.basis],
         "disruptions": summary["disruptions"],
         "warnings": [text for text in summary["warnings"][len(scenario.notes) :] if not text.startswith("mean_field ")],
     }

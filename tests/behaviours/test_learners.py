@@ -14,7 +14,7 @@ def learn(behaviour, changes=None, **options):
 @pytest.mark.parametrize("behaviour", ["actor-critic", "day-to-day"])
 def test_table_learners_reach_the_equilibrium_and_their_policy_runs_again(behaviour, tmp_path, monkeypatch):
     reference = carma.run(progress=False).summary["simulated"]["cost"]
-    monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver._Search")
+    monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver.Search")
     result = learn(behaviour)
     block, curve = result.summary["simulated"], result.learning["exploitability"].drop_nulls()
     assert block["cost"] == pytest.approx(reference, rel=0.02)
@@ -37,7 +37,7 @@ def test_hasty_revision_is_reported_as_cycling():
 
 def test_pacing_comes_near_the_equilibrium():
     summary = learn("pacing", burn_in=3000).summary
-    assert summary["simulated"]["cost"] == pytest.approx(5.67, abs=0.05)
+    assert summary["simulated"]["cost"] == pytest.approx(5.6, abs=0.05)
 
 
 def test_behaviours_mix_under_every_rule_at_once():

@@ -95,7 +95,7 @@ def test_each_condition_can_fail_alone(solved):
     spread[1:4, 0] += np.array([1, -2, 1]) * 1e-4
     short = np.flatnonzero(table.distribution.sum(axis=1) > 1.2e-5)[-1]
     assert failures() == []
-    assert failures({"types.all.vot": [1, 3]}) == ["exploitability"]
+    assert failures({"types.all.vot": [1, 1.5]}) == ["exploitability"]
     assert failures(distribution=spread) == ["daily drift of the distribution"]
     assert failures({"karma.average": 11}) == ["error in mean karma"]
     assert failures({"karma.cap": int(short) - 1}) == ["mass at the end of the karma grid"]

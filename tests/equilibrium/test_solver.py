@@ -45,10 +45,11 @@ def test_the_jacobian_matches_finite_differences(divisible):
         "types.early.transition": [[0.9, 0.1], [0.4, 0.6]],
     }
     equations = equations_for(preset(changes, "single-peak"), 20)
+    equations.divisible = divisible
     unknowns = equations.first_guess() + np.random.default_rng(0).uniform(-0.3, 1, 23)
 
     def at(shift):
-        return equations.evaluate(unknowns + shift, 0.05, None, divisible)
+        return equations.evaluate(unknowns + shift, 0.05, None)
 
     numerical = np.array([(at(h).residual - at(-h).residual) / 2e-5 for h in 1e-5 * np.eye(23)]).T
     np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
@@ -60,7 +61,7 @@ def test_the_fallback_methods_each_find_a_root():
     def move(point, step, cooling):
         return equations.evaluate(point.unknowns + step, point.temperature * np.exp(-cooling), point.demand)
 
-    near = equations.evaluate(find_equilibrium(Game(preset())).hint.unknowns, 0.004, None)
+    near = equations.evaluate(equations.guess_from(find_equilibrium(Game(preset())).market), 0.004, None)
     near = follow_prices(move, near, 0.05, 200, np.ones(23))
     root = least_squares(move, near, 1e-8, 50)
     colder = follow_path(move, root, 0.001, 300)

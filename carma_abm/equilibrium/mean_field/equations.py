@@ -8,19 +8,30 @@ complementarity condition into an equation.
 import numpy as np
 
 from carma_abm.arrays import Floats
+from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
 from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, WAIT, menu_at
 from carma_abm.equilibrium.population import Demand, Point, Population
 from carma_abm.equilibrium.response import Menu
+from carma_abm.game.grants import level_of
 from carma_abm.game.smoothing import ramp
 
 
 class Equations(Population):
     """Fast-lane capacity, the queue recursion and mean karma."""
 
+    divisible = False  # see `menu_at`
+
     def first_guess(self) -> Floats:
         threshold, n = self.game.average / 4, len(self.game.times)
         level = threshold * min(1.0, self.game.fast_places * n / max(self.bidders, 1e-9)) / 2
         return np.r_[np.full(n, threshold), np.zeros(n), np.log(level + 1e-9)]
+
+    def guess_from(self, market: MeanFieldMarket) -> Floats:
+        """The unknowns that give about this market's prices."""
+        game = self.game
+        threshold = np.where(market.threshold > 0, market.threshold, market.fast / (game.fast_places or 1) - 1)
+        wait = np.where(market.wait > 0, market.wait / game.step, market.slow / game.slow_places - 1)
+        return np.r_[threshold, wait, np.log(level_of(market.grant, game.weights, self.top))]
 
     def _costs(self, menu: Menu, wait: Floats, minutes: float) -> tuple[Floats, Floats]:
         trips, times = self.game.problem_trips, self.game.times
@@ -31,7 +42,7 @@ class Equations(Population):
         slopes[..., WAIT] = (1 - bids * menu.win) * slope
         return np.ascontiguousarray(slow - menu.win * saving), slopes
 
-    def evaluate(self, unknowns: Floats, temperature: float, near: Demand | None, divisible: bool = False) -> Point:
+    def evaluate(self, unknowns: Floats, temperature: float, near: Demand | None) -> Point:
         game, n = self.game, len(self.game.times)
         waits, markets = slice(n, 2 * n), np.arange(2 * n)
         prices, price_slopes = ramp(unknowns, min(temperature, 0.1))
@@ -39,16 +50,16 @@ class Equations(Population):
         prices[waits] *= game.step
         price_slopes[waits] *= game.step
         prices[-1] = price_slopes[-1] = np.exp(unknowns[-1])
-        minutes = 60 * temperature * game.scale / float(np.mean(game.problem_trips.early + game.problem_trips.late))
+        minutes = self.smoothing_minutes(temperature)
 
-        menu = menu_at(game, prices, self.top, minutes, divisible)
+        menu = menu_at(game, prices, self.top, minutes, self.divisible)
         demand = self.demand(prices, menu, self._costs(menu, prices[waits], minutes), temperature, near)
         residual, jacobian = self._balance(demand)
         jacobian *= price_slopes
         residual[markets] -= slack[markets]
         jacobian[markets, markets] -= slack_slopes[markets]
         # Steps stay under one credit once ties make demand a sawtooth.
-        reach = np.maximum(1.5, 0.3 * np.abs(unknowns)) if divisible else np.full(unknowns.size, 0.5)
+        reach = np.maximum(1.5, 0.3 * np.abs(unknowns)) if self.divisible else np.full(unknowns.size, 0.5)
         reach[-1] = max(0.3, 0.2 * abs(unknowns[-1]))
         return Point(unknowns, temperature, residual, jacobian, reach, demand)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from carma_abm.arrays import Floats
+from carma_abm.equilibrium.market import Market
 from carma_abm.game.auction import payment, real_threshold, threshold_bid
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
@@ -18,7 +19,7 @@ _THINNEST_TIE = 1e-4  # so that a sliver of spare capacity is not a sure win for
 
 
 @dataclass(frozen=True)
-class MeanFieldMarket:
+class MeanFieldMarket(Market):
     """Arrays are by interval; lane use is a fraction of the population, and times are minutes."""
 
     game: Game
@@ -37,17 +38,8 @@ class MeanFieldMarket:
         grant = np.broadcast_to(self.grant[:, None] * cohort.adopts, (2, *win.shape))
         return Odds(win, win * fast + (1 - win) * slow, self.payment, grant)
 
-    def measures(self, cohort: Cohort, table: Table) -> dict[str, float]:
-        """The cohort's long-run means."""
-        odds, flow = self.odds(cohort), table.flow
-        slow = flow * (1 - odds.win[table.interval, table.bid])
-        return {
-            "cost": float(flow @ (cohort.urgency[table.vot_state] * odds.cost[table.interval, table.bid])),
-            "queue_delay": float(slow @ self.delay[table.interval]),
-            "wait": float(slow @ self.wait[table.interval]),
-            "fast_share": float((flow - slow).sum()),
-            "karma": table.mean_karma,
-        }
+    def slow_lane(self, cohort: Cohort, table: Table) -> tuple[Floats, Floats]:
+        return self.wait[table.interval], self.delay[table.interval]
 
 
 def market_of(game: Game, tables: Mapping[str, Table]) -> MeanFieldMarket:

@@ -1,0 +1,137 @@
+"""What both solvers do: settle the smoothed equations, cool them, and put what comes out to the certificate."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from carma_abm.arrays import Floats
+from carma_abm.equilibrium.certificate import EDGE_MASS, Certificate
+from carma_abm.equilibrium.market import Market
+from carma_abm.equilibrium.population import Point, Population
+from carma_abm.equilibrium.readout import edge_mass, hoarders
+from carma_abm.equilibrium.roots import Growth, fastest_growth, follow_prices, least_squares
+from carma_abm.errors import HoardingError, NotCertifiedError, listed
+from carma_abm.game.game import Game
+from carma_abm.game.grants import NO_CAP
+from carma_abm.policy.policy import Policy
+from carma_abm.progress import bar
+
+TIME_LIMIT = 300.0  # seconds
+ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for the certificate
+COLDEST = 2e-6
+
+E = TypeVar("E", bound=Population)
+M = TypeVar("M", bound=Market)
+
+
+@dataclass(frozen=True)
+class Solution(Generic[M]):
+    """A stationary Nash equilibrium of the `game`, if its certificate says so."""
+
+    game: Game
+    policy: Policy
+    certificate: Certificate
+    market: M
+
+    def measures(self) -> list[dict[str, float]]:
+        """By cohort that is present."""
+        return [self.market.measures(cohort, self.policy.tables[cohort.name]) for cohort in self.game.present]
+
+    @property
+    def cost(self) -> float:
+        return sum(cohort.share * own["cost"] for cohort, own in zip(self.game.present, self.measures(), strict=True))
+
+
+class OutOfTimeError(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def solving(progress: bool, description: str) -> Iterator[Any]:
+    """Yields a progress bar. BLAS threads only slow down systems this small, and would let results vary."""
+    with threadpool_limits(1, "blas"), bar(progress, description, None, " steps") as steps, np.errstate(all="ignore"):
+        yield steps
+
+
+class Continuation(Generic[E]):
+    def __init__(self, equations: E, time_limit: float, progress: Any) -> None:
+        self.equations, self.game, self.progress = equations, equations.game, progress
+        self.time_limit, self.started, self.evaluations = time_limit, 0.0, 0
+        self.growth_of: Growth = fastest_growth
+        self.latest: Point | None = None
+        self.closest: Certificate | None = None
+
+    def evaluate(self, unknowns: Floats, temperature: float, near: Point | None) -> Point:
+        if self.latest is not None and time.monotonic() - self.started > self.time_limit:
+            raise OutOfTimeError
+        self.progress.set_postfix_str(f"temperature {temperature:.1e}, grid {self.equations.top}", False)
+        self.progress.update()
+        self.evaluations += 1
+        point = self.equations.evaluate(unknowns, temperature, near.demand if near else None)
+        if not np.isfinite(point.error + point.jacobian.sum()):
+            raise FloatingPointError
+        if self.latest is None:  # the first evaluation may have had to compile
+            self.started = time.monotonic()
+        self.latest = point
+        return point
+
+    def move(self, point: Point, step: Floats, cooling: float = 0.0) -> Point:
+        return self.evaluate(point.unknowns + step, point.temperature * np.exp(-cooling), point)
+
+    def settle(self, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
+        """Solve at the point's temperature, on a karma grid that holds the distribution."""
+        spill = max(EDGE_MASS / 10, 0 if tolerance < 1e-5 else point.temperature / 100)
+        while True:
+            point = follow_prices(self.move, point, tolerance, steps, pace, self.growth_of)
+            point = least_squares(self.move, point, tolerance, steps // 5)
+            if point.temperature > 0.02 or self.equations.top == self.equations.highest_top:
+                return point
+            if edge_mass(self.equations, point.demand, self.game.cap == NO_CAP) < spill:
+                return point
+            self.equations.regrid(self.equations.top * 3 // 2)
+            point = self.move(point, 0 * point.unknowns)
+
+    def passes(self, certificate: Certificate) -> bool:
+        if self.closest is None or certificate.exploitability < self.closest.exploitability:
+            self.closest = certificate
+        return certificate.certified
+
+    def refuse_hoarding(self, point: Point) -> None:
+        game = self.game
+        hoarding = hoarders(self.equations, point.demand) if game.cap == NO_CAP else []
+        if names := [c.name for c, p in zip(game.cohorts, game.problem_of, strict=True) if p in hoarding and c.share]:
+            raise HoardingError(
+                f"type {listed(map(game.scenario.describe, names), 3)} hoards karma: it receives grants but never "
+                f"pays, and so drains everyone else. Set a cap, such as karma.cap = {3 * game.average}"
+            )
+
+    def first_success(
+        self, routes: Iterable[Callable[[], Solution[M] | None]], examine: Callable[[Point], object], what: str
+    ) -> Solution[M]:
+        """Raises NotCertifiedError, which says how near the search came, if no route leads to a certificate."""
+        reason = "every method stalled"
+        for route in routes:
+            try:
+                if found := route():
+                    return found
+            except (FloatingPointError, np.linalg.LinAlgError):
+                continue
+            except OutOfTimeError:
+                reason = "the time limit was reached"
+                break
+        if self.closest is None and self.latest is not None:
+            with contextlib.suppress(ValueError):
+                examine(self.latest)
+        reached = ""
+        if self.closest is not None:
+            reached = f" The best exploitability reached was {self.closest.exploitability:.3g}"
+            reached += f" ({'; '.join(self.closest.failures)})."
+        raise NotCertifiedError(
+            f"no {what} could be certified: {reason}.{reached} Try a longer --time-limit, "
+            "a karma.cap, a lower karma.average, a discount further from 1, or a longer time.step"
+        )

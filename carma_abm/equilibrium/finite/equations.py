@@ -1,0 +1,219 @@
+"""The finite equilibrium as equations that are cheap to differentiate.
+
+The unknowns are the mean number of rivals who bid b or more at t, for each bid on the menu; each
+interval's backlog; and log x. Win chances come from one curve and waits from one rounded queue, both
+as wide as the population's noise. `fit` sets those widths from the real odds, and freezes what is
+left of the difference as a correction. Once the corrections stop changing, the odds are the real ones.
+
+Only bids whose chance is neither 0 nor 1 matter, so the menu has 0 and a window of bids in each interval.
+"""
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.equilibrium.finite.habits import Habits
+from carma_abm.equilibrium.finite.market import FiniteMarket
+from carma_abm.equilibrium.finite.win import like_rivals, place_left, whole_places
+from carma_abm.equilibrium.population import ANYONE, Demand, Point, Population
+from carma_abm.equilibrium.response import Menu
+from carma_abm.game.auction import payment
+from carma_abm.game.game import Game
+from carma_abm.game.grants import grants_at, level_of
+from carma_abm.game.smoothing import ramp
+
+OWN_PRICES = MATCHING, BEATING, WAIT, LEVEL = range(4)
+_HOPELESS = 2e-5  # as a win chance
+_RAMP = 1.6  # standard deviations, at which a ramp matches the mean of a normal variable's positive part
+_BLUR = 2.0  # noise that a unit of temperature adds to demand, in places
+
+
+class _WinCurve:
+    """`place_left` against N - 1 like rivals, with its integral. Demand is counted in `unit` vehicles."""
+
+    def __init__(self, rivals: int, places: float) -> None:
+        self.unit = max(places, 1.0)
+        self.full, reach = places / self.unit, 10 * np.sqrt(self.unit)
+        ahead = np.linspace(max(0, places - reach), places + reach + 10, 4000)
+        self.left = np.sum([chance * place_left(rivals, ahead, whole) for whole, chance in whole_places(places)], 0)
+        self.ahead, self.spread = ahead / self.unit, np.sqrt(max(1 - places / max(rivals, 1), 0.01) / self.unit)
+        self.area = np.r_[0, np.cumsum(np.diff(self.ahead) * (self.left[1:] + self.left[:-1]) / 2)]
+
+    def at(self, demand: Floats, stretch: Floats) -> tuple[Floats, Floats]:
+        """The curve, widened by `stretch`, and its integral."""
+        x = self.full + (demand - self.full) / stretch
+        left, node = np.interp(x, self.ahead, self.left), (self.ahead.searchsorted(x) - 1).clip(min=0)
+        return left, stretch * (self.area[node] + (x - self.ahead[node]) * (self.left[node] + left) / 2)
+
+    def win(self, matching: Floats, beating: Floats, stretch: Floats) -> tuple[Floats, Floats, Floats]:
+        """The mean of the curve between two demands, and its slope in each."""
+        pad = np.where(abs(matching - beating) < 2e-3 * self.spread, 2e-3 * self.spread, 0)
+        (high, above), (low, below) = self.at(matching + pad, stretch), self.at(beating - pad, stretch)
+        win = (above - below) / (tied := matching - beating + 2 * pad)
+        return win.clip(0, 1), (high - win) / tied, (win - low) / tied
+
+
+def _logit(chance: Floats) -> Floats:
+    return np.log((chance.clip(0, 1) + 1e-7) / (1 - chance.clip(0, 1) + 1e-7))
+
+
+class FiniteEquations(Population):
+    habits: Habits | None = None
+
+    def __init__(self, game: Game) -> None:
+        super().__init__(game)
+        size = game.scenario.commuters
+        self.curve = _WinCurve(size - 1, game.fast_places * size)
+        self.per_share = (size - 1) / self.curve.unit
+        self.bids = np.array([[problem.bids] for problem in game.problems])
+
+    def start(self, market: FiniteMarket, temperature: float) -> Floats:
+        """The unknowns that go with any policy's market, on a menu around its threshold bids."""
+        game, (demand, backlog) = self.game, self.fit(market)
+        threshold = (demand[:, 1:] > self.curve.full).sum(axis=1)
+        self._offer(np.maximum(threshold - 1, 1), (threshold + 2) * (demand[:, 0] > 0.5 * self.curve.full))
+        level = level_of(market.grant, game.weights, self.top)
+        own = demand[self.interval, np.minimum(self.bid, demand.shape[1] - 1)]
+        unknowns = np.r_[own, backlog, np.log(level)]
+        self.habits = None
+        return self.rewindow(unknowns, temperature, shrink=True)
+
+    def fit(self, market: FiniteMarket) -> tuple[Floats, Floats]:
+        """Take the widths and corrections from the real odds. Returns the market's own demand and backlog."""
+        game, size, n = self.game, self.game.scenario.commuters, len(self.game.times)
+        demand = np.tensordot(market.heads / size, market.at_least, 1) * self.per_share
+        marginal = market.at_least[:, np.arange(n), abs(demand - self.curve.full).argmin(axis=1)]
+        variance = 1 - market.places / np.maximum(like_rivals(market.heads, marginal), 1e-9)
+        self.stretch = np.sqrt(variance.clip(0.1, 1) / self.curve.unit) / self.curve.spread
+        self.queue_width = _RAMP * market.queue_spread / (game.slow_places * size) + 1e-9
+        win = self.curve.win(demand[:, :-1], demand[:, 1:], self.stretch[:, None])[0]
+
+        shares = market.heads / size
+        slow = (np.tensordot(shares, market.flow, 1) - win * np.tensordot(shares * market.adopts, market.flow, 1)).sum(
+            1
+        )
+        backlog, queue = slow / game.slow_places - 1, np.zeros(n)
+        for t in range(n):
+            backlog[t] += queue[t - 1]
+            queue[t] = ramp(backlog[t], self.queue_width[t])[0]
+        cost = game.problem_trips.smoothed_cost(game.times, queue * game.step, self.queue_width * game.step)[0]
+        own = [market.type_of.get(problem.cohort.name, 0) for problem in game.problems]
+        self.corrections = np.stack(
+            [
+                (_logit(market.win[own]) - _logit(win)).clip(-3, 3),
+                market.slow_cost[own] - cost[..., None],
+                market.refund[own],
+            ]
+        )
+        return demand, backlog
+
+    def _offer(self, lowest: Ints, highest: Ints) -> None:
+        self.lowest, self.highest = lowest, np.minimum(highest, self.highest_top) * (self.bidders > 0)
+        every = np.arange(self.highest.max() + 1)
+        self.interval, self.bid = np.nonzero(
+            (every == 0) | (every >= lowest[:, None]) & (every <= self.highest[:, None])
+        )
+        self.beaten = np.r_[self.bid[1:] > 0, False]  # whether the next action is a higher bid in the same interval
+        actions, n = np.arange(len(self.bid)), len(lowest)
+        self.price = np.stack(
+            [actions, actions + self.beaten, len(actions) + self.interval, 0 * actions + len(actions) + n], 1
+        )
+        same = self.interval == np.arange(n)[:, None]
+        self.in_interval, self.as_high = 1.0 * same, 1.0 * (same[self.interval] & (actions >= actions[:, None]))
+
+    def logit(self, index: int, menu: Menu, temperature: float) -> tuple[float, Floats]:
+        if self.habits is None or self.habits.inertia <= temperature:
+            return super().logit(index, menu, temperature)
+        return self.habits.inertia, self.habits.penalties(index, menu, self.top, temperature)
+
+    def _stretch(self, temperature: float) -> Floats:
+        return np.asarray(np.hypot(self.stretch, _BLUR * temperature / self.curve.spread))
+
+    def rewindow(self, unknowns: Floats, temperature: float, shrink: bool) -> Floats:
+        """Move each window to hold the bids that might win, up to the first that surely does. Returns the unknowns."""
+        actions, demand = len(self.bid), np.zeros((len(self.lowest), self.highest.max() + 4))
+        demand[self.interval, self.bid] = unknowns[:actions]
+        demand = np.maximum.accumulate(demand[:, ::-1], axis=1)[:, ::-1]
+        left = self.curve.at(demand, self._stretch(temperature)[:, None])[0]
+        lowest = np.maximum((left[:, 1:] < _HOPELESS).sum(axis=1), np.maximum(self.lowest - 2, 1))
+        highest = (left < left[:, -1:] - _HOPELESS).sum(axis=1)
+        if not shrink:
+            lowest, highest = np.minimum(lowest, self.lowest), np.maximum(highest, self.highest)
+        self._offer(lowest, highest)
+        return np.r_[demand[self.interval, self.bid], unknowns[actions:]]
+
+    def _menu(self, prices: Floats, temperature: float, short_wait: float) -> Menu:
+        """Where there is no queue to skip nobody bids, as in the mean field."""
+        t, own = self.interval, prices[self.price]
+        win_slopes, penalty_slopes, *_ = slopes = np.zeros((4, len(t), len(OWN_PRICES)))
+        win, win_slopes[:, MATCHING], by_beating = self.curve.win(
+            own[:, MATCHING], own[:, BEATING] * self.beaten, self._stretch(temperature)[t]
+        )
+        win_slopes[:, BEATING] = by_beating * self.beaten
+        wait, bids = own[:, WAIT] + 1e-9 * short_wait, self.bid > 0
+        penalty_slopes[:, WAIT] = bids * -short_wait / (wait * (wait + short_wait))
+        grant, grant_slope = grants_at(prices[-1], self.game.weights, self.top)
+        slopes[2:, :, LEVEL] = grant_slope[t]
+        return Menu(
+            interval=t.copy(),
+            bid=self.bid.copy(),
+            richest=np.full(len(t), ANYONE),
+            win=win,
+            net=grant[t] - np.outer([0, 1], payment(self.bid)),
+            penalty=np.where(bids, np.log1p(short_wait / wait), 0.0),
+            price=self.price,
+            win_slopes=win_slopes,
+            net_slopes=slopes[2:],
+            penalty_slopes=penalty_slopes,
+        )
+
+    def evaluate(self, unknowns: Floats, temperature: float, near: Demand | None) -> Point:
+        game, t, actions, trips = self.game, self.interval, len(self.bid), self.game.problem_trips
+        waits, prices, price_slopes = slice(actions, -1), unknowns.copy(), np.ones(len(unknowns))
+        queue, queue_slope = ramp(unknowns[waits], np.hypot(self.queue_width, min(temperature, 0.1)))
+        prices[waits], price_slopes[waits] = queue * game.step, queue_slope * game.step
+        prices[-1] = price_slopes[-1] = np.exp(unknowns[-1])
+        minutes = self.smoothing_minutes(temperature)
+
+        menu, weight = (
+            self._menu(prices, temperature, minutes),
+            temperature / max(temperature, self.habits.inertia if self.habits else 0),
+        )
+        menu = menu._replace(penalty=weight * menu.penalty, penalty_slopes=weight * menu.penalty_slopes)
+        more_wins, more_cost, refund = self.corrections[:, :, t, np.minimum(self.bid, self.corrections.shape[-1] - 1)]
+        factor = np.exp(more_wins)  # on the odds of winning
+        total = 1 + (factor - 1) * menu.win
+        win = np.ascontiguousarray(self.bids * factor * menu.win / total)
+        win_slopes = np.ascontiguousarray((self.bids * factor / total**2)[..., None] * menu.win_slopes)
+        slow, slope = trips.smoothed_cost(game.times, prices[waits], np.hypot(self.queue_width * game.step, minutes))
+        saving = (slow := slow[:, t] + more_cost) - trips.cost(game.times)[:, t]
+        cost_slopes = np.ascontiguousarray(-saving[..., None] * win_slopes)
+        cost_slopes[..., WAIT] = (1 - win) * slope[:, t]
+        menus = [
+            menu._replace(win=win[i], win_slopes=win_slopes[i], net=menu.net + np.outer([0, 1], refund[i]))
+            for i in range(len(win))
+        ]
+        costs = np.ascontiguousarray(slow - win * saving), cost_slopes
+        demand = self.demand(prices, menu, costs, temperature, near, menus)
+
+        residual, jacobian = self._balance(demand)
+        jacobian *= price_slopes
+        residual[:-1] += unknowns[:-1]
+        jacobian[np.diag_indices(len(unknowns) - 1)] += 1
+        spread = self.curve.spread * self._stretch(temperature)[t]
+        reach = np.r_[2 * spread + 0.6 * abs(unknowns[:actions] - self.curve.full), np.full(len(queue), 0.5), 0.0]
+        reach[-1] = max(0.3, 0.2 * abs(unknowns[-1]))
+        return Point(unknowns, temperature, residual, jacobian, reach, demand)
+
+    def _balance(self, demand: Demand) -> tuple[Floats, Floats]:
+        """Minus the demands and backlogs that the response makes, then the karma balance; with slopes."""
+        game, menu, actions = self.game, demand.menu, np.arange(len(self.bid))
+        use, slopes, later = demand.use[:, :-1], demand.slopes[:, :-1], np.arange(1, len(game.times))
+        slow, slow_slopes = (1 - menu.win) * use[0] + use[1], (1 - menu.win)[:, None] * slopes[0] + slopes[1]
+        for own in (MATCHING, BEATING):
+            slow_slopes[actions, menu.price[:, own]] -= use[0] * menu.win_slopes[:, own]
+        backlog, backlog_slopes = (self.in_interval @ part / game.slow_places for part in (slow, slow_slopes))
+        backlog[later] += demand.prices[len(actions) + later - 1] / game.step
+        backlog_slopes[later, len(actions) + later - 1] += 1 / game.step
+        karma, karma_slopes = self.karma_balance(demand)
+        residual = np.r_[-self.per_share * self.as_high @ use[0], 1 - backlog, karma]
+        return residual, np.vstack([-self.per_share * (self.as_high @ slopes[0]), -backlog_slopes, karma_slopes])

@@ -1,0 +1,104 @@
+"""The odds that N - 1 independent rivals, each in their type's stationary distribution, give a commuter."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from carma_abm.arrays import Floats, weighted_count
+from carma_abm.equilibrium.finite.days import CROWDS, Met, slow_lane_days, spread_draws
+from carma_abm.equilibrium.finite.win import whole_places, win_between, win_chances
+from carma_abm.equilibrium.market import Market
+from carma_abm.game.auction import payment
+from carma_abm.game.cohorts import Cohort, distinct
+from carma_abm.game.game import Game
+from carma_abm.game.grants import fill_grants, landing
+from carma_abm.game.odds import Odds
+from carma_abm.policy.table import Table
+
+
+def _days(commuters: int, cells: int) -> int:
+    """Small populations are noisier, and get more."""
+    return int(2 ** np.floor(np.log2(max(1024, min(5e6 / commuters, 2**15, 2e6 / cells)))))
+
+
+class FiniteMarket(Market):
+    """Cohorts that act alike are pooled into H types. Arrays are (H, T, B) unless they say otherwise.
+
+    The `game` must have whole heads.
+    """
+
+    def __init__(self, game: Game, tables: Mapping[str, Table], bids: int = 0) -> None:
+        self.game, size = game, game.scenario.commuters
+        cohorts = [cohort for cohort in game.cohorts if cohort.name in tables]
+        shape = len(game.times), max(bids, max(int(table.bid.max()) for table in tables.values()) + 2)
+        flows = [tables[cohort.name].demand(shape) for cohort in cohorts]
+        keys = ((c.adopts, c.trip, flow.round(12).tobytes()) for c, flow in zip(cohorts, flows, strict=True))
+        type_of = distinct(keys)[1]
+        self.type_of = {cohort.name: int(h) for cohort, h in zip(cohorts, type_of, strict=True)}
+        first = np.unique(type_of, return_index=True)[1]
+        self.heads = weighted_count(type_of, np.array([cohort.share * size for cohort in cohorts])).round()
+        self.adopts, self.flow = np.array([cohorts[g].adopts for g in first]), np.array([flows[g] for g in first])
+        self.places = round(game.fast_places * size, 9)
+
+        bidding = np.pad(self.flow * self.adopts[:, None, None], ((0, 0), (0, 0), (0, 1)))
+        self.at_least = bidding[..., ::-1].cumsum(axis=2)[..., ::-1]  # (H, T, B + 1)
+        self.win, outright = np.zeros((2, *self.flow.shape))
+        for h in np.flatnonzero(self.adopts):
+            rivals = self.heads - (np.arange(len(first)) == h) * (self.heads > 0)
+            self.win[h], outright[h] = win_chances(rivals, self.at_least, self.places)
+        self.payment = payment(np.indices(shape)[1])
+        self._meet_the_queue(np.array([cohorts[g].trip for g in first]))
+        self._hand_back(outright, [(c, tables[c.name]) for c in game.present if c.adopts])
+
+    def _meet_the_queue(self, trips: Floats) -> None:
+        """Those who lose do so more often on crowded days, and so meet a longer queue than the average."""
+        game, size = self.game, self.game.scenario.commuters
+        mean = np.tensordot(self.heads, self.at_least, 1)
+        width = np.maximum(1, np.round(0.75 * np.sqrt(self.heads @ (self.at_least * (1 - self.at_least))[..., 0])))
+        lowest = np.maximum(0, mean[:, 0].round() - CROWDS // 2 * width)
+        met = np.zeros((*self.flow.shape[:2], 2, CROWDS, len(Met)))
+        types = self.heads.astype(np.int64), self.flow.sum(axis=2), self.adopts.astype(np.int64), trips
+        road, days = (game.times, game.step, self.places, game.slow_places * size), _days(size, types[1].size)
+        slow_lane_days(types, road, np.stack([lowest, width], axis=1), spread_draws(days), met)
+
+        bidders = (lowest[:, None] + width[:, None] * np.arange(CROWDS))[..., None]
+        ahead = bidders * (mean / np.maximum(mean[:, :1], 1e-300))[:, None]
+        lose = np.ones((len(game.times), 2, CROWDS, self.flow.shape[2]))
+        for extra, (places, _) in enumerate(whole_places(self.places)):
+            lose[:, extra] += 1e-9 - win_between(bidders, ahead[..., 1:], ahead[..., :-1], places)
+        always = met.sum(axis=(2, 3))
+        sums = np.where(self.adopts[:, None, None, None], np.einsum("htecm,tecb->htbm", met, lose), always[:, :, None])
+        self.slow_cost, self.wait, self.delay = (
+            sums[..., m] / sums[..., Met.DAYS] for m in (Met.COST, Met.WAIT, Met.DELAY)
+        )
+        backlog, squared = always[0, :, Met.BACKLOG] / days, always[0, :, Met.BACKLOG_SQUARED] / days
+        self.mean_wait = always[0, :, Met.WAIT] / days  # (T,)
+        self.queue_spread = np.sqrt(np.maximum(squared - backlog**2, 0))  # (T,) vehicles
+
+    def _hand_back(self, outright: Floats, adopters: list[tuple[Cohort, Table]]) -> None:
+        """A winner adds their payment to the pool, less that of whoever they displace, and gets a share of it back."""
+        game = self.game
+        added = (outright * np.diff(self.payment, prepend=0)).cumsum(axis=2) / np.maximum(self.win, 1e-12)
+        others = self.heads @ self.at_least[..., 0] @ game.weights * (1 - 1 / max(self.heads @ self.adopts, 1))
+        self.refund = (
+            np.minimum(added, self.payment) * (game.weights / np.maximum(others + game.weights, 1e-300))[:, None]
+        )
+        top = max((table.top for _, table in adopters), default=0)
+        holders, pool, self.grant = np.zeros((len(game.times), top + 1)), 0.0, np.empty(len(game.times))
+        for cohort, table in adopters:
+            action = self.type_of[cohort.name], table.interval, table.bid
+            flow, net = cohort.share * table.flow, self.refund[action] - self.payment[action[1:]]
+            won, (low, high, up) = flow * self.win[action], landing(table.karma, net, top)
+            for karma, mass in ((table.karma, flow - won), (low, won * (1 - up)), (high, won * up)):
+                np.add.at(holders, (table.interval, karma), mass)
+            pool -= won @ net
+        fill_grants(holders, game.weights, game.cap, pool, self.grant)
+
+    def odds(self, cohort: Cohort) -> Odds:
+        h, fast = self.type_of[cohort.name], cohort.trip.cost(self.game.times[:, None])
+        grant = cohort.adopts * (self.grant[:, None] + np.stack([0 * self.refund[h], self.refund[h]]))
+        return Odds(self.win[h], self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h], self.payment, grant)
+
+    def slow_lane(self, cohort: Cohort, table: Table) -> tuple[Floats, Floats]:
+        action = self.type_of[cohort.name], table.interval, table.bid
+        return self.wait[action], self.delay[action]

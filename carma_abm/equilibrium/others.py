@@ -1,0 +1,100 @@
+"""Looking for more than one mean-field equilibrium.
+
+Under a tight cap, the way down from a high temperature can end where few bid and everyone stays near
+the cap, although a far cheaper equilibrium exists. So others are sought from a looser cap, and from
+where a finite population lands. Neither depends on the scenario's own size, so all commands agree.
+"""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+
+from carma_abm.equilibrium.certificate import TOLERANCE
+from carma_abm.equilibrium.continuation import TIME_LIMIT, solving
+from carma_abm.equilibrium.finite.solver import find_finite
+from carma_abm.equilibrium.mean_field.equations import Equations
+from carma_abm.equilibrium.mean_field.market import market_of
+from carma_abm.equilibrium.mean_field.solver import Equilibrium, Route, Search, find_equilibrium
+from carma_abm.errors import NotCertifiedError
+from carma_abm.game.game import Game
+from carma_abm.policy.adapt import adapt
+from carma_abm.policy.policy import Policy
+from carma_abm.progress import bar
+
+TIGHT = 2  # times the average karma: caps up to this are searched by default
+_PLACES = 40  # in each interval's fast lane, of the finite population that serves as a start
+
+
+@dataclass(frozen=True)
+class Equilibria:
+    """Certified equilibria of one game, in the order that they were found; and the one that is reported."""
+
+    found: tuple[Equilibrium, ...]
+    chosen: Equilibrium
+
+    @classmethod
+    def of(cls, *found: Equilibrium) -> "Equilibria":
+        return cls(found, min(found, key=lambda own: own.cost))
+
+    @property
+    def others(self) -> list[Equilibrium]:
+        return sorted((own for own in self.found if own is not self.chosen), key=lambda own: own.cost)
+
+    def is_new(self, candidate: Equilibrium) -> bool:
+        """Whether some type's cost tells it from each known one, beyond the solver's accuracy."""
+        accuracy, costs = 8 * TOLERANCE * candidate.game.scale, [own["cost"] for own in candidate.measures()]
+        return all(
+            any(abs(own["cost"] - cost) > accuracy for own, cost in zip(known.measures(), costs, strict=True))
+            for known in self.found
+        )
+
+
+def equilibrium_near(game: Game, policy: Policy, time_limit: float) -> Equilibrium:
+    """From the prices that `policy` makes, and cold enough not to slide back to the usual branch."""
+    with solving(False, "") as steps:
+        search = Search(Equations(game), time_limit, steps)
+        unknowns = search.equations.guess_from(market_of(game, adapt(policy, game).tables))
+        return search.run(
+            Route(start=start, whole_credits_from=1, steps=80, unknowns=unknowns) for start in (2e-3, 6e-3)
+        )
+
+
+def _further_starts(game: Game, time_limit: Callable[[], float]) -> Iterator[Callable[[], Equilibrium]]:
+    """The likeliest first."""
+    looser = Game(game.scenario.replace({"karma.cap": 3 * game.average})) if game.cap < 3 * game.average else game
+    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit(), routes=2).policy)
+
+    def from_finite() -> Equilibrium:
+        reference = game.scenario.resized(max(1, min(round(_PLACES / game.fast_places), 100_000)))
+        return equilibrium_near(
+            game, find_finite(reference, loose(), time_limit=time_limit(), routes=1).policy, time_limit()
+        )
+
+    def scattered(attempt: int) -> Equilibrium:
+        with solving(False, "") as steps:
+            search = Search(Equations(game), time_limit(), steps)
+            return search.run(itertools.islice(search.routes(), attempt, attempt + 1))
+
+    if looser is not game:
+        yield lambda: equilibrium_near(game, loose(), time_limit())
+    yield from_finite
+    yield from (partial(scattered, attempt) for attempt in itertools.count(1))
+
+
+def find_equilibria(
+    game: Game, *, starts: int | None = None, time_limit: float = TIME_LIMIT, progress: bool = False
+) -> Equilibria:
+    """`starts` counts the usual one. Under a tight cap there are at least 3."""
+    deadline = time.monotonic() + time_limit
+    known = Equilibria.of(find_equilibrium(game, time_limit=time_limit, progress=progress))
+    more = max((starts or 1) - 1, 2 * (game.cap <= TIGHT * game.average)) * any(map(game.bids, game.present))
+    with bar(progress, "looking for other equilibria", more, " starts") as tried:
+        for start in itertools.islice(_further_starts(game, lambda: deadline - time.monotonic()), more):
+            with contextlib.suppress(NotCertifiedError):
+                if time.monotonic() < deadline and known.is_new(candidate := start()):
+                    known = Equilibria.of(*known.found, candidate)
+            tried.update()
+    return known
