@@ -1,12 +1,12 @@
 """The two main jobs: solve a scenario, and simulate it."""
 
-from carma_abm.analysis.answers import answer
-from carma_abm.analysis.assemble import analyse
 from carma_abm.equilibrium.certificate import Certificate
-from carma_abm.equilibrium.finite.solver import examine_finite
+from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.errors import InputError
-from carma_abm.experiment import Experiment
+from carma_abm.experiment.answers import answer
+from carma_abm.experiment.assemble import analyse
+from carma_abm.experiment.prepare import Experiment
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
@@ -74,7 +74,7 @@ def run(
 
 def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:
     """Test with an exact best response whether `policy` is an equilibrium of the mean field, or the `finite` one."""
-    policy = adapt(policy, game := Game(scenario, whole_heads=finite))
+    policy = adapt(policy, game := finite_game(scenario, policy.noise or 1) if finite else Game(scenario))
     if missing := [cohort.name for cohort in game.present if cohort.name not in policy.tables]:
         raise InputError(f"types.name: the policy has no type {scenario.describe(missing[0])}; give one for each")
     return (examine_finite if finite else examine)(game, policy).certificate

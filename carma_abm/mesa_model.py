@@ -11,10 +11,11 @@ import polars as pl
 from carma_abm.analysis.frames import INTERVAL_COLUMNS, daily_columns
 from carma_abm.behaviours.custom import CustomAgents, run_source
 from carma_abm.behaviours.factory import check_behaviours
-from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, find_finite
+from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import InputError
-from carma_abm.experiment import Experiment
+from carma_abm.experiment.confirm import confirmed_finite
+from carma_abm.experiment.prepare import Experiment
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
@@ -39,7 +40,7 @@ def _solve_once(game: Game, **_: Any) -> Equilibria:
 
 @functools.lru_cache(maxsize=8)
 def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any) -> FiniteEquilibrium:
-    return find_finite(scenario, start, **options)
+    return confirmed_finite(scenario, start, **options)
 
 
 def _seed(seed: Any, rng: Any) -> int:

@@ -10,7 +10,7 @@ from tests.helpers import QUICK, preset
 
 def test_a_sweep_gives_the_warnings_of_a_run():
     late = {"disruptions": [{"day": 500, "cap": 15}], "road.slow_capacity": 4800}
-    study = {"resize": 300, "days": 100, "burn_in": 60, "set": late, "vary": {"karma.cap": [30]}}
+    study = {"resize": 300, "days": 100, "burn_in": 60, "finite": False, "set": late, "vary": {"karma.cap": [30]}}
     said = " ".join(carma.sweep(study, workers=1, progress=False).warnings)
     assert "comes after the last measured day" in said
     assert "Nobody queues" in said

@@ -56,7 +56,7 @@ def commuter_days(scenario: carma.Scenario, days: int, **options: Any) -> Job:
     learns = scenario.types[0].behaviour != "equilibrium"
     given: dict[str, Any] = {"policy": None if learns else carma.solve(scenario, progress=False).policy}
     given |= {"mean_field": False, "progress": False, "burn_in": min(days, 500) // 10}
-    given |= {"replications": 1, "threads": 1, "per_commuter": False} | options
+    given |= {"replications": 1, "threads": 1, "per_commuter": False, "finite": False} | options
     long, short = (functools.partial(carma.run, scenario, days=days // 10 + more, **given) for more in (days, 0))
     return Job(scenario.commuters * days * given["replications"], long, short)
 
@@ -118,7 +118,7 @@ def scale() -> Iterator[Row]:
     yield "Two threads, one run of 9,000,000", f"{split:.2f} ns", large / split, "at least", 1.6
     yield "Two threads of NumPy random doubles, as a control", f"{together:.2f} ns", alone / together, "at least", 1.8
     code = "carma.run(carma.load_scenario(commuters={}), days={}, burn_in=0, replications=1, "
-    code += "per_commuter=False, progress=False)"
+    code += "per_commuter=False, finite=False, progress=False)"
     fewer, more, short, long = (
         peak_bytes(code.format(*size)) for size in ((9_000_000, 20), (27_000_000, 20), (90, 200_000), (90, 1_200_000))
     )
@@ -131,22 +131,29 @@ def solver() -> Iterator[Row]:
         for i in range(12)
     ]
     scenarios = [carma.load_scenario(changes=changes) for changes in ({}, {"time.step": 5}, {"types": kinds})]
-    ours, fine, many = seconds(*(functools.partial(carma.solve, scenario, progress=False) for scenario in scenarios))
+    solves = [functools.partial(carma.solve, scenario, progress=False) for scenario in scenarios]
+    ours, fine, many, finite = seconds(*solves, functools.partial(solves[0], finite=True))
     found: list[float] = []
     with threadpool_limits(1):
         [papers] = seconds(lambda: found.append(paper_method.solve(scenarios[0])), tries=1)
     assert abs(found[0] - carma.solve().summary["mean_field"]["cost"]) < 0.1, found
     yield "Speed-up of a solve over the paper's method", f"{ours:.2f} s, {papers:.1f} s", papers / ours, "at least", 20
+    yield "A solve with the finite equilibrium", f"{finite:.2f} s", finite / ours, "at most", 10
     yield "A solve with 5-minute steps", f"{fine:.2f} s", fine / ours, "at most", 30
     yield "A solve with 12 different types", f"{many:.2f} s", many / ours, "at most", 40
 
 
 def command() -> Iterator[Row]:
-    calls = (["-m", "carma_abm", "run"], ["-c", "import numpy, numba, polars"])
-    run, bare = seconds(
+    calls = (
+        ["-m", "carma_abm", "run"],
+        ["-m", "carma_abm", "run", "--no-finite"],
+        ["-c", "import numpy, numba, polars"],
+    )
+    run, plain, bare = seconds(
         *(functools.partial(subprocess.run, [sys.executable, *c], capture_output=True, check=True) for c in calls)
     )
-    yield "`carma run` over importing numpy, numba and polars", f"{run:.2f} s, {bare:.2f} s", run / bare, "at most", 8
+    yield "`carma run` over importing numpy, numba and polars", f"{run:.2f} s, {bare:.2f} s", run / bare, "at most", 12
+    yield "The same with `--no-finite`", f"{plain:.2f} s", plain / bare, "at most", 8
 
 
 def learners() -> Iterator[Row]:
@@ -159,10 +166,15 @@ def learners() -> Iterator[Row]:
 
 
 def sweeps() -> Iterator[Row]:
-    study = {"replications": 8, "vary": {"karma.cap": list(range(20, 36)), "non_adopters": [0, 0.1, 0.2, 0.3]}}
+    study = {
+        "replications": 8,
+        "finite": False,
+        "vary": {"karma.cap": list(range(20, 36)), "non_adopters": [0, 0.1, 0.2, 0.3]},
+    }
     one, two = seconds(*(functools.partial(carma.sweep, study, workers=n, progress=False) for n in (1, 2)), tries=2)
     yield "A sweep of 64 points on two workers, speed-up", f"{two:.0f} s, {one:.0f} s", one / two, "at least", 1.7
-    tiny = "{{'resize': 90, 'days': 20, 'vary': {{'karma.cap': [*range(20, 30)], 'resize': [*range(90, {})]}}}}"
+    tiny = "{{'resize': 90, 'days': 20, 'finite': False, "
+    tiny += "'vary': {{'karma.cap': [*range(20, 30)], 'resize': [*range(90, {})]}}}}"
     few, many = (peak_bytes(f"carma.sweep({tiny.format(90 + n // 10)}, progress=False)") for n in (100, 1000))
     measured = f"{many / 1e6:.0f} MB, {few / 1e6:.0f} MB"
     yield "Driver's memory, 1,000 points over 100", measured, many / few, "at most", 1.1
@@ -186,7 +198,7 @@ def population() -> Iterator[Row]:
             scenario = f"carma.load_scenario(changes={{'population': {str(path)!r}, 'karma.cap': 30}})"
             start = time.perf_counter()
             memory = peak_bytes(
-                f"carma.run({scenario}, days=500, burn_in=500, replications=1, threads=1, progress=False)"
+                f"carma.run({scenario}, days=500, burn_in=500, replications=1, threads=1, finite=False, progress=False)"
             )
             measured.append((time.perf_counter() - start, memory / 1e6))
     for name, unit, (small, large) in zip(("Time", "Memory"), ("s", "MB"), zip(*measured, strict=True), strict=True):

@@ -43,7 +43,7 @@ def main() -> None:
         _show(str(changes), carma.solve(carma.load_scenario("carma-plus", changes)).summary["mean_field"])
     print("single-peak: 90,000 simulated commuters")
     for choice in ({}, {"karma.start": "stationary"}, {"behaviour": "day-to-day"}, {"behaviour": "actor-critic"}):
-        result = carma.run(carma.load_scenario("single-peak", choice, commuters=90_000), replications=2)
+        result = carma.run(carma.load_scenario("single-peak", choice, commuters=90_000), replications=2, finite=False)
         _show(str(choice), result.summary["simulated"])
         print(*(f"    {warning}" for warning in result.warnings), sep="\n")
 

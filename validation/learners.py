@@ -16,7 +16,7 @@ def main() -> int:
     print("| Scenario | Reference cost | Learner | Cost against it | Highest exploitability |\n" + "|---" * 5 + "|")
     failed = False
     for name, scenario in SCENARIOS.items():
-        summary = carma.run(scenario).summary
+        summary = carma.run(scenario, finite=False).summary
         reference = summary["simulated"]["cost"]
         for learner in ("actor-critic", "day-to-day", "pacing"):
             learning = scenario.replace({"behaviour": learner})

@@ -11,6 +11,7 @@ from validation.reference import INDEPENDENT, NO_CONTROL, PAPER, TOLERANCE, TOLL
 
 # Where the independent implementation also differs from the paper. See docs/validation.md.
 KNOWN_DIFFERENCES = {("single-peak", "early"), ("carma-plus", "all")}
+UNSTABLE = {"single-peak"}  # on the mean-field policy
 
 
 def _off(block: Mapping[str, Any], measure: str, expected: Sequence[float], tolerance: float) -> list[str]:
@@ -28,27 +29,27 @@ def mismatches(preset: str, summary: Mapping[str, Any]) -> Iterator[str]:
     for block, table in (("no_control", NO_CONTROL), ("toll", TOLL)):
         for measure, expected in zip(("cost", "queue_delay"), table.get(preset, ()), strict=False):
             yield from (f"{name}: {block} {measure} is off" for name in _off(summary[block], measure, expected, 0.005))
-    if not abs(summary["simulated"]["cost"] / theory["cost"] - 1) <= 0.01:
-        yield " ".join(["90,000 commuters are over 1% from the mean field.", *summary["warnings"]])
+    finite = summary["finite"]["simulated"]
+    if not finite["holds"] or not abs(finite["cost"] / theory["cost"] - 1) <= 0.01:
+        yield "the finite equilibrium does not hold, or is over 1% from the mean field"
+    if (abs(summary["simulated"]["cost"] / theory["cost"] - 1) > 0.01) != (preset in UNSTABLE):
+        yield f"the mean-field policy's cost should {'not ' * (preset in UNSTABLE)}be within 1% of the mean field's"
 
 
 def main() -> int:
     OUT.mkdir(parents=True, exist_ok=True)
-    print(
-        "| Preset | Type | Paper | Independent | Mean field | 9,000 simulated | 90,000 simulated |\n" + "|---" * 7 + "|"
-    )
+    print("| Preset | Type | Paper | Independent | Mean field | Its policy | Finite equilibrium |\n" + "|---" * 7 + "|")
     failures = []
     for preset in carma.presets():
-        usual = carma.run(preset, trace=500)
-        large = carma.run(carma.load_scenario(preset, commuters=90_000), policy=usual.policy, replications=2)
+        usual = carma.run(preset, trace=500, finite=True)
         draw(preset, usual).savefig(OUT / f"{preset}.png", dpi=110)
-        failures += [f"{preset}: {problem}" for problem in mismatches(preset, large.summary)]
+        failures += [f"{preset}: {problem}" for problem in mismatches(preset, usual.summary)]
         for index, name in enumerate(usual.summary["mean_field"]["types"]):
             quoted = [
                 " / ".join(f"{values[index]:g}" for values in table.get(preset, ()) if values) or "-"
                 for table in (PAPER, INDEPENDENT)
             ]
-            blocks = (usual.summary["mean_field"], usual.summary["simulated"], large.summary["simulated"])
+            blocks = (usual.summary["mean_field"], usual.summary["simulated"], usual.summary["finite"]["simulated"])
             ours = ["{cost:.3f} / {queue_delay:.2f}".format(**block["types"][name]) for block in blocks]
             print("|", " | ".join([preset, name, *quoted, *ours]), "|", flush=True)
     print(f"\nEach cell is cost / queue delay. Figures are in {OUT}.", *failures or ["No mismatch."], sep="\n")

@@ -30,6 +30,7 @@ class Block(TypedDict, total=False):
     cycling: dict[str, float] | None
     holds: bool | None
     faults: dict[str, Any]  # why it does not
+    noise: float
     others: "list[Block]"
     simulated: "Block | None"
     gap: dict[str, dict[str, float]] | None

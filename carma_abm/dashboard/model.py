@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from carma_abm import limits
-from carma_abm.analysis.answers import Answers
-from carma_abm.analysis.assemble import summarise
 from carma_abm.analysis.frames import INTERVAL_COLUMNS, intervals_frame
 from carma_abm.errors import InputError
+from carma_abm.experiment.answers import Answers
+from carma_abm.experiment.assemble import summarise
 from carma_abm.mesa_model import CarmaModel
 from carma_abm.scenario.load import load_scenario
 from carma_abm.scenario.model import Scenario

@@ -70,7 +70,7 @@ def _further_starts(game: Game, time_limit: Callable[[], float]) -> Iterator[Cal
     def from_finite() -> Equilibrium:
         reference = game.scenario.resized(max(1, min(round(_PLACES / game.fast_places), 100_000)))
         return equilibrium_near(
-            game, find_finite(reference, loose(), time_limit=time_limit(), routes=1).policy, time_limit()
+            game, find_finite(reference, loose(), time_limit=time_limit(), routes=range(1, 2)).policy, time_limit()
         )
 
     def scattered(attempt: int) -> Equilibrium:

@@ -70,4 +70,4 @@ def adapt(policy: Policy, game: Game) -> Policy:
         for name, table in found.items()
         if table is not None
     }
-    return Policy(scenario.departures, scenario.time.step, tables, policy.source, policy.finite)
+    return Policy(scenario.departures, scenario.time.step, tables, policy.source, policy.noise)

@@ -114,4 +114,5 @@ def load_policy(folder: StrPath) -> Policy:
     if not len(times):
         raise _damaged(path, "departure", "the window is empty")
     tables = {part["type"][0]: _table(part, shares, times, path) for part in rows.partition_by("type")}
-    return Policy(tuple(times.tolist()), step, tables, source=str(folder), finite=notes.get("finite") is True)
+    noise = notes["noise"] if isinstance(notes.get("noise"), float) and 1 <= notes["noise"] <= 100 else 0.0
+    return Policy(tuple(times.tolist()), step, tables, source=str(folder), noise=noise)

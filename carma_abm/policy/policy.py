@@ -24,10 +24,15 @@ class Policy:
     step: float
     tables: Mapping[str, Table]
     source: str = "solved"
-    finite: bool = False  # whether it was solved for a finite population
+    noise: float = 0.0  # the variance of rivals that it allows for: 1 if they are independent, 0 in the mean field
 
     def __repr__(self) -> str:
         return f"Policy(types={list(self.tables)}, source={self.source!r})"
+
+    @property
+    def finite(self) -> bool:
+        """Whether it was solved for a finite population."""
+        return self.noise > 0
 
     @property
     def actions(self) -> pl.DataFrame:
@@ -72,5 +77,5 @@ POLICY_FILES = ("policy.parquet", "distribution.parquet")
 
 def write_policy(folder: Path, policy: Policy) -> None:
     write_parquet(folder / "distribution.parquet", policy.distribution)
-    notes = {"step": policy.step, "departures": policy.departures} | ({"finite": True} if policy.finite else {})
+    notes = {"step": policy.step, "departures": policy.departures} | ({"noise": policy.noise} if policy.finite else {})
     write_parquet(folder / "policy.parquet", policy.actions, **notes)

@@ -114,6 +114,11 @@ def _nearness(summary: Mapping[str, Any]) -> list[str]:
             if theory
             else "The finite equilibrium is certified."
         )
+    if finite and finite["noise"] > 1:
+        said.append(
+            f"Its odds allow for {finite['noise']:g} times the variance of independent rivals, because balances "
+            "feed back from day to day, and the equilibrium for independent ones did worse in a trial run."
+        )
     name = "finite_simulated" if basis_of(summary) == "finite" else "simulated"
     if basis_of(summary) != "mean_field" and (own := sources(summary).get(name)):
         error = own["exploitability_error"]

@@ -12,7 +12,7 @@ from typing import Any
 from carma_abm import limits
 from carma_abm.behaviours.factory import needs_equilibrium
 from carma_abm.errors import InputError
-from carma_abm.experiment import checked_time_limit
+from carma_abm.experiment.prepare import checked_time_limit
 from carma_abm.files.folder import locked
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game

@@ -6,15 +6,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from carma_abm.analysis.answers import answer
-from carma_abm.analysis.assemble import summarise
 from carma_abm.analysis.simulated import daily_series, measured_sums
 from carma_abm.analysis.statistics import components
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import CarmaError, NotCertifiedError
-from carma_abm.experiment import Experiment
+from carma_abm.experiment.answers import answer
+from carma_abm.experiment.assemble import summarise
+from carma_abm.experiment.prepare import Experiment
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt

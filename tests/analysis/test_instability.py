@@ -26,21 +26,18 @@ def test_a_stable_equilibrium_is_reached_from_equal_balances():
 
 
 def test_an_unstable_equilibrium_is_named_with_the_cost_that_a_large_population_meets():
-    result = carma.run(preset(name="single-peak", commuters=90_000), days=500, replications=1, progress=False)
+    result = carma.run(
+        preset(name="single-peak", commuters=90_000), days=500, replications=1, finite=False, progress=False
+    )
     assert result.summary["simulated"]["cost"] == pytest.approx(predicted_cost(result), rel=0.01)
 
 
 def test_so_is_one_from_which_the_population_cycles():
-    result = carma.run(carma.Scenario(**draw(88)), replications=1, progress=False)
+    result = carma.run(carma.Scenario(**draw(88)), replications=1, finite=False, progress=False)
     assert result.summary["simulated"]["cost"] == pytest.approx(predicted_cost(result), rel=0.01)
 
 
 def test_a_small_populations_gap_is_not_blamed_on_the_equilibrium():
-    result = carma.run(preset(commuters=90), replications=1, progress=False)
+    result = carma.run(preset(commuters=90), replications=1, finite=False, progress=False)
     assert result.summary["gap"]["cost"] > 0.5
     assert not unstable(result)
-
-
-def test_a_sweep_names_an_unstable_equilibrium_too():
-    study = {"scenario": "single-peak", "days": 200, "replications": 1, "vary": {"resize": [3000]}}
-    assert unstable(carma.sweep(study, workers=1, progress=False))

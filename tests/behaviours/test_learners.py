@@ -13,7 +13,7 @@ def learn(behaviour, changes=None, **options):
 
 @pytest.mark.parametrize("behaviour", ["actor-critic", "day-to-day"])
 def test_table_learners_reach_the_equilibrium_and_their_policy_runs_again(behaviour, tmp_path, monkeypatch):
-    reference = carma.run(progress=False).summary["simulated"]["cost"]
+    reference = carma.run(finite=False, progress=False).summary["simulated"]["cost"]
     monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver.Search")
     result = learn(behaviour)
     block, curve = result.summary["simulated"], result.learning["exploitability"].drop_nulls()

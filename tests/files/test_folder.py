@@ -138,7 +138,7 @@ def test_no_sequence_of_commands_changes_a_users_file(cli, tmp_path_factory, mon
     mine = dict.fromkeys(names, "mine") | {
         "behaviours/mine.py": (ROOT / "agents/myopic.py").read_text(),
         "mixed.toml": 'behaviour = "behaviours/mine.py:Myopic"',
-        "study.toml": "resize = 900\ndays = 5\nburn_in = 0\n[vary]\nresize = [900]",
+        "study.toml": "resize = 900\ndays = 5\nburn_in = 0\nfinite = false\n[vary]\nresize = [900]",
     }
     put(folder, mine)
     for command, force, edited in steps:
@@ -151,7 +151,7 @@ def test_no_sequence_of_commands_changes_a_users_file(cli, tmp_path_factory, mon
 
 def test_a_sweep_does_not_replace_a_run_without_force(cli, tmp_path, monkeypatch, quick_report):
     monkeypatch.setattr("carma_abm.studies.sweep.open_workers", lambda *_: contextlib.nullcontext(InThisProcess()))
-    put(tmp_path, {"study.toml": "days = 5\nburn_in = 0\n[vary]\nresize = [900]"})
+    put(tmp_path, {"study.toml": "days = 5\nburn_in = 0\nfinite = false\n[vary]\nresize = [900]"})
     sweep = ("sweep", tmp_path / "study.toml", "--out", tmp_path / "s")
     assert [cli(*command).status for command in (sweep, ("solve", *sweep[2:], "--force"), sweep)] == [0, 0, 2]
     assert carma.load_result(tmp_path / "s").days is None

@@ -8,7 +8,7 @@ from tests.helpers import preset
 
 def run(events, changes=None, days=300, commuters=1000, **options):
     scenario = preset({"disruptions": events} | (changes or {}), commuters=commuters)
-    return carma.run(scenario, days=days, burn_in=200, progress=False, **options)
+    return carma.run(scenario, days=days, burn_in=200, finite=False, progress=False, **options)
 
 
 @pytest.mark.parametrize("behaviour", ["equilibrium", "actor-critic", "day-to-day", "pacing"])

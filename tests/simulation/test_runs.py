@@ -12,7 +12,7 @@ from validation.baselines import numpy_days
 
 @pytest.mark.parametrize(("commuters", "cost", "tolerance"), [(900, 5.78, 0.03), (9000, 5.663, 0.01)])
 def test_finite_populations_cost_what_the_independent_engine_found(solved, commuters, cost, tolerance):
-    result = carma.run(preset(commuters=commuters), policy=solved().policy, progress=False)
+    result = carma.run(preset(commuters=commuters), policy=solved().policy, finite=False, progress=False)
     assert result.summary["simulated"]["cost"] == pytest.approx(cost, abs=tolerance)
     assert not result.warnings
 
@@ -29,7 +29,7 @@ def test_a_large_population_meets_the_mean_field_with_the_same_numbers_on_two_th
 def test_the_engine_agrees_with_a_plain_sort_based_version(solved):
     scenario, policy = preset(commuters=450), solved().policy
     plain = np.array([day for day, _ in zip(numpy_days(scenario, policy, seed=1), range(8200), strict=False)])[200:]
-    ours = carma.run(scenario, policy=policy, days=20_000, progress=False).summary["simulated"]
+    ours = carma.run(scenario, policy=policy, days=20_000, finite=False, progress=False).summary["simulated"]
     for column, measure in enumerate(("cost", "queue_delay")):
         error = np.hypot(standard_error(components(plain[None, :, column])), margin(ours, measure) / 2)
         assert ours[measure] == pytest.approx(plain[:, column].mean(), abs=4 * error)

@@ -20,6 +20,7 @@ STUDY = {
     "days": 300,
     "burn_in": 100,
     "replications": 3,
+    "finite": False,
     "vary": {"karma.cap": [15, 20, "none"], "non_adopters": [0.0, 0.25], "karma.start": ["equal", "stationary"]},
 }
 SMALL = STUDY | {"vary": {"karma.cap": [15, 20]}}
@@ -48,7 +49,7 @@ def test_differences_from_the_base_are_paired(unbroken):
 
 
 def test_the_base_point_is_the_plain_run_and_its_interval_a_paired_t():
-    counts = {"days": 100, "burn_in": 60, "replications": 14}
+    counts = {"days": 100, "burn_in": 60, "replications": 14, "finite": False}
     sweep = carma.sweep({"resize": 900, "vary": {"karma.cap": ["none", 20]}} | counts, workers=1, progress=False)
     base, capped = (sweep.results.filter(point=point)["cost"].to_numpy() for point in (0, 1))
     days = carma.run(preset(commuters=900), **counts).days
@@ -260,7 +261,7 @@ def test_a_point_that_kills_its_worker_spares_the_points_behind_it(tmp_path):
 
 def test_a_sweep_of_disruptions_is_paired_with_a_calm_base_and_draws_its_shocks(tmp_path):
     closures = [[{"day": 10, "until": until, "fast_capacity": 0}] for until in (11, 20)]
-    study = {"resize": 900, "days": 200, "burn_in": 100, "vary": {"disruptions": closures}}
+    study = {"resize": 900, "days": 200, "burn_in": 100, "finite": False, "vary": {"disruptions": closures}}
     sweep = carma.sweep(study, out=tmp_path, workers=1, progress=False)
     whole = sweep.points.filter(pl.col("type").is_null())
     assert (200 * whole["cost_difference"]).to_list() == pytest.approx(whole["extra_cost"].to_list())

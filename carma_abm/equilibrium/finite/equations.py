@@ -74,7 +74,6 @@ class FiniteEquations(Population):
         level = level_of(market.grant, game.weights, self.top)
         own = demand[self.interval, np.minimum(self.bid, demand.shape[1] - 1)]
         unknowns = np.r_[own, backlog, np.log(level)]
-        self.habits = None
         return self.rewindow(unknowns, temperature, shrink=True)
 
     def fit(self, market: FiniteMarket) -> tuple[Floats, Floats]:
@@ -123,7 +122,7 @@ class FiniteEquations(Population):
     def logit(self, index: int, menu: Menu, temperature: float) -> tuple[float, Floats]:
         if self.habits is None or self.habits.inertia <= temperature:
             return super().logit(index, menu, temperature)
-        return self.habits.inertia, self.habits.penalties(index, menu, self.top, temperature)
+        return self.habits.inertia, self.habits.penalties(self.game.problems[index], menu, self.top, temperature)
 
     def _stretch(self, temperature: float) -> Floats:
         return np.asarray(np.hypot(self.stretch, _BLUR * temperature / self.curve.spread))
@@ -136,6 +135,7 @@ class FiniteEquations(Population):
         left = self.curve.at(demand, self._stretch(temperature)[:, None])[0]
         lowest = np.maximum((left[:, 1:] < _HOPELESS).sum(axis=1), np.maximum(self.lowest - 2, 1))
         highest = (left < left[:, -1:] - _HOPELESS).sum(axis=1)
+        lowest = np.minimum(lowest, highest.clip(min=1))
         if not shrink:
             lowest, highest = np.minimum(lowest, self.lowest), np.maximum(highest, self.highest)
         self._offer(lowest, highest)

@@ -9,31 +9,30 @@ problem, and a policy that no longer changes is the equilibrium at the low tempe
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.population import Demand
 from carma_abm.equilibrium.response import Menu
-
-_OPEN_MIND = 1e-4  # the least prior weight, so that an action that turns good is soon taken up
+from carma_abm.game.game import Problem
+from carma_abm.policy.policy import Policy
 
 
 class Habits:
-    def __init__(self, before: Demand, top: int, inertia: float) -> None:
-        self.before, self.top, self.inertia = before, top, inertia
+    """`open_mind` is the least prior weight, so that an action that turns good is soon taken up."""
+
+    def __init__(self, before: Policy, inertia: float, open_mind: float = 1e-4) -> None:
+        self.before, self.inertia, self.open_mind = before, inertia, open_mind
         self._known: dict[tuple[object, ...], Floats] = {}
 
-    def penalties(self, index: int, menu: Menu, top: int, temperature: float) -> Floats:
-        """For one problem, as `Chooser.habit`. The menu and the karma grid may have changed since."""
-        key = index, top, temperature, menu.bid.tobytes()
+    def penalties(self, problem: Problem, menu: Menu, top: int, temperature: float) -> Floats:
+        """As `Chooser.habit`. The menu and the karma grid may have changed since."""
+        key = problem.cohort.name, top, temperature, menu.bid.tobytes()
         if key not in self._known:
-            old, (first, action, chance) = self.before.menu, self.before.responses[index].choices
-            states, actions = len(first) - 1, len(menu.bid)
-            place = np.full((menu.interval[-1] + 1, max(old.bid.max(), menu.bid.max()) + 1), actions)
+            table = self.before.tables.get(problem.cohort.name) or self.before.tables[problem.cohort.kind.name]
+            actions = len(menu.bid)
+            place = np.full((menu.interval[-1] + 1, max(table.bid.max(), menu.bid.max()) + 1), actions)
             place[menu.interval, menu.bid] = np.arange(actions)
-            chances = np.zeros((states, actions + 1))
-            chances[np.arange(states).repeat(np.diff(first)), place[old.interval, old.bid][action]] = chance
-            if states > self.top:  # the others have no karma
-                chances = chances.reshape(self.top + 1, -1, actions + 1)[np.minimum(np.arange(top + 1), self.top)]
-            else:
-                chances = chances[None]
-            surprise = -np.log(chances[..., :-1].transpose(1, 2, 0) + _OPEN_MIND)
-            self._known[key] = np.ascontiguousarray((1 - temperature / self.inertia) * surprise)
+            chances = np.zeros((table.vots, actions + 1, table.top + 1))
+            chances[table.vot_state, place[table.interval, table.bid], table.karma] = table.probability
+            chances = (
+                chances[:, :-1, np.minimum(np.arange(top + 1), table.top)] if problem.bids else chances[:1, :-1, :1]
+            )
+            self._known[key] = np.ascontiguousarray((temperature / self.inertia - 1) * np.log(chances + self.open_mind))
         return self._known[key]

@@ -1,7 +1,6 @@
 """Finding a certified equilibrium of N commuters."""
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -26,6 +25,13 @@ _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
 _EASY, _HARD = 9, 30  # evaluations in a proximal step, beyond which the inertia falls or rises
 
 
+def finite_game(scenario: Scenario, noise: float = 1.0) -> Game:
+    """Rivals who vary `noise` times as much as independent ones give the odds of a population that much smaller."""
+    return Game(
+        scenario if noise == 1 else scenario.resized(max(1, round(scenario.commuters / noise))), whole_heads=True
+    )
+
+
 def examine_finite(game: Game, policy: Policy) -> FiniteEquilibrium:
     """A policy that fits the game, with its odds among N commuters and its certificate under them."""
     market = FiniteMarket(game, policy.tables)
@@ -34,18 +40,22 @@ def examine_finite(game: Game, policy: Policy) -> FiniteEquilibrium:
 
 @dataclass(frozen=True, kw_only=True)
 class _Route:
-    start: float  # temperature, in units of c*
-    proximal_steps: int
+    """Temperatures are in units of c*. If `start` is below `inertia`, the first habit is the start policy."""
+
+    start: float
+    inertia: float
+    evaluations: int
     pace: tuple[float, float, float] = (1, 1, 1)  # of demands, backlogs and the grant
 
 
-def _routes() -> Iterator[_Route]:
-    """Always the same ones."""
-    yield _Route(start=0.016, proximal_steps=100)
-    rng = np.random.default_rng(0)
-    for attempt in itertools.count(1):
-        pace = 1.0, (8.0, 0.3, 30.0, 1.0)[(attempt - 1) % 4], 10 ** rng.uniform(-0.5, 0.5)
-        yield _Route(start=10 ** rng.uniform(-2.3, -1), proximal_steps=100 + 50 * attempt, pace=pace)
+def _route(number: int) -> _Route:
+    """By turns close to the start policy, which is quick, and from a warm one that forgets it."""
+    if number < 2:
+        return _Route(start=(0.002, 0.016)[number], inertia=0.016, evaluations=800)
+    rng = np.random.default_rng(number)
+    inertia, pace = 10 ** rng.uniform(-2.2, -1.3), (1.0, 10 ** rng.uniform(-0.5, 1.2), 10 ** rng.uniform(-0.5, 0.5))
+    start = inertia if number % 3 == 1 else inertia * 10 ** rng.uniform(-1.2, -0.3)
+    return _Route(start=start, inertia=inertia, evaluations=600 + 200 * number, pace=pace)
 
 
 class _Search(Continuation[FiniteEquations]):
@@ -65,7 +75,7 @@ class _Search(Continuation[FiniteEquations]):
         return point
 
     def examine(self, point: Point) -> FiniteEquilibrium:
-        found = examine_finite(self.game, replace(policy_at(self.equations, point.demand), finite=True))
+        found = examine_finite(self.game, policy_at(self.equations, point.demand))
         self.passes(found.certificate)
         return found
 
@@ -82,19 +92,20 @@ class _Search(Continuation[FiniteEquations]):
         return point, found
 
     def descend(self, start: Policy, route: _Route) -> FiniteEquilibrium | None:
-        equations, inertia = self.equations, route.start
+        equations, inertia = self.equations, route.inertia
         equations.regrid(0)
         rough = 0.3 * min(ROUGH, equations.curve.spread / 2)
         unknowns = equations.start(FiniteMarket(self.game, start.tables), route.start)
+        equations.habits, last = Habits(start, inertia, open_mind=1e-3), self.evaluations + route.evaluations
         point = self._settle(self.evaluate(unknowns, route.start, None), rough, route)
-        for step in range(route.proximal_steps):
+        for step in itertools.takewhile(lambda _: self.evaluations < last, itertools.count()):
             if step % 2 == 0 and point.temperature > TOLERANCE:
                 equations.fit(FiniteMarket(self.game, policy_at(equations, point.demand).tables))
             elif step % 2 == 0:
                 point, found = self._tested(point, route)
                 if found.certificate.certified:
                     return found
-            equations.habits = Habits(point.demand, equations.top, inertia)
+            equations.habits = Habits(policy_at(equations, point.demand), inertia)
             temperature, before = max(0.6 * point.temperature, _COLD), self.evaluations
             unknowns = equations.rewindow(point.unknowns, temperature, shrink=temperature > _COLD)
             point = self._settle(self.evaluate(unknowns, temperature, point), rough, route)
@@ -109,13 +120,15 @@ def find_finite(
     *,
     time_limit: float = TIME_LIMIT,
     progress: bool = False,
-    routes: int = 40,
+    routes: range = range(40),
+    noise: float = 1.0,
 ) -> FiniteEquilibrium:
     """The search sets out from the odds that the `start` policy gives. Raises NotCertifiedError if it fails."""
-    game = Game(scenario, whole_heads=True)
+    game = finite_game(scenario, noise)
     start = adapt(start or rough_policy(game, 0.016), game)
     with solving(progress, f"solving for {scenario.commuters:,} commuters") as steps:
         search = _Search(FiniteEquations(game), time_limit, steps)
         search.growth_of = growth_by_sign
-        ways = (partial(search.descend, start, route) for route in itertools.islice(_routes(), routes))
-        return search.first_success(ways, search.examine, f"equilibrium of {scenario.commuters:,} commuters")
+        ways = (partial(search.descend, start, _route(number)) for number in routes)
+        found = search.first_success(ways, search.examine, f"equilibrium of {scenario.commuters:,} commuters")
+    return replace(found, policy=replace(found.policy, noise=noise))

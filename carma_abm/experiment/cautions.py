@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carma_abm.analysis.answers import Answers
 from carma_abm.analysis.simulated import daily_mean, measured_sums
 from carma_abm.analysis.statistics import starts_unsettled
 from carma_abm.analysis.summary import Block, fault_text
 from carma_abm.equilibrium.mean_field.drift import eventual_cost
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.errors import listed
-from carma_abm.experiment import Experiment
+from carma_abm.experiment.answers import Answers
+from carma_abm.experiment.prepare import Experiment
 from carma_abm.game.game import Game
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE

@@ -5,21 +5,21 @@ from functools import partial
 from typing import Any
 
 from carma_abm.analysis import fairness, frames
-from carma_abm.analysis.answers import Answers
 from carma_abm.analysis.blocks import continuous_block, disrupted_block, equilibrium_block, grid_block
-from carma_abm.analysis.cautions import (
-    doubt_warnings,
-    instability_warning,
-    other_equilibria_warning,
-    simulation_warnings,
-)
 from carma_abm.analysis.data import RunData
 from carma_abm.analysis.shocks import shock_entries
 from carma_abm.analysis.summary import HEADLINES, Block, Summary, most_exact
 from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
 from carma_abm.equilibrium.others import Equilibria
 from carma_abm.errors import NotCertifiedError
-from carma_abm.experiment import Experiment
+from carma_abm.experiment.answers import Answers
+from carma_abm.experiment.cautions import (
+    doubt_warnings,
+    instability_warning,
+    other_equilibria_warning,
+    simulation_warnings,
+)
+from carma_abm.experiment.prepare import Experiment
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
@@ -35,10 +35,11 @@ def _policy_followed(experiment: Experiment, records: Sequence[Record]) -> Polic
         table = records[0].tables[g]
         if table is not None and cohort.kind.behaviour != "equilibrium":
             tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census[g])
-    finite = experiment.behaviours <= set(SOLVED) and bool(policy and policy.finite)
-    finite |= bool(records) and experiment.behaviours == {FINITE}
+    noise = policy.noise if policy and experiment.behaviours <= set(SOLVED) else 0.0
+    if records and experiment.behaviours == {FINITE}:
+        noise = experiment.policy(finite=True).noise
     source = _policy_source(experiment, bool(records))
-    return Policy(game.scenario.departures, game.scenario.time.step, tables, source, finite) if tables else None
+    return Policy(game.scenario.departures, game.scenario.time.step, tables, source, noise) if tables else None
 
 
 def _policy_source(experiment: Experiment, simulated: bool) -> str:

@@ -9,10 +9,11 @@ from typing import Any
 from carma_abm import limits
 from carma_abm.behaviours.factory import behaviours_for
 from carma_abm.equilibrium.continuation import TIME_LIMIT
-from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, examine_finite, find_finite
+from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, examine
 from carma_abm.equilibrium.others import Equilibria, equilibrium_near, find_equilibria
 from carma_abm.errors import HoardingError, InputError, NotCertifiedError
+from carma_abm.experiment.confirm import confirmed_finite
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
@@ -46,7 +47,7 @@ class Experiment:
         progress: bool = False,
         starts: int | None = None,
         solver: Callable[..., Equilibria] = find_equilibria,
-        finite_solver: Callable[..., FiniteEquilibrium] = find_finite,
+        finite_solver: Callable[..., FiniteEquilibrium] = confirmed_finite,
     ) -> None:
         self.scenario, self.game = scenario, Game(scenario)
         self.time_limit, self.progress = checked_time_limit(time_limit), progress
@@ -91,7 +92,7 @@ class Experiment:
     def adopt_given_finite(self) -> bool:
         """Take the given policy as the finite equilibrium, if it was solved as one and passes that certificate here."""
         if self.finite is None and self.given and self.given.finite and self._given_is_whole():
-            own = examine_finite(Game(self.scenario, whole_heads=True), self.given)
+            own = examine_finite(finite_game(self.scenario, self.given.noise), self.given)
             self.finite = own if own.certificate.certified else None
         return self.finite is not None
 

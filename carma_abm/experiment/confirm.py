@@ -1,0 +1,65 @@
+"""Choosing a finite equilibrium that a simulation confirms.
+
+Its odds take rivals as independent. But who loses today keeps their karma and comes back tomorrow, and
+that feedback can make real days noisier, or let a fixed policy drift off. Where a trial run shows this,
+other equilibria are tried, and ones whose odds allow for more noise. The trial has a seed of its own,
+so every command makes the same choice.
+"""
+
+import time
+from contextlib import suppress
+from typing import Any
+
+from carma_abm.analysis.blocks import equilibrium_block
+from carma_abm.analysis.holds import COST_ROOM, SAVING_ROOM
+from carma_abm.analysis.simulated import simulated_block
+from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, find_finite
+from carma_abm.errors import NotCertifiedError
+from carma_abm.game.game import Game
+from carma_abm.policy.adapt import adapt
+from carma_abm.policy.policy import Policy
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import FINITE
+from carma_abm.simulation.behaviour import FixedPolicy
+from carma_abm.simulation.engine import Engine
+from carma_abm.simulation.replications import simulate
+from carma_abm.simulation.settings import Settings
+
+_FALLBACKS = ((2.0, 0), (1.0, 1), (1.5, 0), (2.0, 1), (3.0, 0), (1.0, 2))  # noise, and the solver's route
+_TRIED_SIZES = range(1000, 200_001)  # below, independence errs the other way; above, a trial takes too long
+_TRIAL: dict[str, Any] = {"days": 2000, "burn_in": 500, "replications": 2, "seed": 2**62, "threads": 1}
+
+
+def _excess(scenario: Scenario, found: FiniteEquilibrium) -> float:
+    """How far a trial run is from holding, as a multiple of the room allowed. Sampling error counts against it."""
+    trial = scenario.replace({"behaviour": FINITE, "karma.start": "stationary", "disruptions": []})
+    tables = adapt(found.policy, game := Game(trial)).tables
+
+    def engine(seed: int, replication: int, **options: Any) -> Engine:
+        return Engine(
+            game, [FixedPolicy(c, tables[c.name]) for c in game.cohorts], seed, replication, start=tables, **options
+        )
+
+    block = simulated_block(game, simulate(trial, engine, Settings(**_TRIAL), progress=False))
+    pairs = zip(block["types"].values(), equilibrium_block(found)["types"].values(), strict=True)
+    off = max(abs(own["cost"] - theory["cost"]) for own, theory in pairs if None not in (own["cost"], theory["cost"]))
+    return float(max(off / COST_ROOM, block["exploitability"] / SAVING_ROOM) / game.scale)
+
+
+def confirmed_finite(
+    scenario: Scenario, start: Policy | None, time_limit: float, progress: bool, routes: int
+) -> FiniteEquilibrium:
+    """The first that holds in a trial, or else the nearest. Raises NotCertifiedError if there is none at all."""
+    began = time.monotonic()
+    best = find_finite(scenario, start, time_limit=time_limit, progress=progress, routes=range(routes))
+    least = _excess(scenario, best) if scenario.commuters in _TRIED_SIZES else 0.0
+    for noise, route in _FALLBACKS:
+        if least <= 1 or (left := time_limit - (time.monotonic() - began)) <= 0:
+            break
+        with suppress(NotCertifiedError):
+            other = find_finite(
+                scenario, start, time_limit=left, progress=progress, routes=range(route, route + 1), noise=noise
+            )
+            if len(other.game.present) == len(best.game.present) and (excess := _excess(scenario, other)) < least:
+                best, least = other, excess
+    return best

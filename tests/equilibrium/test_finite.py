@@ -1,0 +1,142 @@
+"""The equilibrium of N commuters: its odds against enumeration, and its costs against an independent solver's."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import carma_abm as carma
+from carma_abm.equilibrium.finite.equations import FiniteEquations
+from carma_abm.equilibrium.finite.habits import Habits
+from carma_abm.equilibrium.finite.market import FiniteMarket
+from carma_abm.equilibrium.finite.win import win_chances
+from carma_abm.equilibrium.readout import policy_at
+from carma_abm.game.game import Game
+from carma_abm.policy.table import Table
+from tests.helpers import QUICK, preset
+from validation.reference import FINITE
+
+TIMES, BIDS = (0, 15, 30), 3
+
+
+def handful(places):
+    """Two types of adopters and a non-adopter. Everyone holds 2 credits, and acts at random."""
+    kinds = [
+        {"name": "a", "share": 0.4, "desired_arrival": 30, "vot": 1},
+        {"name": "b", "share": 0.4, "desired_arrival": 15, "vot": 1},
+        {"name": "c", "share": 0.2, "desired_arrival": 30, "vot": 1, "adopts": False},
+    ]
+    road = {"fast_capacity": places / 15, "slow_capacity": 0.9 / 15}
+    scenario = carma.Scenario(commuters=5, road=road, time={"first": 0, "last": 30}, karma={"average": 2}, types=kinds)
+    rng, (interval, bid) = np.random.default_rng(1), np.indices((len(TIMES), BIDS)).reshape(2, -1)
+    chances = {name: rng.dirichlet(np.ones(9)) for name in "ab"} | {"c": (bid == 0) * [0.5, 0, 0, 0.2, 0, 0, 0.3, 0, 0]}
+    held = np.array([[0.0], [0.0], [1.0]])
+    tables = {
+        name: Table.from_dense(np.array([(bid == 0) * 1.0] * 2 + [own]), interval, bid, held)
+        for name, own in chances.items()
+    }
+    return Game(scenario, whole_heads=True), tables, chances
+
+
+def enumerated(places, rivals, arrival, interval, bid):
+    """Win chance and cost of one action, over every choice of the `rivals` and every rounding of the capacity."""
+    win = cost = 0.0
+    low, up = int(places), places % 1
+    options = [[(divmod(a, BIDS), p, adopts) for a, p in enumerate(own) if p] for own, adopts in rivals]
+    for day in itertools.product(*options):
+        for extra in itertools.product((0, 1) if up else (0,), repeat=interval + 1):
+            chance, queue = np.prod([p for _, p, _ in day]) * np.prod([up if e else 1 - up for e in extra]), 0.0
+            for t in range(interval + 1):
+                bids = [b for (own, b), _, adopts in day if own == t and adopts]
+                slow = sum(own == t for (own, _), _, _ in day) - min(len(bids), low + extra[t])
+                queue = max(0.0, queue + slow + (t == interval) - 0.9)
+            won = np.clip((low + extra[-1] - sum(b > bid for b in bids)) / (bids.count(bid) + 1), 0, 1)
+            for share, wait in ((won, 0.0), (1 - won, queue / 0.9 * 15)):
+                late = TIMES[interval] + wait - arrival
+                cost += chance * share * (6.4 * wait + max(-4 * late, 16 * late)) / 60
+            win += chance * won
+    return win, cost
+
+
+@pytest.mark.parametrize("places", [1, 0.6])
+def test_the_odds_of_a_handful_agree_with_enumeration(places):
+    game, tables, chances = handful(places)
+    odds = FiniteMarket(game, tables).odds(game.cohorts[0])
+    rivals = [(chances[name], name != "c") for name in "abbc"]
+    for interval, bid in ((0, 0), (1, 1), (1, 2), (2, 0)):
+        win, cost = enumerated(places, rivals, 30, interval, bid)
+        assert odds.win[interval, bid] == pytest.approx(win, abs=1e-9)
+        assert odds.cost[interval, bid] == pytest.approx(cost, rel=0.015)
+
+
+@pytest.mark.parametrize("heads", [[899], [600, 299]])
+def test_win_chances_among_many_agree_with_drawn_days(heads):
+    shares = np.array([[0.06, 0.01, 0.001, 0.008], [0.3, 0.02, 0.0, 0.04]])[: len(heads)]
+    rng, days = np.random.default_rng(1), 200_000
+    counts = sum(rng.multinomial(n, [*own, 1 - own.sum()], days)[:, :-1] for n, own in zip(heads, shares, strict=True))
+    above = counts[:, ::-1].cumsum(axis=1)[:, ::-1] - counts
+    drawn = np.clip((18 - above) / (counts + 1), 0, 1)
+    at_least = np.pad(shares, ((0, 0), (0, 1)))[:, ::-1].cumsum(axis=1)[:, None, ::-1]
+    win = win_chances(np.array(heads, float), at_least, 18.0)[0][0]
+    assert (np.abs(win - drawn.mean(axis=0)) <= 4 * drawn.std(axis=0) / np.sqrt(days) + 1e-3 * (len(heads) > 1)).all()
+
+
+def test_the_jacobian_matches_finite_differences():
+    scenario = preset({"non_adopters": 0.3, "redistribution.rule": "v-shaped", "karma.cap": 20}, "single-peak", 600)
+    equations = FiniteEquations(game := Game(scenario, whole_heads=True))
+    unknowns = equations.start(FiniteMarket(game, carma.solve(scenario, progress=False).policy.tables), 0.02)
+    unknowns += np.random.default_rng(0).uniform(0, 0.05, len(unknowns))
+    equations.habits = Habits(policy_at(equations, equations.evaluate(unknowns, 0.05, None).demand), 0.05)
+
+    def at(shift):
+        return equations.evaluate(unknowns + shift, 0.02, None)
+
+    numerical = np.array([(at(h).residual - at(-h).residual) / 2e-6 for h in 1e-6 * np.eye(len(unknowns))]).T
+    np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
+
+
+@pytest.mark.parametrize("size", [100, 300, 900, 9000])
+def test_homogeneous_costs_what_the_independent_solver_found(size):
+    scenario = preset(commuters=size)
+    result = carma.run(scenario, days=max(2000, 3_000_000 // size), per_commuter=False, progress=False)
+    own = result.summary["finite"]["simulated"]
+    assert own["exploitability"] <= (0.1 if size == 100 else 0.03)
+    if size > 100:
+        assert [own["cost"], result.summary["finite"]["cost"]] == pytest.approx(FINITE[size], abs=0.015)
+    assert carma.certify(scenario, result.finite_policy, finite=True).certified
+    assert not carma.certify(scenario, result.policy, finite=True).certified
+
+
+def test_its_policy_is_saved_and_runs_again_from_its_own_balances(tmp_path, monkeypatch):
+    scenario = preset({"karma.cap": 25, "non_adopters": 0.2}, "carma-plus", 700)
+    first = carma.run(scenario, **QUICK | {"finite": True})
+    first.save(tmp_path)
+    assert carma.load_result(tmp_path).finite_policy.actions.equals(first.finite_policy.actions)
+    assert "--finite" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    stationary = scenario.replace({"karma.start": "stationary"})
+    by_behaviour = carma.run(stationary.replace({"behaviour": "finite-equilibrium"}), **QUICK)
+    monkeypatch.setattr("carma_abm.equilibrium.finite.solver._Search", None)
+    by_folder = carma.run(stationary, policy=tmp_path / "finite", **QUICK)
+    for again in (by_behaviour, by_folder):
+        assert again.summary["simulated"]["cost"] == first.summary["finite"]["simulated"]["cost"]
+
+
+def test_it_is_found_with_no_mean_field_to_start_from(monkeypatch):
+    def fail(*_, **__):
+        raise carma.NotCertifiedError("none")
+
+    monkeypatch.setattr("carma_abm.equilibrium.others.find_equilibrium", fail)
+    result = carma.solve(preset(commuters=900), finite=True, progress=False)
+    assert result.summary["mean_field"] is None
+    assert f"a trip costs {result.summary['finite']['cost']:.3f}" in " ".join(repr(result).split())
+    assert result.summary["finite"]["cost"] == pytest.approx(FINITE[900][1], abs=0.015)
+
+
+def test_a_failure_is_an_error_if_it_was_asked_for_and_else_a_warning(monkeypatch):
+    monkeypatch.setattr("carma_abm.equilibrium.finite.solver._Search.descend", lambda *_: None)
+    with pytest.raises(carma.NotCertifiedError, match="equilibrium of 9,000 commuters"):
+        carma.solve(finite=True, progress=False)
+    result = carma.run(preset(name="single-peak"), days=300, replications=1, progress=False)
+    assert "finite is missing" in result.warnings[0]
+    assert result.summary["fairness"]["basis"] == "mean_field"
+    assert "since no simulation holds" in " ".join(repr(result).split())

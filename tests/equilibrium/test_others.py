@@ -1,0 +1,29 @@
+import pytest
+
+import carma_abm as carma
+from tests.helpers import QUICK, preset
+
+
+def test_a_tight_cap_gives_the_cheapest_equilibrium_and_lists_the_other(tmp_path):
+    scenario = preset({"karma.cap": 12})
+    result = carma.solve(scenario, progress=False)
+    theory = result.summary["mean_field"]
+    assert [theory["cost"], theory["others"][-1]["cost"]] == pytest.approx([5.919, 7.392], abs=0.005)
+    assert "more than one mean-field equilibrium" in result.warnings[0]
+    result.save(tmp_path)
+    other = carma.solve(scenario, policy=tmp_path / f"equilibria/{len(theory['others'])}", progress=False)
+    assert other.summary["mean_field"]["cost"] == pytest.approx(7.392, abs=0.005)
+    assert len(carma.load_result(tmp_path).other_policies) == len(theory["others"])
+
+    run = carma.run(scenario.resized(700), **QUICK)
+    study = {"days": 20, "finite": False, "vary": {"karma.cap": [12], "resize": [700, 900]}}
+    swept = carma.sweep(study, workers=1, progress=False).points["mean_field_cost"]
+    assert [run.summary["mean_field"]["cost"], *swept] == pytest.approx([theory["cost"]] * 5, abs=1e-6)
+
+
+def test_more_starts_never_give_a_dearer_answer(solved):
+    harder = carma.solve("carma-plus", starts=4, progress=False).summary["mean_field"]
+    assert harder["cost"] <= solved("carma-plus").summary["mean_field"]["cost"]
+    assert all(own["certified"] and own["cost"] > harder["cost"] for own in harder["others"])
+    with pytest.raises(carma.InputError, match="starts"):
+        carma.solve(starts=0)
