@@ -48,6 +48,7 @@ validate-all: $(VENV)/.core
 	$(BIN)/python -m validation.population_size
 	$(BIN)/python -m validation.learners
 	$(BIN)/python -m validation.robustness
+	$(BIN)/python -m validation.robustness traits
 	$(BIN)/python -m validation.finite
 	$(MAKE) validate
 

@@ -10,6 +10,7 @@ KARMA_GRID = 16_384
 TYPES = 512
 GROUPS = 128
 VOT_STATES = 16
+VOT_SPREAD = 256
 INTERVALS = 300
 POLICY_CELLS = 50_000_000  # types x VOT states x karma levels x intervals
 LEARNER_CELLS = 20_000_000  # VOT states x karma levels x intervals x bids

@@ -18,6 +18,7 @@ from carma_abm.experiment.confirm import confirmed_finite
 from carma_abm.experiment.prepare import Experiment
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, checked_changes, load_scenario
@@ -25,7 +26,7 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.settings import settings_for
 from carma_abm.simulation.setup import LOGGED_DAYS
 
-_COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma", "max_karma", "payments")
+_COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma", "max_karma", "payments", "drive_share")
 
 
 @functools.lru_cache(maxsize=8)
@@ -104,7 +105,7 @@ class CarmaModel(mesa.Model):
     def intervals(self) -> pl.DataFrame:
         """The latest day by departure interval: lane use, wait, threshold bid and grant."""
         world = self._engine.world
-        columns = {name: world.scratch.by_interval[lane].copy() for name, lane in INTERVAL_COLUMNS.items()}
+        columns = {name: world.scratch.by_interval[lane, :-OFF_ROAD].copy() for name, lane in INTERVAL_COLUMNS.items()}
         return pl.DataFrame({"departure": world.conditions.times} | columns)
 
     def step(self) -> None:

@@ -28,7 +28,7 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.version import FORMAT
 
-_FRAMES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design")
+_FRAMES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows")
 
 
 def copy_names(keys: dict[str, Any]) -> dict[str, str]:
@@ -161,7 +161,7 @@ def read_result(folder: Path) -> RunData:
     needed = _FRAMES[: 3 if summary["simulated"] else 2]
     written = read_manifest(folder) or listed_names(folder) or [path.name for path in folder.iterdir()]
     frames = {n: read_parquet(folder / f"{n}.parquet")[0] for n in _FRAMES if n in needed or f"{n}.parquet" in written}
-    if "days" in needed:
+    if "days" in needed and "drive_share" not in frames["days"].columns:
         _check_days(folder, frames["days"], summary)
     policy = load_policy(folder) if "policy.parquet" in written else None
     more: dict[str, Any] = {

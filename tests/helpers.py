@@ -29,9 +29,10 @@ def random_table(rng, cohort, intervals, top=12, actions=3):
     """Any affordable actions at all, so that the rules are tested away from equilibrium."""
     top, vots = top * cohort.adopts, len(cohort.chain)
     state = np.arange((top + 1) * vots).repeat(actions)
-    bid = rng.integers(0, state // vots + 1)
+    option = rng.integers(0, intervals + (cohort.kind.alternative_cost is not None), len(state))
+    bid = rng.integers(0, state // vots + 1) * (option < intervals)
     even = np.full((top + 1, vots), 1 / ((top + 1) * vots))
-    return Table.from_rows(state, rng.integers(0, intervals, len(state)), bid, 0.1 + rng.random(len(state)), even)
+    return Table.from_rows(state, option, bid, 0.1 + rng.random(len(state)), even)
 
 
 def random_engine(scenario, seed, **options):

@@ -41,7 +41,9 @@ def _fast_lane_users(result: Result, ax: Axes) -> None:
 
 
 def _delays(result: Result, ax: Axes) -> None:
-    table = result.comparison.drop_nulls("type").filter(pl.col("source") != "no_control_on_grid")
+    table = result.comparison.drop_nulls("type").filter(
+        pl.col("source").is_in(["simulated", "mean_field", "no_control", "toll"])
+    )
     for offset, part in enumerate(table.partition_by("source")):
         rows, label = np.arange(len(part)) + (offset - 1.5) / 5, part["source"][0].replace("_", " ")
         ax.barh(rows, part["queue_delay"], 0.18, color=COLOURS[offset], label=label)

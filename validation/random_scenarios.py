@@ -1,4 +1,4 @@
-"""A fixed set of 200 random scenarios. The seed and the draws must never change."""
+"""Fixed sets of random scenarios. The seed and the draws must never change."""
 
 from typing import Any
 
@@ -43,4 +43,21 @@ def draw(index: int) -> dict[str, Any]:
         keys["redistribution"] |= {"lowest_at": 15 * int(rng.integers(2, 10)), "edge_multiplier": rng.uniform(1, 8)}
     if rule == "weights":
         keys["redistribution"]["weights"] = (rng.uniform(0, 1, 15) * (rng.random(15) > 0.15)).tolist()
+    return keys
+
+
+def draw_with_traits(index: int) -> dict[str, Any]:
+    """One of 100 more, whose types also have their own penalties, days off, alternatives and tastes. All are capped."""
+    keys, rng = draw(COUNT + index), np.random.default_rng([SEED, index, 1])
+    average = keys["karma"]["average"]
+    keys["karma"]["cap"] = average + int(rng.integers(1, 3 * average + 1))
+    for kind in keys["types"]:
+        queue = rng.uniform(4, 13)
+        traits = {
+            "penalties": {"queue": queue, "early": queue * rng.uniform(0.2, 0.8), "late": rng.uniform(4, 32)},
+            "travel_chance": rng.uniform(0.4, 1),
+            "alternative_cost": rng.uniform(3, 10),
+            "taste": 10 ** rng.uniform(-1, 0.3),
+        }
+        kind |= {name: value for name, value in traits.items() if rng.random() < 0.5}
     return keys

@@ -1,4 +1,7 @@
-"""Solves the 200 random scenarios with the default time limit. At least 196 must be solved."""
+"""Solves the 200 random scenarios with the default time limit. At least 196 must be solved.
+
+With the argument `traits`, it solves the 100 that mix commuters' traits, of which 95 must be.
+"""
 
 import multiprocessing
 import sys
@@ -9,9 +12,10 @@ import numpy as np
 from tqdm import tqdm
 
 import carma_abm as carma
-from validation.random_scenarios import COUNT, draw
+from validation.random_scenarios import COUNT, draw, draw_with_traits
 
-NEEDED = 196
+TRAITS = "traits" in sys.argv
+NUMBER, NEEDED = (100, 95) if TRAITS else (COUNT, 196)
 
 
 def _really_hoards(scenario: carma.Scenario) -> bool:
@@ -23,7 +27,7 @@ def _really_hoards(scenario: carma.Scenario) -> bool:
 
 
 def attempt(index: int) -> tuple[str, float, str]:
-    scenario, start = carma.Scenario(**draw(index)), time.perf_counter()
+    scenario, start = carma.Scenario(**(draw_with_traits if TRAITS else draw)(index)), time.perf_counter()
     try:
         result = carma.solve(scenario, progress=False)
     except carma.HoardingError as error:
@@ -37,7 +41,7 @@ def attempt(index: int) -> tuple[str, float, str]:
 
 def main() -> int:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        outcomes = list(tqdm(pool.map(attempt, range(COUNT)), total=COUNT, unit=" scenarios"))
+        outcomes = list(tqdm(pool.map(attempt, range(NUMBER)), total=NUMBER, unit=" scenarios"))
     for index, (status, seconds, said) in enumerate(outcomes):
         if said:
             print(f"{index}: {status} after {seconds:.0f} s: {said}")
@@ -45,7 +49,7 @@ def main() -> int:
     print(", ".join(f"{statuses.count(status)} {status}" for status in ("certified", "hoarding", "failed")))
     times = np.quantile([seconds for status, seconds, _ in outcomes if status != "failed"], [0.5, 0.9, 1])
     print("Seconds per solved scenario: median {:.1f}, 90th percentile {:.1f}, longest {:.0f}".format(*times))
-    return COUNT - statuses.count("failed") < NEEDED
+    return NUMBER - statuses.count("failed") < NEEDED
 
 
 if __name__ == "__main__":

@@ -9,44 +9,53 @@ import numpy as np
 from carma_abm.analysis.benchmarks import closed_form, numerical
 from carma_abm.analysis.benchmarks.closed_form import Benchmark
 from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
+from carma_abm.analysis.benchmarks.priced import in_fine_steps
 from carma_abm.analysis.summary import Block
+from carma_abm.arrays import Floats
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.game.cohorts import head_counts
 from carma_abm.game.game import Game
 from carma_abm.simulation.disruptions import change_days, conditions_on
 
+BY_HEAD = ("karma", "drive_share")  # other measures are means over trips
 
-def _block(game: Game, rows: Sequence[Mapping[str, float]], **more: Any) -> Block:
-    """Means weighted by share, overall and by reported type. There is a row for each cohort that is present."""
-    shares, values = np.array([c.share for c in game.present]), np.array([list(row.values()) for row in rows])
 
-    def means(weights: Any) -> dict[str, Any]:
-        found = (weights @ values / weights.sum()).tolist() if weights.any() else [None] * len(rows[0])
+def block_of(game: Game, rows: Sequence[Mapping[str, float]], **more: Any) -> Block:
+    """Means overall and by reported type. There is a row for each cohort that is present."""
+    values = np.array([list(row.values()) for row in rows])
+    weights = np.array(
+        [[c.share * (1 if name in BY_HEAD else c.kind.travel_chance) for name in rows[0]] for c in game.present]
+    )
+
+    def means(members: Sequence[bool]) -> dict[str, Any]:
+        found = np.average(values[members], 0, weights[members]).tolist() if any(members) else [None] * len(rows[0])
         return dict(zip(rows[0], found, strict=True))
 
-    types = {label: means(shares * [cohort.label == label for cohort in game.present]) for label in game.labels}
-    return cast(Block, means(shares) | {"types": types} | more)
+    types = {label: means([cohort.label == label for cohort in game.present]) for label in game.labels}
+    return cast(Block, means([True] * len(rows)) | {"types": types} | more)
 
 
 def equilibrium_block(equilibrium: Solution[Any]) -> Block:
     game, rows, own = equilibrium.game, equilibrium.measures(), equilibrium.certificate
-    return _block(game, rows, exploitability=own.exploitability, tolerance=own.tolerance, certified=own.certified)
+    return block_of(game, rows, exploitability=own.exploitability, tolerance=own.tolerance, certified=own.certified)
 
 
 def grid_block(game: Game, time_limit: float) -> Block:
     """Raises NotCertifiedError if it cannot be solved."""
     rows = no_control_on_grid(game, time_limit)
-    return _block(game, [rows[cohort.trip] for cohort in game.present])
+    return block_of(game, [rows[cohort.daily_problem] for cohort in game.present])
 
 
 def _plain_block(game: Game, benchmark: Benchmark, **more: Any) -> Block:
     measures = {name: values for name, values in vars(benchmark).items() if isinstance(values, np.ndarray)}
     rows = [dict(zip(measures, row, strict=True)) for row in zip(*measures.values(), strict=True)]
-    return _block(game, rows, method=benchmark.method, **more)
+    return block_of(game, rows, method=benchmark.method, **more)
 
 
-def continuous_block(game: Game, tolled: bool) -> Block | None:
+def continuous_block(game: Game, tolled: bool, time_limit: float) -> Block | None:
     """The paper's closed form if it has one. Where that is not exact, the numerical solution comes with it."""
+    if any(cohort.kind.taste for cohort in game.present):
+        return block_of(game, in_fine_steps(game, tolled, time_limit), method="extrapolated from fine grids")
     formula = (closed_form.toll if tolled else closed_form.no_control)(game.scenario, game.present)
     if formula and not formula.caveat:
         return _plain_block(game, formula)
@@ -55,23 +64,29 @@ def continuous_block(game: Game, tolled: bool) -> Block | None:
     return _plain_block(game, formula, caveat=formula.caveat, numerical=block) if formula else block
 
 
-def disrupted_block(game: Game, days: int, time_limit: float) -> Block:
-    """No control on the grid, averaged over the roads of the measured days. A type counts while it has members."""
-    scenario, names = game.scenario, ("cost", "queue_delay", "wait")
+def disrupted_means(game: Game, days: int, time_limit: float, members: Floats) -> list[dict[str, Any]]:
+    """No control on the grid, averaged over the roads of the measured days, for each row of `members[i, cohort]`.
+
+    Each counts on the days that it has any.
+    """
+    scenario, names = game.scenario, ("cost", "queue_delay", "wait", "logsum")
     starts = sorted({0, *(day for day in change_days(scenario) if day < days)})
-    labelled = np.vstack([np.ones(len(game.cohorts)), game.label_of == np.arange(len(game.labels))[:, None]])
-    sums, counted = np.zeros((len(labelled), len(names))), np.zeros(len(labelled))
+    sums, counted = np.zeros((len(members), len(names))), np.zeros(len(members))
+    travel = np.array([cohort.kind.travel_chance for cohort in game.cohorts])
     for first, end in itertools.pairwise([*starts, days]):
         now = conditions_on(scenario, first)
-        heads = labelled * head_counts(scenario, game.cohorts, now["non_adopters"])
+        trips = members * head_counts(scenario, game.cohorts, now["non_adopters"]) * travel
         for weather, weight in zip(*np.polynomial.legendre.leggauss(3 if now["capacity_noise"] else 1), strict=True):
             capacity = (now["fast_capacity"] + now["slow_capacity"]) * (1 + weather * now["capacity_noise"])
             rows = no_control_on_grid(game, time_limit, capacity)
-            values = np.array([[rows.get(cohort.trip, {}).get(name, 0.0) for name in names] for cohort in game.cohorts])
-            sums += (end - first) * weight / 2 * heads @ values / heads.sum(axis=1, keepdims=True).clip(min=1)
-        counted += (end - first) * heads.any(axis=1)
-    means = [
-        dict(zip(names, (own / n).tolist() if n else [None] * len(names), strict=True))
-        for own, n in zip(sums, counted, strict=True)
-    ]
-    return cast(Block, means[0] | {"types": dict(zip(game.labels, means[1:], strict=True))})
+            values = np.array([[rows.get(c.daily_problem, {}).get(name, 0.0) for name in names] for c in game.cohorts])
+            sums += (end - first) * weight / 2 * trips @ values / trips.sum(axis=1, keepdims=True).clip(min=1e-9)
+        counted += (end - first) * trips.any(axis=1)
+    means = ((own / n).tolist() if n else [None] * len(names) for own, n in zip(sums, counted, strict=True))
+    return [dict(zip(names, own, strict=True)) for own in means]
+
+
+def disrupted_block(game: Game, days: int, time_limit: float) -> Block:
+    members = np.vstack([np.ones(len(game.cohorts)), game.label_of == np.arange(len(game.labels))[:, None]])
+    everyone, *types = disrupted_means(game, days, time_limit, members)
+    return cast(Block, everyone | {"types": dict(zip(game.labels, types, strict=True))})

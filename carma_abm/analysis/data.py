@@ -31,6 +31,7 @@ class RunData:
     traces: pl.DataFrame | None = None
     learning: pl.DataFrame | None = None
     design: pl.DataFrame | None = None
+    rows: pl.DataFrame | None = None
     finite_policy: Policy | None = None
     other_policies: tuple[Policy, ...] = ()  # of summary["mean_field"]["others"]
 

@@ -7,10 +7,12 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.fairness import census_of
+from carma_abm.analysis.money import rows_of_commuters
 from carma_abm.analysis.simulated import MEASURES, daily_cost, daily_mean, measured_sums
 from carma_abm.arrays import Floats, Ints
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.game.game import Game
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.simulation.experience import padded_sum
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
@@ -28,7 +30,11 @@ INTERVAL_COLUMNS = {
 def daily_columns(sums: Floats, books: Ints) -> dict[str, Any]:
     """The daily measures, from sums over the whole population (..., Sum) and the books (..., Total)."""
     means = {name: daily_mean(sums, measure) for name, measure in MEASURES.items()}
-    return means | {total.name.lower(): books[..., total] for total in Total}
+    return (
+        means
+        | {total.name.lower(): books[..., total] for total in Total}
+        | {"drive_share": sums[..., Sum.DRIVERS] / sums[..., Sum.COMMUTERS]}
+    )
 
 
 def days_frame(simulation: Simulation) -> pl.DataFrame:
@@ -42,7 +48,7 @@ def days_frame(simulation: Simulation) -> pl.DataFrame:
 
 
 def mean_by_interval(records: Sequence[Record]) -> Floats:
-    return np.asarray(np.mean([record.by_interval for record in records], axis=0))
+    return np.asarray(np.mean([record.by_interval for record in records], axis=0))[:, :-OFF_ROAD]
 
 
 def intervals_frame(game: Game, equilibrium: Equilibrium | None, records: Sequence[Record]) -> pl.DataFrame:
@@ -52,7 +58,7 @@ def intervals_frame(game: Game, equilibrium: Equilibrium | None, records: Sequen
     theory: Sequence[Floats | pl.Series] = [missing] * len(INTERVAL_COLUMNS)
     if equilibrium:
         market, size = equilibrium.market, game.scenario.commuters
-        grant = market.grant.clip(max=size * game.average)
+        grant = market.grant[:-OFF_ROAD].clip(max=size * game.average)
         theory = (market.fast * size, market.slow * size, market.wait, market.threshold, grant)
     for (name, lane), values in zip(INTERVAL_COLUMNS.items(), theory, strict=True):
         columns[f"mean_field_{name}"] = values
@@ -86,10 +92,11 @@ def _by_replication(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
 
 def commuters_frame(game: Game, records: Sequence[Record]) -> pl.DataFrame:
     labels = pl.Series(game.labels)
-    commuter = {"commuter": np.arange(game.scenario.commuters)}
-    return _by_replication(
-        [pl.DataFrame(commuter | r.commuters | {"type": labels.gather(r.commuters["type"])}) for r in records]
-    )
+    commuter, rows = {"commuter": np.arange(game.scenario.commuters)}, rows_of_commuters(game)
+    frames = [
+        pl.DataFrame(commuter | r.commuters | {"type": labels.gather(r.commuters["type"])} | rows) for r in records
+    ]
+    return _by_replication(frames).fill_nan(None)
 
 
 def traces_frame(game: Game, records: Sequence[Record]) -> pl.DataFrame:
@@ -105,9 +112,11 @@ def traces_frame(game: Game, records: Sequence[Record]) -> pl.DataFrame:
             "vot_state": vot_state,
             "vot": vots[cohort, vot_state],
             "karma": karma,
-            "departure": game.times[interval],
+            "departure": pl.Series([*game.times, None, None]).gather(interval),
             "bid": bid,
-            "lane": pl.Series(["slow", "fast"]).gather(fast),
+            "lane": pl.Series(["slow", "fast", "alternative", "none"]).gather(
+                np.where(interval < game.alternative, fast, 2 + interval - game.alternative)
+            ),
             "cost": traces[Trace.COST].ravel() * np.array([c.mean_vot for c in cohorts])[cohort],
         }
         frames.append(pl.DataFrame(columns))

@@ -6,9 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from carma_abm.analysis.fairness import census_of
 from carma_abm.analysis.statistics import cycle, interval
 from carma_abm.analysis.summary import HEADLINES, Block
 from carma_abm.arrays import Floats
+from carma_abm.errors import InputError
 from carma_abm.game.game import Game
 from carma_abm.simulation.experience import Experience, merged, savings
 from carma_abm.simulation.recorder import Record
@@ -25,20 +27,43 @@ def measured_sums(records: Sequence[Record], settings: Settings) -> Floats:
 
 
 def daily_mean(sums: Floats, measure: Sum) -> Floats:
-    """Per commuter, from an array whose last axis is `Sum`; NaN where there is nobody."""
+    """Per trip, from an array whose last axis is `Sum`; NaN where there is nobody, and 0 where nobody travels."""
     with np.errstate(invalid="ignore"):
-        return sums[..., measure] / sums[..., Sum.COMMUTERS]
+        return sums[..., measure] / np.maximum(sums[..., Sum.TRIPS], sums[..., Sum.COMMUTERS] > 0)
 
 
 def daily_series(sums: Floats) -> dict[str, Floats]:
-    """Each measure by replication and day, over the days with any members. Empty if there are none."""
+    """Each measure by replication and day, over the days with any members. Empty if no trip is made.
+
+    Where the number of trips varies, days are adjusted for it, so that their mean is the mean over trips.
+    """
     sums = sums[:, sums[0, :, Sum.COMMUTERS] > 0]
-    return {name: daily_mean(sums, measure) for name, measure in MEASURES.items() if sums.size}
+    if not sums[..., Sum.TRIPS].any():
+        return {}
+    per_head = sums / sums[..., Sum.COMMUTERS, None]
+    series, trips = {name: per_head[..., measure] for name, measure in MEASURES.items()}, per_head[..., Sum.TRIPS]
+    if trips.min() < 1:
+        series = {name: (own + own.mean() * (1 - trips / trips.mean())) / trips.mean() for name, own in series.items()}
+    return series | {"drive_share": per_head[..., Sum.DRIVERS]}
+
+
+def cohort_totals(game: Game, simulation: Simulation) -> tuple[Floats, Floats, Floats]:
+    """By cohort, over all replications: the number of trips, and their total cost and total taste."""
+    trips, cost, tastes = np.zeros((3, len(game.cohorts)))
+    for record in simulation.records:
+        sums = np.sum([seen.sums for batch in record.batches for seen in batch], axis=0)
+        trips, cost, tastes = trips + sums[:, Sum.TRIPS], cost + sums[:, Sum.COST], tastes + sums[:, Sum.TASTE]
+        census = census_of([record])
+        for g, (cohort, table) in enumerate(zip(game.cohorts, record.tables, strict=True)):
+            if table is not None and cohort.kind.taste:
+                terms = table.taste_terms(game.option_weights, cohort.kind.taste)
+                tastes[g] += sums[g, Sum.TRIPS] * table.held_by(census[g]).flow @ terms
+    return trips, cost, tastes
 
 
 def _estimates(sums: Floats, steady: bool) -> dict[str, Any]:
     series = daily_series(sums)
-    means = {name: float(series[name].mean()) if series else None for name in MEASURES}
+    means = {name: float(series[name].mean()) if series else None for name in (*MEASURES, "drive_share")}
     return means | {f"{name}_interval": interval(series[name], steady) if series else None for name in HEADLINES}
 
 
@@ -50,10 +75,17 @@ def simulated_block(game: Game, simulation: Simulation) -> Block:
         label: _estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
         for i, label in enumerate(game.labels)
     }
+    trips, _, tastes = cohort_totals(game, simulation)
+    for i, own in enumerate(types.values()):
+        members = game.label_of == i
+        own["logsum"] = own["cost"] and own["cost"] + float(tastes[members].sum() / max(trips[members].sum(), 1))
     worst = max(entries, key=lambda label: -1 if (own := entries[label]["exploitability"]) is None else own)
     swing = _cycling(simulation.undisturbed or records, settings) if records[0].curve else None
     more = {"types": types, **entries[worst], "exploitability_type": worst, "cycling": swing}
-    return cast(Block, _estimates(sums.sum(axis=2), steady) | more)
+    everyone = _estimates(sums.sum(axis=2), steady)
+    if everyone["cost"] is None:
+        raise InputError("days: nobody made a trip on the measured days; use more days, or a higher travel_chance")
+    return cast(Block, everyone | {"logsum": everyone["cost"] + float(tastes.sum() / trips.sum())} | more)
 
 
 def daily_cost(records: Sequence[Record], settings: Settings) -> Floats:

@@ -17,6 +17,8 @@ class Block(TypedDict, total=False):
     queue_delay: float
     wait: float
     fast_share: float
+    logsum: float
+    drive_share: float
     karma: float
     types: dict[str, Measures]
     # Equilibria and simulations
@@ -55,7 +57,9 @@ class Fairness(TypedDict):
     simulated: Gains | None
     finite: Gains | None
     toll: Gains | None
+    toll_on_grid: Gains | None
     basis: Basis
+    by_vot: dict[str, Any] | None
     commuters: dict[str, Any] | None
 
 
@@ -74,6 +78,9 @@ class Summary(TypedDict):
     toll: Block | None
     no_control_on_grid: Block | None
     no_control_disrupted: Block | None
+    toll_on_grid: Block | None
+    lottery: Block | None
+    first_best: Block | None
     gap: dict[str, float] | None
     fairness: Fairness
     disruptions: list[dict[str, Any]]
@@ -90,7 +97,7 @@ def sources(summary: Mapping[str, Any]) -> dict[str, Block]:
     finite = summary.get("finite")
     blocks = {name: summary.get(name) for name in BLOCKS}
     blocks |= {"finite": finite, "finite_simulated": finite and finite.get("simulated")}
-    blocks["no_control_disrupted"] = summary.get("no_control_disrupted")
+    blocks |= {name: summary.get(name) for name in ("no_control_disrupted", "toll_on_grid", "lottery", "first_best")}
     return {name: exact for name, block in blocks.items() if (exact := most_exact(block))}
 
 

@@ -27,6 +27,8 @@ def short_window_warnings(game: Game, wait: Floats) -> list[str]:
     """The window cuts the rush short if, at these waits, someone would do clearly better outside it."""
     times, step, trips = game.times, game.step, Trip(*np.array([c.trip for c in game.present]).T[:, :, None])
     inside = trips.cost(times, wait).min(axis=1, keepdims=True)
+    taste, alternative = np.array([(c.kind.taste, c.alternative_cost) for c in game.present]).T[:, :, None]
+    inside = np.minimum(inside, alternative) + 4 * taste  # with a taste, some take an option that is dearer by this
     outside = {"time.first": (times[0] - step, 0.0), "time.last": (times[-1] + step, max(0.0, wait[-1] - step))}
     margin = _WORTH_MENTIONING * game.scale
     keys = [key for key, trip in outside.items() if (trips.cost(*trip) < inside - margin).any()]
@@ -44,6 +46,9 @@ def no_queue_warnings(scenario: Scenario, wait: Floats) -> list[str]:
     """A capacity per hour, read as one per minute, is the usual cause."""
     if wait.max() > 1e-3 * scenario.time.step:
         return []
+    if all(kind.taste or kind.alternative_cost is not None for kind in scenario.types):
+        cause = "Tastes or the alternative keep the road free, or else it is too wide: capacities are per minute."
+        return [f"Nobody queues, so karma has nothing to improve. {cause}"]
     capacity = scenario.road.fast_capacity + scenario.road.slow_capacity
     return [
         f"Nobody queues, so karma has nothing to improve: the road takes {capacity * scenario.time.step:,.0f} vehicles "

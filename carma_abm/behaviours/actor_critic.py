@@ -32,7 +32,13 @@ class _Actor(NamedTuple):
 
 @kernel
 def _observe(
-    critic: Critic, tried: Floats, state: Ints, after: tuple[Ints, Ints, Ints], costs: Floats, first_cell: int
+    critic: Critic,
+    tried: Floats,
+    state: Ints,
+    after: tuple[Ints, Ints, Ints],
+    costs: Floats,
+    tastes: Floats,
+    first_cell: int,
 ) -> None:
     """Add each member's temporal-difference (TD) error to their state, and to their action in it."""
     karma, vot_state, outcome = after
@@ -41,11 +47,15 @@ def _observe(
     for i in range(state.size):
         s, u = state[i], vot_state[i]
         error = costs[outcome[i]] + future[np.uint64(min(karma[i], top) * vots + u)] - value[s]
+        cell = np.int64(outcome[i] >> 1) - first_cell
+        if cell < vots * actions:  # or else it was a day with no trip
+            if tastes.size:
+                error += tastes[s, cell % tastes.shape[1]]
+            pair = np.uint64((np.int64(s) - u) * actions + cell)
+            tried[pair, 0] += error
+            tried[pair, 1] += 1
         surprise[s, 0] += error
         surprise[s, 1] += 1
-        pair = np.uint64((np.int64(s) - u) * actions + (outcome[i] >> 1) - first_cell)
-        tried[pair, 0] += error
-        tried[pair, 1] += 1
 
 
 @kernel
@@ -117,6 +127,7 @@ class ActorCritic(PooledLearner):
         self._step = self.settings.actor_step * _PERIOD / scenario.no_control_cost
         self._first_update = _CRITIC_FIRST if start else 0
         self._state = np.zeros(0, np.uint32)
+        self._tastes = self.taste_terms()
         self._critic = new_critic(len(self.chances), self.vots)
         self._actor = _Actor(np.zeros((self.chances.size, 2)), *np.zeros((2, *self.chances.shape)))
 
@@ -133,7 +144,7 @@ class ActorCritic(PooledLearner):
     def learn(self, world: World, day: int) -> None:
         members, crowd, critic = self.members(world), world.crowd, self._critic
         after = crowd.karma[members], crowd.vot_state[members], crowd.cell[members]
-        _observe(critic, self._actor.tried, self._state, after, world.scratch.cost, self.first_cell)
+        _observe(critic, self._actor.tried, self._state, after, world.scratch.cost, self._tastes, self.first_cell)
         update_critic(critic, self.settings.critic_step / min(1 + day / 2000, 10), float(self.cohort.kind.discount))
         if day < self._first_update:
             self._actor.tried.fill(0.0)
@@ -142,4 +153,5 @@ class ActorCritic(PooledLearner):
             _update_actor(self._actor, critic, self.chances, self.intervals, self._step, mobility)
             key = np.uint64(bits(np.uint64(stream(world.conditions.key, day, BEHAVIOUR)), self.index))
             _pick_trials(self.chances, self.vots, self.intervals, key, self.trials)
+            self._tastes = self.taste_terms()
             self.publish(world, float(self.settings.exploration))

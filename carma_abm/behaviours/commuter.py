@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import mesa
 
@@ -13,7 +14,7 @@ from carma_abm.scenario.sections import CommuterType
 
 @dataclass(frozen=True, slots=True)
 class Morning:
-    """What a commuter knows when choosing. The last three are yesterday's, by interval, and 0 on day 0."""
+    """What a commuter knows when choosing. The prices are yesterday's, by interval, and 0 on day 0."""
 
     day: int  # from 0, burn-in included
     type: str  # their name in a policy; it ends in ":non-adopters" if they have opted out
@@ -25,6 +26,8 @@ class Morning:
     thresholds: tuple[float, ...]  # bid b won with chance clip(b + 1 - threshold, 0, 1)
     waits: tuple[float, ...]  # minutes in the slow lane
     grants: tuple[float, ...]
+    alternative_cost: float | None = None  # at a VOT of 1, if there is an alternative
+    tastes: tuple[float, ...] = ()  # today's added cost of each departure, and last the alternative; in VOT's unit
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +35,7 @@ class Outcome:
     """How the day went."""
 
     morning: Morning
-    departure: float
+    departure: Any  # minutes, or None for the alternative
     bid: int
     fast: bool
     wait: float  # minutes
@@ -77,8 +80,11 @@ class Commuter(mesa.Agent):
     def setup(self) -> None:
         """Called once, before the first day."""
 
-    def choose(self, today: Morning) -> tuple[float, int]:
-        """Return a departure from `today.departures` and a whole bid from 0 to `today.karma`."""
+    def choose(self, today: Morning) -> tuple[Any, int]:
+        """Return a departure from `today.departures` and a whole bid from 0 to `today.karma`.
+
+        (None, 0) takes the alternative. Neither this nor `learn` is called on a day with no trip.
+        """
         raise NotImplementedError
 
     def learn(self, outcome: Outcome) -> None:

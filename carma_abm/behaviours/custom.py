@@ -15,11 +15,15 @@ import mesa
 import numpy as np
 
 from carma_abm import limits
+from carma_abm.arrays import Ints
 from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, TypeContext
+from carma_abm.behaviours.pooled import own_weights
 from carma_abm.errors import BehaviourError, CarmaError, InputError, suggest
 from carma_abm.files.text import decode, read_bytes
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.state import ByInterval, World
+from carma_abm.simulation.tastes import taste_costs
 
 
 def _describe(error: BaseException, path: str) -> str:
@@ -123,6 +127,8 @@ class CustomAgents(Behaviour):
             departure, bid = choice
         except (TypeError, ValueError):
             raise self._fault(commuter, today.day, f"returned {choice!r}; return (departure, bid)") from None
+        if departure is None and today.alternative_cost is not None and bid == 0:
+            return len(self._departures), 0
         interval = self._intervals.get(round(float(departure), 6)) if isinstance(departure, numbers.Real) else None
         if interval is None:
             raise self._fault(commuter, today.day, f"chose departure {departure!r}; pick one of today.departures")
@@ -131,35 +137,42 @@ class CustomAgents(Behaviour):
             raise self._fault(commuter, today.day, problem)
         return interval, int(float(bid))
 
+    def _tastes(self, world: World, day: int, commuters: Ints) -> list[tuple[float, ...]]:
+        if not (taste := self.cohort.kind.taste):
+            return [()] * len(commuters)
+        weights = own_weights(self._context.scenario, self.cohort)
+        costs = taste_costs(world, day, commuters[:, None], np.arange(len(weights)), weights, taste)
+        return list(map(tuple, (costs * self.cohort.mean_vot).tolist()))
+
     def choose(self, world: World, day: int) -> None:
-        members, crowd, cohort = self.members(world), world.crowd, self.cohort
-        news = [
-            tuple(world.scratch.by_interval[lane].tolist())
-            for lane in (ByInterval.THRESHOLD, ByInterval.WAIT, ByInterval.GRANT)
-        ]
-        states = zip(crowd.vot_state[members].tolist(), crowd.karma[members].tolist(), strict=True)
+        crowd, cohort, kind = world.crowd, self.cohort, self.cohort.kind
+        commuters = self._travellers = self.travellers(world, day)
+        shown = (ByInterval.THRESHOLD, ByInterval.WAIT, ByInterval.GRANT)
+        thresholds, waits, grants = (tuple(world.scratch.by_interval[m, :-OFF_ROAD].tolist()) for m in shown)
+        shared = self._departures, thresholds, waits, grants, kind.alternative_cost
+        states = (own.tolist() for own in (commuters, crowd.vot_state[commuters], crowd.karma[commuters]))
         self._choices = []
-        for commuter, (u, karma) in enumerate(states, members.start):
-            today = Morning(day, cohort.name, cohort.adopts, cohort.kind.vot[u], u, karma, self._departures, *news)
+        for commuter, u, karma, tastes in zip(*states, self._tastes(world, day, commuters), strict=True):
+            today = Morning(day, cohort.name, cohort.adopts, kind.vot[u], u, karma, *shared, tastes)
             agent = self._agents[commuter]
             interval, bid = self._checked(commuter, today, self._call(commuter, day, agent.choose, today))
             self._choices.append((agent, today, interval, bid))
         own = slice(self.first_cell, self.first_cell + len(self._choices))
         world.cells.interval[own] = [interval for _, _, interval, _ in self._choices]
         world.cells.bid[own] = [bid for _, _, _, bid in self._choices]
-        world.cells.urgency[own] = cohort.urgency[crowd.vot_state[members]]
-        crowd.cell[members] = np.arange(own.start, own.stop)
+        world.cells.urgency[own] = cohort.urgency[crowd.vot_state[commuters]]
+        crowd.cell[commuters] = np.arange(own.start, own.stop)
 
     def learn(self, world: World, day: int) -> None:
         if self._class.learn is Commuter.learn:
             return
-        members, waits = self.members(world), world.scratch.by_interval[ByInterval.WAIT].tolist()
-        outcome = world.crowd.cell[members]
+        waits, departures = world.scratch.by_interval[ByInterval.WAIT].tolist(), (*self._departures, None)
+        outcome = world.crowd.cell[self._travellers]
         costs = world.scratch.cost[outcome] * self.cohort.mean_vot
-        columns = (outcome & 1, costs, world.scratch.price[outcome], world.crowd.karma[members])
+        columns = (outcome & 1, costs, world.scratch.price[outcome], world.crowd.karma[self._travellers])
         for (agent, today, t, bid), won, cost, paid, karma in zip(
             self._choices, *(c.tolist() for c in columns), strict=True
         ):
             wait, granted = 0.0 if won else waits[t], karma - today.karma + paid
-            seen = Outcome(today, self._departures[t], bid, bool(won), wait, cost, paid, granted, karma)
+            seen = Outcome(today, departures[t], bid, bool(won), wait, cost, paid, granted, karma)
             self._call(agent.index, day, agent.learn, seen)

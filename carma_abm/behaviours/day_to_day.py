@@ -13,6 +13,7 @@ from carma_abm.game.auction import compiled_payment, win_chance
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.cost import Trip, compiled_trip_cost
 from carma_abm.game.grants import compiled_landing
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
@@ -31,10 +32,11 @@ def _read_bulletin(
     """Smooth today's waits (as costs), thresholds (as the chance that each bid won) and grants into `news`."""
     times, (arrival, queue, early, late) = trip
     slow_cost, win, grant = news
+    for t in range(grant.size):
+        grant[t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[t])
     for t in range(times.size):
         today = compiled_trip_cost(times[t], by_interval[ByInterval.WAIT.value, t], arrival, queue, early, late)
         slow_cost[t] += weight * (today - slow_cost[t])
-        grant[t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[t])
         for bid in range(win.shape[0]):
             won = win_chance(bid, by_interval[ByInterval.THRESHOLD.value, t])
             win[bid, t] += weight / _BID_MEMORY * (won - win[bid, t]) if abs(won - win[bid, t]) > 1e-9 else 0.0
@@ -59,21 +61,22 @@ def _project(point: Floats) -> None:
 def _replan(
     chances: Floats,
     value: Floats,
-    who: tuple[Floats, Floats, float, Floats],
+    who: tuple[Floats, Floats, float, Floats, float],
+    tastes: Floats,
     news: tuple[Floats, Floats, Floats],
     share: float,
     reluctance: float,
 ) -> None:
     """One sweep of value iteration on the published odds, and the revision of a `share` of plans."""
-    (urgency, chain, discount, fast_cost), (slow_cost, win, grant) = who, news
+    (urgency, chain, discount, fast_cost, travel), (slow_cost, win, grant) = who, news
     top, (bids, intervals) = value.shape[0] - 1, win.shape
     useful = np.array(
         [a for a in range(bids * intervals) if a < intervals or win.flat[a] > win.flat[a - intervals] + _BETTER_ODDS]
     )
     useful_bid, useful_interval = np.divmod(useful, intervals)
-    granted, target = np.zeros((urgency.size, intervals, top + 1)), np.empty(useful.size)
+    granted, target = np.zeros((urgency.size, grant.size, top + 1)), np.empty(useful.size)
     for u in range(urgency.size):
-        for t in range(intervals):
+        for t in range(grant.size):
             for k in range(top + 1):
                 low, high, up = compiled_landing(k, grant[t], top)
                 for v in range(urgency.size):
@@ -82,12 +85,17 @@ def _replan(
     for s in range(chances.shape[0]):
         k, u = divmod(s, urgency.size)
         options, best = np.searchsorted(useful, (k + 1) * intervals), np.inf
+        mean = total = 0.0
         for i in range(options):
             bid, t = useful_bid[i], useful_interval[i]
             score = win[bid, t] * (urgency[u] * fast_cost[t] + granted[u, t, k - compiled_payment(bid)])
             score += (1 - win[bid, t]) * (urgency[u] * slow_cost[t] + granted[u, t, k])
+            if tastes.size:
+                score += tastes[s, t]
+                mean, total = mean + chances[s, useful[i]] * score, total + chances[s, useful[i]]
             best, target[i] = min(best, score), chances[s, useful[i]] - score / reluctance
-        value[k, u] = best - base
+        best = mean / total if total else best  # with tastes, no one plan is best
+        value[k, u] = travel * best + (1 - travel) * granted[u, -1, k] - base
         _project(target[:options])
         for a in range(chances.shape[1]):
             chances[s, a] = chances[s, a] * (1 - share) if chances[s, a] > 1e-12 else 0.0
@@ -101,9 +109,15 @@ class DayToDay(PooledLearner):
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
         super().__init__(scenario, cohort, start)
         self._trip = departures(scenario), cohort.trip
-        fast_cost = cohort.trip.cost(self._trip[0])
-        self._who = cohort.urgency, cohort.chain, float(cohort.kind.discount), fast_cost
-        self._news = fast_cost.copy(), np.zeros((self.bids, self.intervals)), np.zeros(self.intervals)
+        fast_cost = np.r_[cohort.trip.cost(self._trip[0]), cohort.alternative_cost][: self.intervals]
+        self._who = (
+            cohort.urgency,
+            cohort.chain,
+            float(cohort.kind.discount),
+            fast_cost,
+            float(cohort.kind.travel_chance),
+        )
+        self._news = fast_cost.copy(), np.zeros((self.bids, self.intervals)), np.zeros(self.on_road + OFF_ROAD)
         self._value = np.zeros((self.top + 1, self.vots))
         self._scale = scenario.no_control_cost
 
@@ -115,5 +129,5 @@ class DayToDay(PooledLearner):
             novice, seasoned = _RELUCTANCE
             reluctance = self._scale * novice * (seasoned / novice) ** min((self.age + day) / SEASONED, 1)
             share = 1 - (1 - self.settings.revision_share) ** _PERIOD
-            _replan(self.chances, self._value, self._who, self._news, share, reluctance)
+            _replan(self.chances, self._value, self._who, self.taste_terms(), self._news, share, reluctance)
             self.publish(world)

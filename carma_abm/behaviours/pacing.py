@@ -3,15 +3,17 @@
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.behaviours.pooled import every_cell, highest_balance
+from carma_abm.behaviours.pooled import every_cell, highest_balance, own_weights
 from carma_abm.compiled import kernel
 from carma_abm.game.auction import compiled_payment, win_chance
 from carma_abm.game.cohorts import Cohort
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
 from carma_abm.simulation.state import ByInterval, World
+from carma_abm.simulation.tastes import taste_cost, taste_key
 
 # Everyone reads the same bulletin. Unless it moves slowly and tastes vary a little from day to day,
 # they would all switch to the same interval at once.
@@ -45,12 +47,13 @@ def _choose(
     bids: int,
     noise_range: float,
     key: np.uint64,
+    tastes: tuple[np.uint64, Floats, float],
     first: int,
     first_cell: int,
 ) -> None:
     """Minimise trip cost plus the worth of the net payment, over intervals and three bids in each."""
     karma, vot_state, worth, cell = who
-    intervals, offer = bulletin.shape[1], np.empty(2)
+    intervals, offer, (liking_key, weights, taste) = costs.shape[1], np.empty(2), tastes
     urgency, noise, best = np.empty(_BLOCK, _F), np.empty(_BLOCK, _F), np.empty(_BLOCK, _F)
     choice, words = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.uint64)
     for start in range(0, karma.size, _BLOCK):
@@ -63,6 +66,8 @@ def _choose(
                 words[i] = bits(word_key, first + start + i)
             for i in range(held.size):
                 noise[i] = _F(np.uint16(words[i] >> shift)) * _F(noise_range / 2**16)
+            for i in range(held.size if taste else 0):
+                noise[i] += _F(taste_cost(liking_key, first + start + i, t, weights, taste) / urgency[i])
             threshold = bulletin[ByInterval.THRESHOLD.value, t]
             for option in range(3):
                 bid = int(threshold) + option - 1 if option else 0
@@ -88,12 +93,13 @@ def _adjust(worth: Floats, before: Ints, after: Ints, step: float, least: float)
 class Pacing(Behaviour):
     def __init__(self, scenario: Scenario, cohort: Cohort) -> None:
         self._times = departures(scenario)
+        self._weights = own_weights(scenario, cohort)
         self._bids = highest_balance(scenario, cohort, 6) + 1
-        super().__init__(cohort, *every_cell(cohort, len(self._times), self._bids))
-        self._urgency, self._noise = cohort.urgency, _NOISE * scenario.no_control_cost
+        super().__init__(cohort, *every_cell(cohort, len(self._weights), self._bids))
+        self._urgency, self._noise = cohort.urgency, max(0.0, _NOISE * scenario.no_control_cost - 4 * cohort.kind.taste)
         self._step = scenario.learning.pacing_step / scenario.karma.average
         self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
-        self._bulletin = np.zeros((len(ByInterval), len(self._times)))
+        self._bulletin = np.zeros((len(ByInterval), len(self._times) + OFF_ROAD))
         self._worth = np.zeros(0, _F)
         self._morning: Ints = np.zeros(0, np.int32)
 
@@ -102,11 +108,24 @@ class Pacing(Behaviour):
         self._morning = crowd.karma[members].copy()
         if (joined := len(self._morning) - len(self._worth)) != 0:  # adopters join and leave at the end
             self._worth = np.r_[self._worth, np.full(max(joined, 0), self._first_worth, _F)][: len(self._morning)]
-        waits = self._bulletin[ByInterval.WAIT] * np.array([[0.0], [1.0]])
-        costs = self.cohort.trip.cost(self._times, waits)
+        waits = self._bulletin[ByInterval.WAIT, :-OFF_ROAD] * np.array([[0.0], [1.0]])
+        costs = np.c_[self.cohort.trip.cost(self._times, waits), [self.cohort.alternative_cost] * 2]
+        costs = np.ascontiguousarray(costs[:, : len(self._weights)])
+        tastes = taste_key(world, day), self._weights, float(self.cohort.kind.taste)
         who = self._morning, crowd.vot_state[members], self._worth, crowd.cell[members]
         key = np.uint64(stream(world.conditions.key, day, BEHAVIOUR))
-        _choose(who, self._urgency, self._bulletin, costs, self._bids, self._noise, key, members.start, self.first_cell)
+        _choose(
+            who,
+            self._urgency,
+            self._bulletin,
+            costs,
+            self._bids,
+            self._noise,
+            key,
+            tastes,
+            members.start,
+            self.first_cell,
+        )
 
     def learn(self, world: World, day: int) -> None:
         self._bulletin += _SMOOTHING * (world.scratch.by_interval - self._bulletin)

@@ -6,6 +6,7 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel
 from carma_abm.game.cohorts import Cohort
+from carma_abm.game.options import option_weights, taste_term
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.alias import slot_bits_for
@@ -52,6 +53,12 @@ def _fill_rows(
     first_row[chances.shape[0]] = row
 
 
+def own_weights(scenario: Scenario, cohort: Cohort) -> Floats:
+    """`option_weights` for the options that the cohort can choose: the intervals, and any alternative."""
+    intervals = len(scenario.departures)
+    return option_weights(intervals, scenario.time.step)[: intervals + (cohort.kind.alternative_cost is not None)]
+
+
 def table_shape(scenario: Scenario, cohort: Cohort, highest_bid: int = 0) -> tuple[int, int]:
     """The highest balance and the number of bids in a learner's table. Refuses one that is too large."""
     top = highest_balance(scenario, cohort, 8)
@@ -62,13 +69,17 @@ def table_shape(scenario: Scenario, cohort: Cohort, highest_bid: int = 0) -> tup
 
 
 class PooledLearner(Behaviour):
-    """`chances[s, a]` is the type's policy, for state s = k * U + u and action a = b * T + t."""
+    """`chances[s, a]` is the type's policy, for state s = k * U + u and action a = b * T + t.
+
+    An alternative counts as one more interval, in which no bid wins.
+    """
 
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
         self.settings = scenario.learning
         self.age = SEASONED if start else 0  # days of experience on day 0
         self.top, self.bids = table_shape(scenario, cohort, int(start.bid.max()) if start else 0)
-        self.vots, self.intervals = len(cohort.chain), len(scenario.departures)
+        self.weights, self.on_road = own_weights(scenario, cohort), len(scenario.departures)
+        self.vots, self.intervals = len(cohort.chain), len(self.weights)
         super().__init__(cohort, *every_cell(cohort, self.intervals, self.bids))
         shape = ((self.top + 1) * self.vots, self.bids * self.intervals)
         self.chances = np.zeros(shape)
@@ -92,7 +103,16 @@ class PooledLearner(Behaviour):
         first_row, chance, cell = self._rows
         self._publish(world, first_row, chance, cell[: first_row[-1]])
 
+    def taste_terms(self) -> Floats:
+        """What tastes add to each interval's cost under the present table, shape (S, T). Empty with no taste."""
+        if not self.cohort.kind.taste:
+            return np.zeros((0, 0))
+        chances = self.chances.reshape(len(self.chances), -1, self.intervals).sum(axis=1)
+        return taste_term(chances + RARE, self.weights, self.cohort.kind.taste)
+
     def table(self) -> Table:
         bid, interval = np.divmod(np.arange(self.chances.shape[1]), self.intervals)
         unknown = np.full((self.top + 1, self.vots), 1 / len(self.chances))
-        return Table.from_dense(np.where(self.chances < RARE, 0, self.chances), interval, bid, unknown)
+        return Table.from_dense(
+            np.where(self.chances < RARE, 0, self.chances), interval, bid * (interval < self.on_road), unknown
+        )

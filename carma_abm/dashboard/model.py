@@ -60,7 +60,7 @@ class WatchedModel(CarmaModel):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario, seed=1)
         self.played, self.equilibrium = scenario, self._experiment.try_to_solve()
-        theory = summarise(self._experiment, Answers(), continuous=False)["mean_field"] if self.equilibrium else None
+        theory = summarise(self._experiment, Answers())["mean_field"] if self.equilibrium else None
         self.mean_field_cost = theory["cost"] if theory else None
         self._theory = intervals_frame(self._engine.game, self.equilibrium, [])
 

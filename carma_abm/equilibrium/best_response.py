@@ -7,6 +7,7 @@ from carma_abm.equilibrium import banded
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.grants import landing
 from carma_abm.game.odds import Odds
+from carma_abm.game.options import logit
 from carma_abm.policy.table import Table
 
 # (1 - discount) * value tends to the long-run average cost; at this size it is within about 1e-6.
@@ -21,6 +22,7 @@ class Decision:
         self.urgency = cohort.urgency
         self.vots = len(self.urgency)
         self.states = (top + 1) * self.vots
+        self.travel, self.taste, self.home = cohort.kind.travel_chance, cohort.kind.taste, len(odds.weights) - 1
         self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
 
     def _outcomes(self, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
@@ -40,7 +42,7 @@ class Decision:
 
     def next_distribution(self, table: Table) -> Floats:
         """The table's distribution, one day on."""
-        tomorrow, chances = self._moves(table)
+        tomorrow, chances = self._moves(table := table.with_days_off(self.travel, self.home))
         flow = chances * table.distribution.ravel()[table.state, None]
         return weighted_count(tomorrow.ravel(), flow.ravel(), self.states).reshape(-1, self.vots)
 
@@ -50,15 +52,16 @@ class Decision:
 
     def values(self, table: Table) -> tuple[float, Floats]:
         """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""
-        tomorrow, chances = self._moves(table)
+        daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid]
+        daily = daily + table.taste_terms(self.odds.weights, self.taste)
+        cost = self.travel * np.bincount(table.state, table.probability * daily)
+        tomorrow, chances = self._moves(table := table.with_days_off(self.travel, self.home))
         jump = tomorrow - table.state[:, None]
         upper = max(0, int(jump.max()))
         width = upper + max(0, -int(jump.min())) + 1
         place = tomorrow * width + upper - jump
         band = weighted_count(place.ravel(), chances.ravel(), self.states * width).reshape(-1, width)
         factors = banded.factorise(band, upper, self.impatience)
-        daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid]
-        cost = np.bincount(table.state, table.probability * daily)
         level = 0.0
         for _ in range(2):  # the second pass takes the level out first, which keeps differences accurate
             value = cost - level
@@ -72,27 +75,42 @@ class Decision:
         Should the search stop early, the level is lowered by the Bellman residual: a saving is never understated.
         """
         # More karma never hurts, so a bid is worth trying only if it wins more often than a lower one.
-        interval, bid = np.nonzero(np.diff(self.odds.win, prepend=-1, axis=1)[:, : self.top + 1] > 0)
+        worthwhile = np.diff(self.odds.win, prepend=-1, axis=1) > 0
+        interval, bid = np.nonzero((worthwhile & np.isfinite(self.odds.cost))[: self.home, : self.top + 1])
         karma = np.arange(self.top + 1)[:, None]
         balances, chances = self._outcomes(karma, interval[None], bid[None])
         today = self.odds.cost[interval, bid] + np.where(bid > karma, np.inf, 0)
         today = today * self.urgency[:, None, None]
-        states, shape = np.arange(self.states), np.empty((self.top + 1, self.vots))
-        level, gain, choice = np.inf, np.inf, None
+        taken: Ints = interval
+        level, gain, table = np.inf, np.inf, None
         for _ in range(200):
             future = (1 - self.impatience) * self.cohort.chain @ relative.reshape(-1, self.vots).T
             scores = today + (future[:, balances] * chances).sum(axis=1)
             scores = scores.transpose(1, 0, 2).reshape(self.states, -1)
-            better = scores.argmin(axis=1)
-            if choice is not None:
-                gains = scores[states, choice] - scores[states, better]
+            state, action, chance, best = self._greedy(scores, interval)
+            if table is not None:
+                own = scores[table.state, taken] + table.taste_terms(self.odds.weights, self.taste)
+                gains = np.bincount(table.state, table.probability * own) - best
                 gain = float(gains.max())
                 if gain < 1e-8:
                     break
-                better = np.where(gains > 1e-9, better, choice)
-            choice = better
-            level, relative = self.values(Table(states, interval[choice], bid[choice], np.ones(self.states), shape))
+                action = action if self.taste else np.where(gains > 1e-9, action, taken)
+            table, taken = (
+                Table(state, interval[action], bid[action], chance, np.empty((self.top + 1, self.vots))),
+                action,
+            )
+            level, relative = self.values(table)
         return level - gain, relative
+
+    def _greedy(self, scores: Floats, interval: Ints) -> tuple[Ints, Ints, Floats, Floats]:
+        """The best policy for these `scores[s, a]`, as rows of a state, an action and a chance; and its scores."""
+        states = np.arange(self.states)
+        if not self.taste:
+            return states, scores.argmin(axis=1), np.ones(self.states), scores.min(axis=1)
+        options, first = np.unique(interval, return_index=True)
+        best = np.stack([own.argmin(axis=1) for own in np.split(scores, first[1:], axis=1)], axis=1) + first
+        chances, logsum = logit(scores[states[:, None], best], self.odds.weights[options], self.taste)
+        return states.repeat(len(options)), best.ravel(), chances.ravel(), logsum
 
     def daily_value(self, values: tuple[float, Floats], distribution: Floats) -> float:
         """(1 - discount) times the mean cost-to-go."""

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.certificate import EDGE_MASS, Certificate
 from carma_abm.equilibrium.market import Market
-from carma_abm.equilibrium.population import Point, Population
+from carma_abm.equilibrium.population import Population
 from carma_abm.equilibrium.readout import edge_mass, hoarders
-from carma_abm.equilibrium.roots import Growth, fastest_growth, follow_prices, least_squares
+from carma_abm.equilibrium.roots import Growth, Point, fastest_growth, follow_prices, least_squares
 from carma_abm.errors import HoardingError, NotCertifiedError, listed
 from carma_abm.game.game import Game
 from carma_abm.game.grants import NO_CAP
@@ -44,7 +44,7 @@ class Solution(Generic[M]):
 
     @property
     def cost(self) -> float:
-        return sum(cohort.share * own["cost"] for cohort, own in zip(self.game.present, self.measures(), strict=True))
+        return self.game.mean_over_trips([own["cost"] for own in self.measures()])
 
 
 class OutOfTimeError(Exception):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel
+from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.banded import add_row, factorise, solve, solve_transposed
 from carma_abm.equilibrium.response import Choices, Chooser, Menu, mix_states, plan
 from carma_abm.game.grants import compiled_landing
@@ -69,33 +69,61 @@ def _direct_slopes(menu: Menu, who: Chooser, own: Response, column: Ints) -> Flo
     return slopes
 
 
+@lean
+def _shifts(menu: Menu, who: Chooser, own: Response, s: int, scores: Floats, means: Floats) -> None:
+    """Turn the slopes of state s's `scores`, row by row, into those of the share that takes each row."""
+    (first, action, chance), width = own.choices, who.taste + who.temperature
+    start, end = first[s], first[s + 1] - (who.travel_chance < 1)
+    means.fill(0.0)
+    for r in range(start, end):
+        add_row(means, 0, chance[r] / who.travel_chance, scores, r - start)
+    option_end = start
+    for r in range(start, first[s + 1]):
+        if who.taste and option_end == r < end:
+            while option_end < end and menu.interval[action[option_end]] == menu.interval[action[r]]:
+                option_end += 1
+            means[1].fill(0.0)
+            total = chance[r:option_end].sum()
+            for other in range(r, option_end):
+                add_row(means, 1, chance[other] / total, scores, other - start)
+        flow, within = own.mass[s, 0] * chance[r] * (r < end), 1 / who.temperature - 1 / width
+        by_own, by_option, by_all = -flow / who.temperature, flow * within, flow / width
+        for c in range(scores.shape[1]):
+            scores[r - start, c] = by_own * scores[r - start, c] + by_option * means[1, c] + by_all * means[0, c]
+
+
 @kernel
 def _policy_effects(menu: Menu, who: Chooser, own: Response, column: Ints, direct: Floats, use: Floats) -> Floats:
     """Add to `use` how each action's share moves at a fixed distribution; return how tomorrow's states do."""
     vots, (first, action, chance), value_slopes = who.urgency.size, own.choices, own.value_slopes
     top, future_slopes = own.value.shape[0] // vots - 1, mix_states(who.chain, 1 - who.impatience, value_slopes)
-    inflow, shift = np.zeros(value_slopes.shape), np.empty((1, value_slopes.shape[1]))
+    inflow, shift = np.zeros(value_slopes.shape), np.empty((menu.bid.size, value_slopes.shape[1]))
+    means = np.empty((2, value_slopes.shape[1]))
     for s in range(own.value.shape[0]):
         k, u = divmod(s, vots)
+        if own.mass[s, 0] < _NEGLIGIBLE_FLOW:
+            continue
         for r in range(first[s], first[s + 1]):
-            a, flow = action[r], own.mass[s, 0] * chance[r]
-            if flow < _NEGLIGIBLE_FLOW:
-                continue
-            win, gain = menu.win[a], -flow / who.temperature
-            for c in range(shift.shape[1]):
-                shift[0, c] = -gain * value_slopes[s, c]
+            a, row = action[r], r - first[s]
+            shift[row].fill(0.0)
             for j in range(column.shape[1]):
-                shift[0, column[a, j]] += gain * direct[r, j]
+                shift[row, column[a, j]] += direct[r, j]
             for won in range(2):
                 low, high, up = compiled_landing(k, menu.net[won, a], top)
-                add_row(shift, 0, gain * (win if won else 1 - win) * (1 - up), future_slopes, low * vots + u)
-                add_row(shift, 0, gain * (win if won else 1 - win) * up, future_slopes, high * vots + u)
-            add_row(use, a, 1.0, shift, 0)
+                weight = menu.win[a] if won else 1 - menu.win[a]
+                add_row(shift, row, weight * (1 - up), future_slopes, low * vots + u)
+                add_row(shift, row, weight * up, future_slopes, high * vots + u)
+        _shifts(menu, who, own, s, shift, means)
+        for r in range(first[s], first[s + 1]):
+            a, row, flow, win = action[r], r - first[s], own.mass[s, 0] * chance[r], menu.win[action[r]]
+            if flow < _NEGLIGIBLE_FLOW:
+                continue
+            add_row(use, a, 1.0, shift, row)
             for won in range(2):
                 low, high, up = compiled_landing(k, menu.net[won, a], top)
                 weight = win if won else 1 - win
-                add_row(inflow, low * vots + u, weight * (1 - up), shift, 0)
-                add_row(inflow, high * vots + u, weight * up, shift, 0)
+                add_row(inflow, low * vots + u, weight * (1 - up), shift, row)
+                add_row(inflow, high * vots + u, weight * up, shift, row)
                 for j in range(column.shape[1]):
                     moved = (2 * won - 1) * flow * menu.win_slopes[a, j]
                     lifted = flow * weight * menu.net_slopes[won, a, j]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from carma_abm.arrays import weighted_count
 from carma_abm.equilibrium.demand import Response
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import Menu
@@ -13,13 +12,15 @@ from carma_abm.policy.table import Table
 
 def _table(population: Population, menu: Menu, response: Response, cohort: Cohort) -> Table:
     game, (first, action, chance) = population.game, response.choices
+    state, travels = np.arange(len(first) - 1).repeat(np.diff(first)), menu.interval[action] != game.home
+    state, action, chance = state[travels], action[travels], chance[travels]
     if not game.bids(cohort):
-        departures = weighted_count(menu.interval[action], chance, len(game.times))
+        departures = np.zeros((len(first) - 1, game.home))
+        np.add.at(departures, (state, menu.interval[action]), chance)
         return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.adopts)
     distribution = response.mass.reshape(-1, len(cohort.vot_shares))
     if not population.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
         distribution = np.outer(np.arange(population.top + 1) == game.average, cohort.vot_shares)
-    state = np.arange(distribution.size).repeat(np.diff(first))
     return Table.from_rows(state, menu.interval[action], menu.bid[action], chance, distribution / distribution.sum())
 
 
@@ -28,7 +29,7 @@ def policy_at(population: Population, demand: Demand) -> Policy:
     game, shared, tables = population.game, dict[int, Table](), {}
     for cohort, problem in zip(game.cohorts, game.problem_of, strict=True):
         if not (game.bids(cohort) and problem in shared):
-            shared[problem] = _table(population, demand.menu, demand.responses[problem], cohort)
+            shared[problem] = _table(population, demand.whole_menu, demand.responses[problem], cohort)
         if cohort.share > 0 or cohort.name == cohort.kind.name:
             tables[cohort.name] = shared[problem]
     return Policy(tuple(game.times.tolist()), game.scenario.time.step, tables)
@@ -40,10 +41,10 @@ def _bidding(population: Population) -> list[int]:
 
 def hoarders(population: Population, demand: Demand) -> list[int]:
     """The problems whose balances pile up because they receive grants and, in effect, never pay."""
-    (grant, net), found = demand.menu.net, []
+    (grant, net), found = demand.whole_menu.net, []
     for index in _bidding(population):
         taken, karma = np.split(demand.responses[index].use, [-1])
-        paid, received = taken @ (demand.menu.win * (grant - net)), taken @ grant
+        paid, received = taken @ (demand.whole_menu.win * (grant - net)), taken @ grant
         if paid < 1e-3 * received and karma[0] > 1.0001 * population.game.average:
             found.append(index)
     return found

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import inlined, kernel
+from carma_abm.compiled import inlined, kernel, lean
 from carma_abm.equilibrium.banded import add_row, factorise, solve_one
 from carma_abm.game.grants import compiled_landing
 
@@ -38,6 +38,10 @@ class Chooser(NamedTuple):
     chain: Floats  # (U, U)
     cost: Floats  # (A,) expected, at urgency 1
     cost_slopes: Floats  # (A, L)
+    offset: Floats  # (A,) a cost that does not grow with urgency; infinite for an action that the type lacks
+    choosable: int  # the actions before the one that stands for a day with no trip
+    travel_chance: float
+    taste: float
     impatience: float  # 1 - discount
     temperature: float
     restart: float  # daily chance of going back to `start`, which makes the distribution unique
@@ -78,6 +82,44 @@ def _add_future(scores: Floats, first: int, last: int, weight: float, net: float
         scores[k] += weight * future[top]
 
 
+@inlined
+def _choose(
+    scores: Floats, first: int, end: int, best: float, temperature: float, choices: Choices, row: int
+) -> tuple[int, float]:
+    """Add a logit over these actions to `choices`, from `row` on. Returns the next row, and the soft minimum."""
+    rows, total, worst = row, 0.0, best + _NEGLIGIBLE_SCORE * temperature
+    for a in range(first, end):
+        if scores[a] < worst:
+            choices.action[rows], choices.chance[rows] = a, np.exp((best - scores[a]) / temperature)
+            total += choices.chance[rows]
+            rows += 1
+    for r in range(row, rows):
+        choices.chance[r] /= total
+    return rows, best - temperature * np.log(total)
+
+
+@lean
+def _choose_by_taste(
+    menu: Menu, who: Chooser, scores: Floats, best: float, choices: Choices, row: int
+) -> tuple[int, float]:
+    """As `_choose`, nested: tastes widen the choice among options, but not among the bids of one."""
+    rows, total, first, width = row, 0.0, 0, who.taste + who.temperature
+    while first < who.choosable:
+        end, lowest = first, np.inf
+        while end < who.choosable and menu.interval[end] == menu.interval[first]:
+            end, lowest = end + 1, min(lowest, scores[end])
+        if lowest < best + _NEGLIGIBLE_SCORE * width:
+            after, soft = _choose(scores, first, end, lowest, who.temperature, choices, rows)
+            weight = np.exp((best - soft) / width)
+            for r in range(rows, after):
+                choices.chance[r] *= weight
+            rows, total = after, total + weight
+        first = end
+    for r in range(row, rows):
+        choices.chance[r] /= total
+    return rows, best - width * np.log(total)
+
+
 @kernel
 def _improve(menu: Menu, who: Chooser, value: Floats, choices: Choices, residual: Floats) -> None:
     """One soft Bellman backup: fill the logit `choices`, and the change that they make to `value`."""
@@ -91,27 +133,29 @@ def _improve(menu: Menu, who: Chooser, value: Floats, choices: Choices, residual
             future[k], lowest[k] = futures[k * vots + u, 0], np.inf
         for a in range(actions):
             first, last, row = menu.bid[a], min(menu.richest[a], top), scores[u, a]
-            today = who.urgency[u] * who.cost[a] + who.temperature * menu.penalty[a]
+            today = who.urgency[u] * who.cost[a] + who.offset[a] + who.temperature * menu.penalty[a]
             for k in range(top + 1):
                 row[k] = today if first <= k <= last else np.inf
             for k in range(top + 1 if who.habit.size else 0):
                 row[k] += who.temperature * who.habit[u, a, k]
             _add_future(row, first, last, 1 - menu.win[a], menu.net[0, a], future)
             _add_future(row, first, last, menu.win[a], menu.net[1, a], future)
-            for k in range(top + 1):
+            for k in range(top + 1 if a < who.choosable else 0):
                 lowest[k] = min(lowest[k], row[k])
     rows = 0
     for s in range(value.shape[0]):
         k, u = divmod(s, vots)
-        choices.first[s], total, worst = rows, 0.0, best[u, k] + _NEGLIGIBLE_SCORE * who.temperature
-        for a in range(actions):
-            if scores[u, a, k] < worst:
-                choices.action[rows], choices.chance[rows] = a, np.exp((best[u, k] - scores[u, a, k]) / who.temperature)
-                total += choices.chance[rows]
-                rows += 1
-        for r in range(choices.first[s], rows):
-            choices.chance[r] /= total
-        residual[s, 0] = best[u, k] - who.temperature * np.log(total) - value[s, 0]
+        choices.first[s] = rows
+        if who.taste:
+            rows, soft = _choose_by_taste(menu, who, scores[u, :, k], best[u, k], choices, rows)
+        else:
+            rows, soft = _choose(scores[u, :, k], 0, who.choosable, best[u, k], who.temperature, choices, rows)
+        if who.travel_chance < 1:
+            for r in range(choices.first[s], rows):
+                choices.chance[r] *= who.travel_chance
+            choices.action[rows], choices.chance[rows] = who.choosable, 1 - who.travel_chance
+            rows, soft = rows + 1, who.travel_chance * soft + (1 - who.travel_chance) * scores[u, who.choosable, k]
+        residual[s, 0] = soft - value[s, 0]
     choices.first[value.shape[0]] = rows
 
 

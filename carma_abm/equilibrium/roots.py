@@ -1,11 +1,29 @@
 """Three ways to find a root of the smoothed equations. Each returns the best point that it reached."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.population import Point
+
+
+@dataclass(frozen=True)
+class Point:
+    """Everything that follows from one guess at the unknowns."""
+
+    unknowns: Floats
+    temperature: float  # in units of c*, so that one schedule suits every scenario
+    residual: Floats
+    jacobian: Floats
+    reach: Floats  # the longest step to trust
+    demand: Any  # what the equations worked out on the way
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.residual @ self.residual))
+
 
 Move = Callable[[Point, Floats, float], Point]
 """Evaluates the equations a step away from a point, and cooler by some fall in log temperature."""

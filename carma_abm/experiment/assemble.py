@@ -1,17 +1,16 @@
 """The one way that an experiment is summed up."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 from carma_abm.analysis import fairness, frames
-from carma_abm.analysis.blocks import continuous_block, disrupted_block, equilibrium_block, grid_block
+from carma_abm.analysis.blocks import equilibrium_block
 from carma_abm.analysis.data import RunData
+from carma_abm.analysis.money import by_vot, rows_frame
 from carma_abm.analysis.shocks import shock_entries
-from carma_abm.analysis.summary import HEADLINES, Block, Summary, most_exact
+from carma_abm.analysis.summary import HEADLINES, Block, Gains, Summary, most_exact
 from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
 from carma_abm.equilibrium.others import Equilibria
-from carma_abm.errors import NotCertifiedError
 from carma_abm.experiment.answers import Answers
 from carma_abm.experiment.cautions import (
     doubt_warnings,
@@ -20,6 +19,7 @@ from carma_abm.experiment.cautions import (
     simulation_warnings,
 )
 from carma_abm.experiment.prepare import Experiment
+from carma_abm.experiment.rivals import Rivals
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
@@ -48,29 +48,17 @@ def _policy_source(experiment: Experiment, simulated: bool) -> str:
     return "learned" if simulated and experiment.behaviours.isdisjoint(SOLVED) else "solved"
 
 
-def _benchmarks(experiment: Experiment, days: int, continuous: bool) -> tuple[dict[str, Block | None], list[str]]:
-    """The blocks, and why any is missing."""
-    game, time_limit = experiment.game, experiment.time_limit
-    makers: dict[str, Callable[[], Block | None]] = {"no_control_on_grid": partial(grid_block, game, time_limit)}
-    if continuous:
-        makers |= {name: partial(continuous_block, game, name == "toll") for name in ("no_control", "toll")}
-    if any(event.day < days for event in experiment.scenario.disruptions):
-        makers["no_control_disrupted"] = partial(disrupted_block, game, days, time_limit)
-    blocks, said = {}, []
-    for name, make in makers.items():
-        try:
-            blocks[name] = make()
-            said += [f"{name} is missing: its numerical solution did not settle"] * (blocks[name] is None)
-        except NotCertifiedError as error:
-            blocks[name] = None
-            said.append(f"{name} is missing: {error}")
-    return blocks, said
-
-
 def _mean_field_block(equilibria: Equilibria | None) -> Block | None:
     if equilibria is None:
         return None
     return equilibrium_block(equilibria.chosen) | {"others": [equilibrium_block(own) for own in equilibria.others]}
+
+
+def _tolled(scale: float, toll: Block | None, untolled: Block | None, equity: dict[str, Any] | None) -> Gains | None:
+    """A type can gain on average while its members with the lowest VOT gain nothing."""
+    if (gains := fairness.across_types(scale, toll, untolled)) and equity and equity["unhelped_by_toll"] > 0:
+        gains["strong_pareto"] = False
+    return gains
 
 
 def _warnings(experiment: Experiment, answers: Answers, theory: Block | None) -> list[str]:
@@ -99,11 +87,12 @@ def _warnings(experiment: Experiment, answers: Answers, theory: Block | None) ->
     return said
 
 
-def summarise(experiment: Experiment, answers: Answers, continuous: bool = True) -> Summary:
-    """The benchmarks in `continuous` time can be left out."""
+def summarise(experiment: Experiment, answers: Answers, rivals: Rivals | None = None) -> Summary:
+    """Without `rivals`, the only benchmark is no control on the grid."""
     scenario, game, simulation, simulated = experiment.scenario, experiment.game, answers.simulation, answers.simulated
     theory, records = _mean_field_block(experiment.equilibria), simulation.records if simulation else []
-    benchmarks, missing = _benchmarks(experiment, simulation.settings.days if simulation else 0, continuous)
+    rivals = rivals or Rivals(experiment, answers, every=False)
+    benchmarks, equity = rivals.blocks, by_vot(game, rivals.costs()) if rivals.blocks.get("toll_on_grid") else None
     grid, toll, no_control = (benchmarks.get(name) for name in ("no_control_on_grid", "toll", "no_control"))
     same_roads, finite = benchmarks.get("no_control_disrupted", grid), answers.finite
     settings = simulation.settings if simulation else None
@@ -122,17 +111,22 @@ def summarise(experiment: Experiment, answers: Answers, continuous: bool = True)
         toll=toll,
         no_control_on_grid=grid,
         no_control_disrupted=benchmarks.get("no_control_disrupted"),
+        toll_on_grid=benchmarks.get("toll_on_grid"),
+        lottery=benchmarks.get("lottery"),
+        first_best=benchmarks.get("first_best"),
         gap={m: simulated[m] - theory[m] for m in HEADLINES} if simulated and theory else None,
         fairness={
             "mean_field": fairness.across_types(game.scale, theory, grid),
             "simulated": fairness.across_types(game.scale, simulated, same_roads),
             "finite": fairness.across_types(game.scale, finite and (finite["simulated"] or finite), same_roads),
-            "toll": fairness.across_types(game.scale, most_exact(toll), most_exact(no_control)),
+            "toll": _tolled(game.scale, most_exact(toll), most_exact(no_control), equity),
+            "toll_on_grid": _tolled(game.scale, benchmarks.get("toll_on_grid"), grid, equity),
+            "by_vot": equity,
             "basis": answers.basis,
             "commuters": fairness.across_commuters(game, records) if records else None,
         },
         disruptions=shock_entries(scenario, simulation) if simulation else [],
-        warnings=[*scenario.notes, *_warnings(experiment, answers, theory), *missing],
+        warnings=[*scenario.notes, *_warnings(experiment, answers, theory), *rivals.missing],
     )
 
 
@@ -147,12 +141,14 @@ def analyse(experiment: Experiment, answers: Answers) -> RunData:
             "traces": frames.traces_frame(game, records) if simulation.settings.trace else None,
             "learning": frames.learning_frame(records) if records[0].curve else None,
         }
+    rivals = Rivals(experiment, answers, every=True)
     return RunData(
         scenario=game.scenario,
-        summary=dict(summarise(experiment, answers)),
+        summary=dict(summarise(experiment, answers, rivals)),
         policy=_policy_followed(experiment, records),
         intervals=frames.intervals_frame(game, equilibrium, records),
         karma=frames.karma_frame(game, equilibrium, records),
+        rows=rows_frame(game, rivals.costs()),
         finite_policy=experiment.finite.policy if experiment.finite else None,
         other_policies=tuple(own.policy for own in experiment.equilibria.others) if experiment.equilibria else (),
         **tables,

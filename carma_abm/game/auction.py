@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-
 from carma_abm.arrays import Floats
 from carma_abm.compiled import inlined, kernel
+
+NO_PLACE = 2.0**31  # as a threshold: no bid reaches it
 
 
 @kernel
@@ -32,7 +32,7 @@ def real_threshold(bid: int, places: float, tied: float) -> float:
 def newcomers_threshold(demand: Floats, places: float) -> float:
     """theta for one more bidder, among whole numbers of rivals and places. A lane that rivals just fill is full."""
     if places == 0:
-        return np.inf
+        return NO_PLACE
     bid, left = threshold_bid(demand, places - 1)
     return real_threshold(bid, left + 1, demand[bid] + 1)
 

@@ -39,11 +39,22 @@ class Cohort:
         """VOT over its mean, shape (U,). Costs weighted by it are the paper's normalised costs."""
         return np.array(self.kind.vot) / self.mean_vot
 
+    @property
+    def alternative_cost(self) -> float:
+        """At a VOT of 1. Infinite if there is no alternative."""
+        return math.inf if self.kind.alternative_cost is None else float(self.kind.alternative_cost)
+
+    @cached_property
+    def daily_problem(self) -> tuple[object, ...]:
+        """Equal for cohorts that would choose alike with no karma. Urgency then counts only against a taste."""
+        urgency = (self.urgency.round(10).tobytes(), self.vot_shares.round(12).tobytes()) if self.kind.taste else ()
+        return self.trip, self.alternative_cost, self.kind.travel_chance, self.kind.taste, *urgency
+
     @cached_property
     def problem(self) -> tuple[object, ...]:
         """Equal for cohorts that face the same decision: they differ at most by a scale of VOT."""
         vot = self.urgency.round(10).tobytes(), self.chain.round(12).tobytes()
-        return self.adopts, self.trip, self.kind.discount, *vot
+        return self.daily_problem, self.adopts, self.kind.discount, *vot
 
 
 def cohorts_of(scenario: Scenario) -> list[Cohort]:

@@ -30,7 +30,7 @@ class Trip(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, kind: CommuterType) -> "Trip":
-        penalties = scenario.penalties
+        penalties = scenario.penalties_of(kind)
         return cls(*map(float, (kind.desired_arrival, penalties.queue, penalties.early, penalties.late)))
 
     def cost(self, departure: Any, wait: Any = 0.0) -> Any:

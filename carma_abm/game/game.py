@@ -1,5 +1,6 @@
 """A scenario as the solvers and the engine need it, worked out once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct, head_counts
 from carma_abm.game.cost import Trip
 from carma_abm.game.grants import NO_CAP
+from carma_abm.game.options import ALTERNATIVE, HOME, OFF_ROAD, option_weights
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.model import Scenario
 
@@ -18,6 +20,10 @@ class Problem:
     cohort: Cohort  # the largest of them
     bids: bool
     share: float
+
+    @property
+    def tells_vots_apart(self) -> bool:
+        return self.bids or self.cohort.kind.taste > 0
 
 
 class Game:
@@ -33,20 +39,27 @@ class Game:
         self.labels, self.label_of = distinct(cohort.label for cohort in self.cohorts)
         self.trips = distinct(cohort.trip for cohort in self.cohorts)[0]
         self.times, self.step = departures(scenario), float(scenario.time.step)
-        self.weights = (weights := grant_weights(scenario)) / weights.max()
+        self.alternative, self.home = len(self.times) + ALTERNATIVE, len(self.times) + HOME
+        self.option_weights = option_weights(len(self.times), self.step)
+        weights = (weights := grant_weights(scenario)) / weights.max()
+        self.weights = np.r_[weights, np.full(OFF_ROAD, weights.mean())]  # of the grant, by option
         self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
         self.scale = scenario.no_control_cost  # c*, the unit of tolerances
         per_interval = self.step / scenario.commuters  # places are shares of the population
         self.fast_places = scenario.road.fast_capacity * per_interval
         self.slow_places = scenario.road.slow_capacity * per_interval
 
-        # For those who cannot bid, one day has no bearing on the next, and only their trip matters.
-        keys, self.problem_of = distinct(c.problem if self.bids(c) else c.trip for c in self.cohorts)
+        # For those who cannot bid, one day has no bearing on the next.
+        keys, self.problem_of = distinct(c.problem if self.bids(c) else c.daily_problem for c in self.cohorts)
         members = [[c for c, p in zip(self.cohorts, self.problem_of, strict=True) if p == i] for i in range(len(keys))]
         self.problems = [
             Problem(max(own, key=lambda c: c.share), self.bids(own[0]), sum(c.share for c in own)) for own in members
         ]
         self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
+
+    def mean_over_trips(self, values: Sequence[float]) -> float:
+        """Of a value for each cohort that is present."""
+        return float(np.average(values, weights=[c.share * c.kind.travel_chance for c in self.present]))
 
     def bids(self, cohort: Cohort) -> bool:
         return cohort.adopts and self.fast_places > 0

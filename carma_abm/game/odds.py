@@ -2,14 +2,28 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from carma_abm.arrays import Floats
+from carma_abm.game.cohorts import Cohort
+from carma_abm.game.game import Game
+from carma_abm.game.options import OFF_ROAD
 
 
 @dataclass(frozen=True)
 class Odds:
-    """By interval t and bid b. The last column's bid always beats everyone else's."""
+    """By option and bid. The last column's bid always beats everyone else's."""
 
-    win: Floats  # (T, B) psi
-    cost: Floats  # (T, B) expected, at a VOT of 1
-    payment: Floats  # (T, B) a winner's
-    grant: Floats  # (2, T, B) after losing and after winning
+    win: Floats  # (T + 2, B) psi
+    cost: Floats  # (T + 2, B) expected, at a VOT of 1
+    payment: Floats  # (T + 2, B) a winner's
+    grant: Floats  # (2, T + 2, B) after losing and after winning
+    weights: Floats  # (T + 2,) see `option_weights`
+
+
+def odds_of(game: Game, cohort: Cohort, win: Floats, road_cost: Floats, paid: Floats, grant: Floats) -> Odds:
+    """From the road's `win`, cost and payment, each (T, B), and the `grant` of every option."""
+    off_road = np.zeros((OFF_ROAD, win.shape[1]))
+    win, cost, paid = (np.vstack([part, off_road]) for part in (win * cohort.adopts, road_cost, paid))
+    cost[game.alternative] = cohort.alternative_cost
+    return Odds(win, cost, paid, np.broadcast_to(grant * cohort.adopts, (2, *win.shape)), game.option_weights)

@@ -3,6 +3,7 @@ from .days import plot_exploitability as plot_exploitability
 from .days import plot_learning as plot_learning
 from .days import plot_traces as plot_traces
 from .gap import plot_gap as plot_gap
+from .people import plot_equity as plot_equity
 from .people import plot_fairness as plot_fairness
 from .people import plot_karma as plot_karma
 from .people import plot_policy as plot_policy

@@ -52,13 +52,14 @@ def plot_policy(
     rows = (table.vot_state == state) & (table.karma <= highest) & (table.probability > 0.01)
     ax = prepared(ax, "Karma held (credits)", "Departure time (h:mm)")
     times = np.array(result.scenario.departures)
+    rows &= table.interval < len(times)
     karma, departure, bid, area = (
         table.karma[rows],
         times[table.interval[rows]],
         table.bid[rows],
         table.probability[rows],
     )
-    dots = ax.scatter(karma, departure, s=70 * area, c=bid, cmap="viridis", vmin=0, vmax=max(1, bid.max()), lw=0)
+    dots = ax.scatter(karma, departure, s=70 * area, c=bid, cmap="viridis", vmin=0, vmax=bid.max(initial=1), lw=0)
     ax.figure.colorbar(dots, ax=ax, label="Bid (credits)", ticks=MaxNLocator(integer=True))
     ax.set_ylim(times[0] - result.scenario.time.step / 2, times[-1] + result.scenario.time.step / 2)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -76,11 +77,13 @@ def plot_fairness(result: RunData, ax: Axes | None = None) -> Axes:
     looks: dict[str, dict[str, Any]] = {
         "no_control_on_grid": {"label": "no control", "marker": "|", "ms": 14, "mew": 2, "color": GREY},
         "no_control_disrupted": {"label": "no control, disrupted", "marker": "|", "ms": 14, "mew": 2, "color": "black"},
-        "toll": {"label": "optimal toll", "marker": MARKERS[2], "color": COLOURS[1]},
+        "toll": {"label": "toll, before payment", "marker": MARKERS[2], "color": COLOURS[1]},
         "mean_field": {"label": "mean field", "marker": "x", "ms": 9, "color": COLOURS[0]},
         "simulated": {"label": "simulated", "marker": "o", "mfc": "white", "ms": 5, "color": COLOURS[0]},
         "finite_simulated": {"label": "finite equilibrium", "marker": "D", "ms": 4, "color": COLOURS[2]},
     }
+    if result.summary.get("toll_on_grid"):
+        looks["toll_on_grid"] = looks.pop("toll")
     if not result.summary["simulated"]:
         looks["finite"] = looks["finite_simulated"]
     by_type = result.comparison.drop_nulls("type")
@@ -107,5 +110,18 @@ def plot_spread(result: RunData, ax: Axes | None = None) -> Axes:
         ax.plot(spread["p50"], row, "o", color="black", markerfacecolor="white", label="median" * first)
     ax.set_yticks(range(len(spreads)), [f"a {name}\n({spread['days']} days)" for name, spread in spreads.items()])
     ax.set_ylim(len(spreads) - 0.5, -0.5)
+    legend(ax)
+    return ax
+
+
+def plot_equity(result: RunData, ax: Axes | None = None) -> Axes:
+    """The daily gain over no control by fifth of VOT, in the VOT's unit: under karma, and under the toll."""
+    equity = required(result.summary["fairness"].get("by_vot"), "differences in VOT")
+    ax = prepared(ax, "Fifth of commuters, by mean VOT", "Gain a day (in the unit of VOT)")
+    titles = {"karma": "karma", "toll": "toll, after payment", "toll_handed_back": "toll, handed back equally"}
+    for series, (name, title) in enumerate(titles.items()):
+        ax.bar(np.arange(5) + 0.27 * (series - 1), equity[name], 0.25, color=COLOURS[(0, 1, 4)[series]], label=title)
+    ax.set_xticks(range(5), [f"{vot:.3g}" for vot in equity["vot"]])
+    ax.axhline(0, color=GREY, linewidth=0.8)
     legend(ax)
     return ax

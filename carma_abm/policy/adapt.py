@@ -49,6 +49,11 @@ def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | No
         )
     if not np.isfinite(table.probability.sum() + table.distribution.sum()):
         raise InputError(f"probability: type {scenario.describe(cohort.name)} needs finite numbers; solve again")
+    if cohort.kind.alternative_cost is None and (table.interval == len(policy.departures)).any():
+        raise InputError(
+            f"types.{cohort.kind.name}.alternative_cost: the policy takes an alternative, and the type has none; "
+            "give it one, or solve without --policy"
+        )
     if table.vots != len(cohort.kind.vot):
         raise InputError(
             f"types.{cohort.kind.name}.vot: {scenario.describe(cohort.name)} has {len(cohort.kind.vot)} "
@@ -65,9 +70,7 @@ def adapt(policy: Policy, game: Game) -> Policy:
         found = {cohort.name: _table_for(scenario, cohort, policy) for cohort in game.cohorts}
     except InputError as error:
         raise InputError(f"policy {policy.source}: {error}") from None
-    tables = {
-        name: replace(table, interval=table.interval + shift) if shift else table
-        for name, table in found.items()
-        if table is not None
-    }
+    moved = np.r_[np.arange(len(policy.departures)) + shift, game.alternative]
+    same = len(policy.departures) == len(game.times)
+    tables = {name: own if same else replace(own, interval=moved[own.interval]) for name, own in found.items() if own}
     return Policy(scenario.departures, scenario.time.step, tables, policy.source, policy.noise)

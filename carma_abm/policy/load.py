@@ -28,12 +28,12 @@ def _damaged(path: Path, column: str, problem: str) -> InputError:
 
 def _checked(frame: pl.DataFrame, path: Path, numbers: tuple[str, ...]) -> pl.DataFrame:
     for column in ("type", *numbers):
-        if column not in frame.columns or frame.is_empty() or frame[column].has_nulls():
+        if column not in frame.columns or frame.is_empty() or (column != "departure" and frame[column].has_nulls()):
             raise _damaged(path, column, "the column is missing or has gaps")
     if frame["type"].dtype not in (pl.String, pl.Categorical, pl.Enum):
         raise _damaged(path, "type", "needs names")
     for column in numbers:
-        values = frame[column].to_numpy()
+        values = frame[column].drop_nulls().to_numpy()
         if not frame[column].dtype.is_numeric() or not np.isfinite(values := values.astype(float)).all():
             raise _damaged(path, column, "needs finite numbers")
         if column != "departure" and values.min() < 0:
@@ -90,6 +90,9 @@ def _table(rows: pl.DataFrame, shares: pl.DataFrame | None, times: Floats, path:
     interval = np.searchsorted(times, departure - 1e-6).clip(max=len(times) - 1)
     if (np.abs(times[interval] - departure) > 1e-6).any():
         raise _damaged(path, "departure", f"type {name!r} leaves at a time that is not on the policy's grid")
+    interval = np.where(np.isnan(departure), len(times), interval)
+    if bid[np.isnan(departure)].any():
+        raise _damaged(path, "departure", f"type {name!r} bids with no departure")
     distribution = np.full(shape, 1 / totals.size)
     if shares is not None:
         distribution = _distribution(shares.filter(type=name), shape, path.with_name("distribution.parquet"))
@@ -110,7 +113,7 @@ def load_policy(folder: StrPath) -> Policy:
     shares = None
     if (beside := path.with_name("distribution.parquet")).exists():
         shares = _checked(read_parquet(beside)[0], beside, ("vot_state", "karma", "probability"))
-    times, step = _window(path, notes, rows["departure"].to_numpy())
+    times, step = _window(path, notes, rows["departure"].drop_nulls().to_numpy())
     if not len(times):
         raise _damaged(path, "departure", "the window is empty")
     tables = {part["type"][0]: _table(part, shares, times, path) for part in rows.partition_by("type")}

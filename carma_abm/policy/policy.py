@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -36,12 +37,15 @@ class Policy:
 
     @property
     def actions(self) -> pl.DataFrame:
-        """The chance of each departure and bid, by type, VOT state and karma, as in policy.parquet."""
-        times, frames = np.array(self.departures), []
+        """The chance of each departure and bid, by type, VOT state and karma, as in policy.parquet.
+
+        The alternative has a null departure.
+        """
+        times, frames = np.array([*self.departures, np.nan]), []
         for name, own in self.tables.items():
             columns = {"vot_state": own.vot_state, "karma": own.karma, "departure": times[own.interval], "bid": own.bid}
             frames.append(pl.DataFrame({"type": name, **columns, "probability": own.probability}))
-        return pl.concat(frames)
+        return pl.concat(frames).with_columns(pl.col("departure").fill_nan(None))
 
     @property
     def distribution(self) -> pl.DataFrame:
@@ -53,8 +57,8 @@ class Policy:
             frames.append(pl.DataFrame({"type": name, **columns}))
         return pl.concat(frames)
 
-    def sample(self, type: str, vot_state: int, karma: int, draw: float) -> tuple[float, int]:
-        """The departure and bid that a uniform `draw` from [0, 1) picks for one commuter."""
+    def sample(self, type: str, vot_state: int, karma: int, draw: float) -> tuple[Any, int]:
+        """The departure and bid that a uniform `draw` from [0, 1) picks. The alternative's departure is None."""
         if type not in self.tables:
             raise InputError(f"the policy has no type {type!r}; {suggest(type, self.tables)}")
         table = self.tables[type]
@@ -64,7 +68,7 @@ class Policy:
         state = min(karma, table.top) * table.vots + vot_state
         first, end = table.state.searchsorted((state, state + 1))
         row = min(first + table.probability[first:end].cumsum().searchsorted(draw, "right"), end - 1)
-        return self.departures[table.interval[row]], int(table.bid[row])
+        return (*self.departures, None)[table.interval[row]], int(table.bid[row])
 
     def save(self, folder: StrPath) -> None:
         """Write policy.parquet and distribution.parquet, for `load_policy` and `--policy`."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.game.options import taste_term
 
 _NEGLIGIBLE = 1e-12
 
@@ -13,7 +14,8 @@ _NEGLIGIBLE = 1e-12
 class Table:
     """pi and d. One row per action with a positive chance, sorted by state s = karma * U + vot_state.
 
-    A balance above `top` acts as `top` does.
+    A balance above `top` acts as `top` does. The chances are those of a day with a trip, and the interval
+    after the last stands for the alternative.
     """
 
     state: Ints
@@ -46,6 +48,22 @@ class Table:
     @property
     def mean_karma(self) -> float:
         return float(self.distribution.sum(axis=1) @ np.arange(self.top + 1))
+
+    def with_days_off(self, travel_chance: float, home: int) -> "Table":
+        """With unsorted rows added for the days with no trip."""
+        if travel_chance == 1:
+            return self
+        states = np.arange(self.distribution.size)
+        rows = np.r_[self.state, states], np.r_[self.interval, 0 * states + home], np.r_[self.bid, 0 * states]
+        chances = np.r_[travel_chance * self.probability, np.full(len(states), 1 - travel_chance)]
+        return Table(*rows, chances, self.distribution)
+
+    def taste_terms(self, weights: Floats, taste: float) -> Floats:
+        """What tastes add to each row's cost, on average."""
+        if not taste:
+            return np.zeros(len(self.state))
+        option = self.state * len(weights) + self.interval
+        return taste_term(weighted_count(option, self.probability)[option], weights[self.interval], taste)
 
     def demand(self, shape: tuple[int, int]) -> Floats:
         """nu: the share of the type that takes each action, by interval and bid."""

@@ -75,7 +75,7 @@ def _policies(result: RunData) -> Iterator[Choice]:
 
 def run_figures(tables: Collection[str]) -> list[str]:
     """The names of all the figures that a result with these optional tables may get."""
-    names = ["departures", "waits", "thresholds", "grants", "karma", "fairness", "gap"]
+    names = ["departures", "waits", "thresholds", "grants", "karma", "fairness", "gap", "equity"]
     names += [f"policy-{number + 1}" for number in range(_MOST_POLICIES)]
     return names + [name for table in tables for name in _DRAWN_FROM.get(table, ())]
 
@@ -94,6 +94,8 @@ def _of_run(result: RunData) -> Iterator[Choice]:
     if result.traces is not None:
         yield "Karma", "traces", "Single commuters' karma. Dots are days in the fast lane.", plots.plot_traces
     yield ("Fairness", "fairness", "Each type's cost. Left of the bar is a gain over no control.", plots.plot_fairness)
+    if result.summary["fairness"].get("by_vot"):
+        yield "Fairness", "equity", "Who gains, in money, over no control on the same grid.", plots.plot_equity
     if any((result.summary["fairness"]["commuters"] or {}).get("cost_spread", {}).values()):
         yield ("Fairness", "spread", "How much single commuters' costs differ, by luck and by type.", plots.plot_spread)
     if result.learning is not None:

@@ -35,6 +35,7 @@ def _report_files(figures: Iterable[str]) -> list[str]:
 def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables: str) -> None:
     """Before any work is done. `tables` are those that the command adds to a solve's."""
     tables += ("learning",) * ("days" in tables and any(kind.behaviour not in SOLVED for kind in scenario.types))
+    tables += ("rows",) * bool(scenario.survey_rows)
     names = [*POLICY_FILES, *(f"{name}.parquet" for name in ("intervals", "karma", *tables))]
     names += [
         f"{inner}/{name}" for inner in ("finite", *(f"equilibria/{n}" for n in range(1, 10))) for name in POLICY_FILES

@@ -57,7 +57,7 @@ def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str,
     return shared | {
         "title": f"CARMA with {size}",
         "findings": words.findings(result),
-        "tables": [tables.overall(result), *tables.by_type(result)],
+        "tables": [tables.overall(result), *tables.by_type(result), *tables.by_vot(result)],
         "facts": tables.commuter_facts(result),
         "command": _command(result.summary),
         "files": {"scenario.toml": tomli_w.dumps(portable(result.summary["scenario"]))},

@@ -31,8 +31,11 @@ _TITLES = {
     "mean_field": "Mean field",
     "no_control_disrupted": "No control, disrupted",
     "no_control_on_grid": "No control, grid",
+    "lottery": "Lottery, grid",
+    "toll_on_grid": "Toll, grid (before payment)",
+    "first_best": "First best, grid",
     "no_control": "No control, continuous",
-    "toll": "Toll, before payment",
+    "toll": "Toll, continuous (before payment)",
 }
 _MEASURES = {"cost": "Cost", "queue_delay": "Queue delay (min)"}
 _SHORT = {
@@ -46,12 +49,20 @@ _SHORT = {
 def overall(result: RunData) -> Rows:
     """Everyone's cost and delay, by source."""
     blocks = sources(result.summary)
+    shown = [name for name in _TITLES if name in blocks]
     rows = [
         [title, *(_measure(blocks[name], None, m) for m in _MEASURES)]
         for name, title in _TITLES.items()
         if name in blocks
     ]
-    return [["Everyone", *_MEASURES.values()], *rows]
+    header, kinds = ["Everyone", *_MEASURES.values()], result.scenario.types
+    if any(kind.taste for kind in kinds):
+        header.append("Logsum")
+        rows = [[*row, _number(blocks[name].get("logsum"))] for row, name in zip(rows, shown, strict=True)]
+    if any(kind.travel_chance < 1 or kind.alternative_cost is not None for kind in kinds):
+        header.append("Drive")
+        rows = [[*row, f"{blocks[name]['drive_share']:.1%}"] for row, name in zip(rows, shown, strict=True)]
+    return [header, *rows]
 
 
 def by_type(result: RunData) -> list[Rows]:
@@ -59,7 +70,7 @@ def by_type(result: RunData) -> list[Rows]:
     blocks = sources(result.summary)
     columns: dict[str, Block] = {}
     for name in _TITLES:
-        if name in blocks and name not in ("no_control", "toll"):
+        if name in blocks and name not in ("no_control", "toll", "lottery", "toll_on_grid", "first_best"):
             columns.setdefault(_SHORT.get(name, _TITLES[name]), blocks[name])
     labels = list(next(iter(blocks.values()))["types"])
     if len(labels) == 1:
@@ -71,6 +82,18 @@ def by_type(result: RunData) -> list[Rows]:
     if gains := result.summary["fairness"][basis_of(result.summary)]:
         cost = [[*cost[0], "Gain"], *([*row, _number(gains["gain"][row[0]], sign="+")] for row in cost[1:])]
     return [cost, delay]
+
+
+def by_vot(result: RunData) -> list[Rows]:
+    """Gains a day over no control, in the unit of the VOT. None if everyone has the same mean VOT."""
+    if not (equity := result.summary["fairness"].get("by_vot")):
+        return []
+    titles = {"karma": "Karma", "toll": "Toll, after payment", "toll_handed_back": "Toll, handed back"}
+    rows = [
+        [fifth, f"{equity['vot'][i]:.3g}", *(_number(equity[name][i], 2, sign="+") for name in titles)]
+        for i, fifth in enumerate(("lowest", "second", "third", "fourth", "highest"))
+    ]
+    return [[["Gain a day, by fifth of VOT", "Mean VOT", *titles.values()], *rows]]
 
 
 def commuter_facts(result: RunData) -> Rows:
@@ -90,7 +113,7 @@ def commuter_facts(result: RunData) -> Rows:
             rows.append(
                 [f"Mean cost after a {horizon}, 5% to 95% of commuters", f"{known['p5']:.2f} to {known['p95']:.2f}"]
             )
-    if toll := most_exact(summary["toll"]):
+    if toll := summary.get("toll_on_grid") or most_exact(summary["toll"]):
         rows.append(["Money that the toll would take, in units of cost", _number(toll["toll_paid"], 2)])
     return rows
 

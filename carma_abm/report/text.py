@@ -14,7 +14,14 @@ def _printable(text: str) -> str:
     return "".join(char if char.isprintable() else " " for char in text)
 
 
+def _shortened(text: str, width: int) -> str:
+    """In the middle, as names often differ only at their ends."""
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - (width + 1) // 2 :]}"
+
+
 def _aligned(rows: tables.Rows) -> str:
+    others = sum(max(map(len, column)) + 3 for column in list(zip(*rows, strict=True))[1:])
+    rows = [[_shortened(row[0], max(24, _WIDTH - others)), *row[1:]] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = (
         "   ".join(
@@ -33,7 +40,7 @@ def _wrapped(paragraphs: Iterable[str]) -> str:
 
 
 def describe(result: RunData) -> str:
-    parts = map(_aligned, [tables.overall(result), *tables.by_type(result)])
+    parts = map(_aligned, [tables.overall(result), *tables.by_type(result), *tables.by_vot(result)])
     return "\n\n".join([*parts, _wrapped(words.findings(result))])
 
 

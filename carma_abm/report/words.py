@@ -136,11 +136,29 @@ def _nearness(summary: Mapping[str, Any]) -> list[str]:
     return [" ".join(said)]
 
 
+def _against_the_toll(summary: Mapping[str, Any]) -> list[str]:
+    """On the same grid and the same people. The toll is not worked out for disrupted roads."""
+    blocks, basis = sources(summary), basis_of(summary)
+    own = blocks.get("finite_simulated" if basis == "finite" else basis) or blocks["finite"]
+    if not (toll := blocks.get("toll_on_grid")) or summary["disruptions"]:
+        return []
+    said = (
+        f"Karma's cost is {_against(own['cost'], toll['cost'], 'that of the optimal toll on the same grid')}, "
+        f"which leaves out the {toll['toll_paid']:.2f} a trip that is paid."
+    )
+    if (unhelped := (summary["fairness"]["by_vot"] or {}).get("unhelped_by_toll", 0)) >= 0.005:
+        said += f" Under that toll, {unhelped:.0%} of commuters gain nothing even before they pay."
+    return [said]
+
+
 def _caveats(summary: Mapping[str, Any]) -> list[str]:
     return [
         f"The cost of {name}, {block['numerical']['cost']:.3f}, was solved numerically. The paper's formula, "
         f"which {block['caveat']}, gives {block['cost']:.3f}."
-        for name, block in (("no control", summary["no_control"]), ("the toll", summary["toll"]))
+        for name, block in (
+            ("no control", summary["no_control"]),
+            ("the toll in continuous time, before payment", summary["toll"]),
+        )
         if block and block.get("numerical")
     ]
 
@@ -183,4 +201,4 @@ def findings(result: RunData) -> list[str]:
     given = [f"Commuters follow, or start from, the policy in {source}."] * (source not in ("solved", "learned"))
     shocks = map(_shock, summary["disruptions"][:_NAMED])
     opening = [_headline(result), *_three_answers(result), *_design(summary.get("design")), *given]
-    return [*opening, *winners, *shocks, *_nearness(summary), *_caveats(summary)]
+    return [*opening, *winners, *_against_the_toll(summary), *shocks, *_nearness(summary), *_caveats(summary)]

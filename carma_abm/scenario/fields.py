@@ -3,10 +3,10 @@
 import math
 import typing
 from collections.abc import Sequence
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_serializer
 
 from carma_abm import limits
 from carma_abm.errors import InputError, suggest
@@ -51,6 +51,10 @@ def _cap(value: object) -> object:
     return value
 
 
+def none_or(value: object) -> object:
+    return None if isinstance(value, str) and value.strip().lower() == "none" else value
+
+
 def keyword(value: object) -> object:
     """A named choice, however it is capitalised."""
     return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
@@ -69,6 +73,12 @@ class Section(BaseModel):
     """An immutable table of settings that refuses unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    optional_keys: ClassVar[tuple[str, ...]] = ()  # not written out while they have their defaults
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, write: Any) -> Any:
+        unused = [key for key in self.optional_keys if getattr(self, key) == type(self).model_fields[key].default]
+        return {key: value for key, value in write(self).items() if key not in unused}
 
 
 def section_in(annotation: Any) -> type[BaseModel] | None:

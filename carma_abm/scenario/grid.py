@@ -8,21 +8,27 @@ from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.scenario.sections import ScenarioKeys
 
+TASTE_REACH = 7  # times the taste: hardly anyone takes a departure that is dearer by this much
 _ROUNDING = 1e-6
 _PAPERS_EDGE_MULTIPLIER = 4.0
 
 
 def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     """Times that the rush cannot run beyond, in continuous time."""
-    road, penalties = scenario.road, scenario.penalties
-    kinds = [kind for kind in scenario.types if kind.share > 0]
-    adopting = sum(kind.share for kind in kinds if kind.adopts) / sum(kind.share for kind in kinds)
+    road, kinds = scenario.road, [kind for kind in scenario.types if kind.share > 0]
+    total = sum(kind.share for kind in kinds)
+    drivers = scenario.commuters * (sum(kind.share * kind.travel_chance for kind in kinds) / total)
+    adopting = sum(kind.share * kind.travel_chance for kind in kinds if kind.adopts) / total
     adopters = scenario.commuters * adopting * (1 - scenario.non_adopters)
-    minutes = adopters / (road.fast_capacity + road.slow_capacity)
-    minutes += (scenario.commuters - adopters) / road.slow_capacity
-    early = minutes * penalties.late / (penalties.early + penalties.late)
-    arrivals = [kind.desired_arrival for kind in kinds]
-    return min(arrivals) - early, max(arrivals) + minutes - early
+    minutes = adopters / (road.fast_capacity + road.slow_capacity) + (drivers - adopters) / road.slow_capacity
+    ends = []
+    for kind in kinds:
+        own, reach = scenario.penalties_of(kind), 60 * TASTE_REACH * kind.taste
+        early = minutes * own.late / (own.early + own.late)
+        # Tastes spread the rush out, so that the queue's own span and theirs do not add up in full.
+        ends += [kind.desired_arrival - math.hypot(early, reach / own.early) - bool(reach) * early / 4]
+        ends += [kind.desired_arrival + math.hypot(minutes - early, reach / own.late) + bool(reach) * minutes / 4]
+    return min(ends), max(ends)
 
 
 def snapped_window(anchor: float, step: float, earliest: float, latest: float) -> tuple[float, float]:

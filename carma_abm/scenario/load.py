@@ -74,7 +74,7 @@ def _read(source: ScenarioSource) -> dict[str, Any]:
 def _build(keys: dict[str, Any], changes: dict[str, Any], preset: bool) -> Scenario:
     if "population" in keys and keys.keys() & {"commuters", "types"}:
         raise InputError("population: it takes the place of commuters and [[types]]; remove those")
-    population = changes.pop("population", keys.pop("population", None))
+    rows, population = None, changes.pop("population", keys.pop("population", None))
     reading = {key: changes.pop(key) for key in list(changes) if is_survey_key(key)}
     if population is None and (reading or "survey" in keys):
         raise InputError('survey: it says how to read a population file; add one, as population = "people.csv"')
@@ -90,8 +90,8 @@ def _build(keys: dict[str, Any], changes: dict[str, Any], preset: bool) -> Scena
             keys.pop("road", None)
             if keys.get("redistribution", {}).get("rule", "uniform") == "uniform":
                 keys["time"] = {"step": keys["time"]["step"]}
-        keys = with_population(keys, changes, population, survey)
-    return Scenario(**apply_overrides(keys, changes, Scenario))
+        keys, rows = with_population(keys, changes, population, survey)
+    return Scenario(**apply_overrides(keys, changes, Scenario)).with_rows(rows)
 
 
 def checked_changes(changes: Any) -> dict[str, Any]:
@@ -116,6 +116,8 @@ def load_scenario(
     keys = _read(source)
     try:
         scenario = _build(keys, anchored("", changes, Path()), source in PRESETS)
+        if isinstance(source, Scenario) and "population" not in changes:
+            scenario.with_rows(source.survey_rows)
         return scenario if commuters is None else scenario.resized(commuters)
     except InputError as error:
         if isinstance(source, Scenario):

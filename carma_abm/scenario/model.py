@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import tomli_w
-from pydantic import ValidationError, model_validator
+from pydantic import PrivateAttr, ValidationError, model_validator
 
 from carma_abm import limits
 from carma_abm.scenario.chain import normalised
@@ -15,6 +15,7 @@ from carma_abm.scenario.fields import explain, plain, whole
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.overrides import apply_overrides
 from carma_abm.scenario.sections import Road, ScenarioKeys
+from carma_abm.scenario.survey_rows import SurveyRows
 
 NON_ADOPTERS = ":non-adopters"
 READING = "Population: "  # opens the note on what was read from a population file
@@ -25,6 +26,8 @@ class Scenario(ScenarioKeys):
 
     Tables may be given as dicts: `Scenario(karma={"cap": 20})`. Bad values raise `InputError`.
     """
+
+    _rows: SurveyRows | None = PrivateAttr(None)
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -48,6 +51,12 @@ class Scenario(ScenarioKeys):
             normalised([kind.share for kind in self.types])
         except ValueError as error:
             raise ValueError(f"types.share: {error}") from None
+        for kind in self.types:
+            if (own := self.penalties_of(kind)).early >= own.queue:
+                raise ValueError(
+                    f"types.{kind.name}.penalties: early ({own.early:g}) must be below queue ({own.queue:g}), "
+                    "or commuters would queue on purpose; lower it"
+                )
         names = Counter(kind.name for kind in self.types)
         for name, count in names.items():
             if count > 1 or name + NON_ADOPTERS in names:
@@ -79,10 +88,22 @@ class Scenario(ScenarioKeys):
 
     @property
     def no_control_cost(self) -> float:
-        """c*: the normalised cost with no control, were everyone to want the same arrival."""
-        early, late = self.penalties.early, self.penalties.late
+        """c*: the normalised cost with no control, were everyone to drive daily and want the same arrival."""
         rush = self.commuters / (self.road.fast_capacity + self.road.slow_capacity)
-        return early * late / (early + late) * rush / 60
+        costs = [
+            own.early * own.late / (own.early + own.late) * rush / 60 for own in map(self.penalties_of, self.types)
+        ]
+        return costs[0] + sum(kind.share * (cost - costs[0]) for kind, cost in zip(self.types, costs, strict=True))
+
+    @property
+    def survey_rows(self) -> SurveyRows | None:
+        """The rows of the population file that the types were made from, if they were."""
+        return self._rows
+
+    def with_rows(self, rows: SurveyRows | None) -> "Scenario":
+        """For a scenario that is being made. Rows are dropped if the types are no longer theirs."""
+        self._rows = rows if rows and rows.types == [kind.name for kind in self.types] else None
+        return self
 
     def describe(self, name: str) -> str:
         """A type's name for a message. One that was numbered from a population file comes with who it is."""
@@ -96,7 +117,8 @@ class Scenario(ScenarioKeys):
 
     def replace(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with some keys changed, as `--set` does: `scenario.replace({"karma.cap": 20})`."""
-        return Scenario(**apply_overrides(self.model_dump(mode="json", exclude_none=True), changes, Scenario))
+        keys = apply_overrides(self.model_dump(mode="json", exclude_none=True), changes, Scenario)
+        return Scenario(**keys).with_rows(self._rows)
 
     def resized(self, commuters: int) -> "Scenario":
         """A copy with this many commuters, and every capacity scaled in proportion."""
@@ -105,7 +127,7 @@ class Scenario(ScenarioKeys):
         for table in (keys["road"], *keys["disruptions"]):
             for lane in Road.model_fields.keys() & table.keys():
                 table[lane] = table[lane] * commuters / self.commuters
-        return Scenario(**keys | {"commuters": commuters})
+        return Scenario(**keys | {"commuters": commuters}).with_rows(self._rows)
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its resolved value, the window included, as a scenario file would hold it."""

@@ -63,6 +63,10 @@ def _set(keys: dict[str, Any], key: str, value: Any, root: type[BaseModel]) -> N
         keys[head] = value
         return
     which, _, name = rest.rpartition(".")
+    if head == "types" and which.rpartition(".")[2] == "penalties" and isinstance(keys.get(head, []), list):
+        for table in _chosen(keys.setdefault(head, [{}]), which.rpartition(".")[0], key):
+            table["penalties"] = (own if isinstance(own := table.get("penalties"), dict) else {}) | {name: value}
+        return
     if isinstance(root.model_fields[head].default, tuple):
         tables = keys.setdefault(head, [{}])
     else:

@@ -10,7 +10,18 @@ from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.errors import suggest
 from carma_abm.scenario.chain import normalised, stationary_distribution
-from carma_abm.scenario.fields import Cap, Fraction, Minutes, NotNegative, Number, Positive, Section, Whole, keyword
+from carma_abm.scenario.fields import (
+    Cap,
+    Fraction,
+    Minutes,
+    NotNegative,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    keyword,
+    none_or,
+)
 
 TABLE_LEARNERS = ("actor-critic", "day-to-day")
 LEARNERS = (*TABLE_LEARNERS, "pacing")
@@ -18,6 +29,8 @@ FINITE = "finite-equilibrium"
 SOLVED = ("equilibrium", FINITE)
 BEHAVIOURS = (*SOLVED, *LEARNERS)
 RULE_KEYS = {"uniform": (), "v-shaped": ("lowest_at", "edge_multiplier"), "weights": ("weights",)}
+
+LEAST_TRAVEL = 0.001
 
 Chances = Annotated[tuple[Fraction, ...], AfterValidator(normalised)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
@@ -61,6 +74,14 @@ class Penalties(Section):
         return self
 
 
+class OwnPenalties(Section):
+    """A type's own. Those left out are the scenario's."""
+
+    queue: Positive | None = None
+    early: Annotated[Positive, Field(ge=1e-6)] | None = None
+    late: Annotated[Positive, Field(ge=1e-6)] | None = None
+
+
 class Karma(Section):
     """Credits per adopter, the highest balance allowed, and how balances start."""
 
@@ -91,7 +112,8 @@ class Redistribution(Section):
 class CommuterType(Section):
     """Commuters who share a VOT chain, a desired arrival, a discount and a behaviour.
 
-    Types with the same `group` are reported together under that name.
+    Types with the same `group` are reported together under that name. `vot_spread` lists
+    equally common multiples of `vot` among the members, which matters only where money is paid.
     """
 
     name: Name = "all"
@@ -104,6 +126,22 @@ class CommuterType(Section):
     discount: Fraction = 0.99
     adopts: bool = True
     behaviour: str = "equilibrium"
+    penalties: OwnPenalties | None = None
+    travel_chance: Fraction = 1.0
+    alternative_cost: Annotated[NotNegative | None, BeforeValidator(none_or)] = None
+    taste: Annotated[Number, Field(ge=0, le=1000)] = 0.0
+    vot_spread: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=limits.VOT_SPREAD)] | None = None
+
+    optional_keys = ("travel_chance", "taste")
+
+    @field_validator("travel_chance")
+    @classmethod
+    def _travels_at_all(cls, chance: float) -> float:
+        if chance < LEAST_TRAVEL:
+            raise ValueError(
+                f"those who never travel have no cost per trip; use {LEAST_TRAVEL} or more, or remove them"
+            )
+        return chance
 
     @field_validator("vot", mode="before")
     @classmethod
@@ -191,3 +229,7 @@ class ScenarioKeys(Section):
     learning: Learning = Learning()
     types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (CommuterType(),)
     disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()
+
+    def penalties_of(self, kind: CommuterType) -> Penalties:
+        own = kind.penalties.model_dump(exclude_none=True) if kind.penalties else None
+        return self.penalties.model_copy(update=own) if own else self.penalties

@@ -6,6 +6,8 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import lean
 from carma_abm.game.auction import compiled_payment, newcomers_threshold, real_threshold, threshold_bid
 from carma_abm.game.cost import compiled_trip_cost
+from carma_abm.game.grants import NO_CAP
+from carma_abm.game.options import ALTERNATIVE, OFF_ROAD
 from carma_abm.game.queue import fill_queue, next_queue
 from carma_abm.simulation.randomness import (
     CAPACITY,
@@ -41,7 +43,8 @@ def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
 def _set_thresholds(scratch: Scratch, places: float, capacity_key: np.uint64, ties_key: np.uint64) -> int:
     """Find each interval's threshold, and draw the lot among those tied at it. Returns the tickets used."""
     ticket = 0
-    for t in range(scratch.demand.shape[0]):
+    scratch.cut[-OFF_ROAD:, 0] = NO_CAP  # no bid wins off the road
+    for t in range(scratch.demand.shape[0] - OFF_ROAD):
         whole_places = np.floor(places + uniform(capacity_key, 1 + t))
         bid, left = threshold_bid(scratch.demand[t], whole_places)
         tied = scratch.demand[t, bid]
@@ -94,12 +97,21 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
         if slow + fast == 0:
             continue
         g, t = cells.cohort[c], cells.interval[c]
+        sums[g, Sum.COMMUTERS.value] += slow + fast
+        if t >= conditions.times.size:
+            trip = t == conditions.times.size + ALTERNATIVE
+            scratch.cost[2 * c] = cells.urgency[c] * conditions.alternative_cost[g] if trip else 0.0
+            scratch.delay[2 * c] = 0.0
+            sums[g, Sum.TRIPS.value] += trip * slow
+            sums[g, Sum.COST.value] += slow * scratch.cost[2 * c]
+            continue
         wait, delay = scratch.by_interval[ByInterval.WAIT.value, t], scratch.by_interval[ByInterval.DELAY.value, t]
         arrival, queue, early, late = conditions.trips[g]
         slow_cost = cells.urgency[c] * compiled_trip_cost(conditions.times[t], wait, arrival, queue, early, late)
         fast_cost = cells.urgency[c] * compiled_trip_cost(conditions.times[t], 0.0, arrival, queue, early, late)
         scratch.cost[2 * c], scratch.cost[2 * c + 1], scratch.delay[2 * c] = slow_cost, fast_cost, delay
-        sums[g, Sum.COMMUTERS.value] += slow + fast
+        sums[g, Sum.TRIPS.value] += slow + fast
+        sums[g, Sum.DRIVERS.value] += slow + fast
         sums[g, Sum.COST.value] += slow * slow_cost + fast * fast_cost
         sums[g, Sum.DELAY.value] += slow * delay
         sums[g, Sum.WAIT.value] += slow * wait
@@ -113,7 +125,7 @@ def _observe_rivals(crowd: Crowd, cells: Cells, scratch: Scratch, capacity: floa
     home, by_interval = cells.interval[c], scratch.by_interval
     scratch.demand[home, cells.bid[c]] -= crowd.adopts[cells.cohort[c]]
     queue = 0.0
-    for t in range(by_interval.shape[1]):
+    for t in range(by_interval.shape[1] - OFF_ROAD):
         demand, places = scratch.demand[t], by_interval[ByInterval.PLACES.value, t]
         by_interval[ByInterval.RIVAL_THRESHOLD.value, t] = newcomers_threshold(demand, places)
         fast = min(places, by_interval[ByInterval.ADOPTERS.value, t] - (t == home) * crowd.adopts[cells.cohort[c]])
@@ -136,7 +148,7 @@ def settle_auction(
     tied = _set_thresholds(scratch, places, capacity_key, stream(conditions.key, day, TIES))
     _deal_tickets(crowd.adopts, cells, scratch, tied)
     fill_queue(
-        by_interval[ByInterval.SLOW.value],
+        by_interval[ByInterval.SLOW.value][:-OFF_ROAD],
         slow_capacity,
         conditions.step,
         by_interval[ByInterval.WAIT.value],

@@ -6,6 +6,8 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.game.cohorts import Cohort
 from carma_abm.policy.table import Table
 from carma_abm.simulation.alias import fill_aliases, slot_bits_for
+from carma_abm.simulation.choice import travellers
+from carma_abm.simulation.randomness import TRAVEL, own_stream
 from carma_abm.simulation.state import World
 
 
@@ -31,6 +33,11 @@ class Behaviour:
 
     def members(self, world: World) -> slice:
         return slice(*world.crowd.bounds[self.index : self.index + 2].tolist())
+
+    def travellers(self, world: World, day: int) -> Ints:
+        """The members who make a trip today. The engine keeps the others at home, whatever they choose."""
+        members, key = self.members(world), np.uint64(own_stream(world.conditions.key, day, TRAVEL))
+        return travellers(key, members.start, members.stop, float(self.cohort.kind.travel_chance))
 
     def choose(self, world: World, day: int) -> None:
         """Called once today's VOT is known."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from carma_abm.arrays import Ints
 from carma_abm.compiled import inlined, keep_apart, kernel, lean
-from carma_abm.simulation.randomness import HALF, LOW_HALF, ONE, advanced, scrambled
+from carma_abm.simulation.randomness import HALF, LOW_HALF, ONE, advanced, scrambled, travels
 from carma_abm.simulation.state import AliasTables, Crowd
 
 BLOCK = 1024  # commuters whose random bits are made in one go, and stay in the first-level cache
@@ -50,6 +50,12 @@ def _locate(karma: Ints, vot_state: Ints, draws: Ints, top: int, states: np.uint
 
 
 @lean
+def _stay_home(key: np.uint64, first: int, size: int, chance: float, home: int, at: Ints) -> None:
+    for i in range(size):
+        at[i] = at[i] if travels(key, first + i, chance) else home
+
+
+@lean
 def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, rank: Ints, count: Ints) -> None:
     keep_apart()
     for i in range(cell.size):
@@ -60,7 +66,7 @@ def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, rank: Ints, count: Int
 
 
 @kernel
-def choose(crowd: Crowd, tables: AliasTables, key: np.uint64, part: int, count: Ints) -> None:
+def choose(crowd: Crowd, tables: AliasTables, key: np.uint64, travel_key: np.uint64, part: int, count: Ints) -> None:
     """Move the VOT and, for cohorts with a table, sample a cell and count it."""
     room = np.empty(3 * BLOCK + 16, np.uint32)
     room = room[(-np.int64(room.ctypes.data) & 63) // 4 :]  # vectors that straddle cache lines are slower
@@ -78,14 +84,27 @@ def choose(crowd: Crowd, tables: AliasTables, key: np.uint64, part: int, count: 
             if tables.first_slot[g] >= 0:
                 karma, width = crowd.karma[start:stop], np.uint32(1 << tables.slot_bits[g])
                 _locate(karma, vot_state, for_action, tables.top[g], np.uint32(states), width, at)
+                if crowd.home_cell[g] >= 0:
+                    _stay_home(travel_key, start, stop - start, crowd.travel_chance[g], 3 * tables.home_slot[g], at)
                 _pick(slots, at, for_action, crowd.cell[start:stop], crowd.rank[start:stop], count)
 
 
+@kernel
+def travellers(key: np.uint64, first: int, end: int, chance: float) -> Ints:
+    found, count = np.empty(end - first, np.int64), 0
+    for commuter in range(first, end):
+        found[count] = commuter
+        count += travels(key, commuter, chance)
+    return found[:count]
+
+
 @lean
-def count_own_choices(crowd: Crowd, tables: AliasTables, part: int, count: Ints) -> None:
+def count_own_choices(crowd: Crowd, tables: AliasTables, travel_key: np.uint64, part: int, count: Ints) -> None:
     """Count the cells that behaviours without a table have written."""
     for g in range(crowd.adopts.size):
         first, end = span(crowd, g, part)
         for i in range(first, end if tables.first_slot[g] < 0 else first):
+            if crowd.home_cell[g] >= 0 and not travels(travel_key, i, crowd.travel_chance[g]):
+                crowd.cell[i] = crowd.home_cell[g]
             crowd.rank[i] = count[crowd.cell[i]]
             count[crowd.cell[i]] += 1

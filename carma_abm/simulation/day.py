@@ -2,9 +2,10 @@
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import lean
+from carma_abm.game.options import HOME
 from carma_abm.simulation.auction import pay, settle_auction
 from carma_abm.simulation.choice import choose, count_own_choices
-from carma_abm.simulation.randomness import CHOICE, stream
+from carma_abm.simulation.randomness import CHOICE, TRAVEL, own_stream, stream
 from carma_abm.simulation.redistribution import balances_to_count, count_holders, hand_out, share_pool
 from carma_abm.simulation.state import Account, Cells, Crowd, Log, Scratch, Total, Trace, World
 
@@ -47,7 +48,7 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
     """Run a range of `phases` on a range of `parts`, on each of some days."""
     crowd, tables, cells, conditions, scratch, log = world
     for day in range(first_day, first_day + days):
-        row = day % log.books.shape[0]
+        row, travel_key = day % log.books.shape[0], own_stream(conditions.key, day, TRAVEL)
         for phase in range(phases[0], phases[1]):
             if phase == AUCTION:
                 settle_auction(crowd, cells, conditions, scratch, day, log.sums[row])
@@ -60,9 +61,9 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
                 _close(crowd, cells, scratch, log, row)
             for part in range(parts[0], parts[1]):
                 if phase == CHOOSE:
-                    choose(crowd, tables, stream(conditions.key, day, CHOICE), part, cells.heads[part])
+                    choose(crowd, tables, stream(conditions.key, day, CHOICE), travel_key, part, cells.heads[part])
                 elif phase == COUNT:
-                    count_own_choices(crowd, tables, part, cells.heads[part])
+                    count_own_choices(crowd, tables, travel_key, part, cells.heads[part])
                 elif phase == PAY:
                     first, end = crowd.parts[part], crowd.parts[part + 1]
                     outcome = crowd.cell[first:end]
@@ -72,5 +73,7 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
                     if log.totals.size:
                         totals, fast_days = log.totals[2 * first : 2 * end], log.fast_days[first:end]
                         _add_outcomes(totals, fast_days, outcome, scratch.cost, scratch.delay)
+                    for i in range(first, end if log.days_off.size else first):
+                        log.days_off[i] += cells.interval[crowd.cell[i] >> 1] == conditions.times.size + HOME
                 elif phase == GRANT:
                     hand_out(crowd, cells, conditions, scratch, part)

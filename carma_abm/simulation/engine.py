@@ -13,6 +13,7 @@ from carma_abm.simulation.day import CHOOSE, COUNT, IN_PARTS, PHASES, run_phases
 from carma_abm.simulation.disruptions import balance_books, change_days, disrupt, open_books
 from carma_abm.simulation.randomness import replication_key
 from carma_abm.simulation.setup import LOGGED_DAYS, build_world, draw_balances
+from carma_abm.simulation.tastes import log_tastes
 
 
 class Engine:
@@ -55,6 +56,7 @@ class Engine:
         """From now on, sum each commuter's outcomes."""
         size = self.scenario.commuters
         log = self.world.log._replace(totals=np.zeros(2 * size), fast_days=np.zeros(size, np.uint32))
+        log = log._replace(days_off=np.zeros(size * bool(self.world.crowd.travel_chance.min() < 1), np.uint32))
         self.world = self.world._replace(log=log)
 
     def trace(self, commuters: Ints) -> None:
@@ -87,6 +89,8 @@ class Engine:
         self._run(1, COUNT, PHASES)
         for behaviour in self.adaptive:
             behaviour.learn(self.world, self.day)
+            if behaviour.cohort.kind.taste and not behaviour.slots:
+                log_tastes(self.world, self.day, behaviour.index, self.game.option_weights, behaviour.cohort.kind.taste)
 
     def advance(self, days: int) -> None:
         """Run some days. The log holds the last LOGGED_DAYS of them."""

@@ -9,10 +9,11 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium.best_response import Decision
-from carma_abm.game.auction import payment
+from carma_abm.game.auction import NO_PLACE, payment
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
-from carma_abm.game.odds import Odds
+from carma_abm.game.odds import Odds, odds_of
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
 from carma_abm.simulation.state import Account, ByInterval, Sum, Total, World
 
@@ -35,7 +36,7 @@ class Experience:
     cap: int
     first_win: Floats  # (1 + trips, T, B) b is the lowest winning bid; then weighted by slow-lane cost
     always: Floats  # (1 + trips, T) the same, whether or not any bid wins
-    grant: Floats  # (T,)
+    grant: Floats  # (T + 2,)
     pool: Floats  # (1,)
     sums: Floats  # (G, len(Sum))
     census: Floats  # (G, karma, U) states on sampled mornings
@@ -58,9 +59,9 @@ def merged(stretches: Iterable[Experience]) -> list[Experience]:
 
 def experience_of(game: Game, world: World, rows: slice, census: Floats) -> Experience:
     """From some days of the log."""
-    by_interval = world.log.by_interval[rows]
+    by_interval = world.log.by_interval[rows, :, :-OFF_ROAD]
     threshold = by_interval[:, ByInterval.RIVAL_THRESHOLD]
-    open_ = np.isfinite(threshold)  # on some days an interval has no place at all
+    open_ = threshold < NO_PLACE  # on some days an interval has no place at all
     threshold = np.where(open_, threshold, 0).clip(max=limits.KARMA_GRID)
     whole = threshold.astype(np.int64)
     part, bids = threshold - whole, int(whole.max()) + 2
@@ -77,7 +78,7 @@ def experience_of(game: Game, world: World, rows: slice, census: Floats) -> Expe
         world.conditions.cap,
         np.reshape(first_win, (len(first_win), -1, bids)),
         np.array([weight.sum(axis=0) for weight in weights]),
-        by_interval[:, ByInterval.GRANT].sum(axis=0),
+        world.log.by_interval[rows, ByInterval.GRANT].sum(axis=0),
         world.log.books[rows, Total.PAYMENTS].sum(keepdims=True).astype(float),
         world.log.sums[rows].sum(axis=0),
         census,
@@ -110,9 +111,9 @@ def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:
     # A winner adds their payment to the pool, less that of whoever they displace, and gets a share of it back.
     paid = payment(np.indices(win.shape)[1])
     displaced = (first_win[0] * (paid - 0.5).clip(min=0)).cumsum(axis=1) / np.maximum(win * days, 1e-9) * cohort.adopts
-    refund = (seen.grant / max(seen.pool[0], 1)).clip(max=1)[:, None] * (paid - displaced)
-    grant = seen.grant[:, None] / days + np.stack([0 * refund, refund])
-    return Odds(win, cost, paid, grant * cohort.adopts)
+    refund = (seen.grant / max(seen.pool[0], 1)).clip(max=1)[:-OFF_ROAD, None] * (paid - displaced)
+    grant = seen.grant[:, None] / days + np.pad(refund[None], ((1, 0), (0, OFF_ROAD), (0, 0)))
+    return odds_of(game, cohort, win, cost, paid, grant)
 
 
 def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]) -> float:
@@ -125,8 +126,10 @@ def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, a
     if table is not None:
         return decision.exploitability(table.regridded(distribution))
     # In a stationary state, (1 - discount) times the mean cost-to-go of any behaviour is its mean cost.
-    heads, cost = seen.sums[alike].sum(axis=0)[[Sum.COMMUTERS, Sum.COST]]
-    return float(cost / heads - decision.daily_value(decision.best_values(np.zeros(decision.states)), distribution))
+    heads, cost, tastes = seen.sums[alike].sum(axis=0)[[Sum.COMMUTERS, Sum.COST, Sum.TASTE]]
+    return float(
+        (cost + tastes) / heads - decision.daily_value(decision.best_values(np.zeros(decision.states)), distribution)
+    )
 
 
 def savings(stretches: Iterable[Experience], game: Game, tables: Sequence[Table | None]) -> Floats:

@@ -12,6 +12,7 @@ from carma_abm.compiled import inlined, kernel, lean
 # Purposes. The high half of a CHOICE word moves a commuter's VOT, and the low half picks the action.
 CHOICE, START, CAPACITY, TIES, ROUNDING, REMAINDER, OBSERVER, BEHAVIOUR = range(8)
 _PURPOSES = 8
+TRAVEL, TASTE = range(2)
 
 ONE = np.uint64(1)
 HALF = np.uint64(32)
@@ -46,7 +47,7 @@ def stream(key: np.uint64, day: int, purpose: int) -> np.uint64:
     return bits(key, day * _PURPOSES + purpose)
 
 
-@kernel
+@inlined
 def uniform(key: np.uint64, counter: int) -> float:
     return float(np.int64(bits(key, counter) >> np.uint64(11))) * 2.0**-53
 
@@ -94,3 +95,20 @@ def draw_lot(lot: Ints, first: int, tickets: int, winners: int, key: np.uint64) 
         left -= coins[ticket] == surplus
         coins[ticket] = not surplus
         counter += 1
+
+
+@kernel
+def own_stream(key: np.uint64, day: int, purpose: int) -> np.uint64:
+    """As `stream`, for TRAVEL and TASTE, which have keys of their own."""
+    return stream(bits(key, 2**62), day, purpose)
+
+
+@inlined
+def travels(key: np.uint64, commuter: int, chance: float) -> bool:
+    return uniform(key, commuter) < chance
+
+
+@inlined
+def gumbel(key: np.uint64, commuter: int, option: int) -> float:
+    """With mean 0 and scale 1."""
+    return float(-np.log(-np.log(uniform(bits(key, option), commuter) + 2.0**-54)) - np.euler_gamma)

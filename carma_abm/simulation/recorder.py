@@ -70,8 +70,14 @@ class Recorder:
         self.record = Record(
             np.zeros((self.end, len(labels), len(Sum))),
             np.zeros((self.end, len(Total)), np.int64),
-            np.zeros((len(ByInterval), len(engine.game.times))),
+            np.zeros((len(ByInterval), len(engine.game.weights))),
         )
+
+    def _per_trip(self, totals: Floats | Ints) -> Floats:
+        """NaN for a commuter who has made none."""
+        days, off = self.engine.day - self.burn_in, self.engine.world.log.days_off
+        with np.errstate(invalid="ignore"):
+            return np.asarray(totals / (days - off if off.size else days), float)
 
     def _advance_to(self, end: int) -> None:
         engine = self.engine
@@ -81,7 +87,8 @@ class Recorder:
             engine.advance(days)
             self.tick(days)
             if stop in self._horizons:
-                cost = engine.world.log.totals[::2] / (stop - self.burn_in)
+                cost = self._per_trip(engine.world.log.totals[::2])
+                cost = cost[~np.isnan(cost)] if not np.isnan(cost).all() else np.zeros(1)
                 self.record.spreads[self._horizons[stop]] = np.r_[cost.std(), np.quantile(cost, QUANTILES)]
 
     def _stretch(self, first: int, end: int, watched: bool) -> list[Experience]:
@@ -127,7 +134,7 @@ class Recorder:
         record.last_census = take_census(engine.world, self._chains)
         if settings.per_commuter:
             crowd, log = engine.world.crowd, engine.world.log
-            means = (sums / settings.days for sums in (log.totals[::2], log.totals[1::2], log.fast_days))
+            means = (self._per_trip(log.totals[::2]), self._per_trip(log.totals[1::2]), self._per_trip(log.fast_days))
             label = np.repeat(self._labels.astype(np.uint32), np.diff(crowd.bounds))
             names = ("type", "mean_cost", "mean_delay", "fast_share", "final_karma")
             record.commuters = dict(zip(names, (label, *means, crowd.karma), strict=True))

@@ -41,12 +41,12 @@ def _vot_steps(chains: Sequence[Floats]) -> Ints:
 
 def _move_vot(crowd: Crowd, key: np.uint64) -> None:
     """One step of the VOT chains, with nobody choosing an action."""
-    no_tables = AliasTables(np.zeros(0, np.uint32), *np.full((3, len(crowd.adopts)), -1))
+    no_tables = AliasTables(np.zeros(0, np.uint32), *np.full((4, len(crowd.adopts)), -1))
     for part in range(len(crowd.parts) - 1):
-        choose(crowd, no_tables, np.uint64(key), part, np.zeros(0, np.uint32))
+        choose(crowd, no_tables, np.uint64(key), np.uint64(0), part, np.zeros(0, np.uint32))
 
 
-def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], key: np.uint64, parts: int) -> Crowd:
+def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], cells: Cells, key: np.uint64, parts: int) -> Crowd:
     counts, size = head_counts(scenario, cohorts, scenario.non_adopters), scenario.commuters
     adopts = np.array([cohort.adopts for cohort in cohorts], np.int64)
     crowd = Crowd(
@@ -59,31 +59,39 @@ def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], key: np.uint64, parts:
         adopts=adopts,
         vot_steps=_vot_steps([np.tile(cohort.vot_shares, (len(cohort.chain), 1)) for cohort in cohorts]),
         vot_states=np.array([len(cohort.chain) for cohort in cohorts]),
+        travel_chance=(travel_chance := np.array([cohort.kind.travel_chance for cohort in cohorts], float)),
+        home_cell=np.where(travel_chance < 1, cells.cohort.searchsorted(np.arange(len(cohorts)), "right") - 1, -1),
     )
     _move_vot(crowd, stream(key, 0, START))
     return crowd._replace(vot_steps=_vot_steps([cohort.chain for cohort in cohorts]))
 
 
-def _cells(behaviours: Sequence[Behaviour], parts: int) -> Cells:
-    sizes = [len(behaviour.cells[0]) for behaviour in behaviours]
-    _, interval, bid = (np.concatenate(column) for column in zip(*(b.cells for b in behaviours), strict=True))
+def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int) -> Cells:
+    """A cohort with days off gets one more, after its behaviour's own."""
+    home = np.array([[0], [game.home], [0]])
+    cells = [np.c_[np.array(b.cells), home[:, : int(b.cohort.kind.travel_chance < 1)]] for b in behaviours]
+    sizes, (_, interval, bid) = [own.shape[1] for own in cells], np.concatenate(cells, axis=1)
     return Cells(
         cohort=np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes),
         interval=interval.astype(np.uint32),
         bid=bid.astype(np.int32),
-        urgency=np.concatenate([b.cohort.urgency[b.cells[0]] for b in behaviours]),
+        urgency=np.concatenate([b.cohort.urgency[own[0]] for b, own in zip(behaviours, cells, strict=True)]),
         heads=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
         tickets=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
     )
 
 
-def _tables(behaviours: Sequence[Behaviour]) -> AliasTables:
-    slots = np.array([behaviour.slots for behaviour in behaviours])
+def _tables(behaviours: Sequence[Behaviour], home_cell: Ints) -> AliasTables:
+    own = np.array([behaviour.slots for behaviour in behaviours])
+    ends = (room := own + (own > 0)).cumsum()
+    slots = np.zeros((ends[-1], 3), np.uint32)
+    slots[ends[own > 0] - 1, 1:] = home_cell[own > 0, None].clip(min=0)
     return AliasTables(
-        slots=np.zeros(3 * slots.sum(), np.uint32),
-        first_slot=np.where(slots > 0, slots.cumsum() - slots, -1),
-        slot_bits=np.ones(len(slots), np.int64),
+        slots=slots.ravel(),
+        first_slot=np.where(own > 0, ends - room, -1),
+        slot_bits=np.ones(len(own), np.int64),
         top=np.array([behaviour.top for behaviour in behaviours]),
+        home_slot=own,
     )
 
 
@@ -94,6 +102,7 @@ def _conditions(game: Game, key: np.uint64) -> Conditions:
         times=game.times,
         step=game.step,
         trips=np.array([cohort.trip for cohort in game.cohorts]),
+        alternative_cost=np.array([cohort.alternative_cost for cohort in game.cohorts]),
         weights=game.weights,
         weighted=bool(np.ptp(game.weights)),
         fast_capacity=float(scenario.road.fast_capacity),
@@ -123,18 +132,20 @@ def _scratch(scenario: Scenario, cells: Cells, intervals: int, parts: int) -> Sc
 
 def build_world(game: Game, behaviours: Sequence[Behaviour], key: np.uint64, parts: int) -> World:
     scenario, cohorts = game.scenario, game.cohorts
-    cells, conditions = _cells(behaviours, parts), _conditions(game, key)
+    cells, conditions = _cells(game, behaviours, parts), _conditions(game, key)
     log = Log(
-        by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), len(conditions.times))),
+        by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), len(game.weights))),
         sums=np.zeros((LOGGED_DAYS, len(cohorts), len(Sum))),
         books=np.zeros((LOGGED_DAYS, len(Total)), np.int64),
         totals=np.zeros(0),
         fast_days=np.zeros(0, np.uint32),
+        days_off=np.zeros(0, np.uint32),
         traced=np.zeros(0, np.int64),
         traces=np.zeros((LOGGED_DAYS, 0, len(Trace))),
     )
-    scratch = _scratch(scenario, cells, len(conditions.times), parts)
-    world = World(_crowd(scenario, cohorts, key, parts), _tables(behaviours), cells, conditions, scratch, log)
+    scratch = _scratch(scenario, cells, len(game.weights), parts)
+    crowd = _crowd(scenario, cohorts, cells, key, parts)
+    world = World(crowd, _tables(behaviours, crowd.home_cell), cells, conditions, scratch, log)
     for index, behaviour in enumerate(behaviours):
         behaviour.enter(world, index, int(cells.cohort.searchsorted(index)))
     return world

@@ -7,7 +7,8 @@ queue and the costs then need only the cells' counts. Outcome 2c is cell c in th
 Commuters are split into parts, which threads can work on at once. Lottery tickets are numbered by
 cell and then by position, so the split does not change any result.
 
-Shapes: N commuters, G cohorts, U VOT states, T intervals, C cells, B bids, P parts, D logged days.
+Shapes: N commuters, G cohorts, U VOT states, T intervals, O options,
+C cells, B bids, P parts, D logged days.
 """
 
 from enum import IntEnum
@@ -30,6 +31,8 @@ class Crowd(NamedTuple):
     adopts: Ints  # (G,)
     vot_steps: Ints  # (G, U - 1, U) uint32: from u, 31-bit draws of [g, j, u] or more go past j
     vot_states: Ints  # (G,)
+    travel_chance: Floats  # (G,)
+    home_cell: Ints  # (G,) the cell of those who make no trip; -1 if everyone always does
 
 
 class AliasTables(NamedTuple):
@@ -42,6 +45,7 @@ class AliasTables(NamedTuple):
     first_slot: Ints  # (G,) -1 where the cohort's behaviour writes its own cells
     slot_bits: Ints  # (G,)
     top: Ints  # (G,)
+    home_slot: Ints  # (G,) a slot that leads to the home cell, counted from the first
 
 
 class Cells(NamedTuple):
@@ -60,7 +64,8 @@ class Conditions(NamedTuple):
     times: Floats  # (T,)
     step: float
     trips: Floats  # (G, 4) each cohort's `Trip`
-    weights: Floats  # (T,)
+    alternative_cost: Floats  # (G,)
+    weights: Floats  # (O,)
     weighted: bool
     fast_capacity: float  # per minute
     slow_capacity: float
@@ -71,15 +76,15 @@ class Conditions(NamedTuple):
 class Scratch(NamedTuple):
     """Today's working numbers."""
 
-    demand: Floats  # (T, B)
-    cut: Ints  # (T, 2) threshold bid, next ticket
-    by_interval: Floats  # (len(ByInterval), T)
+    demand: Floats  # (O, B)
+    cut: Ints  # (O, 2) threshold bid, next ticket
+    by_interval: Floats  # (len(ByInterval), O)
     lot: Ints  # (N + padding,) uint8: 1 for each ticket that is drawn
     price: Ints  # (2C,) int32: what each outcome pays
     heads: Floats  # (2C,) by outcome
     cost: Floats  # (2C,) normalised
     delay: Floats  # (2C,)
-    holders: Ints  # (P, T * balances) uint32: adopters by interval and balance, then their first tickets
+    holders: Ints  # (P, O * balances) uint32: adopters by interval and balance, then their first tickets
     accounts: Ints  # (len(Account),)
     tallies: Ints  # (P, 2) total and highest karma
 
@@ -92,7 +97,7 @@ class Account(IntEnum):
 
 
 class ByInterval(IntEnum):
-    """Daily measures by interval. The RIVAL ones are what one commuter faces from all the others."""
+    """Daily measures by option. The RIVAL ones are what one commuter faces from all the others."""
 
     FAST = 0
     SLOW = 1
@@ -114,6 +119,9 @@ class Sum(IntEnum):
     DELAY = 2
     WAIT = 3
     FAST = 4
+    TRIPS = 5
+    DRIVERS = 6
+    TASTE = 7  # of behaviours that have no table, which would tell it
 
 
 class Total(IntEnum):
@@ -139,11 +147,12 @@ class Trace(IntEnum):
 class Log(NamedTuple):
     """Day d is written to row d % D. Optional records have length 0 when they are not wanted."""
 
-    by_interval: Floats  # (D, len(ByInterval), T)
+    by_interval: Floats  # (D, len(ByInterval), O)
     sums: Floats  # (D, G, len(Sum))
     books: Ints  # (D, len(Total))
     totals: Floats  # (2N,) each commuter's running cost and queue delay
     fast_days: Ints  # (N,) uint32
+    days_off: Ints  # (N,) uint32
     traced: Ints  # (traced,) commuters
     traces: Floats  # (D, traced, len(Trace))
 

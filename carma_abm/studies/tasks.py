@@ -88,7 +88,7 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
         scenario, given, task.time_limit, starts=task.starts, solver=partial(_equilibria, task.solved)
     )
     answers = answer(experiment, task.settings, task.mean_field, task.finite)
-    summary = summarise(experiment, answers, continuous=False)
+    summary = summarise(experiment, answers)
     sums = measured_sums(answers.simulation.records if answers.simulation else [], task.settings)
     series = [daily_series(part) for part in (sums.sum(axis=2), *sums.transpose(2, 0, 1, 3))]
     steady, unsolved = not scenario.disruptions, task.mean_field and experiment.failure

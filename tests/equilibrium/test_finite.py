@@ -29,7 +29,7 @@ def handful(places):
     road = {"fast_capacity": places / 15, "slow_capacity": 0.9 / 15}
     scenario = carma.Scenario(commuters=5, road=road, time={"first": 0, "last": 30}, karma={"average": 2}, types=kinds)
     rng, (interval, bid) = np.random.default_rng(1), np.indices((len(TIMES), BIDS)).reshape(2, -1)
-    chances = {name: rng.dirichlet(np.ones(9)) for name in "ab"} | {"c": (bid == 0) * [0.5, 0, 0, 0.2, 0, 0, 0.3, 0, 0]}
+    chances = {name: rng.dirichlet(np.ones(9)) for name in "ab"} | {"c": (bid == 0) * np.repeat([0.5, 0.2, 0.3], BIDS)}
     held = np.array([[0.0], [0.0], [1.0]])
     tables = {
         name: Table.from_dense(np.array([(bid == 0) * 1.0] * 2 + [own]), interval, bid, held)

@@ -16,7 +16,7 @@ def test_a_lone_commuters_odds_allow_for_their_own_presence():
     )
     engine = random_engine(scenario, seed=1)
     engine.advance(20)
-    lanes = engine.world.log.by_interval[:20]
+    lanes = engine.world.log.by_interval[:20, :, :-2]
     assert not lanes[:, ByInterval.RIVAL_THRESHOLD].any()
     np.testing.assert_allclose(lanes[:, ByInterval.RIVAL_WAIT], 15)
 

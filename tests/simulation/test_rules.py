@@ -13,6 +13,8 @@ from carma_abm.scenario.grid import grant_weights
 from carma_abm.simulation.state import ByInterval
 from tests.helpers import engine_on, random_engine
 
+TRAITS = {"penalties": {"queue": 9, "late": 30}, "travel_chance": 0.6, "alternative_cost": 2.5}
+
 
 @st.composite
 def scenarios(draw):
@@ -27,7 +29,7 @@ def scenarios(draw):
         karma={"average": average, "cap": draw(st.sampled_from([None, average + 1, average + 4, 1000]))},
         redistribution=draw(st.sampled_from(rules)),
         types=[
-            {"name": "a", "share": 0.6, "desired_arrival": 30},
+            {"name": "a", "share": 0.6, "desired_arrival": 30} | draw(st.sampled_from([{}, TRAITS])),
             {"name": "b", "share": 0.4, "desired_arrival": 20, "vot": [1, 2, 9], "probabilities": [0.5, 0.3, 0.2]},
         ],
     )
@@ -72,11 +74,18 @@ def test_every_day_obeys_the_rules(scenario, seed):
             assert losers.max(initial=0) <= winners.min(initial=10**9)
             queue = max(0, queue + here.sum() - len(winners) - road * 15)
             wait[here & (fast == 0)] = queue / road
-        late = times[interval] + wait - np.array([c.kind.desired_arrival for c in engine.cohorts])[cohort]
+        kinds = [engine.cohorts[g].kind for g in cohort]
+        late = np.r_[times, 0, 0][interval] + wait - np.array([kind.desired_arrival for kind in kinds])
+        alpha, gamma = np.array([(9, 30) if kind.penalties else (6.4, 16) for kind in kinds]).T
         urgency = [engine.cohorts[g].urgency[u] for g, u in zip(cohort, vot_state, strict=True)]
-        np.testing.assert_allclose(cost, urgency * (6.4 * wait + np.maximum(-4 * late, 16 * late)) / 60)
+        trip = np.select(
+            [interval == 4, interval == 5], [2.5, 0], (alpha * wait + np.maximum(-4 * late, gamma * late)) / 60
+        )
+        np.testing.assert_allclose(cost, urgency * trip)
+        assert not fast[interval >= 4].any()
+        weights = np.r_[grant_weights(scenario), [grant_weights(scenario).mean()] * 2]
         paid_up = (karma - bid * fast)[adopts]
-        fair = fair_grants(grant_weights(scenario)[interval[adopts]], cap - paid_up, (bid * fast).sum())
+        fair = fair_grants(weights[interval[adopts]], cap - paid_up, (bid * fast).sum())
         assert np.abs(after[adopts] - paid_up - fair).max(initial=0) < 1 + 1e-6
 
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carma_abm.arrays import Floats
+from carma_abm.analysis.benchmarks.levels import daily_vots, members_of
+from carma_abm.arrays import Floats, weighted_count
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.cost import Trip
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import CommuterType
 
 _METHOD = "closed form"
 
@@ -21,6 +23,7 @@ class Benchmark:
     cost: Floats
     queue_delay: Floats
     toll_paid: Floats | None = None
+    drive_share: Floats | None = None
     caveat: str = ""  # why the paper's closed form is not exact here, if it is not
 
 
@@ -60,6 +63,9 @@ def _arrivals(cohorts: Sequence[Cohort]) -> list[float]:
 
 
 def no_control(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | None:
+    usual = Trip.of(scenario, CommuterType())[1:]
+    if any(c.trip[1:] != usual or c.kind.travel_chance < 1 or c.kind.alternative_cost is not None for c in cohorts):
+        return None
     arrivals = _arrivals(cohorts)
     group = np.array([arrivals.index(cohort.kind.desired_arrival) for cohort in cohorts])
     found: tuple[Floats, Floats] | None = None
@@ -73,31 +79,31 @@ def no_control(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | Non
     cost, schedule_cost = found
     delay = (cost - schedule_cost) * 60 / scenario.penalties.queue
     caveat = "" if cost.all() else "lets a small early group pass at no cost"
-    return Benchmark(_METHOD, cost[group], delay[group], caveat=caveat)
+    return Benchmark(_METHOD, cost[group], delay[group], drive_share=np.ones(len(group)), caveat=caveat)
 
 
 def _vot_levels(cohort: Cohort) -> dict[float, float]:
     levels: dict[float, float] = {}
-    for vot, share in zip(cohort.kind.vot, cohort.vot_shares.round(12), strict=True):
-        levels[vot] = levels.get(vot, 0.0) + share
+    for vot, share in zip(*daily_vots(cohort)[:2], strict=True):
+        levels[vot] = levels.get(vot, 0.0) + round(share, 12)
     return levels
 
 
 def _nested(scenario: Scenario, cohorts: Sequence[Cohort], untolled: Benchmark) -> Benchmark:
     """VOT levels fill the fast lane in windows that nest around the desired arrival, the highest innermost."""
     fast_share = scenario.road.fast_capacity / (scenario.road.fast_capacity + scenario.road.slow_capacity)
-    levels = np.unique([vot for cohort in cohorts for vot in cohort.kind.vot])[::-1]
-    shares = np.array([[own.get(level, 0.0) for level in levels] for own in map(_vot_levels, cohorts)])
-    mass = np.array([cohort.share for cohort in cohorts]) @ shares
+    owner, vots, shares, urgency = members_of(cohorts)
+    levels, level = np.unique(-vots, return_inverse=True)
+    levels = -levels
+    mass = weighted_count(level, shares * np.array([cohort.share for cohort in cohorts])[owner])
     outer = np.minimum(mass.cumsum(), fast_share) / (fast_share or 1)
     inner = np.r_[0, outer[:-1]]
     in_fast = (outer - inner) * fast_share / np.maximum(mass, 1e-300)
     toll_at_outer = (levels * (outer - inner))[::-1].cumsum()[::-1] - levels * (outer - inner)
-    mean_vot = shares @ levels
-    cost = shares @ (levels * (1 - in_fast + in_fast * (inner + outer) / 2)) / mean_vot
-    paid = shares @ (in_fast * (toll_at_outer + levels * (outer - inner) / 2)) / mean_vot
-    delay = untolled.queue_delay * (shares @ (1 - in_fast))
-    return Benchmark(_METHOD, untolled.cost * cost, delay, untolled.cost * paid)
+    cost = weighted_count(owner, shares * urgency * (1 - in_fast + in_fast * (inner + outer) / 2)[level])
+    paid = weighted_count(owner, shares * urgency * (in_fast * (toll_at_outer / levels + (outer - inner) / 2))[level])
+    delay = untolled.queue_delay * weighted_count(owner, shares * (1 - in_fast)[level])
+    return Benchmark(_METHOD, untolled.cost * cost, delay, untolled.cost * paid, untolled.drive_share)
 
 
 def toll(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | None:

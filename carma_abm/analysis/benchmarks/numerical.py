@@ -1,8 +1,9 @@
 """No control and the optimal toll for any population, in continuous time.
 
-A class (a desired arrival and a VOT) with equilibrium cost v will put up with a queue worth
+A class (a trip, any alternative and a VOT) with equilibrium cost v will put up with a queue worth
 v - s(t) to arrive at t, where s is its schedule cost, or pay VOT times that as a toll. Each moment
-of each lane goes to the highest offer, and v is whatever gets the whole class served. With no toll
+of each lane goes to the highest offer, and v is whatever gets the whole class served, or else the cost of
+its alternative. With no toll
 this is the dual of the linear program that minimises schedule cost. A small entropy term makes it
 smooth enough for Newton's method, and mixes evenly the classes that can swap places at no cost.
 """
@@ -13,19 +14,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from carma_abm.analysis.benchmarks.closed_form import Benchmark
+from carma_abm.analysis.benchmarks.levels import members_of, merged_levels
 from carma_abm.arrays import Floats, weighted_count
-from carma_abm.game.cohorts import Cohort
-from carma_abm.game.cost import Trip, trip_cost
+from carma_abm.game.cohorts import Cohort, distinct
+from carma_abm.game.cost import Trip
 from carma_abm.scenario.model import Scenario
 
 _MOMENTS = 30_000  # fewer where there are many classes
 _CELLS = 1_000_000
+_CLASSES = 192  # beyond this many, near levels of VOT are merged
 
 
 @dataclass(frozen=True)
 class _Lane:
     places: float  # share of the population per moment
-    stake: Floats  # (classes, 1) offer per unit of cost saved: 1 for a queue, the VOT for a toll
+    stake: Floats  # (classes, 1) offer per unit of cost saved: minutes of queue, or money
 
     def allocate(self, surplus: Floats, smoothing: float) -> tuple[Floats, Floats]:
         """Each class's share of each moment, and the winning offer."""
@@ -36,11 +39,12 @@ class _Lane:
 
 
 def _newton(
-    cost: Floats, mass: Floats, schedule: Floats, lanes: Sequence[_Lane], smoothing: float
+    cost: Floats, mass: Floats, alternative: Floats, schedule: Floats, lanes: Sequence[_Lane], smoothing: float
 ) -> tuple[Floats, float]:
     def excess(cost: Floats) -> tuple[Floats, list[Floats]]:
         shares = [lane.allocate(cost[:, None] - schedule, smoothing)[0] for lane in lanes]
-        return np.log(sum(lane.places * s.sum(axis=1) for lane, s in zip(lanes, shares, strict=True)) / mass), shares
+        served = sum(lane.places * s.sum(axis=1) for lane, s in zip(lanes, shares, strict=True))
+        return np.log(served / mass + np.exp(((cost - alternative) / smoothing).clip(-700, 200))), shares
 
     error, shares = excess(cost)
     for _ in range(60):
@@ -48,6 +52,7 @@ def _newton(
             break
         pairs = zip(lanes, shares, strict=True)
         jacobian = sum(lane.places * (np.diag(s.sum(axis=1)) - s @ s.T) * lane.stake.T for lane, s in pairs)
+        jacobian = jacobian + np.diag(mass * np.exp(((cost - alternative) / smoothing).clip(-700, 200)))
         jacobian = jacobian / (mass * np.exp(error))[:, None]
         step = -smoothing * np.linalg.solve(jacobian + 1e-9 * np.eye(len(mass)), error)
         step /= max(1.0, np.abs(step).max() / (20 * smoothing))
@@ -60,13 +65,17 @@ def _newton(
     return cost, float(mass @ np.abs(error))
 
 
-def _by_class(scenario: Scenario, arrival: Floats, vot: Floats, mass: Floats, tolled: bool) -> Floats | None:
-    """Each class's cost, queueing cost and toll, per unit of VOT. None if Newton's method does not settle."""
-    road, (_, queue, early, late) = scenario.road, Trip.of(scenario, scenario.types[0])
-    stake = vot / np.exp(mass @ np.log(vot))
-    rush = scenario.commuters / (road.fast_capacity + road.slow_capacity)
-    first = arrival.min() - rush * (late / (early + late) + 0.15)
-    span = arrival.max() + rush * (early / (early + late) + 0.15) - first
+def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -> Floats | None:
+    """Each class's cost, queue delay, toll and share who drive. None if Newton's method does not settle.
+
+    A row of `classes` is a `Trip`, the alternative's cost and the VOT. Costs are per unit of VOT.
+    """
+    road, trip, (alternative, vot) = scenario.road, Trip(*classes.T[:4, :, None]), classes.T[4:]
+    arrival, early, late, patience = trip.desired_arrival, trip.early, trip.late, 1 / trip.queue[:, 0]
+    stakes = [own / np.exp(np.average(np.log(own), weights=mass)) for own in (patience, vot if tolled else patience)]
+    rush = scenario.commuters * mass.sum() / (road.fast_capacity + road.slow_capacity)
+    first = (arrival - rush * (late / (early + late) + 0.15)).min()
+    span = (arrival + rush * (early / (early + late) + 0.15)).max() - first
     finest = min(_MOMENTS, max(2000, _CELLS // len(mass)))
     cost: Floats = np.zeros(len(mass))
     smoothing, moments = scenario.no_control_cost / 2, 0
@@ -74,36 +83,39 @@ def _by_class(scenario: Scenario, arrival: Floats, vot: Floats, mass: Floats, to
     while moments < finest / 2 or len(found) < 2:
         smoothing /= 2
         # Moments are just short enough that the schedule cost changes by half the smoothing across one.
-        moments = int(np.clip(2 * max(early, late) / 60 * span / smoothing, 200, finest))
-        times, places = first + span * (np.arange(moments) + 0.5) / moments, span / moments / scenario.commuters
-        schedule = trip_cost(times, 0.0, arrival[:, None], queue, early, late)
-        lanes = (
-            _Lane(road.slow_capacity * places, np.ones((len(mass), 1))),
-            _Lane(road.fast_capacity * places, stake[:, None]),
+        moments = int(
+            np.clip(2 * np.average(np.maximum(early, late)[:, 0], weights=mass) / 60 * span / smoothing, 200, finest)
         )
-        cost, error = _newton(cost, mass, schedule, lanes, smoothing)
+        times, places = first + span * (np.arange(moments) + 0.5) / moments, span / moments / scenario.commuters
+        schedule, capacities = trip.cost(times), (road.slow_capacity, road.fast_capacity)
+        lanes = [_Lane(capacity * places, stake[:, None]) for capacity, stake in zip(capacities, stakes, strict=True)]
+        cost, error = _newton(cost, mass, alternative, schedule, lanes, smoothing)
         (slow, queueing), (fast, price) = (lane.allocate(cost[:, None] - schedule, smoothing) for lane in lanes)
         slow, fast = slow * lanes[0].places / mass[:, None], fast * lanes[1].places / mass[:, None]
-        queued, paid = slow @ queueing + (not tolled) * fast @ price, fast @ price / stake
-        found.append(np.array([((slow + fast) * schedule).sum(axis=1) + queued, queued, paid]))
+        paid, driving = fast @ price / stakes[1], np.where(np.isinf(alternative), 1.0, (slow + fast).sum(axis=1))
+        queued = slow @ queueing / stakes[0] + (not tolled) * paid
+        total = ((slow + fast) * schedule).sum(axis=1) + queued + (1 - driving) * np.nan_to_num(alternative, posinf=0)
+        found.append(np.array([total, 60 * queued * patience, paid, driving]))
     # What the entropy term adds is about proportional to the smoothing, so extrapolate to none.
     return (2 * found[-1] - found[-2]).clip(min=0) if error < 1e-3 else None
 
 
 def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchmark | None:
-    members = [
-        (g, cohort.kind.desired_arrival, vot if tolled else 1.0, share, vot / cohort.mean_vot)
-        for g, cohort in enumerate(cohorts)
-        for vot, share in zip(cohort.kind.vot, cohort.vot_shares, strict=True)
-        if share > 0
-    ]
-    owner, arrival, vot, share, urgency = np.array(members).T
-    owner = owner.astype(np.int64)
-    classes, member_of = np.unique(np.c_[arrival, vot], axis=0, return_inverse=True)
-    mass = weighted_count(member_of, share * np.array([cohort.share for cohort in cohorts])[owner])
-    found = _by_class(scenario, classes[:, 0], classes[:, 1], mass, tolled)
+    owner, vot, share, urgency = members_of(cohorts)
+    travel = np.array([cohort.kind.travel_chance for cohort in cohorts])
+    mass = share * (travel * [cohort.share for cohort in cohorts])[owner]
+    trips, trip_of = distinct((*cohort.trip, cohort.alternative_cost) for cohort in cohorts)
+    classes, class_of = list[tuple[float, ...]](), np.zeros(len(owner), np.int64)
+    for index, trip in enumerate(trips):
+        own = trip_of[owner] == index
+        levels, _, level_of = merged_levels(vot[own], mass[own], max(4, _CLASSES // len(trips)) if tolled else 1)
+        class_of[own] = len(classes) + level_of
+        classes += [(*trip, level) for level in levels]
+    found = _by_class(scenario, np.array(classes), weighted_count(class_of, mass), tolled)
     if found is None:
         return None
-    weights = (share * urgency, share * 60 / scenario.penalties.queue, share * urgency)
-    cost, delay, paid = (weighted_count(owner, own[member_of] * w) for own, w in zip(found, weights, strict=True))
-    return Benchmark("numerical", cost, delay, paid if tolled else None)
+    weights = (share * urgency, share, share * urgency, share * travel[owner])
+    cost, delay, paid, driving = (
+        weighted_count(owner, own[class_of] * w) for own, w in zip(found, weights, strict=True)
+    )
+    return Benchmark("numerical", cost, delay, paid if tolled else None, np.minimum(driving, travel))

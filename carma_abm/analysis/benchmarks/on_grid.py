@@ -1,8 +1,13 @@
 """No control on the scenario's own departure grid, with both lanes open to all."""
 
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
+
+from carma_abm.arrays import weighted_count
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.scenario.model import Scenario
@@ -12,22 +17,27 @@ from carma_abm.scenario.model import Scenario
 def _solved(one_lane: Scenario, time_limit: float) -> list[dict[str, float]]:
     # Gains are small differences from this, so it is solved colder than the certificate needs.
     rows = find_equilibrium(Game(one_lane), test_from=7e-5, time_limit=time_limit).measures()
-    return [{name: row[name] for name in ("cost", "queue_delay", "wait")} for row in rows]
+    return [{name: row[name] for name in ("cost", "queue_delay", "wait", "logsum", "drive_share")} for row in rows]
 
 
-def no_control_on_grid(game: Game, time_limit: float, capacity: float | None = None) -> dict[Trip, dict[str, float]]:
-    """By trip. Only those and the total `capacity` count, so a sweep's points often share one solve."""
+def _kind(cohort: Cohort) -> dict[str, Any]:
+    """The keys of a type with the cohort's `daily_problem`, and nothing else."""
+    arrival, *penalties = cohort.trip
+    keys = cohort.kind.model_dump(include={"travel_chance", "alternative_cost", "taste"})
+    keys |= {"desired_arrival": arrival, "penalties": dict(zip(Trip._fields[1:], penalties, strict=True)), "vot": 1}
+    return keys | ({"vot": cohort.urgency, "probabilities": cohort.vot_shares} if cohort.kind.taste else {})
+
+
+def no_control_on_grid(game: Game, time_limit: float, capacity: float | None = None) -> dict[object, dict[str, float]]:
+    """By `daily_problem`. Only those and the total `capacity` count, so a sweep's points often share one solve."""
     capacity = capacity or game.scenario.road.fast_capacity + game.scenario.road.slow_capacity
-    shares = {trip: round(sum(c.share for c in game.present if c.trip == trip), 13) for trip in game.trips}
-    trips, size = [trip for trip in shares if any(c.trip == trip for c in game.present)], 9000
+    problems, which = distinct(cohort.daily_problem for cohort in game.present)
+    shares, size = weighted_count(which, np.array([cohort.share for cohort in game.present])).round(13), 9000
+    kinds = [_kind(game.present[first]) for first in np.unique(which, return_index=True)[1]]
     one_lane = Scenario(
         commuters=size,
         road={"fast_capacity": 0, "slow_capacity": round(capacity * size / game.scenario.commuters, 9)},
         time={"step": game.step, "first": game.times[0], "last": game.times[-1]},
-        penalties=game.scenario.penalties,
-        types=[
-            {"name": str(i), "share": shares[trip], "desired_arrival": trip.desired_arrival, "vot": 1}
-            for i, trip in enumerate(trips)
-        ],
+        types=[kind | {"name": str(i), "share": min(shares[i], 1)} for i, kind in enumerate(kinds)],
     )
-    return dict(zip(trips, _solved(one_lane, time_limit), strict=True))
+    return dict(zip(problems, _solved(one_lane, time_limit), strict=True))

@@ -27,12 +27,14 @@ class Habits:
         if key not in self._known:
             table = self.before.tables.get(problem.cohort.name) or self.before.tables[problem.cohort.kind.name]
             actions = len(menu.bid)
-            place = np.full((menu.interval[-1] + 1, max(table.bid.max(), menu.bid.max()) + 1), actions)
+            place = np.full(
+                (max(menu.interval[-1], table.interval.max()) + 1, max(table.bid.max(), menu.bid.max()) + 1), actions
+            )
             place[menu.interval, menu.bid] = np.arange(actions)
             chances = np.zeros((table.vots, actions + 1, table.top + 1))
             chances[table.vot_state, place[table.interval, table.bid], table.karma] = table.probability
-            chances = (
-                chances[:, :-1, np.minimum(np.arange(top + 1), table.top)] if problem.bids else chances[:1, :-1, :1]
-            )
+            chances = chances[
+                : None if problem.tells_vots_apart else 1, :-1, np.minimum(np.arange(top * problem.bids + 1), table.top)
+            ]
             self._known[key] = np.ascontiguousarray((temperature / self.inertia - 1) * np.log(chances + self.open_mind))
         return self._known[key]

@@ -6,13 +6,14 @@ import numpy as np
 
 from carma_abm.arrays import Floats, weighted_count
 from carma_abm.equilibrium.finite.days import CROWDS, Met, slow_lane_days, spread_draws
-from carma_abm.equilibrium.finite.win import whole_places, win_between, win_chances
+from carma_abm.equilibrium.finite.win import FEW, whole_places, win_between, win_chances
 from carma_abm.equilibrium.market import Market
 from carma_abm.game.auction import payment
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
 from carma_abm.game.grants import fill_grants, landing
-from carma_abm.game.odds import Odds
+from carma_abm.game.odds import Odds, odds_of
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
 
 
@@ -31,7 +32,8 @@ class FiniteMarket(Market):
         self.game, size = game, game.scenario.commuters
         cohorts = [cohort for cohort in game.cohorts if cohort.name in tables]
         shape = len(game.times), max(bids, max(int(table.bid.max()) for table in tables.values()) + 2)
-        flows = [tables[cohort.name].demand(shape) for cohort in cohorts]
+        everywhere = len(game.weights), shape[1]
+        flows = [c.kind.travel_chance * tables[c.name].demand(everywhere)[:-OFF_ROAD] for c in cohorts]
         keys = ((c.adopts, c.trip, flow.round(12).tobytes()) for c, flow in zip(cohorts, flows, strict=True))
         type_of = distinct(keys)[1]
         self.type_of = {cohort.name: int(h) for cohort, h in zip(cohorts, type_of, strict=True)}
@@ -48,7 +50,10 @@ class FiniteMarket(Market):
             self.win[h], outright[h] = win_chances(rivals, self.at_least, self.places)
         self.payment = payment(np.indices(shape)[1])
         self._meet_the_queue(np.array([cohorts[g].trip for g in first]))
-        self._hand_back(outright, [(c, tables[c.name]) for c in game.present if c.adopts])
+        self._hand_back(
+            outright,
+            [(c, tables[c.name].with_days_off(c.kind.travel_chance, game.home)) for c in game.present if c.adopts],
+        )
 
     def _meet_the_queue(self, trips: Floats) -> None:
         """Those who lose do so more often on crowded days, and so meet a longer queue than the average."""
@@ -62,12 +67,16 @@ class FiniteMarket(Market):
         slow_lane_days(types, road, np.stack([lowest, width], axis=1), spread_draws(days), met)
 
         bidders = (lowest[:, None] + width[:, None] * np.arange(CROWDS))[..., None]
-        ahead = bidders * (mean / np.maximum(mean[:, :1], 1e-300))[:, None]
-        lose = np.ones((len(game.times), 2, CROWDS, self.flow.shape[2]))
+        # Among a few, it matters whose bids the rivals' are like. Among many, one mixture serves every type.
+        mixtures = mean - self.at_least * (self.heads > 0)[:, None, None] if size <= FEW else mean[None]
+        ahead = bidders * (mixtures / np.maximum(mixtures[..., :1], 1e-300))[:, :, None]
+        lose = np.ones((len(mixtures), len(game.times), 2, CROWDS, self.flow.shape[2]))
         for extra, (places, _) in enumerate(whole_places(self.places)):
-            lose[:, extra] += 1e-9 - win_between(bidders, ahead[..., 1:], ahead[..., :-1], places)
+            lose[:, :, extra] += 1e-9 - win_between(bidders, ahead[..., 1:], ahead[..., :-1], places)
         always = met.sum(axis=(2, 3))
-        sums = np.where(self.adopts[:, None, None, None], np.einsum("htecm,tecb->htbm", met, lose), always[:, :, None])
+        sums = np.where(
+            self.adopts[:, None, None, None], np.einsum("...tecm,...tecb->...tbm", met, lose), always[:, :, None]
+        )
         self.slow_cost, self.wait, self.delay = (
             sums[..., m] / sums[..., Met.DAYS] for m in (Met.COST, Met.WAIT, Met.DELAY)
         )
@@ -79,16 +88,21 @@ class FiniteMarket(Market):
         """A winner adds their payment to the pool, less that of whoever they displace, and gets a share of it back."""
         game = self.game
         added = (outright * np.diff(self.payment, prepend=0)).cumsum(axis=2) / np.maximum(self.win, 1e-12)
-        others = self.heads @ self.at_least[..., 0] @ game.weights * (1 - 1 / max(self.heads @ self.adopts, 1))
-        self.refund = (
-            np.minimum(added, self.payment) * (game.weights / np.maximum(others + game.weights, 1e-300))[:, None]
+        weights, driving, everyone = (
+            game.weights[:-OFF_ROAD],
+            self.heads @ self.at_least[..., 0],
+            self.heads @ self.adopts,
         )
+        others = (driving @ weights + (everyone - driving.sum()) * game.weights[-1]) * (1 - 1 / max(everyone, 1))
+        self.refund = np.minimum(added, self.payment) * (weights / np.maximum(others + weights, 1e-300))[:, None]
+        off_road = ((0, 0), (0, OFF_ROAD), (0, 0))
+        wins, nets = np.pad(self.win, off_road), np.pad(self.refund - self.payment, off_road)
         top = max((table.top for _, table in adopters), default=0)
-        holders, pool, self.grant = np.zeros((len(game.times), top + 1)), 0.0, np.empty(len(game.times))
+        holders, pool, self.grant = np.zeros((len(game.weights), top + 1)), 0.0, np.empty(len(game.weights))
         for cohort, table in adopters:
             action = self.type_of[cohort.name], table.interval, table.bid
-            flow, net = cohort.share * table.flow, self.refund[action] - self.payment[action[1:]]
-            won, (low, high, up) = flow * self.win[action], landing(table.karma, net, top)
+            flow, net = cohort.share * table.flow, nets[action]
+            won, (low, high, up) = flow * wins[action], landing(table.karma, net, top)
             for karma, mass in ((table.karma, flow - won), (low, won * (1 - up)), (high, won * up)):
                 np.add.at(holders, (table.interval, karma), mass)
             pool -= won @ net
@@ -96,9 +110,9 @@ class FiniteMarket(Market):
 
     def odds(self, cohort: Cohort) -> Odds:
         h, fast = self.type_of[cohort.name], cohort.trip.cost(self.game.times[:, None])
-        grant = cohort.adopts * (self.grant[:, None] + np.stack([0 * self.refund[h], self.refund[h]]))
-        return Odds(self.win[h], self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h], self.payment, grant)
+        grant = self.grant[:, None] + np.pad(self.refund[h, None], ((1, 0), (0, OFF_ROAD), (0, 0)))
+        cost = self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h]
+        return odds_of(self.game, cohort, self.win[h], cost, self.payment, grant)
 
-    def slow_lane(self, cohort: Cohort, table: Table) -> tuple[Floats, Floats]:
-        action = self.type_of[cohort.name], table.interval, table.bid
-        return self.wait[action], self.delay[action]
+    def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
+        return self.wait[self.type_of[cohort.name]], self.delay[self.type_of[cohort.name]]

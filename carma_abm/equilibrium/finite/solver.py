@@ -12,9 +12,8 @@ from carma_abm.equilibrium.finite.equations import FiniteEquations
 from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.mean_field.solver import rough_policy
-from carma_abm.equilibrium.population import Point
 from carma_abm.equilibrium.readout import policy_at
-from carma_abm.equilibrium.roots import growth_by_sign
+from carma_abm.equilibrium.roots import Point, growth_by_sign
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy

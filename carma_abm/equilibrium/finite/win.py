@@ -12,7 +12,7 @@ import numpy as np
 from carma_abm.arrays import Floats
 
 _CERTAIN = 8  # standard deviations
-_FEW = 24  # rivals, up to which those of different types are counted one by one
+FEW = 24  # rivals, up to which those of different types are counted one by one
 
 
 def whole_places(places: float) -> list[tuple[int, float]]:
@@ -61,7 +61,7 @@ def like_rivals(heads: Floats, chances: Floats) -> Floats:
 
 
 def _one_by_one(heads: Floats, at_least: Floats, places: int) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.legendre.leggauss(_FEW // 2 + 1)
+    nodes, weights = np.polynomial.legendre.leggauss(FEW // 2 + 1)
     u = np.r_[(nodes + 1) / 2, 1]
     counts = np.zeros((places + 1, *at_least[0, :, 1:].shape, len(u)))
     counts[0] = 1
@@ -82,8 +82,8 @@ def win_chances(heads: Floats, at_least: Floats, places: float) -> tuple[Floats,
     mean = np.tensordot(heads, at_least, 1)
     more, matching = mean[:, 1:], mean[:, :-1]
     for whole, chance in whole_places(places):
-        if heads.sum() <= _FEW:
-            own = _one_by_one(heads, at_least, min(whole, _FEW + 1))
+        if heads.sum() <= FEW:
+            own = _one_by_one(heads, at_least, min(whole, FEW + 1))
         else:
             u = ((whole - more) / np.maximum(matching - more, 1e-12)).clip(0, 1)  # where the lane fills
             rivals = like_rivals(heads, at_least[..., 1:] * (1 - u) + at_least[..., :-1] * u)

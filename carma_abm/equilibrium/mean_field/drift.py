@@ -27,7 +27,7 @@ def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
         after = {c.name: Decision(c, market.odds(c), now[c.name].top).next_distribution(now[c.name]) for c in cohorts}
         at_rest = all(np.abs(after[name] - table.distribution).sum() < _AT_REST for name, table in now.items())
         if at_rest or day >= days // 2:
-            costs.append(sum(c.share * market.measures(c, now[c.name])["cost"] for c in cohorts))
+            costs.append(game.mean_over_trips([market.measures(c, now[c.name])["cost"] for c in cohorts]))
         if at_rest:
             return costs[-1]
         now = {name: replace(table, distribution=after[name]) for name, table in now.items()}

@@ -11,7 +11,8 @@ from carma_abm.game.auction import payment, real_threshold, threshold_bid
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
 from carma_abm.game.grants import fill_grants
-from carma_abm.game.odds import Odds
+from carma_abm.game.odds import Odds, odds_of
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.game.queue import fill_queue
 from carma_abm.policy.table import Table
 
@@ -30,26 +31,23 @@ class MeanFieldMarket(Market):
     slow: Floats
     wait: Floats
     delay: Floats
-    grant: Floats
+    grant: Floats  # by option
 
     def odds(self, cohort: Cohort) -> Odds:
         win = self.win * cohort.adopts
         fast, slow = (cohort.trip.cost(self.game.times[:, None], wait) for wait in (0, self.wait[:, None]))
-        grant = np.broadcast_to(self.grant[:, None] * cohort.adopts, (2, *win.shape))
-        return Odds(win, win * fast + (1 - win) * slow, self.payment, grant)
+        return odds_of(self.game, cohort, win, win * fast + (1 - win) * slow, self.payment, self.grant[:, None])
 
-    def slow_lane(self, cohort: Cohort, table: Table) -> tuple[Floats, Floats]:
-        return self.wait[table.interval], self.delay[table.interval]
+    def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
+        return self.wait[:, None], self.delay[:, None]
 
 
 def market_of(game: Game, tables: Mapping[str, Table]) -> MeanFieldMarket:
-    present = [(cohort, tables[cohort.name]) for cohort in game.present]
-    demand = np.zeros((len(game.times), max(int(table.bid.max()) for table in tables.values()) + 2))
-    slow, places = np.zeros(len(game.times)), game.fast_places
-    for cohort, table in present:
-        flow = cohort.share * table.flow
-        slow += np.bincount(table.interval, flow, len(slow))
-        np.add.at(demand, (table.interval, table.bid), flow * cohort.adopts)
+    present = [(c, tables[c.name].with_days_off(c.kind.travel_chance, game.home)) for c in game.present]
+    shape, places = (len(game.weights), max(int(table.bid.max()) for table in tables.values()) + 2), game.fast_places
+    flows = [cohort.share * table.demand(shape)[:-OFF_ROAD] for cohort, table in present]
+    demand = np.tensordot([cohort.adopts for cohort in game.present], flows, 1)
+    slow = np.sum(flows, axis=(0, 2))
 
     higher = demand[:, ::-1].cumsum(axis=1)[:, ::-1] - demand
     win = ((places - higher) / np.maximum(demand, _THINNEST_TIE)).clip(0, 1)
@@ -57,14 +55,15 @@ def market_of(game: Game, tables: Mapping[str, Table]) -> MeanFieldMarket:
     threshold = np.array([real_threshold(b, left, row[b]) for (b, left), row in zip(cuts, demand, strict=True)])
     fast = (demand * win).sum(axis=1)
     slow = (slow - fast).clip(min=0)
-    wait, delay, grant = np.empty((3, len(slow)))
+    wait, delay = np.empty((2, len(slow)))
     fill_queue(slow, game.slow_places / game.step, game.step, wait, delay)
 
     paid = payment(np.indices(demand.shape)[1])
-    holders = np.zeros((len(slow), max(table.top for _, table in present) + 1))
+    holders, grant = np.zeros((shape[0], max(table.top for _, table in present) + 1)), np.empty(shape[0])
+    wins, pays = (np.pad(part, ((0, OFF_ROAD), (0, 0))) for part in (win, paid))
     for cohort, table in present:
-        flow, won = cohort.share * cohort.adopts * table.flow, win[table.interval, table.bid]
+        flow, won = cohort.share * cohort.adopts * table.flow, wins[table.interval, table.bid]
         np.add.at(holders, (table.interval, table.karma), flow * (1 - won))
-        np.add.at(holders, (table.interval, table.karma - paid[table.interval, table.bid]), flow * won)
+        np.add.at(holders, (table.interval, table.karma - pays[table.interval, table.bid]), flow * won)
     fill_grants(holders, game.weights, game.cap, float((demand * win * paid).sum()), grant)
     return MeanFieldMarket(game, win, paid, threshold, fast, slow, wait, delay, grant)

@@ -43,7 +43,7 @@ def menu_at(game: Game, prices: Floats, top: int, short_wait: float, divisible: 
 
     grant, grant_slope = grants_at(level, game.weights, top)
     paid[:], net_slopes = payment(bid), slopes[2:]
-    net_slopes[..., LEVEL] = grant_slope[:, None]
+    net_slopes[..., LEVEL] = grant_slope[:n, None]
     if divisible:
         richest[:, _TIE] = np.minimum(richest[:, _TIE], whole)
         paid[:, _SURE], net_slopes[1, :, _SURE, THRESHOLD] = threshold, -1.0

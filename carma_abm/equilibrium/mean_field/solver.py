@@ -22,9 +22,8 @@ from carma_abm.equilibrium.continuation import (
 )
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
-from carma_abm.equilibrium.population import Point
 from carma_abm.equilibrium.readout import policy_at
-from carma_abm.equilibrium.roots import follow_path
+from carma_abm.equilibrium.roots import Point, follow_path
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 

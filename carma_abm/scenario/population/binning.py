@@ -1,17 +1,23 @@
 """From rows to a bounded number of types, with a note of what that changed."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from carma_abm import limits
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.scenario.chain import largest_remainder
 from carma_abm.scenario.model import NON_ADOPTERS
 from carma_abm.scenario.population.rows import Rows, whole_total
+from carma_abm.scenario.population.survey import PENALTIES, TRAITS
+from carma_abm.scenario.survey_rows import SurveyRows
 
 PROBLEMS = 32  # distinct decision problems: the solver's time grows with these
 TYPES = 256  # the engine's time grows with these
+
+Traits = dict[str, Floats]
 
 
 def _distinct(*columns: Floats | Ints) -> Ints:
@@ -51,32 +57,66 @@ def _on_grid(times: Floats, anchor: float, step: float) -> Floats:
     return anchor + step * np.round((times - anchor) / step)
 
 
-def _binned(rows: Rows, traits: Floats, weight: Floats, step: float) -> Floats:
+def _features(traits: Traits) -> Floats:
+    """Scaled so that one unit of each moves a commuter's cost by about as much."""
+    scaled: dict[str, Callable[[Floats], Floats]] = {
+        "arrival": lambda minutes: minutes / 15,
+        "log_ratio": lambda ratio: ratio,
+        "chance": lambda chance: 4 * chance,
+        "discount": lambda discount: 0.3 * np.log(1.001 - discount),
+        "travel_chance": lambda chance: 4 * chance,
+        "alternative_cost": lambda cost: np.where(np.isinf(cost), -100, np.minimum(cost, 30) / 2),
+        "taste": lambda taste: 3 * np.log1p(taste),
+    }
+    return np.array([scaled.get(name, lambda penalty: 3 * np.log(penalty))(own) for name, own in traits.items()])
+
+
+def _binned(rows: Rows, traits: Traits, weight: Floats, step: float) -> Traits:
     """Arrivals move to the departure grid, and each row takes its bin's mean traits."""
-    arrival, log_ratio, chance, discount = traits
-    times, which = np.unique(arrival, return_inverse=True)
+    times, which = np.unique(traits["arrival"], return_inverse=True)
     commonest = np.bincount(which, weight).argmax()
     anchor = times[commonest] if weight[which == commonest].sum() > 0.02 * weight.sum() else 0.0
-    # Scaled so that one unit of each moves a commuter's cost by about as much.
-    features = np.array([_on_grid(arrival, anchor, step) / 15, log_ratio, 4 * chance, 0.3 * np.log(1.001 - discount)])
-    bins = PROBLEMS
+    features, bins = _features(traits | {"arrival": _on_grid(traits["arrival"], anchor, step)}), PROBLEMS
     while _distinct(rows.group, rows.adopts, label := _split(features, weight, bins)).max() >= TYPES and bins > 1:
         bins //= 2
-    means = np.array([_means(trait, label, weight) for trait in traits])
-    means[0] = _on_grid(means[0], anchor, step)
-    return means.round(6)
+    if "alternative_cost" in traits:  # nobody gains or loses an alternative
+        label = _distinct(label, np.isinf(traits["alternative_cost"]).astype(np.int64))
+    means = {name: _means(trait, label, weight) for name, trait in traits.items()}
+    return {name: (_on_grid(own, anchor, step) if name == "arrival" else own).round(6) for name, own in means.items()}
 
 
-def _what_changed(before: Floats, after: Floats, weight: Floats) -> str:
-    moved = np.abs(after - before)
-    mean = moved @ weight / weight.sum()
-    changes = [
-        f"desired arrivals by {mean[0]:.1f} min on average (at most {moved[0].max():.0f})",
-        f"the ratio of urgent to usual VOT by {np.expm1(mean[1]):.0%}",
-        f"the urgent chance by {mean[2]:.3f}",
-        f"the discount by {mean[3]:.4f}",
-    ]
-    return ", ".join(change for change, size in zip(changes, mean, strict=True) if size > 1e-6) or "nothing"
+def _what_changed(before: Traits, after: Traits, weight: Floats) -> str:
+    changes = []
+    for name, stated in before.items():
+        moved = np.abs(np.nan_to_num(after[name], posinf=0) - np.nan_to_num(stated, posinf=0))
+        mean = moved @ weight / weight.sum()
+        said = {
+            "arrival": f"desired arrivals by {mean:.1f} min on average (at most {moved.max():.0f})",
+            "log_ratio": f"the ratio of urgent to usual VOT by {np.expm1(min(mean, 50)):.0%}",
+            "chance": f"the urgent chance by {mean:.3f}",
+            "discount": f"the discount by {mean:.4f}",
+        }
+        changes += [said.get(name, f"{name} by {mean:.2g}")] * bool(mean > 1e-6)
+    return ", ".join(changes) or "nothing"
+
+
+def _own_keys(traits: Traits, row: int) -> dict[str, Any]:
+    keys: dict[str, Any] = {name: float(traits[name][row]) for name in TRAITS if name in traits}
+    penalties = {name.partition("_")[0]: keys.pop(name) for name in PENALTIES if name in keys}
+    return {name: value for name, value in keys.items() if value != np.inf} | (
+        {"penalties": penalties} if penalties else {}
+    )
+
+
+def _spreads(scale: Floats, label: Ints, weight: Floats) -> list[dict[str, Any]]:
+    """Each type's `vot_spread`: quantiles of its rows' VOT, which the toll depends on."""
+    levels, order = int(np.clip(2048 // (label.max() + 1), 12, limits.VOT_SPREAD)), np.lexsort((scale, label))
+    spreads = []
+    for rows in np.split(order, np.flatnonzero(np.diff(label[order])) + 1):
+        below = weight[rows].cumsum()
+        own = scale[rows][below.searchsorted(below[-1] * (np.arange(levels) + 0.5) / levels)]
+        spreads.append({"vot_spread": [float(f"{x:.4g}") for x in own]} if np.abs(own - 1).max() > 1e-6 else {})
+    return spreads
 
 
 def _name(types: list[dict[str, Any]]) -> None:
@@ -91,40 +131,53 @@ def _name(types: list[dict[str, Any]]) -> None:
             kind["group"] = group + NON_ADOPTERS * (not kind["adopts"] and group in adopting)
 
 
-def types_of(rows: Rows, step: float) -> tuple[list[dict[str, Any]], list[str]]:
-    """The scenario's [[types]], and notes on any binning. Head counts and each type's mean VOT are kept."""
+def _kept(rows: Rows, names: list[str], label: Ints, scale: Floats) -> SurveyRows:
+    columns = {"row": rows.numbers, "id": rows.ids, "group": np.array(rows.groups)[rows.group], "count": rows.count}
+    columns |= {"desired_arrival": rows.arrival, "vot": rows.vot, "urgent_vot": rows.urgent_vot}
+    columns |= {"urgent_chance": rows.urgent_chance, "discount": rows.discount, "adopts": rows.adopts > 0}
+    return SurveyRows(columns | rows.traits, rows.count, names, label, scale)
+
+
+def types_of(rows: Rows, step: float) -> tuple[list[dict[str, Any]], SurveyRows, list[str]]:
+    """The scenario's [[types]], their rows, and notes on any binning. Head counts and each type's mean VOT are kept."""
     weight, notes = rows.count + 1e-9, []
-    stated = np.array([rows.arrival, np.log(rows.urgent_vot / rows.vot).round(9), rows.urgent_chance, rows.discount])
-    traits, vot, urgent_vot, chance = stated, rows.vot, rows.urgent_vot, rows.urgent_chance
-    problem = _distinct(*traits)
+    log_ratio = np.log(rows.urgent_vot / rows.vot).round(9)
+    stated = {"arrival": rows.arrival, "log_ratio": log_ratio, "chance": rows.urgent_chance, "discount": rows.discount}
+    traits = stated = stated | rows.traits
+    vot, urgent_vot, chance = rows.vot, rows.urgent_vot, rows.urgent_chance
+    own_mean: Floats = vot + chance * (urgent_vot - vot)
+    mean_vot = own_mean
+    problem = _distinct(*traits.values())
     label = _distinct(rows.group, -rows.adopts, problem, vot)
     if problem.max() >= PROBLEMS or label.max() >= TYPES // 4:
         if problem.max() >= PROBLEMS or _distinct(rows.group, rows.adopts, problem).max() >= TYPES:
             traits = _binned(rows, stated, weight, step)
-        label = _distinct(rows.group, -rows.adopts, *traits)
-        mean_vot = _means(vot + chance * (urgent_vot - vot), label, weight)
-        chance, ratio = traits[2], np.exp(traits[1])
+        label = _distinct(rows.group, -rows.adopts, *traits.values())
+        mean_vot, chance, ratio = _means(own_mean, label, weight), traits["chance"], np.exp(traits["log_ratio"])
         vot = mean_vot / (1 + chance * (ratio - 1))
         urgent_vot = vot * ratio
         if traits is not stated or label.max() < _distinct(label, rows.vot).max():
             notes.append(
-                f"{len(label):,} rows were binned into {label.max() + 1} types. This moved "
-                f"{_what_changed(stated, traits, weight)}. Within a type VOT was averaged, which leaves normalised "
-                "costs under karma as they are, and narrows the toll benchmark's spread."
+                f"{len(label):,} rows were binned into {label.max() + 1} type{'s' * bool(label.max())}. This moved "
+                f"{_what_changed(stated, traits, weight)}. The level of a row's VOT makes no difference under karma, "
+                "and is kept for the toll."
             )
     total = whole_total(rows.count)
     shares = largest_remainder(weighted_count(label, rows.count), total) / total
+    spreads = _spreads(own_mean / mean_vot, label, weight)
     types = [
         {
             "group": rows.groups[rows.group[row]],
             "share": float(share),
-            "desired_arrival": float(traits[0, row]),
+            "desired_arrival": float(traits["arrival"][row]),
             "vot": [float(vot[row]), float(urgent_vot[row])][: 2 if chance[row] else 1],
             "probabilities": [float(1 - chance[row]), float(chance[row])][: 2 if chance[row] else 1],
-            "discount": float(traits[3, row]),
+            "discount": float(traits["discount"][row]),
             "adopts": bool(rows.adopts[row]),
         }
-        for share, row in zip(shares, np.unique(label, return_index=True)[1], strict=True)
+        | _own_keys(traits, row)
+        | spread
+        for share, row, spread in zip(shares, np.unique(label, return_index=True)[1], spreads, strict=True)
     ]
     _name(types)
-    return types, notes
+    return types, _kept(rows, [kind["name"] for kind in types], label, own_mean / mean_vot), notes

@@ -18,8 +18,8 @@ from carma_abm.scenario.population.column import Column
 from carma_abm.scenario.population.header import PERCENT, unit_words
 from carma_abm.scenario.population.selection import select
 from carma_abm.scenario.population.sheet import read_sheet
-from carma_abm.scenario.population.survey import COLUMNS, Survey
-from carma_abm.scenario.sections import CommuterType
+from carma_abm.scenario.population.survey import COLUMNS, PENALTIES, TRAITS, Survey
+from carma_abm.scenario.sections import LEAST_TRAVEL, CommuterType, Penalties
 
 _DECIMALS = ("vot", "urgent_vot", "urgent_chance", "discount")
 
@@ -37,6 +37,9 @@ class Rows:
     urgent_vot: Floats
     urgent_chance: Floats
     discount: Floats
+    traits: dict[str, Floats]  # those of TRAITS that the file has; inf where there is no alternative
+    numbers: Ints  # as a spreadsheet shows them
+    ids: list[str | None] | None
     doubts: list[str]
     account: str
 
@@ -61,7 +64,7 @@ class _Reader:
         """The file's decimal separator, if it is clear. Semicolons suggest a comma but do not prove one."""
         if self.survey.decimal_mark:
             return cells.StatedMark(self.survey.decimal_mark)
-        marks = self._marks(*_DECIMALS) or self._marks("count", "desired_arrival")
+        marks = self._marks(*_DECIMALS, *TRAITS) or self._marks("count", "desired_arrival")
         if len(marks) == 1:
             return marks.pop()
         return "." if not marks and self.sheet.grid.delimiter != ";" else None
@@ -126,7 +129,7 @@ class _Reader:
         plain = (cell for cell in column.distinct if not isinstance(cell, cells.Percentage))
         highest = max((value for value in map(cells.comparable, plain) if isinstance(value, float)), default=0)
         if in_percent and 0 < highest <= 1:
-            in_percent = name != "discount"  # nobody keeps under 1% of tomorrow's cost
+            in_percent = name == "urgent_chance"  # nobody keeps under 1% of tomorrow's cost, or travels so seldom
             readings = [f"{highest:g}%", f"{100 * highest:g}%"][:: 1 if in_percent else -1]
             self.doubts.append(
                 f"In column {column.title!r}, {highest:g} was read as {readings[0]}. "
@@ -172,9 +175,44 @@ class _Reader:
                 distinct = [None if cells.is_not_available(cell) else cell for cell in column.distinct]
                 self.columns[name] = replace(column, distinct=distinct)
 
+    def _amounts(self, name: str, least: float, blank: float) -> Floats:
+        def read(cell: object) -> float:
+            if name == "alternative_cost" and cells.is_not_available(cell):
+                return blank
+            if not least <= (value := cells.number(cell, self.mark)) <= (1000 if name == "taste" else 1e9):
+                raise ValueError(
+                    f"{cell!r} is out of range; write a number {'above 0' if least else 'that is 0 or more'}"
+                )
+            return value
+
+        return self.columns[name].values(read, blank) if name in self.columns else np.full(self.size, blank)
+
+    def traits(self, usual: Penalties) -> dict[str, Floats]:
+        """An empty cell has the scenario's penalty, travels daily, has no alternative, or has no taste."""
+        found = {name: self._amounts(name, 1e-6, getattr(usual, name.partition("_")[0])) for name in PENALTIES}
+        found["travel_chance"] = self.fractions("travel_chance", 1.0)
+        found |= {
+            name: self._amounts(name, 0, blank) for name, blank in (("alternative_cost", math.inf), ("taste", 0.0))
+        }
+        if (never := found["travel_chance"] < LEAST_TRAVEL).any():
+            fix = "use a chance above 0, or leave such rows out with survey.keep"
+            raise self.columns["travel_chance"].fault(never, f"those who never travel have no cost per trip; {fix}")
+        if (wrong := found["early_penalty"] >= found["queue_penalty"]).any():
+            early, queue = (found[name][wrong.argmax()] for name in ("early_penalty", "queue_penalty"))
+            raise (self.columns.get("early_penalty") or self.columns["queue_penalty"]).fault(
+                wrong, f"the early penalty ({early:g}) must be below the queue penalty ({queue:g}); change one of them"
+            )
+        return {name: values for name, values in found.items() if name in self.columns}
+
+    def ids(self) -> list[str | None] | None:
+        if (column := self.columns.get("id")) is None:
+            return None
+        texts = [None if cell is None else cells.text_of(cell) for cell in column.distinct]
+        return [texts[index] for index in column.which.tolist()]
+
     def _remark_on_columns(self) -> None:
         for name in COLUMNS:
-            if name not in self.columns and (near := self.sheet.near_miss(name)):
+            if name not in (*self.columns, "id", "taste") and (near := self.sheet.near_miss(name)):
                 self.doubts.append(f"Column {near!r} was not used. If it means {name}, name it in survey.columns.")
             if name in self.survey.defaults and self.columns[name].title:
                 self.doubts.append(f"survey.defaults.{name} was not used, as the file has that column.")
@@ -185,7 +223,7 @@ class _Reader:
         if self.sheet.unused:
             self.account.append(f"Columns not used: {listed(self.sheet.unused, 12)}.")
 
-    def rows(self) -> Rows:
+    def rows(self, penalties: Penalties) -> Rows:
         (groups, group), count = self.groups(), self.counts()
         arrival = read_arrivals(self.columns["desired_arrival"], self.survey.time_unit, self.mark, self.doubts)
         vot = self.values_of_time("vot", None)
@@ -197,8 +235,9 @@ class _Reader:
         self.account.insert(1, f"They are {whole_total(count):,} commuters, who want to arrive {when}.")
         self._remark_on_columns()
         account = " ".join(self.account)
-        return Rows(groups, group, count, arrival, vot, adopts, urgent_vot, chance, discount, self.doubts, account)
+        more = self.traits(penalties), self.columns["vot"].rows, self.ids(), self.doubts, account
+        return Rows(groups, group, count, arrival, vot, adopts, urgent_vot, chance, discount, *more)
 
 
-def read_rows(path: Path, survey: Survey) -> Rows:
-    return _Reader(path, survey).rows()
+def read_rows(path: Path, survey: Survey, penalties: Penalties) -> Rows:
+    return _Reader(path, survey).rows(penalties)

@@ -54,8 +54,8 @@ def select(sheet: Sheet, survey: Survey, doubts: list[str]) -> tuple[dict[str, C
                 raise InputError(f"{column.path}: {said}")
             doubts.append(f"{said}.")
         leave_out(~matches, f"whose {title} is not {' or '.join(map(text_of, wanted))}")
-    for column in sheet.columns.values() if survey.missing else ():
-        if column.title:
+    for name, column in sheet.columns.items() if survey.missing else ():
+        if column.title and name != "id":
             leave_out(_among(column, survey.missing), f"with a missing code in {column.title}")
     left_out = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
     if not kept.any():

@@ -10,7 +10,9 @@ from carma_abm.errors import InputError, suggest
 from carma_abm.scenario.fields import Section, keyword, validated
 
 REQUIRED = ("desired_arrival", "vot")
-COLUMNS = ("group", "count", *REQUIRED, "adopts", "urgent_vot", "urgent_chance", "discount")
+PENALTIES = ("queue_penalty", "early_penalty", "late_penalty")
+TRAITS = (*PENALTIES, "travel_chance", "alternative_cost", "taste")
+COLUMNS = ("id", "group", "count", *REQUIRED, "adopts", "urgent_vot", "urgent_chance", "discount", *TRAITS)
 TimeUnit = Literal["minutes", "hours", "seconds", "hhmm", "days"]
 
 

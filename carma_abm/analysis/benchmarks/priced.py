@@ -1,0 +1,205 @@
+"""Karma's rivals on the same grid and the same people: the optimal toll, a lottery, and the first best.
+
+None links one day to the next, so each is a market of 2T prices: what admission to the fast lane takes,
+and the wait. Commuters are classes, by VOT state and, where money is paid, by their own level of VOT.
+Choice is smoothed by a temperature, which is then lowered until it no longer shows.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from carma_abm.analysis.benchmarks.levels import vot_levels
+from carma_abm.arrays import Floats, Ints
+from carma_abm.equilibrium.roots import Point, follow_prices, growth_by_sign, least_squares
+from carma_abm.errors import NotCertifiedError
+from carma_abm.game.cohorts import distinct
+from carma_abm.game.cost import Trip
+from carma_abm.game.game import Game
+from carma_abm.game.options import logit, taste_term
+from carma_abm.game.smoothing import ramp
+from carma_abm.scenario.grid import rush_bounds, snapped_window
+
+Rule = Literal["toll", "lottery", "first best"]
+MEASURES = ("cost", "queue_delay", "wait", "logsum", "drive_share", "toll_paid")
+_COLD = 2.5e-4  # of c*
+_LEVELS = 600  # classes that the toll is cleared with, about. Results are then worked out for each own VOT.
+
+
+@dataclass(frozen=True)
+class _Classes:
+    """Arrays are (I, 1)."""
+
+    cohort: Ints  # (I,) among those present
+    chance: Floats  # of the VOT state
+    urgency: Floats
+    mean_vot: Floats
+
+
+def _classes(game: Game, cohorts: Ints, scales: Floats) -> _Classes:
+    """Each VOT state of each of these members, who are given by their cohort and their multiple of its VOT."""
+    states = np.array([len(cohort.urgency) for cohort in game.present])
+    owner = np.arange(len(cohorts)).repeat(states[cohorts])
+    state = np.arange(len(owner)) - owner.searchsorted(owner) + (states.cumsum() - states)[cohorts[owner]]
+    chance, urgency = (
+        np.concatenate([getattr(c, name) for c in game.present])[state, None] for name in ("vot_shares", "urgency")
+    )
+    mean_vot = np.array([cohort.mean_vot for cohort in game.present])[cohorts] * scales
+    return _Classes(cohorts[owner], chance, urgency, mean_vot[owner, None])
+
+
+class PricedMarket:
+    def __init__(self, game: Game, rule: Rule) -> None:
+        self.game, self.rule = game, rule
+        self.unknowns: Floats = np.zeros(2 * len(game.times))
+        present, self.temperature = game.present, 0.128
+        self.trips = Trip(*np.array([cohort.trip for cohort in present]).T[:, :, None])
+        traits = [(c.alternative_cost, c.kind.taste, c.kind.travel_chance) for c in present]
+        self.alternative, self.taste, self.travel = np.array(traits, float).T[:, :, None]
+        self.places = game.fast_places + game.slow_places * (rule == "first best")
+
+        keys = ((c.daily_problem, c.urgency.round(10).tobytes(), c.vot_shares.round(12).tobytes()) for c in present)
+        alike, members = distinct(keys)[1], []
+        for group in range(alike.max() + 1):
+            own = np.flatnonzero(alike == group)
+            vots, mass = vot_levels(
+                [present[g] for g in own], max(6, _LEVELS // 2 // (alike.max() + 1)) if rule == "toll" else 1
+            )
+            members += [(own[0], vot / present[own[0]].mean_vot, share) for vot, share in zip(vots, mass, strict=True)]
+        cohort, scale, share = np.array(members).T
+        self.classes = _classes(game, cohort.astype(np.int64), scale)
+        states = [len(present[int(g)].urgency) for g in cohort]
+        self.mass = share.repeat(states)[:, None] * self.classes.chance * self.travel[self.classes.cohort]
+        vot = self.classes.urgency * (self.classes.mean_vot if rule == "toll" else 1)
+        self.unit = game.scale * float(np.average(vot, weights=self.mass * vot))  # of a price
+
+    def _choose(self, who: _Classes, prices: Floats, temperature: float) -> tuple[Floats, ...]:
+        """By class and interval: the chance of leaving then and of the fast lane, and the slopes of both.
+
+        Slopes are in the interval's own price and wait, as those of its score and of the fast lane's share.
+        """
+        game, g, (price, wait) = self.game, who.cohort, prices.reshape(2, -1)
+        softness, kink = temperature * game.scale, self.trips.early + self.trips.late
+        slow, slope = (
+            who.urgency * part[g]
+            for part in self.trips.smoothed_cost(game.times, wait * game.step, 60 * softness / kink)
+        )
+        fast, slope, zero = who.urgency * self.trips.cost(game.times)[g], slope * game.step, np.zeros(slow.shape)
+        if self.rule == "lottery":
+            share = np.exp(-price) * bool(self.places) + zero
+            score, by_price, share_slopes = slow + share * (fast - slow), share * (slow - fast), [-share, zero]
+        elif self.rule == "first best":
+            score, share, by_price, share_slopes = fast + self.unit * price, zero + 1, zero + self.unit, [zero, zero]
+        else:
+            worth = self.unit / who.mean_vot
+            saving = (slow - fast - worth * price) / softness if self.places else zero - 700
+            rest = np.exp(-np.minimum(abs(saving), 200))
+            share, score = (
+                np.where(saving > 0, 1, rest) / (1 + rest),
+                slow - softness * (saving.clip(min=0) + np.log1p(rest)),
+            )
+            doubt = share * (1 - share) / softness
+            by_price, share_slopes = share * worth, [-doubt * worth, doubt * slope]
+        # With no taste the weights shift scores by a little that vanishes with the temperature.
+        scores, width = np.c_[score, who.urgency * self.alternative[g]], self.taste[g] + softness
+        chances = logit(scores, game.option_weights[:-1], width)[0]
+        return chances, share, np.array([by_price, (1 - share) * slope]) / width, np.array(share_slopes)
+
+    def evaluate(self, unknowns: Floats, temperature: float) -> Point:
+        n, t, slow_places = len(self.game.times), np.arange(len(self.game.times)), self.game.slow_places
+        prices, price_slopes = ramp(unknowns, min(temperature, 0.1))
+        chances, share, score_slopes, share_slopes = self._choose(self.classes, prices, temperature)
+        flow = self.mass * (chances := chances[:, :-1])
+        use = np.array([flow * share, flow * (1 - share)])
+        jacobian = (np.hstack(list(use)).T @ np.hstack(list(chances * score_slopes))).reshape(2, n, 2, n)
+        for lane, sign in enumerate((1, -1)):
+            jacobian[lane, t, :, t] += (sign * flow * share_slopes - use[lane] * score_slopes).sum(axis=1).T
+        supply = np.repeat([self.places or 1.0, slow_places], n)
+        residual = 1 - use.sum(axis=1).ravel() / supply - (prices - unknowns)
+        jacobian = -jacobian.reshape(2 * n, 2 * n) / supply[:, None]
+        residual[n:] += np.diff(prices[n:], prepend=0)
+        jacobian[n:, n:] += np.eye(n) - np.eye(n, k=-1)
+        jacobian = jacobian * price_slopes + np.diag(1 - price_slopes)
+        return Point(unknowns, temperature, residual, jacobian, np.full(2 * n, 0.5), prices)
+
+    def clear(self, time_limit: float) -> "PricedMarket":
+        """Raises NotCertifiedError if the markets do not clear."""
+        if (
+            self.rule == "first best"
+            and self.places * len(self.game.times) < (self.mass * np.isinf(self.alternative[self.classes.cohort])).sum()
+        ):
+            raise NotCertifiedError("the window is too short to let everyone through with no queue")
+
+        def move(point: Point, step: Floats, _: float = 0.0) -> Point:
+            return self.evaluate(point.unknowns + step, point.temperature)
+
+        deadline, cooling, pace = time.monotonic() + time_limit, 4.0, np.ones(len(self.unknowns))
+        temperature, cold = self.temperature, max(_COLD, 1e-3 * self.taste.min() / self.game.scale)
+        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+            while time.monotonic() < deadline and cooling > 1.05:
+                tolerance = 1e-4 if temperature <= cold else 0.02
+                point = follow_prices(
+                    move, self.evaluate(self.unknowns, temperature), tolerance, 120, pace, growth_by_sign
+                )
+                point = least_squares(move, point, tolerance, 20)
+                if point.error < tolerance:
+                    self.unknowns, self.temperature, self.prices = point.unknowns, temperature, point.demand
+                    if temperature <= cold:
+                        return self
+                else:
+                    cooling = cooling**0.5
+                temperature = max(self.temperature / cooling, cold)
+        raise NotCertifiedError("its markets did not clear in time" if cooling > 1.05 else "its markets did not clear")
+
+    def outcomes(self, cohorts: Ints, scales: Floats) -> Floats:
+        """`MEASURES` for members of these cohorts with these multiples of their VOT, shape (members, 6)."""
+        game, who, (price, queue) = self.game, _classes(self.game, cohorts, scales), self.prices.reshape(2, -1)
+        (chances, share, *_), g, wait = self._choose(who, self.prices, self.temperature), who.cohort, queue * game.step
+        fast, slow = chances[:, :-1] * share, chances[:, :-1] * (1 - share)
+        cost = (fast * self.trips.cost(game.times)[g] + slow * self.trips.cost(game.times, wait)[g]).sum(axis=1)
+        cost = who.urgency[:, 0] * (cost + chances[:, -1] * np.nan_to_num(self.alternative[g, 0], posinf=0))
+        tastes = (chances * taste_term(chances, game.option_weights[:-1], self.taste[g])).sum(axis=1)
+        paid = (self.rule == "toll") * self.unit * (fast @ price) / who.mean_vot[:, 0]
+        driving = self.travel[g, 0] * (1 - chances[:, -1])
+        values = np.c_[cost, slow @ (wait + np.r_[0, wait[:-1]]) / 2, slow @ wait, cost + tastes, driving, paid]
+        states = np.array([len(cohort.urgency) for cohort in game.present])[cohorts]
+        return np.add.reduceat(who.chance * values, states.cumsum() - states)
+
+    def by_level(self) -> list[Floats]:
+        """`outcomes` for each level of each present cohort's `vot_spread`."""
+        spreads = [np.array(cohort.kind.vot_spread or [1.0]) for cohort in self.game.present]
+        sizes = np.array(list(map(len, spreads)))
+        return np.split(
+            self.outcomes(np.arange(len(sizes)).repeat(sizes), np.concatenate(spreads)), sizes.cumsum()[:-1]
+        )
+
+    def rows(self) -> list[dict[str, float]]:
+        """By cohort that is present."""
+        names = MEASURES if self.rule == "toll" else MEASURES[:-1]
+        return [dict(zip(names, own.mean(axis=0).tolist(), strict=False)) for own in self.by_level()]
+
+
+def in_fine_steps(game: Game, tolled: bool, time_limit: float) -> list[dict[str, float]]:
+    """Continuous time, where tastes make departures smooth: from two fine grids, as the error halves with the step."""
+    scenario, found = game.scenario, []
+    first, last = snapped_window(game.times[0], game.step, *rush_bounds(scenario))
+    first, last = min(first, game.times[0]), max(last, game.times[-1])
+    steps = (last - first) / game.step
+    parts = 140 // steps or 1 / math.ceil(steps / 140)
+    changes: dict[str, Any] = {"redistribution": {}, "disruptions": [], "karma": {"average": 1}}
+    if not tolled:
+        changes["road"] = {
+            "fast_capacity": 0,
+            "slow_capacity": scenario.road.fast_capacity + scenario.road.slow_capacity,
+        }
+    for step in (game.step / parts, game.step / parts / 2):
+        window = {"step": step, "first": first, "last": first + step * math.ceil((last - first) / step - 1e-6)}
+        fine = Game(scenario.replace(changes | {"time": window}))
+        found.append(PricedMarket(fine, "toll" if tolled else "lottery").clear(time_limit).rows())
+    return [
+        {name: 2 * finer[name] - own[name] for name in own if name != "wait"} for own, finer in zip(*found, strict=True)
+    ]
