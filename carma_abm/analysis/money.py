@@ -44,10 +44,12 @@ def _in_money(game: Game, costs: Costs, kind: Ints, scale: Floats) -> dict[str, 
         rising = spread.argsort()
         tolled[members] = np.interp(scale[members], spread[rising], own[rising, _COST])
         paid[members] = np.interp(scale[members], spread[rising], (own[:, _PAID] * spread)[rising]) / scale[members]
+    saving = costs.untolled[kind] - tolled
+    saving[np.abs(saving) <= margin_of(game.scale)] = 0  # within the solvers' accuracy
     return {
         "cost": costs.karma[kind],
         "gain": daily * (costs.no_control - costs.karma)[kind],
-        "toll_gain": daily * (costs.untolled[kind] - tolled),
+        "toll_gain": daily * saving,
         "toll_paid": daily * paid,
     }
 
@@ -91,7 +93,6 @@ def by_vot(game: Game, costs: Costs) -> dict[str, Any] | None:
     held, edges = weighted_count(level_of, mass), np.linspace(0, 1, 6)[:, None]
     below = (edges - (held.cumsum() - held)).clip(0, held) / held
     fifths = 5 * np.diff(below, axis=0)[:, level_of] * mass
-    saving = money["toll_gain"] / (vot * np.array([cohort.kind.travel_chance for cohort in cohorts])[kind])
     return {name: (fifths @ own).tolist() for name, own in values.items()} | {
-        "unhelped_by_toll": float(mass @ (saving <= margin_of(game.scale)))
+        "unhelped_by_toll": float(mass @ (money["toll_gain"] <= 0))
     }

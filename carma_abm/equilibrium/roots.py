@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,14 @@ def growth_by_sign(jacobian: Floats, pace: Floats, inertia: float) -> float:
     return growth
 
 
+def _solver(matrix: Floats) -> Callable[[Floats], Floats]:
+    if len(matrix) < 120:
+        return np.linalg.inv(matrix).dot
+    from scipy.linalg import lu_factor, lu_solve  # slow to import, and three times as quick
+
+    return partial(lu_solve, lu_factor(matrix, check_finite=False), check_finite=False)
+
+
 def follow_prices(
     move: Move, point: Point, tolerance: float, steps: int, pace: Floats, growth_of: Growth = fastest_growth
 ) -> Point:
@@ -61,13 +70,15 @@ def follow_prices(
         # An implicit step longer than a growing mode's time scale would run against the drift.
         growth = growth_of(point.jacobian, pace, inertia)
         while True:
-            inverse = np.linalg.inv(point.jacobian + (inertia + 1.5 * growth) * weights)
-            step = -inverse @ point.residual
+            solve = _solver(point.jacobian + (inertia + 1.5 * growth) * weights)
+            step = -solve(point.residual)
             if (np.abs(step) <= point.reach).all():
                 break
+            if inertia > 1e15:
+                raise FloatingPointError
             inertia = max(2 * inertia, 1e-3)
         trial = move(point, step, 0.0)
-        surprise = inverse @ (trial.residual - point.residual - point.jacobian @ step)
+        surprise = solve(trial.residual - point.residual - point.jacobian @ step)
         misfit = np.linalg.norm(surprise) / np.linalg.norm(step)
         # A step across a kink fits badly however short it is, so the shortest ones always count.
         if misfit < 1 or trial.error < point.error or np.abs(step).max() < point.temperature:

@@ -26,7 +26,7 @@ from carma_abm.scenario.grid import rush_bounds, snapped_window
 
 Rule = Literal["toll", "lottery", "first best"]
 MEASURES = ("cost", "queue_delay", "wait", "logsum", "drive_share", "toll_paid")
-_COLD = 2.5e-4  # of c*
+_COLD = 6e-5  # of c*
 _LEVELS = 600  # classes that the toll is cleared with, about. Results are then worked out for each own VOT.
 
 
@@ -124,7 +124,14 @@ class PricedMarket:
         residual[n:] += np.diff(prices[n:], prepend=0)
         jacobian[n:, n:] += np.eye(n) - np.eye(n, k=-1)
         jacobian = jacobian * price_slopes + np.diag(1 - price_slopes)
-        return Point(unknowns, temperature, residual, jacobian, np.full(2 * n, 0.5), prices)
+        reach = np.repeat([0.5, max(0.5, 15 / self.game.step)], n)
+        return Point(unknowns, temperature, residual, jacobian, reach, prices)
+
+    def start_from(self, coarse: "PricedMarket") -> None:
+        """Take over the prices of the same market on a coarser grid."""
+        price, queue = (np.interp(self.game.times, coarse.game.times, own) for own in coarse.unknowns.reshape(2, -1))
+        self.unknowns = np.r_[price, np.where(queue > 0, queue * coarse.game.step / self.game.step, queue)]
+        self.temperature = max(coarse.temperature, 0.004)
 
     def clear(self, time_limit: float) -> "PricedMarket":
         """Raises NotCertifiedError if the markets do not clear."""
@@ -185,11 +192,11 @@ class PricedMarket:
 
 def in_fine_steps(game: Game, tolled: bool, time_limit: float) -> list[dict[str, float]]:
     """Continuous time, where tastes make departures smooth: from two fine grids, as the error halves with the step."""
-    scenario, found = game.scenario, []
+    scenario, markets = game.scenario, list[PricedMarket]()
     first, last = snapped_window(game.times[0], game.step, *rush_bounds(scenario))
     first, last = min(first, game.times[0]), max(last, game.times[-1])
     steps = (last - first) / game.step
-    parts = 140 // steps or 1 / math.ceil(steps / 140)
+    parts = 75 // steps or 1 / math.ceil(steps / 75)
     changes: dict[str, Any] = {"redistribution": {}, "disruptions": [], "karma": {"average": 1}}
     if not tolled:
         changes["road"] = {
@@ -199,7 +206,11 @@ def in_fine_steps(game: Game, tolled: bool, time_limit: float) -> list[dict[str,
     for step in (game.step / parts, game.step / parts / 2):
         window = {"step": step, "first": first, "last": first + step * math.ceil((last - first) / step - 1e-6)}
         fine = Game(scenario.replace(changes | {"time": window}))
-        found.append(PricedMarket(fine, "toll" if tolled else "lottery").clear(time_limit).rows())
+        markets.append(PricedMarket(fine, "toll" if tolled else "lottery"))
+        if len(markets) > 1:
+            markets[1].start_from(markets[0])
+        markets[-1].clear(time_limit)
+    found = [market.rows() for market in markets]
     return [
         {name: 2 * finer[name] - own[name] for name in own if name != "wait"} for own, finer in zip(*found, strict=True)
     ]
