@@ -6,7 +6,7 @@ from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.errors import InputError
 from carma_abm.experiment.answers import answer
 from carma_abm.experiment.assemble import analyse
-from carma_abm.experiment.prepare import Experiment
+from carma_abm.experiment.prepare import Experiment, launched
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
@@ -50,6 +50,7 @@ def run(
     mean_field: bool = True,
     finite: bool | None = None,
     starts: int | None = None,
+    launch: bool = False,
     trace: int = 0,
     per_commuter: bool | None = None,
     time_limit: float | None = None,
@@ -63,11 +64,12 @@ def run(
     `per_commuter` keeps each commuter's means; left out, it is on up to a million rows.
     `finite` also solves and simulates the equilibrium of this many commuters; left out, that is done
     if the mean-field policy does not hold among them. `starts` is as in `solve`.
+    `launch` studies the first days (500, in 8 replications), from equal balances and the habits of no control.
     """
     use_polars()
-    scenario = load_scenario(scenario)
+    scenario = launched(load_scenario(scenario)) if launch else load_scenario(scenario)
     counts = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "threads": threads}
-    settings = settings_for(scenario, **counts, trace=trace, per_commuter=per_commuter)
+    settings = settings_for(scenario, **counts, launch=launch, trace=trace, per_commuter=per_commuter)
     experiment = Experiment(scenario, policy, time_limit, progress, starts)
     return Result(**vars(analyse(experiment, answer(experiment, settings, mean_field, finite))))
 

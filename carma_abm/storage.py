@@ -28,7 +28,7 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.version import FORMAT
 
-_FRAMES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows")
+_FRAMES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows", "launch")
 
 
 def copy_names(keys: dict[str, Any]) -> dict[str, str]:
@@ -149,7 +149,10 @@ def read_sweep(folder: Path) -> SweepData:
     summary = read_summary(folder)
     if "study" not in summary:
         raise InputError(f"{folder}: this holds a single run; open it with load_result")
-    return SweepData(summary, *(read_parquet(folder / f"{name}.parquet")[0] for name in ("results", "points")))
+    names = ("results", "points", "sensitivity")[
+        : 2 + (summary["study"]["file"].get("sample", {}).get("method") == "sobol")
+    ]
+    return SweepData(summary, *(read_parquet(folder / f"{name}.parquet")[0] for name in names))
 
 
 def read_result(folder: Path) -> RunData:

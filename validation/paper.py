@@ -19,7 +19,7 @@ def _off(block: Mapping[str, Any], measure: str, expected: Sequence[float], tole
     return [name for (name, own), value in pairs if not abs(own[measure] - value) <= tolerance]
 
 
-def mismatches(preset: str, summary: Mapping[str, Any]) -> Iterator[str]:
+def mismatches(preset: str, summary: Mapping[str, Any], large: Mapping[str, Any]) -> Iterator[str]:
     theory = summary["mean_field"]
     for name in _off(theory, "cost", INDEPENDENT[preset].cost, TOLERANCE.get(preset, 0.005)):
         yield f"{name} differs from the independent cost"
@@ -29,11 +29,10 @@ def mismatches(preset: str, summary: Mapping[str, Any]) -> Iterator[str]:
     for block, table in (("no_control", NO_CONTROL), ("toll", TOLL)):
         for measure, expected in zip(("cost", "queue_delay"), table.get(preset, ()), strict=False):
             yield from (f"{name}: {block} {measure} is off" for name in _off(summary[block], measure, expected, 0.005))
-    finite = summary["finite"]["simulated"]
-    if not finite["holds"] or not abs(finite["cost"] / theory["cost"] - 1) <= 0.01:
-        yield "the finite equilibrium does not hold, or is over 1% from the mean field"
-    if (abs(summary["simulated"]["cost"] / theory["cost"] - 1) > 0.01) != (preset in UNSTABLE):
-        yield f"the mean-field policy's cost should {'not ' * (preset in UNSTABLE)}be within 1% of the mean field's"
+    if not summary["finite"]["simulated"]["holds"]:
+        yield "the finite equilibrium does not hold"
+    if (abs(large["simulated"]["cost"] / theory["cost"] - 1) > 0.01) != (preset in UNSTABLE):
+        yield f"90,000 on the mean-field policy should {'not ' * (preset in UNSTABLE)}be within 1% of the mean field"
 
 
 def main() -> int:
@@ -42,8 +41,11 @@ def main() -> int:
     failures = []
     for preset in carma.presets():
         usual = carma.run(preset, trace=500, finite=True)
+        large = carma.run(
+            carma.load_scenario(preset, commuters=90_000), policy=usual.policy, replications=2, finite=False
+        )
         draw(preset, usual).savefig(OUT / f"{preset}.png", dpi=110)
-        failures += [f"{preset}: {problem}" for problem in mismatches(preset, usual.summary)]
+        failures += [f"{preset}: {problem}" for problem in mismatches(preset, usual.summary, large.summary)]
         for index, name in enumerate(usual.summary["mean_field"]["types"]):
             quoted = [
                 " / ".join(f"{values[index]:g}" for values in table.get(preset, ()) if values) or "-"

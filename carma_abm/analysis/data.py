@@ -31,6 +31,7 @@ class RunData:
     traces: pl.DataFrame | None = None
     learning: pl.DataFrame | None = None
     design: pl.DataFrame | None = None
+    launch: pl.DataFrame | None = None
     rows: pl.DataFrame | None = None
     finite_policy: Policy | None = None
     other_policies: tuple[Policy, ...] = ()  # of summary["mean_field"]["others"]
@@ -54,7 +55,7 @@ class RunData:
 
 def value_text(value: Any) -> str:
     """A varied key's value, as tables and figures show it."""
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    return "-" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,11 +63,33 @@ class SweepData:
     summary: dict[str, Any]
     results: pl.DataFrame
     points: pl.DataFrame
+    sensitivity: pl.DataFrame | None = None
 
     @property
     def keys(self) -> list[str]:
         """The varied keys, each of which is a column in both frames."""
-        return list(self.summary["study"]["vary"])
+        return list(self.summary["study"].get("keys") or self.summary["study"]["vary"])
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether the points are every combination of some values, and not a list or a sample."""
+        return not {"points", "sample"} & self.summary["study"]["file"].keys()
+
+    def describe(self, point: Mapping[str, Any]) -> str:
+        """The keys that a row of either frame sets."""
+        return (
+            ", ".join(f"{key} = {value_text(point[key])}" for key in self.keys if point[key] is not None)
+            or "as the base"
+        )
+
+    def with_losers(self) -> pl.DataFrame:
+        """The whole population's row of each point that ran, and in `loses` whether some type does there."""
+        loses = self.points.filter(verdict="loses")["point"].implode()
+        return (
+            self.points.filter(pl.col("type").is_null())
+            .drop_nulls("cost")
+            .with_columns(loses=pl.col("point").is_in(loses))
+        )
 
     @property
     def warnings(self) -> list[str]:

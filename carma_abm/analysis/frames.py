@@ -58,7 +58,7 @@ def intervals_frame(game: Game, equilibrium: Equilibrium | None, records: Sequen
     theory: Sequence[Floats | pl.Series] = [missing] * len(INTERVAL_COLUMNS)
     if equilibrium:
         market, size = equilibrium.market, game.scenario.commuters
-        grant = market.grant[:-OFF_ROAD].clip(max=size * game.average)
+        grant = market.grant[: len(game.times)].clip(max=size * game.average)
         theory = (market.fast * size, market.slow * size, market.wait, market.threshold, grant)
     for (name, lane), values in zip(INTERVAL_COLUMNS.items(), theory, strict=True):
         columns[f"mean_field_{name}"] = values

@@ -69,7 +69,7 @@ def _estimates(sums: Floats, steady: bool) -> dict[str, Any]:
 
 def simulated_block(game: Game, simulation: Simulation) -> Block:
     records, settings = simulation.records, simulation.settings
-    sums, steady = measured_sums(records, settings), not game.scenario.disruptions
+    sums, steady = measured_sums(records, settings), not (game.scenario.disruptions or settings.launch)
     entries = _exploitability_entries(game, records)
     types = {
         label: _estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
@@ -80,7 +80,7 @@ def simulated_block(game: Game, simulation: Simulation) -> Block:
         members = game.label_of == i
         own["logsum"] = own["cost"] and own["cost"] + float(tastes[members].sum() / max(trips[members].sum(), 1))
     worst = max(entries, key=lambda label: -1 if (own := entries[label]["exploitability"]) is None else own)
-    swing = _cycling(simulation.undisturbed or records, settings) if records[0].curve else None
+    swing = _cycling(simulation.undisturbed or records, settings) if records[0].curve and not settings.launch else None
     more = {"types": types, **entries[worst], "exploitability_type": worst, "cycling": swing}
     everyone = _estimates(sums.sum(axis=2), steady)
     if everyone["cost"] is None:

@@ -83,6 +83,8 @@ class Summary(TypedDict):
     first_best: Block | None
     gap: dict[str, float] | None
     fairness: Fairness
+    adoption: dict[str, dict[str, float | None]] | None
+    launch: dict[str, Any] | None
     disruptions: list[dict[str, Any]]
     warnings: list[str]
 

@@ -122,8 +122,8 @@ def _pick_trials(chances: Floats, vots: int, intervals: int, key: np.uint64, tri
 
 
 class ActorCritic(PooledLearner):
-    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
-        super().__init__(scenario, cohort, start)
+    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None, habit: Floats | None) -> None:
+        super().__init__(scenario, cohort, start, habit)
         self._step = self.settings.actor_step * _PERIOD / scenario.no_control_cost
         self._first_update = _CRITIC_FIRST if start else 0
         self._state = np.zeros(0, np.uint32)

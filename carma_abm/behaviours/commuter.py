@@ -41,7 +41,7 @@ class Outcome:
     wait: float  # minutes
     cost: float  # at today's VOT, not normalised
     paid: int
-    granted: int
+    granted: int  # less what decayed
     karma: int  # tomorrow's
 
 

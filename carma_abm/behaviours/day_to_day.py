@@ -4,6 +4,8 @@ Those who re-plan move towards cheaper plans in proportion to the saving, by a p
 simplex. If they all jumped to the single best plan, departures would circle the equilibrium for ever.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from carma_abm.arrays import Floats
@@ -25,21 +27,31 @@ _BID_MEMORY = 5  # a bid's win or loss is noisier than a wait, so it is smoothed
 _BETTER_ODDS = 0.01  # what a bid must add to the chance of winning to be considered
 
 
+class _News(NamedTuple):
+    """What is published, smoothed over recent days."""
+
+    slow_cost: Floats  # (T,)
+    win: Floats  # (B, T)
+    price: Floats  # (B, T) the highest losing bid, counting 0 when this bid lost
+    grant: Floats  # (2, O) after losing and after winning
+
+
 @kernel
-def _read_bulletin(
-    by_interval: Floats, trip: tuple[Floats, Trip], weight: float, news: tuple[Floats, Floats, Floats]
-) -> None:
+def _read_bulletin(by_interval: Floats, trip: tuple[Floats, Trip], weight: float, news: _News) -> None:
     """Smooth today's waits (as costs), thresholds (as the chance that each bid won) and grants into `news`."""
     times, (arrival, queue, early, late) = trip
-    slow_cost, win, grant = news
-    for t in range(grant.size):
-        grant[t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[t])
+    slow_cost, win, price, grant = news
+    for t in range(grant.shape[1]):
+        grant[0, t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[0, t])
+        grant[1, t] += weight * (by_interval[ByInterval.WINNER_GRANT.value, t] - grant[1, t])
     for t in range(times.size):
         today = compiled_trip_cost(times[t], by_interval[ByInterval.WAIT.value, t], arrival, queue, early, late)
         slow_cost[t] += weight * (today - slow_cost[t])
         for bid in range(win.shape[0]):
             won = win_chance(bid, by_interval[ByInterval.THRESHOLD.value, t])
             win[bid, t] += weight / _BID_MEMORY * (won - win[bid, t]) if abs(won - win[bid, t]) > 1e-9 else 0.0
+            due = won * min(bid, by_interval[ByInterval.PRICE.value, t]) - price[bid, t]
+            price[bid, t] += weight / _BID_MEMORY * due if abs(due) > 1e-9 else 0.0
 
 
 @kernel
@@ -62,40 +74,49 @@ def _replan(
     chances: Floats,
     value: Floats,
     who: tuple[Floats, Floats, float, Floats, float],
+    scheme: tuple[bool, float],
     tastes: Floats,
-    news: tuple[Floats, Floats, Floats],
+    news: _News,
     share: float,
     reluctance: float,
 ) -> None:
     """One sweep of value iteration on the published odds, and the revision of a `share` of plans."""
-    (urgency, chain, discount, fast_cost, travel), (slow_cost, win, grant) = who, news
+    (urgency, chain, discount, fast_cost, travel), (slow_cost, win, price, grant) = who, news
+    pays_threshold, decay = scheme
     top, (bids, intervals) = value.shape[0] - 1, win.shape
     useful = np.array(
         [a for a in range(bids * intervals) if a < intervals or win.flat[a] > win.flat[a - intervals] + _BETTER_ODDS]
     )
     useful_bid, useful_interval = np.divmod(useful, intervals)
-    granted, target = np.zeros((urgency.size, grant.size, top + 1)), np.empty(useful.size)
-    for u in range(urgency.size):
-        for t in range(grant.size):
-            for k in range(top + 1):
-                low, high, up = compiled_landing(k, grant[t], top)
-                for v in range(urgency.size):
-                    granted[u, t, k] += discount * chain[u, v] * ((1 - up) * value[low, v] + up * value[high, v])
-    base = granted[0, 0, 0]
+    granted, target = np.zeros((2, urgency.size, grant.shape[1], top + 1)), np.empty(useful.size)
+    apart = int((grant[0] != grant[1]).any())  # whether winners get other grants
+    for won in range(1 + apart):
+        for u in range(urgency.size):
+            for t in range(grant.shape[1]):
+                for k in range(top + 1):
+                    low, high, up = compiled_landing(k, grant[won, t] - decay * k, top)
+                    for v in range(urgency.size):
+                        granted[won, u, t, k] += (
+                            discount * chain[u, v] * ((1 - up) * value[low, v] + up * value[high, v])
+                        )
+    base = granted[0, 0, 0, 0]
     for s in range(chances.shape[0]):
         k, u = divmod(s, urgency.size)
         options, best = np.searchsorted(useful, (k + 1) * intervals), np.inf
         mean = total = 0.0
         for i in range(options):
             bid, t = useful_bid[i], useful_interval[i]
-            score = win[bid, t] * (urgency[u] * fast_cost[t] + granted[u, t, k - compiled_payment(bid)])
-            score += (1 - win[bid, t]) * (urgency[u] * slow_cost[t] + granted[u, t, k])
+            paid = compiled_payment(pays_threshold, float(bid), price[bid, t] / max(win[bid, t], 1e-9))
+            low, high, up = compiled_landing(k, -paid, top)
+            after = granted[apart, u, t, low] + up * (granted[apart, u, t, high] - granted[apart, u, t, low])
+            score = win[bid, t] * (urgency[u] * fast_cost[t] + after)
+            score += (1 - win[bid, t]) * (urgency[u] * slow_cost[t] + granted[0, u, t, k])
             if tastes.size:
                 score += tastes[s, t]
                 mean, total = mean + chances[s, useful[i]] * score, total + chances[s, useful[i]]
             best, target[i] = min(best, score), chances[s, useful[i]] - score / reluctance
         best = mean / total if total else best  # with tastes, no one plan is best
-        value[k, u] = travel * best + (1 - travel) * granted[u, -1, k] - base
+        value[k, u] = travel * best + (1 - travel) * granted[0, u, -1, k] - base
         _project(target[:options])
         for a in range(chances.shape[1]):
             chances[s, a] = chances[s, a] * (1 - share) if chances[s, a] > 1e-12 else 0.0
@@ -106,8 +127,8 @@ def _replan(
 class DayToDay(PooledLearner):
     """Members hold no plan of their own: each day they draw one from the type's table."""
 
-    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
-        super().__init__(scenario, cohort, start)
+    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None, habit: Floats | None) -> None:
+        super().__init__(scenario, cohort, start, habit)
         self._trip = departures(scenario), cohort.trip
         fast_cost = np.r_[cohort.trip.cost(self._trip[0]), cohort.alternative_cost][: self.intervals]
         self._who = (
@@ -117,17 +138,27 @@ class DayToDay(PooledLearner):
             fast_cost,
             float(cohort.kind.travel_chance),
         )
-        self._news = fast_cost.copy(), np.zeros((self.bids, self.intervals)), np.zeros(self.on_road + OFF_ROAD)
+        by_bid = np.zeros((2, self.bids, self.intervals))
+        self._news = _News(fast_cost.copy(), by_bid[0], by_bid[1], np.zeros((2, self.on_road + OFF_ROAD)))
         self._value = np.zeros((self.top + 1, self.vots))
         self._scale = scenario.no_control_cost
 
     def learn(self, world: World, day: int) -> None:
         _read_bulletin(world.scratch.by_interval, self._trip, float(self.settings.smoothing), self._news)
         if not self.cohort.adopts:
-            self._news[1][:] = self._news[2][:] = 0
+            self._news.win[:] = self._news.grant[:] = 0
         if (day + 1) % _PERIOD == 0:
             novice, seasoned = _RELUCTANCE
             reluctance = self._scale * novice * (seasoned / novice) ** min((self.age + day) / SEASONED, 1)
             share = 1 - (1 - self.settings.revision_share) ** _PERIOD
-            _replan(self.chances, self._value, self._who, self.taste_terms(), self._news, share, reluctance)
+            _replan(
+                self.chances,
+                self._value,
+                self._who,
+                (world.conditions.pays_threshold, world.conditions.decay),
+                self.taste_terms(),
+                self._news,
+                share,
+                reluctance,
+            )
             self.publish(world)

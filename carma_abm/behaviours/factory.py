@@ -1,8 +1,11 @@
 """Giving each cohort the behaviour that its type names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
+from carma_abm.arrays import Floats
 from carma_abm.behaviours.actor_critic import ActorCritic
 from carma_abm.behaviours.day_to_day import DayToDay
 from carma_abm.behaviours.pacing import Pacing
@@ -31,24 +34,33 @@ def check_behaviours(scenario: Scenario) -> None:
             load_class(*custom)
 
 
-def _built_in(scenario: Scenario, cohort: Cohort, policy: Callable[..., Policy], given: Policy | None) -> Behaviour:
+def _built_in(
+    scenario: Scenario, cohort: Cohort, policy: Callable[..., Policy], given: Policy | None, habit: Floats | None
+) -> Behaviour:
+    habit = None if habit is None else np.broadcast_to(habit, (len(cohort.chain), habit.shape[1]))
     start = given.tables.get(cohort.name) if given else None
     match cohort.kind.behaviour:
         case "actor-critic":
-            return ActorCritic(scenario, cohort, start)
+            return ActorCritic(scenario, cohort, start, habit)
         case "day-to-day":
-            return DayToDay(scenario, cohort, start)
+            return DayToDay(scenario, cohort, start, habit)
         case "pacing":
-            return Pacing(scenario, cohort)
+            return Pacing(scenario, cohort, habit)
     return FixedPolicy(cohort, policy(finite=cohort.kind.behaviour == FINITE).tables[cohort.name])
 
 
 def behaviours_for(
-    game: Game, policy: Callable[..., Policy], given: Policy | None, key: int, model: Any = None
+    game: Game,
+    policy: Callable[..., Policy],
+    given: Policy | None,
+    habits: Mapping[object, Floats],
+    key: int,
+    model: Any = None,
 ) -> list[Behaviour]:
     """A fresh set, for the replication with this `key`.
 
-    `policy` is called only if someone needs one. Table learners start from the one `given`, if any.
+    `policy` is called only if someone needs one. Table learners start from the one `given`, if any, and
+    else learners start from their `habits`, which are departures by `daily_problem`.
     Custom agents join `model`, or else a plain Mesa model of their own.
     """
     scenario, behaviours = game.scenario, list[Behaviour]()
@@ -63,5 +75,5 @@ def behaviours_for(
             size = max(1, *(head_counts(scenario, game.cohorts, rate)[g] for rate in (0, 1)))
             behaviours.append(CustomAgents(TypeContext(scenario, cohort, policy), size, model, agents))
         else:
-            behaviours.append(_built_in(scenario, cohort, policy, given))
+            behaviours.append(_built_in(scenario, cohort, policy, given, habits.get(cohort.daily_problem)))
     return behaviours

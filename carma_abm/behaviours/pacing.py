@@ -44,7 +44,7 @@ def _choose(
     urgencies: Floats,
     bulletin: Floats,
     costs: Floats,
-    bids: int,
+    bidding: tuple[int, bool],
     noise_range: float,
     key: np.uint64,
     tastes: tuple[np.uint64, Floats, float],
@@ -52,7 +52,7 @@ def _choose(
     first_cell: int,
 ) -> None:
     """Minimise trip cost plus the worth of the net payment, over intervals and three bids in each."""
-    karma, vot_state, worth, cell = who
+    (karma, vot_state, worth, cell), (bids, pays_threshold) = who, bidding
     intervals, offer, (liking_key, weights, taste) = costs.shape[1], np.empty(2), tastes
     urgency, noise, best = np.empty(_BLOCK, _F), np.empty(_BLOCK, _F), np.empty(_BLOCK, _F)
     choice, words = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.uint64)
@@ -74,7 +74,9 @@ def _choose(
                 if bid < bids and (bid > 0 or option == 0):
                     win = win_chance(bid, threshold) if bids > 1 else 0.0
                     offer[0] = win * costs[0, t] + (1 - win) * costs[1, t]
-                    offer[1] = win * compiled_payment(bid) - bulletin[ByInterval.GRANT.value, t]
+                    grant, winners = bulletin[ByInterval.GRANT.value, t], bulletin[ByInterval.WINNER_GRANT.value, t]
+                    paid = compiled_payment(pays_threshold, float(bid), bulletin[ByInterval.PRICE.value, t])
+                    offer[1] = win * (paid - (winners - grant)) - grant
                     _consider((held, urgency, worths, noise), offer, bid, bid * intervals + t, best, choice)
         for i in range(held.size):
             at = np.uint64(start + i)
@@ -91,7 +93,10 @@ def _adjust(worth: Floats, before: Ints, after: Ints, step: float, least: float)
 
 
 class Pacing(Behaviour):
-    def __init__(self, scenario: Scenario, cohort: Cohort) -> None:
+    """With a `habit` of departures, members keep to it and bid nothing until they take up pacing, a few each day."""
+
+    def __init__(self, scenario: Scenario, cohort: Cohort, habit: Floats | None) -> None:
+        self._habit, self._pacing = habit, 0
         self._times = departures(scenario)
         self._weights = own_weights(scenario, cohort)
         self._bids = highest_balance(scenario, cohort, 6) + 1
@@ -112,22 +117,25 @@ class Pacing(Behaviour):
         costs = np.c_[self.cohort.trip.cost(self._times, waits), [self.cohort.alternative_cost] * 2]
         costs = np.ascontiguousarray(costs[:, : len(self._weights)])
         tastes = taste_key(world, day), self._weights, float(self.cohort.kind.taste)
-        who = self._morning, crowd.vot_state[members], self._worth, crowd.cell[members]
+        self._pacing = len(self._morning)
         key = np.uint64(stream(world.conditions.key, day, BEHAVIOUR))
-        _choose(
-            who,
-            self._urgency,
-            self._bulletin,
-            costs,
-            self._bids,
-            self._noise,
-            key,
-            tastes,
-            members.start,
-            self.first_cell,
-        )
+        if self._habit is not None:
+            self._pacing = round(self._pacing * (1 - (1 - _SMOOTHING) ** day))
+            self._keep_habits(world, self._habit, np.random.default_rng([int(key), self.index]))
+        who = self._morning[: self._pacing], crowd.vot_state[members], self._worth, crowd.cell[members]
+        bidding, first = (self._bids, world.conditions.pays_threshold), members.start
+        _choose(who, self._urgency, self._bulletin, costs, bidding, self._noise, key, tastes, first, self.first_cell)
+
+    def _keep_habits(self, world: World, habit: Floats, rng: np.random.Generator) -> None:
+        rest, options = slice(self.members(world).start + self._pacing, self.members(world).stop), len(self._weights)
+        vot_state = world.crowd.vot_state[rest].astype(np.int64)
+        reach = (habit[:, :options].cumsum(axis=1) + np.arange(len(habit))[:, None]).ravel()
+        option = reach.searchsorted(vot_state + rng.random(len(vot_state))) - vot_state * options
+        world.crowd.cell[rest] = self.first_cell + vot_state * self._bids * options + option.clip(0, options - 1)
 
     def learn(self, world: World, day: int) -> None:
-        self._bulletin += _SMOOTHING * (world.scratch.by_interval - self._bulletin)
-        self._bulletin[ByInterval.GRANT] *= self.cohort.adopts
-        _adjust(self._worth, self._morning, world.crowd.karma[self.members(world)], self._step, self._first_worth / 1e3)
+        weight = _SMOOTHING if self._habit is None else max(_SMOOTHING, 1 / (day + 1))
+        self._bulletin += weight * (world.scratch.by_interval - self._bulletin)
+        self._bulletin[[ByInterval.GRANT, ByInterval.WINNER_GRANT]] *= self.cohort.adopts
+        after = world.crowd.karma[self.members(world)]
+        _adjust(self._worth[: self._pacing], self._morning, after, self._step, self._first_worth / 1e3)

@@ -74,7 +74,7 @@ class PooledLearner(Behaviour):
     An alternative counts as one more interval, in which no bid wins.
     """
 
-    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None) -> None:
+    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None, habit: Floats | None) -> None:
         self.settings = scenario.learning
         self.age = SEASONED if start else 0  # days of experience on day 0
         self.top, self.bids = table_shape(scenario, cohort, int(start.bid.max()) if start else 0)
@@ -83,7 +83,9 @@ class PooledLearner(Behaviour):
         super().__init__(cohort, *every_cell(cohort, self.intervals, self.bids))
         shape = ((self.top + 1) * self.vots, self.bids * self.intervals)
         self.chances = np.zeros(shape)
-        if start is None:  # knowing nothing, they leave at any time and keep their karma
+        if start is None and habit is not None:  # by VOT state, and with no bid
+            self.chances[:, : self.intervals] = np.tile(habit[:, : self.intervals], (self.top + 1, 1))
+        elif start is None:  # knowing nothing, they leave at any time and keep their karma
             self.chances[:, : self.intervals] = 1 / self.intervals
         else:
             start = start.regridded(np.empty((self.top + 1, self.vots)))

@@ -96,14 +96,16 @@ def run(
     threads: o.Threads = None,
     policy: o.PolicyFolder = None,
     no_mean_field: o.NoMeanField = False,
+    launch: o.Launch = False,
     trace: o.Trace = 0,
     finite: o.Finite = None,
     starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
 ) -> None:
     """Solve or load a policy, simulate, and compare with the mean field."""
+    tables = ["days", "commuters", *["traces"] * bool(trace), *["launch"] * launch]
     result = carma.run(
-        _prepare(scenario, assignments, commuters, out, force, "days", "commuters", *["traces"] * bool(trace)),
+        _prepare(scenario, assignments, commuters, out, force, *tables),
         days=days,
         burn_in=burn_in,
         replications=replications,
@@ -113,6 +115,7 @@ def run(
         mean_field=not no_mean_field,
         finite=finite,
         starts=starts,
+        launch=launch,
         trace=trace,
         per_commuter=None if out is None else True,
         time_limit=time_limit,
@@ -159,13 +162,14 @@ def sweep(
     threads: o.Threads = None,
     policy: o.PolicyFolder = None,
     no_mean_field: o.NoMeanField = False,
+    launch: o.Launch = False,
     finite: o.Finite = None,
     starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
 ) -> None:
     """Run many scenarios. With --out, the same command goes on where it stopped."""
     overrides = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "policy": policy}
-    overrides |= {"finite": finite, "starts": starts}
+    overrides |= {"finite": finite, "starts": starts, "launch": launch or None}
     result = carma.sweep(
         study,
         out=out,
@@ -189,6 +193,10 @@ def design(
     force: o.Force = False,
     as_json: o.Json = False,
     search_cap: Annotated[bool, typer.Option("--search-cap", help="Search the cap as well.")] = False,
+    search_decay: Annotated[bool, typer.Option("--search-decay", help="Search the decay as well.")] = False,
+    search_fast_lane: Annotated[
+        bool, typer.Option("--search-fast-lane", help="Search the winners' grant too.")
+    ] = False,
     evaluations: Annotated[int, typer.Option(metavar="N", help="Rules to try.")] = 2400,
     minutes: Annotated[float, typer.Option(help="Stop searching after this long.")] = 15.0,
     learners: Annotated[bool, typer.Option(help="Test whether learners reach the winner.")] = True,
@@ -206,6 +214,8 @@ def design(
     result = carma.design(
         _prepare(scenario, assignments, commuters, out, force, "days", "commuters", "design"),
         search_cap=search_cap,
+        search_decay=search_decay,
+        search_fast_lane=search_fast_lane,
         evaluations=evaluations,
         minutes=minutes,
         learners=learners,

@@ -34,6 +34,7 @@ Finite = Annotated[
         help="Also find the equilibrium of this many commuters.  [default: if the mean-field policy does not hold]",
     ),
 ]
+Launch = Annotated[bool, Option("--launch", help="Study the first days, from equal balances and old habits.")]
 Starts = Annotated[int | None, Option(metavar="N", help="Search for other mean-field equilibria from N starts.")]
 Trace = Annotated[int, Option(metavar="N", help="Keep every day of N sampled commuters.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="Give up a solve after this long.  [default: 300]")]

@@ -5,7 +5,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.equilibrium import banded
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.grants import landing
+from carma_abm.game.grants import decayed, landing, settlement
 from carma_abm.game.odds import Odds
 from carma_abm.game.options import logit
 from carma_abm.policy.table import Table
@@ -26,16 +26,22 @@ class Decision:
         self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
 
     def _outcomes(self, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
-        """The four balances that can follow (lose or win, grant rounded down or up) and their chances."""
-        win = self.odds.win[interval, bid]
-        lost, won = self.odds.grant[:, interval, bid].clip(0, self.top)
-        *after_loss, up = landing(karma, lost, self.top)
-        *after_win, won_up = landing(karma, won - self.odds.payment[interval, bid], self.top)
-        chances = [(1 - win) * (1 - up), (1 - win) * up, win * (1 - won_up), win * won_up]
-        return np.stack([*after_loss, *after_win]).clip(min=0), np.stack(chances)
+        """The balances that can follow (lose or win, decay and grant rounded down or up) and their chances."""
+        win, decay, grants = self.odds.win[interval, bid], self.odds.decay, self.odds.grant[:, interval, bid]
+        balances, chances = [], []
+        for paid, grant, chance in zip(
+            (0 * win, self.odds.payment[interval, bid]), grants, (1 - win, win), strict=True
+        ):
+            due, net = settlement(paid, grant.clip(0, self.top), decay)
+            lost, more = decayed(np.maximum(karma - due, 0), decay) if decay else (0, 0.0)
+            for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if decay else 1]:
+                low, high, up = landing(karma - loss, net, self.top)
+                balances += [low, high]
+                chances += [chance * share * (1 - up), chance * share * up]
+        return np.stack(balances).clip(min=0), np.stack(chances)
 
     def _moves(self, table: Table) -> tuple[Ints, Floats]:
-        """Tomorrow's state and its chance, each of shape (4, rows, U)."""
+        """Tomorrow's state and its chance, each of shape (outcomes, rows, U)."""
         balances, chances = self._outcomes(table.karma, table.interval, table.bid)
         tomorrow = balances[..., None] * self.vots + np.arange(self.vots)
         return tomorrow, (chances * table.probability)[..., None] * self.cohort.chain[table.vot_state]

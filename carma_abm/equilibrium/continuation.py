@@ -17,7 +17,6 @@ from carma_abm.equilibrium.readout import edge_mass, hoarders
 from carma_abm.equilibrium.roots import Growth, Point, fastest_growth, follow_prices, least_squares
 from carma_abm.errors import HoardingError, NotCertifiedError, listed
 from carma_abm.game.game import Game
-from carma_abm.game.grants import NO_CAP
 from carma_abm.policy.policy import Policy
 from carma_abm.progress import bar
 
@@ -91,7 +90,9 @@ class Continuation(Generic[E]):
             point = least_squares(self.move, point, tolerance, steps // 5)
             if point.temperature > 0.02 or self.equations.top == self.equations.highest_top:
                 return point
-            if edge_mass(self.equations, point.demand, self.game.cap == NO_CAP) < spill:
+            if point.error < ROUGH and point.temperature <= 0.008:
+                self.refuse_hoarding(point, early=True)
+            if edge_mass(self.equations, point.demand) < spill:
                 return point
             self.equations.regrid(self.equations.top * 3 // 2)
             point = self.move(point, 0 * point.unknowns)
@@ -101,13 +102,13 @@ class Continuation(Generic[E]):
             self.closest = certificate
         return certificate.certified
 
-    def refuse_hoarding(self, point: Point) -> None:
-        game = self.game
-        hoarding = hoarders(self.equations, point.demand) if game.cap == NO_CAP else []
+    def refuse_hoarding(self, point: Point, early: bool = False) -> None:
+        game, hoarding = self.game, hoarders(self.equations, point.demand, early)
         if names := [c.name for c, p in zip(game.cohorts, game.problem_of, strict=True) if p in hoarding and c.share]:
             raise HoardingError(
-                f"type {listed(map(game.scenario.describe, names), 3)} hoards karma: it receives grants but never "
-                f"pays, and so drains everyone else. Set a cap, such as karma.cap = {3 * game.average}"
+                f"type {listed(map(game.scenario.describe, names), 3)} hoards karma: it receives far more in grants "
+                "than it has any use for, and so drains everyone else. Set a cap, such as karma.cap = "
+                f"{3 * game.average}, or let balances decay, as with karma.decay = 0.05"
             )
 
     def first_success(

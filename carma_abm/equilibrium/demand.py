@@ -10,8 +10,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.banded import add_row, factorise, solve, solve_transposed
-from carma_abm.equilibrium.response import Choices, Chooser, Menu, mix_states, plan
-from carma_abm.game.grants import compiled_landing
+from carma_abm.equilibrium.response import Choices, Chooser, Menu, follow, mix_states, outcomes_of, plan
 
 _NEGLIGIBLE_FLOW = 1e-13
 
@@ -57,11 +56,11 @@ def _direct_slopes(menu: Menu, who: Chooser, own: Response, column: Ints) -> Flo
             a = action[r]
             for j in range(column.shape[1]):
                 slopes[r, j] = who.urgency[u] * who.cost_slopes[a, j] + who.temperature * menu.penalty_slopes[a, j]
-            for won in range(2):
-                low, high, up = compiled_landing(k, menu.net[won, a], top)
+            for outcome in range(outcomes_of(who)):
+                won, share, low, high, up = follow(menu, who, a, k, outcome, top)
                 rise = future[high * vots + u, 0] - future[low * vots + u, 0]
-                by_win = (2 * won - 1) * (future[low * vots + u, 0] + up * rise)
-                by_net = rise * (menu.win[a] if won else 1 - menu.win[a])
+                by_win = share * (2 * won - 1) * (future[low * vots + u, 0] + up * rise)
+                by_net = share * rise * (menu.win[a] if won else 1 - menu.win[a])
                 for j in range(column.shape[1]):
                     slopes[r, j] += by_win * menu.win_slopes[a, j] + by_net * menu.net_slopes[won, a, j]
             for j in range(column.shape[1]):
@@ -108,9 +107,9 @@ def _policy_effects(menu: Menu, who: Chooser, own: Response, column: Ints, direc
             shift[row].fill(0.0)
             for j in range(column.shape[1]):
                 shift[row, column[a, j]] += direct[r, j]
-            for won in range(2):
-                low, high, up = compiled_landing(k, menu.net[won, a], top)
-                weight = menu.win[a] if won else 1 - menu.win[a]
+            for outcome in range(outcomes_of(who)):
+                won, share, low, high, up = follow(menu, who, a, k, outcome, top)
+                weight = share * (menu.win[a] if won else 1 - menu.win[a])
                 add_row(shift, row, weight * (1 - up), future_slopes, low * vots + u)
                 add_row(shift, row, weight * up, future_slopes, high * vots + u)
         _shifts(menu, who, own, s, shift, means)
@@ -119,13 +118,13 @@ def _policy_effects(menu: Menu, who: Chooser, own: Response, column: Ints, direc
             if flow < _NEGLIGIBLE_FLOW:
                 continue
             add_row(use, a, 1.0, shift, row)
-            for won in range(2):
-                low, high, up = compiled_landing(k, menu.net[won, a], top)
-                weight = win if won else 1 - win
+            for outcome in range(outcomes_of(who)):
+                won, share, low, high, up = follow(menu, who, a, k, outcome, top)
+                weight = share * (win if won else 1 - win)
                 add_row(inflow, low * vots + u, weight * (1 - up), shift, row)
                 add_row(inflow, high * vots + u, weight * up, shift, row)
                 for j in range(column.shape[1]):
-                    moved = (2 * won - 1) * flow * menu.win_slopes[a, j]
+                    moved = share * (2 * won - 1) * flow * menu.win_slopes[a, j]
                     lifted = flow * weight * menu.net_slopes[won, a, j]
                     inflow[low * vots + u, column[a, j]] += moved * (1 - up) - lifted
                     inflow[high * vots + u, column[a, j]] += moved * up + lifted

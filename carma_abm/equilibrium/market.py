@@ -1,9 +1,14 @@
 """What a policy and its distribution make of a day, among infinitely many commuters or among N."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 
-from carma_abm.arrays import Floats
+import numpy as np
+
+from carma_abm.arrays import Floats, weighted_count
 from carma_abm.game.cohorts import Cohort
+from carma_abm.game.game import Game
+from carma_abm.game.grants import decayed, fill_grants, landing, settlement
 from carma_abm.game.odds import Odds
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
@@ -32,3 +37,24 @@ class Market(ABC):
             "drive_share": cohort.kind.travel_chance * float(driving.sum()),
             "karma": table.mean_karma,
         }
+
+
+def grants_for(game: Game, tables: Mapping[str, Table], terms: Callable[[Cohort], tuple[Floats, Floats]]) -> Floats:
+    """By grant class, those that use up the pool. `terms` gives a cohort's win chances and payments, each (T, B)."""
+    adopters = [(c, tables[c.name].with_days_off(c.kind.travel_chance, game.home)) for c in game.present if c.adopts]
+    levels = max((table.top for _, table in adopters), default=0) + 1
+    holders, pool, grant = np.zeros(len(game.weights) * levels), 0.0, np.empty(len(game.weights))
+    for cohort, table in adopters:
+        on_road = table.interval < len(game.times)
+        win, paid = (part[table.interval * on_road, table.bid] * on_road for part in terms(cohort))
+        flow, classes = cohort.share * table.flow, game.grant_class[:, table.interval]
+        for mass, cost, own in zip((flow * (1 - win), flow * win), (0 * paid, paid), classes, strict=True):
+            due, net = settlement(cost, 0 * cost, game.decay)
+            lost, more = decayed(table.karma - due, game.decay)
+            for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if game.decay else 1]:
+                low, high, up = landing(table.karma - loss, net, levels - 1)
+                for karma, part in ((low, mass * share * (1 - up)), (high, mass * share * up)):
+                    holders += weighted_count(own * levels + karma.clip(min=0), part, len(holders))
+                pool += (mass * share) @ (loss - net)
+    fill_grants(holders.reshape(-1, levels), game.weights, game.cap, pool, grant)
+    return grant

@@ -6,6 +6,7 @@ from carma_abm.equilibrium.demand import Response
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import Menu
 from carma_abm.game.cohorts import Cohort
+from carma_abm.game.grants import NO_CAP
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 
@@ -39,19 +40,28 @@ def _bidding(population: Population) -> list[int]:
     return [index for index, problem in enumerate(population.game.problems) if problem.bids and problem.share > 0]
 
 
-def hoarders(population: Population, demand: Demand) -> list[int]:
-    """The problems whose balances pile up because they receive grants and, in effect, never pay."""
-    (grant, net), found = demand.whole_menu.net, []
-    for index in _bidding(population):
-        taken, karma = np.split(demand.responses[index].use, [-1])
-        paid, received = taken @ (demand.whole_menu.win * (grant - net)), taken @ grant
-        if paid < 1e-3 * received and karma[0] > 1.0001 * population.game.average:
+def hoarders(population: Population, demand: Demand, early: bool = False) -> list[int]:
+    """The problems whose balances pile up because they receive grants and, in effect, never pay.
+
+    That shows `early` in a type that sits at the end of the grid, where karma is free to it, and still
+    spends under half of its grants. A longer grid would only let it drain the others further.
+    """
+    menu, game, found = demand.whole_menu, population.game, []
+    for index in _bidding(population) if game.cap == NO_CAP and not game.decay else ():
+        response = demand.responses[index]
+        (taken, karma), at_the_end = (
+            np.split(response.use, [-1]),
+            response.mass.reshape(population.top + 1, -1)[-1].sum(),
+        )
+        paid, received = taken @ (menu.win * (menu.net[0] - menu.net[1])), taken @ menu.net[0]
+        never_pays = not early and paid < 1e-3 * received and karma[0] > 1.0001 * game.average
+        if never_pays or (at_the_end > 0.5 and paid < 0.5 * received):
             found.append(index)
     return found
 
 
-def edge_mass(population: Population, demand: Demand, skip_hoarders: bool) -> float:
-    """The largest share of a type at the end of the karma grid."""
-    skipped = hoarders(population, demand) if skip_hoarders else []
+def edge_mass(population: Population, demand: Demand) -> float:
+    """The largest share of a type at the end of the karma grid, hoarders aside."""
+    skipped = hoarders(population, demand)
     masses = [demand.responses[index].mass for index in _bidding(population) if index not in skipped]
     return max((float(mass.reshape(population.top + 1, -1)[-1].sum()) for mass in masses), default=0.0)

@@ -11,7 +11,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel, lean
 from carma_abm.equilibrium.banded import add_row, factorise, solve_one
-from carma_abm.game.grants import compiled_landing
+from carma_abm.game.grants import compiled_decayed, compiled_landing
 
 _NEGLIGIBLE_SCORE = 30.0  # in temperatures: a chance below 1e-13
 
@@ -24,6 +24,7 @@ class Menu(NamedTuple):
     richest: Ints  # (A,) the highest balance that the action is offered to
     win: Floats  # (A,) chance of the fast lane
     net: Floats  # (2, A) the grant less the payment, after losing and after winning
+    due: Ints  # (A,) see `settlement`
     penalty: Floats  # (A,) minus the log of the action's prior weight
     price: Ints  # (A, L) the prices that the action depends on
     win_slopes: Floats  # (A, L)
@@ -42,6 +43,7 @@ class Chooser(NamedTuple):
     choosable: int  # the actions before the one that stands for a day with no trip
     travel_chance: float
     taste: float
+    decay: float
     impatience: float  # 1 - discount
     temperature: float
     restart: float  # daily chance of going back to `start`, which makes the distribution unique
@@ -67,6 +69,23 @@ def mix_states(chain: Floats, factor: float, source: Floats) -> Floats:
             for v in range(vots):
                 add_row(result, base + u, factor * chain[u, v], source, base + v)
     return result
+
+
+@inlined
+def outcomes_of(who: Chooser) -> int:
+    """Losing and winning and, with decay, each of those with one credit more lost."""
+    return 4 if who.decay else 2
+
+
+@inlined
+def follow(menu: Menu, who: Chooser, a: int, k: int, outcome: int, top: int) -> tuple[int, float, int, int, float]:
+    """Whether the outcome is a win, its chance given that, and the `landing` of balance k."""
+    won, share = outcome & 1, 1.0
+    if who.decay:
+        lost, more = compiled_decayed(k - won * menu.due[a], who.decay)
+        k, share = (k - lost - (more > 0), more) if outcome > 1 else (k - lost, 1 - more)
+    low, high, up = compiled_landing(k, menu.net[won, a], top)
+    return won, share, low, high, up
 
 
 @inlined
@@ -138,8 +157,15 @@ def _improve(menu: Menu, who: Chooser, value: Floats, choices: Choices, residual
                 row[k] = today if first <= k <= last else np.inf
             for k in range(top + 1 if who.habit.size else 0):
                 row[k] += who.temperature * who.habit[u, a, k]
-            _add_future(row, first, last, 1 - menu.win[a], menu.net[0, a], future)
-            _add_future(row, first, last, menu.win[a], menu.net[1, a], future)
+            if who.decay:
+                for k in range(first, last + 1):
+                    for outcome in range(4):
+                        won, share, low, high, up = follow(menu, who, a, k, outcome, top)
+                        weight = share * (menu.win[a] if won else 1 - menu.win[a])
+                        row[k] += weight * (future[low] + up * (future[high] - future[low]))
+            else:
+                _add_future(row, first, last, 1 - menu.win[a], menu.net[0, a], future)
+                _add_future(row, first, last, menu.win[a], menu.net[1, a], future)
             for k in range(top + 1 if a < who.choosable else 0):
                 lowest[k] = min(lowest[k], row[k])
     rows = 0
@@ -160,13 +186,15 @@ def _improve(menu: Menu, who: Chooser, value: Floats, choices: Choices, residual
 
 
 @kernel
-def _transitions(menu: Menu, chain: Floats, choices: Choices) -> tuple[Floats, int]:
+def _transitions(menu: Menu, who: Chooser, choices: Choices) -> tuple[Floats, int]:
     """The policy's transition matrix in band form, and its upper bandwidth."""
+    chain = who.chain
     vots, states = chain.shape[0], choices.first.size - 1
     top, down, up = states // vots - 1, 0, 0
     for r in range(choices.first[states]):
         a = choices.action[r]
         down, up = max(down, menu.bid[a]), max(up, min(int(max(menu.net[0, a], menu.net[1, a])) + 1, top))
+    down = min(down + int(np.ceil(who.decay * top)), max(top, down))
     upper = (up + 1) * vots - 1
     band = np.zeros((states, upper + (down + 1) * vots))
     lands = np.zeros(down + up + 1)  # by change in balance, from -down
@@ -174,9 +202,9 @@ def _transitions(menu: Menu, chain: Floats, choices: Choices) -> tuple[Floats, i
         k, u = divmod(s, vots)
         for r in range(choices.first[s], choices.first[s + 1]):
             a = choices.action[r]
-            for won in range(2):
-                weight = choices.chance[r] * (menu.win[a] if won else 1 - menu.win[a])
-                low, high, chance = compiled_landing(k, menu.net[won, a], top)
+            for outcome in range(outcomes_of(who)):
+                won, share, low, high, chance = follow(menu, who, a, k, outcome, top)
+                weight = choices.chance[r] * share * (menu.win[a] if won else 1 - menu.win[a])
                 lands[low - k + down] += weight * (1 - chance)
                 lands[high - k + down] += weight * chance
         for change in range(-down, up + 1):
@@ -198,7 +226,7 @@ def plan(menu: Menu, who: Chooser, value: Floats) -> tuple[Choices, Floats, int,
     residual = np.empty((states, 1))
     for _ in range(60):
         _improve(menu, who, value, choices, residual)
-        band, upper = _transitions(menu, who.chain, choices)
+        band, upper = _transitions(menu, who, choices)
         factors = factorise(band, upper, who.impatience)
         spread, size, first = 0.0, 1.0, residual[0, 0]
         for s in range(states):

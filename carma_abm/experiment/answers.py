@@ -52,11 +52,14 @@ def answer(
     if not isinstance(finite := plain(finite), bool | None):
         raise InputError(f"finite: use true or false; got {finite!r:.60}")
     options = {"finite": finite, "starts": experiment.starts, "mean_field": None if mean_field else False}
+    options["launch"] = (settings and settings.launch) or None
     options = {name: value for name, value in options.items() if value is not None}
     if settings:
         check_behaviours(experiment.scenario)
     if mean_field:
         experiment.try_to_solve()
+    if finite is None and settings is None and experiment.has_no_mean_field:
+        finite = True
     if finite:
         experiment.finite_equilibrium()
     if settings is None:
@@ -67,13 +70,14 @@ def answer(
     experiment.adopt_given_finite()
     game, simulation = experiment.game, experiment.simulate(settings)
     on_finite = FINITE in experiment.behaviours or bool(experiment.given and experiment.given.finite)
-    simulated = judged(game, simulation, (experiment.finite if on_finite else None) or experiment.solved)
+    prediction = (experiment.finite if on_finite else None) or experiment.solved or experiment.finite
+    simulated = judged(game, simulation, None if settings.launch else prediction)
     in_doubt = plays_equilibrium(experiment) and simulated["holds"] is False
     if in_doubt and finite is None:
         with suppress(NotCertifiedError):
             experiment.finite_equilibrium(_UNASKED_ROUTES)
     again = own = None
-    if experiment.finite:
+    if experiment.finite and not settings.launch:
         twin = experiment.in_finite_equilibrium()
         same = twin.scenario == experiment.scenario and plays_equilibrium(experiment)
         again = simulation if same else twin.simulate(settings.model_copy(update={"trace": 0, "per_commuter": False}))

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from carma_abm.analysis import fairness, frames
+from carma_abm.analysis.adoption import adoption_gains
 from carma_abm.analysis.blocks import equilibrium_block
 from carma_abm.analysis.data import RunData
+from carma_abm.analysis.launch import launch_block, launch_frame
 from carma_abm.analysis.money import by_vot, rows_frame
 from carma_abm.analysis.shocks import shock_entries
 from carma_abm.analysis.summary import HEADLINES, Block, Gains, Summary, most_exact
@@ -30,6 +32,8 @@ from carma_abm.version import FORMAT, __version__
 def _policy_followed(experiment: Experiment, records: Sequence[Record]) -> Policy | None:
     """The given or solved policy, with the tables that others had at the end of the first replication."""
     game, policy = experiment.game, experiment.given or (experiment.solved.policy if experiment.solved else None)
+    if policy is None and experiment.finite and ("equilibrium" in experiment.behaviours):
+        policy = experiment.finite.policy
     tables, census = dict(policy.tables) if policy else {}, fairness.census_of(records[:1])
     for g, cohort in enumerate(game.cohorts if records else ()):
         table = records[0].tables[g]
@@ -80,7 +84,7 @@ def _warnings(experiment: Experiment, answers: Answers, theory: Block | None) ->
     said += other_equilibria_warning(theory) if theory else []
     if simulation and answers.simulated:
         said += simulation_warnings(experiment, simulation, answers.simulated) + doubt_warnings(experiment, answers)
-        if equilibrium and theory and experiment.given in (None, equilibrium.policy):
+        if equilibrium and theory and not simulation.settings.launch and experiment.given in (None, equilibrium.policy):
             said += instability_warning(
                 game, equilibrium, simulation.records, theory["cost"], answers.simulated["cost"]
             )
@@ -95,6 +99,7 @@ def summarise(experiment: Experiment, answers: Answers, rivals: Rivals | None = 
     benchmarks, equity = rivals.blocks, by_vot(game, rivals.costs()) if rivals.blocks.get("toll_on_grid") else None
     grid, toll, no_control = (benchmarks.get(name) for name in ("no_control_on_grid", "toll", "no_control"))
     same_roads, finite = benchmarks.get("no_control_disrupted", grid), answers.finite
+    solution = experiment.finite if answers.basis == "finite" else experiment.solved or experiment.finite
     settings = simulation.settings if simulation else None
     return Summary(
         format=FORMAT,
@@ -125,6 +130,8 @@ def summarise(experiment: Experiment, answers: Answers, rivals: Rivals | None = 
             "basis": answers.basis,
             "commuters": fairness.across_commuters(game, records) if records else None,
         },
+        adoption=adoption_gains(solution) if solution else None,
+        launch=launch_block(game, simulation, same_roads) if simulation and simulation.settings.launch else None,
         disruptions=shock_entries(scenario, simulation) if simulation else [],
         warnings=[*scenario.notes, *_warnings(experiment, answers, theory), *rivals.missing],
     )
@@ -139,6 +146,7 @@ def analyse(experiment: Experiment, answers: Answers) -> RunData:
             "days": frames.days_frame(simulation),
             "commuters": frames.commuters_frame(game, records) if simulation.settings.per_commuter else None,
             "traces": frames.traces_frame(game, records) if simulation.settings.trace else None,
+            "launch": launch_frame(game, simulation) if simulation.settings.launch else None,
             "learning": frames.learning_frame(records) if records[0].curve else None,
         }
     rivals = Rivals(experiment, answers, every=True)

@@ -14,7 +14,7 @@ from carma_abm.experiment.answers import Answers
 from carma_abm.experiment.prepare import Experiment
 from carma_abm.game.game import Game
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE
+from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings
@@ -48,13 +48,19 @@ def _burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Se
 
 def simulation_warnings(experiment: Experiment, simulation: Simulation, block: Block) -> list[str]:
     scenario, records, settings = experiment.scenario, simulation.records, simulation.settings
-    said = _frozen_warning(experiment.solved, records)
+    said = _frozen_warning(experiment.solved, records) if not settings.launch else []
     if swing := block["cycling"]:
         said.append(
             f"Learning is cycling, not settling: cost swings between {swing['low']:.2f} and {swing['high']:.2f} about "
             f"every {swing['period']:.0f} days. Smaller steps in [learning], such as revision_share, damp this."
         )
-    said += _burn_in_warning(scenario, records, settings)
+    if not settings.launch:
+        said += _burn_in_warning(scenario, records, settings)
+    elif not experiment.behaviours.isdisjoint(SOLVED):
+        said.append(
+            "Commuters on a fixed policy play it from the first day, so they have no habits from no control. "
+            'To see a real launch, let them learn: set behaviour = "day-to-day".'
+        )
     if late := [event.day for event in scenario.disruptions if event.day >= settings.days]:
         said.append(f"The disruption on day {late[0]} comes after the last measured day. Raise --days.")
     if not block["cost_interval"]:

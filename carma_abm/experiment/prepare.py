@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from carma_abm import limits
+from carma_abm.analysis.benchmarks.on_grid import departure_habits
+from carma_abm.arrays import Floats
 from carma_abm.behaviours.factory import behaviours_for
 from carma_abm.equilibrium.continuation import TIME_LIMIT
 from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, examine_finite, finite_game
@@ -23,7 +25,7 @@ from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE, SOLVED
+from carma_abm.scenario.sections import FINITE, LEARNERS, SOLVED
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.randomness import replication_key
 from carma_abm.simulation.replications import Simulation, simulate
@@ -120,12 +122,17 @@ class Experiment:
             raise
         return self.finite
 
+    @property
+    def has_no_mean_field(self) -> bool:
+        """Under threshold payment that is to be expected, and the finite equilibrium takes its place."""
+        return self.game.pays_threshold and self.try_to_solve() is None
+
     def policy(self, finite: bool = False) -> Policy:
         """The one that `equilibrium` commuters follow, or else `finite-equilibrium` ones."""
         if self.given and (self.given.finite or not finite):
             return self.given
         if finite not in self._policies:
-            solved = self.finite_equilibrium() if finite else self.equilibrium()
+            solved = self.finite_equilibrium() if finite or self.has_no_mean_field else self.equilibrium()
             self._policies[finite] = adapt(solved.policy, self.game)
         return self._policies[finite]
 
@@ -133,6 +140,8 @@ class Experiment:
         """Whose distribution a stationary start draws the cohort's balances from."""
         if cohort.kind.behaviour == FINITE or (self.given and self.given.finite):
             return self.policy(finite=True)
+        if self.has_no_mean_field:
+            return self.finite_equilibrium().policy
         solved = self.equilibrium()  # a given policy's days must not depend on the search for others
         return (self.equilibria.found[0] if self.given and self.equilibria else solved).policy
 
@@ -142,18 +151,30 @@ class Experiment:
         tables = {cohort.name: self._stationary(cohort).tables.get(cohort.name) for cohort in self.game.cohorts}
         return {name: table for name, table in tables.items() if table}
 
+    @cached_property
+    def _habits(self) -> dict[object, Floats]:
+        wanted = self.scenario.learning.start == "no-control" and not self.behaviours.isdisjoint(LEARNERS)
+        return departure_habits(self.game, self.time_limit) if wanted else {}
+
     def engine(self, seed: int, replication: int = 0, model: Any = None, **options: Any) -> Engine:
         """Custom commuters join the Mesa `model`, if there is one."""
-        behaviours = behaviours_for(self.game, self.policy, self.given, int(replication_key(seed, replication)), model)
+        behaviours = behaviours_for(
+            self.game, self.policy, self.given, self._habits, int(replication_key(seed, replication)), model
+        )
         return Engine(self.game, behaviours, seed, replication, start=self._start(), **options)
 
     def simulate(self, settings: Settings) -> Simulation:
         for behaviour in self.behaviours.intersection(SOLVED):  # before any thread starts
             self.policy(finite=behaviour == FINITE)
-        self._start()
+        _ = self._start(), self._habits
         return simulate(self.scenario, self.engine, settings, self.progress)
 
     def in_finite_equilibrium(self) -> "Experiment":
         """The same scenario with everyone on the finite equilibrium's policy, from its own balances."""
         scenario = self.scenario.replace({"behaviour": FINITE, "karma.start": "stationary"})
         return Experiment(scenario, self.finite_equilibrium().policy, progress=self.progress)
+
+
+def launched(scenario: Scenario) -> Scenario:
+    """As on its first day: with equal balances, and learners who have the habits of no control."""
+    return scenario.replace({"karma.start": "equal", "learning.start": "no-control"})

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from carma_abm.arrays import Floats
 from carma_abm.compiled import inlined, kernel
 
+SLIGHT = 1e-9  # as a win chance
 NO_PLACE = 2.0**31  # as a threshold: no bid reaches it
 
 
@@ -43,9 +46,24 @@ def win_chance(bid: int, threshold: float) -> float:
     return min(max(bid + 1 - threshold, 0.0), 1.0)
 
 
-def payment(bid: Any) -> Any:
-    """What a winner pays: their own bid. Losers pay nothing. Arrays work too."""
-    return bid
+def payment(pays_threshold: bool, bid: Any, highest_losing: Any) -> Any:
+    """What a winner pays. Losers pay nothing. Arrays work too."""
+    return np.minimum(bid, highest_losing) if pays_threshold else bid
 
 
 compiled_payment = inlined(payment)
+
+
+def margin_over_price(win: Floats, outright: Floats) -> Floats:
+    """How far, on average, a winning bid lies above the highest losing one. The last axis is the bid.
+
+    `outright[b]` is the chance that the highest losing bid would be below b.
+    """
+    bids = np.arange(win.shape[-1])
+    return np.minimum((outright * (bids > 0)).cumsum(axis=-1) / (win + SLIGHT), bids)
+
+
+def mean_payment(pays_threshold: bool, win: Floats, outright: Floats) -> Floats:
+    """Of a winner, for each bid, where the price differs from day to day."""
+    bids = np.arange(win.shape[-1]) + 0 * win
+    return np.asarray(payment(pays_threshold, bids, bids - margin_over_price(win, outright)))

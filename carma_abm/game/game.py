@@ -42,7 +42,16 @@ class Game:
         self.alternative, self.home = len(self.times) + ALTERNATIVE, len(self.times) + HOME
         self.option_weights = option_weights(len(self.times), self.step)
         weights = (weights := grant_weights(scenario)) / weights.max()
-        self.weights = np.r_[weights, np.full(OFF_ROAD, weights.mean())]  # of the grant, by option
+        self.options, rule = len(self.times) + OFF_ROAD, scenario.redistribution
+        # Grants go by class: one for each option and, if winners are weighted apart, one more for each interval.
+        self.winners_from = self.options * (rule.fast_lane != 1)
+        off_road = np.full(OFF_ROAD, rule.off_road * weights.mean())
+        self.weights = np.r_[weights, off_road, rule.fast_lane * weights[: self.winners_from]]
+        self.grant_class = np.arange(self.options) + np.outer(
+            [0, self.winners_from], np.arange(self.options) < len(weights)
+        )
+        self.pays_threshold = scenario.auction.payment == "threshold"
+        self.decay = float(scenario.karma.decay) * (scenario.road.fast_capacity > 0)  # or else karma is of no account
         self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
         self.scale = scenario.no_control_cost  # c*, the unit of tolerances
         per_interval = self.step / scenario.commuters  # places are shares of the population

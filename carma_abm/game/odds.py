@@ -19,11 +19,14 @@ class Odds:
     payment: Floats  # (T + 2, B) a winner's
     grant: Floats  # (2, T + 2, B) after losing and after winning
     weights: Floats  # (T + 2,) see `option_weights`
+    decay: float
 
 
 def odds_of(game: Game, cohort: Cohort, win: Floats, road_cost: Floats, paid: Floats, grant: Floats) -> Odds:
-    """From the road's `win`, cost and payment, each (T, B), and the `grant` of every option."""
+    """From the road's `win`, cost and payment, each (T, B), and the `grant`, which broadcasts to (2, T + 2, B)."""
     off_road = np.zeros((OFF_ROAD, win.shape[1]))
     win, cost, paid = (np.vstack([part, off_road]) for part in (win * cohort.adopts, road_cost, paid))
     cost[game.alternative] = cohort.alternative_cost
-    return Odds(win, cost, paid, np.broadcast_to(grant * cohort.adopts, (2, *win.shape)), game.option_weights)
+    return Odds(
+        win, cost, paid, np.broadcast_to(grant * cohort.adopts, (2, *win.shape)), game.option_weights, game.decay
+    )

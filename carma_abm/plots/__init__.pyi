@@ -1,5 +1,6 @@
 from .days import plot_days as plot_days
 from .days import plot_exploitability as plot_exploitability
+from .days import plot_launch as plot_launch
 from .days import plot_learning as plot_learning
 from .days import plot_traces as plot_traces
 from .gap import plot_gap as plot_gap
@@ -12,6 +13,10 @@ from .road import plot_departures as plot_departures
 from .road import plot_grants as plot_grants
 from .road import plot_thresholds as plot_thresholds
 from .road import plot_waits as plot_waits
+from .samples import plot_points as plot_points
+from .samples import plot_range as plot_range
+from .samples import plot_sensitivity as plot_sensitivity
+from .sweeps import plot_adoption as plot_adoption
 from .sweeps import plot_differences as plot_differences
 from .sweeps import plot_heat_map as plot_heat_map
 from .sweeps import plot_sweep as plot_sweep

@@ -4,7 +4,8 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import RunData
-from carma_abm.plots.style import COLOURS, COST, GREY, legend, prepared, required
+from carma_abm.analysis.summary import sources
+from carma_abm.plots.style import COLOURS, COST, GREY, legend, literal, prepared, required
 
 _POINTS = 600
 
@@ -66,5 +67,31 @@ def plot_traces(result: RunData, ax: Axes | None = None) -> Axes:
     for colour, trace in zip(COLOURS[:4], traces, strict=False):
         ax.plot(trace["day"], trace["karma"], color=colour, linewidth=1, label=f"commuter {trace['commuter'][0]}")
         ax.plot(*trace.filter(lane="fast")["day", "karma"], "o", color=colour, markersize=3)
+    legend(ax)
+    return ax
+
+
+def plot_launch(result: RunData, ax: Axes | None = None, *, by_type: bool = False) -> Axes:
+    """Cost from launch day, less no control's, with the range over replications. `by_type` draws each type."""
+    path, blocks = required(result.launch, "launch"), sources(result.summary)
+    baseline = required(blocks.get("no_control_disrupted") or blocks.get("no_control_on_grid"), "benchmark")
+    parts = path.filter(pl.col("type").is_not_null() == by_type).drop_nulls("cost").partition_by("type")
+    ax = prepared(ax, "Day from launch", "Cost per day, minus no control's")
+    for series, part in enumerate(parts):
+        zero = (baseline["types"][part["type"][0]] if by_type else baseline)["cost"]
+        colour, label = (
+            COLOURS[series % len(COLOURS)],
+            literal(part["type"][0]) if by_type else "mean, and range over replications",
+        )
+        ax.fill_between(part["day"], part["cost_low"] - zero, part["cost_high"] - zero, color=colour, alpha=0.25, lw=0)
+        ax.plot(
+            part["day"],
+            part["cost"] - zero,
+            color=colour,
+            linewidth=1,
+            linestyle=("-", "--", ":")[series // 8 % 3],
+            label=label,
+        )
+    ax.axhline(0, color=GREY, linestyle=":", label="no control")
     legend(ax)
     return ax

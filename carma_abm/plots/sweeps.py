@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import SweepData, value_text
 from carma_abm.errors import InputError, suggest
-from carma_abm.plots.style import COLOURS, COST, GREY, compare, legend, literal, prepared
+from carma_abm.plots.style import COLOURS, COST, GREY, compare, legend, literal, prepared, required
 
 _MEASURES = {"cost": COST, "queue_delay": "Queue delay (min)"}
 _SHOCKS = {"extra_cost": "Extra cost in all (÷ mean VOT)", "days_to_recover": "Days to recover"}
@@ -39,7 +39,7 @@ def _key_label(key: str) -> str:
 
 def varied(sweep: SweepData) -> list[str]:
     """The keys with more than one value, or else the first."""
-    return [key for key, values in sweep.summary["study"]["vary"].items() if len(values) > 1] or sweep.keys[:1]
+    return [key for key in sweep.keys if sweep.points[key].n_unique() > 1] or sweep.keys[:1]
 
 
 def _categories(axis: Any, values: Sequence[Any]) -> None:
@@ -128,4 +128,22 @@ def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "c
     _categories(ax.yaxis, values[1])
     ax.grid(visible=False)
     ax.set_title("In each cell: simulated over mean field", fontsize=9, loc="left")
+    return ax
+
+
+def plot_adoption(sweep: SweepData, ax: Axes | None = None) -> Axes:
+    """Each type's daily gain from joining and from leaving, against the share who opt out."""
+    required("non_adopters" in sweep.keys or None, "varied non_adopters")
+    ax, points = (
+        prepared(ax, _key_label("non_adopters"), "Gain per day (÷ mean VOT)"),
+        sweep.points.drop_nulls(["type", "gain_from_joining"]),
+    )
+    parts = points.sort("non_adopters").partition_by("type", *(key for key in varied(sweep) if key != "non_adopters"))
+    for series, part in enumerate(parts):
+        for name, style in (("joining", "o-"), ("leaving", "s--")):
+            label = f"{literal(part['type'][0], 20)}: " * (len(parts) > 1) + name
+            gains = part[f"gain_from_{name}"].to_numpy()
+            ax.plot(part["non_adopters"], gains, style, color=COLOURS[series % 8], markersize=3, label=label)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    legend(ax)
     return ax

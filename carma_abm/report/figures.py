@@ -10,23 +10,34 @@ from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
+import polars as pl
 from matplotlib.figure import Figure
 
 import carma_abm.plots as plots
+from carma_abm import limits
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.plots.sweeps import varied
 
 _SIZE = (5.4, 3.6)  # inches
-_MOST_POLICIES = 4
+_MOST_POLICIES, _MOST_RANGES = 4, limits.SAMPLED_KEYS
 _DRAWN_FROM = {
     "days": ["days"],
+    "launch": ["launch", "launch-by-type"],
     "commuters": ["spread"],
     "traces": ["traces"],
     "learning": ["learning", "exploitability"],
 }
 _VIEWS = ("", "-difference", "-heat-map", "-by-type")
-SWEEP_FIGURES = ("extra-cost", "days-to-recover", *(m + view for m in ("cost", "queue-delay") for view in _VIEWS))
+SWEEP_FIGURES = (
+    "extra-cost",
+    "days-to-recover",
+    "adoption",
+    "sensitivity",
+    "points",
+    *(f"range-{n + 1}" for n in range(_MOST_RANGES)),
+    *(m + view for m in ("cost", "queue-delay") for view in _VIEWS),
+)
 _UNDATED = {
     "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
     "pdf": {"CreationDate": None},
@@ -81,6 +92,15 @@ def run_figures(tables: Collection[str]) -> list[str]:
 
 
 def _of_run(result: RunData) -> Iterator[Choice]:
+    if result.launch is not None and result.summary["no_control_on_grid"]:
+        yield "Launch", "launch", "Everyone, day by day. Below 0 is a gain.", plots.plot_launch
+        if result.launch["type"].n_unique() > 2:
+            yield (
+                "Launch",
+                "launch-by-type",
+                "Each type, against its own cost with no control.",
+                functools.partial(plots.plot_launch, by_type=True),
+            )
     if ((result.summary.get("finite") or {}).get("gap") or {}).get("cost", {}).get("policy"):
         yield "The gap to the mean field", "gap", "The two bars add up to the simulation's gap.", plots.plot_gap
     road, prices = "Departures and queues", "Thresholds and grants"
@@ -115,8 +135,38 @@ def _shocks(sweep: SweepData) -> Iterator[Choice]:
             yield "Disruptions", measure.replace("_", "-"), caption, plot
 
 
+def _of_points(sweep: SweepData) -> Iterator[Choice]:
+    if "sample" not in sweep.summary["study"]["file"]:
+        yield "Cost", "points", "Each point of the study, with 95% intervals.", plots.plot_points
+        return
+    if sweep.sensitivity is not None and sweep.sensitivity.filter(measure="cost")["total"].count():
+        yield (
+            "Which keys matter",
+            "sensitivity",
+            "Sobol' indices of the simulated cost, with 95% intervals.",
+            plots.plot_sensitivity,
+        )
+    for number, key in enumerate(sweep.keys, 1):
+        yield (
+            "Across the ranges",
+            f"range-{number}",
+            f"Every point, against {key}.",
+            functools.partial(plots.plot_range, key=key),
+        )
+
+
 def _of_sweep(sweep: SweepData) -> Iterator[Choice]:
+    if not sweep.is_grid:
+        yield from _of_points(sweep)
+        return
     yield from _shocks(sweep)
+    if "non_adopters" in varied(sweep) and sweep.points.get_column("gain_from_joining", default=pl.Series([])).count():
+        yield (
+            "Adoption",
+            "adoption",
+            "The scheme survives a daily hassle up to the gain from joining.",
+            plots.plot_adoption,
+        )
     for measure, title in (("cost", "Cost"), ("queue_delay", "Queue delay")):
         choices = [
             ("", "The whole population, with 95% intervals.", plots.plot_sweep),
@@ -147,7 +197,9 @@ def overview(result: RunData | SweepData) -> bytes:
     if isinstance(result, SweepData):
         second = plots.plot_sweep_types if result.points["type"].n_unique() > 2 else plots.plot_differences
         panels = [plots.plot_sweep, plots.plot_heat_map if len(varied(result)) > 1 else second]
-        if shocks := list(_shocks(result)):
+        if not result.is_grid:
+            panels = [plot for _, _, _, plot in _of_points(result)][:2]
+        elif shocks := list(_shocks(result)):
             panels = [plot for _, _, _, plot in shocks]
     with _drawing():
         figure = Figure(figsize=(11, 3.4), layout="constrained")

@@ -44,7 +44,14 @@ def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables
 
 
 def check_sweep_destination(folder: Path, scenario: Scenario, force: bool) -> None:
-    names = ["again.toml", "results.parquet", "points.parquet", "points.csv", *_report_files(SWEEP_FIGURES)]
+    names = [
+        "again.toml",
+        "results.parquet",
+        "points.parquet",
+        "points.csv",
+        "sensitivity.parquet",
+        *_report_files(SWEEP_FIGURES),
+    ]
     check_destination(folder, names, scenario, force)
 
 
@@ -61,6 +68,8 @@ def save_sweep(sweep: SweepData, folder: Path, known: dict[str, bytes]) -> None:
         write_atomically(staging / "again.toml", tomli_w.dumps(sweep.summary["study"]["file"]))
         write_parquet(staging / "results.parquet", sweep.results)
         write_parquet(staging / "points.parquet", sweep.points)
+        if sweep.sensitivity is not None:
+            write_parquet(staging / "sensitivity.parquet", sweep.sensitivity)
         write_atomically(staging / "points.csv", spreadsheet_csv(sweep.points))
         _write_report(staging, sweep)
 

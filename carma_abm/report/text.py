@@ -45,4 +45,5 @@ def describe(result: RunData) -> str:
 
 
 def describe_sweep(sweep: SweepData) -> str:
-    return f"{_aligned(tables.sweep_table(sweep, 60))}\n\n{_wrapped(sweep_findings(sweep))}"
+    table = tables.sweep_table(sweep, 60 if sweep.sensitivity is None else 8)
+    return f"{_aligned(table)}\n\n{_wrapped(sweep_findings(sweep))}"

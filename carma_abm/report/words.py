@@ -3,9 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from carma_abm.analysis.data import RunData, value_text
+from carma_abm.analysis.data import RunData
+from carma_abm.analysis.fairness import margin_of
+from carma_abm.analysis.holds import SAVING_ROOM
 from carma_abm.analysis.summary import basis_of, fault_text, sources
 from carma_abm.errors import listed
+from carma_abm.scenario.clock import clock_time
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import SOLVED
 
 _NAMED = 6
 
@@ -47,6 +52,7 @@ def _three_answers(result: RunData) -> list[str]:
     mean_field_policy = {kind.behaviour for kind in result.scenario.types} == {"equilibrium"} and not (
         result.policy and result.policy.finite
     )
+    mean_field_policy &= "mean_field" in blocks
     said, grid = [], blocks.get("no_control_disrupted")
     if simulated and basis != "simulated":
         policy = "the mean-field policy" if mean_field_policy else "the policy that they were given"
@@ -132,6 +138,8 @@ def _nearness(summary: Mapping[str, Any]) -> list[str]:
         opening += (
             " simulation holds: a" if own.get("holds") and not summary["disruptions"] else " simulation shows that a"
         )
+        if own.get("holds") and own["exploitability"] > SAVING_ROOM * Scenario(**summary["scenario"]).no_control_cost:
+            margin += ", which is over the limit but within sampling error of it; more --days would settle that"
         said.append(f"{opening} lone best response would save {who} {own['exploitability']:.3f} a day{margin}.")
     return [" ".join(said)]
 
@@ -140,7 +148,7 @@ def _against_the_toll(summary: Mapping[str, Any]) -> list[str]:
     """On the same grid and the same people. The toll is not worked out for disrupted roads."""
     blocks, basis = sources(summary), basis_of(summary)
     own = blocks.get("finite_simulated" if basis == "finite" else basis) or blocks["finite"]
-    if not (toll := blocks.get("toll_on_grid")) or summary["disruptions"]:
+    if not (toll := blocks.get("toll_on_grid")) or summary["disruptions"] or summary.get("launch"):
         return []
     said = (
         f"Karma's cost is {_against(own['cost'], toll['cost'], 'that of the optimal toll on the same grid')}, "
@@ -149,6 +157,45 @@ def _against_the_toll(summary: Mapping[str, Any]) -> list[str]:
     if (unhelped := (summary["fairness"]["by_vot"] or {}).get("unhelped_by_toll", 0)) >= 0.005:
         said += f" Under that toll, {unhelped:.0%} of commuters gain nothing even before they pay."
     return [said]
+
+
+def _launch(result: RunData) -> list[str]:
+    if not (launch := result.summary.get("launch")):
+        return []
+
+    def gain(own: Mapping[str, Any]) -> str:
+        day = own["days_to_gain"]
+        return "not within these days" if day is None else f"from day {day:,} on" if day else "from the first day"
+
+    means = [
+        f"{launch[f'cost_{n}']:.2f} over the first {n} days" for n in (5, 21, 60) if launch[f"cost_{n}"] is not None
+    ]
+    types = [f"{label} {gain(own)}" for label, own in launch["types"].items() if own["worst_day"] is not None]
+    learns = any(kind.behaviour not in SOLVED for kind in result.scenario.types)
+    return [
+        f"These are the first {result.summary['settings']['days']:,} days from launch, not the long run. "
+        + f"A trip costs {', '.join(means)}. " * bool(means)
+        + f"The worst is day {launch['worst_day_number']:,}, at {launch['worst_day']:.2f}. "
+        + f"When is it cheaper than no control for good? For everyone together, {gain(launch)}"
+        + f"; for {listed(types)}" * (len(types) > 1)
+        + "."
+        + " The pace depends on the settings in [learning], which are not estimates of how fast people learn." * learns
+    ]
+
+
+def _adoption(result: RunData) -> list[str]:
+    """Said where someone stays out, or would like to."""
+    gains, margin = result.summary.get("adoption") or {}, margin_of(result.scenario.no_control_cost)
+    leavers = [
+        f"{t} (by {own['gain_from_leaving']:.2f})"
+        for t, own in gains.items()
+        if (own["gain_from_leaving"] or 0) > margin
+    ]
+    if not gains or not (leavers or result.scenario.non_adopters or not all(k.adopts for k in result.scenario.types)):
+        return []
+    joining = listed(f"{own['gain_from_joining']:z.2f}" + f" ({t})" * (len(gains) > 1) for t, own in gains.items())
+    leaving = f"Adopters would gain by leaving: {listed(leavers)}." if leavers else "No adopter would gain by leaving."
+    return [f"In equilibrium, one more commuter who joined would save {joining} a day. {leaving}"]
 
 
 def _caveats(summary: Mapping[str, Any]) -> list[str]:
@@ -179,13 +226,23 @@ def _shock(entry: Mapping[str, Any]) -> str:
     )
 
 
-def _design(entry: Mapping[str, Any] | None) -> list[str]:
-    if not entry:
+def _design(result: RunData) -> list[str]:
+    if not (entry := result.summary.get("design")):
         return []
+    weights = [
+        f"{clock_time(time)} {own:g}" for time, own in zip(result.scenario.departures, entry["weights"], strict=True)
+    ]
     said = [
         f"This is the best of {entry['evaluations']:,} rules tried ({entry['certified']:,} certified) at which no type "
-        f"is worse off: weights {', '.join(map(value_text, entry['weights']))}; cap {entry['cap']}."
+        f"is worse off. Grant weights by departure: {', '.join(weights)}. Cap {entry['cap']}"
+        + "".join(f", {key} {entry[key]:g}" for key in ("decay", "fast_lane") if key in entry)
+        + "."
     ]
+    if (distance := entry.get("above_first_best")) is not None:
+        said.append(
+            f"It holds at this size, and no other known equilibrium is over 2% worse. In the mean field it costs "
+            f"{distance:.3f} more than the first best, {result.summary['first_best']['cost']:.3f}."
+        )
     for name, own in (entry["learners"] or {}).items():
         verdict = "reach it" if own["reaches"] else "do not come within 2% of it"
         said.append(
@@ -200,5 +257,13 @@ def findings(result: RunData) -> list[str]:
     source = summary["policy_source"]
     given = [f"Commuters follow, or start from, the policy in {source}."] * (source not in ("solved", "learned"))
     shocks = map(_shock, summary["disruptions"][:_NAMED])
-    opening = [_headline(result), *_three_answers(result), *_design(summary.get("design")), *given]
-    return [*opening, *winners, *_against_the_toll(summary), *shocks, *_nearness(summary), *_caveats(summary)]
+    opening = [_headline(result), *_launch(result), *_three_answers(result), *_design(result), *given]
+    return [
+        *opening,
+        *winners,
+        *_adoption(result),
+        *_against_the_toll(summary),
+        *shocks,
+        *_nearness(summary),
+        *_caveats(summary),
+    ]

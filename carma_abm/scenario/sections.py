@@ -48,6 +48,24 @@ class Road(Section):
     fast_capacity: NotNegative = 12
     slow_capacity: Annotated[Positive, Field(ge=1e-6)] = 48
 
+    @model_validator(mode="wrap")
+    @classmethod
+    def _split_anew(cls, keys: Any, validate: Any) -> Any:
+        """`fast_share` is not kept: it divides the total of the two capacities."""
+        if not isinstance(keys, dict) or "fast_share" not in keys:
+            return validate(keys)
+        share, road = keys["fast_share"], validate({key: own for key, own in keys.items() if key != "fast_share"})
+        if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share < 1:
+            raise ValueError(f"road.fast_share needs a number from 0 up to, but not including, 1; got {share!r:.60}")
+        total = road.fast_capacity + road.slow_capacity
+        return validate({"fast_capacity": round(share * total, 12), "slow_capacity": round((1 - share) * total, 12)})
+
+
+class Auction(Section):
+    """What winners pay: their own bid, or the interval's highest losing one."""
+
+    payment: Annotated[Literal["own-bid", "threshold"], BeforeValidator(keyword)] = "own-bid"
+
 
 class Time(Section):
     """The departure grid, in minutes. An end that is left out is chosen from the demand."""
@@ -88,6 +106,9 @@ class Karma(Section):
     average: Annotated[Whole, Field(ge=1, le=limits.AVERAGE_KARMA)] = 10
     cap: Cap = None
     start: Annotated[Literal["equal", "stationary"], BeforeValidator(keyword)] = "equal"
+    decay: Fraction = 0.0
+
+    optional_keys = ("decay",)
 
 
 class Redistribution(Section):
@@ -97,6 +118,10 @@ class Redistribution(Section):
     lowest_at: Minutes | None = None
     edge_multiplier: NotNegative | None = None
     weights: tuple[NotNegative, ...] | None = None
+    fast_lane: Annotated[NotNegative, Field(le=1000)] = 1.0
+    off_road: Annotated[NotNegative, Field(le=1000)] = 1.0
+
+    optional_keys = ("fast_lane", "off_road")
 
     @model_validator(mode="after")
     def _keys_suit_the_rule(self) -> Self:
@@ -213,6 +238,9 @@ class Learning(Section):
     revision_share: Annotated[Fraction, Field(gt=0)] = 0.002
     smoothing: Annotated[Fraction, Field(gt=0)] = 0.5
     pacing_step: Annotated[Number, Field(gt=0, le=100)] = 0.5
+    start: Annotated[Literal["random", "no-control"], BeforeValidator(keyword)] = "random"
+
+    optional_keys = ("start",)
 
 
 class ScenarioKeys(Section):
@@ -224,11 +252,14 @@ class ScenarioKeys(Section):
     road: Road = Road()
     time: Time = Time()
     penalties: Penalties = Penalties()
+    auction: Auction = Auction()
     karma: Karma = Karma()
     redistribution: Redistribution = Redistribution()
     learning: Learning = Learning()
     types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (CommuterType(),)
     disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()
+
+    optional_keys = ("auction",)
 
     def penalties_of(self, kind: CommuterType) -> Penalties:
         own = kind.penalties.model_dump(exclude_none=True) if kind.penalties else None

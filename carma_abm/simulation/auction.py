@@ -52,12 +52,13 @@ def _set_thresholds(scratch: Scratch, places: float, capacity_key: np.uint64, ti
         draw_lot(scratch.lot, ticket, int(tied), int(min(left, tied)), bits(ties_key, t))
         ticket += int(tied)
         scratch.by_interval[ByInterval.PLACES.value, t] = whole_places
+        scratch.by_interval[ByInterval.PRICE.value, t] = bid
         scratch.by_interval[ByInterval.THRESHOLD.value, t] = real_threshold(bid, left, tied)
     return ticket
 
 
 @lean
-def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch, unused: int) -> None:
+def _deal_tickets(adopts: Ints, cells: Cells, conditions: Conditions, scratch: Scratch, unused: int) -> None:
     """Give each cell its run of tickets, and count its winners and their payments.
 
     Tied cells share their interval's lot. The others get tickets from `unused` on, that all win or all lose.
@@ -80,7 +81,8 @@ def _deal_tickets(adopts: Ints, cells: Cells, scratch: Scratch, unused: int) -> 
                 winners += heads * (margin > 0)
                 unused += heads
             cells.tickets[part, c] = first
-        scratch.price[2 * c + 1] = price = compiled_payment(bid)
+        scratch.price[2 * c + 1] = price = compiled_payment(conditions.pays_threshold, np.int64(bid), scratch.cut[t, 0])
+        scratch.grant_class[2 * c], scratch.grant_class[2 * c + 1] = t, t + conditions.winners_from
         scratch.heads[2 * c] -= winners
         scratch.heads[2 * c + 1] = winners
         scratch.by_interval[ByInterval.SLOW.value, t] -= winners
@@ -146,7 +148,7 @@ def settle_auction(
     _count_demand(crowd.adopts, cells, scratch)
     places = weather * conditions.fast_capacity * conditions.step
     tied = _set_thresholds(scratch, places, capacity_key, stream(conditions.key, day, TIES))
-    _deal_tickets(crowd.adopts, cells, scratch, tied)
+    _deal_tickets(crowd.adopts, cells, conditions, scratch, tied)
     fill_queue(
         by_interval[ByInterval.SLOW.value][:-OFF_ROAD],
         slow_capacity,

@@ -5,9 +5,9 @@ from carma_abm.compiled import lean
 from carma_abm.game.options import HOME
 from carma_abm.simulation.auction import pay, settle_auction
 from carma_abm.simulation.choice import choose, count_own_choices
-from carma_abm.simulation.randomness import CHOICE, TRAVEL, own_stream, stream
-from carma_abm.simulation.redistribution import balances_to_count, count_holders, hand_out, share_pool
-from carma_abm.simulation.state import Account, Cells, Crowd, Log, Scratch, Total, Trace, World
+from carma_abm.simulation.randomness import CHOICE, DECAY, TRAVEL, own_stream, stream
+from carma_abm.simulation.redistribution import balances_to_count, count_holders, hand_out, share_pool, take_decay
+from carma_abm.simulation.state import Account, ByInterval, Cells, Crowd, Log, Scratch, Total, Trace, World
 
 # Behaviours without a table act between CHOOSE and COUNT.
 CHOOSE, COUNT, AUCTION, PAY, SHARE, GRANT, CLOSE, PHASES = range(8)
@@ -31,7 +31,16 @@ def _close(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> 
         total, highest = total + scratch.tallies[part, 0], max(highest, scratch.tallies[part, 1])
     scratch.accounts[Account.RICHEST.value] = highest
     log.books[row, Total.TOTAL_KARMA.value], log.books[row, Total.MAX_KARMA.value] = total, highest
-    log.books[row, Total.PAYMENTS.value] = scratch.accounts[Account.POOL.value]
+    log.books[row, Total.PAYMENTS.value] = (
+        scratch.accounts[Account.POOL.value] - scratch.accounts[Account.DECAYED.value]
+    )
+    log.books[row, Total.DECAYED.value] = scratch.accounts[Account.DECAYED.value]
+    options = scratch.by_interval.shape[1]
+    for t in range(options):
+        scratch.by_interval[ByInterval.GRANT.value, t] = scratch.grant[t]
+        scratch.by_interval[ByInterval.WINNER_GRANT.value, t] = scratch.grant[
+            t + options * (t + options < scratch.grant.size)
+        ]
     for measure in range(scratch.by_interval.shape[0]):
         for t in range(scratch.by_interval.shape[1]):
             log.by_interval[row, measure, t] = scratch.by_interval[measure, t]
@@ -69,11 +78,14 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
                     outcome = crowd.cell[first:end]
                     tickets = cells.tickets[part]
                     pay(crowd.karma[first:end], outcome, crowd.rank[first:end], tickets, scratch.lot, scratch.price)
-                    count_holders(crowd, cells, scratch, part)
+                    if conditions.decay:
+                        key = own_stream(conditions.key, day, DECAY)
+                        scratch.tallies[part, 2] = take_decay(crowd.karma[first:end], first, conditions.decay, key)
+                    count_holders(crowd, scratch, part)
                     if log.totals.size:
                         totals, fast_days = log.totals[2 * first : 2 * end], log.fast_days[first:end]
                         _add_outcomes(totals, fast_days, outcome, scratch.cost, scratch.delay)
                     for i in range(first, end if log.days_off.size else first):
                         log.days_off[i] += cells.interval[crowd.cell[i] >> 1] == conditions.times.size + HOME
                 elif phase == GRANT:
-                    hand_out(crowd, cells, conditions, scratch, part)
+                    hand_out(crowd, conditions, scratch, part)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium.best_response import Decision
-from carma_abm.game.auction import NO_PLACE, payment
+from carma_abm.game.auction import NO_PLACE, margin_over_price, mean_payment
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
@@ -36,7 +36,8 @@ class Experience:
     cap: int
     first_win: Floats  # (1 + trips, T, B) b is the lowest winning bid; then weighted by slow-lane cost
     always: Floats  # (1 + trips, T) the same, whether or not any bid wins
-    grant: Floats  # (T + 2,)
+    price: Floats  # (T, B) days on which b would be the highest losing bid
+    grant: Floats  # (2, T + 2) after losing and after winning
     pool: Floats  # (1,)
     sums: Floats  # (G, len(Sum))
     census: Floats  # (G, karma, U) states on sampled mornings
@@ -78,8 +79,9 @@ def experience_of(game: Game, world: World, rows: slice, census: Floats) -> Expe
         world.conditions.cap,
         np.reshape(first_win, (len(first_win), -1, bids)),
         np.array([weight.sum(axis=0) for weight in weights]),
-        world.log.by_interval[rows, ByInterval.GRANT].sum(axis=0),
-        world.log.books[rows, Total.PAYMENTS].sum(keepdims=True).astype(float),
+        weighted_count(place, 1.0 * open_.ravel(), size).reshape(-1, bids),
+        world.log.by_interval[rows, [ByInterval.GRANT, ByInterval.WINNER_GRANT]].sum(axis=0),
+        np.array([world.log.books[rows, [Total.PAYMENTS, Total.DECAYED]].sum()], float),
         world.log.sums[rows].sum(axis=0),
         census,
     )
@@ -108,12 +110,12 @@ def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:
     win = (first_win[0].cumsum(axis=1) / days).clip(max=1) * cohort.adopts
     cost = (seen.always[trip, :, None] - first_win[trip].cumsum(axis=1) * cohort.adopts) / days
     cost += win * cohort.trip.cost(game.times)[:, None]
-    # A winner adds their payment to the pool, less that of whoever they displace, and gets a share of it back.
-    paid = payment(np.indices(win.shape)[1])
-    displaced = (first_win[0] * (paid - 0.5).clip(min=0)).cumsum(axis=1) / np.maximum(win * days, 1e-9) * cohort.adopts
-    refund = (seen.grant / max(seen.pool[0], 1)).clip(max=1)[:-OFF_ROAD, None] * (paid - displaced)
-    grant = seen.grant[:, None] / days + np.pad(refund[None], ((1, 0), (0, OFF_ROAD), (0, 0)))
-    return odds_of(game, cohort, win, cost, paid, grant)
+    price = padded_sum(seen.price, np.zeros(win.shape)) / days
+    outright = (price.cumsum(axis=1) - price) * cohort.adopts
+    # A winner adds their own bid to the pool, less that of whoever they displace, and gets a share of it back.
+    share = (seen.grant[1, :-OFF_ROAD, None] / max(seen.pool[0], 1)).clip(max=1) * (not game.pays_threshold)
+    paid = mean_payment(game.pays_threshold, win, outright) - share * margin_over_price(win, outright)
+    return odds_of(game, cohort, win, cost, paid, seen.grant[..., None] / days)
 
 
 def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]) -> float:

@@ -12,7 +12,7 @@ from carma_abm.compiled import inlined, kernel, lean
 # Purposes. The high half of a CHOICE word moves a commuter's VOT, and the low half picks the action.
 CHOICE, START, CAPACITY, TIES, ROUNDING, REMAINDER, OBSERVER, BEHAVIOUR = range(8)
 _PURPOSES = 8
-TRAVEL, TASTE = range(2)
+TRAVEL, TASTE, DECAY = range(3)
 
 ONE = np.uint64(1)
 HALF = np.uint64(32)
@@ -99,7 +99,7 @@ def draw_lot(lot: Ints, first: int, tickets: int, winners: int, key: np.uint64) 
 
 @kernel
 def own_stream(key: np.uint64, day: int, purpose: int) -> np.uint64:
-    """As `stream`, for TRAVEL and TASTE, which have keys of their own."""
+    """As `stream`, for TRAVEL, TASTE and DECAY, which have keys of their own."""
     return stream(bits(key, 2**62), day, purpose)
 
 

@@ -70,7 +70,7 @@ class Recorder:
         self.record = Record(
             np.zeros((self.end, len(labels), len(Sum))),
             np.zeros((self.end, len(Total)), np.int64),
-            np.zeros((len(ByInterval), len(engine.game.weights))),
+            np.zeros((len(ByInterval), engine.game.options)),
         )
 
     def _per_trip(self, totals: Floats | Ints) -> Floats:

@@ -7,22 +7,39 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel, lean
-from carma_abm.game.grants import fill_grants
+from carma_abm.game.grants import compiled_decayed, fill_grants
 from carma_abm.simulation.choice import BLOCK, span
 from carma_abm.simulation.randomness import REMAINDER, ROUNDING, bits, draw_lot, stream, uniform
-from carma_abm.simulation.state import Account, ByInterval, Cells, Conditions, Crowd, Scratch
+from carma_abm.simulation.state import Account, ByInterval, Conditions, Crowd, Scratch
 
 
 @lean
 def balances_to_count(conditions: Conditions, scratch: Scratch) -> int:
-    """Book.BALANCES for today. While the cap is out of everyone's reach, the day runs as if there were none."""
+    """Account.BALANCES for today. While the cap is out of everyone's reach, the day runs as if there were none."""
     pool, richest = scratch.accounts[Account.POOL.value], scratch.accounts[Account.RICHEST.value]
+    pool += int(np.ceil(conditions.decay * richest)) * scratch.accounts[Account.ADOPTERS.value]  # at most
     claims = heaviest = 0.0
-    for t in range(conditions.weights.size):
+    for t in range(scratch.by_interval.shape[1]):
         claims += conditions.weights[t] * scratch.by_interval[ByInterval.ADOPTERS.value, t]
-        heaviest = max(heaviest, conditions.weights[t])
-    largest_grant = min(pool * heaviest / claims, pool) if claims else pool
+        winners = scratch.by_interval[ByInterval.FAST.value, t]
+        if winners:
+            claims += (conditions.weights[t + conditions.winners_from] - conditions.weights[t]) * winners
+    for weight in conditions.weights:
+        heaviest = max(heaviest, weight)
+    largest_grant = min(pool * heaviest / claims, pool) if claims > 1e-9 else pool
     return richest + 1 if richest + int(largest_grant) + 1 > conditions.cap else int(conditions.weighted)
+
+
+@lean
+def take_decay(karma: Ints, first: int, decay: float, key: np.uint64) -> int:
+    """Returns what these commuters lost."""
+    total = 0
+    for i in range(karma.size):
+        lost, more = compiled_decayed(karma[i], decay)
+        lost += uniform(key, first + i) < more
+        karma[i] -= lost
+        total += lost
+    return total
 
 
 @inlined
@@ -32,24 +49,24 @@ def _holder(t: int, karma: int, balances: int) -> np.uint64:
 
 
 @lean
-def _count_holders(karma: Ints, outcome: Ints, rank: Ints, interval: Ints, balances: int, holders: Ints) -> None:
+def _count_holders(karma: Ints, outcome: Ints, rank: Ints, grant_class: Ints, balances: int, holders: Ints) -> None:
     for i in range(karma.size):
-        holder = _holder(interval[outcome[i] >> 1], karma[i], balances)
+        holder = _holder(grant_class[outcome[i]], karma[i], balances)
         before = holders[holder]
         holders[holder], rank[i] = before + 1, before
 
 
 @lean
-def count_holders(crowd: Crowd, cells: Cells, scratch: Scratch, part: int) -> None:
-    """Count adopters by interval and by balance after payment."""
+def count_holders(crowd: Crowd, scratch: Scratch, part: int) -> None:
+    """Count adopters by grant class and by balance after payment."""
     balances = scratch.accounts[Account.BALANCES.value]
-    holders = scratch.holders[part, : scratch.cut.shape[0] * balances]
+    holders = scratch.holders[part, : scratch.grant.size * balances]
     holders.fill(0)
     for g in range(crowd.adopts.size):
         first, end = span(crowd, g, part)
         if crowd.adopts[g] and balances:
             karma, outcome, rank = crowd.karma[first:end], crowd.cell[first:end], crowd.rank[first:end]
-            _count_holders(karma, outcome, rank, cells.interval, balances, holders)
+            _count_holders(karma, outcome, rank, scratch.grant_class, balances, holders)
 
 
 @kernel
@@ -70,10 +87,12 @@ def _round_extras(expected: Floats, eligible: Ints, total: int, offset: float) -
 
 @kernel
 def share_pool(conditions: Conditions, scratch: Scratch, day: int) -> None:
-    """Set each interval's grant, draw the lots, and turn the holders' counts into ticket numbers."""
+    """Set each class's grant, draw the lots, and turn the holders' counts into ticket numbers."""
+    scratch.accounts[Account.DECAYED.value] = lost = scratch.tallies[:, 2].sum()
+    scratch.accounts[Account.POOL.value] += lost
     pool, balances = scratch.accounts[Account.POOL.value], scratch.accounts[Account.BALANCES.value]
     grant, holders, key = (
-        scratch.by_interval[ByInterval.GRANT.value],
+        scratch.grant,
         scratch.holders,
         stream(conditions.key, day, REMAINDER),
     )
@@ -118,12 +137,12 @@ def _grant_evenly(karma: Ints, whole: int, lot: Ints) -> None:
 
 
 @lean
-def _grant_by_interval(
-    who: tuple[Ints, Ints, Ints], interval: Ints, whole: Ints, balances: int, cap: int, tickets: Ints, lot: Ints
+def _grant_by_class(
+    who: tuple[Ints, Ints, Ints], grant_class: Ints, whole: Ints, balances: int, cap: int, tickets: Ints, lot: Ints
 ) -> None:
     karma, outcome, rank = who
     for i in range(karma.size):
-        t = interval[outcome[i] >> 1]
+        t = grant_class[outcome[i]]
         karma[i] += whole[t] + lot[tickets[_holder(t, karma[i], balances)] + rank[i]]
     for i in range(karma.size):  # apart, so that it vectorises
         karma[i] = min(karma[i], np.int32(cap))
@@ -139,9 +158,9 @@ def tally(karma: Ints) -> tuple[int, int]:
 
 
 @kernel
-def hand_out(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, part: int) -> None:
+def hand_out(crowd: Crowd, conditions: Conditions, scratch: Scratch, part: int) -> None:
     """Add the grants to the balances, and count the karma that there now is."""
-    balances, grant = scratch.accounts[Account.BALANCES.value], scratch.by_interval[ByInterval.GRANT.value]
+    balances, grant = scratch.accounts[Account.BALANCES.value], scratch.grant
     whole = np.empty(grant.size, np.int64)
     for t in range(grant.size):
         whole[t] = int(grant[t])
@@ -153,7 +172,7 @@ def hand_out(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratc
             karma, outcome = crowd.karma[start:stop], crowd.cell[start:stop]
             if crowd.adopts[g] and balances:
                 who, tickets = (karma, outcome, crowd.rank[start:stop]), scratch.holders[part]
-                _grant_by_interval(who, cells.interval, whole, balances, conditions.cap, tickets, scratch.lot)
+                _grant_by_class(who, scratch.grant_class, whole, balances, conditions.cap, tickets, scratch.lot)
             elif crowd.adopts[g]:
                 _grant_evenly(karma, whole[0], scratch.lot[adopters_before + start - crowd.bounds[g] :])
             held, richest = tally(karma)

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from carma_abm import limits
+from carma_abm.errors import InputError
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.machine import check_memory, cores
 from carma_abm.scenario.fields import Section, Whole, validated
@@ -27,6 +28,7 @@ class Settings(Section):
     seed: Seed = 1
     threads: Annotated[Whole, Field(ge=1, le=limits.THREADS)] = Field(default_factory=cores)
     trace: Annotated[Whole, Field(ge=0)] = 0
+    launch: bool = False  # whether the first days are the ones studied
     per_commuter: bool = False
     diagnostics: bool = True  # exploitability, the karma distribution and learning curves
 
@@ -47,6 +49,10 @@ def _check_size(scenario: Scenario, settings: Settings) -> None:
 def settings_for(scenario: Scenario, **given: Any) -> Settings:
     """Checked settings. Those given as None get a default that suits the scenario."""
     given = {key: value for key, value in given.items() if value is not None}
+    if given.get("launch"):
+        if given.get("burn_in"):
+            raise InputError("burn_in: a launch is measured from its first day; leave burn_in out")
+        given = {"days": 500, "burn_in": 0, "replications": 8} | given
     if any(kind.behaviour in TABLE_LEARNERS for kind in scenario.types):
         given.setdefault("burn_in", _LEARNERS_BURN_IN)
     settings = validated(Settings, given)

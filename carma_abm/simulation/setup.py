@@ -104,6 +104,9 @@ def _conditions(game: Game, key: np.uint64) -> Conditions:
         trips=np.array([cohort.trip for cohort in game.cohorts]),
         alternative_cost=np.array([cohort.alternative_cost for cohort in game.cohorts]),
         weights=game.weights,
+        winners_from=int(game.winners_from),
+        pays_threshold=game.pays_threshold,
+        decay=float(scenario.karma.decay),
         weighted=bool(np.ptp(game.weights)),
         fast_capacity=float(scenario.road.fast_capacity),
         slow_capacity=float(scenario.road.slow_capacity),
@@ -112,7 +115,8 @@ def _conditions(game: Game, key: np.uint64) -> Conditions:
     )
 
 
-def _scratch(scenario: Scenario, cells: Cells, intervals: int, parts: int) -> Scratch:
+def _scratch(game: Game, cells: Cells, parts: int) -> Scratch:
+    scenario, intervals = game.scenario, game.options
     caps = [cap for cap in (scenario.karma.cap, *(e.cap for e in scenario.disruptions)) if isinstance(cap, int)]
     balances = min(max(caps, default=0), scenario.commuters * scenario.karma.average) + 1
     return Scratch(
@@ -121,12 +125,14 @@ def _scratch(scenario: Scenario, cells: Cells, intervals: int, parts: int) -> Sc
         by_interval=np.zeros((len(ByInterval), intervals)),
         lot=np.zeros(scenario.commuters + 8, np.uint8),
         price=np.zeros(2 * len(cells.bid), np.int32),
+        grant_class=np.zeros(2 * len(cells.bid), np.uint32),
+        grant=np.zeros(len(game.weights)),
         heads=np.zeros(2 * len(cells.bid)),
         cost=np.zeros(2 * len(cells.bid)),
         delay=np.zeros(2 * len(cells.bid)),
-        holders=np.zeros((parts, intervals * balances + _CACHE_LINE), np.uint32),
+        holders=np.zeros((parts, len(game.weights) * balances + _CACHE_LINE), np.uint32),
         accounts=np.zeros(len(Account), np.int64),
-        tallies=np.zeros((parts, 2), np.int64),
+        tallies=np.zeros((parts, 3), np.int64),
     )
 
 
@@ -134,7 +140,7 @@ def build_world(game: Game, behaviours: Sequence[Behaviour], key: np.uint64, par
     scenario, cohorts = game.scenario, game.cohorts
     cells, conditions = _cells(game, behaviours, parts), _conditions(game, key)
     log = Log(
-        by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), len(game.weights))),
+        by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), game.options)),
         sums=np.zeros((LOGGED_DAYS, len(cohorts), len(Sum))),
         books=np.zeros((LOGGED_DAYS, len(Total)), np.int64),
         totals=np.zeros(0),
@@ -143,7 +149,7 @@ def build_world(game: Game, behaviours: Sequence[Behaviour], key: np.uint64, par
         traced=np.zeros(0, np.int64),
         traces=np.zeros((LOGGED_DAYS, 0, len(Trace))),
     )
-    scratch = _scratch(scenario, cells, len(game.weights), parts)
+    scratch = _scratch(game, cells, parts)
     crowd = _crowd(scenario, cohorts, cells, key, parts)
     world = World(crowd, _tables(behaviours, crowd.home_cell), cells, conditions, scratch, log)
     for index, behaviour in enumerate(behaviours):

@@ -65,8 +65,11 @@ class Conditions(NamedTuple):
     step: float
     trips: Floats  # (G, 4) each cohort's `Trip`
     alternative_cost: Floats  # (G,)
-    weights: Floats  # (O,)
+    weights: Floats  # by grant class
+    winners_from: int  # see `Game.grant_class`
     weighted: bool
+    pays_threshold: bool
+    decay: float
     fast_capacity: float  # per minute
     slow_capacity: float
     capacity_noise: float
@@ -81,19 +84,22 @@ class Scratch(NamedTuple):
     by_interval: Floats  # (len(ByInterval), O)
     lot: Ints  # (N + padding,) uint8: 1 for each ticket that is drawn
     price: Ints  # (2C,) int32: what each outcome pays
+    grant_class: Ints  # (2C,) uint32
+    grant: Floats  # by grant class
     heads: Floats  # (2C,) by outcome
     cost: Floats  # (2C,) normalised
     delay: Floats  # (2C,)
-    holders: Ints  # (P, O * balances) uint32: adopters by interval and balance, then their first tickets
+    holders: Ints  # (P, classes * balances) uint32: adopters by grant class and balance, then their first tickets
     accounts: Ints  # (len(Account),)
-    tallies: Ints  # (P, 2) total and highest karma
+    tallies: Ints  # (P, 3) total karma, highest karma, and what decayed
 
 
 class Account(IntEnum):
-    POOL = 0  # today's payments
+    POOL = 0  # today's payments, and then what decayed too
     ADOPTERS = 1
     RICHEST = 2  # the highest balance this morning
     BALANCES = 3  # columns of `holders` in use: 0 while all get the same grant, 1 while no cap can bind
+    DECAYED = 4
 
 
 class ByInterval(IntEnum):
@@ -109,6 +115,8 @@ class ByInterval(IntEnum):
     RIVAL_THRESHOLD = 7
     RIVAL_WAIT = 8
     ADOPTERS = 9
+    WINNER_GRANT = 10
+    PRICE = 11  # the highest losing bid
 
 
 class Sum(IntEnum):
@@ -130,6 +138,7 @@ class Total(IntEnum):
     TOTAL_KARMA = 0
     MAX_KARMA = 1
     PAYMENTS = 2
+    DECAYED = 3
 
 
 class Trace(IntEnum):

@@ -1,9 +1,10 @@
-"""Searching the redistribution weights, and optionally the cap, for the lowest system cost."""
+"""Searching the grant weights, and optionally the rest of the scheme, for the lowest system cost."""
 
 import dataclasses
+import itertools
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import polars as pl
 
 from carma_abm.analysis.blocks import equilibrium_block, grid_block
 from carma_abm.analysis.fairness import across_types
-from carma_abm.analysis.summary import Block
+from carma_abm.analysis.summary import Block, sources
 from carma_abm.api import run
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.continuation import TIME_LIMIT
@@ -30,19 +31,30 @@ from carma_abm.studies.workers import Workers, open_workers
 
 _GENERATION = 16
 _HIGHEST_CAP = 12  # times the average karma; the top tenth of the range stands for no cap
+_HIGHEST_DECAY, _HIGHEST_FAST_LANE = 0.5, 2.0
+_FIRST_GENES = {"cap": 0.8, "decay": 0.2, "fast_lane": 0.5}
+_WORSE = 0.02  # another equilibrium may cost this fraction more than the winner
 _REACHED = 0.02  # learners reach a cost if they come within this fraction of it
 _HISTORY: dict[str, Any] = {
     "weights": pl.List(pl.Float64),
     "cap": pl.Int64,
+    "decay": pl.Float64,
+    "fast_lane": pl.Float64,
     "cost": pl.Float64,
     "worst_gain": pl.Float64,
     "admissible": pl.Boolean,
+    "rejected": pl.String,
 }
 
 
 def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
     """Solved from cold, as `carma solve` would, so that the winner can be reproduced from its file."""
-    entry = {"weights": list(scenario.redistribution.weights or ()), "cap": scenario.karma.cap, "admissible": False}
+    entry: dict[str, Any] = {
+        "weights": list(scenario.redistribution.weights or ()),
+        "cap": scenario.karma.cap,
+        "admissible": False,
+    }
+    entry |= {"decay": scenario.karma.decay, "fast_lane": scenario.redistribution.fast_lane}
     try:
         block = equilibrium_block(find_equilibrium(game := Game(scenario), routes=1, time_limit=60))
     except NotCertifiedError:
@@ -53,18 +65,30 @@ def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
     return entry | {"cost": block["cost"], "worst_gain": worst, "admissible": gains["weak_pareto"]}
 
 
-def _with_rule(scenario: Scenario, weights: Floats | list[float], cap: int | None) -> Scenario:
-    rule = {"rule": "weights", "weights": (np.array(weights) / max(weights)).round(4).tolist()}
+def _with_rule(scenario: Scenario, rule: Mapping[str, Any]) -> Scenario:
+    """`rule` has `weights`, and may have `cap`, `decay` and `fast_lane`."""
+    weights, old = (np.array(rule["weights"]) / max(rule["weights"])).round(4).tolist(), scenario.redistribution
+    grants = {
+        "rule": "weights",
+        "weights": weights,
+        "off_road": old.off_road,
+        "fast_lane": rule.get("fast_lane", old.fast_lane),
+    }
+    karma = {f"karma.{key}": rule[key] for key in ("cap", "decay") if key in rule}
     window = {"time.first": scenario.departures[0], "time.last": scenario.departures[-1]}
-    return scenario.replace({"redistribution": rule, "karma.cap": cap} | window)
+    return scenario.replace({"redistribution": grants} | karma | window)
 
 
-def _decoded(scenario: Scenario, genes: Floats) -> Scenario:
-    """Genes lie in [0, 1]: one per weight, then perhaps one for the cap on a log scale."""
-    intervals, average, cap = len(scenario.departures), scenario.karma.average, scenario.karma.cap
-    if len(genes) > intervals:
-        cap = None if genes[-1] > 0.9 else math.ceil(average * _HIGHEST_CAP ** (genes[-1] / 0.9) + 1e-6)
-    return _with_rule(scenario, genes[:intervals] ** 2 + 1e-9, cap)
+def _decoded(scenario: Scenario, searched: list[str], genes: Floats) -> Scenario:
+    """Genes lie in [0, 1]: one per weight, then one for each key that is `searched`."""
+    intervals, average = len(scenario.departures), scenario.karma.average
+    decoders: dict[str, Callable[[float], float | None]] = {
+        "cap": lambda gene: None if gene > 0.9 else math.ceil(average * _HIGHEST_CAP ** (gene / 0.9) + 1e-6),
+        "decay": lambda gene: round(_HIGHEST_DECAY * gene**2, 3),
+        "fast_lane": lambda gene: round(_HIGHEST_FAST_LANE * gene**2, 3),
+    }
+    rule = {key: decoders[key](gene) for key, gene in zip(searched, genes[intervals:].tolist(), strict=True)}
+    return _with_rule(scenario, rule | {"weights": genes[:intervals] ** 2 + 1e-9})
 
 
 def _score(entry: Mapping[str, Any], scale: float) -> float:
@@ -74,15 +98,23 @@ def _score(entry: Mapping[str, Any], scale: float) -> float:
 
 
 def _search(
-    scenario: Scenario, search_cap: bool, evaluations: int, minutes: float, seed: int, workers: Workers, progress: bool
+    scenario: Scenario,
+    searched: list[str],
+    evaluations: int,
+    minutes: float,
+    seed: int,
+    workers: Workers,
+    progress: bool,
 ) -> list[dict[str, Any]]:
     """CMA-ES from a V shape, restarted whenever it has converged. The scenario's own rule is tried first."""
     from cmaes import CMA
 
     baseline = grid_block(Game(scenario), TIME_LIMIT)
     deadline, rng = time.monotonic() + 60 * minutes, np.random.default_rng(seed)
-    start = np.r_[0.25 + 0.6 * np.abs(np.linspace(-1, 1, len(scenario.departures))), [0.8] * search_cap]
-    history = [_assess(_with_rule(scenario, grant_weights(scenario), scenario.karma.cap), baseline)]
+    start = np.r_[
+        0.25 + 0.6 * np.abs(np.linspace(-1, 1, len(scenario.departures))), [_FIRST_GENES[key] for key in searched]
+    ]
+    history = [_assess(_with_rule(scenario, {"weights": grant_weights(scenario)}), baseline)]
     strategy = None
     with bar(progress, "designing", evaluations, " rules") as rules:
         while len(history) < evaluations and time.monotonic() < deadline and len(start) > 1:
@@ -90,7 +122,9 @@ def _search(
                 bounds = np.tile([0.0, 1.0], (len(start), 1))
                 strategy = CMA(start, 0.15, bounds, seed=int(rng.integers(2**31)), population_size=_GENERATION)
             genes = [strategy.ask() for _ in range(min(_GENERATION, evaluations - len(history)))]
-            found = dict(workers.run(_assess, ((i, (_decoded(scenario, g), baseline)) for i, g in enumerate(genes))))
+            found = dict(
+                workers.run(_assess, ((i, (_decoded(scenario, searched, g), baseline)) for i, g in enumerate(genes)))
+            )
             entries = [found[i] if isinstance(found[i], dict) else {"admissible": False} for i in range(len(genes))]
             history += entries
             if len(genes) == _GENERATION:
@@ -99,6 +133,33 @@ def _search(
             rules.set_postfix_str(f"best cost {best:.3f}", False)
             rules.update(len(genes))
     return history
+
+
+def _objection(result: Result) -> str | None:
+    """What speaks against a rule, once it has been run at the scenario's own size."""
+    summary = result.summary
+    theory, basis = summary["mean_field"], summary["fairness"]["basis"]
+    if not (summary["finite"]["simulated"] if basis == "finite" else summary["simulated"])["holds"]:
+        return "no simulation of it holds"
+    if any(own["cost"] > (1 + _WORSE) * theory["cost"] for own in theory["others"]):
+        return "it has another equilibrium that is over 2% worse"
+    return None if summary["fairness"][basis]["weak_pareto"] else "a type loses at this size"
+
+
+def _confirmed(scenario: Scenario, history: list[dict[str, Any]], **options: Any) -> tuple[dict[str, Any], Result]:
+    """The cheapest rules are much alike, so after each objection the search goes twice as far down the list."""
+    ranked = sorted((entry for entry in history if entry["admissible"]), key=lambda entry: entry["cost"])
+    for rank in sorted({min(2**step - 1, len(ranked) - 1) for step in range(len(ranked).bit_length() + 1)} - {-1}):
+        entry = ranked[rank]
+        result = run(_with_rule(scenario, entry), starts=3, time_limit=60, **options)
+        if not (objection := _objection(result)):
+            entry["cost"] = result.summary["mean_field"]["cost"]
+            return entry, result
+        entry |= {"admissible": False, "rejected": objection}
+    raise NotCertifiedError(
+        f"none of the {len(history)} rules tried has a certified equilibrium in which no type is worse off than with "
+        f"no control{', and which holds at this size' * bool(ranked)}. Try --search-cap, or more --evaluations"
+    )
 
 
 def _learners(winner: Scenario, target: float, seed: int, progress: bool) -> dict[str, Any]:
@@ -116,6 +177,8 @@ def design(
     scenario: ScenarioSource = "homogeneous",
     *,
     search_cap: bool = False,
+    search_decay: bool = False,
+    search_fast_lane: bool = False,
     evaluations: int = 2400,
     minutes: float = 15.0,
     learners: bool = True,
@@ -130,6 +193,7 @@ def design(
 ) -> Result:
     """The certified rule with the lowest cost at which no type is worse off than with no control on the grid.
 
+    It must also hold at the scenario's own size, and have no other known equilibrium over 2% worse.
     The search stops after `evaluations` rules or `minutes`, whichever comes first. The result is a
     run of the winning scenario; `summary["design"]` says how it was found and whether `learners` reach it.
     """
@@ -140,22 +204,21 @@ def design(
         raise InputError(f"minutes: use a number above 0; got {minutes}")
     counts: dict[str, Any] = {"days": days, "burn_in": burn_in, "replications": replications, "threads": threads}
     seed = settings_for(scenario, seed=seed, **counts).seed
+    searched = list(itertools.compress(_FIRST_GENES, (search_cap, search_decay, search_fast_lane)))
     with open_workers(workers, scheduler) as pool:
-        history = _search(scenario, search_cap, evaluations, minutes, seed, pool, progress)
-    best = min((entry for entry in history if entry["admissible"]), key=lambda entry: entry["cost"], default=None)
-    if best is None:
-        raise NotCertifiedError(
-            f"none of the {len(history)} rules tried has a certified equilibrium in which no type is worse off "
-            "than with no control. Try --search-cap, or more --evaluations"
-        )
-    winner = _with_rule(scenario, best["weights"], best["cap"])
-    result = run(winner, seed=seed, progress=progress, **counts)
+        history = _search(scenario, searched, evaluations, minutes, seed, pool, progress)
+    best, result = _confirmed(scenario, history, seed=seed, progress=progress, **counts)
+    summary, first_best = result.summary, result.summary["first_best"]
+    target = sources(summary)["finite_simulated" if summary["fairness"]["basis"] == "finite" else "simulated"]["cost"]
     result.summary["design"] = {
         "evaluations": len(history),
         "certified": sum("cost" in entry for entry in history),
         "starting_cost": history[0].get("cost"),
         "weights": best["weights"],
         "cap": best["cap"] or "none",
-        "learners": _learners(winner, result.summary["simulated"]["cost"], seed, progress) if learners else None,
+        "decay": best["decay"],
+        "fast_lane": best["fast_lane"],
+        "above_first_best": first_best and best["cost"] - first_best["cost"],
+        "learners": _learners(result.scenario, target, seed, progress) if learners else None,
     }
     return dataclasses.replace(result, design=pl.DataFrame(history, _HISTORY))

@@ -8,13 +8,14 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.errors import InputError, check_format
+from carma_abm.experiment.prepare import launched
 from carma_abm.files.text import StrPath, read_toml
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
@@ -26,20 +27,11 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.population.survey import is_survey_key
 from carma_abm.simulation.settings import BurnIn, Days, Replications, Seed, settings_for
 from carma_abm.storage import behaviour_files
+from carma_abm.studies.sampling import Sample, dotted
 from carma_abm.version import FORMAT, __version__
 
 RESIZE = "resize"  # varies the population and scales the capacities with it, as --commuters does
 _WINDOW_KEYS = {"time", "time.first", "time.last"}
-
-
-def _dotted(table: Any, prefix: str = "") -> Any:
-    """TOML reads an unquoted karma.cap as a table within a table."""
-    if not isinstance(table, dict):
-        return table
-    flat: dict[str, Any] = {}
-    for key, value in table.items():
-        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
-    return flat
 
 
 class Study(Section):
@@ -53,10 +45,15 @@ class Study(Section):
     mean_field: bool = True
     finite: bool | None = None
     starts: Annotated[Whole, Field(ge=1, le=limits.STARTS)] | None = None
+    launch: bool | None = None
     set: dict[str, Any] = {}  # noqa: RUF012
-    vary: dict[str, Any]
+    vary: dict[str, Any] = {}  # noqa: RUF012
+    points: (
+        Annotated[list[Annotated[dict[str, Any], BeforeValidator(lambda t: dotted(t))]], Field(min_length=1)] | None
+    ) = None
+    sample: Sample | None = None
 
-    _flatten = field_validator("set", "vary", mode="before")(lambda table: _dotted(table))
+    _flatten = field_validator("set", "vary", mode="before")(lambda table: dotted(table))
 
     @field_validator("scenario")
     @classmethod
@@ -68,13 +65,29 @@ class Study(Section):
     @field_validator("vary")
     @classmethod
     def _makes_a_grid(cls, vary: dict[str, Any]) -> dict[str, list[Any]]:
-        if not vary:
-            raise ValueError('is empty; add a key with a list of values, such as "karma.cap" = [15, 20]')
         for key, values in vary.items():
             if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
                 raise ValueError(f'"{key}" needs a list with at least one value, such as [1, 2]; got {values!r:.60}')
         limits.check(math.prod(map(len, vary.values())), limits.SWEEP_POINTS, " x ".join(vary), "points")
         return {key: plain(list(values)) for key, values in vary.items()}
+
+    @model_validator(mode="after")
+    def _has_points(self) -> Self:
+        if self.sample and (self.vary or self.points):
+            raise ValueError("sample: it takes the place of [vary] and [[points]]; remove those, or move them to [set]")
+        if not self.keys:
+            raise ValueError('vary: is empty; add a key with a list of values, such as "karma.cap" = [15, 20]')
+        if shared := [key for point in self.points or () for key in point if key in self.vary]:
+            raise ValueError(f"points: {shared[0]} is in [vary] too; keep it in one of them")
+        size = len(self.points or [{}]) * math.prod(map(len, self.vary.values()))
+        limits.check(size, limits.SWEEP_POINTS, "points x vary", "points")
+        return self
+
+    @property
+    def keys(self) -> list[str]:
+        """Those that differ between points."""
+        listed = [self.sample.ranges] if self.sample else self.points or []
+        return list(dict.fromkeys(key for table in (*listed, self.vary) for key in table))
 
 
 def read_study(source: StrPath | Mapping[str, Any], overrides: Mapping[str, Any]) -> Study:
@@ -102,7 +115,7 @@ def mean_field_key(scenario: Scenario) -> str:
     road = [f"{capacity / scenario.commuters:.11e}" for capacity in keys["road"].values()]
     types = [kind | {"behaviour": None} for kind in keys["types"]]
     shared = [keys[key] for key in ("non_adopters", "time", "penalties", "redistribution")]
-    return digest(road, types, shared, scenario.karma.average, scenario.karma.cap)
+    return digest(road, types, shared, scenario.auction, scenario.karma.model_dump(exclude={"start"}))
 
 
 class Plan:
@@ -111,6 +124,9 @@ class Plan:
     def __init__(self, study: Study, threads: int) -> None:
         self.study = study
         self._loaded = functools.cache(self._load)
+        self._listed = (
+            list(study.sample.values(1 if study.seed is None else study.seed)) if study.sample else study.points or [{}]
+        )
         self._window: tuple[float, float] | None = None
         self.base = self._stated({})
         self._share_a_window()
@@ -119,7 +135,7 @@ class Plan:
         self.files: dict[str, bytes] = {}  # behaviour files, read once, by path
         self.notes: dict[str, None] = {}  # on each distinct population that was read
         self.equilibria: list[str] = []  # each point's mean-field key
-        counts = study.model_dump(include={"days", "burn_in", "replications", "seed"})
+        counts = study.model_dump(include={"days", "burn_in", "replications", "seed", "launch"})
         counts |= {"threads": threads, "per_commuter": False}
         self.settings = settings_for(self.base, **counts)
         contents = [self._admit(self.base, counts)]
@@ -131,7 +147,7 @@ class Plan:
         policy = [self.policy.actions.rows(), self.policy.distribution.rows()] if self.policy else study.policy
         settings = self.settings.model_dump(exclude={"threads"})
         self.fingerprint = digest(
-            __version__, list(study.vary), contents, settings, policy, study.mean_field, study.finite, study.starts
+            __version__, study.keys, contents, settings, policy, study.mean_field, study.finite, study.starts
         )
 
     def _admit(self, scenario: Scenario, counts: dict[str, Any]) -> str:
@@ -155,11 +171,14 @@ class Plan:
             keys["scenario"] = "scenario.toml"
         keys["set"] = {key: "none" if value is None else value for key, value in self.study.set.items()}
         keys["vary"] = {key: ["none" if v is None else v for v in values] for key, values in self.study.vary.items()}
+        keys |= {"sample": self.study.sample.model_dump()} if self.study.sample else {}
+        if self.study.points:
+            keys["points"] = [{key: "none" if v is None else v for key, v in own.items()} for own in self.study.points]
         return {"format": FORMAT, **json.loads(json.dumps(keys, default=str))}
 
     def points(self) -> Iterator[dict[str, Any]]:
-        for values in itertools.product(*self.study.vary.values()):
-            yield dict(zip(self.study.vary, values, strict=True))
+        for listed, *values in itertools.product(self._listed, *self.study.vary.values()):
+            yield listed | dict(zip(self.study.vary, values, strict=True))
 
     @contextlib.contextmanager
     def _blaming(self, changes: Mapping[str, Any]) -> Iterator[None]:
@@ -167,7 +186,9 @@ class Plan:
             yield
         except InputError as error:
             point = ", ".join(f"{key} = {value!r}" for key, value in changes.items())
-            raise InputError(f"vary: at {point}: {error}") from None
+            raise InputError(
+                f"{'sample' if self.study.sample else 'points' if self.study.points else 'vary'}: at {point}: {error}"
+            ) from None
 
     def _load(self, reading: str) -> Scenario:
         return load_scenario(self.study.scenario, self.study.set | json.loads(reading))
@@ -176,10 +197,11 @@ class Plan:
         changes = dict(changes)
         size = changes.pop(RESIZE, self.study.resize)
         reading = {key: changes.pop(key) for key in list(changes) if key == "population" or is_survey_key(key)}
-        return load_scenario(self._loaded(json.dumps(reading, default=str)), changes, commuters=size)
+        scenario = load_scenario(self._loaded(json.dumps(reading, default=str)), changes, commuters=size)
+        return launched(scenario) if self.study.launch else scenario
 
     def _share_a_window(self) -> None:
-        if _WINDOW_KEYS & {*self.study.set, *self.study.vary}:
+        if _WINDOW_KEYS & {*self.study.set, *self.study.keys}:
             return
         earliest, latest = math.inf, -math.inf
         for changes in itertools.chain([{}], self.points()):

@@ -61,7 +61,7 @@ class _Run:
             for scenario, key in scenarios:
                 if key not in seen:
                     known = self.store.read_solved(key) or Solved()
-                    if not known.policies and known.time_limit < self.time_limit:
+                    if not (known.policies or known.followed) and known.time_limit < self.time_limit:
                         as_base = key == self.base_key and self.plan.study.policy == "base"
                         yield key, (scenario, self.plan.study.starts, self.time_limit, as_base)
                 seen.add(key)

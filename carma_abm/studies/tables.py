@@ -13,6 +13,7 @@ import polars as pl
 from carma_abm.analysis.statistics import interval_of
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.result import SweepResult
+from carma_abm.studies.sampling import sensitivity
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan
 from carma_abm.version import FORMAT, __version__
@@ -28,7 +29,9 @@ _VERDICTS = {
     "gain": pl.Float64,
     "verdict": pl.String,
 }
-_ADDED = dict.fromkeys(_FINITE, pl.Float64) | _VERDICTS
+_ADOPTION = ("gain_from_joining", "gain_from_leaving")
+_LAUNCH = ("cost_5", "cost_21", "cost_60", "worst_day", "days_to_gain")
+_ADDED = dict.fromkeys([*_FINITE, *_ADOPTION, *_LAUNCH], pl.Float64) | _VERDICTS
 _ESTIMATES = [
     f"{name}{kind}{end}" for name in HEADLINES for kind in ("", "_difference") for end in ("", "_low", "_high")
 ]
@@ -51,11 +54,11 @@ def _shown(key: str, value: Any) -> Any:
 
 
 def _key_column(values: Sequence[Any]) -> pl.Series:
-    """Numbers or truth values if all are; otherwise text."""
-    kinds = set(map(type, values))
+    """Numbers or truth values if all are; otherwise text. None is a key that a listed point leaves alone."""
+    kinds = set(map(type, values)) - {type(None)}
     if kinds <= {int, float} or kinds == {bool}:
         return pl.Series(values, dtype=pl.Float64 if float in kinds else None)
-    return pl.Series([value if isinstance(value, str) else json.dumps(value) for value in values])
+    return pl.Series([value if isinstance(value, str | None) else json.dumps(value) for value in values])
 
 
 def _by_type(point: dict[str, Any]) -> dict[str | None, dict[str, Any]]:
@@ -68,6 +71,11 @@ def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
     row |= {name: point.get(name) for name in ("holds", "basis")}
     row["finite_holds"] = (point.get("finite_simulated") or {}).get("holds")
     row |= {name: (point.get("gains") or {}).get(name, {}).get(label) for name in ("gain", "verdict")}
+    row |= (point.get("adoption") or {}).get(label, {})
+    if launch := point.get("launch"):
+        row |= {name: (launch if label is None else launch["types"][label])[name] for name in _LAUNCH}
+    if label is None:
+        row["gain"] = point.get("gain")
     for block in ("mean_field", "no_control_on_grid", "finite", "finite_simulated", "no_control_disrupted"):
         if own := point.get(block):
             row |= {f"{block}_{name}": (own if label is None else own["types"][label])[name] for name in HEADLINES}
@@ -101,10 +109,8 @@ def _result_rows(index: int, point: dict[str, Any], replications: int) -> Iterat
             yield {"point": index, "replication": replication, "type": label} | means | _theory(point, label)
 
 
-def _with_keys(frame: pl.DataFrame, vary: dict[str, list[Any]]) -> pl.DataFrame:
-    places = np.unravel_index(frame["point"].to_numpy(), [len(values) for values in vary.values()])
-    columns = [_key_column(vary[key]).gather(place).alias(key) for key, place in zip(vary, places, strict=True)]
-    return frame.select("point", *columns, pl.exclude("point"))
+def _with_keys(frame: pl.DataFrame, columns: list[pl.Series]) -> pl.DataFrame:
+    return frame.select("point", *(column.gather(frame["point"]) for column in columns), pl.exclude("point"))
 
 
 def tabulate(plan: Plan, store: Store) -> SweepResult:
@@ -123,6 +129,16 @@ def tabulate(plan: Plan, store: Store) -> SweepResult:
     if "simulated" not in base:
         warnings.append(f"There are no paired differences, as the base scenario did not run: {base['reason']}")
     vary = {key: [_shown(key, value) for value in values] for key, values in plan.study.vary.items()}
+    columns = [
+        _key_column(
+            [("none" if own[key] is None else _shown(key, own[key])) if key in own else None for own in plan.points()]
+        ).alias(key)
+        for key in plan.study.keys
+    ]
+    by_point, indices = _with_keys(pl.concat(points), columns), None
+    if (sample := plan.study.sample) and sample.method == "sobol":
+        indices, gaps = sensitivity(sample, by_point, plan.settings.seed)
+        warnings += gaps
     study = plan.settings.model_dump(include={"days", "burn_in", "replications", "seed"})
     summary = {
         "format": FORMAT,
@@ -130,10 +146,11 @@ def tabulate(plan: Plan, store: Store) -> SweepResult:
         "seed": plan.settings.seed,
         "scenario": plan.base.to_dict(),
         "policy_source": plan.study.policy or "solved",
-        "study": study | {"vary": vary, "fingerprint": plan.fingerprint, "file": plan.restated()},
+        "study": study
+        | {"vary": vary, "keys": plan.study.keys, "fingerprint": plan.fingerprint, "file": plan.restated()},
         "points": size,
         "statuses": dict(statuses),
         "base": next(_point_rows(-1, base, base)) | {"point": None},
         "warnings": warnings,
     }
-    return SweepResult(summary, _with_keys(pl.concat(results), vary), _with_keys(pl.concat(points), vary))
+    return SweepResult(summary, _with_keys(pl.concat(results), columns), by_point, indices)

@@ -8,7 +8,7 @@ from typing import Any
 
 from carma_abm.analysis.simulated import daily_series, measured_sums
 from carma_abm.analysis.statistics import components
-from carma_abm.analysis.summary import HEADLINES
+from carma_abm.analysis.summary import HEADLINES, sources
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import CarmaError, NotCertifiedError
@@ -41,10 +41,13 @@ class Solved:
 def solve_task(scenario: Scenario, starts: int | None, time_limit: float, as_base: bool) -> Solved:
     experiment = Experiment(scenario, time_limit=time_limit, starts=starts)
     try:
-        experiment.equilibrium()
+        if not (as_base and experiment.has_no_mean_field):
+            experiment.equilibrium()
         policies = tuple(own.policy for own in experiment.equilibria.found) if experiment.equilibria else ()
         solution = (
-            experiment.finite_equilibrium() if as_base and FINITE in experiment.behaviours else experiment.equilibrium()
+            experiment.finite_equilibrium()
+            if as_base and (FINITE in experiment.behaviours or experiment.has_no_mean_field)
+            else experiment.equilibrium()
         )
     except NotCertifiedError as error:
         return Solved(reason=str(error), time_limit=time_limit)
@@ -69,7 +72,7 @@ def failure(status: str, reason: str) -> dict[str, Any]:
 
 
 def _equilibria(solved: Solved | None, game: Game, **options: Any) -> Equilibria:
-    if solved and not solved.policies:
+    if solved and solved.reason:
         raise solved.error()
     known = [examine(game, adapt(policy, game)) for policy in solved.policies] if solved else []
     return (
@@ -90,8 +93,12 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     answers = answer(experiment, task.settings, task.mean_field, task.finite)
     summary = summarise(experiment, answers)
     sums = measured_sums(answers.simulation.records if answers.simulation else [], task.settings)
+    trusted = sources(summary).get("finite_simulated" if answers.basis == "finite" else answers.basis)
+    baseline = summary["no_control_disrupted"] or summary["no_control_on_grid"]
     series = [daily_series(part) for part in (sums.sum(axis=2), *sums.transpose(2, 0, 1, 3))]
-    steady, unsolved = not scenario.disruptions, task.mean_field and experiment.failure
+    steady, unsolved = not (scenario.disruptions or task.settings.launch), task.mean_field and experiment.failure
+    if experiment.game.pays_threshold and experiment.finite:
+        unsolved = None  # the finite equilibrium takes its place
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
         "simulated": [{name: components(own[name], steady).tolist() for name in HEADLINES if own} for own in series],
         "mean_field": summary["mean_field"],
@@ -101,9 +108,16 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
         "finite_simulated": answers.finite and answers.finite["simulated"],
         "holds": answers.simulated and answers.simulated["holds"],
         "basis": answers.basis,
+        "gain": baseline["cost"] - trusted["cost"] if trusted and baseline else None,
+        "adoption": summary["adoption"],
+        "launch": summary["launch"],
         "gains": summary["fairness"][answers.basis],
         "disruptions": summary["disruptions"],
-        "warnings": [text for text in summary["warnings"][len(scenario.notes) :] if not text.startswith("mean_field ")],
+        "warnings": [
+            text
+            for text in summary["warnings"][len(scenario.notes) :]
+            if not (unsolved or not task.mean_field) or not text.startswith("mean_field ")
+        ],
     }
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from carma_abm.game.auction import compiled_payment, payment, real_threshold, threshold_bid, win_chance
 from carma_abm.game.cost import Trip, compiled_trip_cost
-from carma_abm.game.grants import compiled_landing, fill_grants, grants_at, landing
+from carma_abm.game.grants import compiled_decayed, compiled_landing, decayed, fill_grants, grants_at, landing
 
 TRIP = Trip(120.0, 6.4, 4.0, 16.0)
 
@@ -25,7 +25,10 @@ def test_a_grant_is_rounded_without_bias_up_to_the_cap(karma, grant):
     low, high, up = landing(karma, grant, 20)
     assert compiled_landing(karma, grant, 20) == (low, high, up)
     assert low + up * (high - low) == pytest.approx(min(karma + grant, 20))
-    assert compiled_payment(karma) == payment(karma)
+    assert [compiled_payment(rule, karma, 3) for rule in (False, True)] == [payment(False, karma, 3), min(karma, 3)]
+    lost, more = decayed(karma, grant / 9)
+    assert compiled_decayed(karma, grant / 9) == (lost, more)
+    assert lost + more == pytest.approx(karma * grant / 9)
 
 
 @pytest.mark.parametrize("level", [0.7, 6.0, 25.0])

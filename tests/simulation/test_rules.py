@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import carma_abm as carma
 from carma_abm.policy.table import Table
 from carma_abm.scenario.grid import grant_weights
-from carma_abm.simulation.state import ByInterval
+from carma_abm.simulation.state import ByInterval, Total
 from tests.helpers import engine_on, random_engine
 
 TRAITS = {"penalties": {"queue": 9, "late": 30}, "travel_chance": 0.6, "alternative_cost": 2.5}
@@ -26,8 +26,11 @@ def scenarios(draw):
         non_adopters=draw(st.sampled_from([0, 0.3, 0.9, 1])),
         road={"fast_capacity": draw(st.floats(0, 0.3)) * size / 15, "slow_capacity": size / 100},
         time={"first": 0, "last": 45},
-        karma={"average": average, "cap": draw(st.sampled_from([None, average + 1, average + 4, 1000]))},
-        redistribution=draw(st.sampled_from(rules)),
+        karma={"average": average, "cap": draw(st.sampled_from([None, average + 1, average + 4, 1000]))}
+        | draw(st.sampled_from([{}, {"decay": 0.3}])),
+        auction={"payment": draw(st.sampled_from(["own-bid", "threshold"]))},
+        redistribution=draw(st.sampled_from(rules))
+        | {key: draw(st.sampled_from([1, 0, 2.5])) for key in ("fast_lane", "off_road")},
         types=[
             {"name": "a", "share": 0.6, "desired_arrival": 30} | draw(st.sampled_from([{}, TRAITS])),
             {"name": "b", "share": 0.4, "desired_arrival": 20, "vot": [1, 2, 9], "probabilities": [0.5, 0.3, 0.2]},
@@ -66,12 +69,14 @@ def test_every_day_obeys_the_rules(scenario, seed):
         assert after.max() <= cap
         assert (bid <= karma).all()
         assert not (after | fast)[~adopts].any()
-        queue, wait = 0, np.zeros(len(karma))
+        queue, wait, paid = 0, np.zeros(len(karma)), bid * fast
         for t in range(4):
             here = interval == t
             winners, losers = bid[here & (fast == 1)], bid[here & adopts & (fast == 0)]
             assert min(np.floor(places), (here & adopts).sum()) <= len(winners) <= np.ceil(places)
             assert losers.max(initial=0) <= winners.min(initial=10**9)
+            if scenario.auction.payment == "threshold":
+                paid[here] = fast[here] * losers.max(initial=0)
             queue = max(0, queue + here.sum() - len(winners) - road * 15)
             wait[here & (fast == 0)] = queue / road
         kinds = [engine.cohorts[g].kind for g in cohort]
@@ -83,10 +88,18 @@ def test_every_day_obeys_the_rules(scenario, seed):
         )
         np.testing.assert_allclose(cost, urgency * trip)
         assert not fast[interval >= 4].any()
-        weights = np.r_[grant_weights(scenario), [grant_weights(scenario).mean()] * 2]
-        paid_up = (karma - bid * fast)[adopts]
-        fair = fair_grants(weights[interval[adopts]], cap - paid_up, (bid * fast).sum())
-        assert np.abs(after[adopts] - paid_up - fair).max(initial=0) < 1 + 1e-6
+        rule, decay = scenario.redistribution, scenario.karma.decay
+        weights = np.r_[grant_weights(scenario), [rule.off_road * grant_weights(scenario).mean()] * 2]
+        weights, paid_up = (weights[interval] * np.where(fast, rule.fast_lane, 1))[adopts], (karma - paid)[adopts]
+        books = engine.world.log.books[engine.day - 1]
+        assert books[Total.PAYMENTS] == paid.sum()
+        assert np.floor(decay * paid_up).sum() <= books[Total.DECAYED] <= np.ceil(decay * paid_up).sum()
+        if not decay or cap > 999:  # or else the room under the cap depends on how each one's decay was rounded
+            kept = (1 - decay) * paid_up
+            fair = fair_grants(weights, cap - kept, paid.sum() + books[Total.DECAYED])
+            assert np.abs(after[adopts] - kept - fair).max(initial=0) < 1 + bool(decay) + 1e-6 or (
+                decay and after.max() == cap
+            )
 
 
 @given(scenarios(), st.integers(0, 1000), st.integers(2, 5))

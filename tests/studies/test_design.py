@@ -12,7 +12,7 @@ def test_a_short_search_finds_a_certified_rule_that_its_file_reproduces(solved, 
     assert cost == result.design.filter(admissible=True)["cost"].min()
     assert result.summary["design"]["starting_cost"] == pytest.approx(solved().summary["mean_field"]["cost"])
     (tmp_path / "winner.toml").write_text(result.scenario.to_toml())
-    assert carma.solve(tmp_path / "winner.toml").summary["mean_field"] == result.summary["mean_field"]
+    assert carma.solve(tmp_path / "winner.toml", starts=3).summary["mean_field"] == result.summary["mean_field"]
 
 
 def test_no_rule_is_offered_where_a_type_must_lose():

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from carma_abm.arrays import weighted_count
-from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.arrays import Floats, weighted_count
+from carma_abm.equilibrium.mean_field.solver import Equilibrium, find_equilibrium
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
@@ -14,10 +14,9 @@ from carma_abm.scenario.model import Scenario
 
 
 @lru_cache(maxsize=16)
-def _solved(one_lane: Scenario, time_limit: float) -> list[dict[str, float]]:
+def _solved(one_lane: Scenario, time_limit: float) -> Equilibrium:
     # Gains are small differences from this, so it is solved colder than the certificate needs.
-    rows = find_equilibrium(Game(one_lane), test_from=7e-5, time_limit=time_limit).measures()
-    return [{name: row[name] for name in ("cost", "queue_delay", "wait", "logsum", "drive_share")} for row in rows]
+    return find_equilibrium(Game(one_lane), test_from=7e-5, time_limit=time_limit)
 
 
 def _kind(cohort: Cohort) -> dict[str, Any]:
@@ -28,8 +27,8 @@ def _kind(cohort: Cohort) -> dict[str, Any]:
     return keys | ({"vot": cohort.urgency, "probabilities": cohort.vot_shares} if cohort.kind.taste else {})
 
 
-def no_control_on_grid(game: Game, time_limit: float, capacity: float | None = None) -> dict[object, dict[str, float]]:
-    """By `daily_problem`. Only those and the total `capacity` count, so a sweep's points often share one solve."""
+def _no_control(game: Game, time_limit: float, capacity: float | None) -> tuple[list[Any], Equilibrium]:
+    """Its types are these daily problems. Only those and the total `capacity` count, so points often share it."""
     capacity = capacity or game.scenario.road.fast_capacity + game.scenario.road.slow_capacity
     problems, which = distinct(cohort.daily_problem for cohort in game.present)
     shares, size = weighted_count(which, np.array([cohort.share for cohort in game.present])).round(13), 9000
@@ -40,4 +39,22 @@ def no_control_on_grid(game: Game, time_limit: float, capacity: float | None = N
         time={"step": game.step, "first": game.times[0], "last": game.times[-1]},
         types=[kind | {"name": str(i), "share": min(shares[i], 1)} for i, kind in enumerate(kinds)],
     )
-    return dict(zip(problems, _solved(one_lane, time_limit), strict=True))
+    return problems, _solved(one_lane, time_limit)
+
+
+def no_control_on_grid(game: Game, time_limit: float, capacity: float | None = None) -> dict[object, dict[str, float]]:
+    """The measures, by `daily_problem`."""
+    problems, found = _no_control(game, time_limit, capacity)
+    names = ("cost", "queue_delay", "wait", "logsum", "drive_share")
+    return {key: {name: row[name] for name in names} for key, row in zip(problems, found.measures(), strict=True)}
+
+
+def departure_habits(game: Game, time_limit: float) -> dict[object, Floats]:
+    """With no control, the chance of each option, by `daily_problem`. Only a taste makes it differ by VOT state."""
+    problems, found = _no_control(game, time_limit, None)
+    habits: dict[object, Floats] = {}
+    for key, table in zip(problems, found.policy.tables.values(), strict=True):
+        chances, rows = np.zeros((table.vots, game.options)), table.karma == 0
+        chances[table.vot_state[rows], table.interval[rows]] = table.probability[rows]
+        habits[key] = chances
+    return habits

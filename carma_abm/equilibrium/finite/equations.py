@@ -17,12 +17,12 @@ from carma_abm.equilibrium.finite.win import like_rivals, place_left, whole_plac
 from carma_abm.equilibrium.population import ANYONE, Demand, Population
 from carma_abm.equilibrium.response import Menu
 from carma_abm.equilibrium.roots import Point
-from carma_abm.game.auction import payment
+from carma_abm.game.auction import SLIGHT, mean_payment
 from carma_abm.game.game import Game
-from carma_abm.game.grants import grants_at, level_of
+from carma_abm.game.grants import grants_at, level_of, settlement
 from carma_abm.game.smoothing import ramp
 
-OWN_PRICES = MATCHING, BEATING, WAIT, LEVEL = range(4)
+OWN_PRICES = MATCHING, BEATING, PAID, WAIT, LEVEL = range(5)
 _HOPELESS = 2e-5  # as a win chance
 _RAMP = 1.6  # standard deviations, at which a ramp matches the mean of a normal variable's positive part
 _BLUR = 2.0  # noise that a unit of temperature adds to demand, in places
@@ -87,6 +87,7 @@ class FiniteEquations(Population):
         self.queue_width = _RAMP * market.queue_spread / (game.slow_places * size) + 1e-9
         win = self.curve.win(demand[:, :-1], demand[:, 1:], self.stretch[:, None])[0]
 
+        paid = mean_payment(game.pays_threshold, win, self.curve.at(demand[:, :-1], self.stretch[:, None])[0])
         shares = market.heads / size
         slow = (np.tensordot(shares, market.flow, 1) - win * np.tensordot(shares * market.adopts, market.flow, 1)).sum(
             1
@@ -101,7 +102,7 @@ class FiniteEquations(Population):
             [
                 (_logit(market.win[own]) - _logit(win)).clip(-3, 3),
                 market.slow_cost[own] - cost[..., None],
-                market.refund[own],
+                market.payment[own] - paid,
             ]
         )
         return demand, backlog
@@ -114,9 +115,10 @@ class FiniteEquations(Population):
         )
         self.beaten = np.r_[self.bid[1:] > 0, False]  # whether the next action is a higher bid in the same interval
         actions, n = np.arange(len(self.bid)), len(lowest)
-        self.price = np.stack(
-            [actions, actions + self.beaten, len(actions) + self.interval, 0 * actions + len(actions) + n], 1
-        )
+        # Under threshold payment, each action's mean payment is a price too, and follows the demands.
+        paid = actions + len(actions) * self.game.pays_threshold
+        wait, level = paid[-1] + 1 + self.interval, np.full_like(actions, paid[-1] + 1 + n)
+        self.price = np.stack([actions, actions + self.beaten, paid, wait, level], axis=1)
         same = self.interval == np.arange(n)[:, None]
         self.in_interval, self.as_high = 1.0 * same, 1.0 * (same[self.interval] & (actions >= actions[:, None]))
 
@@ -142,24 +144,34 @@ class FiniteEquations(Population):
         self._offer(lowest, highest)
         return np.r_[demand[self.interval, self.bid], unknowns[actions:]]
 
-    def _menu(self, prices: Floats, temperature: float, short_wait: float) -> Menu:
-        """Where there is no queue to skip nobody bids, as in the mean field."""
-        t, own = self.interval, prices[self.price]
+    def _payments(self, demand: Floats, wins: tuple[Floats, ...], stretch: Floats) -> tuple[Floats, Floats]:
+        """`mean_payment` under threshold payment, on the menu; and its slopes in the demands."""
+        actions, nudge, (win, by_matching, by_beating) = np.arange(len(self.bid)), 1e-3 * self.curve.spread, wins
+        below, outright, above = (self.curve.at(demand + shift, stretch)[0] for shift in (-nudge, 0, nudge))
+        summed = self.as_high.T * np.diff(self.bid, prepend=0).clip(min=0) / (win + SLIGHT)[:, None]
+        margin, slopes = summed @ outright, summed * (below - above) / (2 * nudge)
+        slopes[actions, actions] += margin / (win + SLIGHT) * by_matching
+        slopes[actions, actions + self.beaten] += margin / (win + SLIGHT) * by_beating
+        return (self.bid - margin).clip(min=0), slopes * (win > _HOPELESS / 100)[:, None]
+
+    def _menu(self, prices: Floats, wins: tuple[Floats, ...], short_wait: float) -> Menu:
+        """With grants alone as its `net`. Where there is no queue to skip nobody bids, as in the mean field."""
+        game, t, own = self.game, self.interval, prices[self.price]
         win_slopes, penalty_slopes, *_ = slopes = np.zeros((4, len(t), len(OWN_PRICES)))
-        win, win_slopes[:, MATCHING], by_beating = self.curve.win(
-            own[:, MATCHING], own[:, BEATING] * self.beaten, self._stretch(temperature)[t]
-        )
-        win_slopes[:, BEATING] = by_beating * self.beaten
+        win, win_slopes[:, MATCHING], win_slopes[:, BEATING] = wins
         wait, bids = own[:, WAIT] + 1e-9 * short_wait, self.bid > 0
         penalty_slopes[:, WAIT] = bids * -short_wait / (wait * (wait + short_wait))
-        grant, grant_slope = grants_at(prices[-1], self.game.weights, self.top)
-        slopes[2:, :, LEVEL] = grant_slope[t]
+        grant, slopes[2:, :, LEVEL] = (
+            part[game.grant_class[:, t]] for part in grants_at(prices[-1], game.weights, self.top)
+        )
+        slopes[3, :, PAID] = game.pays_threshold * (game.decay - 1)
         return Menu(
             interval=t.copy(),
             bid=self.bid.copy(),
             richest=np.full(len(t), ANYONE),
             win=win,
-            net=grant[t] - np.outer([0, 1], payment(self.bid)),
+            net=np.ascontiguousarray(grant),
+            due=0 * t,
             penalty=np.where(bids, np.log1p(short_wait / wait), 0.0),
             price=self.price,
             win_slopes=win_slopes,
@@ -169,38 +181,48 @@ class FiniteEquations(Population):
 
     def evaluate(self, unknowns: Floats, temperature: float, near: Demand | None) -> Point:
         game, t, actions, trips = self.game, self.interval, len(self.bid), self.game.problem_trips
-        waits, prices, price_slopes = slice(actions, -1), unknowns.copy(), np.ones(len(unknowns))
-        queue, queue_slope = ramp(unknowns[waits], np.hypot(self.queue_width, min(temperature, 0.1)))
-        prices[waits], price_slopes[waits] = queue * game.step, queue_slope * game.step
-        prices[-1] = price_slopes[-1] = np.exp(unknowns[-1])
-        minutes = self.smoothing_minutes(temperature)
+        demands, stretch = unknowns[:actions], self._stretch(temperature)[t]
+        win, by_matching, by_beating = self.curve.win(demands, np.r_[demands[1:], 0] * self.beaten, stretch)
+        wins = win, by_matching, by_beating * self.beaten
+        paid, paid_slopes = self._payments(demands, wins, stretch) if game.pays_threshold else (self.bid, None)
+        queue, queue_slope = ramp(unknowns[actions:-1], np.hypot(self.queue_width, min(temperature, 0.1)))
+        level, minutes = np.exp(unknowns[-1]), self.smoothing_minutes(temperature)
+        prices = np.r_[demands, paid[: actions * game.pays_threshold], queue * game.step, level]
 
         menu, weight = (
-            self._menu(prices, temperature, minutes),
+            self._menu(prices, wins, minutes),
             temperature / max(temperature, self.habits.inertia if self.habits else 0),
         )
         menu = menu._replace(penalty=weight * menu.penalty, penalty_slopes=weight * menu.penalty_slopes)
-        more_wins, more_cost, refund = self.corrections[:, :, t, np.minimum(self.bid, self.corrections.shape[-1] - 1)]
+        more_wins, more_cost, more_paid = self.corrections[
+            :, :, t, np.minimum(self.bid, self.corrections.shape[-1] - 1)
+        ]
+        due, net = settlement((paid + more_paid).clip(0, self.bid), menu.net[1], game.decay)
         factor = np.exp(more_wins)  # on the odds of winning
         total = 1 + (factor - 1) * menu.win
         win = np.ascontiguousarray(self.bids * factor * menu.win / total)
         win_slopes = np.ascontiguousarray((self.bids * factor / total**2)[..., None] * menu.win_slopes)
-        slow, slope = trips.smoothed_cost(game.times, prices[waits], np.hypot(self.queue_width * game.step, minutes))
+        slow, slope = trips.smoothed_cost(
+            game.times, queue * game.step, np.hypot(self.queue_width * game.step, minutes)
+        )
         saving = (slow := slow[:, t] + more_cost) - trips.cost(game.times)[:, t]
         cost_slopes = np.ascontiguousarray(-saving[..., None] * win_slopes)
         cost_slopes[..., WAIT] = (1 - win) * slope[:, t]
         menus = [
-            menu._replace(win=win[i], win_slopes=win_slopes[i], net=menu.net + np.outer([0, 1], refund[i]))
+            menu._replace(win=win[i], win_slopes=win_slopes[i], net=np.array([menu.net[0], net[i]]), due=due[i].copy())
             for i in range(len(win))
         ]
         costs = np.ascontiguousarray(slow - win * saving), cost_slopes
-        demand = self.demand(prices, menu, costs, temperature, near, menus)
+        demand = self.demand(prices, menu._replace(net=menus[0].net), costs, temperature, near, menus)
 
         residual, jacobian = self._balance(demand)
-        jacobian *= price_slopes
+        if paid_slopes is not None:
+            jacobian[:, :actions] += jacobian[:, actions : 2 * actions] @ paid_slopes
+            jacobian = np.delete(jacobian, slice(actions, 2 * actions), axis=1)
+        jacobian[:, actions:] *= np.r_[queue_slope * game.step, level]
         residual[:-1] += unknowns[:-1]
         jacobian[np.diag_indices(len(unknowns) - 1)] += 1
-        spread = self.curve.spread * self._stretch(temperature)[t]
+        spread = self.curve.spread * stretch
         reach = np.r_[2 * spread + 0.6 * abs(unknowns[:actions] - self.curve.full), np.full(len(queue), 0.5), 0.0]
         reach[-1] = max(0.3, 0.2 * abs(unknowns[-1]))
         return Point(unknowns, temperature, residual, jacobian, reach, demand)
@@ -213,8 +235,8 @@ class FiniteEquations(Population):
         for own in (MATCHING, BEATING):
             slow_slopes[actions, menu.price[:, own]] -= use[0] * menu.win_slopes[:, own]
         backlog, backlog_slopes = (self.in_interval @ part / game.slow_places for part in (slow, slow_slopes))
-        backlog[later] += demand.prices[len(actions) + later - 1] / game.step
-        backlog_slopes[later, len(actions) + later - 1] += 1 / game.step
+        backlog[later] += demand.prices[menu.price[0, WAIT] + later - 1] / game.step
+        backlog_slopes[later, menu.price[0, WAIT] + later - 1] += 1 / game.step
         karma, karma_slopes = self.karma_balance(demand)
         residual = np.r_[-self.per_share * self.as_high @ use[0], 1 - backlog, karma]
         return residual, np.vstack([-self.per_share * (self.as_high @ slopes[0]), -backlog_slopes, karma_slopes])

@@ -7,11 +7,10 @@ import numpy as np
 from carma_abm.arrays import Floats, weighted_count
 from carma_abm.equilibrium.finite.days import CROWDS, Met, slow_lane_days, spread_draws
 from carma_abm.equilibrium.finite.win import FEW, whole_places, win_between, win_chances
-from carma_abm.equilibrium.market import Market
-from carma_abm.game.auction import payment
+from carma_abm.equilibrium.market import Market, grants_for
+from carma_abm.game.auction import margin_over_price, mean_payment
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
-from carma_abm.game.grants import fill_grants, landing
 from carma_abm.game.odds import Odds, odds_of
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
@@ -32,7 +31,7 @@ class FiniteMarket(Market):
         self.game, size = game, game.scenario.commuters
         cohorts = [cohort for cohort in game.cohorts if cohort.name in tables]
         shape = len(game.times), max(bids, max(int(table.bid.max()) for table in tables.values()) + 2)
-        everywhere = len(game.weights), shape[1]
+        everywhere = game.options, shape[1]
         flows = [c.kind.travel_chance * tables[c.name].demand(everywhere)[:-OFF_ROAD] for c in cohorts]
         keys = ((c.adopts, c.trip, flow.round(12).tobytes()) for c, flow in zip(cohorts, flows, strict=True))
         type_of = distinct(keys)[1]
@@ -48,11 +47,10 @@ class FiniteMarket(Market):
         for h in np.flatnonzero(self.adopts):
             rivals = self.heads - (np.arange(len(first)) == h) * (self.heads > 0)
             self.win[h], outright[h] = win_chances(rivals, self.at_least, self.places)
-        self.payment = payment(np.indices(shape)[1])
         self._meet_the_queue(np.array([cohorts[g].trip for g in first]))
-        self._hand_back(
-            outright,
-            [(c, tables[c.name].with_days_off(c.kind.travel_chance, game.home)) for c in game.present if c.adopts],
+        self.payment = mean_payment(game.pays_threshold, self.win, outright) - self._refunds(outright)
+        self.grant = grants_for(
+            game, tables, lambda c: (self.win[self.type_of[c.name]], self.payment[self.type_of[c.name]])
         )
 
     def _meet_the_queue(self, trips: Floats) -> None:
@@ -84,35 +82,20 @@ class FiniteMarket(Market):
         self.mean_wait = always[0, :, Met.WAIT] / days  # (T,)
         self.queue_spread = np.sqrt(np.maximum(squared - backlog**2, 0))  # (T,) vehicles
 
-    def _hand_back(self, outright: Floats, adopters: list[tuple[Cohort, Table]]) -> None:
-        """A winner adds their payment to the pool, less that of whoever they displace, and gets a share of it back."""
-        game = self.game
-        added = (outright * np.diff(self.payment, prepend=0)).cumsum(axis=2) / np.maximum(self.win, 1e-12)
-        weights, driving, everyone = (
-            game.weights[:-OFF_ROAD],
-            self.heads @ self.at_least[..., 0],
-            self.heads @ self.adopts,
-        )
-        others = (driving @ weights + (everyone - driving.sum()) * game.weights[-1]) * (1 - 1 / max(everyone, 1))
-        self.refund = np.minimum(added, self.payment) * (weights / np.maximum(others + weights, 1e-300))[:, None]
-        off_road = ((0, 0), (0, OFF_ROAD), (0, 0))
-        wins, nets = np.pad(self.win, off_road), np.pad(self.refund - self.payment, off_road)
-        top = max((table.top for _, table in adopters), default=0)
-        holders, pool, self.grant = np.zeros((len(game.weights), top + 1)), 0.0, np.empty(len(game.weights))
-        for cohort, table in adopters:
-            action = self.type_of[cohort.name], table.interval, table.bid
-            flow, net = cohort.share * table.flow, nets[action]
-            won, (low, high, up) = flow * wins[action], landing(table.karma, net, top)
-            for karma, mass in ((table.karma, flow - won), (low, won * (1 - up)), (high, won * up)):
-                np.add.at(holders, (table.interval, karma), mass)
-            pool -= won @ net
-        fill_grants(holders, game.weights, game.cap, pool, self.grant)
+    def _refunds(self, outright: Floats) -> Floats:
+        """A winner adds their own bid to the pool, less that of whoever they displace, and gets a share of it back."""
+        game, driving, everyone = self.game, self.heads @ self.at_least[..., 0], self.heads @ self.adopts
+        slow, fast = game.weights[game.grant_class[:, :-OFF_ROAD]]
+        claims = driving @ slow + np.minimum(driving, self.places) @ (fast - slow)
+        others = (claims + (everyone - driving.sum()) * game.weights[game.home]) * (1 - 1 / max(everyone, 1))
+        share = fast / np.maximum(others + fast, 1e-300) * (not game.pays_threshold)
+        return np.asarray(margin_over_price(self.win, outright) * share[:, None])
 
     def odds(self, cohort: Cohort) -> Odds:
         h, fast = self.type_of[cohort.name], cohort.trip.cost(self.game.times[:, None])
-        grant = self.grant[:, None] + np.pad(self.refund[h, None], ((1, 0), (0, OFF_ROAD), (0, 0)))
+        grant = self.grant[self.game.grant_class, None]
         cost = self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h]
-        return odds_of(self.game, cohort, self.win[h], cost, self.payment, grant)
+        return odds_of(self.game, cohort, self.win[h], cost, self.payment[h], grant)
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[self.type_of[cohort.name]], self.delay[self.type_of[cohort.name]]

@@ -25,7 +25,7 @@ class Equations(Population):
     def first_guess(self) -> Floats:
         threshold, n = self.game.average / 4, len(self.game.times)
         level = threshold * min(1.0, self.game.fast_places * n / max(self.bidders, 1e-9)) / 2
-        return np.r_[np.full(n, threshold), np.zeros(n), np.log(level + 1e-9)]
+        return np.r_[np.full(n, threshold), np.zeros(n), np.log(level + self.game.decay * self.game.average + 1e-9)]
 
     def guess_from(self, market: MeanFieldMarket) -> Floats:
         """The unknowns that give about this market's prices."""

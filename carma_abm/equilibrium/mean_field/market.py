@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.market import Market
+from carma_abm.equilibrium.market import Market, grants_for
 from carma_abm.game.auction import payment, real_threshold, threshold_bid
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
-from carma_abm.game.grants import fill_grants
 from carma_abm.game.odds import Odds, odds_of
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.game.queue import fill_queue
@@ -31,12 +30,14 @@ class MeanFieldMarket(Market):
     slow: Floats
     wait: Floats
     delay: Floats
-    grant: Floats  # by option
+    grant: Floats  # by grant class
 
     def odds(self, cohort: Cohort) -> Odds:
         win = self.win * cohort.adopts
         fast, slow = (cohort.trip.cost(self.game.times[:, None], wait) for wait in (0, self.wait[:, None]))
-        return odds_of(self.game, cohort, win, win * fast + (1 - win) * slow, self.payment, self.grant[:, None])
+        return odds_of(
+            self.game, cohort, win, win * fast + (1 - win) * slow, self.payment, self.grant[self.game.grant_class, None]
+        )
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[:, None], self.delay[:, None]
@@ -44,7 +45,7 @@ class MeanFieldMarket(Market):
 
 def market_of(game: Game, tables: Mapping[str, Table]) -> MeanFieldMarket:
     present = [(c, tables[c.name].with_days_off(c.kind.travel_chance, game.home)) for c in game.present]
-    shape, places = (len(game.weights), max(int(table.bid.max()) for table in tables.values()) + 2), game.fast_places
+    shape, places = (game.options, max(int(table.bid.max()) for table in tables.values()) + 2), game.fast_places
     flows = [cohort.share * table.demand(shape)[:-OFF_ROAD] for cohort, table in present]
     demand = np.tensordot([cohort.adopts for cohort in game.present], flows, 1)
     slow = np.sum(flows, axis=(0, 2))
@@ -58,12 +59,6 @@ def market_of(game: Game, tables: Mapping[str, Table]) -> MeanFieldMarket:
     wait, delay = np.empty((2, len(slow)))
     fill_queue(slow, game.slow_places / game.step, game.step, wait, delay)
 
-    paid = payment(np.indices(demand.shape)[1])
-    holders, grant = np.zeros((shape[0], max(table.top for _, table in present) + 1)), np.empty(shape[0])
-    wins, pays = (np.pad(part, ((0, OFF_ROAD), (0, 0))) for part in (win, paid))
-    for cohort, table in present:
-        flow, won = cohort.share * cohort.adopts * table.flow, wins[table.interval, table.bid]
-        np.add.at(holders, (table.interval, table.karma), flow * (1 - won))
-        np.add.at(holders, (table.interval, table.karma - pays[table.interval, table.bid]), flow * won)
-    fill_grants(holders, game.weights, game.cap, float((demand * win * paid).sum()), grant)
+    paid = payment(game.pays_threshold, np.indices(demand.shape)[1], np.array([[bid] for bid, _ in cuts])).astype(float)
+    grant = grants_for(game, tables, lambda _: (win, paid))
     return MeanFieldMarket(game, win, paid, threshold, fast, slow, wait, delay, grant)

@@ -7,9 +7,10 @@ from carma_abm.equilibrium.population import ANYONE
 from carma_abm.equilibrium.response import Menu
 from carma_abm.game.auction import payment
 from carma_abm.game.game import Game
-from carma_abm.game.grants import grants_at
+from carma_abm.game.grants import grants_at, settlement
 
 BIDS = _ZERO, _TIE, _SURE = range(3)  # in each interval: 0, the threshold bid, and one more
+_JUMP = 0.02
 OWN_PRICES = THRESHOLD, WAIT, LEVEL = range(3)
 
 
@@ -41,19 +42,25 @@ def menu_at(game: Game, prices: Floats, top: int, short_wait: float, divisible: 
     penalty_slopes[..., THRESHOLD] = -weight_slope * (wait / (wait + short_wait))[:, None] / weight
     penalty_slopes[:, _TIE:, WAIT] = -short_wait / np.where(wait > 0, wait * (wait + short_wait), np.inf)[:, None]
 
-    grant, grant_slope = grants_at(level, game.weights, top)
-    paid[:], net_slopes = payment(bid), slopes[2:]
-    net_slopes[..., LEVEL] = grant_slope[:n, None]
+    grant, grant_slope = (part[game.grant_class[:, :n]] for part in grants_at(level, game.weights, top))
+    # The highest losing bid jumps as theta passes a whole number. A solution on this steep stand-in is no equilibrium.
+    losing = (whole - 1 + np.minimum(part / _JUMP, 1)) * tied
+    paid[:], net_slopes = payment(game.pays_threshold, bid, losing[:, None]), slopes[2:]
+    net_slopes[1, ..., THRESHOLD] = (game.pays_threshold * tied * (part < _JUMP) / -_JUMP)[:, None] * (bid > 0)
+    net_slopes[..., LEVEL] = grant_slope[..., None]
     if divisible:
         richest[:, _TIE] = np.minimum(richest[:, _TIE], whole)
-        paid[:, _SURE], net_slopes[1, :, _SURE, THRESHOLD] = threshold, -1.0
+        paid[:, _TIE], paid[:, _SURE], net_slopes[1, :, _TIE:, THRESHOLD] = whole, threshold, (0.0, -1.0)
+    net_slopes[..., THRESHOLD] *= 1 - game.decay
     interval = np.arange(n).repeat(len(BIDS))
+    due, net = settlement(paid.ravel(), grant[1, interval], game.decay)
     return Menu(
         interval=interval,
         bid=np.maximum(bid, np.minimum(BIDS, 1)).ravel(),
         richest=richest.ravel(),
         win=win.ravel(),
-        net=grant[interval] - np.outer([0, 1], paid),
+        net=np.array([grant[0, interval], net]),
+        due=due,
         penalty=-np.log(weight).ravel(),
         price=np.stack([interval, n + interval, 2 * n + 0 * interval], axis=1),
         win_slopes=win_slopes.reshape(-1, len(OWN_PRICES)),

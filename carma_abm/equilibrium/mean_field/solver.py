@@ -24,6 +24,7 @@ from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
 from carma_abm.equilibrium.readout import policy_at
 from carma_abm.equilibrium.roots import Point, follow_path
+from carma_abm.errors import HoardingError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 
@@ -127,7 +128,15 @@ def find_equilibrium(
     with solving(progress, "solving") as steps:
         search = Search(Equations(game), time_limit, steps)
         search.test_from = test_from
-        return search.run(itertools.islice(search.routes(), routes))
+        try:
+            return search.run(itertools.islice(search.routes(), min(routes, 2) if game.pays_threshold else routes))
+        except NotCertifiedError as error:
+            if not game.pays_threshold or isinstance(error, HoardingError):
+                raise
+        raise NotCertifiedError(
+            "no equilibrium was found, and with threshold payment there may be none: among infinitely many, "
+            "the price jumps from one whole bid to the next. A finite population's does not."
+        )
 
 
 def rough_policy(game: Game, temperature: float) -> Policy:

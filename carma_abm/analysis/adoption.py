@@ -1,0 +1,60 @@
+"""Will adoption last? What one commuter would save a day by joining the scheme, or by leaving it."""
+
+import copy
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from carma_abm.equilibrium.best_response import Decision
+from carma_abm.equilibrium.continuation import Solution
+from carma_abm.equilibrium.finite.market import FiniteMarket
+from carma_abm.equilibrium.market import Market
+from carma_abm.game.cohorts import Cohort, distinct
+from carma_abm.policy.table import Table
+from carma_abm.scenario.model import NON_ADOPTERS
+
+
+def _market_with(solution: Solution[Any], visitors: list[Cohort]) -> Market:
+    """The same market, with odds for these cohorts too, who have nobody in them."""
+    if not isinstance(solution.market, FiniteMarket):
+        return cast(Market, solution.market)
+    game = copy.copy(solution.game)
+    game.cohorts = [*game.cohorts, *visitors]
+    tables = {c.name: Table.without_bids(np.ones(1), c.vot_shares) for c in visitors}
+    return FiniteMarket(game, {**solution.policy.tables, **tables})
+
+
+def _best(decision: Decision, karma: int) -> float:
+    """The daily cost of a best response from this balance."""
+    start = np.outer(np.arange(decision.top + 1) == karma, decision.cohort.vot_shares)
+    return decision.daily_value(decision.best_values(np.zeros(decision.states)), start)
+
+
+def adoption_gains(solution: Solution[Any]) -> dict[str, dict[str, float | None]]:
+    """By reported type, adopters and non-adopters together. Where nobody adopts, nobody can leave."""
+    game, tables = solution.game, solution.policy.tables
+    inside = [replace(cohort, adopts=True, share=0.0) for cohort in game.present]
+    _, which = distinct(cohort.problem for cohort in inside)
+    examples = [inside[first] for first in np.unique(which, return_index=True)[1]]
+    pairs = [
+        [replace(c, adopts=adopts, name=f"\0{i}{adopts}") for adopts in (True, False)] for i, c in enumerate(examples)
+    ]
+    market = _market_with(solution, [cohort for pair in pairs for cohort in pair])
+    top = min(game.cap, max(4 * game.average + 8, *(table.top for table in tables.values())))
+    joined = [_best(Decision(adopter, market.odds(adopter), top), game.average) for adopter, _ in pairs]
+    outside = [_best(Decision(other, market.odds(other), 0), 0) for _, other in pairs]
+
+    rows: dict[str, list[tuple[float, float, float, float]]] = {}
+    for cohort, own, problem in zip(game.present, solution.measures(), which, strict=True):
+        # In a stationary state, (1 - discount) times the mean cost-to-go is the mean daily cost.
+        leaving = cohort.kind.travel_chance * own["logsum"] - outside[problem]
+        row = cohort.share, outside[problem] - joined[problem], cohort.share * cohort.adopts, leaving
+        rows.setdefault(cohort.label.removesuffix(NON_ADOPTERS), []).append(row)
+    gains = {}
+    for label, (shares, joining, adopters, leavings) in ((label, np.array(own).T) for label, own in rows.items()):
+        gains[label] = {
+            "gain_from_joining": float(np.average(joining, weights=shares)),
+            "gain_from_leaving": float(np.average(leavings, weights=adopters)) if adopters.any() else None,
+        }
+    return gains

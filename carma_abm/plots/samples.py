@@ -1,0 +1,63 @@
+"""Studies that are not a grid: lists of points, and samples over ranges."""
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+
+from carma_abm.analysis.data import SweepData
+from carma_abm.errors import InputError, suggest
+from carma_abm.plots.style import COLOURS, COST, GREY, legend, literal, prepared, required
+
+
+def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:
+    """The cost of each listed point: simulated, in the finite equilibrium, and in the mean field."""
+    whole, ax = sweep.points.filter(pl.col("type").is_null()), prepared(ax, COST, "")
+    rows = np.arange(len(whole))
+    ax.hlines(rows, whole["cost_low"].to_numpy(), whole["cost_high"].to_numpy(), color=COLOURS[0])
+    looks = {
+        "mean_field_cost": ("x", "mean field"),
+        "cost": ("o", "simulated"),
+        "finite_simulated_cost": ("D", "finite equilibrium"),
+    }
+    for colour, (column, (marker, label)) in zip((GREY, COLOURS[0], COLOURS[2]), looks.items(), strict=True):
+        if whole[column].count():
+            ax.plot(whole[column].to_numpy(), rows, marker, color=colour, markersize=4, label=label)
+    shown = rows[:: -(-len(rows) // 25)]
+    ax.set_yticks(shown, [literal(sweep.describe(whole.row(int(row), named=True)), 48) for row in shown], fontsize=7)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    legend(ax)
+    return ax
+
+
+def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
+    """The share of a measure's variance that each key explains: alone, and with its interactions."""
+    indices = required(sweep.sensitivity, "Sobol' sample").filter(pl.col("type").is_null(), measure=measure)
+    indices = required(
+        indices.drop_nulls("total").sort("total") if indices["total"].count() else None, f"indices of {measure}"
+    )
+    ax, rows = prepared(ax, "Share of the variance", ""), np.arange(len(indices))
+    for shift, colour, name, label in (
+        (0.18, COLOURS[0], "total", "total"),
+        (-0.18, COLOURS[5], "first_order", "alone"),
+    ):
+        ax.barh(rows + shift, indices[name], 0.34, color=colour, label=label)
+        ax.hlines(rows + shift, indices[f"{name}_low"], indices[f"{name}_high"], color="black", linewidth=1)
+    ax.set_yticks(rows, [literal(key) for key in indices["key"]])
+    legend(ax)
+    return ax
+
+
+def plot_range(sweep: SweepData, ax: Axes | None = None, *, key: str | None = None) -> Axes:
+    """Simulated cost at every point against one sampled key, marking where some type loses."""
+    key = key or sweep.keys[0]
+    if key not in sweep.keys:
+        raise InputError(f"key: {key!r} was not sampled; {suggest(key, sweep.keys)}")
+    whole, ax = sweep.with_losers(), prepared(ax, literal(key), COST)
+    for loses, marker, colour, label in (
+        (False, "o", COLOURS[0], "no type loses"),
+        (True, "X", COLOURS[1], "some type loses"),
+    ):
+        if len(part := whole.filter(loses=loses)):
+            ax.plot(part[key], part["cost"], marker, color=colour, markersize=3.5, alpha=0.7, label=label)
+    legend(ax)
+    return ax

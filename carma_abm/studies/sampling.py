@@ -1,0 +1,106 @@
+"""Points drawn from ranges, and the Sobol' indices that say which keys matter."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import polars as pl
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from carma_abm import limits
+from carma_abm.arrays import Floats
+from carma_abm.scenario.fields import Number, Section, Whole, keyword
+
+_WHOLE = {"commuters", "resize", "average", "cap", "day", "until"}  # the last part of a key
+_MEASURES = ("cost", "queue_delay", "mean_field_cost", "mean_field_queue_delay", "no_control_on_grid_cost", "gain")
+_INDICES = [f"{name}{end}" for name in ("first_order", "total") for end in ("", "_low", "_high")]
+_RESAMPLES = 200
+
+
+def dotted(table: Any, prefix: str = "") -> Any:
+    """TOML reads an unquoted karma.cap as a table within a table."""
+    if not isinstance(table, dict):
+        return table
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
+    return flat
+
+
+class Sample(Section):
+    method: Annotated[Literal["sobol", "latin"], BeforeValidator(keyword)] = "sobol"
+    points: Annotated[Whole, Field(ge=2)] = 64
+    ranges: Annotated[dict[str, list[Number]], BeforeValidator(lambda table: dotted(table))]
+
+    @field_validator("ranges")
+    @classmethod
+    def _each_has_two_ends(cls, ranges: dict[str, list[float]]) -> dict[str, list[float]]:
+        if not 1 <= len(ranges) <= limits.SAMPLED_KEYS:
+            raise ValueError(f'needs 1 to {limits.SAMPLED_KEYS} keys, such as "penalties.early" = [2, 5]')
+        for key, ends in ranges.items():
+            if len(ends) != 2 or not ends[0] < ends[1]:
+                raise ValueError(f'"{key}" needs a lowest and then a higher highest value, such as [2, 5]; got {ends}')
+            if key.rpartition(".")[2] in _WHOLE and any(end % 1 for end in ends):
+                raise ValueError(f'"{key}" takes whole numbers; got {ends}')
+        return ranges
+
+    @model_validator(mode="after")
+    def _suits_the_method(self) -> Self:
+        if self.method == "sobol" and self.points & (self.points - 1):
+            raise ValueError(f"points needs a power of 2 with sobol, such as {2 ** math.ceil(math.log2(self.points))}")
+        size = self.points * (len(self.ranges) + 2 if self.method == "sobol" else 1)
+        limits.check(size, limits.SWEEP_POINTS, "points" + " x (keys + 2)" * (self.method == "sobol"), "points")
+        return self
+
+    def values(self, seed: int) -> Iterator[dict[str, Any]]:
+        """With sobol: sample A, sample B, and then for each key A with that key from B."""
+        from scipy.stats import qmc
+
+        keys = len(self.ranges)
+        if self.method == "latin":
+            unit = qmc.LatinHypercube(keys, seed=seed).random(self.points)
+        else:
+            a, b = np.split(qmc.Sobol(2 * keys, seed=seed).random(self.points), 2, axis=1)
+            unit = np.vstack([a, b, *(np.where(own, b, a) for own in np.eye(keys, dtype=bool))])
+        for row in unit.tolist():
+            yield {
+                key: math.floor(low + u * (high - low + 1))
+                if key.rpartition(".")[2] in _WHOLE
+                else low + u * (high - low)
+                for u, (key, (low, high)) in zip(row, self.ranges.items(), strict=True)
+            }
+
+
+def _indices(values: Floats, seed: int) -> Floats:
+    """From values of shape (2 + keys, points): `_INDICES` by key. Intervals resample the base points."""
+    from scipy.stats import sobol_indices
+
+    size = values.shape[1]
+    if np.ptp(values) <= 1e-9 * np.abs(values).max():
+        return np.zeros((len(values) - 2, len(_INDICES)))
+    picks = np.vstack([np.arange(size), np.random.default_rng(seed).integers(size, size=(_RESAMPLES, size))])
+    a, b, *mixed = values[:, picks]
+    found = sobol_indices(func={"f_A": a, "f_B": b, "f_AB": np.array(mixed)}, n=size)
+    both = (own.reshape(len(picks), -1) for own in (found.first_order, found.total_order))
+    return np.hstack([np.c_[own[0], np.quantile(own[1:], [0.025, 0.975], axis=0).T] for own in both])
+
+
+def sensitivity(sample: Sample, points: pl.DataFrame, seed: int) -> tuple[pl.DataFrame, list[str]]:
+    """And a warning for measures with gaps. Those get no index, since the points that fail are seldom a fair sample."""
+    keys, rows, gaps = list(sample.ranges), [], dict[str, int]()
+    size = sample.points * (len(keys) + 2)
+    for part in points.partition_by("type"):
+        for measure in (measure for measure in _MEASURES if part[measure].count()):
+            found: Any = [[None] * len(_INDICES)] * len(keys)
+            if missing := size - part[measure].count():
+                gaps[measure] = max(missing, gaps.get(measure, 0))
+            else:
+                found = _indices(part[measure].to_numpy().reshape(-1, sample.points), seed).tolist()
+            rows += [[key, measure, part["type"][0], *own] for key, own in zip(keys, found, strict=True)]
+    schema: dict[str, Any] = dict.fromkeys(("key", "measure", "type"), pl.String) | dict.fromkeys(_INDICES, pl.Float64)
+    said = (
+        f"Up to {max(gaps.values(), default=0):,} of {size:,} points have no {', '.join(gaps)}, so those "
+        "indices are left empty rather than biased. Run the study again, with a longer --time-limit or narrower ranges."
+    )
+    return pl.DataFrame(rows, schema, orient="row"), [said] * bool(gaps)
