@@ -78,7 +78,7 @@ def test_with_no_discount_joining_is_worth_the_difference_in_cost():
 def test_a_launch_starts_from_the_queue_of_no_control(behaviour, solved):
     result = carma.run(preset({"behaviour": behaviour}), launch=True, days=100, replications=3, progress=False)
     first, launch = result.launch.row(0, named=True), result.summary["launch"]
-    assert result.days["wait"][0] == pytest.approx(0.8 * solved().summary["no_control_on_grid"]["wait"], rel=0.15)
+    assert result.days["wait"][0] == pytest.approx(solved().summary["no_control_on_grid"]["wait"], rel=0.08)
     assert first["cost_low"] < first["cost"] < first["cost_high"]
     assert launch["cost_21"] == pytest.approx(result.days["cost"].to_numpy().reshape(3, -1)[:, :21].mean())
     assert launch["cost_60"] < 9

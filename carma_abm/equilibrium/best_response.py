@@ -26,12 +26,14 @@ class Decision:
         self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
 
     def _outcomes(self, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
-        """The balances that can follow (lose or win, decay and grant rounded down or up) and their chances."""
+        """The balances that can follow (lose or win at each price; decay and grant rounded), and their chances."""
         win, decay, grants = self.odds.win[interval, bid], self.odds.decay, self.odds.grant[:, interval, bid]
+        wins = [(self.odds.payment[interval, bid], grants[1], win)]
+        if self.odds.prices is not None:
+            prices = np.moveaxis(self.odds.prices[interval, bid], -1, 0)
+            wins = [(np.minimum(p, 1.0 * bid), grants[1], win * own) for p, own in enumerate(prices) if own.any()]
         balances, chances = [], []
-        for paid, grant, chance in zip(
-            (0 * win, self.odds.payment[interval, bid]), grants, (1 - win, win), strict=True
-        ):
+        for paid, grant, chance in [(0 * win, grants[0], 1 - win), *wins]:
             due, net = settlement(paid, grant.clip(0, self.top), decay)
             lost, more = decayed(np.maximum(karma - due, 0), decay) if decay else (0, 0.0)
             for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if decay else 1]:

@@ -56,7 +56,7 @@ def _direct_slopes(menu: Menu, who: Chooser, own: Response, column: Ints) -> Flo
             a = action[r]
             for j in range(column.shape[1]):
                 slopes[r, j] = who.urgency[u] * who.cost_slopes[a, j] + who.temperature * menu.penalty_slopes[a, j]
-            for outcome in range(outcomes_of(who)):
+            for outcome in range(outcomes_of(menu, who, a)):
                 won, share, low, high, up = follow(menu, who, a, k, outcome, top)
                 rise = future[high * vots + u, 0] - future[low * vots + u, 0]
                 by_win = share * (2 * won - 1) * (future[low * vots + u, 0] + up * rise)
@@ -107,22 +107,24 @@ def _policy_effects(menu: Menu, who: Chooser, own: Response, column: Ints, direc
             shift[row].fill(0.0)
             for j in range(column.shape[1]):
                 shift[row, column[a, j]] += direct[r, j]
-            for outcome in range(outcomes_of(who)):
+            for outcome in range(outcomes_of(menu, who, a)):
                 won, share, low, high, up = follow(menu, who, a, k, outcome, top)
                 weight = share * (menu.win[a] if won else 1 - menu.win[a])
-                add_row(shift, row, weight * (1 - up), future_slopes, low * vots + u)
-                add_row(shift, row, weight * up, future_slopes, high * vots + u)
+                if weight:
+                    add_row(shift, row, weight * (1 - up), future_slopes, low * vots + u)
+                    add_row(shift, row, weight * up, future_slopes, high * vots + u)
         _shifts(menu, who, own, s, shift, means)
         for r in range(first[s], first[s + 1]):
             a, row, flow, win = action[r], r - first[s], own.mass[s, 0] * chance[r], menu.win[action[r]]
             if flow < _NEGLIGIBLE_FLOW:
                 continue
             add_row(use, a, 1.0, shift, row)
-            for outcome in range(outcomes_of(who)):
+            for outcome in range(outcomes_of(menu, who, a)):
                 won, share, low, high, up = follow(menu, who, a, k, outcome, top)
                 weight = share * (win if won else 1 - win)
-                add_row(inflow, low * vots + u, weight * (1 - up), shift, row)
-                add_row(inflow, high * vots + u, weight * up, shift, row)
+                if weight:
+                    add_row(inflow, low * vots + u, weight * (1 - up), shift, row)
+                    add_row(inflow, high * vots + u, weight * up, shift, row)
                 for j in range(column.shape[1]):
                     moved = share * (2 * won - 1) * flow * menu.win_slopes[a, j]
                     lifted = flow * weight * menu.net_slopes[won, a, j]

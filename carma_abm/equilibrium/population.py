@@ -75,6 +75,7 @@ class Population(ABC):
             win=zeros,
             net=zeros + grant[np.tile(options, (2, 1))],
             due=0 * options,
+            rebate=np.ones((len(options), menu.rebate.shape[1])),
             penalty=zeros,
             price=np.full(slopes.shape, menu.price[0, -1]),
             win_slopes=slopes,

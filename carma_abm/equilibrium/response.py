@@ -25,6 +25,7 @@ class Menu(NamedTuple):
     win: Floats  # (A,) chance of the fast lane
     net: Floats  # (2, A) the grant less the payment, after losing and after winning
     due: Ints  # (A,) see `settlement`
+    rebate: Floats  # (A, D) the chance that a winner pays d less than that; D is 0 where they never do
     penalty: Floats  # (A,) minus the log of the action's prior weight
     price: Ints  # (A, L) the prices that the action depends on
     win_slopes: Floats  # (A, L)
@@ -72,18 +73,21 @@ def mix_states(chain: Floats, factor: float, source: Floats) -> Floats:
 
 
 @inlined
-def outcomes_of(who: Chooser) -> int:
-    """Losing and winning and, with decay, each of those with one credit more lost."""
-    return 4 if who.decay else 2
+def outcomes_of(menu: Menu, who: Chooser, a: int) -> int:
+    """Losing and winning; with decay, each of those with one credit more lost; and all that for each rebate."""
+    return int((4 if who.decay else 2) * (menu.bid[a] + 1 if menu.rebate.shape[1] else 1))
 
 
 @inlined
 def follow(menu: Menu, who: Chooser, a: int, k: int, outcome: int, top: int) -> tuple[int, float, int, int, float]:
     """Whether the outcome is a win, its chance given that, and the `landing` of balance k."""
     won, share = outcome & 1, 1.0
+    if menu.rebate.shape[1]:
+        back = outcome >> (2 if who.decay else 1)
+        k, share = k + won * back, menu.rebate[a, back] if won else 1.0 * (back == 0)
     if who.decay:
         lost, more = compiled_decayed(k - won * menu.due[a], who.decay)
-        k, share = (k - lost - (more > 0), more) if outcome > 1 else (k - lost, 1 - more)
+        k, share = (k - lost - (more > 0), share * more) if outcome & 2 else (k - lost, share * (1 - more))
     low, high, up = compiled_landing(k, menu.net[won, a], top)
     return won, share, low, high, up
 
@@ -159,13 +163,15 @@ def _improve(menu: Menu, who: Chooser, value: Floats, choices: Choices, residual
                 row[k] += who.temperature * who.habit[u, a, k]
             if who.decay:
                 for k in range(first, last + 1):
-                    for outcome in range(4):
+                    for outcome in range(outcomes_of(menu, who, a)):
                         won, share, low, high, up = follow(menu, who, a, k, outcome, top)
                         weight = share * (menu.win[a] if won else 1 - menu.win[a])
                         row[k] += weight * (future[low] + up * (future[high] - future[low]))
             else:
                 _add_future(row, first, last, 1 - menu.win[a], menu.net[0, a], future)
-                _add_future(row, first, last, menu.win[a], menu.net[1, a], future)
+                for back in range(outcomes_of(menu, who, a) // 2):
+                    share = menu.rebate[a, back] if menu.rebate.shape[1] else 1.0
+                    _add_future(row, first, last, share * menu.win[a], menu.net[1, a] + back, future)
             for k in range(top + 1 if a < who.choosable else 0):
                 lowest[k] = min(lowest[k], row[k])
     rows = 0
@@ -193,7 +199,8 @@ def _transitions(menu: Menu, who: Chooser, choices: Choices) -> tuple[Floats, in
     top, down, up = states // vots - 1, 0, 0
     for r in range(choices.first[states]):
         a = choices.action[r]
-        down, up = max(down, menu.bid[a]), max(up, min(int(max(menu.net[0, a], menu.net[1, a])) + 1, top))
+        most = max(menu.net[0, a], menu.net[1, a] + menu.bid[a] * (menu.rebate.shape[1] > 0))
+        down, up = max(down, menu.bid[a]), max(up, min(int(most) + 1, top))
     down = min(down + int(np.ceil(who.decay * top)), max(top, down))
     upper = (up + 1) * vots - 1
     band = np.zeros((states, upper + (down + 1) * vots))
@@ -202,7 +209,7 @@ def _transitions(menu: Menu, who: Chooser, choices: Choices) -> tuple[Floats, in
         k, u = divmod(s, vots)
         for r in range(choices.first[s], choices.first[s + 1]):
             a = choices.action[r]
-            for outcome in range(outcomes_of(who)):
+            for outcome in range(outcomes_of(menu, who, a)):
                 won, share, low, high, chance = follow(menu, who, a, k, outcome, top)
                 weight = choices.chance[r] * share * (menu.win[a] if won else 1 - menu.win[a])
                 lands[low - k + down] += weight * (1 - chance)

@@ -67,3 +67,11 @@ def mean_payment(pays_threshold: bool, win: Floats, outright: Floats) -> Floats:
     """Of a winner, for each bid, where the price differs from day to day."""
     bids = np.arange(win.shape[-1]) + 0 * win
     return np.asarray(payment(pays_threshold, bids, bids - margin_over_price(win, outright)))
+
+
+def price_chances(win: Floats, outright: Floats) -> Floats:
+    """Under threshold payment, [..., b, p] is the chance that a winner who bid b pays p. Its mean is `mean_payment`."""
+    bids = np.arange(win.shape[-1])
+    at_most = np.roll(outright, -1, axis=-1)[..., None, :] / (win[..., None] + SLIGHT)
+    at_most = np.where(bids < bids[:, None], np.maximum.accumulate(at_most.clip(0, 1).round(8), axis=-1), 1.0)
+    return np.diff(at_most, prepend=0.0)

@@ -9,7 +9,7 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium.best_response import Decision
-from carma_abm.game.auction import NO_PLACE, margin_over_price, mean_payment
+from carma_abm.game.auction import NO_PLACE, margin_over_price, mean_payment, price_chances
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
@@ -115,7 +115,8 @@ def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:
     # A winner adds their own bid to the pool, less that of whoever they displace, and gets a share of it back.
     share = (seen.grant[1, :-OFF_ROAD, None] / max(seen.pool[0], 1)).clip(max=1) * (not game.pays_threshold)
     paid = mean_payment(game.pays_threshold, win, outright) - share * margin_over_price(win, outright)
-    return odds_of(game, cohort, win, cost, paid, seen.grant[..., None] / days)
+    prices = price_chances(win, outright) if game.pays_threshold else None
+    return odds_of(game, cohort, win, cost, paid, seen.grant[..., None] / days, prices)
 
 
 def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]) -> float:

@@ -11,6 +11,7 @@ from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.win import win_chances
 from carma_abm.equilibrium.readout import policy_at
+from carma_abm.game.auction import price_chances
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 from tests.helpers import QUICK, preset
@@ -66,7 +67,7 @@ def test_the_odds_of_a_handful_agree_with_enumeration(places):
     for interval, bid in ((0, 0), (1, 1), (1, 2), (2, 0)):
         win, cost = enumerated(places, rivals, 30, interval, bid)
         assert odds.win[interval, bid] == pytest.approx(win, abs=1e-9)
-        assert odds.cost[interval, bid] == pytest.approx(cost, rel=0.015)
+        assert odds.cost[interval, bid] == pytest.approx(cost, rel=0.01)
 
 
 @pytest.mark.parametrize("heads", [[899], [600, 299]])
@@ -140,3 +141,13 @@ def test_a_failure_is_an_error_if_it_was_asked_for_and_else_a_warning(monkeypatc
     assert "finite is missing" in result.warnings[0]
     assert result.summary["fairness"]["basis"] == "mean_field"
     assert "since no simulation holds" in " ".join(repr(result).split())
+
+
+def test_the_price_that_a_winner_pays_agrees_with_drawn_days():
+    shares, rng = np.array([0.2, 0.1, 0.0, 0.15, 0.05]), np.random.default_rng(2)
+    bids = rng.choice(np.arange(-1, 5), (100_000, 8), p=[1 - shares.sum(), *shares])
+    third = np.sort(bids + rng.random(bids.shape))[:, -3]
+    chances = price_chances(*win_chances(np.array([8.0]), np.r_[shares, 0][::-1].cumsum()[None, None, ::-1], 3.0))[0]
+    for bid in range(5):
+        paid = np.floor(third[third < bid + rng.random(len(third))]).clip(min=0).astype(int)
+        np.testing.assert_allclose(chances[bid], np.bincount(paid, minlength=5) / len(paid), atol=2 / len(paid) ** 0.5)

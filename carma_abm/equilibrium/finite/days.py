@@ -14,8 +14,6 @@ from carma_abm.compiled import kernel
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.queue import next_queue
 
-CROWDS = 9  # days are sorted into this many classes, by how many rivals could bid in the interval
-
 
 class Met(IntEnum):
     """Sums over days. BACKLOG is the queue, or minus the capacity that is left unused."""
@@ -59,9 +57,13 @@ def _binomial_quantile(trials: int, chance: float, draw: float, normal: float) -
 
 
 @kernel
-def _deal(day: int, heads: Ints, leaving: Floats, adopts: Ints, strata: tuple[Floats, Floats], counts: Floats) -> Ints:
-    """Fill `counts[adopts, t]`. Returns the interval of one member of each type, or T if they are off the road."""
-    (draws, normals), intervals = strata, leaving.shape[1]
+def _deal(day: int, types: tuple[Ints, Floats, Ints, Ints], strata: tuple[Floats, Floats], counts: Floats) -> Ints:
+    """Fill `counts[adopts, t]`, and `counts[2, t]` with the sum of their marks.
+
+    Returns the interval of one member of each type, or T if they are off the road.
+    """
+    (heads, leaving, adopts, marks), (draws, normals) = types, strata
+    intervals = leaving.shape[1]
     counts.fill(0.0)
     last = np.empty(heads.size, np.int64)
     for h in range(heads.size):
@@ -75,12 +77,14 @@ def _deal(day: int, heads: Ints, leaving: Floats, adopts: Ints, strata: tuple[Fl
                 last[h] = t if 0 <= own < leaving[h, t] else last[h]
                 own -= leaving[h, t]
                 counts[adopts[h], t] += count + (last[h] == t)
+                counts[2, t] += marks[h] * (count + (last[h] == t))
     return last
 
 
 @kernel
 def slow_lane_days(
-    types: tuple[Ints, Floats, Ints, Floats],
+    types: tuple[Ints, Floats, Ints, Ints],
+    trips: Floats,
     road: tuple[Floats, float, float, float],
     crowds: Floats,
     strata: tuple[Floats, Floats],
@@ -88,12 +92,12 @@ def slow_lane_days(
 ) -> None:
     """Add up, in `met[h, t, extra place, crowd]`, what one member of type h meets in the slow lane at t.
 
-    `crowds[t]` has the middle of the lowest class of days, and the width of each.
+    Days are classed by the sum of the rivals' marks. `crowds[t]` has the middle of the lowest class, and their width.
     """
-    (heads, leaving, adopts, trips), (times, step, places, served) = types, road
-    counts, today = np.empty((2, times.size)), np.empty(times.size)
+    (heads, _, adopts, marks), (times, step, places, served) = types, road
+    counts, today = np.empty((3, times.size)), np.empty(times.size)
     for day in range(strata[0].size):
-        last = _deal(day, heads, leaving, adopts, strata, counts)
+        last = _deal(day, types, strata, counts)
         for t in range(times.size):
             today[t] = np.floor(places + strata[0][_stratum(day, t, strata[0].size)])
         for h in range(heads.size):
@@ -102,7 +106,8 @@ def slow_lane_days(
                 bidders = counts[1, t] - (last[h] == t) * adopts[h]
                 slow = max(bidders - today[t], 0.0) + counts[0, t] - (last[h] == t) * (1 - adopts[h])
                 wait, backlog = next_queue(queue, slow + 1, served) / served * step, queue + slow - served
-                crowd = min(max(int((bidders - crowds[t, 0]) / crowds[t, 1] + 0.5), 0), CROWDS - 1)
+                marked = counts[2, t] - (last[h] == t) * marks[h]
+                crowd = min(max(int((marked - crowds[t, 0]) / crowds[t, 1] + 0.5), 0), met.shape[3] - 1)
                 sums = met[h, t, int(today[t] > places), crowd]
                 sums[Met.DAYS.value] += 1
                 sums[Met.COST.value] += compiled_trip_cost(times[t], wait, arrival, alpha, beta, gamma)

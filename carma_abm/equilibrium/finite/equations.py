@@ -77,8 +77,11 @@ class FiniteEquations(Population):
         unknowns = np.r_[own, backlog, np.log(level)]
         return self.rewindow(unknowns, temperature, shrink=True)
 
-    def fit(self, market: FiniteMarket) -> tuple[Floats, Floats]:
-        """Take the widths and corrections from the real odds. Returns the market's own demand and backlog."""
+    def fit(self, market: FiniteMarket, close: bool = False) -> tuple[Floats, Floats]:
+        """Take the widths and corrections from the real odds. Returns the market's own demand and backlog.
+
+        Until the solution is `close`, the spread of threshold prices misleads, and winners pay the mean.
+        """
         game, size, n = self.game, self.game.scenario.commuters, len(self.game.times)
         demand = np.tensordot(market.heads / size, market.at_least, 1) * self.per_share
         marginal = market.at_least[:, np.arange(n), abs(demand - self.curve.full).argmin(axis=1)]
@@ -98,6 +101,7 @@ class FiniteEquations(Population):
             queue[t] = ramp(backlog[t], self.queue_width[t])[0]
         cost = game.problem_trips.smoothed_cost(game.times, queue * game.step, self.queue_width * game.step)[0]
         own = [market.type_of.get(problem.cohort.name, 0) for problem in game.problems]
+        self.prices = market.prices[own] if close and market.prices is not None else None
         self.corrections = np.stack(
             [
                 (_logit(market.win[own]) - _logit(win)).clip(-3, 3),
@@ -154,6 +158,17 @@ class FiniteEquations(Population):
         slopes[actions, actions + self.beaten] += margin / (win + SLIGHT) * by_beating
         return (self.bid - margin).clip(min=0), slopes * (win > _HOPELESS / 100)[:, None]
 
+    def _settlements(self, paid: Floats, grant: Floats) -> tuple[Ints, Floats, Floats]:
+        """Each problem's `due`, winner's `net` and `rebate`. Prices keep the spread that `fit` found, about `paid`."""
+        if self.prices is None:
+            return *settlement(paid.clip(0, self.bid), grant, self.game.decay), np.zeros((*paid.shape, 0))
+        known = self.prices.shape[-1]
+        chances = self.prices[:, self.interval, np.minimum(self.bid, known - 1)]
+        price = self.bid[:, None] - np.arange(self.bid.max() + 1)
+        rebate = np.take_along_axis(chances, price.clip(0, known - 1)[None], -1) * ((price >= 0) & (price < known))
+        net = (grant - (1 - self.game.decay) * (paid - chances @ np.arange(known))).clip(min=0) - self.bid
+        return np.broadcast_to(self.bid, paid.shape), net, np.ascontiguousarray(rebate)
+
     def _menu(self, prices: Floats, wins: tuple[Floats, ...], short_wait: float) -> Menu:
         """With grants alone as its `net`. Where there is no queue to skip nobody bids, as in the mean field."""
         game, t, own = self.game, self.interval, prices[self.price]
@@ -172,6 +187,7 @@ class FiniteEquations(Population):
             win=win,
             net=np.ascontiguousarray(grant),
             due=0 * t,
+            rebate=np.zeros((len(t), 0)),
             penalty=np.where(bids, np.log1p(short_wait / wait), 0.0),
             price=self.price,
             win_slopes=win_slopes,
@@ -197,7 +213,7 @@ class FiniteEquations(Population):
         more_wins, more_cost, more_paid = self.corrections[
             :, :, t, np.minimum(self.bid, self.corrections.shape[-1] - 1)
         ]
-        due, net = settlement((paid + more_paid).clip(0, self.bid), menu.net[1], game.decay)
+        due, net, rebate = self._settlements(paid + more_paid, menu.net[1])
         factor = np.exp(more_wins)  # on the odds of winning
         total = 1 + (factor - 1) * menu.win
         win = np.ascontiguousarray(self.bids * factor * menu.win / total)
@@ -209,7 +225,13 @@ class FiniteEquations(Population):
         cost_slopes = np.ascontiguousarray(-saving[..., None] * win_slopes)
         cost_slopes[..., WAIT] = (1 - win) * slope[:, t]
         menus = [
-            menu._replace(win=win[i], win_slopes=win_slopes[i], net=np.array([menu.net[0], net[i]]), due=due[i].copy())
+            menu._replace(
+                win=win[i],
+                win_slopes=win_slopes[i],
+                net=np.array([menu.net[0], net[i]]),
+                due=due[i].copy(),
+                rebate=rebate[i],
+            )
             for i in range(len(win))
         ]
         costs = np.ascontiguousarray(slow - win * saving), cost_slopes

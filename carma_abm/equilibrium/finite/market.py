@@ -4,16 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from carma_abm.arrays import Floats, weighted_count
-from carma_abm.equilibrium.finite.days import CROWDS, Met, slow_lane_days, spread_draws
+from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.equilibrium.finite.days import Met, slow_lane_days, spread_draws
 from carma_abm.equilibrium.finite.win import FEW, whole_places, win_between, win_chances
 from carma_abm.equilibrium.market import Market, grants_for
-from carma_abm.game.auction import margin_over_price, mean_payment
+from carma_abm.game.auction import margin_over_price, mean_payment, price_chances
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
+
+_CROWDS, _MOST_CROWDS = 9, 64
 
 
 def _days(commuters: int, cells: int) -> int:
@@ -49,32 +51,39 @@ class FiniteMarket(Market):
             self.win[h], outright[h] = win_chances(rivals, self.at_least, self.places)
         self._meet_the_queue(np.array([cohorts[g].trip for g in first]))
         self.payment = mean_payment(game.pays_threshold, self.win, outright) - self._refunds(outright)
+        self.prices = price_chances(self.win, outright) if game.pays_threshold else None  # (H, T, B, B)
         self.grant = grants_for(
             game, tables, lambda c: (self.win[self.type_of[c.name]], self.payment[self.type_of[c.name]])
         )
 
-    def _meet_the_queue(self, trips: Floats) -> None:
-        """Those who lose do so more often on crowded days, and so meet a longer queue than the average."""
-        game, size = self.game, self.game.scenario.commuters
+    def _crowds(self) -> tuple[Ints, Floats, Floats]:
+        """Classes of days, by who could bid in the interval: each type's mark, `crowds`, and `win[t, extra, crowd, b]`.
+
+        Among a handful, each class is one count of every type. Among more, it is a band of the total.
+        """
+        sizes, places = (self.heads * self.adopts + 1).astype(np.int64), [c for c, _ in whole_places(self.places)]
+        if self.heads.sum() <= FEW and np.log(sizes).sum() <= np.log(_MOST_CROWDS):
+            given = self.at_least / np.maximum(self.at_least[..., :1], 1e-300)
+            counts = [np.array(own[::-1], float) for own in np.ndindex(*sizes[::-1])]
+            win = np.array([[win_chances(own, given, c)[0] for own in counts] for c in places]).transpose(2, 0, 1, 3)
+            return self.adopts * sizes.cumprod() // sizes, np.tile([0.0, 1.0], (len(win), 1)), win
         mean = np.tensordot(self.heads, self.at_least, 1)
         width = np.maximum(1, np.round(0.75 * np.sqrt(self.heads @ (self.at_least * (1 - self.at_least))[..., 0])))
-        lowest = np.maximum(0, mean[:, 0].round() - CROWDS // 2 * width)
-        met = np.zeros((*self.flow.shape[:2], 2, CROWDS, len(Met)))
-        types = self.heads.astype(np.int64), self.flow.sum(axis=2), self.adopts.astype(np.int64), trips
-        road, days = (game.times, game.step, self.places, game.slow_places * size), _days(size, types[1].size)
-        slow_lane_days(types, road, np.stack([lowest, width], axis=1), spread_draws(days), met)
+        lowest = np.maximum(0, mean[:, 0].round() - _CROWDS // 2 * width)
+        bidders = (lowest[:, None] + width[:, None] * np.arange(_CROWDS))[..., None]
+        ahead = bidders * (mean / np.maximum(mean[:, :1], 1e-300))[:, None]
+        win = np.stack([win_between(bidders, ahead[..., 1:], ahead[..., :-1], c) for c in places], axis=1)
+        return self.adopts.astype(np.int64), np.stack([lowest, width], axis=1), win
 
-        bidders = (lowest[:, None] + width[:, None] * np.arange(CROWDS))[..., None]
-        # Among a few, it matters whose bids the rivals' are like. Among many, one mixture serves every type.
-        mixtures = mean - self.at_least * (self.heads > 0)[:, None, None] if size <= FEW else mean[None]
-        ahead = bidders * (mixtures / np.maximum(mixtures[..., :1], 1e-300))[:, :, None]
-        lose = np.ones((len(mixtures), len(game.times), 2, CROWDS, self.flow.shape[2]))
-        for extra, (places, _) in enumerate(whole_places(self.places)):
-            lose[:, :, extra] += 1e-9 - win_between(bidders, ahead[..., 1:], ahead[..., :-1], places)
+    def _meet_the_queue(self, trips: Floats) -> None:
+        """Those who lose do so more often on crowded days, and so meet a longer queue than the average."""
+        game, size, (marks, crowds, win) = self.game, self.game.scenario.commuters, self._crowds()
+        met, lose = np.zeros((len(marks), *win.shape[:-1], len(Met))), 1 + (1e-9 - win)
+        types = self.heads.astype(np.int64), self.flow.sum(axis=2), self.adopts.astype(np.int64), marks
+        road, days = (game.times, game.step, self.places, game.slow_places * size), _days(size, types[1].size)
+        slow_lane_days(types, trips, road, crowds, spread_draws(days), met)
         always = met.sum(axis=(2, 3))
-        sums = np.where(
-            self.adopts[:, None, None, None], np.einsum("...tecm,...tecb->...tbm", met, lose), always[:, :, None]
-        )
+        sums = np.where(self.adopts[:, None, None, None], np.einsum("htecm,tecb->htbm", met, lose), always[:, :, None])
         self.slow_cost, self.wait, self.delay = (
             sums[..., m] / sums[..., Met.DAYS] for m in (Met.COST, Met.WAIT, Met.DELAY)
         )
@@ -95,7 +104,8 @@ class FiniteMarket(Market):
         h, fast = self.type_of[cohort.name], cohort.trip.cost(self.game.times[:, None])
         grant = self.grant[self.game.grant_class, None]
         cost = self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h]
-        return odds_of(self.game, cohort, self.win[h], cost, self.payment[h], grant)
+        prices = None if self.prices is None else self.prices[h]
+        return odds_of(self.game, cohort, self.win[h], cost, self.payment[h], grant, prices)
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[self.type_of[cohort.name]], self.delay[self.type_of[cohort.name]]

@@ -84,7 +84,7 @@ class _Search(Continuation[FiniteEquations]):
             point = self._settle(point, 1e-6, route)
             self.refuse_hoarding(point)
             certificate = (found := self.examine(point)).certificate
-            self.equations.fit(found.market)
+            self.equations.fit(found.market, close=point.error < ROUGH)
             if certificate.balanced or certificate.exploitability > 1.5 * certificate.tolerance:
                 break
             point = self.move(point, 0 * point.unknowns)

@@ -61,6 +61,7 @@ def menu_at(game: Game, prices: Floats, top: int, short_wait: float, divisible: 
         win=win.ravel(),
         net=np.array([grant[0, interval], net]),
         due=due,
+        rebate=np.zeros((len(due), 0)),
         penalty=-np.log(weight).ravel(),
         price=np.stack([interval, n + interval, 2 * n + 0 * interval], axis=1),
         win_slopes=win_slopes.reshape(-1, len(OWN_PRICES)),
