@@ -26,6 +26,8 @@ from carma_abm.simulation.replications import simulate
 from carma_abm.simulation.settings import Settings
 
 _FALLBACKS = ((2.0, 0), (1.0, 1), (1.5, 0), (2.0, 1), (3.0, 0), (1.0, 2))  # noise, and the solver's route
+_FINER = ((1.75, 0), (2.0, 0), (1.5, 0))  # for threshold payment, whose prices move all winners' balances together
+_CLOSE = 1 / 3  # of the room allowed, at which those end
 _TRIED_SIZES = range(1000, 200_001)  # below, independence errs the other way; above, a trial takes too long
 _TRIAL: dict[str, Any] = {"days": 2000, "burn_in": 500, "replications": 2, "seed": 2**62, "threads": 1}
 
@@ -41,8 +43,9 @@ def _excess(scenario: Scenario, found: FiniteEquilibrium) -> float:
         )
 
     block = simulated_block(game, simulate(trial, engine, Settings(**_TRIAL), progress=False))
-    pairs = zip(block["types"].values(), equilibrium_block(found)["types"].values(), strict=True)
-    off = max(abs(own["cost"] - theory["cost"]) for own, theory in pairs if None not in (own["cost"], theory["cost"]))
+    predicted = equilibrium_block(found)["types"]  # with those who will opt out in a disruption, whom the trial lacks
+    pairs = [(own["cost"], predicted[name]["cost"]) for name, own in block["types"].items()]
+    off = max(abs(own - theory) for own, theory in pairs if own is not None and theory is not None)
     return float(max(off / COST_ROOM, block["exploitability"] / SAVING_ROOM) / game.scale)
 
 
@@ -53,8 +56,10 @@ def confirmed_finite(
     began = time.monotonic()
     best = find_finite(scenario, start, time_limit=time_limit, progress=progress, routes=range(routes))
     least = _excess(scenario, best) if scenario.commuters in _TRIED_SIZES else 0.0
-    for noise, route in _FALLBACKS:
-        if least <= 1 or (left := time_limit - (time.monotonic() - began)) <= 0:
+    start, finer = start or best.policy, _FINER * best.game.pays_threshold
+    for number, (noise, route) in enumerate(finer + _FALLBACKS):
+        left = time_limit - (time.monotonic() - began)
+        if least <= (_CLOSE if number < len(finer) else 1) or left <= 0:
             break
         with suppress(NotCertifiedError):
             other = find_finite(

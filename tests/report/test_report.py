@@ -62,10 +62,33 @@ def test_names_stay_text_in_csv():
     assert set(read["cost"]) == {-1.5}
 
 
+def subject_of(plot, folder):
+    """For the plots that need more than a plain run."""
+    study = {"resize": 300, "days": 20, "burn_in": 0, "replications": 1, "finite": False}
+    if plot in STUDIES:
+        return carma.sweep(study | STUDIES[plot], out=folder, workers=1, progress=False)
+    preset_name, options = RUNS[plot]
+    return carma.run(preset({}, preset_name, commuters=300), progress=False, days=30, **options)
+
+
+SAMPLE = {"sample": {"points": 2, "ranges": {"penalties.early": [2, 5]}}}
+STUDIES = {
+    "plot_adoption": {"vary": {"non_adopters": [0.2, 0.5]}},
+    "plot_points": {"points": [{"karma.cap": 30}, {"karma.decay": 0.1}]},
+    "plot_range": SAMPLE,
+    "plot_sensitivity": SAMPLE,
+}
+RUNS = {
+    "plot_equity": ("income", {"finite": False}),
+    "plot_gap": ("homogeneous", {"finite": True}),
+    "plot_launch": ("homogeneous", {"finite": False, "launch": True}),
+}
+
+
 @pytest.mark.parametrize("name", [n for n in carma.plots.__all__ if not any(w in n for w in ("sweep", "heat", "diff"))])
-def test_each_plot_draws_on_the_axes_that_it_is_given(result, name):
-    ax = Figure().subplots()
-    assert getattr(carma.plots, name)(result, ax) is ax
+def test_each_plot_draws_on_the_axes_that_it_is_given(result, name, tmp_path):
+    ax, subject = Figure().subplots(), subject_of(name, tmp_path) if name in STUDIES | RUNS else result
+    assert getattr(carma.plots, name)(subject, ax) is ax
     assert ax.has_data()
     assert ax.get_xlabel()
 
