@@ -1,5 +1,7 @@
 """The two main jobs: solve a scenario, and simulate it."""
 
+import sys
+
 from carma_abm.equilibrium.certificate import Certificate
 from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
@@ -15,7 +17,7 @@ from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.settings import settings_for
+from carma_abm.simulation.settings import counts_would_be_faster, settings_for
 
 
 def solve(
@@ -51,6 +53,7 @@ def run(
     finite: bool | None = None,
     starts: int | None = None,
     launch: bool = False,
+    engine: str = "commuters",
     trace: int = 0,
     per_commuter: bool | None = None,
     time_limit: float | None = None,
@@ -65,11 +68,14 @@ def run(
     `finite` also solves and simulates the equilibrium of this many commuters; left out, that is done
     if the mean-field policy does not hold among them. `starts` is as in `solve`.
     `launch` studies the first days (500, in 8 replications), from equal balances and the habits of no control.
+    `engine="counts"` simulates head counts: as fast for billions, on fixed policies, with no personal histories.
     """
     use_polars()
     scenario = launched(load_scenario(scenario)) if launch else load_scenario(scenario)
     counts = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "threads": threads}
-    settings = settings_for(scenario, **counts, launch=launch, trace=trace, per_commuter=per_commuter)
+    settings = settings_for(scenario, **counts, launch=launch, engine=engine, trace=trace, per_commuter=per_commuter)
+    if progress and counts_would_be_faster(scenario, settings):
+        print("note: --engine counts would be much faster, and has no personal histories.", file=sys.stderr)
     experiment = Experiment(scenario, policy, time_limit, progress, starts)
     return Result(**vars(analyse(experiment, answer(experiment, settings, mean_field, finite))))
 

@@ -2,7 +2,9 @@
 
 from carma_abm.errors import InputError
 
-COMMUTERS = 100_000_000
+COMMUTERS = 10**10
+INDIVIDUALS = 100_000_000  # commuters who are simulated one by one
+COUNTED_BALANCE = 100_000  # on the engine of counts, which has a count for each
 TOTAL_KARMA = 2_000_000_000  # one commuter could come to hold it all, and balances are 32-bit
 AVERAGE_KARMA = 1_000
 CAP = 1_000_000
@@ -27,6 +29,6 @@ POPULATION_BYTES = 512 * 2**20
 POPULATION_ROWS = 10_000_000
 
 
-def check(value: float, limit: int, key: str, what: str) -> None:
+def check(value: float, limit: int, key: str, what: str, fix: str = "use fewer") -> None:
     if value > limit:
-        raise InputError(f"{key}: {value:,.0f} {what} is over the limit of {limit:,}; use fewer")
+        raise InputError(f"{key}: {value:,.0f} {what} is over the limit of {limit:,}; {fix}")

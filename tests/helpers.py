@@ -40,9 +40,9 @@ def random_engine(scenario, seed, **options):
     return engine_on(scenario, [random_table(rng, c, intervals) for c in cohorts_of(scenario)], seed, **options)
 
 
-def engine_on(scenario, tables, seed, **options):
+def engine_on(scenario, tables, seed, kind=Engine, **options):
     game = Game(scenario)
-    return Engine(game, list(map(FixedPolicy, game.cohorts, tables)), seed, **options)
+    return kind(game, list(map(FixedPolicy, game.cohorts, tables)), seed, **options)
 
 
 def margin(block, measure="cost"):

@@ -97,13 +97,15 @@ def run(
     policy: o.PolicyFolder = None,
     no_mean_field: o.NoMeanField = False,
     launch: o.Launch = False,
+    engine: o.Engine = None,
     trace: o.Trace = 0,
     finite: o.Finite = None,
     starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
 ) -> None:
     """Solve or load a policy, simulate, and compare with the mean field."""
-    tables = ["days", "commuters", *["traces"] * bool(trace), *["launch"] * launch]
+    individuals = engine != "counts"
+    tables = ["days", *["commuters"] * individuals, *["traces"] * bool(trace), *["launch"] * launch]
     result = carma.run(
         _prepare(scenario, assignments, commuters, out, force, *tables),
         days=days,
@@ -116,8 +118,9 @@ def run(
         finite=finite,
         starts=starts,
         launch=launch,
+        engine=engine or "commuters",
         trace=trace,
-        per_commuter=None if out is None else True,
+        per_commuter=None if out is None else individuals,
         time_limit=time_limit,
     )
     _finish(result, out, force, as_json)
@@ -163,13 +166,14 @@ def sweep(
     policy: o.PolicyFolder = None,
     no_mean_field: o.NoMeanField = False,
     launch: o.Launch = False,
+    engine: o.Engine = None,
     finite: o.Finite = None,
     starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
 ) -> None:
     """Run many scenarios. With --out, the same command goes on where it stopped."""
     overrides = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "policy": policy}
-    overrides |= {"finite": finite, "starts": starts, "launch": launch or None}
+    overrides |= {"finite": finite, "starts": starts, "launch": launch or None, "engine": engine}
     result = carma.sweep(
         study,
         out=out,

@@ -34,6 +34,10 @@ Finite = Annotated[
         help="Also find the equilibrium of this many commuters.  [default: if the mean-field policy does not hold]",
     ),
 ]
+Engine = Annotated[
+    str | None,
+    Option(metavar="NAME", help="commuters (the default), or counts: fast at any size."),
+]
 Launch = Annotated[bool, Option("--launch", help="Study the first days, from equal balances and old habits.")]
 Starts = Annotated[int | None, Option(metavar="N", help="Search for other mean-field equilibria from N starts.")]
 Trace = Annotated[int, Option(metavar="N", help="Keep every day of N sampled commuters.")]

@@ -51,8 +51,13 @@ def answer(
     """Solve, and with `settings` simulate. `finite` is None to leave that to whether the mean-field policy holds."""
     if not isinstance(finite := plain(finite), bool | None):
         raise InputError(f"finite: use true or false; got {finite!r:.60}")
-    options = {"finite": finite, "starts": experiment.starts, "mean_field": None if mean_field else False}
+    options: dict[str, Any] = {
+        "finite": finite,
+        "starts": experiment.starts,
+        "mean_field": None if mean_field else False,
+    }
     options["launch"] = (settings and settings.launch) or None
+    options["engine"] = "counts" if settings and settings.engine == "counts" else None
     options = {name: value for name, value in options.items() if value is not None}
     if settings:
         check_behaviours(experiment.scenario)

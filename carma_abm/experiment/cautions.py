@@ -61,6 +61,8 @@ def simulation_warnings(experiment: Experiment, simulation: Simulation, block: B
             "Commuters on a fixed policy play it from the first day, so they have no habits from no control. "
             'To see a real launch, let them learn: set behaviour = "day-to-day".'
         )
+    if settings.engine == "counts" and simulation.undisturbed:
+        said.append("On counts, the undisturbed days do not share their luck with these, so differences are noisier.")
     if late := [event.day for event in scenario.disruptions if event.day >= settings.days]:
         said.append(f"The disruption on day {late[0]} comes after the last measured day. Raise --days.")
     if not block["cost_interval"]:

@@ -37,8 +37,8 @@ def _excess(scenario: Scenario, found: FiniteEquilibrium) -> float:
     trial = scenario.replace({"behaviour": FINITE, "karma.start": "stationary", "disruptions": []})
     tables = adapt(found.policy, game := Game(trial)).tables
 
-    def engine(seed: int, replication: int, **options: Any) -> Engine:
-        return Engine(
+    def engine(seed: int, replication: int, kind: type[Engine], **options: Any) -> Engine:
+        return kind(
             game, [FixedPolicy(c, tables[c.name]) for c in game.cohorts], seed, replication, start=tables, **options
         )
 

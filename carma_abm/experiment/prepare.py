@@ -156,12 +156,14 @@ class Experiment:
         wanted = self.scenario.learning.start == "no-control" and not self.behaviours.isdisjoint(LEARNERS)
         return departure_habits(self.game, self.time_limit) if wanted else {}
 
-    def engine(self, seed: int, replication: int = 0, model: Any = None, **options: Any) -> Engine:
+    def engine(
+        self, seed: int, replication: int = 0, model: Any = None, kind: type[Engine] = Engine, **options: Any
+    ) -> Engine:
         """Custom commuters join the Mesa `model`, if there is one."""
         behaviours = behaviours_for(
             self.game, self.policy, self.given, self._habits, int(replication_key(seed, replication)), model
         )
-        return Engine(self.game, behaviours, seed, replication, start=self._start(), **options)
+        return kind(self.game, behaviours, seed, replication, start=self._start(), **options)
 
     def simulate(self, settings: Settings) -> Simulation:
         for behaviour in self.behaviours.intersection(SOLVED):  # before any thread starts

@@ -75,8 +75,6 @@ class Scenario(ScenarioKeys):
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
-        karma = self.commuters * self.karma.average
-        limits.check(karma, limits.TOTAL_KARMA, "commuters x karma.average", "credits")
         cells = sum(len(kind.vot) for kind in self.types) * 6 * self.karma.average * len(grant_weights(self))
         limits.check(cells, limits.POLICY_CELLS, "types x vot x karma.average x intervals", "policy cells")
         return self

@@ -3,7 +3,7 @@
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import lean
+from carma_abm.compiled import inlined, lean
 from carma_abm.game.auction import compiled_payment, newcomers_threshold, real_threshold, threshold_bid
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.grants import NO_CAP
@@ -28,10 +28,7 @@ def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
     scratch.demand.fill(0.0)
     scratch.by_interval.fill(0.0)
     for c in range(cells.bid.size):
-        heads = 0.0
-        for part in range(cells.heads.shape[0]):
-            heads += cells.heads[part, c]
-        scratch.heads[2 * c], scratch.heads[2 * c + 1] = heads, 0.0
+        heads = scratch.heads[2 * c]
         if heads:
             scratch.by_interval[ByInterval.SLOW.value, cells.interval[c]] += heads
             if adopts[cells.cohort[c]]:
@@ -40,35 +37,58 @@ def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
 
 
 @lean
-def _set_thresholds(scratch: Scratch, places: float, capacity_key: np.uint64, ties_key: np.uint64) -> int:
-    """Find each interval's threshold, and draw the lot among those tied at it. Returns the tickets used."""
-    ticket = 0
+def open_auction(adopts: Ints, cells: Cells, conditions: Conditions, scratch: Scratch, day: int) -> float:
+    """From each cell's heads, all in the slow lane so far, find the cuts. Returns today's slow capacity."""
+    key = stream(conditions.key, day, CAPACITY)
+    weather = 1 + conditions.capacity_noise * (2 * uniform(key, 0) - 1)
+    _count_demand(adopts, cells, scratch)
+    scratch.accounts[Account.POOL.value] = 0
     scratch.cut[-OFF_ROAD:, 0] = NO_CAP  # no bid wins off the road
     for t in range(scratch.demand.shape[0] - OFF_ROAD):
-        whole_places = np.floor(places + uniform(capacity_key, 1 + t))
-        bid, left = threshold_bid(scratch.demand[t], whole_places)
-        tied = scratch.demand[t, bid]
-        scratch.cut[t, 0], scratch.cut[t, 1] = bid, ticket
-        draw_lot(scratch.lot, ticket, int(tied), int(min(left, tied)), bits(ties_key, t))
-        ticket += int(tied)
-        scratch.by_interval[ByInterval.PLACES.value, t] = whole_places
+        places = np.floor(weather * conditions.fast_capacity * conditions.step + uniform(key, 1 + t))
+        bid, left = threshold_bid(scratch.demand[t], places)
+        scratch.cut[t, 0], scratch.cut[t, 1] = bid, int(min(left, scratch.demand[t, bid]))
+        scratch.by_interval[ByInterval.PLACES.value, t] = places
         scratch.by_interval[ByInterval.PRICE.value, t] = bid
-        scratch.by_interval[ByInterval.THRESHOLD.value, t] = real_threshold(bid, left, tied)
-    return ticket
+        scratch.by_interval[ByInterval.THRESHOLD.value, t] = real_threshold(bid, left, scratch.demand[t, bid])
+    return weather * conditions.slow_capacity
+
+
+@inlined
+def admit(adopts: Ints, cells: Cells, scratch: Scratch, c: int) -> int:
+    """Above 0 if cell c wins, below 0 if it loses, and 0 if it draws lots."""
+    return int(cells.bid[c] - scratch.cut[cells.interval[c], 0]) if adopts[cells.cohort[c]] else -1
+
+
+@inlined
+def award(cells: Cells, conditions: Conditions, scratch: Scratch, c: int, winners: int) -> None:
+    """Move so many of cell c to the fast lane, and their payments to the pool."""
+    t = cells.interval[c]
+    price = compiled_payment(conditions.pays_threshold, np.int64(cells.bid[c]), scratch.cut[t, 0])
+    scratch.price[2 * c + 1] = price
+    scratch.grant_class[2 * c], scratch.grant_class[2 * c + 1] = t, t + conditions.winners_from
+    scratch.heads[2 * c] -= winners
+    scratch.heads[2 * c + 1] += winners
+    scratch.by_interval[ByInterval.SLOW.value, t] -= winners
+    scratch.by_interval[ByInterval.FAST.value, t] += winners
+    scratch.accounts[Account.POOL.value] += winners * price
 
 
 @lean
-def _deal_tickets(adopts: Ints, cells: Cells, conditions: Conditions, scratch: Scratch, unused: int) -> None:
-    """Give each cell its run of tickets, and count its winners and their payments.
+def _deal_tickets(adopts: Ints, cells: Cells, conditions: Conditions, scratch: Scratch, key: np.uint64) -> None:
+    """Give each cell its run of tickets, and award its winners.
 
-    Tied cells share their interval's lot. The others get tickets from `unused` on, that all win or all lose.
+    Tied cells share their interval's lot. The others get tickets that all win or all lose.
     """
-    pool = 0
+    unused = 0
+    for t in range(conditions.times.size):
+        tied = int(scratch.demand[t, scratch.cut[t, 0]])
+        draw_lot(scratch.lot, unused, tied, scratch.cut[t, 1], bits(key, t))
+        scratch.cut[t, 1], unused = unused, unused + tied
     for c in range(cells.bid.size):
         if scratch.heads[2 * c] == 0:
             continue
-        t, bid, winners = cells.interval[c], cells.bid[c], 0
-        margin = bid - scratch.cut[t, 0] if adopts[cells.cohort[c]] else -1
+        t, margin, winners = cells.interval[c], admit(adopts, cells, scratch, c), 0
         for part in range(cells.heads.shape[0]):
             heads = int(np.int64(cells.heads[part, c]))
             if margin == 0:
@@ -81,14 +101,7 @@ def _deal_tickets(adopts: Ints, cells: Cells, conditions: Conditions, scratch: S
                 winners += heads * (margin > 0)
                 unused += heads
             cells.tickets[part, c] = first
-        scratch.price[2 * c + 1] = price = compiled_payment(conditions.pays_threshold, np.int64(bid), scratch.cut[t, 0])
-        scratch.grant_class[2 * c], scratch.grant_class[2 * c + 1] = t, t + conditions.winners_from
-        scratch.heads[2 * c] -= winners
-        scratch.heads[2 * c + 1] = winners
-        scratch.by_interval[ByInterval.SLOW.value, t] -= winners
-        scratch.by_interval[ByInterval.FAST.value, t] += winners
-        pool += winners * price
-    scratch.accounts[Account.POOL.value] = pool
+        award(cells, conditions, scratch, c, winners)
 
 
 @lean
@@ -121,34 +134,27 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
 
 
 @lean
-def _observe_rivals(crowd: Crowd, cells: Cells, scratch: Scratch, capacity: float, step: float, key: np.uint64) -> None:
-    """Take one random commuter away, and record what they would meet on coming back with any action."""
-    c = crowd.cell[below(key, 0, crowd.cell.size)]
+def _observe_rivals(adopts: Ints, cells: Cells, scratch: Scratch, capacity: float, step: float, c: int) -> None:
+    """Take one commuter of cell c away, and record what they would meet on coming back with any action."""
     home, by_interval = cells.interval[c], scratch.by_interval
-    scratch.demand[home, cells.bid[c]] -= crowd.adopts[cells.cohort[c]]
+    scratch.demand[home, cells.bid[c]] -= adopts[cells.cohort[c]]
     queue = 0.0
     for t in range(by_interval.shape[1] - OFF_ROAD):
         demand, places = scratch.demand[t], by_interval[ByInterval.PLACES.value, t]
         by_interval[ByInterval.RIVAL_THRESHOLD.value, t] = newcomers_threshold(demand, places)
-        fast = min(places, by_interval[ByInterval.ADOPTERS.value, t] - (t == home) * crowd.adopts[cells.cohort[c]])
+        fast = min(places, by_interval[ByInterval.ADOPTERS.value, t] - (t == home) * adopts[cells.cohort[c]])
         slow = by_interval[ByInterval.SLOW.value, t] + by_interval[ByInterval.FAST.value, t] - (t == home) - fast
         by_interval[ByInterval.RIVAL_WAIT.value, t] = next_queue(queue, slow + 1, capacity * step) / capacity
         queue = next_queue(queue, slow, capacity * step)
-    scratch.demand[home, cells.bid[c]] += crowd.adopts[cells.cohort[c]]
+    scratch.demand[home, cells.bid[c]] += adopts[cells.cohort[c]]
 
 
 @lean
-def settle_auction(
-    crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, day: int, sums: Floats
+def drive(
+    adopts: Ints, cells: Cells, conditions: Conditions, scratch: Scratch, today: tuple[float, int], sums: Floats
 ) -> None:
-    """From the cells' counts: thresholds, lots, the queue, each outcome's cost, and the cohorts' `sums`."""
-    capacity_key = stream(conditions.key, day, CAPACITY)
-    weather = 1 + conditions.capacity_noise * (2 * uniform(capacity_key, 0) - 1)
-    slow_capacity, by_interval = weather * conditions.slow_capacity, scratch.by_interval
-    _count_demand(crowd.adopts, cells, scratch)
-    places = weather * conditions.fast_capacity * conditions.step
-    tied = _set_thresholds(scratch, places, capacity_key, stream(conditions.key, day, TIES))
-    _deal_tickets(crowd.adopts, cells, conditions, scratch, tied)
+    """The queue, each outcome's cost and the cohorts' `sums`, given the slow capacity and a random commuter's cell."""
+    (slow_capacity, observed), by_interval = today, scratch.by_interval
     fill_queue(
         by_interval[ByInterval.SLOW.value][:-OFF_ROAD],
         slow_capacity,
@@ -157,7 +163,23 @@ def settle_auction(
         by_interval[ByInterval.DELAY.value],
     )
     _cost_trips(cells, conditions, scratch, sums)
-    _observe_rivals(crowd, cells, scratch, slow_capacity, conditions.step, stream(conditions.key, day, OBSERVER))
+    _observe_rivals(adopts, cells, scratch, slow_capacity, conditions.step, observed)
+
+
+@lean
+def settle_auction(
+    crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, day: int, sums: Floats
+) -> None:
+    """From the parts' counts of each cell: thresholds, lots and the trips."""
+    for c in range(cells.bid.size):
+        heads = 0.0
+        for part in range(cells.heads.shape[0]):
+            heads += cells.heads[part, c]
+        scratch.heads[2 * c], scratch.heads[2 * c + 1] = heads, 0.0
+    slow_capacity = open_auction(crowd.adopts, cells, conditions, scratch, day)
+    _deal_tickets(crowd.adopts, cells, conditions, scratch, stream(conditions.key, day, TIES))
+    observed = np.int64(crowd.cell[below(stream(conditions.key, day, OBSERVER), 0, crowd.cell.size)])
+    drive(crowd.adopts, cells, conditions, scratch, (slow_capacity, int(observed)), sums)
 
 
 @lean

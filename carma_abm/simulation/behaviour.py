@@ -72,7 +72,11 @@ class FixedPolicy(Behaviour):
 
     def enter(self, world: World, index: int, first_cell: int) -> None:
         super().enter(world, index, first_cell)
-        self._publish(world, self._first_row, self._table.probability[self._rows], self._cell)
+        self._publish(world, *self.rows())
+
+    def rows(self) -> tuple[Ints, Floats, Ints]:
+        """Each state's first row, and each row's chance and cell."""
+        return self._first_row, self._table.probability[self._rows], self._cell
 
     def table(self) -> Table:
         return self._table

@@ -25,7 +25,7 @@ def _add_outcomes(totals: Floats, fast_days: Ints, outcome: Ints, costs: Floats,
 
 
 @lean
-def _close(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> None:
+def close_day(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> None:
     total = highest = 0
     for part in range(scratch.tallies.shape[0]):
         total, highest = total + scratch.tallies[part, 0], max(highest, scratch.tallies[part, 1])
@@ -67,7 +67,7 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
             elif phase == SHARE:
                 share_pool(conditions, scratch, day)
             elif phase == CLOSE:
-                _close(crowd, cells, scratch, log, row)
+                close_day(crowd, cells, scratch, log, row)
             for part in range(parts[0], parts[1]):
                 if phase == CHOOSE:
                     choose(crowd, tables, stream(conditions.key, day, CHOICE), travel_key, part, cells.heads[part])

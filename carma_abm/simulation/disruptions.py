@@ -66,14 +66,17 @@ def balance_books(world: World, average: int, rng: np.random.Generator) -> None:
     open_books(world)
 
 
-def disrupt(world: World, scenario: Scenario, cohorts: Sequence[Cohort], day: int, rng: np.random.Generator) -> World:
-    """The world as it is from the morning of measured `day`."""
+def disrupted(world: World, scenario: Scenario, cohorts: Sequence[Cohort], day: int) -> tuple[World, Ints]:
+    """The world with the road and the cap of measured `day`, and the bounds that its cohorts are to have."""
     now = conditions_on(scenario, day)
     road: dict[str, Any] = {key: float(now[key]) for key in ("fast_capacity", "slow_capacity", "capacity_noise")}
     cap = now["cap"] if isinstance(now["cap"], int) else NO_CAP
-    world = world._replace(conditions=world.conditions._replace(cap=cap, **road))
+    bounds = np.r_[0, head_counts(scenario, cohorts, now["non_adopters"]).cumsum()]
+    return world._replace(conditions=world.conditions._replace(cap=cap, **road)), bounds
+
+
+def regroup(world: World, bounds: Ints, average: int, rng: np.random.Generator) -> None:
     adopted = _adopting(world)
-    world.crowd.bounds[1:] = head_counts(scenario, cohorts, now["non_adopters"]).cumsum()
-    world.crowd.karma[_adopting(world) & ~adopted] = scenario.karma.average
-    balance_books(world, scenario.karma.average, rng)
-    return world
+    world.crowd.bounds[:] = bounds
+    world.crowd.karma[_adopting(world) & ~adopted] = average
+    balance_books(world, average, rng)

@@ -10,7 +10,8 @@ from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.day import CHOOSE, COUNT, IN_PARTS, PHASES, run_phases
-from carma_abm.simulation.disruptions import balance_books, change_days, disrupt, open_books
+from carma_abm.simulation.disruptions import balance_books, change_days, disrupted, open_books, regroup
+from carma_abm.simulation.experience import count_states
 from carma_abm.simulation.randomness import replication_key
 from carma_abm.simulation.setup import LOGGED_DAYS, build_world, draw_balances
 from carma_abm.simulation.tastes import log_tastes
@@ -22,6 +23,8 @@ class Engine:
     With a `pool`, the crowd is split into `parts` that its threads work on together.
     `start` holds the distributions to draw balances from, if the scenario starts stationary.
     """
+
+    individuals = True
 
     def __init__(
         self,
@@ -38,16 +41,29 @@ class Engine:
         self.game, self.behaviours, self.cohorts = game, behaviours, game.cohorts
         self.scenario = scenario = game.scenario
         self.day = 0
-        self.world = build_world(game, behaviours, replication_key(seed, replication), parts)
+        self.world = build_world(game, behaviours, replication_key(seed, replication), parts, self.individuals)
         self.adaptive = [behaviour for behaviour in behaviours if behaviour.adapts]
         self._pool, self._parts = pool, parts
         self._day_zero = disruptions_from or 0
         self.changes = [self._day_zero + day for day in change_days(scenario) if disruptions_from is not None]
+        self._start(start if scenario.karma.start == "stationary" else None)
+
+    def _start(self, tables: Mapping[str, Table] | None) -> None:
         open_books(self.world)
-        if scenario.karma.start == "stationary" and start is not None:
+        if tables is not None:
             rng = self._rng(0)
-            draw_balances(self.world, self.cohorts, start, rng)
-            balance_books(self.world, scenario.karma.average, rng)
+            draw_balances(self.world, self.cohorts, tables, rng)
+            balance_books(self.world, self.scenario.karma.average, rng)
+
+    def _regroup(self, bounds: Ints, rng: np.random.Generator) -> None:
+        regroup(self.world, bounds, self.scenario.karma.average, rng)
+
+    def census(self, top: int) -> Ints:
+        """Heads by cohort, balance up to `top`, and the last day's VOT state."""
+        crowd = self.world.crowd
+        census = np.zeros((len(self.cohorts), top + 1, crowd.vot_states.max()), np.int64)
+        count_states(crowd.karma, crowd.vot_state, crowd.bounds, census)
+        return census
 
     def _rng(self, occasion: int) -> np.random.Generator:
         return np.random.default_rng([int(self.world.conditions.key), occasion])
@@ -98,7 +114,8 @@ class Engine:
         while self.day < end:
             if self.changes and self.changes[0] == self.day:
                 measured = self.changes.pop(0) - self._day_zero
-                self.world = disrupt(self.world, self.scenario, self.cohorts, measured, self._rng(1 + self.day))
+                self.world, bounds = disrupted(self.world, self.scenario, self.cohorts, measured)
+                self._regroup(bounds, self._rng(1 + self.day))
             if self.adaptive:
                 self._adaptive_day()
                 self.day += 1

@@ -1,6 +1,6 @@
 """What a stretch of simulated days offered a single commuter, and what a best response to it would save."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -88,20 +88,18 @@ def experience_of(game: Game, world: World, rows: slice, census: Floats) -> Expe
 
 
 @kernel
-def _count_states(karma: Ints, vot_state: Ints, bounds: Ints, census: Ints) -> None:
+def count_states(karma: Ints, vot_state: Ints, bounds: Ints, census: Ints) -> None:
     top = census.shape[1] - 1
     for g in range(bounds.size - 1):
         for i in range(bounds[g], bounds[g + 1]):
             census[g, np.uint64(min(karma[np.uint64(i)], top)), vot_state[np.uint64(i)]] += 1
 
 
-def take_census(world: World, chains: Floats) -> Floats:
+def take_census(world: World, census: Callable[[int], Ints], chains: Floats) -> Floats:
     """Tomorrow morning's states. The day's VOT step is taken in expectation, which removes its noise."""
     cohorts, vots = chains.shape[:2]
     top = min(int(world.scratch.accounts[Account.RICHEST]), limits.KARMA_GRID - 1, _CENSUS_CELLS // (cohorts * vots))
-    census = np.zeros((cohorts, top + 1, vots), np.int64)
-    _count_states(world.crowd.karma, world.crowd.vot_state, world.crowd.bounds, census)
-    return np.asarray(np.einsum("gku,guv->gkv", census, chains))
+    return np.asarray(np.einsum("gku,guv->gkv", census(top), chains))
 
 
 def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:

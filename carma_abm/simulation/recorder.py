@@ -18,7 +18,7 @@ from carma_abm.simulation.experience import (
     savings,
     take_census,
 )
-from carma_abm.simulation.settings import Settings
+from carma_abm.simulation.settings import COUNTED_DAY, Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
 from carma_abm.simulation.state import ByInterval, Sum, Total
 
@@ -65,7 +65,8 @@ class Recorder:
         labels, self._labels = engine.game.labels, engine.game.label_of
         vots = max(len(cohort.chain) for cohort in engine.cohorts)
         self._chains = np.array([np.pad(c.chain, (0, vots - len(c.chain))) for c in engine.cohorts])
-        self._stride = 1 + _WORK_BETWEEN_CHECKS // engine.scenario.commuters // (20 if engine.adaptive else 1)
+        work = engine.scenario.commuters if engine.individuals else COUNTED_DAY * len(engine.cohorts)
+        self._stride = 1 + _WORK_BETWEEN_CHECKS // work // (20 if engine.adaptive else 1)
         self._horizons = {self.burn_in + days: name for name, days in HORIZONS.items() if settings.per_commuter}
         self.record = Record(
             np.zeros((self.end, len(labels), len(Sum))),
@@ -101,7 +102,7 @@ class Recorder:
             while engine.day < stop:
                 self._advance_to(min(stop, engine.day + census_gap))
                 if watched:
-                    census = padded_sum(census, take_census(engine.world, self._chains))
+                    census = padded_sum(census, take_census(engine.world, engine.census, self._chains))
             log, rows = engine.world.log, slice(start % LOGGED_DAYS, (stop - 1) % LOGGED_DAYS + 1)
             for g, label in enumerate(self._labels):
                 record.sums[start:stop, label] += log.sums[rows, g]
@@ -131,7 +132,7 @@ class Recorder:
             engine.trace(record.traced)
         batches = _edges(self.burn_in, self.end, _BATCHES if settings.diagnostics else 1)
         record.batches = [self._stretch(first, end, settings.diagnostics) for first, end in batches]
-        record.last_census = take_census(engine.world, self._chains)
+        record.last_census = take_census(engine.world, engine.census, self._chains)
         if settings.per_commuter:
             crowd, log = engine.world.crowd, engine.world.log
             means = (self._per_trip(log.totals[::2]), self._per_trip(log.totals[1::2]), self._per_trip(log.fast_days))

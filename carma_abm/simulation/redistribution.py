@@ -85,21 +85,40 @@ def _round_extras(expected: Floats, eligible: Ints, total: int, offset: float) -
     return extras
 
 
+@inlined
+def even_grant(scratch: Scratch) -> tuple[int, int]:
+    """Set the grant where all get the same. Returns how many draw lots, and for how many credits."""
+    pool, adopters = scratch.accounts[Account.POOL.value], max(scratch.accounts[Account.ADOPTERS.value], 1)
+    scratch.grant.fill(pool / adopters)
+    return adopters, pool % adopters
+
+
+@kernel
+def whole_grants(conditions: Conditions, scratch: Scratch, heads: Floats, day: int) -> tuple[Ints, Ints]:
+    """As `even_grant` for each class, given its `heads` by balance."""
+    pool, grant = scratch.accounts[Account.POOL.value], scratch.grant
+    fill_grants(heads, conditions.weights, conditions.cap, float(pool), grant)
+    eligible, expected = np.zeros(grant.size, np.int64), np.empty(grant.size)
+    for t in range(grant.size):
+        grant[t] = min(grant[t], scratch.accounts[Account.POOL.value])
+        whole = int(grant[t])
+        for k in range(heads.shape[1]):
+            pool -= int(heads[t, k]) * min(whole, conditions.cap - k)
+            eligible[t] += int(heads[t, k]) * (k + whole < conditions.cap)
+        expected[t] = eligible[t] * (grant[t] - whole)
+    return eligible, _round_extras(expected, eligible, pool, uniform(stream(conditions.key, day, ROUNDING), 0))
+
+
 @kernel
 def share_pool(conditions: Conditions, scratch: Scratch, day: int) -> None:
     """Set each class's grant, draw the lots, and turn the holders' counts into ticket numbers."""
     scratch.accounts[Account.DECAYED.value] = lost = scratch.tallies[:, 2].sum()
     scratch.accounts[Account.POOL.value] += lost
-    pool, balances = scratch.accounts[Account.POOL.value], scratch.accounts[Account.BALANCES.value]
-    grant, holders, key = (
-        scratch.grant,
-        scratch.holders,
-        stream(conditions.key, day, REMAINDER),
-    )
+    balances, key = scratch.accounts[Account.BALANCES.value], stream(conditions.key, day, REMAINDER)
+    grant, holders = scratch.grant, scratch.holders
     if balances == 0:
-        adopters = max(scratch.accounts[Account.ADOPTERS.value], 1)
-        grant.fill(pool / adopters)
-        draw_lot(scratch.lot, 0, adopters, pool % adopters, key)
+        adopters, remainder = even_grant(scratch)
+        draw_lot(scratch.lot, 0, adopters, remainder, key)
         return
 
     heads = np.zeros((grant.size, balances))
@@ -107,18 +126,7 @@ def share_pool(conditions: Conditions, scratch: Scratch, day: int) -> None:
         for t in range(grant.size):
             for k in range(balances):
                 heads[t, k] += holders[part, t * balances + k]
-    fill_grants(heads, conditions.weights, conditions.cap, float(pool), grant)
-
-    eligible, expected = np.zeros(grant.size, np.int64), np.empty(grant.size)
-    for t in range(grant.size):
-        grant[t] = min(grant[t], scratch.accounts[Account.POOL.value])
-        whole = int(grant[t])
-        for k in range(balances):
-            pool -= int(heads[t, k]) * min(whole, conditions.cap - k)
-            eligible[t] += int(heads[t, k]) * (k + whole < conditions.cap)
-        expected[t] = eligible[t] * (grant[t] - whole)
-    extras = _round_extras(expected, eligible, pool, uniform(stream(conditions.key, day, ROUNDING), 0))
-
+    eligible, extras = whole_grants(conditions, scratch, heads, day)
     first = 0
     for t in range(grant.size):
         draw_lot(scratch.lot, first, eligible[t], extras[t], bits(key, t))

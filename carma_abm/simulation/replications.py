@@ -9,6 +9,7 @@ from functools import partial
 from carma_abm.progress import bar
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED, custom_behaviour
+from carma_abm.simulation.counts.engine import CountsEngine
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.recorder import Record, Recorder
 from carma_abm.simulation.settings import Settings
@@ -29,7 +30,7 @@ class Simulation:
 
 
 def simulate(scenario: Scenario, new_engine: Callable[..., Engine], settings: Settings, progress: bool) -> Simulation:
-    """`new_engine` takes a seed, a replication and the options of `Engine`."""
+    """`new_engine` takes a seed, a replication, the `kind` of engine and the options of `Engine`."""
     solved = all(kind.behaviour in SOLVED for kind in scenario.types)  # then these days tell whether the policy holds
     plain = settings.model_copy(update={"diagnostics": solved, "per_commuter": False, "trace": 0})
     replicate = partial(_replicate, scenario, new_engine, progress=progress)
@@ -41,6 +42,7 @@ def _replicate(
     scenario: Scenario, new_engine: Callable[..., Engine], settings: Settings, day_zero: int | None, progress: bool
 ) -> list[Record]:
     """Threads share the replications, or else each crowd."""
+    kind = CountsEngine if settings.engine == "counts" else Engine
     stop, lock = threading.Event(), threading.Lock()
     total = settings.replications * (settings.burn_in + settings.days)
 
@@ -51,13 +53,13 @@ def _replicate(
             days_bar.update(days)
 
     def replicate(replication: int, pool: Executor | None = None, parts: int = 1) -> Record:
-        engine = new_engine(settings.seed, replication, disruptions_from=day_zero, pool=pool, parts=parts)
-        return Recorder(engine, settings, tick).run()
+        options = {"disruptions_from": day_zero, "pool": pool, "parts": parts}
+        return Recorder(new_engine(settings.seed, replication, kind=kind, **options), settings, tick).run()
 
     # Custom commuters run in Python, gain nothing from threads, and may share state across replications.
-    custom = any(custom_behaviour(kind.behaviour) for kind in scenario.types)
+    custom = any(custom_behaviour(own.behaviour) for own in scenario.types)
     side_by_side = 1 if custom else min(settings.threads, settings.replications)
-    parts = min(settings.threads, scenario.commuters // _WORTH_SPLITTING)
+    parts = min(settings.threads, scenario.commuters // _WORTH_SPLITTING) * kind.individuals
     with bar(progress, "simulating", total, " days") as days_bar, ThreadPoolExecutor(settings.threads) as pool:
         if parts > side_by_side:
             return [replicate(index, pool, parts) for index in range(settings.replications)]

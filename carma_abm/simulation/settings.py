@@ -1,6 +1,6 @@
 """How long and how often to simulate, and what to keep."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -10,13 +10,15 @@ from carma_abm.game.cohorts import cohorts_of
 from carma_abm.machine import check_memory, cores
 from carma_abm.scenario.fields import Section, Whole, validated
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import TABLE_LEARNERS, custom_behaviour
+from carma_abm.scenario.sections import SOLVED, TABLE_LEARNERS, custom_behaviour
 
 Days = Annotated[Whole, Field(ge=1, le=limits.DAYS)]
 BurnIn = Annotated[Whole, Field(ge=0, le=limits.DAYS)]
 Replications = Annotated[Whole, Field(ge=1, le=limits.REPLICATIONS)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**63)]
+EngineName = Literal["commuters", "counts"]
 
+COUNTED_DAY = 30_000  # commuter-days that take about as long as one cohort's day on counts
 _BURN_IN, _LEARNERS_BURN_IN = 1000, 18_000
 _PER_COMMUTER_ROWS = 1_000_000
 
@@ -28,13 +30,38 @@ class Settings(Section):
     seed: Seed = 1
     threads: Annotated[Whole, Field(ge=1, le=limits.THREADS)] = Field(default_factory=cores)
     trace: Annotated[Whole, Field(ge=0)] = 0
+    engine: EngineName = "commuters"
     launch: bool = False  # whether the first days are the ones studied
     per_commuter: bool = False
     diagnostics: bool = True  # exploitability, the karma distribution and learning curves
 
 
+def _needs_individuals(scenario: Scenario, settings: Settings) -> list[str]:
+    behaviours = dict.fromkeys(kind.behaviour for kind in scenario.types if kind.behaviour not in SOLVED)
+    return [f"behaviour {name!r}" for name in behaviours] + ["trace"] * bool(settings.trace)
+
+
+def counts_would_be_faster(scenario: Scenario, settings: Settings) -> bool:
+    """By ten times, on a run that takes about half a minute or more."""
+    work = scenario.commuters * (settings.burn_in + settings.days) * settings.replications
+    large = scenario.commuters > 10 * COUNTED_DAY * len(cohorts_of(scenario)) and work > 5e9
+    return large and settings.engine == "commuters" and not _needs_individuals(scenario, settings)
+
+
+def _check_engine(scenario: Scenario, settings: Settings) -> None:
+    if settings.engine == "counts":
+        if needs := _needs_individuals(scenario, settings) + ["per_commuter"] * settings.per_commuter:
+            raise InputError(f'engine: "counts" has no individuals, which {needs[0]} needs; use the commuters engine')
+        return
+    fix = "use fewer, or --engine counts"
+    limits.check(scenario.commuters, limits.INDIVIDUALS, "commuters", "individuals", fix)
+    karma = scenario.commuters * scenario.karma.average
+    limits.check(karma, limits.TOTAL_KARMA, "commuters x karma.average", "credits", fix)
+
+
 def _check_size(scenario: Scenario, settings: Settings) -> None:
-    size, days, runs = scenario.commuters, settings.burn_in + settings.days, settings.replications
+    size = scenario.commuters if settings.engine == "commuters" else COUNTED_DAY
+    days, runs = settings.burn_in + settings.days, settings.replications
     limits.check(size * days * runs, limits.COMMUTER_DAYS, "commuters x days x replications", "commuter-days")
     custom = sum(kind.share for kind in scenario.types if custom_behaviour(kind.behaviour)) * size
     limits.check(custom, limits.CUSTOM_COMMUTERS, "types.behaviour", "custom commuters")
@@ -57,7 +84,8 @@ def settings_for(scenario: Scenario, **given: Any) -> Settings:
         given.setdefault("burn_in", _LEARNERS_BURN_IN)
     settings = validated(Settings, given)
     if "per_commuter" not in given:
-        small = scenario.commuters * settings.replications <= _PER_COMMUTER_ROWS
+        small = scenario.commuters * settings.replications <= _PER_COMMUTER_ROWS and settings.engine == "commuters"
         settings = settings.model_copy(update={"per_commuter": small})
+    _check_engine(scenario, settings)
     _check_size(scenario, settings)
     return settings

@@ -46,11 +46,11 @@ def _move_vot(crowd: Crowd, key: np.uint64) -> None:
         choose(crowd, no_tables, np.uint64(key), np.uint64(0), part, np.zeros(0, np.uint32))
 
 
-def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], cells: Cells, key: np.uint64, parts: int) -> Crowd:
-    counts, size = head_counts(scenario, cohorts, scenario.non_adopters), scenario.commuters
+def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], cells: Cells, key: np.uint64, parts: int, size: int) -> Crowd:
+    counts = head_counts(scenario, cohorts, scenario.non_adopters)
     adopts = np.array([cohort.adopts for cohort in cohorts], np.int64)
     crowd = Crowd(
-        karma=np.repeat((adopts * scenario.karma.average).astype(np.int32), counts),
+        karma=np.repeat((adopts * scenario.karma.average).astype(np.int32), counts if size else 0),
         vot_state=np.zeros(size, np.uint8),
         cell=np.zeros(size, np.uint32),
         rank=np.zeros(size, np.uint32),
@@ -115,15 +115,15 @@ def _conditions(game: Game, key: np.uint64) -> Conditions:
     )
 
 
-def _scratch(game: Game, cells: Cells, parts: int) -> Scratch:
+def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
     scenario, intervals = game.scenario, game.options
     caps = [cap for cap in (scenario.karma.cap, *(e.cap for e in scenario.disruptions)) if isinstance(cap, int)]
-    balances = min(max(caps, default=0), scenario.commuters * scenario.karma.average) + 1
+    balances = min(max(caps, default=0), size * scenario.karma.average) + 1
     return Scratch(
         demand=np.zeros((intervals, cells.bid.max() + 1)),
         cut=np.zeros((intervals, 2), np.int64),
         by_interval=np.zeros((len(ByInterval), intervals)),
-        lot=np.zeros(scenario.commuters + 8, np.uint8),
+        lot=np.zeros(size + 8, np.uint8),
         price=np.zeros(2 * len(cells.bid), np.int32),
         grant_class=np.zeros(2 * len(cells.bid), np.uint32),
         grant=np.zeros(len(game.weights)),
@@ -136,8 +136,9 @@ def _scratch(game: Game, cells: Cells, parts: int) -> Scratch:
     )
 
 
-def build_world(game: Game, behaviours: Sequence[Behaviour], key: np.uint64, parts: int) -> World:
-    scenario, cohorts = game.scenario, game.cohorts
+def build_world(game: Game, behaviours: Sequence[Behaviour], key: np.uint64, parts: int, individuals: bool) -> World:
+    """Without `individuals`, the arrays by commuter are empty."""
+    scenario, cohorts, size = game.scenario, game.cohorts, game.scenario.commuters * individuals
     cells, conditions = _cells(game, behaviours, parts), _conditions(game, key)
     log = Log(
         by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), game.options)),
@@ -149,8 +150,8 @@ def build_world(game: Game, behaviours: Sequence[Behaviour], key: np.uint64, par
         traced=np.zeros(0, np.int64),
         traces=np.zeros((LOGGED_DAYS, 0, len(Trace))),
     )
-    scratch = _scratch(game, cells, parts)
-    crowd = _crowd(scenario, cohorts, cells, key, parts)
+    scratch = _scratch(game, cells, parts, size)
+    crowd = _crowd(scenario, cohorts, cells, key, parts, size)
     world = World(crowd, _tables(behaviours, crowd.home_cell), cells, conditions, scratch, log)
     for index, behaviour in enumerate(behaviours):
         behaviour.enter(world, index, int(cells.cohort.searchsorted(index)))

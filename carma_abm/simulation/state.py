@@ -80,7 +80,7 @@ class Scratch(NamedTuple):
     """Today's working numbers."""
 
     demand: Floats  # (O, B)
-    cut: Ints  # (O, 2) threshold bid, next ticket
+    cut: Ints  # (O, 2) threshold bid; and the places for those tied at it, then their next ticket
     by_interval: Floats  # (len(ByInterval), O)
     lot: Ints  # (N + padding,) uint8: 1 for each ticket that is drawn
     price: Ints  # (2C,) int32: what each outcome pays

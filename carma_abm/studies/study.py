@@ -25,7 +25,7 @@ from carma_abm.scenario.grid import rush_bounds, snapped_window
 from carma_abm.scenario.load import PRESETS, anchored, load_scenario, located
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.population.survey import is_survey_key
-from carma_abm.simulation.settings import BurnIn, Days, Replications, Seed, settings_for
+from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
 from carma_abm.storage import behaviour_files
 from carma_abm.studies.sampling import Sample, dotted
 from carma_abm.version import FORMAT, __version__
@@ -46,6 +46,7 @@ class Study(Section):
     finite: bool | None = None
     starts: Annotated[Whole, Field(ge=1, le=limits.STARTS)] | None = None
     launch: bool | None = None
+    engine: EngineName | None = None
     set: dict[str, Any] = {}  # noqa: RUF012
     vary: dict[str, Any] = {}  # noqa: RUF012
     points: (
@@ -135,7 +136,7 @@ class Plan:
         self.files: dict[str, bytes] = {}  # behaviour files, read once, by path
         self.notes: dict[str, None] = {}  # on each distinct population that was read
         self.equilibria: list[str] = []  # each point's mean-field key
-        counts = study.model_dump(include={"days", "burn_in", "replications", "seed", "launch"})
+        counts = study.model_dump(include={"days", "burn_in", "replications", "seed", "launch", "engine"})
         counts |= {"threads": threads, "per_commuter": False}
         self.settings = settings_for(self.base, **counts)
         contents = [self._admit(self.base, counts)]

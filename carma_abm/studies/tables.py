@@ -126,6 +126,8 @@ def tabulate(plan: Plan, store: Store) -> SweepResult:
                 [*point.get("warnings", ()), *([f"{point['status']}: {point['reason']}"] if point["reason"] else [])]
             )
     warnings = [*list(plan.notes)[:20], *(f"{count} of {size} points: {text}" for text, count in said.most_common(20))]
+    if plan.settings.engine == "counts":
+        warnings.append("On counts, points do not share their luck, so differences have wider intervals.")
     if "simulated" not in base:
         warnings.append(f"There are no paired differences, as the base scenario did not run: {base['reason']}")
     vary = {key: [_shown(key, value) for value in values] for key, values in plan.study.vary.items()}

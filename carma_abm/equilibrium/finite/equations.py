@@ -24,6 +24,7 @@ from carma_abm.game.smoothing import ramp
 
 OWN_PRICES = MATCHING, BEATING, PAID, WAIT, LEVEL = range(5)
 _HOPELESS = 2e-5  # as a win chance
+_HEADROOM = 6  # more bids under threshold payment. They cost nothing, and outbidding one credit at a time is slow.
 _RAMP = 1.6  # standard deviations, at which a ramp matches the mean of a normal variable's positive part
 _BLUR = 2.0  # noise that a unit of temperature adds to demand, in places
 
@@ -136,13 +137,14 @@ class FiniteEquations(Population):
 
     def rewindow(self, unknowns: Floats, temperature: float, shrink: bool) -> Floats:
         """Move each window to hold the bids that might win, up to the first that surely does. Returns the unknowns."""
-        actions, demand = len(self.bid), np.zeros((len(self.lowest), self.highest.max() + 4))
+        actions, demand = len(self.bid), np.zeros((len(self.lowest), self.highest.max() + 4 + _HEADROOM))
         demand[self.interval, self.bid] = unknowns[:actions]
         demand = np.maximum.accumulate(demand[:, ::-1], axis=1)[:, ::-1]
         left = self.curve.at(demand, self._stretch(temperature)[:, None])[0]
         lowest = np.maximum((left[:, 1:] < _HOPELESS).sum(axis=1), np.maximum(self.lowest - 2, 1))
         highest = (left < left[:, -1:] - _HOPELESS).sum(axis=1)
         lowest = np.minimum(lowest, highest.clip(min=1))
+        highest += _HEADROOM * (highest > 0) * self.game.pays_threshold
         if not shrink:
             lowest, highest = np.minimum(lowest, self.lowest), np.maximum(highest, self.highest)
         self._offer(lowest, highest)
