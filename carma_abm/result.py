@@ -4,6 +4,7 @@ from pathlib import Path
 
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.files.text import StrPath
+from carma_abm.report.latex import run_table, sweep_table
 from carma_abm.report.text import describe, describe_sweep
 from carma_abm.storage import read_result, read_sweep
 
@@ -17,7 +18,7 @@ def _notebook_html(data: RunData | SweepData) -> str:
 class Result(RunData):
     """`summary` is summary.json, and each frame the Parquet file of its name, or None if there is none."""
 
-    __repr__, _repr_html_ = describe, _notebook_html
+    __repr__, _repr_html_, to_latex = describe, _notebook_html, run_table
 
     def save(self, folder: StrPath, *, force: bool = False) -> None:
         """Write the results folder, report included. Earlier results are replaced only with `force`."""
@@ -30,7 +31,7 @@ class SweepResult(SweepData):
     """`results` has a row per point, replication and type. `points` has their means, intervals and
     paired differences from the base scenario, with a null type for the whole population."""
 
-    __repr__, _repr_html_ = describe_sweep, _notebook_html
+    __repr__, _repr_html_, to_latex = describe_sweep, _notebook_html, sweep_table
 
 
 def load_result(folder: StrPath) -> Result:

@@ -20,8 +20,8 @@ _MOST_TYPES = 8
 
 def karma_curves(karma: pl.DataFrame, ax: Axes | None) -> Axes:
     ax = prepared(ax, "Karma (credits)", "Share of the type's adopters")
-    parts = karma.partition_by("type")[:_MOST_TYPES]
-    for series, part in enumerate(parts):
+    parts = karma.partition_by("type")
+    for series, part in enumerate(parts[:_MOST_TYPES]):
         share = pl.max_horizontal("mean_field", "simulated").fill_null(0)
         part = part.filter(share.cum_sum(reverse=True) > 1 - _SHOWN)
         look = {"markersize": 4, "markevery": 1 + len(part) // 80}

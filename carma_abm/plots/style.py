@@ -64,12 +64,17 @@ def compare(ax: Axes, x: Any, theory: Any, simulated: Any, series: int = 0, **ma
 
 
 def legend(ax: Axes, series: Sequence[str] = ()) -> None:
-    """Above the axes, where it hides nothing: the named series, the sources drawn, then labelled artists."""
+    """Above the axes, where it hides nothing: the named series, the sources drawn, then labelled artists.
+
+    There are only so many colours, and it says if any series went without.
+    """
     drawn = {line.get_gid() for line in ax.get_lines()}
     entries: list[tuple[Any, str]] = [
         (Line2D([], [], color=COLOURS[i % 8], marker=MARKERS[i % 8], markerfacecolor="white"), literal(name))
-        for i, name in enumerate(series)
+        for i, name in enumerate(series[: len(COLOURS)])
     ]
+    if len(series) > len(COLOURS):
+        entries.append((Line2D([], [], linestyle=""), f"{len(series) - len(COLOURS)} more are not drawn"))
     if "mean-field" in drawn:
         entries.append((Line2D([], [], color=GREY), "mean field"))
     if "simulated" in drawn:

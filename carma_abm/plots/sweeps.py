@@ -65,7 +65,7 @@ def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[str, pl.DataFrame]
         _categories(ax.xaxis, values.to_list())
     elif (least := min(values)) > 0 and max(values) >= 50 * least:
         ax.set_xscale("log")
-    legend(ax, list(parts)[:_MOST_CURVES] if len(parts) > 1 else ())
+    legend(ax, list(parts) if len(parts) > 1 else ())
     return ax
 
 

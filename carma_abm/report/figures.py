@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 import polars as pl
 from matplotlib.figure import Figure
 
@@ -56,10 +56,10 @@ class Picture:
 
 @contextlib.contextmanager
 def _drawing() -> Iterator[None]:
-    """Text stays text in SVG, so a name in any script shows in the reader's fonts."""
+    """Text stays text in SVG, so a name in any script shows in the reader's fonts. The user's style is ignored."""
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "carma", "pdf.fonttype": 42}
     settings |= {"text.usetex": False, "font.size": 9}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
+    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
@@ -81,7 +81,8 @@ def _policies(result: RunData) -> Iterator[Choice]:
     for number, (cohort, u) in enumerate(states[:_MOST_POLICIES], 1):
         plot = functools.partial(plots.plot_policy, type=cohort.name, vot_state=u)
         who, vot = result.scenario.describe(cohort.name), cohort.kind.vot[u]
-        yield "The policy", f"policy-{number}", f"When {who} leave and what they bid, at VOT {vot:.3g}.", plot
+        only = f" Only the {_MOST_POLICIES} largest of {len(states)} types are drawn." * (len(states) > _MOST_POLICIES)
+        yield "The policy", f"policy-{number}", f"When {who} leave and what they bid, at VOT {vot:.3g}.{only}", plot
 
 
 def run_figures(tables: Collection[str]) -> list[str]:

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from carma_abm.analysis.data import RunData
+from carma_abm.analysis.data import RunData, value_text
 from carma_abm.analysis.fairness import margin_of
 from carma_abm.analysis.holds import SAVING_ROOM
 from carma_abm.analysis.summary import basis_of, fault_text, sources
 from carma_abm.errors import listed
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import SOLVED
+from carma_abm.scenario.sections import SOLVED, Disruption
 
 _NAMED = 6
 
@@ -210,19 +210,29 @@ def _caveats(summary: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def _days(count: int) -> str:
+    return f"{count:,} day{'s' * (count != 1)}"
+
+
 def _shock(entry: Mapping[str, Any]) -> str:
-    recovery = "The run ends too soon to see a recovery."
-    if entry["days_to_recover"] is not None:
-        since = "ended" if "until" in entry else "began"
-        recovery = f"Costs were back to normal {entry['days_to_recover']:,} days after it {since}."
-    elif entry["days_to_settle"] is not None:
+    recovery, since = "The run ends too soon to see a recovery.", "ended" if "until" in entry else "began"
+    if (days := entry["days_to_recover"]) is not None:
+        recovery = f"Costs were back to normal {f'{_days(days)} after' if days else 'as soon as'} it {since}."
+        recovery = recovery if days or "until" in entry else "Costs stayed near normal."
+    elif (days := entry["days_to_settle"]) is not None:
+        lasting = entry["lasting_extra_cost"]
         recovery = (
-            f"Costs did not recover: after {entry['days_to_settle']:,} days they stood "
-            f"{entry['lasting_extra_cost']:+.2f} from normal."
+            f"The change lasts: costs settled {abs(lasting):.2f} {'above' if lasting > 0 else 'below'} normal, "
+            f"{f'{_days(days)} after' if days else 'as soon as'} it {since}."
         )
+    what = ", ".join(
+        f"{key} = {value_text(entry[key])}" for key in Disruption.model_fields if key in entry.keys() - {"day", "until"}
+    )
+    span = f"from day {entry['day']}" + (f" until day {entry['until']}" if "until" in entry else "")
+    effect = "cost" if entry["extra_cost"] >= 0 else "saved"
     return (
-        f"The disruption on day {entry['day']} added {entry['extra_cost']:.1f} to each commuter's cost "
-        f"over {entry['days_followed']:,} days. {recovery}"
+        f"The disruption {span} ({what}) {effect} each commuter {abs(entry['extra_cost']):.1f} in all "
+        f"over {_days(entry['days_followed'])}. {recovery}"
     )
 
 

@@ -2,6 +2,7 @@ import html.parser
 import io
 from xml.etree import ElementTree
 
+import matplotlib
 import polars as pl
 import pytest
 from matplotlib.figure import Figure
@@ -109,3 +110,36 @@ def test_the_page_opens_offline_with_no_error(folder, page):
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) > 10
     assert all(widths)
+
+
+def test_the_main_table_is_latex_and_frames_become_pandas(result):
+    lines = result.to_latex().splitlines()
+    assert lines[0] == r"\begin{tabular}{lrr}"
+    assert lines[4].startswith(rf"Simulated & {result.summary['simulated']['cost']:.3f} $\pm$ ")
+    assert result.days.to_pandas()["cost"].tolist() == result.days["cost"].to_list()
+
+
+def test_a_users_text_is_escaped_in_latex():
+    study = {"resize": 90, "days": 5, "finite": False, "vary": {"types.all.name": ["[a]_50% & \\b"]}}
+    assert "\n{[}a]\\_50\\% \\& \\textbackslash{}b & " in carma.sweep(study, workers=1, progress=False).to_latex()
+
+
+def test_saved_figures_ignore_the_users_style(result, folder, tmp_path):
+    with matplotlib.rc_context({"axes.facecolor": "black", "lines.linewidth": 9}):
+        result.save(tmp_path)
+    assert (tmp_path / "comparison.png").read_bytes() == (folder / "comparison.png").read_bytes()
+
+
+def test_a_figure_says_how_many_groups_it_leaves_out():
+    kinds = [{"name": f"group {i}", "share": 0.1} for i in range(10)]
+    ax = carma.plots.plot_karma(carma.solve(preset({"types": kinds}), progress=False), Figure().subplots())
+    assert "2 more are not drawn" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_helpful_lasting_disruption_is_told_as_one():
+    shock = {"day": 10, "slow_capacity": 200}
+    result = carma.run(preset({"disruptions": [shock]}, commuters=900), **QUICK)
+    result.summary["disruptions"][0]["days_to_settle"] = 0
+    said = " ".join(repr(result).split())
+    assert "from day 10 (slow_capacity = 20) saved each commuter" in said
+    assert "below normal, as soon as it began" in said

@@ -1,0 +1,32 @@
+"""Tables for a paper. They need the booktabs package."""
+
+import re
+
+from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.report import tables
+
+_WORDS = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum"}
+_WORDS |= {"<": "textless", ">": "textgreater", "|": "textbar"}
+_ESCAPES = {char: f"\\{word}{{}}" for char, word in _WORDS.items()} | {char: f"\\{char}" for char in "&%$#_{}"}
+_ESCAPES |= {"±": r"$\pm$", "[": "{[}", "*": "{*}"}  # those two would join the line break before them
+
+
+def _cell(text: str) -> str:
+    escaped = " ".join(text.split()).translate(str.maketrans(_ESCAPES))
+    return re.sub(r"^-(?=\d)", "$-$", escaped)
+
+
+def _tabular(rows: tables.Rows) -> str:
+    header, *body = (" & ".join(map(_cell, row)) + r" \\" for row in rows)
+    opening = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
+    return "\n".join([opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def run_table(result: RunData) -> str:
+    """The main table as a LaTeX tabular, for booktabs: everyone's cost and delay, by source."""
+    return _tabular(tables.overall(result))
+
+
+def sweep_table(sweep: SweepData) -> str:
+    """The main table as a LaTeX tabular, for booktabs: a row for each point."""
+    return _tabular(tables.sweep_table(sweep, len(sweep.points)))
