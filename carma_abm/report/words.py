@@ -170,7 +170,7 @@ def _launch(result: RunData) -> list[str]:
     means = [
         f"{launch[f'cost_{n}']:.2f} over the first {n} days" for n in (5, 21, 60) if launch[f"cost_{n}"] is not None
     ]
-    types = [f"{label} {gain(own)}" for label, own in launch["types"].items() if own["worst_day"] is not None]
+    types = [f"type {label} {gain(own)}" for label, own in launch["types"].items() if own["worst_day"] is not None]
     learns = any(kind.behaviour not in SOLVED for kind in result.scenario.types)
     return [
         f"These are the first {result.summary['settings']['days']:,} days from launch, not the long run. "
