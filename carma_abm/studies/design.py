@@ -32,7 +32,7 @@ from carma_abm.studies.workers import Workers, open_workers
 _GENERATION = 16
 _HIGHEST_CAP = 12  # times the average karma; the top tenth of the range stands for no cap
 _HIGHEST_DECAY, _HIGHEST_FAST_LANE = 0.5, 2.0
-_FIRST_GENES = {"cap": 0.8, "decay": 0.2, "fast_lane": 0.5}
+_FIRST_GENES = {"cap": 0.95, "decay": 0.2, "fast_lane": 0.72}  # close to the plain scheme
 _WORSE = 0.02  # another equilibrium may cost this fraction more than the winner
 _REACHED = 0.02  # learners reach a cost if they come within this fraction of it
 _HISTORY: dict[str, Any] = {
