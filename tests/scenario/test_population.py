@@ -108,7 +108,7 @@ def test_workbooks_and_parquet(load, tmp_path):
         ("plant", '"plant', "row 4: .* quotes"),
         ("desired_arrival", "desired_arival", "no column desired_arrival; rename 'desired_arival'"),
         ("adopts", "VOT", "two columns are named vot"),
-        ("1200", "200000000", "column count: .* over the limit"),
+        ("1200", "20000000000", "column count: .* over the limit"),
     ],
 )
 def test_what_is_ambiguous_or_wrong_is_located(load, old, new, said):
