@@ -2,7 +2,7 @@
 
 Its odds take rivals as independent. But who loses today keeps their karma and comes back tomorrow, and
 that feedback can make real days noisier, or let a fixed policy drift off. Where a trial run shows this,
-other equilibria are tried, and ones whose odds allow for more noise. The trial has a seed of its own,
+other equilibria are tried, and ones whose odds allow for more noise or less. The trial has a seed of its own,
 so every command makes the same choice.
 """
 
@@ -25,7 +25,7 @@ from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.replications import simulate
 from carma_abm.simulation.settings import Settings
 
-_FALLBACKS = ((2.0, 0), (1.0, 1), (1.5, 0), (2.0, 1), (3.0, 0), (1.0, 2))  # noise, and the solver's route
+_FALLBACKS = ((2.0, 0), (0.85, 0), (1.0, 1), (1.5, 0), (2.0, 1), (3.0, 0), (1.0, 2))  # noise, and the solver's route
 _FINER = ((1.75, 0), (2.0, 0), (1.5, 0))  # for threshold payment, whose prices move all winners' balances together
 _CLOSE = 1 / 3  # of the room allowed, at which those end
 _TRIED_SIZES = range(1000, 200_001)  # below, independence errs the other way; above, a trial takes too long

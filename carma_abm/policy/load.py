@@ -117,5 +117,5 @@ def load_policy(folder: StrPath) -> Policy:
     if not len(times):
         raise _damaged(path, "departure", "the window is empty")
     tables = {part["type"][0]: _table(part, shares, times, path) for part in rows.partition_by("type")}
-    noise = notes["noise"] if isinstance(notes.get("noise"), float) and 1 <= notes["noise"] <= 100 else 0.0
+    noise = notes["noise"] if isinstance(notes.get("noise"), float) and 0.1 <= notes["noise"] <= 100 else 0.0
     return Policy(tuple(times.tolist()), step, tables, source=str(folder), noise=noise)

@@ -120,7 +120,7 @@ def _nearness(summary: Mapping[str, Any]) -> list[str]:
             if theory
             else "The finite equilibrium is certified."
         )
-    if finite and finite["noise"] > 1:
+    if finite and finite["noise"] != 1:
         said.append(
             f"Its odds allow for {finite['noise']:g} times the variance of independent rivals, because balances "
             "feed back from day to day, and the equilibrium for independent ones did worse in a trial run."
