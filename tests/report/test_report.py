@@ -106,7 +106,7 @@ def test_the_page_opens_offline_with_no_error(folder, page):
     page.goto((folder / "report.html").as_uri())
     assert page.requests == [(folder / "report.html").as_uri()]
     assert not page.errors
-    assert "<script>" in page.inner_text("table")
+    assert "<script>" in page.locator("table").nth(1).inner_text()
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) > 10
     assert all(widths)
