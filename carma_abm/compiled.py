@@ -91,6 +91,11 @@ def inlined(function: F) -> F:
     return _compile(function, forceinline=True)
 
 
+def lean_inlined(function: F) -> F:
+    """Both at once, for a function that is handed a tuple of arrays and would count references to them all."""
+    return _compile(function, forceinline=True, _nrt=False)
+
+
 def _never_inline(_: Any) -> tuple[Any, Any]:
     def mark(context: Any, builder: Any, *_: Any) -> Any:
         builder.function.attributes.add("noinline")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import inlined, kernel, lean
+from carma_abm.compiled import inlined, kernel, lean, lean_inlined
 from carma_abm.equilibrium.banded import add_row, factorise, solve_one
 from carma_abm.game.grants import compiled_decayed, compiled_landing
 
@@ -72,13 +72,13 @@ def mix_states(chain: Floats, factor: float, source: Floats) -> Floats:
     return result
 
 
-@inlined
+@lean_inlined
 def outcomes_of(menu: Menu, who: Chooser, a: int) -> int:
     """Losing and winning; with decay, each of those with one credit more lost; and all that for each rebate."""
     return int((4 if who.decay else 2) * (menu.bid[a] + 1 if menu.rebate.shape[1] else 1))
 
 
-@inlined
+@lean_inlined
 def follow(menu: Menu, who: Chooser, a: int, k: int, outcome: int, top: int) -> tuple[int, float, int, int, float]:
     """Whether the outcome is a win, its chance given that, and the `landing` of balance k."""
     won, share = outcome & 1, 1.0
