@@ -15,7 +15,7 @@ from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.fields import whole
 
 _SHOWN = 0.995  # of the karma distribution
-_MOST_TYPES = 8
+_MOST_TYPES = len(COLOURS)
 
 
 def karma_curves(karma: pl.DataFrame, ax: Axes | None) -> Axes:

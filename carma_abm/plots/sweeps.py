@@ -23,7 +23,7 @@ _KEYS = {
     "road.slow_capacity": "Slow-lane capacity (vehicles per min)",
     "time.step": "Time step (min)",
 }
-_MOST_CURVES, _MOST_TICKS, _MOST_LABELLED_CELLS = 8, 12, 64
+_MOST_CURVES, _MOST_TICKS, _MOST_LABELLED_CELLS = len(COLOURS), 12, 64
 _AXIS_WIDTH = 44  # characters
 
 

@@ -62,9 +62,7 @@ class CountsEngine(Engine):
     def _balance_books(self, rng: np.random.Generator) -> None:
         """As `balance_books`: round after round, everyone with room gains or loses a credit, and the last is by lot."""
         adopts, cap = self.world.crowd.adopts.astype(bool), self.world.conditions.cap
-        counts = self.counts
-        if counts.shape[1] > cap + 1:
-            counts = np.concatenate([counts[:, :cap], counts[:, cap:].sum(axis=1, keepdims=True)], axis=1)
+        counts = self.census(min(cap, self.counts.shape[1] - 1))
         adopters = int(counts[adopts].sum())
         short = self.scenario.karma.average * adopters - int(counts.sum(axis=(0, 2)) @ np.arange(counts.shape[1]))
         while short:
