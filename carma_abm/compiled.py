@@ -21,6 +21,7 @@ import numpy as np
 import platformdirs
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.serialize import dumps
+from numba.core.types import unliteral
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -67,6 +68,9 @@ def _compile(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:  # the random bits rely on overflow
         return cast(F, np.errstate(all="ignore")(function))
     compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    # Called with a constant, a function would be compiled once more for that very value.
+    template_for = compiled.get_call_template
+    compiled.get_call_template = lambda types, keywords: template_for(tuple(map(unliteral, types)), keywords)
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("carma-abm")
     users_setting = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))

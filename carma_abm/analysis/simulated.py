@@ -93,35 +93,33 @@ def daily_cost(records: Sequence[Record], settings: Settings) -> Floats:
     return daily_mean(measured_sums(records, settings).sum(axis=2), Sum.COST)
 
 
-def _jackknife(game: Game, record: Record, batches: Sequence[list[Experience]]) -> tuple[Floats, Floats]:
-    """Each cohort's exploitability, and its sampling variance from leaving out one batch at a time."""
-
-    def without(skipped: int | None) -> Floats:
-        return savings((seen for i, batch in enumerate(batches) if i != skipped for seen in batch), game, record.tables)
-
+def _jackknife(game: Game, record: Record, batches: Sequence[list[Experience]], cohorts: list[int]) -> Floats:
+    """The sampling variance of these cohorts' exploitability, from leaving out one batch at a time."""
     if len(batches) < 2:
-        return without(None), np.full(len(game.cohorts), np.nan)
-    return without(None), (len(batches) - 1) * np.var([without(i) for i in range(len(batches))], axis=0)
+        return np.full(len(game.cohorts), np.nan)
+    rest = (itertools.chain(*batches[:skipped], *batches[skipped + 1 :]) for skipped in range(len(batches)))
+    return np.asarray((len(batches) - 1) * np.var([savings(own, game, record.tables, cohorts) for own in rest], axis=0))
 
 
 def _exploitability_entries(game: Game, records: Sequence[Record]) -> dict[str, dict[str, float | None]]:
     """By reported type, that of its worst cohort. Learners end each replication with a policy of their own."""
-    if records[0].curve:
-        values, variances = zip(*(_jackknife(game, record, record.batches) for record in records), strict=True)
-        value, variance = np.mean(values, axis=0), np.mean(variances, axis=0) / len(records)
-        if len(records) > 1:
-            variance = np.fmax(variance, np.var(values, axis=0, ddof=1) / len(records))
-    else:
+    runs = [(record, record.batches) for record in records]
+    if not records[0].curve:
         pooled = [merged(itertools.chain(*batches)) for batches in zip(*(r.batches for r in records), strict=True)]
-        value, variance = _jackknife(game, records[0], pooled)
-    entries: dict[str, dict[str, float | None]] = {}
-    for g in np.argsort(np.nan_to_num(value, nan=-np.inf)):
-        known = not np.isnan(value[g])
-        entries[game.cohorts[g].label] = {
-            "exploitability": max(0.0, float(value[g])) if known else None,
-            "exploitability_error": float(np.sqrt(variance[g])) if known and variance[g] >= 0 else None,
+        runs = [(records[0], pooled)]
+    values = [savings(itertools.chain(*batches), game, record.tables) for record, batches in runs]
+    value = np.mean(values, axis=0)
+    worst = {game.cohorts[g].label: int(g) for g in np.argsort(np.nan_to_num(value, nan=-np.inf))}
+    variance = np.mean([_jackknife(game, *run, list(worst.values())) for run in runs], axis=0) / len(runs)
+    if len(runs) > 1:
+        variance = np.fmax(variance, np.var(values, axis=0, ddof=1) / len(runs))
+    return {
+        label: {
+            "exploitability": None if np.isnan(value[g]) else max(0.0, float(value[g])),
+            "exploitability_error": float(np.sqrt(variance[g])) if np.isfinite(value[g] + variance[g]) else None,
         }
-    return entries
+        for label, g in worst.items()
+    }
 
 
 def _cycling(records: Sequence[Record], settings: Settings) -> dict[str, float] | None:

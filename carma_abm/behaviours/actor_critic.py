@@ -98,7 +98,9 @@ def _update_actor(actor: _Actor, critic: Critic, chances: Floats, intervals: int
                 chances[s, a], actor.advantage[s, a] = chances[s - vots, a], actor.advantage[s - vots, a]
         else:
             _update_state(chances[s, :affordable], tried, actor.advantage[s], actor.evidence[s], step, mobility)
-        tried.fill(0.0)
+        for a in range(affordable):
+            if tried[a, 1]:
+                tried[a, 0] = tried[a, 1] = 0.0
 
 
 @kernel

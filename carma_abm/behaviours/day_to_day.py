@@ -10,10 +10,10 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.behaviours.pooled import SEASONED, PooledLearner
-from carma_abm.compiled import kernel
+from carma_abm.compiled import kernel, lean
 from carma_abm.game.auction import compiled_payment, win_chance
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.cost import Trip, compiled_trip_cost
+from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.grants import compiled_landing
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
@@ -36,8 +36,8 @@ class _News(NamedTuple):
     grant: Floats  # (2, O) after losing and after winning
 
 
-@kernel
-def _read_bulletin(by_interval: Floats, trip: tuple[Floats, Trip], weight: float, news: _News) -> None:
+@lean
+def _read_bulletin(by_interval: Floats, trip: tuple[Floats, tuple[float, ...]], weight: float, news: _News) -> None:
     """Smooth today's waits (as costs), thresholds (as the chance that each bid won) and grants into `news`."""
     times, (arrival, queue, early, late) = trip
     slow_cost, win, price, grant = news
@@ -47,11 +47,14 @@ def _read_bulletin(by_interval: Floats, trip: tuple[Floats, Trip], weight: float
     for t in range(times.size):
         today = compiled_trip_cost(times[t], by_interval[ByInterval.WAIT.value, t], arrival, queue, early, late)
         slow_cost[t] += weight * (today - slow_cost[t])
-        for bid in range(win.shape[0]):
-            won = win_chance(bid, by_interval[ByInterval.THRESHOLD.value, t])
-            win[bid, t] += weight / _BID_MEMORY * (won - win[bid, t]) if abs(won - win[bid, t]) > 1e-9 else 0.0
-            due = won * min(bid, by_interval[ByInterval.PRICE.value, t]) - price[bid, t]
-            price[bid, t] += weight / _BID_MEMORY * due if abs(due) > 1e-9 else 0.0
+    threshold, highest_losing = by_interval[ByInterval.THRESHOLD.value], by_interval[ByInterval.PRICE.value]
+    for bid in range(win.shape[0]):
+        wins, prices, pace = win[bid], price[bid], weight / _BID_MEMORY
+        for t in range(times.size):
+            won = win_chance(bid, threshold[t])
+            more, due = won - wins[t], won * min(bid, highest_losing[t]) - prices[t]
+            wins[t] += pace * more * (abs(more) > 1e-9)
+            prices[t] += pace * due * (abs(due) > 1e-9)
 
 
 @kernel
@@ -84,44 +87,52 @@ def _replan(
     (urgency, chain, discount, fast_cost, travel), (slow_cost, win, price, grant) = who, news
     pays_threshold, decay = scheme
     top, (bids, intervals) = value.shape[0] - 1, win.shape
-    useful = np.array(
-        [a for a in range(bids * intervals) if a < intervals or win.flat[a] > win.flat[a - intervals] + _BETTER_ODDS]
-    )
-    useful_bid, useful_interval = np.divmod(useful, intervals)
-    granted, target = np.zeros((2, urgency.size, grant.shape[1], top + 1)), np.empty(useful.size)
-    apart = int((grant[0] != grant[1]).any())  # whether winners get other grants
+    useful, count = np.empty((4, bids * intervals), np.int64), 0
+    (action, interval, whole_price, affordable), (odds, discounted, target) = useful, np.empty((3, bids * intervals))
+    for bid in range(bids):
+        for t in range(intervals):
+            if bid == 0 or win[bid, t] > win[bid - 1, t] + _BETTER_ODDS:
+                paid = compiled_payment(pays_threshold, float(bid), price[bid, t] / max(win[bid, t], 1e-9))
+                whole_price[count], _, discounted[count] = compiled_landing(0, -paid, 1)
+                action[count], interval[count], odds[count] = bid * intervals + t, t, win[bid, t]
+                count += 1
+        affordable[bid] = count
+    granted = np.zeros((2, urgency.size, top + 1, grant.shape[1]))
+    apart = 0  # whether winners get other grants
+    for t in range(grant.shape[1]):
+        apart |= grant[0, t] != grant[1, t]
     for won in range(1 + apart):
         for u in range(urgency.size):
-            for t in range(grant.shape[1]):
-                for k in range(top + 1):
-                    low, high, up = compiled_landing(k, grant[won, t] - decay * k, top)
+            for k in range(top + 1):
+                after, given = granted[won, u, k], grant[won]
+                for t in range(given.size):
+                    if t and given[t] == given[t - 1]:
+                        after[t] = after[t - 1]
+                        continue
+                    low, high, up = compiled_landing(k, given[t] - decay * k, top)
                     for v in range(urgency.size):
-                        granted[won, u, t, k] += (
-                            discount * chain[u, v] * ((1 - up) * value[low, v] + up * value[high, v])
-                        )
+                        after[t] += discount * chain[u, v] * ((1 - up) * value[low, v] + up * value[high, v])
     base = granted[0, 0, 0, 0]
     for s in range(chances.shape[0]):
         k, u = divmod(s, urgency.size)
-        options, best = np.searchsorted(useful, (k + 1) * intervals), np.inf
+        options, best, plans, winning, losing = affordable[min(k, bids - 1)], np.inf, chances[s], granted[apart, u], granted[0, u, k]
         mean = total = 0.0
-        for i in range(options):
-            bid, t = useful_bid[i], useful_interval[i]
-            paid = compiled_payment(pays_threshold, float(bid), price[bid, t] / max(win[bid, t], 1e-9))
-            low, high, up = compiled_landing(k, -paid, top)
-            after = granted[apart, u, t, low] + up * (granted[apart, u, t, high] - granted[apart, u, t, low])
-            score = win[bid, t] * (urgency[u] * fast_cost[t] + after)
-            score += (1 - win[bid, t]) * (urgency[u] * slow_cost[t] + granted[0, u, t, k])
+        for i in range(np.uint64(options)):
+            t, low, plan = np.uint64(interval[i]), k + whole_price[i], plans[np.uint64(action[i])]
+            after = winning[low, t] + discounted[i] * (winning[min(low + 1, top), t] - winning[low, t])
+            score = odds[i] * (urgency[u] * fast_cost[t] + after)
+            score += (1 - odds[i]) * (urgency[u] * slow_cost[t] + losing[t])
             if tastes.size:
                 score += tastes[s, t]
-                mean, total = mean + chances[s, useful[i]] * score, total + chances[s, useful[i]]
-            best, target[i] = min(best, score), chances[s, useful[i]] - score / reluctance
+                mean, total = mean + plan * score, total + plan
+            best, target[i] = min(best, score), plan - score / reluctance
         best = mean / total if total else best  # with tastes, no one plan is best
-        value[k, u] = travel * best + (1 - travel) * granted[0, u, -1, k] - base
+        value[k, u] = travel * best + (1 - travel) * losing[-1] - base
         _project(target[:options])
-        for a in range(chances.shape[1]):
-            chances[s, a] = chances[s, a] * (1 - share) if chances[s, a] > 1e-12 else 0.0
-        for i in range(options):
-            chances[s, useful[i]] += share * target[i]
+        for a in range(min(k + 1, bids) * intervals):
+            plans[a] = plans[a] * (1 - share) if plans[a] > 1e-12 else 0.0
+        for i in range(np.uint64(options)):
+            plans[np.uint64(action[i])] += share * target[i]
 
 
 class DayToDay(PooledLearner):
@@ -129,7 +140,7 @@ class DayToDay(PooledLearner):
 
     def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None, habit: Floats | None) -> None:
         super().__init__(scenario, cohort, start, habit)
-        self._trip = departures(scenario), cohort.trip
+        self._trip = departures(scenario), tuple(cohort.trip)
         fast_cost = np.r_[cohort.trip.cost(self._trip[0]), cohort.alternative_cost][: self.intervals]
         self._who = (
             cohort.urgency,
@@ -145,9 +156,9 @@ class DayToDay(PooledLearner):
 
     def learn(self, world: World, day: int) -> None:
         _read_bulletin(world.scratch.by_interval, self._trip, float(self.settings.smoothing), self._news)
-        if not self.cohort.adopts:
-            self._news.win[:] = self._news.grant[:] = 0
         if (day + 1) % _PERIOD == 0:
+            if not self.cohort.adopts:
+                self._news.win[:] = self._news.grant[:] = 0
             novice, seasoned = _RELUCTANCE
             reluctance = self._scale * novice * (seasoned / novice) ** min((self.age + day) / SEASONED, 1)
             share = 1 - (1 - self.settings.revision_share) ** _PERIOD

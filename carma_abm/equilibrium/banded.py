@@ -9,7 +9,7 @@ within 1e-12 of 1, where LAPACK's banded LU does not.
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.compiled import inlined, kernel
+from carma_abm.compiled import inlined, kernel, lean
 
 _TINY = 1e-100  # dropping less than this avoids the slow arithmetic of subnormal numbers
 
@@ -27,6 +27,23 @@ def add_row(target: Floats, row: int, multiple: float, source: Floats, source_ro
     if multiple != 0:
         for column in range(np.uint64(target.shape[1])):
             target[np.uint64(row), column] += multiple * source[np.uint64(source_row), column]
+
+
+@lean
+def add_rows(target: Floats, multiples: Floats, source: Floats, first: int) -> None:
+    """target += multiples @ source[first:], where rows with a multiple of 0 need not exist. Four go in one pass."""
+    held, m0, m1, m2, r0, r1, r2 = 0, 0.0, 0.0, 0.0, np.uint64(0), np.uint64(0), np.uint64(0)
+    for i in range(multiples.size):
+        if multiples[i]:
+            m3, r3 = multiples[i], np.uint64(first + i)
+            if held == 3:
+                for c in range(np.uint64(target.size)):
+                    target[c] += m0 * source[r0, c] + m1 * source[r1, c] + (m2 * source[r2, c] + m3 * source[r3, c])
+                held, m0, m1, m2 = 0, 0.0, 0.0, 0.0
+            else:
+                held, m0, m1, m2, r0, r1, r2 = held + 1, m1, m2, m3, r1, r2, r3
+    for c in range(np.uint64(target.size if held else 0)):
+        target[c] += m0 * source[r0, c] + m1 * source[r1, c] + m2 * source[r2, c]
 
 
 @kernel
@@ -68,7 +85,7 @@ def solve_one(factors: Floats, upper: int, x: Floats) -> None:
         _add_run(x, s - above, x[s], flat, s * width + upper - above, above)
 
 
-@kernel
+@lean
 def solve(factors: Floats, upper: int, x: Floats) -> None:
     """`solve_one` for each column of `x`."""
     states, width = factors.shape
@@ -82,15 +99,14 @@ def solve(factors: Floats, upper: int, x: Floats) -> None:
             add_row(x, s - up, factors[s, upper - up], x, s)
 
 
-@kernel
+@lean
 def solve_transposed(factors: Floats, upper: int, x: Floats) -> None:
     """Overwrite the columns of `x` with (I - cP')^-1 x: distributions from inflows."""
     states, width = factors.shape
     for s in range(states):
-        for up in range(1, min(upper, s) + 1):
-            add_row(x, s, factors[s, upper - up], x, s - up)
+        above = min(upper, s)
+        add_rows(x[s], factors[s, upper - above : upper], x, s - above)
         for column in range(x.shape[1]):
             x[s, column] /= factors[s, upper]
     for s in range(states - 1, -1, -1):
-        for down in range(1, min(width - upper, states - s)):
-            add_row(x, s, factors[s, upper + down], x, s + down)
+        add_rows(x[s], factors[s, upper + 1 : min(width, upper + states - s)], x, s + 1)

@@ -14,6 +14,24 @@ from carma_abm.policy.table import Table
 _LEAST_IMPATIENCE = 1e-9
 
 
+def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
+    """The balances that can follow (lose or win at each price; decay and grant rounded), and their chances."""
+    win, decay, grants = odds.win[interval, bid], odds.decay, odds.grant[:, interval, bid]
+    wins = [(odds.payment[interval, bid], grants[1], win)]
+    if odds.prices is not None:
+        prices = np.moveaxis(odds.prices[interval, bid], -1, 0)
+        wins = [(np.minimum(p, 1.0 * bid), grants[1], win * own) for p, own in enumerate(prices) if own.any()]
+    balances, chances = [], []
+    for paid, grant, chance in [(0 * win, grants[0], 1 - win), *wins]:
+        due, net = settlement(paid, grant.clip(0, top), decay)
+        lost, more = decayed(np.maximum(karma - due, 0), decay) if decay else (0, 0.0)
+        for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if decay else 1]:
+            low, high, up = landing(karma - loss, net, top)
+            balances += [low, high]
+            chances += [chance * share * (1 - up), chance * share * up]
+    return np.stack(balances).clip(min=0), np.stack(chances)
+
+
 class Decision:
     """A cohort's Markov decision problem on balances 0 to `top`, in normalised cost."""
 
@@ -25,38 +43,17 @@ class Decision:
         self.travel, self.taste, self.home = cohort.kind.travel_chance, cohort.kind.taste, len(odds.weights) - 1
         self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
 
-    def _outcomes(self, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
-        """The balances that can follow (lose or win at each price; decay and grant rounded), and their chances."""
-        win, decay, grants = self.odds.win[interval, bid], self.odds.decay, self.odds.grant[:, interval, bid]
-        wins = [(self.odds.payment[interval, bid], grants[1], win)]
-        if self.odds.prices is not None:
-            prices = np.moveaxis(self.odds.prices[interval, bid], -1, 0)
-            wins = [(np.minimum(p, 1.0 * bid), grants[1], win * own) for p, own in enumerate(prices) if own.any()]
-        balances, chances = [], []
-        for paid, grant, chance in [(0 * win, grants[0], 1 - win), *wins]:
-            due, net = settlement(paid, grant.clip(0, self.top), decay)
-            lost, more = decayed(np.maximum(karma - due, 0), decay) if decay else (0, 0.0)
-            for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if decay else 1]:
-                low, high, up = landing(karma - loss, net, self.top)
-                balances += [low, high]
-                chances += [chance * share * (1 - up), chance * share * up]
-        return np.stack(balances).clip(min=0), np.stack(chances)
-
     def _moves(self, table: Table) -> tuple[Ints, Floats]:
         """Tomorrow's state and its chance, each of shape (outcomes, rows, U)."""
-        balances, chances = self._outcomes(table.karma, table.interval, table.bid)
+        balances, chances = outcomes(self.odds, self.top, table.karma, table.interval, table.bid)
         tomorrow = balances[..., None] * self.vots + np.arange(self.vots)
         return tomorrow, (chances * table.probability)[..., None] * self.cohort.chain[table.vot_state]
 
-    def next_distribution(self, table: Table) -> Floats:
-        """The table's distribution, one day on."""
-        tomorrow, chances = self._moves(table := table.with_days_off(self.travel, self.home))
-        flow = chances * table.distribution.ravel()[table.state, None]
-        return weighted_count(tomorrow.ravel(), flow.ravel(), self.states).reshape(-1, self.vots)
-
     def drift(self, table: Table) -> float:
         """How much of the table's distribution moves in one day (the L1 distance)."""
-        return float(np.abs(self.next_distribution(table) - table.distribution).sum())
+        tomorrow, chances = self._moves(table := table.with_days_off(self.travel, self.home))
+        flow = chances * table.distribution.ravel()[table.state, None]
+        return float(np.abs(weighted_count(tomorrow.ravel(), flow.ravel(), self.states) - table.distribution.ravel()).sum())
 
     def values(self, table: Table) -> tuple[float, Floats]:
         """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""
@@ -82,11 +79,9 @@ class Decision:
 
         Should the search stop early, the level is lowered by the Bellman residual: a saving is never understated.
         """
-        # More karma never hurts, so a bid is worth trying only if it wins more often than a lower one.
-        worthwhile = np.diff(self.odds.win, prepend=-1, axis=1) > 0
-        interval, bid = np.nonzero((worthwhile & np.isfinite(self.odds.cost))[: self.home, : self.top + 1])
+        interval, bid = self._worth_trying()
         karma = np.arange(self.top + 1)[:, None]
-        balances, chances = self._outcomes(karma, interval[None], bid[None])
+        balances, chances = outcomes(self.odds, self.top, karma, interval[None], bid[None])
         today = self.odds.cost[interval, bid] + np.where(bid > karma, np.inf, 0)
         today = today * self.urgency[:, None, None]
         taken: Ints = interval
@@ -109,6 +104,19 @@ class Decision:
             )
             level, relative = self.values(table)
         return level - gain, relative
+
+    def _worth_trying(self) -> tuple[Ints, Ints]:
+        """More karma never hurts. So a bid must win more often than a lower one, and any action must cost less or
+        leave more karma than the cheapest with no bid, unless tastes can make up for it."""
+        odds = self.odds
+        worthwhile = (np.diff(odds.win, prepend=-1, axis=1) > 0) & np.isfinite(odds.cost)
+        if not self.taste:
+            safe, nets = odds.cost[: self.home, 0].argmin(), (odds.grant[0], odds.grant[1] - odds.payment.clip(max=0))
+            least = min(odds.grant[0, safe, 0], odds.grant[1, safe, 0] - max(odds.payment[safe, 0], 0))
+            worthwhile &= (odds.cost < odds.cost[safe, 0]) | (np.maximum(*nets) > least + 1e-12)
+            worthwhile[safe, 0] = True
+        interval, bid = np.nonzero(worthwhile[: self.home, : self.top + 1])
+        return interval, bid
 
     def _greedy(self, scores: Floats, interval: Ints) -> tuple[Ints, Ints, Floats, Floats]:
         """The best policy for these `scores[s, a]`, as rows of a state, an action and a chance; and its scores."""

@@ -53,6 +53,7 @@ class OutOfTimeError(Exception):
 @contextlib.contextmanager
 def solving(progress: bool, description: str) -> Iterator[Any]:
     """Yields a progress bar. BLAS threads only slow down systems this small, and would let results vary."""
+    np.empty(2**25 - 2**16, np.uint8)  # once glibc has freed a block this large, it keeps smaller ones for reuse
     with threadpool_limits(1, "blas"), bar(progress, description, None, " steps") as steps, np.errstate(all="ignore"):
         yield steps
 
@@ -85,6 +86,7 @@ class Continuation(Generic[E]):
     def settle(self, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
         """Solve at the point's temperature, on a karma grid that holds the distribution."""
         spill = max(EDGE_MASS / 10, 0 if tolerance < 1e-5 else point.temperature / 100)
+        self.equations.accuracy = min(max(tolerance / 30, 1e-7), 1e-3)
         while True:
             point = follow_prices(self.move, point, tolerance, steps, pace, self.growth_of)
             point = least_squares(self.move, point, tolerance, steps // 5)

@@ -1,6 +1,8 @@
 """One type's long-run use of each action and of karma, with exact derivatives in the prices.
 
-Only the prices of actions that the type takes can move it, so it works on those columns alone.
+Only the prices of actions that the type takes can move it, so it works on those C columns alone.
+An action's score moves directly, with its own few prices, and through the future at each balance that it
+leads to. The second part is gathered as weights, so that few steps need a pass over all the columns.
 """
 
 from typing import NamedTuple
@@ -9,166 +11,259 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
-from carma_abm.equilibrium.banded import add_row, factorise, solve, solve_transposed
-from carma_abm.equilibrium.response import Choices, Chooser, Menu, follow, mix_states, outcomes_of, plan
-
-_NEGLIGIBLE_FLOW = 1e-13
+from carma_abm.equilibrium.banded import add_row, add_rows, factorise, solve, solve_transposed
+from carma_abm.equilibrium.menu import Chooser, Costs, Menu, Ways, list_ways, room_for_ways
+from carma_abm.equilibrium.response import ACTION, END, VOT_STATE, Choices, option_end, plan, span_of
 
 
 class Response(NamedTuple):
     choices: Choices
-    mass: Floats  # (S, 1) d
+    mass: Floats  # (K, U) d, in the morning
     use: Floats  # (A + 1,) the share that takes each action, then mean karma
-    value: Floats  # (S, 1)
+    value: Floats  # (K * R,)
     prices: Ints  # (C,) those that matter to the type
-    value_slopes: Floats  # (S, C)
+    value_slopes: Floats  # (K * R, C)
+
+
+class _Slopes(NamedTuple):
+    column: Ints  # (A, L) `menu.price`, among the C
+    direct: Floats  # (N, L, K) of each row's score, at fixed values
+    live: Ints  # (N, L) whether that is anything but 0
+    mean: Floats  # (U, K, C) of the scores of a day with a trip
+    use: Floats  # (A + 1, C)
+    inflow: Floats  # (R, K, C) into each evening state, at a fixed distribution
+    use_weights: Floats  # (R, A, K) on the future's slopes
+    inflow_weights: Floats  # (R, K, 2 * reach + 1) the same, by the difference between the two balances
+    moves: Floats  # (U, K, reach + 1) the chance of each change in balance on a day with a trip, from the lowest
+    future: Floats  # (R, K, C)
+    spare: Floats  # (4, K)
 
 
 @kernel
-def _columns(menu: Menu, choices: Choices, prices: int) -> tuple[Ints, Ints]:
+def _columns(menu: Menu, rows: Ints, prices: int) -> tuple[Ints, Ints]:
     """The prices that matter, and `menu.price` in terms of them."""
-    place, kept, column = np.empty(prices, np.int64), np.empty(prices, np.int64), np.empty_like(menu.price)
-    place.fill(-1)
+    place, kept, column = np.zeros(prices, np.int64), np.empty(prices, np.int64), np.empty(menu.price.shape, np.uint64)
     count = 0
-    for a in choices.action:
-        for j in range(column.shape[1]):
-            price = menu.price[a, j]
-            if place[price] < 0:
-                place[price], kept[count] = count, price
+    for row in range(len(rows)):
+        for j in range(column.shape[1] if rows[row, END] else 0):
+            price = menu.price[rows[row, ACTION], j]
+            if not place[price]:
+                place[price], kept[count] = count + 1, price
                 count += 1
-            column[a, j] = place[price]
+            column[rows[row, ACTION], j] = place[price] - 1
     return kept[:count], column
 
 
-@kernel
-def _direct_slopes(menu: Menu, who: Chooser, own: Response, column: Ints) -> Floats:
-    """How each row's score moves with its own prices, at fixed values; shape (rows, L).
-
-    Adds the policy's mean of them to `value_slopes`. By the envelope theorem, values move with
-    prices as if the policy stayed as it is.
-    """
-    vots, (first, action, chance) = who.urgency.size, own.choices
-    top, future = own.value.shape[0] // vots - 1, mix_states(who.chain, 1 - who.impatience, own.value)
-    slopes = np.empty((action.size, column.shape[1]))
-    for s in range(own.value.shape[0]):
-        k, u = divmod(s, vots)
-        for r in range(first[s], first[s + 1]):
-            a = action[r]
-            for j in range(column.shape[1]):
-                slopes[r, j] = who.urgency[u] * who.cost_slopes[a, j] + who.temperature * menu.penalty_slopes[a, j]
-            for outcome in range(outcomes_of(menu, who, a)):
-                won, share, low, high, up = follow(menu, who, a, k, outcome, top)
-                rise = future[high * vots + u, 0] - future[low * vots + u, 0]
-                by_win = share * (2 * won - 1) * (future[low * vots + u, 0] + up * rise)
-                by_net = share * rise * (menu.win[a] if won else 1 - menu.win[a])
-                for j in range(column.shape[1]):
-                    slopes[r, j] += by_win * menu.win_slopes[a, j] + by_net * menu.net_slopes[won, a, j]
-            for j in range(column.shape[1]):
-                own.value_slopes[s, column[a, j]] += chance[r] * slopes[r, j]
-    return slopes
+@lean
+def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, own: Response, ways: Ways, slopes: _Slopes) -> None:
+    """By the envelope theorem, values move with prices as if the policy stayed as it is. Adds the first day of that."""
+    (rows, chances), outlooks, home = own.choices, np.uint64(len(who.chain)), menu.bid.size - (who.travel_chance < 1)
+    for row in range(len(rows)):
+        u, a, span, chance = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, len(own.mass)), chances[row]
+        count = list_ways(menu, who.decay, a, span, True, ways) if rows[row, END] else 0
+        for j in range(menu.price.shape[1] if count else 0):
+            direct, column, value = slopes.direct[row, j], slopes.column[a, j], own.value[who.outlook[u] :]
+            slope = who.urgency[u] * costs.slopes[a, j] + who.temperature * menu.penalty_slopes[a, j]
+            slopes.live[row, j] = slope != 0
+            for k in range(span[0], span[1]):
+                direct[k] = slope
+            for way in range(count):
+                weight = ways.terms[way, 1] * menu.win_slopes[a, j]
+                weight = (1 - who.impatience) * (weight + ways.terms[way, 2] * menu.net_slopes[ways.won[way], a, j])
+                balance, share = ways.balance[way], ways.share[way]
+                slopes.live[row, j] |= weight != 0
+                for k in range(span[0], span[1] if weight else span[0]):
+                    direct[k] += weight * share[k] * value[balance[k] * outlooks]
+            for k in range(span[0], span[1] if slopes.live[row, j] and a != home else span[0]):
+                slopes.mean[np.uint64(u), k, column] += chance[k] * direct[k]
+            for r in range(outlooks if a == home else np.uint64(0)):
+                for k in range(span[0], span[1]):
+                    own.value_slopes[k * outlooks + r, column] += who.chain[r, u] * chance[k] * direct[k]
 
 
 @lean
-def _shifts(menu: Menu, who: Chooser, own: Response, s: int, scores: Floats, means: Floats) -> None:
-    """Turn the slopes of state s's `scores`, row by row, into those of the share that takes each row."""
-    (first, action, chance), width = own.choices, who.taste + who.temperature
-    start, end = first[s], first[s + 1] - (who.travel_chance < 1)
-    means.fill(0.0)
-    for r in range(start, end):
-        add_row(means, 0, chance[r] / who.travel_chance, scores, r - start)
-    option_end = start
-    for r in range(start, first[s + 1]):
-        if who.taste and option_end == r < end:
-            while option_end < end and menu.interval[action[option_end]] == menu.interval[action[r]]:
-                option_end += 1
-            means[1].fill(0.0)
-            total = chance[r:option_end].sum()
-            for other in range(r, option_end):
-                add_row(means, 1, chance[other] / total, scores, other - start)
-        flow, within = own.mass[s, 0] * chance[r] * (r < end), 1 / who.temperature - 1 / width
-        by_own, by_option, by_all = -flow / who.temperature, flow * within, flow / width
-        for c in range(scores.shape[1]):
-            scores[r - start, c] = by_own * scores[r - start, c] + by_option * means[1, c] + by_all * means[0, c]
+def _couple(
+    who: Chooser, rows: Ints, pair: tuple[int, int], span: tuple[np.uint64, np.uint64], weight: Floats,
+    mine: tuple[Ways, int], theirs: tuple[Ways, int], slopes: _Slopes, change: Floats,
+) -> None:
+    """The share that takes one row moves by `weight` times the score of another."""
+    (row, other), (ways, count), (sources, others) = pair, mine, theirs
+    a, outlook = rows[row, ACTION], who.outlook[rows[row, VOT_STATE]]
+    inflow, on_use, on_inflow = slopes.inflow[outlook], slopes.use_weights[outlook, a], slopes.inflow_weights[outlook]
+    middle = np.uint64(on_inflow.shape[1] // 2)
+    for j in range(slopes.column.shape[1]):
+        if slopes.live[other, j]:
+            column, direct, total = slopes.column[rows[other, ACTION], j], slopes.direct[other, j], 0.0
+            for k in range(span[0], span[1]):
+                change[k] = weight[k] * direct[k]
+                total += change[k]
+            slopes.use[a, column] += total
+            for way in range(count):
+                balance, share, chance = ways.balance[way], ways.share[way], ways.terms[way, 0]
+                for k in range(span[0], span[1] if chance else span[0]):
+                    inflow[balance[k], column] += chance * share[k] * change[k]
+    for source in range(others):
+        origin, origin_share, origin_chance = sources.balance[source], sources.share[source], sources.terms[source, 0]
+        for k in range(span[0], span[1]):
+            change[k] = origin_chance * origin_share[k] * weight[k]
+            on_use[origin[k]] += change[k]
+        for way in range(count if origin_chance else 0):
+            balance, share, chance = ways.balance[way], ways.share[way], ways.terms[way, 0]
+            for k in range(span[0], span[1] if chance else span[0]):
+                on_inflow[balance[k], middle + origin[k] - balance[k]] += chance * share[k] * change[k]
 
 
-@kernel
-def _policy_effects(menu: Menu, who: Chooser, own: Response, column: Ints, direct: Floats, use: Floats) -> Floats:
-    """Add to `use` how each action's share moves at a fixed distribution; return how tomorrow's states do."""
-    vots, (first, action, chance), value_slopes = who.urgency.size, own.choices, own.value_slopes
-    top, future_slopes = own.value.shape[0] // vots - 1, mix_states(who.chain, 1 - who.impatience, value_slopes)
-    inflow, shift = np.zeros(value_slopes.shape), np.empty((menu.bid.size, value_slopes.shape[1]))
-    means = np.empty((2, value_slopes.shape[1]))
-    for s in range(own.value.shape[0]):
-        k, u = divmod(s, vots)
-        if own.mass[s, 0] < _NEGLIGIBLE_FLOW:
+@lean
+def _gather(menu: Menu, who: Chooser, own: Response, down: int, held: int, room: tuple[Ways, Ways], slopes: _Slopes) -> None:
+    """How each row's flow moves with its terms, and with the scores in its option. Balances from `held` on are empty."""
+    (rows, chances), home, (ways, others) = own.choices, menu.bid.size - (who.travel_chance < 1), room
+    spare, option, end = slopes.spare, 0, 0
+    flow, weight, total, within = spare[0], spare[1], spare[2], 1 / who.temperature - 1 / (who.taste + who.temperature)
+    for row in range(len(rows)):
+        u, a, span = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, held)
+        if row == end:
+            option, end = row, option_end(menu, who, rows, row, len(rows)) if who.taste else row + 1
+            for k in range(held if who.taste else 0):
+                total[k] = 1e-300
+            for other in range(option, end if who.taste else option):
+                low, high = span_of(rows, other, held)
+                for k in range(low, high):
+                    total[k] += chances[other, k]
+        if span[0] >= span[1]:
             continue
-        for r in range(first[s], first[s + 1]):
-            a, row = action[r], r - first[s]
-            shift[row].fill(0.0)
-            for j in range(column.shape[1]):
-                shift[row, column[a, j]] += direct[r, j]
-            for outcome in range(outcomes_of(menu, who, a)):
-                won, share, low, high, up = follow(menu, who, a, k, outcome, top)
-                weight = share * (menu.win[a] if won else 1 - menu.win[a])
-                if weight:
-                    add_row(shift, row, weight * (1 - up), future_slopes, low * vots + u)
-                    add_row(shift, row, weight * up, future_slopes, high * vots + u)
-        _shifts(menu, who, own, s, shift, means)
-        for r in range(first[s], first[s + 1]):
-            a, row, flow, win = action[r], r - first[s], own.mass[s, 0] * chance[r], menu.win[action[r]]
-            if flow < _NEGLIGIBLE_FLOW:
-                continue
-            add_row(use, a, 1.0, shift, row)
-            for outcome in range(outcomes_of(menu, who, a)):
-                won, share, low, high, up = follow(menu, who, a, k, outcome, top)
-                weight = share * (win if won else 1 - win)
-                if weight:
-                    add_row(inflow, low * vots + u, weight * (1 - up), shift, row)
-                    add_row(inflow, high * vots + u, weight * up, shift, row)
-                for j in range(column.shape[1]):
-                    moved = share * (2 * won - 1) * flow * menu.win_slopes[a, j]
-                    lifted = flow * weight * menu.net_slopes[won, a, j]
-                    inflow[low * vots + u, column[a, j]] += moved * (1 - up) - lifted
-                    inflow[high * vots + u, column[a, j]] += moved * up + lifted
-    return inflow
+        count, inflow = list_ways(menu, who.decay, a, span, True, ways), slopes.inflow[who.outlook[u]]
+        for k in range(span[0], span[1]):
+            flow[k] = own.mass[k, np.uint64(u)] * chances[row, k]
+        for way in range(count):
+            balance, share, moves = ways.balance[way], ways.share[way], slopes.moves[u]
+            for k in range(span[0], span[1] if a != home else span[0]):
+                moves[k, balance[k] + np.uint64(down) - k] += ways.terms[way, 0] * share[k] * chances[row, k]
+            for j in range(menu.price.shape[1]):
+                slope = ways.terms[way, 1] * menu.win_slopes[a, j] + ways.terms[way, 2] * menu.net_slopes[ways.won[way], a, j]
+                column = slopes.column[a, j]
+                for k in range(span[0], span[1] if slope else span[0]):
+                    inflow[balance[k], column] += slope * share[k] * flow[k]
+        for other in range(option, end if a != home else option):
+            low, high = span_of(rows, other, held)
+            both, own_score = (max(low, span[0]), min(high, span[1])), (other == row) / who.temperature
+            for k in range(both[0], both[1]):
+                weight[k] = flow[k] * ((within * chances[other, k] / total[k] if who.taste else 0.0) - own_score)
+            theirs = ways, count
+            if other != row:
+                theirs = others, list_ways(menu, who.decay, rows[other, ACTION], both, False, others)
+            if both[0] < both[1]:
+                _couple(who, rows, (row, other), both, weight, (ways, count), theirs, slopes, spare[3])
+
+
+@lean
+def _through_future(who: Chooser, own: Response, down: int, held: int, slopes: _Slopes) -> None:
+    """Apply the gathered weights, and the logit's term in the mean score. `mean` becomes that term, per unit of chance."""
+    (outlooks, balances, columns), rows, future = slopes.inflow.shape, own.choices.rows, slopes.future
+    for r in range(outlooks):
+        ahead, reach = future[r], slopes.moves.shape[2] - 1
+        for k in range(balances):
+            add_row(ahead, k, 1 - who.impatience, own.value_slopes, k * outlooks + r)
+        for k in range(min(held + reach - down, balances)):
+            add_rows(slopes.inflow[r, k], slopes.inflow_weights[r, k], ahead, k - reach)
+    for row in range(len(rows)):
+        if rows[row, END]:
+            r = who.outlook[rows[row, VOT_STATE]]
+            weights = slopes.use_weights[r, rows[row, ACTION]]
+            add_rows(slopes.use[rows[row, ACTION]], weights, future[r], 0)
+            for k in range(balances):
+                weights[k] = 0.0
+    for u in range(who.urgency.size):
+        mean, moves, ahead, inflow = slopes.mean[u], slopes.moves[u], future[who.outlook[u]], slopes.inflow[who.outlook[u]]
+        for k in range(balances):
+            scale = (k < held) * own.mass[k, u] / (who.travel_chance * (who.taste + who.temperature))
+            if scale:
+                add_rows(mean[k], moves[k], ahead, k - down)
+            for c in range(columns):
+                mean[k, c] *= scale
+            for change in range(moves.shape[1] if scale else 0):
+                add_row(inflow, k + change - down, moves[k, change], mean, k)
+
+
+@lean
+def _add_uses(who: Chooser, own: Response, evening: Floats, slopes: _Slopes) -> None:
+    """Fill in `own.use`, and add how it moves with the distribution, whose slopes are those of the `evening`."""
+    (rows, chances), outlooks, karma = own.choices, len(who.chain), len(own.use) - 1
+    for s in range(len(evening)):
+        k, r = divmod(s, outlooks)
+        add_row(slopes.use, karma, float(k), evening, s)
+        for u in range(who.urgency.size):
+            add_row(slopes.mean[u], k, who.chain[r, u], evening, s)
+            own.use[karma] += k * own.mass[k, u] * (r == 0)
+    for row in range(len(rows)):
+        u, a, (first, end) = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, len(own.mass))
+        for k in range(first, end):
+            own.use[a] += own.mass[k, np.uint64(u)] * chances[row, k]
+        if who.travel_chance == 1 or a < karma - 1:  # the share who stay at home never moves
+            add_rows(slopes.use[a], chances[row, first:end], slopes.mean[u], np.int64(first))
 
 
 @kernel
-def _add_use(choices: Choices, vots: int, mass: Floats, use: Floats) -> None:
-    """Add the actions and the karma of each column of `mass` to that column of `use`."""
-    for s in range(mass.shape[0]):
-        add_row(use, use.shape[0] - 1, float(s // vots), mass, s)
-        for r in range(choices.first[s], choices.first[s + 1]):
-            add_row(use, choices.action[r], choices.chance[r], mass, s)
+def respond(
+    menu: Menu, who: Chooser, costs: Costs, near: tuple[Floats, Ints, Floats, Floats], share: float, sums: Floats
+) -> Response:
+    """Solve the type's problem, and add `share` times the slopes of its use, then the use, to `sums` (A + 1, P + 1).
 
-
-@kernel
-def respond(menu: Menu, who: Chooser, value: Floats, share: float, jacobian: Floats) -> Response:
-    """Solve the type's problem from `value`, and add `share` times the slopes of its use to `jacobian` (A + 1, P)."""
-    states, vots = value.shape[0], who.urgency.size
-    choices, band, upper, factors = plan(menu, who, value)
-    prices, column = _columns(menu, choices, jacobian.shape[1])
-    mass, use, slopes = np.zeros((states, 1)), np.zeros((len(jacobian), 1)), np.zeros((len(jacobian), prices.size))
-    own = Response(choices, mass, use.reshape(-1), value, prices, np.zeros((states, prices.size)))
-    direct = _direct_slopes(menu, who, own, column)
+    The search starts from the values, prices and value slopes `near` by, and how far all prices have moved since.
+    """
+    (outlooks, vots), states, actions = who.chain.shape, who.start.size, menu.bid.size
+    balances, value, (old_value, old_prices, old_slopes, moved) = states // outlooks, np.empty(states), near
+    for s in range(states):
+        known = min(s, old_value.size - 1)
+        value[s] = old_value[known]
+        for c in range(old_prices.size):
+            value[s] += old_slopes[known, c] * moved[old_prices[c]]
+    ways = room_for_ways(menu, balances)
+    choices, down, up, band, upper, factors = plan(menu, who, costs, value, ways)
+    rows, (prices, column) = choices.rows, _columns(menu, choices.rows, sums.shape[1] - 1)
+    columns, mass, use = prices.size, np.zeros((balances, vots)), np.zeros(actions + 1)
+    own = Response(choices, mass, use, value, prices, np.zeros((states, columns)))
+    slopes = _Slopes(
+        column,
+        np.empty((len(rows), column.shape[1], balances)),
+        np.empty((len(rows), column.shape[1]), np.int64),
+        np.zeros((vots, balances, columns)),
+        np.zeros((actions + 1, columns)),
+        np.zeros((outlooks, balances, columns)),
+        np.zeros((outlooks, actions, balances)),
+        np.zeros((outlooks, balances, 2 * (down + up) + 1)),
+        np.zeros((vots, balances, down + up + 1)),
+        np.zeros((outlooks, balances, columns)),
+        np.empty((4, balances)),
+    )
+    _direct_slopes(menu, who, costs, own, ways, slopes)
+    for s in range(states):
+        for u in range(vots):
+            add_row(own.value_slopes, s, who.chain[s % outlooks, u], slopes.mean[u], s // outlooks)
     solve(factors, upper, own.value_slopes)
+    for s in range(states - 1, -1, -1):  # relative to state 0, like the values
+        add_row(own.value_slopes, s, -1.0, own.value_slopes, 0)
 
-    factors = factorise(band, upper, who.restart)
+    factors, evening, held = factorise(band, upper, who.restart), np.zeros((states, 1)), 0
     for s in range(states):
-        mass[s, 0] = who.restart * who.start[s]
-    solve_transposed(factors, upper, mass)
+        evening[s, 0] = who.restart * who.start[s]
+    solve_transposed(factors, upper, evening)
+    for s in range(states):
+        add_row(mass, s // outlooks, evening[s, 0], who.chain, s % outlooks)
+        held = s // outlooks + 1 if evening[s, 0] > 1e-3 * who.accuracy else held
 
-    inflow = _policy_effects(menu, who, own, column, direct, slopes)
-    mass_slopes = mix_states(who.chain.T.copy(), 1 - who.restart, inflow)
-    solve_transposed(factors, upper, mass_slopes)
-    drift = np.zeros((1, prices.size))  # rounding, blown up by 1 / restart; the true slopes sum to 0
+    _gather(menu, who, own, down, held, (ways, room_for_ways(menu, balances)), slopes)
+    _through_future(who, own, down, held, slopes)
+    evening_slopes, drift = np.zeros((states, columns)), np.zeros((1, columns))
     for s in range(states):
-        add_row(drift, 0, 1.0, mass_slopes, s)
+        add_row(evening_slopes, s, 1 - who.restart, slopes.inflow[s % outlooks], s // outlooks)
+    solve_transposed(factors, upper, evening_slopes)
+    for s in range(states):  # rounding, blown up by 1 / restart; the true slopes sum to 0
+        add_row(drift, 0, 1.0, evening_slopes, s)
     for s in range(states):
-        add_row(mass_slopes, s, -mass[s, 0], drift, 0)
-    _add_use(choices, vots, mass, use)
-    _add_use(choices, vots, mass_slopes, slopes)
-    for a in range(len(jacobian)):
-        for c in range(prices.size if use[a, 0] > 0 else 0):
-            jacobian[a, prices[c]] += share * slopes[a, c]
+        add_row(evening_slopes, s, -evening[s, 0], drift, 0)
+    _add_uses(who, own, evening_slopes, slopes)
+    for a in range(actions + 1):
+        sums[a, sums.shape[1] - 1] += share * use[a]
+        for c in range(columns if use[a] > 0 else 0):
+            sums[a, prices[c]] += share * slopes.use[a, c]
     return own

@@ -1,11 +1,12 @@
 """What a policy and its distribution make of a day, among infinitely many commuters or among N."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from carma_abm.arrays import Floats, weighted_count
+from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
 from carma_abm.game.grants import decayed, fill_grants, landing, settlement
@@ -39,20 +40,39 @@ class Market(ABC):
         }
 
 
-def grants_for(game: Game, tables: Mapping[str, Table], terms: Callable[[Cohort], tuple[Floats, Floats]]) -> Floats:
-    """By grant class, those that use up the pool. `terms` gives a cohort's win chances and payments, each (T, B)."""
-    adopters = [(c, tables[c.name].with_days_off(c.kind.travel_chance, game.home)) for c in game.present if c.adopts]
-    levels = max((table.top for _, table in adopters), default=0) + 1
-    holders, pool, grant = np.zeros(len(game.weights) * levels), 0.0, np.empty(len(game.weights))
-    for cohort, table in adopters:
-        on_road = table.interval < len(game.times)
-        win, paid = (part[table.interval * on_road, table.bid] * on_road for part in terms(cohort))
-        flow, classes = cohort.share * table.flow, game.grant_class[:, table.interval]
+class Flows(NamedTuple):
+    """Rows of many cohorts' tables, days off included, with the share of the whole population that takes each."""
+
+    adopts: Floats
+    karma: Ints
+    interval: Ints
+    bid: Ints
+    share: Floats
+
+    @classmethod
+    def of(cls, game: Game, cohort: Cohort, table: Table) -> "Flows":
+        table = table.with_days_off(cohort.kind.travel_chance, game.home)
+        adopts = np.full(len(table.bid), 1.0 * cohort.adopts)
+        return cls(adopts, table.karma, table.interval, table.bid, cohort.share * table.flow)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Flows"]) -> "Flows":
+        return cls._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def grants_for(game: Game, groups: Sequence[tuple[Flows, Floats, Floats]], top: int) -> Floats:
+    """By grant class, those that use up the pool. Each group comes with its win chances and payments, each (T, B)."""
+    levels, grant = top + 1, np.empty(len(game.weights))
+    holders, pool = np.zeros(len(game.weights) * levels), 0.0
+    for flows, *terms in groups:
+        on_road = flows.interval < len(game.times)
+        win, paid = (part[flows.interval * on_road, flows.bid] * on_road for part in terms)
+        flow, classes = flows.adopts * flows.share, game.grant_class[:, flows.interval]
         for mass, cost, own in zip((flow * (1 - win), flow * win), (0 * paid, paid), classes, strict=True):
             due, net = settlement(cost, 0 * cost, game.decay)
-            lost, more = decayed(table.karma - due, game.decay)
+            lost, more = decayed(flows.karma - due, game.decay) if game.decay else (0, 0.0)
             for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if game.decay else 1]:
-                low, high, up = landing(table.karma - loss, net, levels - 1)
+                low, high, up = landing(flows.karma - loss, net, top)
                 for karma, part in ((low, mass * share * (1 - up)), (high, mass * share * up)):
                     holders += weighted_count(own * levels + karma.clip(min=0), part, len(holders))
                 pool += (mass * share) @ (loss - net)

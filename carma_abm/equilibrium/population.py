@@ -1,5 +1,6 @@
 """Every type's response to one menu."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +10,14 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.demand import Response, respond
-from carma_abm.equilibrium.response import Chooser, Menu
+from carma_abm.equilibrium.menu import Chooser, Costs, Menu
 from carma_abm.equilibrium.roots import Point
 from carma_abm.game.game import Game, Problem
 from carma_abm.game.grants import grants_at
 
 ANYONE = 2**31  # as a menu's `richest`
+_NO_HABIT = np.zeros((0, 0, 0))
+_COLD_START = np.zeros(1), np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros(0)  # see `respond`
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Demand:
 class Population(ABC):
     """The game's distinct problems, on a karma grid from 0 to `top`. A subclass adds the markets' equations."""
 
+    accuracy = 1e-7  # see `Chooser`
+
     def __init__(self, game: Game, top: int = 0) -> None:
         self.game, self.bidders = game, sum(problem.share for problem in game.problems if problem.bids)
         cells = sum(len(cohort.kind.vot) for cohort in game.cohorts) * len(game.times)
@@ -42,23 +47,24 @@ class Population(ABC):
             + [game.home] * any(kind.travel_chance < 1 for kind in kinds),
             np.int64,
         )
+        self._traits = np.array([(p.cohort.kind.taste, p.cohort.alternative_cost) for p in game.problems]).T[..., None]
+        self._chosen: tuple[object, list[Chooser]] = None, []
         self.regrid(top)
 
     def regrid(self, top: int) -> None:
         self.top = min(max(top, 4 * self.game.average + 8), self.highest_top)
-        self._starts = [self._start(problem) for problem in self.game.problems]
 
     @abstractmethod
     def evaluate(self, unknowns: Floats, temperature: float, near: Demand | None) -> Point:
         """`near` only saves work."""
 
-    def logit(self, index: int, menu: Menu, temperature: float) -> tuple[float, Floats]:
-        """The temperature at which a problem's choices are made, and its `Chooser.habit`."""
-        return temperature, np.zeros((0, 0, 0))
+    def softness(self, temperature: float) -> float:
+        """The temperature at which choices are made."""
+        return temperature
 
-    def _start(self, problem: Problem) -> Floats:
-        held = np.arange(self.top + 1) == self.game.average if problem.bids else [1.0]
-        return np.outer(held, problem.cohort.vot_shares if problem.tells_vots_apart else [1.0]).ravel()
+    def habit(self, problem: Problem, menu: Menu, temperature: float) -> Floats:
+        """See `Costs`."""
+        return _NO_HABIT
 
     def _with_off_road(self, menu: Menu, level: float) -> Menu:
         """Those actions have no bid, and depend only on the grant, which is the last of each action's prices."""
@@ -85,43 +91,41 @@ class Population(ABC):
         pairs = zip(Menu._fields, menu, more, strict=True)
         return Menu._make(np.concatenate(pair, int(name.startswith("net"))) for name, *pair in pairs)
 
-    def _chooser(self, index: int, menu: Menu, cost: Floats, cost_slopes: Floats, temperature: float) -> Chooser:
-        game, problem = self.game, self.game.problems[index]
-        kind, (softness, habit) = problem.cohort.kind, self.logit(index, menu, temperature)
-        offset = -kind.taste * np.log(game.option_weights[menu.interval]) if kind.taste else np.zeros(len(menu.bid))
-        if len(self._off_road):
-            alternative = self._off_road == game.alternative
-            cost = np.concatenate([cost, alternative * (kind.alternative_cost or 0.0)])
-            cost_slopes = np.concatenate([cost_slopes, np.zeros((len(alternative), cost_slopes.shape[1]))])
-            offset[menu.interval == game.alternative] = np.inf if kind.alternative_cost is None else 0.0
+    def _chooser(self, problem: Problem, temperature: float, softness: float) -> Chooser:
+        cohort, kind, apart = problem.cohort, problem.cohort.kind, problem.tells_vots_apart
+        chain, outlook = cohort.outlooks if apart else (np.ones((1, 1)), np.zeros(1, np.int64))
+        held = np.arange(self.top + 1) == self.game.average if problem.bids else [1.0]
         return Chooser(
-            urgency=problem.cohort.urgency if problem.tells_vots_apart else np.ones(1),
-            chain=problem.cohort.chain if problem.tells_vots_apart else np.ones((1, 1)),
-            cost=cost,
-            cost_slopes=cost_slopes,
-            offset=offset,
-            choosable=len(menu.bid) - int(menu.interval[-1] == game.home),
+            urgency=cohort.urgency if apart else np.ones(1),
+            outlook=outlook,
+            chain=chain,
+            start=np.outer(held, np.bincount(outlook, cohort.vot_shares) if apart else [1.0]).ravel(),
             travel_chance=float(kind.travel_chance),
             taste=float(kind.taste),
-            decay=game.decay * problem.bids,
+            decay=self.game.decay * problem.bids,
             impatience=max(1 - kind.discount, 0.2 * temperature) if problem.bids else 1.0,
-            temperature=softness * game.scale,
+            temperature=softness * self.game.scale,
+            accuracy=self.accuracy,
+            hopeless=2 - 1.6 * math.log(self.accuracy),
             restart=max(min(0.01, 0.1 * temperature**2), 1e-10),
-            start=self._starts[index],
-            habit=habit,
         )
 
-    def _values(self, index: int, prices: Floats, menu: Menu, near: Demand | None) -> Floats:
-        """Where to start policy iteration: the nearby point's values, moved along their slopes."""
-        states = len(self._starts[index])
-        if near is None:
-            return np.zeros((states, 1))
-        old = near.responses[index]
-        same_prices = np.array_equal(menu.price, near.menu.price)
-        value = old.value + (old.value_slopes @ (prices - near.prices)[old.prices, None] if same_prices else 0)
-        if len(value) != states:
-            value = np.r_[value, np.full((max(0, states - len(value)), 1), value[-1])][:states]
-        return value - value[0]
+    def _choosers(self, temperature: float) -> list[Chooser]:
+        key = temperature, self.softness(temperature), self.accuracy, self.top
+        if key != self._chosen[0]:
+            self._chosen = key, [self._chooser(problem, *key[:2]) for problem in self.game.problems]
+        return self._chosen[1]
+
+    def _whole_costs(self, menu: Menu, trip: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
+        """By problem, the first three of `Costs` for a menu with the options off the road."""
+        game, (taste, alternative) = self.game, self._traits
+        offset = -taste * np.log(game.option_weights[menu.interval])
+        if len(self._off_road):
+            more, lacking = self._off_road == game.alternative, np.isinf(alternative)
+            trip = np.hstack([trip, more * np.where(lacking, 0.0, alternative)])
+            slopes = np.pad(slopes, ((0, 0), (0, len(more)), (0, 0)))
+            offset[:, -len(more) :] = np.where(more & ~lacking, 0.0, np.inf)
+        return trip, slopes, np.ascontiguousarray(offset)
 
     def demand(
         self,
@@ -133,17 +137,21 @@ class Population(ABC):
         own_menus: Sequence[Menu] = (),
     ) -> Demand:
         """`costs` are by problem and action, with their slopes. Problems may have `own_menus` of these actions."""
-        whole = self._with_off_road(menu, prices[-1])
+        whole, problems = self._with_off_road(menu, prices[-1]), self.game.problems
         no_bids = whole._replace(richest=np.where(whole.bid > 0, -1, ANYONE), net=0 * whole.net)
-        use, slopes = np.zeros((2, len(whole.bid) + 1)), np.zeros((2, len(whole.bid) + 1, len(prices)))
-        responses = []
-        for index, (problem, cost, cost_slopes) in enumerate(zip(self.game.problems, *costs, strict=True)):
-            who, row = self._chooser(index, whole, cost, cost_slopes, temperature), int(not problem.bids)
+        sums, responses = np.zeros((2, len(whole.bid) + 1, len(prices) + 1)), []
+        moved = prices - near.prices if near and np.array_equal(menu.price, near.menu.price) else None
+        each = zip(problems, self._choosers(temperature), *self._whole_costs(whole, *costs), strict=True)
+        for index, (problem, who, *own_costs) in enumerate(each):
+            row, old = int(not problem.bids), near.responses[index] if near else None
             own = no_bids if row else self._with_off_road(own_menus[index], prices[-1]) if own_menus else whole
-            responses.append(respond(own, who, self._values(index, prices, menu, near), problem.share, slopes[row]))
-            use[row] += problem.share * responses[-1].use
-        kept = np.r_[: len(menu.bid), -1] if len(self._off_road) else slice(None)
-        return Demand(prices, menu, whole, responses, use[:, kept], slopes[:, kept])
+            start = _COLD_START if old is None else (old.value, *_COLD_START[1:])
+            if old is not None and moved is not None:
+                start = old.value, old.prices, old.value_slopes, moved
+            today = Costs(*own_costs, self.habit(problem, whole, temperature))
+            responses.append(respond(own, who, today, start, problem.share, sums[row]))
+        sums = sums[:, np.r_[: len(menu.bid), -1]] if len(self._off_road) else sums
+        return Demand(prices, menu, whole, responses, sums[..., -1], sums[..., :-1])
 
     def smoothing_minutes(self, temperature: float) -> float:
         """The time over which kinks in the cost are rounded."""

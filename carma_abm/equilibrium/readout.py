@@ -4,7 +4,8 @@ import numpy as np
 
 from carma_abm.equilibrium.demand import Response
 from carma_abm.equilibrium.population import Demand, Population
-from carma_abm.equilibrium.response import Menu
+from carma_abm.equilibrium.menu import Menu
+from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.grants import NO_CAP
 from carma_abm.policy.policy import Policy
@@ -12,14 +13,15 @@ from carma_abm.policy.table import Table
 
 
 def _table(population: Population, menu: Menu, response: Response, cohort: Cohort) -> Table:
-    game, (first, action, chance) = population.game, response.choices
-    state, travels = np.arange(len(first) - 1).repeat(np.diff(first)), menu.interval[action] != game.home
-    state, action, chance = state[travels], action[travels], chance[travels]
+    game, (rows, chances), (balances, vots) = population.game, response.choices, response.mass.shape
+    taken = (np.arange(balances) >= rows[:, FIRST, None]) & (np.arange(balances) < rows[:, END, None])
+    row, karma = np.nonzero(taken & (menu.interval[rows[:, ACTION], None] != game.home))
+    state, action, chance = karma * vots + rows[row, VOT_STATE], rows[row, ACTION], chances[row, karma]
     if not game.bids(cohort):
-        departures = np.zeros((len(first) - 1, game.home))
+        departures = np.zeros((vots, game.home))
         np.add.at(departures, (state, menu.interval[action]), chance)
         return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.adopts)
-    distribution = response.mass.reshape(-1, len(cohort.vot_shares))
+    distribution = response.mass
     if not population.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
         distribution = np.outer(np.arange(population.top + 1) == game.average, cohort.vot_shares)
     return Table.from_rows(state, menu.interval[action], menu.bid[action], chance, distribution / distribution.sum())
@@ -51,7 +53,7 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
         response = demand.responses[index]
         (taken, karma), at_the_end = (
             np.split(response.use, [-1]),
-            response.mass.reshape(population.top + 1, -1)[-1].sum(),
+            response.mass[-1].sum(),
         )
         paid, received = taken @ (menu.win * (menu.net[0] - menu.net[1])), taken @ menu.net[0]
         never_pays = not early and paid < 1e-3 * received and karma[0] > 1.0001 * game.average
@@ -64,4 +66,4 @@ def edge_mass(population: Population, demand: Demand) -> float:
     """The largest share of a type at the end of the karma grid, hoarders aside."""
     skipped = hoarders(population, demand)
     masses = [demand.responses[index].mass for index in _bidding(population) if index not in skipped]
-    return max((float(mass.reshape(population.top + 1, -1)[-1].sum()) for mass in masses), default=0.0)
+    return max((float(mass[-1].sum()) for mass in masses), default=0.0)

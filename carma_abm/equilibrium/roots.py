@@ -9,6 +9,8 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 
+_INERTIA = 0.1  # of the first step
+
 
 @dataclass(frozen=True)
 class Point:
@@ -34,7 +36,9 @@ Growth = Callable[[Floats, Floats, float], float]
 
 
 def fastest_growth(jacobian: Floats, pace: Floats, inertia: float) -> float:
-    """The rate of the drift's fastest growing mode."""
+    """The rate of the drift's fastest growing mode. In a large system, its eigenvalues cost more than they save."""
+    if len(pace) > 50:
+        return growth_by_sign(jacobian, pace, inertia)
     return max(0.0, -float(np.linalg.eigvals(pace[:, None] * jacobian).real.min()))
 
 
@@ -63,7 +67,7 @@ def follow_prices(
     which is how this crosses the folds that stop Newton's method. `pace` is each price's relative
     speed; where the drift circles at one pace, it often settles at another.
     """
-    best, inertia, weights = point, 0.1, np.diag(1 / pace)
+    best, inertia, weights = point, _INERTIA, np.diag(1 / pace)
     for _ in range(steps):
         if best.error < tolerance:
             break
@@ -89,16 +93,24 @@ def follow_prices(
     return best
 
 
+def cooled(move: Move, point: Point, cooling: float) -> Point:
+    """The point at a lower temperature, moved as far as the root's slope in the temperature says."""
+    slope = (move(point, 0 * point.unknowns, 1e-3).residual - point.residual) / 1e-3
+    drift = point.residual + slope * (1 - np.exp(-cooling))
+    step = -_solver(point.jacobian + _INERTIA * np.eye(len(drift)))(drift)
+    return move(point, step / max(1.0, float(np.abs(step / point.reach).max())), cooling)
+
+
 def least_squares(move: Move, point: Point, tolerance: float, steps: int) -> Point:
     """Levenberg-Marquardt. It only goes downhill, so it also finds roots that the drift circles or flees."""
-    damping = 1e-3
+    damping, parts = 1e-3, None
     for _ in range(steps):
         if point.error < tolerance or damping > 1e9:
             break
-        left, singular, right = np.linalg.svd(point.jacobian)
+        left, singular, right = parts = parts or np.linalg.svd(point.jacobian)
         step = -right.T @ (singular / (singular**2 + damping * point.error) * (left.T @ point.residual))
         trial = move(point, step / max(1.0, float(np.abs(step / point.reach).max())), 0.0)
-        point, damping = (trial, damping / 4) if trial.error < point.error else (point, damping * 8)
+        point, damping, parts = (trial, damping / 4, None) if trial.error < point.error else (point, damping * 8, parts)
     return point
 
 

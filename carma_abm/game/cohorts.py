@@ -39,6 +39,12 @@ class Cohort:
         """VOT over its mean, shape (U,). Costs weighted by it are the paper's normalised costs."""
         return np.array(self.kind.vot) / self.mean_vot
 
+    @cached_property
+    def outlooks(self) -> tuple[Floats, Ints]:
+        """The chain's distinct rows, and which of them each VOT state has."""
+        which = distinct(row.tobytes() for row in self.chain)[1]
+        return self.chain[np.unique(which, return_index=True)[1]], which
+
     @property
     def alternative_cost(self) -> float:
         """At a VOT of 1. Infinite if there is no alternative."""

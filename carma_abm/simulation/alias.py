@@ -3,37 +3,52 @@
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel
+from carma_abm.compiled import kernel, lean, lean_inlined
 
 
 def slot_bits_for(actions: int) -> int:
     return max(1, (actions - 1).bit_length())
 
 
-@kernel
+@lean_inlined
+def _fill_run(slots: Ints, never: int, always: int) -> None:
+    for i in range(np.uint64(0), np.uint64(slots.size), np.uint64(3)):
+        slots[i], slots[i + np.uint64(1)], slots[i + np.uint64(2)] = 0, never, always
+
+
+@lean
 def _fill_alias(chance: Floats, cell: Ints, slots: Ints, work: Floats, stacks: Ints) -> None:
-    """Walker's alias table for one state, by Vose's method. `work` and `stacks` are as long as the table."""
-    size = work.size
-    small, large = 0, size
-    for i in range(size):
-        work[i] = chance[i] * size if i < chance.size else 0.0
+    """Walker's alias table for one state, by Vose's method. `work` and `stacks` are as long as the table.
+
+    The slots beyond the last row are empty, and are filled first, from the top.
+    """
+    size, rows = work.size, chance.size
+    small, large, empty, first = 0, size, size, cell[0]
+    for i in range(rows):
+        work[i] = chance[i] * size
         slots[3 * i] = 0
-        slots[3 * i + 1] = slots[3 * i + 2] = cell[i] if work[i] > 0 else cell[0]
+        slots[3 * i + 1] = slots[3 * i + 2] = cell[i] if work[i] > 0 else first
         if work[i] < 1:
             stacks[small] = i
             small += 1
         else:
             large -= 1
             stacks[large] = i
-    while small > 0 and large < size:
-        light, heavy = stacks[small - 1], stacks[large]
-        slots[3 * light], slots[3 * light + 2] = int(work[light] * 2.0**32) & -size, cell[heavy]
-        work[heavy] -= 1 - work[light]
-        if work[heavy] < 1:
-            stacks[small - 1] = heavy
-            large += 1
+    waiting = small  # light rows that lie under the empty slots
+    while (small > 0 or empty > rows) and large < size:
+        heavy = stacks[large]
+        if empty > rows and small == waiting:
+            run = min(int(work[heavy]), empty - rows)
+            _fill_run(slots[3 * (empty - run) : 3 * empty], first, cell[heavy])
+            work[heavy], empty = work[heavy] - run, empty - run
         else:
-            small -= 1
+            light, small = stacks[small - 1], small - 1
+            slots[3 * light], slots[3 * light + 2] = int(work[light] * 2.0**32) & -size, cell[heavy]
+            work[heavy] -= 1 - work[light]
+        if work[heavy] < 1:
+            stacks[small] = heavy
+            small, large = small + 1, large + 1
+    _fill_run(slots[3 * rows : 3 * empty], first, first)
 
 
 @kernel

@@ -27,13 +27,12 @@ from carma_abm.simulation.state import Account, ByInterval, Cells, Conditions, C
 def _count_demand(adopts: Ints, cells: Cells, scratch: Scratch) -> None:
     scratch.demand.fill(0.0)
     scratch.by_interval.fill(0.0)
-    for c in range(cells.bid.size):
+    for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
         heads = scratch.heads[2 * c]
-        if heads:
-            scratch.by_interval[ByInterval.SLOW.value, cells.interval[c]] += heads
-            if adopts[cells.cohort[c]]:
-                scratch.by_interval[ByInterval.ADOPTERS.value, cells.interval[c]] += heads
-                scratch.demand[cells.interval[c], cells.bid[c]] += heads
+        scratch.by_interval[ByInterval.SLOW.value, cells.interval[c]] += heads
+        if adopts[cells.cohort[c]]:
+            scratch.by_interval[ByInterval.ADOPTERS.value, cells.interval[c]] += heads
+            scratch.demand[cells.interval[c], cells.bid[c]] += heads
 
 
 @lean
@@ -85,9 +84,7 @@ def _deal_tickets(adopts: Ints, cells: Cells, conditions: Conditions, scratch: S
         tied = int(scratch.demand[t, scratch.cut[t, 0]])
         draw_lot(scratch.lot, unused, tied, scratch.cut[t, 1], bits(key, t))
         scratch.cut[t, 1], unused = unused, unused + tied
-    for c in range(cells.bid.size):
-        if scratch.heads[2 * c] == 0:
-            continue
+    for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
         t, margin, winners = cells.interval[c], admit(adopts, cells, scratch, c), 0
         for part in range(cells.heads.shape[0]):
             heads = int(np.int64(cells.heads[part, c]))
@@ -107,10 +104,8 @@ def _deal_tickets(adopts: Ints, cells: Cells, conditions: Conditions, scratch: S
 @lean
 def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Floats) -> None:
     sums.fill(0.0)
-    for c in range(cells.bid.size):
+    for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
         slow, fast = scratch.heads[2 * c], scratch.heads[2 * c + 1]
-        if slow + fast == 0:
-            continue
         g, t = cells.cohort[c], cells.interval[c]
         sums[g, Sum.COMMUTERS.value] += slow + fast
         if t >= conditions.times.size:
@@ -171,11 +166,18 @@ def settle_auction(
     crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, day: int, sums: Floats
 ) -> None:
     """From the parts' counts of each cell: thresholds, lots and the trips."""
-    for c in range(cells.bid.size):
-        heads = 0.0
+    count, first = np.uint64(0), cells.heads[0]
+    for c in range(np.uint64(cells.bid.size)):
+        heads = first[c]
+        for part in range(1, cells.heads.shape[0]):
+            heads |= cells.heads[part, c]
+        scratch.occupied[count] = c
+        count += np.uint64(heads != 0)
+    scratch.accounts[Account.OCCUPIED.value] = count
+    for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
+        scratch.heads[2 * c] = scratch.heads[2 * c + 1] = 0.0
         for part in range(cells.heads.shape[0]):
-            heads += cells.heads[part, c]
-        scratch.heads[2 * c], scratch.heads[2 * c + 1] = heads, 0.0
+            scratch.heads[2 * c] += cells.heads[part, c]
     slow_capacity = open_auction(crowd.adopts, cells, conditions, scratch, day)
     _deal_tickets(crowd.adopts, cells, conditions, scratch, stream(conditions.key, day, TIES))
     observed = np.int64(crowd.cell[below(stream(conditions.key, day, OBSERVER), 0, crowd.cell.size)])

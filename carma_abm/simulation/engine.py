@@ -43,6 +43,7 @@ class Engine:
         self.day = 0
         self.world = build_world(game, behaviours, replication_key(seed, replication), parts, self.individuals)
         self.adaptive = [behaviour for behaviour in behaviours if behaviour.adapts]
+        self._any_bid = not all(behaviour.slots for behaviour in behaviours)  # those with no table write their own
         self._pool, self._parts = pool, parts
         self._day_zero = disruptions_from or 0
         self.changes = [self._day_zero + day for day in change_days(scenario) if disruptions_from is not None]
@@ -99,7 +100,7 @@ class Engine:
         for behaviour in self.adaptive:
             behaviour.choose(self.world, self.day)
         intervals, bids = self.world.scratch.demand.shape
-        if (highest := int(self.world.cells.bid.max())) >= bids:
+        if self._any_bid and (highest := int(self.world.cells.bid.max())) >= bids:
             scratch = self.world.scratch._replace(demand=np.zeros((intervals, highest + 1)))
             self.world = self.world._replace(scratch=scratch)
         self._run(1, COUNT, PHASES)

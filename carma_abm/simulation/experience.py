@@ -133,12 +133,15 @@ def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, a
     )
 
 
-def savings(stretches: Iterable[Experience], game: Game, tables: Sequence[Table | None]) -> Floats:
-    """Each cohort's exploitability, or NaN if it is empty. Cohorts with one table and problem are pooled."""
+def savings(
+    stretches: Iterable[Experience], game: Game, tables: Sequence[Table | None], wanted: Sequence[int] = ()
+) -> Floats:
+    """The exploitability of the `wanted` cohorts, or of all; NaN for an empty one. Those alike in all else are pooled."""
     total, heads = np.zeros((2, len(tables)))
     _, pool_of = distinct((id(table or c), c.problem) for c, table in zip(game.cohorts, tables, strict=True))
     for seen in merged(stretches):
         present = seen.sums[:, Sum.COMMUTERS] * seen.census.any(axis=(1, 2))
+        present *= np.isin(pool_of, pool_of[list(wanted)]) if wanted else 1
         for pool in np.unique(pool_of[present > 0]):
             alike = np.flatnonzero((pool_of == pool) & (present > 0)).tolist()
             total[alike] += present[alike] * _saving(seen, game, game.cohorts[alike[0]], tables[alike[0]], alike)

@@ -86,7 +86,8 @@ class Scratch(NamedTuple):
     price: Ints  # (2C,) int32: what each outcome pays
     grant_class: Ints  # (2C,) uint32
     grant: Floats  # by grant class
-    heads: Floats  # (2C,) by outcome
+    occupied: Ints  # (C,) uint32: in order, the cells that anyone is in today; see `Account.OCCUPIED`
+    heads: Floats  # (2C,) by outcome, for those cells
     cost: Floats  # (2C,) normalised
     delay: Floats  # (2C,)
     holders: Ints  # (P, classes * balances) uint32: adopters by grant class and balance, then their first tickets
@@ -100,6 +101,7 @@ class Account(IntEnum):
     RICHEST = 2  # the highest balance this morning
     BALANCES = 3  # columns of `holders` in use: 0 while all get the same grant, 1 while no cap can bind
     DECAYED = 4
+    OCCUPIED = 5  # how many cells are
 
 
 class ByInterval(IntEnum):

@@ -34,7 +34,8 @@ class _Lane:
         """Each class's share of each moment, and the winning offer."""
         offers = self.stake * surplus
         price = offers.max(axis=0).clip(min=0)
-        odds = np.exp(((offers - price) / smoothing).clip(min=-200))
+        behind = (offers - price) / smoothing
+        odds = np.exp(behind, out=np.full(behind.shape, np.exp(-200)), where=behind > -200)
         return odds / (odds.sum(axis=0) + np.exp((-price / smoothing).clip(min=-200))), price
 
 

@@ -7,49 +7,40 @@ Choice is smoothed by a temperature, which is then lowered until it no longer sh
 
 import math
 import time
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from carma_abm.analysis.benchmarks.lanes import FIRST_BEST, LOTTERY, TOLL, Classes, Offer, choose_lanes
 from carma_abm.analysis.benchmarks.levels import vot_levels
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.roots import Point, follow_prices, growth_by_sign, least_squares
+from carma_abm.equilibrium.roots import Point, cooled, follow_prices, growth_by_sign, least_squares
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.cohorts import distinct
 from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
-from carma_abm.game.options import logit, taste_term
+from carma_abm.game.options import taste_term
 from carma_abm.game.smoothing import ramp
 from carma_abm.scenario.grid import rush_bounds, snapped_window
 
 Rule = Literal["toll", "lottery", "first best"]
 MEASURES = ("cost", "queue_delay", "wait", "logsum", "drive_share", "toll_paid")
+_RULES = {"toll": TOLL, "lottery": LOTTERY, "first best": FIRST_BEST}
 _COLD = 6e-5  # of c*
 _LEVELS = 600  # classes that the toll is cleared with, about. Results are then worked out for each own VOT.
 
 
-@dataclass(frozen=True)
-class _Classes:
-    """Arrays are (I, 1)."""
-
-    cohort: Ints  # (I,) among those present
-    chance: Floats  # of the VOT state
-    urgency: Floats
-    mean_vot: Floats
-
-
-def _classes(game: Game, cohorts: Ints, scales: Floats) -> _Classes:
+def _classes(game: Game, cohorts: Ints, scales: Floats) -> Classes:
     """Each VOT state of each of these members, who are given by their cohort and their multiple of its VOT."""
     states = np.array([len(cohort.urgency) for cohort in game.present])
     owner = np.arange(len(cohorts)).repeat(states[cohorts])
     state = np.arange(len(owner)) - owner.searchsorted(owner) + (states.cumsum() - states)[cohorts[owner]]
     chance, urgency = (
-        np.concatenate([getattr(c, name) for c in game.present])[state, None] for name in ("vot_shares", "urgency")
+        np.concatenate([getattr(c, name) for c in game.present])[state] for name in ("vot_shares", "urgency")
     )
     mean_vot = np.array([cohort.mean_vot for cohort in game.present])[cohorts] * scales
-    return _Classes(cohorts[owner], chance, urgency, mean_vot[owner, None])
+    return Classes(cohorts[owner], chance, urgency, mean_vot[owner])
 
 
 class PricedMarket:
@@ -59,7 +50,8 @@ class PricedMarket:
         present, self.temperature = game.present, 0.128
         self.trips = Trip(*np.array([cohort.trip for cohort in present]).T[:, :, None])
         traits = [(c.alternative_cost, c.kind.taste, c.kind.travel_chance) for c in present]
-        self.alternative, self.taste, self.travel = np.array(traits, float).T[:, :, None]
+        self.alternative, self.taste, self.travel = np.array(traits, float).T.copy()
+        self._fast = self.trips.cost(game.times)
         self.places = game.fast_places + game.slow_places * (rule == "first best")
 
         keys = ((c.daily_problem, c.urgency.round(10).tobytes(), c.vot_shares.round(12).tobytes()) for c in present)
@@ -73,57 +65,42 @@ class PricedMarket:
         cohort, scale, share = np.array(members).T
         self.classes = _classes(game, cohort.astype(np.int64), scale)
         states = [len(present[int(g)].urgency) for g in cohort]
-        self.mass = share.repeat(states)[:, None] * self.classes.chance * self.travel[self.classes.cohort]
+        self.mass = share.repeat(states) * self.classes.chance * self.travel[self.classes.cohort]
         vot = self.classes.urgency * (self.classes.mean_vot if rule == "toll" else 1)
         self.unit = game.scale * float(np.average(vot, weights=self.mass * vot))  # of a price
 
-    def _choose(self, who: _Classes, prices: Floats, temperature: float) -> tuple[Floats, ...]:
-        """By class and interval: the chance of leaving then and of the fast lane, and the slopes of both.
-
-        Slopes are in the interval's own price and wait, as those of its score and of the fast lane's share.
-        """
-        game, g, (price, wait) = self.game, who.cohort, prices.reshape(2, -1)
+    def _choose(self, who: Classes, mass: Floats, prices: Floats, temperature: float) -> tuple[Floats, Floats, Floats]:
+        """See `choose_lanes`. With no taste the weights shift scores by a little that vanishes with the temperature."""
+        game, n, (price, queue) = self.game, len(self.game.times), prices.reshape(2, -1)
         softness, kink = temperature * game.scale, self.trips.early + self.trips.late
-        slow, slope = (
-            who.urgency * part[g]
-            for part in self.trips.smoothed_cost(game.times, wait * game.step, 60 * softness / kink)
+        slow, slope = self.trips.smoothed_cost(game.times, queue * game.step, 60 * softness / kink)
+        offer = Offer(
+            rule=_RULES[self.rule] if self.places else LOTTERY,
+            fast=self._fast,
+            slow=slow,
+            slope=slope * game.step,
+            price=price if self.places else price + np.inf,
+            unit=self.unit,
+            alternative=self.alternative,
+            width=self.taste + softness,
+            softness=softness,
+            alternative_weight=game.option_weights[game.alternative] / game.option_weights[0],
         )
-        fast, slope, zero = who.urgency * self.trips.cost(game.times)[g], slope * game.step, np.zeros(slow.shape)
-        if self.rule == "lottery":
-            share = np.exp(-price) * bool(self.places) + zero
-            score, by_price, share_slopes = slow + share * (fast - slow), share * (slow - fast), [-share, zero]
-        elif self.rule == "first best":
-            score, share, by_price, share_slopes = fast + self.unit * price, zero + 1, zero + self.unit, [zero, zero]
-        else:
-            worth = self.unit / who.mean_vot
-            saving = (slow - fast - worth * price) / softness if self.places else zero - 700
-            rest = np.exp(-np.minimum(abs(saving), 200))
-            share, score = (
-                np.where(saving > 0, 1, rest) / (1 + rest),
-                slow - softness * (saving.clip(min=0) + np.log1p(rest)),
-            )
-            doubt = share * (1 - share) / softness
-            by_price, share_slopes = share * worth, [-doubt * worth, doubt * slope]
-        # With no taste the weights shift scores by a little that vanishes with the temperature.
-        scores, width = np.c_[score, who.urgency * self.alternative[g]], self.taste[g] + softness
-        chances = logit(scores, game.option_weights[:-1], width)[0]
-        return chances, share, np.array([by_price, (1 - share) * slope]) / width, np.array(share_slopes)
+        found = np.zeros((len(mass), n + 1)), np.zeros((len(mass), n)), np.zeros((2 * n, 2 * n + 1))
+        choose_lanes(who, mass, offer, *found)
+        return found
 
     def evaluate(self, unknowns: Floats, temperature: float) -> Point:
-        n, t, slow_places = len(self.game.times), np.arange(len(self.game.times)), self.game.slow_places
-        prices, price_slopes = ramp(unknowns, min(temperature, 0.1))
-        chances, share, score_slopes, share_slopes = self._choose(self.classes, prices, temperature)
-        flow = self.mass * (chances := chances[:, :-1])
-        use = np.array([flow * share, flow * (1 - share)])
-        jacobian = (np.hstack(list(use)).T @ np.hstack(list(chances * score_slopes))).reshape(2, n, 2, n)
-        for lane, sign in enumerate((1, -1)):
-            jacobian[lane, t, :, t] += (sign * flow * share_slopes - use[lane] * score_slopes).sum(axis=1).T
-        supply = np.repeat([self.places or 1.0, slow_places], n)
-        residual = 1 - use.sum(axis=1).ravel() / supply - (prices - unknowns)
-        jacobian = -jacobian.reshape(2 * n, 2 * n) / supply[:, None]
-        residual[n:] += np.diff(prices[n:], prepend=0)
-        jacobian[n:, n:] += np.eye(n) - np.eye(n, k=-1)
-        jacobian = jacobian * price_slopes + np.diag(1 - price_slopes)
+        n, (prices, price_slopes) = len(self.game.times), ramp(unknowns, min(temperature, 0.1))
+        sums = self._choose(self.classes, self.mass, prices, temperature)[2]
+        sums /= -np.repeat([self.places or 1.0, self.game.slow_places], n)[:, None]
+        residual, jacobian, queues = 1 + sums[:, -1] - (prices - unknowns), sums[:, :-1], np.arange(n, 2 * n)
+        residual[n:] += prices[n:]
+        residual[n + 1 :] -= prices[n:-1]
+        jacobian[queues, queues] += 1
+        jacobian[queues[1:], queues[:-1]] -= 1
+        jacobian *= price_slopes
+        jacobian[np.diag_indices(2 * n)] += 1 - price_slopes
         reach = np.repeat([0.5, max(0.5, 15 / self.game.step)], n)
         return Point(unknowns, temperature, residual, jacobian, reach, prices)
 
@@ -141,20 +118,23 @@ class PricedMarket:
         ):
             raise NotCertifiedError("the window is too short to let everyone through with no queue")
 
-        def move(point: Point, step: Floats, _: float = 0.0) -> Point:
-            return self.evaluate(point.unknowns + step, point.temperature)
+        def move(point: Point, step: Floats, cooling: float) -> Point:
+            return self.evaluate(point.unknowns + step, point.temperature * math.exp(-cooling))
 
         deadline, cooling, pace = time.monotonic() + time_limit, 4.0, np.ones(len(self.unknowns))
-        temperature, cold = self.temperature, max(_COLD, 1e-3 * self.taste.min() / self.game.scale)
+        temperature, cold, last = self.temperature, max(_COLD, 1e-3 * self.taste.min() / self.game.scale), None
         with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
             while time.monotonic() < deadline and cooling > 1.05:
                 tolerance = 1e-4 if temperature <= cold else 0.02
-                point = follow_prices(
-                    move, self.evaluate(self.unknowns, temperature), tolerance, 120, pace, growth_by_sign
-                )
+                if last:
+                    point = cooled(move, last, math.log(last.temperature / temperature))
+                else:
+                    point = self.evaluate(self.unknowns, temperature)
+                point = follow_prices(move, point, tolerance, 120, pace, growth_by_sign)
                 point = least_squares(move, point, tolerance, 20)
                 if point.error < tolerance:
                     self.unknowns, self.temperature, self.prices = point.unknowns, temperature, point.demand
+                    last = point
                     if temperature <= cold:
                         return self
                 else:
@@ -165,16 +145,16 @@ class PricedMarket:
     def outcomes(self, cohorts: Ints, scales: Floats) -> Floats:
         """`MEASURES` for members of these cohorts with these multiples of their VOT, shape (members, 6)."""
         game, who, (price, queue) = self.game, _classes(self.game, cohorts, scales), self.prices.reshape(2, -1)
-        (chances, share, *_), g, wait = self._choose(who, self.prices, self.temperature), who.cohort, queue * game.step
-        fast, slow = chances[:, :-1] * share, chances[:, :-1] * (1 - share)
-        cost = (fast * self.trips.cost(game.times)[g] + slow * self.trips.cost(game.times, wait)[g]).sum(axis=1)
-        cost = who.urgency[:, 0] * (cost + chances[:, -1] * np.nan_to_num(self.alternative[g, 0], posinf=0))
-        tastes = (chances * taste_term(chances, game.option_weights[:-1], self.taste[g])).sum(axis=1)
-        paid = (self.rule == "toll") * self.unit * (fast @ price) / who.mean_vot[:, 0]
-        driving = self.travel[g, 0] * (1 - chances[:, -1])
+        (chances, share, _), g = self._choose(who, 0 * who.chance, self.prices, self.temperature), who.cohort
+        fast, slow, wait = chances[:, :-1] * share, chances[:, :-1] * (1 - share), queue * game.step
+        cost = (fast * self._fast[g] + slow * self.trips.cost(game.times, wait)[g]).sum(axis=1)
+        cost = who.urgency * (cost + chances[:, -1] * np.nan_to_num(self.alternative[g], posinf=0))
+        tastes = (chances * taste_term(chances, game.option_weights[:-1], self.taste[g, None])).sum(axis=1)
+        paid = (self.rule == "toll") * self.unit * (fast @ price) / who.mean_vot
+        driving = self.travel[g] * (1 - chances[:, -1])
         values = np.c_[cost, slow @ (wait + np.r_[0, wait[:-1]]) / 2, slow @ wait, cost + tastes, driving, paid]
         states = np.array([len(cohort.urgency) for cohort in game.present])[cohorts]
-        return np.add.reduceat(who.chance * values, states.cumsum() - states)
+        return np.add.reduceat(who.chance[:, None] * values, states.cumsum() - states)
 
     def by_level(self) -> list[Floats]:
         """`outcomes` for each level of each present cohort's `vot_spread`."""

@@ -15,10 +15,10 @@ from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.win import like_rivals, place_left, whole_places
 from carma_abm.equilibrium.population import ANYONE, Demand, Population
-from carma_abm.equilibrium.response import Menu
+from carma_abm.equilibrium.menu import Menu
 from carma_abm.equilibrium.roots import Point
 from carma_abm.game.auction import SLIGHT, mean_payment
-from carma_abm.game.game import Game
+from carma_abm.game.game import Game, Problem
 from carma_abm.game.grants import grants_at, level_of, settlement
 from carma_abm.game.smoothing import ramp
 
@@ -127,10 +127,13 @@ class FiniteEquations(Population):
         same = self.interval == np.arange(n)[:, None]
         self.in_interval, self.as_high = 1.0 * same, 1.0 * (same[self.interval] & (actions >= actions[:, None]))
 
-    def logit(self, index: int, menu: Menu, temperature: float) -> tuple[float, Floats]:
+    def softness(self, temperature: float) -> float:
+        return max(temperature, self.habits.inertia if self.habits else 0)
+
+    def habit(self, problem: Problem, menu: Menu, temperature: float) -> Floats:
         if self.habits is None or self.habits.inertia <= temperature:
-            return super().logit(index, menu, temperature)
-        return self.habits.inertia, self.habits.penalties(self.game.problems[index], menu, self.top, temperature)
+            return super().habit(problem, menu, temperature)
+        return self.habits.penalties(problem, menu, self.top, temperature)
 
     def _stretch(self, temperature: float) -> Floats:
         return np.asarray(np.hypot(self.stretch, _BLUR * temperature / self.curve.spread))
@@ -207,10 +210,7 @@ class FiniteEquations(Population):
         level, minutes = np.exp(unknowns[-1]), self.smoothing_minutes(temperature)
         prices = np.r_[demands, paid[: actions * game.pays_threshold], queue * game.step, level]
 
-        menu, weight = (
-            self._menu(prices, wins, minutes),
-            temperature / max(temperature, self.habits.inertia if self.habits else 0),
-        )
+        menu, weight = self._menu(prices, wins, minutes), temperature / self.softness(temperature)
         menu = menu._replace(penalty=weight * menu.penalty, penalty_slopes=weight * menu.penalty_slopes)
         more_wins, more_cost, more_paid = self.corrections[
             :, :, t, np.minimum(self.bid, self.corrections.shape[-1] - 1)

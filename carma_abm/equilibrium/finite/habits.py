@@ -9,7 +9,7 @@ problem, and a policy that no longer changes is the equilibrium at the low tempe
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.response import Menu
+from carma_abm.equilibrium.menu import Menu
 from carma_abm.game.game import Problem
 from carma_abm.policy.policy import Policy
 
@@ -22,7 +22,7 @@ class Habits:
         self._known: dict[tuple[object, ...], Floats] = {}
 
     def penalties(self, problem: Problem, menu: Menu, top: int, temperature: float) -> Floats:
-        """As `Chooser.habit`. The menu and the karma grid may have changed since."""
+        """As `Costs.habit`. The menu and the karma grid may have changed since."""
         key = problem.cohort.name, top, temperature, menu.bid.tobytes()
         if key not in self._known:
             table = self.before.tables.get(problem.cohort.name) or self.before.tables[problem.cohort.kind.name]

@@ -7,7 +7,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.equilibrium.finite.days import Met, slow_lane_days, spread_draws
 from carma_abm.equilibrium.finite.win import FEW, whole_places, win_between, win_chances
-from carma_abm.equilibrium.market import Market, grants_for
+from carma_abm.equilibrium.market import Flows, Market, grants_for
 from carma_abm.game.auction import margin_over_price, mean_payment, price_chances
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
@@ -52,9 +52,9 @@ class FiniteMarket(Market):
         self._meet_the_queue(np.array([cohorts[g].trip for g in first]))
         self.payment = mean_payment(game.pays_threshold, self.win, outright) - self._refunds(outright)
         self.prices = price_chances(self.win, outright) if game.pays_threshold else None  # (H, T, B, B)
-        self.grant = grants_for(
-            game, tables, lambda c: (self.win[self.type_of[c.name]], self.payment[self.type_of[c.name]])
-        )
+        adopters = [(c, tables[c.name], self.type_of[c.name]) for c in game.present if c.adopts]
+        groups = [(Flows.of(game, c, table), self.win[h], self.payment[h]) for c, table, h in adopters]
+        self.grant = grants_for(game, groups, max((table.top for _, table, _ in adopters), default=0))
 
     def _crowds(self) -> tuple[Ints, Floats, Floats]:
         """Classes of days, by who could bid in the interval: each type's mark, `crowds`, and `win[t, extra, crowd, b]`.

@@ -8,27 +8,48 @@ from dataclasses import replace
 
 import numpy as np
 
-from carma_abm.equilibrium.best_response import Decision
-from carma_abm.equilibrium.mean_field.market import market_of
+from carma_abm.arrays import Floats, weighted_count
+from carma_abm.equilibrium.best_response import outcomes
+from carma_abm.equilibrium.market import Flows
+from carma_abm.equilibrium.mean_field.market import market_of_flows
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 
 _AT_REST = 2e-5  # share of a type that moves in a day
 _DAYS, _COHORT_DAYS = 3000, 12_000  # the second bounds the time taken with many types
+_RARE = 1e-6  # as the chance of an action
+
+
+def _common_rows(table: Table) -> Table:
+    kept = table.probability > _RARE
+    return Table.from_rows(*(part[kept] for part in (table.state, table.interval, table.bid, table.probability)), table.distribution)
 
 
 def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
     """The system cost once the tables' distributions stop moving; if they never do, its mean over the later days."""
-    cohorts = game.present
-    now = {cohort.name: tables[cohort.name] for cohort in cohorts}
-    days, costs = min(_DAYS, _COHORT_DAYS // len(cohorts)), []
+    cohorts, own = game.present, [_common_rows(tables[cohort.name]) for cohort in game.present]
+    whole = [table.with_days_off(c.kind.travel_chance, game.home) for c, table in zip(cohorts, own, strict=True)]
+    flows = Flows.joined(Flows.of(game, cohort, table) for cohort, table in zip(cohorts, own, strict=True))
+    top, vots, bids = max(t.top for t in own), max(t.vots for t in own), int(flows.bid.max()) + 2
+    now = np.array([np.pad(t.distribution, ((0, top - t.top), (0, vots - t.vots))) for t in own])
+    chains = np.array([np.pad(cohort.chain, (0, vots - len(cohort.chain))) for cohort in cohorts])
+    g = np.arange(len(own)).repeat([len(table.bid) for table in whole])
+    first_state = g * now[0].size + np.concatenate([table.vot_state for table in whole])
+    chance, shares = np.concatenate([table.probability for table in whole]), np.array([c.share for c in cohorts])[g]
+    highest, adopter = np.array([t.top for t in own])[g], max(cohorts, key=lambda cohort: cohort.adopts)
+
+    days, costs = min(_DAYS, _COHORT_DAYS // len(cohorts)), list[float]()
     for day in range(days):
-        market = market_of(game, now)
-        after = {c.name: Decision(c, market.odds(c), now[c.name].top).next_distribution(now[c.name]) for c in cohorts}
-        at_rest = all(np.abs(after[name] - table.distribution).sum() < _AT_REST for name, table in now.items())
-        if at_rest or day >= days // 2:
-            costs.append(game.mean_over_trips([market.measures(c, now[c.name])["cost"] for c in cohorts]))
+        flow: Floats = now.ravel()[first_state + vots * flows.karma] * chance
+        market = market_of_flows(game, flows._replace(share=shares * flow), bids, top)
+        balances, chances = outcomes(market.odds(adopter), top, flows.karma, flows.interval, flows.bid)
+        evening = first_state + vots * np.minimum(balances, highest)
+        after = weighted_count(evening.ravel(), (chances * flow).ravel(), now.size).reshape(now.shape) @ chains
+        at_rest = np.abs(after - now).sum(axis=(1, 2)).max() < _AT_REST
+        if at_rest or (day >= days // 2 and day % (1 + len(cohorts) // 10) == 0):
+            held = zip(cohorts, (replace(t, distribution=d[: t.top + 1, : t.vots]) for t, d in zip(own, now, strict=True)), strict=True)
+            costs.append(game.mean_over_trips([market.measures(*pair)["cost"] for pair in held]))
         if at_rest:
             return costs[-1]
-        now = {name: replace(table, distribution=after[name]) for name, table in now.items()}
+        now = after
     return float(np.mean(costs))

@@ -11,7 +11,7 @@ from carma_abm.arrays import Floats
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
 from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, WAIT, menu_at
 from carma_abm.equilibrium.population import Demand, Population
-from carma_abm.equilibrium.response import Menu
+from carma_abm.equilibrium.menu import Menu
 from carma_abm.equilibrium.roots import Point
 from carma_abm.game.grants import level_of
 from carma_abm.game.smoothing import ramp
@@ -20,7 +20,7 @@ from carma_abm.game.smoothing import ramp
 class Equations(Population):
     """Fast-lane capacity, the queue recursion and mean karma."""
 
-    divisible = False  # see `menu_at`
+    divisible, ease = False, 0.0  # see `menu_at`
 
     def first_guess(self) -> Floats:
         threshold, n = self.game.average / 4, len(self.game.times)
@@ -53,7 +53,7 @@ class Equations(Population):
         prices[-1] = price_slopes[-1] = np.exp(unknowns[-1])
         minutes = self.smoothing_minutes(temperature)
 
-        menu = menu_at(game, prices, self.top, minutes, self.divisible)
+        menu = menu_at(game, prices, self.top, minutes, self.divisible, self.ease)
         demand = self.demand(prices, menu, self._costs(menu, prices[waits], minutes), temperature, near)
         residual, jacobian = self._balance(demand)
         jacobian *= price_slopes
@@ -70,13 +70,14 @@ class Equations(Population):
         t, use, slopes = np.arange(n), demand.use[:, :-1], demand.slopes[:, :-1]
 
         def by_interval(values: Floats) -> Floats:
-            return np.asarray(values.reshape(n, len(BIDS), *values.shape[1:]).sum(axis=1))
+            return np.asarray(sum(values[bid :: len(BIDS)] for bid in BIDS))
 
-        fast, fast_slopes = by_interval(menu.win * use[0]), by_interval(menu.win[:, None] * slopes[0])
+        fast = by_interval(menu.win * use[0])
+        fast_slopes = (menu.win.reshape(n, 1, len(BIDS)) @ slopes[0].reshape(n, len(BIDS), -1))[:, 0]
         fast_slopes[t, t] += by_interval(menu.win_slopes[:, THRESHOLD] * use[0])
         slow, slow_slopes = by_interval(use[0] + use[1]) - fast, by_interval(slopes[0] + slopes[1]) - fast_slopes
         queue = demand.prices[n + t] / game.step
-        growth, growth_slopes = queue - np.r_[0, queue[:-1]], -slow_slopes / game.slow_places
+        growth, growth_slopes = queue - np.append(0, queue[:-1]), -slow_slopes / game.slow_places
         growth_slopes[t, n + t] += 1 / game.step
         growth_slopes[t[1:], n + t[:-1]] -= 1 / game.step
         places, (karma, karma_slopes) = game.fast_places or 1.0, self.karma_balance(demand)

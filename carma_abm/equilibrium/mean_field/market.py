@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carma_abm.arrays import Floats
-from carma_abm.equilibrium.market import Market, grants_for
+from carma_abm.arrays import Floats, weighted_count
+from carma_abm.equilibrium.market import Flows, Market, grants_for
 from carma_abm.game.auction import payment, real_threshold, threshold_bid
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
@@ -44,11 +44,16 @@ class MeanFieldMarket(Market):
 
 
 def market_of(game: Game, tables: Mapping[str, Table]) -> MeanFieldMarket:
-    present = [(c, tables[c.name].with_days_off(c.kind.travel_chance, game.home)) for c in game.present]
-    shape, places = (game.options, max(int(table.bid.max()) for table in tables.values()) + 2), game.fast_places
-    flows = [cohort.share * table.demand(shape)[:-OFF_ROAD] for cohort, table in present]
-    demand = np.tensordot([cohort.adopts for cohort in game.present], flows, 1)
-    slow = np.sum(flows, axis=(0, 2))
+    flows = Flows.joined(Flows.of(game, cohort, tables[cohort.name]) for cohort in game.present)
+    bids = max(int(table.bid.max()) for table in tables.values()) + 2
+    return market_of_flows(game, flows, bids, max(tables[cohort.name].top for cohort in game.present))
+
+
+def market_of_flows(game: Game, flows: Flows, bids: int, top: int) -> MeanFieldMarket:
+    """Nobody bids as much as `bids` - 1, or holds more than `top`."""
+    places, action = game.fast_places, flows.interval * bids + flows.bid
+    demand = weighted_count(action, flows.adopts * flows.share, game.options * bids).reshape(-1, bids)[:-OFF_ROAD]
+    slow = weighted_count(flows.interval, flows.share, game.options)[:-OFF_ROAD]
 
     higher = demand[:, ::-1].cumsum(axis=1)[:, ::-1] - demand
     win = ((places - higher) / np.maximum(demand, _THINNEST_TIE)).clip(0, 1)
@@ -60,5 +65,5 @@ def market_of(game: Game, tables: Mapping[str, Table]) -> MeanFieldMarket:
     fill_queue(slow, game.slow_places / game.step, game.step, wait, delay)
 
     paid = payment(game.pays_threshold, np.indices(demand.shape)[1], np.array([[bid] for bid, _ in cuts])).astype(float)
-    grant = grants_for(game, tables, lambda _: (win, paid))
+    grant = grants_for(game, [(flows, win, paid)], top)
     return MeanFieldMarket(game, win, paid, threshold, fast, slow, wait, delay, grant)

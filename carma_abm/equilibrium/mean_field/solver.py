@@ -23,7 +23,7 @@ from carma_abm.equilibrium.continuation import (
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
 from carma_abm.equilibrium.readout import policy_at
-from carma_abm.equilibrium.roots import Point, follow_path
+from carma_abm.equilibrium.roots import Point, cooled, follow_path
 from carma_abm.errors import HoardingError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
@@ -47,6 +47,7 @@ class Route:
     unknowns: Floats
     cooling: float = 2.0
     pace: tuple[float, float, float] = (1, 1, 1)  # of thresholds, waits and the grant
+    ease: float = 0.0  # see `menu_at`
     by_arclength: bool = False
     top: int = 0  # of the karma grid, at first
 
@@ -66,21 +67,21 @@ class Search(Continuation[Equations]):
 
     def _sharpened(self, point: Point, route: Route) -> Equilibrium | None:
         """Try briefly for a point four times colder, which takes most of the smoothing out of the costs."""
-        brief = replace(route, steps=25)
+        brief, halving = replace(route, steps=20), np.log(2)
         with contextlib.suppress(OutOfTimeError):
-            for tolerance in (ROUGH, EXACT):
-                point = self._settle(self.move(point, 0 * point.unknowns, np.log(2)), tolerance, brief)
+            if (point := self._settle(cooled(self.move, point, halving), ROUGH, brief)).error < ROUGH:
+                point = self._settle(cooled(self.move, point, halving), EXACT, brief)
             return self._examine(point) if point.error < EXACT else None
         return None
 
     def descend(self, route: Route) -> Equilibrium | None:
         equations, misses = self.equations, 0
         equations.regrid(route.top)
-        equations.divisible = route.start > route.whole_credits_from
+        equations.divisible, equations.ease = route.start > route.whole_credits_from, route.ease
         point = self.evaluate(route.unknowns, route.start, None)
         while point.temperature > COLDEST and misses < 3:
             point = self._settle(point, ROUGH, route)
-            if point.error < ROUGH and point.temperature <= self.test_from and not equations.divisible:
+            if point.error < ROUGH and point.temperature < 1.001 * self.test_from and not equations.divisible:
                 point = self._settle(point, EXACT, route)
                 if point.error < 1e-5:
                     self.refuse_hoarding(point)
@@ -94,13 +95,17 @@ class Search(Continuation[Equations]):
                 point = self._settle(point, 1e-5, route)
                 point = follow_path(self.move, point, temperature, 2 * route.steps) if point.error < 1e-5 else point
             equations.divisible = equations.divisible and not switch
-            point = self.evaluate(point.unknowns, temperature, point)
+            if point.error < ROUGH and temperature < point.temperature:
+                point = cooled(self.move, point, np.log(point.temperature / temperature))
+            else:
+                point = self.evaluate(point.unknowns, temperature, point)
         return None
 
     def routes(self) -> Iterator[Route]:
         """The quickest first, then ever more patient ones from scattered starts. Always the same ones."""
         guess, rng = self.equations.first_guess(), np.random.default_rng(0)
-        yield Route(start=0.064, whole_credits_from=0.003, steps=150, unknowns=guess)
+        more = 2 * guess.size * (guess.size > 40)  # thresholds pass their whole numbers one at a time
+        yield Route(start=0.064, whole_credits_from=0.01, steps=150 + more, unknowns=guess, pace=(1, 3, 1), ease=0.2)
         for attempt in itertools.count(1):
             yield Route(
                 start=10 ** rng.uniform(-1.5, -0.6),
@@ -108,7 +113,7 @@ class Search(Continuation[Equations]):
                 unknowns=guess * rng.uniform(0.3, 3, guess.size),
                 pace=(1.0, (8.0, 1.0, 30.0, 3.0)[(attempt - 1) % 4], 10 ** rng.uniform(-0.3, 0.7)),
                 cooling=rng.uniform(1.5, 2),
-                steps=200 + 50 * attempt,
+                steps=200 + 50 * attempt + more,
                 by_arclength=attempt % 3 == 2,
             )
 

@@ -92,6 +92,11 @@ def _auction(world: World, groups: Ints, size: int, day: int, rng: Ints) -> int:
     for i in range(size):
         scratch.heads[groups[i, _OUTCOME]] += groups[i, _HEADS]
         observed, before = (groups[i, _OUTCOME] >> 1 if before >= 0 else observed), before - groups[i, _HEADS]
+    occupied = 0
+    for c in range(cells.bid.size):
+        scratch.occupied[occupied] = c
+        occupied += scratch.heads[2 * c] > 0
+    scratch.accounts[Account.OCCUPIED.value] = occupied
     slow_capacity = open_auction(crowd.adopts, cells, conditions, scratch, day)
     places, tied = scratch.cut[:, 1].copy(), np.zeros(len(scratch.cut), np.int64)
     for t in range(conditions.times.size):
@@ -121,6 +126,22 @@ def _decay(world: World, groups: Ints, size: int, rng: Ints) -> int:
     world.scratch.accounts[Account.DECAYED.value] = total
     world.scratch.accounts[Account.POOL.value] += total
     return size
+
+
+@kernel
+def _merged(world: World, groups: Ints, shape: tuple[int, int]) -> Ints:
+    """One row for each cohort, balance and VOT state. Where all get the same grant, nothing else matters."""
+    most = 0
+    for _, karma, _, _ in groups:
+        most = max(most, karma)
+    place, size = np.zeros((shape[0], most + 1, shape[1]), np.int64), 0
+    for outcome, karma, u, heads in groups:
+        g = world.cells.cohort[outcome >> 1]
+        if place[g, karma, u]:
+            groups[place[g, karma, u] - 1, _HEADS] += heads
+        elif heads:
+            place[g, karma, u] = size = _add(groups, size, outcome, karma, u, heads)
+    return groups[:size]
 
 
 @kernel
@@ -171,6 +192,7 @@ def run_days(world: World, plans: Plans, counts: Ints, first_day: int, days: int
         size = _auction(world, groups, size, day, rng)
         balances = balances_to_count(conditions, scratch)
         size = _decay(world, groups, size, rng) if conditions.decay else size
-        counts = _grant(world, groups[:size], balances, day, (counts.shape[0], counts.shape[2]), rng)
+        shape = counts.shape[0], counts.shape[2]
+        counts = _grant(world, groups[:size] if balances else _merged(world, groups[:size], shape), balances, day, shape, rng)
         close_day(crowd, cells, scratch, log, day % len(log.books))
     return counts
