@@ -6,13 +6,15 @@ every source file that the function can reach, and any fault in it counts as a m
 """
 
 import contextlib
+import copy
 import functools
+import gc
 import hashlib
 import os
 import pickle
 import sys
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -20,6 +22,7 @@ import numba
 import numpy as np
 import platformdirs
 from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.compiler import Compiler
 from numba.core.serialize import dumps
 from numba.core.types import unliteral
 from numba.extending import intrinsic
@@ -64,20 +67,69 @@ class _Cache(FunctionCache):
             super().save_overload(signature, compiled)
 
 
+def _nothing(*_: object) -> None:
+    pass
+
+
+class _PartCompiler(Compiler):
+    """For code that only other compiled code calls. It is optimised and assembled once, within its outermost caller.
+
+    Left alone, numba does both at every level of a call. Should it rename these steps, it will do so again.
+    """
+
+    def define_pipelines(self) -> Any:
+        codegen = copy.copy(self.state.targetctx.codegen())
+        codegen.set_env = _nothing
+        library = self.state.library = codegen.create_library(self.state.func_id.func_qualname)
+        library._optimize_final_module = _nothing
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        return super().define_pipelines()
+
+
+@contextlib.contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """It would take a sixth of the compiler's time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+class _Kernel(functools.partial[Any]):
+    """Python calls one version of a function, and compiled code another, which needs no wrapper for Python."""
+
+    _numba_type_: Any
+    part: Any
+
+
 def _compile(function: F, **options: Any) -> F:
     if numba.config.DISABLE_JIT:  # the random bits rely on overflow
         return cast(F, np.errstate(all="ignore")(function))
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(**options)(function)
+    compiled.compile = _no_garbage_collection()(compiled.compile)
+    part = numba.njit(no_cpython_wrapper=True, pipeline_class=_PartCompiler, **options)(function)
     # Called with a constant, a function would be compiled once more for that very value.
-    template_for = compiled.get_call_template
-    compiled.get_call_template = lambda types, keywords: template_for(tuple(map(unliteral, types)), keywords)
+    template_for = part.get_call_template
+    part.get_call_template = lambda types, keywords: template_for(tuple(map(unliteral, types)), keywords)
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("carma-abm")
     users_setting = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(Path(root, _digest(function.__module__)))
     with contextlib.suppress(RuntimeError, ValueError):  # the folder is not writable: compile in every process
         compiled._cache = _Cache(function)
     numba.config.CACHE_DIR = users_setting
-    return cast(F, compiled)
+    both = _Kernel(compiled)
+    both._numba_type_, both.part = part._numba_type_, part
+    return cast(F, functools.update_wrapper(both, function))
+
+
+def worth_compiling_elsewhere(function: Callable[..., Any]) -> bool:
+    """Whether it has yet to be compiled, and another process could leave it in the cache."""
+    folder = getattr(getattr(getattr(function, "func", None), "_cache", None), "cache_path", None)
+    return folder is not None and not any(Path(folder).glob(f"*.{function.__name__}-*.nbi"))
 
 
 def kernel(function: F) -> F:

@@ -12,7 +12,7 @@ import carma_abm as carma
 from carma_abm import machine
 from tests.helpers import QUICK, ROOT, preset
 
-QUEUE = "from carma_abm.game.queue import next_queue as f\nprint(f(1.0, 5.0, 2.0), len(f.stats.cache_hits))"
+QUEUE = "from carma_abm.game.queue import next_queue as f\nprint(f(1.0, 5.0, 2.0), len(f.func.stats.cache_hits))"
 
 
 def python(code, **variables):

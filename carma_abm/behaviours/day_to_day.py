@@ -115,7 +115,13 @@ def _replan(
     base = granted[0, 0, 0, 0]
     for s in range(chances.shape[0]):
         k, u = divmod(s, urgency.size)
-        options, best, plans, winning, losing = affordable[min(k, bids - 1)], np.inf, chances[s], granted[apart, u], granted[0, u, k]
+        options, best, plans, winning, losing = (
+            affordable[min(k, bids - 1)],
+            np.inf,
+            chances[s],
+            granted[apart, u],
+            granted[0, u, k],
+        )
         mean = total = 0.0
         for i in range(np.uint64(options)):
             t, low, plan = np.uint64(interval[i]), k + whole_price[i], plans[np.uint64(action[i])]

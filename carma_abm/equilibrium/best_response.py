@@ -53,7 +53,9 @@ class Decision:
         """How much of the table's distribution moves in one day (the L1 distance)."""
         tomorrow, chances = self._moves(table := table.with_days_off(self.travel, self.home))
         flow = chances * table.distribution.ravel()[table.state, None]
-        return float(np.abs(weighted_count(tomorrow.ravel(), flow.ravel(), self.states) - table.distribution.ravel()).sum())
+        return float(
+            np.abs(weighted_count(tomorrow.ravel(), flow.ravel(), self.states) - table.distribution.ravel()).sum()
+        )
 
     def values(self, table: Table) -> tuple[float, Floats]:
         """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""

@@ -83,8 +83,15 @@ def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, own: Response, ways: 
 
 @lean
 def _couple(
-    who: Chooser, rows: Ints, pair: tuple[int, int], span: tuple[np.uint64, np.uint64], weight: Floats,
-    mine: tuple[Ways, int], theirs: tuple[Ways, int], slopes: _Slopes, change: Floats,
+    who: Chooser,
+    rows: Ints,
+    pair: tuple[int, int],
+    span: tuple[np.uint64, np.uint64],
+    weight: Floats,
+    mine: tuple[Ways, int],
+    theirs: tuple[Ways, int],
+    slopes: _Slopes,
+    change: Floats,
 ) -> None:
     """The share that takes one row moves by `weight` times the score of another."""
     (row, other), (ways, count), (sources, others) = pair, mine, theirs
@@ -114,7 +121,9 @@ def _couple(
 
 
 @lean
-def _gather(menu: Menu, who: Chooser, own: Response, down: int, held: int, room: tuple[Ways, Ways], slopes: _Slopes) -> None:
+def _gather(
+    menu: Menu, who: Chooser, own: Response, down: int, held: int, room: tuple[Ways, Ways], slopes: _Slopes
+) -> None:
     """How each row's flow moves with its terms, and with the scores in its option. Balances from `held` on are empty."""
     (rows, chances), home, (ways, others) = own.choices, menu.bid.size - (who.travel_chance < 1), room
     spare, option, end = slopes.spare, 0, 0
@@ -139,7 +148,10 @@ def _gather(menu: Menu, who: Chooser, own: Response, down: int, held: int, room:
             for k in range(span[0], span[1] if a != home else span[0]):
                 moves[k, balance[k] + np.uint64(down) - k] += ways.terms[way, 0] * share[k] * chances[row, k]
             for j in range(menu.price.shape[1]):
-                slope = ways.terms[way, 1] * menu.win_slopes[a, j] + ways.terms[way, 2] * menu.net_slopes[ways.won[way], a, j]
+                slope = (
+                    ways.terms[way, 1] * menu.win_slopes[a, j]
+                    + ways.terms[way, 2] * menu.net_slopes[ways.won[way], a, j]
+                )
                 column = slopes.column[a, j]
                 for k in range(span[0], span[1] if slope else span[0]):
                     inflow[balance[k], column] += slope * share[k] * flow[k]
@@ -173,7 +185,12 @@ def _through_future(who: Chooser, own: Response, down: int, held: int, slopes: _
             for k in range(balances):
                 weights[k] = 0.0
     for u in range(who.urgency.size):
-        mean, moves, ahead, inflow = slopes.mean[u], slopes.moves[u], future[who.outlook[u]], slopes.inflow[who.outlook[u]]
+        mean, moves, ahead, inflow = (
+            slopes.mean[u],
+            slopes.moves[u],
+            future[who.outlook[u]],
+            slopes.inflow[who.outlook[u]],
+        )
         for k in range(balances):
             scale = (k < held) * own.mass[k, u] / (who.travel_chance * (who.taste + who.temperature))
             if scale:

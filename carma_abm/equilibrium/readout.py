@@ -3,8 +3,8 @@
 import numpy as np
 
 from carma_abm.equilibrium.demand import Response
-from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.menu import Menu
+from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.grants import NO_CAP

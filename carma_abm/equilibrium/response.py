@@ -54,7 +54,15 @@ def _add_future(scores: Floats, first: int, end: int, weight: float, net: float,
 
 @lean
 def _shortlist(
-    menu: Menu, who: Chooser, costs: Costs, u: int, future: Floats, today: Floats, ways: Ways, choices: Choices, row: int
+    menu: Menu,
+    who: Chooser,
+    costs: Costs,
+    u: int,
+    future: Floats,
+    today: Floats,
+    ways: Ways,
+    choices: Choices,
+    row: int,
 ) -> int:
     """From `row` on, list the actions that anyone in VOT state u could want, with their scores. Returns the next row.
 

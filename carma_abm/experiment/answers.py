@@ -10,6 +10,7 @@ from carma_abm.analysis.summary import HEADLINES, Basis, Block
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.experiment.prepare import Experiment
+from carma_abm.experiment.warm import engine_compiling
 from carma_abm.scenario.fields import plain
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.replications import Simulation
@@ -62,7 +63,8 @@ def answer(
     if settings:
         check_behaviours(experiment.scenario)
     if mean_field:
-        experiment.try_to_solve()
+        with engine_compiling(settings is not None and settings.threads > 1 and settings.engine == "commuters"):
+            experiment.try_to_solve()
     if finite is None and settings is None and experiment.has_no_mean_field:
         finite = True
     if finite:

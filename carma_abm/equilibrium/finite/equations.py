@@ -14,8 +14,8 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.win import like_rivals, place_left, whole_places
-from carma_abm.equilibrium.population import ANYONE, Demand, Population
 from carma_abm.equilibrium.menu import Menu
+from carma_abm.equilibrium.population import ANYONE, Demand, Population
 from carma_abm.equilibrium.roots import Point
 from carma_abm.game.auction import SLIGHT, mean_payment
 from carma_abm.game.game import Game, Problem

@@ -22,7 +22,9 @@ _RARE = 1e-6  # as the chance of an action
 
 def _common_rows(table: Table) -> Table:
     kept = table.probability > _RARE
-    return Table.from_rows(*(part[kept] for part in (table.state, table.interval, table.bid, table.probability)), table.distribution)
+    return Table.from_rows(
+        *(part[kept] for part in (table.state, table.interval, table.bid, table.probability)), table.distribution
+    )
 
 
 def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
@@ -47,7 +49,11 @@ def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
         after = weighted_count(evening.ravel(), (chances * flow).ravel(), now.size).reshape(now.shape) @ chains
         at_rest = np.abs(after - now).sum(axis=(1, 2)).max() < _AT_REST
         if at_rest or (day >= days // 2 and day % (1 + len(cohorts) // 10) == 0):
-            held = zip(cohorts, (replace(t, distribution=d[: t.top + 1, : t.vots]) for t, d in zip(own, now, strict=True)), strict=True)
+            held = zip(
+                cohorts,
+                (replace(t, distribution=d[: t.top + 1, : t.vots]) for t, d in zip(own, now, strict=True)),
+                strict=True,
+            )
             costs.append(game.mean_over_trips([market.measures(*pair)["cost"] for pair in held]))
         if at_rest:
             return costs[-1]

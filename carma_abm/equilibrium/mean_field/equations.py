@@ -10,8 +10,8 @@ import numpy as np
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
 from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, WAIT, menu_at
-from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.menu import Menu
+from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.roots import Point
 from carma_abm.game.grants import level_of
 from carma_abm.game.smoothing import ramp

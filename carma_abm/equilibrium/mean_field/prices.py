@@ -3,8 +3,8 @@
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.population import ANYONE
 from carma_abm.equilibrium.menu import Menu
+from carma_abm.equilibrium.population import ANYONE
 from carma_abm.game.auction import payment
 from carma_abm.game.game import Game
 from carma_abm.game.grants import grants_at, settlement

@@ -193,6 +193,8 @@ def run_days(world: World, plans: Plans, counts: Ints, first_day: int, days: int
         balances = balances_to_count(conditions, scratch)
         size = _decay(world, groups, size, rng) if conditions.decay else size
         shape = counts.shape[0], counts.shape[2]
-        counts = _grant(world, groups[:size] if balances else _merged(world, groups[:size], shape), balances, day, shape, rng)
+        counts = _grant(
+            world, groups[:size] if balances else _merged(world, groups[:size], shape), balances, day, shape, rng
+        )
         close_day(crowd, cells, scratch, log, day % len(log.books))
     return counts
