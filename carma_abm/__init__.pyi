@@ -2,9 +2,11 @@ from . import plots as plots
 from .api import certify as certify
 from .api import run as run
 from .api import solve as solve
+from .behaviours.commuter import BatchCommuters as BatchCommuters
 from .behaviours.commuter import Commuter as Commuter
 from .behaviours.commuter import Morning as Morning
 from .behaviours.commuter import Outcome as Outcome
+from .environment import CarmaEnv as CarmaEnv
 from .equilibrium.certificate import Certificate as Certificate
 from .errors import BehaviourError as BehaviourError
 from .errors import CarmaError as CarmaError

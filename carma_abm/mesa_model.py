@@ -8,40 +8,21 @@ import mesa
 import numpy as np
 import polars as pl
 
+from carma_abm import limits
 from carma_abm.analysis.frames import INTERVAL_COLUMNS, daily_columns
-from carma_abm.behaviours.custom import CustomAgents, run_source
-from carma_abm.behaviours.factory import check_behaviours
-from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
-from carma_abm.equilibrium.others import Equilibria, find_equilibria
+from carma_abm.behaviours.custom import Custom
+from carma_abm.behaviours.loading import run_source
+from carma_abm.behaviours.person import Roll, seat
 from carma_abm.errors import InputError
-from carma_abm.experiment.confirm import confirmed_finite
-from carma_abm.experiment.prepare import Experiment
+from carma_abm.experiment.remembered import stepwise_experiment
 from carma_abm.files.text import StrPath
-from carma_abm.game.game import Game
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, checked_changes, load_scenario
-from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.settings import settings_for
 from carma_abm.simulation.setup import LOGGED_DAYS
 
 _COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma", "max_karma", "payments", "drive_share")
-
-
-@functools.lru_cache(maxsize=8)
-def _solved(scenario: Scenario) -> Equilibria:
-    return find_equilibria(Game(scenario))
-
-
-def _solve_once(game: Game, **_: Any) -> Equilibria:
-    """A batch run makes many models of one scenario."""
-    return _solved(game.scenario)
-
-
-@functools.lru_cache(maxsize=8)
-def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any) -> FiniteEquilibrium:
-    return confirmed_finite(scenario, start, **options)
 
 
 def _seed(seed: Any, rng: Any) -> int:
@@ -59,6 +40,9 @@ class CarmaModel(mesa.Model):
     A `seed`, or `rng`, gives the days of `run(..., seed=seed, burn_in=0)`; with neither, a fresh one is
     drawn. `changes` and other keywords override scenario keys, as in
     `CarmaModel(non_adopters=0.5, **{"karma.cap": 20})`.
+
+    `agents` has the custom commuters or, with `all_agents`, everyone. Each has an `index`, and their `karma`, `vot`,
+    `type`, `departure`, `bid`, `fast` and `cost`. `agent_reporters` go to the `datacollector`.
     """
 
     def __init__(
@@ -69,26 +53,40 @@ class CarmaModel(mesa.Model):
         commuters: int | None = None,
         policy: Policy | StrPath | None = None,
         changes: Mapping[str, Any] | None = None,
+        all_agents: bool = False,
+        agent_reporters: Mapping[str, Any] | None = None,
         **more_changes: Any,
     ) -> None:
         # Mesa 3.5's batch_run overwrites an argument named `seed` with None, so the signature has none.
         seed = _seed(more_changes.pop("seed", None), rng)
-        for key, taken_apart in (("scenario", isinstance(scenario, tuple)), ("changes", isinstance(changes, str))):
-            if taken_apart:
+        given = {"scenario": scenario, "changes": changes, "agent_reporters": agent_reporters}
+        for key, value in given.items():
+            if isinstance(value, tuple if key == "scenario" else str):
                 raise InputError(f'{key}: batch_run loops over each value, so put yours in a list: "{key}": [{key}]')
         changes = {**checked_changes(changes), **more_changes}
         resolved = load_scenario(scenario, changes, commuters=commuters)
-        settings_for(resolved, days=1, burn_in=0, replications=1, per_commuter=False)
-        check_behaviours(resolved)
+        limits.check(resolved.commuters * bool(all_agents), limits.AGENTS, "commuters", "agents")
+        self._experiment = stepwise_experiment(resolved, policy)
         super().__init__(rng=seed)
-        self._experiment = Experiment(resolved, policy, solver=_solve_once, finite_solver=_solve_finite_once)
         self._engine = self._experiment.engine(seed, model=self)
+        if all_agents:
+            self._seat_the_rest()
+        if agent_reporters and not self.agents:
+            raise InputError("agent_reporters: the model has no agents to report on; add all_agents=True")
         self._today: dict[str, float] = {}
-        self.datacollector = mesa.DataCollector({name: functools.partial(_measure, name) for name in _COLLECTED})
+        measures = {name: functools.partial(_measure, name) for name in _COLLECTED}
+        self.datacollector = mesa.DataCollector(measures, dict(agent_reporters or {}) or None)
+
+    def _seat_the_rest(self) -> None:
+        roll, seated = Roll(self._engine.cohorts), {agent.index for agent in self.agents}
+        roll.world = self._engine.world
+        for commuter in range(self._engine.scenario.commuters):
+            if commuter not in seated:
+                seat(self, roll, commuter)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process must run the custom commuters' files before it can find their classes."""
-        sources = [own.source for own in self._engine.behaviours if isinstance(own, CustomAgents)]
+        sources = [own.source for own in self._engine.behaviours if isinstance(own, Custom) and own.source]
         return _blank, (type(self), sources), vars(self)
 
     @property

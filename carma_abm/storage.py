@@ -14,6 +14,7 @@ import tomli_w
 from carma_abm import limits
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.analysis.summary import BLOCKS, HEADLINES
+from carma_abm.behaviours.loading import file_content
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import check_free, our_files, recover
@@ -28,6 +29,7 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.version import FORMAT
 
+GIVEN = "given-policy"  # the subfolder with the policy that a run was handed
 _FRAMES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows", "launch")
 
 
@@ -47,7 +49,7 @@ def behaviour_files(keys: dict[str, Any], known: dict[str, bytes]) -> dict[str, 
     """As `copy_names`, returning each copy's content. `known` holds the sources read so far, and gains the others."""
     names = copy_names(keys)
     for source in names.keys() - known.keys():
-        known[source] = read_bytes(Path(source), limits.SETTINGS_BYTES)
+        known[source] = file_content(source)
     return {name: known[source] for source, name in names.items()}
 
 
@@ -96,6 +98,8 @@ def write_result(staging: Path, folder: Path, result: RunData) -> None:
     write_summary(staging, folder, result.summary, {})
     if result.policy:
         write_policy(staging, result.policy)
+    if result.given_policy:
+        write_policy(staging / GIVEN, result.given_policy)
     if result.finite_policy:
         write_policy(staging / "finite", result.finite_policy)
     for number, policy in enumerate(result.other_policies, 1):
@@ -170,6 +174,7 @@ def read_result(folder: Path) -> RunData:
     more: dict[str, Any] = {
         **frames,
         "finite_policy": load_policy(folder / "finite") if summary.get("finite") else None,
+        "given_policy": load_policy(folder / GIVEN) if f"{GIVEN}/policy.parquet" in written else None,
     }
     others = len((summary["mean_field"] or {}).get("others", ()))
     more["other_policies"] = tuple(load_policy(folder / f"equilibria/{number + 1}") for number in range(others))

@@ -6,6 +6,8 @@ Importing polars makes the system restart blocked calls after a signal, so one l
 import math
 from collections.abc import Collection
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextvars import ContextVar
+from threading import Event
 from typing import Any
 
 
@@ -14,3 +16,15 @@ def next_done(futures: Collection[Future[Any]], seconds: float = math.inf) -> se
     while not (done := wait(futures, timeout=0.1, return_when=FIRST_COMPLETED).done) and seconds > 0:
         seconds -= 0.1
     return done
+
+
+class AbandonedError(Exception):
+    """Nobody waits for this thread's work any more."""
+
+
+abandoned: ContextVar[Event | None] = ContextVar("abandoned", default=None)
+
+
+def stop_if_abandoned() -> None:
+    if (event := abandoned.get()) and event.is_set():
+        raise AbandonedError

@@ -79,3 +79,47 @@ def test_the_model_gives_the_days_of_run(solved, custom, start, agents):
     policy = solved("carma-plus").policy
     days = carma.run(scenario, policy=policy, seed=7, days=5, burn_in=0, replications=1, progress=False).days
     assert costs(carma.CarmaModel(scenario, policy=policy, seed=7)) == days["cost"].to_list()
+
+
+@pytest.mark.parametrize("agents", [False, True])
+def test_every_commuter_can_be_an_agent(custom, agents):
+    kinds = [
+        {"name": "a", "share": 0.5, "travel_chance": 0.5},
+        {"name": "b", "share": 0.5} | (custom if agents else {}),
+    ]
+    scenario, names = (
+        preset({"types": kinds, "karma.cap": 30}, commuters=200),
+        ["karma", "vot", "type", "departure", "bid", "fast", "cost"],
+    )
+    model = carma.CarmaModel(scenario, seed=1, all_agents=True, agent_reporters={name: name for name in names})
+    assert sorted(agent.index for agent in model.agents) == list(range(200))
+    assert {(agent.karma, agent.cost) for agent in model.agents} == {(10, None)}
+    assert costs(model) == costs(carma.CarmaModel(scenario, seed=1))
+    last, day = (
+        model.datacollector.get_agent_vars_dataframe().loc[5],
+        model.datacollector.get_model_vars_dataframe().iloc[-1],
+    )
+    trips = last.dropna()
+    assert [agent.karma for agent in model.agents.sort("index", ascending=True)] == model.karma.tolist()
+    assert trips["cost"].mean() == pytest.approx(day["cost"])
+    assert (trips["bid"] * trips["fast"]).sum() == day["payments"]
+    assert (
+        trips["departure"].value_counts()[120]
+        == model.intervals.filter(departure=120)["fast_lane", "slow_lane"].sum_horizontal()[0]
+    )
+    assert (set(last["vot"]), (trips["type"] == "b").sum()) == ({1, 6}, 100)
+    with pytest.raises(carma.CarmaError, match="cannot be removed"):
+        model.agents[0].remove()
+
+
+def test_a_commuters_own_attribute_comes_first():
+    class Keeper(carma.Commuter):
+        def choose(self, today):
+            self.bid = "mine"
+            return 60, 0
+
+    model = carma.CarmaModel(commuters=10, behaviour=Keeper)
+    model.step()
+    assert (model.agents[0].bid, model.agents[0].departure) == ("mine", 60)
+    with pytest.raises(carma.InputError, match="all_agents=True"):
+        carma.CarmaModel(commuters=10, agent_reporters={"karma": "karma"})

@@ -1,6 +1,6 @@
 """What a run and a sweep yield. The public `Result` and `SweepResult` add saving and showing."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +35,7 @@ class RunData:
     rows: pl.DataFrame | None = None
     finite_policy: Policy | None = None
     other_policies: tuple[Policy, ...] = ()  # of summary["mean_field"]["others"]
+    given_policy: Policy | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -58,6 +59,10 @@ def value_text(value: Any) -> str:
     return "-" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
+def describe_point(keys: Sequence[str], point: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key} = {value_text(point[key])}" for key in keys if point.get(key) is not None) or "as the base"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class SweepData:
     summary: dict[str, Any]
@@ -77,10 +82,7 @@ class SweepData:
 
     def describe(self, point: Mapping[str, Any]) -> str:
         """The keys that a row of either frame sets."""
-        return (
-            ", ".join(f"{key} = {value_text(point[key])}" for key in self.keys if point[key] is not None)
-            or "as the base"
-        )
+        return describe_point(self.keys, point)
 
     def with_losers(self) -> pl.DataFrame:
         """The whole population's row of each point that ran, and in `loses` whether some type does there."""

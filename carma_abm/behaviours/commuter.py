@@ -1,48 +1,53 @@
-"""The base class for users' own commuters, and what they get to see."""
+"""The base classes for users' own commuters, and what they get to see."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import mesa
+import numpy as np
 
+from carma_abm.behaviours.person import Person
 from carma_abm.game.cohorts import Cohort
 from carma_abm.policy.policy import Policy
-from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.model import NON_ADOPTERS, Scenario
 from carma_abm.scenario.sections import CommuterType
 
 
 @dataclass(frozen=True, slots=True)
 class Morning:
-    """What a commuter knows when choosing. The prices are yesterday's, by interval, and 0 on day 0."""
+    """What a commuter knows when choosing. The prices are yesterday's, by interval, and 0 on day 0.
+
+    For `BatchCommuters`, the fields of type `Any` are arrays, with an entry for each member who travels today.
+    """
 
     day: int  # from 0, burn-in included
-    type: str  # their name in a policy; it ends in ":non-adopters" if they have opted out
-    adopts: bool
-    vot: float
-    vot_state: int
-    karma: int
+    type: str  # their name in a policy; a single commuter's ends in ":non-adopters" if they have opted out
+    adopts: Any
+    vot: Any
+    vot_state: Any
+    karma: Any
     departures: tuple[float, ...]  # minutes
     thresholds: tuple[float, ...]  # bid b won with chance clip(b + 1 - threshold, 0, 1)
     waits: tuple[float, ...]  # minutes in the slow lane
     grants: tuple[float, ...]
     alternative_cost: float | None = None  # at a VOT of 1, if there is an alternative
-    tastes: tuple[float, ...] = ()  # today's added cost of each departure, and last the alternative; in VOT's unit
+    tastes: Any = ()  # today's added cost of each departure, and last the alternative; in VOT's unit
+    members: Any = None  # in a batch, each one's place in the type: from 0 to `size` - 1
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """How the day went."""
+    """How the day went. For `BatchCommuters`, all but the `morning` are arrays."""
 
     morning: Morning
-    departure: Any  # minutes, or None for the alternative
-    bid: int
-    fast: bool
-    wait: float  # minutes
-    cost: float  # at today's VOT, not normalised
-    paid: int
-    granted: int  # less what decayed
-    karma: int  # tomorrow's
+    departure: Any  # minutes; for the alternative None, or NaN in an array
+    bid: Any
+    fast: Any
+    wait: Any  # minutes
+    cost: Any  # at today's VOT, not normalised
+    paid: Any
+    granted: Any  # less what decayed
+    karma: Any  # tomorrow's
 
 
 @dataclass(frozen=True)
@@ -54,18 +59,12 @@ class TypeContext:
     policy: Callable[[], Policy]
 
 
-class Commuter(mesa.Agent):
-    """Subclass this and write `choose`; `setup` and `learn` are optional.
-
-    Take random numbers from `self.random` or `self.rng`, which the run's seed fixes.
-    """
-
-    index: int  # the commuter's number in the results
+class _OfAType:
     _context: TypeContext
 
     @property
     def kind(self) -> CommuterType:
-        """The commuter's entry in the scenario's [[types]]."""
+        """The entry in the scenario's [[types]]."""
         return self._context.cohort.kind
 
     @property
@@ -73,12 +72,22 @@ class Commuter(mesa.Agent):
         """The policy given with `--policy`, or else the mean-field equilibrium's."""
         return self._context.policy()
 
-    def trip_cost(self, departure: float, wait: float = 0.0) -> float:
+    def trip_cost(self, departure: Any, wait: Any = 0.0) -> Any:
         """The cost of a trip at a VOT of 1. Arrays work too."""
-        return self._context.cohort.trip.cost(departure, wait)  # type: ignore[no-any-return]
+        return self._context.cohort.trip.cost(departure, wait)
 
     def setup(self) -> None:
         """Called once, before the first day."""
+
+    def learn(self, outcome: Outcome) -> None:
+        """Called at the end of each day."""
+
+
+class Commuter(_OfAType, Person):
+    """A Mesa agent. Subclass this and write `choose`; `setup` and `learn` are optional.
+
+    Take random numbers from `self.random` or `self.rng`, which the run's seed fixes.
+    """
 
     def choose(self, today: Morning) -> tuple[Any, int]:
         """Return a departure from `today.departures` and a whole bid from 0 to `today.karma`.
@@ -87,5 +96,28 @@ class Commuter(mesa.Agent):
         """
         raise NotImplementedError
 
-    def learn(self, outcome: Outcome) -> None:
-        """Called at the end of each day."""
+
+class BatchCommuters(_OfAType):
+    """Decides for a whole type, with arrays. Subclass this and write `choose`; `setup` and `learn` are optional.
+
+    Take random numbers from `self.rng`, which the run's seed fixes.
+    """
+
+    size: int  # of the type
+    rng: np.random.Generator
+
+    def choose(self, today: Morning) -> tuple[Any, Any]:
+        """Return the departures and the whole bids of `today.members`. One number stands for them all.
+
+        A departure of NaN, with a bid of 0, takes the alternative.
+        """
+        raise NotImplementedError
+
+    def sample_policy(self, today: Morning) -> tuple[Any, Any]:
+        """Departures and bids drawn from `policy`, as `choose` returns them."""
+        departures, bids = np.empty(len(today.karma)), np.empty(len(today.karma), np.int64)
+        for adopts in np.unique(today.adopts):
+            own, name = today.adopts == adopts, today.type + NON_ADOPTERS * (self.kind.adopts and not adopts)
+            draws = self.rng.random(own.sum())
+            departures[own], bids[own] = self.policy.sample(name, today.vot_state[own], today.karma[own], draws)
+        return departures, bids

@@ -1,21 +1,25 @@
 """Giving each cohort the behaviour that its type names."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.behaviours.actor_critic import ActorCritic
 from carma_abm.behaviours.day_to_day import DayToDay
+from carma_abm.behaviours.loading import load_class
 from carma_abm.behaviours.pacing import Pacing
 from carma_abm.behaviours.pooled import table_shape
 from carma_abm.game.cohorts import Cohort, cohorts_of, head_counts
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE, SOLVED, TABLE_LEARNERS, custom_behaviour
+from carma_abm.scenario.sections import FINITE, SOLVED, TABLE_LEARNERS, CommuterType, custom_behaviour
 from carma_abm.simulation.behaviour import Behaviour, FixedPolicy
+
+_BATCHES = 2**32 - 1  # sets their random numbers apart from the engine's, which go by the day
 
 
 def needs_equilibrium(scenario: Scenario) -> bool:
@@ -28,10 +32,18 @@ def check_behaviours(scenario: Scenario) -> None:
     for cohort in cohorts_of(scenario):
         if cohort.kind.behaviour in TABLE_LEARNERS:
             table_shape(scenario, cohort)
-        if custom := custom_behaviour(cohort.kind.behaviour):
-            from carma_abm.behaviours.custom import load_class
+    heads = {False: 0.0, True: 0.0}
+    for kind in scenario.types:
+        if custom_behaviour(kind.behaviour):
+            heads[_is_batch(kind)] += kind.share * scenario.commuters
+    limits.check(heads[False], limits.CUSTOM_COMMUTERS, "types.behaviour", "custom commuters", "use BatchCommuters")
+    limits.check(heads[True], limits.BATCH_COMMUTERS, "types.behaviour", "commuters in batches")
 
-            load_class(*custom)
+
+def _is_batch(kind: CommuterType) -> bool:
+    from carma_abm.behaviours.commuter import BatchCommuters
+
+    return issubclass(load_class(*kind.behaviour.rsplit(":", 1)), BatchCommuters)
 
 
 def _built_in(
@@ -64,16 +76,23 @@ def behaviours_for(
     Custom agents join `model`, or else a plain Mesa model of their own.
     """
     scenario, behaviours = game.scenario, list[Behaviour]()
-    agents: dict[int, Any] | None = None
+    shared: tuple[Any, ...] = ()
     for g, cohort in enumerate(game.cohorts):
-        if custom_behaviour(cohort.kind.behaviour):
-            from carma_abm.behaviours.commuter import TypeContext
-            from carma_abm.behaviours.custom import CustomAgents, seeded_model
-
-            if agents is None:
-                model, agents = seeded_model(model, key, scenario.karma.start == "stationary"), {}
-            size = max(1, *(head_counts(scenario, game.cohorts, rate)[g] for rate in (0, 1)))
-            behaviours.append(CustomAgents(TypeContext(scenario, cohort, policy), size, model, agents))
-        else:
+        if not custom_behaviour(cohort.kind.behaviour):
             behaviours.append(_built_in(scenario, cohort, policy, given, habits.get(cohort.daily_problem)))
+            continue
+        from carma_abm.behaviours.batch import Batch  # Mesa is slow to import
+        from carma_abm.behaviours.commuter import TypeContext
+        from carma_abm.behaviours.custom import CustomAgents, seeded_model
+        from carma_abm.behaviours.person import Roll
+
+        shared = shared or (seeded_model(model, key, scenario.karma.start == "stationary"), {}, Roll(game.cohorts))
+        size = max(1, *(head_counts(scenario, game.cohorts, rate)[g] for rate in (0, 1)))
+        context, leader = TypeContext(scenario, cohort, policy), behaviours[-1] if g else None
+        if _is_batch(cohort.kind):
+            same_type = isinstance(leader, Batch) and leader.cohort.kind is cohort.kind
+            rng = np.random.default_rng([key, _BATCHES, scenario.types.index(cohort.kind)])
+            behaviours.append(Batch(context, size, rng, cast(Batch, leader) if same_type else None))
+        else:
+            behaviours.append(CustomAgents(context, size, *shared))
     return behaviours

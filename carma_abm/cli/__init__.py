@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 
 from carma_abm.errors import CarmaError
 
@@ -14,6 +15,7 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     # Starting BLAS threads slows every start, and the systems solved here are too small to gain from them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         from carma_abm.cli.commands import app
 

@@ -1,1 +1,1 @@
-"""The browser dashboard, on Mesa's SolaraViz. It needs the `dashboard` extra."""
+"""The browser dashboard, on Solara. It needs the `dashboard` extra."""

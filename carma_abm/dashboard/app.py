@@ -1,103 +1,84 @@
 """The dashboard's page."""
 
-import dataclasses
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from importlib import resources
 from typing import Any
 
 import solara
-import solara.lab
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from mesa.visualization import SolaraViz
-from mesa.visualization.utils import update_counter
 
+from carma_abm.dashboard.choices import MENUS, TITLES, Choices
 from carma_abm.dashboard.launch import SCENARIO_VARIABLE
-from carma_abm.dashboard.model import AS_IN_SCENARIO, Choices, WatchedModel
-from carma_abm.errors import CarmaError
-from carma_abm.plots.people import karma_curves
-from carma_abm.plots.road import by_interval
-from carma_abm.plots.style import COLOURS, COST, legend, prepared
+from carma_abm.dashboard.numbers import EVERYONE
+from carma_abm.dashboard.player import Player, View
+from carma_abm.report.page import templates
 from carma_abm.scenario.load import PRESETS
-from carma_abm.scenario.sections import BEHAVIOURS
 
 _SOURCES = list(dict.fromkeys([os.environ.get(SCENARIO_VARIABLE, PRESETS[0]), *PRESETS]))
-_FIELDS = {"commuters": "Commuters", "adoption": "Adoption (%)", "cap": "Karma cap"}
-_DAYS_SHOWN = 2000
-
-
-def _queues(model: WatchedModel, ax: Axes) -> None:
-    by_interval(model.compared_intervals(), ax, {"wait": ""}, "Slow-lane wait (min)")
-
-
-def _bids(model: WatchedModel, ax: Axes) -> None:
-    by_interval(model.compared_intervals(), ax, {"threshold_bid": ""}, "Threshold bid (credits)")
-
-
-def _karma(model: WatchedModel, ax: Axes) -> None:
-    karma_curves(model.compared_karma(), ax)
-
-
-def _cost(model: WatchedModel, ax: Axes) -> None:
-    days = model.datacollector.model_vars
-    prepared(ax, "Day", COST)
-    ax.plot(days["day"][-_DAYS_SHOWN:], days["cost"][-_DAYS_SHOWN:], ".-", color=COLOURS[0], label="simulated")
-    if model.mean_field_cost is not None:
-        ax.axhline(model.mean_field_cost, color="black", linestyle="--", linewidth=1, label="mean field")
-    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)  # type: ignore[call-arg]
-    legend(ax)
+_SPEEDS = {f"{days:,} day{'s' * (days > 1)} a second": days for days in (1, 10, 100, 1000)} | {
+    "As fast as it can": 10**6
+}
+_TEMPLATE, _STYLE = (
+    resources.files(__package__).joinpath(name).read_text("utf-8") for name in ("view.html", "view.css")
+)
+_RESULTS = templates().from_string(_TEMPLATE)
 
 
 @solara.component
-def _Panel(draw: Callable[[WatchedModel, Axes], None], model: WatchedModel) -> None:
-    update_counter.get()
-    figure = Figure(figsize=(5.2, 3.4), layout="constrained")
-    draw(model, figure.subplots())
-    solara.FigureMatplotlib(figure, format="png", dpi=100)
+def _Settings(choices: Choices, stated: Mapping[str, str], choose: Callable[[Choices], None]) -> None:
+    def change(key: str, text: str) -> None:
+        choose(Choices(choices.source, {**choices.typed, key: text}))
 
-
-def _built(choices: Choices) -> WatchedModel | str:
-    """The model, or what is wrong with the settings."""
-    try:
-        return WatchedModel(choices.scenario())
-    except CarmaError as error:
-        return str(error)
+    solara.Select("Start from", values=_SOURCES, value=choices.source, on_value=lambda source: choose(Choices(source)))
+    for key, title in TITLES.items():
+        text, on_value = choices.typed.get(key, stated.get(key, "")), functools.partial(change, key)
+        if key in MENUS:
+            values = list(filter(None, dict.fromkeys([stated.get(key), *MENUS[key]])))
+            solara.Select(title, values=values, value=text, on_value=on_value)
+        else:
+            solara.InputText(title, value=text, on_value=on_value)
 
 
 @solara.component
-def _Settings(choices: Choices, set_choices: Callable[[Choices], None]) -> None:
-    def change(field: str, value: Any) -> None:
-        set_choices(dataclasses.replace(choices, **{field: value}))
-
-    with solara.Card("Scenario"):
-        solara.Select(
-            "Start from", values=_SOURCES, value=choices.source, on_value=lambda s: set_choices(Choices.of(s))
-        )
-        for field, label in _FIELDS.items():
-            solara.InputText(label, value=getattr(choices, field), on_value=functools.partial(change, field))
-        behaviours = [AS_IN_SCENARIO, *BEHAVIOURS]
-        solara.Select(
-            "Behaviour", values=behaviours, value=choices.behaviour, on_value=functools.partial(change, "behaviour")
-        )
+def Layout(children: list[Any] = []) -> None:  # noqa: B006 (Solara's own signature)
+    solara.Div(children=children)
 
 
 @solara.component
 def Page() -> None:
-    choices, set_choices = solara.use_state(solara.use_memo(lambda: Choices.of(_SOURCES[0]), []))
-    task = solara.lab.use_task(lambda: (choices, _built(choices)), dependencies=[choices], prefer_threaded=True)
+    (choices, resets), set_setting = solara.use_state((Choices(_SOURCES[0]), 0))
+    view, set_view = solara.use_state(View())
+    previous, set_previous = solara.use_state(None)
+    playing, set_playing = solara.use_state(False)
+    speed, set_speed = solara.use_state("100 days a second")
+    player = solara.use_memo(lambda: Player(choices, set_view), [choices, resets])
+    solara.use_effect(player.start, [player])
+    solara.use_effect(lambda: player.play(_SPEEDS[speed] * playing), [player, speed, playing])
+
+    def choose(new: Choices, again: bool = False) -> None:
+        if again or new != choices:
+            player.close()
+            if view.day and not again:
+                set_previous(view)
+            set_view(View(stated=view.stated if new.source == choices.source else {}))
+            set_setting((new, resets + again))
+
     solara.Title("CARMA")
-    with solara.Sidebar():
-        _Settings(choices, set_choices)
-    made_for, model = task.value or (None, "")
-    if made_for != choices:
-        solara.Text("Solving the mean-field equilibrium. The first solve also compiles, for up to a minute.")
-        solara.ProgressLinear(True)
-    elif isinstance(model, str):
-        solara.Error(model)
-    else:
-        if model.equilibrium is None:
-            solara.Warning("No equilibrium could be certified, so the mean field is not drawn.")
-        panels = [(functools.partial(_Panel, draw), 0) for draw in (_queues, _bids, _karma, _cost)]
-        parameters = {"scenario": model.played}
-        SolaraViz(model, components=panels, model_params=parameters, name="CARMA").key(repr(choices))
+    solara.Style(_STYLE)
+    with solara.Row(gap="24px", classes=["carma"]):
+        with solara.Column(gap="0", classes=["settings"]):
+            _Settings(choices, view.stated, choose)
+        with solara.Column(gap="0", classes=["results"]):
+            with solara.Row(style={"align-items": "center"}):
+                label = "Pause" if playing else "Play"
+                solara.Button(
+                    label,
+                    color="primary",
+                    on_click=lambda: set_playing(not playing),
+                    disabled=not (view.can_play or playing),
+                )
+                solara.Button("Step", on_click=player.step, disabled=playing or not view.can_play)
+                solara.Button("Reset", on_click=lambda: choose(choices, again=True))
+                solara.Select("Speed", values=list(_SPEEDS), value=speed, on_value=set_speed, classes=["speed"])
+            solara.HTML(unsafe_innerHTML=_RESULTS.render(view=view, previous=previous, everyone=EVERYONE))

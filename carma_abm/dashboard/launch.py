@@ -3,28 +3,48 @@
 import importlib.util
 import os
 import socket
+import sys
+import threading
+import time
 import warnings
+import webbrowser
 
-from carma_abm.errors import InputError, missing_extra
+from carma_abm.errors import CarmaError, InputError, missing_extra
 from carma_abm.scenario.load import load_scenario
 
 HOST = "127.0.0.1"
 SCENARIO_VARIABLE = "CARMA_DASHBOARD_SCENARIO"
+_SOLARA = {
+    "SOLARA_APP": "carma_abm.dashboard.app",
+    "SOLARA_MODE": "production",
+    "SOLARA_TELEMETRY_MIXPANEL_ENABLE": "false",
+    "SOLARA_THEME_SHOW_BANNER": "false",
+    "SOLARA_KERNEL_CULL_TIMEOUT": "10m",  # for which a page that has lost its connection goes on playing
+}
 
 
 def serve(scenario: str, port: int, open_browser: bool) -> None:
+    """Until Ctrl-C, which ends the process at once: nothing is being saved, and a solve may be under way."""
     load_scenario(scenario)
-    if not all(map(importlib.util.find_spec, ("solara", "altair"))):
+    if not importlib.util.find_spec("solara"):
         raise missing_extra("dashboard", "carma dashboard")
     try:
-        socket.create_server((HOST, port)).close()
+        listener = socket.create_server((HOST, port))
     except OSError as error:
         raise InputError(f"--port {port}: cannot be used ({error.strerror}); choose another") from None
-    os.environ |= {SCENARIO_VARIABLE: scenario, "SOLARA_TELEMETRY_MIXPANEL_ENABLE": "false"}
-    # Remarks on Mesa's own components and on serving over https, which a user can do nothing about.
-    warnings.filterwarnings("ignore", ".*`use_state` found despite|Cookies with samesite")
-    from solara.__main__ import cli
+    os.environ |= _SOLARA | {SCENARIO_VARIABLE: scenario}
+    warnings.filterwarnings("ignore", "Cookies with samesite")  # a remark on serving over https
+    import uvicorn
 
-    flags = ["--production", "--no-check-version", "--open" if open_browser else "--no-open"]
-    cli.main(["run", "carma_abm.dashboard.app", "--host", HOST, "--port", str(port), *flags], standalone_mode=False)
-    raise KeyboardInterrupt  # the server returns only when it is told to stop
+    server = uvicorn.Server(uvicorn.Config("solara.server.starlette:app", log_level="error", loop="asyncio"))
+    thread, address = threading.Thread(target=server.run, args=([listener],), daemon=True), f"http://{HOST}:{port}"
+    try:
+        thread.start()
+        print(f"The dashboard is at {address}. Press Ctrl-C to stop it.", file=sys.stderr, flush=True)
+        if open_browser:
+            threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+        while thread.is_alive():
+            time.sleep(0.1)
+    except KeyboardInterrupt:
+        os._exit(130)
+    raise CarmaError("the dashboard's server stopped")

@@ -19,6 +19,7 @@ from carma_abm.errors import HoardingError, NotCertifiedError, listed
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 from carma_abm.progress import bar
+from carma_abm.waiting import stop_if_abandoned
 
 TIME_LIMIT = 300.0  # seconds
 ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for the certificate
@@ -67,6 +68,7 @@ class Continuation(Generic[E]):
         self.closest: Certificate | None = None
 
     def evaluate(self, unknowns: Floats, temperature: float, near: Point | None) -> Point:
+        stop_if_abandoned()
         if self.latest is not None and time.monotonic() - self.started > self.time_limit:
             raise OutOfTimeError
         self.progress.set_postfix_str(f"temperature {temperature:.1e}, grid {self.equations.top}", False)

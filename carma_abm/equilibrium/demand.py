@@ -124,7 +124,7 @@ def _couple(
 def _gather(
     menu: Menu, who: Chooser, own: Response, down: int, held: int, room: tuple[Ways, Ways], slopes: _Slopes
 ) -> None:
-    """How each row's flow moves with its terms, and with the scores in its option. Balances from `held` on are empty."""
+    """How each row's flow moves with its terms and its option's scores. Nobody has `held` credits or more."""
     (rows, chances), home, (ways, others) = own.choices, menu.bid.size - (who.travel_chance < 1), room
     spare, option, end = slopes.spare, 0, 0
     flow, weight, total, within = spare[0], spare[1], spare[2], 1 / who.temperature - 1 / (who.taste + who.temperature)
@@ -169,7 +169,7 @@ def _gather(
 
 @lean
 def _through_future(who: Chooser, own: Response, down: int, held: int, slopes: _Slopes) -> None:
-    """Apply the gathered weights, and the logit's term in the mean score. `mean` becomes that term, per unit of chance."""
+    """Apply the gathered weights, and the logit's term in the mean score. `mean` becomes that, per unit of chance."""
     (outlooks, balances, columns), rows, future = slopes.inflow.shape, own.choices.rows, slopes.future
     for r in range(outlooks):
         ahead, reach = future[r], slopes.moves.shape[2] - 1

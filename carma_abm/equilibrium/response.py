@@ -216,7 +216,7 @@ class Plan(NamedTuple):
 
 @kernel
 def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, ways: Ways) -> Plan:
-    """Soft policy iteration from `value`. Values are relative to state 0, so they stay small as the discount nears 1."""
+    """Soft policy iteration from `value`. Values are relative to state 0, to stay small as the discount nears 1."""
     actions, balances, change = menu.bid.size, ways.share.shape[1], np.empty(value.size)
     most = (who.urgency.size + 1) * actions + 1
     rows, chances = np.empty((most, 4), np.int64), np.empty((most, balances))

@@ -12,6 +12,7 @@ from carma_abm.analysis.money import by_vot, rows_frame
 from carma_abm.analysis.shocks import shock_entries
 from carma_abm.analysis.summary import HEADLINES, Block, Gains, Summary, most_exact
 from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
+from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.others import Equilibria
 from carma_abm.experiment.answers import Answers
 from carma_abm.experiment.cautions import (
@@ -65,7 +66,8 @@ def _tolled(scale: float, toll: Block | None, untolled: Block | None, equity: di
     return gains
 
 
-def _warnings(experiment: Experiment, answers: Answers, theory: Block | None) -> list[str]:
+def warnings_of(experiment: Experiment, answers: Answers) -> list[str]:
+    theory = _mean_field_block(experiment.equilibria)
     scenario, game, equilibrium, simulation = (
         experiment.scenario,
         experiment.game,
@@ -88,7 +90,7 @@ def _warnings(experiment: Experiment, answers: Answers, theory: Block | None) ->
             said += instability_warning(
                 game, equilibrium, simulation.records, theory["cost"], answers.simulated["cost"]
             )
-    return said
+    return [*scenario.notes, *said, *unsaved_warnings(scenario)]
 
 
 def summarise(experiment: Experiment, answers: Answers, rivals: Rivals | None = None) -> Summary:
@@ -133,7 +135,7 @@ def summarise(experiment: Experiment, answers: Answers, rivals: Rivals | None = 
         adoption=adoption_gains(solution) if solution else None,
         launch=launch_block(game, simulation, same_roads) if simulation and simulation.settings.launch else None,
         disruptions=shock_entries(scenario, simulation) if simulation else [],
-        warnings=[*scenario.notes, *_warnings(experiment, answers, theory), *rivals.missing],
+        warnings=[*warnings_of(experiment, answers), *rivals.missing],
     )
 
 
@@ -159,5 +161,6 @@ def analyse(experiment: Experiment, answers: Answers) -> RunData:
         rows=rows_frame(game, rivals.costs()),
         finite_policy=experiment.finite.policy if experiment.finite else None,
         other_policies=tuple(own.policy for own in experiment.equilibria.others) if experiment.equilibria else (),
+        given_policy=experiment.given,
         **tables,
     )

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import RunData
 from carma_abm.analysis.summary import sources
-from carma_abm.plots.style import COLOURS, COST, GREY, legend, literal, prepared, required
+from carma_abm.plots.style import COLOURS, COST, GREY, MOST_SERIES, legend, look_of, prepared, required
 
 _POINTS = 600
 
@@ -77,21 +77,13 @@ def plot_launch(result: RunData, ax: Axes | None = None, *, by_type: bool = Fals
     baseline = required(blocks.get("no_control_disrupted") or blocks.get("no_control_on_grid"), "benchmark")
     parts = path.filter(pl.col("type").is_not_null() == by_type).drop_nulls("cost").partition_by("type")
     ax = prepared(ax, "Day from launch", "Cost per day, minus no control's")
-    for series, part in enumerate(parts):
+    for series, part in enumerate(parts[:MOST_SERIES]):
         zero = (baseline["types"][part["type"][0]] if by_type else baseline)["cost"]
-        colour, label = (
-            COLOURS[series % len(COLOURS)],
-            literal(part["type"][0]) if by_type else "mean, and range over replications",
+        look = look_of(series) | {"marker": "", "label": "mean, and range over replications" * (not by_type)}
+        ax.fill_between(
+            part["day"], part["cost_low"] - zero, part["cost_high"] - zero, color=look["color"], alpha=0.25, lw=0
         )
-        ax.fill_between(part["day"], part["cost_low"] - zero, part["cost_high"] - zero, color=colour, alpha=0.25, lw=0)
-        ax.plot(
-            part["day"],
-            part["cost"] - zero,
-            color=colour,
-            linewidth=1,
-            linestyle=("-", "--", ":")[series // 8 % 3],
-            label=label,
-        )
+        ax.plot(part["day"], part["cost"] - zero, linewidth=1, **look)
     ax.axhline(0, color=GREY, linestyle=":", label="no control")
-    legend(ax)
+    legend(ax, [part["type"][0] for part in parts] * by_type)
     return ax

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import RunData
-from carma_abm.plots.style import COLOURS, GREY, legend, literal, prepared, required
+from carma_abm.plots.style import COLOURS, GREY, legend, literals, prepared, required
 
 
 def plot_gap(result: RunData, ax: Axes | None = None) -> Axes:
@@ -21,7 +21,7 @@ def plot_gap(result: RunData, ax: Axes | None = None) -> Axes:
     ax.barh(rows - 0.18, own - theory, 0.34, color=COLOURS[2], label="finite size")
     ax.barh(rows + 0.18, simulated - own, 0.34, color=COLOURS[1], label="the simulated policy")
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(rows, ["everyone", *(literal(label, 28) for label in labels)], fontsize=min(10, 220 / len(rows)))
+    ax.set_yticks(rows, ["everyone", *literals(labels, 32)], fontsize=9 if len(rows) <= 8 else 7)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     legend(ax)
     return ax

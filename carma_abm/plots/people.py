@@ -8,20 +8,33 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from carma_abm.analysis.data import RunData
+from carma_abm.analysis.summary import basis_of
 from carma_abm.errors import InputError, suggest
 from carma_abm.game.cohorts import cohorts_of
-from carma_abm.plots.style import COLOURS, COST, GREY, MARKERS, clock_axis, compare, legend, literal, prepared, required
+from carma_abm.plots.style import (
+    COLOURS,
+    COST,
+    GREY,
+    MARKERS,
+    MOST_SERIES,
+    clock_axis,
+    compare,
+    legend,
+    literal,
+    literals,
+    prepared,
+    required,
+)
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.fields import whole
 
 _SHOWN = 0.995  # of the karma distribution
-_MOST_TYPES = len(COLOURS)
 
 
 def karma_curves(karma: pl.DataFrame, ax: Axes | None) -> Axes:
     ax = prepared(ax, "Karma (credits)", "Share of the type's adopters")
     parts = karma.partition_by("type")
-    for series, part in enumerate(parts[:_MOST_TYPES]):
+    for series, part in enumerate(parts[:MOST_SERIES]):
         share = pl.max_horizontal("mean_field", "simulated").fill_null(0)
         part = part.filter(share.cum_sum(reverse=True) > 1 - _SHOWN)
         look = {"markersize": 4, "markevery": 1 + len(part) // 80}
@@ -33,7 +46,7 @@ def karma_curves(karma: pl.DataFrame, ax: Axes | None) -> Axes:
 
 
 def plot_karma(result: RunData, ax: Axes | None = None) -> Axes:
-    """The distribution of balances, for the first eight types."""
+    """The distribution of balances, by type."""
     return karma_curves(result.karma, ax)
 
 
@@ -91,7 +104,16 @@ def plot_fairness(result: RunData, ax: Axes | None = None) -> Axes:
     for source, look in looks.items():
         if len(costs := by_type.filter(source=source)["cost"]):
             ax.plot(costs.to_numpy(), range(len(labels)), linestyle="", **look)
-    ax.set_yticks(range(len(labels)), [literal(label, 28) for label in labels], fontsize=min(10, 220 / len(labels)))
+    untolled = by_type.filter(
+        source="no_control_disrupted" if result.summary.get("no_control_disrupted") else "no_control_on_grid"
+    )
+    gains = result.summary["fairness"][basis_of(result.summary)] or {"verdict": {}}
+    for verdict, colour in (("gains", COLOURS[5]), ("loses", COLOURS[1])):
+        if rows := [row for row, label in enumerate(labels) if gains["verdict"].get(label) == verdict]:
+            widths = [-gains["gain"][labels[row]] for row in rows]
+            ax.barh(rows, widths, 0.5, left=untolled["cost"].to_numpy()[rows], color=colour, alpha=0.4, label=verdict)
+    ax.use_sticky_edges = False
+    ax.set_yticks(range(len(labels)), literals(labels, 32), fontsize=9 if len(labels) <= 8 else 7)
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.set_xlim(left=-0.02 * ax.get_xlim()[1])
     legend(ax)

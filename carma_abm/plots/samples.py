@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import SweepData
 from carma_abm.errors import InputError, suggest
-from carma_abm.plots.style import COLOURS, COST, GREY, legend, literal, prepared, required
+from carma_abm.plots.style import COLOURS, COST, GREY, legend, literal, literals, prepared, required
 
 
 def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:
@@ -22,8 +22,8 @@ def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:
     for colour, (column, (marker, label)) in zip((GREY, COLOURS[0], COLOURS[2]), looks.items(), strict=True):
         if whole[column].count():
             ax.plot(whole[column].to_numpy(), rows, marker, color=colour, markersize=4, label=label)
-    shown = rows[:: -(-len(rows) // 25)]
-    ax.set_yticks(shown, [literal(sweep.describe(whole.row(int(row), named=True)), 48) for row in shown], fontsize=7)
+    shown = rows[:: -(-len(rows) // 60)]
+    ax.set_yticks(shown, literals([sweep.describe(whole.row(int(row), named=True)) for row in shown], 48), fontsize=7)
     ax.set_ylim(len(rows) - 0.5, -0.5)
     legend(ax)
     return ax
@@ -42,7 +42,7 @@ def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str =
     ):
         ax.barh(rows + shift, indices[name], 0.34, color=colour, label=label)
         ax.hlines(rows + shift, indices[f"{name}_low"], indices[f"{name}_high"], color="black", linewidth=1)
-    ax.set_yticks(rows, [literal(key) for key in indices["key"]])
+    ax.set_yticks(rows, literals(indices["key"].to_list()))
     legend(ax)
     return ax
 

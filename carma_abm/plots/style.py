@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from carma_abm.errors import InputError
+from carma_abm.labels import printable, shortened, told_apart
 from carma_abm.scenario.clock import clock_time
 
 T = TypeVar("T")
@@ -16,13 +17,24 @@ T = TypeVar("T")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 MARKERS = "os^DvP<X"
 GREY = "#555555"
+_DASHES = ("-", "--", ":", "-.")
+MOST_SERIES = len(COLOURS) * len(_DASHES)
 COST = "Cost per day (÷ mean VOT)"
 
 
 def literal(text: object, longest: int = 40) -> str:
     """A user's text, safe from being read as a formula."""
-    shown = "".join(char if char.isprintable() else " " for char in str(text))
-    return (shown if len(shown) <= longest else shown[: longest - 1] + "…").replace("$", r"\$")
+    return shortened(printable(text), longest).replace("$", r"\$")
+
+
+def literals(names: Sequence[object], longest: int = 40) -> list[str]:
+    return [literal(name, longest) for name in told_apart([str(name) for name in names], longest)]
+
+
+def look_of(series: int) -> dict[str, Any]:
+    """Each of the first `MOST_SERIES` differs from the others, both as a line and as markers."""
+    turn, place = divmod(series % MOST_SERIES, len(COLOURS))
+    return {"color": COLOURS[place], "linestyle": _DASHES[turn], "marker": MARKERS[(place + turn) % len(MARKERS)]}
 
 
 def required(part: T | None, what: str) -> T:
@@ -57,24 +69,24 @@ def over_departures(ax: Axes | None, times: Sequence[float], y_label: str) -> Ax
 def compare(ax: Axes, x: Any, theory: Any, simulated: Any, series: int = 0, **marker: Any) -> None:
     """Columns that are all null are left out."""
     if theory.null_count() < len(theory):
-        ax.plot(x, theory, color=COLOURS[series % 8], linewidth=1.6, gid="mean-field")
+        ax.plot(x, theory, **look_of(series) | {"marker": ""}, linewidth=1.6, gid="mean-field")
     if simulated.null_count() < len(simulated):
-        look: dict[str, Any] = {"color": COLOURS[series % 8], "markerfacecolor": "white", "markersize": 5} | marker
-        ax.plot(x, simulated, MARKERS[series % 8], gid="simulated", **look)
+        look = look_of(series) | {"linestyle": "", "markerfacecolor": "white", "markersize": 5} | marker
+        ax.plot(x, simulated, gid="simulated", **look)
 
 
 def legend(ax: Axes, series: Sequence[str] = ()) -> None:
     """Above the axes, where it hides nothing: the named series, the sources drawn, then labelled artists.
 
-    There are only so many colours, and it says if any series went without.
+    There are only so many looks, and it says if any series went without.
     """
     drawn = {line.get_gid() for line in ax.get_lines()}
     entries: list[tuple[Any, str]] = [
-        (Line2D([], [], color=COLOURS[i % 8], marker=MARKERS[i % 8], markerfacecolor="white"), literal(name))
-        for i, name in enumerate(series[: len(COLOURS)])
+        (Line2D([], [], **look_of(i), markerfacecolor="white"), name)
+        for i, name in enumerate(literals(series[:MOST_SERIES], 40 if len(series) <= len(COLOURS) else 30))
     ]
-    if len(series) > len(COLOURS):
-        entries.append((Line2D([], [], linestyle=""), f"{len(series) - len(COLOURS)} more are not drawn"))
+    if len(series) > MOST_SERIES:
+        entries.append((Line2D([], [], linestyle=""), f"{len(series) - MOST_SERIES} more are not drawn"))
     if "mean-field" in drawn:
         entries.append((Line2D([], [], color=GREY), "mean field"))
     if "simulated" in drawn:
@@ -84,8 +96,10 @@ def legend(ax: Axes, series: Sequence[str] = ()) -> None:
     entries += zip(*ax.get_legend_handles_labels(), strict=True)
     if entries:
         handles, labels = zip(*entries, strict=True)
-        columns = max(1, min(4, 56 // (6 + max(map(len, labels)))))
+        columns = max(1, min(4, (56 if len(labels) <= len(COLOURS) else 72) // (6 + max(map(len, labels)))))
         place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "ncols": columns}
-        box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize=8, **place)
+        box = ax.legend(
+            handles, ["-"] * len(labels), frameon=False, fontsize=8 if len(labels) <= len(COLOURS) else 7, **place
+        )
         for text, label in zip(box.get_texts(), labels, strict=True):  # a leading _ would hide a label
             text.set_text(label)

@@ -9,7 +9,18 @@ from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import SweepData, value_text
 from carma_abm.errors import InputError, suggest
-from carma_abm.plots.style import COLOURS, COST, GREY, compare, legend, literal, prepared, required
+from carma_abm.plots.style import (
+    COST,
+    GREY,
+    MOST_SERIES,
+    compare,
+    legend,
+    literal,
+    literals,
+    look_of,
+    prepared,
+    required,
+)
 
 _MEASURES = {"cost": COST, "queue_delay": "Queue delay (min)"}
 _SHOCKS = {"extra_cost": "Extra cost in all (÷ mean VOT)", "days_to_recover": "Days to recover"}
@@ -23,7 +34,7 @@ _KEYS = {
     "road.slow_capacity": "Slow-lane capacity (vehicles per min)",
     "time.step": "Time step (min)",
 }
-_MOST_CURVES, _MOST_TICKS, _MOST_LABELLED_CELLS = len(COLOURS), 12, 64
+_MOST_TICKS, _MOST_LABELLED_CELLS = 12, 64
 _AXIS_WIDTH = 44  # characters
 
 
@@ -44,7 +55,7 @@ def varied(sweep: SweepData) -> list[str]:
 
 def _categories(axis: Any, values: Sequence[Any]) -> None:
     shown = range(0, len(values), -(-len(values) // _MOST_TICKS))
-    labels = [literal(value_text(values[i]), 24) for i in shown]
+    labels = literals([value_text(values[i]) for i in shown], 24)
     crowded = axis.axis_name == "x" and len(labels) * max(map(len, labels)) > _AXIS_WIDTH
     axis.set_ticks(shown, labels, **{"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {})
 
@@ -53,14 +64,14 @@ def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[str, pl.DataFrame]
     key = varied(sweep)[0]
     ax, values = prepared(ax, _key_label(key), y_label), sweep.points[key].unique(maintain_order=True)
     numeric = values.dtype.is_numeric()
-    for series, part in enumerate(list(parts.values())[:_MOST_CURVES]):
+    for series, part in enumerate(list(parts.values())[:MOST_SERIES]):
         part = part.sort(key) if numeric else part
         x = part[key].to_list() if numeric else [values.to_list().index(value) for value in part[key]]
         compare(ax, x, part.get_column(f"mean_field_{column}", default=pl.Series([])), part[column], series)
         if part.get_column(finite := f"finite_simulated_{column}", default=pl.Series([])).count():
-            ax.plot(x, part[finite], "D", color=COLOURS[series], markersize=3.5, gid="finite")
+            ax.plot(x, part[finite], "D", color=look_of(series)["color"], markersize=3.5, gid="finite")
         if f"{column}_low" in part:
-            ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=COLOURS[series])
+            ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=look_of(series)["color"])
     if not numeric:
         _categories(ax.xaxis, values.to_list())
     elif (least := min(values)) > 0 and max(values) >= 50 * least:
@@ -79,8 +90,8 @@ def _by_other_keys(sweep: SweepData) -> dict[str, pl.DataFrame]:
 
 
 def plot_sweep(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
-    """The whole population against the first varied key, with 95% intervals; a curve for each of up to
-    eight combinations of the others."""
+    """The whole population against the first varied key, with 95% intervals; a curve for each
+    combination of the others."""
     return _curves(sweep, ax, _by_other_keys(sweep), measure, _label(measure))
 
 
@@ -93,12 +104,29 @@ def plot_differences(sweep: SweepData, ax: Axes | None = None, *, measure: str =
     return ax
 
 
-def plot_sweep_types(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
-    """A curve for each of up to eight types, with the other keys at their first value."""
-    points = sweep.points.drop_nulls("type")
-    for key in varied(sweep)[1:]:
-        points = points.filter(points[key] == points[key][0])
-    return _curves(sweep, ax, {part["type"][0]: part for part in points.partition_by("type")}, measure, _label(measure))
+def slices(sweep: SweepData) -> list[dict[str, Any]]:
+    """The values of all the varied keys but the first, in each combination at which some point ran."""
+    others = varied(sweep)[1:]
+    return sweep.points.drop_nulls(["type", "cost"]).select(others).unique(maintain_order=True).to_dicts() or [{}]
+
+
+def _note(ax: Axes, text: str) -> None:
+    ax.set_xlabel(f"{ax.get_xlabel()}\n{literal(text, 70)}")
+
+
+def plot_sweep_types(
+    sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost", at: Mapping[str, Any] | None = None
+) -> Axes:
+    """A curve for each type. Other varied keys are `at` these values, or else the first at which a point ran."""
+    at = dict(at or {})
+    if (chosen := next((own for own in slices(sweep) if own == own | at), None)) is None:
+        raise InputError(f"at: no point ran at {at!r:.80}; use one such as {slices(sweep)[0]}")
+    points = sweep.points.drop_nulls("type").filter(pl.lit(True), *(pl.col(key) == own for key, own in chosen.items()))
+    parts = {part["type"][0]: part for part in points.partition_by("type")}
+    ax = _curves(sweep, ax, parts, measure, _label(measure))
+    if chosen:
+        _note(ax, f"at {sweep.describe(chosen)}")
+    return ax
 
 
 def plot_sweep_shocks(sweep: SweepData, ax: Axes | None = None, *, measure: str = "extra_cost") -> Axes:
@@ -127,6 +155,8 @@ def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "c
     _categories(ax.xaxis, values[0])
     _categories(ax.yaxis, values[1])
     ax.grid(visible=False)
+    if keys[2:]:
+        _note(ax, f"only at {sweep.describe(whole.select(keys[2:]).row(0, named=True))}")
     ax.set_title("In each cell: simulated over mean field", fontsize=9, loc="left")
     return ax
 
@@ -138,12 +168,19 @@ def plot_adoption(sweep: SweepData, ax: Axes | None = None) -> Axes:
         prepared(ax, _key_label("non_adopters"), "Gain per day (÷ mean VOT)"),
         sweep.points.drop_nulls(["type", "gain_from_joining"]),
     )
-    parts = points.sort("non_adopters").partition_by("type", *(key for key in varied(sweep) if key != "non_adopters"))
-    for series, part in enumerate(parts):
-        for name, style in (("joining", "o-"), ("leaving", "s--")):
-            label = f"{literal(part['type'][0], 20)}: " * (len(parts) > 1) + name
-            gains = part[f"gain_from_{name}"].to_numpy()
-            ax.plot(part["non_adopters"], gains, style, color=COLOURS[series % 8], markersize=3, label=label)
+    others = [key for key in varied(sweep) if key != "non_adopters"]
+    parts = points.sort("non_adopters").partition_by("type", *others)
+    for series, part in enumerate(parts[:MOST_SERIES]):
+        for name, face in (("joining", "white"), ("leaving", look_of(series)["color"])):
+            look = look_of(series) | {
+                "markerfacecolor": face,
+                "markersize": 4.5,
+                "linewidth": 1.4 if name == "joining" else 0.6,
+            }
+            ax.plot(part["non_adopters"], part[f"gain_from_{name}"].to_numpy(), **look)
+    for name, face, width in (("joining", "white", 1.4), ("leaving", GREY, 0.6)):
+        ax.plot([], [], "o-", color=GREY, markerfacecolor=face, linewidth=width, markersize=4.5, label=name)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    legend(ax)
+    names = [", ".join([part["type"][0], *(f"{key} = {value_text(part[key][0])}" for key in others)]) for part in parts]
+    legend(ax, names * (len(parts) > 1))
     return ax

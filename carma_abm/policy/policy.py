@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from carma_abm.arrays import Ints
 from carma_abm.errors import InputError, suggest
 from carma_abm.files.folder import replacing
 from carma_abm.files.tables import write_parquet
@@ -57,11 +58,17 @@ class Policy:
             frames.append(pl.DataFrame({"type": name, **columns}))
         return pl.concat(frames)
 
-    def sample(self, type: str, vot_state: int, karma: int, draw: float) -> tuple[Any, int]:
-        """The departure and bid that a uniform `draw` from [0, 1) picks. The alternative's departure is None."""
+    def sample(self, type: str, vot_state: Any, karma: Any, draw: Any) -> tuple[Any, Any]:
+        """The departure and bid that a uniform `draw` from [0, 1) picks. The alternative's departure is None.
+
+        Arrays give arrays, in which that departure is NaN.
+        """
         if type not in self.tables:
             raise InputError(f"the policy has no type {type!r}; {suggest(type, self.tables)}")
         table = self.tables[type]
+        if any(isinstance(own, np.ndarray) and own.ndim for own in (vot_state, karma, draw)):
+            rows = _rows_picked(table, *np.broadcast_arrays(vot_state, karma, draw))
+            return np.array([*self.departures, np.nan])[table.interval[rows]], table.bid[rows]
         vot_state, karma = whole(vot_state, "vot_state", 0, table.vots - 1), whole(karma, "karma", 0)
         if not isinstance(draw, numbers.Real) or not 0 <= float(draw) <= 1:
             raise InputError(f"draw: use a number from 0 to 1; got {draw!r:.60}")
@@ -74,6 +81,18 @@ class Policy:
         """Write policy.parquet and distribution.parquet, for `load_policy` and `--policy`."""
         with replacing(Path(folder), keep_others=True) as staging:
             write_policy(staging, self)
+
+
+def _rows_picked(table: Table, vot_state: Any, karma: Any, draw: Any) -> Ints:
+    for key, values, most in (("vot_state", vot_state, table.vots - 1), ("karma", karma, np.inf)):
+        if (wrong := ~((values >= 0) & (values <= most) & (values == np.floor(values)))).any():
+            whole(values[wrong][0], key, 0, most)
+    if not ((draw >= 0) & (draw <= 1)).all():
+        raise InputError("draw: use numbers from 0 to 1")
+    state = (np.minimum(karma, table.top) * table.vots + vot_state).astype(np.int64)
+    first = table.state.searchsorted(np.arange(table.distribution.size + 1))
+    before = np.r_[0, table.probability.cumsum()]
+    return np.asarray(np.minimum(before.searchsorted(before[first[state]] + draw, "right"), first[state + 1]) - 1)
 
 
 POLICY_FILES = ("policy.parquet", "distribution.parquet")

@@ -5,22 +5,25 @@ import functools
 import io
 import itertools
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.style
 import polars as pl
+from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import carma_abm.plots as plots
 from carma_abm import limits
 from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.errors import listed
 from carma_abm.game.cohorts import cohorts_of
-from carma_abm.plots.sweeps import varied
+from carma_abm.plots.sweeps import slices, varied
 
 _SIZE = (5.4, 3.6)  # inches
-_MOST_POLICIES, _MOST_RANGES = 4, limits.SAMPLED_KEYS
+_MOST_POLICIES, _MOST_SLICES, _MOST_RANGES = 4, 8, limits.SAMPLED_KEYS
 _DRAWN_FROM = {
     "days": ["days"],
     "launch": ["launch", "launch-by-type"],
@@ -28,7 +31,7 @@ _DRAWN_FROM = {
     "traces": ["traces"],
     "learning": ["learning", "exploitability"],
 }
-_VIEWS = ("", "-difference", "-heat-map", "-by-type")
+_VIEWS = ("", "-difference", "-heat-map", "-by-type", *(f"-by-type-{n + 1}" for n in range(1, _MOST_SLICES)))
 SWEEP_FIGURES = (
     "extra-cost",
     "days-to-recover",
@@ -52,6 +55,7 @@ class Picture:
     caption: str
     svg: bytes
     pdf: bytes
+    lacking: frozenset[str]  # characters that its font does not have
 
 
 @contextlib.contextmanager
@@ -68,6 +72,30 @@ def _rendered(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=150, metadata=_UNDATED[kind])
     return buffer.getvalue()
+
+
+def _make_room(figure: Figure) -> None:
+    """Grow with a long legend, or with many named rows."""
+    more = 0.0
+    for ax in figure.axes:
+        legend = box.get_window_extent().height / figure.dpi if (box := ax.get_legend()) else 0.0
+        more = max(more, max(legend - 0.6, 0) + max(0.14 * len(ax.get_yticks()) - 2.2, 0))
+    figure.set_figheight(figure.get_figheight() + min(more, 40))
+
+
+def _lacking(figure: Figure) -> frozenset[str]:
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    used = {char for text in figure.findobj(Text) for char in text.get_text()}
+    return frozenset(char for char in used if char.isprintable() and not font.get_char_index(ord(char)))
+
+
+def font_warnings(drawn: Sequence[Picture]) -> list[str]:
+    lacking = sorted(frozenset[str]().union(*(picture.lacking for picture in drawn)))
+    said = (
+        f"The figures' font lacks {listed(lacking)}, so names with them show as boxes in the PDF and PNG files. "
+        "The page and the SVG files use the reader's own fonts."
+    )
+    return [said] * bool(lacking)
 
 
 Choice = tuple[str, str, str, Callable[..., Any]]
@@ -113,8 +141,18 @@ def _of_run(result: RunData) -> Iterator[Choice]:
     if len(result.karma):
         yield "Karma", "karma", "The karma that adopters hold in the morning.", plots.plot_karma
     if result.traces is not None:
-        yield "Karma", "traces", "Single commuters' karma. Dots are days in the fast lane.", plots.plot_traces
-    yield ("Fairness", "fairness", "Each type's cost. Left of the bar is a gain over no control.", plots.plot_fairness)
+        yield (
+            "Karma",
+            "traces",
+            "Up to four traced commuters, on the first 60 days. Dots are days in the fast lane.",
+            plots.plot_traces,
+        )
+    yield (
+        "Fairness",
+        "fairness",
+        "Each type's cost. The band runs from its cost with no control.",
+        plots.plot_fairness,
+    )
     if result.summary["fairness"].get("by_vot"):
         yield "Fairness", "equity", "Who gains, in money, over no control on the same grid.", plots.plot_equity
     if any((result.summary["fairness"]["commuters"] or {}).get("cost_spread", {}).values()):
@@ -156,6 +194,16 @@ def _of_points(sweep: SweepData) -> Iterator[Choice]:
         )
 
 
+def _by_type(sweep: SweepData) -> Iterator[tuple[str, str, Callable[..., Any]]]:
+    every = slices(sweep) * (sweep.points["type"].n_unique() > 2)
+    only = f" Only {_MOST_SLICES} of {len(every)} such figures are drawn; points.csv has all." * (
+        len(every) > _MOST_SLICES
+    )
+    for number, at in enumerate(every[:_MOST_SLICES], 1):
+        caption = f"By type{f', at {sweep.describe(at)}' * bool(at)}.{only}"
+        yield "-by-type" + f"-{number}" * (number > 1), caption, functools.partial(plots.plot_sweep_types, at=at)
+
+
 def _of_sweep(sweep: SweepData) -> Iterator[Choice]:
     if not sweep.is_grid:
         yield from _of_points(sweep)
@@ -173,8 +221,7 @@ def _of_sweep(sweep: SweepData) -> Iterator[Choice]:
             ("", "The whole population, with 95% intervals.", plots.plot_sweep),
             ("-difference", "The paired difference from the base scenario.", plots.plot_differences),
             *[("-heat-map", "The first two keys.", plots.plot_heat_map)] * (len(varied(sweep)) > 1),
-            *[("-by-type", "By type, with other keys at their first value.", plots.plot_sweep_types)]
-            * (sweep.points["type"].n_unique() > 2),
+            *_by_type(sweep),
         ]
         for suffix, caption, plot in choices:
             yield title, measure.replace("_", "-") + suffix, caption, functools.partial(plot, measure=measure)
@@ -186,9 +233,10 @@ def pictures(result: RunData | SweepData, most: int | None = None) -> list[Pictu
         for section, name, caption, plot in itertools.islice(choices, most):
             figure = Figure(figsize=_SIZE, layout="constrained")
             plot(result, figure.subplots())
+            _make_room(figure)
             svg = _rendered(figure, "svg")
             figure.set_layout_engine("none")
-            drawn.append(Picture(section, name, caption, svg, _rendered(figure, "pdf")))
+            drawn.append(Picture(section, name, caption, svg, _rendered(figure, "pdf"), _lacking(figure)))
     return drawn
 
 
@@ -206,4 +254,5 @@ def overview(result: RunData | SweepData) -> bytes:
         figure = Figure(figsize=(11, 3.4), layout="constrained")
         for plot, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
             plot(result, ax)
+        _make_room(figure)
         return _rendered(figure, "png")

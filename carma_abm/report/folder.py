@@ -1,5 +1,6 @@
 """Writing a results folder with its report, and rebuilding the report."""
 
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -11,12 +12,20 @@ from carma_abm.errors import InputError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import replacing
 from carma_abm.files.tables import spreadsheet_csv, write_parquet
-from carma_abm.policy.policy import POLICY_FILES
-from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figures
+from carma_abm.policy.policy import POLICY_FILES, Policy, write_policy
+from carma_abm.report.figures import SWEEP_FIGURES, font_warnings, overview, pictures, run_figures
 from carma_abm.report.page import page_html
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED
-from carma_abm.storage import check_destination, read_result, read_summary, read_sweep, write_result, write_summary
+from carma_abm.storage import (
+    GIVEN,
+    check_destination,
+    read_result,
+    read_summary,
+    read_sweep,
+    write_result,
+    write_summary,
+)
 
 
 def _write_report(folder: Path, result: RunData | SweepData) -> None:
@@ -26,6 +35,8 @@ def _write_report(folder: Path, result: RunData | SweepData) -> None:
         files |= {f"figures/{picture.name}.svg": picture.svg, f"figures/{picture.name}.pdf": picture.pdf}
     for name, content in files.items():
         write_atomically(folder / name, content)
+    for text in font_warnings(drawn):
+        warnings.warn(text, stacklevel=4)
 
 
 def _report_files(figures: Iterable[str]) -> list[str]:
@@ -38,13 +49,16 @@ def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables
     tables += ("rows",) * bool(scenario.survey_rows)
     names = [*POLICY_FILES, *(f"{name}.parquet" for name in ("intervals", "karma", *tables))]
     names += [
-        f"{inner}/{name}" for inner in ("finite", *(f"equilibria/{n}" for n in range(1, 10))) for name in POLICY_FILES
+        f"{inner}/{name}"
+        for inner in (GIVEN, "finite", *(f"equilibria/{n}" for n in range(1, 10)))
+        for name in POLICY_FILES
     ]
     check_destination(folder, [*names, *_report_files(run_figures(tables))], scenario, force)
 
 
-def check_sweep_destination(folder: Path, scenario: Scenario, force: bool) -> None:
+def check_sweep_destination(folder: Path, scenario: Scenario, copies: Iterable[str], force: bool) -> None:
     names = [
+        *copies,
         "again.toml",
         "results.parquet",
         "points.parquet",
@@ -62,8 +76,15 @@ def save_result(result: RunData, folder: Path, force: bool) -> None:
         _write_report(staging, result)
 
 
-def save_sweep(sweep: SweepData, folder: Path, known: dict[str, bytes]) -> None:
+def save_sweep(
+    sweep: SweepData, folder: Path, known: dict[str, bytes], copies: dict[str, bytes], policy: Policy | None
+) -> None:
+    """The `copies` and the `policy` are the inputs that again.toml names."""
     with replacing(folder) as staging:
+        for name, content in copies.items():
+            write_atomically(staging / name, content)
+        if policy:
+            write_policy(staging / sweep.summary["study"]["file"]["policy"], policy)
         write_summary(staging, folder, sweep.summary, known)
         write_atomically(staging / "again.toml", tomli_w.dumps(sweep.summary["study"]["file"]))
         write_parquet(staging / "results.parquet", sweep.results)

@@ -11,25 +11,31 @@ import tomli_w
 
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.report import tables, words
-from carma_abm.report.figures import Picture, pictures
+from carma_abm.report.figures import Picture, font_warnings, pictures
 from carma_abm.report.sweep_words import sweep_findings
-from carma_abm.storage import portable
+from carma_abm.scenario.sections import SOLVED
+from carma_abm.storage import GIVEN, portable
 
 
 @functools.cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("carma_abm.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     return environment
 
 
-def _command(summary: dict[str, Any]) -> str:
+def _command(result: RunData) -> str:
+    """Results from version 0.1 hold no copy of a policy that was given, other than the one that was followed."""
+    summary = result.summary
     options = dict(summary.get("options", {}))
     if settings := summary["settings"]:
         options = settings | {"seed": summary["seed"], "trace": settings["trace"] or None} | options
-    if summary["policy_source"] not in ("solved", "learned"):
-        options["policy"] = summary["policy_source"]
+    if result.given_policy:
+        options["policy"] = GIVEN
+    elif summary["policy_source"] not in ("solved", "learned"):
+        fixed = all(kind.behaviour in SOLVED for kind in result.scenario.types)
+        options["policy"] = "." if fixed else summary["policy_source"]
     flags = (
         f"--{'no-' * (value is False)}{key.replace('_', '-')}"
         + f" {shlex.quote(str(value))}" * (type(value) is not bool)
@@ -43,7 +49,11 @@ def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str,
     sections: dict[str, list[Picture]] = {}
     for picture in drawn:
         sections.setdefault(picture.section, []).append(picture)
-    shared = {"warnings": result.warnings, "sections": sections, "version": result.summary["version"]}
+    shared = {
+        "warnings": result.warnings + font_warnings(drawn),
+        "sections": sections,
+        "version": result.summary["version"],
+    }
     if isinstance(result, SweepData):
         return shared | {
             "title": f"CARMA as {' and '.join(result.keys)} change{'s' * (len(result.keys) == 1)}",
@@ -59,14 +69,14 @@ def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str,
         "findings": words.findings(result),
         "tables": [tables.overall(result), *tables.by_type(result), *tables.by_vot(result)],
         "facts": tables.commuter_facts(result),
-        "command": _command(result.summary),
+        "command": _command(result),
         "files": {"scenario.toml": tomli_w.dumps(portable(result.summary["scenario"]))},
     }
 
 
 def page_html(result: RunData | SweepData, drawn: Sequence[Picture]) -> str:
-    return _templates().get_template("report.html").render(_content(result, drawn))
+    return templates().get_template("report.html").render(_content(result, drawn))
 
 
 def notebook_html(result: RunData | SweepData) -> str:
-    return _templates().get_template("notebook.html").render(_content(result, pictures(result, most=2)))
+    return templates().get_template("notebook.html").render(_content(result, pictures(result, most=2)))

@@ -6,6 +6,7 @@ import polars as pl
 from carma_abm.analysis.data import SweepData
 from carma_abm.analysis.fairness import margin_of, verdict_on
 from carma_abm.errors import listed
+from carma_abm.labels import shortened
 from carma_abm.scenario.model import Scenario
 
 
@@ -49,7 +50,8 @@ def _adoption(sweep: SweepData) -> list[str]:
     if sweep.keys != ["non_adopters"] or "gain_from_joining" not in sweep.points.columns:
         return []
     said, margin = [], 10 * margin_of(Scenario(**sweep.summary["scenario"]).no_control_cost)
-    for part in sweep.points.drop_nulls(["type", "gain_from_joining"]).sort("non_adopters").partition_by("type")[:6]:
+    parts = sweep.points.drop_nulls(["type", "gain_from_joining"]).sort("non_adopters").partition_by("type")
+    for part in parts[:6]:
         gain, out = part["gain_from_joining"].to_numpy(), part["non_adopters"].to_numpy()
         falls = np.flatnonzero(np.diff(gain) < -margin)
         shape = (
@@ -62,7 +64,7 @@ def _adoption(sweep: SweepData) -> list[str]:
             f"For type {part['type'][0]}, joining saves from {gain.min():z.2f} to {gain.max():z.2f} a day; "
             f"adoption survives any hassle below the first. {shape}"
         )
-    return said
+    return said + [f"The figure and points.csv have the other {len(parts) - 6} types."] * (len(parts) > 6)
 
 
 def _sampled(sweep: SweepData) -> list[str]:
@@ -99,7 +101,9 @@ def sweep_findings(sweep: SweepData) -> list[str]:
         return said
     said.append(f"Simulated cost {_range(sweep, whole, 'cost')}.")
     if (base := sweep.summary["base"].get("cost")) is not None:
-        said[-1] += f" The base scenario costs {base:.3f}."
+        values = sweep.summary["study"].get("base")
+        which = f", with {shortened(sweep.describe(values), 300)}," if values else ""
+        said[-1] += f" The base scenario{which} costs {base:.3f}."
     gaps = (whole["cost"] - whole["mean_field_cost"]).drop_nulls().to_list()
     if gaps:
         said.append(f"The simulation differs from the mean field by {min(gaps):+.3f} to {max(gaps):+.3f}.")

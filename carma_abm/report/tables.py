@@ -122,7 +122,7 @@ def sweep_table(sweep: SweepData, most: int) -> Rows:
     whole = sweep.points.filter(pl.col("type").is_null())
     shocks = bool(whole["extra_cost"].count())
     finite = "finite_simulated_cost" in whole.columns and bool(whole["finite_simulated_cost"].count())
-    titles = ["Cost (95%)", *["Holds", "Finite"] * finite, "Mean field", "Minus base (95%)", "Delay (min)"]
+    titles = ["Cost (95%)", *["Holds", "Finite"] * finite, "Mean field", "Minus base (95%)", "Delay (min)", "Gain"]
     rows = [[*sweep.keys, *titles, *["Shock cost", "Days to recover"] * shocks, "Status"]]
     for point in whole.head(most).iter_rows(named=True):
         cost, difference, delay = (
@@ -136,9 +136,8 @@ def sweep_table(sweep: SweepData, most: int) -> Rows:
             if finite
             else []
         )
-        rows.append(
-            [*keys, cost, *trust, _number(point["mean_field_cost"]), difference, delay, *shock, point["status"]]
-        )
+        theory, gain = _number(point["mean_field_cost"]), _number(point.get("gain"), sign="+")
+        rows.append([*keys, cost, *trust, theory, difference, delay, gain, *shock, point["status"]])
     if len(whole) > most:
         rows.append([f"{len(whole) - most:,} more", *[""] * (len(rows[0]) - 1)])
     return rows

@@ -4,24 +4,17 @@ import textwrap
 from collections.abc import Iterable
 
 from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.labels import printable, told_apart
 from carma_abm.report import tables, words
 from carma_abm.report.sweep_words import sweep_findings
 
 _WIDTH = 100
 
 
-def _printable(text: str) -> str:
-    return "".join(char if char.isprintable() else " " for char in text)
-
-
-def _shortened(text: str, width: int) -> str:
-    """In the middle, as names often differ only at their ends."""
-    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - (width + 1) // 2 :]}"
-
-
 def _aligned(rows: tables.Rows) -> str:
     others = sum(max(map(len, column)) + 3 for column in list(zip(*rows, strict=True))[1:])
-    rows = [[_shortened(row[0], max(24, _WIDTH - others)), *row[1:]] for row in rows]
+    names = told_apart([row[0] for row in rows[1:]], max(24, _WIDTH - others))
+    rows = [rows[0], *([name, *row[1:]] for name, row in zip(names, rows[1:], strict=True))]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = (
         "   ".join(
@@ -30,12 +23,12 @@ def _aligned(rows: tables.Rows) -> str:
         )
         for row in rows
     )
-    return "\n".join(_printable(line).rstrip() for line in lines)
+    return "\n".join(printable(line).rstrip() for line in lines)
 
 
 def _wrapped(paragraphs: Iterable[str]) -> str:
     return "\n".join(
-        textwrap.fill(_printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False) for text in paragraphs
+        textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False) for text in paragraphs
     )
 
 

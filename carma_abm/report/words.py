@@ -1,6 +1,7 @@
 """The answer, in plain sentences."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from carma_abm.analysis.data import RunData, value_text
@@ -265,8 +266,11 @@ def findings(result: RunData) -> list[str]:
     summary = result.summary
     winners = _winners(summary)
     source = summary["policy_source"]
-    given = [f"Commuters follow, or start from, the policy in {source}."] * (source not in ("solved", "learned"))
-    shocks = map(_shock, summary["disruptions"][:_NAMED])
+    given = [f"Commuters follow, or start from, the policy that was in {Path(source).name or source}."] * (
+        source not in ("solved", "learned")
+    )
+    shocks, more = list(map(_shock, summary["disruptions"][:_NAMED])), len(summary["disruptions"]) - _NAMED
+    shocks += [f"summary.json has the other {more} disruptions."] * (more > 0)
     opening = [_headline(result), *_launch(result), *_three_answers(result), *_design(result), *given]
     return [
         *opening,

@@ -1,13 +1,14 @@
 """Scenarios from presets and TOML files."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 from carma_abm.errors import InputError, check_format, suggest
 from carma_abm.files.text import StrPath, parse_toml, read_toml
+from carma_abm.scenario.classes import names_a_class
 from carma_abm.scenario.fields import plain
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.overrides import apply_overrides
@@ -45,20 +46,26 @@ def located(name: str, folder: Path) -> str:
     return str((folder / Path(name.replace("\\", "/")).expanduser()).absolute())
 
 
-def anchored(key: str, value: Any, folder: Path) -> Any:
-    """`value`, with the files that it names taken as relative to `folder`."""
+def with_files(key: str, value: Any, rename: Callable[[str], str]) -> Any:
+    """`value`, with each population file and behaviour file that it names renamed."""
     if isinstance(value, list):
-        return [anchored(key, item, folder) for item in value]
+        return [with_files(key, item, rename) for item in value]
     if isinstance(value, dict) and not is_survey_key(key):
-        return {name: anchored(name, item, folder) for name, item in value.items()}
+        return {name: with_files(name, item, rename) for name, item in value.items()}
     if key == "population" and isinstance(value, str | Path):
-        return located(str(value), folder)
+        return rename(str(value))
     if key.endswith("behaviour") and isinstance(value, str) and (custom := custom_behaviour(value)):
-        return f"{located(custom[0], folder)}:{custom[1]}"
+        return f"{rename(custom[0])}:{custom[1]}"
     return value
 
 
-def _read(source: ScenarioSource) -> dict[str, Any]:
+def anchored(key: str, value: Any, folder: Path) -> Any:
+    """`value`, with the files that it names taken as relative to `folder`."""
+    return with_files(key, value, lambda name: name if names_a_class(name) else located(name, folder))
+
+
+def stated_keys(source: ScenarioSource) -> dict[str, Any]:
+    """As they are written, with no population file read and no default filled in."""
     if isinstance(source, Scenario):
         return source.model_dump(mode="json", exclude_none=True)
     if isinstance(source, str) and source in PRESETS:
@@ -113,7 +120,7 @@ def load_scenario(
     if not isinstance(source, Scenario | str | os.PathLike):
         raise InputError(f"scenario: needs a preset's name, a file or a Scenario; got {source!r:.60}")
     changes = checked_changes(changes)
-    keys = _read(source)
+    keys = stated_keys(source)
     try:
         scenario = _build(keys, anchored("", changes, Path()), source in PRESETS)
         if isinstance(source, Scenario) and "population" not in changes:

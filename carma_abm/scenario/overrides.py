@@ -48,10 +48,13 @@ def _set_in_table(table: dict[str, Any], name: str, value: Any) -> None:
                 table.pop(stale, None)
 
 
-def _set(keys: dict[str, Any], key: str, value: Any, root: type[BaseModel]) -> None:
+def _parts(key: str) -> tuple[str, str]:
     head, _, rest = re.sub(r"^(\w+)\[(.*)\]", r"\1.\2", key).partition(".")
-    if head == "behaviour" and not rest:
-        head, rest = "types", "*.behaviour"
+    return ("types", "*.behaviour") if key == "behaviour" else (head, rest)
+
+
+def _set(keys: dict[str, Any], key: str, value: Any, root: type[BaseModel]) -> None:
+    head, rest = _parts(key)
     if head not in root.model_fields:
         sections = {name: section_in(field.annotation) for name, field in root.model_fields.items()}
         nested = [f"{name}.{leaf}" for name, s in sections.items() if s for leaf in s.model_fields]
@@ -98,3 +101,22 @@ def apply_overrides(keys: dict[str, Any], changes: Mapping[str, Any], root: type
     if picks:
         _rebalance(keys["types"], {id(t) for m in picks for t in _chosen(keys["types"], m[1], m[0])})
     return keys
+
+
+def value_of(keys: Mapping[str, Any], key: str) -> Any:
+    """What a dotted key has in a scenario's keys: a list where the types differ, and ... where it is not there."""
+    head, rest = _parts(key)
+    if isinstance(found := keys.get(head, ...), list) and rest:
+        which, _, name = rest.rpartition(".")
+        own = which.rpartition(".")[2] == "penalties"
+        try:
+            tables = _chosen(found, which.rpartition(".")[0] if own else which, key)
+        except InputError:
+            return ...
+        values = [
+            ((t["penalties"] or {}).get(name) or keys["penalties"][name]) if own else t.get(name, ...) for t in tables
+        ]
+        return values[0] if all(value == values[0] for value in values) and values else values or ...
+    for name in rest.split(".") if rest else ():
+        found = found.get(name, ...) if isinstance(found, dict) else ...
+    return found

@@ -108,3 +108,11 @@ def count_own_choices(crowd: Crowd, tables: AliasTables, travel_key: np.uint64, 
                 crowd.cell[i] = crowd.home_cell[g]
             crowd.rank[i] = count[crowd.cell[i]]
             count[crowd.cell[i]] += 1
+
+
+@lean
+def count_again(cell: Ints, rank: Ints, count: Ints) -> None:
+    count.fill(0)
+    for i in range(cell.size):
+        rank[i] = count[cell[i]]
+        count[cell[i]] += 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from carma_abm.arrays import Ints
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 from carma_abm.simulation.behaviour import Behaviour
-from carma_abm.simulation.day import CHOOSE, COUNT, IN_PARTS, PHASES, run_phases
+from carma_abm.simulation.choice import count_again
+from carma_abm.simulation.day import AUCTION, CHOOSE, COUNT, IN_PARTS, PHASES, run_phases
 from carma_abm.simulation.disruptions import balance_books, change_days, disrupted, open_books, regroup
 from carma_abm.simulation.experience import count_states
 from carma_abm.simulation.randomness import replication_key
@@ -37,12 +39,15 @@ class Engine:
         start: Mapping[str, Table] | None = None,
         pool: Executor | None = None,
         parts: int = 1,
+        spare_cells: int = 0,
     ) -> None:
         self.game, self.behaviours, self.cohorts = game, behaviours, game.cohorts
         self.scenario = scenario = game.scenario
         self.day = 0
-        self.world = build_world(game, behaviours, replication_key(seed, replication), parts, self.individuals)
+        key = replication_key(seed, replication)
+        self.world = build_world(game, behaviours, key, parts, self.individuals, spare_cells)
         self.adaptive = [behaviour for behaviour in behaviours if behaviour.adapts]
+        self._with_own_tastes = [own for own in self.adaptive if own.cohort.kind.taste and not own.slots]
         self._any_bid = not all(behaviour.slots for behaviour in behaviours)  # those with no table write their own
         self._pool, self._parts = pool, parts
         self._day_zero = disruptions_from or 0
@@ -95,32 +100,59 @@ class Engine:
                 for other in others:
                     other.result()
 
-    def _adaptive_day(self) -> None:
+    def _change(self) -> None:
+        if self.changes and self.changes[0] == self.day:
+            measured = self.changes.pop(0) - self._day_zero
+            self.world, bounds = disrupted(self.world, self.scenario, self.cohorts, measured)
+            self._regroup(bounds, self._rng(1 + self.day))
+
+    def morning(self) -> None:
+        """The first half of a day: everyone learns their VOT, and chooses."""
+        self._change()
         self._run(1, CHOOSE, COUNT)
         for behaviour in self.adaptive:
             behaviour.choose(self.world, self.day)
+
+    def travel_today(self, commuters: Ints) -> Any:
+        """Whether each of them makes a trip."""
+        if self.world.crowd.travel_chance.min() == 1:
+            return np.ones(len(commuters), bool)
+        return np.isin(commuters, np.concatenate([own.travellers(self.world, self.day) for own in self.behaviours]))
+
+    def _take_over(self, commuters: Ints, interval: Ints, bid: Ints) -> None:
+        crowd, cells = self.world.crowd, self.world.cells
+        own, cohorts = len(cells.bid) - 1 - np.arange(len(commuters)), crowd.bounds.searchsorted(commuters, "right") - 1
+        cells.cohort[own], cells.interval[own], cells.bid[own], crowd.cell[commuters] = cohorts, interval, bid, own
+        cells.urgency[own] = [
+            self.cohorts[g].urgency[u] for g, u in zip(cohorts, crowd.vot_state[commuters], strict=True)
+        ]
+        count_again(crowd.cell, crowd.rank, cells.heads[0])
+
+    def settle(self, instead: tuple[Ints, Ints, Ints] | None = None) -> None:
+        """The second half. Up to `spare_cells` commuters may take an interval and a bid `instead` of their own."""
+        if instead:
+            self._run(1, COUNT, AUCTION)
+            self._take_over(*instead)
         intervals, bids = self.world.scratch.demand.shape
-        if self._any_bid and (highest := int(self.world.cells.bid.max())) >= bids:
+        if (self._any_bid or instead) and (highest := int(self.world.cells.bid.max())) >= bids:
             scratch = self.world.scratch._replace(demand=np.zeros((intervals, highest + 1)))
             self.world = self.world._replace(scratch=scratch)
-        self._run(1, COUNT, PHASES)
+        self._run(1, AUCTION if instead else COUNT, PHASES)
         for behaviour in self.adaptive:
             behaviour.learn(self.world, self.day)
-            if behaviour.cohort.kind.taste and not behaviour.slots:
-                log_tastes(self.world, self.day, behaviour.index, self.game.option_weights, behaviour.cohort.kind.taste)
+        for behaviour in self._with_own_tastes:
+            log_tastes(self.world, self.day, behaviour.index, self.game.option_weights, behaviour.cohort.kind.taste)
+        self.day += 1
 
     def advance(self, days: int) -> None:
         """Run some days. The log holds the last LOGGED_DAYS of them."""
         end = self.day + days
         while self.day < end:
-            if self.changes and self.changes[0] == self.day:
-                measured = self.changes.pop(0) - self._day_zero
-                self.world, bounds = disrupted(self.world, self.scenario, self.cohorts, measured)
-                self._regroup(bounds, self._rng(1 + self.day))
             if self.adaptive:
-                self._adaptive_day()
-                self.day += 1
+                self.morning()
+                self.settle()
             else:
+                self._change()
                 stretch = min([end, *self.changes[:1]]) - self.day
                 self._run(stretch, CHOOSE, PHASES)
                 self.day += stretch

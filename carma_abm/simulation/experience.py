@@ -136,7 +136,7 @@ def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, a
 def savings(
     stretches: Iterable[Experience], game: Game, tables: Sequence[Table | None], wanted: Sequence[int] = ()
 ) -> Floats:
-    """The exploitability of the `wanted` cohorts, or of all; NaN for an empty one. Those alike in all else are pooled."""
+    """The exploitability of the `wanted` cohorts, or of all; NaN if empty. Those alike in all else are pooled."""
     total, heads = np.zeros((2, len(tables)))
     _, pool_of = distinct((id(table or c), c.problem) for c, table in zip(game.cohorts, tables, strict=True))
     for seen in merged(stretches):

@@ -92,26 +92,38 @@ class Recorder:
                 cost = cost[~np.isnan(cost)] if not np.isnan(cost).all() else np.zeros(1)
                 self.record.spreads[self._horizons[stop]] = np.r_[cost.std(), np.quantile(cost, QUANTILES)]
 
-    def _stretch(self, first: int, end: int, watched: bool) -> list[Experience]:
-        """Run these days, emptying the log as it fills."""
-        engine, record, seen = self.engine, self.record, list[Experience]()
-        census_gap = max(10, (end - first) // _CENSUSES) if watched else LOGGED_DAYS
+    def play(self, end: int, census_gap: int | None) -> list[Experience]:
+        """Run up to this day, emptying the log as it fills. Without a `census_gap`, no experience is gathered."""
+        engine, seen = self.engine, list[Experience]()
         while engine.day < end:
             start, census = engine.day, NO_CENSUS
             stop = min(end, start - start % LOGGED_DAYS + LOGGED_DAYS, *(day for day in engine.changes if day > start))
             while engine.day < stop:
-                self._advance_to(min(stop, engine.day + census_gap))
-                if watched:
-                    census = padded_sum(census, take_census(engine.world, engine.census, self._chains))
-            log, rows = engine.world.log, slice(start % LOGGED_DAYS, (stop - 1) % LOGGED_DAYS + 1)
-            for g, label in enumerate(self._labels):
-                record.sums[start:stop, label] += log.sums[rows, g]
-            record.books[start:stop] = log.books[rows]
-            if start >= self.burn_in:
-                record.by_interval += log.by_interval[rows].sum(axis=0) / self.settings.days
-                record.traces += [log.traces[rows].copy()] if len(log.traced) else []
-            if watched:
+                self._advance_to(min(stop, engine.day + (census_gap or LOGGED_DAYS)))
+                if census_gap:
+                    census = padded_sum(census, self.census())
+            rows = slice(start % LOGGED_DAYS, (stop - 1) % LOGGED_DAYS + 1)
+            self.keep(slice(start, stop), rows)
+            if census_gap:
                 seen = merged([*seen, experience_of(engine.game, engine.world, rows, census)])
+        return seen
+
+    def census(self) -> Floats:
+        return take_census(self.engine.world, self.engine.census, self._chains)
+
+    def keep(self, days: slice, rows: slice) -> None:
+        """Copy these `days` from their `rows` of the log."""
+        log, record = self.engine.world.log, self.record
+        for g, label in enumerate(self._labels):
+            record.sums[days, label] += log.sums[rows, g]
+        record.books[days] = log.books[rows]
+        if days.start >= self.burn_in:
+            record.by_interval += log.by_interval[rows].sum(axis=0) / self.settings.days
+            record.traces += [log.traces[rows].copy()] if len(log.traced) else []
+
+    def _stretch(self, first: int, end: int, watched: bool) -> list[Experience]:
+        engine, record = self.engine, self.record
+        seen = self.play(end, max(10, (end - first) // _CENSUSES) if watched else None)
         record.tables = [behaviour.table() for behaviour in engine.behaviours] if watched else []
         if watched and engine.adaptive:
             worst = np.nanmax(savings(seen, engine.game, record.tables))
@@ -132,7 +144,7 @@ class Recorder:
             engine.trace(record.traced)
         batches = _edges(self.burn_in, self.end, _BATCHES if settings.diagnostics else 1)
         record.batches = [self._stretch(first, end, settings.diagnostics) for first, end in batches]
-        record.last_census = take_census(engine.world, engine.census, self._chains)
+        record.last_census = self.census()
         if settings.per_commuter:
             crowd, log = engine.world.crowd, engine.world.log
             means = (self._per_trip(log.totals[::2]), self._per_trip(log.totals[1::2]), self._per_trip(log.fast_days))

@@ -10,7 +10,7 @@ from carma_abm.game.cohorts import cohorts_of
 from carma_abm.machine import check_memory, cores
 from carma_abm.scenario.fields import Section, Whole, validated
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import SOLVED, TABLE_LEARNERS, custom_behaviour
+from carma_abm.scenario.sections import SOLVED, TABLE_LEARNERS
 
 Days = Annotated[Whole, Field(ge=1, le=limits.DAYS)]
 BurnIn = Annotated[Whole, Field(ge=0, le=limits.DAYS)]
@@ -63,8 +63,6 @@ def _check_size(scenario: Scenario, settings: Settings) -> None:
     size = scenario.commuters if settings.engine == "commuters" else COUNTED_DAY
     days, runs = settings.burn_in + settings.days, settings.replications
     limits.check(size * days * runs, limits.COMMUTER_DAYS, "commuters x days x replications", "commuter-days")
-    custom = sum(kind.share for kind in scenario.types if custom_behaviour(kind.behaviour)) * size
-    limits.check(custom, limits.CUSTOM_COMMUTERS, "types.behaviour", "custom commuters")
     labels = len({cohort.label for cohort in cohorts_of(scenario)})
     daily = runs * days * (100 + 120 * labels) * (2 if scenario.disruptions else 1)
     traces = runs * max(settings.days, 512) * min(settings.trace, size) * 200

@@ -66,16 +66,18 @@ def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], cells: Cells, key: np.
     return crowd._replace(vot_steps=_vot_steps([cohort.chain for cohort in cohorts]))
 
 
-def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int) -> Cells:
-    """A cohort with days off gets one more, after its behaviour's own."""
+def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int, spare: int) -> Cells:
+    """A cohort with days off gets one more, after its behaviour's own. The `spare` ones belong to no cohort yet."""
     home = np.array([[0], [game.home], [0]])
     cells = [np.c_[np.array(b.cells), home[:, : int(b.cohort.kind.travel_chance < 1)]] for b in behaviours]
+    urgency = [b.cohort.urgency[own[0]] for b, own in zip(behaviours, cells, strict=True)]
+    cells.append(np.zeros((3, spare), np.int64))
     sizes, (_, interval, bid) = [own.shape[1] for own in cells], np.concatenate(cells, axis=1)
     return Cells(
         cohort=np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes),
         interval=interval.astype(np.uint32),
         bid=bid.astype(np.int32),
-        urgency=np.concatenate([b.cohort.urgency[own[0]] for b, own in zip(behaviours, cells, strict=True)]),
+        urgency=np.concatenate([*urgency, np.zeros(spare)]),
         heads=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
         tickets=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
     )
@@ -137,10 +139,12 @@ def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
     )
 
 
-def build_world(game: Game, behaviours: Sequence[Behaviour], key: np.uint64, parts: int, individuals: bool) -> World:
+def build_world(
+    game: Game, behaviours: Sequence[Behaviour], key: np.uint64, parts: int, individuals: bool, spare_cells: int
+) -> World:
     """Without `individuals`, the arrays by commuter are empty."""
     scenario, cohorts, size = game.scenario, game.cohorts, game.scenario.commuters * individuals
-    cells, conditions = _cells(game, behaviours, parts), _conditions(game, key)
+    cells, conditions = _cells(game, behaviours, parts, spare_cells), _conditions(game, key)
     log = Log(
         by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), game.options)),
         sums=np.zeros((LOGGED_DAYS, len(cohorts), len(Sum))),

@@ -14,16 +14,19 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
+from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.errors import InputError, check_format
 from carma_abm.experiment.prepare import launched
 from carma_abm.files.text import StrPath, read_toml
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
+from carma_abm.scenario.classes import classes_in, fingerprint, packed
 from carma_abm.scenario.fields import Section, Whole, plain, validated
 from carma_abm.scenario.grid import rush_bounds, snapped_window
-from carma_abm.scenario.load import PRESETS, anchored, load_scenario, located
+from carma_abm.scenario.load import PRESETS, anchored, load_scenario, located, stated_keys
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.overrides import value_of
 from carma_abm.scenario.population.survey import is_survey_key
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
 from carma_abm.storage import behaviour_files
@@ -31,7 +34,11 @@ from carma_abm.studies.sampling import Sample, dotted
 from carma_abm.version import FORMAT, __version__
 
 RESIZE = "resize"  # varies the population and scales the capacities with it, as --commuters does
-_WINDOW_KEYS = {"time", "time.first", "time.last"}
+WINDOW_KEYS = {"time", "time.first", "time.last"}
+
+
+def reads_population(key: str) -> bool:
+    return key == "population" or is_survey_key(key)
 
 
 class Study(Section):
@@ -134,6 +141,7 @@ class Plan:
         self.base = self.scenario({})
         self.policy = load_policy(study.policy) if study.policy not in (None, "base") else None
         self.files: dict[str, bytes] = {}  # behaviour files, read once, by path
+        self.classes: dict[str, bytes] = {}  # those given in Python, packed for the workers
         self.notes: dict[str, None] = {}  # on each distinct population that was read
         self.equilibria: list[str] = []  # each point's mean-field key
         counts = study.model_dump(include={"days", "burn_in", "replications", "seed", "launch", "engine"})
@@ -160,22 +168,25 @@ class Plan:
             adapt(self.policy, Game(scenario))
         check_behaviours(scenario)
         keys = scenario.to_dict()
-        files = behaviour_files(keys, self.files)
-        self.notes |= dict.fromkeys(scenario.notes)
-        return digest(keys, files)
+        classes = classes_in(keys)
+        files = [behaviour_files(keys, self.files), *map(fingerprint, classes.values())]
+        self.classes |= {file: packed(kind) for file, kind in classes.items() if file not in self.classes}
+        self.notes |= dict.fromkeys([*scenario.notes, *unsaved_warnings(scenario)])
+        return digest(keys, *files)
 
-    def restated(self) -> dict[str, Any]:
-        """The study's keys with every default filled in. A scenario from Python is the folder's scenario.toml."""
-        keys = {name: value for name, value in self.study if value is not None}
-        keys |= self.settings.model_dump(include={"days", "burn_in", "replications", "seed"})
-        if isinstance(self.study.scenario, Scenario):
-            keys["scenario"] = "scenario.toml"
-        keys["set"] = {key: "none" if value is None else value for key, value in self.study.set.items()}
-        keys["vary"] = {key: ["none" if v is None else v for v in values] for key, values in self.study.vary.items()}
-        keys |= {"sample": self.study.sample.model_dump()} if self.study.sample else {}
-        if self.study.points:
-            keys["points"] = [{key: "none" if v is None else v for key, v in own.items()} for own in self.study.points]
-        return {"format": FORMAT, **json.loads(json.dumps(keys, default=str))}
+    def unvaried(self) -> Scenario:
+        """With the study's `set`, but not yet resized."""
+        return self._loaded("{}")
+
+    def base_values(self) -> dict[str, Any]:
+        """Of the varied keys, where the base scenario has one."""
+        read = stated_keys(self.study.scenario) if any(map(reads_population, self.study.keys)) else {}
+        keys = self.base.model_dump(mode="json") | {"time": self.base.to_dict()["time"], RESIZE: self.base.commuters}
+        keys["road"]["fast_share"] = round(self.base.road.fast_capacity / sum(keys["road"].values()), 9)
+        keys |= {key: read[key] for key in ("population", "survey") if key in read}
+        found = {key: value_of(keys, key) for key in self.study.keys}
+        found |= {key: value for key, value in self.study.set.items() if key in found and reads_population(key)}
+        return {key: value for key, value in found.items() if value is not ...}
 
     def points(self) -> Iterator[dict[str, Any]]:
         for listed, *values in itertools.product(self._listed, *self.study.vary.values()):
@@ -197,12 +208,12 @@ class Plan:
     def _stated(self, changes: Mapping[str, Any]) -> Scenario:
         changes = dict(changes)
         size = changes.pop(RESIZE, self.study.resize)
-        reading = {key: changes.pop(key) for key in list(changes) if key == "population" or is_survey_key(key)}
+        reading = {key: changes.pop(key) for key in list(changes) if reads_population(key)}
         scenario = load_scenario(self._loaded(json.dumps(reading, default=str)), changes, commuters=size)
         return launched(scenario) if self.study.launch else scenario
 
     def _share_a_window(self) -> None:
-        if _WINDOW_KEYS & {*self.study.set, *self.study.keys}:
+        if WINDOW_KEYS & {*self.study.set, *self.study.keys}:
             return
         earliest, latest = math.inf, -math.inf
         for changes in itertools.chain([{}], self.points()):

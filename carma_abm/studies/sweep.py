@@ -17,11 +17,14 @@ from carma_abm.files.folder import locked
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
+from carma_abm.policy.policy import POLICY_FILES
 from carma_abm.progress import bar
 from carma_abm.result import SweepResult
+from carma_abm.scenario.classes import classes_in, names_a_class
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.storage import behaviour_files
+from carma_abm.studies.again import Again
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan, mean_field_key, read_study
 from carma_abm.studies.tables import BASE, tabulate
@@ -76,11 +79,22 @@ class _Run:
         surprise = base if plan.study.policy == "base" else Solved(followed=plan.policy) if plan.policy else None
         for name, scenario, key in self._pending():
             keys = scenario.model_dump(mode="json", exclude_none=True)
-            files = behaviour_files(keys, plan.files)
+            classes = {file: plan.classes[file] for file in classes_in(keys)}
+            in_files = [kind for kind in keys["types"] if not names_a_class(kind["behaviour"])]
+            files = behaviour_files({"types": in_files}, plan.files)
             solved = self.store.read_solved(key) if key in self.shared else None
             study, limit = plan.study, self.time_limit
             task = PointTask(
-                keys, files, plan.settings, study.mean_field, limit, study.finite, study.starts, solved, surprise
+                keys,
+                files,
+                classes,
+                plan.settings,
+                study.mean_field,
+                limit,
+                study.finite,
+                study.starts,
+                solved,
+                surprise,
             )
             yield (name, Game(scenario).labels), (task,)
 
@@ -131,21 +145,22 @@ def sweep(
     except InputError as error:
         named = isinstance(study, Mapping) or str(error).startswith(str(study))
         raise (error if named else InputError(f"{study}: {error}")) from None
-    limit = checked_time_limit(time_limit)
+    limit, again = checked_time_limit(time_limit), Again(plan)
+    copies = [*again.files, *(f"{again.keys['policy']}/{name}" for name in POLICY_FILES if plan.policy)]
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="carma-")) if out is None else out)
         if out is not None:
             from carma_abm.report.folder import check_sweep_destination, save_sweep
 
-            check_sweep_destination(folder, plan.base, force=True)
+            check_sweep_destination(folder, plan.base, copies, force=True)
         pool = stack.enter_context(open_workers(workers, scheduler, threads))
         stack.enter_context(locked(folder))
         store = Store(folder, plan.fingerprint, force)
         if out is not None:
-            check_sweep_destination(folder, plan.base, force or _holds(folder, plan.fingerprint))
+            check_sweep_destination(folder, plan.base, copies, force or _holds(folder, plan.fingerprint))
         _Run(plan, store, pool, limit, progress).finish()
-        result = tabulate(plan, store)
+        result = tabulate(plan, store, again.keys)
         if out is not None:
-            save_sweep(result, folder, plan.files)
+            save_sweep(result, folder, plan.files, again.files, plan.policy)
             store.finish()
     return result

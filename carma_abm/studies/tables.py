@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from carma_abm.analysis.data import describe_point
 from carma_abm.analysis.statistics import interval_of
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.result import SweepResult
@@ -45,10 +46,13 @@ _POINTS = (
     | _ADDED
 )
 _BATCH = 100  # points turned into frames at a time
+_MOST_WARNINGS, _MOST_NAMED = 20, 4  # and the points that are named for each
 
 
 def _shown(key: str, value: Any) -> Any:
     """Files go by their name alone."""
+    if isinstance(value, list) and key.endswith("behaviour"):
+        return [_shown(key, own) for own in value]
     names_file = key == "population" or (key.endswith("behaviour") and ".py:" in str(value))
     return Path(value).name if names_file else json.loads(json.dumps(value, default=str))
 
@@ -113,19 +117,35 @@ def _with_keys(frame: pl.DataFrame, columns: list[pl.Series]) -> pl.DataFrame:
     return frame.select("point", *(column.gather(frame["point"]) for column in columns), pl.exclude("point"))
 
 
-def tabulate(plan: Plan, store: Store) -> SweepResult:
+def _point_warnings(
+    said: Counter[str], where: dict[str, list[int]], points: pl.DataFrame, keys: list[str]
+) -> list[str]:
+    size, texts = points["point"].n_unique(), []
+    for text, count in said.most_common(_MOST_WARNINGS):
+        named = [describe_point(keys, points.filter(point=index).row(0, named=True)) for index in where[text]]
+        more = f"; and {count - len(named):,} more" * (count > len(named))
+        which = f" ({'; '.join(named)}{more})" * (count < size)
+        texts.append(f"{count} of {size} points{which}: {text}")
+    return texts + [f"{len(said) - _MOST_WARNINGS:,} rarer warnings are left out."] * (len(said) > _MOST_WARNINGS)
+
+
+def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
     base, size, replications = store.read(BASE), len(plan.equilibria), plan.settings.replications
     results, points, said, statuses = [], [], Counter[str](), Counter[str]()
+    where = defaultdict[str, list[int]](list)
     for first in range(0, size, _BATCH):
         batch = {index: store.read(index) for index in range(first, min(first + _BATCH, size))}
         results.append(pl.DataFrame([r for i, p in batch.items() for r in _result_rows(i, p, replications)], _RESULTS))
         points.append(pl.DataFrame([r for i, p in batch.items() for r in _point_rows(i, p, base)], _POINTS))
-        for point in batch.values():
+        for index, point in batch.items():
             statuses[point["status"]] += 1
-            said.update(
-                [*point.get("warnings", ()), *([f"{point['status']}: {point['reason']}"] if point["reason"] else [])]
-            )
-    warnings = [*list(plan.notes)[:20], *(f"{count} of {size} points: {text}" for text, count in said.most_common(20))]
+            for text in [
+                *point.get("warnings", ()),
+                *[f"{point['status']}: {point['reason']}"] * bool(point["reason"]),
+            ]:
+                said[text] += 1
+                where[text] += [index] * (said[text] <= _MOST_NAMED)
+    warnings = []
     if plan.settings.engine == "counts":
         warnings.append("On counts, points do not share their luck, so differences have wider intervals.")
     if "simulated" not in base:
@@ -138,6 +158,7 @@ def tabulate(plan: Plan, store: Store) -> SweepResult:
         for key in plan.study.keys
     ]
     by_point, indices = _with_keys(pl.concat(points), columns), None
+    warnings[:0] = [*list(plan.notes)[:_MOST_WARNINGS], *_point_warnings(said, where, by_point, plan.study.keys)]
     if (sample := plan.study.sample) and sample.method == "sobol":
         indices, gaps = sensitivity(sample, by_point, plan.settings.seed)
         warnings += gaps
@@ -149,7 +170,8 @@ def tabulate(plan: Plan, store: Store) -> SweepResult:
         "scenario": plan.base.to_dict(),
         "policy_source": plan.study.policy or "solved",
         "study": study
-        | {"vary": vary, "keys": plan.study.keys, "fingerprint": plan.fingerprint, "file": plan.restated()},
+        | {"vary": vary, "keys": plan.study.keys, "fingerprint": plan.fingerprint, "file": restated}
+        | {"base": {key: "none" if own is None else _shown(key, own) for key, own in plan.base_values().items()}},
         "points": size,
         "statuses": dict(statuses),
         "base": next(_point_rows(-1, base, base)) | {"point": None},

@@ -1,5 +1,6 @@
 """What a worker does. A task carries all that it needs, and its result depends on nothing else."""
 
+import pickle
 import tempfile
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 from carma_abm.analysis.simulated import daily_series, measured_sums
 from carma_abm.analysis.statistics import components
 from carma_abm.analysis.summary import HEADLINES, sources
+from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import CarmaError, NotCertifiedError
@@ -19,6 +21,7 @@ from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
+from carma_abm.scenario.classes import remember
 from carma_abm.scenario.load import anchored
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE
@@ -58,6 +61,7 @@ def solve_task(scenario: Scenario, starts: int | None, time_limit: float, as_bas
 class PointTask:
     keys: dict[str, Any]  # the scenario, whose behaviours name `files`
     files: dict[str, bytes]
+    classes: dict[str, bytes]  # see `packed`
     settings: Settings
     mean_field: bool
     time_limit: float
@@ -116,13 +120,16 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
         "warnings": [
             text
             for text in summary["warnings"][len(scenario.notes) :]
-            if not (unsolved or not task.mean_field) or not text.startswith("mean_field ")
+            if (not (unsolved or not task.mean_field) or not text.startswith("mean_field "))
+            and text not in unsaved_warnings(scenario)  # a worker never has the source
         ],
     }
 
 
 def point_task(task: PointTask) -> dict[str, Any]:
     """One point's result, as plain JSON data."""
+    for file, content in task.classes.items():
+        remember(file, pickle.loads(content))
     with tempfile.TemporaryDirectory(prefix="carma-") as scratch:
         for name, content in task.files.items():
             write_atomically(Path(scratch, name), content)

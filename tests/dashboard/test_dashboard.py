@@ -1,27 +1,92 @@
+import json
+import queue
+import re
+import shlex
+import signal
+import subprocess
+import threading
+
 import psutil
 import pytest
 
 import carma_abm as carma
-from carma_abm.dashboard.model import Choices, WatchedModel
-from tests.helpers import free_port, listening, running, wait_for
+from carma_abm.dashboard.choices import TITLES, Choices, settings_of
+from carma_abm.dashboard.numbers import EVERYONE
+from carma_abm.dashboard.player import Player
+from tests.helpers import free_port, listening, preset, running, wait_for
+
+HOARDERS = """commuters = 300
+road = { fast_capacity = 0.4, slow_capacity = 1.6 }
+types = [{ name = "<b>idle", share = 0.5, vot = 1, alternative_cost = 0.1 }, { name = "busy", share = 0.5 }]
+time = { first = 0, last = 150 }
+"""
+FAULTY = "import carma_abm\nclass Faulty(carma_abm.Commuter):\n    def choose(self, today): return 1 / 0\n"
 
 
-def test_the_model_is_drawn_against_its_own_mean_field():
-    model = WatchedModel(Choices("homogeneous", "900", "50 %", "15").scenario())
-    model.step()
-    karma, intervals = model.compared_karma(), model.compared_intervals()
-    assert karma["karma"].max() == 15
-    assert [karma["karma"].dot(karma[column]) for column in ("simulated", "mean_field")] == pytest.approx([10, 10])
-    assert intervals["simulated_slow_lane"].sum() + intervals["simulated_fast_lane"].sum() == 900
+def played(choices, days, until=None):
+    views = queue.Queue()
+    close = (player := Player(choices, views.put)).start()
+    for _ in range(days):
+        player.step()
+    while not (
+        (view := views.get(timeout=120)).fault or (view.day == days and view.picture and (not until or until(view)))
+    ):
+        pass
+    close()
+    return view
+
+
+def test_the_numbers_and_warnings_are_those_of_its_command(cli):
+    view = played(
+        Choices("income", {"commuters": "900", "adoption": "50 %", "karma.cap": "40"}),
+        45,
+        lambda v: "of 15 days" in str(v.warnings),
+    )
+    summary = json.loads(cli(*shlex.split(view.command)[1:], "--json", "--no-finite").out)
+    assert (view.left_out, summary["settings"]["days"]) == (15, 30)
+    for (label, is_group), row in view.table.items():
+        for name, own in row.items() if is_group or (label, is_group) == EVERYONE else ():
+            blocks = [summary[source] for source in ("simulated", "mean_field", "no_control_on_grid")]
+            blocks = [block["types"][label] if is_group else block for block in blocks]
+            assert [own.simulated, own.mean_field, own.no_control] == pytest.approx([block[name] for block in blocks])
+            assert own.simulated + own.margin == pytest.approx(blocks[0][f"{name}_interval"][1])
+    halves = [view.table[title, False]["cost"].simulated for title in ("Adopters", "Non-adopters")]
+    assert sum(halves) / 2 == pytest.approx(summary["simulated"]["cost"])
+    assert halves[0] < halves[1]
+    assert [text[:50] for text in view.warnings] == [text[:50] for text in summary["warnings"]]
+
+
+@pytest.mark.parametrize("typed", ["80", "40", "100", "0"])
+def test_adoption_counts_those_whom_the_scenario_leaves_out(typed):
+    base = preset({"types": [{"name": "in", "share": 0.8}, {"name": "out", "share": 0.2, "adopts": False}]})
+    assert settings_of(base)["adoption"] == "80"
+    scenario = Choices("town.toml", {"adoption": typed}).setting(base).scenario
+    assert (carma.CarmaModel(scenario.replace({"behaviour": "pacing"})).karma > 0).mean() == int(typed) / 100
 
 
 @pytest.mark.parametrize(
     ("typed", "said"),
-    [(("many", "100", "none"), "commuters"), (("900", "120", "none"), "adoption"), (("900", "100", "3"), "karma.cap")],
+    [({"commuters": "many"}, "Commuters"), ({"adoption": "120"}, "Adoption"), ({"karma.cap": "3"}, "karma.cap")],
 )
 def test_a_bad_setting_is_named(typed, said):
-    with pytest.raises(carma.InputError, match=said):
-        Choices("homogeneous", *typed).scenario()
+    assert played(Choices("homogeneous", typed), 0).fault.startswith(said)
+
+
+def test_a_faulty_commuter_and_a_faulty_file_are_messages(tmp_path):
+    (tmp_path / "faulty.py").write_text(FAULTY)
+    (tmp_path / "people.csv").write_text("vot,desired_arrival\n1,8:00\n1,8:0O\n")
+    for text, said in (('behaviour = "faulty.py:Faulty"', "ZeroDivisionError"), ('population = "people.csv"', "8:0O")):
+        (tmp_path / "town.toml").write_text(text)
+        assert said in played(Choices(str(tmp_path / "town.toml")), 1).fault
+
+
+def test_a_solve_that_nobody_waits_for_ends():
+    before, views = threading.active_count(), []
+    close = Player(Choices("homogeneous", {"karma.average": "1000"}), views.append).start()
+    wait_for(lambda: views)
+    close()
+    wait_for(lambda: threading.active_count() <= before, 60)
+    assert not views[-1].table
 
 
 def test_a_missing_extra_is_named(cli, monkeypatch):
@@ -31,33 +96,92 @@ def test_a_missing_extra_is_named(cli, monkeypatch):
     assert "[dashboard]" in done.err
 
 
-@pytest.mark.browser
-def test_change_the_cap_step_and_see_the_plot_change(page):
-    def plots():
-        return page.evaluate("[...document.querySelectorAll('img.widget-image')].map(image => image.src)")
+class Dashboard:
+    def __init__(self, page):
+        self.page = page
 
-    def shows_new_plots(before):
-        wait_for(lambda: len(now := plots()) == 4 and not set(now) & set(before))
-        return plots()
+    def set(self, title, text):
+        field = self.page.get_by_label(title, exact=True)
+        if field.get_attribute("readonly") is None:
+            field.fill(text)
+            field.press("Enter")
+        else:
+            field.click(force=True)
+            self.page.get_by_role("option", name=text, exact=True).last.click()
 
-    def set_cap(text):
-        page.get_by_label("Karma cap").fill(text)
-        page.get_by_label("Karma cap").press("Enter")
+    def press(self, name):
+        self.page.get_by_role("button", name=name, exact=True).click()
 
-    port = free_port()
-    with running("carma_abm", "dashboard", "--port", port, "--no-browser") as server:
+    def shows(self, pattern):
+        wait_for(lambda: self.page.wait_for_timeout(50) or re.search(pattern, self.page.inner_text("body")))
+        return re.search(pattern, self.page.inner_text("body"))
+
+
+@pytest.fixture
+def dashboard(page, tmp_path):
+    """It starts on the hoarders. Afterwards, Ctrl-C must end it at once and quietly, even during play."""
+    (tmp_path / "town.toml").write_text(HOARDERS)
+    port, options = free_port(), {"stderr": subprocess.PIPE, "text": True, "cwd": tmp_path}
+    with running("carma_abm", "dashboard", "town.toml", "--port", port, "--no-browser", **options) as server:
         wait_for(lambda: listening(port))
         assert {link.laddr.ip for link in psutil.Process(server.pid).net_connections()} == {"127.0.0.1"}
+        page.set_viewport_size({"width": 1280, "height": 800})
         page.goto(f"http://127.0.0.1:{port}")
-        uncapped = shows_new_plots([])
-        set_cap("15")
-        capped = shows_new_plots(uncapped)
-        page.get_by_role("button", name="Step", exact=True).click()
-        stepped = shows_new_plots(capped)
-        page.get_by_text("Step: 1").wait_for()
-        page.get_by_role("button", name="Reset").click()
-        shows_new_plots(stepped)
-        set_cap("5")
-        page.get_by_text("5 is not above karma.average").wait_for()
-    assert all(f"//127.0.0.1:{port}" in url for url in page.requests)
-    assert not page.errors
+        (dashboard := Dashboard(page)).shows("hoards karma")
+        yield dashboard
+        assert all(f"//127.0.0.1:{port}" in url for url in page.requests)
+        assert not page.errors
+        server.send_signal(signal.SIGINT)
+        assert server.communicate(timeout=20)[1].splitlines()[1:] == []
+        assert server.returncode == 130
+
+
+@pytest.mark.browser
+def test_a_learner_plays_where_there_is_no_equilibrium(dashboard):
+    dashboard.set("Behaviour", "day-to-day")
+    dashboard.press("Play")
+    dashboard.shows(r"After \d{3} days")
+    dashboard.shows(r"<b>idle\s+\d.*")
+    dashboard.shows("mean_field is missing: type '<b>idle' hoards")
+
+
+@pytest.mark.browser
+def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(dashboard, cli):
+    dashboard.set("Start from", "homogeneous")
+    dashboard.press("Play")
+    typed = ("600", "80", "pacing", "8", "30", "0.02", "threshold", "v-shaped", "0.5", "25")
+    flags = (
+        "--commuters 600",
+        "non_adopters=0.2",
+        "=pacing",
+        "average=8",
+        "cap=30",
+        "decay=0.02",
+        "=threshold",
+        "=v-shaped",
+        "lane=0.5",
+        "share=0.25",
+    )
+    steps = list(zip(TITLES.values(), typed, flags, strict=True))
+    for title, text, flag in sorted(steps, key=lambda step: step[1] == "threshold"):
+        dashboard.set(title, text)
+        dashboard.shows(f"carma run .*{flag}")
+    dashboard.set("Karma cap", "5")
+    dashboard.shows(r"5 is not above karma.average[\s\S]*Previous: homogeneous, commuters 600")
+    dashboard.set("Start from", "income")
+    dashboard.set("Speed", "1,000 days a second")
+    dashboard.shows(r"After [3-9],\d{3} days, leaving out the first 1,000")
+    dashboard.press("Pause")
+    dashboard.page.wait_for_timeout(3000)
+    command, cost = dashboard.shows(r"carma (run income .*)")[1], dashboard.shows(r"Everyone\s+(\S+ ± \S+)\s+(\S+)")
+    printed = cli(*command.split(), "--no-finite").out
+    assert re.search(rf"Simulated +{cost[1]} ", printed)
+    assert re.search(rf"Mean field +{cost[2]} ", printed)
+    box = dashboard.page.locator(".results img").bounding_box()
+    assert box["x"] + box["width"] <= 1280
+    assert box["y"] + box["height"] <= 800
+    dashboard.press("Reset")
+    dashboard.shows("Press Play")
+    dashboard.press("Step")
+    dashboard.shows(r"After 1 day\.")
+    dashboard.press("Play")

@@ -131,9 +131,9 @@ def test_saved_figures_ignore_the_users_style(result, folder, tmp_path):
 
 
 def test_a_figure_says_how_many_groups_it_leaves_out():
-    kinds = [{"name": f"group {i}", "share": 0.1} for i in range(10)]
+    kinds = [{"name": f"group {i}", "share": 0.025} for i in range(40)]
     ax = carma.plots.plot_karma(carma.solve(preset({"types": kinds}), progress=False), Figure().subplots())
-    assert "2 more are not drawn" in [text.get_text() for text in ax.get_legend().get_texts()]
+    assert "8 more are not drawn" in [text.get_text() for text in ax.get_legend().get_texts()]
 
 
 def test_a_helpful_lasting_disruption_is_told_as_one():

@@ -29,6 +29,7 @@ from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 
 Equilibrium = Solution[MeanFieldMarket]
+_SMALL_CHANGE = 40  # with more karma than this on average, one credit is worth so little that ties need `ease`
 
 
 def examine(game: Game, policy: Policy) -> Equilibrium:
@@ -105,7 +106,10 @@ class Search(Continuation[Equations]):
         """The quickest first, then ever more patient ones from scattered starts. Always the same ones."""
         guess, rng = self.equations.first_guess(), np.random.default_rng(0)
         more = 2 * guess.size * (guess.size > 40)  # thresholds pass their whole numbers one at a time
-        yield Route(start=0.064, whole_credits_from=0.01, steps=150 + more, unknowns=guess, pace=(1, 3, 1), ease=0.2)
+        usual = Route(start=0.064, whole_credits_from=0.003, steps=150 + more, unknowns=guess)
+        if self.game.average > _SMALL_CHANGE:
+            yield replace(usual, whole_credits_from=0.01, pace=(1, 3, 1), ease=0.2)
+        yield usual
         for attempt in itertools.count(1):
             yield Route(
                 start=10 ** rng.uniform(-1.5, -0.6),

@@ -1,0 +1,133 @@
+"""Seating users' `BatchCommuters` in the engine's auctions."""
+
+from typing import Any
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.behaviours.commuter import BatchCommuters, Morning, Outcome, TypeContext
+from carma_abm.behaviours.custom import Custom
+from carma_abm.compiled import kernel
+from carma_abm.simulation.state import ByInterval, Cells, Crowd, World
+
+_ON_TIME = 1e-6  # minutes
+_FINE, _OFF_THE_GRID, _NOT_A_BID = range(3)
+
+
+@kernel
+def _read_choices(
+    choices: tuple[Floats, Floats], karma: Ints, grid: tuple[Floats, float, bool], interval: Ints, bid: Ints
+) -> tuple[int, int]:
+    """Fill `interval` and `bid`, or stop at the first fault and return its kind and place."""
+    (departures, bids), (times, step, alternative), per_minute = choices, grid, 1 / grid[1]
+    for i in range(karma.size):
+        place = (departures[i] - times[0] + step / 2) * per_minute
+        t = int(place) if 0 <= place < times.size else 0
+        if alternative and np.isnan(departures[i]) and bids[i] == 0:
+            t = times.size
+        elif not abs(departures[i] - times[t]) <= _ON_TIME:
+            return _OFF_THE_GRID, i
+        if not 0 <= bids[i] <= karma[i] or bids[i] != int(bids[i]):
+            return _NOT_A_BID, i
+        interval[i], bid[i] = t, int(bids[i])
+    return _FINE, 0
+
+
+@kernel
+def _write_cells(
+    crowd: Crowd, cells: Cells, commuters: Ints, choices: tuple[Ints, Ints], urgency: Floats, first: int
+) -> None:
+    """Those who act alike share a cell, which makes the auction cheap. Where bids range widely, each gets their own."""
+    (interval, bid), options, bids = choices, 1, 1
+    for i in range(commuters.size):
+        options, bids = max(options, interval[i] + 1), max(bids, bid[i] + 1)
+    shared = options * bids * urgency.size <= 4 * commuters.size + 4096
+    cell_of, count = np.zeros(options * bids * urgency.size if shared else commuters.size, np.int32), 0
+    for i in range(commuters.size):
+        commuter = np.uint64(commuters[i])
+        u = crowd.vot_state[commuter]
+        key = np.uint64((bid[i] * options + interval[i]) * urgency.size + u if shared else i)
+        if not cell_of[key]:
+            c, count = first + count, count + 1
+            cell_of[key], cells.interval[c], cells.bid[c], cells.urgency[c] = count, interval[i], bid[i], urgency[u]
+        crowd.cell[commuter] = first + cell_of[key] - 1
+
+
+class Batch(Custom):
+    """A type's adopters act for its non-adopters too, who are the `others`."""
+
+    def __init__(self, context: TypeContext, size: int, rng: np.random.Generator, leader: "Batch | None") -> None:
+        super().__init__(context, size)
+        self._rng, self._others = rng, list[Batch]()
+        self._leads, self._vots = leader is None, np.array(self.cohort.kind.vot, float)
+        if leader:
+            leader._others.append(self)
+
+    def _create(self, size: int) -> None:
+        self._agent: BatchCommuters = self._class.__new__(self._class)  # so that a subclass's __init__ can use `kind`
+        self._agent._context, self._agent.size, self._agent.rng = self._context, size, self._rng
+        self._agent.__init__()  # type: ignore[misc]
+        self._agent.setup()
+
+    def enter(self, world: World, index: int, first_cell: int) -> None:
+        super().enter(world, index, first_cell)
+        if self._leads:
+            self._first, end = world.crowd.bounds[[index, index + 1 + len(self._others)]].tolist()
+            self._call(None, 0, self._create, end - self._first)
+
+    def _checked(self, world: World, day: int, karma: Ints, choice: Any) -> tuple[Ints, Ints]:
+        commuters, grid = self._commuters, (world.conditions.times, world.conditions.step)
+        try:
+            departures, bids = (np.asarray(own) for own in choice)
+            if {departures.dtype.kind, bids.dtype.kind} - set("biufO"):
+                raise TypeError
+            numbers = np.empty((2, len(karma)))
+            numbers[0], numbers[1] = departures, bids
+        except (TypeError, ValueError):
+            problem = f"returned {choice!r:.80}; return (departures, bids), each with {len(karma):,} numbers"
+            raise self._fault(None, day, " ".join(problem.split())) from None
+        interval, bid = np.empty((2, len(karma)), np.int64)
+        alternative = self.cohort.kind.alternative_cost is not None
+        fault, i = _read_choices((numbers[0], numbers[1]), karma, (*grid, alternative), interval, bid)
+        if fault == _OFF_THE_GRID:
+            raise self._wrong_departure(commuters[i], day, float(numbers[0, i]))
+        if fault == _NOT_A_BID:
+            raise self._wrong_bid(commuters[i], day, np.broadcast_to(bids, karma.shape).tolist()[i], karma[i])
+        return interval, bid
+
+    def choose(self, world: World, day: int) -> None:
+        if not self._leads:
+            return
+        crowd, cohorts = world.crowd, (self, *self._others)
+        travellers = [own.travellers(world, day) for own in cohorts]
+        commuters = self._commuters = np.concatenate(travellers)
+        if not len(commuters):
+            return
+        vot_state, self._karma = crowd.vot_state.take(commuters).astype(np.int64), crowd.karma.take(commuters)
+        adopts = np.repeat([own.cohort.adopts for own in cohorts], list(map(len, travellers)))
+        own = adopts, self._vots.take(vot_state), vot_state, self._karma.astype(np.int64)
+        more = *self._bulletin(world), self._tastes(world, day, commuters), commuters - self._first
+        self._morning = Morning(day, self.cohort.kind.name, *own, *more)
+        choice = self._call(None, day, self._agent.choose, self._morning)
+        self._choices, done = self._checked(world, day, self._karma, choice), 0
+        for cohort, members in zip(cohorts, travellers, strict=True):
+            interval, bid = (part[done : done + len(members)] for part in self._choices)
+            _write_cells(crowd, world.cells, members, (interval, bid), self.cohort.urgency, cohort.first_cell)
+            done += len(members)
+
+    def learn(self, world: World, day: int) -> None:
+        if not self._leads or self._class.learn is BatchCommuters.learn or not len(self._commuters):
+            return
+        (interval, bid), scratch, outcome = self._choices, world.scratch, world.crowd.cell[self._commuters]
+        fast, paid, karma = (
+            outcome & 1 == 1,
+            scratch.price[outcome],
+            world.crowd.karma[self._commuters].astype(np.int64),
+        )
+        departure, wait = (
+            np.array([*self._departures, np.nan])[interval],
+            scratch.by_interval[ByInterval.WAIT, interval],
+        )
+        cost, granted = scratch.cost[outcome] * self.cohort.mean_vot, karma - self._karma + paid
+        seen = Outcome(self._morning, departure, bid, fast, wait * ~fast, cost, paid, granted, karma)
+        self._call(None, day, self._agent.learn, seen)

@@ -1,0 +1,109 @@
+"""The dashboard's settings, and the scenario that they make."""
+
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from carma_abm import limits
+from carma_abm.errors import InputError
+from carma_abm.scenario.load import load_scenario
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.overrides import parse_assignment
+from carma_abm.scenario.sections import BEHAVIOURS, FINITE
+
+TITLES = {
+    "commuters": "Commuters",
+    "adoption": "Adoption (%)",
+    "behaviour": "Behaviour",
+    "karma.average": "Average karma",
+    "karma.cap": "Karma cap",
+    "karma.decay": "Decay a day",
+    "auction.payment": "Winners pay",
+    "redistribution.rule": "Grants",
+    "redistribution.fast_lane": "Winners' grant weight",
+    "fast_share": "Fast lane (% of the road)",
+}
+MENUS = {
+    "behaviour": BEHAVIOURS,
+    "auction.payment": ("own-bid", "threshold"),
+    "redistribution.rule": ("uniform", "v-shaped"),
+}
+_MOST_COMMUTERS = 10_000_000
+
+
+def _able(scenario: Scenario) -> float:
+    return sum(kind.share for kind in scenario.types if kind.adopts)
+
+
+def settings_of(scenario: Scenario) -> dict[str, str]:
+    behaviours, road = {Path(kind.behaviour).name for kind in scenario.types}, scenario.road
+    values = (
+        scenario.commuters,
+        f"{100 * _able(scenario) * (1 - scenario.non_adopters):.4g}",
+        behaviours.pop() if len(behaviours) == 1 else "by type",
+        scenario.karma.average,
+        scenario.karma.cap or "none",
+        f"{scenario.karma.decay:g}",
+        scenario.auction.payment,
+        scenario.redistribution.rule,
+        f"{scenario.redistribution.fast_lane:g}",
+        f"{100 * road.fast_capacity / (road.fast_capacity + road.slow_capacity):.4g}",
+    )
+    return dict(zip(TITLES, map(str, values), strict=True))
+
+
+def _share(key: str, text: str) -> float:
+    try:
+        percent = float(text.rstrip("% "))
+    except ValueError:
+        percent = -1
+    if not 0 <= percent <= 100:
+        raise InputError(f"{TITLES[key]}: write a number from 0 to 100; got {text!r}")
+    return round(percent / 100, 12)
+
+
+def _changes(base: Scenario, key: str, text: str) -> dict[str, Any]:
+    if key == "adoption":  # those whom the scenario marks as non-adopters are the first to stay out
+        if (share := _share(key, text)) > _able(base) + 1e-9 or not _able(base):
+            return {"types.*.adopts": True, "non_adopters": round(1 - share, 12)}
+        return {"non_adopters": max(0.0, round(1 - share / _able(base), 12))}
+    if key == "fast_share":
+        return {"road.fast_share": _share(key, text)}
+    changes = dict([parse_assignment(f"{key}={text or 'none'}")])
+    return changes | ({"karma.start": "stationary"} if text == FINITE else {})
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A scenario, with how it came about."""
+
+    scenario: Scenario
+    name: str
+    command: str  # that runs it
+
+
+@dataclass(frozen=True)
+class Choices:
+    source: str
+    typed: Mapping[str, str] = field(default_factory=dict)  # by the keys of TITLES
+
+    def setting(self, base: Scenario) -> Setting:
+        """`base` is the source's scenario. What is typed as it stands there changes nothing."""
+        stated, changes, size = settings_of(base), dict[str, Any](), None
+        typed = {key: text.strip() for key, text in self.typed.items() if text.strip() != stated[key]}
+        for key, text in typed.items():
+            if key != "commuters":
+                changes |= _changes(base, key, text)
+            elif (digits := text.replace(",", "")).isdecimal() and len(digits) <= 20:
+                size = int(digits)
+            else:
+                raise InputError(f"Commuters: write a whole number, such as 9000; got {text!r}")
+        limits.check(size or base.commuters, _MOST_COMMUTERS, "Commuters", "commuters in the dashboard")
+        flags = [part for key, value in changes.items() for part in ("--set", f"{key}={str(value).lower()}")]
+        command = shlex.join(["carma", "run", self.source, *flags, *["--commuters", str(size)] * bool(size)])
+        name = ", ".join(
+            [Path(self.source).name, *(f"{TITLES[key].lower()} {text or 'none'}" for key, text in typed.items())]
+        )
+        return Setting(load_scenario(base, changes, commuters=size), name, command)

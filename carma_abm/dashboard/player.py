@@ -1,0 +1,134 @@
+"""One setting, solved and played on a thread of its own. The page only ever sees finished `View`s."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from carma_abm.dashboard.choices import Choices, settings_of
+from carma_abm.dashboard.numbers import EVERYONE, Figures, Theory, Who, cautions, table_of
+from carma_abm.dashboard.picture import picture
+from carma_abm.dashboard.watch import LAST_DAY, Watch
+from carma_abm.errors import CarmaError
+from carma_abm.experiment.remembered import stepwise_experiment
+from carma_abm.scenario.load import load_scenario
+from carma_abm.waiting import AbandonedError, abandoned
+
+_TURN = 0.1  # seconds of play between looks at the controls
+_DRAWING = threading.Lock()  # matplotlib's fonts are shared between threads
+
+
+@dataclass(frozen=True)
+class View:
+    stated: Mapping[str, str] = field(default_factory=dict)  # the source's own settings
+    name: str = ""
+    busy: bool = True
+    fault: str = ""
+    day: int = 0
+    left_out: int = 0
+    table: Mapping[Who, Mapping[str, Figures]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    picture: bytes = b""
+    command: str = ""  # that gives the same numbers
+
+    @property
+    def can_play(self) -> bool:
+        return not self.fault and self.day < LAST_DAY
+
+
+class Player:
+    """`speed` is in days a second, and 0 for a pause."""
+
+    def __init__(self, choices: Choices, show: Callable[[View], object]) -> None:
+        self._choices, self._show, self._view = choices, show, View()
+        self._closed, self._woken = threading.Event(), threading.Event()
+        self._speed, self._steps, self._due = 0.0, threading.Semaphore(0), dict[str, float]()
+        self._watch: Watch | None = None
+
+    def start(self) -> Callable[[], None]:
+        """Returns what stops it for good."""
+        threading.Thread(target=self._work, daemon=True).start()
+        return self.close
+
+    def close(self) -> None:
+        self._closed.set()
+        self._woken.set()
+
+    def play(self, speed: float) -> None:
+        self._speed = speed
+        self._woken.set()
+
+    def step(self) -> None:
+        self._steps.release()
+        self._woken.set()
+
+    def _publish(self, **changes: Any) -> None:
+        self._view = replace(self._view, **changes)
+        if not self._closed.is_set():
+            self._show(self._view)
+
+    def _work(self) -> None:
+        abandoned.set(self._closed)
+        try:
+            self._prepare()
+            self._keep_playing()
+        except AbandonedError:
+            pass
+        except CarmaError as error:
+            self._publish(fault=str(error), busy=False)
+        except Exception as error:  # the controls must outlive even a fault of ours
+            self._publish(fault=f"This setting could not be played ({type(error).__name__}: {error}).", busy=False)
+
+    def _prepare(self) -> None:
+        base = load_scenario(self._choices.source)
+        self._publish(stated=settings_of(base))
+        self._setting = self._choices.setting(base)
+        self._experiment = stepwise_experiment(self._setting.scenario)
+        self._theory = Theory(self._experiment)
+        self._watch = Watch(self._experiment)
+        self._refresh(in_full=True)
+
+    def _when_due(self, name: str, now: bool, work: Callable[[], Any]) -> dict[str, Any]:
+        """While days are playing, each slow part gets at most a fifth of the time."""
+        if not now and time.monotonic() < self._due.get(name, 0):
+            return {}
+        began, result = time.monotonic(), work()
+        self._due[name] = began + max(0.5, 5 * (time.monotonic() - began))
+        return {name: result}
+
+    def _numbers(self) -> dict[str, Any]:
+        day = self._watch.engine.day if self._watch else 0
+        self._simulation = self._watch.so_far() if self._watch and day else None
+        left_out = self._simulation.settings.burn_in if self._simulation else 0
+        command = f"{self._setting.command} --burn-in {left_out} --days {day - left_out} --replications 1" * bool(day)
+        table = table_of(self._theory, self._watch, self._simulation)
+        return {"day": day, "left_out": left_out, "command": command, "table": table}
+
+    def _draw(self) -> bytes:
+        with _DRAWING:
+            return picture(self._experiment, self._simulation, self._view.table[EVERYONE]["cost"])
+
+    def _refresh(self, in_full: bool) -> None:
+        if fresh := self._when_due("numbers", in_full, self._numbers):
+            self._publish(**fresh["numbers"], name=self._setting.name, busy=False)
+            slow = self._when_due("picture", in_full, self._draw)
+            slow |= self._when_due("warnings", in_full, lambda: tuple(cautions(self._experiment, self._watch)))
+            self._publish(**slow)
+
+    def _keep_playing(self) -> None:
+        owed, stride, last, settled = 0.0, 1, time.monotonic(), True
+        while self._watch and not self._closed.is_set():
+            speed, now = self._speed * (self._watch.engine.day < LAST_DAY), time.monotonic()
+            owed, last = min(owed + speed * (now - last), speed + 1) if speed else 0.0, now
+            if days := min(int(owed), stride) or int(self._steps.acquire(blocking=False)):
+                self._watch.advance(days)
+                owed, settled = max(owed - days, 0), False
+                stride = max(1, min(2 * stride, int(_TURN * days / (time.monotonic() - now + 1e-6))))
+                self._refresh(in_full=False)
+            elif not speed and not settled:
+                self._refresh(in_full=(settled := True))
+            if (speed and owed < 1) or not (speed or days):
+                self._woken.wait(_TURN if speed else None)
+                self._woken.clear()
+                last = last if speed else time.monotonic()

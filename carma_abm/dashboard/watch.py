@@ -1,0 +1,62 @@
+"""A replication that is watched as it goes. At any day, it reads like a run that had stopped there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from carma_abm.experiment.prepare import Experiment
+from carma_abm.simulation.experience import Experience, merged
+from carma_abm.simulation.recorder import Recorder
+from carma_abm.simulation.replications import Simulation
+from carma_abm.simulation.settings import Settings, settings_for
+from carma_abm.simulation.state import Sum
+
+LAST_DAY = 100_000
+_MARKS = {int(step * 10**power) for power in range(5) for step in (1, 1.5, 2, 3, 5, 7)} | {LAST_DAY}
+_CENSUS_GAP = 10  # days
+
+
+class Watch(Recorder):
+    """Days are summed in stretches that grow longer, so that ever more of the first ones can be left out."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        usual = settings_for(experiment.scenario, days=1, replications=1)
+        settings = Settings(days=LAST_DAY, burn_in=0, replications=1, seed=usual.seed)
+        super().__init__(experiment.engine(usual.seed), settings, lambda _: None)
+        self._most_left_out = 0 if experiment.scenario.disruptions else usual.burn_in  # disruptions count from day 0
+        self._marks = sorted(_MARKS | {0, self._most_left_out})
+        self._seen: dict[int, list[Experience]] = {}
+        self._by_interval = np.zeros((len(self._marks), *self.record.by_interval.shape))
+        self.by_adoption = np.zeros((LAST_DAY, 2, len(Sum)))  # non-adopters, then adopters
+
+    def _stretch_of(self, day: int) -> int:
+        return int(np.searchsorted(self._marks, day, "right")) - 1
+
+    def keep(self, days: slice, rows: slice) -> None:
+        super().keep(days, rows)
+        crowd, log = self.engine.world.crowd, self.engine.world.log
+        self._by_interval[self._stretch_of(days.start)] += log.by_interval[rows].sum(axis=0)
+        self.by_adoption[days] = np.eye(2)[:, crowd.adopts] @ log.sums[rows]
+
+    def advance(self, days: int) -> None:
+        end = min(self.engine.day + days, LAST_DAY)
+        while self.engine.day < end:
+            stretch = self._stretch_of(self.engine.day)
+            seen = self.play(min(end, self._marks[stretch + 1]), _CENSUS_GAP)
+            self._seen[stretch] = merged([*self._seen.get(stretch, ()), *seen])
+
+    def so_far(self, with_tables: bool = False) -> Simulation:
+        """Up to a third of the days are left out, and no more than in `carma run`. Tables are slow to get."""
+        engine, day = self.engine, self.engine.day
+        left_out = self._marks[first := self._stretch_of(min(day // 3, self._most_left_out))]
+        record = replace(
+            self.record,
+            sums=self.record.sums[:day],
+            books=self.record.books[:day],
+            by_interval=self._by_interval[first:].sum(axis=0) / (day - left_out),
+            last_census=self.census(),
+            batches=[seen for stretch, seen in self._seen.items() if stretch >= first],
+            tables=[behaviour.table() for behaviour in engine.behaviours] if with_tables else [],
+            curve=[(day, np.nan)] * bool(engine.adaptive),
+        )
+        return Simulation(self.settings.model_copy(update={"days": day - left_out, "burn_in": left_out}), [record], [])

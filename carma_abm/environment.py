@@ -1,0 +1,157 @@
+"""CARMA as a PettingZoo parallel environment, on the same engine as `run`. It needs the `rl` extra."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from carma_abm import limits
+from carma_abm.arrays import Floats
+from carma_abm.behaviours.pooled import highest_balance, own_weights
+from carma_abm.errors import BehaviourError, InputError, missing_extra, suggest
+from carma_abm.experiment.remembered import stepwise_experiment
+from carma_abm.files.text import StrPath
+from carma_abm.game.cohorts import head_counts
+from carma_abm.game.options import OFF_ROAD
+from carma_abm.policy.policy import Policy
+from carma_abm.scenario.chain import largest_remainder
+from carma_abm.scenario.fields import whole
+from carma_abm.scenario.load import ScenarioSource, load_scenario
+from carma_abm.simulation.state import ByInterval
+from carma_abm.simulation.tastes import taste_costs
+
+try:
+    from gymnasium import spaces
+    from pettingzoo import ParallelEnv
+except ImportError:  # `from carma_abm import *` must work all the same
+    spaces, ParallelEnv = None, object
+
+_PRICES = [ByInterval.THRESHOLD, ByInterval.WAIT, ByInterval.GRANT]
+ByAgent = dict[str, Any]
+
+
+class CarmaEnv(ParallelEnv):
+    """`players` adopters are yours, and the rest follow the scenario. A step is a day, and an episode `days` days.
+
+    Players come from each type in proportion, or from the one `type`. Action `bid * len(options) + i` takes
+    `options[i]`: a departure or, as None, the alternative. The mask leaves out what a player cannot do. If one
+    tries that anyway, the bid is cut to what is allowed. On a day with no trip, the action is ignored.
+
+    An observation has the karma, the VOT over its mean, the VOT state and whether there is a trip; then yesterday's
+    thresholds, waits and grants by interval; then today's taste for each option. The reward is minus the cost,
+    over the mean VOT and with the taste. Each info has `fast`, `wait`, `bid` and `paid`.
+    """
+
+    metadata = {"name": "carma_v0", "render_modes": []}  # noqa: RUF012
+    render_mode = None
+
+    def __init__(
+        self,
+        scenario: ScenarioSource = "homogeneous",
+        players: int = 10,
+        *,
+        days: int = 1000,
+        type: str | None = None,
+        max_bid: int | None = None,
+        policy: Policy | StrPath | None = None,
+    ) -> None:
+        if spaces is None:
+            raise missing_extra("rl", "CarmaEnv")
+        self.scenario = scenario = load_scenario(scenario)
+        self.days, self._experiment = whole(days, "days", 1, limits.DAYS), stepwise_experiment(scenario, policy)
+        cohorts = self._experiment.game.cohorts
+        heads = head_counts(scenario, cohorts, scenario.non_adopters)
+        if type is not None and type not in (names := {n: None for c in cohorts for n in (c.kind.name, c.label)}):
+            raise InputError(f"type: the scenario has no {type!r}; {suggest(str(type), names)}")
+        able = heads * [cohort.adopts and type in (None, cohort.kind.name, cohort.label) for cohort in cohorts]
+        if not able.any():
+            raise InputError("players: they are adopters, and there are none to choose from; let some adopt")
+        taken = largest_remainder(able / able.sum(), whole(players, "players", 1, min(int(able.sum()), limits.PLAYERS)))
+        self._commuters = np.concatenate(
+            [first + np.arange(n) for first, n in zip(heads.cumsum() - heads, taken, strict=True)]
+        )
+        self._cohorts = [cohorts[g] for g in np.arange(len(cohorts)).repeat(taken)]
+        self._leaves = np.array([cohort.kind.alternative_cost is not None for cohort in self._cohorts])
+        self.options = (*scenario.departures, *[None] * bool(self._leaves.any()))
+        usual = highest_balance(scenario, self._cohorts[0], 4)
+        self.max_bid = usual if max_bid is None else whole(max_bid, "max_bid", 0, limits.KARMA_GRID)
+
+        self.possible_agents, self.agents = [f"commuter_{i}" for i in self._commuters], list[str]()
+        actions, size = (self.max_bid + 1) * len(self.options), 4 + 3 * len(scenario.departures) + len(self.options)
+        self.action_spaces = {agent: spaces.Discrete(actions) for agent in self.possible_agents}
+        self.observation_spaces = {
+            agent: spaces.Dict(
+                observation=spaces.Box(-np.inf, np.inf, (size,)), action_mask=spaces.MultiBinary(actions)
+            )
+            for agent in self.possible_agents
+        }
+        self._seed, self._episode = int(np.random.default_rng().integers(2**63)), -1
+
+    def observation_space(self, agent: str) -> Any:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Any:
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
+        """The episodes after a `seed` have the luck of that seed's replications in `run`."""
+        self._seed, self._episode = (
+            (self._seed, self._episode + 1) if seed is None else (whole(seed, "seed", 0, 2**63 - 1), 0)
+        )
+        self._engine = self._experiment.engine(self._seed, self._episode, spare_cells=len(self._commuters))
+        self.agents = list(self.possible_agents)
+        return self._morning(), {agent: {} for agent in self.agents}
+
+    def _todays_tastes(self) -> Floats:
+        tastes = np.zeros((len(self._commuters), len(self.options)))
+        for i, cohort in enumerate(self._cohorts):
+            if cohort.kind.taste:
+                weights, day = own_weights(self.scenario, cohort), (self._engine.world, self._engine.day)
+                own = self._commuters[i], np.arange(len(weights)), weights, cohort.kind.taste
+                tastes[i, : len(weights)] = taste_costs(*day, *own)
+        return tastes
+
+    def _morning(self) -> ByAgent:
+        self._engine.morning()
+        world, commuters = self._engine.world, self._commuters
+        self._karma, vot_state = world.crowd.karma[commuters], world.crowd.vot_state[commuters]
+        self._travels, self._tastes = self._engine.travel_today(commuters), self._todays_tastes()
+        urgency = [cohort.urgency[u] for cohort, u in zip(self._cohorts, vot_state, strict=True)]
+        prices = np.tile(world.scratch.by_interval[_PRICES, :-OFF_ROAD].ravel(), (len(commuters), 1))
+        seen = np.c_[self._karma, urgency, vot_state, self._travels, prices, self._tastes].astype(np.float32)
+        bid, option = np.divmod(np.arange((self.max_bid + 1) * len(self.options)), len(self.options))
+        on_road = option < len(self.scenario.departures)
+        allowed = np.where(on_road, bid <= self._karma[:, None], self._leaves[:, None] & (bid == 0))
+        masks = np.where(self._travels[:, None], allowed, bid + option == 0).astype(np.int8)
+        return {
+            agent: {"observation": seen[i], "action_mask": masks[i]} for i, agent in enumerate(self.possible_agents)
+        }
+
+    def _checked(self, actions: Mapping[str, Any]) -> Any:
+        if not self.agents:
+            raise BehaviourError("there is no episode under way; call reset()")
+        for agent in self.agents:
+            if agent not in actions or not self.action_spaces[agent].contains(actions[agent]):
+                problem = f"its action is {actions[agent]!r:.60}" if agent in actions else "it has no action"
+                fix = f"give a whole number below {self.action_spaces[agent].n}"
+                raise BehaviourError(f"{agent}, day {self._engine.day}: {problem}; {fix}")
+        return np.array([actions[agent] for agent in self.agents], np.int64)
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+        bid, option = np.divmod(self._checked(actions), len(self.options))
+        intervals, going = len(self.scenario.departures), self._travels
+        option = np.where(self._leaves, option, np.minimum(option, intervals - 1))
+        bid = np.minimum(bid, self._karma) * (option < intervals) * going
+        self._engine.settle((self._commuters[going], option[going], bid[going]))
+        scratch, outcome = self._engine.world.scratch, self._engine.world.crowd.cell[self._commuters]
+        rewards = -(scratch.cost[outcome] + self._tastes[np.arange(len(bid)), option]) * going
+        fast = outcome & 1 == 1
+        wait = scratch.by_interval[ByInterval.WAIT, option] * (going & ~fast)
+        rows = zip(*(own.tolist() for own in (fast, wait, bid, scratch.price[outcome])), strict=True)
+        agents, over = self.agents, self._engine.day >= self.days
+        infos = {
+            a: dict(zip(("fast", "wait", "bid", "paid"), row, strict=True)) for a, row in zip(agents, rows, strict=True)
+        }
+        self.agents = [] if over else agents
+        ends = dict.fromkeys(agents, False), dict.fromkeys(agents, over)
+        return self._morning(), dict(zip(agents, rewards.tolist(), strict=True)), *ends, infos

@@ -1,0 +1,36 @@
+"""Experiments that share their solves, for the ways in that make many of one scenario."""
+
+import functools
+from typing import Any
+
+from carma_abm.behaviours.factory import check_behaviours
+from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
+from carma_abm.equilibrium.others import Equilibria, find_equilibria
+from carma_abm.experiment.confirm import confirmed_finite
+from carma_abm.experiment.prepare import Experiment
+from carma_abm.files.text import StrPath
+from carma_abm.game.game import Game
+from carma_abm.policy.policy import Policy
+from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.settings import settings_for
+
+
+@functools.lru_cache(maxsize=8)
+def _solved(scenario: Scenario) -> Equilibria:
+    return find_equilibria(Game(scenario))
+
+
+def _solve_once(game: Game, **_: Any) -> Equilibria:
+    return _solved(game.scenario)
+
+
+@functools.lru_cache(maxsize=8)
+def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any) -> FiniteEquilibrium:
+    return confirmed_finite(scenario, start, **options)
+
+
+def stepwise_experiment(scenario: Scenario, policy: Policy | StrPath | None = None) -> Experiment:
+    """Checked for one replication that is played a day at a time."""
+    settings_for(scenario, days=1, burn_in=0, replications=1, per_commuter=False)
+    check_behaviours(scenario)
+    return Experiment(scenario, policy, solver=_solve_once, finite_solver=_solve_finite_once)
