@@ -106,9 +106,9 @@ class CarmaEnv(ParallelEnv):
         tastes = np.zeros((len(self._commuters), len(self.options)))
         for i, cohort in enumerate(self._cohorts):
             if cohort.kind.taste:
-                weights, day = own_weights(self.scenario, cohort), (self._engine.world, self._engine.day)
-                own = self._commuters[i], np.arange(len(weights)), weights, cohort.kind.taste
-                tastes[i, : len(weights)] = taste_costs(*day, *own)
+                weights, world, day = own_weights(self.scenario, cohort), self._engine.world, self._engine.day
+                options = np.arange(len(weights))
+                tastes[i, options] = taste_costs(world, day, self._commuters[i], options, weights, cohort.kind.taste)
         return tastes
 
     def _morning(self) -> ByAgent:
@@ -138,7 +138,7 @@ class CarmaEnv(ParallelEnv):
         return np.array([actions[agent] for agent in self.agents], np.int64)
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
-        bid, option = np.divmod(self._checked(actions), len(self.options))
+        bid, option = divmod(self._checked(actions), len(self.options))
         intervals, going = len(self.scenario.departures), self._travels
         option = np.where(self._leaves, option, np.minimum(option, intervals - 1))
         bid = np.minimum(bid, self._karma) * (option < intervals) * going

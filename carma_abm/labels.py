@@ -16,7 +16,8 @@ def told_apart(names: Sequence[str], width: int) -> list[str]:
     """Shortened, and still as different as they were: without what the long ones all begin with, or else numbered."""
     long = [name for name in names if len(name) > width]
     first, last = min(long, default=""), max(long, default="")
-    shared = first.rfind(" ", 0, next((i for i, char in enumerate(first) if char != last[i]), len(first))) + 1
+    same = next((i for i, char in enumerate(first) if char != last[i]), len(first))
+    shared = first.rfind(" ", 0, max(same - 3, 0)) + 1  # "zone 7" says more than "7"
     for shown in (names, [f"…{name[shared:]}" if name in long else name for name in names]):
         if len(set(short := [shortened(name, width) for name in shown])) == len(set(names)):
             return short

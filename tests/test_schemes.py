@@ -86,6 +86,13 @@ def test_a_launch_starts_from_the_queue_of_no_control(behaviour, solved):
     assert "[learning]" in repr(result)
 
 
+def test_a_larger_grant_for_winners_is_worth_a_bid_where_nobody_queues():
+    weights = [0.55, 0.82, 0.55, 0.38, 0.13, 0.08, 0.01, 0.18, 0.24, 0.38, 1.0]
+    scheme = {"redistribution": {"rule": "weights", "weights": weights, "fast_lane": 2.5}, "karma.decay": 0.18}
+    intervals = carma.solve(preset(scheme), finite=True, progress=False).intervals
+    assert (intervals.filter(intervals["mean_field_wait"] < 0.01)["mean_field_threshold_bid"] > 1).any()
+
+
 def test_a_launch_is_saved_with_its_figures_and_takes_no_burn_in(cli, tmp_path):
     assert cli("run", "half-adoption", "--launch", "--commuters", 300, "--days", 30, "--out", tmp_path).status == 0
     assert carma.load_result(tmp_path).launch["type"].n_unique() == 3

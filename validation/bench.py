@@ -5,6 +5,7 @@ Each time is the shortest of several tries, with the two sides of a ratio taking
 
 import functools
 import itertools
+import json
 import math
 import os
 import subprocess
@@ -23,6 +24,7 @@ from threadpoolctl import threadpool_limits
 import carma_abm as carma
 from validation import paper_method
 from validation.baselines import mesa_days, numpy_days
+from validation.bench_city import plain_city
 
 Row = tuple[str, str, float, str, float]  # work, what was measured, ratio, "at most" or "at least", target
 Work = Callable[[], object]
@@ -152,6 +154,13 @@ def solver() -> Iterator[Row]:
     yield "Speed-up of a solve over the paper's method", f"{ours:.2f} s, {papers:.1f} s", papers / ours, "at least", 20
     yield "A solve with the finite equilibrium", f"{finite:.2f} s", finite / ours, "at most", 10
     yield "A solve with 5-minute steps", f"{fine:.2f} s", fine / ours, "at most", 30
+    for work, changes in (
+        ("2-minute steps", {"time.step": 2}),
+        ("1-minute steps", {"time.step": 1}),
+        ("average karma 100", {"karma.average": 100}),
+    ):
+        [own] = seconds(functools.partial(carma.solve, carma.load_scenario(changes=changes), progress=False), tries=2)
+        yield f"A solve with {work}", f"{own:.1f} s", own / ours, "", 0
     yield "A solve with 12 different types", f"{many:.2f} s", many / ours, "at most", 40
 
 
@@ -166,6 +175,14 @@ def command() -> Iterator[Row]:
     )
     yield "`carma run` over importing numpy, numba and polars", f"{run:.2f} s, {bare:.2f} s", run / bare, "at most", 12
     yield "The same with `--no-finite`", f"{plain:.2f} s", plain / bare, "at most", 8
+    with tempfile.TemporaryDirectory() as empty:
+        options: dict[str, Any] = {
+            "env": os.environ | {"NUMBA_CACHE_DIR": empty},
+            "capture_output": True,
+            "check": True,
+        }
+        [first] = seconds(functools.partial(subprocess.run, [sys.executable, *calls[1]], **options), tries=1)
+    yield "The first of those after an install, over a later one", f"{first:.1f} s", first / plain, "", 0
 
 
 def learners() -> Iterator[Row]:
@@ -175,6 +192,34 @@ def learners() -> Iterator[Row]:
     )
     for name, cost in zip(names[1:], others, strict=True):
         yield f"A day of `{name}`, in days on a policy", f"{cost:.1f} ns, {fixed:.2f} ns", cost / fixed, "at most", 10
+
+
+def batch() -> Iterator[Row]:
+    class Trivial(carma.BatchCommuters):
+        def choose(self, today: carma.Morning) -> tuple[Any, Any]:
+            return np.array(today.departures)[today.members % 11], today.karma // 4
+
+    class Single(carma.Commuter):
+        def choose(self, today: carma.Morning) -> tuple[float, int]:
+            return today.departures[self.index % 11], today.karma // 4
+
+    jobs = (commuter_days(carma.load_scenario(changes={"behaviour": k}), n) for k, n in ((Trivial, 4000), (Single, 30)))
+    many, single = nanoseconds(*jobs, tries=3)
+    yield "Nanoseconds of a trivial `BatchCommuters`", f"and {single:.0f} as a `Commuter`", many, "at most", 50
+
+
+def city() -> Iterator[Row]:
+    """Each try is a new process, since a second solve would find no control on the grid already known."""
+    found = [json.loads(subprocess.check_output([sys.executable, "-m", "validation.bench_city"])) for _ in range(2)]
+    base, solve, finite, rest = np.min(found, axis=0)
+    yield "The city: a solve, over one of the base case", f"{solve:.1f} s, {base:.2f} s", solve / base, "", 0
+    yield "The city: a solve with the finite equilibrium", f"{finite:.1f} s", finite / base, "", 0
+    yield "The city: a run, less solving and simulating", f"{rest:.1f} s", rest / base, "", 0
+    town, names = plain_city(), ("actor-critic", "day-to-day")
+    jobs = (commuter_days(town.replace({"behaviour": name}), 2000) for name in names)
+    fixed, *others = nanoseconds(commuter_days(carma.load_scenario(), 10_000), *jobs, tries=1)
+    for name, cost in zip(names, others, strict=True):
+        yield f"The city: a commuter-day of `{name}`, over the base case's", f"{cost:.0f} ns", cost / fixed, "", 0
 
 
 def sweeps() -> Iterator[Row]:
@@ -224,7 +269,7 @@ def population() -> Iterator[Row]:
 
 
 def main() -> None:
-    every = (engine, scale, counts, solver, command, learners, sweeps, population)
+    every = (engine, scale, counts, solver, command, learners, batch, city, sweeps, population)
     sections = {section.__name__: section for section in every}
     print(
         f"{os.cpu_count()} cores, Python {sys.version.split()[0]}\n\n| Work | Measured | Ratio | Target |\n"

@@ -106,7 +106,7 @@ class Batch(Custom):
         vot_state, self._karma = crowd.vot_state.take(commuters).astype(np.int64), crowd.karma.take(commuters)
         adopts = np.repeat([own.cohort.adopts for own in cohorts], list(map(len, travellers)))
         own = adopts, self._vots.take(vot_state), vot_state, self._karma.astype(np.int64)
-        more = *self._bulletin(world), self._tastes(world, day, commuters), commuters - self._first
+        more: Any = *self._bulletin(world), self._tastes(world, day, commuters), commuters - self._first
         self._morning = Morning(day, self.cohort.kind.name, *own, *more)
         choice = self._call(None, day, self._agent.choose, self._morning)
         self._choices, done = self._checked(world, day, self._karma, choice), 0

@@ -36,7 +36,7 @@ class Custom(Behaviour):
         cohort, (file, name) = context.cohort, context.cohort.kind.behaviour.rsplit(":", 1)
         super().__init__(cohort, *np.zeros((3, size), np.int64))
         self.source = None if names_a_class(file) else (file, read_source(file))
-        self._class: Any = load_class(file, name, self.source and self.source[1])
+        self._class = load_class(file, name, self.source and self.source[1])
         self._file = file if self.source else getattr(getattr(self._class.choose, "__code__", None), "co_filename", "")
         self._context, self._departures = context, context.scenario.departures
 

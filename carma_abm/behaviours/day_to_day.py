@@ -124,7 +124,7 @@ def _replan(
         )
         mean = total = 0.0
         for i in range(np.uint64(options)):
-            t, low, plan = np.uint64(interval[i]), k + whole_price[i], plans[np.uint64(action[i])]
+            t, low, plan = interval[i], k + whole_price[i], plans[action[i]]
             after = winning[low, t] + discounted[i] * (winning[min(low + 1, top), t] - winning[low, t])
             score = odds[i] * (urgency[u] * fast_cost[t] + after)
             score += (1 - odds[i]) * (urgency[u] * slow_cost[t] + losing[t])

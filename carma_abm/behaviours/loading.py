@@ -5,6 +5,7 @@ import sys
 import traceback
 import types
 from pathlib import Path
+from typing import Any
 
 from carma_abm import limits
 from carma_abm.behaviours.source import standalone_source
@@ -41,7 +42,7 @@ def run_source(file: str, source: str) -> types.ModuleType:
     return sys.modules[module_name]
 
 
-def load_class(file: str, name: str, source: str | None = None) -> type:
+def load_class(file: str, name: str, source: str | None = None) -> Any:
     """A subclass of `Commuter` or of `BatchCommuters`."""
     from carma_abm.behaviours.commuter import BatchCommuters, Commuter  # Mesa is slow to import
 

@@ -22,7 +22,7 @@ class Roll:
         self.cohorts = cohorts
 
     def _cohort(self, commuter: int) -> Cohort:
-        return self.cohorts[self.world.crowd.bounds.searchsorted(commuter, "right") - 1]
+        return self.cohorts[int(self.world.crowd.bounds.searchsorted(commuter, "right")) - 1]
 
     def karma(self, commuter: int) -> int:
         return int(self.world.crowd.karma[commuter])

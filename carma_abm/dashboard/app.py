@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from importlib import resources
 from typing import Any
 
@@ -26,7 +26,9 @@ _RESULTS = templates().from_string(_TEMPLATE)
 
 
 @solara.component
-def _Settings(choices: Choices, stated: Mapping[str, str], choose: Callable[[Choices], None]) -> None:
+def _Settings(choices: Choices, view: View, choose: Callable[[Choices], None]) -> None:
+    stated, loading = view.stated, view.busy and not view.stated  # what was typed now would be overwritten
+
     def change(key: str, text: str) -> None:
         choose(Choices(choices.source, {**choices.typed, key: text}))
 
@@ -35,9 +37,9 @@ def _Settings(choices: Choices, stated: Mapping[str, str], choose: Callable[[Cho
         text, on_value = choices.typed.get(key, stated.get(key, "")), functools.partial(change, key)
         if key in MENUS:
             values = list(filter(None, dict.fromkeys([stated.get(key), *MENUS[key]])))
-            solara.Select(title, values=values, value=text, on_value=on_value)
+            solara.Select(title, values=values, value=text, on_value=on_value, disabled=loading)
         else:
-            solara.InputText(title, value=text, on_value=on_value)
+            solara.InputText(title, value=text, on_value=on_value, disabled=loading)
 
 
 @solara.component
@@ -68,7 +70,7 @@ def Page() -> None:
     solara.Style(_STYLE)
     with solara.Row(gap="24px", classes=["carma"]):
         with solara.Column(gap="0", classes=["settings"]):
-            _Settings(choices, view.stated, choose)
+            _Settings(choices, view, choose)
         with solara.Column(gap="0", classes=["results"]):
             with solara.Row(style={"align-items": "center"}):
                 label = "Pause" if playing else "Play"

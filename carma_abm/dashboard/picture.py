@@ -28,7 +28,8 @@ def _days(simulation: Simulation | None, cost: Figures, ax: Axes) -> None:
         means = np.add.reduceat(daily, starts) / np.diff(starts, append=len(daily))
         ax.plot(starts, means, ".-" if len(daily) < 30 else "-", color=COLOURS[0], linewidth=1)
         if left_out := simulation.settings.burn_in:
-            ax.axvspan(0, left_out, color="#eeeeee", label="left out")
+            ax.axvspan(0, left_out, color="#eeeeee")
+            ax.set_xlabel("Day (grey ones are left out)")
     for level, style, label in ((cost.mean_field, "-", "mean field"), (cost.no_control, ":", "no control")):
         if level is not None:
             ax.axhline(level, color=GREY, linestyle=style, linewidth=1, label=label)

@@ -109,9 +109,10 @@ class Continuation(Generic[E]):
     def refuse_hoarding(self, point: Point, early: bool = False) -> None:
         game, hoarding = self.game, hoarders(self.equations, point.demand, early)
         if names := [c.name for c, p in zip(game.cohorts, game.problem_of, strict=True) if p in hoarding and c.share]:
+            others = f" The same goes for {listed(map(game.scenario.describe, names[1:]), 2)}." * (len(names) > 1)
             raise HoardingError(
-                f"type {listed(map(game.scenario.describe, names), 3)} hoards karma: it receives far more in grants "
-                "than it has any use for, and so drains everyone else. Set a cap, such as karma.cap = "
+                f"type {game.scenario.describe(names[0])} hoards karma: it receives far more in grants than it has "
+                f"any use for, and so drains everyone else.{others} Set a cap, such as karma.cap = "
                 f"{3 * game.average}, or let balances decay, as with karma.decay = 0.05"
             )
 

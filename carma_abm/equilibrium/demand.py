@@ -13,7 +13,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.banded import add_row, add_rows, factorise, solve, solve_transposed
 from carma_abm.equilibrium.menu import Chooser, Costs, Menu, Ways, list_ways, room_for_ways
-from carma_abm.equilibrium.response import ACTION, END, VOT_STATE, Choices, option_end, plan, span_of
+from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE, Choices, option_end, plan, span_of
 
 
 class Response(NamedTuple):
@@ -45,7 +45,7 @@ def _columns(menu: Menu, rows: Ints, prices: int) -> tuple[Ints, Ints]:
     place, kept, column = np.zeros(prices, np.int64), np.empty(prices, np.int64), np.empty(menu.price.shape, np.uint64)
     count = 0
     for row in range(len(rows)):
-        for j in range(column.shape[1] if rows[row, END] else 0):
+        for j in range(menu.price.shape[1] if rows[row, END] else 0):
             price = menu.price[rows[row, ACTION], j]
             if not place[price]:
                 place[price], kept[count] = count + 1, price
@@ -216,7 +216,7 @@ def _add_uses(who: Chooser, own: Response, evening: Floats, slopes: _Slopes) -> 
         for k in range(first, end):
             own.use[a] += own.mass[k, np.uint64(u)] * chances[row, k]
         if who.travel_chance == 1 or a < karma - 1:  # the share who stay at home never moves
-            add_rows(slopes.use[a], chances[row, first:end], slopes.mean[u], np.int64(first))
+            add_rows(slopes.use[a], chances[row, first:end], slopes.mean[u], rows[row, FIRST])
 
 
 @kernel

@@ -75,6 +75,6 @@ def grants_for(game: Game, groups: Sequence[tuple[Flows, Floats, Floats]], top: 
                 low, high, up = landing(flows.karma - loss, net, top)
                 for karma, part in ((low, mass * share * (1 - up)), (high, mass * share * up)):
                     holders += weighted_count(own * levels + karma.clip(min=0), part, len(holders))
-                pool += (mass * share) @ (loss - net)
+                pool += float((mass * share) @ (loss - net))
     fill_grants(holders.reshape(-1, levels), game.weights, game.cap, pool, grant)
     return grant

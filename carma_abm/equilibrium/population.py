@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -142,13 +143,13 @@ class Population(ABC):
         sums, responses = np.zeros((2, len(whole.bid) + 1, len(prices) + 1)), []
         moved = prices - near.prices if near and np.array_equal(menu.price, near.menu.price) else None
         each = zip(problems, self._choosers(temperature), *self._whole_costs(whole, *costs), strict=True)
-        for index, (problem, who, *own_costs) in enumerate(each):
+        for index, (problem, who, trip, slopes, offset) in enumerate(each):
             row, old = int(not problem.bids), near.responses[index] if near else None
             own = no_bids if row else self._with_off_road(own_menus[index], prices[-1]) if own_menus else whole
-            start = _COLD_START if old is None else (old.value, *_COLD_START[1:])
+            start: Any = _COLD_START if old is None else (old.value, *_COLD_START[1:])
             if old is not None and moved is not None:
                 start = old.value, old.prices, old.value_slopes, moved
-            today = Costs(*own_costs, self.habit(problem, whole, temperature))
+            today = Costs(trip, slopes, offset, self.habit(problem, whole, temperature))
             responses.append(respond(own, who, today, start, problem.share, sums[row]))
         sums = sums[:, np.r_[: len(menu.bid), -1]] if len(self._off_road) else sums
         return Demand(prices, menu, whole, responses, sums[..., -1], sums[..., :-1])

@@ -118,7 +118,7 @@ def _logit(choices: Choices, first: int, end: int, width: float, hopeless: float
             if behind < hopeless:
                 scores[k] = np.exp(-behind)
                 total[k] += scores[k]
-                lowest, highest = min(lowest, np.int64(k)), np.int64(k) + 1
+                lowest, highest = min(lowest, np.int64(k)), np.int64(k) + 1  # type: ignore[assignment]
         rows[row, FIRST], rows[row, END] = min(lowest, highest), highest
     for k in range(balances):
         if total[k]:

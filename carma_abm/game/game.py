@@ -50,6 +50,8 @@ class Game:
         self.grant_class = np.arange(self.options) + np.outer(
             [0, self.winners_from], np.arange(self.options) < len(weights)
         )
+        slow, fast = self.weights[self.grant_class[:, : len(self.times)]]
+        self.winning_pays = fast > slow  # by interval: whether the fast lane is worth a bid even with no queue
         self.pays_threshold = scenario.auction.payment == "threshold"
         self.decay = float(scenario.karma.decay) * (scenario.road.fast_capacity > 0)  # or else karma is of no account
         self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP

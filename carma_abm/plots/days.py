@@ -79,7 +79,7 @@ def plot_launch(result: RunData, ax: Axes | None = None, *, by_type: bool = Fals
     ax = prepared(ax, "Day from launch", "Cost per day, minus no control's")
     for series, part in enumerate(parts[:MOST_SERIES]):
         zero = (baseline["types"][part["type"][0]] if by_type else baseline)["cost"]
-        look = look_of(series) | {"marker": "", "label": "mean, and range over replications" * (not by_type)}
+        look = look_of(series, marker="", label="mean, and range over replications" * (not by_type))
         ax.fill_between(
             part["day"], part["cost_low"] - zero, part["cost_high"] - zero, color=look["color"], alpha=0.25, lw=0
         )

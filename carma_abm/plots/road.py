@@ -15,7 +15,7 @@ def by_interval(intervals: pl.DataFrame, ax: Axes | None, measures: Mapping[str,
     ax = over_departures(ax, intervals["departure"].to_list(), y_label)
     for series, name in enumerate(measures):
         compare(ax, intervals["departure"], intervals[f"mean_field_{name}"], intervals[f"simulated_{name}"], series)
-    highest = max(ax.dataLim.ymax, 0) or 1
+    highest = max(ax.dataLim.y1, 0) or 1
     ax.set_ylim(-0.04 * highest, 1.08 * highest)
     legend(ax, list(measures.values()) if len(measures) > 1 else ())
     return ax

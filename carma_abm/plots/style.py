@@ -31,10 +31,14 @@ def literals(names: Sequence[object], longest: int = 40) -> list[str]:
     return [literal(name, longest) for name in told_apart([str(name) for name in names], longest)]
 
 
-def look_of(series: int) -> dict[str, Any]:
+def look_of(series: int, **more: Any) -> dict[str, Any]:
     """Each of the first `MOST_SERIES` differs from the others, both as a line and as markers."""
     turn, place = divmod(series % MOST_SERIES, len(COLOURS))
-    return {"color": COLOURS[place], "linestyle": _DASHES[turn], "marker": MARKERS[(place + turn) % len(MARKERS)]}
+    return {
+        "color": COLOURS[place],
+        "linestyle": _DASHES[turn],
+        "marker": MARKERS[(place + turn) % len(MARKERS)],
+    } | more
 
 
 def required(part: T | None, what: str) -> T:
@@ -69,9 +73,9 @@ def over_departures(ax: Axes | None, times: Sequence[float], y_label: str) -> Ax
 def compare(ax: Axes, x: Any, theory: Any, simulated: Any, series: int = 0, **marker: Any) -> None:
     """Columns that are all null are left out."""
     if theory.null_count() < len(theory):
-        ax.plot(x, theory, **look_of(series) | {"marker": ""}, linewidth=1.6, gid="mean-field")
+        ax.plot(x, theory, **look_of(series, marker=""), linewidth=1.6, gid="mean-field")
     if simulated.null_count() < len(simulated):
-        look = look_of(series) | {"linestyle": "", "markerfacecolor": "white", "markersize": 5} | marker
+        look = look_of(series, linestyle="", markerfacecolor="white", markersize=5) | marker
         ax.plot(x, simulated, gid="simulated", **look)
 
 

@@ -172,11 +172,7 @@ def plot_adoption(sweep: SweepData, ax: Axes | None = None) -> Axes:
     parts = points.sort("non_adopters").partition_by("type", *others)
     for series, part in enumerate(parts[:MOST_SERIES]):
         for name, face in (("joining", "white"), ("leaving", look_of(series)["color"])):
-            look = look_of(series) | {
-                "markerfacecolor": face,
-                "markersize": 4.5,
-                "linewidth": 1.4 if name == "joining" else 0.6,
-            }
+            look = look_of(series, markerfacecolor=face, markersize=4.5, linewidth=1.4 if name == "joining" else 0.6)
             ax.plot(part["non_adopters"], part[f"gain_from_{name}"].to_numpy(), **look)
     for name, face, width in (("joining", "white", 1.4), ("leaving", GREY, 0.6)):
         ax.plot([], [], "o-", color=GREY, markerfacecolor=face, linewidth=width, markersize=4.5, label=name)

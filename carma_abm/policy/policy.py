@@ -74,7 +74,7 @@ class Policy:
             raise InputError(f"draw: use a number from 0 to 1; got {draw!r:.60}")
         state = min(karma, table.top) * table.vots + vot_state
         first, end = table.state.searchsorted((state, state + 1))
-        row = min(first + table.probability[first:end].cumsum().searchsorted(draw, "right"), end - 1)
+        row = min(first + table.probability[first:end].cumsum().searchsorted(float(draw), "right"), end - 1)
         return (*self.departures, None)[table.interval[row]], int(table.bid[row])
 
     def save(self, folder: StrPath) -> None:

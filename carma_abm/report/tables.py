@@ -37,6 +37,7 @@ _TITLES = {
     "no_control": "No control, continuous",
     "toll": "Toll, continuous (before payment)",
 }
+_GAIN_FROM = {"mean_field": " (mean field)", "finite": " (finite)"}  # where it is not the simulation
 _MEASURES = {"cost": "Cost", "queue_delay": "Queue delay (min)"}
 _SHORT = {
     "finite_simulated": "Finite",
@@ -80,7 +81,8 @@ def by_type(result: RunData) -> list[Rows]:
         for name, title in _MEASURES.items()
     )
     if gains := result.summary["fairness"][basis_of(result.summary)]:
-        cost = [[*cost[0], "Gain"], *([*row, _number(gains["gain"][row[0]], sign="+")] for row in cost[1:])]
+        title = "Gain" + _GAIN_FROM.get(basis_of(result.summary), "") * ("simulated" in blocks)
+        cost = [[*cost[0], title], *([*row, _number(gains["gain"][row[0]], sign="+")] for row in cost[1:])]
     return [cost, delay]
 
 
@@ -137,6 +139,7 @@ def sweep_table(sweep: SweepData, most: int) -> Rows:
             else []
         )
         theory, gain = _number(point["mean_field_cost"]), _number(point.get("gain"), sign="+")
+        gain += _GAIN_FROM.get(point.get("basis", ""), "")
         rows.append([*keys, cost, *trust, theory, difference, delay, gain, *shock, point["status"]])
     if len(whole) > most:
         rows.append([f"{len(whole) - most:,} more", *[""] * (len(rows[0]) - 1)])

@@ -1,6 +1,6 @@
 """The answer, in plain sentences."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from carma_abm.analysis.fairness import margin_of
 from carma_abm.analysis.holds import SAVING_ROOM
 from carma_abm.analysis.summary import basis_of, fault_text, sources
 from carma_abm.errors import listed
+from carma_abm.labels import told_apart
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED, Disruption
@@ -83,6 +84,10 @@ def _three_answers(result: RunData) -> list[str]:
     return [" ".join(said)] if said else []
 
 
+def _short_names(labels: Collection[str]) -> dict[str, str]:
+    return dict(zip(labels, told_apart(list(labels), 44), strict=True))
+
+
 _BASES = {"simulated": "As simulated", "finite": "In the finite equilibrium", "mean_field": "In the mean field"}
 
 
@@ -91,14 +96,14 @@ def _winners(summary: Mapping[str, Any]) -> list[str]:
     if fairness is None or len(fairness["verdict"]) < 2:
         return []
     fallback = ", since no simulation holds" * bool(basis == "mean_field" and summary["simulated"])
-    said = [f"{_BASES[basis]}{fallback}:"]
+    said, names = [f"{_BASES[basis]}{fallback}:"], _short_names(fairness["verdict"])
     openings = {"gains": "Better off than with no control", "loses": "Worse off", "no change": "No clear change"}
     for verdict, opening in openings.items():
         labels = sorted(
             (t for t, v in fairness["verdict"].items() if v == verdict), key=lambda t: -abs(fairness["gain"][t])
         )
         if labels:
-            amounts = [t if verdict == "no change" else f"{t} (by {abs(fairness['gain'][t]):.2f})" for t in labels]
+            amounts = [names[t] + f" (by {abs(fairness['gain'][t]):.2f})" * (verdict != "no change") for t in labels]
             said.append(f"{opening}: {listed(amounts)}.")
     equity = (
         "Costs are equal across types."
@@ -187,6 +192,7 @@ def _launch(result: RunData) -> list[str]:
 def _adoption(result: RunData) -> list[str]:
     """Said where someone stays out, or would like to."""
     gains, margin = result.summary.get("adoption") or {}, margin_of(result.scenario.no_control_cost)
+    gains = dict(zip(_short_names(gains).values(), gains.values(), strict=True))
     leavers = [
         f"{t} (by {own['gain_from_leaving']:.2f})"
         for t, own in gains.items()

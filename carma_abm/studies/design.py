@@ -29,10 +29,10 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.settings import settings_for
 from carma_abm.studies.workers import Workers, open_workers
 
-_GENERATION = 16
+_GENERATION, _RULES = 16, 2400
 _HIGHEST_CAP = 12  # times the average karma; the top tenth of the range stands for no cap
-_HIGHEST_DECAY, _HIGHEST_FAST_LANE = 0.5, 2.0
-_FIRST_GENES = {"cap": 0.95, "decay": 0.2, "fast_lane": 0.72}  # close to the plain scheme
+_HIGHEST_DECAY, _HIGHEST_FAST_LANE = 0.5, 4.0
+_FIRST_GENES = {"cap": 0.95, "decay": 0.3, "fast_lane": 0.55}  # close to the plain scheme
 _WORSE = 0.02  # another equilibrium may cost this fraction more than the winner
 _REACHED = 0.02  # learners reach a cost if they come within this fraction of it
 _HISTORY: dict[str, Any] = {
@@ -179,7 +179,7 @@ def design(
     search_cap: bool = False,
     search_decay: bool = False,
     search_fast_lane: bool = False,
-    evaluations: int = 2400,
+    evaluations: int | None = None,
     minutes: float = 15.0,
     learners: bool = True,
     days: int | None = None,
@@ -194,17 +194,17 @@ def design(
     """The certified rule with the lowest cost at which no type is worse off than with no control on the grid.
 
     It must also hold at the scenario's own size, and have no other known equilibrium over 2% worse.
-    The search stops after `evaluations` rules or `minutes`, whichever comes first. The result is a
+    The search stops after `evaluations` rules (2,400, and 800 for each further key) or `minutes`. The result is a
     run of the winning scenario; `summary["design"]` says how it was found and whether `learners` reach it.
     """
     use_polars()
     scenario = load_scenario(scenario).replace({"behaviour": "equilibrium"})
-    evaluations = whole(evaluations, "evaluations", 1)
+    searched = list(itertools.compress(_FIRST_GENES, (search_cap, search_decay, search_fast_lane)))
+    evaluations = _RULES + _RULES // 3 * len(searched) if evaluations is None else whole(evaluations, "evaluations", 1)
     if not minutes > 0:
         raise InputError(f"minutes: use a number above 0; got {minutes}")
     counts: dict[str, Any] = {"days": days, "burn_in": burn_in, "replications": replications, "threads": threads}
     seed = settings_for(scenario, seed=seed, **counts).seed
-    searched = list(itertools.compress(_FIRST_GENES, (search_cap, search_decay, search_fast_lane)))
     with open_workers(workers, scheduler) as pool:
         history = _search(scenario, searched, evaluations, minutes, seed, pool, progress)
     best, result = _confirmed(scenario, history, seed=seed, progress=progress, **counts)

@@ -181,7 +181,8 @@ class Plan:
     def base_values(self) -> dict[str, Any]:
         """Of the varied keys, where the base scenario has one."""
         read = stated_keys(self.study.scenario) if any(map(reads_population, self.study.keys)) else {}
-        keys = self.base.model_dump(mode="json") | {"time": self.base.to_dict()["time"], RESIZE: self.base.commuters}
+        keys: dict[str, Any] = self.base.model_dump(mode="json")
+        keys |= {"time": self.base.to_dict()["time"], RESIZE: self.base.commuters}
         keys["road"]["fast_share"] = round(self.base.road.fast_capacity / sum(keys["road"].values()), 9)
         keys |= {key: read[key] for key in ("population", "survey") if key in read}
         found = {key: value_of(keys, key) for key in self.study.keys}

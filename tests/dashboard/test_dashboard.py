@@ -17,8 +17,7 @@ from tests.helpers import free_port, listening, preset, running, wait_for
 
 HOARDERS = """commuters = 300
 road = { fast_capacity = 0.4, slow_capacity = 1.6 }
-types = [{ name = "<b>idle", share = 0.5, vot = 1, alternative_cost = 0.1 }, { name = "busy", share = 0.5 }]
-time = { first = 0, last = 150 }
+types = [{ name = "<b>idle", share = 0.1, desired_arrival = 400 }, { name = "busy", share = 0.9 }]
 """
 FAULTY = "import carma_abm\nclass Faulty(carma_abm.Commuter):\n    def choose(self, today): return 1 / 0\n"
 
@@ -148,6 +147,7 @@ def test_a_learner_plays_where_there_is_no_equilibrium(dashboard):
 @pytest.mark.browser
 def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(dashboard, cli):
     dashboard.set("Start from", "homogeneous")
+    dashboard.shows("Press Play")
     dashboard.press("Play")
     typed = ("600", "80", "pacing", "8", "30", "0.02", "threshold", "v-shaped", "0.5", "25")
     flags = (

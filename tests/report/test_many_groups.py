@@ -1,5 +1,7 @@
 """Reports with more groups, curves and columns than fit at once."""
 
+import unicodedata
+
 import pytest
 from matplotlib.figure import Figure
 
@@ -84,6 +86,7 @@ def test_no_column_is_lost_on_a4_or_on_a_phone(result, page, tmp_path):
         page.goto((tmp_path / folder / "report.html").as_uri())
         page.pdf(path=tmp_path / "page.pdf", format="A4", margin=dict.fromkeys(("left", "right"), "15mm"))
         printed = "".join("".join(own.extract_text().split()) for own in PdfReader(tmp_path / "page.pdf").pages)
+        printed = unicodedata.normalize("NFKC", printed)  # ligatures
         cells = page.locator("th, td").all_text_contents()
         assert len(cells) > 40
         assert [cell for cell in cells if len(cell) < 30 and "".join(cell.split()) not in printed] == []

@@ -175,11 +175,11 @@ class FiniteEquations(Population):
         return np.broadcast_to(self.bid, paid.shape), net, np.ascontiguousarray(rebate)
 
     def _menu(self, prices: Floats, wins: tuple[Floats, ...], short_wait: float) -> Menu:
-        """With grants alone as its `net`. Where there is no queue to skip nobody bids, as in the mean field."""
+        """With grants alone as its `net`. Where winning brings nothing nobody bids, as in the mean field."""
         game, t, own = self.game, self.interval, prices[self.price]
         win_slopes, penalty_slopes, *_ = slopes = np.zeros((4, len(t), len(OWN_PRICES)))
         win, win_slopes[:, MATCHING], win_slopes[:, BEATING] = wins
-        wait, bids = own[:, WAIT] + 1e-9 * short_wait, self.bid > 0
+        wait, bids = own[:, WAIT] + 1e-9 * short_wait, (self.bid > 0) & ~game.winning_pays[t]
         penalty_slopes[:, WAIT] = bids * -short_wait / (wait * (wait + short_wait))
         grant, slopes[2:, :, LEVEL] = (
             part[game.grant_class[:, t]] for part in grants_at(prices[-1], game.weights, self.top)

@@ -22,9 +22,8 @@ _RARE = 1e-6  # as the chance of an action
 
 def _common_rows(table: Table) -> Table:
     kept = table.probability > _RARE
-    return Table.from_rows(
-        *(part[kept] for part in (table.state, table.interval, table.bid, table.probability)), table.distribution
-    )
+    rows = table.state[kept], table.interval[kept], table.bid[kept], table.probability[kept]
+    return Table.from_rows(*rows, table.distribution)
 
 
 def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:

@@ -17,7 +17,7 @@ OWN_PRICES = THRESHOLD, WAIT, LEVEL = range(3)
 def menu_at(game: Game, prices: Floats, top: int, short_wait: float, divisible: bool, ease: float) -> Menu:
     """The prior weight shifts from the threshold bid to the next as theta climbs to it, so that demand is continuous.
 
-    Where there is no queue to skip nobody bids, and waits well under `short_wait` minutes count as none.
+    Where winning brings nothing nobody bids, and waits well under `short_wait` minutes count as none.
 
     Ties make demand a sawtooth in the threshold, which is slow to search. With `divisible` credits,
     a stand-in used to get near, whoever can outbid the threshold does, and pays just theta.
@@ -26,6 +26,7 @@ def menu_at(game: Game, prices: Floats, top: int, short_wait: float, divisible: 
     """
     n = len(game.times)
     (threshold, wait), level = prices[:-1].reshape(2, n), prices[-1]
+    wait = np.where(game.winning_pays, 1e12, wait)
     whole = threshold.astype(np.int64)
     along, tied, stretch = threshold - whole, whole > 0, 1 + ease * whole * (not divisible)
     part = along / (span := along + (1 - along) * stretch)
