@@ -1,4 +1,4 @@
-"""Solves the 200 random scenarios with the default time limit. At least 196 must be solved.
+"""Solves the 200 random scenarios with a time limit of 60 s. At least 196 must be solved.
 
 With the argument `traits`, it solves the 100 that mix commuters' traits, of which 95 must be.
 """
@@ -29,7 +29,7 @@ def _really_hoards(scenario: carma.Scenario) -> bool:
 def attempt(index: int) -> tuple[str, float, str]:
     scenario, start = carma.Scenario(**(draw_with_traits if TRAITS else draw)(index)), time.perf_counter()
     try:
-        result = carma.solve(scenario, progress=False)
+        result = carma.solve(scenario, time_limit=60, progress=False)
     except carma.HoardingError as error:
         seconds = time.perf_counter() - start
         return "hoarding" if _really_hoards(scenario) else "failed", seconds, str(error)
