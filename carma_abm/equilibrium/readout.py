@@ -49,6 +49,7 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
     spends under half of its grants. A longer grid would only let it drain the others further.
     """
     menu, game, found = demand.whole_menu, population.game, []
+    long_grid = population.top >= 8 * game.average  # short of that, prices may yet fall until it spends its grants
     for index in _bidding(population) if game.cap == NO_CAP and not game.decay else ():
         response = demand.responses[index]
         (taken, karma), at_the_end = (
@@ -57,7 +58,7 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
         )
         paid, received = taken @ (menu.win * (menu.net[0] - menu.net[1])), taken @ menu.net[0]
         never_pays = not early and paid < 1e-3 * received and karma[0] > 1.0001 * game.average
-        if never_pays or (at_the_end > 0.5 and paid < 0.5 * received):
+        if never_pays or (long_grid and at_the_end > 0.5 and paid < 0.5 * received):
             found.append(index)
     return found
 
