@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint test-install test-cluster test-browser test-lowest test-newest validate validate-all bench
+.PHONY: run test lint test-manual test-install test-cluster test-browser test-lowest test-newest validate validate-all bench
 
 run: $(VENV)/.core
 	$(BIN)/carma run $(ARGS)
@@ -16,6 +16,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+test-manual: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m manual
 
 test-install: $(VENV)/.dev
 	$(BIN)/pytest -q -m install

@@ -10,8 +10,8 @@ import numpy as np
 
 import carma_abm as carma
 
-TOP = 60  # the highest balance that it tells apart
-CROWD = carma.load_scenario("homogeneous", {"behaviour": "finite-equilibrium", "karma.start": "stationary"})
+TOP = 60  # the cap
+CROWD = carma.load_scenario(changes={"behaviour": "finite-equilibrium", "karma.start": "stationary", "karma.cap": TOP})
 
 
 class Experience:

@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import carma_abm as carma
 from carma_abm.cli import main
+from carma_abm.report import figures
 
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile(
@@ -21,6 +22,12 @@ settings.load_profile("seeded")
 def solved():
     """solved(preset) is that preset's solved result, computed once."""
     return functools.cache(lambda name="homogeneous": carma.solve(name, progress=False))
+
+
+@pytest.fixture(autouse=True)
+def quick_pdfs(monkeypatch):
+    """Embedding TrueType fonts takes most of a report's time. Fixtures of a wider scope still do it."""
+    monkeypatch.setitem(figures._STYLE, "pdf.fonttype", 3)
 
 
 @dataclass

@@ -57,6 +57,7 @@ def follow(page, folder, carma, python):
                     assert shows(printed, line), f"{line}\nis not in\n{printed}"
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if any(b[0] in ("python", "console") for b in blocks(p))], ids=lambda p: p.stem
 )

@@ -41,6 +41,13 @@ SWEEP_FIGURES = (
     *(f"range-{n + 1}" for n in range(_MOST_RANGES)),
     *(m + view for m in ("cost", "queue-delay") for view in _VIEWS),
 )
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "carma",
+    "pdf.fonttype": 42,
+    "text.usetex": False,
+    "font.size": 9,
+}
 _UNDATED = {
     "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
     "pdf": {"CreationDate": None},
@@ -61,9 +68,7 @@ class Picture:
 @contextlib.contextmanager
 def _drawing() -> Iterator[None]:
     """Text stays text in SVG, so a name in any script shows in the reader's fonts. The user's style is ignored."""
-    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "carma", "pdf.fonttype": 42}
-    settings |= {"text.usetex": False, "font.size": 9}
-    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 

@@ -7,6 +7,7 @@ from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.equilibrium.roots import follow_path, follow_prices, least_squares
 from carma_abm.game.game import Game
 from tests.helpers import preset
+from validation.random_scenarios import draw
 from validation.reference import INDEPENDENT, TOLERANCE
 
 
@@ -143,3 +144,9 @@ def test_hoarding_is_diagnosed():
 def test_running_out_of_time_reports_how_far_it_got():
     with pytest.raises(carma.NotCertifiedError, match=r"time limit.*best exploitability reached was .* Try"):
         carma.solve(time_limit=1e-9, progress=False)
+
+
+def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
+    scenario = carma.Scenario(**draw(39))
+    karma = [own["karma"] for own in find_equilibrium(Game(scenario)).measures()]
+    assert 4 * scenario.karma.average < max(karma) < 8 * scenario.karma.average
