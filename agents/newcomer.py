@@ -30,12 +30,12 @@ class Experience:
         self.days[int(vot_state)] += 1
         self.urgency[int(vot_state)] = urgency
 
-    def plan(self) -> Any:
+    def plan(self, least_tries: int = 0) -> Any:
         """The best action by VOT state and balance, by value iteration. One that was never tried looks free."""
         cost, win = self.cost / (self.tries + 0.01), self.wins / (self.tries + 0.01)
         karma, value = np.arange(TOP + 1), np.zeros(TOP + 1)
         granted, left = np.minimum(karma[:, None] + karma, TOP), karma[:, None] - self.bid
-        today = self.urgency[:, None, None] * cost + np.where(left < 0, np.inf, 0)
+        today = self.urgency[:, None, None] * cost + np.where(left < 0, np.inf, 100 * (self.tries < least_tries))
         for _ in range(60):
             future = CROWD.types[0].discount * value[granted] @ self.grants / max(self.grants.sum(), 1)
             scores = today + win * future[left.clip(min=0)] + (1 - win) * future[:, None]
@@ -62,7 +62,7 @@ def train(days: int) -> tuple[Any, Any]:
             experience.note(
                 before[agent]["observation"], action, rewards[agent], infos[agent], seen[agent]["observation"]
             )
-    bids, option = np.divmod(experience.plan(), len(env.options))
+    bids, option = np.divmod(experience.plan(least_tries=10), len(env.options))
     return np.array(env.options)[option], bids
 
 

@@ -62,7 +62,7 @@ class Picture:
     caption: str
     svg: bytes
     pdf: bytes
-    lacking: frozenset[str]  # characters that its font does not have
+    lacking: frozenset[str] = frozenset()  # characters that its font does not have
 
 
 @contextlib.contextmanager

@@ -33,6 +33,7 @@ _GENERATION, _RULES = 16, 2400
 _HIGHEST_CAP = 12  # times the average karma; the top tenth of the range stands for no cap
 _HIGHEST_DECAY, _HIGHEST_FAST_LANE = 0.5, 4.0
 _FIRST_GENES = {"cap": 0.95, "decay": 0.3, "fast_lane": 0.55}  # close to the plain scheme
+_SETTLED = 0.0008  # of c*, between a generation's best rule and its middle one
 _WORSE = 0.02  # another equilibrium may cost this fraction more than the winner
 _REACHED = 0.02  # learners reach a cost if they come within this fraction of it
 _HISTORY: dict[str, Any] = {
@@ -106,7 +107,10 @@ def _search(
     workers: Workers,
     progress: bool,
 ) -> list[dict[str, Any]]:
-    """CMA-ES from a V shape, restarted whenever it has converged. The scenario's own rule is tried first."""
+    """CMA-ES from a V shape. The scenario's own rule is tried first.
+
+    Whole bids make the cost rugged, so once a generation's rules cost much the same, it starts again from the best.
+    """
     from cmaes import CMA
 
     baseline = grid_block(Game(scenario), TIME_LIMIT)
@@ -115,12 +119,12 @@ def _search(
         0.25 + 0.6 * np.abs(np.linspace(-1, 1, len(scenario.departures))), [_FIRST_GENES[key] for key in searched]
     ]
     history = [_assess(_with_rule(scenario, {"weights": grant_weights(scenario)}), baseline)]
-    strategy = None
+    strategy, spread, least = None, 0.15, math.inf
     with bar(progress, "designing", evaluations, " rules") as rules:
         while len(history) < evaluations and time.monotonic() < deadline and len(start) > 1:
-            if strategy is None or strategy.should_stop():
+            if strategy is None:
                 bounds = np.tile([0.0, 1.0], (len(start), 1))
-                strategy = CMA(start, 0.15, bounds, seed=int(rng.integers(2**31)), population_size=_GENERATION)
+                strategy = CMA(start, spread, bounds, seed=int(rng.integers(2**31)), population_size=_GENERATION)
             genes = [strategy.ask() for _ in range(min(_GENERATION, evaluations - len(history)))]
             found = dict(
                 workers.run(_assess, ((i, (_decoded(scenario, searched, g), baseline)) for i, g in enumerate(genes)))
@@ -128,7 +132,12 @@ def _search(
             entries = [found[i] if isinstance(found[i], dict) else {"admissible": False} for i in range(len(genes))]
             history += entries
             if len(genes) == _GENERATION:
-                strategy.tell([(g, _score(e, scenario.no_control_cost)) for g, e in zip(genes, entries, strict=True)])
+                scores = [_score(entry, scenario.no_control_cost) for entry in entries]
+                strategy.tell(list(zip(genes, scores, strict=True)))
+                if min(scores) < least:
+                    start, spread, least = genes[int(np.argmin(scores))], 0.06, min(scores)
+                if np.median(scores) - min(scores) < _SETTLED * scenario.no_control_cost:
+                    strategy = None
             best = min((entry["cost"] for entry in history if entry["admissible"]), default=math.nan)
             rules.set_postfix_str(f"best cost {best:.3f}", False)
             rules.update(len(genes))

@@ -47,7 +47,7 @@ def test_each_group_can_be_found_with_its_gain(result):
     bands = {round(bar.get_y() + 0.25): -bar.get_width() for bar in ax.patches}
     assert len(bands) >= 20
     assert bands == pytest.approx({row: gains[NAMES[row]] for row in bands})
-    assert len({line.split("   ")[0] for line in repr(result).splitlines() if line.startswith("…")}) == 30
+    assert len({line.split("   ")[0] for line in repr(result).split("\n\n")[1].splitlines()[1:]}) == 30
     assert len(carma.plots.plot_karma(result, Figure().subplots()).lines) == 2 * 20
 
 
