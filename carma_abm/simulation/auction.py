@@ -166,18 +166,15 @@ def settle_auction(
     crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, day: int, sums: Floats
 ) -> None:
     """From the parts' counts of each cell: thresholds, lots and the trips."""
-    count, first = np.uint64(0), cells.heads[0]
+    count, first = 0, cells.heads[0]
     for c in range(np.uint64(cells.bid.size)):
         heads = first[c]
         for part in range(1, cells.heads.shape[0]):
-            heads |= cells.heads[part, c]
-        scratch.occupied[count] = c
-        count += np.uint64(heads != 0)
+            heads += cells.heads[part, c]
+        if heads:
+            scratch.occupied[count], count = c, count + 1
+            scratch.heads[c + c], scratch.heads[c + c + np.uint64(1)] = heads, 0.0
     scratch.accounts[Account.OCCUPIED.value] = count
-    for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
-        scratch.heads[2 * c] = scratch.heads[2 * c + 1] = 0.0
-        for part in range(cells.heads.shape[0]):
-            scratch.heads[2 * c] += cells.heads[part, c]
     slow_capacity = open_auction(crowd.adopts, cells, conditions, scratch, day)
     _deal_tickets(crowd.adopts, cells, conditions, scratch, stream(conditions.key, day, TIES))
     observed = np.int64(crowd.cell[below(stream(conditions.key, day, OBSERVER), 0, crowd.cell.size)])
