@@ -88,7 +88,7 @@ class _PartCompiler(Compiler):
 
 @contextlib.contextmanager
 def _no_garbage_collection() -> Iterator[None]:
-    """It would take a sixth of the compiler's time."""
+    """The compiler makes a great many objects, and collecting among them is slow."""
     collecting = gc.isenabled()
     gc.disable()
     try:

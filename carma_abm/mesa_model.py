@@ -73,6 +73,8 @@ class CarmaModel(mesa.Model):
             self._seat_the_rest()
         if agent_reporters and not self.agents:
             raise InputError("agent_reporters: the model has no agents to report on; add all_agents=True")
+        for agent in self.agents if all_agents or agent_reporters else ():
+            agent._roll.tells_trips = True
         self._today: dict[str, float] = {}
         measures = {name: functools.partial(_measure, name) for name in _COLLECTED}
         self.datacollector = mesa.DataCollector(measures, dict(agent_reporters or {}) or None)

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import carma_abm as carma
 from carma_abm.cli import main
-from carma_abm.report import figures
+from carma_abm.report import rendering
 
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile(
@@ -27,7 +27,7 @@ def solved():
 @pytest.fixture(autouse=True)
 def quick_pdfs(monkeypatch):
     """Embedding TrueType fonts takes most of a report's time. Fixtures of a wider scope still do it."""
-    monkeypatch.setitem(figures._STYLE, "pdf.fonttype", 3)
+    monkeypatch.setitem(rendering._STYLE, "pdf.fonttype", 3)
 
 
 @dataclass

@@ -115,11 +115,12 @@ def test_every_commuter_can_be_an_agent(custom, agents):
 def test_a_commuters_own_attribute_comes_first():
     class Keeper(carma.Commuter):
         def choose(self, today):
-            self.bid = "mine"
+            self.bid, self.had_cost = "mine", hasattr(self, "cost")
             return 60, 0
 
-    model = carma.CarmaModel(commuters=10, behaviour=Keeper)
-    model.step()
-    assert (model.agents[0].bid, model.agents[0].departure) == ("mine", 60)
+    for asked in (False, True):
+        (model := carma.CarmaModel(commuters=10, behaviour=Keeper, all_agents=asked)).step()
+        assert (model.agents[0].bid, model.agents[0].had_cost) == ("mine", asked)
+    assert model.agents[0].departure == 60
     with pytest.raises(carma.InputError, match="all_agents=True"):
         carma.CarmaModel(commuters=10, agent_reporters={"karma": "karma"})

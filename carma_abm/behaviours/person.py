@@ -17,6 +17,7 @@ class Roll:
     """What is known of each commuter. What they did is of the latest day, and None if they made no trip."""
 
     world: World
+    tells_trips = False  # unless asked for, those names are left free for users' own `hasattr` and `getattr`
 
     def __init__(self, cohorts: Sequence[Cohort]) -> None:
         self.cohorts = cohorts
@@ -56,8 +57,13 @@ class _Known:
     def __get__(self, person: "Person | None", _: type) -> Any:
         if person is None:
             return self
-        own = getattr(person._roll, self.name, None)
-        return own(person.index) if own else person._roll.trip(person.index).get(self.name)
+        if own := getattr(person._roll, self.name, None):
+            return own(person.index)
+        if not person._roll.tells_trips:
+            raise AttributeError(
+                f"{self.name}: commuters have it only in a CarmaModel with all_agents or agent_reporters"
+            )
+        return person._roll.trip(person.index).get(self.name)
 
 
 class Person(mesa.Agent):

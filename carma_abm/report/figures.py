@@ -1,28 +1,19 @@
-"""Which figures a result gets, and rendering them without pyplot."""
+"""Which figures a result gets."""
 
-import contextlib
 import functools
-import io
 import itertools
-import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
-import matplotlib.style
 import polars as pl
-from matplotlib import font_manager
-from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 import carma_abm.plots as plots
 from carma_abm import limits
 from carma_abm.analysis.data import RunData, SweepData
-from carma_abm.errors import listed
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.plots.sweeps import slices, varied
+from carma_abm.report.rendering import Picture, picture_of, side_by_side
 
-_SIZE = (5.4, 3.6)  # inches
 _MOST_POLICIES, _MOST_SLICES, _MOST_RANGES = 4, 8, limits.SAMPLED_KEYS
 _DRAWN_FROM = {
     "days": ["days"],
@@ -41,68 +32,6 @@ SWEEP_FIGURES = (
     *(f"range-{n + 1}" for n in range(_MOST_RANGES)),
     *(m + view for m in ("cost", "queue-delay") for view in _VIEWS),
 )
-_STYLE: Any = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "carma",
-    "pdf.fonttype": 42,
-    "text.usetex": False,
-    "font.size": 9,
-}
-_UNDATED = {
-    "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
-    "pdf": {"CreationDate": None},
-    "png": {},
-}
-
-
-@dataclass(frozen=True)
-class Picture:
-    section: str
-    name: str
-    caption: str
-    svg: bytes
-    pdf: bytes
-    lacking: frozenset[str] = frozenset()  # characters that its font does not have
-
-
-@contextlib.contextmanager
-def _drawing() -> Iterator[None]:
-    """Text stays text in SVG, so a name in any script shows in the reader's fonts. The user's style is ignored."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
-
-
-def _rendered(figure: Figure, kind: str) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=150, metadata=_UNDATED[kind])
-    return buffer.getvalue()
-
-
-def _make_room(figure: Figure) -> None:
-    """Grow with a long legend, or with many named rows."""
-    more = 0.0
-    for ax in figure.axes:
-        legend = box.get_window_extent().height / figure.dpi if (box := ax.get_legend()) else 0.0
-        more = max(more, max(legend - 0.6, 0) + max(0.14 * len(ax.get_yticks()) - 2.2, 0))
-    figure.set_figheight(figure.get_figheight() + min(more, 40))
-
-
-def _lacking(figure: Figure) -> frozenset[str]:
-    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    used = {char for text in figure.findobj(Text) for char in text.get_text()}
-    return frozenset(char for char in used if char.isprintable() and not font.get_char_index(ord(char)))
-
-
-def font_warnings(drawn: Sequence[Picture]) -> list[str]:
-    lacking = sorted(frozenset[str]().union(*(picture.lacking for picture in drawn)))
-    said = (
-        f"The figures' font lacks {listed(lacking)}, so names with them show as boxes in the PDF and PNG files. "
-        "The page and the SVG files use the reader's own fonts."
-    )
-    return [said] * bool(lacking)
-
-
 Choice = tuple[str, str, str, Callable[..., Any]]
 
 
@@ -233,16 +162,10 @@ def _of_sweep(sweep: SweepData) -> Iterator[Choice]:
 
 
 def pictures(result: RunData | SweepData, most: int | None = None) -> list[Picture]:
-    choices, drawn = _of_run(result) if isinstance(result, RunData) else _of_sweep(result), []
-    with _drawing():
-        for section, name, caption, plot in itertools.islice(choices, most):
-            figure = Figure(figsize=_SIZE, layout="constrained")
-            plot(result, figure.subplots())
-            _make_room(figure)
-            svg = _rendered(figure, "svg")
-            figure.set_layout_engine("none")
-            drawn.append(Picture(section, name, caption, svg, _rendered(figure, "pdf"), _lacking(figure)))
-    return drawn
+    choices = itertools.islice(_of_run(result) if isinstance(result, RunData) else _of_sweep(result), most)
+    return [
+        picture_of(section, name, caption, functools.partial(plot, result)) for section, name, caption, plot in choices
+    ]
 
 
 def overview(result: RunData | SweepData) -> bytes:
@@ -255,9 +178,4 @@ def overview(result: RunData | SweepData) -> bytes:
             panels = [plot for _, _, _, plot in _of_points(result)][:2]
         elif shocks := list(_shocks(result)):
             panels = [plot for _, _, _, plot in shocks]
-    with _drawing():
-        figure = Figure(figsize=(11, 3.4), layout="constrained")
-        for plot, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-            plot(result, ax)
-        _make_room(figure)
-        return _rendered(figure, "png")
+    return side_by_side([functools.partial(plot, result) for plot in panels])

@@ -13,8 +13,9 @@ from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import replacing
 from carma_abm.files.tables import spreadsheet_csv, write_parquet
 from carma_abm.policy.policy import POLICY_FILES, Policy, write_policy
-from carma_abm.report.figures import SWEEP_FIGURES, font_warnings, overview, pictures, run_figures
+from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figures
 from carma_abm.report.page import page_html
+from carma_abm.report.rendering import font_warnings
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED
 from carma_abm.storage import (

@@ -11,7 +11,8 @@ import tomli_w
 
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.report import tables, words
-from carma_abm.report.figures import Picture, font_warnings, pictures
+from carma_abm.report.figures import pictures
+from carma_abm.report.rendering import Picture, font_warnings
 from carma_abm.report.sweep_words import sweep_findings
 from carma_abm.scenario.sections import SOLVED
 from carma_abm.storage import GIVEN, portable

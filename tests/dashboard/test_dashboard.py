@@ -17,7 +17,7 @@ from tests.helpers import free_port, listening, preset, running, wait_for
 
 HOARDERS = """commuters = 300
 road = { fast_capacity = 0.4, slow_capacity = 1.6 }
-types = [{ name = "<b>idle", share = 0.1, desired_arrival = 400 }, { name = "busy", share = 0.9 }]
+types = [{ name = "<b>idle", share = 0.02, desired_arrival = 405 }, { name = "busy", share = 0.98 }]
 """
 FAULTY = "import carma_abm\nclass Faulty(carma_abm.Commuter):\n    def choose(self, today): return 1 / 0\n"
 

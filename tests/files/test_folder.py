@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import carma_abm as carma
 from carma_abm.files.folder import recover, replacing
-from carma_abm.report.figures import Picture
+from carma_abm.report.rendering import Picture
 from tests.helpers import QUICK_FLAGS, ROOT
 
 OLD = {"summary.json": "old", "days.parquet": "old", "figures/days.pdf": "old"}
