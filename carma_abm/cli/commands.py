@@ -202,7 +202,7 @@ def design(
         bool, typer.Option("--search-fast-lane", help="Search the winners' grant too.")
     ] = False,
     evaluations: Annotated[int | None, typer.Option(metavar="N", help="Rules to try.  [default: 2400 to 4800]")] = None,
-    minutes: Annotated[float, typer.Option(help="Stop searching after this long.")] = 15.0,
+    minutes: Annotated[float, typer.Option(help="Stop searching after this long.")] = 18.0,
     learners: Annotated[bool, typer.Option(help="Test whether learners reach the winner.")] = True,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,

@@ -189,7 +189,7 @@ def design(
     search_decay: bool = False,
     search_fast_lane: bool = False,
     evaluations: int | None = None,
-    minutes: float = 15.0,
+    minutes: float = 18.0,
     learners: bool = True,
     days: int | None = None,
     burn_in: int | None = None,
