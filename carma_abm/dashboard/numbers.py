@@ -87,10 +87,10 @@ def cautions(experiment: Experiment, watch: Watch | None) -> list[str]:
     )
     if watch and watch.engine.day:
         with suppress(InputError):  # nobody has made a trip yet
-            prediction = (experiment.finite if FINITE in experiment.behaviours else None) or experiment.solved
+            prediction = experiment.prediction
             judge = plays_equilibrium(experiment) and not scenario.disruptions
             simulation = watch.so_far(with_tables=True)
-            block = judged(experiment.game, simulation, (prediction or experiment.finite) if judge else None)
+            block = judged(experiment.game, simulation, prediction if judge else None)
             if block["holds"] is False and simulation.settings.days >= 100:
                 cure = f" For the figure to quote, choose the behaviour {FINITE}." * (
                     prediction is experiment.solved is not None

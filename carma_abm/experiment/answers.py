@@ -12,7 +12,7 @@ from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.experiment.prepare import Experiment
 from carma_abm.experiment.warm import engine_compiling
 from carma_abm.scenario.fields import plain
-from carma_abm.scenario.sections import FINITE, SOLVED
+from carma_abm.scenario.sections import SOLVED
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings
 
@@ -76,9 +76,7 @@ def answer(
 
     experiment.adopt_given_finite()
     game, simulation = experiment.game, experiment.simulate(settings)
-    on_finite = FINITE in experiment.behaviours or bool(experiment.given and experiment.given.finite)
-    prediction = (experiment.finite if on_finite else None) or experiment.solved or experiment.finite
-    simulated = judged(game, simulation, None if settings.launch else prediction)
+    simulated = judged(game, simulation, None if settings.launch else experiment.prediction)
     in_doubt = plays_equilibrium(experiment) and simulated["holds"] is False
     if in_doubt and finite is None:
         with suppress(NotCertifiedError):

@@ -68,6 +68,12 @@ class Experiment:
     def solved(self) -> Equilibrium | None:
         return self.equilibria.chosen if self.equilibria else None
 
+    @property
+    def prediction(self) -> FiniteEquilibrium | Equilibrium | None:
+        """Of those solved so far, the equilibrium that a simulation is held against."""
+        on_finite = FINITE in self.behaviours or bool(self.given and self.given.finite)
+        return (self.finite if on_finite else None) or self.solved or self.finite
+
     def _given_is_whole(self) -> bool:
         return self.given is not None and all(cohort.name in self.given.tables for cohort in self.game.cohorts)
 

@@ -170,8 +170,10 @@ class Plan:
         keys = scenario.to_dict()
         classes = classes_in(keys)
         files = [behaviour_files(keys, self.files), *map(fingerprint, classes.values())]
-        self.classes |= {file: packed(kind) for file, kind in classes.items() if file not in self.classes}
-        self.notes |= dict.fromkeys([*scenario.notes, *unsaved_warnings(scenario)])
+        self.notes |= dict.fromkeys(scenario.notes)
+        if new := {file: packed(kind) for file, kind in classes.items() if file not in self.classes}:
+            self.classes |= new
+            self.notes |= dict.fromkeys(unsaved_warnings(scenario))
         return digest(keys, *files)
 
     def unvaried(self) -> Scenario:

@@ -103,6 +103,7 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     steady, unsolved = not (scenario.disruptions or task.settings.launch), task.mean_field and experiment.failure
     if experiment.game.pays_threshold and experiment.finite:
         unsolved = None  # the finite equilibrium takes its place
+    unsaved = unsaved_warnings(scenario)  # left to the driver, as a worker never has the source
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
         "simulated": [{name: components(own[name], steady).tolist() for name in HEADLINES if own} for own in series],
         "mean_field": summary["mean_field"],
@@ -120,8 +121,7 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
         "warnings": [
             text
             for text in summary["warnings"][len(scenario.notes) :]
-            if (not (unsolved or not task.mean_field) or not text.startswith("mean_field "))
-            and text not in unsaved_warnings(scenario)  # a worker never has the source
+            if (not (unsolved or not task.mean_field) or not text.startswith("mean_field ")) and text not in unsaved
         ],
     }
 
