@@ -12,7 +12,7 @@ from carma_abm import limits
 from carma_abm.analysis.frames import INTERVAL_COLUMNS, daily_columns
 from carma_abm.behaviours.custom import Custom
 from carma_abm.behaviours.loading import run_source
-from carma_abm.behaviours.person import Roll, seat
+from carma_abm.behaviours.person import Roll, seat, tell_trips
 from carma_abm.errors import InputError
 from carma_abm.experiment.remembered import stepwise_experiment
 from carma_abm.files.text import StrPath
@@ -74,7 +74,7 @@ class CarmaModel(mesa.Model):
         if agent_reporters and not self.agents:
             raise InputError("agent_reporters: the model has no agents to report on; add all_agents=True")
         for agent in self.agents if all_agents or agent_reporters else ():
-            agent._roll.tells_trips = True
+            tell_trips(agent)
         self._today: dict[str, float] = {}
         measures = {name: functools.partial(_measure, name) for name in _COLLECTED}
         self.datacollector = mesa.DataCollector(measures, dict(agent_reporters or {}) or None)

@@ -86,6 +86,11 @@ def seat(model: mesa.Model, roll: Roll, commuter: int) -> None:
     person.index, person._roll = commuter, roll
 
 
+def tell_trips(person: Person) -> None:
+    """Give them, and all on their roll, the attributes of the latest trip."""
+    person._roll.tells_trips = True
+
+
 # Mesa 3.3 keeps an id counter per model in a class attribute, so a model with agents is never freed.
 class _WeakCounters(weakref.WeakKeyDictionary[Any, Any]):
     def __getitem__(self, model: Any) -> Any:
