@@ -5,13 +5,14 @@ import sys
 from carma_abm.equilibrium.certificate import Certificate
 from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
+from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.errors import InputError
 from carma_abm.experiment.answers import answer
 from carma_abm.experiment.assemble import analyse
 from carma_abm.experiment.prepare import Experiment, launched
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
-from carma_abm.machine import use_polars
+from carma_abm.machine import cores, use_polars
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
@@ -37,7 +38,8 @@ def solve(
     """
     use_polars()
     experiment = Experiment(load_scenario(scenario), policy, time_limit, progress, starts)
-    return Result(**vars(analyse(experiment, answer(experiment, None, finite=finite))))
+    with solver_threads(cores()):
+        return Result(**vars(analyse(experiment, answer(experiment, None, finite=finite))))
 
 
 def run(
@@ -77,7 +79,8 @@ def run(
     if progress and counts_would_be_faster(scenario, settings):
         print("note: --engine counts would be much faster, and has no personal histories.", file=sys.stderr)
     experiment = Experiment(scenario, policy, time_limit, progress, starts)
-    return Result(**vars(analyse(experiment, answer(experiment, settings, mean_field, finite))))
+    with solver_threads(settings.threads):
+        return Result(**vars(analyse(experiment, answer(experiment, settings, mean_field, finite))))
 
 
 def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:

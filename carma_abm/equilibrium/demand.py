@@ -1,6 +1,6 @@
 """One type's long-run use of each action and of karma, with exact derivatives in the prices.
 
-Only the prices of actions that the type takes can move it, so it works on those C columns alone.
+Only the B actions that the type takes, and their C prices, can move it, so it works on those alone.
 An action's score moves directly, with its own few prices, and through the future at each balance that it
 leads to. The second part is gathered as weights, so that few steps need a pass over all the columns.
 """
@@ -13,7 +13,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.banded import add_row, add_rows, factorise, solve, solve_transposed
 from carma_abm.equilibrium.menu import Chooser, Costs, Menu, Ways, list_ways, room_for_ways
-from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE, Choices, option_end, plan, span_of
+from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE, Choices, Plan, option_end, span_of
 
 
 class Response(NamedTuple):
@@ -21,18 +21,18 @@ class Response(NamedTuple):
     mass: Floats  # (K, U) d, in the morning
     use: Floats  # (A + 1,) the share that takes each action, then mean karma
     value: Floats  # (K * R,)
-    prices: Ints  # (C,) those that matter to the type
     value_slopes: Floats  # (K * R, C)
+    use_slopes: Floats  # (B + 1, C)
 
 
 class _Slopes(NamedTuple):
+    place: Ints  # (A,) of each action among the B
     column: Ints  # (A, L) `menu.price`, among the C
     direct: Floats  # (N, L, K) of each row's score, at fixed values
     live: Ints  # (N, L) whether that is anything but 0
     mean: Floats  # (U, K, C) of the scores of a day with a trip
-    use: Floats  # (A + 1, C)
     inflow: Floats  # (R, K, C) into each evening state, at a fixed distribution
-    use_weights: Floats  # (R, A, K) on the future's slopes
+    use_weights: Floats  # (R, B, K) on the future's slopes
     inflow_weights: Floats  # (R, K, 2 * reach + 1) the same, by the difference between the two balances
     moves: Floats  # (U, K, reach + 1) the chance of each change in balance on a day with a trip, from the lowest
     future: Floats  # (R, K, C)
@@ -40,18 +40,23 @@ class _Slopes(NamedTuple):
 
 
 @kernel
-def _columns(menu: Menu, rows: Ints, prices: int) -> tuple[Ints, Ints]:
-    """The prices that matter, and `menu.price` in terms of them."""
-    place, kept, column = np.zeros(prices, np.int64), np.empty(prices, np.int64), np.empty(menu.price.shape, np.uint64)
-    count = 0
+def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[int, int, Ints, Ints]:
+    """List the `actions` that are taken and the `prices` that they have. Returns B, C and the first two of `_Slopes`."""
+    place, known = np.zeros(menu.bid.size, np.int64), np.zeros(prices.size, np.int64)
+    column, taken, count = np.empty(menu.price.shape, np.uint64), 0, 0
     for row in range(len(rows)):
-        for j in range(menu.price.shape[1] if rows[row, END] else 0):
-            price = menu.price[rows[row, ACTION], j]
-            if not place[price]:
-                place[price], kept[count] = count + 1, price
-                count += 1
-            column[rows[row, ACTION], j] = place[price] - 1
-    return kept[:count], column
+        a = rows[row, ACTION]
+        if rows[row, END] and not (place[a] < taken and actions[place[a]] == a):
+            place[a], actions[taken] = taken, a
+            taken += 1
+            for j in range(menu.price.shape[1]):
+                price = menu.price[a, j]
+                if not known[price]:
+                    known[price], prices[count] = count + 1, price
+                    count += 1
+                column[a, j] = known[price] - 1
+    actions[taken] = menu.bid.size
+    return taken, count, place, column
 
 
 @lean
@@ -84,7 +89,7 @@ def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, own: Response, ways: 
 @lean
 def _couple(
     who: Chooser,
-    rows: Ints,
+    own: Response,
     pair: tuple[int, int],
     span: tuple[np.uint64, np.uint64],
     weight: Floats,
@@ -94,8 +99,8 @@ def _couple(
     change: Floats,
 ) -> None:
     """The share that takes one row moves by `weight` times the score of another."""
-    (row, other), (ways, count), (sources, others) = pair, mine, theirs
-    a, outlook = rows[row, ACTION], who.outlook[rows[row, VOT_STATE]]
+    (row, other), (ways, count), (sources, others), rows = pair, mine, theirs, own.choices.rows
+    a, outlook = slopes.place[rows[row, ACTION]], who.outlook[rows[row, VOT_STATE]]
     inflow, on_use, on_inflow = slopes.inflow[outlook], slopes.use_weights[outlook, a], slopes.inflow_weights[outlook]
     middle = np.uint64(on_inflow.shape[1] // 2)
     for j in range(slopes.column.shape[1]):
@@ -104,7 +109,7 @@ def _couple(
             for k in range(span[0], span[1]):
                 change[k] = weight[k] * direct[k]
                 total += change[k]
-            slopes.use[a, column] += total
+            own.use_slopes[a, column] += total
             for way in range(count):
                 balance, share, chance = ways.balance[way], ways.share[way], ways.terms[way, 0]
                 for k in range(span[0], span[1] if chance else span[0]):
@@ -164,7 +169,7 @@ def _gather(
             if other != row:
                 theirs = others, list_ways(menu, who.decay, rows[other, ACTION], both, False, others)
             if both[0] < both[1]:
-                _couple(who, rows, (row, other), both, weight, (ways, count), theirs, slopes, spare[3])
+                _couple(who, own, (row, other), both, weight, (ways, count), theirs, slopes, spare[3])
 
 
 @lean
@@ -179,9 +184,9 @@ def _through_future(who: Chooser, own: Response, down: int, held: int, slopes: _
             add_rows(slopes.inflow[r, k], slopes.inflow_weights[r, k], ahead, k - reach)
     for row in range(len(rows)):
         if rows[row, END]:
-            r = who.outlook[rows[row, VOT_STATE]]
-            weights = slopes.use_weights[r, rows[row, ACTION]]
-            add_rows(slopes.use[rows[row, ACTION]], weights, future[r], 0)
+            r, a = who.outlook[rows[row, VOT_STATE]], slopes.place[rows[row, ACTION]]
+            weights = slopes.use_weights[r, a]
+            add_rows(own.use_slopes[a], weights, future[r], 0)
             for k in range(balances):
                 weights[k] = 0.0
     for u in range(who.urgency.size):
@@ -207,7 +212,7 @@ def _add_uses(who: Chooser, own: Response, evening: Floats, slopes: _Slopes) -> 
     (rows, chances), outlooks, karma = own.choices, len(who.chain), len(own.use) - 1
     for s in range(len(evening)):
         k, r = divmod(s, outlooks)
-        add_row(slopes.use, karma, float(k), evening, s)
+        add_row(own.use_slopes, len(own.use_slopes) - 1, float(k), evening, s)
         for u in range(who.urgency.size):
             add_row(slopes.mean[u], k, who.chain[r, u], evening, s)
             own.use[karma] += k * own.mass[k, u] * (r == 0)
@@ -215,38 +220,24 @@ def _add_uses(who: Chooser, own: Response, evening: Floats, slopes: _Slopes) -> 
         u, a, (first, end) = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, len(own.mass))
         for k in range(first, end):
             own.use[a] += own.mass[k, np.uint64(u)] * chances[row, k]
-        if who.travel_chance == 1 or a < karma - 1:  # the share who stay at home never moves
-            add_rows(slopes.use[a], chances[row, first:end], slopes.mean[u], rows[row, FIRST])
+        if end and (who.travel_chance == 1 or a < karma - 1):  # the share who stay at home never moves
+            add_rows(own.use_slopes[slopes.place[a]], chances[row, first:end], slopes.mean[u], rows[row, FIRST])
 
 
 @kernel
-def respond(
-    menu: Menu, who: Chooser, costs: Costs, near: tuple[Floats, Ints, Floats, Floats], share: float, sums: Floats
-) -> Response:
-    """Solve the type's problem, and add `share` times the slopes of its use, then the use, to `sums` (A + 1, P + 1).
-
-    The search starts from the values, prices and value slopes `near` by, and how far all prices have moved since.
-    """
-    (outlooks, vots), states, actions = who.chain.shape, who.start.size, menu.bid.size
-    balances, value, (old_value, old_prices, old_slopes, moved) = states // outlooks, np.empty(states), near
-    for s in range(states):
-        known = min(s, old_value.size - 1)
-        value[s] = old_value[known]
-        for c in range(old_prices.size):
-            value[s] += old_slopes[known, c] * moved[old_prices[c]]
-    ways = room_for_ways(menu, balances)
-    choices, down, up, band, upper, factors = plan(menu, who, costs, value, ways)
-    rows, (prices, column) = choices.rows, _columns(menu, choices.rows, sums.shape[1] - 1)
-    columns, mass, use = prices.size, np.zeros((balances, vots)), np.zeros(actions + 1)
-    own = Response(choices, mass, use, value, prices, np.zeros((states, columns)))
+def respond(menu: Menu, who: Chooser, costs: Costs, planned: Plan, places: tuple[Ints, Ints], own: Response) -> None:
+    """Fill in the distribution, the use and the slopes that go with a plan. They must all be 0 at first."""
+    (outlooks, vots), (states, columns), (place, column) = who.chain.shape, own.value_slopes.shape, places
+    (choices, down, up, band, upper, factors), mass = planned, own.mass
+    balances, ways = len(mass), room_for_ways(menu, len(mass))
     slopes = _Slopes(
+        place,
         column,
-        np.empty((len(rows), column.shape[1], balances)),
-        np.empty((len(rows), column.shape[1]), np.int64),
+        np.empty((len(choices.rows), column.shape[1], balances)),
+        np.empty((len(choices.rows), column.shape[1]), np.int64),
         np.zeros((vots, balances, columns)),
-        np.zeros((actions + 1, columns)),
         np.zeros((outlooks, balances, columns)),
-        np.zeros((outlooks, actions, balances)),
+        np.zeros((outlooks, len(own.use_slopes), balances)),
         np.zeros((outlooks, balances, 2 * (down + up) + 1)),
         np.zeros((vots, balances, down + up + 1)),
         np.zeros((outlooks, balances, columns)),
@@ -279,8 +270,3 @@ def respond(
     for s in range(states):
         add_row(evening_slopes, s, -evening[s, 0], drift, 0)
     _add_uses(who, own, evening_slopes, slopes)
-    for a in range(actions + 1):
-        sums[a, sums.shape[1] - 1] += share * use[a]
-        for c in range(columns if use[a] > 0 else 0):
-            sums[a, prices[c]] += share * slopes.use[a, c]
-    return own

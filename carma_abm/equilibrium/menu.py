@@ -59,7 +59,7 @@ class Costs(NamedTuple):
     trip: Floats  # (A,) expected, at urgency 1
     slopes: Floats  # (A, L)
     offset: Floats  # (A,) a cost that does not grow with urgency; infinite for an action that is no choice
-    habit: Floats  # (U, A, K) a further penalty by state and action; empty for none
+    habit: Floats  # (U * A * K,) a further penalty by state and action; empty for none
 
 
 class Ways(NamedTuple):

@@ -2,23 +2,35 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.demand import Response, respond
-from carma_abm.equilibrium.menu import Chooser, Costs, Menu
+from carma_abm.equilibrium.menu import Chooser, Menu
+from carma_abm.equilibrium.response import Choices
 from carma_abm.equilibrium.roots import Point
+from carma_abm.equilibrium.stacked import (
+    BALANCES,
+    BY_PROBLEM,
+    ROWS,
+    VOTS,
+    Choosers,
+    Responses,
+    Trips,
+    add_up,
+    padded,
+    respond_all,
+    room_for_responses,
+)
+from carma_abm.equilibrium.threads import share_out
 from carma_abm.game.game import Game, Problem
 from carma_abm.game.grants import grants_at
 
 ANYONE = 2**31  # as a menu's `richest`
-_NO_HABIT = np.zeros((0, 0, 0))
-_COLD_START = np.zeros(1), np.zeros(0, np.int64), np.zeros((0, 0)), np.zeros(0)  # see `respond`
+_WORTH_A_THREAD = 50_000  # states times actions
 
 
 @dataclass(frozen=True)
@@ -28,9 +40,20 @@ class Demand:
     prices: Floats  # (P,)
     menu: Menu
     whole_menu: Menu  # with the options off the road, which `responses` cover and `use` does not
-    responses: list[Response]  # by problem
+    choosers: Choosers
+    responses: Responses
     use: Floats  # (2, A + 1) by action, then the karma held
     slopes: Floats  # (2, A + 1, P)
+
+    def mass(self, problem: int) -> Floats:
+        """By balance and VOT state."""
+        sizes = self.choosers.sizes[problem]
+        return self.responses.mass[problem, : sizes[BALANCES] * sizes[VOTS]].reshape(-1, sizes[VOTS])
+
+    def choices(self, problem: int) -> Choices:
+        found, balances = self.responses, self.choosers.sizes[problem, BALANCES]
+        rows = found.counts[problem, ROWS]
+        return Choices(found.rows[problem, :rows], found.chance[problem, : rows * balances].reshape(rows, balances))
 
 
 class Population(ABC):
@@ -48,8 +71,16 @@ class Population(ABC):
             + [game.home] * any(kind.travel_chance < 1 for kind in kinds),
             np.int64,
         )
-        self._traits = np.array([(p.cohort.kind.taste, p.cohort.alternative_cost) for p in game.problems]).T[..., None]
-        self._chosen: tuple[object, list[Chooser]] = None, []
+        taste, alternative = np.array([(p.cohort.kind.taste, p.cohort.alternative_cost) for p in game.problems]).T
+        self._offsets = -np.outer(taste, np.log(game.option_weights))  # see `Costs`
+        self._offsets[:, game.alternative], self._offsets[:, game.home] = (
+            np.where(np.isinf(alternative), np.inf, 0),
+            np.inf,
+        )
+        self._off_road_costs = np.outer(np.nan_to_num(alternative, posinf=0), self._off_road == game.alternative)
+        self.fast_costs = game.problem_trips.cost(game.times)
+        self._chosen: dict[object, Choosers] = {}
+        self._starts: dict[int, Choosers] = {}
         self.regrid(top)
 
     def regrid(self, top: int) -> None:
@@ -63,9 +94,9 @@ class Population(ABC):
         """The temperature at which choices are made."""
         return temperature
 
-    def habit(self, problem: Problem, menu: Menu, temperature: float) -> Floats:
-        """See `Costs`."""
-        return _NO_HABIT
+    def habit(self, menu: Menu, temperature: float) -> Floats:
+        """By problem. See `Costs`."""
+        return np.zeros((len(self.game.problems), 0))
 
     def _with_off_road(self, menu: Menu, level: float) -> Menu:
         """Those actions have no bid, and depend only on the grant, which is the last of each action's prices."""
@@ -82,77 +113,74 @@ class Population(ABC):
             win=zeros,
             net=zeros + grant[np.tile(options, (2, 1))],
             due=0 * options,
-            rebate=np.ones((len(options), menu.rebate.shape[1])),
+            rebate=np.ones((len(options), menu.rebate.shape[-1])),
             penalty=zeros,
             price=np.full(slopes.shape, menu.price[0, -1]),
             win_slopes=slopes,
             net_slopes=net_slopes,
             penalty_slopes=slopes,
         )
-        pairs = zip(Menu._fields, menu, more, strict=True)
-        return Menu._make(np.concatenate(pair, int(name.startswith("net"))) for name, *pair in pairs)
-
-    def _chooser(self, problem: Problem, temperature: float, softness: float) -> Chooser:
-        cohort, kind, apart = problem.cohort, problem.cohort.kind, problem.tells_vots_apart
-        chain, outlook = cohort.outlooks if apart else (np.ones((1, 1)), np.zeros(1, np.int64))
-        held = np.arange(self.top + 1) == self.game.average if problem.bids else [1.0]
-        return Chooser(
-            urgency=cohort.urgency if apart else np.ones(1),
-            outlook=outlook,
-            chain=chain,
-            start=np.outer(held, np.bincount(outlook, cohort.vot_shares) if apart else [1.0]).ravel(),
-            travel_chance=float(kind.travel_chance),
-            taste=float(kind.taste),
-            decay=self.game.decay * problem.bids,
-            impatience=max(1 - kind.discount, 0.2 * temperature) if problem.bids else 1.0,
-            temperature=softness * self.game.scale,
-            accuracy=self.accuracy,
-            hopeless=2 - 1.6 * math.log(self.accuracy),
-            restart=max(min(0.01, 0.1 * temperature**2), 1e-10),
+        return Menu._make(
+            np.concatenate(
+                [own, np.broadcast_to(extra, own.shape[: -extra.ndim] + extra.shape)],
+                name.startswith("net") - extra.ndim,
+            )
+            for name, own, extra in zip(Menu._fields, menu, more, strict=True)
         )
 
-    def _choosers(self, temperature: float) -> list[Chooser]:
-        key = temperature, self.softness(temperature), self.accuracy, self.top
-        if key != self._chosen[0]:
-            self._chosen = key, [self._chooser(problem, *key[:2]) for problem in self.game.problems]
-        return self._chosen[1]
+    def _arrays(self, problem: Problem) -> tuple[Floats, ...]:
+        """Those of its `Chooser`."""
+        cohort, apart = problem.cohort, problem.tells_vots_apart
+        chain, outlook = cohort.outlooks if apart else (np.ones((1, 1)), np.zeros(1, np.int64))
+        held = np.arange(self.top + 1) == self.game.average if problem.bids else [1.0]
+        start = np.outer(held, np.bincount(outlook, cohort.vot_shares) if apart else [1.0])
+        return cohort.urgency if apart else np.ones(1), outlook, chain, start
 
-    def _whole_costs(self, menu: Menu, trip: Floats, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-        """By problem, the first three of `Costs` for a menu with the options off the road."""
-        game, (taste, alternative) = self.game, self._traits
-        offset = -taste * np.log(game.option_weights[menu.interval])
-        if len(self._off_road):
-            more, lacking = self._off_road == game.alternative, np.isinf(alternative)
-            trip = np.hstack([trip, more * np.where(lacking, 0.0, alternative)])
-            slopes = np.pad(slopes, ((0, 0), (0, len(more)), (0, 0)))
-            offset[:, -len(more) :] = np.where(more & ~lacking, 0.0, np.inf)
-        return trip, slopes, np.ascontiguousarray(offset)
+    def _choosers(self, temperature: float) -> Choosers:
+        game, problems = self.game, self.game.problems
+        if self.top not in self._starts:
+            arrays = list(map(self._arrays, problems))
+            sizes = [(*own[2].shape[::-1], len(own[3]), p.bids) for own, p in zip(arrays, problems, strict=True)]
+            shares = np.array([problem.share for problem in problems], float)
+            stacks = map(padded, zip(*arrays, strict=True))
+            self._starts = {self.top: Choosers._make([np.array(sizes), shares, *stacks, None])}
+        if (key := (temperature, softness := self.softness(temperature), self.accuracy, self.top)) not in self._chosen:
+            scalars = [
+                {
+                    "travel_chance": problem.cohort.kind.travel_chance,
+                    "taste": problem.cohort.kind.taste,
+                    "decay": game.decay * problem.bids,
+                    "impatience": max(1 - problem.cohort.kind.discount, 0.2 * temperature) if problem.bids else 1.0,
+                    "temperature": softness * game.scale,
+                    "accuracy": self.accuracy,
+                    "hopeless": 2 - 1.6 * math.log(self.accuracy),
+                    "restart": max(min(0.01, 0.1 * temperature**2), 1e-10),
+                }
+                for problem in problems
+            ]
+            table = np.array([[own[name] for name in Chooser._fields[4:]] for own in scalars], float)
+            self._chosen = {key: self._starts[self.top]._replace(scalars=table)}
+        return self._chosen[key]
 
     def demand(
-        self,
-        prices: Floats,
-        menu: Menu,
-        costs: tuple[Floats, Floats],
-        temperature: float,
-        near: Demand | None,
-        own_menus: Sequence[Menu] = (),
+        self, prices: Floats, menu: Menu, trips: Trips, temperature: float, near: Demand | None, own: Menu | None = None
     ) -> Demand:
-        """`costs` are by problem and action, with their slopes. Problems may have `own_menus` of these actions."""
-        whole, problems = self._with_off_road(menu, prices[-1]), self.game.problems
+        """Problems may have their `own` terms for these actions, in a stacked menu."""
+        whole, choosers = self._with_off_road(menu, prices[-1]), self._choosers(temperature)
         no_bids = whole._replace(richest=np.where(whole.bid > 0, -1, ANYONE), net=0 * whole.net)
-        sums, responses = np.zeros((2, len(whole.bid) + 1, len(prices) + 1)), []
-        moved = prices - near.prices if near and np.array_equal(menu.price, near.menu.price) else None
-        each = zip(problems, self._choosers(temperature), *self._whole_costs(whole, *costs), strict=True)
-        for index, (problem, who, trip, slopes, offset) in enumerate(each):
-            row, old = int(not problem.bids), near.responses[index] if near else None
-            own = no_bids if row else self._with_off_road(own_menus[index], prices[-1]) if own_menus else whole
-            start: Any = _COLD_START if old is None else (old.value, *_COLD_START[1:])
-            if old is not None and moved is not None:
-                start = old.value, old.prices, old.value_slopes, moved
-            today = Costs(trip, slopes, offset, self.habit(problem, whole, temperature))
-            responses.append(respond(own, who, today, start, problem.share, sums[row]))
+        shared = {name: getattr(whole, name)[None] for name in BY_PROBLEM}
+        menus = self._with_off_road(own, prices[-1]) if own else whole._replace(**shared), no_bids
+        if len(self._off_road):
+            more = self._off_road_costs, *(0 * self._off_road_costs,) * 2
+            trips = Trips._make(map(np.hstack, zip(trips, more, strict=True)))
+        costs = trips, self._offsets.take(whole.interval, axis=1), self.habit(whole, temperature)
+        actions, found = len(whole.bid), room_for_responses(choosers, len(whole.bid), len(prices))
+        moved = prices - near.prices if near and np.array_equal(menu.price, near.menu.price) else np.zeros(0)
+        work = partial(respond_all, menus, choosers, costs, (near.responses if near else found, moved), found)
+        share_out(work, len(choosers.share), choosers.start.size * actions // _WORTH_A_THREAD)
+        add_up(choosers, found, sums := np.zeros((2, actions + 1, len(prices) + 1)))
         sums = sums[:, np.r_[: len(menu.bid), -1]] if len(self._off_road) else sums
-        return Demand(prices, menu, whole, responses, sums[..., -1], sums[..., :-1])
+        return Demand(prices, menu, whole, choosers, found, sums[..., -1], sums[..., :-1])
 
     def smoothing_minutes(self, temperature: float) -> float:
         """The time over which kinks in the cost are rounded."""

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from carma_abm.equilibrium.demand import Response
-from carma_abm.equilibrium.menu import Menu
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE
 from carma_abm.game.cohorts import Cohort
@@ -12,8 +10,9 @@ from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 
 
-def _table(population: Population, menu: Menu, response: Response, cohort: Cohort) -> Table:
-    game, (rows, chances), (balances, vots) = population.game, response.choices, response.mass.shape
+def _table(population: Population, demand: Demand, problem: int, cohort: Cohort) -> Table:
+    game, menu, distribution = population.game, demand.whole_menu, demand.mass(problem)
+    (rows, chances), (balances, vots) = demand.choices(problem), distribution.shape
     taken = (np.arange(balances) >= rows[:, FIRST, None]) & (np.arange(balances) < rows[:, END, None])
     row, karma = np.nonzero(taken & (menu.interval[rows[:, ACTION], None] != game.home))
     state, action, chance = karma * vots + rows[row, VOT_STATE], rows[row, ACTION], chances[row, karma]
@@ -21,7 +20,6 @@ def _table(population: Population, menu: Menu, response: Response, cohort: Cohor
         departures = np.zeros((vots, game.home))
         np.add.at(departures, (state, menu.interval[action]), chance)
         return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.adopts)
-    distribution = response.mass
     if not population.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
         distribution = np.outer(np.arange(population.top + 1) == game.average, cohort.vot_shares)
     return Table.from_rows(state, menu.interval[action], menu.bid[action], chance, distribution / distribution.sum())
@@ -32,7 +30,7 @@ def policy_at(population: Population, demand: Demand) -> Policy:
     game, shared, tables = population.game, dict[int, Table](), {}
     for cohort, problem in zip(game.cohorts, game.problem_of, strict=True):
         if not (game.bids(cohort) and problem in shared):
-            shared[problem] = _table(population, demand.whole_menu, demand.responses[problem], cohort)
+            shared[problem] = _table(population, demand, problem, cohort)
         if cohort.share > 0 or cohort.name == cohort.kind.name:
             tables[cohort.name] = shared[problem]
     return Policy(tuple(game.times.tolist()), game.scenario.time.step, tables)
@@ -51,11 +49,7 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
     menu, game, found = demand.whole_menu, population.game, []
     long_grid = population.top >= 8 * game.average  # short of that, prices may yet fall until it spends its grants
     for index in _bidding(population) if game.cap == NO_CAP and not game.decay else ():
-        response = demand.responses[index]
-        (taken, karma), at_the_end = (
-            np.split(response.use, [-1]),
-            response.mass[-1].sum(),
-        )
+        (taken, karma), at_the_end = np.split(demand.responses.use[index], [-1]), demand.mass(index)[-1].sum()
         paid, received = taken @ (menu.win * (menu.net[0] - menu.net[1])), taken @ menu.net[0]
         never_pays = not early and paid < 1e-3 * received and karma[0] > 1.0001 * game.average
         if never_pays or (long_grid and at_the_end > 0.5 and paid < 0.5 * received):
@@ -66,5 +60,5 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
 def edge_mass(population: Population, demand: Demand) -> float:
     """The largest share of a type at the end of the karma grid, hoarders aside."""
     skipped = hoarders(population, demand)
-    masses = [demand.responses[index].mass for index in _bidding(population) if index not in skipped]
+    masses = [demand.mass(index) for index in _bidding(population) if index not in skipped]
     return max((float(mass[-1].sum()) for mass in masses), default=0.0)

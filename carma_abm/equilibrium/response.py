@@ -85,7 +85,7 @@ def _shortlist(
         for k in range(span[0], span[1]):
             scores[k] = 0.0 if a == home else today[a]
         for k in range(span[0], span[1] if costs.habit.size and a != home else span[0]):
-            scores[k] += who.temperature * costs.habit[u, a, k]
+            scores[k] += who.temperature * costs.habit[np.uint64((u * menu.bid.size + a) * (top + 1)) + k]
         if who.decay or menu.rebate.shape[1]:
             for way in range(list_ways(menu, who.decay, a, span, False, ways)):
                 for k in range(span[0], span[1]):
@@ -215,12 +215,10 @@ class Plan(NamedTuple):
 
 
 @kernel
-def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, ways: Ways) -> Plan:
+def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, ways: Ways, room: Choices) -> Plan:
     """Soft policy iteration from `value`. Values are relative to state 0, to stay small as the discount nears 1."""
     actions, balances, change = menu.bid.size, ways.share.shape[1], np.empty(value.size)
-    most = (who.urgency.size + 1) * actions + 1
-    rows, chances = np.empty((most, 4), np.int64), np.empty((most, balances))
-    room, options = Choices(rows[actions:], chances[actions:]), Choices(rows[:actions], chances[:actions])
+    options = Choices(np.empty((actions, 4), np.int64), np.empty((actions, balances)))
     work = _Work(room, options, ways, np.empty((3, balances)), np.empty(actions))
     for _ in range(60):
         count = _improve(menu, who, costs, value, work, change)

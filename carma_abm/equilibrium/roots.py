@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,30 +32,66 @@ Move = Callable[[Point, Floats, float], Point]
 """Evaluates the equations a step away from a point, and cooler by some fall in log temperature."""
 
 
-Growth = Callable[[Floats, Floats, float], float]
+class _System:
+    """A square matrix, factorised at most once."""
+
+    def __init__(self, matrix: Floats) -> None:
+        self.matrix, self.small = matrix, len(matrix) < 120
+
+    @cached_property
+    def _factors(self) -> Any:
+        if self.small:
+            return np.linalg.inv(self.matrix)
+        from scipy.linalg import lu_factor  # slow to import, and three times as quick
+
+        return lu_factor(self.matrix, check_finite=False)
+
+    def solve(self, right: Floats) -> Floats:
+        if self.small:
+            return np.asarray(self._factors.dot(right))
+        from scipy.linalg.lapack import dgetrs
+
+        return np.asarray(dgetrs(*self._factors, right)[0])
+
+    @property
+    def has_negative_determinant(self) -> bool:
+        if self.small:
+            return bool(np.linalg.slogdet(self.matrix)[0] < 0)
+        factors, pivots = self._factors
+        return bool(((factors.diagonal() < 0).sum() + (pivots != np.arange(len(pivots))).sum()) % 2)
 
 
-def fastest_growth(jacobian: Floats, pace: Floats, inertia: float) -> float:
+class Drift:
+    """The linear model of prices that move at these speeds with their excess demands."""
+
+    def __init__(self, jacobian: Floats, pace: Floats) -> None:
+        self.jacobian, self.pace, self._systems = jacobian, pace, dict[float, _System]()
+
+    def implicit(self, inertia: float) -> _System:
+        """The matrix of an implicit step."""
+        if inertia not in self._systems:
+            matrix = self.jacobian.copy()
+            matrix.flat[:: len(matrix) + 1] += inertia * (1 / self.pace)
+            self._systems = {inertia: _System(matrix)}
+        return self._systems[inertia]
+
+
+Growth = Callable[[Drift, float], float]
+
+
+def fastest_growth(drift: Drift, inertia: float) -> float:
     """The rate of the drift's fastest growing mode. In a large system, its eigenvalues cost more than they save."""
-    if len(pace) > 50:
-        return growth_by_sign(jacobian, pace, inertia)
-    return max(0.0, -float(np.linalg.eigvals(pace[:, None] * jacobian).real.min()))
+    if len(drift.pace) > 50:
+        return growth_by_sign(drift, inertia)
+    return max(0.0, -float(np.linalg.eigvals(drift.pace[:, None] * drift.jacobian).real.min()))
 
 
-def growth_by_sign(jacobian: Floats, pace: Floats, inertia: float) -> float:
+def growth_by_sign(drift: Drift, inertia: float) -> float:
     """A far cheaper guess, which sees a mode that grows without circling in the sign of a determinant."""
     growth = 0.0
-    while np.linalg.slogdet(jacobian + np.diag((inertia + growth) / pace))[0] < 0:
+    while drift.implicit(inertia + growth).has_negative_determinant:
         growth = 2 * growth + inertia + 0.01
     return growth
-
-
-def _solver(matrix: Floats) -> Callable[[Floats], Floats]:
-    if len(matrix) < 120:
-        return np.linalg.inv(matrix).dot
-    from scipy.linalg import lu_factor, lu_solve  # slow to import, and three times as quick
-
-    return partial(lu_solve, lu_factor(matrix, check_finite=False), check_finite=False)
 
 
 def follow_prices(
@@ -67,14 +103,14 @@ def follow_prices(
     which is how this crosses the folds that stop Newton's method. `pace` is each price's relative
     speed; where the drift circles at one pace, it often settles at another.
     """
-    best, inertia, weights = point, _INERTIA, np.diag(1 / pace)
+    best, inertia = point, _INERTIA
     for _ in range(steps):
         if best.error < tolerance:
             break
         # An implicit step longer than a growing mode's time scale would run against the drift.
-        growth = growth_of(point.jacobian, pace, inertia)
+        growth = growth_of(drift := Drift(point.jacobian, pace), inertia)
         while True:
-            solve = _solver(point.jacobian + (inertia + 1.5 * growth) * weights)
+            solve = drift.implicit(inertia + 1.5 * growth).solve
             step = -solve(point.residual)
             if (np.abs(step) <= point.reach).all():
                 break
@@ -97,7 +133,7 @@ def cooled(move: Move, point: Point, cooling: float) -> Point:
     """The point at a lower temperature, moved as far as the root's slope in the temperature says."""
     slope = (move(point, 0 * point.unknowns, 1e-3).residual - point.residual) / 1e-3
     drift = point.residual + slope * (1 - np.exp(-cooling))
-    step = -_solver(point.jacobian + _INERTIA * np.eye(len(drift)))(drift)
+    step = -_System(point.jacobian + _INERTIA * np.eye(len(drift))).solve(drift)
     return move(point, step / max(1.0, float(np.abs(step / point.reach).max())), cooling)
 
 

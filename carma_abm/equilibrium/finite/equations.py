@@ -17,8 +17,9 @@ from carma_abm.equilibrium.finite.win import like_rivals, place_left, whole_plac
 from carma_abm.equilibrium.menu import Menu
 from carma_abm.equilibrium.population import ANYONE, Demand, Population
 from carma_abm.equilibrium.roots import Point
+from carma_abm.equilibrium.stacked import Trips
 from carma_abm.game.auction import SLIGHT, mean_payment
-from carma_abm.game.game import Game, Problem
+from carma_abm.game.game import Game
 from carma_abm.game.grants import grants_at, level_of, settlement
 from carma_abm.game.smoothing import ramp
 
@@ -130,10 +131,10 @@ class FiniteEquations(Population):
     def softness(self, temperature: float) -> float:
         return max(temperature, self.habits.inertia if self.habits else 0)
 
-    def habit(self, problem: Problem, menu: Menu, temperature: float) -> Floats:
+    def habit(self, menu: Menu, temperature: float) -> Floats:
         if self.habits is None or self.habits.inertia <= temperature:
-            return super().habit(problem, menu, temperature)
-        return self.habits.penalties(problem, menu, self.top, temperature)
+            return super().habit(menu, temperature)
+        return self.habits.penalties(self.game.problems, menu, self.top, temperature)
 
     def _stretch(self, temperature: float) -> Floats:
         return np.asarray(np.hypot(self.stretch, _BLUR * temperature / self.curve.spread))
@@ -223,21 +224,13 @@ class FiniteEquations(Population):
         slow, slope = trips.smoothed_cost(
             game.times, queue * game.step, np.hypot(self.queue_width * game.step, minutes)
         )
-        saving = (slow := slow[:, t] + more_cost) - trips.cost(game.times)[:, t]
-        cost_slopes = np.ascontiguousarray(-saving[..., None] * win_slopes)
-        cost_slopes[..., WAIT] = (1 - win) * slope[:, t]
-        menus = [
-            menu._replace(
-                win=win[i],
-                win_slopes=win_slopes[i],
-                net=np.array([menu.net[0], net[i]]),
-                due=due[i].copy(),
-                rebate=rebate[i],
-            )
-            for i in range(len(win))
-        ]
-        costs = np.ascontiguousarray(slow - win * saving), cost_slopes
-        demand = self.demand(prices, menu._replace(net=menus[0].net), costs, temperature, near, menus)
+        slow = slow[:, t] + more_cost
+        costs = Trips._make(map(np.ascontiguousarray, (slow, slow - self.fast_costs[:, t], slope[:, t])))
+        net = np.stack(np.broadcast_arrays(menu.net[0], net), axis=1)
+        own = menu._replace(
+            win=win, win_slopes=win_slopes, net=np.ascontiguousarray(net), due=np.array(due, order="C"), rebate=rebate
+        )
+        demand = self.demand(prices, menu._replace(net=own.net[0]), costs, temperature, near, own)
 
         residual, jacobian = self._balance(demand)
         if paid_slopes is not None:

@@ -6,10 +6,13 @@ higher temperature, the inertia, from a prior that is the previous policy. Each 
 problem, and a policy that no longer changes is the equilibrium at the low temperature.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.menu import Menu
+from carma_abm.equilibrium.stacked import padded
 from carma_abm.game.game import Problem
 from carma_abm.policy.policy import Policy
 
@@ -21,20 +24,21 @@ class Habits:
         self.before, self.inertia, self.open_mind = before, inertia, open_mind
         self._known: dict[tuple[object, ...], Floats] = {}
 
-    def penalties(self, problem: Problem, menu: Menu, top: int, temperature: float) -> Floats:
-        """As `Costs.habit`. The menu and the karma grid may have changed since."""
-        key = problem.cohort.name, top, temperature, menu.bid.tobytes()
-        if key not in self._known:
-            table = self.before.tables.get(problem.cohort.name) or self.before.tables[problem.cohort.kind.name]
-            actions = len(menu.bid)
-            place = np.full(
-                (max(menu.interval[-1], table.interval.max()) + 1, max(table.bid.max(), menu.bid.max()) + 1), actions
-            )
-            place[menu.interval, menu.bid] = np.arange(actions)
-            chances = np.zeros((table.vots, actions + 1, table.top + 1))
-            chances[table.vot_state, place[table.interval, table.bid], table.karma] = table.probability
-            chances = chances[
-                : None if problem.tells_vots_apart else 1, :-1, np.minimum(np.arange(top * problem.bids + 1), table.top)
-            ]
-            self._known[key] = np.ascontiguousarray((temperature / self.inertia - 1) * np.log(chances + self.open_mind))
+    def _of(self, problem: Problem, menu: Menu, top: int) -> Floats:
+        """The prior weights, by VOT state, action and balance."""
+        table = self.before.tables.get(problem.cohort.name) or self.before.tables[problem.cohort.kind.name]
+        actions, balances = len(menu.bid), np.minimum(np.arange(top * problem.bids + 1), table.top)
+        place = np.full(
+            (max(menu.interval[-1], table.interval.max()) + 1, max(table.bid.max(), menu.bid.max()) + 1), actions
+        )
+        place[menu.interval, menu.bid] = np.arange(actions)
+        chances = np.zeros((table.vots, actions + 1, table.top + 1))
+        chances[table.vot_state, place[table.interval, table.bid], table.karma] = table.probability
+        return chances[: None if problem.tells_vots_apart else 1, :-1, balances] + self.open_mind
+
+    def penalties(self, problems: Sequence[Problem], menu: Menu, top: int, temperature: float) -> Floats:
+        """Each problem's `Costs.habit`. The menu and the karma grid may have changed since."""
+        if (key := (top, temperature, menu.bid.tobytes())) not in self._known:
+            weight = temperature / self.inertia - 1
+            self._known[key] = padded([weight * np.log(self._of(problem, menu, top)) for problem in problems])
         return self._known[key]

@@ -9,10 +9,11 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
-from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, WAIT, menu_at
+from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, menu_at
 from carma_abm.equilibrium.menu import Menu
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.roots import Point
+from carma_abm.equilibrium.stacked import Trips
 from carma_abm.game.grants import level_of
 from carma_abm.game.smoothing import ramp
 
@@ -34,14 +35,9 @@ class Equations(Population):
         wait = np.where(market.wait > 0, market.wait / game.step, market.slow / game.slow_places - 1)
         return np.r_[threshold, wait, np.log(level_of(market.grant, game.weights, self.top))]
 
-    def _costs(self, menu: Menu, wait: Floats, minutes: float) -> tuple[Floats, Floats]:
-        trips, times = self.game.problem_trips, self.game.times
-        slow, slope = (part[:, menu.interval] for part in trips.smoothed_cost(times, wait, minutes))
-        bids = np.array([[problem.bids] for problem in self.game.problems])
-        saving = bids * (slow - trips.cost(times)[:, menu.interval])
-        slopes = np.ascontiguousarray(-saving[..., None] * menu.win_slopes)
-        slopes[..., WAIT] = (1 - bids * menu.win) * slope
-        return np.ascontiguousarray(slow - menu.win * saving), slopes
+    def _trips(self, menu: Menu, wait: Floats, minutes: float) -> Trips:
+        slow, slope = self.game.problem_trips.smoothed_cost(self.game.times, wait, minutes)
+        return Trips._make(part.take(menu.interval, axis=1) for part in (slow, slow - self.fast_costs, slope))
 
     def evaluate(self, unknowns: Floats, temperature: float, near: Demand | None) -> Point:
         game, n = self.game, len(self.game.times)
@@ -54,7 +50,7 @@ class Equations(Population):
         minutes = self.smoothing_minutes(temperature)
 
         menu = menu_at(game, prices, self.top, minutes, self.divisible, self.ease)
-        demand = self.demand(prices, menu, self._costs(menu, prices[waits], minutes), temperature, near)
+        demand = self.demand(prices, menu, self._trips(menu, prices[waits], minutes), temperature, near)
         residual, jacobian = self._balance(demand)
         jacobian *= price_slopes
         residual[markets] -= slack[markets]
