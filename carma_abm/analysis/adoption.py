@@ -46,7 +46,7 @@ def adoption_gains(solution: Solution[Any]) -> dict[str, dict[str, float | None]
     outside = [_best(Decision(other, market.odds(other), 0), 0) for _, other in pairs]
 
     rows: dict[str, list[tuple[float, float, float, float]]] = {}
-    for cohort, own, problem in zip(game.present, solution.measures(), which, strict=True):
+    for cohort, own, problem in zip(game.present, solution.measures, which, strict=True):
         # In a stationary state, (1 - discount) times the mean cost-to-go is the mean daily cost.
         leaving = cohort.kind.travel_chance * own["logsum"] - outside[problem]
         row = cohort.share, outside[problem] - joined[problem], cohort.share * cohort.adopts, leaving

@@ -36,7 +36,7 @@ def block_of(game: Game, rows: Sequence[Mapping[str, float]], **more: Any) -> Bl
 
 
 def equilibrium_block(equilibrium: Solution[Any]) -> Block:
-    game, rows, own = equilibrium.game, equilibrium.measures(), equilibrium.certificate
+    game, rows, own = equilibrium.game, equilibrium.measures, equilibrium.certificate
     return block_of(game, rows, exploitability=own.exploitability, tolerance=own.tolerance, certified=own.certified)
 
 

@@ -39,7 +39,7 @@ class Theory:
 
     def __init__(self, experiment: Experiment) -> None:
         game, solved = experiment.game, experiment.try_to_solve()
-        self.game, self.mean_field, self.no_control = game, solved.measures() if solved else [], []
+        self.game, self.mean_field, self.no_control = game, solved.measures if solved else [], []
         with suppress(NotCertifiedError):
             rows = no_control_on_grid(game, experiment.time_limit)
             self.no_control = [rows[cohort.daily_problem] for cohort in game.present]

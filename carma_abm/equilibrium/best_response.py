@@ -23,13 +23,13 @@ def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> tu
         wins = [(np.minimum(p, 1.0 * bid), grants[1], win * own) for p, own in enumerate(prices) if own.any()]
     balances, chances = [], []
     for paid, grant, chance in [(0 * win, grants[0], 1 - win), *wins]:
-        due, net = settlement(paid, grant.clip(0, top), decay)
+        due, net = settlement(paid, np.minimum(np.maximum(grant, 0), top), decay)
         lost, more = decayed(np.maximum(karma - due, 0), decay) if decay else (0, 0.0)
         for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if decay else 1]:
             low, high, up = landing(karma - loss, net, top)
             balances += [low, high]
             chances += [chance * share * (1 - up), chance * share * up]
-    return np.stack(balances).clip(min=0), np.stack(chances)
+    return np.maximum(every := np.array(balances), 0, out=every), np.array(chances)
 
 
 class Decision:
@@ -90,7 +90,7 @@ class Decision:
         level, gain, table = np.inf, np.inf, None
         for _ in range(200):
             future = (1 - self.impatience) * self.cohort.chain @ relative.reshape(-1, self.vots).T
-            scores = today + (future[:, balances] * chances).sum(axis=1)
+            scores = today + np.einsum("uoka,oka->uka", future.take(balances, axis=1), chances)
             scores = scores.transpose(1, 0, 2).reshape(self.states, -1)
             state, action, chance, best = self._greedy(scores, interval)
             if table is not None:

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -38,13 +39,14 @@ class Solution(Generic[M]):
     certificate: Certificate
     market: M
 
+    @cached_property
     def measures(self) -> list[dict[str, float]]:
         """By cohort that is present."""
         return [self.market.measures(cohort, self.policy.tables[cohort.name]) for cohort in self.game.present]
 
     @property
     def cost(self) -> float:
-        return self.game.mean_over_trips([own["cost"] for own in self.measures()])
+        return self.game.mean_over_trips([own["cost"] for own in self.measures])
 
 
 class OutOfTimeError(Exception):

@@ -74,7 +74,7 @@ def grants_for(game: Game, groups: Sequence[tuple[Flows, Floats, Floats]], top: 
             for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if game.decay else 1]:
                 low, high, up = landing(flows.karma - loss, net, top)
                 for karma, part in ((low, mass * share * (1 - up)), (high, mass * share * up)):
-                    holders += weighted_count(own * levels + karma.clip(min=0), part, len(holders))
+                    holders += weighted_count(own * levels + np.maximum(karma, 0), part, len(holders))
                 pool += float((mass * share) @ (loss - net))
     fill_grants(holders.reshape(-1, levels), game.weights, game.cap, pool, grant)
     return grant

@@ -45,9 +45,9 @@ class Equilibria:
 
     def is_new(self, candidate: Equilibrium) -> bool:
         """Whether some type's cost tells it from each known one, beyond the solver's accuracy."""
-        accuracy, costs = 8 * TOLERANCE * candidate.game.scale, [own["cost"] for own in candidate.measures()]
+        accuracy, costs = 8 * TOLERANCE * candidate.game.scale, [own["cost"] for own in candidate.measures]
         return all(
-            any(abs(own["cost"] - cost) > accuracy for own, cost in zip(known.measures(), costs, strict=True))
+            any(abs(own["cost"] - cost) > accuracy for own, cost in zip(known.measures, costs, strict=True))
             for known in self.found
         )
 

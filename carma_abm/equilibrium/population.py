@@ -16,6 +16,7 @@ from carma_abm.equilibrium.stacked import (
     BALANCES,
     BY_PROBLEM,
     ROWS,
+    STATES,
     VOTS,
     Choosers,
     Responses,
@@ -177,7 +178,8 @@ class Population(ABC):
         actions, found = len(whole.bid), room_for_responses(choosers, len(whole.bid), len(prices))
         moved = prices - near.prices if near and np.array_equal(menu.price, near.menu.price) else np.zeros(0)
         work = partial(respond_all, menus, choosers, costs, (near.responses if near else found, moved), found)
-        share_out(work, len(choosers.share), choosers.start.size * actions // _WORTH_A_THREAD)
+        effort = near.responses.counts[:, [ROWS, STATES]].prod(axis=1) if near else choosers.sizes[:, BALANCES]
+        share_out(work, effort, choosers.start.size * actions // _WORTH_A_THREAD)
         add_up(choosers, found, sums := np.zeros((2, actions + 1, len(prices) + 1)))
         sums = sums[:, np.r_[: len(menu.bid), -1]] if len(self._off_road) else sums
         return Demand(prices, menu, whole, choosers, found, sums[..., -1], sums[..., :-1])

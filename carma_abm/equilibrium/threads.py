@@ -22,11 +22,11 @@ def solver_threads(count: int) -> Iterator[None]:
             _lent.reset(token)
 
 
-def share_out(work: Callable[[Ints], None], items: int, most: int) -> None:
-    """Call `work` on the numbers below `items`, dealt out to at `most` so many threads."""
+def share_out(work: Callable[[Ints], None], effort: Ints, most: int) -> None:
+    """Call `work` on the indices of `effort`, dealt out evenly to at `most` so many threads."""
     pool, count = _lent.get() or (None, 1)
-    count = max(1, min(count, most, items))
-    others = [pool.submit(work, np.arange(first, items, count)) for first in range(1, count) if pool]
-    work(np.arange(0, items, count))
+    count, order = max(1, min(count, most, len(effort))), np.argsort(-effort)
+    others = [pool.submit(work, order[first::count].copy()) for first in range(1, count) if pool]
+    work(order[::count].copy())
     for other in others:
         other.result()

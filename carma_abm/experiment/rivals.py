@@ -56,7 +56,7 @@ class Rivals:
             trips, cost, _ = cohort_totals(game, simulation)
             return by_type(game, cost / trips.clip(min=1), trips)
         solved: Solution[Any] = self.experiment.solved or self.experiment.finite_equilibrium()
-        costs = {c.name: own["cost"] for c, own in zip(solved.game.present, solved.measures(), strict=True)}
+        costs = {c.name: own["cost"] for c, own in zip(solved.game.present, solved.measures, strict=True)}
         values = np.array([costs.get(cohort.name, np.nan) for cohort in game.cohorts])
         return by_type(game, values, np.array([cohort.share for cohort in solved.game.cohorts]))
 

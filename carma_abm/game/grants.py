@@ -34,7 +34,7 @@ compiled_decayed = inlined(decayed)
 def settlement(paid: Floats, grant: Floats, decay: float) -> tuple[Ints, Floats]:
     """A mean payment as the whole credits that are due, and the change in balance apart from the decay of the rest."""
     due = np.ceil(paid - 1e-12)
-    return due.astype(np.int64), grant - due + (1 - decay) * (due - paid).clip(min=0)
+    return due.astype(np.int64), grant - due + (1 - decay) * np.maximum(due - paid, 0)
 
 
 def grants_at(level: float, weights: Floats, top: int) -> tuple[Floats, Floats]:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium.best_response import Decision
 from carma_abm.game.auction import NO_PLACE, margin_over_price, mean_payment, price_chances
 from carma_abm.game.cohorts import Cohort, distinct
+from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
 from carma_abm.game.options import OFF_ROAD
@@ -18,6 +19,7 @@ from carma_abm.policy.table import Table
 from carma_abm.simulation.state import Account, ByInterval, Sum, Total, World
 
 _CENSUS_CELLS = 2**22
+_HIGHEST = limits.KARMA_GRID  # threshold that is told apart
 
 
 def padded_sum(a: Floats, b: Floats) -> Floats:
@@ -58,28 +60,36 @@ def merged(stretches: Iterable[Experience]) -> list[Experience]:
     return list(by_cap.values())
 
 
+@kernel
+def _sum_days(
+    by_interval: Floats, times: Floats, trips: Floats, first_win: Floats, always: Floats, price: Floats
+) -> None:
+    for t in range(times.size):
+        for day in range(len(by_interval)):
+            threshold = by_interval[day, ByInterval.RIVAL_THRESHOLD.value, t]
+            wait, open_ = by_interval[day, ByInterval.RIVAL_WAIT.value, t], threshold < NO_PLACE
+            threshold = min(threshold, _HIGHEST) if open_ else 0.0  # on some days there is no place at all
+            whole, part = np.uint64(threshold), threshold % 1
+            price[t, whole] += open_
+            for j in range(len(always)):
+                weight, i = 1.0, max(j - 1, 0)
+                if j:
+                    weight = compiled_trip_cost(times[t], wait, trips[i, 0], trips[i, 1], trips[i, 2], trips[i, 3])
+                always[j, t] += weight
+                first_win[j, t, whole] += weight * open_ * (1 - part)
+                first_win[j, t, whole + np.uint64(1)] += weight * part
+
+
 def experience_of(game: Game, world: World, rows: slice, census: Floats) -> Experience:
     """From some days of the log."""
-    by_interval = world.log.by_interval[rows, :, :-OFF_ROAD]
-    threshold = by_interval[:, ByInterval.RIVAL_THRESHOLD]
-    open_ = threshold < NO_PLACE  # on some days an interval has no place at all
-    threshold = np.where(open_, threshold, 0).clip(max=limits.KARMA_GRID)
-    whole = threshold.astype(np.int64)
-    part, bids = threshold - whole, int(whole.max()) + 2
-    place = (whole + bids * np.arange(len(game.times))).ravel()
-    waits, size = by_interval[:, ByInterval.RIVAL_WAIT], bids * len(game.times)
-    costs = [trip.cost(game.times, waits) for trip in game.trips]
-    weights = [np.ones(waits.shape), *costs]
-    first_win = [
-        np.bincount(place, (weight * open_ * (1 - part)).ravel(), size)
-        + np.bincount(place + 1, (weight * part).ravel(), size)
-        for weight in weights
-    ]
+    threshold = world.log.by_interval[rows, ByInterval.RIVAL_THRESHOLD, :-OFF_ROAD]
+    bids = int(min(threshold.max(initial=0, where=threshold < NO_PLACE), _HIGHEST)) + 2
+    shape = 1 + len(game.trips), len(game.times), bids
+    sums = np.zeros(shape), np.zeros(shape[:2]), np.zeros(shape[1:])
+    _sum_days(world.log.by_interval[rows], game.times, np.array(game.trips), *sums)
     return Experience(
         world.conditions.cap,
-        np.reshape(first_win, (len(first_win), -1, bids)),
-        np.array([weight.sum(axis=0) for weight in weights]),
-        weighted_count(place, 1.0 * open_.ravel(), size).reshape(-1, bids),
+        *sums,
         world.log.by_interval[rows, [ByInterval.GRANT, ByInterval.WINNER_GRANT]].sum(axis=0),
         np.array([world.log.books[rows, [Total.PAYMENTS, Total.DECAYED]].sum()], float),
         world.log.sums[rows].sum(axis=0),
@@ -99,7 +109,7 @@ def take_census(world: World, census: Callable[[int], Ints], chains: Floats) -> 
     """Tomorrow morning's states. The day's VOT step is taken in expectation, which removes its noise."""
     cohorts, vots = chains.shape[:2]
     top = min(int(world.scratch.accounts[Account.RICHEST]), limits.KARMA_GRID - 1, _CENSUS_CELLS // (cohorts * vots))
-    return np.asarray(np.einsum("gku,guv->gkv", census(top), chains))
+    return census(top).astype(float) @ chains
 
 
 def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:

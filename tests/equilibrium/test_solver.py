@@ -148,5 +148,5 @@ def test_running_out_of_time_reports_how_far_it_got():
 
 def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
     scenario = carma.Scenario(**draw(39))
-    karma = [own["karma"] for own in find_equilibrium(Game(scenario)).measures()]
+    karma = [own["karma"] for own in find_equilibrium(Game(scenario)).measures]
     assert 4 * scenario.karma.average < max(karma) < 8 * scenario.karma.average

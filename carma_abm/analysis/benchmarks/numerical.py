@@ -9,42 +9,72 @@ smooth enough for Newton's method, and mixes evenly the classes that can swap pl
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from carma_abm.analysis.benchmarks.closed_form import Benchmark
 from carma_abm.analysis.benchmarks.levels import members_of, merged_levels
 from carma_abm.arrays import Floats, weighted_count
+from carma_abm.compiled import kernel
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import Trip
 from carma_abm.scenario.model import Scenario
 
 _MOMENTS = 30_000  # fewer where there are many classes
 _CELLS = 1_000_000
+_HOPELESS = 20.0  # times the smoothing, behind a class's own best moment
 _CLASSES = 192  # beyond this many, near levels of VOT are merged
 
 
-@dataclass(frozen=True)
-class _Lane:
+class _Lane(NamedTuple):
     places: float  # share of the population per moment
-    stake: Floats  # (classes, 1) offer per unit of cost saved: minutes of queue, or money
+    stake: Floats  # by class, the offer per unit of cost saved: minutes of queue, or money
 
-    def allocate(self, surplus: Floats, smoothing: float) -> tuple[Floats, Floats]:
-        """Each class's share of each moment, and the winning offer."""
-        offers = self.stake * surplus
-        price = offers.max(axis=0).clip(min=0)
-        behind = (offers - price) / smoothing
-        odds = np.exp(behind, out=np.full(behind.shape, np.exp(-200)), where=behind > -200)
-        return odds / (odds.sum(axis=0) + np.exp((-price / smoothing).clip(min=-200))), price
+
+@kernel
+def _allocate(stake: Floats, cost: Floats, schedule: Floats, smoothing: float) -> tuple[Floats, Floats, Floats]:
+    """Each class's share of each moment, the sum of those, and each moment's winning offer.
+
+    A class that wins nothing keeps a tiny share of its best moments, which shows how far behind it is.
+    """
+    moments, classes = schedule.shape
+    shares, price = np.empty((moments, classes)), np.empty(moments)
+    served, least = np.zeros(classes), np.empty(classes)
+    for i in range(classes):
+        least[i] = -np.inf
+    for t in range(moments):
+        odd = even = 0.0
+        for i in range(classes):
+            shares[t, i] = stake[i] * (cost[i] - schedule[t, i])
+        for i in range(np.uint64(classes)):
+            odd, even = even, shares[t, i] if shares[t, i] > odd else odd
+        price[t] = highest = max(odd, even)
+        for i in range(classes):
+            behind = shares[t, i] - highest - _HOPELESS * smoothing
+            least[i] = behind if behind > least[i] else least[i]
+    for t in range(moments):
+        highest = price[t]
+        total = np.exp(max(-highest / smoothing, -200))
+        for i in range(np.uint64(classes)):
+            behind, shares[t, i] = shares[t, i] - highest, 0.0
+            if behind >= least[i]:
+                shares[t, i] = np.exp(max(behind / smoothing, -200))
+                total += shares[t, i]
+        for i in range(classes):
+            shares[t, i] *= 1 / total
+            served[i] += shares[t, i]
+    return shares, served, price
 
 
 def _newton(
     cost: Floats, mass: Floats, alternative: Floats, schedule: Floats, lanes: Sequence[_Lane], smoothing: float
-) -> tuple[Floats, float]:
-    def excess(cost: Floats) -> tuple[Floats, list[Floats]]:
-        shares = [lane.allocate(cost[:, None] - schedule, smoothing)[0] for lane in lanes]
-        served = sum(lane.places * s.sum(axis=1) for lane, s in zip(lanes, shares, strict=True))
+) -> tuple[Floats, float, list[tuple[Floats, ...]]]:
+    """The costs, their error, and each lane's `_allocate`."""
+
+    def excess(cost: Floats) -> tuple[Floats, list[tuple[Floats, ...]]]:
+        shares: list[tuple[Floats, ...]] = [_allocate(lane.stake, cost, schedule, smoothing) for lane in lanes]
+        served = sum(lane.places * own[1] for lane, own in zip(lanes, shares, strict=True))
         return np.log(served / mass + np.exp(((cost - alternative) / smoothing).clip(-700, 200))), shares
 
     error, shares = excess(cost)
@@ -52,7 +82,7 @@ def _newton(
         if np.abs(error).max() < 1e-5:
             break
         pairs = zip(lanes, shares, strict=True)
-        jacobian = sum(lane.places * (np.diag(s.sum(axis=1)) - s @ s.T) * lane.stake.T for lane, s in pairs)
+        jacobian = sum(lane.places * (np.diag(served) - s.T @ s) * lane.stake for lane, (s, served, _) in pairs)
         jacobian = jacobian + np.diag(mass * np.exp(((cost - alternative) / smoothing).clip(-700, 200)))
         jacobian = jacobian / (mass * np.exp(error))[:, None]
         step = -smoothing * np.linalg.solve(jacobian + 1e-9 * np.eye(len(mass)), error)
@@ -63,7 +93,7 @@ def _newton(
                 break
             step /= 2
         cost, (error, shares) = cost + step, trial
-    return cost, float(mass @ np.abs(error))
+    return cost, float(mass @ np.abs(error)), shares
 
 
 def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -> Floats | None:
@@ -73,7 +103,8 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
     """
     road, trip, (alternative, vot) = scenario.road, Trip(*classes.T[:4, :, None]), classes.T[4:]
     arrival, early, late, patience = trip.desired_arrival, trip.early, trip.late, 1 / trip.queue[:, 0]
-    stakes = [own / np.exp(np.average(np.log(own), weights=mass)) for own in (patience, vot if tolled else patience)]
+    stakes = [own / np.exp(np.average(np.log(own), weights=mass)) for own in (patience, vot)[: 1 + tolled]]
+    capacities = (road.slow_capacity, road.fast_capacity) if tolled else (road.slow_capacity + road.fast_capacity,)
     rush = scenario.commuters * mass.sum() / (road.fast_capacity + road.slow_capacity)
     first = (arrival - rush * (late / (early + late) + 0.15)).min()
     span = (arrival + rush * (early / (early + late) + 0.15)).max() - first
@@ -81,6 +112,7 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
     cost: Floats = np.zeros(len(mass))
     smoothing, moments = scenario.no_control_cost / 2, 0
     found: list[Floats] = []
+    trips, trip_of = np.unique(classes[:, :4], axis=0, return_inverse=True)
     while moments < finest / 2 or len(found) < 2:
         smoothing /= 2
         # Moments are just short enough that the schedule cost changes by half the smoothing across one.
@@ -88,14 +120,18 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
             np.clip(2 * np.average(np.maximum(early, late)[:, 0], weights=mass) / 60 * span / smoothing, 200, finest)
         )
         times, places = first + span * (np.arange(moments) + 0.5) / moments, span / moments / scenario.commuters
-        schedule, capacities = trip.cost(times), (road.slow_capacity, road.fast_capacity)
-        lanes = [_Lane(capacity * places, stake[:, None]) for capacity, stake in zip(capacities, stakes, strict=True)]
-        cost, error = _newton(cost, mass, alternative, schedule, lanes, smoothing)
-        (slow, queueing), (fast, price) = (lane.allocate(cost[:, None] - schedule, smoothing) for lane in lanes)
-        slow, fast = slow * lanes[0].places / mass[:, None], fast * lanes[1].places / mass[:, None]
-        paid, driving = fast @ price / stakes[1], np.where(np.isinf(alternative), 1.0, (slow + fast).sum(axis=1))
-        queued = slow @ queueing / stakes[0] + (not tolled) * paid
-        total = ((slow + fast) * schedule).sum(axis=1) + queued + (1 - driving) * np.nan_to_num(alternative, posinf=0)
+        schedule = Trip(*trips.T).cost(times[:, None]).take(trip_of.ravel(), axis=1)
+        lanes = [_Lane(capacity * places, stake) for capacity, stake in zip(capacities, stakes, strict=True)]
+        cost, error, allocations = _newton(cost, mass, alternative, schedule, lanes, smoothing)
+        by_lane = [
+            lane.places
+            / mass
+            * np.array([served, np.einsum("ti,ti->i", shares, schedule), price @ shares / lane.stake])
+            for lane, (shares, served, price) in zip(lanes, allocations, strict=True)
+        ]
+        (served, total, _), queued, paid = np.sum(by_lane, axis=0), by_lane[0][2], tolled * by_lane[-1][2]
+        driving = np.where(np.isinf(alternative), 1.0, served)
+        total += queued + (1 - driving) * np.nan_to_num(alternative, posinf=0)
         found.append(np.array([total, 60 * queued * patience, paid, driving]))
     # What the entropy term adds is about proportional to the smoothing, so extrapolate to none.
     return (2 * found[-1] - found[-2]).clip(min=0) if error < 1e-3 else None

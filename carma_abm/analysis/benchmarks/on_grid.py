@@ -46,7 +46,7 @@ def no_control_on_grid(game: Game, time_limit: float, capacity: float | None = N
     """The measures, by `daily_problem`."""
     problems, found = _no_control(game, time_limit, capacity)
     names = ("cost", "queue_delay", "wait", "logsum", "drive_share")
-    return {key: {name: row[name] for name in names} for key, row in zip(problems, found.measures(), strict=True)}
+    return {key: {name: row[name] for name in names} for key, row in zip(problems, found.measures, strict=True)}
 
 
 def departure_habits(game: Game, time_limit: float) -> dict[object, Floats]:

@@ -4,7 +4,6 @@ A certified equilibrium is a resting point of this motion, but not always one th
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from carma_abm.arrays import Floats, weighted_count
 from carma_abm.equilibrium.best_response import outcomes
 from carma_abm.equilibrium.market import Flows
 from carma_abm.equilibrium.mean_field.market import market_of_flows
+from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 
@@ -36,6 +36,12 @@ def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
     chains = np.array([np.pad(cohort.chain, (0, vots - len(cohort.chain))) for cohort in cohorts])
     g = np.arange(len(own)).repeat([len(table.bid) for table in whole])
     first_state = g * now[0].size + np.concatenate([table.vot_state for table in whole])
+    urgency = np.concatenate([cohort.urgency[table.vot_state] for cohort, table in zip(cohorts, whole, strict=True)])
+    trips, on_road = Trip(*np.array([cohort.trip for cohort in cohorts])[g].T), flows.interval < len(game.times)
+    interval, off_road_cost = (
+        flows.interval * on_road,
+        np.nan_to_num([c.alternative_cost for c in cohorts], posinf=0)[g],
+    )
     chance, shares = np.concatenate([table.probability for table in whole]), np.array([c.share for c in cohorts])[g]
     highest, adopter = np.array([t.top for t in own])[g], max(cohorts, key=lambda cohort: cohort.adopts)
 
@@ -48,12 +54,9 @@ def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
         after = weighted_count(evening.ravel(), (chances * flow).ravel(), now.size).reshape(now.shape) @ chains
         at_rest = np.abs(after - now).sum(axis=(1, 2)).max() < _AT_REST
         if at_rest or (day >= days // 2 and day % (1 + len(cohorts) // 10) == 0):
-            held = zip(
-                cohorts,
-                (replace(t, distribution=d[: t.top + 1, : t.vots]) for t, d in zip(own, now, strict=True)),
-                strict=True,
-            )
-            costs.append(game.mean_over_trips([market.measures(*pair)["cost"] for pair in held]))
+            win = flows.adopts * market.win[interval, flows.bid]
+            cost = np.where(on_road, market.road_cost(trips, interval, win), off_road_cost)
+            costs.append(float(np.average(urgency * cost, weights=shares * flow * (flows.interval != game.home))))
         if at_rest:
             return costs[-1]
         now = after

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carma_abm.arrays import Floats, weighted_count
+from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.equilibrium.market import Flows, Market, grants_for
 from carma_abm.game.auction import payment, real_threshold, threshold_bid
 from carma_abm.game.cohorts import Cohort
+from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
 from carma_abm.game.options import OFF_ROAD
@@ -32,12 +33,15 @@ class MeanFieldMarket(Market):
     delay: Floats
     grant: Floats  # by grant class
 
+    def road_cost(self, trip: Trip, interval: Ints, win: Floats) -> Floats:
+        """Expected, at a VOT of 1. Arrays broadcast."""
+        fast, slow = (trip.cost(self.game.times[interval], wait) for wait in (0, self.wait[interval]))
+        return np.asarray(win * fast + (1 - win) * slow)
+
     def odds(self, cohort: Cohort) -> Odds:
-        win = self.win * cohort.adopts
-        fast, slow = (cohort.trip.cost(self.game.times[:, None], wait) for wait in (0, self.wait[:, None]))
-        return odds_of(
-            self.game, cohort, win, win * fast + (1 - win) * slow, self.payment, self.grant[self.game.grant_class, None]
-        )
+        game, win = self.game, self.win * cohort.adopts
+        cost = self.road_cost(cohort.trip, np.arange(len(win))[:, None], win)
+        return odds_of(game, cohort, win, cost, self.payment, self.grant[game.grant_class, None])
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[:, None], self.delay[:, None]
