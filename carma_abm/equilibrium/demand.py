@@ -41,7 +41,7 @@ class _Slopes(NamedTuple):
 
 @kernel
 def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[int, int, Ints, Ints]:
-    """List the `actions` that are taken and the `prices` that they have. Returns B, C and the first two of `_Slopes`."""
+    """List the `actions` that are taken, and their `prices`. Returns B, C and the first two of `_Slopes`."""
     place, known = np.zeros(menu.bid.size, np.int64), np.zeros(prices.size, np.int64)
     column, taken, count = np.empty(menu.price.shape, np.uint64), 0, 0
     for row in range(len(rows)):

@@ -28,6 +28,7 @@ Rule = Literal["toll", "lottery", "first best"]
 MEASURES = ("cost", "queue_delay", "wait", "logsum", "drive_share", "toll_paid")
 _RULES = {"toll": TOLL, "lottery": LOTTERY, "first best": FIRST_BEST}
 _COLD = 6e-5  # of c*
+_WARM = 0.02  # above which a fifth of the levels of VOT will do
 _LEVELS = 600  # classes that the toll is cleared with, about. Results are then worked out for each own VOT.
 
 
@@ -55,19 +56,25 @@ class PricedMarket:
         self.places = game.fast_places + game.slow_places * (rule == "first best")
 
         keys = ((c.daily_problem, c.urgency.round(10).tobytes(), c.vot_shares.round(12).tobytes()) for c in present)
-        alike, members = distinct(keys)[1], []
-        for group in range(alike.max() + 1):
-            own = np.flatnonzero(alike == group)
-            vots, mass = vot_levels(
-                [present[g] for g in own], max(6, _LEVELS // 2 // (alike.max() + 1)) if rule == "toll" else 1
-            )
-            members += [(own[0], vot / present[own[0]].mean_vot, share) for vot, share in zip(vots, mass, strict=True)]
-        cohort, scale, share = np.array(members).T
-        self.classes = _classes(game, cohort.astype(np.int64), scale)
-        states = [len(present[int(g)].urgency) for g in cohort]
-        self.mass = share.repeat(states) * self.classes.chance * self.travel[self.classes.cohort]
+        alike = distinct(keys)[1]
+        levels = max(6, _LEVELS // 2 // (alike.max() + 1)) if rule == "toll" else 1
+        self.classes, self.mass = self._rough = self._merged(alike, levels)
+        if levels > 1:
+            self._rough = self._merged(alike, levels // 5)
         vot = self.classes.urgency * (self.classes.mean_vot if rule == "toll" else 1)
         self.unit = game.scale * float(np.average(vot, weights=self.mass * vot))  # of a price
+
+    def _merged(self, alike: Ints, levels: int) -> tuple[Classes, Floats]:
+        """The classes and their masses, with so many levels of VOT among the cohorts that are `alike`."""
+        present, members = self.game.present, []
+        for group in range(alike.max() + 1):
+            own = np.flatnonzero(alike == group)
+            vots, mass = vot_levels([present[g] for g in own], levels)
+            members += [(own[0], vot / present[own[0]].mean_vot, share) for vot, share in zip(vots, mass, strict=True)]
+        cohort, scale, share = np.array(members).T
+        classes = _classes(self.game, cohort.astype(np.int64), scale)
+        states = [len(present[int(g)].urgency) for g in cohort]
+        return classes, share.repeat(states) * classes.chance * self.travel[classes.cohort]
 
     def _choose(self, who: Classes, mass: Floats, prices: Floats, temperature: float) -> tuple[Floats, Floats, Floats]:
         """See `choose_lanes`. With no taste the weights shift scores by a little that vanishes with the temperature."""
@@ -92,7 +99,8 @@ class PricedMarket:
 
     def evaluate(self, unknowns: Floats, temperature: float) -> Point:
         n, (prices, price_slopes) = len(self.game.times), ramp(unknowns, min(temperature, 0.1))
-        sums = self._choose(self.classes, self.mass, prices, temperature)[2]
+        who, mass = self._rough if temperature > _WARM else (self.classes, self.mass)
+        sums = self._choose(who, mass, prices, temperature)[2]
         sums /= -np.repeat([self.places or 1.0, self.game.slow_places], n)[:, None]
         residual, jacobian, queues = 1 + sums[:, -1] - (prices - unknowns), sums[:, :-1], np.arange(n, 2 * n)
         residual[n:] += prices[n:]
