@@ -138,7 +138,10 @@ def kernel(function: F) -> F:
 
 
 def lean(function: F) -> F:
-    """As `kernel`, for a function that makes no array. Counting references would cost a small day a tenth."""
+    """As `kernel`, for a function that neither makes nor returns an array.
+
+    Counting references would cost a small day a tenth.
+    """
     return _compile(function, _nrt=False)
 
 
@@ -163,3 +166,13 @@ def _never_inline(_: Any) -> tuple[Any, Any]:
 # Called first in a function with a hot loop. Merged into a large caller, the loop may lose its registers
 # to the caller's other loops, which can halve its speed. numba has no option for this.
 keep_apart = cast(Callable[[], None], (lambda: None) if numba.config.DISABLE_JIT else intrinsic(_never_inline))
+
+
+def _count_zeros(_: Any, word: Any) -> tuple[Any, Any]:
+    return word(word), lambda context, builder, _, given: builder.cttz(given[0], context.get_constant(numba.boolean, 0))
+
+
+trailing_zeros = cast(
+    Callable[[Any], int],
+    (lambda word: (int(word) & -int(word)).bit_length() - 1) if numba.config.DISABLE_JIT else intrinsic(_count_zeros),
+)

@@ -1,159 +1,146 @@
 """A model-free learner. A type pools its members' states, actions, costs and next states, and sees nothing else."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.behaviours.critic import FAMILIAR, Critic, new_critic, note_states, update_critic
-from carma_abm.behaviours.pooled import RARE, PooledLearner
-from carma_abm.compiled import kernel
-from carma_abm.game.cohorts import Cohort
-from carma_abm.policy.table import Table
+from carma_abm.behaviours.actor import MOBILITY, Actor, actor_of, list_rows, new_actors, note_trial, update_actor
+from carma_abm.behaviours.critic import Critic, critic_of, new_critics, note_states, update_critic
+from carma_abm.behaviours.pooled import RARE, TRIALS, Places, PooledLearner, Pupil, balances_due
+from carma_abm.compiled import keep_apart, kernel, lean
 from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.randomness import BEHAVIOUR, below, bits, stream, uniform
-from carma_abm.simulation.state import World
+from carma_abm.simulation.alias import compiled_slot_bits, fill_alias, room_for_rows
+from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
+from carma_abm.simulation.state import AliasTables, Crowd, World
 
 _PERIOD = 10  # days between updates of the policy
 _CRITIC_FIRST = 300  # days for which a policy that was handed in is only evaluated
 
-# At a bottleneck, multiplicative updates circle the equilibrium. Two things damp that: no action
-# moves faster than one with chance _MOBILITY, and the trend in an advantage counts _OPTIMISM times.
-_MOBILITY = 0.07
-_OPTIMISM = 7.0
-_FOOTHOLD = 0.001  # an action that proves good grows as if it had this chance already
+
+class _Stack(NamedTuple):
+    places: Places
+    critics: Critic
+    actors: Actor
+    discount: Floats  # (G,)
+    members: Ints  # (G,) yesterday
+    state: Ints  # (N,) this morning's
+    tastes: Floats  # (G, S, T) see `taste_terms`; S is 0 with no taste
+    intervals: int
 
 
-class _Actor(NamedTuple):
-    tried: Floats  # (S * A, 2) since the last update: sum of TD errors, and count
-    advantage: Floats  # (S, A) running mean TD error; above 0 is worse than the state's usual
-    evidence: Floats  # (S, A) trials behind that mean, fading
+@lean
+def _note_states(stack: _Stack, crowd: Crowd, count_moves: bool) -> None:
+    for g in range(stack.members.size):
+        first, end = crowd.bounds[stack.places.index[g]], crowd.bounds[stack.places.index[g] + 1]
+        same, stack.members[g], top = stack.members[g] == end - first, end - first, stack.places.published.shape[1] - 1
+        karma, vot_state, state = crowd.karma[first:end], crowd.vot_state[first:end], stack.state[first:end]
+        note_states(karma, vot_state, top, state, stack.critics.moves[g], count_moves and same)
 
 
-@kernel
-def _observe(
-    critic: Critic,
-    tried: Floats,
-    state: Ints,
-    after: tuple[Ints, Ints, Ints],
-    costs: Floats,
-    tastes: Floats,
-    first_cell: int,
-) -> None:
-    """Add each member's temporal-difference (TD) error to their state, and to their action in it."""
-    karma, vot_state, outcome = after
-    value, future, surprise, vots = critic.value, critic.future, critic.surprise, critic.moves.shape[0]
-    top, actions = value.size // vots - 1, tried.shape[0] // value.size
-    for i in range(state.size):
-        s, u = state[i], vot_state[i]
-        error = costs[outcome[i]] + future[np.uint64(min(karma[i], top) * vots + u)] - value[s]
-        cell = np.int64(outcome[i] >> 1) - first_cell
-        if cell < vots * actions:  # or else it was a day with no trip
+@lean
+def _observe(stack: _Stack, g: int, critic: Critic, actor: Actor, crowd: Crowd, costs: Floats, acting: bool) -> None:
+    """Add each member's temporal-difference (TD) error to their state and, if `acting`, to their action."""
+    keep_apart()
+    value, future, moves, surprise, _ = critic
+    first, end = crowd.bounds[stack.places.index[g]], crowd.bounds[stack.places.index[g] + 1]
+    vots, actions, tastes, first_cell = len(moves), actor.chances.shape[1], stack.tastes[g], stack.places.first_cell[g]
+    top = value.size // vots - 1
+    for i in range(np.uint64(first), np.uint64(end)):
+        s, u, outcome = stack.state[i], crowd.vot_state[i], crowd.cell[i]
+        error = costs[outcome] + future[np.uint64(min(crowd.karma[i], top) * vots + u)] - value[s]
+        a = np.int64(outcome >> 1) - first_cell - u * actions
+        if a < (vots - u) * actions:  # or else it was a day with no trip
             if tastes.size:
-                error += tastes[s, cell % tastes.shape[1]]
-            pair = np.uint64((np.int64(s) - u) * actions + cell)
-            tried[pair, 0] += error
-            tried[pair, 1] += 1
+                error += tastes[s, a % stack.intervals]
+            if acting:
+                note_trial(actor, np.uint64(s), np.uint64(a), error)
         surprise[s, 0] += error
         surprise[s, 1] += 1
 
 
 @kernel
-def _update_state(
-    chance: Floats, tried: Floats, advantage: Floats, evidence: Floats, step: float, mobility: float
+def _evening(
+    stack: _Stack,
+    crowd: Crowd,
+    tables: AliasTables,
+    costs: Floats,
+    steps: tuple[float, float, float],
+    exploring: tuple[float, np.uint64],
+    due: tuple[bool, bool, bool],
 ) -> None:
-    error = visits = 0.0
-    for a in range(chance.size):
-        error, visits = error + tried[a, 0], visits + tried[a, 1]
-    if visits == 0:
-        return
-    push, pull, mobile = np.empty(chance.size), 0.0, 0.0
-    for a in range(chance.size):
-        evidence[a] = 0.99 * evidence[a] if evidence[a] > 1e-9 else 0.0
-        news = 0.0
-        if tried[a, 1]:  # a common action's advantage averages three periods, a rare one's 20 trials
-            evidence[a] = min(evidence[a] + tried[a, 1], 3 * tried[a, 1] + 20)
-            news = (tried[a, 0] - tried[a, 1] * (error / visits + advantage[a])) / evidence[a]
-        advantage[a] += news
-        push[a] = advantage[a] + _OPTIMISM * news
-        pull, mobile = pull + min(chance[a], mobility) * push[a], mobile + min(chance[a], mobility)
-    step, usual, total = step * visits / (visits + 3), pull / mobile, 0.0
-    for a in range(chance.size):
-        growth = min(max(step * (usual - push[a]), -0.5), 0.5)
-        base = chance[a] + (_FOOTHOLD * min(evidence[a], 1.0) if growth > 0 else 0.0)
-        chance[a] = max(chance[a] + growth * min(base, mobility), RARE / 2)
-        total += chance[a]
-    for a in range(chance.size):
-        chance[a] /= total
-
-
-@kernel
-def _update_actor(actor: _Actor, critic: Critic, chances: Floats, intervals: int, step: float, mobility: float) -> None:
-    vots, actions = critic.moves.shape[0], chances.shape[1]
-    for s in range(chances.shape[0]):
-        affordable = min(actions, (s // vots + 1) * intervals)
-        tried = actor.tried[s * actions : s * actions + affordable]
-        if s >= 3 * vots and critic.visits[s] < FAMILIAR:  # do as those with one credit fewer do
-            for a in range(affordable):
-                chances[s, a], actor.advantage[s, a] = chances[s - vots, a], actor.advantage[s - vots, a]
-        else:
-            _update_state(chances[s, :affordable], tried, actor.advantage[s], actor.evidence[s], step, mobility)
-        for a in range(affordable):
-            if tried[a, 1]:
-                tried[a, 0] = tried[a, 1] = 0.0
-
-
-@kernel
-def _pick_trials(chances: Floats, vots: int, intervals: int, key: np.uint64, trials: Ints) -> None:
-    """One action per state at random. The others vary slightly what is done at a similar balance."""
-    top, bids = chances.shape[0] // vots - 1, chances.shape[1] // intervals
-    for s in range(chances.shape[0]):
-        k, u = divmod(s, vots)
-        highest = min(k, bids - 1)
-        trials[s, 0] = below(bits(key, s), 0, (highest + 1) * intervals)
-        for trial in range(1, trials.shape[1]):
-            draws = bits(bits(key, s), trial)
-            like = min(max(k + below(draws, 0, 5) - 2, 0), top) * vots + u
-            a, left = 0, uniform(draws, 1) - chances[like, 0]
-            while left > 0 and a < chances.shape[1] - 1:
-                a += 1
-                left -= chances[like, a]
-            t = min(max(a % intervals + (-1, 0, 0, 1)[below(draws, 2, 4)], 0), intervals - 1)
-            bid = min(max(a // intervals + (-2, -1, -1, 0, 0, 1, 1, 2)[below(draws, 3, 8)], 0), highest)
-            trials[s, trial] = bid * intervals + t
+    """`due` says whether there is a day to learn from, whether the actor takes note, and whether it is updated."""
+    (critic_step, actor_step, mobility), (learning, acting, updating), places = steps, due, stack.places
+    vots, rows = stack.critics.moves.shape[1], room_for_rows(stack.actors.chances.shape[2] + TRIALS)
+    for g in range(stack.members.size):
+        critic, actor, index, most = critic_of(stack.critics, g), actor_of(stack.actors, g), places.index[g], 0
+        if learning:
+            _observe(stack, g, critic, actor, crowd, costs, acting)
+            update_critic(critic, critic_step, stack.discount[g])
+        if updating:
+            update_actor(actor, critic.visits, vots, stack.intervals, actor_step, mobility)
+            places.published[g].fill(False)
+        for plans in actor.plans:
+            most = max(most, plans)
+        tables.slot_bits[index] = compiled_slot_bits(most + TRIALS * (exploring[0] > 0))
+        karma, own = (
+            crowd.karma[crowd.bounds[index] : crowd.bounds[index + 1]],
+            (exploring[0], bits(exploring[1], index)),
+        )
+        for k in balances_due(karma, places.published[g], not learning):
+            for s in range(k * vots, (k + 1) * vots):
+                count = list_rows(actor.chances, s, (vots, stack.intervals), own, places.first_cell[g], rows)
+                fill_alias(tables, index, s, rows, count)
 
 
 class ActorCritic(PooledLearner):
-    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None, habit: Floats | None) -> None:
-        super().__init__(scenario, cohort, start, habit)
+    def __init__(self, scenario: Scenario, pupils: Sequence[Pupil]) -> None:
+        super().__init__(scenario, pupils)
         self._step = self.settings.actor_step * _PERIOD / scenario.no_control_cost
-        self._first_update = _CRITIC_FIRST if start else 0
-        self._state = np.zeros(0, np.uint32)
-        self._tastes = self.taste_terms()
-        self._critic = new_critic(len(self.chances), self.vots)
-        self._actor = _Actor(np.zeros((self.chances.size, 2)), *np.zeros((2, *self.chances.shape)))
+        self._first_update = _CRITIC_FIRST if pupils[0].start else 0
+        self._exploring = 0.0, np.uint64(0)
+        actors = new_actors(len(pupils), self.states, self.actions)
+        for g, (state, action, chance) in enumerate(map(self.first_rows, pupils)):
+            actors.chances[g, state, action] = chance
+            actors.plans[g] = np.bincount(state[chance >= RARE], minlength=self.states)
+        self._stack = _Stack(
+            self.places,
+            new_critics(len(pupils), self.states, self.vots),
+            actors,
+            discount=np.array([cohort.kind.discount for cohort in self.cohorts], float),
+            members=np.zeros(len(pupils), np.int64),
+            state=np.zeros(scenario.commuters, np.uint32),
+            tastes=np.zeros((len(pupils), self.states * bool(self.cohorts[0].kind.taste), self.intervals)),
+            intervals=self.intervals,
+        )
+        self._renew_tastes()
+
+    def _renew_tastes(self) -> None:
+        if self._stack.tastes.size:
+            by_bid = self._stack.actors.chances.reshape(-1, self.states, self.bids, self.intervals)
+            self._stack.tastes[:] = self.taste_terms(by_bid.sum(axis=2))
+
+    def rows(self, g: int) -> tuple[Ints, Ints, Floats]:
+        chances = self._stack.actors.chances[g].ravel()
+        plans = np.flatnonzero(chances >= RARE)
+        return *np.divmod(plans, self.actions), chances[plans]
+
+    def _evening(self, world: World, steps: tuple[float, float, float], due: tuple[bool, bool, bool]) -> None:
+        _evening(self._stack, world.crowd, world.tables, world.scratch.cost, steps, self._exploring, due)
+
+    def publish(self, world: World) -> None:
+        self._evening(world, (0.0, 0.0, 0.0), (False, False, False))
 
     def choose(self, world: World, day: int) -> None:
-        members, crowd = self.members(world), world.crowd
-        same_members = len(self._state) == members.stop - members.start
-        if not same_members:
-            self._state = np.zeros(members.stop - members.start, np.uint32)
-        count_moves = same_members and (day < _PERIOD or day % _PERIOD == 0)
-        note_states(
-            crowd.karma[members], crowd.vot_state[members], self.top, self._state, self._critic.moves, count_moves
-        )
+        _note_states(self._stack, world.crowd, day < _PERIOD or day % _PERIOD == 0)
 
     def learn(self, world: World, day: int) -> None:
-        members, crowd, critic = self.members(world), world.crowd, self._critic
-        after = crowd.karma[members], crowd.vot_state[members], crowd.cell[members]
-        _observe(critic, self._actor.tried, self._state, after, world.scratch.cost, self._tastes, self.first_cell)
-        update_critic(critic, self.settings.critic_step / min(1 + day / 2000, 10), float(self.cohort.kind.discount))
-        if day < self._first_update:
-            self._actor.tried.fill(0.0)
-        elif (day + 1) % _PERIOD == 0:
-            mobility = _MOBILITY + 1 / (1 + ((self.age + day) / 1000) ** 2)  # novices may move freely
-            _update_actor(self._actor, critic, self.chances, self.intervals, self._step, mobility)
-            key = np.uint64(bits(np.uint64(stream(world.conditions.key, day, BEHAVIOUR)), self.index))
-            _pick_trials(self.chances, self.vots, self.intervals, key, self.trials)
-            self._tastes = self.taste_terms()
-            self.publish(world, float(self.settings.exploration))
+        acting = day >= self._first_update
+        if updating := acting and (day + 1) % _PERIOD == 0:
+            self._exploring = float(self.settings.exploration), np.uint64(stream(world.conditions.key, day, BEHAVIOUR))
+        mobility = MOBILITY + 1 / (1 + ((self.age + day) / 1000) ** 2)  # novices may move freely
+        critic_step = self.settings.critic_step / min(1 + day / 2000, 10)
+        self._evening(world, (critic_step, self._step, mobility), (True, acting, updating))
+        if updating:
+            self._renew_tastes()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel
+from carma_abm.compiled import kernel, lean
 
 FAMILIAR = 200  # visits in the last 500 days or so, below which a state borrows from the balance under it
 
@@ -18,13 +18,18 @@ class Critic(NamedTuple):
     visits: Floats  # (S,) fading
 
 
-def new_critic(states: int, vots: int) -> Critic:
-    return Critic(
-        np.zeros(states), np.zeros(states), np.full((vots, vots), 1e-9), np.zeros((states, 2)), np.zeros(states)
-    )
+def new_critics(cohorts: int, states: int, vots: int) -> Critic:
+    """With a first axis by cohort."""
+    value, future, visits = np.zeros((3, cohorts, states))
+    return Critic(value, future, np.full((cohorts, vots, vots), 1e-9), np.zeros((cohorts, states, 2)), visits)
 
 
 @kernel
+def critic_of(critics: Critic, g: int) -> Critic:
+    return Critic(critics.value[g], critics.future[g], critics.moves[g], critics.surprise[g], critics.visits[g])
+
+
+@lean
 def note_states(karma: Ints, vot_state: Ints, top: int, state: Ints, moves: Floats, count_moves: bool) -> None:
     """Replace yesterday's `state` with this morning's."""
     vots = moves.shape[0]
@@ -34,7 +39,7 @@ def note_states(karma: Ints, vot_state: Ints, top: int, state: Ints, moves: Floa
         state[i] = min(karma[i], top) * vots + vot_state[i]
 
 
-@kernel
+@lean
 def update_critic(critic: Critic, step: float, discount: float) -> None:
     value, future, moves, surprise, visits = critic
     vots, error, count = moves.shape[0], 0.0, 1e-9
@@ -48,8 +53,9 @@ def update_critic(critic: Critic, step: float, discount: float) -> None:
     for s in range(3 * vots, value.size):
         if visits[s] < FAMILIAR:
             value[s] = value[s - vots] + 0.45 * min(value[s - vots] - value[s - 3 * vots], 0.0)
-    for s in range(value.size):
-        u, total, expected = s % vots, 0.0, 0.0
-        for v in range(vots):
-            total, expected = total + moves[u, v], expected + moves[u, v] * value[s - u + v]
-        future[s] = discount * expected / total
+    for first in range(0, value.size, vots):
+        for u in range(vots):
+            total = expected = 0.0
+            for v in range(vots):
+                total, expected = total + moves[u, v], expected + moves[u, v] * value[first + v]
+            future[first + u] = discount * expected / total

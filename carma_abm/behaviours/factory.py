@@ -11,7 +11,7 @@ from carma_abm.behaviours.actor_critic import ActorCritic
 from carma_abm.behaviours.day_to_day import DayToDay
 from carma_abm.behaviours.loading import load_class
 from carma_abm.behaviours.pacing import Pacing
-from carma_abm.behaviours.pooled import table_shape
+from carma_abm.behaviours.pooled import Pupil, table_shape
 from carma_abm.game.cohorts import Cohort, cohorts_of, head_counts
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
@@ -46,18 +46,28 @@ def _is_batch(kind: CommuterType) -> bool:
     return issubclass(load_class(*kind.behaviour.rsplit(":", 1)), BatchCommuters)
 
 
-def _built_in(
-    scenario: Scenario, cohort: Cohort, policy: Callable[..., Policy], given: Policy | None, habit: Floats | None
-) -> Behaviour:
-    habit = None if habit is None else np.broadcast_to(habit, (len(cohort.chain), habit.shape[1]))
-    start = given.tables.get(cohort.name) if given else None
-    match cohort.kind.behaviour:
-        case "actor-critic":
-            return ActorCritic(scenario, cohort, start, habit)
-        case "day-to-day":
-            return DayToDay(scenario, cohort, start, habit)
-        case "pacing":
-            return Pacing(scenario, cohort, habit)
+def _habit(cohort: Cohort, habits: Mapping[object, Floats]) -> Floats | None:
+    habit = habits.get(cohort.daily_problem)
+    return None if habit is None else np.broadcast_to(habit, (len(cohort.chain), habit.shape[1]))
+
+
+def _table_learners(game: Game, given: Policy | None, habits: Mapping[object, Floats]) -> dict[int, Behaviour]:
+    """By the number of the cohort."""
+    groups: dict[object, dict[int, Pupil]] = {}
+    for g, cohort in enumerate(game.cohorts):
+        if cohort.kind.behaviour in TABLE_LEARNERS:
+            pupil = Pupil(cohort, given.tables.get(cohort.name) if given else None, _habit(cohort, habits))
+            groups.setdefault(pupil.group(game.scenario), {})[g] = pupil
+    behaviours: dict[int, Behaviour] = {}
+    for group in groups.values():
+        learner = ActorCritic if game.cohorts[min(group)].kind.behaviour == "actor-critic" else DayToDay
+        behaviours |= zip(group, learner(game.scenario, list(group.values())).behaviours(), strict=True)
+    return behaviours
+
+
+def _built_in(game: Game, cohort: Cohort, policy: Callable[..., Policy], habits: Mapping[object, Floats]) -> Behaviour:
+    if cohort.kind.behaviour == "pacing":
+        return Pacing(game.scenario, cohort, _habit(cohort, habits))
     return FixedPolicy(cohort, policy(finite=cohort.kind.behaviour == FINITE).tables[cohort.name])
 
 
@@ -75,11 +85,11 @@ def behaviours_for(
     else learners start from their `habits`, which are departures by `daily_problem`.
     Custom agents join `model`, or else a plain Mesa model of their own.
     """
-    scenario, behaviours = game.scenario, list[Behaviour]()
+    scenario, behaviours, learners = game.scenario, list[Behaviour](), _table_learners(game, given, habits)
     shared: tuple[Any, ...] = ()
     for g, cohort in enumerate(game.cohorts):
         if not custom_behaviour(cohort.kind.behaviour):
-            behaviours.append(_built_in(scenario, cohort, policy, given, habits.get(cohort.daily_problem)))
+            behaviours.append(learners.get(g) or _built_in(game, cohort, policy, habits))
             continue
         from carma_abm.behaviours.batch import Batch  # Mesa is slow to import
         from carma_abm.behaviours.commuter import TypeContext

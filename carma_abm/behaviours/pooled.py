@@ -1,10 +1,21 @@
-"""What the learners that keep one policy table per type have in common."""
+"""What the learners that keep one policy table per type have in common.
+
+Each cohort learns alone. But a city has many small ones, so those whose tables have one shape are stacked, and
+go through each day in one compiled call. A state's sampler is built only once somebody holds its balance.
+
+Shapes: G cohorts, K balances, U VOT states, S = K * U states, T intervals, B bids, A = B * T actions. State
+s = k * U + u, and action a = b * T + t. An alternative counts as one more interval, in which no bid wins.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel
+from carma_abm.arrays import Flags, Floats, Ints
+from carma_abm.compiled import kernel, lean_inlined
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.options import option_weights, taste_term
 from carma_abm.policy.table import Table
@@ -15,7 +26,8 @@ from carma_abm.simulation.state import World
 
 RARE = 1e-5  # a plan with a lower chance is not acted on
 SEASONED = 10_000  # days of experience after which a learner moves no more cautiously
-_TRIALS = 6  # actions per state that share the exploration, until the table is next published
+TRIALS = 6  # actions per state that share the exploration, until the table is next revised
+_CROWDED = 100  # members per balance, beyond which it is quicker to build all samplers than to look who needs one
 
 
 def highest_balance(scenario: Scenario, cohort: Cohort, multiple: int) -> int:
@@ -29,28 +41,6 @@ def every_cell(cohort: Cohort, intervals: int, bids: int) -> tuple[Ints, Ints, I
     """Cell (u * bids + b) * T + t is VOT state u, bid b and interval t."""
     vot_state, bid, interval = np.indices((len(cohort.chain), bids, intervals)).reshape(3, -1)
     return vot_state, interval, bid
-
-
-@kernel
-def _fill_rows(
-    chances: Floats, vots: int, intervals: int, exploration: float, trials: Ints, rows: tuple[Ints, Floats, Ints]
-) -> None:
-    first_row, chance, cell = rows
-    row, actions = 0, chances.shape[1]
-    for s in range(chances.shape[0]):
-        first_row[s], total = row, 0.0
-        affordable = min(actions, (s // vots + 1) * intervals)
-        for a in range(affordable):
-            if chances[s, a] >= RARE:
-                chance[row], cell[row] = chances[s, a], s % vots * actions + a
-                total += chances[s, a]
-                row += 1
-        for kept in range(first_row[s], row):
-            chance[kept] *= (1 - exploration) / total
-        for trial in range(trials.shape[1] if exploration else 0):
-            chance[row], cell[row] = exploration / trials.shape[1], s % vots * actions + trials[s, trial]
-            row += 1
-    first_row[chances.shape[0]] = row
 
 
 def own_weights(scenario: Scenario, cohort: Cohort) -> Floats:
@@ -68,53 +58,128 @@ def table_shape(scenario: Scenario, cohort: Cohort, highest_bid: int = 0) -> tup
     return top, bids
 
 
-class PooledLearner(Behaviour):
-    """`chances[s, a]` is the type's policy, for state s = k * U + u and action a = b * T + t.
+class Pupil(NamedTuple):
+    """A cohort, and what it knows on day 0."""
 
-    An alternative counts as one more interval, in which no bid wins.
-    """
+    cohort: Cohort
+    start: Table | None
+    habit: Floats | None  # departures by VOT state
 
-    def __init__(self, scenario: Scenario, cohort: Cohort, start: Table | None, habit: Floats | None) -> None:
-        self.settings = scenario.learning
-        self.age = SEASONED if start else 0  # days of experience on day 0
-        self.top, self.bids = table_shape(scenario, cohort, int(start.bid.max()) if start else 0)
-        self.weights, self.on_road = own_weights(scenario, cohort), len(scenario.departures)
-        self.vots, self.intervals = len(cohort.chain), len(self.weights)
-        super().__init__(cohort, *every_cell(cohort, self.intervals, self.bids))
-        shape = ((self.top + 1) * self.vots, self.bids * self.intervals)
-        self.chances = np.zeros(shape)
-        if start is None and habit is not None:  # by VOT state, and with no bid
-            self.chances[:, : self.intervals] = np.tile(habit[:, : self.intervals], (self.top + 1, 1))
-        elif start is None:  # knowing nothing, they leave at any time and keep their karma
-            self.chances[:, : self.intervals] = 1 / self.intervals
-        else:
-            start = start.regridded(np.empty((self.top + 1, self.vots)))
-            self.chances[start.state, start.bid * self.intervals + start.interval] = start.probability
-        self.trials = np.zeros((shape[0], _TRIALS), np.int64)
-        self.slots = shape[0] << slot_bits_for(shape[1] + _TRIALS)
-        rows = shape[0] * (shape[1] + _TRIALS)
-        self._rows = np.empty(shape[0] + 1, np.int64), np.empty(rows), np.empty(rows, np.int64)
+    def shape(self, scenario: Scenario) -> tuple[int, int]:
+        return table_shape(scenario, self.cohort, int(self.start.bid.max()) if self.start else 0)
+
+    def group(self, scenario: Scenario) -> object:
+        """Equal for those who can be stacked."""
+        cohort, kind = self.cohort, self.cohort.kind
+        traits = kind.alternative_cost is None, kind.taste == 0, self.start is None
+        return kind.behaviour, cohort.adopts, len(cohort.chain), self.shape(scenario), traits
+
+
+class Places(NamedTuple):
+    """Where the stacked cohorts are in the world."""
+
+    index: Ints  # (G,)
+    first_cell: Ints  # (G,)
+    published: Flags  # (G, K) whether the samplers of a balance are up to date
+
+
+@kernel
+def balances_due(karma: Ints, published: Flags, every: bool) -> Ints:
+    """Those that these members hold, or `every` one, if they are not `published`. They are then marked so."""
+    due, count, top = np.zeros(published.size, np.int64), 0, published.size - 1
+    every |= karma.size > _CROWDED * published.size
+    for i in range(0 if every else karma.size):
+        due[np.uint64(min(karma[i], top))] = 1
+    for k in range(published.size):
+        if (every or due[k]) and not published[k]:
+            due[count], published[k] = k, True
+            count += 1
+    return due[:count]
+
+
+@lean_inlined
+def scale_to(chance: Floats, count: int, total: float) -> None:
+    """Make the first so many sum to `total`."""
+    held = 0.0
+    for i in range(np.uint64(count)):
+        held += chance[i]
+    for i in range(np.uint64(count)):
+        chance[i] *= total / held
+
+
+class PooledLearner(ABC):
+    """The tables of pupils in one `group`."""
+
+    def __init__(self, scenario: Scenario, pupils: Sequence[Pupil]) -> None:
+        self.settings, self.cohorts, first = scenario.learning, [pupil.cohort for pupil in pupils], pupils[0]
+        self.age = SEASONED if first.start else 0  # days of experience on day 0
+        self.top, self.bids = first.shape(scenario)
+        self.weights, self.on_road = own_weights(scenario, first.cohort), len(scenario.departures)
+        self.vots, self.intervals = len(first.cohort.chain), len(self.weights)
+        self.states, self.actions = (self.top + 1) * self.vots, self.bids * self.intervals
+        self.places = Places(*np.zeros((2, len(pupils)), np.int64), np.zeros((len(pupils), self.top + 1), bool))
+
+    def behaviours(self) -> list[Behaviour]:
+        """The engine's view of each pupil."""
+        return [_Member(self, g) for g in range(len(self.cohorts))]
+
+    def first_rows(self, pupil: Pupil) -> tuple[Ints, Ints, Floats]:
+        """States, actions and their chances on day 0. Knowing nothing, they leave at any time and keep their karma."""
+        if pupil.start:
+            start = pupil.start.regridded(np.empty((self.top + 1, self.vots)))
+            return start.state, start.bid * self.intervals + start.interval, start.probability
+        state, action = np.indices((self.states, self.intervals)).reshape(2, -1)
+        habit = np.full((self.vots, self.intervals), 1 / self.intervals) if pupil.habit is None else pupil.habit
+        return state, action, habit[state % self.vots, action]
+
+    @abstractmethod
+    def rows(self, g: int) -> tuple[Ints, Ints, Floats]:
+        """As `first_rows`, of the plans that are acted on today."""
+
+    @abstractmethod
+    def publish(self, world: World) -> None:
+        """Bring every sampler up to date."""
+
+    def choose(self, world: World, day: int) -> None:  # noqa: B027
+        """See `Behaviour`."""
+
+    @abstractmethod
+    def learn(self, world: World, day: int) -> None: ...
+
+    def taste_terms(self, by_interval: Floats) -> Floats:
+        """What tastes add to each interval's cost, from its chances, whose axes run from cohort to interval."""
+        tastes = np.array([cohort.kind.taste for cohort in self.cohorts], float)
+        return taste_term(by_interval + RARE, self.weights, tastes.reshape(-1, *[1] * (by_interval.ndim - 1)))
+
+    def table(self, g: int) -> Table:
+        state, action, chance = self.rows(g)
+        bid, interval = np.divmod(action, self.intervals)
+        unknown = np.full((self.top + 1, self.vots), 1 / self.states)
+        return Table.from_rows(state, interval, bid * (interval < self.on_road), chance, unknown)
+
+
+class _Member(Behaviour):
+    """One cohort of a stack. The last of them acts for all."""
+
+    def __init__(self, learner: PooledLearner, g: int) -> None:
+        super().__init__(learner.cohorts[g], *every_cell(learner.cohorts[g], learner.intervals, learner.bids))
+        self._learner, self._g, self.top, self.adapts = learner, g, learner.top, g == len(learner.cohorts) - 1
+        self.slots = learner.states << slot_bits_for(learner.actions + TRIALS)
 
     def enter(self, world: World, index: int, first_cell: int) -> None:
         super().enter(world, index, first_cell)
-        self.publish(world)
+        self._learner.places.index[self._g], self._learner.places.first_cell[self._g] = index, first_cell
+        if self.adapts:
+            self._learner.publish(world)
 
-    def publish(self, world: World, exploration: float = 0.0) -> None:
-        """Let the members act on `chances` from tomorrow, and with chance `exploration` on one of `trials`."""
-        _fill_rows(self.chances, self.vots, self.intervals, exploration, self.trials, self._rows)
-        first_row, chance, cell = self._rows
-        self._publish(world, first_row, chance, cell[: first_row[-1]])
+    def choose(self, world: World, day: int) -> None:
+        self._learner.choose(world, day)
 
-    def taste_terms(self) -> Floats:
-        """What tastes add to each interval's cost under the present table, shape (S, T). Empty with no taste."""
-        if not self.cohort.kind.taste:
-            return np.zeros((0, 0))
-        chances = self.chances.reshape(len(self.chances), -1, self.intervals).sum(axis=1)
-        return taste_term(chances + RARE, self.weights, self.cohort.kind.taste)
+    def learn(self, world: World, day: int) -> None:
+        self._learner.learn(world, day)
+
+    def disrupted(self, world: World) -> None:
+        self._learner.publish(world)
 
     def table(self) -> Table:
-        bid, interval = np.divmod(np.arange(self.chances.shape[1]), self.intervals)
-        unknown = np.full((self.top + 1, self.vots), 1 / len(self.chances))
-        return Table.from_dense(
-            np.where(self.chances < RARE, 0, self.chances), interval, bid * (interval < self.on_road), unknown
-        )
+        return self._learner.table(self._g)

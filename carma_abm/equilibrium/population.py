@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -129,7 +130,7 @@ class Population(ABC):
             for name, own, extra in zip(Menu._fields, menu, more, strict=True)
         )
 
-    def _arrays(self, problem: Problem) -> tuple[Floats, ...]:
+    def _arrays(self, problem: Problem) -> tuple[Any, ...]:
         """Those of its `Chooser`."""
         cohort, apart = problem.cohort, problem.tells_vots_apart
         chain, outlook = cohort.outlooks if apart else (np.ones((1, 1)), np.zeros(1, np.int64))

@@ -1,61 +1,88 @@
 """Alias tables, from which an action is sampled with one look-up. `AliasTables` gives their layout."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean, lean_inlined
+from carma_abm.simulation.state import AliasTables
+
+_ONE, _TWO, _THREE = np.uint64(1), np.uint64(2), np.uint64(3)
 
 
 def slot_bits_for(actions: int) -> int:
-    return max(1, (actions - 1).bit_length())
+    slot_bits = 1
+    while 1 << slot_bits < actions:
+        slot_bits += 1
+    return slot_bits
 
 
-@lean_inlined
-def _fill_run(slots: Ints, never: int, always: int) -> None:
-    for i in range(np.uint64(0), np.uint64(slots.size), np.uint64(3)):
-        slots[i], slots[i + np.uint64(1)], slots[i + np.uint64(2)] = 0, never, always
+compiled_slot_bits = lean(slot_bits_for)
 
 
-@lean
-def _fill_alias(chance: Floats, cell: Ints, slots: Ints, work: Floats, stacks: Ints) -> None:
-    """Walker's alias table for one state, by Vose's method. `work` and `stacks` are as long as the table.
+class Rows(NamedTuple):
+    """Room for one state's actions."""
 
-    The slots beyond the last row are empty, and are filled first, from the top.
-    """
-    size, rows = work.size, chance.size
-    small, large, empty, first = 0, size, size, cell[0]
-    for i in range(rows):
-        work[i] = chance[i] * size
-        slots[3 * i] = 0
-        slots[3 * i + 1] = slots[3 * i + 2] = cell[i] if work[i] > 0 else first
-        if work[i] < 1:
-            stacks[small] = i
-            small += 1
-        else:
-            large -= 1
-            stacks[large] = i
-    waiting = small  # light rows that lie under the empty slots
-    while (small > 0 or empty > rows) and large < size:
-        heavy = stacks[large]
-        if empty > rows and small == waiting:
-            run = min(int(work[heavy]), empty - rows)
-            _fill_run(slots[3 * (empty - run) : 3 * empty], first, cell[heavy])
-            work[heavy], empty = work[heavy] - run, empty - run
-        else:
-            light, small = stacks[small - 1], small - 1
-            slots[3 * light], slots[3 * light + 2] = int(work[light] * 2.0**32) & -size, cell[heavy]
-            work[heavy] -= 1 - work[light]
-        if work[heavy] < 1:
-            stacks[small] = heavy
-            small, large = small + 1, large + 1
-    _fill_run(slots[3 * rows : 3 * empty], first, first)
+    chance: Floats
+    cell: Ints
+    light: Ints
+    heavy: Ints
 
 
 @kernel
-def fill_aliases(first_row: Ints, chance: Floats, cell: Ints, slot_bits: int, slots: Ints) -> None:
-    """The tables of all states. State s has rows first_row[s] to first_row[s + 1]."""
-    size = 1 << slot_bits
-    work, stacks = np.empty(size), np.empty(size, np.int64)
+def room_for_rows(most: int) -> Rows:
+    return Rows(
+        np.empty(most + 1), np.empty(most + 1, np.uint32), np.empty(2 * most, np.uint32), np.empty(most, np.uint32)
+    )
+
+
+@lean_inlined
+def _fill_run(slots: Ints, first: int, end: int, cell: int) -> None:
+    """With the same cell on both sides, any threshold will do."""
+    for i in range(np.uint64(3 * first), np.uint64(3 * end)):
+        slots[i] = cell
+
+
+@lean
+def fill_alias(tables: AliasTables, cohort: int, state: int, rows: Rows, count: int) -> None:
+    """Walker's table for the first `count` rows, by Vose's method, which uses up their chances.
+
+    The slots beyond the last row are empty, and are filled first, from the top.
+    """
+    size, (work, cell, light, heavy) = 1 << tables.slot_bits[cohort], rows
+    slots, lights, heavies = tables.slots[3 * (tables.first_slot[cohort] + size * state) :], np.uint64(0), np.uint64(0)
+    for i in range(np.uint64(count)):
+        work[i] *= size
+        slots[_THREE * i + _ONE] = slots[_THREE * i + _TWO] = cell[i] if work[i] > 0 else cell[0]
+        light[lights] = heavy[heavies] = i
+        lights, heavies = lights + np.uint64(work[i] < 1), heavies + np.uint64(work[i] >= 1)
+    empty, waiting = size, lights  # the light rows that lie under the empty slots
+    while heavies:
+        heavies -= _ONE
+        giver = heavy[heavies]
+        left, given = work[giver], cell[giver]
+        while left >= 1 and (lights or empty > count):
+            if empty > count and lights == waiting:
+                run = min(int(left), empty - count)
+                _fill_run(slots, empty - run, empty, given)
+                left, empty = left - run, empty - run
+            else:
+                lights -= _ONE
+                taker = np.uint64(light[lights])
+                slots[_THREE * taker], slots[_THREE * taker + _TWO] = int(work[taker] * 2.0**32) & -size, given
+                left -= 1 - work[taker]
+        if left < 1:
+            work[giver], light[lights] = left, giver
+            lights += _ONE
+    _fill_run(slots, count, empty, cell[0])
+
+
+@kernel
+def fill_aliases(tables: AliasTables, cohort: int, first_row: Ints, chance: Floats, cell: Ints) -> None:
+    """The tables of all the cohort's states. State s has rows first_row[s] to first_row[s + 1]."""
+    rows = room_for_rows(1 << tables.slot_bits[cohort])
     for s in range(first_row.size - 1):
-        rows = slice(first_row[s], first_row[s + 1])
-        _fill_alias(chance[rows], cell[rows], slots[3 * size * s : 3 * size * (s + 1)], work, stacks)
+        for i in range(first_row[s + 1] - first_row[s]):
+            rows.chance[i], rows.cell[i] = chance[first_row[s] + i], cell[first_row[s] + i]
+        fill_alias(tables, cohort, s, rows, first_row[s + 1] - first_row[s])

@@ -20,7 +20,7 @@ from carma_abm.simulation.randomness import (
     stream,
     uniform,
 )
-from carma_abm.simulation.state import Account, ByInterval, Cells, Conditions, Crowd, Scratch, Sum
+from carma_abm.simulation.state import CACHE_LINE, Account, ByInterval, Cells, Conditions, Crowd, Scratch, Sum
 
 
 @lean
@@ -167,13 +167,17 @@ def settle_auction(
 ) -> None:
     """From the parts' counts of each cell: thresholds, lots and the trips."""
     count, first = 0, cells.heads[0]
-    for c in range(np.uint64(cells.bid.size)):
-        heads = first[c]
-        for part in range(1, cells.heads.shape[0]):
-            heads += cells.heads[part, c]
-        if heads:
-            scratch.occupied[count], count = c, count + 1
-            scratch.heads[c + c], scratch.heads[c + c + np.uint64(1)] = heads, 0.0
+    for start in range(np.uint64(0), np.uint64(cells.bid.size), np.uint64(CACHE_LINE)):
+        anyone = np.uint32(cells.heads.shape[0] > 1)  # learners leave long runs of cells empty
+        for step in range(CACHE_LINE):
+            anyone |= first[start + np.uint64(step)]
+        for c in range(start, start + np.uint64(CACHE_LINE if anyone else 0)):
+            heads = first[c]
+            for part in range(1, cells.heads.shape[0]):
+                heads += cells.heads[part, c]
+            if heads:
+                scratch.occupied[count], count = c, count + 1
+                scratch.heads[c + c], scratch.heads[c + c + np.uint64(1)] = heads, 0.0
     scratch.accounts[Account.OCCUPIED.value] = count
     slow_capacity = open_auction(crowd.adopts, cells, conditions, scratch, day)
     _deal_tickets(crowd.adopts, cells, conditions, scratch, stream(conditions.key, day, TIES))

@@ -45,16 +45,12 @@ class Behaviour:
     def learn(self, world: World, day: int) -> None:
         """Called after the grants, when `crowd.cell` holds outcomes."""
 
+    def disrupted(self, world: World) -> None:
+        """Called before a day on which the members, or their balances, may not be those of the evening before."""
+
     def table(self) -> Table | None:
         """Today's policy without exploration, if the behaviour has one."""
         return None
-
-    def _publish(self, world: World, first_row: Ints, chance: Floats, cell: Ints) -> None:
-        """Give the engine a policy: state s picks among rows first_row[s] to first_row[s + 1]."""
-        tables = world.tables
-        tables.slot_bits[self.index] = slot_bits = slot_bits_for(int(np.diff(first_row).max()))
-        slots = tables.slots[3 * tables.first_slot[self.index] :]
-        fill_aliases(first_row, chance, self.first_cell + cell, slot_bits, slots)
 
 
 class FixedPolicy(Behaviour):
@@ -68,11 +64,14 @@ class FixedPolicy(Behaviour):
         actions, self._cell = np.unique(np.ravel_multi_index(columns, shape), return_inverse=True)
         super().__init__(cohort, *np.unravel_index(actions, shape))
         self._first_row = table.state[self._rows].searchsorted(np.arange(table.distribution.size + 1))
-        self.slots = table.distribution.size << slot_bits_for(int(np.diff(self._first_row).max()))
+        self._slot_bits = slot_bits_for(int(np.diff(self._first_row).max()))
+        self.slots = table.distribution.size << self._slot_bits
 
     def enter(self, world: World, index: int, first_cell: int) -> None:
         super().enter(world, index, first_cell)
-        self._publish(world, *self.rows())
+        first_row, chance, cell = self.rows()
+        world.tables.slot_bits[index] = self._slot_bits
+        fill_aliases(world.tables, index, first_row, chance, first_cell + cell)
 
     def rows(self) -> tuple[Ints, Floats, Ints]:
         """Each state's first row, and each row's chance and cell."""

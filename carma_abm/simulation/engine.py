@@ -105,6 +105,8 @@ class Engine:
             measured = self.changes.pop(0) - self._day_zero
             self.world, bounds = disrupted(self.world, self.scenario, self.cohorts, measured)
             self._regroup(bounds, self._rng(1 + self.day))
+            for behaviour in self.adaptive:
+                behaviour.disrupted(self.world)
 
     def morning(self) -> None:
         """The first half of a day: everyone learns their VOT, and chooses."""

@@ -13,6 +13,7 @@ from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.choice import choose
 from carma_abm.simulation.randomness import CHOICE, START, stream
 from carma_abm.simulation.state import (
+    CACHE_LINE,
     Account,
     AliasTables,
     ByInterval,
@@ -28,7 +29,6 @@ from carma_abm.simulation.state import (
 )
 
 LOGGED_DAYS = 512
-_CACHE_LINE = 16  # items of padding, so that two threads never write to one line
 
 
 def _vot_steps(chains: Sequence[Floats]) -> Ints:
@@ -78,8 +78,8 @@ def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int, spare: int) 
         interval=interval.astype(np.uint32),
         bid=bid.astype(np.int32),
         urgency=np.concatenate([*urgency, np.zeros(spare)]),
-        heads=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
-        tickets=np.zeros((parts, len(bid) + _CACHE_LINE), np.uint32),
+        heads=np.zeros((parts, len(bid) + CACHE_LINE), np.uint32),
+        tickets=np.zeros((parts, len(bid) + CACHE_LINE), np.uint32),
     )
 
 
@@ -133,7 +133,7 @@ def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
         heads=np.zeros(2 * len(cells.bid)),
         cost=np.zeros(2 * len(cells.bid)),
         delay=np.zeros(2 * len(cells.bid)),
-        holders=np.zeros((parts, len(game.weights) * balances + _CACHE_LINE), np.uint32),
+        holders=np.zeros((parts, len(game.weights) * balances + CACHE_LINE), np.uint32),
         accounts=np.zeros(len(Account), np.int64),
         tallies=np.zeros((parts, 3), np.int64),
     )

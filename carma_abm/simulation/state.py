@@ -18,6 +18,8 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 
+CACHE_LINE = 16  # items. Rows that threads write to are padded by as many, so that no two share a line.
+
 
 class Crowd(NamedTuple):
     """Thirteen bytes per commuter; the lot takes one more."""

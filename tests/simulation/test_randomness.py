@@ -8,6 +8,7 @@ from scipy import stats
 from carma_abm.simulation.alias import fill_aliases
 from carma_abm.simulation.choice import _draw
 from carma_abm.simulation.randomness import CHOICE, bits, count_drawn, draw_lot, replication_key, stream
+from carma_abm.simulation.state import AliasTables
 from tests.helpers import preset, random_engine
 
 
@@ -56,7 +57,7 @@ def test_a_lot_is_exact(tickets):
 
 def test_alias_tables_hold_the_exact_chances():
     chances, slots = np.array([0.5, 1e-7, 0.2, 0.3 - 1e-7 - 1e-5, 1e-5]), np.zeros(24, np.uint32)
-    fill_aliases(np.array([0, 5]), chances, np.arange(5), 3, slots)
+    fill_aliases(AliasTables(slots, *np.array([[0], [3], [0], [0]])), 0, np.array([0, 5]), chances, np.arange(5))
     threshold, own, other = slots.reshape(8, 3).T
     held = (np.bincount(own, threshold, 5) + np.bincount(other, 2.0**32 - threshold, 5)) / 2**35
     np.testing.assert_allclose(held, chances, atol=1e-9)

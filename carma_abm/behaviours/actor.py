@@ -1,0 +1,177 @@
+"""The actor-critic's policy: how experience moves it, and which new actions it tries.
+
+Most of a state's actions have never been tried. They all move alike, so only the others are visited one by one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carma_abm.arrays import Floats, Ints
+from carma_abm.behaviours.critic import FAMILIAR
+from carma_abm.behaviours.pooled import RARE, TRIALS, scale_to
+from carma_abm.compiled import kernel, lean, lean_inlined, trailing_zeros
+from carma_abm.simulation.alias import Rows
+from carma_abm.simulation.randomness import below, bits, uniform
+
+# At a bottleneck, multiplicative updates circle the equilibrium. Two things damp that: no action
+# moves faster than one with chance MOBILITY, and the trend in an advantage counts _OPTIMISM times.
+MOBILITY = 0.07
+_OPTIMISM = 7.0
+_FOOTHOLD = 0.001  # an action that proves good grows as if it had this chance already
+
+# Since the last update, the sum and the count of TD errors; their running mean, where above 0 is worse than
+# the state's usual; and the trials behind that mean, fading.
+_ERROR, _TRIES, _ADVANTAGE, _EVIDENCE = range(4)
+
+
+class Actor(NamedTuple):
+    chances: Floats  # (S, A)
+    record: Floats  # (S, A, 4)
+    known: Ints  # (S, A / 64) uint64: a bit for each action whose record is not all 0
+    plans: Ints  # (S,) how many actions are not RARE
+
+
+def new_actors(cohorts: int, states: int, actions: int) -> Actor:
+    """With a first axis by cohort."""
+    shape = cohorts, states, actions
+    known = np.zeros((cohorts, states, actions // 64 + 1), np.uint64)
+    return Actor(np.zeros(shape), np.zeros((*shape, 4)), known, np.zeros(shape[:2], np.int64))
+
+
+@kernel
+def actor_of(actors: Actor, g: int) -> Actor:
+    return Actor(actors.chances[g], actors.record[g], actors.known[g], actors.plans[g])
+
+
+@lean_inlined
+def note_trial(actor: Actor, s: np.uint64, a: np.uint64, error: float) -> None:
+    if not actor.record[s, a, _TRIES]:
+        actor.known[s, a >> np.uint64(6)] |= np.uint64(1) << (a & np.uint64(63))
+    actor.record[s, a, _ERROR] += error
+    actor.record[s, a, _TRIES] += 1
+
+
+@lean
+def _list_known(known: Ints, affordable: int, listed: Ints) -> int:
+    count = 0
+    for w in range(known.size):
+        word = known[w]
+        while word:
+            listed[count] = 64 * w + np.int64(trailing_zeros(word))
+            count, word = count + (listed[count] < affordable), word & (word - np.uint64(1))
+    return count
+
+
+@lean
+def _sum_up_to(values: Floats, most: float) -> float:
+    """Of each value or `most`, in an order that is quick and the same on every processor."""
+    a = b = c = d = 0.0
+    whole = np.uint64(values.size // 4 * 4)
+    for i in range(np.uint64(0), whole, np.uint64(4)):
+        a += values[i] if values[i] < most else most
+        b += values[i + np.uint64(1)] if values[i + np.uint64(1)] < most else most
+        c += values[i + np.uint64(2)] if values[i + np.uint64(2)] < most else most
+        d += values[i + np.uint64(3)] if values[i + np.uint64(3)] < most else most
+    for i in range(whole, np.uint64(values.size)):
+        a += min(values[i], most)
+    return a + b + (c + d)
+
+
+@lean_inlined
+def _grown(chance: float, growth: float, foothold: float, mobility: float) -> float:
+    base = chance + foothold
+    grown = chance + growth * (base if base < mobility else mobility)
+    return grown if grown > RARE / 2 else RARE / 2
+
+
+@lean
+def _update_state(chance: Floats, record: Floats, known: Ints, push: Floats, step: float, mobility: float) -> bool:
+    """Returns whether anyone was in it."""
+    error = visits = pull = 0.0
+    for a in known:
+        error, visits = error + record[a, _ERROR], visits + record[a, _TRIES]
+    if visits == 0:
+        return False
+    for i in range(known.size):
+        own, news = record[known[i]], 0.0
+        own[_EVIDENCE] = 0.99 * own[_EVIDENCE] if own[_EVIDENCE] > 1e-9 else 0.0
+        if own[_TRIES]:  # a common action's advantage averages three periods, a rare one's 20 trials
+            own[_EVIDENCE] = min(own[_EVIDENCE] + own[_TRIES], 3 * own[_TRIES] + 20)
+            news = (own[_ERROR] - own[_TRIES] * (error / visits + own[_ADVANTAGE])) / own[_EVIDENCE]
+        own[_ADVANTAGE] += news
+        own[_ERROR] = own[_TRIES] = 0.0
+        push[i] = own[_ADVANTAGE] + _OPTIMISM * news
+        pull += min(chance[known[i]], mobility) * push[i]
+    step, usual = step * visits / (visits + 3), pull / _sum_up_to(chance, mobility)
+    for i in range(known.size):
+        growth = min(max(step * (usual - push[i]), -0.5), 0.5)
+        foothold = _FOOTHOLD * min(record[known[i], _EVIDENCE], 1.0) * (growth > 0)
+        push[i] = _grown(chance[known[i]], growth, foothold, mobility)
+    growth = min(max(step * usual, -0.5), 0.5)
+    for a in range(chance.size):
+        chance[a] = _grown(chance[a], growth, 0.0, mobility)
+    for i in range(known.size):
+        chance[known[i]] = push[i]
+    scale = 1 / _sum_up_to(chance, np.inf)
+    for a in range(chance.size):
+        chance[a] *= scale
+    return True
+
+
+@kernel
+def update_actor(actor: Actor, visits: Floats, vots: int, intervals: int, step: float, mobility: float) -> None:
+    """From the trials since the last update. `visits` are the critic's."""
+    (chances, record, known, plans), actions = actor, actor.chances.shape[1]
+    listed, push = np.empty(actions + 1, np.uint32), np.empty(actions)
+    for s in range(len(chances)):
+        chance, borrows = chances[s][: (s // vots + 1) * intervals], s >= 3 * vots and visits[s] < FAMILIAR
+        for w in range(known.shape[1] if borrows else 0):
+            known[s, w] |= known[s - vots, w]
+        own = listed[: _list_known(known[s], chance.size, listed)]
+        if borrows:  # do as those with one credit fewer do
+            poorer, plans[s] = chances[s - vots], plans[s - vots]
+            for a in range(chance.size):
+                chance[a] = poorer[a]
+            for a in own:
+                record[s, a, _ADVANTAGE] = record[s - vots, a, _ADVANTAGE]
+                record[s, a, _ERROR] = record[s, a, _TRIES] = 0.0
+        elif _update_state(chance, record[s], own, push, step, mobility):
+            count = 0
+            for a in range(chance.size):
+                count += chance[a] >= RARE
+            plans[s] = count
+
+
+@lean
+def _trial(chances: Floats, s: int, vots: int, intervals: int, key: np.uint64, trial: int) -> int:
+    """The first is any action. The others vary slightly what is done at a similar balance."""
+    (k, u), draws, top = divmod(s, vots), bits(bits(key, s), trial), len(chances) // vots - 1
+    highest, actions = min(k, chances.shape[1] // intervals - 1), chances.shape[1]
+    if trial == 0:
+        return int(below(bits(key, s), 0, (highest + 1) * intervals))
+    like = chances[min(max(k + below(draws, 0, 5) - 2, 0), top) * vots + u]
+    a, left = 0, uniform(draws, 1) - like[0]
+    while left > 0 and a < actions - 1:
+        a += 1
+        left -= like[np.uint64(a)]
+    t = min(max(a % intervals + (-1, 0, 0, 1)[below(draws, 2, 4)], 0), intervals - 1)
+    return int(min(max(a // intervals + (-2, -1, -1, 0, 0, 1, 1, 2)[below(draws, 3, 8)], 0), highest) * intervals + t)
+
+
+@lean
+def list_rows(
+    chances: Floats, s: int, shape: tuple[int, int], exploring: tuple[float, np.uint64], first_cell: int, rows: Rows
+) -> int:
+    """A state's plans and, with some chance of exploration, its trials. Returns their number."""
+    (vots, intervals), (exploration, key), count = shape, exploring, np.uint64(0)
+    chance, first = chances[s][: (s // vots + 1) * intervals], first_cell + s % vots * chances.shape[1]
+    for a in range(chance.size):
+        rows.chance[count], rows.cell[count] = chance[a], first + a
+        count += np.uint64(chance[a] >= RARE)
+    plans, trials = np.int64(count), TRIALS * (exploration > 0)
+    scale_to(rows.chance, plans, 1 - exploration)
+    for trial in range(trials):
+        rows.chance[plans + trial] = exploration / TRIALS
+        rows.cell[plans + trial] = first + _trial(chances, s, vots, intervals, key, trial)
+    return int(plans + trials)

@@ -1,0 +1,173 @@
+"""One revision of a day-to-day learner's plans, against the published odds.
+
+The work goes action by action, in loops over the balances, and skips the many actions that nobody plans.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from carma_abm.arrays import Flags, Floats, Ints
+from carma_abm.compiled import kernel, lean
+from carma_abm.game.auction import compiled_payment
+from carma_abm.game.grants import compiled_landing
+
+_BETTER_ODDS = 0.01  # what a bid must add to the chance of winning to be considered
+LANES = 16  # rows of balances are padded to a multiple of this, W in all, so that loops over them vectorise whole
+
+
+class Offers(NamedTuple):
+    """The actions that are worth considering, in order."""
+
+    bid: Ints
+    interval: Ints
+    win: Floats
+    whole: Ints  # a winner's balance changes by this, or by one more
+    up: Floats  # the chance of that
+
+
+class Planner(NamedTuple):
+    """One cohort."""
+
+    plans: Floats  # (U, A, W)
+    planned: Flags  # (U, A) whether at any balance
+    value: Floats  # (U, W)
+    urgency: Floats  # (U,)
+    chain: Floats  # (U, U)
+    costs: Floats  # (2, T) in the fast lane and, as published, in the slow one
+    tastes: Floats  # (U, T, W) see `taste_terms`; U is 0 with no taste
+    discount: float
+    travel_chance: float
+
+
+@kernel
+def useful_offers(win: Floats, price: Floats, pays_threshold: bool) -> Offers:
+    size, count = win.size, 0
+    ints, floats = np.empty((3, size), np.int64), np.empty((2, size))
+    for bid in range(win.shape[0]):
+        for t in range(win.shape[1]):
+            if bid == 0 or win[bid, t] > win[bid - 1, t] + _BETTER_ODDS:
+                paid = compiled_payment(pays_threshold, float(bid), price[bid, t] / max(win[bid, t], 1e-9))
+                ints[2, count], _, floats[1, count] = compiled_landing(0, -paid, 1)
+                ints[0, count], ints[1, count], floats[0, count] = bid, t, win[bid, t]
+                count += 1
+    return Offers(ints[0][:count], ints[1][:count], floats[0][:count], ints[2][:count], floats[1][:count])
+
+
+@kernel
+def _futures(who: Planner, grant: Floats, decay: float, top: int) -> tuple[Floats, Ints]:
+    """The value of each balance before its grant, by VOT state and distinct grant; and which goes with each grant.
+
+    Balance k is at LANES + k, with `top` repeated after it.
+    """
+    vots, width = who.value.shape
+    future, row, count = np.empty((vots, grant.size, LANES + width + 1)), np.empty(grant.shape, np.int64), 0
+    for won in range(2):
+        for t in range(grant.shape[1]):
+            if won and grant[1, t] == grant[0, t]:
+                row[1, t] = row[0, t]
+                continue
+            if t and grant[won, t] == grant[won, t - 1]:
+                row[won, t] = row[won, t - 1]
+                continue
+            for at in range(future.shape[2]):
+                k = min(max(at - LANES, 0), top)
+                low, high, up = compiled_landing(k, grant[won, t] - decay * k, top)
+                for u in range(vots):
+                    after = 0.0
+                    for v in range(vots):
+                        after += (
+                            who.discount * who.chain[u, v] * ((1 - up) * who.value[v, low] + up * who.value[v, high])
+                        )
+                    future[u, count, at] = after
+            row[won, t], count = count, count + 1
+    return future, row
+
+
+@lean
+def _score(who: Planner, u: int, offers: Offers, i: int, future: Floats, row: Ints, scores: Floats) -> None:
+    """Infinite where the bid cannot be afforded."""
+    bid, t, win, up = offers.bid[i], offers.interval[i], offers.win[i], offers.up[i]
+    fast, slow, first = who.urgency[u] * who.costs[0, t], who.urgency[u] * who.costs[1, t], bid // LANES * LANES
+    low, losing = future[row[1, t]][LANES + first + offers.whole[i] :], future[row[0, t]][LANES + first :]
+    own = scores[first:]
+    for k in range(np.uint64(own.size)):
+        after = low[k] + up * (low[k + np.uint64(1)] - low[k])
+        own[k] = win * (fast + after) + (1 - win) * (slow + losing[k])
+    for k in range(np.uint64(bid)):
+        scores[k] = np.inf
+
+
+@kernel
+def _project(points: Floats, level: Floats) -> Ints:
+    """Move each column of `points` to the nearest probability vector, by Michelot's algorithm.
+
+    `level` starts at their maximum less 1. Only the rows that are returned come out above 0.
+    """
+    kept, (total, count), size = np.arange(len(points)), np.empty((2, level.size)), len(points)
+    counted, above = -1, 0
+    while above != counted:
+        counted, above, rows, size = above, 0, size, 0
+        for k in range(level.size):
+            total[k] = count[k] = 0.0
+        for i in kept[:rows]:
+            point, own = points[i], 0
+            for k in range(level.size):
+                own += point[k] > level[k]
+            kept[size] = i
+            size, above = size + (own > 0), above + own
+            for k in range(level.size if own else 0):
+                total[k] += point[k] if point[k] > level[k] else 0.0
+                count[k] += 1.0 if point[k] > level[k] else 0.0
+        for k in range(level.size):
+            level[k] = max(level[k], (total[k] - 1) / count[k])
+    for i in kept[:size]:
+        for k in range(level.size):
+            points[i, k] = points[i, k] - level[k] if points[i, k] > level[k] else 0.0
+    return kept[:size]
+
+
+@lean
+def _fade(plans: Floats, planned: Flags, share: float) -> None:
+    for a in range(planned.size):
+        if planned[a]:
+            plan, left = plans[a], 0
+            for k in range(plan.size):
+                plan[k] = plan[k] * (1 - share) if plan[k] > 1e-12 else 0.0
+                left += plan[k] > 0
+            planned[a] = left > 0
+
+
+@kernel
+def replan(
+    who: Planner, offers: Offers, grant: Floats, decay: float, top: int, share: float, reluctance: float
+) -> None:
+    """One sweep of value iteration, and the revision of a `share` of plans."""
+    (vots, width), intervals = who.value.shape, who.costs.shape[1]
+    future, row = _futures(who, grant, decay, top)
+    targets, (best, level, mean, total, none) = np.empty((offers.bid.size, width)), np.zeros((5, width))
+    for u in range(vots):
+        for k in range(width):
+            best[k], level[k], mean[k], total[k] = np.inf, -np.inf, 0.0, 0.0
+        for i in range(offers.bid.size):
+            target, a = targets[i], offers.bid[i] * intervals + offers.interval[i]
+            plan = who.plans[u, a] if who.planned[u, a] else none
+            _score(who, u, offers, i, future[u], row, target)
+            for k in range(offers.bid[i], width if who.tastes.size else 0):
+                target[k] += who.tastes[u, offers.interval[i], k]
+                mean[k], total[k] = mean[k] + plan[k] * target[k], total[k] + plan[k]
+            for k in range(width):
+                best[k] = target[k] if target[k] < best[k] else best[k] + 0.0
+            for k in range(width):
+                target[k] = plan[k] - target[k] / reluctance
+                level[k] = target[k] if target[k] > level[k] else level[k] + 0.0
+        for k in range(width):
+            own = mean[k] / total[k] if total[k] else best[k]  # with tastes, no one plan is best
+            at_home, base = future[u, row[0, -1], LANES + k], future[0, 0, LANES]
+            who.value[u, k], level[k] = who.travel_chance * own + (1 - who.travel_chance) * at_home - base, level[k] - 1
+        _fade(who.plans[u], who.planned[u], share)
+        for i in _project(targets, level):
+            a = offers.bid[i] * intervals + offers.interval[i]
+            who.planned[u, a] = True
+            for k in range(top + 1):
+                who.plans[u, a, k] += share * targets[i, k]
