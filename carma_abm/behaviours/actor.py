@@ -29,19 +29,21 @@ class Actor(NamedTuple):
     chances: Floats  # (S, A)
     record: Floats  # (S, A, 4)
     known: Ints  # (S, A / 64) uint64: a bit for each action whose record is not all 0
-    plans: Ints  # (S,) how many actions are not RARE
+    plans: Ints  # (S,) how many of its own actions are not RARE
+    source: Ints  # (S,) the state whose chances and advantages it has: its own, unless it is unfamiliar
 
 
 def new_actors(cohorts: int, states: int, actions: int) -> Actor:
     """With a first axis by cohort."""
     shape = cohorts, states, actions
     known = np.zeros((cohorts, states, actions // 64 + 1), np.uint64)
-    return Actor(np.zeros(shape), np.zeros((*shape, 4)), known, np.zeros(shape[:2], np.int64))
+    plans, source = np.zeros(shape[:2], np.int64), np.tile(np.arange(states), (cohorts, 1))
+    return Actor(np.zeros(shape), np.zeros((*shape, 4)), known, plans, source)
 
 
 @kernel
 def actor_of(actors: Actor, g: int) -> Actor:
-    return Actor(actors.chances[g], actors.record[g], actors.known[g], actors.plans[g])
+    return Actor(actors.chances[g], actors.record[g], actors.known[g], actors.plans[g], actors.source[g])
 
 
 @lean_inlined
@@ -119,22 +121,33 @@ def _update_state(chance: Floats, record: Floats, known: Ints, push: Floats, ste
     return True
 
 
+@lean
+def _take_over(actor: Actor, s: int, listed: Ints) -> None:
+    """Give a state a copy of what it has borrowed."""
+    (chances, record, known, plans, source), lender = actor, actor.source[s]
+    for w in range(known.shape[1]):
+        known[s, w] |= known[lender, w]
+    for a in listed[: _list_known(known[s], chances.shape[1], listed)]:
+        record[s, a, _ADVANTAGE] = record[lender, a, _ADVANTAGE]
+    for a in range(chances.shape[1]):
+        chances[s, a] = chances[lender, a]
+    plans[s], source[s] = plans[lender], s
+
+
 @kernel
 def update_actor(actor: Actor, visits: Floats, vots: int, intervals: int, step: float, mobility: float) -> None:
     """From the trials since the last update. `visits` are the critic's."""
-    (chances, record, known, plans), actions = actor, actor.chances.shape[1]
+    (chances, record, known, plans, source), actions = actor, actor.chances.shape[1]
     listed, push = np.empty(actions + 1, np.uint32), np.empty(actions)
     for s in range(len(chances)):
-        chance, borrows = chances[s][: (s // vots + 1) * intervals], s >= 3 * vots and visits[s] < FAMILIAR
-        for w in range(known.shape[1] if borrows else 0):
-            known[s, w] |= known[s - vots, w]
+        if source[s] != s and visits[s] >= FAMILIAR:
+            _take_over(actor, s, listed)
+    for s in range(len(chances)):
+        chance = chances[s][: (s // vots + 1) * intervals]
         own = listed[: _list_known(known[s], chance.size, listed)]
-        if borrows:  # do as those with one credit fewer do
-            poorer, plans[s] = chances[s - vots], plans[s - vots]
-            for a in range(chance.size):
-                chance[a] = poorer[a]
+        if s >= 3 * vots and visits[s] < FAMILIAR:  # do as those with one credit fewer do
+            source[s], plans[s] = source[s - vots], 0
             for a in own:
-                record[s, a, _ADVANTAGE] = record[s - vots, a, _ADVANTAGE]
                 record[s, a, _ERROR] = record[s, a, _TRIES] = 0.0
         elif _update_state(chance, record[s], own, push, step, mobility):
             count = 0
@@ -144,13 +157,14 @@ def update_actor(actor: Actor, visits: Floats, vots: int, intervals: int, step: 
 
 
 @lean
-def _trial(chances: Floats, s: int, vots: int, intervals: int, key: np.uint64, trial: int) -> int:
+def _trial(actor: Actor, s: int, vots: int, intervals: int, key: np.uint64, trial: int) -> int:
     """The first is any action. The others vary slightly what is done at a similar balance."""
+    chances = actor.chances
     (k, u), draws, top = divmod(s, vots), bits(bits(key, s), trial), len(chances) // vots - 1
     highest, actions = min(k, chances.shape[1] // intervals - 1), chances.shape[1]
     if trial == 0:
         return int(below(bits(key, s), 0, (highest + 1) * intervals))
-    like = chances[min(max(k + below(draws, 0, 5) - 2, 0), top) * vots + u]
+    like = chances[actor.source[min(max(k + below(draws, 0, 5) - 2, 0), top) * vots + u]]
     a, left = 0, uniform(draws, 1) - like[0]
     while left > 0 and a < actions - 1:
         a += 1
@@ -161,17 +175,21 @@ def _trial(chances: Floats, s: int, vots: int, intervals: int, key: np.uint64, t
 
 @lean
 def list_rows(
-    chances: Floats, s: int, shape: tuple[int, int], exploring: tuple[float, np.uint64], first_cell: int, rows: Rows
+    actor: Actor, s: int, shape: tuple[int, int], exploring: tuple[float, np.uint64], first_cell: int, rows: Rows
 ) -> int:
     """A state's plans and, with some chance of exploration, its trials. Returns their number."""
     (vots, intervals), (exploration, key), count = shape, exploring, np.uint64(0)
-    chance, first = chances[s][: (s // vots + 1) * intervals], first_cell + s % vots * chances.shape[1]
-    for a in range(chance.size):
-        rows.chance[count], rows.cell[count] = chance[a], first + a
-        count += np.uint64(chance[a] >= RARE)
+    chance, first = actor.chances[actor.source[s]], first_cell + s % vots * actor.chances.shape[1]
+    for start in range(0, min((actor.source[s] // vots + 1) * intervals, chance.size), intervals):
+        of_bid, common = chance[start : start + intervals], 0
+        for t in range(intervals):
+            common += of_bid[t] >= RARE
+        for t in range(intervals if common else 0):
+            rows.chance[count], rows.cell[count] = of_bid[t], first + start + t
+            count += np.uint64(of_bid[t] >= RARE)
     plans, trials = np.int64(count), TRIALS * (exploration > 0)
-    scale_to(rows.chance, plans, 1 - exploration)
+    scale_to(rows.chance, count, 1 - exploration)
     for trial in range(trials):
         rows.chance[plans + trial] = exploration / TRIALS
-        rows.cell[plans + trial] = first + _trial(chances, s, vots, intervals, key, trial)
+        rows.cell[plans + trial] = first + _trial(actor, s, vots, intervals, key, trial)
     return int(plans + trials)

@@ -33,7 +33,7 @@ class _Stack(NamedTuple):
 @lean
 def _note_states(stack: _Stack, crowd: Crowd, count_moves: bool) -> None:
     for g in range(stack.members.size):
-        first, end = crowd.bounds[stack.places.index[g]], crowd.bounds[stack.places.index[g] + 1]
+        first, end = crowd.bounds[stack.places.cohort[g]], crowd.bounds[stack.places.cohort[g] + 1]
         same, stack.members[g], top = stack.members[g] == end - first, end - first, stack.places.published.shape[1] - 1
         karma, vot_state, state = crowd.karma[first:end], crowd.vot_state[first:end], stack.state[first:end]
         note_states(karma, vot_state, top, state, stack.critics.moves[g], count_moves and same)
@@ -44,7 +44,7 @@ def _observe(stack: _Stack, g: int, critic: Critic, actor: Actor, crowd: Crowd, 
     """Add each member's temporal-difference (TD) error to their state and, if `acting`, to their action."""
     keep_apart()
     value, future, moves, surprise, _ = critic
-    first, end = crowd.bounds[stack.places.index[g]], crowd.bounds[stack.places.index[g] + 1]
+    first, end = crowd.bounds[stack.places.cohort[g]], crowd.bounds[stack.places.cohort[g] + 1]
     vots, actions, tastes, first_cell = len(moves), actor.chances.shape[1], stack.tastes[g], stack.places.first_cell[g]
     top = value.size // vots - 1
     for i in range(np.uint64(first), np.uint64(end)):
@@ -74,7 +74,7 @@ def _evening(
     (critic_step, actor_step, mobility), (learning, acting, updating), places = steps, due, stack.places
     vots, rows = stack.critics.moves.shape[1], room_for_rows(stack.actors.chances.shape[2] + TRIALS)
     for g in range(stack.members.size):
-        critic, actor, index, most = critic_of(stack.critics, g), actor_of(stack.actors, g), places.index[g], 0
+        critic, actor, index, most = critic_of(stack.critics, g), actor_of(stack.actors, g), places.cohort[g], 0
         if learning:
             _observe(stack, g, critic, actor, crowd, costs, acting)
             update_critic(critic, critic_step, stack.discount[g])
@@ -90,7 +90,7 @@ def _evening(
         )
         for k in balances_due(karma, places.published[g], not learning):
             for s in range(k * vots, (k + 1) * vots):
-                count = list_rows(actor.chances, s, (vots, stack.intervals), own, places.first_cell[g], rows)
+                count = list_rows(actor, s, (vots, stack.intervals), own, places.first_cell[g], rows)
                 fill_alias(tables, index, s, rows, count)
 
 
@@ -118,11 +118,12 @@ class ActorCritic(PooledLearner):
 
     def _renew_tastes(self) -> None:
         if self._stack.tastes.size:
-            by_bid = self._stack.actors.chances.reshape(-1, self.states, self.bids, self.intervals)
-            self._stack.tastes[:] = self.taste_terms(by_bid.sum(axis=2))
+            actors = self._stack.actors
+            by_interval = actors.chances.reshape(-1, self.states, self.bids, self.intervals).sum(axis=2)
+            self._stack.tastes[:] = self.taste_terms(np.take_along_axis(by_interval, actors.source[..., None], 1))
 
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:
-        chances = self._stack.actors.chances[g].ravel()
+        chances = self._stack.actors.chances[g, self._stack.actors.source[g]].ravel()
         plans = np.flatnonzero(chances >= RARE)
         return *np.divmod(plans, self.actions), chances[plans]
 

@@ -36,6 +36,7 @@ class _News(NamedTuple):
 class _Stack(NamedTuple):
     places: Places
     planners: Planner  # with a first axis by cohort
+    common: Ints  # (G, U, A + 1) see `_list_common`; the last of each is their number
     news: _News
     adopts: bool
 
@@ -44,8 +45,8 @@ class _Stack(NamedTuple):
 def _read_bulletin(stack: _Stack, conditions: Conditions, by_interval: Floats, weight: float) -> None:
     """Smooth in today's waits (as costs), thresholds (as the chance that each bid won) and grants."""
     (win, price, grant), times, waits = stack.news, conditions.times, by_interval[ByInterval.WAIT.value]
-    for g in range(stack.places.index.size):
-        (arrival, queue, early, late), slow_cost = conditions.trips[stack.places.index[g]], stack.planners.costs[g, 1]
+    for g in range(stack.places.cohort.size):
+        (arrival, queue, early, late), slow_cost = conditions.trips[stack.places.cohort[g]], stack.planners.costs[g, 1]
         for t in range(times.size):
             slow_cost[t] += weight * (
                 compiled_trip_cost(times[t], waits[t], arrival, queue, early, late) - slow_cost[t]
@@ -64,31 +65,34 @@ def _read_bulletin(stack: _Stack, conditions: Conditions, by_interval: Floats, w
 
 
 @kernel
-def _publish(who: Planner, due: Ints, tables: AliasTables, index: int, first_cell: int, rows: Rows) -> None:
-    """Build the samplers of the balances that are `due`."""
-    vots, actions, width = who.plans.shape
-    listed, counts, plans = np.empty((vots, actions + 1), np.uint32), np.zeros(vots, np.int64), np.zeros((vots, width))
+def _list_common(who: Planner, listed: Ints) -> int:
+    """By VOT state, list the actions that are not RARE at every balance. Returns the most that any state has."""
+    (vots, actions, width), most = who.plans.shape, 0
     for u in range(vots):
+        by_balance, count = np.zeros(width, np.int64), 0
         for a in range(actions):
             if who.planned[u, a]:
-                common = 0
+                plan, common = who.plans[u, a], 0
                 for k in range(width):
-                    plans[u, k] += 1.0 if who.plans[u, a, k] >= RARE else 0.0
-                    common += who.plans[u, a, k] >= RARE
-                listed[u, counts[u]] = a
-                counts[u] += common > 0
-    most = 0.0
-    for own in plans.flat:
-        most = max(most, own)
-    tables.slot_bits[index] = compiled_slot_bits(int(most))
-    for u in range(vots):
-        for k in due:
-            count = np.uint64(0)
-            for a in listed[u][: counts[u]]:
-                rows.chance[count], rows.cell[count] = who.plans[u, a, np.uint64(k)], first_cell + u * actions + a
-                count += np.uint64(who.plans[u, a, np.uint64(k)] >= RARE)
-            scale_to(rows.chance, np.int64(count), 1.0)
-            fill_alias(tables, index, k * vots + u, rows, np.int64(count))
+                    by_balance[k] += plan[k] >= RARE
+                    common += plan[k] >= RARE
+                listed[u, count] = a
+                count += common > 0
+        listed[u, actions] = count
+        for k in range(width):
+            most = max(most, by_balance[k])
+    return most
+
+
+@lean
+def _list_rows(plans: Floats, listed: Ints, k: np.uint64, first_cell: int, rows: Rows) -> int:
+    count = np.uint64(0)
+    for a in listed[: listed[-1]]:
+        chance = plans[a, k]
+        rows.chance[count], rows.cell[count] = chance, first_cell + a
+        count += np.uint64(chance >= RARE)
+    scale_to(rows.chance, count, 1.0)
+    return int(np.int64(count))
 
 
 @kernel
@@ -102,21 +106,25 @@ def _evening(
     due: tuple[bool, bool],
 ) -> None:
     """`due` says whether there is a day's bulletin to read, and whether plans are revised."""
-    (smoothing, share, reluctance), (reading, revising), (places, every, news, _) = steps, due, stack
+    (smoothing, share, reluctance), (reading, revising), (places, every, common, news, _) = steps, due, stack
     if reading:
         _read_bulletin(stack, conditions, by_interval, smoothing)
     offers = useful_offers(news.win[: len(news.win) * revising], news.price, conditions.pays_threshold)
     rows, top = room_for_rows(news.win.size), places.published.shape[1] - 1
-    for g in range(places.index.size):
+    for g in range(places.cohort.size):
         arrays = every.plans[g], every.planned[g], every.value[g], every.urgency[g], every.chain[g], every.costs[g]
-        who, index = Planner(*arrays, every.tastes[g], every.discount[g], every.travel_chance[g]), places.index[g]
+        who, index = Planner(*arrays, every.tastes[g], every.discount_and_travel[g]), places.cohort[g]
         if revising:
             replan(who, offers, news.grant, conditions.decay, top, share, reluctance)
             places.published[g].fill(False)
+        if revising or not reading:
+            tables.slot_bits[index] = compiled_slot_bits(_list_common(who, common[g]))
         karma = crowd.karma[crowd.bounds[index] : crowd.bounds[index + 1]]
-        balances = balances_due(karma, places.published[g], not reading)
-        if balances.size:
-            _publish(who, balances, tables, index, places.first_cell[g], rows)
+        for k in balances_due(karma, places.published[g], not reading):
+            for u in range(len(who.plans)):
+                first_cell = places.first_cell[g] + u * news.win.size
+                count = _list_rows(who.plans[u], common[g, u], np.uint64(k), first_cell, rows)
+                fill_alias(tables, index, k * len(who.plans) + u, rows, count)
 
 
 class DayToDay(PooledLearner):
@@ -131,25 +139,26 @@ class DayToDay(PooledLearner):
         )
         shape = len(cohorts), self.vots, self.actions, max(width, 1)
         fast = [np.r_[cohort.trip.cost(times), cohort.alternative_cost][: self.intervals] for cohort in cohorts]
-        planners = Planner._make(
-            [
-                np.zeros(shape),
-                np.zeros(shape[:3], bool),
-                np.zeros((*shape[:2], shape[3])),
-                np.array([cohort.urgency for cohort in cohorts]),
-                np.array([cohort.chain for cohort in cohorts]),
-                np.stack([fast, fast], axis=1),
-                np.zeros((len(cohorts), self.vots * bool(cohorts[0].kind.taste), self.intervals, shape[3])),
-                np.array([cohort.kind.discount for cohort in cohorts], float),
-                np.array([cohort.kind.travel_chance for cohort in cohorts], float),
-            ]
+        planners = Planner(
+            plans=np.zeros(shape),
+            planned=np.zeros(shape[:3], bool),
+            value=np.zeros((*shape[:2], shape[3])),
+            urgency=np.array([cohort.urgency for cohort in cohorts]),
+            chain=np.array([cohort.chain for cohort in cohorts]),
+            costs=np.stack([fast, fast], axis=1),
+            tastes=np.zeros((len(cohorts), self.vots * bool(cohorts[0].kind.taste), self.intervals, shape[3])),
+            discount_and_travel=np.array(
+                [(cohort.kind.discount, cohort.kind.travel_chance) for cohort in cohorts], float
+            ),
         )
         for g, (state, action, chance) in enumerate(map(self.first_rows, pupils)):
             planners.plans[g, state % self.vots, action, state // self.vots] = chance
             planners.planned[g, state % self.vots, action] = True
         win, price = np.zeros((2, self.bids, self.intervals))
         news = _News(win, price, np.zeros((2, self.on_road + OFF_ROAD)))
-        self._stack, self._scale = _Stack(self.places, planners, news, cohorts[0].adopts), scenario.no_control_cost
+        common = np.zeros((*shape[:2], self.actions + 1), np.uint32)
+        self._stack = _Stack(self.places, planners, common, news, cohorts[0].adopts)
+        self._scale = scenario.no_control_cost
 
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:
         planners = self._stack.planners

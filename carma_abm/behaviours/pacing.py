@@ -105,6 +105,8 @@ class Pacing(Behaviour):
         self._step = scenario.learning.pacing_step / scenario.karma.average
         self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
         self._bulletin = np.zeros((len(ByInterval), len(self._times) + OFF_ROAD))
+        fast = np.r_[cohort.trip.cost(self._times), cohort.alternative_cost][: len(self._weights)]
+        self._costs = np.array([fast, fast])  # by lane
         self._worth = np.zeros(0, _F)
         self._morning: Ints = np.zeros(0, np.int32)
 
@@ -113,10 +115,11 @@ class Pacing(Behaviour):
         self._morning = crowd.karma[members].copy()
         if (joined := len(self._morning) - len(self._worth)) != 0:  # adopters join and leave at the end
             self._worth = np.r_[self._worth, np.full(max(joined, 0), self._first_worth, _F)][: len(self._morning)]
-        waits = self._bulletin[ByInterval.WAIT, :-OFF_ROAD] * np.array([[0.0], [1.0]])
-        costs = np.c_[self.cohort.trip.cost(self._times, waits), [self.cohort.alternative_cost] * 2]
-        costs = np.ascontiguousarray(costs[:, : len(self._weights)])
-        tastes = taste_key(world, day), self._weights, float(self.cohort.kind.taste)
+        self._costs[1, : len(self._times)] = self.cohort.trip.cost(
+            self._times, self._bulletin[ByInterval.WAIT, :-OFF_ROAD]
+        )
+        taste = float(self.cohort.kind.taste)
+        tastes = taste_key(world, day) if taste else np.uint64(0), self._weights, taste
         self._pacing = len(self._morning)
         key = np.uint64(stream(world.conditions.key, day, BEHAVIOUR))
         if self._habit is not None:
@@ -124,7 +127,9 @@ class Pacing(Behaviour):
             self._keep_habits(world, self._habit, np.random.default_rng([int(key), self.index]))
         who = self._morning[: self._pacing], crowd.vot_state[members], self._worth, crowd.cell[members]
         bidding, first = (self._bids, world.conditions.pays_threshold), members.start
-        _choose(who, self._urgency, self._bulletin, costs, bidding, self._noise, key, tastes, first, self.first_cell)
+        _choose(
+            who, self._urgency, self._bulletin, self._costs, bidding, self._noise, key, tastes, first, self.first_cell
+        )
 
     def _keep_habits(self, world: World, habit: Floats, rng: np.random.Generator) -> None:
         rest, options = slice(self.members(world).start + self._pacing, self.members(world).stop), len(self._weights)
@@ -136,6 +141,7 @@ class Pacing(Behaviour):
     def learn(self, world: World, day: int) -> None:
         weight = _SMOOTHING if self._habit is None else max(_SMOOTHING, 1 / (day + 1))
         self._bulletin += weight * (world.scratch.by_interval - self._bulletin)
-        self._bulletin[[ByInterval.GRANT, ByInterval.WINNER_GRANT]] *= self.cohort.adopts
+        if not self.cohort.adopts:
+            self._bulletin[ByInterval.GRANT] = self._bulletin[ByInterval.WINNER_GRANT] = 0
         after = world.crowd.karma[self.members(world)]
         _adjust(self._worth[: self._pacing], self._morning, after, self._step, self._first_worth / 1e3)

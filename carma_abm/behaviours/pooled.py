@@ -78,7 +78,7 @@ class Pupil(NamedTuple):
 class Places(NamedTuple):
     """Where the stacked cohorts are in the world."""
 
-    index: Ints  # (G,)
+    cohort: Ints  # (G,)
     first_cell: Ints  # (G,)
     published: Flags  # (G, K) whether the samplers of a balance are up to date
 
@@ -98,12 +98,12 @@ def balances_due(karma: Ints, published: Flags, every: bool) -> Ints:
 
 
 @lean_inlined
-def scale_to(chance: Floats, count: int, total: float) -> None:
+def scale_to(chance: Floats, count: np.uint64, total: float) -> None:
     """Make the first so many sum to `total`."""
     held = 0.0
-    for i in range(np.uint64(count)):
+    for i in range(count):
         held += chance[i]
-    for i in range(np.uint64(count)):
+    for i in range(count):
         chance[i] *= total / held
 
 
@@ -117,7 +117,8 @@ class PooledLearner(ABC):
         self.weights, self.on_road = own_weights(scenario, first.cohort), len(scenario.departures)
         self.vots, self.intervals = len(first.cohort.chain), len(self.weights)
         self.states, self.actions = (self.top + 1) * self.vots, self.bids * self.intervals
-        self.places = Places(*np.zeros((2, len(pupils)), np.int64), np.zeros((len(pupils), self.top + 1), bool))
+        index, first_cell = np.zeros((2, len(pupils)), np.int64)
+        self.places = Places(index, first_cell, np.zeros((len(pupils), self.top + 1), bool))
 
     def behaviours(self) -> list[Behaviour]:
         """The engine's view of each pupil."""
@@ -168,7 +169,7 @@ class _Member(Behaviour):
 
     def enter(self, world: World, index: int, first_cell: int) -> None:
         super().enter(world, index, first_cell)
-        self._learner.places.index[self._g], self._learner.places.first_cell[self._g] = index, first_cell
+        self._learner.places.cohort[self._g], self._learner.places.first_cell[self._g] = index, first_cell
         if self.adapts:
             self._learner.publish(world)
 

@@ -36,8 +36,7 @@ class Planner(NamedTuple):
     chain: Floats  # (U, U)
     costs: Floats  # (2, T) in the fast lane and, as published, in the slow one
     tastes: Floats  # (U, T, W) see `taste_terms`; U is 0 with no taste
-    discount: float
-    travel_chance: float
+    discount_and_travel: Floats  # (2,) the second is the chance of a trip
 
 
 @kernel
@@ -56,12 +55,12 @@ def useful_offers(win: Floats, price: Floats, pays_threshold: bool) -> Offers:
 
 @kernel
 def _futures(who: Planner, grant: Floats, decay: float, top: int) -> tuple[Floats, Ints]:
-    """The value of each balance before its grant, by VOT state and distinct grant; and which goes with each grant.
+    """The value of each balance before its grant, by distinct grant and VOT state; and which goes with each grant.
 
     Balance k is at LANES + k, with `top` repeated after it.
     """
-    vots, width = who.value.shape
-    future, row, count = np.empty((vots, grant.size, LANES + width + 1)), np.empty(grant.shape, np.int64), 0
+    (vots, width), discount = who.value.shape, who.discount_and_travel[0]
+    future, row, count = np.empty((grant.size, vots, LANES + width + 1)), np.empty(grant.shape, np.int64), 0
     for won in range(2):
         for t in range(grant.shape[1]):
             if won and grant[1, t] == grant[0, t]:
@@ -76,12 +75,10 @@ def _futures(who: Planner, grant: Floats, decay: float, top: int) -> tuple[Float
                 for u in range(vots):
                     after = 0.0
                     for v in range(vots):
-                        after += (
-                            who.discount * who.chain[u, v] * ((1 - up) * who.value[v, low] + up * who.value[v, high])
-                        )
-                    future[u, count, at] = after
+                        after += discount * who.chain[u, v] * ((1 - up) * who.value[v, low] + up * who.value[v, high])
+                    future[count, u, at] = after
             row[won, t], count = count, count + 1
-    return future, row
+    return future[:count], row
 
 
 @lean
@@ -89,13 +86,33 @@ def _score(who: Planner, u: int, offers: Offers, i: int, future: Floats, row: In
     """Infinite where the bid cannot be afforded."""
     bid, t, win, up = offers.bid[i], offers.interval[i], offers.win[i], offers.up[i]
     fast, slow, first = who.urgency[u] * who.costs[0, t], who.urgency[u] * who.costs[1, t], bid // LANES * LANES
-    low, losing = future[row[1, t]][LANES + first + offers.whole[i] :], future[row[0, t]][LANES + first :]
+    low, losing = future[row[1, t], u][LANES + first + offers.whole[i] :], future[row[0, t], u][LANES + first :]
     own = scores[first:]
     for k in range(np.uint64(own.size)):
         after = low[k] + up * (low[k + np.uint64(1)] - low[k])
         own[k] = win * (fast + after) + (1 - win) * (slow + losing[k])
     for k in range(np.uint64(bid)):
         scores[k] = np.inf
+
+
+@kernel
+def _shortlist(who: Planner, u: int, offers: Offers, future: Floats, row: Ints, margin: float) -> Ints:
+    """An offer is out if, even with the best future that a day can bring, it is a `margin` behind one with no bid."""
+    today, listed, safe, count = np.empty(offers.bid.size), np.empty(offers.bid.size + 1, np.int64), 0, 0
+    for i in range(today.size):
+        t, win = offers.interval[i], offers.win[i]
+        today[i] = who.urgency[u] * (win * who.costs[0, t] + (1 - win) * who.costs[1, t])
+        safe = i if offers.bid[i] == 0 and today[i] < today[safe] else safe
+    scores, rosiest, worst = np.empty(who.value.shape[1]), np.inf, np.inf if who.tastes.size else -np.inf
+    _score(who, u, offers, safe, future, row, scores)
+    for k in range(scores.size):
+        for own in future[:, u, LANES + k]:
+            rosiest = min(rosiest, own)
+        worst = max(worst, scores[k] - rosiest + margin)
+    for i in range(today.size):
+        listed[count] = i
+        count += today[i] <= worst
+    return listed[:count]
 
 
 @kernel
@@ -143,16 +160,17 @@ def replan(
     who: Planner, offers: Offers, grant: Floats, decay: float, top: int, share: float, reluctance: float
 ) -> None:
     """One sweep of value iteration, and the revision of a `share` of plans."""
-    (vots, width), intervals = who.value.shape, who.costs.shape[1]
+    (vots, width), intervals, travel = who.value.shape, who.costs.shape[1], who.discount_and_travel[1]
     future, row = _futures(who, grant, decay, top)
     targets, (best, level, mean, total, none) = np.empty((offers.bid.size, width)), np.zeros((5, width))
     for u in range(vots):
         for k in range(width):
             best[k], level[k], mean[k], total[k] = np.inf, -np.inf, 0.0, 0.0
-        for i in range(offers.bid.size):
-            target, a = targets[i], offers.bid[i] * intervals + offers.interval[i]
+        listed = _shortlist(who, u, offers, future, row, 2.1 * reluctance)  # plans differ by 1 at most
+        for place, i in enumerate(listed):
+            target, a = targets[place], offers.bid[i] * intervals + offers.interval[i]
             plan = who.plans[u, a] if who.planned[u, a] else none
-            _score(who, u, offers, i, future[u], row, target)
+            _score(who, u, offers, i, future, row, target)
             for k in range(offers.bid[i], width if who.tastes.size else 0):
                 target[k] += who.tastes[u, offers.interval[i], k]
                 mean[k], total[k] = mean[k] + plan[k] * target[k], total[k] + plan[k]
@@ -163,11 +181,11 @@ def replan(
                 level[k] = target[k] if target[k] > level[k] else level[k] + 0.0
         for k in range(width):
             own = mean[k] / total[k] if total[k] else best[k]  # with tastes, no one plan is best
-            at_home, base = future[u, row[0, -1], LANES + k], future[0, 0, LANES]
-            who.value[u, k], level[k] = who.travel_chance * own + (1 - who.travel_chance) * at_home - base, level[k] - 1
+            at_home, base = future[row[0, -1], u, LANES + k], future[0, 0, LANES]
+            who.value[u, k], level[k] = travel * own + (1 - travel) * at_home - base, level[k] - 1
         _fade(who.plans[u], who.planned[u], share)
-        for i in _project(targets, level):
-            a = offers.bid[i] * intervals + offers.interval[i]
+        for place in _project(targets[: listed.size], level):
+            a = offers.bid[listed[place]] * intervals + offers.interval[listed[place]]
             who.planned[u, a] = True
             for k in range(top + 1):
-                who.plans[u, a, k] += share * targets[i, k]
+                who.plans[u, a, k] += share * targets[place, k]

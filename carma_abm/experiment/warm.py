@@ -14,6 +14,7 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import FixedPolicy
 from carma_abm.simulation.day import run_phases
 from carma_abm.simulation.engine import Engine
+from carma_abm.simulation.experience import experience_of
 
 
 @contextlib.contextmanager
@@ -38,4 +39,4 @@ if __name__ == "__main__":
     [everyone] = (game := Game(Scenario())).cohorts
     engine = Engine(game, [FixedPolicy(everyone, Table.without_bids(np.ones(1), everyone.vot_shares))], 0)
     engine.advance(1)
-    engine.census(1)
+    experience_of(game, engine.world, slice(1), 1.0 * engine.census(1))

@@ -175,9 +175,13 @@ def settle_auction(
             heads = first[c]
             for part in range(1, cells.heads.shape[0]):
                 heads += cells.heads[part, c]
-            if heads:
-                scratch.occupied[count], count = c, count + 1
-                scratch.heads[c + c], scratch.heads[c + c + np.uint64(1)] = heads, 0.0
+            scratch.occupied[np.uint64(count)] = c
+            count += heads > 0
+    for c in scratch.occupied[:count]:
+        heads = first[c]
+        for part in range(1, cells.heads.shape[0]):
+            heads += cells.heads[part, c]
+        scratch.heads[2 * c], scratch.heads[2 * c + 1] = heads, 0.0
     scratch.accounts[Account.OCCUPIED.value] = count
     slow_capacity = open_auction(crowd.adopts, cells, conditions, scratch, day)
     _deal_tickets(crowd.adopts, cells, conditions, scratch, stream(conditions.key, day, TIES))

@@ -129,7 +129,7 @@ def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
         price=np.zeros(2 * len(cells.bid), np.int32),
         grant_class=np.zeros(2 * len(cells.bid), np.uint32),
         grant=np.zeros(len(game.weights)),
-        occupied=np.zeros(len(cells.bid), np.uint32),
+        occupied=np.zeros(len(cells.bid) + 1, np.uint32),
         heads=np.zeros(2 * len(cells.bid)),
         cost=np.zeros(2 * len(cells.bid)),
         delay=np.zeros(2 * len(cells.bid)),

@@ -88,7 +88,7 @@ class Scratch(NamedTuple):
     price: Ints  # (2C,) int32: what each outcome pays
     grant_class: Ints  # (2C,) uint32
     grant: Floats  # by grant class
-    occupied: Ints  # (C,) uint32: in order, the cells that anyone is in today; see `Account.OCCUPIED`
+    occupied: Ints  # (C + 1,) uint32: in order, the cells that anyone is in today; see `Account.OCCUPIED`
     heads: Floats  # (2C,) by outcome, for those cells
     cost: Floats  # (2C,) normalised
     delay: Floats  # (2C,)
