@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from carma_abm.analysis.benchmarks.priced import PricedMarket
 from carma_abm.compiled import worth_compiling_elsewhere
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
@@ -40,3 +41,4 @@ if __name__ == "__main__":
     engine = Engine(game, [FixedPolicy(everyone, Table.without_bids(np.ones(1), everyone.vot_shares))], 0)
     engine.advance(1)
     experience_of(game, engine.world, slice(1), 1.0 * engine.census(1))
+    PricedMarket(game, "lottery").clear(60)
