@@ -1,4 +1,4 @@
-"""Three ways to find a root of the smoothed equations. Each returns the best point that it reached."""
+"""Ways to find a root of the smoothed equations. Each returns the best point that it reached."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -156,10 +156,10 @@ def _tangent(slopes: Floats) -> Floats:
     return direction * np.linalg.slogdet(np.vstack([slopes, direction]))[0]
 
 
-def follow_path(move: Move, point: Point, temperature: float, steps: int) -> Point:
+def follow_path(move: Move, point: Point, temperature: float, steps: int, way: int = 1) -> Point:
     """Pseudo-arclength continuation of a root, in (unknowns, log temperature), down to `temperature`.
 
-    The path may warm up again on the way, which is how it gets round a fold.
+    The path may warm up again on the way, which is how it gets round a fold. With a `way` of -1 it sets out so.
     """
 
     def with_cooling(point: Point) -> Floats:
@@ -167,7 +167,7 @@ def follow_path(move: Move, point: Point, temperature: float, steps: int) -> Poi
         return np.c_[point.jacobian, (cooled.residual - point.residual) / 1e-5]
 
     slopes, length = with_cooling(point), 0.05
-    sense = np.sign(_tangent(slopes)[-1])
+    sense = way * np.sign(_tangent(slopes)[-1])
     while steps > 0 and point.temperature > temperature and point.temperature < 1:
         step = length * sense * _tangent(slopes)
         trial, corrected, rounds = move(point, step[:-1], step[-1]), 0.0, 0
@@ -183,3 +183,24 @@ def follow_path(move: Move, point: Point, temperature: float, steps: int) -> Poi
         else:
             length /= 3
     return point
+
+
+def follow_valley(move: Move, stalled: Point, tolerance: float, steps: int) -> Point:
+    """From a minimum of the error above 0, keep the residual a multiple of what it is, until that multiple is 0.
+
+    This is Newton's homotopy. The log of a made-up temperature stands for the multiple.
+    """
+    start, unit, scale = 0.1, 0.05, 3e-3 / stalled.error
+
+    def disguised(point: Point, temperature: float) -> Point:
+        residual = point.residual - (1 + np.log(temperature / start) / unit) * stalled.residual
+        return Point(point.unknowns, temperature, scale * residual, scale * point.jacobian, point.reach, point)
+
+    def move_disguised(point: Point, step: Floats, cooling: float) -> Point:
+        return disguised(move(point.demand, step, 0.0), point.temperature * np.exp(-cooling))
+
+    for way in (1, -1):
+        end = follow_path(move_disguised, disguised(stalled, start), start * np.exp(-unit), steps, way)
+        if (found := least_squares(move, end.demand, tolerance, 25)).error < tolerance:
+            return found
+    return stalled

@@ -23,7 +23,7 @@ from carma_abm.equilibrium.continuation import (
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
 from carma_abm.equilibrium.readout import policy_at
-from carma_abm.equilibrium.roots import Point, cooled, follow_path
+from carma_abm.equilibrium.roots import Point, cooled, follow_path, follow_valley
 from carma_abm.errors import HoardingError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
@@ -50,6 +50,7 @@ class Route:
     pace: tuple[float, float, float] = (1, 1, 1)  # of thresholds, waits and the grant
     ease: float = 0.0  # see `menu_at`
     by_arclength: bool = False
+    nearly: float = 3e-3  # a residual at which a stalled search is worth a `follow_valley`
     top: int = 0  # of the karma grid, at first
 
 
@@ -78,16 +79,20 @@ class Search(Continuation[Equations]):
     def descend(self, route: Route) -> Equilibrium | None:
         equations, misses = self.equations, 0
         equations.regrid(route.top)
+        equations.thin_ties = False
         equations.divisible, equations.ease = route.start > route.whole_credits_from, route.ease
         point = self.evaluate(route.unknowns, route.start, None)
         while point.temperature > COLDEST and misses < 3:
             point = self._settle(point, ROUGH, route)
             if point.error < ROUGH and point.temperature < 1.001 * self.test_from and not equations.divisible:
                 point = self._settle(point, EXACT, route)
+                if 1e-5 <= point.error < route.nearly:
+                    point = follow_valley(self.move, point, EXACT, 3 * route.steps)
                 if point.error < 1e-5:
                     self.refuse_hoarding(point)
                     if found := self._examine(point):
                         return self._sharpened(point, route) or found
+                    equations.thin_ties = True
                 misses += 2 * (point.error >= 1e-5)
             misses += point.error >= ROUGH
             switch = equations.divisible and point.temperature / route.cooling < route.whole_credits_from
@@ -119,6 +124,7 @@ class Search(Continuation[Equations]):
                 cooling=rng.uniform(1.5, 2),
                 steps=200 + 50 * attempt + more,
                 by_arclength=attempt % 3 == 2,
+                nearly=0.1,
             )
 
     def run(self, routes: Iterable[Route]) -> Equilibrium:
