@@ -2,6 +2,7 @@
 
 import sys
 
+from carma_abm import limits
 from carma_abm.equilibrium.certificate import Certificate
 from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
@@ -16,6 +17,7 @@ from carma_abm.machine import cores, use_polars
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
+from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.settings import counts_would_be_faster, settings_for
@@ -27,6 +29,7 @@ def solve(
     policy: Policy | StrPath | None = None,
     finite: bool | None = None,
     starts: int | None = None,
+    threads: int | None = None,
     time_limit: float | None = None,
     progress: bool = True,
 ) -> Result:
@@ -34,11 +37,12 @@ def solve(
 
     A `policy` that passes the certificate is taken as it is. `finite` adds the equilibrium of the scenario's
     own number of commuters, and `starts` searches harder for other mean-field equilibria.
+    Many types are shared among `threads` (all cores by default), which changes no number.
     Raises `NotCertifiedError` if none is found within `time_limit` seconds (300 by default).
     """
     use_polars()
     experiment = Experiment(load_scenario(scenario), policy, time_limit, progress, starts)
-    with solver_threads(cores()):
+    with solver_threads(cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)):
         return Result(**vars(analyse(experiment, answer(experiment, None, finite=finite))))
 
 

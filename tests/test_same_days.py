@@ -37,7 +37,10 @@ DIGESTS = {
 
 def digest(name):
     scenario = carma.load_scenario(STORED / "scenario.toml", CASES[name])
-    result = carma.run(scenario, policy=STORED, seed=5, days=40, burn_in=20, replications=2, mean_field=False)
+    return digest_of(carma.run(scenario, policy=STORED, seed=5, days=40, burn_in=20, replications=2, mean_field=False))
+
+
+def digest_of(result):
     days = result.days["cost", "queue_delay", "wait", "fast_share", "total_karma", "max_karma", "payments"]
     people = result.commuters["mean_cost", "final_karma"]
     return hashlib.sha256(repr([days.rows(), people.rows()]).encode()).hexdigest()[:16]
@@ -46,3 +49,12 @@ def digest(name):
 @pytest.mark.parametrize("name", CASES)
 def test_the_days_are_those_of_the_first_release(name):
     assert digest(name) == DIGESTS[name]
+
+
+@pytest.mark.parametrize(
+    ("learner", "first"), [("actor-critic", "1229b56d55235f2e"), ("day-to-day", "5c7d27bca22f5024")]
+)
+def test_several_types_learn_as_in_the_first_release(learner, first):
+    changes = {"behaviour": learner, "karma.cap": 25, "non_adopters": 0.2, "disruptions": EVENTS}
+    scenario = carma.load_scenario("vot-spread", changes, commuters=400)
+    assert digest_of(carma.run(scenario, seed=5, days=60, burn_in=1501, replications=1, mean_field=False)) == first

@@ -20,19 +20,18 @@ from carma_abm.simulation.disruptions import change_days, conditions_on
 BY_HEAD = ("karma", "drive_share")  # other measures are means over trips
 
 
+def means_of(game: Game, rows: Sequence[Mapping[str, float]], members: Sequence[bool]) -> dict[str, Any]:
+    """Over some of the cohorts that are present, each of which has a row. None if there are no `members`."""
+    pairs = list(itertools.compress(zip(game.present, rows, strict=True), members))
+    values = [list(row.values()) for _, row in pairs]
+    weights = [[c.share * (1 if name in BY_HEAD else c.kind.travel_chance) for name in row] for c, row in pairs]
+    return dict(zip(rows[0], np.average(values, 0, weights).tolist() if pairs else [None] * len(rows[0]), strict=True))
+
+
 def block_of(game: Game, rows: Sequence[Mapping[str, float]], **more: Any) -> Block:
     """Means overall and by reported type. There is a row for each cohort that is present."""
-    values = np.array([list(row.values()) for row in rows])
-    weights = np.array(
-        [[c.share * (1 if name in BY_HEAD else c.kind.travel_chance) for name in rows[0]] for c in game.present]
-    )
-
-    def means(members: Sequence[bool]) -> dict[str, Any]:
-        found = np.average(values[members], 0, weights[members]).tolist() if any(members) else [None] * len(rows[0])
-        return dict(zip(rows[0], found, strict=True))
-
-    types = {label: means([cohort.label == label for cohort in game.present]) for label in game.labels}
-    return cast(Block, means([True] * len(rows)) | {"types": types} | more)
+    types = {label: means_of(game, rows, [cohort.label == label for cohort in game.present]) for label in game.labels}
+    return cast(Block, means_of(game, rows, [True] * len(rows)) | {"types": types} | more)
 
 
 def equilibrium_block(equilibrium: Solution[Any]) -> Block:

@@ -61,7 +61,7 @@ def cohort_totals(game: Game, simulation: Simulation) -> tuple[Floats, Floats, F
     return trips, cost, tastes
 
 
-def _estimates(sums: Floats, steady: bool) -> dict[str, Any]:
+def estimates(sums: Floats, steady: bool) -> dict[str, Any]:
     series = daily_series(sums)
     means = {name: float(series[name].mean()) if series else None for name in (*MEASURES, "drive_share")}
     return means | {f"{name}_interval": interval(series[name], steady) if series else None for name in HEADLINES}
@@ -72,7 +72,7 @@ def simulated_block(game: Game, simulation: Simulation) -> Block:
     sums, steady = measured_sums(records, settings), not (game.scenario.disruptions or settings.launch)
     entries = _exploitability_entries(game, records)
     types = {
-        label: _estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
+        label: estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
         for i, label in enumerate(game.labels)
     }
     trips, _, tastes = cohort_totals(game, simulation)
@@ -82,7 +82,7 @@ def simulated_block(game: Game, simulation: Simulation) -> Block:
     worst = max(entries, key=lambda label: -1 if (own := entries[label]["exploitability"]) is None else own)
     swing = _cycling(simulation.undisturbed or records, settings) if records[0].curve and not settings.launch else None
     more = {"types": types, **entries[worst], "exploitability_type": worst, "cycling": swing}
-    everyone = _estimates(sums.sum(axis=2), steady)
+    everyone = estimates(sums.sum(axis=2), steady)
     if everyone["cost"] is None:
         raise InputError("days: nobody made a trip on the measured days; use more days, or a higher travel_chance")
     return cast(Block, everyone | {"logsum": everyone["cost"] + float(tastes.sum() / trips.sum())} | more)

@@ -139,13 +139,12 @@ def solve(
     starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
     seed: o.Ignored = None,
-    threads: o.Ignored = None,
+    threads: o.Threads = None,
 ) -> None:
     """The equilibrium and the benchmarks, with no simulation."""
     resolved = _prepare(scenario, assignments, commuters, out, force)
-    _finish(
-        carma.solve(resolved, policy=policy, finite=finite, starts=starts, time_limit=time_limit), out, force, as_json
-    )
+    result = carma.solve(resolved, policy=policy, finite=finite, starts=starts, threads=threads, time_limit=time_limit)
+    _finish(result, out, force, as_json)
 
 
 @app.command()

@@ -1,15 +1,12 @@
 """The dashboard's answer: running means beside theory, and what speaks against them."""
 
-import re
 from contextlib import suppress
 from dataclasses import dataclass
 
-import numpy as np
-
 from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
+from carma_abm.analysis.blocks import means_of
 from carma_abm.analysis.holds import judged
-from carma_abm.analysis.simulated import daily_series, measured_sums
-from carma_abm.analysis.statistics import interval
+from carma_abm.analysis.simulated import estimates, measured_sums
 from carma_abm.analysis.summary import HEADLINES, fault_text
 from carma_abm.arrays import Floats
 from carma_abm.dashboard.watch import Watch
@@ -46,19 +43,12 @@ class Theory:
 
     def figures(self, members: list[bool], sums: Floats | None) -> dict[str, Figures]:
         """By measure, for some of the cohorts that are present, given their `sums` by measured day."""
-        weights = np.array([c.share * c.kind.travel_chance for c in self.game.present]) * members
-        series, found = {} if sums is None else daily_series(sums), {}
-        for name in HEADLINES:
-            mean, bounds = (
-                (float(series[name].mean()), interval(series[name], not self.game.scenario.disruptions))
-                if series
-                else (None, None)
-            )
-            theory = (
-                float(np.average([row[name] for row in rows], weights=weights)) if rows and weights.any() else None
-                for rows in (self.mean_field, self.no_control)
-            )
-            found[str(name)] = Figures(mean, (bounds and (bounds[1] - bounds[0]) / 2) or None, *theory)
+        simulated, found = {} if sums is None else estimates(sums, not self.game.scenario.disruptions), {}
+        theories = [means_of(self.game, rows, members) if rows else {} for rows in (self.mean_field, self.no_control)]
+        for name in map(str, HEADLINES):
+            bounds = simulated.get(f"{name}_interval")
+            margin = (bounds and (bounds[1] - bounds[0]) / 2) or None
+            found[name] = Figures(simulated.get(name), margin, *(theory.get(name) for theory in theories))
         return found
 
 
@@ -96,8 +86,7 @@ def cautions(experiment: Experiment, watch: Watch | None) -> list[str]:
                     prediction is experiment.solved is not None
                 )
                 said.append(f"This policy does not hold: {fault_text(block)}.{cure}")
-            said += warnings_of(experiment, Answers(simulation=simulation, simulated=block))
-            return [re.sub(r"(Try --burn-in \d+|Raise --days)\.$", "Play more days.", text) for text in said]
+            return said + warnings_of(experiment, Answers(simulation=simulation, simulated=block), "Play more days.")
     if experiment.solved:
         return said + warnings_of(experiment, Answers())
     return [*said, *scenario.notes, f"mean_field is missing: {experiment.failure}"]

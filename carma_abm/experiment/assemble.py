@@ -66,30 +66,25 @@ def _tolled(scale: float, toll: Block | None, untolled: Block | None, equity: di
     return gains
 
 
-def warnings_of(experiment: Experiment, answers: Answers) -> list[str]:
-    theory = _mean_field_block(experiment.equilibria)
-    scenario, game, equilibrium, simulation = (
-        experiment.scenario,
-        experiment.game,
-        experiment.solved,
-        answers.simulation,
-    )
+def warnings_of(experiment: Experiment, answers: Answers, advice: str = "") -> list[str]:
+    """See `simulation_warnings` for the `advice`."""
+    scenario, game, equilibrium = experiment.scenario, experiment.game, experiment.solved
+    simulation, equilibria = answers.simulation, experiment.equilibria
     if equilibrium:
         wait = equilibrium.market.wait
     elif simulation:
         wait = frames.mean_by_interval(simulation.records)[ByInterval.WAIT]
     else:
         wait = experiment.finite_equilibrium().market.mean_wait
-    said = [f"mean_field is missing: {experiment.failure or 'it was skipped on request.'}"] * (theory is None)
+    said = [f"mean_field is missing: {experiment.failure or 'it was skipped on request.'}"] * (equilibrium is None)
     said += [f"finite is missing: {experiment.finite_failure}"] * bool(experiment.finite_failure)
     said += off_grid_warnings(scenario) + short_window_warnings(game, wait) + no_queue_warnings(scenario, wait)
-    said += other_equilibria_warning(theory) if theory else []
+    said += other_equilibria_warning(equilibria) if equilibria else []
     if simulation and answers.simulated:
-        said += simulation_warnings(experiment, simulation, answers.simulated) + doubt_warnings(experiment, answers)
-        if equilibrium and theory and not simulation.settings.launch and experiment.given in (None, equilibrium.policy):
-            said += instability_warning(
-                game, equilibrium, simulation.records, theory["cost"], answers.simulated["cost"]
-            )
+        said += simulation_warnings(experiment, simulation, answers.simulated, advice)
+        said += doubt_warnings(experiment, answers)
+        if equilibrium and not simulation.settings.launch and experiment.given in (None, equilibrium.policy):
+            said += instability_warning(game, equilibrium, simulation.records, answers.simulated["cost"])
     return [*scenario.notes, *said, *unsaved_warnings(scenario)]
 
 

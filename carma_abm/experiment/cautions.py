@@ -9,6 +9,7 @@ from carma_abm.analysis.statistics import starts_unsettled
 from carma_abm.analysis.summary import Block, fault_text
 from carma_abm.equilibrium.mean_field.drift import eventual_cost
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
+from carma_abm.equilibrium.others import Equilibria
 from carma_abm.errors import listed
 from carma_abm.experiment.answers import Answers
 from carma_abm.experiment.prepare import Experiment
@@ -34,7 +35,7 @@ def _frozen_warning(equilibrium: Equilibrium | None, records: Sequence[Record]) 
     ]
 
 
-def _burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Settings) -> list[str]:
+def _burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Settings, advice: str) -> list[str]:
     quiet = min((event.day for event in scenario.disruptions), default=settings.days)
     sums = measured_sums(records, settings)[:, :quiet]
     series = [daily_mean(part, Sum.COST) for part in (sums.sum(axis=2), *np.moveaxis(sums, 2, 0))]
@@ -42,11 +43,12 @@ def _burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Se
     hasty = trading and settings.burn_in + settings.days / 100 < _SPREADING_DAYS
     if not hasty and not any(starts_unsettled(values) for values in series if not np.isnan(values).any()):
         return []
-    longer = max(1000, 2 * settings.burn_in + settings.days // 2)
-    return [f"The burn-in of {settings.burn_in} days was too short: costs had not settled. Try --burn-in {longer}."]
+    advice = advice or f"Try --burn-in {max(1000, 2 * settings.burn_in + settings.days // 2)}."
+    return [f"The burn-in of {settings.burn_in} days was too short: costs had not settled. {advice}"]
 
 
-def simulation_warnings(experiment: Experiment, simulation: Simulation, block: Block) -> list[str]:
+def simulation_warnings(experiment: Experiment, simulation: Simulation, block: Block, advice: str) -> list[str]:
+    """`advice` is how to get more days, where that is not by a flag."""
     scenario, records, settings = experiment.scenario, simulation.records, simulation.settings
     said = _frozen_warning(experiment.solved, records) if not settings.launch else []
     if swing := block["cycling"]:
@@ -55,7 +57,7 @@ def simulation_warnings(experiment: Experiment, simulation: Simulation, block: B
             f"every {swing['period']:.0f} days. Smaller steps in [learning], such as revision_share, damp this."
         )
     if not settings.launch:
-        said += _burn_in_warning(scenario, records, settings)
+        said += _burn_in_warning(scenario, records, settings, advice)
     elif not experiment.behaviours.isdisjoint(SOLVED):
         said.append(
             "Commuters on a fixed policy play it from the first day, so they have no habits from no control. "
@@ -63,20 +65,20 @@ def simulation_warnings(experiment: Experiment, simulation: Simulation, block: B
         )
     if settings.engine == "counts" and simulation.undisturbed:
         said.append("On counts, the undisturbed days do not share their luck with these, so differences are noisier.")
+    more_days = advice or "Raise --days."
     if late := [event.day for event in scenario.disruptions if event.day >= settings.days]:
-        said.append(f"The disruption on day {late[0]} comes after the last measured day. Raise --days.")
+        said.append(f"The disruption on day {late[0]} comes after the last measured day. {more_days}")
     if not block["cost_interval"]:
-        said.append("One measured day gives no confidence interval. Raise --days.")
+        said.append(f"One measured day gives no confidence interval. {more_days}")
     return said
 
 
-def instability_warning(
-    game: Game, equilibrium: Equilibrium, records: Sequence[Record], theory: float, simulated: float
-) -> list[str]:
-    """For a run on the equilibrium's own policy, given its system cost in `theory` and as `simulated`.
+def instability_warning(game: Game, equilibrium: Equilibrium, records: Sequence[Record], simulated: float) -> list[str]:
+    """For a run on the equilibrium's own policy, given its system cost as `simulated`.
 
     To tell an unstable equilibrium from a small population, an infinite one is let go from the simulated balances.
     """
+    theory = equilibrium.cost
     fixed = all(kind.behaviour == "equilibrium" for kind in game.scenario.types) and not game.scenario.disruptions
     if not fixed or abs(simulated - theory) <= _WIDE_GAP * theory or not records[0].anyone_paid:
         return []
@@ -92,13 +94,14 @@ def instability_warning(
     ]
 
 
-def other_equilibria_warning(theory: Block) -> list[str]:
-    apart = [own["cost"] for own in theory["others"] if abs(own["cost"] - theory["cost"]) > 0.01 * theory["cost"]]
+def other_equilibria_warning(equilibria: Equilibria) -> list[str]:
+    shown = equilibria.chosen.cost
+    apart = [own.cost for own in equilibria.others if abs(own.cost - shown) > 0.01 * shown]
     if not apart:
         return []
-    which = "the cheapest" if min(apart) > theory["cost"] else "not the cheapest, though"
+    which = "the cheapest" if min(apart) > shown else "not the cheapest, though"
     return [
-        f"This scenario has more than one mean-field equilibrium. The one shown costs {theory['cost']:.3f}, and is "
+        f"This scenario has more than one mean-field equilibrium. The one shown costs {shown:.3f}, and is "
         f"{which}. Also certified: {listed(f'{cost:.3f}' for cost in apart)}. "
         "Which is reached depends on how the scheme starts."
     ]

@@ -4,7 +4,8 @@ import pytest
 import carma_abm as carma
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
-from carma_abm.equilibrium.roots import follow_path, follow_prices, least_squares
+from carma_abm.equilibrium.roots import Point, follow_path, follow_prices, follow_valley, least_squares
+from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.game.game import Game
 from tests.helpers import preset
 from validation.random_scenarios import draw
@@ -54,6 +55,37 @@ def test_the_jacobian_matches_finite_differences(divisible):
 
     numerical = np.array([(at(h).residual - at(-h).residual) / 2e-5 for h in 1e-5 * np.eye(23)]).T
     np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
+
+
+def test_a_valley_leads_over_a_fold_to_the_root():
+    """x**3 - 2x + 2 has a minimum above 0 at the root of 2/3, and its only real root beyond a maximum."""
+
+    def at(x):
+        residual = np.array([x[0] ** 3 - 2 * x[0] + 2, x[1] - x[0] ** 2])
+        return Point(x, 0.01, residual, np.array([[3 * x[0] ** 2 - 2, 0], [-2 * x[0], 1]]), np.ones(2), None)
+
+    def move(point, step, _):
+        return at(point.unknowns + step)
+
+    stalled = least_squares(move, at(np.array([1.0, 1.0])), 1e-8, 100)
+    assert stalled.error > 0.9
+    root = min(np.roots([1, 0, -2, 2]).real)
+    np.testing.assert_allclose(follow_valley(move, stalled, 1e-8, 300).unknowns, [root, root**2])
+
+
+@pytest.mark.parametrize("decay", [0.15, 0.2])
+def test_a_decay_that_leaves_few_able_to_bid_is_certified(decay):
+    """The first has a tie among under 1e-4 of the population, and the second a fold next to its root."""
+    game = Game(preset({"karma.cap": "none", "karma.decay": decay}, "pre-congestion"))
+    assert find_equilibrium(game, routes=1).certificate.certified
+
+
+def test_threads_change_no_number(monkeypatch):
+    monkeypatch.setattr("carma_abm.equilibrium.population._WORTH_A_THREAD", 1)
+    game = Game(preset({"non_adopters": 0.2, "karma.cap": 30}, "vot-spread"))
+    alone = find_equilibrium(game).measures
+    with solver_threads(3):
+        assert find_equilibrium(game).measures == alone
 
 
 def test_the_fallback_methods_each_find_a_root():
