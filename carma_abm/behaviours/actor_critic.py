@@ -84,10 +84,8 @@ def _evening(
         for plans in actor.plans:
             most = max(most, plans)
         tables.slot_bits[index] = compiled_slot_bits(most + TRIALS * (exploring[0] > 0))
-        karma, own = (
-            crowd.karma[crowd.bounds[index] : crowd.bounds[index + 1]],
-            (exploring[0], bits(exploring[1], index)),
-        )
+        karma = crowd.karma[crowd.bounds[index] : crowd.bounds[index + 1]]
+        own = exploring[0], bits(exploring[1], index)
         for k in balances_due(karma, places.published[g], not learning):
             for s in range(k * vots, (k + 1) * vots):
                 count = list_rows(actor, s, (vots, stack.intervals), own, places.first_cell[g], rows)

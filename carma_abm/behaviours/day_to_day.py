@@ -48,9 +48,8 @@ def _read_bulletin(stack: _Stack, conditions: Conditions, by_interval: Floats, w
     for g in range(stack.places.cohort.size):
         (arrival, queue, early, late), slow_cost = conditions.trips[stack.places.cohort[g]], stack.planners.costs[g, 1]
         for t in range(times.size):
-            slow_cost[t] += weight * (
-                compiled_trip_cost(times[t], waits[t], arrival, queue, early, late) - slow_cost[t]
-            )
+            today = compiled_trip_cost(times[t], waits[t], arrival, queue, early, late)
+            slow_cost[t] += weight * (today - slow_cost[t])
     for t in range(grant.shape[1] * stack.adopts):
         grant[0, t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[0, t])
         grant[1, t] += weight * (by_interval[ByInterval.WINNER_GRANT.value, t] - grant[1, t])
@@ -66,7 +65,7 @@ def _read_bulletin(stack: _Stack, conditions: Conditions, by_interval: Floats, w
 
 @kernel
 def _list_common(who: Planner, listed: Ints) -> int:
-    """By VOT state, list the actions that are not RARE at every balance. Returns the most that any state has."""
+    """By VOT state, list the actions that some balance acts on. Returns the most that any state has."""
     (vots, actions, width), most = who.plans.shape, 0
     for u in range(vots):
         by_balance, count = np.zeros(width, np.int64), 0
@@ -132,12 +131,8 @@ class DayToDay(PooledLearner):
 
     def __init__(self, scenario: Scenario, pupils: Sequence[Pupil]) -> None:
         super().__init__(scenario, pupils)
-        cohorts, times, width = (
-            self.cohorts,
-            np.array(scenario.departures),
-            self.top and (self.top // LANES + 1) * LANES,
-        )
-        shape = len(cohorts), self.vots, self.actions, max(width, 1)
+        cohorts, times = self.cohorts, np.array(scenario.departures)
+        shape = len(cohorts), self.vots, self.actions, (self.top // LANES + 1) * LANES if self.top else 1
         fast = [np.r_[cohort.trip.cost(times), cohort.alternative_cost][: self.intervals] for cohort in cohorts]
         planners = Planner(
             plans=np.zeros(shape),

@@ -75,10 +75,8 @@ class Population(ABC):
         )
         taste, alternative = np.array([(p.cohort.kind.taste, p.cohort.alternative_cost) for p in game.problems]).T
         self._offsets = -np.outer(taste, np.log(game.option_weights))  # see `Costs`
-        self._offsets[:, game.alternative], self._offsets[:, game.home] = (
-            np.where(np.isinf(alternative), np.inf, 0),
-            np.inf,
-        )
+        self._offsets[:, game.alternative] = np.where(np.isinf(alternative), np.inf, 0)
+        self._offsets[:, game.home] = np.inf
         self._off_road_costs = np.outer(np.nan_to_num(alternative, posinf=0), self._off_road == game.alternative)
         self.fast_costs = game.problem_trips.cost(game.times)
         self._chosen: dict[object, Choosers] = {}
