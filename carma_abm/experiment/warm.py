@@ -1,4 +1,4 @@
-"""On the first run after an install, a second process compiles the engine and the benchmarks, and this one the solver."""
+"""On the first run after an install, a second process compiles the rest while this one compiles the solver."""
 
 import contextlib
 import subprocess
