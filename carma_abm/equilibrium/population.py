@@ -62,6 +62,7 @@ class Population(ABC):
     """The game's distinct problems, on a karma grid from 0 to `top`. A subclass adds the markets' equations."""
 
     accuracy = 1e-7  # see `Chooser`
+    levy: Floats | None = None  # by problem and action of the whole menu, a cost that the game does not have
 
     def __init__(self, game: Game, top: int = 0) -> None:
         self.game, self.bidders = game, sum(problem.share for problem in game.problems if problem.bids)
@@ -173,7 +174,8 @@ class Population(ABC):
         if len(self._off_road):
             more = self._off_road_costs, *(0 * self._off_road_costs,) * 2
             trips = Trips._make(map(np.hstack, zip(trips, more, strict=True)))
-        costs = trips, self._offsets.take(whole.interval, axis=1), self.habit(whole, temperature)
+        offsets = self._offsets.take(whole.interval, axis=1)
+        costs = trips, offsets if self.levy is None else offsets + self.levy, self.habit(whole, temperature)
         actions, found = len(whole.bid), room_for_responses(choosers, len(whole.bid), len(prices))
         moved = prices - near.prices if near and np.array_equal(menu.price, near.menu.price) else np.zeros(0)
         work = partial(respond_all, menus, choosers, costs, (near.responses if near else found, moved), found)

@@ -7,6 +7,7 @@ from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.equilibrium.roots import Point, follow_path, follow_prices, follow_valley, least_squares
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.game.game import Game
+from experiments.city import city
 from tests.helpers import preset
 from validation.random_scenarios import draw
 from validation.reference import INDEPENDENT, TOLERANCE
@@ -73,10 +74,8 @@ def test_a_valley_leads_over_a_fold_to_the_root():
     np.testing.assert_allclose(follow_valley(move, stalled, 1e-8, 300).unknowns, [root, root**2])
 
 
-@pytest.mark.parametrize("decay", [0.15, 0.2])
-def test_a_decay_that_leaves_few_able_to_bid_is_certified(decay):
-    """The first has a tie among under 1e-4 of the population, and the second a fold next to its root."""
-    game = Game(preset({"karma.cap": "none", "karma.decay": decay}, "pre-congestion"))
+def test_a_root_beyond_a_fold_is_certified():
+    game = Game(preset({"karma.cap": "none", "karma.decay": 0.2}, "pre-congestion"))
     assert find_equilibrium(game, routes=1).certificate.certified
 
 
@@ -182,3 +181,8 @@ def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
     scenario = carma.Scenario(**draw(39))
     karma = [own["karma"] for own in find_equilibrium(Game(scenario)).measures]
     assert 4 * scenario.karma.average < max(karma) < 8 * scenario.karma.average
+
+
+def test_a_city_with_a_thin_tie_is_certified():
+    """Without the levy, the roots on this route have a tie among under 1e-4 of the population."""
+    assert find_equilibrium(Game(city(traits=False)), routes=1).certificate.certified

@@ -8,7 +8,7 @@ complementarity condition into an equation.
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.mean_field.market import THINNEST_TIE, MeanFieldMarket
+from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
 from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, menu_at
 from carma_abm.equilibrium.menu import Menu
 from carma_abm.equilibrium.population import Demand, Population
@@ -22,7 +22,6 @@ class Equations(Population):
     """Fast-lane capacity, the queue recursion and mean karma."""
 
     divisible, ease = False, 0.0  # see `menu_at`
-    thin_ties = False  # whether to allow for THINNEST_TIE, which seldom matters
 
     def first_guess(self) -> Floats:
         threshold, n = self.game.average / 4, len(self.game.times)
@@ -73,12 +72,6 @@ class Equations(Population):
         fast_slopes = (menu.win.reshape(n, 1, len(BIDS)) @ slopes[0].reshape(n, len(BIDS), -1))[:, 0]
         fast_slopes[t, t] += by_interval(menu.win_slopes[:, THRESHOLD] * use[0])
         slow, slow_slopes = by_interval(use[0] + use[1]) - fast, by_interval(slopes[0] + slopes[1]) - fast_slopes
-        if self.thin_ties:  # the tied take up room as if there were that many
-            tie = len(BIDS) * t + (demand.prices[:n] >= 1)
-            lacking = np.maximum(THINNEST_TIE - use[0, tie], 0)
-            fast += menu.win[tie] * lacking
-            fast_slopes -= (menu.win[tie] * (lacking > 0))[:, None] * slopes[0, tie]
-            fast_slopes[t, t] += menu.win_slopes[tie, THRESHOLD] * lacking
         queue = demand.prices[n + t] / game.step
         growth, growth_slopes = queue - np.append(0, queue[:-1]), -slow_slopes / game.slow_places
         growth_slopes[t, n + t] += 1 / game.step

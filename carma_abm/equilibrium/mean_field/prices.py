@@ -9,7 +9,7 @@ from carma_abm.game.auction import payment
 from carma_abm.game.game import Game
 from carma_abm.game.grants import grants_at, settlement
 
-BIDS = _ZERO, _TIE, _SURE = range(3)  # in each interval: 0, the threshold bid, and one more
+BIDS = _ZERO, _TIE, SURE = range(3)  # in each interval: 0, the threshold bid, and one more
 _JUMP = 0.02
 OWN_PRICES = THRESHOLD, WAIT, LEVEL = range(3)
 
@@ -35,10 +35,10 @@ def menu_at(game: Game, prices: Floats, top: int, short_wait: float, divisible: 
     win_slopes, penalty_slopes, *_ = slopes = np.zeros((4, n, len(BIDS), len(OWN_PRICES)))
 
     at_threshold = np.arange(n), tied * _TIE
-    win[at_threshold], win[:, _SURE], win_slopes[(*at_threshold, THRESHOLD)] = 1 - part, 1.0, -stretch / span**2
+    win[at_threshold], win[:, SURE], win_slopes[(*at_threshold, THRESHOLD)] = 1 - part, 1.0, -stretch / span**2
     shift, shift_slope = along * along * (3 - 2 * along), 6 * along * (1 - along)
     weight[:, _TIE], weight_slope[:, _TIE] = tied * (1 - shift), -shift_slope
-    weight[:, _SURE], weight_slope[:, _SURE] = (1.0, 0.0) if divisible else (shift, shift_slope)
+    weight[:, SURE], weight_slope[:, SURE] = (1.0, 0.0) if divisible else (shift, shift_slope)
     weight *= (wait / (wait + short_wait))[:, None]
     weight[:, _ZERO] = 1.0
     offered = weight > 0
@@ -54,7 +54,7 @@ def menu_at(game: Game, prices: Floats, top: int, short_wait: float, divisible: 
     net_slopes[..., LEVEL] = grant_slope[..., None]
     if divisible:
         richest[:, _TIE] = np.minimum(richest[:, _TIE], whole)
-        paid[:, _TIE], paid[:, _SURE], net_slopes[1, :, _TIE:, THRESHOLD] = whole, threshold, (0.0, -1.0)
+        paid[:, _TIE], paid[:, SURE], net_slopes[1, :, _TIE:, THRESHOLD] = whole, threshold, (0.0, -1.0)
     net_slopes[..., THRESHOLD] *= 1 - game.decay
     interval = np.arange(n).repeat(len(BIDS))
     due, net = settlement(paid.ravel(), grant[1, interval], game.decay)

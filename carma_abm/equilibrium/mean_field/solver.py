@@ -22,6 +22,7 @@ from carma_abm.equilibrium.continuation import (
 )
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
+from carma_abm.equilibrium.mean_field.thin_ties import with_wider_ties
 from carma_abm.equilibrium.readout import policy_at
 from carma_abm.equilibrium.roots import Point, cooled, follow_path, follow_valley
 from carma_abm.errors import HoardingError, NotCertifiedError
@@ -63,9 +64,28 @@ class Search(Continuation[Equations]):
         n = len(self.game.times)
         return self.settle(point, tolerance, route.steps, np.repeat(route.pace, (n, n, 1)))
 
+    def _solved(self, point: Point, route: Route) -> Point:
+        point = self._settle(point, EXACT, route)
+        return follow_valley(self.move, point, EXACT, 3 * route.steps) if 1e-5 <= point.error < route.nearly else point
+
     def _examine(self, point: Point) -> Equilibrium | None:
         found = examine(self.game, policy_at(self.equations, point.demand))
         return found if self.passes(found.certificate) else None
+
+    def _tested(self, root: Point, route: Route) -> Equilibrium | None:
+        found = examine(self.game, policy_at(self.equations, root.demand))
+        if self.passes(found.certificate):
+            return self._sharpened(root, route) or found
+        if found.certificate.balanced or self.game.pays_threshold:
+            return None
+
+        def solve_again(point: Point) -> Point:
+            return self._solved(self.move(point, 0 * point.unknowns), replace(route, steps=60))
+
+        try:
+            return next(filter(None, map(self._examine, with_wider_ties(self.equations, root, solve_again))), None)
+        finally:
+            self.equations.levy = None
 
     def _sharpened(self, point: Point, route: Route) -> Equilibrium | None:
         """Try briefly for a point four times colder, which takes most of the smoothing out of the costs."""
@@ -79,20 +99,16 @@ class Search(Continuation[Equations]):
     def descend(self, route: Route) -> Equilibrium | None:
         equations, misses = self.equations, 0
         equations.regrid(route.top)
-        equations.thin_ties = False
         equations.divisible, equations.ease = route.start > route.whole_credits_from, route.ease
         point = self.evaluate(route.unknowns, route.start, None)
         while point.temperature > COLDEST and misses < 3:
             point = self._settle(point, ROUGH, route)
             if point.error < ROUGH and point.temperature < 1.001 * self.test_from and not equations.divisible:
-                point = self._settle(point, EXACT, route)
-                if 1e-5 <= point.error < route.nearly:
-                    point = follow_valley(self.move, point, EXACT, 3 * route.steps)
+                point = self._solved(point, route)
                 if point.error < 1e-5:
                     self.refuse_hoarding(point)
-                    if found := self._examine(point):
-                        return self._sharpened(point, route) or found
-                    equations.thin_ties = True
+                    if found := self._tested(point, route):
+                        return found
                 misses += 2 * (point.error >= 1e-5)
             misses += point.error >= ROUGH
             switch = equations.divisible and point.temperature / route.cooling < route.whole_credits_from
