@@ -216,8 +216,15 @@ def city() -> Iterator[Row]:
     yield "The city: a solve with the finite equilibrium", f"{finite:.1f} s", finite / base, "", 0
     yield "The city: a run, less solving and simulating", f"{rest:.1f} s", rest / base, "", 0
     town, names = plain_city(), ("actor-critic", "day-to-day")
-    jobs = (commuter_days(town.replace({"behaviour": name}), 2000) for name in names)
-    fixed, *others = nanoseconds(commuter_days(carma.load_scenario(), 10_000), *jobs, tries=1)
+
+    def play(name: str, days: int) -> None:
+        """Not through `run`, whose learning curve costs more the earlier it is drawn."""
+        model = carma.CarmaModel(town, seed=1, behaviour=name)
+        for _ in range(days):
+            model.step()
+
+    jobs = (Job(town.commuters * 2000, *(functools.partial(play, name, n) for n in (2010, 10))) for name in names)
+    fixed, *others = nanoseconds(commuter_days(carma.load_scenario(), 10_000), *jobs, tries=2)
     for name, cost in zip(names, others, strict=True):
         yield f"The city: a commuter-day of `{name}`, over the base case's", f"{cost:.0f} ns", cost / fixed, "", 0
 
