@@ -24,6 +24,7 @@ from carma_abm.waiting import stop_if_abandoned
 
 TIME_LIMIT = 300.0  # seconds
 ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for the certificate
+ROOT = 1e-5  # the residual under which a point counts as a root, though it is short of EXACT
 COLDEST = 2e-6
 
 E = TypeVar("E", bound=Population)

@@ -13,6 +13,7 @@ from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
 from carma_abm.equilibrium.continuation import (
     COLDEST,
     EXACT,
+    ROOT,
     ROUGH,
     TIME_LIMIT,
     Continuation,
@@ -66,7 +67,7 @@ class Search(Continuation[Equations]):
 
     def _solved(self, point: Point, route: Route) -> Point:
         point = self._settle(point, EXACT, route)
-        return follow_valley(self.move, point, EXACT, 3 * route.steps) if 1e-5 <= point.error < route.nearly else point
+        return follow_valley(self.move, point, EXACT, 3 * route.steps) if ROOT <= point.error < route.nearly else point
 
     def _examine(self, point: Point) -> Equilibrium | None:
         found = examine(self.game, policy_at(self.equations, point.demand))
@@ -105,17 +106,17 @@ class Search(Continuation[Equations]):
             point = self._settle(point, ROUGH, route)
             if point.error < ROUGH and point.temperature < 1.001 * self.test_from and not equations.divisible:
                 point = self._solved(point, route)
-                if point.error < 1e-5:
+                if point.error < ROOT:
                     self.refuse_hoarding(point)
                     if found := self._tested(point, route):
                         return found
-                misses += 2 * (point.error >= 1e-5)
+                misses += 2 * (point.error >= ROOT)
             misses += point.error >= ROUGH
             switch = equations.divisible and point.temperature / route.cooling < route.whole_credits_from
             temperature = point.temperature / (1 if switch else route.cooling)
             if route.by_arclength and not equations.divisible:
-                point = self._settle(point, 1e-5, route)
-                point = follow_path(self.move, point, temperature, 2 * route.steps) if point.error < 1e-5 else point
+                point = self._settle(point, ROOT, route)
+                point = follow_path(self.move, point, temperature, 2 * route.steps) if point.error < ROOT else point
             equations.divisible = equations.divisible and not switch
             if point.error < ROUGH and temperature < point.temperature:
                 point = cooled(self.move, point, np.log(point.temperature / temperature))

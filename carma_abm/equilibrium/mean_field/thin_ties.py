@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from carma_abm.arrays import Floats
+from carma_abm.equilibrium.continuation import ROOT
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import THINNEST_TIE
 from carma_abm.equilibrium.mean_field.prices import BIDS, SURE
@@ -35,7 +36,7 @@ def with_wider_ties(equations: Equations, root: Point, solve_again: Callable[[Po
     payer = (shares[:, None] * enough**2).argmax(axis=0)
     (levy, too_low), high_enough = np.zeros((2, n)), np.full(n, np.inf)
     for _ in range(_TRIES):
-        thin = (_ties(point.demand, n) < 1) & (solved := point.error < 1e-5)
+        thin = (_ties(point.demand, n) < 1) & (solved := point.error < ROOT)
         if solved and not thin.any() and levy.any():
             yield point
             if (levy - too_low <= 1e-3 * levy).all():
