@@ -8,12 +8,12 @@ from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.errors import InputError
-from carma_abm.experiment.answers import answer
-from carma_abm.experiment.assemble import analyse
-from carma_abm.experiment.prepare import Experiment, launched
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import cores, use_polars
+from carma_abm.pipeline.answers import answer
+from carma_abm.pipeline.assemble import analyse
+from carma_abm.pipeline.prepare import Experiment, launched
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result

@@ -9,10 +9,10 @@ from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.behaviours.pooled import highest_balance, own_weights
 from carma_abm.errors import BehaviourError, InputError, missing_extra, suggest
-from carma_abm.experiment.remembered import stepwise_experiment
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import head_counts
 from carma_abm.game.options import OFF_ROAD
+from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.chain import largest_remainder
 from carma_abm.scenario.fields import whole

@@ -14,9 +14,9 @@ from carma_abm.behaviours.custom import Custom
 from carma_abm.behaviours.loading import run_source
 from carma_abm.behaviours.person import Roll, seat, tell_trips
 from carma_abm.errors import InputError
-from carma_abm.experiment.remembered import stepwise_experiment
 from carma_abm.files.text import StrPath
 from carma_abm.game.options import OFF_ROAD
+from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, checked_changes, load_scenario

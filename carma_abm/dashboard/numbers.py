@@ -11,9 +11,9 @@ from carma_abm.analysis.summary import HEADLINES, fault_text
 from carma_abm.arrays import Floats
 from carma_abm.dashboard.watch import Watch
 from carma_abm.errors import InputError, NotCertifiedError
-from carma_abm.experiment.answers import Answers, plays_equilibrium
-from carma_abm.experiment.assemble import warnings_of
-from carma_abm.experiment.prepare import Experiment
+from carma_abm.pipeline.answers import Answers, plays_equilibrium
+from carma_abm.pipeline.assemble import warnings_of
+from carma_abm.pipeline.prepare import Experiment
 from carma_abm.scenario.sections import FINITE
 from carma_abm.simulation.replications import Simulation
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from carma_abm.analysis.frames import intervals_frame, karma_frame
 from carma_abm.analysis.simulated import daily_mean
 from carma_abm.dashboard.numbers import Figures
-from carma_abm.experiment.prepare import Experiment
+from carma_abm.pipeline.prepare import Experiment
 from carma_abm.plots.people import karma_curves
 from carma_abm.plots.road import by_interval
 from carma_abm.plots.style import COLOURS, GREY, legend, prepared

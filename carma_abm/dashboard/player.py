@@ -11,7 +11,7 @@ from carma_abm.dashboard.numbers import EVERYONE, Figures, Theory, Who, cautions
 from carma_abm.dashboard.picture import picture
 from carma_abm.dashboard.watch import LAST_DAY, Watch
 from carma_abm.errors import CarmaError
-from carma_abm.experiment.remembered import stepwise_experiment
+from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.scenario.load import load_scenario
 from carma_abm.waiting import AbandonedError, abandoned
 

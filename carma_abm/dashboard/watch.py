@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from carma_abm.experiment.prepare import Experiment
+from carma_abm.pipeline.prepare import Experiment
 from carma_abm.simulation.experience import Experience, merged
 from carma_abm.simulation.recorder import Recorder
 from carma_abm.simulation.replications import Simulation

@@ -16,9 +16,9 @@ from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.errors import InputError, check_format
-from carma_abm.experiment.prepare import launched
 from carma_abm.files.text import StrPath, read_toml
 from carma_abm.game.game import Game
+from carma_abm.pipeline.prepare import launched
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
 from carma_abm.scenario.classes import classes_in, fingerprint, packed

@@ -12,11 +12,11 @@ from typing import Any
 from carma_abm import limits
 from carma_abm.behaviours.factory import needs_equilibrium
 from carma_abm.errors import InputError
-from carma_abm.experiment.prepare import checked_time_limit
 from carma_abm.files.folder import locked
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
+from carma_abm.pipeline.prepare import checked_time_limit
 from carma_abm.policy.policy import POLICY_FILES
 from carma_abm.progress import bar
 from carma_abm.result import SweepResult

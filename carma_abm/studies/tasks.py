@@ -14,11 +14,11 @@ from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import CarmaError, NotCertifiedError
-from carma_abm.experiment.answers import answer
-from carma_abm.experiment.assemble import summarise
-from carma_abm.experiment.prepare import Experiment
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
+from carma_abm.pipeline.answers import answer
+from carma_abm.pipeline.assemble import summarise
+from carma_abm.pipeline.prepare import Experiment
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.classes import remember

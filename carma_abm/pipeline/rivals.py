@@ -15,8 +15,8 @@ from carma_abm.analysis.summary import Block
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.errors import NotCertifiedError
-from carma_abm.experiment.answers import Answers
-from carma_abm.experiment.prepare import Experiment
+from carma_abm.pipeline.answers import Answers
+from carma_abm.pipeline.prepare import Experiment
 
 _RULES: dict[str, Rule] = {"toll_on_grid": "toll", "lottery": "lottery", "first_best": "first best"}
 

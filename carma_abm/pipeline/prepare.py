@@ -15,10 +15,10 @@ from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, examine_finit
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, examine
 from carma_abm.equilibrium.others import Equilibria, equilibrium_near, find_equilibria
 from carma_abm.errors import HoardingError, InputError, NotCertifiedError
-from carma_abm.experiment.confirm import confirmed_finite
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
+from carma_abm.pipeline.confirm import confirmed_finite
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import Policy

@@ -14,15 +14,15 @@ from carma_abm.analysis.summary import HEADLINES, Block, Gains, Summary, most_ex
 from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
 from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.others import Equilibria
-from carma_abm.experiment.answers import Answers
-from carma_abm.experiment.cautions import (
+from carma_abm.pipeline.answers import Answers
+from carma_abm.pipeline.cautions import (
     doubt_warnings,
     instability_warning,
     other_equilibria_warning,
     simulation_warnings,
 )
-from carma_abm.experiment.prepare import Experiment
-from carma_abm.experiment.rivals import Rivals
+from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.rivals import Rivals
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record

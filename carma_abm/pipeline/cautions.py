@@ -11,9 +11,9 @@ from carma_abm.equilibrium.mean_field.drift import eventual_cost
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.equilibrium.others import Equilibria
 from carma_abm.errors import listed
-from carma_abm.experiment.answers import Answers
-from carma_abm.experiment.prepare import Experiment
 from carma_abm.game.game import Game
+from carma_abm.pipeline.answers import Answers
+from carma_abm.pipeline.prepare import Experiment
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record

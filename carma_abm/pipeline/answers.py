@@ -9,8 +9,8 @@ from carma_abm.analysis.holds import judged
 from carma_abm.analysis.summary import HEADLINES, Basis, Block
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.errors import InputError, NotCertifiedError
-from carma_abm.experiment.prepare import Experiment
-from carma_abm.experiment.warm import engine_compiling
+from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.warm import engine_compiling
 from carma_abm.scenario.fields import plain
 from carma_abm.scenario.sections import SOLVED
 from carma_abm.simulation.replications import Simulation

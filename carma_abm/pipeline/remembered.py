@@ -6,10 +6,10 @@ from typing import Any
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
-from carma_abm.experiment.confirm import confirmed_finite
-from carma_abm.experiment.prepare import Experiment
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
+from carma_abm.pipeline.confirm import confirmed_finite
+from carma_abm.pipeline.prepare import Experiment
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.settings import settings_for
