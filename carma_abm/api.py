@@ -11,9 +11,9 @@ from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import cores, use_polars
-from carma_abm.pipeline.answers import answer
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.prepare import Experiment, launched
+from carma_abm.pipeline.runs import play
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
@@ -43,7 +43,7 @@ def solve(
     use_polars()
     experiment = Experiment(load_scenario(scenario), policy, time_limit, progress, starts)
     with solver_threads(cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)):
-        return Result(**vars(analyse(experiment, answer(experiment, None, finite=finite))))
+        return Result(**vars(analyse(experiment, play(experiment, None, finite=finite))))
 
 
 def run(
@@ -84,7 +84,7 @@ def run(
         print("note: --engine counts would be much faster, and has no personal histories.", file=sys.stderr)
     experiment = Experiment(scenario, policy, time_limit, progress, starts)
     with solver_threads(settings.threads):
-        return Result(**vars(analyse(experiment, answer(experiment, settings, mean_field, finite))))
+        return Result(**vars(analyse(experiment, play(experiment, settings, mean_field, finite))))
 
 
 def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:

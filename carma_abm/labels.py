@@ -1,6 +1,12 @@
-"""Users' names, made to fit."""
+"""Users' names and numbers, made to fit."""
 
-from collections.abc import Sequence
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+_WORD = re.compile(r"[^\W\d_]+\s*|\d+\s*|.\s*", re.S)
+_FEW_GROUPS, _GROUP_WIDTH = 8, 30
 
 
 def printable(text: object) -> str:
@@ -12,13 +18,51 @@ def shortened(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - (width + 1) // 2 :]}"
 
 
+def _without_common_words(name: str, uses: Counter[str], width: int) -> str:
+    """Drop the words that most names share, until it fits."""
+    words = _WORD.findall(name)
+    for place in sorted(range(len(words)), key=lambda place: (-uses[words[place].strip()], -place)):
+        if len(name) <= width or uses[words[place].strip()] == 1:
+            break
+        words[place] = "…"
+        name = re.sub(r"…+", "…", "".join(words))
+    return name
+
+
 def told_apart(names: Sequence[str], width: int) -> list[str]:
-    """Shortened, and still as different as they were: without what the long ones all begin with, or else numbered."""
-    long = [name for name in names if len(name) > width]
-    first, last = min(long, default=""), max(long, default="")
-    same = next((i for i, char in enumerate(first) if char != last[i]), len(first))
-    shared = first.rfind(" ", 0, max(same - 3, 0)) + 1  # "zone 7" says more than "7"
-    for shown in (names, [f"…{name[shared:]}" if name in long else name for name in names]):
-        if len(set(short := [shortened(name, width) for name in shown])) == len(set(names)):
-            return short
-    return [f"{number}. {shortened(name, width - 4)}" for number, name in enumerate(shown, 1)]
+    """Shortened to what tells them apart. If that fails, they are numbered."""
+    uses = Counter(word for name in names for word in {own.strip() for own in _WORD.findall(name)})
+    short = [shortened(_without_common_words(name, uses, width), width) for name in names]
+    if len(set(short)) == len(set(names)):
+        return short
+    return [f"{number}. {shortened(name, width - 4)}" for number, name in enumerate(names, 1)]
+
+
+class Groups:
+    """The reported groups of one result. Each has one number, and so one colour, in every table and figure."""
+
+    def __init__(self, labels: Iterable[str]) -> None:
+        self.place = {label: place for place, label in enumerate(dict.fromkeys(labels))}
+        self.numbered = len(self.place) > _FEW_GROUPS or any(len(label) > _GROUP_WIDTH for label in self.place)
+        short = (
+            re.sub(r"^\d+\. ", "", name) if self.numbered else name
+            for name in told_apart(list(self.place), _GROUP_WIDTH)
+        )
+        self._short = dict(zip(self.place, short, strict=True))
+
+    def number(self, label: str) -> str:
+        """What stands before its name. A few short names need none."""
+        return f"{self.place[label] + 1}. " if self.numbered else ""
+
+    def short(self, label: str) -> str:
+        return self.number(label) + self._short[label]
+
+
+def decimals_for(value: float, figures: int = 2, most: int = 6) -> int:
+    """How many show so many significant figures."""
+    return min(max(figures - 1 - math.floor(math.log10(abs(value))), 0), most) if value else 0
+
+
+def figure(value: float, figures: int = 2) -> str:
+    """With at least so many significant figures, and never an exponent."""
+    return f"{value:z,.{decimals_for(value, figures)}f}"

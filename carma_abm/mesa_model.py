@@ -19,7 +19,8 @@ from carma_abm.game.options import OFF_ROAD
 from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.fields import whole
-from carma_abm.scenario.load import ScenarioSource, checked_changes, load_scenario
+from carma_abm.scenario.load import ScenarioSource, load_scenario
+from carma_abm.scenario.overrides import checked_changes
 from carma_abm.simulation.setup import LOGGED_DAYS
 
 _COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma", "max_karma", "payments", "drive_share")

@@ -24,13 +24,25 @@ from carma_abm.files.text import read_bytes
 from carma_abm.files.unlisted import listed_names
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import write_policy
-from carma_abm.scenario.load import anchored
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.version import FORMAT
 
 GIVEN = "given-policy"  # the subfolder with the policy that a run was handed
-_FRAMES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows", "launch")
+_FRAMES: tuple[str, ...] = (
+    "intervals",
+    "karma",
+    "days",
+    "commuters",
+    "traces",
+    "learning",
+    "design",
+    "rows",
+    "launch",
+    "schemes",
+)
+_FRAMES += ("finite_days", "finite_commuters", "finite_traces")
 
 
 def copy_names(keys: dict[str, Any]) -> dict[str, str]:

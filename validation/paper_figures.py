@@ -1,5 +1,8 @@
 """The panels of the paper's result figures, with the simulation drawn over the theory."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
@@ -55,7 +58,7 @@ def _delays(result: Result, ax: Axes) -> None:
 def draw(preset: str, result: Result) -> Figure:
     figure = Figure(figsize=(15, 11), layout="constrained")
     figure.suptitle(preset)
-    panels = (
+    panels: tuple[Callable[..., Any], ...] = (
         plots.plot_departures,
         plots.plot_waits,
         _fast_lane_users,
@@ -63,7 +66,7 @@ def draw(preset: str, result: Result) -> Figure:
         plots.plot_grants,
         plots.plot_policy,
         plots.plot_karma,
-        plots.plot_fairness,
+        plots.plot_costs,
         _delays,
     )
     for panel, ax in zip(panels, figure.subplots(3, 3).flat, strict=True):

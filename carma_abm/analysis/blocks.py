@@ -1,7 +1,7 @@
 """The summary's theory blocks: the mean field and the benchmarks."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -11,11 +11,12 @@ from carma_abm.analysis.benchmarks.closed_form import Benchmark
 from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
 from carma_abm.analysis.benchmarks.priced import in_fine_steps
 from carma_abm.analysis.summary import Block
-from carma_abm.arrays import Floats
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.game.cohorts import head_counts
 from carma_abm.game.game import Game
-from carma_abm.simulation.disruptions import change_days, conditions_on
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.schedule import change_days, conditions_on
+from carma_abm.scenario.variants import for_good, without_fast_lane
 
 BY_HEAD = ("karma", "drive_share")  # other measures are means over trips
 
@@ -36,7 +37,8 @@ def block_of(game: Game, rows: Sequence[Mapping[str, float]], **more: Any) -> Bl
 
 def equilibrium_block(equilibrium: Solution[Any]) -> Block:
     game, rows, own = equilibrium.game, equilibrium.measures, equilibrium.certificate
-    return block_of(game, rows, exploitability=own.exploitability, tolerance=own.tolerance, certified=own.certified)
+    savings = {"exploitability": own.exploitability, "saving_per_trip": own.saving_per_trip}
+    return block_of(game, rows, **savings, tolerance=own.tolerance, certified=own.certified)
 
 
 def grid_block(game: Game, time_limit: float) -> Block:
@@ -63,29 +65,32 @@ def continuous_block(game: Game, tolled: bool, time_limit: float) -> Block | Non
     return _plain_block(game, formula, caveat=formula.caveat, numerical=block) if formula else block
 
 
-def disrupted_means(game: Game, days: int, time_limit: float, members: Floats) -> list[dict[str, Any]]:
-    """No control on the grid, averaged over the roads of the measured days, for each row of `members[i, cohort]`.
-
-    Each counts on the days that it has any.
-    """
-    scenario, names = game.scenario, ("cost", "queue_delay", "wait", "logsum")
-    starts = sorted({0, *(day for day in change_days(scenario) if day < days)})
-    sums, counted = np.zeros((len(members), len(names))), np.zeros(len(members))
-    travel = np.array([cohort.kind.travel_chance for cohort in game.cohorts])
-    for first, end in itertools.pairwise([*starts, days]):
-        now = conditions_on(scenario, first)
-        trips = members * head_counts(scenario, game.cohorts, now["non_adopters"]) * travel
-        for weather, weight in zip(*np.polynomial.legendre.leggauss(3 if now["capacity_noise"] else 1), strict=True):
-            capacity = (now["fast_capacity"] + now["slow_capacity"]) * (1 + weather * now["capacity_noise"])
-            rows = no_control_on_grid(game, time_limit, capacity)
-            values = np.array([[rows.get(c.daily_problem, {}).get(name, 0.0) for name in names] for c in game.cohorts])
-            sums += (end - first) * weight / 2 * trips @ values / trips.sum(axis=1, keepdims=True).clip(min=1e-9)
-        counted += (end - first) * trips.any(axis=1)
-    means = ((own / n).tolist() if n else [None] * len(names) for own, n in zip(sums, counted, strict=True))
-    return [dict(zip(names, own, strict=True)) for own in means]
+def _adapted_rows(one_lane: Scenario, now: dict[str, Any], time_limit: float) -> Iterator[tuple[float, Any]]:
+    """`no_control_on_grid` on each road that these conditions bring, with its chance."""
+    for weather, weight in zip(*np.polynomial.legendre.leggauss(3 if now["capacity_noise"] else 1), strict=True):
+        capacity = now["slow_capacity"] * (1 + weather * now["capacity_noise"])
+        road = for_good(one_lane, now | {"slow_capacity": capacity})
+        yield weight / 2, no_control_on_grid(Game(road), time_limit)
 
 
 def disrupted_block(game: Game, days: int, time_limit: float) -> Block:
+    """No control on the grid, adapted to each day's road and averaged over the measured days.
+
+    A type counts on the days that it has anybody.
+    """
+    one_lane, names = without_fast_lane(game.scenario), ("cost", "queue_delay", "wait", "logsum")
     members = np.vstack([np.ones(len(game.cohorts)), game.label_of == np.arange(len(game.labels))[:, None]])
-    everyone, *types = disrupted_means(game, days, time_limit, members)
+    travel = np.array([cohort.kind.travel_chance for cohort in game.cohorts])
+    starts = sorted({0, *(day for day in change_days(one_lane) if day < days)})
+    sums, counted = np.zeros((len(members), len(names))), np.zeros(len(members))
+    for first, end in itertools.pairwise([*starts, days]):
+        now = conditions_on(one_lane, first)
+        trips = members * head_counts(one_lane, game.cohorts, now["non_adopters"]) * travel
+        shares = trips / trips.sum(axis=1, keepdims=True).clip(min=1e-9)
+        for chance, rows in _adapted_rows(one_lane, now, time_limit):
+            values = np.array([[rows.get(c.daily_problem, {}).get(name, 0.0) for name in names] for c in game.cohorts])
+            sums += (end - first) * chance * shares @ values
+        counted += (end - first) * trips.any(axis=1)
+    means = ((own / n).tolist() if n else [None] * len(names) for own, n in zip(sums, counted, strict=True))
+    everyone, *types = (dict(zip(names, own, strict=True)) for own in means)
     return cast(Block, everyone | {"types": dict(zip(game.labels, types, strict=True))})

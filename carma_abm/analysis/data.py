@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import polars as pl
 
+from carma_abm.analysis.earlier import earlier_answer, with_earlier_answers
 from carma_abm.analysis.summary import Block, sources
+from carma_abm.labels import Groups
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.model import Scenario
 
@@ -36,6 +39,39 @@ class RunData:
     finite_policy: Policy | None = None
     other_policies: tuple[Policy, ...] = ()  # of summary["mean_field"]["others"]
     given_policy: Policy | None = None
+    schemes: pl.DataFrame | None = None
+    finite_days: pl.DataFrame | None = None  # these three are kept where the finite equilibrium is the answer
+    finite_commuters: pl.DataFrame | None = None
+    finite_traces: pl.DataFrame | None = None
+
+    @property
+    def answer(self) -> dict[str, Any]:
+        """The one result to quote."""
+        return dict(self.summary.get("answer") or earlier_answer(self.scenario, self.summary))
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.answer["types"])
+
+    @property
+    def answer_policy(self) -> Policy | None:
+        """The one that the answer's commuters follow."""
+        return self.finite_policy if self.answer["source"] == "finite" else self.policy
+
+    @property
+    def answer_run(self) -> str | None:
+        """ "simulated" or "finite", if the answer rests on a simulation whose days are kept."""
+        days = {"simulated": self.days, "finite": self.finite_days}.get(self.answer["source"])
+        return None if days is None else str(self.answer["source"])
+
+    def run_title(self, run: str) -> str:
+        """A run that is not the answer goes by its own name."""
+        if run == self.answer["source"]:
+            return "simulated"
+        if run == "finite":
+            return "finite equilibrium, simulated"
+        on_finite = bool(self.policy and self.policy.finite)
+        return "from the stated start, simulated" if on_finite else "mean-field policy, simulated"
 
     @property
     def warnings(self) -> list[str]:
@@ -84,14 +120,29 @@ class SweepData:
         """The keys that a row of either frame sets."""
         return describe_point(self.keys, point)
 
+    @cached_property
+    def scenario(self) -> Scenario:
+        """The base."""
+        return Scenario(**self.summary["scenario"])
+
+    @cached_property
+    def answers(self) -> pl.DataFrame:
+        """`points`, with the answer's columns even if it was stored before there were any."""
+        return with_earlier_answers(self.points, self.scenario)
+
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups(self.points["type"].drop_nulls())
+
+    @property
+    def everyone(self) -> pl.DataFrame:
+        """The whole population's row of each point."""
+        return self.answers.filter(pl.col("type").is_null())
+
     def with_losers(self) -> pl.DataFrame:
         """The whole population's row of each point that ran, and in `loses` whether some type does there."""
-        loses = self.points.filter(verdict="loses")["point"].implode()
-        return (
-            self.points.filter(pl.col("type").is_null())
-            .drop_nulls("cost")
-            .with_columns(loses=pl.col("point").is_in(loses))
-        )
+        loses = self.answers.drop_nulls("type").filter(verdict="loses")["point"].implode()
+        return self.everyone.drop_nulls("cost").with_columns(loses=pl.col("point").is_in(loses))
 
     @property
     def warnings(self) -> list[str]:

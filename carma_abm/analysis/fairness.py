@@ -1,6 +1,6 @@
 """Who gains: the paper's tests across types, and the spread across single commuters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -8,44 +8,56 @@ import numpy as np
 
 from carma_abm.analysis.summary import Block, Gains, Verdict
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.certificate import TOLERANCE
 from carma_abm.game.game import Game
 from carma_abm.simulation.experience import NO_CENSUS, padded_sum
 from carma_abm.simulation.recorder import HORIZONS, QUANTILES, Record
 
+_ACCURACY = 0.001  # of the yardstick
 
-def margin_of(scale: float, interval: Sequence[float] | None = None) -> float:
-    """A difference counts only beyond the solver's accuracy (0.1% of c*) plus, if simulated, the 95% margin."""
-    return 4 * TOLERANCE * scale + ((interval[1] - interval[0]) / 2 if interval else 0.0)
+
+def margin_of(yardstick: float, interval: Sequence[float] | None = None) -> float:
+    """A difference counts only beyond the solver's accuracy plus, if simulated, the 95% margin."""
+    return _ACCURACY * yardstick + ((interval[1] - interval[0]) / 2 if interval else 0.0)
 
 
 def verdict_on(gain: float, margin: float) -> Verdict:
     return "gains" if gain > margin else "loses" if gain < -margin else "no change"
 
 
-def across_types(scale: float, block: Block | None, baseline: Block | None) -> Gains | None:
-    """Gains over `baseline`, and the equity and Pareto tests. `scale` is c*."""
-    if block is None or baseline is None:
-        return None
-    gains: dict[str, float | None] = {}
-    margins, costs = {}, {}
-    for label, own in block["types"].items():
-        base = baseline["types"][label]["cost"]
-        gains[label] = None if own["cost"] is None or base is None else base - own["cost"]
-        if own["cost"] is not None:
-            costs[label] = own["cost"]
-            margins[label] = margin_of(scale, own.get("cost_interval"))
-    verdicts = {label: verdict_on(gain, margins[label]) for label, gain in gains.items() if gain is not None}
+def tests_across(yardstick: float, types: Mapping[str, Mapping[str, Any]]) -> Gains:
+    """The equity and Pareto tests, given each type's `cost` and `gain`, and their intervals if they have any."""
+    verdicts = {
+        label: verdict_on(own["gain"], margin_of(yardstick, own.get("gain_interval", own.get("cost_interval"))))
+        for label, own in types.items()
+        if own["gain"] is not None
+    }
+    known = [own for own in types.values() if own["cost"] is not None]
+    costs = np.array([own["cost"] for own in known])
+    margins = np.array([margin_of(yardstick, own.get("cost_interval")) for own in known])
     return {
-        "gain": gains,
+        "gain": {label: own["gain"] for label, own in types.items()},
         "verdict": verdicts,
         "strong_pareto": set(verdicts.values()) == {"gains"},
         "weak_pareto": "loses" not in verdicts.values(),
-        "equity_gap": max(costs.values()) - min(costs.values()),
-        "equitable": bool(
-            max(c - margins[t] for t, c in costs.items()) <= min(c + margins[t] for t, c in costs.items())
-        ),
+        "equity_gap": float(np.ptp(costs)),
+        "equitable": bool((costs - margins).max() <= (costs + margins).min()),
     }
+
+
+def welfare_of(measures: Mapping[str, Any]) -> Any:
+    """The logsum. A block that has none is of commuters with no taste, for whom it is the cost."""
+    return measures.get("logsum", measures["cost"])
+
+
+def across_types(yardstick: float, block: Block | None, baseline: Mapping[str, Any] | None) -> Gains | None:
+    """`tests_across`, for the gains of one block over another."""
+    if block is None or baseline is None:
+        return None
+    types = {}
+    for label, own in block["types"].items():
+        before, after = welfare_of(baseline["types"][label]), welfare_of(own)
+        types[label] = own | {"gain": None if before is None or after is None else before - after}
+    return tests_across(yardstick, types)
 
 
 def gini(counts: Floats) -> float | None:

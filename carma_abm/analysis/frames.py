@@ -1,6 +1,6 @@
 """The result's tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,38 +51,59 @@ def mean_by_interval(records: Sequence[Record]) -> Floats:
     return np.asarray(np.mean([record.by_interval for record in records], axis=0))[:, :-OFF_ROAD]
 
 
-def intervals_frame(game: Game, equilibrium: Equilibrium | None, records: Sequence[Record]) -> pl.DataFrame:
-    """Lane use is in vehicles per interval."""
+def _missing(length: int) -> pl.Series:
+    return pl.Series([None] * length, dtype=pl.Float64)
+
+
+def intervals_frame(game: Game, equilibrium: Equilibrium | None, runs: Mapping[str, Sequence[Record]]) -> pl.DataFrame:
+    """Each measure of the mean field, and of each of the `runs` under its name. Lane use is vehicles per interval."""
     columns: dict[str, Floats | pl.Series] = {"departure": game.times}
-    missing = pl.Series([None] * len(game.times), dtype=pl.Float64)
+    missing = _missing(len(game.times))
     theory: Sequence[Floats | pl.Series] = [missing] * len(INTERVAL_COLUMNS)
     if equilibrium:
         market, size = equilibrium.market, game.scenario.commuters
         grant = market.grant[: len(game.times)].clip(max=size * game.average)
         theory = (market.fast * size, market.slow * size, market.wait, market.threshold, grant)
-    for (name, lane), values in zip(INTERVAL_COLUMNS.items(), theory, strict=True):
-        columns[f"mean_field_{name}"] = values
-        columns[f"simulated_{name}"] = mean_by_interval(records)[lane] if records else missing
+    for run, records in runs.items():
+        for (name, measure), predicted in zip(INTERVAL_COLUMNS.items(), theory, strict=True):
+            columns[f"mean_field_{name}"] = predicted
+            columns[f"{run}_{name}"] = mean_by_interval(records)[measure] if records else missing
     return pl.DataFrame(columns)
 
 
-def karma_frame(game: Game, equilibrium: Equilibrium | None, records: Sequence[Record]) -> pl.DataFrame:
-    """The share of each reported type's adopters at each balance."""
-    census = census_of(records)
-    shares: dict[str, Floats] = {}
-    for g, cohort in enumerate(game.cohorts):
-        if cohort.adopts:
-            held = shares.get(cohort.label, np.zeros((2, 1)))
-            if equilibrium:
-                table = equilibrium.policy.tables[cohort.name]
-                held = padded_sum(held, np.outer([cohort.share, 0], table.distribution.sum(axis=1)))
-            shares[cohort.label] = padded_sum(held, np.outer([0, 1], census[g].sum(axis=1))) if records else held
-    schema = {"type": pl.String, "karma": pl.Int64, "mean_field": pl.Float64, "simulated": pl.Float64}
+def _held(game: Game, by_cohort: Mapping[int, Floats]) -> dict[str, Floats]:
+    """From the adopters at each balance by cohort, their shares by reported type."""
+    held: dict[str, Floats] = {cohort.label: np.zeros(1) for cohort in game.cohorts if cohort.adopts}
+    for g, own in by_cohort.items():
+        if game.cohorts[g].adopts:
+            held[game.cohorts[g].label] = padded_sum(held[game.cohorts[g].label], own)
+    with np.errstate(invalid="ignore"):
+        return {label: own / own.sum() for label, own in held.items()}
+
+
+def karma_frame(game: Game, equilibrium: Equilibrium | None, runs: Mapping[str, Sequence[Record]]) -> pl.DataFrame:
+    """The share of each reported type's adopters at each balance: in the mean field, and in each of the `runs`."""
+    tables = equilibrium.policy.tables if equilibrium else {}
+    predicted = {
+        g: c.share * tables[c.name].distribution.sum(axis=1) for g, c in enumerate(game.cohorts) if c.name in tables
+    }
+    shares = {"mean_field": _held(game, predicted)}
+    for run, records in runs.items():
+        shares[run] = _held(game, dict(enumerate(census_of(records).sum(axis=2))))
+    schema = {"type": pl.String, "karma": pl.Int64} | dict.fromkeys(shares, pl.Float64)
     frames = [pl.DataFrame(schema=schema)]
-    for label, held in shares.items():
-        with np.errstate(invalid="ignore"):
-            columns = [[label] * held.shape[1], np.arange(held.shape[1]), *(held / held.sum(axis=1, keepdims=True))]
-        frames.append(pl.DataFrame(dict(zip(schema, columns, strict=True)), schema=schema))
+    for label in shares["mean_field"]:
+        balances = max(len(own[label]) for own in shares.values())
+        # Beyond its last balance a source has 0, unless it is missing altogether.
+        columns = [
+            np.pad(own[label], (0, balances - len(own[label])), constant_values=0 * own[label][0])
+            for own in shares.values()
+        ]
+        frames.append(
+            pl.DataFrame(
+                dict(zip(schema, [[label] * balances, np.arange(balances), *columns], strict=True)), schema=schema
+            )
+        )
     return pl.concat(frames).fill_nan(None)
 
 

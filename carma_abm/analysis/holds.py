@@ -10,34 +10,46 @@ from carma_abm.equilibrium.continuation import Solution
 from carma_abm.game.game import Game
 from carma_abm.simulation.replications import Simulation
 
-COST_ROOM, SAVING_ROOM = 0.02, 0.01  # of c*
+COST_ROOM, SAVING_ROOM = 0.02, 0.01  # of the `yardstick`
 
 
-def _faults(scale: float, block: Block, prediction: Block) -> dict[str, Any]:
-    """The worst type's cost and exploitability, if they are out of bounds beyond sampling error."""
+def _worst(excess: dict[str, float]) -> str | None:
+    return max(excess, key=excess.__getitem__) if max(excess.values(), default=0.0) > 0 else None
+
+
+def _faults(yardstick: float, block: Block, prediction: Block) -> dict[str, Any]:
+    """The worst type's cost and saving on a trip, if they are out of bounds beyond sampling error."""
     off, saving = {}, {}
     for label, own in block["types"].items():
-        if own["cost"] is not None and (predicted := prediction["types"][label]["cost"]) is not None:
+        predicted = prediction["types"][label]["cost"]
+        if own["cost"] is not None and predicted is not None:
             margin = own["cost_interval"][1] - own["cost"] if own["cost_interval"] else 0.0
-            off[label] = abs(own["cost"] - predicted) - margin - COST_ROOM * scale
-        if own["exploitability"] is not None:
-            saving[label] = own["exploitability"] - 2 * (own["exploitability_error"] or 0.0) - SAVING_ROOM * scale
+            off[label] = abs(own["cost"] - predicted) - margin - COST_ROOM * yardstick
+        if own["saving_per_trip"] is not None:
+            margin = 2 * (own["saving_per_trip_error"] or 0.0)
+            saving[label] = own["saving_per_trip"] - margin - SAVING_ROOM * yardstick
     faults: dict[str, Any] = {}
-    for measure, excess in (("cost", off), ("exploitability", saving)):
-        if max(excess.values(), default=0.0) > 0:
-            label = max(excess, key=excess.__getitem__)
-            bound = prediction["types"][label]["cost"] if measure == "cost" else SAVING_ROOM * scale
-            faults[measure] = {"type": label, "simulated": block["types"][label][measure], "expected": bound}
+    if worst := _worst(off):
+        simulated, expected = block["types"][worst]["cost"], prediction["types"][worst]["cost"]
+        faults["cost"] = {"type": worst, "simulated": simulated, "expected": expected}
+    if worst := _worst(saving):
+        simulated, expected = block["types"][worst]["saving_per_trip"], SAVING_ROOM * yardstick
+        faults["exploitability"] = {"type": worst, "simulated": simulated, "expected": expected}
     return faults
 
 
-def judged(game: Game, simulation: Simulation, prediction: Solution[Any] | None) -> Block:
-    """A run with disruptions holds if the same days without them do."""
-    block = simulated_block(game, simulation)
-    steady = replace(simulation, records=simulation.undisturbed or simulation.records, undisturbed=[])
-    if prediction is None or not steady.records[0].tables:
+def judged(game: Game, simulation: Simulation, prediction: Solution[Any] | None, yardstick: float) -> Block:
+    """A run with disruptions is judged by the same days without them. `deviation` is from the days that were judged."""
+    block = steady = simulated_block(game, simulation)
+    if simulation.undisturbed:
+        steady = simulated_block(game, replace(simulation, records=simulation.undisturbed, undisturbed=[]))
+    block["deviation"] = {
+        "type": steady["exploitability_type"],
+        "saving_per_trip": steady["saving_per_trip"],
+        "error": steady["saving_per_trip_error"],
+        "limit": SAVING_ROOM * yardstick,
+    }
+    if prediction is None:
         return block | {"holds": None}
-    faults = _faults(
-        game.scale, simulated_block(game, steady) if simulation.undisturbed else block, equilibrium_block(prediction)
-    )
+    faults = _faults(yardstick, steady, equilibrium_block(prediction))
     return block | {"holds": not faults, "faults": faults}

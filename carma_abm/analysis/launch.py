@@ -1,4 +1,4 @@
-"""The first days of a scheme, against no control."""
+"""The first days of a scheme, against the same days with no control."""
 
 from typing import Any
 
@@ -6,9 +6,8 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.fairness import margin_of
-from carma_abm.analysis.simulated import measured_sums
+from carma_abm.analysis.simulated import by_label, measured_sums
 from carma_abm.analysis.statistics import moving_average
-from carma_abm.analysis.summary import Block
 from carma_abm.arrays import Floats
 from carma_abm.game.game import Game
 from carma_abm.simulation.replications import Simulation
@@ -17,50 +16,61 @@ from carma_abm.simulation.state import Sum
 _SPANS, _WEEK = (5, 21, 60), 5  # working days
 
 
-def _daily_costs(game: Game, simulation: Simulation) -> dict[str | None, Floats]:
-    """(replications, days) for everyone, and then for each reported type."""
-    sums = measured_sums(simulation.records, simulation.settings)
-    parts = (sums.sum(axis=2), *np.moveaxis(sums, 2, 0))
-    with np.errstate(invalid="ignore"):
-        return {
-            label: own[..., Sum.COST] / own[..., Sum.TRIPS]
-            for label, own in zip((None, *game.labels), parts, strict=True)
-        }
+def _per_trip(simulation: Simulation, *measures: Sum) -> list[Any]:
+    """Their sum by replication and day, masked with no trip: for everyone, and then for each reported type."""
+    parts = by_label(measured_sums(simulation.records, simulation.settings))
+    return [np.ma.divide(own[..., list(measures)].sum(axis=-1), own[..., Sum.TRIPS]) for own in parts]
 
 
-def _path(costs: Floats, no_control: float | None, margin: float) -> dict[str, Any]:
-    """The gain counts from the first day after which no week's mean falls back to no control's."""
-    daily = np.ma.masked_invalid(costs).mean(axis=0)
-    days, known = np.flatnonzero(~np.ma.getmaskarray(daily)), daily.compressed()
+def _gains(simulation: Simulation, baseline: Simulation | None) -> list[Any]:
+    """As `_per_trip`, in logsum. With no baseline, all is masked."""
+    after = _per_trip(simulation, Sum.COST, Sum.TASTE)
+    before = _per_trip(baseline, Sum.COST, Sum.TASTE) if baseline else [np.ma.masked] * len(after)
+    return [old - new for old, new in zip(before, after, strict=True)]
+
+
+def _known(by_replication: Any) -> tuple[Any, Floats]:
+    """The days with any trip, and their means."""
+    daily = by_replication.mean(axis=0)
+    return np.flatnonzero(~np.ma.getmaskarray(daily)), daily.compressed()
+
+
+def _days_to_gain(gains: Any, margin: float) -> int | None:
+    """The first day after which no week's mean gain falls back to nothing."""
+    days, gain = _known(gains)
+    if not len(days):
+        return None
+    week = min(_WEEK, len(days))
+    first = np.flatnonzero(moving_average(gain, week) < margin).max(initial=-1) + 1
+    return int(days[first]) if first + week <= len(days) else None
+
+
+def _path(costs: Any, gains: Any, margin: float) -> dict[str, Any]:
+    days, cost = _known(costs)
     path: dict[str, Any] = {
-        f"cost_{n}": float(known[days < n].mean()) if n <= len(daily) and (days < n).any() else None for n in _SPANS
+        f"cost_{span}": float(cost[days < span].mean()) if span <= costs.shape[1] and (days < span).any() else None
+        for span in _SPANS
     }
-    path |= dict.fromkeys(("worst_day", "worst_day_number", "days_to_gain"))
-    if len(days):
-        path |= {"worst_day": float(known.max()), "worst_day_number": int(days[known.argmax()])}
-    if len(days) and no_control is not None:
-        behind = np.flatnonzero(moving_average(known, min(_WEEK, len(known))) > no_control - margin)
-        first = behind.max(initial=-1) + 1
-        path["days_to_gain"] = int(days[first]) if first + min(_WEEK, len(known)) <= len(known) else None
-    return path
+    path["worst_day"] = float(cost.max()) if len(days) else None
+    path["worst_day_number"] = int(days[cost.argmax()]) if len(days) else None
+    return path | {"days_to_gain": _days_to_gain(gains, margin)}
 
 
-def launch_block(game: Game, simulation: Simulation, no_control: Block | None) -> dict[str, Any]:
-    paths = {}
-    for label, costs in _daily_costs(game, simulation).items():
-        baseline = no_control and (no_control if label is None else no_control["types"][label])
-        paths[label] = _path(costs, baseline["cost"] if baseline else None, margin_of(game.scale))
-    return paths.pop(None) | {"types": paths}
+def launch_block(game: Game, simulation: Simulation, baseline: Simulation | None, yardstick: float) -> dict[str, Any]:
+    pairs = zip(_per_trip(simulation, Sum.COST), _gains(simulation, baseline), strict=True)
+    everyone, *types = (_path(costs, gains, margin_of(yardstick)) for costs, gains in pairs)
+    return everyone | {"types": dict(zip(game.labels, types, strict=True))}
 
 
-def launch_frame(game: Game, simulation: Simulation) -> pl.DataFrame:
+def launch_frame(game: Game, simulation: Simulation, baseline: Simulation | None) -> pl.DataFrame:
     """Each day's mean over the replications, with the lowest and the highest. A null type is everyone."""
     frames = []
-    for label, costs in _daily_costs(game, simulation).items():
-        own = np.ma.masked_invalid(costs)
-        bands = {"cost": own.mean(axis=0), "cost_low": own.min(axis=0), "cost_high": own.max(axis=0)}
-        frame = pl.DataFrame(
-            {"day": np.arange(costs.shape[1])} | {name: band.filled(np.nan) for name, band in bands.items()}
-        )
-        frames.append(frame.select(pl.lit(label, pl.String).alias("type"), pl.all()))
+    for label, *both in zip(
+        (None, *game.labels), _per_trip(simulation, Sum.COST), _gains(simulation, baseline), strict=True
+    ):
+        columns = {"day": np.arange(simulation.settings.days)}
+        for name, own in zip(("cost", "gain"), both, strict=True):
+            bands = {name: own.mean(axis=0), f"{name}_low": own.min(axis=0), f"{name}_high": own.max(axis=0)}
+            columns |= {column: np.ma.filled(band, np.nan) for column, band in bands.items()}
+        frames.append(pl.DataFrame(columns).select(pl.lit(label, pl.String).alias("type"), pl.all()))
     return pl.concat(frames).fill_nan(None)

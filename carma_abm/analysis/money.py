@@ -1,64 +1,85 @@
-"""Gains in people's own terms: a day, in the unit of their VOT. For each row of a survey, and by fifth of VOT."""
+"""Gains in people's own terms, a day: for each row of a survey, and by fifth of VOT.
 
-from dataclasses import dataclass
+These are a normalised gain times the VOT. Divided by `penalties.queue` they are money, if the VOT is money an hour.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from carma_abm.analysis.benchmarks.priced import MEASURES
 from carma_abm.analysis.fairness import margin_of
+from carma_abm.analysis.gain import Side
+from carma_abm.analysis.schemes import Levels
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.game.cohorts import distinct
 from carma_abm.game.game import Game
 from carma_abm.scenario.chain import largest_remainder
-
-_COST, _PAID = MEASURES.index("cost"), MEASURES.index("toll_paid")
-
-
-@dataclass(frozen=True)
-class Costs:
-    """Normalised, per trip. There is an entry for each of the scenario's types, NaN if it has nobody."""
-
-    karma: Floats
-    no_control: Floats  # on the roads that karma was played on
-    untolled: Floats
-    toll: list[Floats] | None  # (levels of the type's vot_spread, len(MEASURES))
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.survey_rows import SurveyRows
 
 
-def by_type(game: Game, values: Floats, weights: Floats) -> Floats:
-    """The weighted mean over each type's cohorts."""
-    type_of = distinct(cohort.kind.name for cohort in game.cohorts)[1]
+def _type_of(game: Game) -> Ints:
+    return distinct(cohort.kind.name for cohort in game.cohorts)[1]
+
+
+def _by_type(game: Game, values: Floats, trips: Floats) -> Floats:
+    """The mean over the trips of each type's cohorts. NaN if it has none."""
     with np.errstate(invalid="ignore"):
-        return weighted_count(type_of, np.where(weights > 0, values, 0) * weights) / weighted_count(type_of, weights)
+        return weighted_count(_type_of(game), values * trips) / weighted_count(_type_of(game), trips)
 
 
-def _in_money(game: Game, costs: Costs, kind: Ints, scale: Floats) -> dict[str, Floats]:
-    """For members of these types, with these multiples of their type's VOT."""
-    cohorts = list({cohort.kind.name: cohort for cohort in game.cohorts}.values())
-    daily = np.array([cohort.mean_vot * cohort.kind.travel_chance for cohort in cohorts])[kind] * scale
-    tolled, paid = np.full((2, len(kind)), np.nan)
-    order = kind.argsort(kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(kind[order])) + 1) if costs.toll else ():
-        spread, own = np.array(cohorts[kind[members[0]]].kind.vot_spread or [1.0]), (costs.toll or [])[kind[members[0]]]
-        rising = spread.argsort()
-        tolled[members] = np.interp(scale[members], spread[rising], own[rising, _COST])
-        paid[members] = np.interp(scale[members], spread[rising], (own[:, _PAID] * spread)[rising]) / scale[members]
-    saving = costs.untolled[kind] - tolled
-    saving[np.abs(saving) <= margin_of(game.scale)] = 0  # within the solvers' accuracy
-    return {
-        "cost": costs.karma[kind],
-        "gain": daily * (costs.no_control - costs.karma)[kind],
-        "toll_gain": daily * saving,
-        "toll_paid": daily * paid,
-    }
+def _members(rows: SurveyRows) -> list[Ints]:
+    """The rows of each type."""
+    order = rows.type.argsort(kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(rows.type[order])) + 1)
 
 
-def rows_frame(game: Game, costs: Costs) -> pl.DataFrame | None:
-    if (rows := game.scenario.survey_rows) is None:
+def _toll_by_row(game: Game, rows: SurveyRows, toll: Levels | None) -> tuple[Floats, Floats]:
+    """Each row's normalised gain before payment, and its payment, from the levels of VOT on both sides of its own."""
+    gain, paid = np.full((2, len(rows.type)), np.nan)
+    if toll is None:
+        return gain, paid
+    type_of_level = _type_of(game)[toll.cohort]
+    for kind, members in enumerate(_members(rows)):
+        levels = np.flatnonzero(type_of_level == kind)
+        if len(levels):
+            levels, scale = levels[toll.scale[levels].argsort()], rows.vot_scale[members]
+            gain[members] = np.interp(scale, toll.scale[levels], toll.gain[levels])
+            paid[members] = np.interp(scale, toll.scale[levels], (toll.paid * toll.scale)[levels]) / scale
+    return gain, paid
+
+
+def _beyond_doubt(gain: Floats, yardstick: float) -> Floats:
+    """0 within the solvers' accuracy."""
+    return np.where(np.abs(gain) <= margin_of(yardstick), 0.0, gain)
+
+
+def rows_frame(
+    game: Game, karma: Side, baseline: Side | None, toll: Levels | None, yardstick: float
+) -> pl.DataFrame | None:
+    """The sides are the answer's."""
+    scenario, rows = game.scenario, game.scenario.survey_rows
+    if rows is None:
         return None
-    names = pl.Series(rows.types).gather(rows.type)
-    frame = pl.DataFrame(rows.columns | {"type": names} | _in_money(game, costs, rows.type, rows.vot_scale))
+    mean_vot = np.array(list({cohort.kind.name: cohort.mean_vot for cohort in game.cohorts}.values()))
+    travel = np.array([kind.travel_chance for kind in scenario.types])[rows.type]
+    daily = mean_vot[rows.type] * rows.vot_scale * rows.columns.get("travel_chance", travel)
+    gain = _by_type(game, (baseline.logsum if baseline else np.nan) - karma.logsum, karma.trips)
+    toll_gain, toll_paid = _toll_by_row(game, rows, toll)
+    amounts = {
+        "gain": daily * gain[rows.type],
+        "toll_gain": daily * _beyond_doubt(toll_gain, yardstick),
+        "toll_paid": daily * toll_paid,
+    }
+    per_money = scenario.penalties.queue if scenario.money else np.nan
+    money = {f"{name}_money": own / per_money for name, own in amounts.items()}
+    own_type = {
+        "type": pl.Series(rows.types).gather(rows.type),
+        "cost": _by_type(game, karma.cost, karma.trips)[rows.type],
+    }
+    frame = pl.DataFrame(rows.columns | own_type | amounts | money)
     return frame.with_columns(pl.col("id").cast(pl.String), pl.col(pl.Float64).replace(np.inf, None).fill_nan(None))
 
 
@@ -67,32 +88,39 @@ def rows_of_commuters(game: Game) -> dict[str, Ints]:
     if (rows := game.scenario.survey_rows) is None:
         return {}
     sizes = largest_remainder(np.array([kind.share for kind in game.scenario.types]), game.scenario.commuters)
-    order = rows.type.argsort(kind="stable")
-    members = np.split(order, np.flatnonzero(np.diff(rows.type[order])) + 1)
-    parts = (own.repeat(largest_remainder(rows.count[own] + 1e-12, n)) for own, n in zip(members, sizes, strict=True))
-    return {"row": rows.columns["row"][np.concatenate(list(parts))]}
-
-
-def by_vot(game: Game, costs: Costs) -> dict[str, Any] | None:
-    """Mean gains by fifth of mean VOT, and the share whom the toll does not help. None if all have the same VOT."""
-    cohorts = list({cohort.kind.name: cohort for cohort in game.cohorts}.values())
-    levels = [
-        (i, scale, cohort.kind.share / len(cohort.kind.vot_spread or [1.0]), cohort.mean_vot * scale)
-        for i, cohort in enumerate(cohorts)
-        for scale in cohort.kind.vot_spread or [1.0]
-        if cohort.kind.share and np.isfinite(costs.karma[i])
+    parts = [
+        own.repeat(largest_remainder(rows.count[own] + 1e-12, size))
+        for own, size in zip(_members(rows), sizes, strict=True)
     ]
-    if not costs.toll or np.ptp([level[-1] for level in levels]) < 1e-6 * levels[0][-1]:
-        return None
-    kind, scale, mass, vot = np.array(levels).T
-    mass, kind = mass / mass.sum(), kind.astype(np.int64)
-    money = _in_money(game, costs, kind, scale)
-    after = money["toll_gain"] - money["toll_paid"]
-    values = {"vot": vot, "karma": money["gain"], "toll": after, "toll_handed_back": after + mass @ money["toll_paid"]}
-    level_of = np.unique(vot.round(9), return_inverse=True)[1]  # those with one VOT are split between fifths alike
-    held, edges = weighted_count(level_of, mass), np.linspace(0, 1, 6)[:, None]
+    return {"row": rows.columns["row"][np.concatenate(parts)]}
+
+
+def _fifths(vot: Floats, share: Floats) -> Floats:
+    """Each level's weight in each fifth of commuters, shape (5, levels). Those with one VOT are split alike."""
+    same = np.unique(vot.round(9), return_inverse=True)[1]
+    held, edges = weighted_count(same, share), np.linspace(0, 1, 6)[:, None]
     below = (edges - (held.cumsum() - held)).clip(0, held) / held
-    fifths = 5 * np.diff(below, axis=0)[:, level_of] * mass
-    return {name: (fifths @ own).tolist() for name, own in values.items()} | {
-        "unhelped_by_toll": float(mass @ (money["toll_gain"] <= 0))
+    return np.asarray(5 * np.diff(below, axis=0)[:, same] * share)
+
+
+def by_vot(karma: Levels | None, toll: Levels | None, yardstick: float) -> dict[str, Any] | None:
+    """Mean gains by fifth of mean VOT, and the share whom the toll does not help. None if all have the same VOT."""
+    if karma is None or toll is None or np.ptp(toll.vot) < 1e-6 * toll.vot[0]:
+        return None
+    daily, before_payment = toll.vot * toll.travel_chance, _beyond_doubt(toll.gain, yardstick)
+    after_payment = daily * (before_payment - toll.paid)
+    values = {
+        "vot": toll.vot,
+        "karma": daily * karma.gain,
+        "toll": after_payment,
+        "toll_handed_back": after_payment + toll.revenue,
     }
+    fifths = _fifths(toll.vot, toll.share)
+    means: dict[str, Any] = {name: (fifths @ own).tolist() for name, own in values.items()}
+    return means | {"unhelped_by_toll": float(toll.share @ (before_payment <= 0))}
+
+
+def fifths_in_units(scenario: Scenario, equity: Mapping[str, Any]) -> dict[str, Floats]:
+    """The daily gains of `by_vot`: in money if there is a unit, and else in minutes at the fifth's mean VOT."""
+    per_unit = scenario.penalties.queue * (1 if scenario.money else np.array(equity["vot"]) / 60)
+    return {name: np.array(equity[name]) / per_unit for name in ("karma", "toll", "toll_handed_back")}

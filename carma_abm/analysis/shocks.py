@@ -1,15 +1,19 @@
 """What each disruption cost, against the same days and the same luck without any disruption."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from carma_abm.analysis.simulated import daily_cost
+from carma_abm.analysis.simulated import measured_sums
 from carma_abm.analysis.statistics import interval, interval_of, moving_average
 from carma_abm.arrays import Floats
 from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
+from carma_abm.simulation.settings import Settings
+from carma_abm.simulation.state import Sum
 
 _WINDOW = 10  # days
 _NEAR = 0.01  # of the undisturbed cost
@@ -25,11 +29,19 @@ def _days_until_near(extra: Floats, level: float, band: float) -> int | None:
     return int(settled.argmax()) if settled.any() else None
 
 
+def _cost_per_head(records: Sequence[Record], settings: Settings) -> Floats:
+    """By replication and day. A day off costs nothing."""
+    sums = measured_sums(records, settings).sum(axis=2)
+    return np.asarray(sums[..., Sum.COST] / sums[..., Sum.COMMUTERS])
+
+
 def shock_entries(scenario: Scenario, simulation: Simulation) -> list[dict[str, Any]]:
     """Each disruption is followed until it has ended and the next begins."""
     if not simulation.undisturbed:
         return []
-    cost, undisturbed = (daily_cost(own, simulation.settings) for own in (simulation.records, simulation.undisturbed))
+    cost, undisturbed = (
+        _cost_per_head(own, simulation.settings) for own in (simulation.records, simulation.undisturbed)
+    )
     days, entries = cost.shape[1], []
     for event in (event for event in scenario.disruptions if event.day < days):
         over = event.day if event.until is None else event.until
@@ -43,6 +55,7 @@ def shock_entries(scenario: Scenario, simulation: Simulation) -> list[dict[str, 
             event.model_dump(exclude_none=True)
             | {
                 "days_followed": extra.shape[1],
+                "followed_to_the_end": end == days,
                 "extra_cost": float(extra.sum(axis=1).mean()),
                 # Only replications can tell the error of a total over a changing series.
                 "extra_cost_interval": interval_of(extra.sum(axis=1, keepdims=True)),

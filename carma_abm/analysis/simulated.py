@@ -6,10 +6,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from carma_abm.analysis.fairness import census_of
 from carma_abm.analysis.statistics import cycle, interval
 from carma_abm.analysis.summary import HEADLINES, Block
-from carma_abm.arrays import Floats
+from carma_abm.arrays import Floats, or_none
 from carma_abm.errors import InputError
 from carma_abm.game.game import Game
 from carma_abm.simulation.experience import Experience, merged, savings
@@ -42,50 +41,51 @@ def daily_series(sums: Floats) -> dict[str, Floats]:
         return {}
     per_head = sums / sums[..., Sum.COMMUTERS, None]
     series, trips = {name: per_head[..., measure] for name, measure in MEASURES.items()}, per_head[..., Sum.TRIPS]
+    series["logsum"] = series["cost"] + per_head[..., Sum.TASTE]
     if trips.min() < 1:
         series = {name: (own + own.mean() * (1 - trips / trips.mean())) / trips.mean() for name, own in series.items()}
     return series | {"drive_share": per_head[..., Sum.DRIVERS]}
 
 
-def cohort_totals(game: Game, simulation: Simulation) -> tuple[Floats, Floats, Floats]:
-    """By cohort, over all replications: the number of trips, and their total cost and total taste."""
-    trips, cost, tastes = np.zeros((3, len(game.cohorts)))
-    for record in simulation.records:
-        sums = np.sum([seen.sums for batch in record.batches for seen in batch], axis=0)
-        trips, cost, tastes = trips + sums[:, Sum.TRIPS], cost + sums[:, Sum.COST], tastes + sums[:, Sum.TASTE]
-        census = census_of([record])
-        for g, (cohort, table) in enumerate(zip(game.cohorts, record.tables, strict=True)):
-            if table is not None and cohort.kind.taste:
-                terms = table.taste_terms(game.option_weights, cohort.kind.taste)
-                tastes[g] += sums[g, Sum.TRIPS] * table.held_by(census[g]).flow @ terms
-    return trips, cost, tastes
+def by_label(sums: Floats) -> list[Floats]:
+    """From `measured_sums`: those of everyone, and then of each reported type."""
+    return [sums.sum(axis=2), *np.moveaxis(sums, 2, 0)]
+
+
+def cohort_sums(simulation: Simulation) -> Floats:
+    """Over all measured days and replications, shape (cohorts, len(Sum))."""
+    stretches = (seen for record in simulation.records for batch in record.batches for seen in batch)
+    return np.asarray(np.sum([seen.sums for seen in stretches], axis=0))
+
+
+def is_steady(game: Game, settings: Settings) -> bool:
+    """Whether all days are alike, apart from luck."""
+    return not (game.scenario.disruptions or settings.launch)
 
 
 def estimates(sums: Floats, steady: bool) -> dict[str, Any]:
     series = daily_series(sums)
-    means = {name: float(series[name].mean()) if series else None for name in (*MEASURES, "drive_share")}
+    means = {name: float(series[name].mean()) if series else None for name in (*MEASURES, "logsum", "drive_share")}
     return means | {f"{name}_interval": interval(series[name], steady) if series else None for name in HEADLINES}
 
 
 def simulated_block(game: Game, simulation: Simulation) -> Block:
     records, settings = simulation.records, simulation.settings
-    sums, steady = measured_sums(records, settings), not (game.scenario.disruptions or settings.launch)
+    sums, steady = measured_sums(records, settings), is_steady(game, settings)
     entries = _exploitability_entries(game, records)
     types = {
         label: estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
         for i, label in enumerate(game.labels)
     }
-    trips, _, tastes = cohort_totals(game, simulation)
-    for i, own in enumerate(types.values()):
-        members = game.label_of == i
-        own["logsum"] = own["cost"] and own["cost"] + float(tastes[members].sum() / max(trips[members].sum(), 1))
-    worst = max(entries, key=lambda label: -1 if (own := entries[label]["exploitability"]) is None else own)
-    swing = _cycling(simulation.undisturbed or records, settings) if records[0].curve and not settings.launch else None
+    worst = max(entries, key=lambda label: -1 if (own := entries[label]["saving_per_trip"]) is None else own)
+    swing = (
+        _cycling(simulation.undisturbed or records, settings) if records[0].adaptive and not settings.launch else None
+    )
     more = {"types": types, **entries[worst], "exploitability_type": worst, "cycling": swing}
     everyone = estimates(sums.sum(axis=2), steady)
     if everyone["cost"] is None:
         raise InputError("days: nobody made a trip on the measured days; use more days, or a higher travel_chance")
-    return cast(Block, everyone | {"logsum": everyone["cost"] + float(tastes.sum() / trips.sum())} | more)
+    return cast(Block, everyone | more)
 
 
 def daily_cost(records: Sequence[Record], settings: Settings) -> Floats:
@@ -102,24 +102,29 @@ def _jackknife(game: Game, record: Record, batches: Sequence[list[Experience]], 
 
 
 def _exploitability_entries(game: Game, records: Sequence[Record]) -> dict[str, dict[str, float | None]]:
-    """By reported type, that of its worst cohort. Learners end each replication with a policy of their own."""
+    """By reported type, that of the cohort which could save most on a trip.
+
+    Learners end each replication with a policy of their own, and others are pooled over the replications.
+    """
     runs = [(record, record.batches) for record in records]
-    if not records[0].curve:
+    if not records[0].adaptive:
         pooled = [merged(itertools.chain(*batches)) for batches in zip(*(r.batches for r in records), strict=True)]
         runs = [(records[0], pooled)]
     values = [savings(itertools.chain(*batches), game, record.tables) for record, batches in runs]
-    value = np.mean(values, axis=0)
-    worst = {game.cohorts[g].label: int(g) for g in np.argsort(np.nan_to_num(value, nan=-np.inf))}
+    daily = np.maximum(np.mean(values, axis=0), 0.0)
+    travel = np.array([cohort.kind.travel_chance for cohort in game.cohorts])
+    worst = {game.cohorts[g].label: int(g) for g in np.argsort(np.nan_to_num(daily / travel, nan=-np.inf))}
     variance = np.mean([_jackknife(game, *run, list(worst.values())) for run in runs], axis=0) / len(runs)
     if len(runs) > 1:
         variance = np.fmax(variance, np.var(values, axis=0, ddof=1) / len(runs))
-    return {
-        label: {
-            "exploitability": None if np.isnan(value[g]) else max(0.0, float(value[g])),
-            "exploitability_error": float(np.sqrt(variance[g])) if np.isfinite(value[g] + variance[g]) else None,
-        }
-        for label, g in worst.items()
+    error = np.where(np.isnan(daily), np.nan, np.sqrt(variance))
+    columns = {
+        "exploitability": daily,
+        "exploitability_error": error,
+        "saving_per_trip": daily / travel,
+        "saving_per_trip_error": error / travel,
     }
+    return {label: {name: or_none(own[g]) for name, own in columns.items()} for label, g in worst.items()}
 
 
 def _cycling(records: Sequence[Record], settings: Settings) -> dict[str, float] | None:

@@ -3,8 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
+from carma_abm.labels import figure
+from carma_abm.scenario.model import Scenario
+
 BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")  # in every summary
 HEADLINES: tuple[Literal["cost", "queue_delay"], ...] = ("cost", "queue_delay")
+UNSTABLE = "The mean-field policy does not hold when nobody re-plans."  # opens a warning about that run alone
 Basis = Literal["simulated", "finite", "mean_field"]
 Verdict = Literal["gains", "loses", "no change"]
 Measures = dict[str, Any]  # cost, queue_delay and more, of one reported type; None where it has nobody in it
@@ -25,6 +29,9 @@ class Block(TypedDict, total=False):
     exploitability: float
     exploitability_error: float | None
     exploitability_type: str
+    saving_per_trip: float
+    saving_per_trip_error: float | None
+    deviation: dict[str, Any]  # the saving that `holds` rests on
     tolerance: float
     certified: bool
     cost_interval: list[float] | None
@@ -70,7 +77,9 @@ class Summary(TypedDict):
     settings: dict[str, int] | None
     options: dict[str, Any]
     scenario: dict[str, Any]
+    name: str
     policy_source: str
+    answer: dict[str, Any]
     mean_field: Block | None
     simulated: Block | None
     finite: Block | None
@@ -79,6 +88,7 @@ class Summary(TypedDict):
     no_control_on_grid: Block | None
     no_control_disrupted: Block | None
     toll_on_grid: Block | None
+    given_toll: Block | None
     lottery: Block | None
     first_best: Block | None
     gap: dict[str, float] | None
@@ -99,23 +109,24 @@ def sources(summary: Mapping[str, Any]) -> dict[str, Block]:
     finite = summary.get("finite")
     blocks = {name: summary.get(name) for name in BLOCKS}
     blocks |= {"finite": finite, "finite_simulated": finite and finite.get("simulated")}
-    blocks |= {name: summary.get(name) for name in ("no_control_disrupted", "toll_on_grid", "lottery", "first_best")}
+    later = ("no_control_disrupted", "toll_on_grid", "given_toll", "lottery", "first_best")
+    blocks |= {name: summary.get(name) for name in later}
     return {name: exact for name, block in blocks.items() if (exact := most_exact(block))}
 
 
-def basis_of(summary: Mapping[str, Any]) -> Basis:
-    return summary["fairness"].get("basis") or ("simulated" if summary["simulated"] else "mean_field")
-
-
-def fault_text(block: Block) -> str:
+def fault_text(block: Mapping[str, Any], scenario: Scenario) -> str:
     """Why a simulation does not hold."""
-    faults, said = block["faults"], []
+    faults, said, minutes = block["faults"], [], 60 / scenario.penalties.queue
 
     def who(fault: Mapping[str, Any]) -> str:
-        return "a commuter" if len(block["types"]) == 1 else f"a commuter of type {fault['type']}"
+        return "a commuter" if len(block["types"]) == 1 else f"a commuter in the group {fault['type']}"
 
     if cost := faults.get("cost"):
-        said.append(f"{who(cost)} pays {cost['simulated']:.3f}, where {cost['expected']:.3f} was predicted")
+        excess = minutes * (cost["simulated"] - cost["expected"])
+        said.append(
+            f"{who(cost)} pays {figure(abs(excess))} minutes a trip {'more' if excess > 0 else 'less'} than predicted"
+        )
     if own := faults.get("exploitability"):
-        said.append(f"{who(own)} could save {own['simulated']:.3f} a day by deviating (limit {own['expected']:.2g})")
+        saving, limit = (figure(minutes * own[name]) for name in ("simulated", "expected"))
+        said.append(f"{who(own)} could save {saving} minutes a trip by acting otherwise (the limit is {limit})")
     return ", and ".join(said)

@@ -7,7 +7,7 @@ from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.scenario.model import Scenario
 
-_WORTH_MENTIONING = 0.02  # of c*
+_WORTH_MENTIONING = 0.02  # of the yardstick
 
 
 def off_grid_warnings(scenario: Scenario) -> list[str]:
@@ -23,14 +23,14 @@ def off_grid_warnings(scenario: Scenario) -> list[str]:
     ]
 
 
-def short_window_warnings(game: Game, wait: Floats) -> list[str]:
+def short_window_warnings(game: Game, wait: Floats, yardstick: float) -> list[str]:
     """The window cuts the rush short if, at these waits, someone would do clearly better outside it."""
     times, step, trips = game.times, game.step, Trip(*np.array([c.trip for c in game.present]).T[:, :, None])
     inside = trips.cost(times, wait).min(axis=1, keepdims=True)
     taste, alternative = np.array([(c.kind.taste, c.alternative_cost) for c in game.present]).T[:, :, None]
     inside = np.minimum(inside, alternative) + 4 * taste  # with a taste, some take an option that is dearer by this
     outside = {"time.first": (times[0] - step, 0.0), "time.last": (times[-1] + step, max(0.0, wait[-1] - step))}
-    margin = _WORTH_MENTIONING * game.scale
+    margin = _WORTH_MENTIONING * yardstick
     keys = [key for key, trip in outside.items() if (trips.cost(*trip) < inside - margin).any()]
     if wait[-1] > step and "time.last" not in keys:
         keys.append("time.last")

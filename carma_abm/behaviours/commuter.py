@@ -9,8 +9,8 @@ import numpy as np
 from carma_abm.behaviours.person import Person
 from carma_abm.game.cohorts import Cohort
 from carma_abm.policy.policy import Policy
-from carma_abm.scenario.model import NON_ADOPTERS, Scenario
-from carma_abm.scenario.sections import CommuterType
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import NON_ADOPTERS, CommuterType
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,13 +7,13 @@ from carma_abm.behaviours.pooled import every_cell, highest_balance, own_weights
 from carma_abm.compiled import kernel
 from carma_abm.game.auction import compiled_payment, win_chance
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.options import OFF_ROAD
+from carma_abm.game.options import OFF_ROAD, taste_term
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
 from carma_abm.simulation.state import ByInterval, World
-from carma_abm.simulation.tastes import taste_cost, taste_key
+from carma_abm.simulation.tastes import options_taken, taste_cost, taste_key, tastes_met
 
 # Everyone reads the same bulletin. Unless it moves slowly and tastes vary a little from day to day,
 # they would all switch to the same interval at once.
@@ -137,6 +137,18 @@ class Pacing(Behaviour):
         reach = (habit[:, :options].cumsum(axis=1) + np.arange(len(habit))[:, None]).ravel()
         option = reach.searchsorted(vot_state + rng.random(len(vot_state))) - vot_state * options
         world.crowd.cell[rest] = self.first_cell + vot_state * self._bids * options + option.clip(0, options - 1)
+
+    def tastes(self, world: World, day: int, weights: Floats) -> float:
+        """A habit is a table, and has its tastes built in."""
+        members, taste = self.members(world), self.cohort.kind.taste
+        pacers = slice(members.start, members.start + self._pacing)
+        total = tastes_met(world, day, pacers, weights, taste)
+        if self._habit is not None:
+            rest = slice(pacers.stop, members.stop)
+            options = options_taken(world, rest)
+            terms = taste_term(self._habit, weights, taste)[world.crowd.vot_state[rest], options]
+            total += float(terms[options < len(weights) - 1].sum())
+        return total
 
     def learn(self, world: World, day: int) -> None:
         weight = _SMOOTHING if self._habit is None else max(_SMOOTHING, 1 / (day + 1))

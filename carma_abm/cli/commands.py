@@ -32,7 +32,7 @@ def _prepare(
     source: str, assignments: list[str] | None, commuters: int | None, out: Path | None, force: bool, *tables: str
 ) -> "Scenario":
     """What was read is said at once, so that it is seen before the wait, and even if the solve fails."""
-    from carma_abm.scenario.model import READING
+    from carma_abm.scenario.sections import READING
 
     scenario = carma.load_scenario(source, _changes(assignments), commuters=commuters)
     for note in sorted(scenario.notes, key=lambda note: not note.startswith(READING)):
@@ -63,7 +63,7 @@ def _finish(result: "Result", out: Path | None, force: bool, as_json: bool) -> N
         if out is not None:
             result.save(out, force=force)
     finally:
-        _show(result, as_json, result.scenario.notes)
+        _show(result, as_json, [*result.scenario.notes, *([] if as_json else result.answer["doubts"])])
     if out is not None:
         _announce(out)
 

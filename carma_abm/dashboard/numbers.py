@@ -1,24 +1,28 @@
-"""The dashboard's answer: running means beside theory, and what speaks against them."""
+"""The dashboard's numbers: running means with and without karma, and `carma run`'s answer for those days."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
 from carma_abm.analysis.blocks import means_of
 from carma_abm.analysis.holds import judged
-from carma_abm.analysis.simulated import estimates, measured_sums
-from carma_abm.analysis.summary import HEADLINES, fault_text
+from carma_abm.analysis.simulated import by_label, estimates, measured_sums
+from carma_abm.analysis.summary import HEADLINES
 from carma_abm.arrays import Floats
 from carma_abm.dashboard.watch import Watch
 from carma_abm.errors import InputError, NotCertifiedError
-from carma_abm.pipeline.answers import Answers, plays_equilibrium
-from carma_abm.pipeline.assemble import warnings_of
+from carma_abm.labels import Groups
+from carma_abm.pipeline.answer import answer_from
+from carma_abm.pipeline.baseline import Baseline, baseline_of_run, no_control_of, plan_baseline, play_baseline
+from carma_abm.pipeline.cautions import warnings_of
 from carma_abm.pipeline.prepare import Experiment
-from carma_abm.scenario.sections import FINITE
-from carma_abm.simulation.replications import Simulation
+from carma_abm.pipeline.remembered import stepwise_experiment
+from carma_abm.pipeline.runs import Run, Runs, source_of
+from carma_abm.report.words.answer import verdict, winners
 
 EVERYONE = "Everyone", False
 Who = tuple[str, bool]  # a title, and whether it is one of the user's groups
+_ADVICE = "Play more days."
 
 
 @dataclass(frozen=True)
@@ -31,62 +35,105 @@ class Figures:
     no_control: float | None
 
 
-class Theory:
-    """The mean field and no control, for any of the cohorts."""
+@dataclass(frozen=True)
+class Finding:
+    answer: dict[str, Any] = field(default_factory=dict)
+    sentences: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class Pair:
+    """A scenario and its baseline, played in step."""
 
     def __init__(self, experiment: Experiment) -> None:
-        game, solved = experiment.game, experiment.try_to_solve()
-        self.game, self.mean_field, self.no_control = game, solved.measures if solved else [], []
+        self.experiment, self.game = experiment, experiment.game
+        experiment.try_to_solve()
+        self.karma = Watch(experiment)
+        one_lane, _, self._doubts = no_control_of(experiment)
+        self._no_control, self.baseline = stepwise_experiment(one_lane), None
         with suppress(NotCertifiedError):
-            rows = no_control_on_grid(game, experiment.time_limit)
-            self.no_control = [rows[cohort.daily_problem] for cohort in game.present]
+            self._no_control.try_to_solve()
+            self.baseline = Watch(self._no_control)
 
-    def figures(self, members: list[bool], sums: Floats | None) -> dict[str, Figures]:
-        """By measure, for some of the cohorts that are present, given their `sums` by measured day."""
-        simulated, found = {} if sums is None else estimates(sums, not self.game.scenario.disruptions), {}
-        theories = [means_of(self.game, rows, members) if rows else {} for rows in (self.mean_field, self.no_control)]
-        for name in map(str, HEADLINES):
-            bounds = simulated.get(f"{name}_interval")
-            margin = (bounds and (bounds[1] - bounds[0]) / 2) or None
-            found[name] = Figures(simulated.get(name), margin, *(theory.get(name) for theory in theories))
-        return found
+    @property
+    def day(self) -> int:
+        return self.karma.engine.day
 
+    def advance(self, days: int) -> None:
+        self.karma.advance(days)
+        if self.baseline:
+            self.baseline.advance(days)
 
-def table_of(theory: Theory, watch: Watch | None, simulation: Simulation | None) -> dict[Who, dict[str, Figures]]:
-    game, sums = theory.game, measured_sums(simulation.records, simulation.settings) if simulation else None
-    table = {EVERYONE: theory.figures([True] * len(game.present), None if sums is None else sums.sum(axis=2))}
-    for adopts, title in ((1, "Adopters"), (0, "Non-adopters")) if len({c.adopts for c in game.cohorts}) > 1 else ():
-        own = (
-            watch.by_adoption[None, simulation.settings.burn_in : watch.engine.day, adopts]
-            if watch and simulation
-            else None
+    def _members(self) -> dict[Who, list[bool]]:
+        """Of the cohorts that are present."""
+        game, members = self.game, {EVERYONE: [True] * len(self.game.present)}
+        if len({cohort.adopts for cohort in game.cohorts}) > 1:
+            members["Adopters", False] = [cohort.adopts for cohort in game.present]
+            members["Non-adopters", False] = [not cohort.adopts for cohort in game.present]
+        if len({cohort.kind.group or cohort.kind.name for cohort in game.cohorts}) > 1:
+            members |= {(label, True): [cohort.label == label for cohort in game.present] for label in game.labels}
+        return members
+
+    def _estimates(self, watch: Watch | None) -> dict[Who, dict[str, Any]]:
+        if watch is None or not self.day:
+            return {}
+        simulation = watch.so_far()
+        everyone, *types = by_label(measured_sums(simulation.records, simulation.settings))
+        by_adoption = watch.by_adoption[None, simulation.settings.burn_in : self.day]
+        sums: dict[Who, Floats] = {
+            EVERYONE: everyone,
+            ("Adopters", False): by_adoption[:, :, 1],
+            ("Non-adopters", False): by_adoption[:, :, 0],
+        }
+        sums |= {(label, True): own for label, own in zip(self.game.labels, types, strict=True)}
+        return {who: estimates(own, not self.game.scenario.disruptions) for who, own in sums.items()}
+
+    def table(self) -> dict[Who, dict[str, Figures]]:
+        """Before the first day, no control is its mean field."""
+        karma, baseline, table = self._estimates(self.karma), self._estimates(self.baseline), {}
+        for who, members in self._members().items():
+            theory, predicted = (
+                means_of(self.game, own.solved.measures, members) if own.solved else {}
+                for own in (self.experiment, self._no_control)
+            )
+            simulated, no_control, row = karma.get(who, {}), baseline.get(who, predicted), {}
+            for name in map(str, HEADLINES):
+                bounds = simulated.get(f"{name}_interval")
+                margin = (bounds and (bounds[1] - bounds[0]) / 2) or None
+                row[name] = Figures(simulated.get(name), margin, theory.get(name), no_control.get(name))
+            table[who] = row
+        return table
+
+    def _run(self, experiment: Experiment, watch: Watch) -> Run:
+        """With disruptions, there are no undisturbed days to judge by."""
+        simulation, prediction = (
+            watch.so_far(with_tables=True),
+            None if experiment.scenario.disruptions else experiment.prediction,
         )
-        table[title, False] = theory.figures([cohort.adopts == adopts for cohort in game.present], own)
-    for i, label in enumerate(game.labels if len({c.kind.group or c.kind.name for c in game.cohorts}) > 1 else ()):
-        table[label, True] = theory.figures(
-            [c.label == label for c in game.present], None if sums is None else sums[:, :, i]
-        )
-    return table
+        return Run(simulation, judged(experiment.game, simulation, prediction, experiment.yardstick))
 
+    def _finding(self, runs: Runs) -> Finding:
+        experiment, scenario = self.experiment, self.experiment.scenario
+        if not runs.trusted:
+            baseline = play_baseline(plan_baseline(experiment, runs))
+        elif self.baseline:
+            baseline = baseline_of_run(self._no_control, self._run(self._no_control, self.baseline), self._doubts)
+        else:
+            baseline = Baseline(None)
+        answer = answer_from(experiment, runs, baseline, _ADVICE).block
+        when = " over these days" if runs.trusted else " in theory"
+        sentences = [verdict(scenario, answer, when), *winners(scenario, answer, Groups(self.game.labels))]
+        said = [*answer["doubts"], *warnings_of(experiment, runs, _ADVICE)]
+        if scenario.disruptions:
+            said.append("Disruptions count from day 0. The mean field is for the usual road.")
+        return Finding(answer, tuple(sentences), tuple(dict.fromkeys(said)))
 
-def cautions(experiment: Experiment, watch: Watch | None) -> list[str]:
-    """The warnings that `carma run` gives for these days, and its finding if the policy does not hold."""
-    scenario = experiment.scenario
-    said = ["Disruptions count from day 0. The mean field and no control are for the usual road."] * bool(
-        scenario.disruptions
-    )
-    if watch and watch.engine.day:
-        with suppress(InputError):  # nobody has made a trip yet
-            prediction = experiment.prediction
-            judge = plays_equilibrium(experiment) and not scenario.disruptions
-            simulation = watch.so_far(with_tables=True)
-            block = judged(experiment.game, simulation, prediction if judge else None)
-            if block["holds"] is False and simulation.settings.days >= 100:
-                cure = f" For the figure to quote, choose the behaviour {FINITE}." * (
-                    prediction is experiment.solved is not None
-                )
-                said.append(f"This policy does not hold: {fault_text(block)}.{cure}")
-            return said + warnings_of(experiment, Answers(simulation=simulation, simulated=block), "Play more days.")
-    if experiment.solved:
-        return said + warnings_of(experiment, Answers())
-    return [*said, *scenario.notes, f"mean_field is missing: {experiment.failure}"]
+    def finding(self) -> Finding:
+        experiment = self.experiment
+        if self.day:
+            with suppress(InputError):  # nobody has made a trip yet
+                run = self._run(experiment, self.karma)
+                return self._finding(Runs({}, run, None, source_of(experiment, run, None)))
+        if experiment.solved:
+            return self._finding(Runs())
+        return Finding(warnings=(*experiment.scenario.notes, f"mean_field is missing: {experiment.failure}"))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from carma_abm.analysis.frames import intervals_frame, karma_frame
 from carma_abm.analysis.simulated import daily_mean
 from carma_abm.dashboard.numbers import Figures
+from carma_abm.labels import Groups
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.plots.people import karma_curves
 from carma_abm.plots.road import by_interval
@@ -51,15 +52,21 @@ def _all_adopters(experiment: Experiment, karma: pl.DataFrame) -> pl.DataFrame:
 
 
 def picture(experiment: Experiment, simulation: Simulation | None, cost: Figures) -> bytes:
-    records, figure = simulation.records if simulation else [], Figure(figsize=(12.4, 2.9))
+    runs, figure = {"simulated": simulation.records if simulation else []}, Figure(figsize=(12.4, 2.9))
     days, waits, bids, karma = figure.subplots(
         1, 4, gridspec_kw={"left": 0.05, "right": 0.99, "top": 0.85, "bottom": 0.17, "wspace": 0.3}
     )
-    intervals = intervals_frame(experiment.game, experiment.solved, records)
+    intervals = intervals_frame(experiment.game, experiment.solved, runs)
     _days(simulation, cost, days)
-    by_interval(intervals, waits, {"wait": ""}, "Mean slow-lane wait (min)")
-    by_interval(intervals, bids, {"threshold_bid": ""}, "Mean threshold bid (credits)")
-    karma_curves(_all_adopters(experiment, karma_frame(experiment.game, experiment.solved, records)), karma)
+    by_interval(intervals, waits, {"wait": ""}, "Mean slow-lane wait (min)", "simulated", "simulated")
+    by_interval(intervals, bids, {"threshold_bid": ""}, "Mean threshold bid (credits)", "simulated", "simulated")
+    karma_curves(
+        _all_adopters(experiment, karma_frame(experiment.game, experiment.solved, runs)),
+        karma,
+        Groups(["adopters"]),
+        "simulated",
+        "simulated",
+    )
     karma.set_ylabel("Mean share of adopters")
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=110, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()

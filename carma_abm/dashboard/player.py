@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from carma_abm.dashboard.choices import Choices, settings_of
-from carma_abm.dashboard.numbers import EVERYONE, Figures, Theory, Who, cautions, table_of
+from carma_abm.dashboard.numbers import EVERYONE, Figures, Finding, Pair, Who
 from carma_abm.dashboard.picture import picture
-from carma_abm.dashboard.watch import LAST_DAY, Watch
+from carma_abm.dashboard.watch import LAST_DAY
 from carma_abm.errors import CarmaError
 from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.scenario.load import load_scenario
@@ -28,7 +28,7 @@ class View:
     day: int = 0
     left_out: int = 0
     table: Mapping[Who, Mapping[str, Figures]] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    finding: Finding = field(default_factory=Finding)
     picture: bytes = b""
     command: str = ""  # that gives the same numbers
 
@@ -44,7 +44,7 @@ class Player:
         self._choices, self._show, self._view = choices, show, View()
         self._closed, self._woken = threading.Event(), threading.Event()
         self._speed, self._steps, self._due = 0.0, threading.Semaphore(0), dict[str, float]()
-        self._watch: Watch | None = None
+        self._pair: Pair | None = None
 
     def start(self) -> Callable[[], None]:
         """Returns what stops it for good."""
@@ -84,9 +84,7 @@ class Player:
         base = load_scenario(self._choices.source)
         self._publish(stated=settings_of(base))
         self._setting = self._choices.setting(base)
-        self._experiment = stepwise_experiment(self._setting.scenario)
-        self._theory = Theory(self._experiment)
-        self._watch = Watch(self._experiment)
+        self._pair = Pair(stepwise_experiment(self._setting.scenario))
         self._refresh(in_full=True)
 
     def _when_due(self, name: str, now: bool, work: Callable[[], Any]) -> dict[str, Any]:
@@ -97,32 +95,35 @@ class Player:
         self._due[name] = began + max(0.5, 5 * (time.monotonic() - began))
         return {name: result}
 
-    def _numbers(self) -> dict[str, Any]:
-        day = self._watch.engine.day if self._watch else 0
-        self._simulation = self._watch.so_far() if self._watch and day else None
-        left_out = self._simulation.settings.burn_in if self._simulation else 0
-        command = f"{self._setting.command} --burn-in {left_out} --days {day - left_out} --replications 1" * bool(day)
-        table = table_of(self._theory, self._watch, self._simulation)
-        return {"day": day, "left_out": left_out, "command": command, "table": table}
+    def _numbers(self, pair: Pair) -> dict[str, Any]:
+        day, command = pair.day, ""
+        left_out = pair.karma.so_far().settings.burn_in if day else 0
+        if day:
+            command = (
+                f"{self._setting.command} --burn-in {left_out} --days {day - left_out} --replications 1 --no-finite"
+            )
+        return {"day": day, "left_out": left_out, "command": command, "table": pair.table()}
 
-    def _draw(self) -> bytes:
+    def _draw(self, pair: Pair) -> bytes:
         with _DRAWING:
-            return picture(self._experiment, self._simulation, self._view.table[EVERYONE]["cost"])
+            return picture(
+                pair.experiment, pair.karma.so_far() if pair.day else None, self._view.table[EVERYONE]["cost"]
+            )
 
     def _refresh(self, in_full: bool) -> None:
-        if fresh := self._when_due("numbers", in_full, self._numbers):
+        pair = self._pair
+        if pair and (fresh := self._when_due("numbers", in_full, lambda: self._numbers(pair))):
             self._publish(**fresh["numbers"], name=self._setting.name, busy=False)
-            slow = self._when_due("picture", in_full, self._draw)
-            slow |= self._when_due("warnings", in_full, lambda: tuple(cautions(self._experiment, self._watch)))
-            self._publish(**slow)
+            slow = self._when_due("picture", in_full, lambda: self._draw(pair))
+            self._publish(**slow | self._when_due("finding", in_full, pair.finding))
 
     def _keep_playing(self) -> None:
         owed, stride, last, settled = 0.0, 1, time.monotonic(), True
-        while self._watch and not self._closed.is_set():
-            speed, now = self._speed * (self._watch.engine.day < LAST_DAY), time.monotonic()
+        while self._pair and not self._closed.is_set():
+            speed, now = self._speed * (self._pair.day < LAST_DAY), time.monotonic()
             owed, last = min(owed + speed * (now - last), speed + 1) if speed else 0.0, now
             if days := min(int(owed), stride) or int(self._steps.acquire(blocking=False)):
-                self._watch.advance(days)
+                self._pair.advance(days)
                 owed, settled = max(owed - days, 0), False
                 stride = max(1, min(2 * stride, int(_TURN * days / (time.monotonic() - now + 1e-6))))
                 self._refresh(in_full=False)

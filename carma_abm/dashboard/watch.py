@@ -42,7 +42,8 @@ class Watch(Recorder):
         end = min(self.engine.day + days, LAST_DAY)
         while self.engine.day < end:
             stretch = self._stretch_of(self.engine.day)
-            seen = self.play(min(end, self._marks[stretch + 1]), _CENSUS_GAP)
+            days_played = slice(self.engine.day, min(end, self._marks[stretch + 1]))
+            self.add_tastes(days_played, seen := self.play(days_played.stop, _CENSUS_GAP))
             self._seen[stretch] = merged([*self._seen.get(stretch, ()), *seen])
 
     def so_far(self, with_tables: bool = False) -> Simulation:
@@ -57,6 +58,5 @@ class Watch(Recorder):
             last_census=self.census(),
             batches=[seen for stretch, seen in self._seen.items() if stretch >= first],
             tables=[behaviour.table() for behaviour in engine.behaviours] if with_tables else [],
-            curve=[(day, np.nan)] * bool(engine.adaptive),
         )
         return Simulation(self.settings.model_copy(update={"days": day - left_out, "burn_in": left_out}), [record], [])

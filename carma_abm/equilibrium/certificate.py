@@ -19,17 +19,18 @@ _BALANCE = 1e-4
 class Certificate:
     """How far a policy is from a stationary Nash equilibrium. Each figure is the worst type's."""
 
-    exploitability: float
-    tolerance: float
+    exploitability: float  # a day
+    tolerance: float  # for the saving on a trip
     drift: float  # how much of the distribution moves in a day
     karma_error: float  # of the mean balance, against karma.average
     edge_mass: float  # at the end of a karma grid that stops short of the cap, or above the cap
+    saving_per_trip: float = 0.0  # above the exploitability only where there are days off
 
     @property
     def failures(self) -> list[str]:
         """The conditions that are not met."""
         checks = (
-            ("exploitability", self.exploitability, self.tolerance),
+            ("exploitability", max(self.exploitability, self.saving_per_trip), self.tolerance),
             ("daily drift of the distribution", self.drift, _BALANCE),
             ("error in mean karma", self.karma_error, _BALANCE),
             ("mass at the end of the karma grid", self.edge_mass, EDGE_MASS),
@@ -48,7 +49,7 @@ class Certificate:
 
 def certificate_of(game: Game, tables: Mapping[str, Table], market: Market) -> Certificate:
     cap = game.scenario.karma.cap
-    exploitability, drift, edge_mass = [0.0], [0.0], [0.0]
+    exploitability, per_trip, drift, edge_mass = [0.0], [0.0], [0.0], [0.0]
     karma = adopters = 0.0
     seen = set()
     for cohort in game.present:
@@ -62,6 +63,7 @@ def certificate_of(game: Game, tables: Mapping[str, Table], market: Market) -> C
             seen.add(problem)
             decision = Decision(cohort, market.odds(cohort), table.top)
             exploitability.append(decision.exploitability(table))
+            per_trip.append(exploitability[-1] / cohort.kind.travel_chance)
             drift.append(decision.drift(table))
     return Certificate(  # np.max keeps a NaN, which then fails its check
         exploitability=float(np.max(exploitability)),
@@ -69,4 +71,5 @@ def certificate_of(game: Game, tables: Mapping[str, Table], market: Market) -> C
         drift=float(np.max(drift)),
         karma_error=abs(karma / adopters - game.average) if adopters else 0.0,
         edge_mass=float(np.max(edge_mass)),
+        saving_per_trip=float(np.max(per_trip)),
     )

@@ -151,11 +151,15 @@ class Population(ABC):
                     "travel_chance": problem.cohort.kind.travel_chance,
                     "taste": problem.cohort.kind.taste,
                     "decay": game.decay * problem.bids,
-                    "impatience": max(1 - problem.cohort.kind.discount, 0.2 * temperature) if problem.bids else 1.0,
+                    "impatience": max(
+                        1 - problem.cohort.kind.discount, 0.2 * temperature * problem.cohort.kind.travel_chance
+                    )
+                    if problem.bids
+                    else 1.0,
                     "temperature": softness * game.scale,
                     "accuracy": self.accuracy,
                     "hopeless": 2 - 1.6 * math.log(self.accuracy),
-                    "restart": max(min(0.01, 0.1 * temperature**2), 1e-10),
+                    "restart": max(min(0.01, 0.1 * temperature**2), 1e-10) * problem.cohort.kind.travel_chance,
                 }
                 for problem in problems
             ]

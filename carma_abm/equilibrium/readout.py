@@ -33,7 +33,7 @@ def policy_at(population: Population, demand: Demand) -> Policy:
             shared[problem] = _table(population, demand, problem, cohort)
         if cohort.share > 0 or cohort.name == cohort.kind.name:
             tables[cohort.name] = shared[problem]
-    return Policy(tuple(game.times.tolist()), game.scenario.time.step, tables)
+    return Policy(tuple(game.times.tolist()), game.scenario.time.step, tables, made_for=game.scenario)
 
 
 def _bidding(population: Population) -> list[int]:

@@ -16,7 +16,18 @@ from carma_abm.files.tables import has_our_notes, read_parquet, spreadsheet_csv
 
 NAME_LIST = ".carma-files"  # version 0.1 listed names alone
 _POLICY = ("policy", "distribution")
-_TABLES = ("intervals", "karma", "days", "commuters", "traces", "learning", "design", "results", "points")
+_TABLES: tuple[str, ...] = (
+    "intervals",
+    "karma",
+    "days",
+    "commuters",
+    "traces",
+    "learning",
+    "design",
+    "results",
+    "points",
+)
+_TABLES += ("schemes", "rows", "launch", "finite_days", "finite_commuters", "finite_traces")
 _OVERVIEW_PIXELS = (1650, 510)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.game.cost import Trip
 from carma_abm.scenario.chain import largest_remainder, stationary_distribution
-from carma_abm.scenario.model import NON_ADOPTERS, Scenario
-from carma_abm.scenario.sections import CommuterType
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import NON_ADOPTERS, CommuterType
 
 K = TypeVar("K")
 

@@ -55,7 +55,8 @@ class Game:
         self.pays_threshold = scenario.auction.payment == "threshold"
         self.decay = float(scenario.karma.decay) * (scenario.road.fast_capacity > 0)  # or else karma is of no account
         self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
-        self.scale = scenario.no_control_cost  # c*, the unit of tolerances
+        self.trips_per_head = 1 - sum(cohort.share * (1 - cohort.kind.travel_chance) for cohort in self.cohorts)
+        self.scale = scenario.no_control_cost * self.trips_per_head  # c*, for the day's expected trips
         per_interval = self.step / scenario.commuters  # places are shares of the population
         self.fast_places = scenario.road.fast_capacity * per_interval
         self.slow_places = scenario.road.slow_capacity * per_interval

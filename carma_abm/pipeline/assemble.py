@@ -1,7 +1,10 @@
 """The one way that an experiment is summed up."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
+
+import polars as pl
 
 from carma_abm.analysis import fairness, frames
 from carma_abm.analysis.adoption import adoption_gains
@@ -9,24 +12,20 @@ from carma_abm.analysis.blocks import equilibrium_block
 from carma_abm.analysis.data import RunData
 from carma_abm.analysis.launch import launch_block, launch_frame
 from carma_abm.analysis.money import by_vot, rows_frame
+from carma_abm.analysis.schemes import schemes_frame
 from carma_abm.analysis.shocks import shock_entries
-from carma_abm.analysis.summary import HEADLINES, Block, Gains, Summary, most_exact
-from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
-from carma_abm.behaviours.loading import unsaved_warnings
+from carma_abm.analysis.summary import HEADLINES, Block, Fairness, Gains, Summary, most_exact
 from carma_abm.equilibrium.others import Equilibria
-from carma_abm.pipeline.answers import Answers
-from carma_abm.pipeline.cautions import (
-    doubt_warnings,
-    instability_warning,
-    other_equilibria_warning,
-    simulation_warnings,
-)
+from carma_abm.game.game import Game
+from carma_abm.pipeline.answer import Answer, adapted_answers, answer
+from carma_abm.pipeline.benchmarks import Benchmarks
+from carma_abm.pipeline.cautions import warnings_of
 from carma_abm.pipeline.prepare import Experiment
-from carma_abm.pipeline.rivals import Rivals
+from carma_abm.pipeline.runs import Runs, finite_block
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
-from carma_abm.simulation.state import ByInterval
+from carma_abm.simulation.replications import Simulation
 from carma_abm.version import FORMAT, __version__
 
 
@@ -44,7 +43,11 @@ def _policy_followed(experiment: Experiment, records: Sequence[Record]) -> Polic
     if records and experiment.behaviours == {FINITE}:
         noise = experiment.policy(finite=True).noise
     source = _policy_source(experiment, bool(records))
-    return Policy(game.scenario.departures, game.scenario.time.step, tables, source, noise) if tables else None
+    fixed = experiment.given and not experiment.behaviours.isdisjoint(SOLVED)
+    made_for = experiment.given.made_for if experiment.given and fixed else game.scenario
+    return (
+        Policy(game.scenario.departures, game.scenario.time.step, tables, source, noise, made_for) if tables else None
+    )
 
 
 def _policy_source(experiment: Experiment, simulated: bool) -> str:
@@ -59,103 +62,138 @@ def _mean_field_block(equilibria: Equilibria | None) -> Block | None:
     return equilibrium_block(equilibria.chosen) | {"others": [equilibrium_block(own) for own in equilibria.others]}
 
 
-def _tolled(scale: float, toll: Block | None, untolled: Block | None, equity: dict[str, Any] | None) -> Gains | None:
+def _tolled(
+    yardstick: float, toll: Block | None, untolled: Block | None, equity: dict[str, Any] | None
+) -> Gains | None:
     """A type can gain on average while its members with the lowest VOT gain nothing."""
-    if (gains := fairness.across_types(scale, toll, untolled)) and equity and equity["unhelped_by_toll"] > 0:
+    if (gains := fairness.across_types(yardstick, toll, untolled)) and equity and equity["unhelped_by_toll"] > 0:
         gains["strong_pareto"] = False
     return gains
 
 
-def warnings_of(experiment: Experiment, answers: Answers, advice: str = "") -> list[str]:
-    """See `simulation_warnings` for the `advice`."""
-    scenario, game, equilibrium = experiment.scenario, experiment.game, experiment.solved
-    simulation, equilibria = answers.simulation, experiment.equilibria
-    if equilibrium:
-        wait = equilibrium.market.wait
-    elif simulation:
-        wait = frames.mean_by_interval(simulation.records)[ByInterval.WAIT]
-    else:
-        wait = experiment.finite_equilibrium().market.mean_wait
-    said = [f"mean_field is missing: {experiment.failure or 'it was skipped on request.'}"] * (equilibrium is None)
-    said += [f"finite is missing: {experiment.finite_failure}"] * bool(experiment.finite_failure)
-    said += off_grid_warnings(scenario) + short_window_warnings(game, wait) + no_queue_warnings(scenario, wait)
-    said += other_equilibria_warning(equilibria) if equilibria else []
-    if simulation and answers.simulated:
-        said += simulation_warnings(experiment, simulation, answers.simulated, advice)
-        said += doubt_warnings(experiment, answers)
-        if equilibrium and not simulation.settings.launch and experiment.given in (None, equilibrium.policy):
-            said += instability_warning(game, equilibrium, simulation.records, answers.simulated["cost"])
-    return [*scenario.notes, *said, *unsaved_warnings(scenario)]
-
-
-def summarise(experiment: Experiment, answers: Answers, rivals: Rivals | None = None) -> Summary:
-    """Without `rivals`, the only benchmark is no control on the grid."""
-    scenario, game, simulation, simulated = experiment.scenario, experiment.game, answers.simulation, answers.simulated
-    theory, records = _mean_field_block(experiment.equilibria), simulation.records if simulation else []
-    rivals = rivals or Rivals(experiment, answers, every=False)
-    benchmarks, equity = rivals.blocks, by_vot(game, rivals.costs()) if rivals.blocks.get("toll_on_grid") else None
-    grid, toll, no_control = (benchmarks.get(name) for name in ("no_control_on_grid", "toll", "no_control"))
-    same_roads, finite = benchmarks.get("no_control_disrupted", grid), answers.finite
-    solution = experiment.finite if answers.basis == "finite" else experiment.solved or experiment.finite
-    settings = simulation.settings if simulation else None
-    return Summary(
-        format=FORMAT,
-        version=__version__,
-        seed=settings.seed if settings else None,
-        settings=settings.model_dump(include={"days", "burn_in", "replications", "trace"}) if settings else None,
-        options=answers.options,
-        scenario=scenario.to_dict(),
-        policy_source=_policy_source(experiment, bool(simulation)),
-        mean_field=theory,
-        simulated=simulated,
-        finite=finite,
-        no_control=no_control,
-        toll=toll,
-        no_control_on_grid=grid,
-        no_control_disrupted=benchmarks.get("no_control_disrupted"),
-        toll_on_grid=benchmarks.get("toll_on_grid"),
-        lottery=benchmarks.get("lottery"),
-        first_best=benchmarks.get("first_best"),
-        gap={m: simulated[m] - theory[m] for m in HEADLINES} if simulated and theory else None,
-        fairness={
-            "mean_field": fairness.across_types(game.scale, theory, grid),
-            "simulated": fairness.across_types(game.scale, simulated, same_roads),
-            "finite": fairness.across_types(game.scale, finite and (finite["simulated"] or finite), same_roads),
-            "toll": _tolled(game.scale, most_exact(toll), most_exact(no_control), equity),
-            "toll_on_grid": _tolled(game.scale, benchmarks.get("toll_on_grid"), grid, equity),
-            "by_vot": equity,
-            "basis": answers.basis,
-            "commuters": fairness.across_commuters(game, records) if records else None,
-        },
-        adoption=adoption_gains(solution) if solution else None,
-        launch=launch_block(game, simulation, same_roads) if simulation and simulation.settings.launch else None,
-        disruptions=shock_entries(scenario, simulation) if simulation else [],
-        warnings=[*warnings_of(experiment, answers), *rivals.missing],
+def _fairness(experiment: Experiment, answer: Answer, benchmarks: Benchmarks, finite: Block | None) -> Fairness:
+    """The answer's own source has the answer's gains. Another simulation is held against the same baseline."""
+    yardstick, blocks, runs = experiment.yardstick, benchmarks.blocks, answer.runs
+    grid = blocks["no_control_on_grid"]
+    baseline = answer.baseline.run.block if answer.baseline.run else grid
+    theory = equilibrium_block(experiment.solved) if experiment.solved else None
+    by_source = {
+        "mean_field": fairness.across_types(yardstick, theory, grid),
+        "simulated": fairness.across_types(yardstick, runs.stated.block if runs.stated else None, baseline),
+        "finite": fairness.across_types(yardstick, runs.finite.block if runs.finite else finite, baseline),
+    }
+    if answer.baseline.side:
+        by_source[runs.source] = fairness.tests_across(yardstick, answer.block["types"])
+    equity = by_vot(benchmarks.schemes.get("karma"), benchmarks.schemes.get("toll"), yardstick)
+    run = runs.trusted or runs.stated
+    return Fairness(
+        mean_field=by_source["mean_field"],
+        simulated=by_source["simulated"],
+        finite=by_source["finite"],
+        toll=_tolled(yardstick, most_exact(blocks.get("toll")), most_exact(blocks.get("no_control")), equity),
+        toll_on_grid=_tolled(yardstick, blocks.get("toll_on_grid"), grid, equity),
+        by_vot=equity,
+        basis=runs.source,
+        commuters=fairness.across_commuters(experiment.game, run.simulation.records) if run else None,
     )
 
 
-def analyse(experiment: Experiment, answers: Answers) -> RunData:
+def _baseline_days(answer: Answer) -> Simulation | None:
+    return answer.baseline.run.simulation if answer.baseline.run else None
+
+
+def summarise(experiment: Experiment, answer: Answer, benchmarks: Benchmarks | None = None) -> Summary:
+    """Without `benchmarks`, the only one is no control on the grid."""
+    scenario, runs = experiment.scenario, answer.runs
+    benchmarks = benchmarks or Benchmarks(experiment, answer, every=False)
+    blocks, theory, finite = benchmarks.blocks, _mean_field_block(experiment.equilibria), finite_block(experiment, runs)
+    simulated, settings = (runs.stated.block, runs.stated.simulation.settings) if runs.stated else (None, None)
+    solution = experiment.finite if runs.source == "finite" else experiment.solved or experiment.finite
+    launch = None
+    if runs.stated and runs.stated.simulation.settings.launch:
+        launch = launch_block(experiment.game, runs.stated.simulation, _baseline_days(answer), experiment.yardstick)
+    return Summary(
+        format=FORMAT,
+        version=__version__,
+        name=scenario.name,
+        seed=settings.seed if settings else None,
+        settings=settings.model_dump(include={"days", "burn_in", "replications", "trace"}) if settings else None,
+        options=runs.options,
+        answer=answer.block,
+        scenario=scenario.to_dict(),
+        policy_source=_policy_source(experiment, bool(runs.stated)),
+        mean_field=theory,
+        simulated=simulated,
+        finite=finite,
+        no_control=blocks.get("no_control"),
+        toll=blocks.get("toll"),
+        no_control_on_grid=blocks["no_control_on_grid"],
+        no_control_disrupted=blocks.get("no_control_disrupted"),
+        toll_on_grid=blocks.get("toll_on_grid"),
+        given_toll=blocks.get("given_toll"),
+        lottery=blocks.get("lottery"),
+        first_best=blocks.get("first_best"),
+        gap={m: simulated[m] - theory[m] for m in HEADLINES} if simulated and theory else None,
+        fairness=_fairness(experiment, answer, benchmarks, finite),
+        adoption=adoption_gains(solution) if solution else None,
+        launch=launch,
+        disruptions=shock_entries(scenario, runs.trusted.simulation) if runs.trusted else [],
+        warnings=[*warnings_of(experiment, runs), *benchmarks.missing],
+    )
+
+
+def _daily_tables(game: Game, simulation: Simulation) -> dict[str, pl.DataFrame | None]:
+    records, settings = simulation.records, simulation.settings
+    return {
+        "days": frames.days_frame(simulation),
+        "commuters": frames.commuters_frame(game, records) if settings.per_commuter else None,
+        "traces": frames.traces_frame(game, records) if settings.trace else None,
+    }
+
+
+def _simulated_tables(game: Game, answer: Answer) -> dict[str, Any]:
+    stated, trusted = answer.runs.stated, answer.runs.trusted
+    if stated is None:
+        return {}
+    simulation, tables = stated.simulation, _daily_tables(game, stated.simulation)
+    if simulation.settings.launch:
+        tables["launch"] = launch_frame(game, simulation, _baseline_days(answer))
+    if simulation.records[0].curve:
+        tables["learning"] = frames.learning_frame(simulation.records)
+    if trusted and answer.runs.source == "finite":
+        tables |= {f"finite_{name}": own for name, own in _daily_tables(game, trusted.simulation).items()}
+    return tables
+
+
+def _add_adapted(experiment: Experiment, summary: Summary) -> None:
+    entries = summary["disruptions"]
+    days = [entry["day"] for entry in entries] if summary["options"].get("mean_field", True) else []
+    adapted, missing = adapted_answers(experiment, days)
+    for entry, own in itertools.zip_longest(entries, adapted):
+        entry["adapted"] = own
+    summary["warnings"] += missing
+
+
+def analyse(experiment: Experiment, runs: Runs) -> RunData:
     """The summary, with the tables and policies."""
-    game, equilibrium, simulation = experiment.game, experiment.solved, answers.simulation
-    records, tables = simulation.records if simulation else [], dict[str, Any]()
-    if simulation:
-        tables = {
-            "days": frames.days_frame(simulation),
-            "commuters": frames.commuters_frame(game, records) if simulation.settings.per_commuter else None,
-            "traces": frames.traces_frame(game, records) if simulation.settings.trace else None,
-            "launch": launch_frame(game, simulation) if simulation.settings.launch else None,
-            "learning": frames.learning_frame(records) if records[0].curve else None,
-        }
-    rivals = Rivals(experiment, answers, every=True)
+    game, equilibrium, found = experiment.game, experiment.solved, answer(experiment, runs)
+    benchmarks = Benchmarks(experiment, found, every=True)
+    summary = summarise(experiment, found, benchmarks)
+    _add_adapted(experiment, summary)
+    records = {
+        name: run.simulation.records if run else []
+        for name, run in (("simulated", runs.stated), ("finite", runs.finite))
+    }
     return RunData(
         scenario=game.scenario,
-        summary=dict(summarise(experiment, answers, rivals)),
-        policy=_policy_followed(experiment, records),
-        intervals=frames.intervals_frame(game, equilibrium, records),
+        summary=dict(summary),
+        policy=_policy_followed(experiment, records["simulated"]),
+        intervals=frames.intervals_frame(game, equilibrium, records).with_columns(benchmarks.profiles()),
         karma=frames.karma_frame(game, equilibrium, records),
-        rows=rows_frame(game, rivals.costs()),
+        rows=rows_frame(game, found.karma, found.baseline.side, benchmarks.schemes.get("toll"), experiment.yardstick),
+        schemes=schemes_frame(game, benchmarks.schemes),
         finite_policy=experiment.finite.policy if experiment.finite else None,
         other_policies=tuple(own.policy for own in experiment.equilibria.others) if experiment.equilibria else (),
         given_policy=experiment.given,
-        **tables,
+        **_simulated_tables(game, found),
     )

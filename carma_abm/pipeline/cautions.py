@@ -4,22 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from carma_abm.analysis.simulated import daily_mean, measured_sums
+from carma_abm.analysis.frames import mean_by_interval
+from carma_abm.analysis.simulated import by_label, daily_mean, measured_sums
 from carma_abm.analysis.statistics import starts_unsettled
-from carma_abm.analysis.summary import Block, fault_text
+from carma_abm.analysis.summary import UNSTABLE, fault_text
+from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
+from carma_abm.arrays import Floats
+from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.mean_field.drift import eventual_cost
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.equilibrium.others import Equilibria
 from carma_abm.errors import listed
 from carma_abm.game.game import Game
-from carma_abm.pipeline.answers import Answers
 from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.runs import Run, Runs
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
-from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings
-from carma_abm.simulation.state import Sum
+from carma_abm.simulation.state import ByInterval, Sum
 
 _WIDE_GAP = 0.03  # of the mean-field cost
 _SPREADING_DAYS = 50  # equal balances take at least this long to spread out
@@ -35,11 +38,13 @@ def _frozen_warning(equilibrium: Equilibrium | None, records: Sequence[Record]) 
     ]
 
 
-def _burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Settings, advice: str) -> list[str]:
+def _burn_in_warning(
+    scenario: Scenario, records: Sequence[Record], settings: Settings, start: str, advice: str
+) -> list[str]:
     quiet = min((event.day for event in scenario.disruptions), default=settings.days)
     sums = measured_sums(records, settings)[:, :quiet]
-    series = [daily_mean(part, Sum.COST) for part in (sums.sum(axis=2), *np.moveaxis(sums, 2, 0))]
-    trading = scenario.karma.start == "equal" and records[0].anyone_paid
+    series = [daily_mean(part, Sum.COST) for part in by_label(sums)]
+    trading = start == "equal" and records[0].anyone_paid
     hasty = trading and settings.burn_in + settings.days / 100 < _SPREADING_DAYS
     if not hasty and not any(starts_unsettled(values) for values in series if not np.isnan(values).any()):
         return []
@@ -47,33 +52,38 @@ def _burn_in_warning(scenario: Scenario, records: Sequence[Record], settings: Se
     return [f"The burn-in of {settings.burn_in} days was too short: costs had not settled. {advice}"]
 
 
-def simulation_warnings(experiment: Experiment, simulation: Simulation, block: Block, advice: str) -> list[str]:
-    """`advice` is how to get more days, where that is not by a flag."""
-    scenario, records, settings = experiment.scenario, simulation.records, simulation.settings
-    said = _frozen_warning(experiment.solved, records) if not settings.launch else []
-    if swing := block["cycling"]:
+def _unsettled_warnings(experiment: Experiment, run: Run, start: str, advice: str) -> list[str]:
+    records, settings, said = run.simulation.records, run.simulation.settings, []
+    if swing := run.block["cycling"]:
         said.append(
             f"Learning is cycling, not settling: cost swings between {swing['low']:.2f} and {swing['high']:.2f} about "
             f"every {swing['period']:.0f} days. Smaller steps in [learning], such as revision_share, damp this."
         )
     if not settings.launch:
-        said += _burn_in_warning(scenario, records, settings, advice)
-    elif not experiment.behaviours.isdisjoint(SOLVED):
+        said += _frozen_warning(experiment.solved, records)
+        said += _burn_in_warning(experiment.scenario, records, settings, start, advice)
+    return said
+
+
+def _settings_warnings(experiment: Experiment, run: Run, advice: str) -> list[str]:
+    settings, more_days, said = run.simulation.settings, advice or "Raise --days.", []
+    if settings.launch and not experiment.behaviours.isdisjoint(SOLVED):
         said.append(
             "Commuters on a fixed policy play it from the first day, so they have no habits from no control. "
             'To see a real launch, let them learn: set behaviour = "day-to-day".'
         )
-    if settings.engine == "counts" and simulation.undisturbed:
+    if settings.engine == "counts" and run.simulation.undisturbed:
         said.append("On counts, the undisturbed days do not share their luck with these, so differences are noisier.")
-    more_days = advice or "Raise --days."
-    if late := [event.day for event in scenario.disruptions if event.day >= settings.days]:
+    if late := [event.day for event in experiment.scenario.disruptions if event.day >= settings.days]:
         said.append(f"The disruption on day {late[0]} comes after the last measured day. {more_days}")
-    if not block["cost_interval"]:
+    if not run.block["cost_interval"]:
         said.append(f"One measured day gives no confidence interval. {more_days}")
     return said
 
 
-def instability_warning(game: Game, equilibrium: Equilibrium, records: Sequence[Record], simulated: float) -> list[str]:
+def _instability_warning(
+    game: Game, equilibrium: Equilibrium, records: Sequence[Record], simulated: float
+) -> list[str]:
     """For a run on the equilibrium's own policy, given its system cost as `simulated`.
 
     To tell an unstable equilibrium from a small population, an infinite one is let go from the simulated balances.
@@ -88,13 +98,13 @@ def instability_warning(game: Game, equilibrium: Equilibrium, records: Sequence[
     if abs(cost - theory) <= _WIDE_GAP * theory:
         return []
     return [
-        f"The equilibrium does not hold when nobody re-plans. From the simulated balances, even an infinite population "
+        f"{UNSTABLE} From the simulated balances, even an infinite population "
         f"on this policy goes on to cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
         "Commuters who know their odds avoid this: see the finite equilibrium (--finite)."
     ]
 
 
-def other_equilibria_warning(equilibria: Equilibria) -> list[str]:
+def _other_equilibria_warning(equilibria: Equilibria) -> list[str]:
     shown = equilibria.chosen.cost
     apart = [own.cost for own in equilibria.others if abs(own.cost - shown) > 0.01 * shown]
     if not apart:
@@ -107,18 +117,48 @@ def other_equilibria_warning(equilibria: Equilibria) -> list[str]:
     ]
 
 
-def doubt_warnings(experiment: Experiment, answers: Answers) -> list[str]:
+def _finite_warnings(experiment: Experiment, runs: Runs) -> list[str]:
     """That the mean-field policy does not hold is a finding. That the finite equilibrium does not is a warning."""
-    own = answers.finite["simulated"] if answers.finite else None
-    if own and own["holds"] is False:
-        return [
-            f"The finite equilibrium does not hold in its simulation: {fault_text(own)}. Treat its figures as rough."
-        ]
-    if (
-        own
-        and answers.basis == "finite"
-        and FINITE in experiment.behaviours
-        and experiment.scenario.karma.start == "equal"
-    ):
+    if runs.finite and runs.finite.block["holds"] is False:
+        fault = fault_text(runs.finite.block, experiment.scenario)
+        return [f"The finite equilibrium does not hold in its simulation: {fault}. Treat its figures as rough."]
+    if runs.source == "finite" and FINITE in experiment.behaviours and experiment.scenario.karma.start == "equal":
         return ['A fixed policy suits only its own balances. For long-run figures, set karma.start = "stationary".']
     return []
+
+
+def _usual_wait(experiment: Experiment, runs: Runs) -> Floats:
+    if experiment.solved:
+        return experiment.solved.market.wait
+    if runs.stated:
+        return mean_by_interval(runs.stated.simulation.records)[ByInterval.WAIT]
+    return experiment.finite_equilibrium().market.mean_wait
+
+
+def warnings_on_the_answer(experiment: Experiment, runs: Runs, advice: str) -> list[str]:
+    """Those that are doubts too."""
+    wait = _usual_wait(experiment, runs)
+    said = short_window_warnings(experiment.game, wait, experiment.yardstick)
+    said += no_queue_warnings(experiment.scenario, wait)
+    said += _other_equilibria_warning(experiment.equilibria) if experiment.equilibria else []
+    if runs.trusted:
+        start = "stationary" if runs.source == "finite" else experiment.scenario.karma.start
+        said += _unsettled_warnings(experiment, runs.trusted, start, advice)
+    return said
+
+
+def warnings_of(experiment: Experiment, runs: Runs, advice: str = "") -> list[str]:
+    """`advice` is how to get more days, where that is not by a flag."""
+    scenario, equilibrium, said = experiment.scenario, experiment.solved, []
+    if equilibrium is None:
+        said.append(f"mean_field is missing: {experiment.failure or 'it was skipped on request.'}")
+    if experiment.finite_failure:
+        said.append(f"finite is missing: {experiment.finite_failure}")
+    said += off_grid_warnings(scenario) + warnings_on_the_answer(experiment, runs, advice)
+    if run := runs.stated:
+        if not runs.trusted:
+            said += _unsettled_warnings(experiment, run, scenario.karma.start, advice)
+        said += _settings_warnings(experiment, run, advice) + _finite_warnings(experiment, runs)
+        if equilibrium and not run.simulation.settings.launch and experiment.given in (None, equilibrium.policy):
+            said += _instability_warning(experiment.game, equilibrium, run.simulation.records, run.block["cost"])
+    return [*scenario.notes, *said, *unsaved_warnings(scenario)]

@@ -10,6 +10,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
+from carma_abm.analysis.benchmarks.on_grid import yardstick
 from carma_abm.analysis.blocks import equilibrium_block
 from carma_abm.analysis.holds import COST_ROOM, SAVING_ROOM
 from carma_abm.analysis.simulated import simulated_block
@@ -32,7 +33,7 @@ _TRIED_SIZES = range(1000, 200_001)  # below, independence errs the other way; a
 _TRIAL: dict[str, Any] = {"days": 2000, "burn_in": 500, "replications": 2, "seed": 2**62, "threads": 1}
 
 
-def _excess(scenario: Scenario, found: FiniteEquilibrium) -> float:
+def _excess(scenario: Scenario, found: FiniteEquilibrium, time_limit: float) -> float:
     """How far a trial run is from holding, as a multiple of the room allowed. Sampling error counts against it."""
     trial = scenario.replace({"behaviour": FINITE, "karma.start": "stationary", "disruptions": []})
     tables = adapt(found.policy, game := Game(trial)).tables
@@ -46,7 +47,7 @@ def _excess(scenario: Scenario, found: FiniteEquilibrium) -> float:
     predicted = equilibrium_block(found)["types"]  # with those who will opt out in a disruption, whom the trial lacks
     pairs = [(own["cost"], predicted[name]["cost"]) for name, own in block["types"].items()]
     off = max(abs(own - theory) for own, theory in pairs if own is not None and theory is not None)
-    return float(max(off / COST_ROOM, block["exploitability"] / SAVING_ROOM) / game.scale)
+    return float(max(off / COST_ROOM, block["saving_per_trip"] / SAVING_ROOM) / yardstick(game, time_limit))
 
 
 def confirmed_finite(
@@ -55,7 +56,7 @@ def confirmed_finite(
     """The first that holds in a trial, or else the nearest. Raises NotCertifiedError if there is none at all."""
     began = time.monotonic()
     best = find_finite(scenario, start, time_limit=time_limit, progress=progress, routes=range(routes))
-    least = _excess(scenario, best) if scenario.commuters in _TRIED_SIZES else 0.0
+    least = _excess(scenario, best, time_limit) if scenario.commuters in _TRIED_SIZES and best.game.fast_places else 0.0
     start, finer = start or best.policy, _FINER * best.game.pays_threshold
     for number, (noise, route) in enumerate(finer + _FALLBACKS):
         left = time_limit - (time.monotonic() - began)
@@ -65,6 +66,9 @@ def confirmed_finite(
             other = find_finite(
                 scenario, start, time_limit=left, progress=progress, routes=range(route, route + 1), noise=noise
             )
-            if len(other.game.present) == len(best.game.present) and (excess := _excess(scenario, other)) < least:
+            if (
+                len(other.game.present) == len(best.game.present)
+                and (excess := _excess(scenario, other, time_limit)) < least
+            ):
                 best, least = other, excess
     return best

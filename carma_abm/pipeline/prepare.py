@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from carma_abm import limits
-from carma_abm.analysis.benchmarks.on_grid import departure_habits
+from carma_abm.analysis.benchmarks.on_grid import departure_habits, no_control_policy, yardstick
 from carma_abm.arrays import Floats
 from carma_abm.behaviours.factory import behaviours_for
 from carma_abm.equilibrium.continuation import TIME_LIMIT
@@ -26,6 +26,7 @@ from carma_abm.policy.table import Table
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE, LEARNERS, SOLVED
+from carma_abm.scenario.variants import on_finite_equilibrium
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.randomness import replication_key
 from carma_abm.simulation.replications import Simulation, simulate
@@ -83,7 +84,17 @@ class Experiment:
         if self.given and self._given_is_whole() and (own := examine(self.game, self.given)).certificate.certified:
             others = filter(Equilibria.of(own).is_new, solve().found if self.starts else ())
             return Equilibria((own, *others), own)
+        if not self.game.fast_places and (own := self._as_no_control()).certificate.certified:
+            return Equilibria.of(own)
         return solve()
+
+    def _as_no_control(self) -> Equilibrium:
+        """With no fast lane, the equilibrium is the benchmark that many scenarios share."""
+        return examine(self.game, no_control_policy(self.game, self.time_limit))
+
+    @cached_property
+    def yardstick(self) -> float:
+        return yardstick(self.game, self.time_limit)
 
     def try_to_solve(self) -> Equilibrium | None:
         try:
@@ -171,16 +182,20 @@ class Experiment:
         )
         return kind(self.game, behaviours, seed, replication, start=self._start(), **options)
 
-    def simulate(self, settings: Settings) -> Simulation:
-        for behaviour in self.behaviours.intersection(SOLVED):  # before any thread starts
+    def prepare_policies(self) -> None:
+        """Solve all that the commuters need."""
+        for behaviour in self.behaviours.intersection(SOLVED):
             self.policy(finite=behaviour == FINITE)
         _ = self._start(), self._habits
+
+    def simulate(self, settings: Settings) -> Simulation:
+        self.prepare_policies()  # before any thread starts
         return simulate(self.scenario, self.engine, settings, self.progress)
 
     def in_finite_equilibrium(self) -> "Experiment":
         """The same scenario with everyone on the finite equilibrium's policy, from its own balances."""
-        scenario = self.scenario.replace({"behaviour": FINITE, "karma.start": "stationary"})
-        return Experiment(scenario, self.finite_equilibrium().policy, progress=self.progress)
+        scenario = on_finite_equilibrium(self.scenario)
+        return Experiment(scenario, self.finite_equilibrium().policy, self.time_limit, self.progress)
 
 
 def launched(scenario: Scenario) -> Scenario:

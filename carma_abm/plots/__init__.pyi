@@ -3,15 +3,18 @@ from .days import plot_exploitability as plot_exploitability
 from .days import plot_launch as plot_launch
 from .days import plot_learning as plot_learning
 from .days import plot_traces as plot_traces
+from .gap import plot_costs as plot_costs
 from .gap import plot_gap as plot_gap
 from .people import plot_equity as plot_equity
 from .people import plot_fairness as plot_fairness
 from .people import plot_karma as plot_karma
 from .people import plot_policy as plot_policy
 from .people import plot_spread as plot_spread
+from .road import plot_answer as plot_answer
 from .road import plot_departures as plot_departures
 from .road import plot_grants as plot_grants
 from .road import plot_thresholds as plot_thresholds
+from .road import plot_tolls as plot_tolls
 from .road import plot_waits as plot_waits
 from .samples import plot_points as plot_points
 from .samples import plot_range as plot_range
@@ -21,4 +24,5 @@ from .sweeps import plot_differences as plot_differences
 from .sweeps import plot_heat_map as plot_heat_map
 from .sweeps import plot_sweep as plot_sweep
 from .sweeps import plot_sweep_shocks as plot_sweep_shocks
+from .sweeps import plot_sweep_sources as plot_sweep_sources
 from .sweeps import plot_sweep_types as plot_sweep_types

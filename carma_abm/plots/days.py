@@ -4,8 +4,20 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import RunData
-from carma_abm.analysis.summary import sources
-from carma_abm.plots.style import COLOURS, COST, GREY, MOST_SERIES, legend, look_of, prepared, required
+from carma_abm.analysis.gain import in_minutes
+from carma_abm.plots.style import (
+    COLOURS,
+    COST,
+    GAIN,
+    GREY,
+    MOST_SERIES,
+    legend,
+    look_of,
+    named,
+    prepared,
+    required,
+    shown_run,
+)
 
 _POINTS = 600
 
@@ -23,12 +35,16 @@ def _mark_equilibria(result: RunData, ax: Axes) -> None:
         ax.axhline(finite["cost"], color=COLOURS[2], linestyle="-.", linewidth=1, label="finite equilibrium")
 
 
-def plot_days(result: RunData, ax: Axes | None = None) -> Axes:
+def plot_days(result: RunData, ax: Axes | None = None, *, run: str | None = None) -> Axes:
     """System cost on the measured days, with any disruptions."""
-    days, ax = required(result.days, "simulation"), prepared(ax, "Measured day", COST)
+    run = shown_run(result, run)
+    days, ax = (
+        required(result.finite_days if run == "finite" else result.days, "simulation"),
+        prepared(ax, "Measured day", COST),
+    )
     if "undisturbed_cost" in days.columns:
         ax.plot(*_thinned(days, "undisturbed_cost"), color=COLOURS[7], linewidth=1, label="undisturbed")
-    ax.plot(*_thinned(days, "cost"), color=COLOURS[0], linewidth=1, label="simulated")
+    ax.plot(*_thinned(days, "cost"), color=COLOURS[0], linewidth=1, label=result.run_title(run))
     for index, event in enumerate(result.summary["disruptions"]):
         span = event["day"], event.get("until", event["day"])
         ax.axvspan(*span, color=COLOURS[4], alpha=0.3, label="disruption" * (index == 0))
@@ -43,9 +59,9 @@ def plot_learning(result: RunData, ax: Axes | None = None) -> Axes:
     ax = prepared(ax, "Day, burn-in included", COST)
     ax.plot(*curve, color=COLOURS[0], linewidth=1, label="simulated")
     _mark_equilibria(result, ax)
-    if grid := result.summary["no_control_on_grid"]:
-        ax.axhline(grid["cost"], color=GREY, linestyle=":", label="no control")
-    ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(result.scenario.no_control_cost, curve["cost"][-1])))
+    if (baseline := result.answer["baseline"]["cost"]) is not None:
+        ax.axhline(baseline, color=GREY, linestyle=":", label="no control, on the measured days")
+    ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(result.answer["yardstick"], curve["cost"][-1])))
     legend(ax)
     return ax
 
@@ -62,7 +78,8 @@ def plot_exploitability(result: RunData, ax: Axes | None = None) -> Axes:
 
 def plot_traces(result: RunData, ax: Axes | None = None) -> Axes:
     """The karma of up to four traced commuters on their first 60 days. Dots are days in the fast lane."""
-    traces = required(result.traces, "traces").filter(pl.col("day") < 60, replication=0).partition_by("commuter")
+    kept = result.finite_traces if result.answer_run == "finite" else result.traces
+    traces = required(kept, "traces").filter(pl.col("day") < 60, replication=0).partition_by("commuter")
     ax = prepared(ax, "Measured day", "Karma in the morning (credits)")
     for colour, trace in zip(COLOURS[:4], traces, strict=False):
         ax.plot(trace["day"], trace["karma"], color=colour, linewidth=1, label=f"commuter {trace['commuter'][0]}")
@@ -71,19 +88,28 @@ def plot_traces(result: RunData, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _daily_gains(result: RunData) -> pl.DataFrame:
+    """An earlier release kept only costs, which it held against no control's long-run one."""
+    path, answer = required(result.launch, "launch"), result.answer
+    if "gain" in path.columns:
+        return path
+    before = {label: own["baseline"]["cost"] for label, own in answer["types"].items()}
+    zero = pl.col("type").replace_strict(before, default=answer["baseline"]["cost"], return_dtype=pl.Float64)
+    return path.with_columns(
+        gain=zero - pl.col("cost"), gain_low=zero - pl.col("cost_high"), gain_high=zero - pl.col("cost_low")
+    )
+
+
 def plot_launch(result: RunData, ax: Axes | None = None, *, by_type: bool = False) -> Axes:
-    """Cost from launch day, less no control's, with the range over replications. `by_type` draws each type."""
-    path, blocks = required(result.launch, "launch"), sources(result.summary)
-    baseline = required(blocks.get("no_control_disrupted") or blocks.get("no_control_on_grid"), "benchmark")
-    parts = path.filter(pl.col("type").is_not_null() == by_type).drop_nulls("cost").partition_by("type")
-    ax = prepared(ax, "Day from launch", "Cost per day, minus no control's")
-    for series, part in enumerate(parts[:MOST_SERIES]):
-        zero = (baseline["types"][part["type"][0]] if by_type else baseline)["cost"]
-        look = look_of(series, marker="", label="mean, and range over replications" * (not by_type))
-        ax.fill_between(
-            part["day"], part["cost_low"] - zero, part["cost_high"] - zero, color=look["color"], alpha=0.25, lw=0
-        )
-        ax.plot(part["day"], part["cost"] - zero, linewidth=1, **look)
-    ax.axhline(0, color=GREY, linestyle=":", label="no control")
-    legend(ax, [part["type"][0] for part in parts] * by_type)
+    """The gain on each day from launch, with its range over replications. `by_type` draws each group."""
+    path = _daily_gains(result).filter(pl.col("type").is_not_null() == by_type).drop_nulls("gain")
+    parts = path.with_columns(in_minutes(result.scenario, pl.col("gain", "gain_low", "gain_high"))).partition_by("type")
+    ax = prepared(ax, "Day of the scheme", GAIN)
+    for part in parts:
+        if (series := result.groups.place[part["type"][0]] if by_type else 0) < MOST_SERIES:
+            look = look_of(series, marker="", label="" if by_type else "mean, and range over replications")
+            ax.fill_between(part["day"] + 1, part["gain_low"], part["gain_high"], color=look["color"], alpha=0.25, lw=0)
+            ax.plot(part["day"] + 1, part["gain"], linewidth=1, **look)
+    ax.axhline(0, color=GREY, linestyle=":", label="no gain")
+    legend(ax, named(result.groups, (part["type"][0] for part in parts)) if by_type else None)
     return ax

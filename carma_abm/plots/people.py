@@ -1,29 +1,31 @@
 """The commuters: their karma, their policy, and who gains."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from carma_abm.analysis.data import RunData
-from carma_abm.analysis.summary import basis_of
+from carma_abm.analysis.gain import in_minutes
+from carma_abm.analysis.money import fifths_in_units
 from carma_abm.errors import InputError, suggest
 from carma_abm.game.cohorts import cohorts_of
+from carma_abm.labels import Groups, figure
 from carma_abm.plots.style import (
     COLOURS,
-    COST,
+    GAIN,
     GREY,
-    MARKERS,
     MOST_SERIES,
     clock_axis,
     compare,
+    group_rows,
     legend,
     literal,
-    literals,
+    look_of,
+    named,
     prepared,
     required,
+    shown_run,
 )
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.fields import whole
@@ -31,30 +33,34 @@ from carma_abm.scenario.fields import whole
 _SHOWN = 0.995  # of the karma distribution
 
 
-def karma_curves(karma: pl.DataFrame, ax: Axes | None) -> Axes:
-    ax = prepared(ax, "Karma (credits)", "Share of the type's adopters")
-    parts = karma.partition_by("type")
-    for series, part in enumerate(parts[:MOST_SERIES]):
-        share = pl.max_horizontal("mean_field", "simulated").fill_null(0)
-        part = part.filter(share.cum_sum(reverse=True) > 1 - _SHOWN)
-        look = {"markersize": 4, "markevery": 1 + len(part) // 80}
-        compare(ax, part["karma"], part["mean_field"], part["simulated"], series, **look)
+def karma_curves(karma: pl.DataFrame, ax: Axes | None, groups: Groups, run: str, title: str) -> Axes:
+    ax = prepared(ax, "Karma (credits)", "Share of the group's adopters")
+    parts = karma.with_columns(
+        shown=pl.col(run) if run in karma.columns[3:] else pl.lit(None, pl.Float64)
+    ).partition_by("type")
+    for part in parts:
+        if (series := groups.place[part["type"][0]]) < MOST_SERIES:
+            share = pl.max_horizontal("mean_field", "shown").fill_null(0)
+            part = part.filter(share.cum_sum(reverse=True) > 1 - _SHOWN)
+            look = {"markersize": 4, "markevery": 1 + len(part) // 80}
+            compare(ax, part["karma"], part["mean_field"], part["shown"], series, **look)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_ylim(bottom=0)
-    legend(ax, [part["type"][0] for part in parts] if len(parts) > 1 else ())
+    legend(ax, named(groups, (part["type"][0] for part in parts)) if len(groups.place) > 1 else None, title)
     return ax
 
 
-def plot_karma(result: RunData, ax: Axes | None = None) -> Axes:
+def plot_karma(result: RunData, ax: Axes | None = None, *, run: str | None = None) -> Axes:
     """The distribution of balances, by type."""
-    return karma_curves(result.karma, ax)
+    run = shown_run(result, run)
+    return karma_curves(result.karma, ax, result.groups, run, result.run_title(run))
 
 
 def plot_policy(
     result: RunData, ax: Axes | None = None, *, type: str | None = None, vot_state: int | None = None
 ) -> Axes:
     """Departures and bids by balance. By default, the largest type that bids, in its most urgent state."""
-    tables = required(result.policy, "policy").tables
+    tables = required(result.answer_policy, "policy").tables
     cohorts = {cohort.name: cohort for cohort in cohorts_of(result.scenario) if cohort.name in tables}
     name = type or max(cohorts, key=lambda name: (cohorts[name].adopts, cohorts[name].share))
     if name not in cohorts:
@@ -78,45 +84,23 @@ def plot_policy(
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     clock_axis(ax.yaxis, times.tolist())
     own = cohorts[name]
-    due = f"{literal(own.label, 24)} due at {clock_time(own.kind.desired_arrival)},"
-    who = literal(name) if own.label == name else due
-    ax.set_title(f"{who} at VOT {vot[state]:.3g}; a dot's area is its chance", fontsize=9, loc="left")
+    group = literal(result.groups.short(own.label))
+    due = f"{group} due at {clock_time(own.kind.desired_arrival)},"
+    who = group if own.label == name else due
+    ax.set_title(f"{who} at VOT {figure(vot[state])}", fontsize=9, loc="left")
     return ax
 
 
 def plot_fairness(result: RunData, ax: Axes | None = None) -> Axes:
-    """Each type's cost under karma, beside no control on the grid and the optimal toll."""
-    ax = prepared(ax, COST, "")
-    looks: dict[str, dict[str, Any]] = {
-        "no_control_on_grid": {"label": "no control", "marker": "|", "ms": 14, "mew": 2, "color": GREY},
-        "no_control_disrupted": {"label": "no control, disrupted", "marker": "|", "ms": 14, "mew": 2, "color": "black"},
-        "toll": {"label": "toll, before payment", "marker": MARKERS[2], "color": COLOURS[1]},
-        "mean_field": {"label": "mean field", "marker": "x", "ms": 9, "color": COLOURS[0]},
-        "simulated": {"label": "simulated", "marker": "o", "mfc": "white", "ms": 5, "color": COLOURS[0]},
-        "finite_simulated": {"label": "finite equilibrium", "marker": "D", "ms": 4, "color": COLOURS[2]},
-    }
-    if result.summary.get("toll_on_grid"):
-        looks["toll_on_grid"] = looks.pop("toll")
-    if not result.summary["simulated"]:
-        looks["finite"] = looks["finite_simulated"]
-    by_type = result.comparison.drop_nulls("type")
-    labels = by_type["type"].unique(maintain_order=True).to_list()
-    for source, look in looks.items():
-        if len(costs := by_type.filter(source=source)["cost"]):
-            ax.plot(costs.to_numpy(), range(len(labels)), linestyle="", **look)
-    untolled = by_type.filter(
-        source="no_control_disrupted" if result.summary.get("no_control_disrupted") else "no_control_on_grid"
-    )
-    gains = result.summary["fairness"][basis_of(result.summary)] or {"verdict": {}}
-    for verdict, colour in (("gains", COLOURS[5]), ("loses", COLOURS[1])):
-        if rows := [row for row, label in enumerate(labels) if gains["verdict"].get(label) == verdict]:
-            widths = [-gains["gain"][labels[row]] for row in rows]
-            ax.barh(rows, widths, 0.5, left=untolled["cost"].to_numpy()[rows], color=colour, alpha=0.4, label=verdict)
+    """What each group gains from karma, in minutes, with 95% intervals."""
+    ax, types = prepared(ax, GAIN, ""), result.answer["types"]
+    for row, own in enumerate(types.values()):
+        ax.barh(row, own["gain_minutes"] or 0, 0.6, color=look_of(row)["color"])
+        if own["gain_interval"]:
+            ax.hlines(row, *in_minutes(result.scenario, np.array(own["gain_interval"])), color="black")
+    ax.axvline(0, color=GREY, linewidth=0.8)
     ax.use_sticky_edges = False
-    ax.set_yticks(range(len(labels)), literals(labels, 32), fontsize=9 if len(labels) <= 8 else 7)
-    ax.set_ylim(len(labels) - 0.5, -0.5)
-    ax.set_xlim(left=-0.02 * ax.get_xlim()[1])
-    legend(ax)
+    group_rows(ax, result.groups, list(types))
     return ax
 
 
@@ -137,13 +121,14 @@ def plot_spread(result: RunData, ax: Axes | None = None) -> Axes:
 
 
 def plot_equity(result: RunData, ax: Axes | None = None) -> Axes:
-    """The daily gain over no control by fifth of VOT, in the VOT's unit: under karma, and under the toll."""
-    equity = required(result.summary["fairness"].get("by_vot"), "differences in VOT")
-    ax = prepared(ax, "Fifth of commuters, by mean VOT", "Gain a day (in the unit of VOT)")
+    """The daily gain over no control by fifth of VOT: in money if there is a unit, and else in minutes."""
+    equity, money = required(result.summary["fairness"].get("by_vot"), "differences in VOT"), result.scenario.money
+    unit = literal(money.unit) if money else "minutes of queueing"
+    ax = prepared(ax, "Fifth of commuters, by mean value of time", f"Gain a day ({unit})")
     titles = {"karma": "karma", "toll": "toll, after payment", "toll_handed_back": "toll, handed back equally"}
-    for series, (name, title) in enumerate(titles.items()):
-        ax.bar(np.arange(5) + 0.27 * (series - 1), equity[name], 0.25, color=COLOURS[(0, 1, 4)[series]], label=title)
-    ax.set_xticks(range(5), [f"{vot:.3g}" for vot in equity["vot"]])
+    for series, (name, gains) in enumerate(fifths_in_units(result.scenario, equity).items()):
+        ax.bar(np.arange(5) + 0.27 * (series - 1), gains, 0.25, color=COLOURS[(0, 1, 4)[series]], label=titles[name])
+    ax.set_xticks(range(5), [figure(vot, 3) for vot in equity["vot"]])
     ax.axhline(0, color=GREY, linewidth=0.8)
     legend(ax)
     return ax

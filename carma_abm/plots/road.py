@@ -1,4 +1,4 @@
-"""The road, by departure interval."""
+"""The road, by departure interval. `run` picks a simulation: "simulated" or "finite", and by default the answer's."""
 
 from collections.abc import Mapping
 
@@ -6,36 +6,101 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import RunData
-from carma_abm.plots.style import compare, legend, over_departures
+from carma_abm.plots.style import (
+    COLOURS,
+    GREY,
+    compare,
+    legend,
+    literal,
+    numbered,
+    over_departures,
+    required,
+    shown_run,
+)
 
 LANE_USE = {"slow_lane": "slow lane", "fast_lane": "fast lane"}
 
 
-def by_interval(intervals: pl.DataFrame, ax: Axes | None, measures: Mapping[str, str], y_label: str) -> Axes:
-    ax = over_departures(ax, intervals["departure"].to_list(), y_label)
-    for series, name in enumerate(measures):
-        compare(ax, intervals["departure"], intervals[f"mean_field_{name}"], intervals[f"simulated_{name}"], series)
+def _column(intervals: pl.DataFrame, name: str) -> pl.Series:
+    """Empty where results from an earlier release lack it."""
+    return intervals.get_column(name, default=pl.Series([None] * len(intervals), dtype=pl.Float64))
+
+
+def _from_zero(ax: Axes) -> None:
     highest = max(ax.dataLim.y1, 0) or 1
     ax.set_ylim(-0.04 * highest, 1.08 * highest)
-    legend(ax, list(measures.values()) if len(measures) > 1 else ())
+
+
+def by_interval(
+    intervals: pl.DataFrame, ax: Axes | None, measures: Mapping[str, str], y_label: str, run: str, title: str
+) -> Axes:
+    ax = over_departures(ax, intervals["departure"].to_list(), y_label)
+    for series, name in enumerate(measures):
+        compare(
+            ax,
+            intervals["departure"],
+            intervals[f"mean_field_{name}"],
+            _column(intervals, "" if run == "mean_field" else f"{run}_{name}"),
+            series,
+        )
+    _from_zero(ax)
+    legend(ax, numbered(list(measures.values())) if len(measures) > 1 else None, title)
     return ax
 
 
-def plot_departures(result: RunData, ax: Axes | None = None) -> Axes:
+def _of_result(result: RunData, ax: Axes | None, run: str | None, measures: Mapping[str, str], y_label: str) -> Axes:
+    run = shown_run(result, run)
+    return by_interval(result.intervals, ax, measures, y_label, run, result.run_title(run))
+
+
+def plot_departures(result: RunData, ax: Axes | None = None, *, run: str | None = None) -> Axes:
     """Vehicles in each lane."""
-    return by_interval(result.intervals, ax, LANE_USE, f"Vehicles per {result.scenario.time.step:g} min")
+    return _of_result(result, ax, run, LANE_USE, f"Vehicles per {result.scenario.time.step:g} min")
 
 
-def plot_waits(result: RunData, ax: Axes | None = None) -> Axes:
+def plot_waits(result: RunData, ax: Axes | None = None, *, run: str | None = None) -> Axes:
     """The wait in the slow lane."""
-    return by_interval(result.intervals, ax, {"wait": ""}, "Slow-lane wait (min)")
+    return _of_result(result, ax, run, {"wait": ""}, "Slow-lane wait (min)")
 
 
-def plot_thresholds(result: RunData, ax: Axes | None = None) -> Axes:
+def plot_thresholds(result: RunData, ax: Axes | None = None, *, run: str | None = None) -> Axes:
     """The threshold bid. Its fraction is the share of those who bid it that lose the lot."""
-    return by_interval(result.intervals, ax, {"threshold_bid": ""}, "Threshold bid (credits)")
+    return _of_result(result, ax, run, {"threshold_bid": ""}, "Threshold bid (credits)")
 
 
-def plot_grants(result: RunData, ax: Axes | None = None) -> Axes:
+def plot_grants(result: RunData, ax: Axes | None = None, *, run: str | None = None) -> Axes:
     """The grant to an adopter who is not at the cap."""
-    return by_interval(result.intervals, ax, {"grant": ""}, "Grant (credits)")
+    return _of_result(result, ax, run, {"grant": ""}, "Grant (credits)")
+
+
+def plot_answer(result: RunData, ax: Axes | None = None) -> Axes:
+    """The wait by time of day, with and without karma."""
+    intervals, source = result.intervals, result.answer["source"]
+    source = source if _column(intervals, f"{source}_wait").count() else "mean_field"
+    ax = over_departures(ax, intervals["departure"].to_list(), "Wait in the queue (minutes)")
+    ax.set_xlabel("Time of joining the queue (h:mm)")
+    looks = {"no_control": (GREY, "--", "without karma"), source: (COLOURS[0], "-", "with karma: slow lane")}
+    for name, (colour, style, label) in looks.items():
+        if (wait := _column(intervals, f"{name}_wait")).count():
+            ax.plot(intervals["departure"], wait, color=colour, linestyle=style, linewidth=2, label=label)
+    if result.scenario.road.fast_capacity:
+        ax.plot(
+            intervals["departure"], [0] * len(intervals), color=COLOURS[2], linewidth=2, label="with karma: fast lane"
+        )
+    _from_zero(ax)
+    legend(ax)
+    return ax
+
+
+def plot_tolls(result: RunData, ax: Axes | None = None) -> Axes:
+    """The toll that just fills the fast lane, beside the given one."""
+    scenario, times, optimal = result.scenario, result.intervals["departure"], _column(result.intervals, "toll")
+    required(optimal.count() or None, "optimal toll")
+    unit = literal(scenario.money.unit) if scenario.money else "VOT x hours"
+    ax = over_departures(ax, times.to_list(), f"Toll for the fast lane ({unit})")
+    ax.plot(times, optimal, color=COLOURS[1], label="optimal toll")
+    if scenario.toll:
+        ax.step(times, scenario.toll.at(times.to_numpy()), where="post", color=GREY, label="given toll")
+    _from_zero(ax)
+    legend(ax)
+    return ax

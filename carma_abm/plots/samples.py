@@ -6,22 +6,17 @@ from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import SweepData
 from carma_abm.errors import InputError, suggest
-from carma_abm.plots.style import COLOURS, COST, GREY, legend, literal, literals, prepared, required
+from carma_abm.plots.style import COLOURS, GAIN, GREY, legend, literal, literals, prepared, required
+from carma_abm.plots.sweeps import answers_in_units
 
 
 def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:
-    """The cost of each listed point: simulated, in the finite equilibrium, and in the mean field."""
-    whole, ax = sweep.points.filter(pl.col("type").is_null()), prepared(ax, COST, "")
+    """The gain at each listed point, with 95% intervals."""
+    whole, ax = answers_in_units(sweep).filter(pl.col("type").is_null()), prepared(ax, GAIN, "")
     rows = np.arange(len(whole))
-    ax.hlines(rows, whole["cost_low"].to_numpy(), whole["cost_high"].to_numpy(), color=COLOURS[0])
-    looks = {
-        "mean_field_cost": ("x", "mean field"),
-        "cost": ("o", "simulated"),
-        "finite_simulated_cost": ("D", "finite equilibrium"),
-    }
-    for colour, (column, (marker, label)) in zip((GREY, COLOURS[0], COLOURS[2]), looks.items(), strict=True):
-        if whole[column].count():
-            ax.plot(whole[column].to_numpy(), rows, marker, color=colour, markersize=4, label=label)
+    ax.hlines(rows, whole["answer_gain_low"].to_numpy(), whole["answer_gain_high"].to_numpy(), color=COLOURS[0])
+    ax.plot(whole["answer_gain"].to_numpy(), rows, "o", color=COLOURS[0], markersize=4)
+    ax.axvline(0, color=GREY, linewidth=0.8)
     shown = rows[:: -(-len(rows) // 60)]
     ax.set_yticks(shown, literals([sweep.describe(whole.row(int(row), named=True)) for row in shown], 48), fontsize=7)
     ax.set_ylim(len(rows) - 0.5, -0.5)
@@ -29,9 +24,14 @@ def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
-    """The share of a measure's variance that each key explains: alone, and with its interactions."""
-    indices = required(sweep.sensitivity, "Sobol' sample").filter(pl.col("type").is_null(), measure=measure)
+def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
+    """The share of a measure's variance that each key explains: alone, and with its interactions.
+
+    By default the measure is the answer's cost.
+    """
+    indices = required(sweep.sensitivity, "Sobol' sample")
+    measure = measure or ("answer_cost" if "answer_cost" in indices["measure"] else "cost")
+    indices = indices.filter(pl.col("type").is_null(), measure=measure)
     indices = required(
         indices.drop_nulls("total").sort("total") if indices["total"].count() else None, f"indices of {measure}"
     )
@@ -48,16 +48,18 @@ def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str =
 
 
 def plot_range(sweep: SweepData, ax: Axes | None = None, *, key: str | None = None) -> Axes:
-    """Simulated cost at every point against one sampled key, marking where some type loses."""
+    """The gain at every point against one sampled key, marking where some type loses."""
     key = key or sweep.keys[0]
     if key not in sweep.keys:
         raise InputError(f"key: {key!r} was not sampled; {suggest(key, sweep.keys)}")
-    whole, ax = sweep.with_losers(), prepared(ax, literal(key), COST)
+    whole, ax = sweep.with_losers(), prepared(ax, literal(key), GAIN)
     for loses, marker, colour, label in (
-        (False, "o", COLOURS[0], "no type loses"),
-        (True, "X", COLOURS[1], "some type loses"),
+        (False, "o", COLOURS[0], "no group loses"),
+        (True, "X", COLOURS[1], "some group loses"),
     ):
         if len(part := whole.filter(loses=loses)):
-            ax.plot(part[key], part["cost"], marker, color=colour, markersize=3.5, alpha=0.7, label=label)
+            ax.plot(
+                part[key], part["answer_gain_minutes"], marker, color=colour, markersize=3.5, alpha=0.7, label=label
+            )
     legend(ax)
     return ax

@@ -1,14 +1,15 @@
 """One look for all plots: lines are the mean field, and markers the simulation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
+from carma_abm.analysis.data import RunData
 from carma_abm.errors import InputError
-from carma_abm.labels import printable, shortened, told_apart
+from carma_abm.labels import Groups, printable, shortened, told_apart
 from carma_abm.scenario.clock import clock_time
 
 T = TypeVar("T")
@@ -19,7 +20,8 @@ MARKERS = "os^DvP<X"
 GREY = "#555555"
 _DASHES = ("-", "--", ":", "-.")
 MOST_SERIES = len(COLOURS) * len(_DASHES)
-COST = "Cost per day (÷ mean VOT)"
+COST = "Cost of a trip (÷ mean VOT)"
+GAIN = "Gain a trip (minutes of queueing)"
 
 
 def literal(text: object, longest: int = 40) -> str:
@@ -58,9 +60,10 @@ def prepared(ax: Axes | None, x_label: str, y_label: str) -> Axes:
     return ax
 
 
-def clock_axis(axis: Any, times: Sequence[float]) -> None:
+def clock_axis(axis: Any, times: Sequence[float], most: int = 7) -> None:
     span = max(times) - min(times)
-    axis.set_major_locator(MultipleLocator(next((m for m in (5, 15, 30, 60, 120) if span / m <= 7), span / 6)))
+    gaps = (5, 15, 30, 60, 120, 180, 240, 360)
+    axis.set_major_locator(MultipleLocator(next((gap for gap in gaps if span / gap <= most), span / most)))
     axis.set_major_formatter(FuncFormatter(lambda minutes, _: clock_time(minutes)))
 
 
@@ -79,22 +82,46 @@ def compare(ax: Axes, x: Any, theory: Any, simulated: Any, series: int = 0, **ma
         ax.plot(x, simulated, gid="simulated", **look)
 
 
-def legend(ax: Axes, series: Sequence[str] = ()) -> None:
+def numbered(names: Sequence[str]) -> dict[int, str]:
+    """Names for a `legend`, by series."""
+    return dict(enumerate(literals(names, 40 if len(names) <= len(COLOURS) else 30)))
+
+
+def named(groups: Groups, labels: Iterable[str]) -> dict[int, str]:
+    """The same for groups, whose series is their place among all the result's."""
+    return {groups.place[label]: literal(groups.short(label)) for label in labels}
+
+
+def group_rows(ax: Axes, groups: Groups, labels: Sequence[str], first: Sequence[str] = ()) -> None:
+    """Name a row for each group, from the top, after any `first` ones."""
+    names = [*first, *named(groups, labels).values()]
+    ax.set_yticks(range(len(names)), names, fontsize=9 if len(names) <= 8 else 7)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+
+
+def shown_run(result: RunData, run: str | None) -> str:
+    """The simulation that a plot draws: by default the answer's, or else that of the scenario as it is stated."""
+    if run not in (None, "simulated", "finite", "mean_field"):
+        raise InputError(f'run: {run!r} is unknown; use "simulated", "finite", or "mean_field" for no simulation')
+    return run or result.answer_run or "simulated"
+
+
+def legend(ax: Axes, series: Mapping[int, str] | None = None, simulated: str = "simulated") -> None:
     """Above the axes, where it hides nothing: the named series, the sources drawn, then labelled artists.
 
     There are only so many looks, and it says if any series went without.
     """
+    series = series or {}
     drawn = {line.get_gid() for line in ax.get_lines()}
     entries: list[tuple[Any, str]] = [
-        (Line2D([], [], **look_of(i), markerfacecolor="white"), name)
-        for i, name in enumerate(literals(series[:MOST_SERIES], 40 if len(series) <= len(COLOURS) else 30))
+        (Line2D([], [], **look_of(i), markerfacecolor="white"), name) for i, name in series.items() if i < MOST_SERIES
     ]
-    if len(series) > MOST_SERIES:
-        entries.append((Line2D([], [], linestyle=""), f"{len(series) - MOST_SERIES} more are not drawn"))
+    if len(series) > len(entries):
+        entries.append((Line2D([], [], linestyle=""), f"{len(series) - len(entries)} more are not drawn"))
     if "mean-field" in drawn:
         entries.append((Line2D([], [], color=GREY), "mean field"))
     if "simulated" in drawn:
-        entries.append((Line2D([], [], color=GREY, marker="o", markerfacecolor="white", linestyle=""), "simulated"))
+        entries.append((Line2D([], [], color=GREY, marker="o", markerfacecolor="white", linestyle=""), simulated))
     if "finite" in drawn:
         entries.append((Line2D([], [], color=GREY, marker="D", markersize=3.5, linestyle=""), "finite equilibrium"))
     entries += zip(*ax.get_legend_handles_labels(), strict=True)

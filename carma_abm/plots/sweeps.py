@@ -8,9 +8,11 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import SweepData, value_text
+from carma_abm.analysis.gain import in_minutes
 from carma_abm.errors import InputError, suggest
 from carma_abm.plots.style import (
     COST,
+    GAIN,
     GREY,
     MOST_SERIES,
     compare,
@@ -18,11 +20,13 @@ from carma_abm.plots.style import (
     literal,
     literals,
     look_of,
+    named,
+    numbered,
     prepared,
     required,
 )
 
-_MEASURES = {"cost": COST, "queue_delay": "Queue delay (min)"}
+_MEASURES = {"gain": GAIN, "cost": COST, "queue_delay": "Queue delay (min)"}
 _SHOCKS = {"extra_cost": "Extra cost in all (÷ mean VOT)", "days_to_recover": "Days to recover"}
 _KEYS = {
     "resize": "Commuters, with the road in proportion",
@@ -60,46 +64,66 @@ def _categories(axis: Any, values: Sequence[Any]) -> None:
     axis.set_ticks(shown, labels, **{"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if crowded else {})
 
 
-def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[str, pl.DataFrame], column: str, y_label: str) -> Axes:
+def answers_in_units(sweep: SweepData) -> pl.DataFrame:
+    """The points, with gains in minutes. Each point has its own rate, as the queue penalty may vary."""
+    gain, minutes = pl.col("answer_gain"), pl.col("answer_gain_minutes")
+    rate = pl.when(gain != 0).then(minutes / gain).otherwise(in_minutes(sweep.scenario, 1))
+    return sweep.answers.with_columns(pl.col("^answer_gain(_difference)?(_low|_high)?$") * rate)
+
+
+def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame], column: str, y_label: str) -> Axes:
+    """Markers for a `column` of each series, joined by the mean field where that has the same measure."""
     key = varied(sweep)[0]
     ax, values = prepared(ax, _key_label(key), y_label), sweep.points[key].unique(maintain_order=True)
     numeric = values.dtype.is_numeric()
-    for series, part in enumerate(list(parts.values())[:MOST_SERIES]):
-        part = part.sort(key) if numeric else part
+    for series, part in parts.items():
+        if series >= MOST_SERIES:
+            continue
+        part, colour = part.sort(key) if numeric else part, look_of(series)["color"]
         x = part[key].to_list() if numeric else [values.to_list().index(value) for value in part[key]]
-        compare(ax, x, part.get_column(f"mean_field_{column}", default=pl.Series([])), part[column], series)
+        theory = part.get_column(f"mean_field_{column.removeprefix('answer_')}", default=pl.Series([]))
+        compare(
+            ax,
+            x,
+            theory,
+            part[column],
+            series,
+            **({} if theory.count() else {"linestyle": look_of(series)["linestyle"]}),
+        )
         if part.get_column(finite := f"finite_simulated_{column}", default=pl.Series([])).count():
-            ax.plot(x, part[finite], "D", color=look_of(series)["color"], markersize=3.5, gid="finite")
+            ax.plot(x, part[finite], "D", color=colour, markersize=3.5, gid="finite")
         if f"{column}_low" in part:
-            ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=look_of(series)["color"])
+            ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=colour)
     if not numeric:
         _categories(ax.xaxis, values.to_list())
     elif (least := min(values)) > 0 and max(values) >= 50 * least:
         ax.set_xscale("log")
-    legend(ax, list(parts) if len(parts) > 1 else ())
     return ax
 
 
-def _by_other_keys(sweep: SweepData) -> dict[str, pl.DataFrame]:
-    whole, others = sweep.points.filter(pl.col("type").is_null()), varied(sweep)[1:]
-    if not others:
-        return {"": whole}
-    return {
-        ", ".join(f"{key} = {value_text(part[key][0])}" for key in others): part for part in whole.partition_by(others)
-    }
+def _for_everyone(sweep: SweepData, ax: Axes | None, column: str, y_label: str, title: str = "the answer") -> Axes:
+    """A curve for each combination of the varied keys after the first."""
+    whole, others = answers_in_units(sweep).filter(pl.col("type").is_null()), varied(sweep)[1:]
+    parts = whole.partition_by(others) if others else [whole]
+    ax = _curves(sweep, ax, dict(enumerate(parts)), column, y_label)
+    names = [", ".join(f"{key} = {value_text(part[key][0])}" for key in others) for part in parts]
+    legend(ax, numbered(names) if others else None, title)
+    return ax
 
 
 def plot_sweep(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
-    """The whole population against the first varied key, with 95% intervals; a curve for each
-    combination of the others."""
-    return _curves(sweep, ax, _by_other_keys(sweep), measure, _label(measure))
+    """The answer's "cost", "queue_delay" or "gain" against the first varied key, with 95% intervals."""
+    return _for_everyone(sweep, ax, f"answer_{measure}", _label(measure))
+
+
+def plot_sweep_sources(sweep: SweepData, ax: Axes | None = None) -> Axes:
+    """The cost in the mean field, in the simulation of each point as it is stated, and in its finite equilibrium's."""
+    return _for_everyone(sweep, ax, "cost", COST, "simulated as stated")
 
 
 def plot_differences(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
     """As `plot_sweep`, for the paired difference from the base scenario."""
-    ax = _curves(
-        sweep, ax, _by_other_keys(sweep), f"{measure}_difference", f"{_label(measure)},\nminus the base scenario's"
-    )
+    ax = _for_everyone(sweep, ax, f"answer_{measure}_difference", f"{_label(measure)},\nminus the base scenario's")
     ax.axhline(0, color=GREY, linewidth=0.8)
     return ax
 
@@ -121,9 +145,14 @@ def plot_sweep_types(
     at = dict(at or {})
     if (chosen := next((own for own in slices(sweep) if own == own | at), None)) is None:
         raise InputError(f"at: no point ran at {at!r:.80}; use one such as {slices(sweep)[0]}")
-    points = sweep.points.drop_nulls("type").filter(pl.lit(True), *(pl.col(key) == own for key, own in chosen.items()))
-    parts = {part["type"][0]: part for part in points.partition_by("type")}
-    ax = _curves(sweep, ax, parts, measure, _label(measure))
+    points = (
+        answers_in_units(sweep)
+        .drop_nulls("type")
+        .filter(pl.lit(True), *(pl.col(key) == own for key, own in chosen.items()))
+    )
+    parts = {sweep.groups.place[part["type"][0]]: part for part in points.partition_by("type")}
+    ax = _curves(sweep, ax, parts, f"answer_{measure}", _label(measure))
+    legend(ax, named(sweep.groups, points["type"]) if len(parts) > 1 else None, "the answer")
     if chosen:
         _note(ax, f"at {sweep.describe(chosen)}")
     return ax
@@ -131,25 +160,22 @@ def plot_sweep_types(
 
 def plot_sweep_shocks(sweep: SweepData, ax: Axes | None = None, *, measure: str = "extra_cost") -> Axes:
     """As `plot_sweep`, for the first disruption's `extra_cost` or `days_to_recover`."""
-    return _curves(sweep, ax, _by_other_keys(sweep), measure, _label(measure, _SHOCKS))
+    return _for_everyone(sweep, ax, measure, _label(measure, _SHOCKS))
 
 
 def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
-    """The first two varied keys, with any others at their first value. Cells read simulated over mean field."""
+    """The first two varied keys, with any others at their first value."""
     keys = varied(sweep)
     if len(keys) < 2:
         raise InputError("a heat map needs two varied keys; use plot_sweep")
     ax, label = prepared(ax, _key_label(keys[0]), _key_label(keys[1])), _label(measure)
     values = [sweep.summary["study"]["vary"][key] for key in keys]
-    whole = sweep.points.filter(pl.col("type").is_null())
-    simulated, theory = (
-        whole[column].to_numpy().reshape(len(values[0]), len(values[1]), -1)[:, :, 0].T
-        for column in (measure, f"mean_field_{measure}")
-    )
-    image = ax.imshow(simulated, cmap="viridis", origin="lower", aspect="auto", interpolation="none")
-    ax.figure.colorbar(image, ax=ax, label=f"{label}, simulated")
-    for (row, column), value in np.ndenumerate(simulated) if simulated.size <= _MOST_LABELLED_CELLS else ():
-        text = "\n".join("n/a" if np.isnan(x) else f"{x:.2f}" for x in (value, theory[row, column]))
+    whole = answers_in_units(sweep).filter(pl.col("type").is_null())
+    cells = whole[f"answer_{measure}"].to_numpy().reshape(len(values[0]), len(values[1]), -1)[:, :, 0].T
+    image = ax.imshow(cells, cmap="viridis", origin="lower", aspect="auto", interpolation="none")
+    ax.figure.colorbar(image, ax=ax, label=label)
+    for (row, column), value in np.ndenumerate(cells) if cells.size <= _MOST_LABELLED_CELLS else ():
+        text = "n/a" if np.isnan(value) else f"{value:z.2f}"
         dark = np.asarray(image.norm(value)) < 0.55
         ax.text(column, row, text, ha="center", va="center", fontsize=8, color="white" if dark else "black")
     _categories(ax.xaxis, values[0])
@@ -157,7 +183,6 @@ def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "c
     ax.grid(visible=False)
     if keys[2:]:
         _note(ax, f"only at {sweep.describe(whole.select(keys[2:]).row(0, named=True))}")
-    ax.set_title("In each cell: simulated over mean field", fontsize=9, loc="left")
     return ax
 
 
@@ -170,7 +195,8 @@ def plot_adoption(sweep: SweepData, ax: Axes | None = None) -> Axes:
     )
     others = [key for key in varied(sweep) if key != "non_adopters"]
     parts = points.sort("non_adopters").partition_by("type", *others)
-    for series, part in enumerate(parts[:MOST_SERIES]):
+    places = range(len(parts)) if others else [sweep.groups.place[part["type"][0]] for part in parts]
+    for series, part in zip(places, parts[:MOST_SERIES], strict=False):
         for name, face in (("joining", "white"), ("leaving", look_of(series)["color"])):
             look = look_of(series, markerfacecolor=face, markersize=4.5, linewidth=1.4 if name == "joining" else 0.6)
             ax.plot(part["non_adopters"], part[f"gain_from_{name}"].to_numpy(), **look)
@@ -178,5 +204,5 @@ def plot_adoption(sweep: SweepData, ax: Axes | None = None) -> Axes:
         ax.plot([], [], "o-", color=GREY, markerfacecolor=face, linewidth=width, markersize=4.5, label=name)
     ax.axhline(0, color=GREY, linewidth=0.8)
     names = [", ".join([part["type"][0], *(f"{key} = {value_text(part[key][0])}" for key in others)]) for part in parts]
-    legend(ax, names * (len(parts) > 1))
+    legend(ax, None if len(parts) == 1 else numbered(names) if others else named(sweep.groups, names))
     return ax

@@ -73,4 +73,4 @@ def adapt(policy: Policy, game: Game) -> Policy:
     moved = np.r_[np.arange(len(policy.departures)) + shift, game.alternative]
     same = len(policy.departures) == len(game.times)
     tables = {name: own if same else replace(own, interval=moved[own.interval]) for name, own in found.items() if own}
-    return Policy(scenario.departures, scenario.time.step, tables, policy.source, policy.noise)
+    return replace(policy, departures=scenario.departures, step=scenario.time.step, tables=tables)

@@ -1,5 +1,6 @@
 """Reading a saved policy, and refusing a damaged one."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from carma_abm.files.tables import has_our_notes, read_parquet
 from carma_abm.files.text import StrPath
 from carma_abm.policy.policy import POLICY_FILES, Policy
 from carma_abm.policy.table import Table
+from carma_abm.scenario.model import Scenario
 from carma_abm.version import FORMAT
 
 _HIGHEST = {"vot_state": limits.VOT_STATES - 1, "karma": limits.KARMA_GRID, "bid": limits.KARMA_GRID}
@@ -99,6 +101,21 @@ def _table(rows: pl.DataFrame, shares: pl.DataFrame | None, times: Floats, path:
     return Table.from_rows(state, interval, bid, chance, distribution)
 
 
+def _made_for(path: Path, notes: dict[str, Any]) -> Scenario | None:
+    """From the file's notes. Up to version 0.2 they did not tell, but the results that it came with do."""
+    folder = path.parent
+    results = (
+        folder.parent if folder.name == "finite" else folder.parents[1] if folder.match("equilibria/*") else folder
+    )
+    with contextlib.suppress(AttributeError, LookupError, OSError, RecursionError, TypeError, ValueError):
+        if "made_for" in notes:
+            return Scenario(**notes["made_for"])
+        summary = json.loads((results / "summary.json").read_bytes())
+        if results != folder or summary["policy_source"] in ("solved", "learned"):
+            return Scenario(**summary["scenario"])
+    return None
+
+
 def load_policy(folder: StrPath) -> Policy:
     """The policy saved in `folder`. Without distribution.parquet, all its states count as equally likely."""
     path = Path(folder) if Path(folder).is_file() else Path(folder, "policy.parquet")
@@ -118,4 +135,4 @@ def load_policy(folder: StrPath) -> Policy:
         raise _damaged(path, "departure", "the window is empty")
     tables = {part["type"][0]: _table(part, shares, times, path) for part in rows.partition_by("type")}
     noise = notes["noise"] if isinstance(notes.get("noise"), float) and 0.1 <= notes["noise"] <= 100 else 0.0
-    return Policy(tuple(times.tolist()), step, tables, source=str(folder), noise=noise)
+    return Policy(tuple(times.tolist()), step, tables, source=str(folder), noise=noise, made_for=_made_for(path, notes))

@@ -16,6 +16,8 @@ from carma_abm.files.tables import write_parquet
 from carma_abm.files.text import StrPath
 from carma_abm.policy.table import Table
 from carma_abm.scenario.fields import whole
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.variants import in_equilibrium
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +29,7 @@ class Policy:
     tables: Mapping[str, Table]
     source: str = "solved"
     noise: float = 0.0  # the variance of rivals that it allows for: 1 if they are independent, 0 in the mean field
+    made_for: Scenario | None = None  # if known. A surprise's baseline keeps no control's departures from there.
 
     def __repr__(self) -> str:
         return f"Policy(types={list(self.tables)}, source={self.source!r})"
@@ -100,5 +103,9 @@ POLICY_FILES = ("policy.parquet", "distribution.parquet")
 
 def write_policy(folder: Path, policy: Policy) -> None:
     write_parquet(folder / "distribution.parquet", policy.distribution)
-    notes = {"step": policy.step, "departures": policy.departures} | ({"noise": policy.noise} if policy.finite else {})
+    notes: dict[str, Any] = {"step": policy.step, "departures": policy.departures} | (
+        {"noise": policy.noise} if policy.finite else {}
+    )
+    if policy.made_for:
+        notes["made_for"] = in_equilibrium(policy.made_for).to_dict()
     write_parquet(folder / "policy.parquet", policy.actions, **notes)

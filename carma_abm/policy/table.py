@@ -65,6 +65,11 @@ class Table:
         option = self.state * len(weights) + self.interval
         return taste_term(weighted_count(option, self.probability)[option], weights[self.interval], taste)
 
+    def mean_tastes(self, weights: Floats, taste: float) -> Floats:
+        """`taste_terms` by state, in the shape of the distribution."""
+        terms = self.probability * self.taste_terms(weights, taste)
+        return weighted_count(self.state, terms, self.distribution.size).reshape(self.distribution.shape)
+
     def demand(self, shape: tuple[int, int]) -> Floats:
         """nu: the share of the type that takes each action, by interval and bid."""
         return weighted_count(self.interval * shape[1] + self.bid, self.flow, shape[0] * shape[1]).reshape(shape)

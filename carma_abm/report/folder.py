@@ -48,7 +48,8 @@ def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables
     """Before any work is done. `tables` are those that the command adds to a solve's."""
     tables += ("learning",) * ("days" in tables and any(kind.behaviour not in SOLVED for kind in scenario.types))
     tables += ("rows",) * bool(scenario.survey_rows)
-    names = [*POLICY_FILES, *(f"{name}.parquet" for name in ("intervals", "karma", *tables))]
+    tables += tuple(f"finite_{name}" for name in ("days", "commuters", "traces") if name in tables)
+    names = [*POLICY_FILES, *(f"{name}.parquet" for name in ("intervals", "karma", "schemes", *tables))]
     names += [
         f"{inner}/{name}"
         for inner in (GIVEN, "finite", *(f"equilibria/{n}" for n in range(1, 10)))

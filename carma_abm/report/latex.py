@@ -3,6 +3,7 @@
 import re
 
 from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.errors import InputError, suggest
 from carma_abm.report import tables
 
 _WORDS = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum"}
@@ -22,9 +23,21 @@ def _tabular(rows: tables.Rows) -> str:
     return "\n".join([opening, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def run_table(result: RunData) -> str:
-    """The main table as a LaTeX tabular, for booktabs: everyone's cost and delay, by source."""
-    return _tabular(tables.overall(result))
+def run_table(result: RunData, table: str = "sources") -> str:
+    """A LaTeX tabular, for booktabs.
+
+    `table` is "sources" for everyone's cost and delay in each source, "groups" for the answer by group, "schemes" for
+    karma beside the others, or "all" for each of those in turn.
+    """
+    known = {
+        "sources": [tables.overall(result)],
+        "groups": [tables.by_group(result)],
+        "schemes": tables.by_scheme(result),
+    }
+    known["all"] = [rows for own in known.values() for rows in own]
+    if table not in known:
+        raise InputError(f"table: {table!r} is unknown; {suggest(str(table), known)}")
+    return "\n".join(map(_tabular, known[table]))
 
 
 def sweep_table(sweep: SweepData) -> str:

@@ -10,10 +10,10 @@ import jinja2
 import tomli_w
 
 from carma_abm.analysis.data import RunData, SweepData
-from carma_abm.report import tables, words
+from carma_abm.plots.style import look_of
+from carma_abm.report.content import ANSWER, opening_of, other_warnings, sections_of
 from carma_abm.report.figures import pictures
 from carma_abm.report.rendering import Picture, font_warnings
-from carma_abm.report.sweep_words import sweep_findings
 from carma_abm.scenario.sections import SOLVED
 from carma_abm.storage import GIVEN, portable
 
@@ -37,41 +37,39 @@ def _command(result: RunData) -> str:
     elif summary["policy_source"] not in ("solved", "learned"):
         fixed = all(kind.behaviour in SOLVED for kind in result.scenario.types)
         options["policy"] = "." if fixed else summary["policy_source"]
-    flags = (
-        f"--{'no-' * (value is False)}{key.replace('_', '-')}"
-        + f" {shlex.quote(str(value))}" * (type(value) is not bool)
-        for key, value in options.items()
-        if value is not None
-    )
-    return " ".join([f"carma {'run' if settings else 'solve'} scenario.toml", *flags])
+    words = ["carma", "run" if settings else "solve", "scenario.toml"]
+    for key, value in options.items():
+        flag = key.replace("_", "-")
+        if isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif value is not None:
+            words += [f"--{flag}", str(value)]
+    return shlex.join(words)
+
+
+def _again(result: RunData | SweepData) -> dict[str, Any]:
+    if isinstance(result, SweepData):
+        files = {"again.toml": tomli_w.dumps(result.summary["study"]["file"])}
+        return {"command": "carma sweep again.toml --out again", "files": files}
+    return {
+        "command": _command(result),
+        "files": {"scenario.toml": tomli_w.dumps(portable(result.summary["scenario"]))},
+    }
 
 
 def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str, Any]:
-    sections: dict[str, list[Picture]] = {}
+    by_section: dict[str, list[Picture]] = {}
     for picture in drawn:
-        sections.setdefault(picture.section, []).append(picture)
-    shared = {
-        "warnings": result.warnings + font_warnings(drawn),
-        "sections": sections,
+        by_section.setdefault(picture.section, []).append(picture)
+    groups = result.groups
+    marks = {label: (look_of(place)["color"], groups.number(label)) for label, place in groups.place.items()}
+    return _again(result) | {
+        "opening": opening_of(result),
+        "first_pictures": by_section.get(ANSWER, []),
+        "sections": [(section, by_section.get(section.title, [])) for section in sections_of(result)],
+        "warnings": other_warnings(result) + font_warnings(drawn),
+        "marks": marks,
         "version": result.summary["version"],
-    }
-    if isinstance(result, SweepData):
-        return shared | {
-            "title": f"CARMA as {' and '.join(result.keys)} change{'s' * (len(result.keys) == 1)}",
-            "findings": sweep_findings(result),
-            "tables": [tables.sweep_table(result, 500)],
-            "facts": None,
-            "command": "carma sweep again.toml --out again",
-            "files": {"again.toml": tomli_w.dumps(result.summary["study"]["file"])},
-        }
-    size = f"{result.scenario.commuters:,} commuters" if result.summary["simulated"] else "the mean field"
-    return shared | {
-        "title": f"CARMA with {size}",
-        "findings": words.findings(result),
-        "tables": [tables.overall(result), *tables.by_type(result), *tables.by_vot(result)],
-        "facts": tables.commuter_facts(result),
-        "command": _command(result),
-        "files": {"scenario.toml": tomli_w.dumps(portable(result.summary["scenario"]))},
     }
 
 
@@ -80,4 +78,4 @@ def page_html(result: RunData | SweepData, drawn: Sequence[Picture]) -> str:
 
 
 def notebook_html(result: RunData | SweepData) -> str:
-    return templates().get_template("notebook.html").render(_content(result, pictures(result, most=2)))
+    return templates().get_template("notebook.html").render(_content(result, pictures(result, most=1)))

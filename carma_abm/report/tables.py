@@ -1,113 +1,158 @@
-"""The tables that the terminal and the page both show. The first row is the header."""
+"""The tables that the terminal, the page and LaTeX all show. The first row is the header."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import polars as pl
 
 from carma_abm.analysis.data import RunData, SweepData, value_text
-from carma_abm.analysis.summary import Block, basis_of, most_exact, sources
+from carma_abm.analysis.gain import in_minutes
+from carma_abm.analysis.money import fifths_in_units
+from carma_abm.analysis.summary import most_exact, sources
+from carma_abm.labels import figure
+from carma_abm.report.words.schemes import NAMES
+from carma_abm.report.words.units import money, number
 
 Rows = list[list[str]]
-_DIGITS = {"cost": 3, "queue_delay": 2}
-
-
-def _number(value: float | None, digits: int = 3, bounds: Sequence[float | None] | None = None, sign: str = "") -> str:
-    if value is None:
-        return "-"
-    margin = "" if not bounds or bounds[1] is None else f" ± {bounds[1] - value:.{digits}f}"
-    return f"{value:{sign}z.{digits}f}{margin}"
-
-
-def _measure(block: Mapping[str, Any], label: str | None, name: str) -> str:
-    own = block if label is None else block["types"][label]
-    return _number(own[name], _DIGITS[name], own.get(f"{name}_interval"))
-
-
+GROUP = "Group"  # heads a first column of groups' names
+_DECIMALS = {"cost": 3, "queue_delay": 2}
+_MEASURES = {"cost": "Cost", "queue_delay": "Queue delay (min)"}
+_KARMA = ("simulated", "finite_simulated", "finite", "mean_field")
 _TITLES = {
-    "simulated": "Simulated",
     "finite_simulated": "Finite, simulated",
     "finite": "Finite, predicted",
     "mean_field": "Mean field",
-    "no_control_disrupted": "No control, disrupted",
+    "no_control_disrupted": "No control, adapted to each day",
     "no_control_on_grid": "No control, grid",
     "lottery": "Lottery, grid",
     "toll_on_grid": "Toll, grid (before payment)",
+    "given_toll": "Given toll (before payment)",
     "first_best": "First best, grid",
     "no_control": "No control, continuous",
     "toll": "Toll, continuous (before payment)",
 }
-_GAIN_FROM = {"mean_field": " (mean field)", "finite": " (finite)"}  # where it is not the simulation
-_MEASURES = {"cost": "Cost", "queue_delay": "Queue delay (min)"}
-_SHORT = {
-    "finite_simulated": "Finite",
-    "finite": "Finite",
-    "no_control_disrupted": "No control",
-    "no_control_on_grid": "No control",
-}
+_SOURCES = {"simulated": "simulated", "finite": "finite", "mean_field": "mean field"}
 
 
-def overall(result: RunData) -> Rows:
+def _measure(own: Mapping[str, Any], name: str) -> str:
+    return number(own[name], _DECIMALS[name], own.get(f"{name}_interval"))
+
+
+def _titles(result: RunData) -> dict[str, str]:
+    """Of the sources that the result has, in order."""
+    blocks, titles = sources(result.summary), {"simulated": result.run_title("simulated").capitalize()} | _TITLES
+    return {name: title for name, title in titles.items() if name in blocks}
+
+
+def overall(result: RunData, benchmarks: bool = True) -> Rows:
     """Everyone's cost and delay, by source."""
-    blocks = sources(result.summary)
-    shown = [name for name in _TITLES if name in blocks]
-    rows = [
-        [title, *(_measure(blocks[name], None, m) for m in _MEASURES)]
-        for name, title in _TITLES.items()
-        if name in blocks
+    blocks, kinds = sources(result.summary), result.scenario.types
+    shown: list[tuple[str, Any]] = [
+        (title, blocks[name]) for name, title in _titles(result).items() if benchmarks or name in _KARMA
     ]
-    header, kinds = ["Everyone", *_MEASURES.values()], result.scenario.types
+    if result.answer["baseline"].get("cost_interval"):
+        shown.insert(sum(name in blocks for name in _KARMA), ("No control, simulated", result.answer["baseline"]))
+    rows = [
+        ["Everyone", *_MEASURES.values()],
+        *([title, *(_measure(own, name) for name in _MEASURES)] for title, own in shown),
+    ]
+    more: dict[str, list[str]] = {}
     if any(kind.taste for kind in kinds):
-        header.append("Logsum")
-        rows = [[*row, _number(blocks[name].get("logsum"))] for row, name in zip(rows, shown, strict=True)]
+        more["Logsum"] = [number(own.get("logsum")) for _, own in shown]
     if any(kind.travel_chance < 1 or kind.alternative_cost is not None for kind in kinds):
-        header.append("Drive")
-        rows = [[*row, f"{blocks[name]['drive_share']:.1%}"] for row, name in zip(rows, shown, strict=True)]
-    return [header, *rows]
+        more["Drive"] = [f"{own['drive_share']:.1%}" if "drive_share" in own else "-" for _, own in shown]
+    for title, column in more.items():
+        rows = [[*row, cell] for row, cell in zip(rows, [title, *column], strict=True)]
+    return rows
 
 
-def by_type(result: RunData) -> list[Rows]:
-    """A table for cost, with the gains that the verdicts rest on, and one for delay. None if there is one type."""
-    blocks = sources(result.summary)
-    columns: dict[str, Block] = {}
-    for name in _TITLES:
-        if name in blocks and name not in ("no_control", "toll", "lottery", "toll_on_grid", "first_best"):
-            columns.setdefault(_SHORT.get(name, _TITLES[name]), blocks[name])
-    labels = list(next(iter(blocks.values()))["types"])
-    if len(labels) == 1:
+def by_source(result: RunData) -> list[Rows]:
+    """Each group's cost and delay in each of karma's sources. None if there is one group."""
+    blocks, titles = sources(result.summary), _titles(result)
+    names = [name for name in (*_KARMA, "no_control_on_grid") if name in blocks]
+    if len(result.groups.place) == 1:
         return []
-    cost, delay = (
-        [[title, *columns], *([label, *(_measure(own, label, name) for own in columns.values())] for label in labels)]
-        for name, title in _MEASURES.items()
-    )
-    if gains := result.summary["fairness"][basis_of(result.summary)]:
-        title = "Gain" + _GAIN_FROM.get(basis_of(result.summary), "") * ("simulated" in blocks)
-        cost = [[*cost[0], title], *([*row, _number(gains["gain"][row[0]], sign="+")] for row in cost[1:])]
-    return [cost, delay]
+    return [
+        [
+            [f"{GROUP}: {title[0].lower()}{title[1:]}", *(titles[name] for name in names)],
+            *(
+                [label, *(_measure(blocks[name]["types"][label], measure) for name in names)]
+                for label in result.groups.place
+            ),
+        ]
+        for measure, title in _MEASURES.items()
+    ]
+
+
+def _in_money(result: RunData, amount: float | None) -> list[str]:
+    """A cell, if the scenario has money."""
+    if not result.scenario.money:
+        return []
+    return ["-" if amount is None else money(result.scenario, amount)]
+
+
+def _gain_titles(result: RunData) -> list[str]:
+    return ["Gain a trip (min)", *(["In money"] if result.scenario.money else [])]
+
+
+def by_group(result: RunData) -> Rows:
+    """The answer."""
+    rows = [[GROUP, *_gain_titles(result), "Wait with karma (min)", "Without"]]
+    for label, own in result.answer["types"].items():
+        bounds = [in_minutes(result.scenario, end) for end in own["gain_interval"] or ()]
+        waits = (number(side["queue_delay"], 1) for side in (own, own["baseline"]))
+        rows.append([label, number(own["gain_minutes"], 2, bounds, "+"), *_in_money(result, own["gain_money"]), *waits])
+    return rows
+
+
+def by_scheme(result: RunData) -> list[Rows]:
+    """For everyone, and then by group if there are several."""
+    if result.schemes is None or result.schemes.is_empty():
+        return []
+    rows = [["Scheme", *_gain_titles(result), "Paid a trip" if result.scenario.money else "Paid a trip (min)"]]
+    for own in result.schemes.filter(pl.col("type").is_null()).to_dicts():
+        paid = _in_money(result, own["paid_money"]) or [number(in_minutes(result.scenario, own["paid"]), 2)]
+        gain = number(own["gain_minutes"], 2, sign="+")
+        rows.append([NAMES[own["scheme"]].capitalize(), gain, *_in_money(result, own["gain_money"]), *paid])
+    if len(result.groups.place) == 1:
+        return [rows]
+    tables, typed = [rows], result.schemes.drop_nulls("type")
+    titles = [NAMES[name].capitalize() for name in typed["scheme"].unique(maintain_order=True)]
+    parts = typed.partition_by("type")
+    in_time = [[part["type"][0], *(number(gain, 2, sign="+") for gain in part["gain_minutes"])] for part in parts]
+    tables.append([[f"{GROUP}: gain a trip (min)", *titles], *in_time])
+    if result.scenario.money:
+        in_money = [[part["type"][0], *(_in_money(result, gain)[0] for gain in part["gain_money"])] for part in parts]
+        tables.append([[f"{GROUP}: gain a trip in money", *titles], *in_money])
+    return tables
 
 
 def by_vot(result: RunData) -> list[Rows]:
-    """Gains a day over no control, in the unit of the VOT. None if everyone has the same mean VOT."""
+    """Gains a day over no control. None if everyone has the same mean VOT."""
     if not (equity := result.summary["fairness"].get("by_vot")):
         return []
-    titles = {"karma": "Karma", "toll": "Toll, after payment", "toll_handed_back": "Toll, handed back"}
+    gains = list(fifths_in_units(result.scenario, equity).values())
     rows = [
-        [fifth, f"{equity['vot'][i]:.3g}", *(_number(equity[name][i], 2, sign="+") for name in titles)]
+        [
+            fifth,
+            figure(equity["vot"][i], 3),
+            *((_in_money(result, own[i]) or [number(own[i], 2, sign="+")])[0] for own in gains),
+        ]
         for i, fifth in enumerate(("lowest", "second", "third", "fourth", "highest"))
     ]
-    return [[["Gain a day, by fifth of VOT", "Mean VOT", *titles.values()], *rows]]
+    title = f"Gain a day{'' if result.scenario.money else ' (min)'}, by fifth of value of time"
+    return [[[title, "Mean value of time", "Karma", "Toll, after payment", "Toll, handed back"], *rows]]
 
 
 def commuter_facts(result: RunData) -> Rows:
-    summary = result.summary
-    own, spread = (
-        summary["simulated"] or summary["mean_field"] or summary["finite"],
-        summary["fairness"]["commuters"] or {},
-    )
-    rows = [["Measure", "Value"], ["Plain mean wait, not interpolated (min)", _number(own["wait"], 1)]]
+    """Of the answer's own source."""
+    summary, blocks, source = result.summary, sources(result.summary), result.answer["source"]
+    own = blocks.get("finite_simulated", blocks["finite"]) if source == "finite" else blocks[source]
+    spread = (summary["fairness"]["commuters"] if result.answer_run else None) or {}
+    rows = [["Measure", "Value"], ["Plain mean wait, not interpolated (min)", number(own["wait"], 1)]]
     rows.append(["Trips in the fast lane", f"{own['fast_share']:.1%}"])
     if spread.get("karma_gini") is not None:
-        rows.append(["Gini coefficient of karma", _number(spread["karma_gini"], 2)])
+        rows.append(["Gini coefficient of karma", number(spread["karma_gini"], 2)])
     if spread.get("urgent_without_karma") is not None:
         rows.append(["Urgent days with nothing to bid", f"{spread['urgent_without_karma']:.2%}"])
     for horizon, known in spread.get("cost_spread", {}).items():
@@ -115,32 +160,51 @@ def commuter_facts(result: RunData) -> Rows:
             rows.append(
                 [f"Mean cost after a {horizon}, 5% to 95% of commuters", f"{known['p5']:.2f} to {known['p95']:.2f}"]
             )
-    if toll := summary.get("toll_on_grid") or most_exact(summary["toll"]):
-        rows.append(["Money that the toll would take, in units of cost", _number(toll["toll_paid"], 2)])
+    if result.schemes is None and (toll := summary.get("toll_on_grid") or most_exact(summary["toll"])):
+        rows.append(["What the toll would take, in units of cost", number(toll["toll_paid"], 2)])
+    return rows
+
+
+def _estimate(point: Mapping[str, Any], name: str, decimals: int, sign: str = "", rate: float = 1.0) -> str:
+    value, *bounds = (None if point[name + end] is None else rate * point[name + end] for end in ("", "_low", "_high"))
+    return number(value, decimals, bounds, sign)
+
+
+def _listing(sweep: SweepData, most: int, titles: list[str], cells: Callable[[dict[str, Any]], list[str]]) -> Rows:
+    whole, rows = sweep.everyone, [[*sweep.keys, *titles]]
+    rows += [[*(value_text(point[key]) for key in sweep.keys), *cells(point)] for point in whole.head(most).to_dicts()]
+    if len(whole) > most:
+        rows.append([f"{len(whole) - most:,} more", *[""] * (len(rows[0]) - 1)])
     return rows
 
 
 def sweep_table(sweep: SweepData, most: int) -> Rows:
-    whole = sweep.points.filter(pl.col("type").is_null())
-    shocks = bool(whole["extra_cost"].count())
-    finite = "finite_simulated_cost" in whole.columns and bool(whole["finite_simulated_cost"].count())
-    titles = ["Cost (95%)", *["Holds", "Finite"] * finite, "Mean field", "Minus base (95%)", "Delay (min)", "Gain"]
-    rows = [[*sweep.keys, *titles, *["Shock cost", "Days to recover"] * shocks, "Status"]]
-    for point in whole.head(most).iter_rows(named=True):
-        cost, difference, delay = (
-            _number(point[name], digits, (point[f"{name}_low"], point[f"{name}_high"]), sign)
-            for name, digits, sign in (("cost", 3, ""), ("cost_difference", 3, "+"), ("queue_delay", 2, ""))
-        )
-        shock = [_number(point["extra_cost"], 1), _number(point["days_to_recover"], 0)] * shocks
-        keys = [value_text(point[key]) for key in sweep.keys]
-        trust = (
-            [{True: "yes", False: "no"}.get(point["holds"], "-"), _number(point["finite_simulated_cost"])]
-            if finite
-            else []
-        )
-        theory, gain = _number(point["mean_field_cost"]), _number(point.get("gain"), sign="+")
-        gain += _GAIN_FROM.get(point.get("basis", ""), "")
-        rows.append([*keys, cost, *trust, theory, difference, delay, gain, *shock, point["status"]])
-    if len(whole) > most:
-        rows.append([f"{len(whole) - most:,} more", *[""] * (len(rows[0]) - 1)])
-    return rows
+    """The answer at each point."""
+    shocks, in_money = (bool(sweep.everyone[name].count()) for name in ("extra_cost", "answer_gain_money"))
+
+    def cells(point: dict[str, Any]) -> list[str]:
+        rate = point["answer_gain_minutes"] / point["answer_gain"] if point["answer_gain"] else 1.0
+        row = [_estimate(point, "answer_gain", 2, "+", rate)]
+        row += [number(point["answer_gain_money"], 2, sign="+")] if in_money else []
+        row += [_estimate(point, "answer_cost", 3), _estimate(point, "answer_cost_difference", 3, "+")]
+        row += [number(point["answer_queue_delay"], 1)]
+        row += [number(point["extra_cost"], 1), number(point["days_to_recover"], 0)] if shocks else []
+        return [*row, _SOURCES.get(point["basis"], "-") if point["status"] == "ok" else point["status"]]
+
+    titles = ["Gain (min)", *(["In money"] if in_money else []), "Cost", "Minus base", "Wait (min)"]
+    return _listing(sweep, most, [*titles, *(["Shock cost", "Days to recover"] if shocks else []), "Source"], cells)
+
+
+def sweep_sources(sweep: SweepData, most: int) -> Rows:
+    """The cost at each point, in each source."""
+
+    def cells(point: dict[str, Any]) -> list[str]:
+        holds = {True: "yes", False: "no"}.get(point["holds"], "-")
+        return [
+            number(point["mean_field_cost"]),
+            _estimate(point, "cost", 3),
+            holds,
+            number(point["finite_simulated_cost"]),
+        ]
+
+    return _listing(sweep, most, ["Mean field", "Simulated as stated", "That holds", "Finite, simulated"], cells)

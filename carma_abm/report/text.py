@@ -1,29 +1,28 @@
-"""Results as terminal text."""
+"""Results as terminal text: the page's opening and its main tables, on about one screen."""
 
 import textwrap
 from collections.abc import Iterable
 
 from carma_abm.analysis.data import RunData, SweepData
-from carma_abm.labels import printable, told_apart
-from carma_abm.report import tables, words
-from carma_abm.report.sweep_words import sweep_findings
+from carma_abm.labels import Groups, printable, told_apart
+from carma_abm.report import tables
+from carma_abm.report.content import Opening, opening_of
+from carma_abm.report.words import events, schemes, theory
 
 _WIDTH = 100
+_MOST_GROUPS, _MOST_POINTS = 8, 24
 
 
 def _aligned(rows: tables.Rows) -> str:
     others = sum(max(map(len, column)) + 3 for column in list(zip(*rows, strict=True))[1:])
-    names = told_apart([row[0] for row in rows[1:]], max(24, _WIDTH - others))
+    names = told_apart([row[0] for row in rows[1:]], max(36, _WIDTH - others))
     rows = [rows[0], *([name, *row[1:]] for name, row in zip(names, rows[1:], strict=True))]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "   ".join(
-            text.rjust(width) if i else text.ljust(width)
-            for i, (text, width) in enumerate(zip(row, widths, strict=False))
-        )
-        for row in rows
-    )
-    return "\n".join(printable(line).rstrip() for line in lines)
+    lines = []
+    for first, *rest in rows:
+        cells = [first.ljust(widths[0]), *(text.rjust(width) for text, width in zip(rest, widths[1:], strict=True))]
+        lines.append(printable("   ".join(cells)).rstrip())
+    return "\n".join(lines)
 
 
 def _wrapped(paragraphs: Iterable[str]) -> str:
@@ -32,11 +31,33 @@ def _wrapped(paragraphs: Iterable[str]) -> str:
     )
 
 
+def _opening(opening: Opening) -> str:
+    doubts = [f"Doubt: {text}" for text in opening.doubts]
+    return _wrapped([opening.title, opening.scheme]) + "\n\n" + _wrapped([opening.verdict, *opening.findings, *doubts])
+
+
+def _by_group(rows: tables.Rows, groups: Groups) -> str:
+    header, *body = rows
+    shown = [[groups.short(label), *cells] for label, *cells in body[:_MOST_GROUPS]]
+    more = f"\nThe report has the other {len(body) - len(shown)} groups." if len(body) > len(shown) else ""
+    return _aligned([header, *shown]) + more
+
+
 def describe(result: RunData) -> str:
-    parts = map(_aligned, [tables.overall(result), *tables.by_type(result), *tables.by_vot(result)])
-    return "\n\n".join([*parts, _wrapped(words.findings(result))])
+    parts = [_opening(opening_of(result))]
+    if len(result.groups.place) > 1:
+        parts.append(_by_group(tables.by_group(result), result.groups))
+    parts.append(_wrapped([*events.adoption(result), *events.launch(result), *events.disruptions(result)]))
+    if by_scheme := tables.by_scheme(result):
+        header, *body = by_scheme[0]
+        parts.append(_aligned([["In theory", *header[1:]], *body]) + "\n" + _wrapped(schemes.ranking(result)))
+    compared = " ".join([theory.quoted(result), *theory.rejected(result)])
+    parts.append(
+        _aligned(tables.overall(result, benchmarks=False)) + "\n" + _wrapped([compared, *theory.certificates(result)])
+    )
+    return "\n\n".join(part.rstrip() for part in parts if part)
 
 
 def describe_sweep(sweep: SweepData) -> str:
-    table = tables.sweep_table(sweep, 60 if sweep.sensitivity is None else 8)
-    return f"{_aligned(table)}\n\n{_wrapped(sweep_findings(sweep))}"
+    table = tables.sweep_table(sweep, _MOST_POINTS if sweep.sensitivity is None else 8)
+    return f"{_opening(opening_of(sweep))}\n\n{_aligned(table)}"

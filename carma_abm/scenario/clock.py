@@ -39,3 +39,10 @@ def clock_time(minutes: float) -> str:
     """`minutes` as h:mm, with a minus sign before midnight."""
     hours, rest = divmod(round(abs(minutes)), 60)
     return f"{'-' if minutes <= -0.5 else ''}{hours}:{rest:02d}"
+
+
+def time_text(minutes: float) -> str:
+    """Text that `to_minutes` reads back: a clock time, if there is one."""
+    if minutes % 1 == 0 and 0 <= minutes < 48 * 60:
+        return clock_time(minutes)
+    return f"{minutes:.9f}"

@@ -3,7 +3,7 @@
 import math
 import typing
 from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Annotated, Any, ClassVar, TypeGuard, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_serializer
@@ -27,14 +27,18 @@ def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return list(map(plain, value)) if value.ndim else plain(value[()])
     if type(value) is dict:
-        return {key: plain(item) for key, item in value.items()}
+        return {plain(key): plain(item) for key, item in value.items()}
     return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
+
+
+def is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def whole(value: Any, key: str, least: int, most: float = math.inf) -> int:
     """For an argument that no `Section` checks."""
     value = plain(value)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most or value % 1 != 0:
+    if not is_number(value) or not least <= value <= most or value % 1 != 0:
         span = f"{least} or more" if most == math.inf else f"from {least} to {most:,}"
         raise InputError(f"{key}: use a whole number{',' * (most == math.inf)} {span}; got {value!r:.60}")
     return int(value)

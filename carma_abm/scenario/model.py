@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Self
 
 import tomli_w
@@ -13,12 +14,11 @@ from carma_abm.scenario.chain import normalised
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.fields import explain, plain, whole
 from carma_abm.scenario.grid import departures, grant_weights
-from carma_abm.scenario.overrides import apply_overrides
-from carma_abm.scenario.sections import Road, ScenarioKeys
+from carma_abm.scenario.overrides import checked_changes
+from carma_abm.scenario.paths import anchored
+from carma_abm.scenario.recipe import Keys, Recipe, Step, after, keys_of
+from carma_abm.scenario.sections import NON_ADOPTERS, ScenarioKeys
 from carma_abm.scenario.survey_rows import SurveyRows
-
-NON_ADOPTERS = ":non-adopters"
-READING = "Population: "  # opens the note on what was read from a population file
 
 
 class Scenario(ScenarioKeys):
@@ -28,6 +28,7 @@ class Scenario(ScenarioKeys):
     """
 
     _rows: SurveyRows | None = PrivateAttr(None)
+    _recipe: Recipe | None = PrivateAttr(None)
 
     def __init__(self, /, **keys: Any) -> None:
         try:
@@ -87,7 +88,7 @@ class Scenario(ScenarioKeys):
     @property
     def no_control_cost(self) -> float:
         """c*: the normalised cost with no control, were everyone to drive daily and want the same arrival."""
-        rush = self.commuters / (self.road.fast_capacity + self.road.slow_capacity)
+        rush = self.commuters / self.road.capacity
         costs = [
             own.early * own.late / (own.early + own.late) * rush / 60 for own in map(self.penalties_of, self.types)
         ]
@@ -98,10 +99,10 @@ class Scenario(ScenarioKeys):
         """The rows of the population file that the types were made from, if they were."""
         return self._rows
 
-    def with_rows(self, rows: SurveyRows | None) -> "Scenario":
-        """For a scenario that is being made. Rows are dropped if the types are no longer theirs."""
-        self._rows = rows if rows and rows.types == [kind.name for kind in self.types] else None
-        return self
+    @property
+    def name(self) -> str:
+        """Of the preset or the file that it came from. Empty if it was made in Python."""
+        return recipe_of(self).name
 
     def describe(self, name: str) -> str:
         """A type's name for a message. One that was numbered from a population file comes with who it is."""
@@ -115,21 +116,21 @@ class Scenario(ScenarioKeys):
 
     def replace(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with some keys changed, as `--set` does: `scenario.replace({"karma.cap": 20})`."""
-        keys = apply_overrides(self.model_dump(mode="json", exclude_none=True), changes, Scenario)
-        return Scenario(**keys).with_rows(self._rows)
+        changes = anchored("", checked_changes(changes), Path())
+        if recipe_of(self).must_replay(changes):
+            return made_from(recipe_of(self).then(dict(changes)))
+        return self._after(dict(changes))
 
     def resized(self, commuters: int) -> "Scenario":
         """A copy with this many commuters, and every capacity scaled in proportion."""
-        commuters = whole(commuters, "commuters", 1, limits.COMMUTERS)
-        keys = self.model_dump(mode="json", exclude_none=True)
-        for table in (keys["road"], *keys["disruptions"]):
-            for lane in Road.model_fields.keys() & table.keys():
-                table[lane] = table[lane] * commuters / self.commuters
-        return Scenario(**keys | {"commuters": commuters}).with_rows(self._rows)
+        return self._after(whole(commuters, "commuters", 1, limits.COMMUTERS))
+
+    def _after(self, step: Step) -> "Scenario":
+        return _made(after(keys_of(self), step), self._rows, recipe_of(self).then(step))
 
     def to_dict(self) -> dict[str, Any]:
         """Every key with its resolved value, the window included, as a scenario file would hold it."""
-        keys = self.model_dump(mode="json", exclude_none=True)
+        keys = keys_of(self)
         keys["time"] |= {"first": self.departures[0], "last": self.departures[-1]}
         keys["karma"].setdefault("cap", "none")
         for table, kind in zip(keys["types"], self.types, strict=True):
@@ -139,3 +140,19 @@ class Scenario(ScenarioKeys):
 
     def to_toml(self) -> str:
         return tomli_w.dumps(self.to_dict())
+
+
+def recipe_of(scenario: Scenario) -> Recipe:
+    return scenario._recipe or Recipe(scenario.model_dump(mode="json", exclude_none=True, exclude_unset=True))
+
+
+def _made(keys: Keys, rows: SurveyRows | None, recipe: Recipe) -> Scenario:
+    """Rows are dropped if the types are no longer theirs."""
+    scenario = Scenario(**keys)
+    scenario._rows = rows if rows and rows.types == [kind.name for kind in scenario.types] else None
+    scenario._recipe = recipe
+    return scenario
+
+
+def made_from(recipe: Recipe) -> Scenario:
+    return _made(*recipe.resolved(), recipe)

@@ -26,6 +26,12 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key.strip(), value.strip()
 
 
+def checked_changes(changes: Any) -> dict[str, Any]:
+    if not isinstance(changes or {}, Mapping) or not all(isinstance(key, str) for key in changes or {}):
+        raise InputError(f'changes: needs a dict, such as {{"karma.cap": 20}}; got {changes!r:.60}')
+    return dict(plain(dict(changes or {})))
+
+
 def _chosen(tables: list[dict[str, Any]], which: str, key: str) -> list[dict[str, Any]]:
     """The tables of a list that a name, a group, a position or `*` picks."""
     if which in ("", "*"):

@@ -4,12 +4,21 @@ import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StringConstraints,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.errors import suggest
 from carma_abm.scenario.chain import normalised, stationary_distribution
+from carma_abm.scenario.clock import time_text, to_minutes
 from carma_abm.scenario.fields import (
     Cap,
     Fraction,
@@ -19,6 +28,7 @@ from carma_abm.scenario.fields import (
     Positive,
     Section,
     Whole,
+    is_number,
     keyword,
     none_or,
 )
@@ -31,6 +41,8 @@ BEHAVIOURS = (*SOLVED, *LEARNERS)
 RULE_KEYS = {"uniform": (), "v-shaped": ("lowest_at", "edge_multiplier"), "weights": ("weights",)}
 
 LEAST_TRAVEL = 0.001
+NON_ADOPTERS = ":non-adopters"
+READING = "Population: "  # opens the note on what was read from a population file
 
 Chances = Annotated[tuple[Fraction, ...], AfterValidator(normalised)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
@@ -48,6 +60,11 @@ class Road(Section):
     fast_capacity: NotNegative = 12
     slow_capacity: Annotated[Positive, Field(ge=1e-6)] = 48
 
+    @property
+    def capacity(self) -> float:
+        """Of both lanes."""
+        return self.fast_capacity + self.slow_capacity
+
     @model_validator(mode="wrap")
     @classmethod
     def _split_anew(cls, keys: Any, validate: Any) -> Any:
@@ -55,9 +72,9 @@ class Road(Section):
         if not isinstance(keys, dict) or "fast_share" not in keys:
             return validate(keys)
         share, road = keys["fast_share"], validate({key: own for key, own in keys.items() if key != "fast_share"})
-        if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share < 1:
+        if not is_number(share) or not 0 <= share < 1:
             raise ValueError(f"road.fast_share needs a number from 0 up to, but not including, 1; got {share!r:.60}")
-        total = road.fast_capacity + road.slow_capacity
+        total = road.capacity
         return validate({"fast_capacity": round(share * total, 12), "slow_capacity": round((1 - share) * total, 12)})
 
 
@@ -229,6 +246,43 @@ class Disruption(Section):
         return self.model_dump(exclude={"day", "until"}, exclude_none=True)
 
 
+class Money(Section):
+    """Naming a unit says that a VOT is that much money for an hour in the queue."""
+
+    unit: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=20)]
+
+
+class Toll(Section):
+    """Today's toll on the fast lane. Each price holds from its time on, and before the first there is none."""
+
+    prices: tuple[tuple[float, float], ...]  # minutes and money, by time. A file has them as a table.
+
+    @field_validator("prices", mode="before")
+    @classmethod
+    def _by_time(cls, table: Any) -> list[tuple[float, float]]:
+        if not isinstance(table, dict) or not table:
+            raise ValueError(f'needs times and prices, such as {{ "6:30" = 2.0, "9:30" = 0 }}; got {table!r:.60}')
+        prices: dict[float, float] = {}
+        for time, price in table.items():
+            minutes = to_minutes(time)
+            if not is_number(minutes) or not abs(minutes) <= 10_000:
+                raise ValueError(f'{time!r} is not a time; write minutes (450) or a clock time ("07:30")')
+            if not is_number(price) or not 0 <= price <= 1e9:
+                raise ValueError(f'the price at "{time}" is {price!r:.60}; write a number, 0 or more')
+            if minutes in prices:
+                raise ValueError(f'"{time}" is given twice; keep one price for each time')
+            prices[float(minutes)] = float(price)
+        return sorted(prices.items())
+
+    @field_serializer("prices")
+    def _as_table(self, prices: tuple[tuple[float, float], ...]) -> dict[str, float]:
+        return {time_text(minutes): price for minutes, price in prices}
+
+    def at(self, times: Floats) -> Floats:
+        starts, prices = np.array(self.prices).T
+        return np.asarray(np.r_[0.0, prices][starts.searchsorted(times + 1e-6)])
+
+
 class Learning(Section):
     """Settings of the built-in learners."""
 
@@ -256,10 +310,21 @@ class ScenarioKeys(Section):
     karma: Karma = Karma()
     redistribution: Redistribution = Redistribution()
     learning: Learning = Learning()
+    money: Money | None = None
+    toll: Toll | None = None
     types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (CommuterType(),)
     disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()
 
     optional_keys = ("auction",)
+
+    @model_validator(mode="after")
+    def _a_toll_is_money(self) -> Self:
+        if self.toll and not self.money:
+            raise ValueError(
+                'toll.prices: these are money, so they need money.unit; add [money] with unit = "$", '
+                "and give vot as money for an hour in the queue"
+            )
+        return self
 
     def penalties_of(self, kind: CommuterType) -> Penalties:
         own = kind.penalties.model_dump(exclude_none=True) if kind.penalties else None

@@ -9,6 +9,7 @@ from carma_abm.simulation.alias import fill_aliases, slot_bits_for
 from carma_abm.simulation.choice import travellers
 from carma_abm.simulation.randomness import TRAVEL, own_stream
 from carma_abm.simulation.state import World
+from carma_abm.simulation.tastes import tastes_met
 
 
 class Behaviour:
@@ -47,6 +48,10 @@ class Behaviour:
 
     def disrupted(self, world: World) -> None:
         """Called before a day on which the members, or their balances, may not be those of the evening before."""
+
+    def tastes(self, world: World, day: int, weights: Floats) -> float:
+        """After the day, for a behaviour with no table: what tastes added to its members' costs."""
+        return tastes_met(world, day, self.members(world), weights, self.cohort.kind.taste)
 
     def table(self) -> Table | None:
         """Today's policy without exploration, if the behaviour has one."""

@@ -14,22 +14,8 @@ from carma_abm.arrays import Ints
 from carma_abm.game.cohorts import Cohort, head_counts
 from carma_abm.game.grants import NO_CAP
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.schedule import conditions_on
 from carma_abm.simulation.state import Account, World
-
-
-def change_days(scenario: Scenario) -> list[int]:
-    """The measured days on whose morning something changes."""
-    return sorted({day for event in scenario.disruptions for day in (event.day, event.until) if day is not None})
-
-
-def conditions_on(scenario: Scenario, day: int) -> dict[str, Any]:
-    """What holds on a measured day. Where disruptions overlap, the one that began later wins."""
-    now = scenario.road.model_dump() | {"capacity_noise": 0, "cap": scenario.karma.cap}
-    now["non_adopters"] = scenario.non_adopters
-    for event in sorted(scenario.disruptions, key=lambda event: event.day):
-        if event.day <= day and (event.until is None or day < event.until):
-            now |= event.changes()
-    return now
 
 
 def _spread(room: Ints, credits: int, rng: np.random.Generator) -> Ints:

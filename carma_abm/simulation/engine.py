@@ -9,14 +9,15 @@ import numpy as np
 from carma_abm.arrays import Ints
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
+from carma_abm.scenario.schedule import change_days
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.choice import count_again
 from carma_abm.simulation.day import AUCTION, CHOOSE, COUNT, IN_PARTS, PHASES, run_phases
-from carma_abm.simulation.disruptions import balance_books, change_days, disrupted, open_books, regroup
+from carma_abm.simulation.disruptions import balance_books, disrupted, open_books, regroup
 from carma_abm.simulation.experience import count_states
 from carma_abm.simulation.randomness import replication_key
 from carma_abm.simulation.setup import LOGGED_DAYS, build_world, draw_balances
-from carma_abm.simulation.tastes import log_tastes
+from carma_abm.simulation.state import Sum
 
 
 class Engine:
@@ -143,7 +144,8 @@ class Engine:
         for behaviour in self.adaptive:
             behaviour.learn(self.world, self.day)
         for behaviour in self._with_own_tastes:
-            log_tastes(self.world, self.day, behaviour.index, self.game.option_weights, behaviour.cohort.kind.taste)
+            tastes = behaviour.tastes(self.world, self.day, self.game.option_weights)
+            self.world.log.sums[self.day % LOGGED_DAYS, behaviour.index, Sum.TASTE] = tastes
         self.day += 1
 
     def advance(self, days: int) -> None:

@@ -40,6 +40,7 @@ class Record:
     last_census: Floats = field(default_factory=lambda: NO_CENSUS)  # of the morning after
     batches: list[list[Experience]] = field(default_factory=list)  # of measured days
     tables: list[Table | None] = field(default_factory=list)  # at the end, by cohort
+    adaptive: bool = False  # whether anyone learned, or chose for themselves
     curve: list[tuple[int, float]] = field(default_factory=list)  # days run, worst exploitability
     spreads: dict[str, Floats] = field(default_factory=dict)  # deviation, then QUANTILES, of mean cost so far
     commuters: dict[str, Floats | Ints] = field(default_factory=dict)
@@ -72,7 +73,9 @@ class Recorder:
             np.zeros((self.end, len(labels), len(Sum))),
             np.zeros((self.end, len(Total)), np.int64),
             np.zeros((len(ByInterval), engine.game.options)),
+            adaptive=bool(engine.adaptive),
         )
+        self._tasted = self._tables_with_tastes()
 
     def _per_trip(self, totals: Floats | Ints) -> Floats:
         """NaN for a commuter who has made none."""
@@ -121,18 +124,39 @@ class Recorder:
             record.by_interval += log.by_interval[rows].sum(axis=0) / self.settings.days
             record.traces += [log.traces[rows].copy()] if len(log.traced) else []
 
+    def _tables_with_tastes(self) -> dict[int, tuple[Table, Floats]]:
+        """By cohort: today's table, and its `mean_tastes`."""
+        found, weights = {}, self.engine.game.option_weights
+        for g, behaviour in enumerate(self.engine.behaviours):
+            if behaviour.cohort.kind.taste and (table := behaviour.table()):
+                found[g] = table, table.mean_tastes(weights, behaviour.cohort.kind.taste)
+        return found
+
+    def add_tastes(self, days: slice, seen: list[Experience]) -> None:
+        """For the days just played. A table that moves counts half as it was before them, and half as it is now."""
+        before = self._tasted
+        self._tasted = self._tables_with_tastes() if self.engine.adaptive else before
+        by_label = np.zeros(len(self.engine.game.labels))
+        for stretch, (g, (table, terms)) in itertools.product(seen, self._tasted.items()):
+            per_trip = (table.held_by(stretch.census[g]).distribution * (terms + before[g][1])).sum() / 2
+            stretch.sums[g, Sum.TASTE] += per_trip * stretch.sums[g, Sum.TRIPS]
+            by_label[self._labels[g]] += per_trip * stretch.sums[g, Sum.TRIPS]
+        trips = self.record.sums[days, :, Sum.TRIPS]
+        self.record.sums[days, :, Sum.TASTE] += by_label * trips / np.maximum(trips.sum(axis=0), 1)
+
     def _stretch(self, first: int, end: int, watched: bool) -> list[Experience]:
         engine, record = self.engine, self.record
         seen = self.play(end, max(10, (end - first) // _CENSUSES) if watched else None)
+        self.add_tastes(slice(first, end), seen)
         record.tables = [behaviour.table() for behaviour in engine.behaviours] if watched else []
-        if watched and engine.adaptive:
+        if watched and engine.adaptive and self.settings.curve:
             worst = np.nanmax(savings(seen, engine.game, record.tables))
             record.curve.append((end, float(worst)))
         return seen
 
     def run(self) -> Record:
         engine, settings, record = self.engine, self.settings, self.record
-        curves = settings.diagnostics and bool(engine.adaptive)
+        curves = settings.diagnostics and settings.curve and bool(engine.adaptive)
         for first, end in _edges(0, self.burn_in, _CURVE_POINTS if curves else 1):
             self._stretch(first, end, curves)
         if settings.per_commuter:

@@ -8,7 +8,7 @@ from functools import partial
 
 from carma_abm.progress import bar
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import SOLVED, custom_behaviour
+from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.simulation.counts.engine import CountsEngine
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.recorder import Record, Recorder
@@ -31,11 +31,9 @@ class Simulation:
 
 def simulate(scenario: Scenario, new_engine: Callable[..., Engine], settings: Settings, progress: bool) -> Simulation:
     """`new_engine` takes a seed, a replication, the `kind` of engine and the options of `Engine`."""
-    solved = all(kind.behaviour in SOLVED for kind in scenario.types)  # then these days tell whether the policy holds
-    plain = settings.model_copy(update={"diagnostics": solved, "per_commuter": False, "trace": 0})
     replicate = partial(_replicate, scenario, new_engine, progress=progress)
     records = replicate(settings, settings.burn_in)
-    return Simulation(settings, records, replicate(plain, None) if scenario.disruptions else [])
+    return Simulation(settings, records, replicate(settings.in_brief(), None) if scenario.disruptions else [])
 
 
 def _replicate(

@@ -33,7 +33,12 @@ class Settings(Section):
     engine: EngineName = "commuters"
     launch: bool = False  # whether the first days are the ones studied
     per_commuter: bool = False
-    diagnostics: bool = True  # exploitability, the karma distribution and learning curves
+    diagnostics: bool = True  # exploitability and the karma distribution
+    curve: bool = True  # learners' exploitability as they learn
+
+    def in_brief(self) -> "Settings":
+        """For a run that only serves a comparison: the same days, with no personal histories."""
+        return self.model_copy(update={"per_commuter": False, "trace": 0, "curve": False})
 
 
 def _needs_individuals(scenario: Scenario, settings: Settings) -> list[str]:

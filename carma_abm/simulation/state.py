@@ -133,7 +133,7 @@ class Sum(IntEnum):
     FAST = 4
     TRIPS = 5
     DRIVERS = 6
-    TASTE = 7  # of behaviours that have no table, which would tell it
+    TASTE = 7  # what tastes add to the cost. For a table, the recorder adds the mean that it implies.
 
 
 class Total(IntEnum):

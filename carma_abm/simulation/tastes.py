@@ -5,7 +5,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel
 from carma_abm.simulation.randomness import TASTE, gumbel, own_stream
-from carma_abm.simulation.state import Sum, World
+from carma_abm.simulation.state import World
 
 
 @inlined
@@ -34,9 +34,13 @@ def taste_costs(world: World, day: int, commuters: Ints, options: Ints, weights:
     )
 
 
-def log_tastes(world: World, day: int, cohort: int, weights: Floats, taste: float) -> None:
-    """After the day: what tastes added to the cost of the trips that the cohort chose."""
-    members = np.arange(*world.crowd.bounds[cohort : cohort + 2])
-    options = world.cells.interval[world.crowd.cell[members] >> 1]
-    costs = taste_costs(world, day, members, options, weights, taste)
-    world.log.sums[day % len(world.log.sums), cohort, Sum.TASTE] = costs[options < len(weights) - 1].sum()
+def options_taken(world: World, members: slice) -> Ints:
+    """After the day."""
+    return world.cells.interval[world.crowd.cell[members] >> 1]
+
+
+def tastes_met(world: World, day: int, members: slice, weights: Floats, taste: float) -> float:
+    """After the day: what tastes added to the cost of the trips that these commuters chose."""
+    options = options_taken(world, members)
+    costs = taste_costs(world, day, np.arange(members.start, members.stop), options, weights, taste)
+    return float(costs[options < len(weights) - 1].sum())

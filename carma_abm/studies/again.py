@@ -9,8 +9,11 @@ import tomli_w
 from carma_abm import limits
 from carma_abm.behaviours.loading import file_content
 from carma_abm.files.text import read_bytes
-from carma_abm.scenario.load import PRESETS, stated_keys, with_files
-from carma_abm.studies.study import WINDOW_KEYS, Plan, reads_population
+from carma_abm.scenario.load import PRESETS
+from carma_abm.scenario.model import recipe_of
+from carma_abm.scenario.paths import with_files
+from carma_abm.scenario.recipe import keys_of
+from carma_abm.studies.study import WINDOW_KEYS, Plan
 from carma_abm.version import FORMAT
 
 INPUTS = "again-inputs"
@@ -35,18 +38,28 @@ class Again:
         keys |= plan.settings.model_dump(include={"days", "burn_in", "replications", "seed"})
         keys |= {"sample": study.sample.model_dump()} if study.sample else {}
         keys |= {"policy": f"{INPUTS}/policy"} if plan.policy else {}
-        if not (
-            isinstance(study.scenario, str) and study.scenario in PRESETS and not any(map(reads_population, study.set))
-        ):
-            if not any(map(reads_population, study.keys)):
-                keys["scenario"] = plan.unvaried()
-                keys["set"] = {key: value for key, value in study.set.items() if key in WINDOW_KEYS}
-            if keys["scenario"] not in PRESETS:
-                scenario = with_files("", stated_keys(keys["scenario"]), self._copy)
-                keys["scenario"] = f"{INPUTS}/scenario.toml"
-                self.files[keys["scenario"]] = tomli_w.dumps({"format": FORMAT} | scenario).encode()
+        scenario, keys["set"] = self._scenario_and_changes()
+        if isinstance(scenario, dict):
+            keys["scenario"] = f"{INPUTS}/scenario.toml"
+            scenario = _as_toml(with_files("", scenario, self._copy))
+            self.files[keys["scenario"]] = tomli_w.dumps({"format": FORMAT} | scenario).encode()
+        else:
+            keys["scenario"] = scenario
         keys = with_files("", json.loads(json.dumps(keys, default=str)), lambda file: f"{INPUTS}/{self._copy(file)}")
         self.keys = {"format": FORMAT, **_as_toml(keys)}
+
+    def _scenario_and_changes(self) -> tuple[str | dict[str, Any], dict[str, Any]]:
+        """A preset's name or a scenario's keys, and the study's `set` that goes with them."""
+        study, unvaried = self._plan.study, self._plan.unvaried
+        recipe = recipe_of(unvaried)
+        if recipe.must_replay(dict.fromkeys(study.keys)):
+            changes = recipe.changes
+            if any(isinstance(step, int) for step in recipe.steps):
+                changes |= {key: keys_of(unvaried)[key] for key in ("commuters", "road", "disruptions")}
+            return recipe.name if recipe.preset else recipe.stated, changes
+        if isinstance(study.scenario, str) and study.scenario in PRESETS and not recipe.population:
+            return study.scenario, study.set
+        return keys_of(unvaried), {key: value for key, value in study.set.items() if key in WINDOW_KEYS}
 
     def _copy(self, file: str) -> str:
         if file not in self._names:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from carma_abm.analysis.benchmarks.on_grid import yardstick
 from carma_abm.analysis.blocks import equilibrium_block, grid_block
 from carma_abm.analysis.fairness import across_types
-from carma_abm.analysis.summary import Block, sources
+from carma_abm.analysis.summary import Block
 from carma_abm.api import run
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.continuation import TIME_LIMIT
@@ -26,6 +27,7 @@ from carma_abm.scenario.fields import whole
 from carma_abm.scenario.grid import grant_weights
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.variants import window_of
 from carma_abm.simulation.settings import settings_for
 from carma_abm.studies.workers import Workers, open_workers
 
@@ -42,6 +44,7 @@ _HISTORY: dict[str, Any] = {
     "decay": pl.Float64,
     "fast_lane": pl.Float64,
     "cost": pl.Float64,
+    "logsum": pl.Float64,
     "worst_gain": pl.Float64,
     "admissible": pl.Boolean,
     "rejected": pl.String,
@@ -60,10 +63,15 @@ def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
         block = equilibrium_block(find_equilibrium(game := Game(scenario), routes=1, time_limit=60))
     except NotCertifiedError:
         return entry
-    gains = across_types(game.scale, block, baseline)
+    gains = across_types(yardstick(game, TIME_LIMIT), block, baseline)
     assert gains is not None
     worst = min(gain for gain in gains["gain"].values() if gain is not None)
-    return entry | {"cost": block["cost"], "worst_gain": worst, "admissible": gains["weak_pareto"]}
+    return entry | {
+        "cost": block["cost"],
+        "logsum": block["logsum"],
+        "worst_gain": worst,
+        "admissible": gains["weak_pareto"],
+    }
 
 
 def _with_rule(scenario: Scenario, rule: Mapping[str, Any]) -> Scenario:
@@ -76,8 +84,7 @@ def _with_rule(scenario: Scenario, rule: Mapping[str, Any]) -> Scenario:
         "fast_lane": rule.get("fast_lane", old.fast_lane),
     }
     karma = {f"karma.{key}": rule[key] for key in ("cap", "decay") if key in rule}
-    window = {"time.first": scenario.departures[0], "time.last": scenario.departures[-1]}
-    return scenario.replace({"redistribution": grants} | karma | window)
+    return scenario.replace({"redistribution": grants} | karma | window_of(scenario))
 
 
 def _decoded(scenario: Scenario, searched: list[str], genes: Floats) -> Scenario:
@@ -95,7 +102,7 @@ def _decoded(scenario: Scenario, searched: list[str], genes: Floats) -> Scenario
 def _score(entry: Mapping[str, Any], scale: float) -> float:
     if "cost" not in entry:
         return 100 * scale
-    return float(entry["cost"] + (0 if entry["admissible"] else 0.01 * scale - 10 * entry["worst_gain"]))
+    return float(entry["logsum"] + (0 if entry["admissible"] else 0.01 * scale - 10 * entry["worst_gain"]))
 
 
 def _search(
@@ -146,23 +153,23 @@ def _search(
 
 def _objection(result: Result) -> str | None:
     """What speaks against a rule, once it has been run at the scenario's own size."""
-    summary = result.summary
-    theory, basis = summary["mean_field"], summary["fairness"]["basis"]
-    if not (summary["finite"]["simulated"] if basis == "finite" else summary["simulated"])["holds"]:
+    theory, answer = result.summary["mean_field"], result.answer
+    if not answer["holds"]:
         return "no simulation of it holds"
     if any(own["cost"] > (1 + _WORSE) * theory["cost"] for own in theory["others"]):
         return "it has another equilibrium that is over 2% worse"
-    return None if summary["fairness"][basis]["weak_pareto"] else "a type loses at this size"
+    loses = any(own["verdict"] == "loses" for own in answer["types"].values())
+    return "a type loses at this size" if loses else None
 
 
 def _confirmed(scenario: Scenario, history: list[dict[str, Any]], **options: Any) -> tuple[dict[str, Any], Result]:
     """The cheapest rules are much alike, so after each objection the search goes twice as far down the list."""
-    ranked = sorted((entry for entry in history if entry["admissible"]), key=lambda entry: entry["cost"])
+    ranked = sorted((entry for entry in history if entry["admissible"]), key=lambda entry: entry["logsum"])
     for rank in sorted({min(2**step - 1, len(ranked) - 1) for step in range(len(ranked).bit_length() + 1)} - {-1}):
         entry = ranked[rank]
         result = run(_with_rule(scenario, entry), starts=3, time_limit=60, **options)
         if not (objection := _objection(result)):
-            entry["cost"] = result.summary["mean_field"]["cost"]
+            entry |= {name: result.summary["mean_field"][name] for name in ("cost", "logsum")}
             return entry, result
         entry |= {"admissible": False, "rejected": objection}
     raise NotCertifiedError(
@@ -180,6 +187,14 @@ def _learners(winner: Scenario, target: float, seed: int, progress: bool) -> dic
         found[learner] = {name: simulated[name] for name in ("cost", "cost_interval", "exploitability", "cycling")}
         found[learner]["reaches"] = simulated["cost"] <= target * (1 + _REACHED)
     return found
+
+
+def _plain_answer(scenario: Scenario, **options: Any) -> dict[str, Any] | None:
+    """Under the scenario's own rule, on the same days as the winner. None if that rule has no equilibrium."""
+    try:
+        return run(scenario, per_commuter=False, time_limit=60, **options).answer
+    except NotCertifiedError:
+        return None
 
 
 def design(
@@ -217,12 +232,12 @@ def design(
     with open_workers(workers, scheduler) as pool:
         history = _search(scenario, searched, evaluations, minutes, seed, pool, progress)
     best, result = _confirmed(scenario, history, seed=seed, progress=progress, **counts)
-    summary, first_best = result.summary, result.summary["first_best"]
-    target = sources(summary)["finite_simulated" if summary["fairness"]["basis"] == "finite" else "simulated"]["cost"]
+    first_best, target = result.summary["first_best"], result.answer["cost"]
     result.summary["design"] = {
         "evaluations": len(history),
         "certified": sum("cost" in entry for entry in history),
         "starting_cost": history[0].get("cost"),
+        "plain": _plain_answer(scenario, seed=seed, progress=progress, **counts),
         "weights": best["weights"],
         "cap": best["cap"] or "none",
         "decay": best["decay"],

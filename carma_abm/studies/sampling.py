@@ -13,7 +13,15 @@ from carma_abm.arrays import Floats
 from carma_abm.scenario.fields import Number, Section, Whole, keyword
 
 _WHOLE = {"commuters", "resize", "average", "cap", "day", "until"}  # the last part of a key
-_MEASURES = ("cost", "queue_delay", "mean_field_cost", "mean_field_queue_delay", "no_control_on_grid_cost", "gain")
+_MEASURES: tuple[str, ...] = (
+    "cost",
+    "queue_delay",
+    "mean_field_cost",
+    "mean_field_queue_delay",
+    "no_control_on_grid_cost",
+    "gain",
+)
+_MEASURES += ("answer_cost", "answer_gain")
 _INDICES = [f"{name}{end}" for name in ("first_order", "total") for end in ("", "_low", "_high")]
 _RESAMPLES = 200
 
@@ -41,6 +49,8 @@ class Sample(Section):
         for key, ends in ranges.items():
             if len(ends) != 2 or not ends[0] < ends[1]:
                 raise ValueError(f'"{key}" needs a lowest and then a higher highest value, such as [2, 5]; got {ends}')
+            if max(map(abs, ends)) > limits.COMMUTERS:
+                raise ValueError(f'"{key}" reaches beyond {limits.COMMUTERS:,}, which no key takes; narrow {ends}')
             if key.rpartition(".")[2] in _WHOLE and any(end % 1 for end in ends):
                 raise ValueError(f'"{key}" takes whole numbers; got {ends}')
         return ranges
@@ -86,6 +96,18 @@ def _indices(values: Floats, seed: int) -> Floats:
     return np.hstack([np.c_[own[0], np.quantile(own[1:], [0.025, 0.975], axis=0).T] for own in both])
 
 
+def _too_few_warning(sample: Sample, indices: pl.DataFrame) -> list[str]:
+    """A share lies between 0 and 1. Only its estimate does not."""
+    shown = indices.filter(pl.col("type").is_null(), pl.col("measure").str.starts_with("answer"))
+    shares = shown.select("first_order", "total").drop_nulls().to_numpy()
+    if ((shares.round(2) >= 0) & (shares.round(2) <= 1)).all():
+        return []
+    return [
+        f"Some Sobol' shares came out below 0 or above 1, which a true share cannot be: {sample.points:,} points are"
+        f" too few. Read them by their intervals, or raise sample.points to {4 * sample.points:,}."
+    ]
+
+
 def sensitivity(sample: Sample, points: pl.DataFrame, seed: int) -> tuple[pl.DataFrame, list[str]]:
     """And a warning for measures with gaps. Those get no index, since the points that fail are seldom a fair sample."""
     keys, rows, gaps = list(sample.ranges), [], dict[str, int]()
@@ -103,4 +125,5 @@ def sensitivity(sample: Sample, points: pl.DataFrame, seed: int) -> tuple[pl.Dat
         f"Up to {max(gaps.values(), default=0):,} of {size:,} points have no {', '.join(gaps)}, so those "
         "indices are left empty rather than biased. Run the study again, with a longer --time-limit or narrower ranges."
     )
-    return pl.DataFrame(rows, schema, orient="row"), [said] * bool(gaps)
+    indices = pl.DataFrame(rows, schema, orient="row")
+    return indices, ([said] if gaps else []) + _too_few_warning(sample, indices)

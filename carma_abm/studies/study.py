@@ -1,7 +1,6 @@
 """A study file, and the scenarios that it expands into. All are checked before any work starts."""
 
 import contextlib
-import functools
 import hashlib
 import itertools
 import json
@@ -24,10 +23,11 @@ from carma_abm.policy.load import load_policy
 from carma_abm.scenario.classes import classes_in, fingerprint, packed
 from carma_abm.scenario.fields import Section, Whole, plain, validated
 from carma_abm.scenario.grid import rush_bounds, snapped_window
-from carma_abm.scenario.load import PRESETS, anchored, load_scenario, located, stated_keys
+from carma_abm.scenario.load import PRESETS, load_scenario, stated_keys
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.overrides import value_of
-from carma_abm.scenario.population.survey import is_survey_key
+from carma_abm.scenario.paths import anchored, located
+from carma_abm.scenario.recipe import reads_population
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
 from carma_abm.storage import behaviour_files
 from carma_abm.studies.sampling import Sample, dotted
@@ -35,10 +35,6 @@ from carma_abm.version import FORMAT, __version__
 
 RESIZE = "resize"  # varies the population and scales the capacities with it, as --commuters does
 WINDOW_KEYS = {"time", "time.first", "time.last"}
-
-
-def reads_population(key: str) -> bool:
-    return key == "population" or is_survey_key(key)
 
 
 class Study(Section):
@@ -131,7 +127,7 @@ class Plan:
 
     def __init__(self, study: Study, threads: int) -> None:
         self.study = study
-        self._loaded = functools.cache(self._load)
+        self.unvaried = load_scenario(study.scenario, study.set)  # not yet resized
         self._listed = (
             list(study.sample.values(1 if study.seed is None else study.seed)) if study.sample else study.points or [{}]
         )
@@ -176,16 +172,12 @@ class Plan:
             self.notes |= dict.fromkeys(unsaved_warnings(scenario))
         return digest(keys, *files)
 
-    def unvaried(self) -> Scenario:
-        """With the study's `set`, but not yet resized."""
-        return self._loaded("{}")
-
     def base_values(self) -> dict[str, Any]:
         """Of the varied keys, where the base scenario has one."""
         read = stated_keys(self.study.scenario) if any(map(reads_population, self.study.keys)) else {}
         keys: dict[str, Any] = self.base.model_dump(mode="json")
         keys |= {"time": self.base.to_dict()["time"], RESIZE: self.base.commuters}
-        keys["road"]["fast_share"] = round(self.base.road.fast_capacity / sum(keys["road"].values()), 9)
+        keys["road"]["fast_share"] = round(self.base.road.fast_capacity / self.base.road.capacity, 9)
         keys |= {key: read[key] for key in ("population", "survey") if key in read}
         found = {key: value_of(keys, key) for key in self.study.keys}
         found |= {key: value for key, value in self.study.set.items() if key in found and reads_population(key)}
@@ -205,14 +197,10 @@ class Plan:
                 f"{'sample' if self.study.sample else 'points' if self.study.points else 'vary'}: at {point}: {error}"
             ) from None
 
-    def _load(self, reading: str) -> Scenario:
-        return load_scenario(self.study.scenario, self.study.set | json.loads(reading))
-
     def _stated(self, changes: Mapping[str, Any]) -> Scenario:
         changes = dict(changes)
         size = changes.pop(RESIZE, self.study.resize)
-        reading = {key: changes.pop(key) for key in list(changes) if reads_population(key)}
-        scenario = load_scenario(self._loaded(json.dumps(reading, default=str)), changes, commuters=size)
+        scenario = load_scenario(self.unvaried, changes, commuters=size)
         return launched(scenario) if self.study.launch else scenario
 
     def _share_a_window(self) -> None:

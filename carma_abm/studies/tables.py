@@ -13,7 +13,9 @@ import polars as pl
 from carma_abm.analysis.data import describe_point
 from carma_abm.analysis.statistics import interval_of
 from carma_abm.analysis.summary import HEADLINES
+from carma_abm.arrays import Floats
 from carma_abm.result import SweepResult
+from carma_abm.simulation.experience import padded_sum
 from carma_abm.studies.sampling import sensitivity
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan
@@ -33,17 +35,21 @@ _VERDICTS = {
 _ADOPTION = ("gain_from_joining", "gain_from_leaving")
 _LAUNCH = ("cost_5", "cost_21", "cost_60", "worst_day", "days_to_gain")
 _ADDED = dict.fromkeys([*_FINITE, *_ADOPTION, *_LAUNCH], pl.Float64) | _VERDICTS
-_ESTIMATES = [
-    f"{name}{kind}{end}" for name in HEADLINES for kind in ("", "_difference") for end in ("", "_low", "_high")
-]
+_ANSWERS = ("answer_cost", "answer_queue_delay", "answer_gain")
+_ENDS = [f"{kind}{end}" for kind in ("", "_difference") for end in ("", "_low", "_high")]
+_ESTIMATES = [name + end for name in HEADLINES for end in _ENDS]
+_IN_UNITS = {"answer_gain_minutes": pl.Float64, "answer_gain_money": pl.Float64, "doubts": pl.String}
 _SHOCKS = ("extra_cost", "days_to_recover")
 _RESULTS = {"point": pl.Int64, "replication": pl.Int64, "type": pl.String}
 _RESULTS |= dict.fromkeys([*HEADLINES, *_THEORY], pl.Float64) | _STATUS | _ADDED
+_ANSWERED = dict.fromkeys((name + end for name in _ANSWERS for end in _ENDS), pl.Float64) | _IN_UNITS
+_RESULTS |= _ANSWERED
 _POINTS = (
     {"point": pl.Int64, "type": pl.String}
     | dict.fromkeys([*_ESTIMATES, *_THEORY, *_SHOCKS], pl.Float64)
     | _STATUS
     | _ADDED
+    | _ANSWERED
 )
 _BATCH = 100  # points turned into frames at a time
 _MOST_WARNINGS, _MOST_NAMED = 20, 4  # and the points that are named for each
@@ -65,21 +71,22 @@ def _key_column(values: Sequence[Any]) -> pl.Series:
     return pl.Series([value if isinstance(value, str | None) else json.dumps(value) for value in values])
 
 
-def _by_type(point: dict[str, Any]) -> dict[str | None, dict[str, Any]]:
+def _by_type(point: dict[str, Any], key: str) -> dict[str | None, dict[str, Any]]:
     labels = [None, *point["labels"]]
-    return dict(zip(labels, point.get("simulated") or [{}] * len(labels), strict=True))
+    return dict(zip(labels, point.get(key) or [{}] * len(labels), strict=True))
 
 
 def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
     row = {name: point[name] for name in _STATUS}
     row |= {name: point.get(name) for name in ("holds", "basis")}
     row["finite_holds"] = (point.get("finite_simulated") or {}).get("holds")
-    row |= {name: (point.get("gains") or {}).get(name, {}).get(label) for name in ("gain", "verdict")}
+    if answer := point.get("answer"):
+        own = answer if label is None else answer["types"][label]
+        row |= {"gain": own["gain"], "verdict": label and own["verdict"], "doubts": " ".join(answer["doubts"]) or None}
+        row |= {f"answer_{name}": own[name] for name in ("gain_minutes", "gain_money")}
     row |= (point.get("adoption") or {}).get(label, {})
     if launch := point.get("launch"):
         row |= {name: (launch if label is None else launch["types"][label])[name] for name in _LAUNCH}
-    if label is None:
-        row["gain"] = point.get("gain")
     for block in ("mean_field", "no_control_on_grid", "finite", "finite_simulated", "no_control_disrupted"):
         if own := point.get(block):
             row |= {f"{block}_{name}": (own if label is None else own["types"][label])[name] for name in HEADLINES}
@@ -91,26 +98,44 @@ def _estimate(name: str, parts: Any) -> dict[str, Any]:
     return {name: float(parts[:, 0].mean()), f"{name}_low": low, f"{name}_high": high}
 
 
+def _difference(parts: Floats, base: Floats) -> Floats:
+    """Of two sets of `components`. A prediction is one number, which only moves the other's means."""
+    if min(parts.size, base.size) == 1:
+        return padded_sum(*(np.broadcast_to(own, (max(len(parts), len(base)), own.shape[1])) for own in (parts, -base)))
+    shared = min(parts.shape[1], base.shape[1])  # a disruption on one side leaves it no waves
+    return parts[:, :shared] - base[:, :shared]
+
+
+def _estimates(point: dict[str, Any], base: dict[str, Any], key: str, label: str | None) -> dict[str, Any]:
+    """With paired differences from the base. A type that the base lacks is paired with nothing."""
+    row, paired = dict[str, Any](), _by_type(base, key).get(label, {})
+    for name, parts in _by_type(point, key)[label].items():
+        row |= _estimate(name, np.array(parts))
+        if name in paired:
+            row |= _estimate(f"{name}_difference", _difference(np.array(parts), np.array(paired[name])))
+    return row
+
+
 def _point_rows(index: int, point: dict[str, Any], base: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """A type that the base lacks is paired with nothing."""
-    for label, own in _by_type(point).items():
-        row, paired = {"point": index, "type": label} | _theory(point, label), _by_type(base).get(label, {})
-        for name, parts in own.items():
-            row |= _estimate(name, np.array(parts))
-            if name in paired:
-                shared = min(len(parts[0]), len(paired[name][0]))  # a disruption on one side leaves it no waves
-                difference = np.array(parts)[:, :shared] - np.array(paired[name])[:, :shared]
-                row |= _estimate(f"{name}_difference", difference)
+    for label in (None, *point["labels"]):
+        row = {"point": index, "type": label} | _theory(point, label)
+        row |= _estimates(point, base, "simulated", label) | _estimates(point, base, "answer_parts", label)
         if label is None and point.get("disruptions"):
             row |= {name: point["disruptions"][0][name] for name in _SHOCKS}
         yield row
 
 
-def _result_rows(index: int, point: dict[str, Any], replications: int) -> Iterator[dict[str, Any]]:
-    for replication, (label, own) in itertools.product(range(replications), _by_type(point).items()):
-        if label is not None:
-            means = {name: parts[replication][0] for name, parts in own.items()}
-            yield {"point": index, "replication": replication, "type": label} | means | _theory(point, label)
+def _result_rows(
+    index: int, point: dict[str, Any], base: dict[str, Any], replications: int
+) -> Iterator[dict[str, Any]]:
+    """The answer is the point's, and so the same in each of its replications."""
+    by_type = _by_type(point, "simulated")
+    shared = {
+        label: _theory(point, label) | _estimates(point, base, "answer_parts", label) for label in point["labels"]
+    }
+    for replication, label in itertools.product(range(replications), point["labels"]):
+        means = {name: parts[replication][0] for name, parts in by_type[label].items()}
+        yield {"point": index, "replication": replication, "type": label} | means | shared[label]
 
 
 def _with_keys(frame: pl.DataFrame, columns: list[pl.Series]) -> pl.DataFrame:
@@ -135,7 +160,9 @@ def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
     where = defaultdict[str, list[int]](list)
     for first in range(0, size, _BATCH):
         batch = {index: store.read(index) for index in range(first, min(first + _BATCH, size))}
-        results.append(pl.DataFrame([r for i, p in batch.items() for r in _result_rows(i, p, replications)], _RESULTS))
+        results.append(
+            pl.DataFrame([r for i, p in batch.items() for r in _result_rows(i, p, base, replications)], _RESULTS)
+        )
         points.append(pl.DataFrame([r for i, p in batch.items() for r in _point_rows(i, p, base)], _POINTS))
         for index, point in batch.items():
             statuses[point["status"]] += 1
@@ -166,6 +193,7 @@ def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
     summary = {
         "format": FORMAT,
         "version": __version__,
+        "name": plan.base.name,
         "seed": plan.settings.seed,
         "scenario": plan.base.to_dict(),
         "policy_source": plan.study.policy or "solved",

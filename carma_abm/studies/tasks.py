@@ -1,29 +1,32 @@
 """What a worker does. A task carries all that it needs, and its result depends on nothing else."""
 
+import functools
 import pickle
 import tempfile
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from carma_abm.analysis.simulated import daily_series, measured_sums
-from carma_abm.analysis.statistics import components
-from carma_abm.analysis.summary import HEADLINES, sources
+from carma_abm.analysis.gain import Parts, Side, gain_parts
+from carma_abm.analysis.summary import HEADLINES
 from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
-from carma_abm.pipeline.answers import answer
+from carma_abm.pipeline.answer import Answer, answer
 from carma_abm.pipeline.assemble import summarise
+from carma_abm.pipeline.baseline import play_baseline
 from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.runs import play
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.classes import remember
-from carma_abm.scenario.load import anchored
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.sections import FINITE
 from carma_abm.simulation.settings import Settings
 
@@ -86,37 +89,49 @@ def _equilibria(solved: Solved | None, game: Game, **options: Any) -> Equilibria
     )
 
 
+_shared_baseline = functools.lru_cache(maxsize=2)(play_baseline)  # a worker's points often have the same one
+
+
+def _listed(parts: Iterable[Parts]) -> list[dict[str, Any]]:
+    return [{name: own.tolist() for name, own in measures.items()} for measures in parts]
+
+
+def _answer_parts(found: Answer) -> Iterator[Parts]:
+    for number, karma in enumerate(found.karma.parts):
+        gain = gain_parts(karma, found.baseline.side.parts[number]) if found.baseline.side else None
+        yield {f"answer_{name}": karma[name] for name in HEADLINES if karma} | (
+            {} if gain is None else {"answer_gain": gain}
+        )
+
+
 def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
-    """Simulated measures are `components`: first for the whole population, then by reported type."""
+    """`simulated` and `answer_parts` hold `components`: first for the whole population, then by reported type."""
     if task.surprise and task.surprise.followed is None:
         raise task.surprise.error("the base scenario has no policy: ")
     given = task.surprise.followed if task.surprise else None
     experiment = Experiment(
         scenario, given, task.time_limit, starts=task.starts, solver=partial(_equilibria, task.solved)
     )
-    answers = answer(experiment, task.settings, task.mean_field, task.finite)
-    summary = summarise(experiment, answers)
-    sums = measured_sums(answers.simulation.records if answers.simulation else [], task.settings)
-    trusted = sources(summary).get("finite_simulated" if answers.basis == "finite" else answers.basis)
-    baseline = summary["no_control_disrupted"] or summary["no_control_on_grid"]
-    series = [daily_series(part) for part in (sums.sum(axis=2), *sums.transpose(2, 0, 1, 3))]
-    steady, unsolved = not (scenario.disruptions or task.settings.launch), task.mean_field and experiment.failure
+    runs = play(experiment, task.settings, task.mean_field, task.finite)
+    summary = summarise(experiment, found := answer(experiment, runs, _shared_baseline))
+    stated = Side.simulated(experiment.game, runs.stated.simulation).parts if runs.stated else []
+    unsolved = task.mean_field and experiment.failure
     if experiment.game.pays_threshold and experiment.finite:
         unsolved = None  # the finite equilibrium takes its place
     unsaved = unsaved_warnings(scenario)  # left to the driver, as a worker never has the source
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
-        "simulated": [{name: components(own[name], steady).tolist() for name in HEADLINES if own} for own in series],
+        "simulated": _listed({name: own[name] for name in HEADLINES if own} for own in stated),
+        "answer": found.block,
+        "answer_parts": _listed(_answer_parts(found)),
         "mean_field": summary["mean_field"],
         "no_control_on_grid": summary["no_control_on_grid"],
         "no_control_disrupted": summary["no_control_disrupted"],
         "finite": summary["finite"],
-        "finite_simulated": answers.finite and answers.finite["simulated"],
-        "holds": answers.simulated and answers.simulated["holds"],
-        "basis": answers.basis,
-        "gain": baseline["cost"] - trusted["cost"] if trusted and baseline else None,
+        "finite_simulated": runs.finite and runs.finite.block,
+        "holds": runs.stated and runs.stated.block["holds"],
+        "basis": runs.source,
         "adoption": summary["adoption"],
         "launch": summary["launch"],
-        "gains": summary["fairness"][answers.basis],
         "disruptions": summary["disruptions"],
         "warnings": [
             text

@@ -7,10 +7,15 @@ import numpy as np
 
 from carma_abm.arrays import Floats, weighted_count
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, find_equilibrium
+from carma_abm.errors import NotCertifiedError
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
+from carma_abm.policy.policy import Policy
+from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
+
+_LEAST_YARDSTICK = 0.01  # of c*. Where hardly anybody queues, finer differences are beyond the solvers.
 
 
 @lru_cache(maxsize=16)
@@ -27,9 +32,9 @@ def _kind(cohort: Cohort) -> dict[str, Any]:
     return keys | ({"vot": cohort.urgency, "probabilities": cohort.vot_shares} if cohort.kind.taste else {})
 
 
-def _no_control(game: Game, time_limit: float, capacity: float | None) -> tuple[list[Any], Equilibrium]:
-    """Its types are these daily problems. Only those and the total `capacity` count, so points often share it."""
-    capacity = capacity or game.scenario.road.fast_capacity + game.scenario.road.slow_capacity
+def _no_control(game: Game, time_limit: float) -> tuple[list[Any], Equilibrium]:
+    """Its types are these daily problems. Only those and the total capacity count, so points often share it."""
+    capacity = game.scenario.road.capacity
     problems, which = distinct(cohort.daily_problem for cohort in game.present)
     shares, size = weighted_count(which, np.array([cohort.share for cohort in game.present])).round(13), 9000
     kinds = [_kind(game.present[first]) for first in np.unique(which, return_index=True)[1]]
@@ -42,19 +47,43 @@ def _no_control(game: Game, time_limit: float, capacity: float | None) -> tuple[
     return problems, _solved(one_lane, time_limit)
 
 
-def no_control_on_grid(game: Game, time_limit: float, capacity: float | None = None) -> dict[object, dict[str, float]]:
+def no_control_on_grid(game: Game, time_limit: float) -> dict[object, dict[str, float]]:
     """The measures, by `daily_problem`."""
-    problems, found = _no_control(game, time_limit, capacity)
+    problems, found = _no_control(game, time_limit)
     names = ("cost", "queue_delay", "wait", "logsum", "drive_share")
     return {key: {name: row[name] for name in names} for key, row in zip(problems, found.measures, strict=True)}
 
 
 def departure_habits(game: Game, time_limit: float) -> dict[object, Floats]:
     """With no control, the chance of each option, by `daily_problem`. Only a taste makes it differ by VOT state."""
-    problems, found = _no_control(game, time_limit, None)
+    problems, found = _no_control(game, time_limit)
     habits: dict[object, Floats] = {}
     for key, table in zip(problems, found.policy.tables.values(), strict=True):
         chances, rows = np.zeros((table.vots, game.options)), table.karma == 0
         chances[table.vot_state[rows], table.interval[rows]] = table.probability[rows]
         habits[key] = chances
     return habits
+
+
+def no_control_policy(game: Game, time_limit: float) -> Policy:
+    """The `departure_habits`, as a policy for the game's own cohorts. Nobody bids."""
+    habits, tables = departure_habits(game, time_limit), {}
+    for cohort in game.cohorts:
+        on_time = np.eye(game.options)[np.abs(game.times - cohort.trip.desired_arrival).argmin()]
+        habit = habits.get(cohort.daily_problem, on_time)  # a type with no share has none
+        tables[cohort.name] = Table.without_bids(habit, cohort.vot_shares, game.average * cohort.adopts)
+    return Policy(game.scenario.departures, game.scenario.time.step, tables, made_for=game.scenario)
+
+
+def no_control_profile(game: Game, time_limit: float) -> tuple[Floats, Floats]:
+    """By interval: the wait, and the vehicles that enter."""
+    market = _no_control(game, time_limit)[1].market
+    return market.wait, market.slow * game.scenario.commuters
+
+
+def yardstick(game: Game, time_limit: float) -> float:
+    """The unit of `holds` and of verdicts: what a trip costs with no control, or c* if that cannot be solved."""
+    try:
+        return max(_no_control(game, time_limit)[1].cost, _LEAST_YARDSTICK * game.scale)
+    except NotCertifiedError:
+        return game.scale

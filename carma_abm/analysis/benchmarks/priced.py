@@ -1,4 +1,4 @@
-"""Karma's rivals on the same grid and the same people: the optimal toll, a lottery, and the first best.
+"""Karma's rivals on the same grid and the same people: a toll, a lottery, and the first best.
 
 None links one day to the next, so each is a market of 2T prices: what admission to the fast lane takes,
 and the wait. Commuters are classes, by VOT state and, where money is paid, by their own level of VOT.
@@ -7,12 +7,22 @@ Choice is smoothed by a temperature, which is then lowered until it no longer sh
 
 import math
 import time
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from carma_abm.analysis.benchmarks.lanes import FIRST_BEST, LOTTERY, TOLL, Classes, Offer, choose_lanes
+from carma_abm.analysis.benchmarks.lanes import (
+    FIRST_BEST,
+    GIVEN_TOLL,
+    LOTTERY,
+    TOLL,
+    Choices,
+    Classes,
+    Offer,
+    choose_lanes,
+)
 from carma_abm.analysis.benchmarks.levels import vot_levels
 from carma_abm.arrays import Floats, Ints
 from carma_abm.equilibrium.roots import Point, cooled, follow_prices, growth_by_sign, least_squares
@@ -23,10 +33,13 @@ from carma_abm.game.game import Game
 from carma_abm.game.options import taste_term
 from carma_abm.game.smoothing import ramp
 from carma_abm.scenario.grid import rush_bounds, snapped_window
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.recipe import keys_of
+from carma_abm.scenario.variants import NO_RULES, one_lane
 
-Rule = Literal["toll", "lottery", "first best"]
+Rule = Literal["toll", "given toll", "lottery", "first best"]
 MEASURES = ("cost", "queue_delay", "wait", "logsum", "drive_share", "toll_paid")
-_RULES = {"toll": TOLL, "lottery": LOTTERY, "first best": FIRST_BEST}
+_RULES = {"toll": TOLL, "given toll": GIVEN_TOLL, "lottery": LOTTERY, "first best": FIRST_BEST}
 _COLD = 6e-5  # of c*
 _WARM = 0.02  # above which a fifth of the levels of VOT will do
 _LEVELS = 600  # classes that the toll is cleared with, about. Results are then worked out for each own VOT.
@@ -46,7 +59,7 @@ def _classes(game: Game, cohorts: Ints, scales: Floats) -> Classes:
 
 class PricedMarket:
     def __init__(self, game: Game, rule: Rule) -> None:
-        self.game, self.rule = game, rule
+        self.game, self.rule, self.takes_money = game, rule, rule in ("toll", "given toll")
         self.unknowns: Floats = np.zeros(2 * len(game.times))
         present, self.temperature = game.present, 0.128
         self.trips = Trip(*np.array([cohort.trip for cohort in present]).T[:, :, None])
@@ -57,11 +70,11 @@ class PricedMarket:
 
         keys = ((c.daily_problem, c.urgency.round(10).tobytes(), c.vot_shares.round(12).tobytes()) for c in present)
         alike = distinct(keys)[1]
-        levels = max(6, _LEVELS // 2 // (alike.max() + 1)) if rule == "toll" else 1
+        levels = max(6, _LEVELS // 2 // (alike.max() + 1)) if self.takes_money else 1
         self.classes, self.mass = self._rough = self._merged(alike, levels)
         if levels > 1:
             self._rough = self._merged(alike, levels // 5)
-        vot = self.classes.urgency * (self.classes.mean_vot if rule == "toll" else 1)
+        vot = self.classes.urgency * (self.classes.mean_vot if self.takes_money else 1)
         self.unit = game.scale * float(np.average(vot, weights=self.mass * vot))  # of a price
 
     def _merged(self, alike: Ints, levels: int) -> tuple[Classes, Floats]:
@@ -76,33 +89,51 @@ class PricedMarket:
         states = [len(present[int(g)].urgency) for g in cohort]
         return classes, share.repeat(states) * classes.chance * self.travel[classes.cohort]
 
-    def _choose(self, who: Classes, mass: Floats, prices: Floats, temperature: float) -> tuple[Floats, Floats, Floats]:
-        """See `choose_lanes`. With no taste the weights shift scores by a little that vanishes with the temperature."""
+    def _toll_and_luck(self, price: Floats) -> tuple[Floats, Floats]:
+        """p and L, given the price that clears the fast lane."""
+        scenario, free = self.game.scenario, np.zeros(len(price))
+        if not self.places:
+            return free, free
+        if self.rule == "lottery":
+            return free, np.exp(-price)
+        if self.rule == "given toll" and scenario.toll:
+            return scenario.toll.at(self.game.times) * scenario.penalties.queue / self.unit, np.exp(-price)
+        return price, np.ones(len(price))
+
+    def _choose(self, who: Classes, mass: Floats, prices: Floats, temperature: float) -> Choices:
+        """With no taste, the weights of options shift scores by a little that vanishes with the temperature."""
         game, n, (price, queue) = self.game, len(self.game.times), prices.reshape(2, -1)
         softness, kink = temperature * game.scale, self.trips.early + self.trips.late
         slow, slope = self.trips.smoothed_cost(game.times, queue * game.step, 60 * softness / kink)
+        toll, luck = self._toll_and_luck(price)
         offer = Offer(
             rule=_RULES[self.rule] if self.places else LOTTERY,
             fast=self._fast,
             slow=slow,
             slope=slope * game.step,
-            price=price if self.places else price + np.inf,
+            toll=toll,
+            luck=luck,
             unit=self.unit,
             alternative=self.alternative,
             width=self.taste + softness,
             softness=softness,
             alternative_weight=game.option_weights[game.alternative] / game.option_weights[0],
         )
-        found = np.zeros((len(mass), n + 1)), np.zeros((len(mass), n)), np.zeros((2 * n, 2 * n + 1))
-        choose_lanes(who, mass, offer, *found)
+        found = Choices(
+            np.zeros((len(mass), n + 1)), np.zeros((len(mass), n)), np.zeros((2, n)), np.zeros((2, n, 2, n))
+        )
+        choose_lanes(who, mass, offer, found)
         return found
 
     def evaluate(self, unknowns: Floats, temperature: float) -> Point:
         n, (prices, price_slopes) = len(self.game.times), ramp(unknowns, min(temperature, 0.1))
         who, mass = self._rough if temperature > _WARM else (self.classes, self.mass)
-        sums = self._choose(who, mass, prices, temperature)[2]
-        sums /= -np.repeat([self.places or 1.0, self.game.slow_places], n)[:, None]
-        residual, jacobian, queues = 1 + sums[:, -1] - (prices - unknowns), sums[:, :-1], np.arange(n, 2 * n)
+        found, places = (
+            self._choose(who, mass, prices, temperature),
+            np.repeat([self.places or 1.0, self.game.slow_places], n),
+        )
+        residual = 1 - found.use.ravel() / places - (prices - unknowns)
+        jacobian, queues = -found.use_slopes.reshape(2 * n, 2 * n) / places[:, None], np.arange(n, 2 * n)
         residual[n:] += prices[n:]
         residual[n + 1 :] -= prices[n:-1]
         jacobian[queues, queues] += 1
@@ -153,17 +184,24 @@ class PricedMarket:
     def outcomes(self, cohorts: Ints, scales: Floats) -> Floats:
         """`MEASURES` for members of these cohorts with these multiples of their VOT, shape (members, 6)."""
         game, who, (price, queue) = self.game, _classes(self.game, cohorts, scales), self.prices.reshape(2, -1)
-        (chances, share, _), g = self._choose(who, 0 * who.chance, self.prices, self.temperature), who.cohort
+        (chances, share, _, _), g = self._choose(who, 0 * who.chance, self.prices, self.temperature), who.cohort
         fast, slow, wait = chances[:, :-1] * share, chances[:, :-1] * (1 - share), queue * game.step
         cost = (fast * self._fast[g] + slow * self.trips.cost(game.times, wait)[g]).sum(axis=1)
         cost = who.urgency * (cost + chances[:, -1] * np.nan_to_num(self.alternative[g], posinf=0))
         tastes = (chances * taste_term(chances, game.option_weights[:-1], self.taste[g, None])).sum(axis=1)
-        paid = (self.rule == "toll") * self.unit * (fast @ price) / who.mean_vot
+        paid = self.takes_money * self.unit * (fast @ self._toll_and_luck(price)[0]) / who.mean_vot
         driving = self.travel[g] * (1 - chances[:, -1])
         values = np.c_[cost, slow @ (wait + np.r_[0, wait[:-1]]) / 2, slow @ wait, cost + tastes, driving, paid]
         states = np.array([len(cohort.urgency) for cohort in game.present])[cohorts]
         return np.add.reduceat(who.chance[:, None] * values, states.cumsum() - states)
 
+    @property
+    def tolls(self) -> Floats:
+        """By interval, in the unit of which a VOT is so much an hour."""
+        toll = self._toll_and_luck(self.prices[: len(self.game.times)])[0]
+        return toll * self.unit / self.game.scenario.penalties.queue
+
+    @cached_property
     def by_level(self) -> list[Floats]:
         """`outcomes` for each level of each present cohort's `vot_spread`."""
         spreads = [np.array(cohort.kind.vot_spread or [1.0]) for cohort in self.game.present]
@@ -174,23 +212,18 @@ class PricedMarket:
 
     def rows(self) -> list[dict[str, float]]:
         """By cohort that is present."""
-        names = MEASURES if self.rule == "toll" else MEASURES[:-1]
-        return [dict(zip(names, own.mean(axis=0).tolist(), strict=False)) for own in self.by_level()]
+        names = MEASURES if self.takes_money else MEASURES[:-1]
+        return [dict(zip(names, own.mean(axis=0).tolist(), strict=False)) for own in self.by_level]
 
 
 def in_fine_steps(game: Game, tolled: bool, time_limit: float) -> list[dict[str, float]]:
     """Continuous time, where tastes make departures smooth: from two fine grids, as the error halves with the step."""
-    scenario, markets = game.scenario, list[PricedMarket]()
+    scenario, markets = Scenario(**keys_of(game.scenario)), list[PricedMarket]()  # its types stay as they were binned
     first, last = snapped_window(game.times[0], game.step, *rush_bounds(scenario))
     first, last = min(first, game.times[0]), max(last, game.times[-1])
     steps = (last - first) / game.step
     parts = 75 // steps or 1 / math.ceil(steps / 75)
-    changes: dict[str, Any] = {"redistribution": {}, "disruptions": [], "karma": {"average": 1}}
-    if not tolled:
-        changes["road"] = {
-            "fast_capacity": 0,
-            "slow_capacity": scenario.road.fast_capacity + scenario.road.slow_capacity,
-        }
+    changes: dict[str, Any] = NO_RULES | {"disruptions": []} | ({} if tolled else one_lane(scenario.road.capacity))
     for step in (game.step / parts, game.step / parts / 2):
         window = {"step": step, "first": first, "last": first + step * math.ceil((last - first) / step - 1e-6)}
         fine = Game(scenario.replace(changes | {"time": window}))

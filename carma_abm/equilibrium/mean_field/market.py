@@ -16,7 +16,7 @@ from carma_abm.game.options import OFF_ROAD
 from carma_abm.game.queue import fill_queue
 from carma_abm.policy.table import Table
 
-THINNEST_TIE = 1e-4  # so that a sliver of spare capacity is not a sure win for a bid that nobody makes
+THINNEST_TIE = 1e-4  # of trips, so that a sliver of spare capacity is not a sure win for a bid that nobody makes
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def market_of_flows(game: Game, flows: Flows, bids: int, top: int) -> MeanFieldM
     slow = weighted_count(flows.interval, flows.share, game.options)[:-OFF_ROAD]
 
     higher = demand[:, ::-1].cumsum(axis=1)[:, ::-1] - demand
-    win = ((places - higher) / np.maximum(demand, THINNEST_TIE)).clip(0, 1)
+    win = ((places - higher) / np.maximum(demand, THINNEST_TIE * game.trips_per_head)).clip(0, 1)
     cuts = [threshold_bid(row, places) for row in demand]
     threshold = np.array([real_threshold(b, left, row[b]) for (b, left), row in zip(cuts, demand, strict=True)])
     fast = (demand * win).sum(axis=1)

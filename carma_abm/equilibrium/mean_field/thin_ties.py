@@ -21,10 +21,10 @@ _FIRST_LEVY = 0.002  # of c*
 _TRIES = 24
 
 
-def _ties(demand: Demand, intervals: int) -> Floats:
+def _ties(demand: Demand, intervals: int, thinnest: float) -> Floats:
     """By interval, in units of THINNEST_TIE. Infinite where there is none to speak of."""
     threshold = demand.prices[:intervals]
-    tied = demand.use[0, len(BIDS) * np.arange(intervals) + (threshold >= 1)] / THINNEST_TIE
+    tied = demand.use[0, len(BIDS) * np.arange(intervals) + (threshold >= 1)] / thinnest
     return np.where((threshold > 0) & (tied > 1e-3), tied, np.inf)
 
 
@@ -36,7 +36,9 @@ def with_wider_ties(equations: Equations, root: Point, solve_again: Callable[[Po
     payer = (shares[:, None] * enough**2).argmax(axis=0)
     (levy, too_low), high_enough = np.zeros((2, n)), np.full(n, np.inf)
     for _ in range(_TRIES):
-        thin = (_ties(point.demand, n) < 1) & (solved := point.error < ROOT)
+        thin = (_ties(point.demand, n, THINNEST_TIE * equations.game.trips_per_head) < 1) & (
+            solved := point.error < ROOT
+        )
         if solved and not thin.any() and levy.any():
             yield point
             if (levy - too_low <= 1e-3 * levy).all():

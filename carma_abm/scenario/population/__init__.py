@@ -6,11 +6,10 @@ from typing import Any
 
 from carma_abm.errors import InputError
 from carma_abm.scenario.fields import M, validated
-from carma_abm.scenario.model import READING, Scenario
 from carma_abm.scenario.population.binning import types_of
-from carma_abm.scenario.population.rows import read_rows, whole_total
-from carma_abm.scenario.population.survey import Survey
-from carma_abm.scenario.sections import Penalties, Road, Time
+from carma_abm.scenario.population.rows import Rows, read_rows, whole_total, with_penalties
+from carma_abm.scenario.population.survey import PENALTIES, Survey
+from carma_abm.scenario.sections import READING, Penalties, ScenarioKeys, Time
 from carma_abm.scenario.survey_rows import SurveyRows
 
 
@@ -27,8 +26,27 @@ def _section(section: type[M], keys: Mapping[str, Any], changes: Mapping[str, An
         raise InputError(f"{table}.{str(error).removeprefix(f'{table}.')}") from None
 
 
+class Library:
+    """The population files that have been read, and the types that the latest was binned into."""
+
+    def __init__(self) -> None:
+        self._rows: dict[tuple[str, str], Rows] = {}
+        self._binned: dict[object, tuple[list[dict[str, Any]], SurveyRows, list[str]]] = {}
+
+    def rows(self, file: str, survey: Survey) -> Rows:
+        if (key := (file, repr(survey))) not in self._rows:
+            self._rows[key] = read_rows(Path(file), survey)
+        return self._rows[key]
+
+    def types(self, rows: Rows, step: float, usual: Penalties) -> tuple[list[dict[str, Any]], SurveyRows, list[str]]:
+        key = rows, step, usual if rows.traits.keys() & set(PENALTIES) else None
+        if key not in self._binned:
+            self._binned = {key: types_of(with_penalties(rows, usual), step)}
+        return self._binned[key]
+
+
 def with_population(
-    keys: Mapping[str, Any], changes: Mapping[str, Any], file: object, survey: Survey
+    keys: Mapping[str, Any], changes: Mapping[str, Any], file: object, survey: Survey, library: Library
 ) -> tuple[dict[str, Any], SurveyRows]:
     """A scenario's keys with the file's commuters and types. Capacities that are not stated scale with them."""
     if not isinstance(file, str):
@@ -36,17 +54,20 @@ def with_population(
     step = _section(Time, keys, changes, "time").step
     penalties = _section(Penalties, keys, changes, "penalties")
     try:
-        rows = read_rows(Path(file), survey, penalties)
-        types, kept, notes = types_of(rows, step)
+        rows = library.rows(file, survey)
+        types, kept, binning = library.types(rows, step, penalties)
     except InputError as error:
         raise InputError(f"population: {error}") from None
-    size, road = whole_total(rows.count), _stated(keys, changes, "road")
-    usual = Scenario.model_fields["commuters"].default
-    scaled = {lane: value * size / usual for lane, value in Road().model_dump().items() if lane not in road}
-    if scaled and size != usual:
+    size, usual = max(whole_total(rows.count), 1), ScenarioKeys()
+    road = {lane: getattr(usual.road, lane) * size / usual.commuters for lane in ("fast_capacity", "slow_capacity")}
+    notes, account = [*rows.doubts, *binning], READING + rows.account
+    scaled = [f"{lane} = {value:.4g}" for lane, value in road.items() if lane not in _stated(keys, changes, "road")]
+    if scaled and size != usual.commuters:
         notes.append(
-            f"The default road was scaled to the file's {size:,} commuters: "
-            f"{', '.join(f'{lane} = {value:.4g}' for lane, value in scaled.items())} vehicles per minute."
+            f"The default road was scaled to the file's {size:,} commuters: {', '.join(scaled)} vehicles per minute."
         )
-    resolved = {"commuters": size, "types": types, "notes": [*rows.doubts, *notes, READING + rows.account]}
-    return {**keys, **resolved} | ({"road": scaled | road} if isinstance(keys.get("road", {}), dict) else {}), kept
+    if not _stated(keys, changes, "money"):
+        account += ' If vot is money for an hour in the queue, add [money] with unit = "$" to get gains in money.'
+    resolved = {"commuters": size, "types": types, "notes": [*notes, account]}
+    stated_road = keys.get("road", {})
+    return {**keys, **resolved, "road": road | stated_road if isinstance(stated_road, dict) else stated_road}, kept

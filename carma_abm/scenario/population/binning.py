@@ -9,9 +9,9 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.scenario.chain import largest_remainder
-from carma_abm.scenario.model import NON_ADOPTERS
 from carma_abm.scenario.population.rows import Rows, whole_total
 from carma_abm.scenario.population.survey import PENALTIES, TRAITS
+from carma_abm.scenario.sections import NON_ADOPTERS
 from carma_abm.scenario.survey_rows import SurveyRows
 
 PROBLEMS = 32  # distinct decision problems: the solver's time grows with these

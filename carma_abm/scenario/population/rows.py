@@ -24,10 +24,11 @@ from carma_abm.scenario.sections import LEAST_TRAVEL, CommuterType, Penalties
 _DECIMALS = ("vot", "urgent_vot", "urgent_chance", "discount")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Rows:
     """A row with no urgent days has chance 0, and an urgent VOT equal to its usual one."""
 
+    path: Path
     groups: list[str]
     group: Ints
     count: Floats  # may be fractional
@@ -37,7 +38,7 @@ class Rows:
     urgent_vot: Floats
     urgent_chance: Floats
     discount: Floats
-    traits: dict[str, Floats]  # those of TRAITS that the file has; inf where there is no alternative
+    traits: dict[str, Floats]  # those of TRAITS that the file has; inf with no alternative, and NaN with no penalty
     numbers: Ints  # as a spreadsheet shows them
     ids: list[str | None] | None
     doubts: list[str]
@@ -187,9 +188,9 @@ class _Reader:
 
         return self.columns[name].values(read, blank) if name in self.columns else np.full(self.size, blank)
 
-    def traits(self, usual: Penalties) -> dict[str, Floats]:
+    def traits(self) -> dict[str, Floats]:
         """An empty cell has the scenario's penalty, travels daily, has no alternative, or has no taste."""
-        found = {name: self._amounts(name, 1e-6, getattr(usual, name.partition("_")[0])) for name in PENALTIES}
+        found = {name: self._amounts(name, 1e-6, math.nan) for name in PENALTIES}
         found["travel_chance"] = self.fractions("travel_chance", 1.0)
         found |= {
             name: self._amounts(name, 0, blank) for name, blank in (("alternative_cost", math.inf), ("taste", 0.0))
@@ -197,11 +198,6 @@ class _Reader:
         if (never := found["travel_chance"] < LEAST_TRAVEL).any():
             fix = "use a chance above 0, or leave such rows out with survey.keep"
             raise self.columns["travel_chance"].fault(never, f"those who never travel have no cost per trip; {fix}")
-        if (wrong := found["early_penalty"] >= found["queue_penalty"]).any():
-            early, queue = (found[name][wrong.argmax()] for name in ("early_penalty", "queue_penalty"))
-            raise (self.columns.get("early_penalty") or self.columns["queue_penalty"]).fault(
-                wrong, f"the early penalty ({early:g}) must be below the queue penalty ({queue:g}); change one of them"
-            )
         return {name: values for name, values in found.items() if name in self.columns}
 
     def ids(self) -> list[str | None] | None:
@@ -223,7 +219,7 @@ class _Reader:
         if self.sheet.unused:
             self.account.append(f"Columns not used: {listed(self.sheet.unused, 12)}.")
 
-    def rows(self, penalties: Penalties) -> Rows:
+    def rows(self) -> Rows:
         (groups, group), count = self.groups(), self.counts()
         arrival = read_arrivals(self.columns["desired_arrival"], self.survey.time_unit, self.mark, self.doubts)
         vot = self.values_of_time("vot", None)
@@ -235,9 +231,27 @@ class _Reader:
         self.account.insert(1, f"They are {whole_total(count):,} commuters, who want to arrive {when}.")
         self._remark_on_columns()
         account = " ".join(self.account)
-        more = self.traits(penalties), self.columns["vot"].rows, self.ids(), self.doubts, account
-        return Rows(groups, group, count, arrival, vot, adopts, urgent_vot, chance, discount, *more)
+        more = self.traits(), self.columns["vot"].rows, self.ids(), self.doubts, account
+        return Rows(self.path, groups, group, count, arrival, vot, adopts, urgent_vot, chance, discount, *more)
 
 
-def read_rows(path: Path, survey: Survey, penalties: Penalties) -> Rows:
-    return _Reader(path, survey).rows(penalties)
+def read_rows(path: Path, survey: Survey) -> Rows:
+    return _Reader(path, survey).rows()
+
+
+def with_penalties(rows: Rows, usual: Penalties) -> Rows:
+    """With the scenario's penalties in the cells that were left empty."""
+    blank, penalties = np.full(len(rows.count), math.nan), {}
+    for name in PENALTIES:
+        penalties[name] = np.nan_to_num(rows.traits.get(name, blank), nan=getattr(usual, name.partition("_")[0]))
+    early, queue = penalties["early_penalty"], penalties["queue_penalty"]
+    if (early >= queue).any():
+        wrong, column = (
+            (early >= queue).argmax(),
+            "early_penalty" if "early_penalty" in rows.traits else "queue_penalty",
+        )
+        raise InputError(
+            f"{rows.path}: row {rows.numbers[wrong]}, column {column}: the early penalty ({early[wrong]:g}) must be "
+            f"below the queue penalty ({queue[wrong]:g}); change one of them"
+        )
+    return replace(rows, traits={name: penalties.get(name, own) for name, own in rows.traits.items()})

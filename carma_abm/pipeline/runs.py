@@ -1,0 +1,139 @@
+"""Karma's side: the mean field, its policy among N commuters, and their own equilibrium. And which of them to trust."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from carma_abm.analysis.blocks import equilibrium_block
+from carma_abm.analysis.gain import Side
+from carma_abm.analysis.holds import judged
+from carma_abm.analysis.summary import HEADLINES, Basis, Block
+from carma_abm.behaviours.factory import check_behaviours
+from carma_abm.errors import InputError, NotCertifiedError
+from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.warm import engine_compiling
+from carma_abm.scenario.fields import plain
+from carma_abm.scenario.sections import SOLVED
+from carma_abm.simulation.replications import Simulation
+from carma_abm.simulation.settings import Settings
+
+_UNASKED_ROUTES = 6
+
+
+@dataclass(frozen=True)
+class Run:
+    """A simulation, summed up and judged."""
+
+    simulation: Simulation
+    block: Block
+
+    @classmethod
+    def of(cls, experiment: Experiment, settings: Settings, prediction: Any) -> "Run":
+        simulation = experiment.simulate(settings)
+        return cls(simulation, judged(experiment.game, simulation, prediction, experiment.yardstick))
+
+
+@dataclass(frozen=True)
+class Runs:
+    options: dict[str, Any] = field(default_factory=dict)  # those that were not left at their defaults
+    stated: Run | None = None  # of the scenario as it is written
+    finite: Run | None = None  # with everyone on the finite equilibrium
+    source: Basis = "mean_field"
+
+    @property
+    def trusted(self) -> Run | None:
+        """The one that the answer rests on. None if that is a prediction."""
+        return {"simulated": self.stated, "finite": self.finite}.get(self.source)
+
+    def side(self, experiment: Experiment) -> Side:
+        if self.trusted:
+            return Side.simulated(experiment.game, self.trusted.simulation)
+        solution = experiment.finite_equilibrium() if self.source == "finite" else experiment.equilibrium()
+        return Side.predicted(experiment.game, solution)
+
+
+def finite_block(experiment: Experiment, runs: Runs) -> Block | None:
+    """With the gap to the mean field split into what finite size costs, and what the simulated behaviour adds."""
+    if experiment.finite is None:
+        return None
+    block, gap = equilibrium_block(experiment.finite), None
+    own = runs.finite.block if runs.finite else None
+    if experiment.solved and runs.stated and own and not experiment.scenario.disruptions:
+        theory, played = equilibrium_block(experiment.solved), own if own["holds"] else block
+        gap = {str(m): {"size": played[m] - theory[m], "policy": runs.stated.block[m] - played[m]} for m in HEADLINES}
+    return block | {"noise": experiment.finite.policy.noise, "simulated": own, "gap": gap}
+
+
+def plays_equilibrium(experiment: Experiment) -> bool:
+    """Whether everyone follows an equilibrium of this very scenario: there is no learner, and no surprise."""
+    equilibria = [own.policy for own in (experiment.solved, experiment.finite) if own]
+    return experiment.behaviours <= set(SOLVED) and experiment.given in (None, *equilibria)
+
+
+def _in_doubt(experiment: Experiment, stated: Run) -> bool:
+    return plays_equilibrium(experiment) and stated.block["holds"] is False
+
+
+def source_of(experiment: Experiment, stated: Run, finite: Run | None) -> Basis:
+    """A simulation that holds, or else the mean field. That knows nothing of disruptions, which need a simulation."""
+    if not _in_doubt(experiment, stated):
+        return "simulated"
+    if finite and finite.block["holds"]:
+        return "finite"
+    if experiment.solved and not experiment.scenario.disruptions:
+        return "mean_field"
+    return "finite" if finite else "simulated"
+
+
+def _options(
+    experiment: Experiment, settings: Settings | None, mean_field: bool, finite: bool | None
+) -> dict[str, Any]:
+    options = {
+        "finite": finite,
+        "starts": experiment.starts,
+        "mean_field": None if mean_field else False,
+        "launch": True if settings and settings.launch else None,
+        "engine": "counts" if settings and settings.engine == "counts" else None,
+    }
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _finite_run(experiment: Experiment, stated: Run, settings: Settings) -> Run:
+    twin = experiment.in_finite_equilibrium()
+    if twin.scenario == experiment.scenario and plays_equilibrium(experiment):
+        return Run(stated.simulation, judged(twin.game, stated.simulation, experiment.finite, experiment.yardstick))
+    return Run.of(twin, settings if _in_doubt(experiment, stated) else settings.in_brief(), experiment.finite)
+
+
+def _simulated(experiment: Experiment, settings: Settings, finite: bool | None, options: dict[str, Any]) -> Runs:
+    experiment.adopt_given_finite()
+    experiment.prepare_policies()
+    stated = Run.of(experiment, settings, None if settings.launch else experiment.prediction)
+    if _in_doubt(experiment, stated) and finite is None:
+        with suppress(NotCertifiedError):
+            experiment.finite_equilibrium(_UNASKED_ROUTES)
+    own = _finite_run(experiment, stated, settings) if experiment.finite and not settings.launch else None
+    return Runs(options, stated, own, source_of(experiment, stated, own))
+
+
+def play(
+    experiment: Experiment, settings: Settings | None, mean_field: bool = True, finite: bool | None = None
+) -> Runs:
+    """Solve, and with `settings` simulate. `finite` is None to leave that to whether the mean-field policy holds."""
+    if not isinstance(finite := plain(finite), bool | None):
+        raise InputError(f"finite: use true or false; got {finite!r:.60}")
+    options = _options(experiment, settings, mean_field, finite)
+    if settings:
+        check_behaviours(experiment.scenario)
+    if mean_field:
+        with engine_compiling(settings is not None and settings.threads > 1 and settings.engine == "commuters"):
+            experiment.try_to_solve()
+    if finite is None and settings is None and experiment.has_no_mean_field:
+        finite = True
+    if finite:
+        experiment.finite_equilibrium()
+    if settings:
+        return _simulated(experiment, settings, finite, options)
+    if not finite:
+        experiment.equilibrium()
+    return Runs(options, source="mean_field" if experiment.solved else "finite")

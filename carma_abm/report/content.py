@@ -1,0 +1,112 @@
+"""What a report says, and in which order: the answer, the other schemes, and then the mean field."""
+
+from dataclasses import dataclass, field
+
+from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.analysis.summary import UNSTABLE
+from carma_abm.report import tables
+from carma_abm.report.tables import Rows
+from carma_abm.report.words import answer, events, schemes, setting, theory
+from carma_abm.report.words.sweep import sweep_doubts, sweep_findings
+from carma_abm.report.words.units import joined
+
+ANSWER = "The answer"
+GROUPS, EVENTS, SCHEMES = "Who gains", "Over the days", "Other schemes"
+WORKINGS, THEORY, SETTING = "How the scheme works here", "Comparison with the mean field", "What was run"
+POINTS = "Point by point"
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The first screen."""
+
+    title: str
+    scheme: str
+    verdict: str
+    findings: list[str]
+    doubts: list[str]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: list[str] = field(default_factory=list)
+    tables: list[Rows] = field(default_factory=list)
+    note: str = ""  # small print, under the tables
+
+
+def opening_of(result: RunData | SweepData) -> Opening:
+    scenario = result.scenario
+    if isinstance(result, SweepData):
+        first, *rest = sweep_findings(result)
+        title = (
+            f"{setting.subject(result.summary.get('name'))} as {joined(result.keys)}"
+            f" change{'s' if len(result.keys) == 1 else ''}"
+        )
+        return Opening(title, setting.scheme_in_brief(scenario), first, rest, sweep_doubts(result))
+    found, summary = result.answer, result.summary
+    when = " over these days" if summary.get("launch") or summary["disruptions"] else ""
+    findings = [
+        *answer.winners(scenario, found, result.groups),
+        *events.design_in_brief(result),
+        *events.convergence(result),
+        answer.certainty(scenario, found, summary["settings"]),
+    ]
+    return Opening(
+        setting.title(result),
+        setting.scheme_in_brief(scenario),
+        answer.verdict(scenario, found, when),
+        findings,
+        found["doubts"],
+    )
+
+
+def other_warnings(result: RunData | SweepData) -> list[str]:
+    """Those that neither the doubts nor the comparison with the mean field give."""
+    if isinstance(result, SweepData):
+        return result.warnings
+    return [text for text in result.warnings if text not in result.answer["doubts"] and not text.startswith(UNSTABLE)]
+
+
+def _run_sections(result: RunData) -> list[Section]:
+    summary, several = result.summary, len(result.groups.place) > 1
+    unstable = [text for text in result.warnings if text.startswith(UNSTABLE)]
+    compared = " ".join([theory.quoted(result), *theory.rejected(result), *theory.finite_size(result)])
+    by_scheme = tables.by_scheme(result)
+    return [
+        Section(
+            GROUPS,
+            [*answer.queueing(result.answer), *events.adoption(result)],
+            [tables.by_group(result)] if several else [],
+        ),
+        Section(
+            SCHEMES,
+            [*schemes.ranking(result), *schemes.unhelped(result)],
+            [*by_scheme, *tables.by_vot(result)],
+            f"{schemes.MEANINGS} {schemes.footing(result)}" if by_scheme else "",
+        ),
+        Section(EVENTS, [*events.launch(result), *events.disruptions(result)]),
+        Section(
+            THEORY,
+            [compared, *unstable, *theory.certificates(result), *theory.caveats(summary)],
+            [tables.overall(result), *tables.by_source(result)],
+            theory.glossary(result),
+        ),
+        Section(WORKINGS, events.design(result), [tables.commuter_facts(result)]),
+    ]
+
+
+def sections_of(result: RunData | SweepData) -> list[Section]:
+    """After the opening."""
+    stated = Section(SETTING, tables=[setting.setting_rows(result.scenario, result.summary["policy_source"])])
+    if isinstance(result, RunData):
+        return [*_run_sections(result), stated]
+    note = (
+        "Gain is what the average trip saves against the same road with no fast lane, as minutes of queueing. Cost "
+        "counts queueing and early or late arrival, over the mean value of time. ± gives a 95% interval."
+    )
+    return [
+        Section(POINTS, tables=[tables.sweep_table(result, 500)], note=note),
+        Section(THEORY, tables=[tables.sweep_sources(result, 500)]),
+        Section(SETTING, ["This is the base scenario. Each point changes it as the tables say."], stated.tables),
+    ]

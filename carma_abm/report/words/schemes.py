@@ -1,0 +1,87 @@
+"""How karma ranks among the other schemes, and by which measure."""
+
+import itertools
+
+import polars as pl
+
+from carma_abm.analysis.data import RunData
+from carma_abm.analysis.fairness import margin_of
+from carma_abm.labels import figure
+from carma_abm.report.words.units import joined, money
+
+NAMES = {
+    "karma": "karma",
+    "toll": "the best toll",
+    "toll handed back": "the best toll handed back",
+    "given toll": "the given toll",
+    "lottery": "a lottery",
+    "first best": "the ideal, with no queue",
+}
+MEANINGS = (
+    "The best toll just fills the fast lane. A toll's gain is after paying it, unless its revenue is handed back to all"
+    " equally. A lottery gives the fast lane's places by lot. The ideal is what no scheme could beat in minutes."
+)
+
+
+def _standing(gains: dict[str, float], margin: float) -> dict[str, int]:
+    """For each rival: 1 if karma gains more, -1 if less, and 0 if about as much."""
+    lead = {name: gains["karma"] - gain for name, gain in gains.items() if name not in ("karma", "first best")}
+    return {name: (own > margin) - (own < -margin) for name, own in lead.items()}
+
+
+def _ranked(standing: dict[str, int]) -> str:
+    parts = []
+    for side, words in ((1, "more than"), (0, "about as much as"), (-1, "less than")):
+        if rivals := [NAMES[name] for name, own in standing.items() if own == side]:
+            parts.append(f"{words} {joined(rivals)}")
+    return f"karma gains {', and '.join(parts)}"
+
+
+def _in_money(result: RunData, everyone: pl.DataFrame, by_minutes: dict[str, int]) -> list[str]:
+    gains, paid = (dict(everyone.select("scheme", name).iter_rows()) for name in ("gain_money", "paid_money"))
+    by_money = _standing(gains, 0.005 * max(map(abs, gains.values())))
+    said = ["Counting money, which gives the rich more weight, the order is the same."]
+    if by_money != by_minutes:
+        said = [f"Counting money, which gives the rich more weight, {_ranked(by_money)}. So the two measures disagree."]
+    if by_money.get("toll handed back") and min(gains["karma"], gains["toll handed back"]) > 1e-3 * max(gains.values()):
+        ratio = figure(gains["toll handed back"] / gains["karma"])
+        said.append(f"In money, the best toll with its revenue gains {ratio} times what karma does.")
+    if "given toll" in gains:
+        with_revenue = money(result.scenario, gains["given toll"] + paid["given toll"])
+        said.append(
+            f"The given toll raises {money(result.scenario, paid['given toll'])} a trip. With that revenue it gains "
+            f"{with_revenue} a trip, against karma's {money(result.scenario, gains['karma'])}."
+        )
+    return said
+
+
+def ranking(result: RunData) -> list[str]:
+    if result.schemes is None or not result.scenario.road.fast_capacity:
+        return []
+    everyone = result.schemes.filter(pl.col("type").is_null())
+    gains = dict(everyone.select("scheme", "gain").iter_rows())
+    if "karma" not in gains or not (by_minutes := _standing(gains, 5 * margin_of(result.answer["yardstick"]))):
+        return []
+    said = [f"Counting everyone's minutes alike, {_ranked(by_minutes)}."]
+    in_money = _in_money(result, everyone, by_minutes) if result.scenario.money else []
+    return [" ".join(itertools.chain(said, in_money))]
+
+
+def footing(result: RunData) -> str:
+    """Why karma's row may differ from the answer."""
+    road = " on the usual road" if result.scenario.disruptions else ""
+    said = f"Each is worked out in theory, for a very large population in the long run{road}"
+    if not result.summary["mean_field"]:
+        return f"{said}. Karma has no such figure here, so any row for it is the answer above."
+    return (
+        f"{said}."
+        if result.answer["source"] == "mean_field"
+        else f"{said}, so karma's row can differ from the answer above."
+    )
+
+
+def unhelped(result: RunData) -> list[str]:
+    share = (result.summary["fairness"].get("by_vot") or {}).get("unhelped_by_toll", 0)
+    return (
+        [f"Under the best toll, {share:.0%} of commuters gain nothing even before they pay."] if share >= 0.005 else []
+    )

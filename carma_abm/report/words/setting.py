@@ -1,0 +1,152 @@
+"""What was run."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from carma_abm.analysis.data import RunData
+from carma_abm.errors import listed
+from carma_abm.labels import figure, shortened
+from carma_abm.report.words.units import counted, joined
+from carma_abm.scenario.clock import clock_time
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import FINITE, LEARNERS, custom_behaviour
+
+_BEHAVIOURS = {
+    "equilibrium": "make the best choices that they can, given what the others do",
+    FINITE: "make the best choices that they can, allowing for crowded and quiet days",
+    "actor-critic": "learn by trial and error (actor-critic)",
+    "day-to-day": "adjust their plans to published conditions (day-to-day)",
+    "pacing": "pace their spending to match their grants (pacing)",
+}
+_PAYMENTS = {
+    "own-bid": "Winners pay what they bid",
+    "threshold": "Winners pay the highest losing bid",
+}
+
+
+def _adopting(scenario: Scenario) -> float:
+    return (1 - scenario.non_adopters) * sum(kind.share for kind in scenario.types if kind.adopts)
+
+
+def _behaviours(scenario: Scenario) -> list[str]:
+    return list(dict.fromkeys(kind.behaviour for kind in scenario.types))
+
+
+def _class_name(behaviour: str) -> str | None:
+    return custom[1] if (custom := custom_behaviour(behaviour)) else None
+
+
+def _marks(result: RunData) -> Iterator[str]:
+    """What sets this run apart from the plain scheme."""
+    scenario, summary = result.scenario, result.summary
+    if _adopting(scenario) < 0.9995:
+        yield f"{_adopting(scenario):.0%} taking part"
+    if scenario.karma.cap:
+        yield f"cap {scenario.karma.cap}"
+    if scenario.karma.decay:
+        yield f"decay {scenario.karma.decay:g}"
+    if scenario.auction.payment != "own-bid":
+        yield f"{scenario.auction.payment} payment"
+    if scenario.redistribution.rule != "uniform":
+        yield (
+            "designed grants"
+            if summary.get("design")
+            else f"{scenario.redistribution.rule.replace('weights', 'weighted')} grants"
+        )
+    for behaviour in _behaviours(scenario):
+        if behaviour in LEARNERS or _class_name(behaviour):
+            yield f"{_class_name(behaviour) or behaviour} commuters"
+    if scenario.disruptions:
+        yield counted(len(scenario.disruptions), "disruption")
+    if summary.get("launch"):
+        yield f"the first {counted(summary['settings']['days'], 'day')}"
+    if summary["policy_source"] not in ("solved", "learned"):
+        yield "on a given policy"
+    if not summary["simulated"]:
+        yield "in theory"
+
+
+def subject(name: str | None) -> str:
+    return f"Karma on “{shortened(name, 60)}”" if name else "Karma"
+
+
+def title(result: RunData) -> str:
+    marks = [counted(result.scenario.commuters, "commuter"), *_marks(result)]
+    return f"{subject(result.summary.get('name'))}: {', '.join(marks)}"
+
+
+def scheme_in_brief(scenario: Scenario) -> str:
+    road = scenario.road
+    bottleneck = f"The road takes {figure(road.capacity)} vehicles a minute."
+    if not road.fast_capacity:
+        return f"{bottleneck} Karma lets commuters bid credits for a fast lane, and this road normally has none."
+    return (
+        f"{bottleneck} Under karma, {road.fast_capacity / road.capacity:.0%} of it is a fast lane with no queue. "
+        "Commuters bid credits for it each day, and what they pay is handed back to all. No money changes hands."
+    )
+
+
+def _span(values: Iterable[str]) -> str:
+    first, *rest = values
+    return first if not rest or rest[-1] == first else f"{first} to {rest[-1]}"
+
+
+def _rules(scenario: Scenario) -> str:
+    karma, grants = scenario.karma, scenario.redistribution
+    said = [f"{karma.average} credits each on average, with {f'a cap of {karma.cap}' if karma.cap else 'no cap'}"]
+    said.append(_PAYMENTS[scenario.auction.payment])
+    if karma.decay:
+        said.append(f"{100 * karma.decay:g}% of each balance goes back to the pool each day")
+    said.append("Grants are equal" if grants.rule == "uniform" else f"Grants depend on the departure ({grants.rule})")
+    if grants.fast_lane != 1:
+        said.append(f"Winners' grants count {grants.fast_lane:g} times")
+    if grants.off_road != 1:
+        said.append(f"Grants off the road count {grants.off_road:g} times")
+    return ". ".join(said) + "."
+
+
+def _road(scenario: Scenario) -> str:
+    road, times = scenario.road, scenario.departures
+    return (
+        f"{figure(road.fast_capacity)} vehicles a minute in the fast lane, and {figure(road.slow_capacity)} in the slow"
+        f" one. Departures every {scenario.time.step:g} minutes from {clock_time(times[0])} to {clock_time(times[-1])}."
+    )
+
+
+def _commuters(scenario: Scenario) -> str:
+    arrivals = sorted(kind.desired_arrival for kind in scenario.types if kind.share)
+    said = f"{scenario.commuters:,}, who want to arrive at {_span(map(clock_time, arrivals))}"
+    said += f". {_adopting(scenario):.0%} take part"
+    traits = {
+        "days off": any(kind.travel_chance < 1 for kind in scenario.types),
+        "another way to travel": any(kind.alternative_cost is not None for kind in scenario.types),
+        "likings that change from day to day": any(kind.taste for kind in scenario.types),
+    }
+    held = [name for name, some in traits.items() if some]
+    return said + (f". The model allows for {joined(held)}." if held else ".")
+
+
+def setting_rows(scenario: Scenario, policy_source: str) -> list[list[str]]:
+    penalties = scenario.penalties
+    behaviours = [_BEHAVIOURS.get(own) or f"follow the class {_class_name(own)}" for own in _behaviours(scenario)]
+    behaviour = f"They {behaviours[0]}." if len(behaviours) == 1 else f"Some {'; some '.join(behaviours)}."
+    if policy_source not in ("solved", "learned"):
+        behaviour += f" They follow, or start from, the policy that was in {Path(policy_source).name or policy_source}."
+    own_penalties = " Some groups have their own." if any(kind.penalties for kind in scenario.types) else ""
+    rows = [
+        ["Road", _road(scenario)],
+        ["Commuters", _commuters(scenario)],
+        ["Behaviour", behaviour],
+        ["Rules", _rules(scenario)],
+        [
+            "Penalties",
+            (
+                f"An hour costs {penalties.queue:g} in the queue, {penalties.early:g} early and {penalties.late:g}"
+                f" late.{own_penalties}"
+            ),
+        ],
+    ]
+    if scenario.toll:
+        prices = (f"{price:g} from {clock_time(time)}" for time, price in scenario.toll.prices)
+        rows.append(["Given toll", listed(prices, 12) + "."])
+    return [["Part", "As it was run"], *rows]

@@ -1,0 +1,40 @@
+"""Numbers as a reader wants them: in minutes and money, with digits that show their error."""
+
+from collections.abc import Sequence
+
+from carma_abm.analysis.gain import in_minutes
+from carma_abm.labels import decimals_for, figure
+from carma_abm.scenario.model import Scenario
+
+_SYMBOLS = ("$", "€", "£", "¥", "₹")
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def joined(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def minutes(scenario: Scenario, cost: float) -> str:
+    """The queueing that a normalised cost is worth."""
+    return f"{figure(in_minutes(scenario, cost))} minutes"
+
+
+def money(scenario: Scenario, amount: float) -> str:
+    unit = scenario.money.unit if scenario.money else ""
+    digits = f"{abs(amount):,.{max(2 * (abs(amount) < 100), decimals_for(amount, 1, 4))}f}"
+    sign = "-" if amount < 0 and float(digits.replace(",", "")) else ""
+    return f"{sign}{unit}{digits}" if unit.endswith(_SYMBOLS) else f"{sign}{digits} {unit}"
+
+
+def number(value: float | None, decimals: int = 3, bounds: Sequence[float | None] | None = None, sign: str = "") -> str:
+    """With more decimals if its margin would otherwise show as 0."""
+    if value is None:
+        return "-"
+    if not bounds or bounds[1] is None:
+        return f"{value:{sign}z,.{decimals}f}"
+    margin = bounds[1] - value
+    decimals = max(decimals, decimals_for(margin, 1) if margin > 1e-6 else 0)
+    return f"{value:{sign}z,.{decimals}f} ± {margin:z,.{decimals}f}"

@@ -1,0 +1,111 @@
+"""How a scenario was made, so that a later change has the effect that it would have had from the start.
+
+Types that come from a population file depend on the time step and on the penalties. So a change to those, or to
+the file, makes the scenario again from its stated keys, and replays every change since.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from carma_abm.errors import InputError
+from carma_abm.scenario.fields import validated
+from carma_abm.scenario.overrides import apply_overrides
+from carma_abm.scenario.population import Library, with_population
+from carma_abm.scenario.population.survey import is_survey_key, survey_of
+from carma_abm.scenario.sections import READING, ScenarioKeys
+from carma_abm.scenario.survey_rows import SurveyRows
+
+Keys = dict[str, Any]
+Step = Keys | int  # changes, or a new size
+
+
+def reads_population(key: str) -> bool:
+    return key == "population" or is_survey_key(key)
+
+
+def shapes_types(key: str) -> bool:
+    """Whether the types of a population file depend on this key."""
+    return reads_population(key) or key in ("time", "time.step") or key.partition(".")[0] == "penalties"
+
+
+def keys_of(scenario: ScenarioKeys) -> Keys:
+    return scenario.model_dump(mode="json", exclude_none=True)
+
+
+def _resized(keys: Keys, commuters: int) -> Keys:
+    """Every capacity is scaled in proportion. The keys must be complete."""
+
+    def scaled(table: Keys) -> Keys:
+        lanes = table.keys() & {"fast_capacity", "slow_capacity"}
+        return table | {lane: table[lane] * commuters / keys["commuters"] for lane in lanes}
+
+    note = f" They were then resized to {commuters:,}, and the road with them."
+    return keys | {
+        "commuters": commuters,
+        "road": scaled(keys["road"]),
+        "disruptions": list(map(scaled, keys["disruptions"])),
+        "notes": [own + note if own.startswith(READING) else own for own in keys["notes"]],
+    }
+
+
+def after(keys: Keys, step: Step) -> Keys:
+    """For a step that leaves the population file as it was read."""
+    if isinstance(step, int):
+        return _resized(keys, step)
+    return apply_overrides(keys, {key: own for key, own in step.items() if not reads_population(key)}, ScenarioKeys)
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    stated: Keys  # as they were written, with no file read and no default filled in
+    name: str = ""
+    preset: bool = False
+    steps: tuple[Step, ...] = ()
+    library: Library = field(default_factory=Library)  # shared by all scenarios that are made from this one
+
+    @property
+    def changes(self) -> Keys:
+        """All of them, each where it was last made."""
+        merged: Keys = {}
+        for step in self.steps:
+            if isinstance(step, dict):
+                merged = {key: own for key, own in merged.items() if key not in step} | step
+        return merged
+
+    @property
+    def population(self) -> Any:
+        return self.changes.get("population", self.stated.get("population"))
+
+    def then(self, step: Step) -> "Recipe":
+        return replace(self, steps=(*self.steps, step))
+
+    def must_replay(self, changes: Mapping[str, Any]) -> bool:
+        return any(map(shapes_types if self.population else reads_population, changes))
+
+    def _with_types(self) -> tuple[Keys, SurveyRows | None]:
+        keys, changes = dict(self.stated), self.changes
+        if keys.pop("population", None) is not None and keys.keys() & {"commuters", "types"}:
+            raise InputError("population: it takes the place of commuters and [[types]]; remove those")
+        reading = {key: own for key, own in changes.items() if is_survey_key(key)}
+        if self.population is None:
+            if reading or "survey" in keys:
+                raise InputError('survey: it says how to read a population file; add one, as population = "people.csv"')
+            return keys, None
+        survey = survey_of(keys.pop("survey", {}), reading)
+        if self.preset:  # its road and window were made for its own commuters
+            keys.pop("road", None)
+            if keys.get("redistribution", {}).get("rule", "uniform") == "uniform":
+                keys["time"] = {"step": keys["time"]["step"]}
+        return with_population(keys, changes, self.population, survey, self.library)
+
+    def resolved(self) -> tuple[Keys, SurveyRows | None]:
+        """The scenario's keys, not yet checked, and the rows of any population file."""
+        keys, rows = self._with_types()
+        if "behaviour" in keys:  # for the types that name none
+            usual, types = {"behaviour": keys.pop("behaviour")}, keys.get("types", [{}])
+            if isinstance(types, list):
+                keys["types"] = [usual | own if isinstance(own, dict) else own for own in types]
+        for number, step in enumerate(self.steps):
+            keys = after(keys_of(validated(ScenarioKeys, keys)) if number or isinstance(step, int) else keys, step)
+        return keys, rows

@@ -1,0 +1,95 @@
+"""The scenarios that a scenario is compared with: the same with no fast lane, and the same on another road."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from carma_abm import limits
+from carma_abm.scenario.grid import grant_weights, rush_bounds
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.schedule import change_days, conditions_on, ever_has_fast_lane
+from carma_abm.scenario.sections import FINITE, custom_behaviour
+
+# With no fast lane the karma rules are of no account. These keep tables small, and let scenarios share a baseline.
+NO_RULES: dict[str, Any] = {"karma": {"average": 1, "cap": 2}, "auction": {}, "redistribution": {}}
+
+
+def window_of(scenario: Scenario) -> dict[str, float]:
+    """The changes that state the window, so that others leave it where it is."""
+    return {"time.first": scenario.departures[0], "time.last": scenario.departures[-1]}
+
+
+def one_lane(capacity: float) -> dict[str, float]:
+    return {"road.fast_capacity": 0, "road.slow_capacity": capacity}
+
+
+def _disruptions_of_one_lane(scenario: Scenario) -> list[dict[str, Any]]:
+    """The whole road has each day's total capacity. Those who opt out still do, so that they are reported apart."""
+    events = [
+        event.model_dump(include={"day", "until", "non_adopters"}, exclude_none=True)
+        for event in scenario.disruptions
+        if event.non_adopters is not None
+    ]
+    for day, until in itertools.pairwise([*change_days(scenario), None]):
+        now = conditions_on(scenario, day or 0)
+        capacity, noise = now["fast_capacity"] + now["slow_capacity"], now["capacity_noise"]
+        if capacity != scenario.road.capacity or noise:
+            events.append({"day": day, "until": until, "slow_capacity": capacity, "capacity_noise": noise})
+    return events
+
+
+def without_fast_lane(scenario: Scenario) -> Scenario:
+    """No control: the same people, window and disruptions, with all the capacity open to all.
+
+    A user's own class is written for the auction, so its commuters play the equilibrium.
+    """
+    if not ever_has_fast_lane(scenario):
+        return scenario
+    changes = window_of(scenario) | one_lane(scenario.road.capacity) | NO_RULES
+    changes["disruptions"] = _disruptions_of_one_lane(scenario)
+    for kind in scenario.types:
+        if custom_behaviour(kind.behaviour):
+            changes[f"types.{kind.name}.behaviour"] = "equilibrium"
+    return scenario.replace(changes)
+
+
+def _widened(scenario: Scenario, earlier: float, later: float) -> Scenario:
+    """By so many minutes on each side. The new intervals get the grant weight of the old window's ends."""
+    step, times = scenario.time.step, scenario.departures
+    before, after = (math.ceil(minutes / step) + 1 if minutes > 1e-6 else 0 for minutes in (earlier, later))
+    if before + after > (spare := limits.INTERVALS - len(times)):
+        before, after = (spare * side // (before + after) for side in (before, after))
+    changes: dict[str, Any] = {"time.first": times[0] - before * step, "time.last": times[-1] + after * step}
+    if scenario.redistribution.rule != "uniform":
+        changes["redistribution.rule"] = "weights"
+        changes["redistribution.weights"] = np.pad(grant_weights(scenario), (before, after), "edge")
+    return scenario.replace(changes)
+
+
+def for_good(scenario: Scenario, conditions: dict[str, Any]) -> Scenario:
+    """With the road and rules of some disrupted day as the usual ones. Noise stays a surprise, and is left out.
+
+    The window grows by as much as the rush does.
+    """
+    changes: dict[str, Any] = window_of(scenario) | {
+        "road.fast_capacity": conditions["fast_capacity"],
+        "road.slow_capacity": conditions["slow_capacity"],
+        "karma.cap": conditions["cap"],
+        "non_adopters": conditions["non_adopters"],
+        "disruptions": [],
+    }
+    lasting = scenario.replace(changes)
+    (earliest, latest), (usual_earliest, usual_latest) = rush_bounds(lasting), rush_bounds(scenario)
+    return _widened(lasting, usual_earliest - earliest, latest - usual_latest)
+
+
+def in_equilibrium(scenario: Scenario) -> Scenario:
+    """On the usual road, with everyone rational. It names no file."""
+    return scenario.replace({"behaviour": "equilibrium", "disruptions": [], "notes": []})
+
+
+def on_finite_equilibrium(scenario: Scenario) -> Scenario:
+    """With everyone on that policy, from its own balances."""
+    return scenario.replace({"behaviour": FINITE, "karma.start": "stationary"})
