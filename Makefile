@@ -31,7 +31,7 @@ test-browser: $(VENV)/.dev $(VENV)/.dashboard $(VENV)/.browser-tests
 	$(BIN)/pytest -q -m browser
 
 # The Mesa model and sweeps, on the lowest versions that pyproject.toml allows and on the newest Python here.
-PORTABLE := -m pytest -q -n auto --maxprocesses 4 tests/test_mesa_model.py tests/studies/test_sweep.py
+PORTABLE := -m pytest -q -n auto --maxprocesses 4 tests/test_mesa_model.py tests/studies/test_sweep.py tests/studies/test_resuming.py tests/files/test_systems.py
 
 test-lowest: $(VENV)/.dev
 	$(PYTHON) -m venv --clear $(VENV)/lowest

@@ -12,7 +12,7 @@ import gc
 import hashlib
 import os
 import pickle
-import sys
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -30,13 +30,24 @@ from numba.extending import intrinsic
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+_IMPORT = re.compile(rb"^from (carma_abm[\w.]*) import (?:\(([^)]*)\)|(.*))", re.M)
+
+
+def _source(module_name: str) -> bytes | None:
+    path = Path(__file__).parents[1].joinpath(*module_name.split(".")).with_suffix(".py")
+    return path.read_bytes() if path.is_file() else None
+
+
 @functools.cache
 def _digest(module_name: str) -> str:
-    module = sys.modules[module_name]
-    homes = {getattr(value, "__module__", None) or "" for value in vars(module).values()}
-    imported = sorted(home for home in homes if home.startswith("carma_abm.") and home != module_name)
-    source = Path(str(module.__file__)).read_bytes()
-    return hashlib.sha256(source + "".join(map(_digest, imported)).encode()).hexdigest()[:16]
+    """Of a module and all of ours that it imports. Imports are read from the source, as a constant has no home."""
+    source, imported = _source(module_name) or b"", set[str]()
+    for package, *names in _IMPORT.findall(source):
+        imported |= {
+            package.decode(),
+            *(f"{package.decode()}.{name}" for name in re.findall(r"\w+", b"".join(names).decode())),
+        }
+    return hashlib.sha256(source + "".join(map(_digest, sorted(imported))).encode()).hexdigest()[:16] if source else ""
 
 
 class _Entry(CompileResultCacheImpl):

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.arrays import Floats
+from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.pooled import highest_balance, own_weights
 from carma_abm.errors import BehaviourError, InputError, missing_extra, suggest
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import head_counts
 from carma_abm.game.options import OFF_ROAD
+from carma_abm.machine import check_memory
 from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.chain import largest_remainder
@@ -27,6 +28,7 @@ except ImportError:  # `from carma_abm import *` must work all the same
     spaces, ParallelEnv = None, object
 
 _PRICES = [ByInterval.THRESHOLD, ByInterval.WAIT, ByInterval.GRANT]
+_OWN_MASKS = 2**25  # bytes
 ByAgent = dict[str, Any]
 
 
@@ -42,8 +44,7 @@ class CarmaEnv(ParallelEnv):
     over the mean VOT and with the taste. Each info has `fast`, `wait`, `bid` and `paid`.
     """
 
-    metadata = {"name": "carma_v0", "render_modes": []}  # noqa: RUF012
-    render_mode = None
+    metadata = {"name": "carma_v0", "render_modes": ["ansi"]}  # noqa: RUF012
 
     def __init__(
         self,
@@ -54,9 +55,13 @@ class CarmaEnv(ParallelEnv):
         type: str | None = None,
         max_bid: int | None = None,
         policy: Policy | StrPath | None = None,
+        render_mode: str | None = None,
     ) -> None:
         if spaces is None:
             raise missing_extra("rl", "CarmaEnv")
+        if render_mode not in (None, "ansi"):
+            raise InputError(f'render_mode: use None or "ansi"; got {render_mode!r:.60}')
+        self.render_mode = render_mode
         self.scenario = scenario = load_scenario(scenario)
         self.days, self._experiment = whole(days, "days", 1, limits.DAYS), stepwise_experiment(scenario, policy)
         cohorts = self._experiment.game.cohorts
@@ -85,7 +90,10 @@ class CarmaEnv(ParallelEnv):
             )
             for agent in self.possible_agents
         }
-        self._seed, self._episode = int(np.random.default_rng().integers(2**63)), -1
+        personal = 4 + len(self.options)
+        self.state_space = spaces.Box(-np.inf, np.inf, (size - personal + personal * len(self._commuters),))
+        self._seed: int | None = None
+        self._episode, self._state = 0, np.zeros(0, np.float32)
 
     def observation_space(self, agent: str) -> Any:
         return self.observation_spaces[agent]
@@ -94,11 +102,12 @@ class CarmaEnv(ParallelEnv):
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: Mapping[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
-        """The episodes after a `seed` have the luck of that seed's replications in `run`."""
-        self._seed, self._episode = (
-            (self._seed, self._episode + 1) if seed is None else (whole(seed, "seed", 0, 2**63 - 1), 0)
-        )
-        self._engine = self._experiment.engine(self._seed, self._episode, spare_cells=len(self._commuters))
+        """The episodes after a `seed` have the luck of that seed's replications in `run`. Others have new luck."""
+        self._episode += 1
+        if seed is not None:
+            self._seed, self._episode = whole(seed, "seed", 0, 2**63 - 1), 0
+        luck = int(np.random.default_rng().integers(2**63)) if self._seed is None else self._seed
+        self._engine = self._experiment.engine(luck, self._episode, spare_cells=len(self._commuters))
         self.agents = list(self.possible_agents)
         return self._morning(), {agent: {} for agent in self.agents}
 
@@ -111,18 +120,53 @@ class CarmaEnv(ParallelEnv):
                 tastes[i, options] = taste_costs(world, day, self._commuters[i], options, weights, cohort.kind.taste)
         return tastes
 
+    def _mask(self, karma: int, leaves: bool, travels: bool) -> Ints:
+        mask = np.zeros((self.max_bid + 1, len(self.options)), np.int8)
+        mask[0, 0] = 1
+        if travels:
+            mask[: karma + 1, : len(self.scenario.departures)] = 1
+            mask[0, len(self.scenario.departures) :] = leaves
+        return mask.ravel()
+
+    def _masks(self) -> list[Ints]:
+        """Where a mask for each player would take much memory, those who can do the same share a read-only one."""
+        able = np.c_[np.minimum(self._karma, self.max_bid), self._leaves, self._travels]
+        kinds, which = np.unique(able, axis=0, return_inverse=True)
+        actions = (self.max_bid + 1) * len(self.options)
+        shared = actions * len(able) > _OWN_MASKS
+        if shared:
+            check_memory(actions * len(kinds), "players x max_bid")
+        masks = np.array([self._mask(*kind) for kind in kinds])
+        masks.flags.writeable = False
+        return [masks[kind] for kind in which.ravel()] if shared else list(masks[which.ravel()])
+
+    def state(self) -> Floats:
+        """Yesterday's prices, and then the rest of each player's observation."""
+        if not len(self._state):
+            raise BehaviourError("there is no episode under way; call reset()")
+        return self._state.copy()
+
+    def render(self) -> str | None:
+        """With `render_mode="ansi"`, a line on the latest day."""
+        if self.render_mode is None or not len(self._state):
+            return None
+        wait = self._engine.world.scratch.by_interval[ByInterval.WAIT].max()
+        return (
+            f"Day {self._engine.day}: players hold {self._karma.mean():.1f} karma on average. Longest wait yesterday:"
+            f" {wait:.0f} min."
+        )
+
     def _morning(self) -> ByAgent:
         self._engine.morning()
         world, commuters = self._engine.world, self._commuters
         self._karma, vot_state = world.crowd.karma[commuters], world.crowd.vot_state[commuters]
         self._travels, self._tastes = self._engine.travel_today(commuters), self._todays_tastes()
         urgency = [cohort.urgency[u] for cohort, u in zip(self._cohorts, vot_state, strict=True)]
-        prices = np.tile(world.scratch.by_interval[_PRICES, :-OFF_ROAD].ravel(), (len(commuters), 1))
-        seen = np.c_[self._karma, urgency, vot_state, self._travels, prices, self._tastes].astype(np.float32)
-        bid, option = np.divmod(np.arange((self.max_bid + 1) * len(self.options)), len(self.options))
-        on_road = option < len(self.scenario.departures)
-        allowed = np.where(on_road, bid <= self._karma[:, None], self._leaves[:, None] & (bid == 0))
-        masks = np.where(self._travels[:, None], allowed, bid + option == 0).astype(np.int8)
+        prices = world.scratch.by_interval[_PRICES, :-OFF_ROAD].ravel()
+        personal = np.c_[self._karma, urgency, vot_state, self._travels]
+        seen = np.c_[personal, np.tile(prices, (len(commuters), 1)), self._tastes].astype(np.float32)
+        self._state = np.r_[prices, np.c_[personal, self._tastes].ravel()].astype(np.float32)
+        masks = self._masks()
         return {
             agent: {"observation": seen[i], "action_mask": masks[i]} for i, agent in enumerate(self.possible_agents)
         }

@@ -12,14 +12,14 @@ _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _polars = {"started": False, "lost": False}
 
 
-def _cgroup_folders(controller: str) -> Iterator[Path]:
-    """A limit may be set on our own control group or on any above it, in either version's layout."""
+def _cgroup_folders() -> Iterator[Path]:
+    """A memory limit may be set on our own control group or on any above it, in either version's layout."""
     with contextlib.suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
+            if not controllers or "memory" in controllers.split(","):
                 own = Path(name.lstrip("/"))
-                yield from (_CGROUPS / (controllers and controller) / part for part in (own, *own.parents))
+                yield from (_CGROUPS / (controllers and "memory") / part for part in (own, *own.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
@@ -36,12 +36,20 @@ def _slurm(name: str) -> int:
 
 
 def cores() -> int:
-    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    counts.append(_slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE"))
-    for folder in _cgroup_folders("cpu"):
-        if quota := _numbers(folder, "cpu.max") or _numbers(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us"):
-            counts.append(-(-quota[0] // quota[1]))
-    return min(count for count in counts if count > 0)
+    """Within the limits of a container and of a Slurm job."""
+    from loky import cpu_count
+
+    return min(int(cpu_count()), _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") or sys.maxsize)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """More only slow down systems as small as the solvers', and would let results vary."""
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, and only one that is loaded can be limited)
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
 
 
 def _cgroup_room(folder: Path) -> Iterator[int]:
@@ -61,8 +69,11 @@ def free_memory() -> int:
     import psutil
 
     process = psutil.Process()
-    used, free = process.memory_info(), [psutil.virtual_memory().available]
-    free += [room for folder in _cgroup_folders("memory") for room in _cgroup_room(folder)]
+    used, system = process.memory_info(), psutil.virtual_memory()
+    # macOS keeps its memory full, and compresses or swaps out all that is not wired when more is asked for.
+    wired = getattr(system, "wired", None)
+    free = [system.available if wired is None else system.total - wired]
+    free += [room for folder in _cgroup_folders() for room in _cgroup_room(folder)]
     if job := _slurm("MEM_PER_NODE") or _slurm("MEM_PER_CPU") * (_slurm("CPUS_ON_NODE") or cores()):
         free.append(job * 2**20 - used.rss)
     if sys.platform == "linux":
@@ -90,13 +101,5 @@ def use_polars() -> None:
     _polars["started"] = True
 
 
-def _before_fork() -> None:
-    """The user's own code may have started those threads. Linux tells by their names."""
-    if "polars" in sys.modules:
-        with contextlib.suppress(OSError):
-            names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
-            _polars["started"] |= any(name.startswith("polars-") and name[7].isdigit() for name in names)
-
-
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_child=lambda: _polars.update(lost=_polars["started"]))
+    os.register_at_fork(after_in_child=lambda: _polars.update(lost=_polars["started"]))

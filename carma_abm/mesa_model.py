@@ -1,7 +1,7 @@
 """CARMA as a Mesa model, on the same engine as `run`."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import mesa
@@ -33,6 +33,42 @@ def _seed(seed: Any, rng: Any) -> int:
     if given is None or isinstance(given, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | list):
         return int(np.random.default_rng(given).integers(2**63))
     return whole(given, "seed", 0, 2**63 - 1)
+
+
+def _attribute(name: str, agent: mesa.Agent) -> Any:
+    return getattr(agent, name, None)
+
+
+def _with_arguments(function: Callable[..., Any], arguments: Sequence[Any], agent: mesa.Agent) -> Any:
+    return function(agent, *arguments)
+
+
+def _picklable(reporter: Any) -> Any:
+    """Mesa would wrap a name or a list in a closure."""
+    if isinstance(reporter, str):
+        return functools.partial(_attribute, reporter)
+    return functools.partial(_with_arguments, *reporter) if isinstance(reporter, list) else reporter
+
+
+class _Collector(mesa.DataCollector):
+    """`batch_run` puts the model's and the agents' columns in one row. There an agent's `cost` is `agent_cost`."""
+
+    def __init__(self, today: dict[str, float], agent_reporters: Mapping[str, Any]) -> None:
+        self._own_names = {f"agent_{name}": name for name in agent_reporters if name in _COLLECTED}
+        of_agents = {
+            f"agent_{name}" if name in _COLLECTED else name: _picklable(own) for name, own in agent_reporters.items()
+        }
+        # A function with its arguments is the one kind of reporter that every Mesa calls in the same way.
+        super().__init__({name: [dict.get, [today, name]] for name in _COLLECTED}, of_agents or None)
+
+    def collect(self, model: mesa.Model) -> None:
+        super().collect(model)
+        # Until Mesa kept the steps at which it collected, batch_run looked agents up by the number of the model's row.
+        if self.agent_reporters and not hasattr(self, "_collection_steps"):
+            self._agent_records[len(self.model_vars["day"]) - 1] = self._agent_records.pop(model.steps)
+
+    def get_agent_vars_dataframe(self) -> Any:
+        return super().get_agent_vars_dataframe().rename(columns=self._own_names)
 
 
 class CarmaModel(mesa.Model):
@@ -77,8 +113,7 @@ class CarmaModel(mesa.Model):
         for agent in self.agents if all_agents or agent_reporters else ():
             tell_trips(agent)
         self._today: dict[str, float] = {}
-        measures = {name: functools.partial(_measure, name) for name in _COLLECTED}
-        self.datacollector = mesa.DataCollector(measures, dict(agent_reporters or {}) or None)
+        self.datacollector = _Collector(self._today, agent_reporters or {})
 
     def _seat_the_rest(self) -> None:
         roll, seated = Roll(self._engine.cohorts), {agent.index for agent in self.agents}
@@ -113,7 +148,7 @@ class CarmaModel(mesa.Model):
         row, log = self.day % LOGGED_DAYS, self._engine.world.log
         self._engine.advance(1)
         measures = daily_columns(log.sums[row].sum(axis=0), log.books[row])
-        self._today = {"day": self.day - 1} | {name: value.item() for name, value in measures.items()}
+        self._today |= {"day": self.day - 1} | {name: value.item() for name, value in measures.items()}
         self.datacollector.collect(self)
 
 
@@ -121,8 +156,3 @@ def _blank(kind: type[CarmaModel], sources: list[tuple[str, str]]) -> CarmaModel
     for file, source in sources:
         run_source(file, source)
     return kind.__new__(kind)
-
-
-def _measure(name: str, model: CarmaModel) -> float | None:
-    """None before the first day."""
-    return model._today.get(name)

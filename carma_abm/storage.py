@@ -14,11 +14,12 @@ import tomli_w
 from carma_abm import limits
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.analysis.summary import BLOCKS, HEADLINES
-from carma_abm.behaviours.loading import file_content
+from carma_abm.behaviours.loading import with_modules
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import check_free, our_files, recover
 from carma_abm.files.manifest import check_intact, read_manifest
+from carma_abm.files.systems import free_name
 from carma_abm.files.tables import read_parquet, write_parquet
 from carma_abm.files.text import read_bytes
 from carma_abm.files.unlisted import listed_names
@@ -29,6 +30,7 @@ from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.version import FORMAT
 
+Sources = dict[str, tuple[bytes, dict[str, bytes]]]  # users' files that have been read: see `with_modules`
 GIVEN = "given-policy"  # the subfolder with the policy that a run was handed
 _FRAMES: tuple[str, ...] = (
     "intervals",
@@ -50,22 +52,24 @@ def copy_names(keys: dict[str, Any]) -> dict[str, str]:
     names: dict[str, str] = {}
     for kind in keys["types"]:
         if custom := custom_behaviour(kind["behaviour"]):
-            source = Path(custom[0])
-            name = f"behaviours/{source.name}"
-            names.setdefault(custom[0], f"behaviours/{source.stem}_{len(names)}.py" if name in names.values() else name)
+            taken = [Path(name).name for name in names.values()]
+            names.setdefault(custom[0], f"behaviours/{free_name(Path(custom[0]).name, taken)}")
             kind["behaviour"] = f"{names[custom[0]]}:{custom[1]}"
     return names
 
 
-def behaviour_files(keys: dict[str, Any], known: dict[str, bytes]) -> dict[str, bytes]:
-    """As `copy_names`, returning each copy's content. `known` holds the sources read so far, and gains the others."""
-    names = copy_names(keys)
-    for source in names.keys() - known.keys():
-        known[source] = file_content(source)
-    return {name: known[source] for source, name in names.items()}
+def behaviour_files(keys: dict[str, Any], known: Sources) -> dict[str, bytes]:
+    """As `copy_names`, returning the content of each copy and of the modules that it imports. `known` gains them."""
+    copies: dict[str, bytes] = {}
+    for source, name in copy_names(keys).items():
+        if source not in known:
+            known[source] = with_modules(source)
+        content, modules = known[source]
+        copies |= {f"behaviours/{place}": own for place, own in modules.items()} | {name: content}
+    return copies
 
 
-def copies_to_write(folder: Path, keys: dict[str, Any], known: dict[str, bytes]) -> dict[str, bytes]:
+def copies_to_write(folder: Path, keys: dict[str, Any], known: Sources) -> dict[str, bytes]:
     """`behaviour_files`, less those for which a file of the user's in `folder` will do. That stays the user's."""
     copies = behaviour_files(keys, known)
     theirs = [name for name in copies.keys() - our_files(folder) if (folder / name).is_file()] if copies else []
@@ -97,7 +101,7 @@ def to_json(summary: dict[str, Any]) -> str:
     return json.dumps(summary, indent=2, allow_nan=False) + "\n"
 
 
-def write_summary(staging: Path, folder: Path, summary: dict[str, Any], known: dict[str, bytes]) -> None:
+def write_summary(staging: Path, folder: Path, summary: dict[str, Any], known: Sources) -> None:
     """summary.json, and scenario.toml beside copies of the files that it names, all bound for `folder`."""
     keys = copy.deepcopy(summary["scenario"])
     for name, content in copies_to_write(folder, keys, known).items():

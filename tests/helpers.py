@@ -75,3 +75,26 @@ def running(module, *arguments, **options):
 def listening(port):
     with socket.socket() as client:
         return client.connect_ex(("127.0.0.1", port)) == 0
+
+
+def said(result):
+    """What the terminal shows, as one line."""
+    return " ".join(repr(result).split())
+
+
+def long_road(spread=0.0):
+    """Shaped like a real morning: some 30 desired arrivals with tastes, on a road that is near its capacity for hours."""
+    times = np.arange(330, 630, 10)
+    shares = 0.6 + 0.55 * np.exp(-(((times - 490) / 55) ** 2))
+    kind = {"group": "all", "vot": [1, 4], "probabilities": [0.85, 0.15], "taste": 0.1}
+    return carma.Scenario(
+        commuters=round(330 * shares.sum()),
+        road={"fast_capacity": 6, "slow_capacity": 24} | ({"capacity_spread": spread} if spread else {}),
+        time={"step": 10, "first": 270, "last": 690},
+        penalties={"queue": 1, "early": 0.6, "late": 2.4},
+        karma={"cap": 40},
+        types=[
+            kind | {"name": f"t{t}", "desired_arrival": t, "share": s}
+            for t, s in zip(times, shares / shares.sum(), strict=True)
+        ],
+    )

@@ -1,8 +1,10 @@
 """`CarmaEnv`."""
 
+import copy
 import runpy
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -88,3 +90,22 @@ def test_without_the_extra_it_is_named_and_the_rest_imports():
 def test_the_example_learns():
     shortfall = runpy.run_path(str(ROOT / "agents/newcomer.py"))["shortfall"]
     assert shortfall(1500, 3000)[1] < 0.6
+
+
+def test_copies_of_an_unseeded_environment_play_days_of_their_own():
+    env = carma.CarmaEnv(carma.load_scenario(commuters=300), players=200, render_mode=None)
+    env.reset()
+    first, second = (copy.deepcopy(env) for _ in range(2))
+    first.reset(), second.reset()
+    assert env.state_space.contains(first.state())
+    assert (first.state() != second.state()).any()
+
+
+def test_the_most_players_with_the_highest_bids_fit_in_memory():
+    env = carma.CarmaEnv(carma.load_scenario(commuters=10_000), players=10_000, max_bid=16_384)
+    tracemalloc.start()
+    seen, _ = env.reset(seed=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**27
+    assert seen[env.agents[0]]["action_mask"].sum() == 11 * 11

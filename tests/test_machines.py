@@ -1,5 +1,6 @@
 """Ordinary Python and ordinary machines."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
-from carma_abm import machine
+from carma_abm import compiled, machine
 from tests.helpers import QUICK, ROOT, preset
 
 QUEUE = "from carma_abm.game.queue import next_queue as f\nprint(f(1.0, 5.0, 2.0), len(f.func.stats.cache_hits))"
@@ -70,8 +71,8 @@ def test_slurm_and_container_limits_count(monkeypatch, tmp_path):
     (tmp_path / "job").mkdir()
     monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
     monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    for name, text in {"cpu.max": "250000 100000", "job/memory.max": "5000", "job/memory.current": "1000"}.items():
+    monkeypatch.setattr("loky.cpu_count", lambda: 3)
+    for name, text in {"job/memory.max": "5000", "job/memory.current": "1000"}.items():
         (tmp_path / name).write_text(text)
     assert (machine.cores(), machine.free_memory()) == (3, 4000)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
@@ -106,3 +107,20 @@ def test_a_nan_in_the_best_response_reaches_the_certificate(solved, monkeypatch)
     policy = solved().policy
     monkeypatch.setattr("carma_abm.equilibrium.best_response.Decision.daily_value", lambda *_: np.nan)
     assert not carma.certify(preset(), policy).certified
+
+
+def test_the_compile_cache_sees_an_edit_to_an_imported_constant(monkeypatch):
+    before, source = compiled._digest("carma_abm.simulation.counts.day"), compiled._source
+    monkeypatch.setattr(compiled, "_source", lambda name: b"edited" if name == "carma_abm.limits" else source(name))
+    monkeypatch.setattr(compiled, "_digest", functools.cache(compiled._digest.__wrapped__))
+    assert compiled._digest("carma_abm.simulation.counts.day") != before
+
+
+def test_the_first_solve_keeps_every_blas_to_one_thread():
+    code = (
+        "import threadpoolctl\nfrom carma_abm.equilibrium.continuation import solving\n"
+        "with solving(False, ''):\n"
+        "    import scipy.linalg\n"
+        "    print({own['num_threads'] for own in threadpoolctl.threadpool_info() if own['user_api'] == 'blas'})"
+    )
+    assert python(code, OPENBLAS_NUM_THREADS="2") == "{1}"

@@ -124,3 +124,28 @@ def test_a_commuters_own_attribute_comes_first():
     assert model.agents[0].departure == 60
     with pytest.raises(carma.InputError, match="all_agents=True"):
         carma.CarmaModel(commuters=10, agent_reporters={"karma": "karma"})
+
+
+def test_batch_run_pairs_each_day_with_its_own_agents_and_keeps_both_costs():
+    parameters = {
+        "seed": 1,
+        "commuters": 50,
+        "all_agents": True,
+        "agent_reporters": [{"cost": "cost", "paid": [getattr, ["bid"]]}],
+    }
+    rows = mesa.batch_run(carma.CarmaModel, parameters, max_steps=3, data_collection_period=1, display_progress=False)
+    days = {row["day"]: row["cost"] for row in rows}
+    assert len(days) >= 3
+    for day, cost in days.items():
+        assert np.mean([row["agent_cost"] for row in rows if row["day"] == day]) == pytest.approx(cost)
+
+
+def test_a_model_with_agent_reporters_can_be_pickled():
+    model = carma.CarmaModel(commuters=50, seed=1, all_agents=True, agent_reporters={"cost": "cost"})
+    model.step()
+    assert costs(copy := pickle.loads(pickle.dumps(model))) == costs(model)
+    assert copy.datacollector.get_agent_vars_dataframe().equals(model.datacollector.get_agent_vars_dataframe())
+
+
+def test_no_reporter_is_a_callable_which_mesa_3_4_calls_with_no_model():
+    assert not any(map(callable, carma.CarmaModel(commuters=50).datacollector.model_reporters.values()))

@@ -12,6 +12,7 @@ from carma_abm.behaviours.source import standalone_source
 from carma_abm.errors import InputError, suggest
 from carma_abm.files.text import decode, read_bytes
 from carma_abm.scenario.classes import class_named, names_a_class
+from carma_abm.scenario.imports import own_modules
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import custom_behaviour
 
@@ -28,12 +29,20 @@ def read_source(file: str) -> str:
         raise InputError(f"behaviour: {error}") from None
 
 
+def _let_it_import(file: str, source: str) -> None:
+    """Like a script, a file can import the modules that lie beside it."""
+    folder = Path(file).parent
+    if str(folder) not in sys.path and any((folder / name).is_file() for name in own_modules(source.encode(), folder)):
+        sys.path.append(str(folder))
+
+
 def run_source(file: str, source: str) -> types.ModuleType:
     """Each version of a file is run once."""
     module_name = f"carma_behaviour_{hashlib.sha256((file + source).encode()).hexdigest()[:16]}"
     if module_name not in sys.modules:
         module = sys.modules[module_name] = types.ModuleType(module_name)
         module.__file__ = file
+        _let_it_import(file, source)
         try:
             exec(compile(source, file, "exec"), vars(module))
         except (Exception, SystemExit) as error:
@@ -66,6 +75,12 @@ def file_content(file: str) -> bytes:
         return read_bytes(Path(file), limits.SETTINGS_BYTES)
     missing = f"raise RuntimeError('the source of {Path(file).stem} could not be saved; write it in this file')\n"
     return (standalone_source(class_named(file)) or missing).encode()
+
+
+def with_modules(file: str) -> tuple[bytes, dict[str, bytes]]:
+    """The `file_content`, and the user's own modules that it needs beside it."""
+    content = file_content(file)
+    return content, own_modules(content, None if names_a_class(file) else Path(file).parent)
 
 
 def unsaved_warnings(scenario: Scenario) -> list[str]:

@@ -17,14 +17,19 @@ class _NoSourceError(Exception):
 
 
 def _methods(kind: type) -> list[types.FunctionType]:
-    own = (getattr(value, "__func__", getattr(value, "fget", value)) for value in vars(kind).values())
+    """From Python 3.14, annotations make a function too, which the user did not write."""
+    own = (
+        getattr(value, "__func__", getattr(value, "fget", value))
+        for name, value in vars(kind).items()
+        if not name.startswith("__annotate")
+    )
     return [inspect.unwrap(value) for value in own if isinstance(value, types.FunctionType)]
 
 
 def _definition(thing: Any) -> tuple[str, dict[str, Any]]:
     """The text of a class or a function, and the names that it can see. A notebook's class is found by a method."""
     functions = _methods(thing) if isinstance(thing, type) else [thing]
-    if any(set(function.__code__.co_freevars) - {"__class__"} for function in functions):
+    if any(set(function.__code__.co_freevars) - {"__class__", "__classdict__"} for function in functions):
         raise _NoSourceError
     for function in functions if isinstance(thing, type) else ():
         lines = linecache.getlines(function.__code__.co_filename)
@@ -53,7 +58,8 @@ def _write(name: str, thing: Any, home: str, parts: dict[str, str]) -> None:
         text, seen = _definition(thing)
         seen = {base.__name__: base for base in getattr(thing, "__bases__", ())} | seen
         for needed in dict.fromkeys(_outside_names(symtable.symtable(text, name, "exec"))):
-            if needed not in parts and (needed in seen or not hasattr(builtins, needed)):
+            implied = hasattr(builtins, needed) or needed.startswith("__")
+            if needed not in parts and (needed in seen or not implied):
                 _write(needed, seen[needed], home, parts)
     elif ast.literal_eval(repr(thing)) == thing:
         text = f"{name} = {thing!r}"

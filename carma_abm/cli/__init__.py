@@ -19,7 +19,7 @@ def main() -> None:
     try:
         from carma_abm.cli.commands import app
 
-        app(prog_name="carma")
+        app(prog_name="carma", windows_expand_args=False)  # the * in types.*.taste is no pattern of files
     except CarmaError as error:
         if os.environ.get("CARMA_TRACEBACK"):
             raise

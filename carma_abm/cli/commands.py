@@ -9,6 +9,7 @@ import typer
 
 import carma_abm as carma
 from carma_abm.cli import options as o
+from carma_abm.errors import CarmaError
 
 if TYPE_CHECKING:
     from carma_abm import Result, Scenario, SweepResult
@@ -47,7 +48,11 @@ def _prepare(
 def _show(result: "Result | SweepResult", as_json: bool, said: Collection[str] = ()) -> None:
     from carma_abm.storage import to_json
 
-    print(to_json(result.summary) if as_json else f"{result!r}\n", end="", flush=True)
+    try:
+        print(to_json(result.summary) if as_json else f"{result!r}\n", end="", flush=True)
+    except (ArithmeticError, LookupError, TypeError, ValueError) as error:  # a fault in the words must not cost the run
+        print(to_json(result.summary), end="", flush=True)
+        raise CarmaError(f"the results could not be put into words ({error!r}), so the summary is shown") from error
     for warning in result.warnings:
         if warning not in said:
             print(f"warning: {warning}", file=sys.stderr)

@@ -1,6 +1,5 @@
 """The dashboard's settings, and the scenario that they make."""
 
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from carma_abm import limits
 from carma_abm.errors import InputError
+from carma_abm.files.systems import command_line
 from carma_abm.scenario.load import load_scenario
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.overrides import parse_assignment
@@ -102,7 +102,7 @@ class Choices:
                 raise InputError(f"Commuters: write a whole number, such as 9000; got {text!r}")
         limits.check(size or base.commuters, _MOST_COMMUTERS, "Commuters", "commuters in the dashboard")
         flags = [part for key, value in changes.items() for part in ("--set", f"{key}={str(value).lower()}")]
-        command = shlex.join(["carma", "run", self.source, *flags, *["--commuters", str(size)] * bool(size)])
+        command = command_line(["carma", "run", self.source, *flags, *["--commuters", str(size)] * bool(size)])
         name = ", ".join(
             [Path(self.source).name, *(f"{TITLES[key].lower()} {text or 'none'}" for key, text in typed.items())]
         )

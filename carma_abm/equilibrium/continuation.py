@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.certificate import EDGE_MASS, Certificate
@@ -18,8 +17,10 @@ from carma_abm.equilibrium.readout import edge_mass, hoarders
 from carma_abm.equilibrium.roots import Growth, Point, fastest_growth, follow_prices, least_squares
 from carma_abm.errors import HoardingError, NotCertifiedError, listed
 from carma_abm.game.game import Game
+from carma_abm.machine import one_blas_thread
 from carma_abm.policy.policy import Policy
 from carma_abm.progress import bar
+from carma_abm.scenario.crowding import quiet_road_warnings
 from carma_abm.waiting import stop_if_abandoned
 
 TIME_LIMIT = 300.0  # seconds
@@ -56,9 +57,9 @@ class OutOfTimeError(Exception):
 
 @contextlib.contextmanager
 def solving(progress: bool, description: str) -> Iterator[Any]:
-    """Yields a progress bar. BLAS threads only slow down systems this small, and would let results vary."""
+    """Yields a progress bar."""
     np.empty(2**25 - 2**16, np.uint8)  # once glibc has freed a block this large, it keeps smaller ones for reuse
-    with threadpool_limits(1, "blas"), bar(progress, description, None, " steps") as steps, np.errstate(all="ignore"):
+    with one_blas_thread(), bar(progress, description, None, " steps") as steps, np.errstate(all="ignore"):
         yield steps
 
 
@@ -113,10 +114,11 @@ class Continuation(Generic[E]):
         game, hoarding = self.game, hoarders(self.equations, point.demand, early)
         if names := [c.name for c, p in zip(game.cohorts, game.problem_of, strict=True) if p in hoarding and c.share]:
             others = f" The same goes for {listed(map(game.scenario.describe, names[1:]), 2)}." * (len(names) > 1)
+            cause = "".join(f"{text}\nAs it stands, " for text in quiet_road_warnings(game.scenario))
             raise HoardingError(
-                f"type {game.scenario.describe(names[0])} hoards karma: it receives far more in grants than it has "
-                f"any use for, and so drains everyone else.{others} Set a cap, such as karma.cap = "
-                f"{3 * game.average}, or let balances decay, as with karma.decay = 0.05"
+                f"{cause}type {game.scenario.describe(names[0])} hoards karma: it receives far more in grants than it"
+                f" has any use for, and so drains everyone else.{others} Set a cap, such as karma.cap ="
+                f" {3 * game.average}, or let balances decay, as with karma.decay = 0.05"
             )
 
     def first_success(

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from carma_abm.errors import CarmaError
+from carma_abm.files.systems import move
 
 
 @contextlib.contextmanager
@@ -17,12 +18,12 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         raise CarmaError(
             f"{path}: cannot write ({error.strerror or error}). What was finished is kept; "
-            "free some space or check the permissions, then run the command again"
+            "free some space, check the permissions or close any program that has it open, then run the command again"
         ) from None
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    scratch = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
     with writing(path):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -30,7 +31,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            scratch.replace(path)
+            move(scratch, path)
         finally:
             with contextlib.suppress(OSError):
                 scratch.unlink()

@@ -5,9 +5,12 @@ are written aside, and then swapped in all together or not at all.
 """
 
 import contextlib
+import errno
 import os
+import re
 import shutil
 import uuid
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -16,6 +19,7 @@ import filelock
 from carma_abm.errors import CarmaError, InputError
 from carma_abm.files.atomic import writing
 from carma_abm.files.manifest import MANIFEST, Stamp, read_manifest, stamp_of, write_manifest
+from carma_abm.files.systems import folder_fault, move
 from carma_abm.files.unlisted import listed_names, recognised
 
 _LOCK, _SWAP = ".carma-lock", ".carma-swap-"
@@ -27,7 +31,9 @@ def _stamps(folder: Path, names: Iterable[str]) -> dict[str, Stamp]:
 
 
 def _files_below(folder: Path) -> list[str]:
-    return [path.relative_to(folder).as_posix() for path in sorted(folder.rglob("*")) if path.is_file()]
+    """On some drives macOS keeps a ._ file beside each, which moves with it."""
+    files = (path for path in sorted(folder.rglob("*")) if path.is_file() and not path.name.startswith("._"))
+    return [path.relative_to(folder).as_posix() for path in files]
 
 
 def our_files(folder: Path) -> dict[str, Stamp]:
@@ -38,8 +44,20 @@ def our_files(folder: Path) -> dict[str, Stamp]:
     return dict(_stamps(folder, listed).items() & listed.items())
 
 
+def _is_a_lock(path: Path) -> bool:
+    """An empty one is never opened: on Windows not even its holder can read a locked file.
+
+    Where a file system has no locks, filelock writes its process's number and host into the file.
+    """
+    if path.is_symlink() or not path.is_file():
+        return False
+    return not path.stat().st_size or bool(re.fullmatch(rb"\d+(\s+\S+){1,4}\s*", path.read_bytes()))
+
+
 def check_free(folder: Path, names: Iterable[str], ours: Iterable[str] = ()) -> None:
     """Refuse a folder that cannot be written, or in which anything but `ours` stands in the way of `names`."""
+    if fault := folder_fault(folder):
+        raise InputError(f"--out {folder}: {fault}; name another folder")
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     if not nearest.is_dir():
         raise InputError(f"--out {folder}: {nearest} is a file; name a folder")
@@ -49,13 +67,25 @@ def check_free(folder: Path, names: Iterable[str], ours: Iterable[str] = ()) -> 
     taken = {name for name in wanted if os.path.lexists(folder / name)}
     above = {parent for name in wanted for parent in Path(name).parents[:-1]}
     taken |= {path.as_posix() for path in above if os.path.lexists(folder / path) and not (folder / path).is_dir()}
-    if os.path.lexists(folder / _LOCK) and (stamp_of(folder / _LOCK) or Stamp(1, "")).size:
+    if os.path.lexists(folder / _LOCK) and not _is_a_lock(folder / _LOCK):
         taken.add(_LOCK)
     if taken:
         raise InputError(
             f"--out {folder}: carma-abm did not write {', '.join(sorted(taken))}, or it has changed since, so it is "
             "not replaced, even with --force. Move it, or name another folder"
         )
+
+
+def _acquire(lock: filelock.BaseFileLock) -> None:
+    """Some network and shared drives have no locks. Results are saved there all the same."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            lock.acquire()
+    except NotImplementedError:
+        pass
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP):
+            raise
 
 
 @contextlib.contextmanager
@@ -66,7 +96,7 @@ def locked(folder: Path) -> Iterator[None]:
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         try:
-            lock.acquire()
+            _acquire(lock)
         except filelock.Timeout:
             raise InputError(f"--out {folder}: another run is writing there; wait, or name another folder") from None
     try:
@@ -77,7 +107,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 def _move(name: str, source: Path, target: Path) -> None:
     (target / name).parent.mkdir(parents=True, exist_ok=True)
-    (source / name).replace(target / name)
+    move(source / name, target / name)
 
 
 def _close_swap(swap: Path) -> None:

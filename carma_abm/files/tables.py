@@ -27,10 +27,9 @@ def read_parquet(path: Path) -> tuple[pl.DataFrame, dict[str, Any]]:
     """The table and its notes, which are empty if another program wrote the file."""
     use_polars()
     try:
-        with path.open("rb") as file:
-            notes = dict(json.loads(pl.read_parquet_metadata(file).get(_KEY, "{}")))
-            file.seek(0)
-            frame = pl.read_parquet(file)
+        content = path.read_bytes()  # polars would map the file, and Windows then refuse to replace it
+        notes = dict(json.loads(pl.read_parquet_metadata(io.BytesIO(content)).get(_KEY, "{}")))
+        frame = pl.read_parquet(io.BytesIO(content))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; give a folder that was written with --out") from None
     except _UNREADABLE:

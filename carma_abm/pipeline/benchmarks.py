@@ -76,6 +76,8 @@ class Benchmarks:
         rows = no_control_on_grid(self._game, self._experiment.time_limit)
         no_control = np.array([rows.get(c.daily_problem, {}).get("logsum", 0.0) for c in self._game.cohorts])
         schemes = {str(rule): Levels.priced(market, no_control) for rule, market in self._markets.items()}
+        if not self._game.fast_places:  # these are then no control, and any difference is the solvers'
+            schemes |= {name: Levels.of(self._game, 0 * no_control) for name in schemes.keys() - {"first best"}}
         gain = self._karmas_gain(no_control)
         return schemes if gain is None else schemes | {"karma": Levels.of(self._game, gain)}
 

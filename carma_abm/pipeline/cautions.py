@@ -18,6 +18,7 @@ from carma_abm.errors import listed
 from carma_abm.game.game import Game
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.runs import Run, Runs
+from carma_abm.scenario.crowding import quiet_road_warnings
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
@@ -30,7 +31,9 @@ _SPREADING_DAYS = 50  # equal balances take at least this long to spread out
 
 def _frozen_warning(equilibrium: Equilibrium | None, records: Sequence[Record]) -> list[str]:
     """Under a tight cap, a fixed policy may have nobody bid at the average balance, and so never get going."""
-    if equilibrium is None or equilibrium.market.threshold.max() < 1 or any(r.anyone_paid for r in records):
+    if equilibrium is None or not equilibrium.game.fast_places or equilibrium.market.threshold.max() < 1:
+        return []
+    if any(record.anyone_paid for record in records):
         return []
     return [
         "Nobody ever paid, so balances never moved, though in the equilibrium they do. "
@@ -139,7 +142,7 @@ def warnings_on_the_answer(experiment: Experiment, runs: Runs, advice: str) -> l
     """Those that are doubts too."""
     wait = _usual_wait(experiment, runs)
     said = short_window_warnings(experiment.game, wait, experiment.yardstick)
-    said += no_queue_warnings(experiment.scenario, wait)
+    said += quiet_road_warnings(experiment.scenario) or no_queue_warnings(experiment.scenario, wait)
     said += _other_equilibria_warning(experiment.equilibria) if experiment.equilibria else []
     if runs.trusted:
         start = "stationary" if runs.source == "finite" else experiment.scenario.karma.start

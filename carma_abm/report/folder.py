@@ -8,9 +8,10 @@ import polars as pl
 import tomli_w
 
 from carma_abm.analysis.data import RunData, SweepData
-from carma_abm.errors import InputError
+from carma_abm.errors import CarmaError, InputError
 from carma_abm.files.atomic import write_atomically
-from carma_abm.files.folder import replacing
+from carma_abm.files.folder import locked, replacing
+from carma_abm.files.systems import command_line
 from carma_abm.files.tables import spreadsheet_csv, write_parquet
 from carma_abm.policy.policy import POLICY_FILES, Policy, write_policy
 from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figures
@@ -20,6 +21,7 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED
 from carma_abm.storage import (
     GIVEN,
+    Sources,
     check_destination,
     read_result,
     read_summary,
@@ -37,7 +39,7 @@ def _write_report(folder: Path, result: RunData | SweepData) -> None:
     for name, content in files.items():
         write_atomically(folder / name, content)
     for text in font_warnings(drawn):
-        warnings.warn(text, stacklevel=4)
+        warnings.warn(text, stacklevel=5)
 
 
 def _report_files(figures: Iterable[str]) -> list[str]:
@@ -71,16 +73,28 @@ def check_sweep_destination(folder: Path, scenario: Scenario, copies: Iterable[s
     check_destination(folder, names, scenario, force)
 
 
+def _add_report(folder: Path, result: RunData | SweepData) -> None:
+    """To results that are saved already, so that no fault in a page or a figure can cost them."""
+    try:
+        with replacing(folder, keep_others=True) as staging:
+            _write_report(staging, result)
+    except Exception as error:
+        raise CarmaError(
+            f"{folder}: the results are saved, but their report could not be made ({type(error).__name__}: {error}). "
+            f"To try again, run: {command_line(['carma', 'report', str(folder)])}"
+        ) from error
+
+
 def save_result(result: RunData, folder: Path, force: bool) -> None:
-    with replacing(folder) as staging:
-        check_destination(folder, (), result.scenario, force)
-        write_result(staging, folder, result)
-        _write_report(staging, result)
+    with locked(folder):
+        with replacing(folder) as staging:
+            tables = [name for name, frame in vars(result).items() if isinstance(frame, pl.DataFrame)]
+            check_destination(folder, _report_files(run_figures(tables)), result.scenario, force)
+            write_result(staging, folder, result)
+        _add_report(folder, result)
 
 
-def save_sweep(
-    sweep: SweepData, folder: Path, known: dict[str, bytes], copies: dict[str, bytes], policy: Policy | None
-) -> None:
+def save_sweep(sweep: SweepData, folder: Path, known: Sources, copies: dict[str, bytes], policy: Policy | None) -> None:
     """The `copies` and the `policy` are the inputs that again.toml names."""
     with replacing(folder) as staging:
         for name, content in copies.items():
@@ -94,7 +108,7 @@ def save_sweep(
         if sweep.sensitivity is not None:
             write_parquet(staging / "sensitivity.parquet", sweep.sensitivity)
         write_atomically(staging / "points.csv", spreadsheet_csv(sweep.points))
-        _write_report(staging, sweep)
+    _add_report(folder, sweep)
 
 
 def rebuild_report(folder: Path) -> None:

@@ -2,7 +2,6 @@
 
 import base64
 import functools
-import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import jinja2
 import tomli_w
 
 from carma_abm.analysis.data import RunData, SweepData
+from carma_abm.files.systems import command_line
 from carma_abm.plots.style import look_of
 from carma_abm.report.content import ANSWER, opening_of, other_warnings, sections_of
 from carma_abm.report.figures import pictures
@@ -44,7 +44,7 @@ def _command(result: RunData) -> str:
             words.append(f"--{flag}" if value else f"--no-{flag}")
         elif value is not None:
             words += [f"--{flag}", str(value)]
-    return shlex.join(words)
+    return command_line(words)
 
 
 def _again(result: RunData | SweepData) -> dict[str, Any]:

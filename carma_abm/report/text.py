@@ -27,7 +27,9 @@ def _aligned(rows: tables.Rows) -> str:
 
 def _wrapped(paragraphs: Iterable[str]) -> str:
     return "\n".join(
-        textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False) for text in paragraphs
+        textwrap.fill(printable(line), _WIDTH, break_long_words=False, break_on_hyphens=False)
+        for text in paragraphs
+        for line in text.split("\n")
     )
 
 

@@ -3,15 +3,13 @@
 A scenario holds only plain data, so it names such a class as if it were in a file, and the class is kept here.
 """
 
-import contextlib
-import hashlib
-import inspect
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from carma_abm.errors import InputError
+from carma_abm.scenario.fingerprint import fingerprint
 
 _FOLDER = "<python "
 _known: dict[str, type] = {}
@@ -27,17 +25,6 @@ def packed(kind: type) -> bytes:
         raise InputError(
             f"behaviour: {kind.__name__} cannot be sent to a worker ({error}); make such things in its setup()"
         ) from None
-
-
-def fingerprint(kind: type) -> str:
-    """It changes with the class's code, and with the values that it refers to."""
-    content = str(id(kind)).encode()
-    with contextlib.suppress(InputError):
-        content = re.sub(rb"\x8c [0-9a-f]{32}", b"", packed(kind))  # less the random number that each class is given
-    if kind.__module__ != "__main__":  # then only its name may have been packed
-        with contextlib.suppress(OSError, TypeError):
-            content += Path(inspect.getfile(kind)).read_bytes()
-    return hashlib.sha256(content).hexdigest()[:12]
 
 
 def behaviour_name(kind: type) -> str:

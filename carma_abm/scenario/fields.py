@@ -73,6 +73,7 @@ Positive = Annotated[Number, Field(gt=0, le=1e9)]
 NotNegative = Annotated[Number, Field(ge=0, le=1e9)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Minutes = Annotated[Number, Field(ge=-10_000, le=10_000), BeforeValidator(to_minutes)]
+WindowEnd = Annotated[Number, Field(ge=-1e7, le=1e7), BeforeValidator(to_minutes)]  # room for any that is chosen
 Cap = Annotated[Annotated[Whole, Field(ge=1, le=limits.CAP)] | None, BeforeValidator(_cap)]
 
 

@@ -20,7 +20,7 @@ def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     drivers = scenario.commuters * (sum(kind.share * kind.travel_chance for kind in kinds) / total)
     adopting = sum(kind.share * kind.travel_chance for kind in kinds if kind.adopts) / total
     adopters = scenario.commuters * adopting * (1 - scenario.non_adopters)
-    minutes = adopters / (road.fast_capacity + road.slow_capacity) + (drivers - adopters) / road.slow_capacity
+    minutes = adopters / road.capacity + (drivers - adopters) / road.slow_capacity
     ends = []
     for kind in kinds:
         own, reach = scenario.penalties_of(kind), 60 * TASTE_REACH * kind.taste
@@ -37,6 +37,28 @@ def snapped_window(anchor: float, step: float, earliest: float, latest: float) -
     return anchor - step * before, anchor + step * after
 
 
+def _why_so_long(scenario: ScenarioKeys, intervals: float) -> str:
+    """The error for a window that was chosen from the demand. It names the key that stretches it most."""
+    kinds = [kind for kind in scenario.types if kind.share > 0]
+    arrivals = [kind.desired_arrival for kind in kinds]
+    stated = {f"time.{end}": time for end in ("first", "last") if (time := getattr(scenario.time, end)) is not None}
+    spans = {
+        ("commuters", "check them against the road's capacity, which is per minute"): scenario.commuters
+        * max(kind.travel_chance for kind in kinds)
+        / scenario.road.capacity,
+        ("types.desired_arrival", "bring them closer together"): max(arrivals) - min(arrivals),
+        ("types.taste", "lower it"): max(
+            60 * TASTE_REACH * kind.taste / scenario.penalties_of(kind).early for kind in kinds
+        ),
+    }
+    spans |= {(key, "move it nearer the desired arrivals"): abs(time - arrivals[0]) for key, time in stated.items()}
+    key, fix = max(spans, key=spans.__getitem__)
+    return (
+        f"{key}: this spreads departures over {intervals:,.0f} intervals, and the limit is {limits.INTERVALS}; {fix}, "
+        "or use a longer time.step"
+    )
+
+
 def departures(scenario: ScenarioKeys) -> Floats:
     """The departure times, shape (T,), in minutes. Ends that were left out follow from the demand."""
     step, first, last = scenario.time.step, scenario.time.first, scenario.time.last
@@ -48,10 +70,12 @@ def departures(scenario: ScenarioKeys) -> Floats:
     steps = (last - first) / step
     if steps < 0:
         raise ValueError(f"time.last: {last:g} is before time.first ({first:g}); put it later")
+    if steps + 1 > limits.INTERVALS + _ROUNDING and None in (scenario.time.first, scenario.time.last):
+        raise ValueError(_why_so_long(scenario, steps + 1))
     if steps + 1 > limits.INTERVALS + _ROUNDING:
         raise ValueError(
             f"time.step: the window from {first:g} to {last:g} has {steps + 1:,.0f} intervals, over the "
-            f"limit of {limits.INTERVALS}; use a longer step, or check commuters against the road's capacity"
+            f"limit of {limits.INTERVALS}; use a longer step, or a shorter window"
         )
     if abs(steps - round(steps)) > _ROUNDING:
         raise ValueError(

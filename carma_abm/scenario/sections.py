@@ -28,6 +28,7 @@ from carma_abm.scenario.fields import (
     Positive,
     Section,
     Whole,
+    WindowEnd,
     is_number,
     keyword,
     none_or,
@@ -88,8 +89,8 @@ class Time(Section):
     """The departure grid, in minutes. An end that is left out is chosen from the demand."""
 
     step: Annotated[Minutes, Field(ge=0.01)] = 15
-    first: Minutes | None = None
-    last: Minutes | None = None
+    first: WindowEnd | None = None
+    last: WindowEnd | None = None
 
 
 class Penalties(Section):

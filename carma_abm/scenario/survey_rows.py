@@ -13,3 +13,4 @@ class SurveyRows:
     types: list[str]
     type: Ints  # each row's, among `types`
     vot_scale: Floats  # each row's mean VOT over its type's
+    time_title: str  # of the column that has the times

@@ -7,7 +7,8 @@ from typing import Any
 import tomli_w
 
 from carma_abm import limits
-from carma_abm.behaviours.loading import file_content
+from carma_abm.behaviours.loading import with_modules
+from carma_abm.files.systems import free_name
 from carma_abm.files.text import read_bytes
 from carma_abm.scenario.load import PRESETS
 from carma_abm.scenario.model import recipe_of
@@ -62,13 +63,12 @@ class Again:
         return keys_of(unvaried), {key: value for key, value in study.set.items() if key in WINDOW_KEYS}
 
     def _copy(self, file: str) -> str:
+        """Its name among the inputs. Code gets the modules that it imports beside it."""
         if file not in self._names:
-            name = Path(file).name
-            self._names[file] = name = f"{len(self._names)}/{name}" if f"{INPUTS}/{name}" in self.files else name
-            content = self._plan.files.get(file)
-            if content is None:
-                content = (
-                    file_content(file) if file.endswith(".py") else read_bytes(Path(file), limits.POPULATION_BYTES)
-                )
-            self.files[f"{INPUTS}/{name}"] = content
+            self._names[file] = free_name(Path(file).name, [*self._names.values(), "scenario.toml", "policy"])
+            if file.endswith(".py"):
+                content, modules = self._plan.files.get(file) or with_modules(file)
+            else:
+                content, modules = read_bytes(Path(file), limits.POPULATION_BYTES), {}
+            self.files |= {f"{INPUTS}/{name}": own for name, own in (modules | {self._names[file]: content}).items()}
         return self._names[file]

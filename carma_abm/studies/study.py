@@ -20,8 +20,9 @@ from carma_abm.game.game import Game
 from carma_abm.pipeline.prepare import launched
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
-from carma_abm.scenario.classes import classes_in, fingerprint, packed
+from carma_abm.scenario.classes import classes_in, packed
 from carma_abm.scenario.fields import Section, Whole, plain, validated
+from carma_abm.scenario.fingerprint import fingerprint
 from carma_abm.scenario.grid import rush_bounds, snapped_window
 from carma_abm.scenario.load import PRESETS, load_scenario, stated_keys
 from carma_abm.scenario.model import Scenario
@@ -29,7 +30,7 @@ from carma_abm.scenario.overrides import value_of
 from carma_abm.scenario.paths import anchored, located
 from carma_abm.scenario.recipe import reads_population
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
-from carma_abm.storage import behaviour_files
+from carma_abm.storage import Sources, behaviour_files
 from carma_abm.studies.sampling import Sample, dotted
 from carma_abm.version import FORMAT, __version__
 
@@ -136,7 +137,7 @@ class Plan:
         self._share_a_window()
         self.base = self.scenario({})
         self.policy = load_policy(study.policy) if study.policy not in (None, "base") else None
-        self.files: dict[str, bytes] = {}  # behaviour files, read once, by path
+        self.files: Sources = {}  # behaviour files, read once, by path
         self.classes: dict[str, bytes] = {}  # those given in Python, packed for the workers
         self.notes: dict[str, None] = {}  # on each distinct population that was read
         self.equilibria: list[str] = []  # each point's mean-field key

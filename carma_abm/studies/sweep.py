@@ -148,7 +148,11 @@ def sweep(
     limit, again = checked_time_limit(time_limit), Again(plan)
     copies = [*again.files, *(f"{again.keys['policy']}/{name}" for name in POLICY_FILES if plan.policy)]
     with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="carma-")) if out is None else out)
+        folder = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="carma-", ignore_cleanup_errors=True))
+            if out is None
+            else out
+        )
         if out is not None:
             from carma_abm.report.folder import check_sweep_destination, save_sweep
 

@@ -145,7 +145,7 @@ def point_task(task: PointTask) -> dict[str, Any]:
     """One point's result, as plain JSON data."""
     for file, content in task.classes.items():
         remember(file, pickle.loads(content))
-    with tempfile.TemporaryDirectory(prefix="carma-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="carma-", ignore_cleanup_errors=True) as scratch:
         for name, content in task.files.items():
             write_atomically(Path(scratch, name), content)
         try:

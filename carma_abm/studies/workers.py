@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from carma_abm import limits
 from carma_abm.errors import CarmaError, InputError, missing_extra
+from carma_abm.files.systems import on_windows
 from carma_abm.machine import cores
 from carma_abm.scenario.fields import whole
 from carma_abm.version import __version__
@@ -21,6 +22,7 @@ K = TypeVar("K")
 Job = tuple[K, tuple[Any, ...]]
 
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "POLARS_MAX_THREADS")
+_MOST_ON_WINDOWS = 60  # it can wait on only so many processes at once
 _CONNECT_SECONDS, _WORKER_SECONDS = 5, 60
 
 
@@ -156,4 +158,7 @@ class Cluster(Workers):
 def open_workers(count: int | None, scheduler: str | None, threads: int = 1) -> contextlib.closing[Workers]:
     """By default, as many processes as keep every core busy and no more."""
     count = None if count is None else whole(count, "workers", 1, limits.THREADS)
-    return contextlib.closing(Cluster(scheduler) if scheduler else Workers(count or max(1, cores() // threads)))
+    count = count or max(1, cores() // threads)
+    if on_windows():
+        count = min(count, _MOST_ON_WINDOWS)
+    return contextlib.closing(Cluster(scheduler) if scheduler else Workers(count))

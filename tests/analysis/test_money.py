@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import lognorm
 
 import carma_abm as carma
+from carma_abm.report.tables import by_vot
 from tests.helpers import QUICK, preset
 
 
@@ -37,7 +38,7 @@ def test_the_toll_is_worked_out_on_each_rows_own_vot(tmp_path):
     fifths = result.summary["fairness"]["by_vot"]
     assert fifths["karma"] == pytest.approx(rows["gain"].to_numpy().reshape(5, -1).mean(axis=1), rel=0.02)
     assert np.subtract(fifths["toll_handed_back"], fifths["toll"]) == pytest.approx(rows["toll_paid"].mean(), rel=0.02)
-    assert "Toll, after payment" in repr(result)
+    assert "Toll, after payment" in by_vot(result)[0][0]
 
 
 def test_trait_columns_are_used_and_commuters_lead_back_to_their_rows(tmp_path):
@@ -85,3 +86,12 @@ def test_binning_keeps_unlike_commuters_apart_and_says_what_it_moved(tmp_path):
     scenario = survey(tmp_path, pl.DataFrame(people), **{"survey.time_unit": "minutes"})
     assert {(k.penalties.late, k.alternative_cost) for k in scenario.types} == {(4, 5), (32, None)}
     assert "travel_chance by" in scenario.notes[0]
+
+
+def test_a_rows_gain_counts_its_own_days(tmp_path):
+    chances = np.linspace(0.3, 1, 80).round(3)
+    people = pl.DataFrame({"count": 50, "desired_arrival": "8:00", "vot": 2, "travel_chance": chances})
+    result = carma.solve(survey(tmp_path, people, **{"karma.cap": 30}), progress=False)
+    per_trip = result.rows.group_by("type").agg(own=pl.col("gain") / pl.col("travel_chance"))["own"]
+    assert len(result.scenario.types) < 80
+    assert (per_trip.list.max() - per_trip.list.min()).max() < 1e-9

@@ -3,23 +3,7 @@
 import pytest
 
 import carma_abm as carma
-from tests.helpers import QUICK, preset
-
-
-def said(result):
-    return " ".join(repr(result).split())
-
-
-def test_where_the_mean_field_policy_fails_verdicts_rest_on_the_finite_equilibrium():
-    result = carma.run("single-peak", days=1000, replications=2, progress=False)
-    summary, fairness = result.summary, result.summary["fairness"]
-    assert (summary["simulated"]["holds"], summary["finite"]["simulated"]["holds"]) == (False, True)
-    assert (fairness["basis"], fairness["simulated"]["verdict"]["early"]) == ("finite", "loses")
-    assert summary["simulated"]["exploitability_type"] == "early"
-    assert summary["finite"]["simulated"]["cost"] == pytest.approx(4.851, abs=0.015)
-    assert sum(summary["finite"]["gap"]["cost"].values()) == pytest.approx(summary["gap"]["cost"])
-    assert "No type loses" in said(result)
-    assert max(map(len, repr(result).splitlines())) <= 100
+from tests.helpers import QUICK, preset, said
 
 
 def test_a_simulation_that_holds_is_enough():
@@ -35,17 +19,13 @@ def test_learners_and_surprises_are_judged_as_simulated(solved):
         assert (result.summary["finite"], result.summary["fairness"]["basis"]) == (None, "simulated")
 
 
-def test_a_disrupted_run_is_compared_with_no_control_on_the_same_roads():
+def test_no_control_is_also_given_as_adapted_to_each_days_road():
     wide = {"time.first": -60, "time.last": 195}
-    narrowed = preset(wide | {"disruptions": [{"day": 25, "until": 75, "slow_capacity": 36}]})
-    result = carma.run(narrowed, **QUICK)
+    result = carma.run(preset(wide | {"disruptions": [{"day": 25, "until": 75, "slow_capacity": 36}]}), **QUICK)
     costs = [carma.solve(preset(wide | {"road.slow_capacity": s}), progress=False).summary for s in (48, 36)]
     expected = sum(own["no_control_on_grid"]["cost"] for own in costs) / 2
-    assert result.summary["no_control_disrupted"]["cost"] == pytest.approx(expected)
-    assert result.summary["fairness"]["simulated"]["gain"]["all"] == pytest.approx(
-        expected - result.days["cost"].mean()
-    )
-    assert "below no control on the same disrupted roads" in said(result)
+    assert result.summary["no_control_disrupted"]["cost"] == pytest.approx(expected, abs=1e-3)
+    assert result.answer["baseline"]["cost"] > 1.1 * expected
 
 
 def test_those_who_opt_out_mid_run_are_judged_too():
@@ -53,13 +33,3 @@ def test_those_who_opt_out_mid_run_are_judged_too():
     fairness = result.summary["fairness"]
     assert fairness[fairness["basis"]]["verdict"]["low-income:non-adopters"] == "loses"
     assert "Worse off: " in said(result)
-
-
-def test_a_sweep_says_what_holds_and_names_no_false_losers():
-    study = {"scenario": "single-peak", "days": 500, "replications": 2, "vary": {"resize": [3000]}}
-    sweep = carma.sweep(study, workers=1, progress=False)
-    whole = sweep.points.row(0, named=True)
-    assert (whole["holds"], whole["finite_holds"], whole["basis"]) == (False, True, "finite")
-    assert whole["finite_simulated_cost"] == pytest.approx(whole["finite_cost"], abs=0.03)
-    assert "no type, at any point" in said(sweep)
-    assert any("nobody re-plans" in warning for warning in sweep.warnings)

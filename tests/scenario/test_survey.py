@@ -183,3 +183,107 @@ def test_capacities_per_hour_get_a_warning(solved):
     hourly = carma.solve(carma.Scenario(road={"fast_capacity": 720, "slow_capacity": 2880}), progress=False)
     assert any("Nobody queues" in warning and "per minute" in warning for warning in hourly.warnings)
     assert solved().warnings == []
+
+
+DAY = "kind,left,took,arr,n\nwork,7:10,35,745,10\nwork,7:30,30,800,20\nwork,16:40,20,1700,40\nwork,7:00,15,-9,5\n"
+
+
+@pytest.mark.parametrize(
+    "span", [{"from": "7:45", "to": "8:00"}, {"from": 0, "to": 800}, {"from": "6:00 am", "to": datetime.time(10)}]
+)
+def test_a_range_keeps_both_its_ends(load, span):
+    survey = {"columns": {"desired_arrival": "arr", "count": "n"}, "time_unit": "hhmm", "defaults": {"vot": 1}}
+    scenario = load(DAY, keep={"arr": span}, missing=[-9], **survey)
+    assert people(scenario) == {465: 10, 480: 20}
+    assert "whose arr is not from" in scenario.notes[-1]
+
+
+@pytest.mark.parametrize("span", [{"from": "9:00", "to": "8:00"}, {"until": 3}, {"from": "dawn"}])
+def test_a_bad_range_is_refused(load, span):
+    with pytest.raises(carma.InputError, match=r"survey\.keep\.arr"):
+        load(DAY, keep={"arr": span})
+
+
+def test_an_arrival_can_be_a_departure_plus_a_travel_time(load):
+    columns = {"departure": "left", "travel_time": "took", "count": "n"}
+    assert people(load(DAY, columns=columns, defaults={"vot": 1}, keep={"left": {"to": "9:00"}})) == {
+        465: 10,
+        480: 20,
+        435: 5,
+    }
+    with pytest.raises(carma.InputError, match="both departure and travel_time"):
+        load(DAY, columns={"departure": "left"})
+
+
+def test_periods_count_from_1(load):
+    text = "desired_arrival,vot\n9.0,1\n11.0,1\n1,1\n"
+    assert people(load(text, time_unit={"minutes": 30, "first": "3:00"})) == {420: 1, 480: 1, 180: 1}
+    with pytest.raises(carma.InputError, match="minutes = 30"):
+        load(text)
+
+
+def test_an_empty_weight_leaves_its_row_out(load):
+    scenario = load("weight,desired_arrival,vot\n900.5,8:00,1\n,8:30,1\n")
+    assert people(scenario) == {480: 901}
+    assert "1 of the rows have an empty weight, and were left out (row 3)" in scenario.notes[0]
+
+
+def test_weights_that_are_shares_survive_a_resize(load):
+    scenario = load("weight,desired_arrival,vot\n0.45,8:00,1\n0.35,8:30,1\n0.2,9:00,1\n").resized(9000)
+    assert people(scenario) == {480: 4050, 510: 3150, 540: 1800}
+    assert scenario.road.capacity == pytest.approx(60)
+
+
+def test_times_on_both_sides_of_midnight_and_groups_that_differ_only_in_spelling_are_remarked_on(load):
+    assert "write it as 24:10" in load("desired_arrival,vot\n23:55,1\n0:10,1\n").notes[0]
+    assert (
+        "'staff', 'STAFF', 'staff.'"
+        in load("group,desired_arrival,vot\nstaff,8:00,1\nSTAFF,8:00,1\nstaff.,8:00,1\n").notes[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "shown", "chance"),
+    [(0.5, r"0.0\%", 0.005), (20, '0"%"', 0.2), (0.2, "0.0%_)", 0.2), (0.2, "0%;[Red]-0%", 0.2)],
+)
+def test_a_percentage_is_what_its_cell_shows(load, value, shown, chance):
+    book = workbook(
+        ["desired_arrival", "vot", "urgent_vot", "urgent_chance (%)"], ["8:00", 1, 6, value], formats={"D2": shown}
+    )
+    assert load(book).types[0].probabilities[1] == pytest.approx(chance)
+
+
+def test_binning_does_not_depend_on_the_unit_of_the_penalties(tmp_path):
+    def alternatives(scale):
+        rows = "".join(f"100,8:00,1,{scale * (1 + i / 10):g}\n" for i in range(90))
+        (path := tmp_path / f"{scale}.csv").write_text("count,desired_arrival,vot,alternative_cost\n" + rows)
+        penalties = {"queue": 6.4 * scale, "early": 4 * scale, "late": 16 * scale}
+        return [
+            kind.alternative_cost / scale
+            for kind in carma.load_scenario(changes={"population": path, "penalties": penalties}).types
+        ]
+
+    assert len(alternatives(1)) == 32
+    assert alternatives(100) == pytest.approx(alternatives(1), abs=1e-5)
+
+
+def test_no_note_reports_nothing(load):
+    notes = load("desired_arrival,vot\n" + "".join(f"8:00,{1 + i}\n" for i in range(300))).notes
+    assert not any("This moved" in note for note in notes)
+
+
+def test_a_whole_day_says_that_hardly_anybody_queues_and_its_lines_cure_that(cli, tmp_path):
+    rows = [f"800,{hour}:{minute:02},1,6,0.2" for hour in (7, 8) for minute in (0, 15, 30, 45)]
+    (tmp_path / "day.csv").write_text(
+        "\n".join(
+            ["count,desired_arrival,vot,urgent_vot,urgent_chance", *rows, "800,13:00,1,6,0.2", "800,17:00,1,6,0.2"]
+        )
+    )
+    (scenario := tmp_path / "day.toml").write_text('population = "day.csv"\n[karma]\ncap = 30\n')
+    [doubt] = [
+        text for text in carma.solve(scenario, progress=False).answer["doubts"] if "Hardly anybody queues" in text
+    ]
+    assert "decides the cost" in doubt
+    scenario.write_text(scenario.read_text() + doubt.partition("\n")[2])
+    cured = carma.solve(scenario, progress=False)
+    assert (cured.scenario.commuters, cured.answer["baseline"]["queue_delay"] > 5) == (6400, True)

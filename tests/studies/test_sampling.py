@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import carma_abm as carma
-from carma_abm.studies.sampling import Sample, sensitivity
+from carma_abm.studies.sampling import _MEASURES, Sample, sensitivity
 from carma_abm.studies.study import Plan, read_study
 
 BRIEF = {"resize": 300, "days": 20, "burn_in": 0, "replications": 1, "finite": False}
@@ -69,3 +69,21 @@ def test_a_bad_sample_is_refused_before_any_work(sample, said, tmp_path):
     with pytest.raises(carma.InputError, match=said):
         carma.sweep({"sample": sample}, out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_range_beyond_any_key_is_refused():
+    with pytest.raises(carma.InputError, match=r"karma\.average.*narrow"):
+        carma.sweep({"sample": {"ranges": {"karma.average": [-1e308, 1e308]}}})
+
+
+def test_shares_outside_0_to_1_come_with_a_warning():
+    def warnings(size):
+        sample = Sample(points=size, ranges={"a": [0, 1], "b": [0, 1]})
+        values = pl.DataFrame(sample.values(seed=1)).select(answer_cost=pl.col("a") + 2 * pl.col("b") ** 2)
+        points = values.with_columns(
+            type=None, **dict.fromkeys(set(_MEASURES) - {"answer_cost"}, pl.lit(None, pl.Float64))
+        )
+        return sensitivity(sample, points, 1)[1]
+
+    assert "2 points are too few" in warnings(2)[0]
+    assert warnings(256) == []

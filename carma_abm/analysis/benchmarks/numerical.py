@@ -19,6 +19,7 @@ from carma_abm.arrays import Floats, weighted_count
 from carma_abm.compiled import kernel
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import Trip
+from carma_abm.machine import one_blas_thread
 from carma_abm.scenario.model import Scenario
 
 _MOMENTS = 30_000  # fewer where there are many classes
@@ -67,6 +68,11 @@ def _allocate(stake: Floats, cost: Floats, schedule: Floats, smoothing: float) -
     return shares, served, price
 
 
+def _off_road(cost: Floats, alternative: Floats, smoothing: float) -> Floats:
+    """The share of each class that takes its alternative."""
+    return np.asarray(np.exp(((cost - alternative) / smoothing).clip(-700, 200)))
+
+
 def _newton(
     cost: Floats, mass: Floats, alternative: Floats, schedule: Floats, lanes: Sequence[_Lane], smoothing: float
 ) -> tuple[Floats, float, list[tuple[Floats, ...]]]:
@@ -75,7 +81,7 @@ def _newton(
     def excess(cost: Floats) -> tuple[Floats, list[tuple[Floats, ...]]]:
         shares: list[tuple[Floats, ...]] = [_allocate(lane.stake, cost, schedule, smoothing) for lane in lanes]
         served = sum(lane.places * own[1] for lane, own in zip(lanes, shares, strict=True))
-        return np.log(served / mass + np.exp(((cost - alternative) / smoothing).clip(-700, 200))), shares
+        return np.log(served / mass + _off_road(cost, alternative, smoothing)), shares
 
     error, shares = excess(cost)
     for _ in range(60):
@@ -83,7 +89,7 @@ def _newton(
             break
         pairs = zip(lanes, shares, strict=True)
         jacobian = sum(lane.places * (np.diag(served) - s.T @ s) * lane.stake for lane, (s, served, _) in pairs)
-        jacobian = jacobian + np.diag(mass * np.exp(((cost - alternative) / smoothing).clip(-700, 200)))
+        jacobian = jacobian + np.diag(mass * _off_road(cost, alternative, smoothing))
         jacobian = jacobian / (mass * np.exp(error))[:, None]
         step = -smoothing * np.linalg.solve(jacobian + 1e-9 * np.eye(len(mass)), error)
         step /= max(1.0, np.abs(step).max() / (20 * smoothing))
@@ -129,8 +135,8 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
             * np.array([served, np.einsum("ti,ti->i", shares, schedule), price @ shares / lane.stake])
             for lane, (shares, served, price) in zip(lanes, allocations, strict=True)
         ]
-        (served, total, _), queued, paid = np.sum(by_lane, axis=0), by_lane[0][2], tolled * by_lane[-1][2]
-        driving = np.where(np.isinf(alternative), 1.0, served)
+        (_, total, _), queued, paid = np.sum(by_lane, axis=0), by_lane[0][2], tolled * by_lane[-1][2]
+        driving = 1 - _off_road(cost, alternative, smoothing)  # the solver's error must not count as a dear alternative
         total += queued + (1 - driving) * np.nan_to_num(alternative, posinf=0)
         found.append(np.array([total, 60 * queued * patience, paid, driving]))
     # What the entropy term adds is about proportional to the smoothing, so extrapolate to none.
@@ -148,7 +154,8 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
         levels, _, level_of = merged_levels(vot[own], mass[own], max(4, _CLASSES // len(trips)) if tolled else 1)
         class_of[own] = len(classes) + level_of
         classes += [(*trip, level) for level in levels]
-    found = _by_class(scenario, np.array(classes), weighted_count(class_of, mass), tolled)
+    with one_blas_thread():
+        found = _by_class(scenario, np.array(classes), weighted_count(class_of, mass), tolled)
     if found is None:
         return None
     weights = (share * urgency, share, share * urgency, share * travel[owner])

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from carma_abm.analysis.benchmarks.lanes import (
     FIRST_BEST,
@@ -32,6 +31,7 @@ from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.game.options import taste_term
 from carma_abm.game.smoothing import ramp
+from carma_abm.machine import one_blas_thread
 from carma_abm.scenario.grid import rush_bounds, snapped_window
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.recipe import keys_of
@@ -162,7 +162,7 @@ class PricedMarket:
 
         deadline, cooling, pace = time.monotonic() + time_limit, 4.0, np.ones(len(self.unknowns))
         temperature, cold, last = self.temperature, max(_COLD, 1e-3 * self.taste.min() / self.game.scale), None
-        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+        with one_blas_thread(), np.errstate(all="ignore"):
             while time.monotonic() < deadline and cooling > 1.05:
                 tolerance = 1e-4 if temperature <= cold else 0.02
                 if last:

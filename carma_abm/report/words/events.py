@@ -85,6 +85,13 @@ def _recovery(scenario: Scenario, entry: Mapping[str, Any]) -> str:
     def after(days: int) -> str:
         return f"{counted(days, 'day')} after it {since}" if days else f"as soon as it {since}"
 
+    low, high = entry["lasting_extra_cost_interval"] or (0, 0)
+    if "until" not in entry and entry.get("capacity_noise") and low * high > 0:  # good days would pass for a recovery
+        side = "above" if low > 0 else "below"
+        return (
+            f"The change lasts: costs average {minutes(scenario, abs(entry['lasting_extra_cost']))} a day {side}"
+            " normal."
+        )
     if (days := entry["days_to_recover"]) is not None:
         return f"Costs were back to normal {after(days)}." if days or "until" in entry else "Costs stayed near normal."
     if (days := entry["days_to_settle"]) is not None:

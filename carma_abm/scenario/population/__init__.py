@@ -8,7 +8,7 @@ from carma_abm.errors import InputError
 from carma_abm.scenario.fields import M, validated
 from carma_abm.scenario.population.binning import types_of
 from carma_abm.scenario.population.rows import Rows, read_rows, whole_total, with_penalties
-from carma_abm.scenario.population.survey import PENALTIES, Survey
+from carma_abm.scenario.population.survey import Survey
 from carma_abm.scenario.sections import READING, Penalties, ScenarioKeys, Time
 from carma_abm.scenario.survey_rows import SurveyRows
 
@@ -39,9 +39,9 @@ class Library:
         return self._rows[key]
 
     def types(self, rows: Rows, step: float, usual: Penalties) -> tuple[list[dict[str, Any]], SurveyRows, list[str]]:
-        key = rows, step, usual if rows.traits.keys() & set(PENALTIES) else None
+        key = rows, step, usual if rows.traits else None
         if key not in self._binned:
-            self._binned = {key: types_of(with_penalties(rows, usual), step)}
+            self._binned = {key: types_of(with_penalties(rows, usual), step, usual)}
         return self._binned[key]
 
 
@@ -58,7 +58,7 @@ def with_population(
         types, kept, binning = library.types(rows, step, penalties)
     except InputError as error:
         raise InputError(f"population: {error}") from None
-    size, usual = max(whole_total(rows.count), 1), ScenarioKeys()
+    size, usual = whole_total(rows.count), ScenarioKeys()
     road = {lane: getattr(usual.road, lane) * size / usual.commuters for lane in ("fast_capacity", "slow_capacity")}
     notes, account = [*rows.doubts, *binning], READING + rows.account
     scaled = [f"{lane} = {value:.4g}" for lane, value in road.items() if lane not in _stated(keys, changes, "road")]

@@ -17,13 +17,15 @@ from carma_abm.scenario.clock import clock_time, to_minutes
 from carma_abm.scenario.population.cells import ClockNumber, comparable, leave_out, looks_missing, number, text_of
 from carma_abm.scenario.population.column import Column
 from carma_abm.scenario.population.header import TIME_UNITS, unit_words
+from carma_abm.scenario.population.survey import PERIODS_EXAMPLE, Periods
 
 _MINUTES_IN = {"minutes": 1, "hours": 60, "seconds": 1 / 60, "days": 1440}
 _DATE = re.compile(r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}),?[ T]|^'|(?<=\d)(Z| ?Uhr|[-+]\d\d:?\d\d)$")
 _LATEST = 10_000
 _APART = 180  # minutes from all other rows, at which a number that looks like a code is taken for one
 _STATE_THE_UNIT = (
-    'say which with survey.time_unit = "minutes", "hours", "seconds" or "hhmm", or write clock times (8:30)'
+    'say which with survey.time_unit = "minutes", "hours", "seconds", "hhmm" or, for periods, '
+    f"{PERIODS_EXAMPLE}; or write clock times (8:30)"
 )
 
 
@@ -42,7 +44,13 @@ def _from_hhmm(value: float) -> float:
     return value // 100 * 60 + value % 100
 
 
-def _minutes(cell: Any, unit: str, mark: str | None) -> float:
+def _period(value: float) -> float:
+    if value < 1 or value % 1:
+        raise ValueError(f"{value:g} is not the number of a period, which counts from 1")
+    return value
+
+
+def _minutes(cell: Any, unit: str | Periods, mark: str | None) -> float:
     if isinstance(cell, datetime.timedelta):
         minutes = round(cell.total_seconds()) / 60
     elif isinstance(cell, datetime.datetime | datetime.time):
@@ -53,11 +61,13 @@ def _minutes(cell: Any, unit: str, mark: str | None) -> float:
         minutes = number(to_minutes(_DATE.sub("", cell)), ".")
     elif isinstance(cell, ClockNumber) or unit == "hhmm":
         minutes = _from_hhmm(number(cell, mark))
+    elif isinstance(unit, Periods):
+        minutes = unit.first + unit.minutes * (_period(number(cell, mark)) - 1)
     else:
         minutes = number(cell, mark) * _MINUTES_IN[unit]
         minutes = round(minutes * 60) / 60 if unit in ("hours", "days") else minutes
     if abs(minutes) > _LATEST:
-        raise ValueError(f"{cell!r} is out of range for a time in {unit}; check survey.time_unit")
+        raise ValueError(f"{cell!r} is out of range for a time; check survey.time_unit")
     return minutes
 
 
@@ -107,7 +117,7 @@ def _guessed_unit(column: Column, plain: Flags, mark: str | None, doubts: list[s
     ):
         doubts.append(
             f"Column {column.label} was read as minutes, so {high:g} is {clock_time(high)}. If it holds hours, set "
-            "survey.time_unit; if it numbers periods, turn them into times."
+            f"survey.time_unit; if it numbers periods, set it to a table such as {PERIODS_EXAMPLE}."
         )
     return "minutes"
 
@@ -128,7 +138,7 @@ def _check_codes(column: Column, minutes: Floats, plain: Flags, doubts: list[str
             )
 
 
-def read_arrivals(column: Column, stated_unit: str | None, mark: str | None, doubts: list[str]) -> Floats:
+def read_arrivals(column: Column, stated_unit: str | Periods | None, mark: str | None, doubts: list[str]) -> Floats:
     if (dates := column.where(lambda cell: type(cell) is datetime.date)).all():
         raise column.fault(dates, "this is a date with no time of day; write a clock time such as 8:30")
     plain = column.where(_is_plain)
@@ -143,3 +153,29 @@ def read_arrivals(column: Column, stated_unit: str | None, mark: str | None, dou
             'If that means 8:30, set survey.time_unit = "hhmm".'
         )
     return minutes
+
+
+def read_durations(column: Column, stated_unit: str | Periods | None, mark: str | None) -> Floats:
+    """Minutes. Plain numbers are minutes too, unless the header gives a unit, or all times are in seconds."""
+    in_header = next((TIME_UNITS[word] for word in unit_words(column.title) if word in TIME_UNITS), None)
+    unit = in_header or ("seconds" if stated_unit == "seconds" else "minutes")
+
+    def read(cell: Any) -> float:
+        if not 0 <= (minutes := _minutes(cell, unit, mark)) <= 1440:
+            raise ValueError(f"{cell!r} is not a travel time in {unit}; write one from 0 to a day")
+        return minutes
+
+    return column.values(read)
+
+
+def midnight_doubts(minutes: Floats) -> list[str]:
+    """Times on both sides of midnight, with little else, are more likely one night than a whole day apart."""
+    times = np.unique(minutes)
+    gaps = np.diff(times)
+    if not len(gaps) or times[0] < 0 or gaps.max() < 12 * 60 or not 0 <= times[0] + 1440 - times[-1] <= _APART:
+        return []
+    early, late = clock_time(times[gaps.argmax()]), clock_time(times[-1])
+    return [
+        f"The desired arrivals {early} and {late} were read as nearly a day apart. If {early} is after midnight, "
+        f"write it as {clock_time(times[gaps.argmax()] + 1440)}."
+    ]

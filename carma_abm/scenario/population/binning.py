@@ -1,5 +1,6 @@
 """From rows to a bounded number of types, with a note of what that changed."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +9,9 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.scenario.chain import largest_remainder
-from carma_abm.scenario.population.rows import Rows, whole_total
+from carma_abm.scenario.population.rows import Rows
 from carma_abm.scenario.population.survey import PENALTIES, TRAITS
-from carma_abm.scenario.sections import NON_ADOPTERS
+from carma_abm.scenario.sections import NON_ADOPTERS, Penalties
 from carma_abm.scenario.survey_rows import SurveyRows
 
 PROBLEMS = 32  # distinct decision problems: the solver's time grows with these
@@ -57,26 +57,27 @@ def _on_grid(times: Floats, anchor: float, step: float) -> Floats:
     return anchor + step * np.round((times - anchor) / step)
 
 
-def _features(traits: Traits) -> Floats:
-    """Scaled so that one unit of each moves a commuter's cost by about as much."""
+def _features(traits: Traits, usual: Penalties) -> Floats:
+    """Scaled so that one unit of each moves a commuter's cost by about as much, whatever the unit of the penalties."""
+    unit = usual.queue / Penalties().queue
     scaled: dict[str, Callable[[Floats], Floats]] = {
         "arrival": lambda minutes: minutes / 15,
         "log_ratio": lambda ratio: ratio,
         "chance": lambda chance: 4 * chance,
         "discount": lambda discount: 0.3 * np.log(1.001 - discount),
         "travel_chance": lambda chance: 4 * chance,
-        "alternative_cost": lambda cost: np.where(np.isinf(cost), -100, np.minimum(cost, 30) / 2),
-        "taste": lambda taste: 3 * np.log1p(taste),
+        "alternative_cost": lambda cost: np.where(np.isinf(cost), -100, 15 * np.arcsinh(cost / (30 * unit))),
+        "taste": lambda taste: 3 * np.log1p(taste / unit),
     }
     return np.array([scaled.get(name, lambda penalty: 3 * np.log(penalty))(own) for name, own in traits.items()])
 
 
-def _binned(rows: Rows, traits: Traits, weight: Floats, step: float) -> Traits:
+def _binned(rows: Rows, traits: Traits, weight: Floats, step: float, usual: Penalties) -> Traits:
     """Arrivals move to the departure grid, and each row takes its bin's mean traits."""
     times, which = np.unique(traits["arrival"], return_inverse=True)
     commonest = np.bincount(which, weight).argmax()
     anchor = times[commonest] if weight[which == commonest].sum() > 0.02 * weight.sum() else 0.0
-    features, bins = _features(traits | {"arrival": _on_grid(traits["arrival"], anchor, step)}), PROBLEMS
+    features, bins = _features(traits | {"arrival": _on_grid(traits["arrival"], anchor, step)}, usual), PROBLEMS
     while _distinct(rows.group, rows.adopts, label := _split(features, weight, bins)).max() >= TYPES and bins > 1:
         bins //= 2
     if "alternative_cost" in traits:  # nobody gains or loses an alternative
@@ -97,7 +98,7 @@ def _what_changed(before: Traits, after: Traits, weight: Floats) -> str:
             "discount": f"the discount by {mean:.4f}",
         }
         changes += [said.get(name, f"{name} by {mean:.2g}")] * bool(mean > 1e-6)
-    return ", ".join(changes) or "nothing"
+    return ", ".join(changes)
 
 
 def _own_keys(traits: Traits, row: int) -> dict[str, Any]:
@@ -135,10 +136,10 @@ def _kept(rows: Rows, names: list[str], label: Ints, scale: Floats) -> SurveyRow
     columns = {"row": rows.numbers, "id": rows.ids, "group": np.array(rows.groups)[rows.group], "count": rows.count}
     columns |= {"desired_arrival": rows.arrival, "vot": rows.vot, "urgent_vot": rows.urgent_vot}
     columns |= {"urgent_chance": rows.urgent_chance, "discount": rows.discount, "adopts": rows.adopts > 0}
-    return SurveyRows(columns | rows.traits, rows.count, names, label, scale)
+    return SurveyRows(columns | rows.traits, rows.count, names, label, scale, rows.time_title)
 
 
-def types_of(rows: Rows, step: float) -> tuple[list[dict[str, Any]], SurveyRows, list[str]]:
+def types_of(rows: Rows, step: float, usual: Penalties) -> tuple[list[dict[str, Any]], SurveyRows, list[str]]:
     """The scenario's [[types]], their rows, and notes on any binning. Head counts and each type's mean VOT are kept."""
     weight, notes = rows.count + 1e-9, []
     log_ratio = np.log(rows.urgent_vot / rows.vot).round(9)
@@ -151,19 +152,17 @@ def types_of(rows: Rows, step: float) -> tuple[list[dict[str, Any]], SurveyRows,
     label = _distinct(rows.group, -rows.adopts, problem, vot)
     if problem.max() >= PROBLEMS or label.max() >= TYPES // 4:
         if problem.max() >= PROBLEMS or _distinct(rows.group, rows.adopts, problem).max() >= TYPES:
-            traits = _binned(rows, stated, weight, step)
+            traits = _binned(rows, stated, weight, step, usual)
         label = _distinct(rows.group, -rows.adopts, *traits.values())
         mean_vot, chance, ratio = _means(own_mean, label, weight), traits["chance"], np.exp(traits["log_ratio"])
         vot = mean_vot / (1 + chance * (ratio - 1))
         urgent_vot = vot * ratio
-        if traits is not stated or label.max() < _distinct(label, rows.vot).max():
+        if moved := _what_changed(stated, traits, weight):
             notes.append(
                 f"{len(label):,} rows were binned into {label.max() + 1} type{'s' * bool(label.max())}. This moved "
-                f"{_what_changed(stated, traits, weight)}. The level of a row's VOT makes no difference under karma, "
-                "and is kept for the toll."
+                f"{moved}. The level of a row's VOT makes no difference under karma, and is kept for the toll."
             )
-    total = whole_total(rows.count)
-    shares = largest_remainder(weighted_count(label, rows.count), total) / total
+    shares = weighted_count(label, rows.count) / math.fsum(rows.count)
     spreads = _spreads(own_mean / mean_vot, label, weight)
     types = [
         {

@@ -19,7 +19,7 @@ from carma_abm.files.text import decode, read_bytes
 from carma_abm.machine import check_memory, use_polars
 from carma_abm.scenario.population.grid import Grid
 from carma_abm.scenario.population.header import HEADER_WITHIN, Row, find_header
-from carma_abm.scenario.population.survey import Survey
+from carma_abm.scenario.population.survey import Reading
 from carma_abm.scenario.population.workbook import workbook_grids
 
 
@@ -34,7 +34,7 @@ def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
         raise InputError(f"{path}: row {number + 1}: cannot be split into cells ({error}); check its quotes") from None
 
 
-def _text_grid(path: Path, content: bytes, survey: Survey) -> Grid:
+def _text_grid(path: Path, content: bytes, survey: Reading) -> Grid:
     text = decode(content, path)
     limits.check(text.count("\n") - HEADER_WITHIN, limits.POPULATION_ROWS, str(path), "rows")
     lines = text[:1_000_000].split("\n")[:HEADER_WITHIN]
@@ -82,7 +82,7 @@ def _unpacked(path: Path, content: bytes) -> bytes:
     return content
 
 
-def grids_of(path: Path, survey: Survey) -> list[Grid]:
+def grids_of(path: Path, survey: Reading) -> list[Grid]:
     content = _unpacked(path, read_bytes(path, limits.POPULATION_BYTES))
     check_memory(12 * len(content), str(path))
     if content.startswith(b"PAR1"):

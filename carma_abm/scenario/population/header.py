@@ -1,5 +1,6 @@
 """Finding the header, which may have two rows, and telling what each column holds and in what unit."""
 
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from carma_abm.scenario.population.cells import text_of, tidy
-from carma_abm.scenario.population.survey import COLUMNS, Survey
+from carma_abm.scenario.population.survey import COLUMNS, Reading
 
 HEADER_WITHIN = 50  # rows
 TIME_UNITS = {
@@ -48,6 +49,13 @@ def _bare(title: str) -> str:
     return re.sub(r"[\W_]", "", _BRACKETS.sub("", title[:200]).lower())
 
 
+@functools.cache
+def _vocabulary(names: tuple[str, ...]) -> tuple[dict[str, str], dict[str, str]]:
+    """The bare titles that stand for these columns: the usual ones, and the second choices."""
+    usual = {_bare(name): name for name in names} | {bare: name for bare, name in _NAMES.items() if name in names}
+    return usual, {bare: name for bare, name in _SECOND_CHOICES.items() if name in names and bare not in usual}
+
+
 def unit_words(title: str) -> list[str]:
     """The words in which a title may state a unit: those in brackets, and else the last."""
     title = title[:200].lower()
@@ -73,18 +81,19 @@ class Header:
                 return found
         return []
 
-    def places(self, survey: Survey) -> dict[str, list[int]]:
+    def places(self, survey: Reading) -> dict[str, list[int]]:
         """The columns that could hold each of ours."""
         stated = {name: self.find(title) for name, title in survey.columns.items()}
         taken, first, second = set(itertools.chain(*stated.values())), dict[str, list[int]](), dict[str, list[int]]()
+        usual, others = _vocabulary(survey.names)
         for place, own in enumerate(self.spellings):
-            known = next((bare for bare in map(_bare, own) if bare in _NAMES or bare in _SECOND_CHOICES), None)
+            known = next((bare for bare in map(_bare, own) if bare in usual or bare in others), None)
             if known and place not in taken:
-                found, names = (first, _NAMES) if known in _NAMES else (second, _SECOND_CHOICES)
+                found, names = (first, usual) if known in usual else (second, others)
                 found.setdefault(names[known], []).append(place)
         return {name: places for name, places in (second | first | stated).items() if places}
 
-    def score(self, survey: Survey) -> int:
+    def score(self, survey: Reading) -> int:
         return len(self.places(survey)) + sum(bool(self.find(title)) for title in survey.keep)
 
 
@@ -116,7 +125,7 @@ def _candidates(opening: Sequence[Row]) -> Iterator[tuple[Header, int]]:
             yield _stacked(row, below), 1 if units or merged else -1
 
 
-def find_header(opening: Sequence[Row], survey: Survey) -> Header:
+def find_header(opening: Sequence[Row], survey: Reading) -> Header:
     """Among the first rows, the one that names the most columns; if none names any, the fullest."""
 
     def merit(candidate: tuple[Header, int]) -> tuple[int, int, int]:

@@ -13,7 +13,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError, listed
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.population import cells
-from carma_abm.scenario.population.arrivals import read_arrivals
+from carma_abm.scenario.population.arrivals import midnight_doubts, read_arrivals, read_durations
 from carma_abm.scenario.population.column import Column
 from carma_abm.scenario.population.header import PERCENT, unit_words
 from carma_abm.scenario.population.selection import select
@@ -29,6 +29,7 @@ class Rows:
     """A row with no urgent days has chance 0, and an urgent VOT equal to its usual one."""
 
     path: Path
+    time_title: str  # of the column that has the times
     groups: list[str]
     group: Ints
     count: Floats  # may be fractional
@@ -46,7 +47,7 @@ class Rows:
 
 
 def whole_total(count: Floats) -> int:
-    return math.floor(math.fsum(count) + 0.5)
+    return max(math.floor(math.fsum(count) + 0.5), 1)
 
 
 class _Reader:
@@ -65,7 +66,7 @@ class _Reader:
         """The file's decimal separator, if it is clear. Semicolons suggest a comma but do not prove one."""
         if self.survey.decimal_mark:
             return cells.StatedMark(self.survey.decimal_mark)
-        marks = self._marks(*_DECIMALS, *TRAITS) or self._marks("count", "desired_arrival")
+        marks = self._marks(*_DECIMALS, *TRAITS) or self._marks("count", self.survey.time_column, "travel_time")
         if len(marks) == 1:
             return marks.pop()
         return "." if not marks and self.sheet.grid.delimiter != ";" else None
@@ -90,26 +91,50 @@ class _Reader:
             return known[cells.name(cell)]
 
         group = self.columns["group"].values(place) if "group" in self.columns else np.zeros(self.size)
+        self._remark_on_groups(list(known))
         return list(known) or ["all"], group.astype(np.int64)
+
+    def _remark_on_groups(self, names: list[str]) -> None:
+        alike: dict[str, list[str]] = {}
+        for name in names:
+            alike.setdefault(re.sub(r"[\s_-]+", " ", name.casefold()).strip(" .,;:!?'\""), []).append(name)
+        for spellings in (own for own in alike.values() if len(own) > 1):
+            self.doubts.append(
+                f"The groups {listed(map(repr, spellings))} were kept apart. If they are one, spell them alike."
+            )
+
+    def arrivals(self) -> Floats:
+        unit, times = self.survey.time_unit, self.columns[self.survey.time_column]
+        arrival = read_arrivals(times, unit, self.mark, self.doubts)
+        if self.survey.time_column == "departure":
+            travel = read_durations(self.columns["travel_time"], unit, self.mark)
+            self.account.append(
+                f"The desired arrival is {times.title} plus a travel time, of {travel.mean():.0f} minutes on average."
+            )
+            arrival = arrival + travel
+        self.doubts += midnight_doubts(arrival)
+        return arrival
 
     def counts(self) -> Floats:
         if (column := self.columns.get("count")) is None:
             return np.ones(self.size)
-        count = column.values(functools.partial(cells.head_count, decimal_mark=self._count_mark(column)), math.nan)
+        count = column.values(functools.partial(cells.head_count, decimal_mark=self._count_mark(column)))
         unit = set(unit_words(column.title))
         if unit & {"thousand", "thousands", "000", "1000"}:
             count = (1000 * count).round(6)
         if unit & set(PERCENT):
             self.doubts.append(f"Column {column.title!r} was read as head counts. Set their total with --commuters.")
-        if blanks := int(np.isnan(count).sum()):
-            self.doubts.append(f"{blanks:,} rows have an empty count, and stand for one commuter each.")
-            count = np.nan_to_num(count, nan=1.0)
         limits.check(count.sum(), limits.COMMUTERS, f"{self.path}: column {column.label}", "commuters")
-        if not whole_total(count):
+        if not count.sum():
             raise InputError(f"{self.path}: column {column.label}: the rows add up to nobody; give some commuters")
         if column.title and not column.title.lower().startswith("count"):
             self.account.append(f"Column {column.title} is the count.")
-        if (count % 1).any():
+        if (count % 1).any() and count.sum() < 1.5:
+            self.doubts.append(
+                f"Column {column.title} adds up to {count.sum():g}, as shares do. Set the number of commuters with"
+                " --commuters."
+            )
+        elif (count % 1).any():
             self.account.append(f"Fractional counts were rounded, keeping their total of {count.sum():,.1f}.")
         return count
 
@@ -208,7 +233,7 @@ class _Reader:
 
     def _remark_on_columns(self) -> None:
         for name in COLUMNS:
-            if name not in (*self.columns, "id", "taste") and (near := self.sheet.near_miss(name)):
+            if name not in (*self.columns, "id", "taste", "desired_arrival") and (near := self.sheet.near_miss(name)):
                 self.doubts.append(f"Column {near!r} was not used. If it means {name}, name it in survey.columns.")
             if name in self.survey.defaults and self.columns[name].title:
                 self.doubts.append(f"survey.defaults.{name} was not used, as the file has that column.")
@@ -221,7 +246,7 @@ class _Reader:
 
     def rows(self) -> Rows:
         (groups, group), count = self.groups(), self.counts()
-        arrival = read_arrivals(self.columns["desired_arrival"], self.survey.time_unit, self.mark, self.doubts)
+        arrival = self.arrivals()
         vot = self.values_of_time("vot", None)
         adopts = self.columns["adopts"].values(cells.yes_or_no) if "adopts" in self.columns else np.ones(self.size)
         urgent_vot, chance = self.urgent_days(vot)
@@ -232,7 +257,20 @@ class _Reader:
         self._remark_on_columns()
         account = " ".join(self.account)
         more = self.traits(), self.columns["vot"].rows, self.ids(), self.doubts, account
-        return Rows(self.path, groups, group, count, arrival, vot, adopts, urgent_vot, chance, discount, *more)
+        return Rows(
+            self.path,
+            self.columns[self.survey.time_column].title,
+            groups,
+            group,
+            count,
+            arrival,
+            vot,
+            adopts,
+            urgent_vot,
+            chance,
+            discount,
+            *more,
+        )
 
 
 def read_rows(path: Path, survey: Survey) -> Rows:

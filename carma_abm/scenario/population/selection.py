@@ -8,10 +8,11 @@ import numpy as np
 
 from carma_abm.arrays import Flags
 from carma_abm.errors import InputError, listed
-from carma_abm.scenario.population.cells import Broken, comparable, text_of
+from carma_abm.scenario.population.arrivals import read_arrivals
+from carma_abm.scenario.population.cells import Broken, comparable, decimal_marks, is_not_available, number, text_of
 from carma_abm.scenario.population.column import Column
 from carma_abm.scenario.population.sheet import TOTAL, Sheet
-from carma_abm.scenario.population.survey import Survey
+from carma_abm.scenario.population.survey import Reading, Span
 
 
 def _among(column: Column, values: Sequence[Any]) -> Flags:
@@ -30,7 +31,27 @@ def _totals(sheet: Sheet, kept: Flags) -> Flags:
     return last & False
 
 
-def select(sheet: Sheet, survey: Survey, doubts: list[str]) -> tuple[dict[str, Column], str]:
+def _within(column: Column, span: Span, survey: Reading, candidates: Flags) -> Flags:
+    """An empty cell, or a missing code, is in no range."""
+    filled = (
+        candidates
+        & ~column.where(lambda cell: cell is None or is_not_available(cell))
+        & ~_among(column, survey.missing)
+    )
+    inside = np.zeros(len(filled), bool)
+    if filled.any():
+        own = column.only(filled)
+        mark = survey.decimal_mark or min(decimal_marks(own.distinct), default=None)
+        values = (
+            read_arrivals(own, survey.time_unit, mark, [])
+            if span.of_times
+            else own.values(lambda cell: number(cell, mark))
+        )
+        inside[filled] = (values >= span.lowest - 1e-9) & (values <= span.highest + 1e-9)
+    return inside
+
+
+def select(sheet: Sheet, survey: Reading, doubts: list[str]) -> tuple[dict[str, Column], str]:
     """The columns of the kept rows, and a sentence on what was left out. Each row counts under its first reason."""
     some = next(iter(sheet.columns.values()))
     asides = sheet.asides | _totals(sheet, ~sheet.asides)
@@ -41,8 +62,11 @@ def select(sheet: Sheet, survey: Survey, doubts: list[str]) -> tuple[dict[str, C
         reasons[reason] = int((kept & rows).sum())
         kept[rows] = False
 
-    for title, column in sheet.filters.items():
+    for title, column in sorted(sheet.filters.items(), key=lambda item: isinstance(survey.keep[item[0]], Span)):
         wanted, present = survey.keep[title], set(map(comparable, column.distinct))
+        if isinstance(wanted, Span):  # last, so that only rows which are still kept need be readable
+            leave_out(~_within(column, wanted, survey, kept), f"whose {title} is not {wanted}")
+            continue
         matches = _among(column, wanted)
         broken = kept & column.where(lambda cell: isinstance(cell, Broken)) & ~matches & ~_among(column, survey.missing)
         if broken.any():
@@ -57,6 +81,13 @@ def select(sheet: Sheet, survey: Survey, doubts: list[str]) -> tuple[dict[str, C
     for name, column in sheet.columns.items() if survey.missing else ():
         if column.title and name != "id":
             leave_out(_among(column, survey.missing), f"with a missing code in {column.title}")
+    if survey.table == "survey" and (counts := sheet.columns.get("count")) and counts.title:
+        leave_out(blank := kept & counts.where(lambda cell: cell is None), f"with an empty {counts.title}")
+        if blank.any():
+            doubts.append(
+                f"{blank.sum():,} of the rows have an empty {counts.title}, and were left out (row"
+                f" {listed(map(str, some.rows[blank]), 5)})."
+            )
     left_out = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
     if not kept.any():
         raise InputError(

@@ -19,11 +19,13 @@ from carma_abm.scenario.population.column import Column
 from carma_abm.scenario.population.formats import grids_of
 from carma_abm.scenario.population.grid import Grid
 from carma_abm.scenario.population.header import HEADER_WITHIN, Header, find_header
-from carma_abm.scenario.population.survey import REQUIRED, Survey
+from carma_abm.scenario.population.survey import Reading
 
 _LIKELY = {  # for a suggestion only
     "desired_arrival": r"arr|^tet$|end.?time|start|time",
     "vot": r"vot(?!e)|value.?of.?time",
+    "time": r"^time|stamp|start|time",
+    "travel_time": r"travel|duration|avg.?time",
 }
 TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|average|mean)\b.{0,20}", re.I)
 
@@ -50,13 +52,11 @@ def _is_blank(cells: Iterable[Any]) -> bool:
     return all(cell is None or (isinstance(cell, str) and not cell.strip()) for cell in cells)
 
 
-def _lacking(header: Header, survey: Survey) -> list[str]:
-    known = header.places(survey).keys() | survey.defaults.keys()
-    urgent = ("urgent_vot", "urgent_chance")
-    return [name for name in (*REQUIRED, *(urgent if known & set(urgent) else ())) if name not in known]
+def _lacking(header: Header, survey: Reading) -> list[str]:
+    return survey.lacking(header.places(survey).keys() | survey.defaults.keys())
 
 
-def _pick(path: Path, grids: Sequence[Grid], survey: Survey) -> tuple[Grid, Header]:
+def _pick(path: Path, grids: Sequence[Grid], survey: Reading) -> tuple[Grid, Header]:
     names = [grid.name for grid in grids if grid.name]
     if survey.sheet is None or not names:
         candidates = [grid for grid in grids if not grid.hidden]
@@ -67,7 +67,7 @@ def _pick(path: Path, grids: Sequence[Grid], survey: Survey) -> tuple[Grid, Head
         opening = list(itertools.islice(grid.rows(), 2 * HEADER_WITHIN))
         header = find_header(opening[:HEADER_WITHIN], survey)
         filled = any(number > header.last and not _is_blank(cells) for number, cells in opening)
-        complete = header.places(survey) and not set(REQUIRED) & set(_lacking(header, survey))
+        complete = header.places(survey) and not set(survey.lacking(())) & set(_lacking(header, survey))
         found.append(((bool(complete), filled, header.score(survey)), grid, header))
     if len(both := [grid.name for merit, grid, _ in found if all(merit)]) > 1:
         raise InputError(
@@ -79,7 +79,7 @@ def _pick(path: Path, grids: Sequence[Grid], survey: Survey) -> tuple[Grid, Head
     return max(found, key=lambda entry: entry[0])[1:]
 
 
-def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], survey: Survey) -> str:
+def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], survey: Reading) -> str:
     columns, defaults = dict(survey.columns), dict(survey.defaults)
     for name in lacking:
         patterns = _LIKELY.get(name, "$^").split("|")
@@ -94,10 +94,10 @@ def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], survey: Survey)
         for key, table in (("columns", columns), ("defaults", defaults))
         if table
     ]
-    return "\n".join(["[survey]", *lines])
+    return "\n".join([f"[{survey.table}]", *lines])
 
 
-def _places(path: Path, header: Header, survey: Survey) -> tuple[dict[str, int], dict[str, int]]:
+def _places(path: Path, header: Header, survey: Reading) -> tuple[dict[str, int], dict[str, int]]:
     """Of our columns, and of those that survey.keep names."""
     titles, places = [title for title in header.titles if title], header.places(survey)
     if not titles:
@@ -134,13 +134,13 @@ def _is_aside(cells: Sequence[Any], header: Header, arrival: int) -> bool:
     return sentence or bool(TOTAL.fullmatch(texts[0]))
 
 
-def read_sheet(path: Path, survey: Survey) -> Sheet:
+def read_sheet(path: Path, survey: Reading) -> Sheet:
     grids = grids_of(path, survey)
     grid, header = _pick(path, grids, survey)
     places, filters = _places(path, header, survey)
     held: dict[int, list[Any]] = {place: [] for place in (*places.values(), *filters.values())}
     named = max(place for place, title in enumerate(header.titles) if title) + 1
-    width, arrival = named if grid.delimiter == "," else len(header.titles), places.get("desired_arrival")
+    width, arrival = named if grid.delimiter == "," else len(header.titles), places.get(survey.time_column)
     numbers, asides, seen, timed = [], [], dict[Any, Any](), set[str]()
     for row, cells in grid.rows():
         if row < header.first:

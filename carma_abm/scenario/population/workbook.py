@@ -24,6 +24,8 @@ _NO_STORED_VALUE = re.compile(
     rb"\s*(?:<(?:\w+:)?v\s*(?:/>|></(?:\w+:)?v>))?\s*</(?:\w+:)?c>"
 )
 _CLOCK_FORMAT = re.compile(r'0000|[0#]?0(\\?[:h]|"[:h]"|\\\.|"\.")00')
+_PADDING = re.compile(r"[_*].")
+_LITERAL = re.compile(r'"[^"]*"|\\.|[_*].|\[[^]]*\]')
 _LAST_ROW = 2**20
 _BLIND = (
     "In this kind of workbook an error such as #N/A, and the rest of a merged range, look like empty cells. "
@@ -54,8 +56,10 @@ def _shown(cell: Any, epoch: datetime.datetime) -> Any:
     if type(value) in (int, float):
         if _CLOCK_FORMAT.fullmatch(style := cell.number_format):
             return ClockNumber(value)
-        if style.endswith("%"):
+        if "%" in _LITERAL.sub("", style):  # the format multiplies by 100
             return Percentage(value)
+        if "%" in _PADDING.sub("", style):  # it only adds the sign
+            return Percentage(round(value / 100, 14))
     return value
 
 
