@@ -6,6 +6,7 @@ from carma_abm import limits
 from carma_abm.equilibrium.certificate import Certificate
 from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
+from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
@@ -38,11 +39,11 @@ def solve(
     A `policy` that passes the certificate is taken as it is. `finite` adds the equilibrium of the scenario's
     own number of commuters, and `starts` searches harder for other mean-field equilibria.
     Many types are shared among `threads` (all cores by default), which changes no number.
-    Raises `NotCertifiedError` if none is found within `time_limit` seconds (300 by default).
+    Raises `NotCertifiedError` if none is found within `time_limit`, the seconds for all solving together (300 by default).
     """
     use_polars()
     experiment = Experiment(load_scenario(scenario), policy, time_limit, progress, starts)
-    with solver_threads(cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)):
+    with one_time_limit(), solver_threads(cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)):
         return Result(**vars(analyse(experiment, play(experiment, None, finite=finite))))
 
 
@@ -83,13 +84,13 @@ def run(
     if progress and counts_would_be_faster(scenario, settings):
         print("note: --engine counts would be much faster, and has no personal histories.", file=sys.stderr)
     experiment = Experiment(scenario, policy, time_limit, progress, starts)
-    with solver_threads(settings.threads):
+    with one_time_limit(), solver_threads(settings.threads):
         return Result(**vars(analyse(experiment, play(experiment, settings, mean_field, finite))))
 
 
 def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:
     """Test with an exact best response whether `policy` is an equilibrium of the mean field, or the `finite` one."""
-    policy = adapt(policy, game := finite_game(scenario, policy.noise or 1) if finite else Game(scenario))
+    policy = adapt(policy, game := finite_game(scenario) if finite else Game(scenario))
     if missing := [cohort.name for cohort in game.present if cohort.name not in policy.tables]:
         raise InputError(f"types.name: the policy has no type {scenario.describe(missing[0])}; give one for each")
     return (examine_finite if finite else examine)(game, policy).certificate

@@ -14,6 +14,7 @@ GROUPS = 128
 VOT_STATES = 16
 VOT_SPREAD = 256
 INTERVALS = 300
+CAPACITY_FACTORS = 64
 POLICY_CELLS = 50_000_000  # types x VOT states x karma levels x intervals
 LEARNER_CELLS = 20_000_000  # VOT states x karma levels x intervals x bids
 DAYS = 10_000_000

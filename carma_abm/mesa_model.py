@@ -11,7 +11,6 @@ import polars as pl
 from carma_abm import limits
 from carma_abm.analysis.frames import INTERVAL_COLUMNS, daily_columns
 from carma_abm.behaviours.custom import Custom
-from carma_abm.behaviours.loading import run_source
 from carma_abm.behaviours.person import Roll, seat, tell_trips
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
@@ -21,6 +20,7 @@ from carma_abm.policy.policy import Policy
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.overrides import checked_changes
+from carma_abm.scenario.own_code import run_source
 from carma_abm.simulation.setup import LOGGED_DAYS
 
 _COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma", "max_karma", "payments", "drive_share")

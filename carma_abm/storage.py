@@ -25,9 +25,9 @@ from carma_abm.files.text import read_bytes
 from carma_abm.files.unlisted import listed_names
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import write_policy
+from carma_abm.scenario.classes import code_keys, names_a_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored
-from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.version import FORMAT
 
 Sources = dict[str, tuple[bytes, dict[str, bytes]]]  # users' files that have been read: see `with_modules`
@@ -47,21 +47,23 @@ _FRAMES: tuple[str, ...] = (
 _FRAMES += ("finite_days", "finite_commuters", "finite_traces")
 
 
-def copy_names(keys: dict[str, Any]) -> dict[str, str]:
-    """Point a scenario's custom behaviours at copies in behaviours/, and return each source's copy."""
+def copy_names(keys: dict[str, Any], skip_classes: bool = False) -> dict[str, str]:
+    """Point a scenario's own classes at copies in behaviours/, and return each source's copy."""
     names: dict[str, str] = {}
-    for kind in keys["types"]:
-        if custom := custom_behaviour(kind["behaviour"]):
-            taken = [Path(name).name for name in names.values()]
-            names.setdefault(custom[0], f"behaviours/{free_name(Path(custom[0]).name, taken)}")
-            kind["behaviour"] = f"{names[custom[0]]}:{custom[1]}"
+    for table, key in code_keys(keys):
+        file, _, name = table[key].rpartition(":")
+        if skip_classes and names_a_class(file):
+            continue
+        taken = [Path(copy).name for copy in names.values()]
+        names.setdefault(file, f"behaviours/{free_name(Path(file).name, taken)}")
+        table[key] = f"{names[file]}:{name}"
     return names
 
 
-def behaviour_files(keys: dict[str, Any], known: Sources) -> dict[str, bytes]:
+def behaviour_files(keys: dict[str, Any], known: Sources, skip_classes: bool = False) -> dict[str, bytes]:
     """As `copy_names`, returning the content of each copy and of the modules that it imports. `known` gains them."""
     copies: dict[str, bytes] = {}
-    for source, name in copy_names(keys).items():
+    for source, name in copy_names(keys, skip_classes).items():
         if source not in known:
             known[source] = with_modules(source)
         content, modules = known[source]
@@ -92,9 +94,11 @@ def check_destination(folder: Path, names: Iterable[str], scenario: Scenario, fo
 
 
 def portable(keys: dict[str, Any]) -> dict[str, Any]:
-    """A scenario's keys for show, with no folders in its behaviours."""
-    kinds = [kind | {"behaviour": Path(kind["behaviour"]).name} for kind in keys["types"]]
-    return keys | {"types": kinds}
+    """A scenario's keys for show, with no folders in the names of its own classes."""
+    keys = copy.deepcopy(keys)
+    for table, key in code_keys(keys):
+        table[key] = Path(table[key]).name
+    return keys
 
 
 def to_json(summary: dict[str, Any]) -> str:

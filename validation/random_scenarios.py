@@ -61,3 +61,66 @@ def draw_with_traits(index: int) -> dict[str, Any]:
         }
         kind |= {name: value for name, value in traits.items() if rng.random() < 0.5}
     return keys
+
+
+def draw_ordinary(index: int) -> dict[str, Any]:
+    """One of 1,000 populations as users type them: 2 to 6 groups, with round shares and times. Half have no cap."""
+    rng = np.random.default_rng([SEED, index, 2])
+    groups = int(rng.integers(2, 7))
+    shares = (1 + rng.multinomial(20 - groups, rng.dirichlet(np.full(groups, 3.0)))) / 20
+    commuters = int(rng.choice([1000, 3000, 6000, 9000, 12_000]))
+    capacity, fast_share = commuters / rng.choice([100, 120, 150]), rng.choice([0.1, 0.2, 0.2, 0.25])
+    types = []
+    for number, share in enumerate(shares):
+        vot, urgent = float(rng.choice([1, 2, 10, 20])), float(rng.choice([0.05, 0.1, 0.2, 0.25, 0.5]))
+        types.append(
+            {
+                "name": f"group-{number}",
+                "share": float(share),
+                "desired_arrival": int(rng.choice([450, 465, 480, 480, 495, 510, 510, 540])),
+                "vot": [vot, vot * float(rng.choice([2, 3, 4, 6]))],
+                "probabilities": [1 - urgent, urgent],
+            }
+        )
+    return {
+        "commuters": commuters,
+        "road": {"fast_capacity": capacity * fast_share, "slow_capacity": capacity * (1 - fast_share)},
+        "karma": {"cap": "none" if index % 2 else int(rng.choice([25, 30, 40, 50]))},
+        "types": types,
+    }
+
+
+def draw_long_morning(index: int) -> dict[str, Any]:
+    """One of 20 mornings with desired arrivals over four hours, near capacity throughout. Half have tastes."""
+    rng = np.random.default_rng([SEED, index, 3])
+    arrivals = np.arange(360, 601, 15)
+    shares = np.exp(-0.5 * ((arrivals - rng.uniform(450, 510)) / rng.uniform(50, 90)) ** 2)
+    shares *= rng.uniform(0.7, 1.3, len(arrivals))
+    commuters, urgent = int(rng.choice([2000, 3000, 5000])), float(rng.choice([0.1, 0.2]))
+    capacity = commuters / rng.uniform(210, 260)
+    traits = {"vot": [1, float(rng.choice([3, 4, 6]))], "probabilities": [1 - urgent, urgent]}
+    traits |= {"taste": float(rng.choice([0.3, 0.6]))} if index % 2 else {}
+    return {
+        "commuters": commuters,
+        "road": {"fast_capacity": 0.2 * capacity, "slow_capacity": 0.8 * capacity},
+        "karma": {"cap": int(rng.choice([30, 40]))},
+        "types": [
+            traits | {"name": str(time), "group": "all", "share": float(share), "desired_arrival": int(time)}
+            for time, share in zip(arrivals, shares / shares.sum(), strict=True)
+        ],
+    }
+
+
+def draw_varying(index: int) -> dict[str, Any]:
+    """One of 100 with traits, caps and non-adopters, on a road that varies or loses capacity to its queue."""
+    keys, rng = draw_with_traits(100 + index), np.random.default_rng([SEED, index, 4])
+    road = keys["road"]
+    if rng.random() < 0.5:
+        road["capacity_spread"] = rng.uniform(0.01, 0.12)
+    else:
+        count, worst = int(rng.integers(2, 6)), max(0.6, road["fast_capacity"] / 60 + 0.25)
+        road["capacity_factors"] = [1.0, *rng.uniform(worst, 1.1, count - 1).tolist()]
+        road["capacity_chances"] = np.sort(rng.dirichlet(np.full(count, 2.0)))[::-1].tolist()
+    if rng.random() < 0.5:
+        road["queue_loss"] = rng.uniform(0.02, 0.11)
+    return keys

@@ -14,9 +14,10 @@ from carma_abm.analysis.summary import Block
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.game.cohorts import head_counts
 from carma_abm.game.game import Game
+from carma_abm.policy.policy import Method
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.schedule import change_days, conditions_on
-from carma_abm.scenario.variants import for_good, without_fast_lane
+from carma_abm.scenario.variants import for_good, with_plain_road, without_fast_lane
 
 BY_HEAD = ("karma", "drive_share")  # other measures are means over trips
 
@@ -38,7 +39,8 @@ def block_of(game: Game, rows: Sequence[Mapping[str, float]], **more: Any) -> Bl
 def equilibrium_block(equilibrium: Solution[Any]) -> Block:
     game, rows, own = equilibrium.game, equilibrium.measures, equilibrium.certificate
     savings = {"exploitability": own.exploitability, "saving_per_trip": own.saving_per_trip}
-    return block_of(game, rows, **savings, tolerance=own.tolerance, certified=own.certified)
+    method = (equilibrium.policy.method or Method("given", 0))._asdict()
+    return block_of(game, rows, **savings, tolerance=own.tolerance, certified=own.certified, method=method)
 
 
 def grid_block(game: Game, time_limit: float) -> Block:
@@ -55,12 +57,16 @@ def _plain_block(game: Game, benchmark: Benchmark, **more: Any) -> Block:
 
 def continuous_block(game: Game, tolled: bool, time_limit: float) -> Block | None:
     """The paper's closed form if it has one. Where that is not exact, the numerical solution comes with it."""
-    if any(cohort.kind.taste for cohort in game.present):
-        return block_of(game, in_fine_steps(game, tolled, time_limit), method="extrapolated from fine grids")
-    formula = (closed_form.toll if tolled else closed_form.no_control)(game.scenario, game.present)
+    if game.road.varies or any(cohort.kind.taste for cohort in game.present):
+        rows, method = in_fine_steps(game, tolled, time_limit), "extrapolated from fine grids"
+        if not tolled and (cost := closed_form.no_control_when_varying(game.scenario, game.present)):
+            rows, method = [row | {"cost": cost, "logsum": cost} for row in rows], f"closed form; delay {method}"
+        return block_of(game, rows, method=method)
+    scenario = with_plain_road(game.scenario, tolled)
+    formula = (closed_form.toll if tolled else closed_form.no_control)(scenario, game.present)
     if formula and not formula.caveat:
         return _plain_block(game, formula)
-    solved = numerical.solve(game.scenario, game.present, tolled)
+    solved = numerical.solve(scenario, game.present, tolled)
     block = _plain_block(game, solved) if solved else None
     return _plain_block(game, formula, caveat=formula.caveat, numerical=block) if formula else block
 

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from carma_abm.analysis.fairness import margin_of, verdict_on
+from carma_abm.analysis.reliability import predicted_band, predicted_tally, reliability, simulated_band, simulated_tally
 from carma_abm.analysis.simulated import by_label, cohort_sums, daily_series, is_steady, measured_sums
 from carma_abm.analysis.statistics import components, interval_of
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.arrays import Floats, or_none
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.game.game import Game
+from carma_abm.game.reliability import Tally
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.state import Sum
@@ -33,15 +35,17 @@ class Side:
     cost: Floats
     logsum: Floats
     parts: list[Parts]  # of everyone, and then of each reported type
+    reliability: list[dict[str, Any]]  # likewise
+    band: Floats  # (2, T) of the slow lane's wait over days
 
     @classmethod
     def simulated(cls, game: Game, simulation: Simulation) -> "Side":
         sums, steady = cohort_sums(simulation), is_steady(game, simulation.settings)
-        trips = sums[:, Sum.TRIPS]
+        trips, records = sums[:, Sum.TRIPS], simulation.records
         cost, tastes = (sums[:, measure] / trips.clip(min=1) for measure in (Sum.COST, Sum.TASTE))
         series = map(daily_series, by_label(measured_sums(simulation.records, simulation.settings)))
         parts = [{name: components(own[name], steady) for name in MEASURES if own} for own in series]
-        return cls(trips, cost, cost + tastes, parts)
+        return cls(trips, cost, cost + tastes, parts, reliability(simulated_tally(records)), simulated_band(records))
 
     @classmethod
     def predicted(cls, game: Game, solution: Solution[Any]) -> "Side":
@@ -53,7 +57,8 @@ class Side:
             {name: np.array([[weights @ own]]) for name, own in values.items() if weights.any()}
             for weights in trip_shares(game, trips)
         ]
-        return cls(trips, values["cost"], values["logsum"], parts)
+        bad_trips, band = reliability(predicted_tally(game, solution)), predicted_band(*solution.market.wait_chances())
+        return cls(trips, values["cost"], values["logsum"], parts, bad_trips, band)
 
 
 def trip_shares(game: Game, trips: Floats) -> Floats:
@@ -104,7 +109,12 @@ def compared(game: Game, karma: Side, baseline: Side | None, yardstick: float) -
     by_cohort = baseline.logsum - karma.logsum if baseline else np.full(len(karma.trips), np.nan)
     money = trip_shares(game, karma.trips) @ (by_cohort * money_rates(game))
     others = baseline.parts if baseline else [{}] * len(karma.parts)
-    everyone, *types = (
-        _entry(game.scenario, *own, yardstick) for own in zip(karma.parts, others, money.tolist(), strict=True)
-    )
+    entries = [
+        _entry(game.scenario, *sides, yardstick) for sides in zip(karma.parts, others, money.tolist(), strict=True)
+    ]
+    no_control = reliability(Tally.empty(len(game.labels))) if baseline is None else baseline.reliability
+    for entry, with_karma, without in zip(entries, karma.reliability, no_control, strict=True):
+        entry |= with_karma
+        entry["baseline"] |= without
+    everyone, *types = entries
     return everyone | {"types": dict(zip(game.labels, types, strict=True)), "yardstick": yardstick}

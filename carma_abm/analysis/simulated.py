@@ -69,10 +69,11 @@ def estimates(sums: Floats, steady: bool) -> dict[str, Any]:
     return means | {f"{name}_interval": interval(series[name], steady) if series else None for name in HEADLINES}
 
 
-def simulated_block(game: Game, simulation: Simulation) -> Block:
+def simulated_block(game: Game, simulation: Simulation, errors: bool = True) -> Block:
+    """Without `errors`, exploitability gets none, which saves a jackknife."""
     records, settings = simulation.records, simulation.settings
     sums, steady = measured_sums(records, settings), is_steady(game, settings)
-    entries = _exploitability_entries(game, records)
+    entries = _exploitability_entries(game, records, errors)
     types = {
         label: estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
         for i, label in enumerate(game.labels)
@@ -101,7 +102,7 @@ def _jackknife(game: Game, record: Record, batches: Sequence[list[Experience]], 
     return np.asarray((len(batches) - 1) * np.var([savings(own, game, record.tables, cohorts) for own in rest], axis=0))
 
 
-def _exploitability_entries(game: Game, records: Sequence[Record]) -> dict[str, dict[str, float | None]]:
+def _exploitability_entries(game: Game, records: Sequence[Record], errors: bool) -> dict[str, dict[str, float | None]]:
     """By reported type, that of the cohort which could save most on a trip.
 
     Learners end each replication with a policy of their own, and others are pooled over the replications.
@@ -114,7 +115,8 @@ def _exploitability_entries(game: Game, records: Sequence[Record]) -> dict[str, 
     daily = np.maximum(np.mean(values, axis=0), 0.0)
     travel = np.array([cohort.kind.travel_chance for cohort in game.cohorts])
     worst = {game.cohorts[g].label: int(g) for g in np.argsort(np.nan_to_num(daily / travel, nan=-np.inf))}
-    variance = np.mean([_jackknife(game, *run, list(worst.values())) for run in runs], axis=0) / len(runs)
+    variances = [_jackknife(game, record, batches if errors else [], list(worst.values())) for record, batches in runs]
+    variance = np.mean(variances, axis=0) / len(runs)
     if len(runs) > 1:
         variance = np.fmax(variance, np.var(values, axis=0, ddof=1) / len(runs))
     error = np.where(np.isnan(daily), np.nan, np.sqrt(variance))

@@ -44,7 +44,7 @@ class Block(TypedDict, total=False):
     simulated: "Block | None"
     gap: dict[str, dict[str, float]] | None
     # Benchmarks
-    method: str
+    method: Any  # a benchmark's, in words; an equilibrium's `route` and `evaluations`
     toll_paid: float
     caveat: str
     numerical: "Block | None"

@@ -8,7 +8,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.actor import MOBILITY, Actor, actor_of, list_rows, new_actors, note_trial, update_actor
 from carma_abm.behaviours.critic import Critic, critic_of, new_critics, note_states, update_critic
-from carma_abm.behaviours.pooled import RARE, TRIALS, Places, PooledLearner, Pupil, balances_due
+from carma_abm.behaviours.pooled import RARE, TRIALS, Outset, Places, PooledLearner, balances_due
 from carma_abm.compiled import keep_apart, kernel, lean
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.alias import compiled_slot_bits, fill_alias, room_for_rows
@@ -93,23 +93,23 @@ def _evening(
 
 
 class ActorCritic(PooledLearner):
-    def __init__(self, scenario: Scenario, pupils: Sequence[Pupil]) -> None:
-        super().__init__(scenario, pupils)
+    def __init__(self, scenario: Scenario, outsets: Sequence[Outset]) -> None:
+        super().__init__(scenario, outsets)
         self._step = self.settings.actor_step * _PERIOD / scenario.no_control_cost
-        self._first_update = _CRITIC_FIRST if pupils[0].start else 0
+        self._first_update = _CRITIC_FIRST if outsets[0].start else 0
         self._exploring = 0.0, np.uint64(0)
-        actors = new_actors(len(pupils), self.states, self.actions)
-        for g, (state, action, chance) in enumerate(map(self.first_rows, pupils)):
+        actors = new_actors(len(outsets), self.states, self.actions)
+        for g, (state, action, chance) in enumerate(map(self.first_rows, outsets)):
             actors.chances[g, state, action] = chance
             actors.plans[g] = np.bincount(state[chance >= RARE], minlength=self.states)
         self._stack = _Stack(
             self.places,
-            new_critics(len(pupils), self.states, self.vots),
+            new_critics(len(outsets), self.states, self.vots),
             actors,
             discount=np.array([cohort.kind.discount for cohort in self.cohorts], float),
-            members=np.zeros(len(pupils), np.int64),
+            members=np.zeros(len(outsets), np.int64),
             state=np.zeros(scenario.commuters, np.uint32),
-            tastes=np.zeros((len(pupils), self.states * bool(self.cohorts[0].kind.taste), self.intervals)),
+            tastes=np.zeros((len(outsets), self.states * bool(self.cohorts[0].kind.taste), self.intervals)),
             intervals=self.intervals,
         )
         self._renew_tastes()

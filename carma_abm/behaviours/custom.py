@@ -9,12 +9,13 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, TypeContext
-from carma_abm.behaviours.loading import describe_error, load_class, read_source
+from carma_abm.behaviours.loading import load_class
 from carma_abm.behaviours.person import Roll
 from carma_abm.behaviours.pooled import own_weights
 from carma_abm.errors import BehaviourError, CarmaError
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.scenario.classes import names_a_class
+from carma_abm.scenario.own_code import describe_error, read_source
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.state import ByInterval, World
 from carma_abm.simulation.tastes import taste_costs

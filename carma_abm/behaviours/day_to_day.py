@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.behaviours.pooled import RARE, SEASONED, Places, PooledLearner, Pupil, balances_due, scale_to
+from carma_abm.behaviours.pooled import RARE, SEASONED, Outset, Places, PooledLearner, balances_due, scale_to
 from carma_abm.behaviours.replanning import LANES, Planner, replan, useful_offers
 from carma_abm.compiled import kernel, lean
 from carma_abm.game.auction import win_chance
@@ -50,11 +50,13 @@ def _read_bulletin(stack: _Stack, conditions: Conditions, by_interval: Floats, w
         for t in range(times.size):
             today = compiled_trip_cost(times[t], waits[t], arrival, queue, early, late)
             slow_cost[t] += weight * (today - slow_cost[t])
-    for t in range(grant.shape[1] * stack.adopts):
+    if not stack.adopts:
+        return
+    for t in range(grant.shape[1]):
         grant[0, t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[0, t])
         grant[1, t] += weight * (by_interval[ByInterval.WINNER_GRANT.value, t] - grant[1, t])
     threshold, highest_losing = by_interval[ByInterval.THRESHOLD.value], by_interval[ByInterval.PRICE.value]
-    for bid in range(win.shape[0] * stack.adopts):
+    for bid in range(win.shape[0]):
         wins, prices, pace = win[bid], price[bid], weight / _BID_MEMORY
         for t in range(times.size):
             won = win_chance(bid, threshold[t])
@@ -108,13 +110,13 @@ def _evening(
     (smoothing, share, reluctance), (reading, revising), (places, every, common, news, _) = steps, due, stack
     if reading:
         _read_bulletin(stack, conditions, by_interval, smoothing)
-    offers = useful_offers(news.win[: len(news.win) * revising], news.price, conditions.pays_threshold)
+    offers = useful_offers(news.win[: len(news.win) * revising], news.price, conditions.tariff)
     rows, top = room_for_rows(news.win.size), places.published.shape[1] - 1
     for g in range(places.cohort.size):
         arrays = every.plans[g], every.planned[g], every.value[g], every.urgency[g], every.chain[g], every.costs[g]
         who, index = Planner(*arrays, every.tastes[g], every.discount_and_travel[g]), places.cohort[g]
         if revising:
-            replan(who, offers, news.grant, conditions.decay, top, share, reluctance)
+            replan(who, offers, news.grant, conditions.tariff.tax, top, share, reluctance)
             places.published[g].fill(False)
         if revising or not reading:
             tables.slot_bits[index] = compiled_slot_bits(_list_common(who, common[g]))
@@ -129,8 +131,8 @@ def _evening(
 class DayToDay(PooledLearner):
     """Members hold no plan of their own: each day they draw one from the type's table."""
 
-    def __init__(self, scenario: Scenario, pupils: Sequence[Pupil]) -> None:
-        super().__init__(scenario, pupils)
+    def __init__(self, scenario: Scenario, outsets: Sequence[Outset]) -> None:
+        super().__init__(scenario, outsets)
         cohorts, times = self.cohorts, np.array(scenario.departures)
         shape = len(cohorts), self.vots, self.actions, (self.top // LANES + 1) * LANES if self.top else 1
         fast = [np.r_[cohort.trip.cost(times), cohort.alternative_cost][: self.intervals] for cohort in cohorts]
@@ -146,7 +148,7 @@ class DayToDay(PooledLearner):
                 [(cohort.kind.discount, cohort.kind.travel_chance) for cohort in cohorts], float
             ),
         )
-        for g, (state, action, chance) in enumerate(map(self.first_rows, pupils)):
+        for g, (state, action, chance) in enumerate(map(self.first_rows, outsets)):
             planners.plans[g, state % self.vots, action, state // self.vots] = chance
             planners.planned[g, state % self.vots, action] = True
         win, price = np.zeros((2, self.bids, self.intervals))

@@ -11,12 +11,13 @@ from carma_abm.behaviours.actor_critic import ActorCritic
 from carma_abm.behaviours.day_to_day import DayToDay
 from carma_abm.behaviours.loading import load_class
 from carma_abm.behaviours.pacing import Pacing
-from carma_abm.behaviours.pooled import Pupil, table_shape
+from carma_abm.behaviours.pooled import Outset, table_shape
 from carma_abm.game.cohorts import Cohort, cohorts_of, head_counts
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
+from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE, SOLVED, TABLE_LEARNERS, CommuterType, custom_behaviour
+from carma_abm.scenario.sections import FINITE, SOLVED, TABLE_LEARNERS, CommuterType
 from carma_abm.simulation.behaviour import Behaviour, FixedPolicy
 
 _BATCHES = 2**32 - 1  # sets their random numbers apart from the engine's, which go by the day
@@ -34,7 +35,7 @@ def check_behaviours(scenario: Scenario) -> None:
             table_shape(scenario, cohort)
     heads = {False: 0.0, True: 0.0}
     for kind in scenario.types:
-        if custom_behaviour(kind.behaviour):
+        if own_class(kind.behaviour):
             heads[_is_batch(kind)] += kind.share * scenario.commuters
     limits.check(heads[False], limits.CUSTOM_COMMUTERS, "types.behaviour", "custom commuters", "use BatchCommuters")
     limits.check(heads[True], limits.BATCH_COMMUTERS, "types.behaviour", "commuters in batches")
@@ -53,11 +54,11 @@ def _habit(cohort: Cohort, habits: Mapping[object, Floats]) -> Floats | None:
 
 def _table_learners(game: Game, given: Policy | None, habits: Mapping[object, Floats]) -> dict[int, Behaviour]:
     """By the number of the cohort."""
-    groups: dict[object, dict[int, Pupil]] = {}
+    groups: dict[object, dict[int, Outset]] = {}
     for g, cohort in enumerate(game.cohorts):
         if cohort.kind.behaviour in TABLE_LEARNERS:
-            pupil = Pupil(cohort, given.tables.get(cohort.name) if given else None, _habit(cohort, habits))
-            groups.setdefault(pupil.group(game.scenario), {})[g] = pupil
+            outset = Outset(cohort, given.tables.get(cohort.name) if given else None, _habit(cohort, habits))
+            groups.setdefault(outset.group(game.scenario), {})[g] = outset
     behaviours: dict[int, Behaviour] = {}
     for group in groups.values():
         learner = ActorCritic if game.cohorts[min(group)].kind.behaviour == "actor-critic" else DayToDay
@@ -88,7 +89,7 @@ def behaviours_for(
     scenario, behaviours, learners = game.scenario, list[Behaviour](), _table_learners(game, given, habits)
     shared: tuple[Any, ...] = ()
     for g, cohort in enumerate(game.cohorts):
-        if not custom_behaviour(cohort.kind.behaviour):
+        if not own_class(cohort.kind.behaviour):
             behaviours.append(learners.get(g) or _built_in(game, cohort, policy, habits))
             continue
         from carma_abm.behaviours.batch import Batch  # Mesa is slow to import

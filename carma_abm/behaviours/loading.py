@@ -1,54 +1,16 @@
 """Finding users' own classes, in their files or in this process."""
 
-import hashlib
-import sys
-import traceback
-import types
 from pathlib import Path
 from typing import Any
 
 from carma_abm import limits
 from carma_abm.behaviours.source import standalone_source
 from carma_abm.errors import InputError, suggest
-from carma_abm.files.text import decode, read_bytes
-from carma_abm.scenario.classes import class_named, names_a_class
+from carma_abm.files.text import read_bytes
+from carma_abm.scenario.classes import class_named, names_a_class, own_class
 from carma_abm.scenario.imports import own_modules
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import custom_behaviour
-
-
-def describe_error(error: BaseException, path: str) -> str:
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == path]
-    return f"{type(error).__name__}: {error}" + (f" ({path}, line {lines[-1]})" if lines else "")
-
-
-def read_source(file: str) -> str:
-    try:
-        return decode(read_bytes(Path(file), limits.SETTINGS_BYTES), Path(file))
-    except InputError as error:
-        raise InputError(f"behaviour: {error}") from None
-
-
-def _let_it_import(file: str, source: str) -> None:
-    """Like a script, a file can import the modules that lie beside it."""
-    folder = Path(file).parent
-    if str(folder) not in sys.path and any((folder / name).is_file() for name in own_modules(source.encode(), folder)):
-        sys.path.append(str(folder))
-
-
-def run_source(file: str, source: str) -> types.ModuleType:
-    """Each version of a file is run once."""
-    module_name = f"carma_behaviour_{hashlib.sha256((file + source).encode()).hexdigest()[:16]}"
-    if module_name not in sys.modules:
-        module = sys.modules[module_name] = types.ModuleType(module_name)
-        module.__file__ = file
-        _let_it_import(file, source)
-        try:
-            exec(compile(source, file, "exec"), vars(module))
-        except (Exception, SystemExit) as error:
-            del sys.modules[module_name]
-            raise InputError(f"behaviour: {file} could not be run: {describe_error(error, file)}") from error
-    return sys.modules[module_name]
+from carma_abm.scenario.own_code import subclasses_in
 
 
 def load_class(file: str, name: str, source: str | None = None) -> Any:
@@ -56,9 +18,7 @@ def load_class(file: str, name: str, source: str | None = None) -> Any:
     from carma_abm.behaviours.commuter import BatchCommuters, Commuter  # Mesa is slow to import
 
     bases, given = (Commuter, BatchCommuters), names_a_class(file)
-    found = {name: class_named(file)} if given else vars(run_source(file, source or read_source(file)))
-    classes = {key: own for key, own in found.items() if isinstance(own, type) and issubclass(own, bases)}
-    classes = {key: own for key, own in classes.items() if own not in bases}
+    classes: dict[str, Any] = subclasses_in(file, name, bases, "behaviour", source)
     if given and not classes:
         raise InputError(f"behaviour: {name} must be a subclass of carma_abm.Commuter or of carma_abm.BatchCommuters")
     if name not in classes:
@@ -84,7 +44,8 @@ def with_modules(file: str) -> tuple[bytes, dict[str, bytes]]:
 
 
 def unsaved_warnings(scenario: Scenario) -> list[str]:
-    files = dict.fromkeys(custom[0] for kind in scenario.types if (custom := custom_behaviour(kind.behaviour)))
+    names = [scenario.scheme or "", *(kind.behaviour for kind in scenario.types)]
+    files = dict.fromkeys(custom[0] for custom in map(own_class, names) if custom)
     return [
         f"The source of the class {Path(file).stem} cannot be saved with the results, so they cannot be run again "
         "from their folder. It must be in a file or a notebook, and use only imports, plain constants and other "

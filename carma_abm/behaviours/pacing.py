@@ -1,13 +1,22 @@
-"""Each commuter alone adjusts what a credit is worth to them, so that spending matches grants."""
+"""Each commuter alone adjusts what a credit is worth to them, so that spending matches grants.
+
+    action  = the interval and bid with the least  u (expected cost + noise) + worth (expected payment - grant)
+    worth  *= exp(step (this morning's balance - tomorrow's))
+
+Expectations come from a bulletin of recent days, which everyone reads.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.pooled import every_cell, highest_balance, own_weights
-from carma_abm.compiled import kernel
-from carma_abm.game.auction import compiled_payment, win_chance
+from carma_abm.compiled import kernel, lean
+from carma_abm.game.auction import win_chance
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.options import OFF_ROAD, taste_term
+from carma_abm.game.rules import LOST, WON, Tariff, charge
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
@@ -23,12 +32,45 @@ _BLOCK = 512
 _F = np.float32
 
 
-@kernel
-def _consider(
-    who: tuple[Ints, Floats, Floats, Floats], offer: Floats, bid: int, action: int, best: Floats, choice: Ints
-) -> None:
+class _Pacers(NamedTuple):
+    karma: Ints
+    vot_state: Ints
+    worth: Floats
+    cell: Ints
+    first: int  # the number of the first of them
+    first_cell: int
+
+
+class _Bulletin(NamedTuple):
+    by_interval: Floats  # (len(ByInterval), O) smoothed
+    costs: Floats  # (2, O) at urgency 1, after losing and after winning
+    bids: int  # how many there are to choose from
+    tariff: Tariff
+
+
+class _Likings(NamedTuple):
+    urgency: Floats  # (U,)
+    noise_key: np.uint64
+    noise_range: float
+    taste_key: np.uint64
+    taste: float
+    weights: Floats  # see `option_weights`
+
+
+class _Block(NamedTuple):
+    """Some commuters at a time, in 32 bits, so that they stay in the cache and loops over them become vector code."""
+
+    urgency: Floats
+    noise: Floats
+    best: Floats  # score so far
+    choice: Ints
+    words: Ints  # of random bits, each of which serves four intervals
+
+
+@lean
+def _consider(karma: Ints, worth: Floats, offer: tuple[float, float], bid: int, action: int, block: _Block) -> None:
     """Switch to `action` whoever can afford its bid and finds it cheaper. `offer` is its cost and net payment."""
-    karma, urgency, worth, noise = who
+    urgency, noise, best, choice, _ = block
     cost, payment, price = _F(offer[0]), _F(offer[1]), np.int32(bid)
     for i in range(karma.size):
         score = urgency[i] * (cost + noise[i]) + worth[i] * payment
@@ -38,54 +80,65 @@ def _consider(
         best[i], choice[i] = score if better else lowest, np.int32(action) if better else chosen
 
 
+@lean
+def _offer(bulletin: _Bulletin, t: int, bid: int) -> tuple[float, float]:
+    """The action's expected cost, and its expected payment less the grant."""
+    news, costs = bulletin.by_interval, bulletin.costs
+    win = win_chance(bid, news[ByInterval.THRESHOLD.value, t]) if bulletin.bids > 1 else 0.0
+    price = news[ByInterval.PRICE.value, t]
+    on_losing = charge(bulletin.tariff, bid, LOST, price) - news[ByInterval.GRANT.value, t]
+    on_winning = charge(bulletin.tariff, bid, WON, price) - news[ByInterval.WINNER_GRANT.value, t]
+    return win * costs[WON, t] + (1 - win) * costs[LOST, t], win * on_winning + (1 - win) * on_losing
+
+
+@lean
+def _draw_noise(likings: _Likings, t: int, first: int, size: int, block: _Block) -> None:
+    """Today's liking for option t, of the commuters from `first` on. Options must be taken in order."""
+    urgency, noise, _, _, words = block
+    if t % 4 == 0:
+        key = bits(likings.noise_key, t // 4)
+        for i in range(size):
+            words[i] = bits(key, first + i)
+    shift, unit = np.uint64(16 * (t % 4)), _F(likings.noise_range / 2**16)
+    for i in range(size):
+        noise[i] = _F(np.uint16(words[i] >> shift)) * unit
+    if likings.taste:
+        for i in range(size):
+            noise[i] += _F(taste_cost(likings.taste_key, first + i, t, likings.weights, likings.taste) / urgency[i])
+
+
 @kernel
-def _choose(
-    who: tuple[Ints, Ints, Floats, Ints],
-    urgencies: Floats,
-    bulletin: Floats,
-    costs: Floats,
-    bidding: tuple[int, bool],
-    noise_range: float,
-    key: np.uint64,
-    tastes: tuple[np.uint64, Floats, float],
-    first: int,
-    first_cell: int,
-) -> None:
-    """Minimise trip cost plus the worth of the net payment, over intervals and three bids in each."""
-    (karma, vot_state, worth, cell), (bids, pays_threshold) = who, bidding
-    intervals, offer, (liking_key, weights, taste) = costs.shape[1], np.empty(2), tastes
-    urgency, noise, best = np.empty(_BLOCK, _F), np.empty(_BLOCK, _F), np.empty(_BLOCK, _F)
-    choice, words = np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.uint64)
-    for start in range(0, karma.size, _BLOCK):
-        held, worths = karma[start : start + _BLOCK], worth[start : start + _BLOCK]
-        for i in range(held.size):
-            urgency[i], best[i], choice[i] = urgencies[vot_state[np.uint64(start + i)]], np.inf, 0
-        for t in range(intervals):
-            word_key, shift = bits(key, t // 4), np.uint64(16 * (t % 4))
-            for i in range(held.size if t % 4 == 0 else 0):
-                words[i] = bits(word_key, first + start + i)
-            for i in range(held.size):
-                noise[i] = _F(np.uint16(words[i] >> shift)) * _F(noise_range / 2**16)
-            for i in range(held.size if taste else 0):
-                noise[i] += _F(taste_cost(liking_key, first + start + i, t, weights, taste) / urgency[i])
-            threshold = bulletin[ByInterval.THRESHOLD.value, t]
-            for option in range(3):
-                bid = int(threshold) + option - 1 if option else 0
-                if bid < bids and (bid > 0 or option == 0):
-                    win = win_chance(bid, threshold) if bids > 1 else 0.0
-                    offer[0] = win * costs[0, t] + (1 - win) * costs[1, t]
-                    grant, winners = bulletin[ByInterval.GRANT.value, t], bulletin[ByInterval.WINNER_GRANT.value, t]
-                    paid = compiled_payment(pays_threshold, float(bid), bulletin[ByInterval.PRICE.value, t])
-                    offer[1] = win * (paid - (winners - grant)) - grant
-                    _consider((held, urgency, worths, noise), offer, bid, bid * intervals + t, best, choice)
-        for i in range(held.size):
-            at = np.uint64(start + i)
-            cell[at] = first_cell + vot_state[at] * bids * intervals + choice[i]
+def _choose(who: _Pacers, bulletin: _Bulletin, likings: _Likings) -> None:
+    """Three bids count in each interval: 0, the threshold, and one more."""
+    options = bulletin.costs.shape[1]
+    block = _Block(
+        np.empty(_BLOCK, _F),
+        np.empty(_BLOCK, _F),
+        np.empty(_BLOCK, _F),
+        np.empty(_BLOCK, np.int32),
+        np.empty(_BLOCK, np.uint64),
+    )
+    for start in range(0, who.karma.size, _BLOCK):
+        karma, worth = who.karma[start : start + _BLOCK], who.worth[start : start + _BLOCK]
+        vot_state, cell = who.vot_state[start:], who.cell[start:]
+        for i in range(karma.size):
+            block.urgency[i], block.best[i], block.choice[i] = likings.urgency[vot_state[i]], np.inf, 0
+        for t in range(options):
+            _draw_noise(likings, t, who.first + start, karma.size, block)
+            _consider(karma, worth, _offer(bulletin, t, 0), 0, t, block)
+            threshold = int(bulletin.by_interval[ByInterval.THRESHOLD.value, t])
+            for bid in range(max(threshold, 1), min(threshold + 2, bulletin.bids)):
+                _consider(karma, worth, _offer(bulletin, t, bid), bid, bid * options + t, block)
+        for i in range(karma.size):
+            cell[i] = who.first_cell + vot_state[i] * bulletin.bids * options + block.choice[i]
 
 
 @kernel
 def _adjust(worth: Floats, before: Ints, after: Ints, step: float, least: float) -> None:
-    """Spending more than the grant makes a credit dearer, by a fixed factor per credit."""
+    """Spending more than the grant makes a credit dearer, by a fixed factor per credit.
+
+    exp(4 x) is taken as ((1 + x) / (1 - x))^2, which is far quicker.
+    """
     for i in range(worth.size):
         change = min(max(_F(step) * _F(before[i] - after[i]), _F(-3)), _F(3)) / _F(4)
         factor = (_F(1) + change) / (_F(1) - change)
@@ -106,7 +159,7 @@ class Pacing(Behaviour):
         self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
         self._bulletin = np.zeros((len(ByInterval), len(self._times) + OFF_ROAD))
         fast = np.r_[cohort.trip.cost(self._times), cohort.alternative_cost][: len(self._weights)]
-        self._costs = np.array([fast, fast])  # by lane
+        self._costs = np.array([fast, fast])  # after losing and after winning
         self._worth = np.zeros(0, _F)
         self._morning: Ints = np.zeros(0, np.int32)
 
@@ -115,21 +168,26 @@ class Pacing(Behaviour):
         self._morning = crowd.karma[members].copy()
         if (joined := len(self._morning) - len(self._worth)) != 0:  # adopters join and leave at the end
             self._worth = np.r_[self._worth, np.full(max(joined, 0), self._first_worth, _F)][: len(self._morning)]
-        self._costs[1, : len(self._times)] = self.cohort.trip.cost(
+        self._costs[LOST, : len(self._times)] = self.cohort.trip.cost(
             self._times, self._bulletin[ByInterval.WAIT, :-OFF_ROAD]
         )
         taste = float(self.cohort.kind.taste)
-        tastes = taste_key(world, day) if taste else np.uint64(0), self._weights, taste
         self._pacing = len(self._morning)
         key = np.uint64(stream(world.conditions.key, day, BEHAVIOUR))
         if self._habit is not None:
             self._pacing = round(self._pacing * (1 - (1 - _SMOOTHING) ** day))
             self._keep_habits(world, self._habit, np.random.default_rng([int(key), self.index]))
-        who = self._morning[: self._pacing], crowd.vot_state[members], self._worth, crowd.cell[members]
-        bidding, first = (self._bids, world.conditions.pays_threshold), members.start
-        _choose(
-            who, self._urgency, self._bulletin, self._costs, bidding, self._noise, key, tastes, first, self.first_cell
+        pacers = _Pacers(
+            self._morning[: self._pacing],
+            crowd.vot_state[members],
+            self._worth,
+            crowd.cell[members],
+            members.start,
+            self.first_cell,
         )
+        liking_key = taste_key(world, day) if taste else np.uint64(0)
+        likings = _Likings(self._urgency, key, float(self._noise), liking_key, taste, self._weights)
+        _choose(pacers, _Bulletin(self._bulletin, self._costs, self._bids, world.conditions.tariff), likings)
 
     def _keep_habits(self, world: World, habit: Floats, rng: np.random.Generator) -> None:
         rest, options = slice(self.members(world).start + self._pacing, self.members(world).stop), len(self._weights)

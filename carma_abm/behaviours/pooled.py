@@ -58,7 +58,7 @@ def table_shape(scenario: Scenario, cohort: Cohort, highest_bid: int = 0) -> tup
     return top, bids
 
 
-class Pupil(NamedTuple):
+class Outset(NamedTuple):
     """A cohort, and what it knows on day 0."""
 
     cohort: Cohort
@@ -108,29 +108,29 @@ def scale_to(chance: Floats, count: np.uint64, total: float) -> None:
 
 
 class PooledLearner(ABC):
-    """The tables of pupils in one `group`."""
+    """The tables of outsets in one `group`."""
 
-    def __init__(self, scenario: Scenario, pupils: Sequence[Pupil]) -> None:
-        self.settings, self.cohorts, first = scenario.learning, [pupil.cohort for pupil in pupils], pupils[0]
+    def __init__(self, scenario: Scenario, outsets: Sequence[Outset]) -> None:
+        self.settings, self.cohorts, first = scenario.learning, [outset.cohort for outset in outsets], outsets[0]
         self.age = SEASONED if first.start else 0  # days of experience on day 0
         self.top, self.bids = first.shape(scenario)
         self.weights, self.on_road = own_weights(scenario, first.cohort), len(scenario.departures)
         self.vots, self.intervals = len(first.cohort.chain), len(self.weights)
         self.states, self.actions = (self.top + 1) * self.vots, self.bids * self.intervals
-        index, first_cell = np.zeros((2, len(pupils)), np.int64)
-        self.places = Places(index, first_cell, np.zeros((len(pupils), self.top + 1), bool))
+        index, first_cell = np.zeros((2, len(outsets)), np.int64)
+        self.places = Places(index, first_cell, np.zeros((len(outsets), self.top + 1), bool))
 
     def behaviours(self) -> list[Behaviour]:
-        """The engine's view of each pupil."""
+        """The engine's view of each outset."""
         return [_Member(self, g) for g in range(len(self.cohorts))]
 
-    def first_rows(self, pupil: Pupil) -> tuple[Ints, Ints, Floats]:
+    def first_rows(self, outset: Outset) -> tuple[Ints, Ints, Floats]:
         """States, actions and their chances on day 0. Knowing nothing, they leave at any time and keep their karma."""
-        if pupil.start:
-            start = pupil.start.regridded(np.empty((self.top + 1, self.vots)))
+        if outset.start:
+            start = outset.start.regridded(np.empty((self.top + 1, self.vots)))
             return start.state, start.bid * self.intervals + start.interval, start.probability
         state, action = np.indices((self.states, self.intervals)).reshape(2, -1)
-        habit = np.full((self.vots, self.intervals), 1 / self.intervals) if pupil.habit is None else pupil.habit
+        habit = np.full((self.vots, self.intervals), 1 / self.intervals) if outset.habit is None else outset.habit
         return state, action, habit[state % self.vots, action]
 
     @abstractmethod

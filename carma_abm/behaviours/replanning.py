@@ -9,8 +9,8 @@ import numpy as np
 
 from carma_abm.arrays import Flags, Floats, Ints
 from carma_abm.compiled import kernel, lean
-from carma_abm.game.auction import compiled_payment
-from carma_abm.game.grants import compiled_landing
+from carma_abm.game.grants import compiled_landing, compiled_rounded
+from carma_abm.game.rules import LOST, WON, Tariff, charge
 
 _BETTER_ODDS = 0.01  # what a bid must add to the chance of winning to be considered
 LANES = 16  # rows of balances are padded to a multiple of this, W in all, so that loops over them vectorise whole
@@ -24,6 +24,7 @@ class Offers(NamedTuple):
     win: Floats
     whole: Ints  # a winner's balance changes by this, or by one more
     up: Floats  # the chance of that
+    on_losing: Ints  # the change in a loser's balance
 
 
 class Planner(NamedTuple):
@@ -40,21 +41,23 @@ class Planner(NamedTuple):
 
 
 @kernel
-def useful_offers(win: Floats, price: Floats, pays_threshold: bool) -> Offers:
+def useful_offers(win: Floats, price: Floats, tariff: Tariff) -> Offers:
     size, count = win.size, 0
-    ints, floats = np.empty((3, size), np.int64), np.empty((2, size))
+    bids, intervals, whole = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    chances, up, on_losing = np.empty(size), np.empty(size), np.empty(size, np.int64)
     for bid in range(win.shape[0]):
         for t in range(win.shape[1]):
             if bid == 0 or win[bid, t] > win[bid - 1, t] + _BETTER_ODDS:
-                paid = compiled_payment(pays_threshold, float(bid), price[bid, t] / max(win[bid, t], 1e-9))
-                ints[2, count], _, floats[1, count] = compiled_landing(0, -paid, 1)
-                ints[0, count], ints[1, count], floats[0, count] = bid, t, win[bid, t]
+                mean_price = price[bid, t] / max(win[bid, t], 1e-9)
+                bids[count], intervals[count], chances[count] = bid, t, win[bid, t]
+                whole[count], up[count] = compiled_rounded(-charge(tariff, bid, WON, mean_price))
+                on_losing[count] = -int(charge(tariff, bid, LOST, mean_price))
                 count += 1
-    return Offers(ints[0][:count], ints[1][:count], floats[0][:count], ints[2][:count], floats[1][:count])
+    return Offers(bids[:count], intervals[:count], chances[:count], whole[:count], up[:count], on_losing[:count])
 
 
 @kernel
-def _futures(who: Planner, grant: Floats, decay: float, top: int) -> tuple[Floats, Ints]:
+def _futures(who: Planner, grant: Floats, tax: Floats, top: int) -> tuple[Floats, Ints]:
     """The value of each balance before its grant, by distinct grant and VOT state; and which goes with each grant.
 
     Balance k is at LANES + k, with `top` repeated after it.
@@ -71,7 +74,7 @@ def _futures(who: Planner, grant: Floats, decay: float, top: int) -> tuple[Float
                 continue
             for at in range(future.shape[2]):
                 k = min(max(at - LANES, 0), top)
-                low, high, up = compiled_landing(k, grant[won, t] - decay * k, top)
+                low, high, up = compiled_landing(k, grant[won, t] - (tax[k] if tax.size else 0.0), top)
                 for u in range(vots):
                     after = 0.0
                     for v in range(vots):
@@ -86,7 +89,8 @@ def _score(who: Planner, u: int, offers: Offers, i: int, future: Floats, row: In
     """Infinite where the bid cannot be afforded."""
     bid, t, win, up = offers.bid[i], offers.interval[i], offers.win[i], offers.up[i]
     fast, slow, first = who.urgency[u] * who.costs[0, t], who.urgency[u] * who.costs[1, t], bid // LANES * LANES
-    low, losing = future[row[1, t], u][LANES + first + offers.whole[i] :], future[row[0, t], u][LANES + first :]
+    low = future[row[WON, t], u][LANES + first + offers.whole[i] :]
+    losing = future[row[LOST, t], u][LANES + first + offers.on_losing[i] :]
     own = scores[first:]
     for k in range(np.uint64(own.size)):
         after = low[k] + up * (low[k + np.uint64(1)] - low[k])
@@ -103,12 +107,12 @@ def _shortlist(who: Planner, u: int, offers: Offers, future: Floats, row: Ints, 
         t, win = offers.interval[i], offers.win[i]
         today[i] = who.urgency[u] * (win * who.costs[0, t] + (1 - win) * who.costs[1, t])
         safe = i if offers.bid[i] == 0 and today[i] < today[safe] else safe
-    scores, rosiest, worst = np.empty(who.value.shape[1]), np.inf, np.inf if who.tastes.size else -np.inf
+    scores, best_future, worst = np.empty(who.value.shape[1]), np.inf, np.inf if who.tastes.size else -np.inf
     _score(who, u, offers, safe, future, row, scores)
     for k in range(scores.size):
         for own in future[:, u, LANES + k]:
-            rosiest = min(rosiest, own)
-        worst = max(worst, scores[k] - rosiest + margin)
+            best_future = min(best_future, own)
+        worst = max(worst, scores[k] - best_future + margin)
     for i in range(today.size):
         listed[count] = i
         count += today[i] <= worst
@@ -133,9 +137,10 @@ def _project(points: Floats, level: Floats) -> Ints:
                 own += point[k] > level[k]
             kept[size] = i
             size, above = size + (own > 0), above + own
-            for k in range(level.size if own else 0):
-                total[k] += point[k] if point[k] > level[k] else 0.0
-                count[k] += 1.0 if point[k] > level[k] else 0.0
+            if own:
+                for k in range(level.size):
+                    total[k] += point[k] if point[k] > level[k] else 0.0
+                    count[k] += 1.0 if point[k] > level[k] else 0.0
         for k in range(level.size):
             level[k] = max(level[k], (total[k] - 1) / count[k])
     for i in kept[:size]:
@@ -156,12 +161,10 @@ def _fade(plans: Floats, planned: Flags, share: float) -> None:
 
 
 @kernel
-def replan(
-    who: Planner, offers: Offers, grant: Floats, decay: float, top: int, share: float, reluctance: float
-) -> None:
+def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, share: float, reluctance: float) -> None:
     """One sweep of value iteration, and the revision of a `share` of plans."""
     (vots, width), intervals, travel = who.value.shape, who.costs.shape[1], who.discount_and_travel[1]
-    future, row = _futures(who, grant, decay, top)
+    future, row = _futures(who, grant, tax, top)
     targets, (best, level, mean, total, none) = np.empty((offers.bid.size, width)), np.zeros((5, width))
     for u in range(vots):
         for k in range(width):
@@ -171,9 +174,10 @@ def replan(
             target, a = targets[place], offers.bid[i] * intervals + offers.interval[i]
             plan = who.plans[u, a] if who.planned[u, a] else none
             _score(who, u, offers, i, future, row, target)
-            for k in range(offers.bid[i], width if who.tastes.size else 0):
-                target[k] += who.tastes[u, offers.interval[i], k]
-                mean[k], total[k] = mean[k] + plan[k] * target[k], total[k] + plan[k]
+            if who.tastes.size:
+                for k in range(offers.bid[i], width):
+                    target[k] += who.tastes[u, offers.interval[i], k]
+                    mean[k], total[k] = mean[k] + plan[k] * target[k], total[k] + plan[k]
             for k in range(width):
                 best[k] = target[k] if target[k] < best[k] else best[k] + 0.0
             for k in range(width):

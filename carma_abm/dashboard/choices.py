@@ -27,7 +27,7 @@ TITLES = {
 }
 MENUS = {
     "behaviour": BEHAVIOURS,
-    "auction.payment": ("own-bid", "threshold"),
+    "auction.payment": ("own-bid", "threshold", "all-pay"),
     "redistribution.rule": ("uniform", "v-shaped"),
 }
 _MOST_COMMUTERS = 10_000_000

@@ -5,9 +5,9 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.equilibrium import banded
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.grants import decayed, landing, settlement
 from carma_abm.game.odds import Odds
 from carma_abm.game.options import logit
+from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.table import Table
 
 # (1 - discount) * value tends to the long-run average cost; at this size it is within about 1e-6.
@@ -15,28 +15,31 @@ _LEAST_IMPATIENCE = 1e-9
 
 
 def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
-    """The balances that can follow (lose or win at each price; decay and grant rounded), and their chances."""
-    win, decay, grants = odds.win[interval, bid], odds.decay, odds.grant[:, interval, bid]
-    wins = [(odds.payment[interval, bid], grants[1], win)]
-    if odds.prices is not None:
-        prices = np.moveaxis(odds.prices[interval, bid], -1, 0)
-        wins = [(np.minimum(p, 1.0 * bid), grants[1], win * own) for p, own in enumerate(prices) if own.any()]
+    """The balances that can follow (a loss, or a win at each price; tax and grant rounded), and their chances."""
+    win, paid = odds.win[interval, bid], odds.payment[:, interval, bid]
+    grant = np.minimum(np.maximum(odds.grant[:, interval, bid], 0), top)
+    results = [(1 - win, paid[LOST], grant[LOST])]
+    if odds.prices is None:
+        results.append((win, paid[WON], grant[WON]))
+    else:
+        for price, chance in enumerate(np.moveaxis(odds.prices[interval, bid], -1, 0)):
+            if chance.any():
+                results.append((win * chance, np.minimum(price, 1.0 * bid), grant[WON]))
     balances, chances = [], []
-    for paid, grant, chance in [(0 * win, grants[0], 1 - win), *wins]:
-        due, net = settlement(paid, np.minimum(np.maximum(grant, 0), top), decay)
-        lost, more = decayed(np.maximum(karma - due, 0), decay) if decay else (0, 0.0)
-        for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if decay else 1]:
-            low, high, up = landing(karma - loss, net, top)
-            balances += [low, high]
-            chances += [chance * share * (1 - up), chance * share * up]
-    return np.maximum(every := np.array(balances), 0, out=every), np.array(chances)
+    for chance, payment, granted in results:
+        for balance, rounding in odds.rules.overnight(karma, payment, granted, top):
+            balances.append(balance)
+            chances.append(chance * rounding)
+    return np.array(balances), np.array(chances)
 
 
 class Decision:
     """A cohort's Markov decision problem on balances 0 to `top`, in normalised cost."""
 
     def __init__(self, cohort: Cohort, odds: Odds, top: int) -> None:
-        self.cohort, self.odds, self.top = cohort, odds, top
+        self.cohort, self.top = cohort, top
+        self._monotone = odds.rules.is_monotone(top)
+        self.odds = odds if self._monotone else odds.with_bids(top + 1)
         self.urgency = cohort.urgency
         self.vots = len(self.urgency)
         self.states = (top + 1) * self.vots
@@ -108,14 +111,20 @@ class Decision:
         return level - gain, relative
 
     def _worth_trying(self) -> tuple[Ints, Ints]:
-        """More karma never hurts. So a bid must win more often than a lower one, and any action must cost less or
-        leave more karma than the cheapest with no bid, unless tastes can make up for it."""
+        """Under monotone rules more karma never hurts, which rules many actions out.
+
+        A bid must then win more often than a lower one. And unless tastes can make up for it, an action must cost less,
+        or leave more karma, than the cheapest with no bid.
+        """
         odds = self.odds
-        worthwhile = (np.diff(odds.win, prepend=-1, axis=1) > 0) & np.isfinite(odds.cost)
-        if not self.taste:
-            safe, nets = odds.cost[: self.home, 0].argmin(), (odds.grant[0], odds.grant[1] - odds.payment.clip(max=0))
-            least = min(odds.grant[0, safe, 0], odds.grant[1, safe, 0] - max(odds.payment[safe, 0], 0))
-            worthwhile &= (odds.cost < odds.cost[safe, 0]) | (np.maximum(*nets) > least + 1e-12)
+        worthwhile = np.isfinite(odds.cost)
+        if self._monotone:
+            worthwhile &= np.diff(odds.win, prepend=-1, axis=1) > 0
+        if self._monotone and not self.taste:
+            safe = odds.cost[: self.home, 0].argmin()
+            most_left = (odds.grant - odds.payment.clip(max=0)).max(axis=0)
+            least_left = (odds.grant[:, safe, 0] - odds.payment[:, safe, 0].clip(min=0)).min()
+            worthwhile &= (odds.cost < odds.cost[safe, 0]) | (most_left > least_left + 1e-12)
             worthwhile[safe, 0] = True
         interval, bid = np.nonzero(worthwhile[: self.home, : self.top + 1])
         return interval, bid
@@ -125,8 +134,11 @@ class Decision:
         states = np.arange(self.states)
         if not self.taste:
             return states, scores.argmin(axis=1), np.ones(self.states), scores.min(axis=1)
-        options, first = np.unique(interval, return_index=True)
-        best = np.stack([own.argmin(axis=1) for own in np.split(scores, first[1:], axis=1)], axis=1) + first
+        options, first, bids = np.unique(interval, return_index=True, return_counts=True)
+        actions = first[:, None] + np.minimum(
+            np.arange(bids.max()), bids[:, None] - 1
+        )  # by option, padded with its last
+        best = first + scores[:, actions].argmin(axis=2)
         chances, logsum = logit(scores[states[:, None], best], self.odds.weights[options], self.taste)
         return states.repeat(len(options)), best.ravel(), chances.ravel(), logsum
 

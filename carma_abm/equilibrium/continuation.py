@@ -1,9 +1,8 @@
 """What both solvers do: settle the smoothed equations, cool them, and put what comes out to the certificate."""
 
 import contextlib
-import time
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -14,16 +13,13 @@ from carma_abm.equilibrium.certificate import EDGE_MASS, Certificate
 from carma_abm.equilibrium.market import Market
 from carma_abm.equilibrium.population import Population
 from carma_abm.equilibrium.readout import edge_mass, hoarders
-from carma_abm.equilibrium.roots import Growth, Point, fastest_growth, follow_prices, least_squares
+from carma_abm.equilibrium.roots import Point
+from carma_abm.equilibrium.stepping import OutOfTimeError, Stepper
 from carma_abm.errors import HoardingError, NotCertifiedError, listed
 from carma_abm.game.game import Game
-from carma_abm.machine import one_blas_thread
-from carma_abm.policy.policy import Policy
-from carma_abm.progress import bar
+from carma_abm.policy.policy import Method, Policy
 from carma_abm.scenario.crowding import quiet_road_warnings
-from carma_abm.waiting import stop_if_abandoned
 
-TIME_LIMIT = 300.0  # seconds
 ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for the certificate
 ROOT = 1e-5  # the residual under which a point counts as a root, though it is short of EXACT
 COLDEST = 2e-6
@@ -51,51 +47,18 @@ class Solution(Generic[M]):
         return self.game.mean_over_trips([own["cost"] for own in self.measures])
 
 
-class OutOfTimeError(Exception):
-    pass
-
-
-@contextlib.contextmanager
-def solving(progress: bool, description: str) -> Iterator[Any]:
-    """Yields a progress bar."""
-    np.empty(2**25 - 2**16, np.uint8)  # once glibc has freed a block this large, it keeps smaller ones for reuse
-    with one_blas_thread(), bar(progress, description, None, " steps") as steps, np.errstate(all="ignore"):
-        yield steps
-
-
-class Continuation(Generic[E]):
+class Continuation(Stepper, Generic[E]):
     def __init__(self, equations: E, time_limit: float, progress: Any) -> None:
-        self.equations, self.game, self.progress = equations, equations.game, progress
-        self.time_limit, self.started, self.evaluations = time_limit, 0.0, 0
-        self.growth_of: Growth = fastest_growth
-        self.latest: Point | None = None
+        super().__init__(equations.evaluate, time_limit, progress)
+        self.equations, self.game = equations, equations.game
         self.closest: Certificate | None = None
-
-    def evaluate(self, unknowns: Floats, temperature: float, near: Point | None) -> Point:
-        stop_if_abandoned()
-        if self.latest is not None and time.monotonic() - self.started > self.time_limit:
-            raise OutOfTimeError
-        self.progress.set_postfix_str(f"temperature {temperature:.1e}, grid {self.equations.top}", False)
-        self.progress.update()
-        self.evaluations += 1
-        point = self.equations.evaluate(unknowns, temperature, near.demand if near else None)
-        if not np.isfinite(point.error + point.jacobian.sum()):
-            raise FloatingPointError
-        if self.latest is None:  # the first evaluation may have had to compile
-            self.started = time.monotonic()
-        self.latest = point
-        return point
-
-    def move(self, point: Point, step: Floats, cooling: float = 0.0) -> Point:
-        return self.evaluate(point.unknowns + step, point.temperature * np.exp(-cooling), point)
 
     def settle(self, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
         """Solve at the point's temperature, on a karma grid that holds the distribution."""
         spill = max(EDGE_MASS / 10, 0 if tolerance < 1e-5 else point.temperature / 100)
         self.equations.accuracy = min(max(tolerance / 30, 1e-7), 1e-3)
         while True:
-            point = follow_prices(self.move, point, tolerance, steps, pace, self.growth_of)
-            point = least_squares(self.move, point, tolerance, steps // 5)
+            point = self.root_near(point, tolerance, steps, pace)
             if point.temperature > 0.02 or self.equations.top == self.equations.highest_top:
                 return point
             if point.error < ROUGH and point.temperature <= 0.008:
@@ -122,14 +85,17 @@ class Continuation(Generic[E]):
             )
 
     def first_success(
-        self, routes: Iterable[Callable[[], Solution[M] | None]], examine: Callable[[Point], object], what: str
+        self,
+        routes: Iterable[tuple[str, Callable[[], Solution[M] | None]]],
+        examine: Callable[[Point], object],
+        what: str,
     ) -> Solution[M]:
         """Raises NotCertifiedError, which says how near the search came, if no route leads to a certificate."""
         reason = "every method stalled"
-        for route in routes:
+        for name, route in routes:
             try:
                 if found := route():
-                    return found
+                    return replace(found, policy=replace(found.policy, method=Method(name, self.evaluations)))
             except (FloatingPointError, np.linalg.LinAlgError):
                 continue
             except OutOfTimeError:

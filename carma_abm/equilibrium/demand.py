@@ -1,8 +1,20 @@
 """One type's long-run use of each action and of karma, with exact derivatives in the prices.
 
-Only the B actions that the type takes, and their C prices, can move it, so it works on those alone.
-An action's score moves directly, with its own few prices, and through the future at each balance that it
-leads to. The second part is gathered as weights, so that few steps need a pass over all the columns.
+`response` gives the scores Q, the policy pi and the transition matrix P. With d for a derivative in any price, and
+DQ for that of Q at fixed values, the steps are those of "Demand and its slopes" in docs/model.md:
+
+    (1) DQ[u, k, a] = u dc[a] + tau d penalty[a] + delta sum over ways of dp V[k', r(u)]
+    (2) (I - delta P) dV = sum over u and a of phi pi DQ
+    (3) dQ = DQ + delta sum over ways of p dV[k', r(u)]
+    (4) d pi[a] = pi[a] (-dQ[a] / tau + (1 / tau - 1 / (tau + sigma)) dm + dM / (tau + sigma))
+    (5) (I - (1 - rho) P') e = rho start,        mass[k, u] = sum over r of e[k, r] phi[r, u]
+    (6) (I - (1 - rho) P') de = (1 - rho) sum over u, k and a of mass (d pi p + pi dp)
+    (7) nu[a] = sum of mass pi,                  d nu[a] = sum of (d mass pi + mass d pi)
+
+Here dm is the mean of dQ over the bids of a's option, and dM its mean over all actions.
+
+Only the B actions that the type takes, and their C prices, can move it, so it works on those alone. DQ has few
+columns, and dV has all C. So for speed, whatever multiplies dV in (4) is first summed as weights, and applied once.
 """
 
 from typing import NamedTuple
@@ -12,261 +24,340 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.banded import add_row, add_rows, factorise, solve, solve_transposed
-from carma_abm.equilibrium.menu import Chooser, Costs, Menu, Ways, list_ways, room_for_ways
+from carma_abm.equilibrium.menu import Chooser, Costs, Menu, Ways, day_off, list_ways, room_for_ways
 from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE, Choices, Plan, option_end, span_of
+
+Span = tuple[np.uint64, np.uint64]  # of balances
 
 
 class Response(NamedTuple):
-    choices: Choices
-    mass: Floats  # (K, U) d, in the morning
-    use: Floats  # (A + 1,) the share that takes each action, then mean karma
-    value: Floats  # (K * R,)
-    value_slopes: Floats  # (K * R, C)
+    choices: Choices  # pi
+    mass: Floats  # (K, U) in the morning
+    use: Floats  # (A + 1,) nu, then mean karma
+    value: Floats  # (K * R,) V
+    value_slopes: Floats  # (K * R, C) dV
     use_slopes: Floats  # (B + 1, C)
 
 
-class _Slopes(NamedTuple):
+class _Sums(NamedTuple):
+    """What the steps hand on. N is the number of the policy's rows."""
+
     place: Ints  # (A,) of each action among the B
     column: Ints  # (A, L) `menu.price`, among the C
-    direct: Floats  # (N, L, K) of each row's score, at fixed values
-    live: Ints  # (N, L) whether that is anything but 0
-    mean: Floats  # (U, K, C) of the scores of a day with a trip
-    inflow: Floats  # (R, K, C) into each evening state, at a fixed distribution
-    use_weights: Floats  # (R, B, K) on the future's slopes
-    inflow_weights: Floats  # (R, K, 2 * reach + 1) the same, by the difference between the two balances
-    moves: Floats  # (U, K, reach + 1) the chance of each change in balance on a day with a trip, from the lowest
-    future: Floats  # (R, K, C)
-    spare: Floats  # (4, K)
+    direct: Floats  # (N, L, K) DQ
+    moves: Ints  # (N, L) whether that is anything but 0
+    mean: Floats  # (U, K, C) the mean of DQ on a day with a trip; then mass dM / (tau + sigma); then plus d mass
+    inflow: Floats  # (R, K, C) the sum in (6)
+    use_weights: Floats  # (R, B, K) on `future`, in (7)
+    inflow_weights: Floats  # (R, K, 2 * reach + 1) on `future`, in (6), by the difference between the two balances
+    steps: Floats  # (U, K, reach + 1) the chance of each change in balance on a day with a trip, from the lowest
+    future: Floats  # (R, K, C) delta dV
+
+
+class _Row(NamedTuple):
+    """Room for one row's numbers, by balance."""
+
+    flow: Floats  # mass pi
+    weight: Floats  # d flow / d Q, for the score of one row of the same option
+    option_chance: Floats
+    change: Floats
 
 
 @kernel
 def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[int, int, Ints, Ints]:
-    """List the `actions` that are taken, and their `prices`. Returns B, C and the first two of `_Slopes`."""
-    place, known = np.zeros(menu.bid.size, np.int64), np.zeros(prices.size, np.int64)
-    column, taken, count = np.empty(menu.price.shape, np.uint64), 0, 0
+    """List the `actions` that are taken, and their `prices`. Returns B, C, and the `place` and `column` of `_Sums`."""
+    place, column = np.zeros(menu.bid.size, np.int64), np.empty(menu.price.shape, np.uint64)
+    listed, column_of = np.zeros(menu.bid.size, np.int64), np.zeros(prices.size, np.int64)  # each counts from 1
+    taken = columns = 0
     for row in range(len(rows)):
         a = rows[row, ACTION]
-        if rows[row, END] and not (place[a] < taken and actions[place[a]] == a):
-            place[a], actions[taken] = taken, a
-            taken += 1
-            for j in range(menu.price.shape[1]):
-                price = menu.price[a, j]
-                if not known[price]:
-                    known[price], prices[count] = count + 1, price
-                    count += 1
-                column[a, j] = known[price] - 1
+        if not rows[row, END] or listed[a]:
+            continue
+        listed[a], place[a], actions[taken] = 1, taken, a
+        taken += 1
+        for j in range(menu.price.shape[1]):
+            price = menu.price[a, j]
+            if not column_of[price]:
+                prices[columns] = price
+                columns += 1
+                column_of[price] = columns
+            column[a, j] = column_of[price] - 1
     actions[taken] = menu.bid.size
-    return taken, count, place, column
+    return taken, columns, place, column
 
 
 @lean
-def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, own: Response, ways: Ways, slopes: _Slopes) -> None:
-    """By the envelope theorem, values move with prices as if the policy stayed as it is. Adds the first day of that."""
-    (rows, chances), outlooks, home = own.choices, np.uint64(len(who.chain)), menu.bid.size - (who.travel_chance < 1)
+def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, found: Response, ways: Ways, sums: _Sums) -> None:
+    """Step (1), and the right side of (2): a day off adds to `value_slopes` at once, and a trip to `mean`."""
+    (rows, chances), outlooks = found.choices, np.uint64(len(who.chain))
     for row in range(len(rows)):
-        u, a, span, chance = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, len(own.mass)), chances[row]
-        count = list_ways(menu, who.decay, a, span, True, ways) if rows[row, END] else 0
-        for j in range(menu.price.shape[1] if count else 0):
-            direct, column, value = slopes.direct[row, j], slopes.column[a, j], own.value[who.outlook[u] :]
-            slope = who.urgency[u] * costs.slopes[a, j] + who.temperature * menu.penalty_slopes[a, j]
-            slopes.live[row, j] = slope != 0
-            for k in range(span[0], span[1]):
-                direct[k] = slope
+        if not rows[row, END]:
+            continue
+        u, a, chance = rows[row, VOT_STATE], rows[row, ACTION], chances[row]
+        low, high = span_of(rows, row, len(found.mass))
+        count, value = list_ways(menu, who.tax, a, (low, high), True, ways), found.value[who.outlook[u] :]
+        for j in range(menu.price.shape[1]):
+            direct, column = sums.direct[row, j], sums.column[a, j]
+            today = who.urgency[u] * costs.slopes[a, j] + who.temperature * menu.penalty_slopes[a, j]
+            moves = today != 0
+            for k in range(low, high):
+                direct[k] = today
             for way in range(count):
-                weight = ways.terms[way, 1] * menu.win_slopes[a, j]
-                weight = (1 - who.impatience) * (weight + ways.terms[way, 2] * menu.net_slopes[ways.won[way], a, j])
-                balance, share = ways.balance[way], ways.share[way]
-                slopes.live[row, j] |= weight != 0
-                for k in range(span[0], span[1] if weight else span[0]):
-                    direct[k] += weight * share[k] * value[balance[k] * outlooks]
-            for k in range(span[0], span[1] if slopes.live[row, j] and a != home else span[0]):
-                slopes.mean[np.uint64(u), k, column] += chance[k] * direct[k]
-            for r in range(outlooks if a == home else np.uint64(0)):
-                for k in range(span[0], span[1]):
-                    own.value_slopes[k * outlooks + r, column] += who.chain[r, u] * chance[k] * direct[k]
+                dp = ways.by_win[way] * menu.win_slopes[a, j] + ways.by_net[way] * menu.net_slopes[a, ways.won[way], j]
+                if dp:
+                    moves, weight = True, (1 - who.impatience) * dp
+                    balance, share = ways.balance[way], ways.share[way]
+                    for k in range(low, high):
+                        direct[k] += weight * share[k] * value[balance[k] * outlooks]
+            sums.moves[row, j] = moves
 
-
-@lean
-def _couple(
-    who: Chooser,
-    own: Response,
-    pair: tuple[int, int],
-    span: tuple[np.uint64, np.uint64],
-    weight: Floats,
-    mine: tuple[Ways, int],
-    theirs: tuple[Ways, int],
-    slopes: _Slopes,
-    change: Floats,
-) -> None:
-    """The share that takes one row moves by `weight` times the score of another."""
-    (row, other), (ways, count), (sources, others), rows = pair, mine, theirs, own.choices.rows
-    a, outlook = slopes.place[rows[row, ACTION]], who.outlook[rows[row, VOT_STATE]]
-    inflow, on_use, on_inflow = slopes.inflow[outlook], slopes.use_weights[outlook, a], slopes.inflow_weights[outlook]
-    middle = np.uint64(on_inflow.shape[1] // 2)
-    for j in range(slopes.column.shape[1]):
-        if slopes.live[other, j]:
-            column, direct, total = slopes.column[rows[other, ACTION], j], slopes.direct[other, j], 0.0
-            for k in range(span[0], span[1]):
-                change[k] = weight[k] * direct[k]
-                total += change[k]
-            own.use_slopes[a, column] += total
-            for way in range(count):
-                balance, share, chance = ways.balance[way], ways.share[way], ways.terms[way, 0]
-                for k in range(span[0], span[1] if chance else span[0]):
-                    inflow[balance[k], column] += chance * share[k] * change[k]
-    for source in range(others):
-        origin, origin_share, origin_chance = sources.balance[source], sources.share[source], sources.terms[source, 0]
-        for k in range(span[0], span[1]):
-            change[k] = origin_chance * origin_share[k] * weight[k]
-            on_use[origin[k]] += change[k]
-        for way in range(count if origin_chance else 0):
-            balance, share, chance = ways.balance[way], ways.share[way], ways.terms[way, 0]
-            for k in range(span[0], span[1] if chance else span[0]):
-                on_inflow[balance[k], middle + origin[k] - balance[k]] += chance * share[k] * change[k]
-
-
-@lean
-def _gather(
-    menu: Menu, who: Chooser, own: Response, down: int, held: int, room: tuple[Ways, Ways], slopes: _Slopes
-) -> None:
-    """How each row's flow moves with its terms and its option's scores. Nobody has `held` credits or more."""
-    (rows, chances), home, (ways, others) = own.choices, menu.bid.size - (who.travel_chance < 1), room
-    spare, option, end = slopes.spare, 0, 0
-    flow, weight, total, within = spare[0], spare[1], spare[2], 1 / who.temperature - 1 / (who.taste + who.temperature)
-    for row in range(len(rows)):
-        u, a, span = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, held)
-        if row == end:
-            option, end = row, option_end(menu, who, rows, row, len(rows)) if who.taste else row + 1
-            for k in range(held if who.taste else 0):
-                total[k] = 1e-300
-            for other in range(option, end if who.taste else option):
-                low, high = span_of(rows, other, held)
+            if a == day_off(menu, who):
+                for r in range(outlooks):
+                    for k in range(low, high):
+                        found.value_slopes[k * outlooks + r, column] += who.chain[r, u] * chance[k] * direct[k]
+            elif moves:
                 for k in range(low, high):
-                    total[k] += chances[other, k]
+                    sums.mean[np.uint64(u), k, column] += chance[k] * direct[k]
+
+
+@lean
+def _value_slopes(who: Chooser, planned: Plan, found: Response, sums: _Sums) -> None:
+    """Step (2). Like the values, their slopes are relative to state 0."""
+    slopes, (outlooks, vots) = found.value_slopes, who.chain.shape
+    for s in range(len(slopes)):
+        k, r = divmod(s, outlooks)
+        for u in range(vots):
+            add_row(slopes, s, who.chain[r, u], sums.mean[u], k)
+    solve(planned.factors, planned.upper, slopes)
+    for s in range(len(slopes) - 1, -1, -1):
+        add_row(slopes, s, -1.0, slopes, 0)
+    for s in range(len(slopes)):
+        k, r = divmod(s, outlooks)
+        add_row(sums.future[r], k, 1 - who.impatience, slopes, s)
+
+
+@lean
+def _direct_effect(
+    found: Response, pair: tuple[int, int], outlook: int, span: Span, listed: tuple[Ways, int], room: _Row, sums: _Sums
+) -> None:
+    """One row's flow moves by `weight` times the DQ of a row of its option. Add that to (6) and (7)."""
+    (row, other), (ways, count), rows, change = pair, listed, found.choices.rows, room.change
+    place, inflow = sums.place[rows[row, ACTION]], sums.inflow[outlook]
+    for j in range(sums.column.shape[1]):
+        if not sums.moves[other, j]:
+            continue
+        column, direct, total = sums.column[rows[other, ACTION], j], sums.direct[other, j], 0.0
+        for k in range(span[0], span[1]):
+            change[k] = room.weight[k] * direct[k]
+            total += change[k]
+        found.use_slopes[place, column] += total
+        for way in range(count):
+            balance, share, chance = ways.balance[way], ways.share[way], ways.chance[way]
+            if chance:
+                for k in range(span[0], span[1]):
+                    inflow[balance[k], column] += chance * share[k] * change[k]
+
+
+@lean
+def _future_effect(
+    span: Span, listed: tuple[Ways, int], others: tuple[Ways, int], room: _Row, on_use: Floats, on_inflow: Floats
+) -> None:
+    """The same for the second term of (3), as weights on dV at each balance that the other row leads to."""
+    (ways, count), (sources, source_count), change = listed, others, room.change
+    middle = np.uint64(on_inflow.shape[1] // 2)
+    for source in range(source_count):
+        if not sources.chance[source]:
+            continue
+        origin, origin_share = sources.balance[source], sources.share[source]
+        for k in range(span[0], span[1]):
+            change[k] = sources.chance[source] * origin_share[k] * room.weight[k]
+            on_use[origin[k]] += change[k]
+        for way in range(count):
+            balance, share, chance = ways.balance[way], ways.share[way], ways.chance[way]
+            if chance:
+                for k in range(span[0], span[1]):
+                    on_inflow[balance[k], middle + origin[k] - balance[k]] += chance * share[k] * change[k]
+
+
+@lean
+def _shifted_landings(
+    menu: Menu, a: int, span: Span, listed: tuple[Ways, int], flow: Floats, inflow: Floats, sums: _Sums
+) -> None:
+    """The term mass pi dp of (6)."""
+    ways, count = listed
+    for way in range(count):
+        balance, share = ways.balance[way], ways.share[way]
+        for j in range(menu.price.shape[1]):
+            dp = ways.by_win[way] * menu.win_slopes[a, j] + ways.by_net[way] * menu.net_slopes[a, ways.won[way], j]
+            if dp:
+                column = sums.column[a, j]
+                for k in range(span[0], span[1]):
+                    inflow[balance[k], column] += dp * share[k] * flow[k]
+
+
+@lean
+def _sum_chances(choices: Choices, first: int, end: int, held: int, total: Floats) -> None:
+    for k in range(held):
+        total[k] = 1e-300
+    for row in range(first, end):
+        low, high = span_of(choices.rows, row, held)
+        for k in range(low, high):
+            total[k] += choices.chance[row, k]
+
+
+@lean
+def _within_options(
+    menu: Menu, who: Chooser, found: Response, down: int, held: int, rooms: tuple[Ways, Ways, _Row], sums: _Sums
+) -> None:
+    """The first two terms of (4), for every row, carried into (6) and (7). Nobody has `held` credits or more."""
+    (rows, chances), (ways, other_ways, room) = found.choices, rooms
+    nesting = 1 / who.temperature - 1 / (who.taste + who.temperature)
+    first = end = 0  # the rows of the present option. With no taste `nesting` is 0, and each row stands alone.
+    for row in range(len(rows)):
+        if row == end:
+            first, end = row, row + 1
+            if who.taste:
+                end = option_end(menu, rows, row, len(rows))
+                _sum_chances(found.choices, first, end, held, room.option_chance)
+        u, a, span = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, held)
         if span[0] >= span[1]:
             continue
-        count, inflow = list_ways(menu, who.decay, a, span, True, ways), slopes.inflow[who.outlook[u]]
+        outlook, count = who.outlook[u], list_ways(menu, who.tax, a, span, True, ways)
         for k in range(span[0], span[1]):
-            flow[k] = own.mass[k, np.uint64(u)] * chances[row, k]
+            room.flow[k] = found.mass[k, np.uint64(u)] * chances[row, k]
+        _shifted_landings(menu, a, span, (ways, count), room.flow, sums.inflow[outlook], sums)
+        if a == day_off(menu, who):  # which is no choice
+            continue
+
         for way in range(count):
-            balance, share, moves = ways.balance[way], ways.share[way], slopes.moves[u]
-            for k in range(span[0], span[1] if a != home else span[0]):
-                moves[k, balance[k] + np.uint64(down) - k] += ways.terms[way, 0] * share[k] * chances[row, k]
-            for j in range(menu.price.shape[1]):
-                slope = (
-                    ways.terms[way, 1] * menu.win_slopes[a, j]
-                    + ways.terms[way, 2] * menu.net_slopes[ways.won[way], a, j]
-                )
-                column = slopes.column[a, j]
-                for k in range(span[0], span[1] if slope else span[0]):
-                    inflow[balance[k], column] += slope * share[k] * flow[k]
-        for other in range(option, end if a != home else option):
+            balance, share, steps = ways.balance[way], ways.share[way], sums.steps[u]
+            for k in range(span[0], span[1]):
+                steps[k, balance[k] + np.uint64(down) - k] += ways.chance[way] * share[k] * chances[row, k]
+
+        for other in range(first, end):
             low, high = span_of(rows, other, held)
-            both, own_score = (max(low, span[0]), min(high, span[1])), (other == row) / who.temperature
+            both = max(low, span[0]), min(high, span[1])
+            if both[0] >= both[1]:
+                continue
+            own_score = 1 / who.temperature if other == row else 0.0
             for k in range(both[0], both[1]):
-                weight[k] = flow[k] * ((within * chances[other, k] / total[k] if who.taste else 0.0) - own_score)
-            theirs = ways, count
+                through_option = nesting * chances[other, k] / room.option_chance[k] if who.taste else 0.0
+                room.weight[k] = room.flow[k] * (through_option - own_score)
+            others = ways, count
             if other != row:
-                theirs = others, list_ways(menu, who.decay, rows[other, ACTION], both, False, others)
-            if both[0] < both[1]:
-                _couple(who, own, (row, other), both, weight, (ways, count), theirs, slopes, spare[3])
+                others = other_ways, list_ways(menu, who.tax, rows[other, ACTION], both, False, other_ways)
+            _direct_effect(found, (row, other), outlook, both, (ways, count), room, sums)
+            on_use, on_inflow = sums.use_weights[outlook, sums.place[a]], sums.inflow_weights[outlook]
+            _future_effect(both, (ways, count), others, room, on_use, on_inflow)
 
 
 @lean
-def _through_future(who: Chooser, own: Response, down: int, held: int, slopes: _Slopes) -> None:
-    """Apply the gathered weights, and the logit's term in the mean score. `mean` becomes that, per unit of chance."""
-    (outlooks, balances, columns), rows, future = slopes.inflow.shape, own.choices.rows, slopes.future
+def _apply_weights(found: Response, down: int, held: int, sums: _Sums) -> None:
+    """Multiply the weights that `_future_effect` has summed by delta dV."""
+    (outlooks, balances, _), reach = sums.inflow.shape, sums.steps.shape[2] - 1
     for r in range(outlooks):
-        ahead, reach = future[r], slopes.moves.shape[2] - 1
-        for k in range(balances):
-            add_row(ahead, k, 1 - who.impatience, own.value_slopes, k * outlooks + r)
         for k in range(min(held + reach - down, balances)):
-            add_rows(slopes.inflow[r, k], slopes.inflow_weights[r, k], ahead, k - reach)
-    for row in range(len(rows)):
-        if rows[row, END]:
-            r, a = who.outlook[rows[row, VOT_STATE]], slopes.place[rows[row, ACTION]]
-            weights = slopes.use_weights[r, a]
-            add_rows(own.use_slopes[a], weights, future[r], 0)
-            for k in range(balances):
-                weights[k] = 0.0
+            add_rows(sums.inflow[r, k], sums.inflow_weights[r, k], sums.future[r], k - reach)
+        for place in range(len(found.use_slopes) - 1):
+            add_rows(found.use_slopes[place], sums.use_weights[r, place], sums.future[r], 0)
+
+
+@lean
+def _across_options(who: Chooser, found: Response, down: int, held: int, sums: _Sums) -> None:
+    """The last term of (4). `mean` becomes mass dM / (tau + sigma), which is carried into (6)."""
+    _, balances, columns = sums.inflow.shape
     for u in range(who.urgency.size):
-        mean, moves, ahead, inflow = (
-            slopes.mean[u],
-            slopes.moves[u],
-            future[who.outlook[u]],
-            slopes.inflow[who.outlook[u]],
-        )
+        mean, steps, outlook = sums.mean[u], sums.steps[u], who.outlook[u]
         for k in range(balances):
-            scale = (k < held) * own.mass[k, u] / (who.travel_chance * (who.taste + who.temperature))
-            if scale:
-                add_rows(mean[k], moves[k], ahead, k - down)
+            mass = found.mass[k, u] if k < held else 0.0
+            if mass:
+                add_rows(mean[k], steps[k], sums.future[outlook], k - down)
+            scale = mass / (who.travel_chance * (who.taste + who.temperature))
             for c in range(columns):
                 mean[k, c] *= scale
-            for change in range(moves.shape[1] if scale else 0):
-                add_row(inflow, k + change - down, moves[k, change], mean, k)
-
-
-@lean
-def _add_uses(who: Chooser, own: Response, evening: Floats, slopes: _Slopes) -> None:
-    """Fill in `own.use`, and add how it moves with the distribution, whose slopes are those of the `evening`."""
-    (rows, chances), outlooks, karma = own.choices, len(who.chain), len(own.use) - 1
-    for s in range(len(evening)):
-        k, r = divmod(s, outlooks)
-        add_row(own.use_slopes, len(own.use_slopes) - 1, float(k), evening, s)
-        for u in range(who.urgency.size):
-            add_row(slopes.mean[u], k, who.chain[r, u], evening, s)
-            own.use[karma] += k * own.mass[k, u] * (r == 0)
-    for row in range(len(rows)):
-        u, a, (first, end) = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, len(own.mass))
-        for k in range(first, end):
-            own.use[a] += own.mass[k, np.uint64(u)] * chances[row, k]
-        if end and (who.travel_chance == 1 or a < karma - 1):  # the share who stay at home never moves
-            add_rows(own.use_slopes[slopes.place[a]], chances[row, first:end], slopes.mean[u], rows[row, FIRST])
+            if mass:
+                for step in range(steps.shape[1]):
+                    add_row(sums.inflow[outlook], k + step - down, steps[k, step], mean, k)
 
 
 @kernel
-def respond(menu: Menu, who: Chooser, costs: Costs, planned: Plan, places: tuple[Ints, Ints], own: Response) -> None:
-    """Fill in the distribution, the use and the slopes that go with a plan. They must all be 0 at first."""
-    (outlooks, vots), (states, columns), (place, column) = who.chain.shape, own.value_slopes.shape, places
-    (choices, down, up, band, upper, factors), mass = planned, own.mass
-    balances, ways = len(mass), room_for_ways(menu, len(mass))
-    slopes = _Slopes(
-        place,
-        column,
-        np.empty((len(choices.rows), column.shape[1], balances)),
-        np.empty((len(choices.rows), column.shape[1]), np.int64),
-        np.zeros((vots, balances, columns)),
-        np.zeros((outlooks, balances, columns)),
-        np.zeros((outlooks, len(own.use_slopes), balances)),
-        np.zeros((outlooks, balances, 2 * (down + up) + 1)),
-        np.zeros((vots, balances, down + up + 1)),
-        np.zeros((outlooks, balances, columns)),
-        np.empty((4, balances)),
-    )
-    _direct_slopes(menu, who, costs, own, ways, slopes)
-    for s in range(states):
-        for u in range(vots):
-            add_row(own.value_slopes, s, who.chain[s % outlooks, u], slopes.mean[u], s // outlooks)
-    solve(factors, upper, own.value_slopes)
-    for s in range(states - 1, -1, -1):  # relative to state 0, like the values
-        add_row(own.value_slopes, s, -1.0, own.value_slopes, 0)
-
-    factors, evening, held = factorise(band, upper, who.restart), np.zeros((states, 1)), 0
+def _distribution(who: Chooser, factors: Floats, upper: int, mass: Floats) -> tuple[Floats, int]:
+    """Step (5). Returns e, and the balance from which its mass is too small to count."""
+    states, outlooks = who.start.size, len(who.chain)
+    evening, held = np.zeros((states, 1)), 0
     for s in range(states):
         evening[s, 0] = who.restart * who.start[s]
     solve_transposed(factors, upper, evening)
     for s in range(states):
-        add_row(mass, s // outlooks, evening[s, 0], who.chain, s % outlooks)
-        held = s // outlooks + 1 if evening[s, 0] > 1e-3 * who.accuracy else held
+        k, r = divmod(s, outlooks)
+        add_row(mass, k, evening[s, 0], who.chain, r)
+        if evening[s, 0] > 1e-3 * who.accuracy:
+            held = k + 1
+    return evening, held
 
-    _gather(menu, who, own, down, held, (ways, room_for_ways(menu, balances)), slopes)
-    _through_future(who, own, down, held, slopes)
-    evening_slopes, drift = np.zeros((states, columns)), np.zeros((1, columns))
+
+@kernel
+def _distribution_slopes(who: Chooser, factors: Floats, upper: int, evening: Floats, inflow: Floats) -> Floats:
+    """Step (6)."""
+    states, (outlooks, _, columns) = len(evening), inflow.shape
+    slopes, total = np.zeros((states, columns)), np.zeros((1, columns))
     for s in range(states):
-        add_row(evening_slopes, s, 1 - who.restart, slopes.inflow[s % outlooks], s // outlooks)
-    solve_transposed(factors, upper, evening_slopes)
-    for s in range(states):  # rounding, blown up by 1 / restart; the true slopes sum to 0
-        add_row(drift, 0, 1.0, evening_slopes, s)
+        k, r = divmod(s, outlooks)
+        add_row(slopes, s, 1 - who.restart, inflow[r], k)
+    solve_transposed(factors, upper, slopes)
+    # The true slopes sum to 0. Take out the rounding error, which 1 / rho has blown up.
     for s in range(states):
-        add_row(evening_slopes, s, -evening[s, 0], drift, 0)
-    _add_uses(who, own, evening_slopes, slopes)
+        add_row(total, 0, 1.0, slopes, s)
+    for s in range(states):
+        add_row(slopes, s, -evening[s, 0], total, 0)
+    return slopes
+
+
+@lean
+def _add_uses(menu: Menu, who: Chooser, found: Response, evening_slopes: Floats, sums: _Sums) -> None:
+    """Step (7), and the same for mean karma."""
+    (rows, chances), outlooks, (balances, vots) = found.choices, len(who.chain), found.mass.shape
+    for k in range(balances):
+        for u in range(vots):
+            found.use[-1] += k * found.mass[k, u]
+        for r in range(outlooks):
+            add_row(found.use_slopes, len(found.use_slopes) - 1, float(k), evening_slopes, k * outlooks + r)
+            for u in range(vots):
+                add_row(sums.mean[u], k, who.chain[r, u], evening_slopes, k * outlooks + r)
+    for row in range(len(rows)):
+        u, a = rows[row, VOT_STATE], rows[row, ACTION]
+        low, high = span_of(rows, row, balances)
+        for k in range(low, high):
+            found.use[a] += found.mass[k, np.uint64(u)] * chances[row, k]
+        if high and a != day_off(menu, who):  # the share who stay at home never moves
+            add_rows(found.use_slopes[sums.place[a]], chances[row, low:high], sums.mean[u], rows[row, FIRST])
+
+
+@kernel
+def respond(menu: Menu, who: Chooser, costs: Costs, planned: Plan, places: tuple[Ints, Ints], found: Response) -> None:
+    """Fill in the distribution, the use and the slopes that go with a plan. They must all be 0 at first."""
+    (outlooks, vots), columns, (place, column) = who.chain.shape, found.value_slopes.shape[1], places
+    rows, balances, reach = len(planned.choices.rows), len(found.mass), planned.down + planned.up
+    sums = _Sums(
+        place=place,
+        column=column,
+        direct=np.empty((rows, column.shape[1], balances)),
+        moves=np.empty((rows, column.shape[1]), np.int64),
+        mean=np.zeros((vots, balances, columns)),
+        inflow=np.zeros((outlooks, balances, columns)),
+        use_weights=np.zeros((outlooks, len(found.use_slopes), balances)),
+        inflow_weights=np.zeros((outlooks, balances, 2 * reach + 1)),
+        steps=np.zeros((vots, balances, reach + 1)),
+        future=np.zeros((outlooks, balances, columns)),
+    )
+    ways, other_ways = room_for_ways(menu, balances), room_for_ways(menu, balances)
+    room = _Row(np.empty(balances), np.empty(balances), np.empty(balances), np.empty(balances))
+
+    _direct_slopes(menu, who, costs, found, ways, sums)
+    _value_slopes(who, planned, found, sums)
+    factors = factorise(planned.band, planned.upper, who.restart)
+    evening, held = _distribution(who, factors, planned.upper, found.mass)
+    _within_options(menu, who, found, planned.down, held, (ways, other_ways, room), sums)
+    _apply_weights(found, planned.down, held, sums)
+    _across_options(who, found, planned.down, held, sums)
+    _add_uses(menu, who, found, _distribution_slopes(who, factors, planned.upper, evening, sums.inflow), sums)

@@ -9,7 +9,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
-from carma_abm.game.grants import decayed, fill_grants, landing, settlement
+from carma_abm.game.grants import fill_grants
 from carma_abm.game.odds import Odds
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
@@ -22,6 +22,10 @@ class Market(ABC):
     @abstractmethod
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         """The mean wait and queue delay of those who end in the slow lane. They broadcast to (T, B)."""
+
+    @abstractmethod
+    def wait_chances(self) -> tuple[Floats, Floats]:
+        """The slow lane's waits (days, T) on some days that stand for all, and those days' chances."""
 
     def measures(self, cohort: Cohort, table: Table) -> dict[str, float]:
         """The cohort's long-run means. All but the last two are over trips."""
@@ -61,20 +65,17 @@ class Flows(NamedTuple):
 
 
 def grants_for(game: Game, groups: Sequence[tuple[Flows, Floats, Floats]], top: int) -> Floats:
-    """By grant class, those that use up the pool. Each group comes with its win chances and payments, each (T, B)."""
+    """By grant class, those that use up the pool. Each group comes with its win chances (T, B) and payments (2, T, B)."""
     levels, grant = top + 1, np.empty(len(game.weights))
     holders, pool = np.zeros(len(game.weights) * levels), 0.0
-    for flows, *terms in groups:
+    for flows, win_chances, payments in groups:
         on_road = flows.interval < len(game.times)
-        win, paid = (part[flows.interval * on_road, flows.bid] * on_road for part in terms)
-        flow, classes = flows.adopts * flows.share, game.grant_class[:, flows.interval]
-        for mass, cost, own in zip((flow * (1 - win), flow * win), (0 * paid, paid), classes, strict=True):
-            due, net = settlement(cost, 0 * cost, game.decay)
-            lost, more = decayed(flows.karma - due, game.decay) if game.decay else (0, 0.0)
-            for loss, share in ((lost, 1 - more), (lost + 1, more))[: 2 if game.decay else 1]:
-                low, high, up = landing(flows.karma - loss, net, top)
-                for karma, part in ((low, mass * share * (1 - up)), (high, mass * share * up)):
-                    holders += weighted_count(own * levels + np.maximum(karma, 0), part, len(holders))
-                pool += float((mass * share) @ (loss - net))
+        action = flows.interval * on_road, flows.bid
+        win, flow = win_chances[action] * on_road, flows.adopts * flows.share
+        for won, mass in enumerate((flow * (1 - win), flow * win)):
+            first_place = game.grant_class[won, flows.interval] * levels
+            for balance, chance in game.rules.overnight(flows.karma, payments[won][action] * on_road, 0.0, top):
+                holders += weighted_count(first_place + balance, mass * chance, len(holders))
+                pool += float((mass * chance) @ (flows.karma - balance))
     fill_grants(holders.reshape(-1, levels), game.weights, game.cap, pool, grant)
     return grant

@@ -13,10 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel, lean
-from carma_abm.game.grants import NO_CAP, compiled_decayed, compiled_landing
+from carma_abm.compiled import kernel, lean, lean_inlined
+from carma_abm.game.grants import compiled_rounded
+from carma_abm.game.rules import LOST, WON
 
-_UNHEARD_OF = 1e-13
+ANYONE, NOBODY = 2**31, -1  # as a menu's `richest`
+WAIT, LEVEL = range(2)  # the first two of every action's L prices: its interval's wait, and the level of the grant
+_NEGLIGIBLE = 1e-13
 
 
 class Menu(NamedTuple):
@@ -25,32 +28,46 @@ class Menu(NamedTuple):
     interval: Ints  # (A,)
     bid: Ints  # (A,)
     richest: Ints  # (A,) the highest balance that the action is offered to
-    win: Floats  # (A,) chance of the fast lane
-    net: Floats  # (2, A) the grant less the payment, after losing and after winning
-    due: Ints  # (A,) see `settlement`
-    rebate: Floats  # (A, D) the chance that a winner pays d less than that; D is 0 where they never do
     penalty: Floats  # (A,) minus the log of the action's prior weight
     price: Ints  # (A, L) the prices that the action depends on
-    win_slopes: Floats  # (A, L)
-    net_slopes: Floats  # (2, A, L)
     penalty_slopes: Floats  # (A, L)
+    net_slopes: Floats  # (A, 2, L)
+    win: Floats  # (A,) psi
+    win_slopes: Floats  # (A, L)
+    net: Floats  # (A, 2) the grant less the payment, after losing and after winning
+    due: Ints  # (A, 2) see `Rules.settlement`
+    rebate: Floats  # (A, D) the chance that a winner pays d less than that; D is 0 where they never do
+
+
+class Terms(NamedTuple):
+    """The last fields of a `Menu`, which may differ by problem. Each has a first axis by problem, or of 1 for all."""
+
+    win: Floats
+    win_slopes: Floats
+    net: Floats
+    due: Ints
+    rebate: Floats
+
+    @classmethod
+    def shared(cls, menu: Menu) -> "Terms":
+        return cls._make(getattr(menu, name)[None] for name in cls._fields)
 
 
 class Chooser(NamedTuple):
     """A type, with costs divided by its mean VOT."""
 
-    urgency: Floats  # (U,)
-    outlook: Ints  # (U,)
-    chain: Floats  # (R, U)
+    urgency: Floats  # (U,) u
+    outlook: Ints  # (U,) r(u)
+    chain: Floats  # (R, U) phi
     start: Floats  # (K * R,)
+    tax: Floats  # (K,) or empty for none
     travel_chance: float  # if it is below 1, the menu's last action is a day with no trip
-    taste: float
-    decay: float
-    impatience: float  # 1 - discount
-    temperature: float
+    taste: float  # sigma
+    impatience: float  # 1 - delta
+    temperature: float  # tau
     accuracy: float  # of the values, in temperatures
     hopeless: float  # an action that is worse than the best by this many temperatures is never taken
-    restart: float  # daily chance of going back to `start`, which makes the distribution unique
+    restart: float  # rho: the daily chance of going back to `start`, which makes the distribution unique
 
 
 class Costs(NamedTuple):
@@ -63,43 +80,84 @@ class Costs(NamedTuple):
 
 
 class Ways(NamedTuple):
-    """Where one action leads from each balance: a way for each payment, loss to decay and rounding of the grant."""
+    """Where one action leads from each balance: a way for each payment, rounding of the tax, and rounding of the grant.
+
+    From balance k, way i has the chance p = chance[i] * share[i, k], and in any price
+    dp = (by_win[i] d win + by_net[i] d net[won[i]]) * share[i, k].
+    """
 
     balance: Ints  # (W, K) uint64
-    share: Floats  # (W, K) the chance of that payment and decay, given the win or the loss
-    terms: Floats  # (W, 3) what to multiply it by for the way's chance, and for its slopes in `win` and in `net`
+    share: Floats  # (W, K) the chance of that payment and tax, given the win or the loss
+    chance: Floats  # (W,)
+    by_win: Floats  # (W,)
+    by_net: Floats  # (W,)
     won: Ints  # (W,)
+
+
+@lean_inlined
+def day_off(menu: Menu, who: Chooser) -> int:
+    """The action that stands for a day with no trip. If there is none, this is past the last."""
+    return menu.bid.size - (who.travel_chance < 1)
+
+
+@lean_inlined
+def most_gained(menu: Menu, a: int) -> float:
+    """The most that an action can add to a balance, before rounding."""
+    largest_rebate = menu.bid[a] if menu.rebate.shape[1] else 0
+    return float(max(menu.net[a, LOST], menu.net[a, WON] + largest_rebate))
 
 
 @kernel
 def room_for_ways(menu: Menu, balances: int) -> Ways:
     most = 4 * (menu.rebate.shape[1] + 2)
     return Ways(
-        np.empty((most, balances), np.uint64), np.empty((most, balances)), np.empty((most, 3)), np.empty(most, np.int64)
+        np.empty((most, balances), np.uint64),
+        np.empty((most, balances)),
+        np.empty(most),
+        np.empty(most),
+        np.empty(most),
+        np.empty(most, np.int64),
     )
 
 
 @lean
-def list_ways(menu: Menu, decay: float, a: int, span: tuple[np.uint64, np.uint64], every: bool, ways: Ways) -> int:
-    """Fill `ways` for a `span` of balances, and count them. Only slopes need `every` way, even those with no chance."""
-    count, top, rebates, win = 0, ways.share.shape[1] - 1, menu.rebate.shape[1], menu.win[a]
-    slopes = 0.0
-    for j in range(menu.price.shape[1] if every else 0):
-        slopes += abs(menu.win_slopes[a, j])
-    for outcome in range(1 + (menu.bid[a] + 1 if rebates else 1)):
-        won, back = min(outcome, 1), max(outcome - 1, 0)
-        share, chance = menu.rebate[a, back] if won and rebates else 1.0, win if won else 1 - win
-        whole, _, up = compiled_landing(0, menu.net[won, a], NO_CAP)
-        for way in range((4 if decay else 2) if share * (chance + slopes) > _UNHEARD_OF else 0):
-            balance, shares, higher, more = ways.balance[count], ways.share[count], way & 1, way >> 1
-            for k in range(span[0], span[1]):
-                balance[k], shares[k] = min(np.int64(k) + back + whole + higher, top), share
-            for k in range(span[0], span[1] if decay else span[0]):
-                lost, part = compiled_decayed(np.int64(k) + back - won * menu.due[a], decay)
-                balance[k] = min(np.int64(k) + back + whole + higher - lost - more * (part > 0), top)
-                shares[k] *= part if more else 1 - part
-            rounding, terms = up if higher else 1 - up, ways.terms[count]
-            terms[0], terms[1], terms[2] = chance * rounding, (2 * won - 1) * rounding, chance * (2 * higher - 1)
-            ways.won[count] = won
-            count += 1
+def list_ways(menu: Menu, tax: Floats, a: int, span: tuple[np.uint64, np.uint64], for_slopes: bool, ways: Ways) -> int:
+    """`Rules.overnight`, compiled: fill `ways` for a `span` of balances, and count them.
+
+    Slopes also need the ways that have no chance now, but would have at other prices.
+    """
+    top, has_rebates = ways.share.shape[1] - 1, menu.rebate.shape[1] > 0
+    movement = 0.0
+    if for_slopes:
+        for j in range(menu.price.shape[1]):
+            movement += abs(menu.win_slopes[a, j])
+
+    count = 0
+    prices = menu.bid[a] + 1 if has_rebates else 1
+    for outcome in range(1 + prices):  # a loss, and then a win with each rebate
+        won, rebate = min(outcome, 1), max(outcome - 1, 0)
+        share = menu.rebate[a, rebate] if won and has_rebates else 1.0
+        chance = menu.win[a] if won else 1 - menu.win[a]
+        if share * (chance + movement) <= _NEGLIGIBLE:
+            continue
+        whole, up = compiled_rounded(menu.net[a, won])
+        for taxed_more in range(2 if tax.size else 1):
+            for granted_more in range(2):
+                balance, shares = ways.balance[count], ways.share[count]
+                change = rebate + whole + granted_more
+                if tax.size:
+                    for k in range(span[0], span[1]):
+                        lost, more = compiled_rounded(tax[np.int64(k) + rebate - menu.due[a, won]])
+                        balance[k] = min(np.int64(k) + change - lost - taxed_more * (more > 0), top)
+                        shares[k] = share * (more if taxed_more else 1 - more)
+                else:
+                    for k in range(span[0], span[1]):
+                        balance[k] = min(np.int64(k) + change, top)
+                        shares[k] = share
+                rounding = up if granted_more else 1 - up
+                ways.chance[count] = chance * rounding
+                ways.by_win[count] = rounding if won else -rounding
+                ways.by_net[count] = chance if granted_more else -chance
+                ways.won[count] = won
+                count += 1
     return count

@@ -7,17 +7,16 @@ where a finite population lands. Neither depends on the scenario's own size, so 
 
 import contextlib
 import itertools
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 
 from carma_abm.equilibrium.certificate import TOLERANCE
-from carma_abm.equilibrium.continuation import TIME_LIMIT, solving
 from carma_abm.equilibrium.finite.solver import find_finite
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import market_of
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, Route, Search, find_equilibrium
+from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
@@ -58,28 +57,29 @@ def equilibrium_near(game: Game, policy: Policy, time_limit: float) -> Equilibri
         search = Search(Equations(game), time_limit, steps)
         unknowns = search.equations.guess_from(market_of(game, adapt(policy, game).tables))
         return search.run(
-            Route(start=start, whole_credits_from=1, steps=80, unknowns=unknowns) for start in (2e-3, 6e-3)
+            Route(name="from another policy", start=start, whole_credits_from=1, steps=80, unknowns=unknowns)
+            for start in (2e-3, 6e-3)
         )
 
 
-def _further_starts(game: Game, time_limit: Callable[[], float]) -> Iterator[Callable[[], Equilibrium]]:
+def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equilibrium]]:
     """The likeliest first."""
     looser = Game(game.scenario.replace({"karma.cap": 3 * game.average})) if game.cap < 3 * game.average else game
-    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit(), routes=2).policy)
+    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit, routes=2).policy)
 
     def from_finite() -> Equilibrium:
         reference = game.scenario.resized(max(1, min(round(_PLACES / game.fast_places), 100_000)))
         return equilibrium_near(
-            game, find_finite(reference, loose(), time_limit=time_limit(), routes=range(1, 2)).policy, time_limit()
+            game, find_finite(reference, loose(), time_limit=time_limit, routes=range(1, 2)).policy, time_limit
         )
 
     def scattered(attempt: int) -> Equilibrium:
         with solving(False, "") as steps:
-            search = Search(Equations(game), time_limit(), steps)
+            search = Search(Equations(game), time_limit, steps)
             return search.run(itertools.islice(search.routes(), attempt, attempt + 1))
 
     if looser is not game:
-        yield lambda: equilibrium_near(game, loose(), time_limit())
+        yield lambda: equilibrium_near(game, loose(), time_limit)
     yield from_finite
     yield from (partial(scattered, attempt) for attempt in itertools.count(1))
 
@@ -88,13 +88,12 @@ def find_equilibria(
     game: Game, *, starts: int | None = None, time_limit: float = TIME_LIMIT, progress: bool = False
 ) -> Equilibria:
     """`starts` counts the usual one. Under a tight cap there are at least 3."""
-    deadline = time.monotonic() + time_limit
     known = Equilibria.of(find_equilibrium(game, time_limit=time_limit, progress=progress))
     more = max((starts or 1) - 1, 2 * (game.cap <= TIGHT * game.average)) * any(map(game.bids, game.present))
     with bar(progress, "looking for other equilibria", more, " starts") as tried:
-        for start in itertools.islice(_further_starts(game, lambda: deadline - time.monotonic()), more):
+        for start in itertools.islice(_further_starts(game, time_limit), more):
             with contextlib.suppress(NotCertifiedError):
-                if time.monotonic() < deadline and known.is_new(candidate := start()):
+                if known.is_new(candidate := start()):
                     known = Equilibria.of(*known.found, candidate)
             tried.update()
     return known

@@ -5,7 +5,8 @@ import numpy as np
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.grants import NO_CAP
+from carma_abm.game.grants import NO_CAP, grants_at
+from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 
@@ -46,13 +47,18 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
     That shows `early` in a type that sits at the end of the grid, where karma is free to it, and still
     spends under half of its grants. A longer grid would only let it drain the others further.
     """
-    menu, game, found = demand.whole_menu, population.game, []
+    menu, game, found = demand.whole_menu, population.game, list[int]()
+    if game.cap != NO_CAP or game.rules.taxes(population.top).any():
+        return found
+    grant = grants_at(demand.offer.prices[population.intervals], game.weights, population.top)[0][menu.interval]
+    net = (1 - menu.win) * menu.net[:, LOST] + menu.win * menu.net[:, WON]
     long_grid = population.top >= 8 * game.average  # short of that, prices may yet fall until it spends its grants
-    for index in _bidding(population) if game.cap == NO_CAP and not game.decay else ():
-        (taken, karma), at_the_end = np.split(demand.responses.use[index], [-1]), demand.mass(index)[-1].sum()
-        paid, received = taken @ (menu.win * (menu.net[0] - menu.net[1])), taken @ menu.net[0]
-        never_pays = not early and paid < 1e-3 * received and karma[0] > 1.0001 * game.average
-        if never_pays or (long_grid and at_the_end > 0.5 and paid < 0.5 * received):
+    for index in _bidding(population):
+        taken, karma = demand.responses.use[index, :-1], demand.responses.use[index, -1]
+        paid, received = taken @ (grant - net), taken @ grant
+        never_pays = not early and paid < 1e-3 * received and karma > 1.0001 * game.average
+        sits_at_the_end = long_grid and demand.mass(index)[-1].sum() > 0.5
+        if never_pays or (sits_at_the_end and paid < 0.5 * received):
             found.append(index)
     return found
 

@@ -21,7 +21,8 @@ class Point:
     residual: Floats
     jacobian: Floats
     reach: Floats  # the longest step to trust
-    demand: Any  # what the equations worked out on the way
+    demand: Any = None  # the commuters' response
+    stage: Any = None  # whatever else the equations were given
 
     @property
     def error(self) -> float:
@@ -192,15 +193,15 @@ def follow_valley(move: Move, stalled: Point, tolerance: float, steps: int) -> P
     """
     start, unit, scale = 0.1, 0.05, 3e-3 / stalled.error
 
-    def disguised(point: Point, temperature: float) -> Point:
+    def on_path(point: Point, temperature: float) -> Point:
         residual = point.residual - (1 + np.log(temperature / start) / unit) * stalled.residual
-        return Point(point.unknowns, temperature, scale * residual, scale * point.jacobian, point.reach, point)
+        return Point(point.unknowns, temperature, scale * residual, scale * point.jacobian, point.reach, stage=point)
 
-    def move_disguised(point: Point, step: Floats, cooling: float) -> Point:
-        return disguised(move(point.demand, step, 0.0), point.temperature * np.exp(-cooling))
+    def move_on_path(point: Point, step: Floats, cooling: float) -> Point:
+        return on_path(move(point.stage, step, 0.0), point.temperature * np.exp(-cooling))
 
     for way in (1, -1):
-        end = follow_path(move_disguised, disguised(stalled, start), start * np.exp(-unit), steps, way)
-        if (found := least_squares(move, end.demand, tolerance, 25)).error < tolerance:
+        end = follow_path(move_on_path, on_path(stalled, start), start * np.exp(-unit), steps, way)
+        if (found := least_squares(move, end.stage, tolerance, 25)).error < tolerance:
             return found
     return stalled

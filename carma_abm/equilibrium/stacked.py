@@ -13,41 +13,56 @@ from numpy.typing import NDArray
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.demand import Response, respond, what_matters
-from carma_abm.equilibrium.menu import Chooser, Costs, Menu, room_for_ways
+from carma_abm.equilibrium.menu import WAIT, Chooser, Costs, Menu, Terms, room_for_ways
 from carma_abm.equilibrium.response import Choices, plan
 
-VOTS, OUTLOOKS, BALANCES, BIDS = range(4)
-ROWS, STATES, TAKEN, COLUMNS = range(4)
-BY_PROBLEM = ("win", "net", "due", "rebate", "win_slopes")  # of a stacked `Menu`. One row may serve all.
+BIDDERS, OTHERS = range(2)  # the first axis of a sum over problems
 
 
 class Choosers(NamedTuple):
-    sizes: Ints  # (G, 4) VOTS, OUTLOOKS, BALANCES, and whether it BIDS
+    """See `Chooser`."""
+
     share: Floats
+    bids: Ints  # whether it can
+    vots: Ints
+    outlooks: Ints
+    balances: Ints
     urgency: Floats
     outlook: Ints
     chain: Floats
     start: Floats
-    scalars: Floats  # the rest of each `Chooser`
+    tax: Floats  # the same for all who bid
+    travel_chance: Floats
+    taste: Floats
+    impatience: Floats
+    restart: Floats
+    temperature: float
+    accuracy: float
+    hopeless: float
 
 
-class Trips(NamedTuple):
-    """Costs at urgency 1, by problem and action."""
+class TripCosts(NamedTuple):
+    """By problem and action. The first three are at urgency 1."""
 
     slow: Floats
     saving: Floats  # in the fast lane
-    slope: Floats  # of `slow` in the wait, which is the last but one of each action's prices
+    slope: Floats  # of `slow` in the wait
+    offset: Floats  # see `Costs`
+    habit: Floats
 
 
 class Responses(NamedTuple):
-    counts: Ints  # (G, 4) of ROWS, STATES, actions TAKEN and COLUMNS
+    row_count: Ints
+    state_count: Ints
+    action_count: Ints  # of those taken
+    price_count: Ints  # of those that matter
     rows: Ints
     chance: Floats
     mass: Floats
     use: Floats
     value: Floats
     actions: Ints  # those taken, and then A
-    prices: Ints  # those that matter
+    prices: Ints
     value_slopes: Floats
     use_slopes: Floats
 
@@ -61,10 +76,14 @@ def padded(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
 
 def room_for_responses(choosers: Choosers, actions: int, prices: int) -> Responses:
     """Most of it is never touched."""
-    (problems, states), (vots, _, balances, _) = choosers.start.shape, choosers.sizes.max(axis=0).tolist()
+    problems, states = choosers.start.shape
+    vots, balances = int(choosers.vots.max()), int(choosers.balances.max())
     rows = vots * actions + 1
     return Responses(
-        counts=np.zeros((problems, 4), np.int64),
+        row_count=np.zeros(problems, np.int64),
+        state_count=np.zeros(problems, np.int64),
+        action_count=np.zeros(problems, np.int64),
+        price_count=np.zeros(problems, np.int64),
         rows=np.empty((problems, rows, 4), np.int64),
         chance=np.empty((problems, rows * balances)),
         mass=np.zeros((problems, balances * vots)),
@@ -92,85 +111,121 @@ def _zeros(flat: Floats, rows: int, columns: int) -> Floats:
 @lean
 def _guess_values(near: Responses, moved: Floats, i: int, value: Floats) -> None:
     """From the values `near` by, if there are any, and how far the prices have `moved` since, if that is known."""
-    states, columns = near.counts[i, STATES], near.counts[i, COLUMNS]
+    states, columns = near.state_count[i], near.price_count[i]
     for s in range(value.size):
         known = min(s, states - 1)
         value[s] = near.value[i, known] if states else 0.0
-        for c in range(columns if moved.size else 0):
-            value[s] += near.value_slopes[i, known * columns + c] * moved[near.prices[i, c]]
+        if moved.size:
+            for c in range(columns):
+                value[s] += near.value_slopes[i, known * columns + c] * moved[near.prices[i, c]]
 
 
 @kernel
-def _costs(menu: Menu, trips: Trips, i: int, bids: int, offset: Floats, habit: Floats) -> Costs:
-    costs = Costs(np.empty(menu.bid.size), np.empty(menu.price.shape), offset, habit)
+def _menu_of(menu: Menu, terms: Terms, i: int) -> Menu:
+    i = min(i, len(terms.win) - 1)
+    return Menu(
+        menu.interval,
+        menu.bid,
+        menu.richest,
+        menu.penalty,
+        menu.price,
+        menu.penalty_slopes,
+        menu.net_slopes,
+        terms.win[i],
+        terms.win_slopes[i],
+        terms.net[i],
+        terms.due[i],
+        terms.rebate[i],
+    )
+
+
+@kernel
+def _chooser(every: Choosers, i: int) -> Chooser:
+    vots, outlooks, balances = every.vots[i], every.outlooks[i], every.balances[i]
+    return Chooser(
+        every.urgency[i][:vots],
+        every.outlook[i],
+        _matrix(every.chain[i], outlooks, vots),
+        every.start[i][: balances * outlooks],
+        every.tax[: balances * every.bids[i]],
+        every.travel_chance[i],
+        every.taste[i],
+        every.impatience[i],
+        every.temperature,
+        every.accuracy,
+        every.hopeless,
+        every.restart[i],
+    )
+
+
+@kernel
+def _costs(menu: Menu, trips: TripCosts, i: int, bids: int) -> Costs:
+    """c[a] = slow - psi saving"""
+    costs = Costs(np.empty(menu.bid.size), np.empty(menu.price.shape), trips.offset[i], trips.habit[i])
     for a in range(menu.bid.size):
         saving = bids * trips.saving[i, a]
         costs.trip[a] = trips.slow[i, a] - menu.win[a] * saving
         for j in range(menu.price.shape[1]):
             costs.slopes[a, j] = -saving * menu.win_slopes[a, j]
-        costs.slopes[a, menu.price.shape[1] - 2] = (1 - bids * menu.win[a]) * trips.slope[i, a]
+        costs.slopes[a, WAIT] = (1 - bids * menu.win[a]) * trips.slope[i, a]
     return costs
 
 
 @kernel
 def respond_all(
-    menus: tuple[Menu, Menu],
+    menus: tuple[Menu, Terms, Menu],
     choosers: Choosers,
-    costs: tuple[Trips, Floats, Floats],
+    trips: TripCosts,
     near: tuple[Responses, Floats],
     found: Responses,
     which: Ints,
 ) -> None:
-    """Solve the problems in `which`. The `menus` are a stacked one, and a plain one for those who cannot bid.
-
-    After the trips, `costs` has the offsets and the habits.
-    """
-    (every, no_bids), (trips, offsets, habits) = menus, costs
+    """Solve the problems in `which`. The `menus` are the bidders', their own terms, and the one for everyone else."""
+    bidders_menu, terms, no_bids = menus
     for turn in range(which.size):
         i = which[turn]
-        vots, outlooks, balances = choosers.sizes[i, VOTS], choosers.sizes[i, OUTLOOKS], choosers.sizes[i, BALANCES]
-        m, states, rest, menu = min(i, len(every.win) - 1), balances * outlooks, choosers.scalars[i], no_bids
-        if choosers.sizes[i, BIDS]:
-            menu = Menu(
-                every.interval,
-                every.bid,
-                every.richest,
-                every.win[m],
-                every.net[m],
-                every.due[m],
-                every.rebate[m],
-                every.penalty,
-                every.price,
-                every.win_slopes[m],
-                every.net_slopes,
-                every.penalty_slopes,
-            )
-        chain, start = _matrix(choosers.chain[i], outlooks, vots), choosers.start[i][:states]
-        urgency, outlook = choosers.urgency[i][:vots], choosers.outlook[i]
-        who = Chooser(
-            urgency, outlook, chain, start, rest[0], rest[1], rest[2], rest[3], rest[4], rest[5], rest[6], rest[7]
-        )
-        today, value = _costs(menu, trips, i, choosers.sizes[i, BIDS], offsets[i], habits[i]), found.value[i][:states]
+        menu = _menu_of(bidders_menu, terms, i) if choosers.bids[i] else no_bids
+        who, costs = _chooser(choosers, i), _costs(menu, trips, i, choosers.bids[i])
+        balances, states = choosers.balances[i], who.start.size
+        value = found.value[i][:states]
         _guess_values(near[0], near[1], i, value)
         room = Choices(found.rows[i], _matrix(found.chance[i], found.rows.shape[1], balances))
-        planned = plan(menu, who, today, value, room_for_ways(menu, balances), room)
+        planned = plan(menu, who, costs, value, room_for_ways(menu, balances), room)
+
         taken, columns, place, column = what_matters(menu, planned.choices.rows, found.actions[i], found.prices[i])
-        mass, slopes = _matrix(found.mass[i], balances, vots), _zeros(found.value_slopes[i], states, columns)
-        own = Response(
-            planned.choices, mass, found.use[i], value, slopes, _zeros(found.use_slopes[i], taken + 1, columns)
+        response = Response(
+            planned.choices,
+            _matrix(found.mass[i], balances, choosers.vots[i]),
+            found.use[i],
+            value,
+            _zeros(found.value_slopes[i], states, columns),
+            _zeros(found.use_slopes[i], taken + 1, columns),
         )
-        respond(menu, who, today, planned, (place, column), own)
-        counts = found.counts[i]
-        counts[ROWS], counts[STATES], counts[TAKEN], counts[COLUMNS] = len(planned.choices.rows), states, taken, columns
+        respond(menu, who, costs, planned, (place, column), response)
+        found.row_count[i], found.state_count[i] = len(planned.choices.rows), states
+        found.action_count[i], found.price_count[i] = taken, columns
 
 
 @lean
-def add_up(choosers: Choosers, found: Responses, sums: Floats) -> None:
-    """To `sums` (2, A + 1, P + 1), of bidders and the rest: the slopes of each action's use, and then the use."""
-    for i in range(len(found.counts)):
-        own, share, columns = sums[1 - choosers.sizes[i, BIDS]], choosers.share[i], found.counts[i, COLUMNS]
-        for row in range(found.counts[i, TAKEN] + 1):
-            a = found.actions[i, row]
-            own[a, own.shape[1] - 1] += share * found.use[i, a]
-            for c in range(columns if found.use[i, a] > 0 else 0):
-                own[a, np.uint64(found.prices[i, c])] += share * found.use_slopes[i, np.uint64(row * columns + c)]
+def add_up(choosers: Choosers, found: Responses, weights: Floats, use: Floats, slopes: Floats, by_day: Floats) -> None:
+    """Sum `use` (2, A + 1) and its `slopes` (2, A + 1, P) over the problems. The first T prices are the waits.
+
+    On a road that varies, a problem's slope in a wait is shared out over the F kinds of day by its `weights`
+    (G, T, F), and summed in `by_day` (2, A + 1, T, F).
+    """
+    for i in range(choosers.share.size):
+        side, share, columns = BIDDERS if choosers.bids[i] else OTHERS, choosers.share[i], found.price_count[i]
+        for place in range(found.action_count[i] + 1):
+            a = found.actions[i, place]
+            if found.use[i, a] <= 0:
+                continue
+            use[side, a] += share * found.use[i, a]
+            own, total = found.use_slopes[i, place * columns :], slopes[side, a]
+            for c in range(np.uint64(columns)):
+                total[np.uint64(found.prices[i, c])] += share * own[c]
+            if by_day.size:
+                for c in range(np.uint64(columns)):
+                    t = np.uint64(found.prices[i, c])
+                    if t < weights.shape[1]:
+                        for f in range(np.uint64(weights.shape[2])):
+                            by_day[side, a, t, f] += share * own[c] * weights[i, t, f]

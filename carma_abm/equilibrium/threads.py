@@ -22,6 +22,10 @@ def solver_threads(count: int) -> Iterator[None]:
             _lent.reset(token)
 
 
+def lent_threads() -> int:
+    return lent[1] if (lent := _lent.get()) else 1
+
+
 def share_out(work: Callable[[Ints], None], effort: Ints, most: int) -> None:
     """Call `work` on the indices of `effort`, dealt out evenly to at `most` so many threads."""
     pool, count = _lent.get() or (None, 1)

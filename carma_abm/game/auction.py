@@ -1,7 +1,5 @@
 """The sealed-bid auction for one interval's places in the fast lane."""
 
-from typing import Any
-
 import numpy as np
 
 from carma_abm.arrays import Floats
@@ -46,31 +44,19 @@ def win_chance(bid: int, threshold: float) -> float:
     return min(max(bid + 1 - threshold, 0.0), 1.0)
 
 
-def payment(pays_threshold: bool, bid: Any, highest_losing: Any) -> Any:
-    """What a winner pays. Losers pay nothing. Arrays work too."""
-    return np.minimum(bid, highest_losing) if pays_threshold else bid
+def mean_excess(values: Floats, win: Floats, outright: Floats) -> Floats:
+    """For a winner who bids b, the mean of values[b] - values[the highest losing bid]. The last axis is the bid.
 
+    `outright[b]` is the chance that the highest losing bid would be below b, and so
 
-compiled_payment = inlined(payment)
-
-
-def margin_over_price(win: Floats, outright: Floats) -> Floats:
-    """How far, on average, a winning bid lies above the highest losing one. The last axis is the bid.
-
-    `outright[b]` is the chance that the highest losing bid would be below b.
+        excess[b] = sum over j <= b of outright[j] (values[j] - values[j - 1]) / win[b]
     """
-    bids = np.arange(win.shape[-1])
-    return np.minimum((outright * (bids > 0)).cumsum(axis=-1) / (win + SLIGHT), bids)
-
-
-def mean_payment(pays_threshold: bool, win: Floats, outright: Floats) -> Floats:
-    """Of a winner, for each bid, where the price differs from day to day."""
-    bids = np.arange(win.shape[-1]) + 0 * win
-    return np.asarray(payment(pays_threshold, bids, bids - margin_over_price(win, outright)))
+    excess = (outright * np.diff(values, prepend=values[0])).cumsum(axis=-1) / (win + SLIGHT)
+    return np.minimum(excess, values)
 
 
 def price_chances(win: Floats, outright: Floats) -> Floats:
-    """Under threshold payment, [..., b, p] is the chance that a winner who bid b pays p. Its mean is `mean_payment`."""
+    """Under threshold payment, [..., b, p] is the chance that a winner who bid b pays p."""
     bids = np.arange(win.shape[-1])
     at_most = np.roll(outright, -1, axis=-1)[..., None, :] / (win[..., None] + SLIGHT)
     at_most = np.where(bids < bids[:, None], np.maximum.accumulate(at_most.clip(0, 1).round(8), axis=-1), 1.0)

@@ -9,6 +9,8 @@ from carma_abm.game.cohorts import Cohort, cohorts_of, distinct, head_counts
 from carma_abm.game.cost import Trip
 from carma_abm.game.grants import NO_CAP
 from carma_abm.game.options import ALTERNATIVE, HOME, OFF_ROAD, option_weights
+from carma_abm.game.road import Road
+from carma_abm.game.rules import WON, Rules
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.model import Scenario
 
@@ -41,33 +43,40 @@ class Game:
         self.times, self.step = departures(scenario), float(scenario.time.step)
         self.alternative, self.home = len(self.times) + ALTERNATIVE, len(self.times) + HOME
         self.option_weights = option_weights(len(self.times), self.step)
-        weights = (weights := grant_weights(scenario)) / weights.max()
-        self.options, rule = len(self.times) + OFF_ROAD, scenario.redistribution
-        # Grants go by class: one for each option and, if winners are weighted apart, one more for each interval.
-        self.winners_from = self.options * (rule.fast_lane != 1)
-        off_road = np.full(OFF_ROAD, rule.off_road * weights.mean())
-        self.weights = np.r_[weights, off_road, rule.fast_lane * weights[: self.winners_from]]
-        self.grant_class = np.arange(self.options) + np.outer(
-            [0, self.winners_from], np.arange(self.options) < len(weights)
-        )
-        slow, fast = self.weights[self.grant_class[:, : len(self.times)]]
-        self.winning_pays = fast > slow  # by interval: whether the fast lane is worth a bid even with no queue
-        self.pays_threshold = scenario.auction.payment == "threshold"
-        self.decay = float(scenario.karma.decay) * (scenario.road.fast_capacity > 0)  # or else karma is of no account
+        self.options = len(self.times) + OFF_ROAD
+        self.road = Road(scenario, self.times)
+        self.fast_places = self.road.fast_places
+        self.stated_rules = Rules(scenario)  # the engine's, since a disruption may open a fast lane
+        self.rules = self.stated_rules if self.fast_places else self.stated_rules.untaxed()
+        self._weigh_grants()
         self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
         self.trips_per_head = 1 - sum(cohort.share * (1 - cohort.kind.travel_chance) for cohort in self.cohorts)
         self.scale = scenario.no_control_cost * self.trips_per_head  # c*, for the day's expected trips
-        per_interval = self.step / scenario.commuters  # places are shares of the population
-        self.fast_places = scenario.road.fast_capacity * per_interval
-        self.slow_places = scenario.road.slow_capacity * per_interval
 
         # For those who cannot bid, one day has no bearing on the next.
         keys, self.problem_of = distinct(c.problem if self.bids(c) else c.daily_problem for c in self.cohorts)
-        members = [[c for c, p in zip(self.cohorts, self.problem_of, strict=True) if p == i] for i in range(len(keys))]
+        members: list[list[Cohort]] = [[] for _ in keys]
+        for cohort, problem in zip(self.cohorts, self.problem_of, strict=True):
+            members[problem].append(cohort)
         self.problems = [
-            Problem(max(own, key=lambda c: c.share), self.bids(own[0]), sum(c.share for c in own)) for own in members
+            Problem(max(alike, key=lambda c: c.share), self.bids(alike[0]), sum(c.share for c in alike))
+            for alike in members
         ]
         self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
+
+    def _weigh_grants(self) -> None:
+        """Grants go by class: one for each option and, if winners are weighted apart, one more for each interval."""
+        rule, intervals = self.scenario.redistribution, len(self.times)
+        by_interval = grant_weights(self.scenario)
+        by_interval = by_interval / by_interval.max()
+        off_road = np.full(OFF_ROAD, rule.off_road * by_interval.mean())
+        winners_apart = rule.fast_lane != 1
+        self.winners_from = self.options if winners_apart else 0
+        self.weights = np.r_[by_interval, off_road, rule.fast_lane * by_interval if winners_apart else []]
+        self.grant_class = np.tile(np.arange(self.options), (2, 1))  # by outcome and option
+        self.grant_class[WON, :intervals] += self.winners_from
+        slow, fast = self.weights[self.grant_class[:, :intervals]]
+        self.winning_pays = fast > slow  # by interval: whether the fast lane is worth a bid even with no queue
 
     def mean_over_trips(self, values: Sequence[float]) -> float:
         """Of a value for each cohort that is present."""

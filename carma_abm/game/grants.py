@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats
 from carma_abm.compiled import inlined, kernel
 
 NO_CAP = 2**31 - 1
@@ -22,19 +22,13 @@ def landing(karma: Any, net: Any, top: int) -> tuple[Any, Any, Any]:
 compiled_landing = inlined(landing)
 
 
-def decayed(balance: Any, decay: float) -> tuple[Any, Any]:
-    """What a balance loses to the pool after payment: this many credits, or with this chance one more."""
-    whole = np.int64(np.floor(decay * balance))
-    return whole, decay * balance - whole
+def rounded(credits: Any) -> tuple[Any, Any]:
+    """Without bias: this many, or with this chance one more. Arrays work too."""
+    whole = np.int64(np.floor(credits))
+    return whole, credits - whole
 
 
-compiled_decayed = inlined(decayed)
-
-
-def settlement(paid: Floats, grant: Floats, decay: float) -> tuple[Ints, Floats]:
-    """A mean payment as the whole credits that are due, and the change in balance apart from the decay of the rest."""
-    due = np.ceil(paid - 1e-12)
-    return due.astype(np.int64), grant - due + (1 - decay) * np.maximum(due - paid, 0)
+compiled_rounded = inlined(rounded)
 
 
 def grants_at(level: float, weights: Floats, top: int) -> tuple[Floats, Floats]:
@@ -79,7 +73,7 @@ def _level(holders: Floats, weights: Floats, cap: int, pool: float) -> tuple[flo
 def fill_grants(holders: Floats, weights: Floats, cap: int, pool: float, grant: Floats) -> None:
     """Fill r[t], the grant to an adopter who left in interval t, before their own cap and rounding.
 
-    `holders[t, k]` counts adopters by grant class and balance after payment and decay. With no cap one column
+    `holders[t, k]` counts adopters by grant class and balance after payment and tax. With no cap one column
     will do. What those with a positive weight cannot take goes evenly to those with weight 0.
     """
     level, left = _level(holders, weights, cap, pool) if pool > 0 else (0.0, 0.0)

@@ -1,10 +1,10 @@
 """The slow lane's queue."""
 
 from carma_abm.arrays import Floats
-from carma_abm.compiled import kernel
+from carma_abm.compiled import inlined, kernel
 
 
-@kernel
+@inlined
 def next_queue(queue: float, joining: float, served: float) -> float:
     """q[t], from q[t - step] and the vehicles that join and can be served in the interval."""
     return max(0.0, queue + joining - served)

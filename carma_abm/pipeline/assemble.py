@@ -45,9 +45,9 @@ def _policy_followed(experiment: Experiment, records: Sequence[Record]) -> Polic
     source = _policy_source(experiment, bool(records))
     fixed = experiment.given and not experiment.behaviours.isdisjoint(SOLVED)
     made_for = experiment.given.made_for if experiment.given and fixed else game.scenario
-    return (
-        Policy(game.scenario.departures, game.scenario.time.step, tables, source, noise, made_for) if tables else None
-    )
+    solved = policy.method if policy and (not records or experiment.behaviours == {"equilibrium"}) else None
+    times, step = game.scenario.departures, game.scenario.time.step
+    return Policy(times, step, tables, source, noise, made_for, solved) if tables else None
 
 
 def _policy_source(experiment: Experiment, simulated: bool) -> str:

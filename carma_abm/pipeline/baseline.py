@@ -11,9 +11,9 @@ from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.runs import Run, Runs, play, plays_equilibrium
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
+from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.schedule import ever_has_fast_lane
-from carma_abm.scenario.sections import custom_behaviour
 from carma_abm.scenario.variants import in_equilibrium, on_finite_equilibrium, without_fast_lane
 from carma_abm.simulation.settings import Settings
 
@@ -52,7 +52,9 @@ def _usual_departures(experiment: Experiment, given: Policy, one_lane: Scenario)
     """No control's policy on the road that the given one was made for."""
     if given.made_for is None:
         return None
-    before = Experiment(without_fast_lane(in_equilibrium(given.made_for)), time_limit=experiment.time_limit)
+    before = Experiment(
+        without_fast_lane(in_equilibrium(given.made_for.replace({"scheme": None}))), time_limit=experiment.time_limit
+    )
     with suppress(InputError, NotCertifiedError):
         return adapt(before.policy(finite=given.finite), Game(one_lane))
     return None
@@ -64,7 +66,7 @@ def no_control_of(experiment: Experiment) -> tuple[Scenario, Policy | None, tupl
     if not ever_has_fast_lane(scenario):
         return scenario, given, ()
     one_lane, doubts = without_fast_lane(scenario), []
-    if any(custom_behaviour(behaviour) for behaviour in experiment.behaviours):
+    if any(own_class(behaviour) for behaviour in experiment.behaviours):
         doubts.append(_OWN_CLASSES)
     if plays_equilibrium(experiment):
         on_finite = experiment.finite is not None and experiment.prediction is experiment.finite

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid, no_control_profile
-from carma_abm.analysis.benchmarks.priced import PricedMarket, Rule
+from carma_abm.analysis.benchmarks.priced import PricedMarket, Rule, cleared
 from carma_abm.analysis.blocks import block_of, continuous_block, disrupted_block, grid_block
 from carma_abm.analysis.frames import mean_by_interval
 from carma_abm.analysis.gain import Side
@@ -58,7 +58,7 @@ class Benchmarks:
         return makers
 
     def _priced(self, rule: Rule) -> Block:
-        self._markets[rule] = PricedMarket(self._game, rule).clear(self._experiment.time_limit)
+        self._markets[rule] = cleared(self._game, rule, self._experiment.time_limit)
         return block_of(self._game, self._markets[rule].rows())
 
     def _karmas_gain(self, no_control: Floats) -> Floats | None:
@@ -82,7 +82,7 @@ class Benchmarks:
         return schemes if gain is None else schemes | {"karma": Levels.of(self._game, gain)}
 
     def profiles(self) -> list[pl.Series]:
-        """By interval: the baseline's wait and vehicles, and the optimal toll."""
+        """By interval: the baseline's wait and vehicles, the optimal toll, and both sides' bands of waits."""
         wait = vehicles = toll = np.full(len(self._game.times), np.nan)
         if run := self._answer.baseline.run:
             wait, vehicles = mean_by_interval(run.simulation.records)[[ByInterval.WAIT, ByInterval.SLOW]]
@@ -91,4 +91,7 @@ class Benchmarks:
         if market := self._markets.get("toll"):
             toll = market.tolls
         columns = {"no_control_wait": wait, "no_control_vehicles": vehicles, "toll": toll}
+        karma, baseline = self._answer.karma, self._answer.baseline.side
+        for name, band in (("answer", karma.band), ("no_control", baseline.band if baseline else np.nan * karma.band)):
+            columns[f"{name}_wait_low"], columns[f"{name}_wait_high"] = band
         return [pl.Series(name, values, nan_to_null=True) for name, values in columns.items()]

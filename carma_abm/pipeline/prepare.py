@@ -10,15 +10,15 @@ from carma_abm import limits
 from carma_abm.analysis.benchmarks.on_grid import departure_habits, no_control_policy, yardstick
 from carma_abm.arrays import Floats
 from carma_abm.behaviours.factory import behaviours_for
-from carma_abm.equilibrium.continuation import TIME_LIMIT
-from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, examine_finite, finite_game
+from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, examine
 from carma_abm.equilibrium.others import Equilibria, equilibrium_near, find_equilibria
+from carma_abm.equilibrium.stepping import TIME_LIMIT
 from carma_abm.errors import HoardingError, InputError, NotCertifiedError
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
-from carma_abm.pipeline.confirm import confirmed_finite
+from carma_abm.pipeline.confirm import confirmed_finite, given_finite
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import Policy
@@ -109,10 +109,9 @@ class Experiment:
         return solved
 
     def adopt_given_finite(self) -> bool:
-        """Take the given policy as the finite equilibrium, if it was solved as one and passes that certificate here."""
+        """Take the given policy as the finite equilibrium, if it was solved or tuned for this population."""
         if self.finite is None and self.given and self.given.finite and self._given_is_whole():
-            own = examine_finite(finite_game(self.scenario, self.given.noise), self.given)
-            self.finite = own if own.certificate.certified else None
+            self.finite = given_finite(self.scenario, self.given)
         return self.finite is not None
 
     def _solve_finite(self, routes: int) -> FiniteEquilibrium:
@@ -142,7 +141,7 @@ class Experiment:
     @property
     def has_no_mean_field(self) -> bool:
         """Under threshold payment that is to be expected, and the finite equilibrium takes its place."""
-        return self.game.pays_threshold and self.try_to_solve() is None
+        return self.game.rules.follows_rivals and self.try_to_solve() is None
 
     def policy(self, finite: bool = False) -> Policy:
         """The one that `equilibrium` commuters follow, or else `finite-equilibrium` ones."""

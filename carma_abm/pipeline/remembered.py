@@ -8,6 +8,7 @@ from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
+from carma_abm.game.scheme import own_scheme
 from carma_abm.pipeline.confirm import confirmed_finite
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.policy.policy import Policy
@@ -16,17 +17,22 @@ from carma_abm.simulation.settings import settings_for
 
 
 @functools.lru_cache(maxsize=8)
-def _solved(scenario: Scenario) -> Equilibria:
+def _solved(scenario: Scenario, scheme: Any) -> Equilibria:
+    """The class is part of the key, as its file may have been edited."""
     return find_equilibria(Game(scenario))
 
 
 def _solve_once(game: Game, **_: Any) -> Equilibria:
-    return _solved(game.scenario)
+    return _solved(game.scenario, own_scheme(game.scenario))
 
 
 @functools.lru_cache(maxsize=8)
-def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any) -> FiniteEquilibrium:
+def _solved_finite(scenario: Scenario, scheme: Any, start: Policy | None, **options: Any) -> FiniteEquilibrium:
     return confirmed_finite(scenario, start, **options)
+
+
+def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any) -> FiniteEquilibrium:
+    return _solved_finite(scenario, own_scheme(scenario), start, **options)
 
 
 def stepwise_experiment(scenario: Scenario, policy: Policy | StrPath | None = None) -> Experiment:

@@ -40,5 +40,5 @@ if __name__ == "__main__":
     [everyone] = (game := Game(Scenario())).cohorts
     engine = Engine(game, [FixedPolicy(everyone, Table.without_bids(np.ones(1), everyone.vot_shares))], 0)
     engine.advance(1)
-    experience_of(game, engine.world, slice(1), 1.0 * engine.census(1))
+    experience_of(game, engine.world, slice(1), 1.0 * engine.census(1), np.ones(1))
     PricedMarket(game, "lottery").clear(60)

@@ -15,7 +15,7 @@ from carma_abm.files.folder import recover
 from carma_abm.files.manifest import check_intact, read_manifest
 from carma_abm.files.tables import has_our_notes, read_parquet
 from carma_abm.files.text import StrPath
-from carma_abm.policy.policy import POLICY_FILES, Policy
+from carma_abm.policy.policy import POLICY_FILES, Method, Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
 from carma_abm.version import FORMAT
@@ -116,6 +116,13 @@ def _made_for(path: Path, notes: dict[str, Any]) -> Scenario | None:
     return None
 
 
+def _method(notes: dict[str, Any]) -> Method | None:
+    match notes.get("method"):
+        case [str(route), int(evaluations)]:
+            return Method(route, evaluations)
+    return None
+
+
 def load_policy(folder: StrPath) -> Policy:
     """The policy saved in `folder`. Without distribution.parquet, all its states count as equally likely."""
     path = Path(folder) if Path(folder).is_file() else Path(folder, "policy.parquet")
@@ -135,4 +142,4 @@ def load_policy(folder: StrPath) -> Policy:
         raise _damaged(path, "departure", "the window is empty")
     tables = {part["type"][0]: _table(part, shares, times, path) for part in rows.partition_by("type")}
     noise = notes["noise"] if isinstance(notes.get("noise"), float) and 0.1 <= notes["noise"] <= 100 else 0.0
-    return Policy(tuple(times.tolist()), step, tables, source=str(folder), noise=noise, made_for=_made_for(path, notes))
+    return Policy(tuple(times.tolist()), step, tables, str(folder), noise, _made_for(path, notes), _method(notes))

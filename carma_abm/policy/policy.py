@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -20,6 +20,13 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import in_equilibrium
 
 
+class Method(NamedTuple):
+    """How an equilibrium was found."""
+
+    route: str
+    evaluations: int  # of the smoothed equations, over all routes that were tried
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
     """When each type departs and what it bids, given its VOT state and karma."""
@@ -30,6 +37,7 @@ class Policy:
     source: str = "solved"
     noise: float = 0.0  # the variance of rivals that it allows for: 1 if they are independent, 0 in the mean field
     made_for: Scenario | None = None  # if known. A surprise's baseline keeps no control's departures from there.
+    method: Method | None = None  # if it was solved
 
     def __repr__(self) -> str:
         return f"Policy(types={list(self.tables)}, source={self.source!r})"
@@ -106,6 +114,8 @@ def write_policy(folder: Path, policy: Policy) -> None:
     notes: dict[str, Any] = {"step": policy.step, "departures": policy.departures} | (
         {"noise": policy.noise} if policy.finite else {}
     )
+    if policy.method:
+        notes["method"] = list(policy.method)
     if policy.made_for:
-        notes["made_for"] = in_equilibrium(policy.made_for).to_dict()
+        notes["made_for"] = in_equilibrium(policy.made_for).replace({"scheme": None}).to_dict()
     write_parquet(folder / "policy.parquet", policy.actions, **notes)

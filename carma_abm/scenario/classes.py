@@ -1,10 +1,9 @@
-"""Behaviours that are given as Python classes.
+"""Users' own behaviours and schemes that are given as Python classes.
 
 A scenario holds only plain data, so it names such a class as if it were in a file, and the class is kept here.
 """
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,18 @@ _FOLDER = "<python "
 _known: dict[str, type] = {}
 
 
+def own_class(name: str) -> tuple[str, str] | None:
+    """The file and class in "file.py:Class", or None for a built-in behaviour."""
+    match = re.fullmatch(r"(.+\.py):(\w+)", name.strip())
+    return (match[1], match[2]) if match else None
+
+
+def code_keys(keys: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    """Each place among a scenario's keys that names a class of the user's: its table, and the key."""
+    places = [(keys, "scheme"), *((kind, "behaviour") for kind in keys["types"])]
+    return [(table, key) for table, key in places if own_class(table.get(key) or "")]
+
+
 def packed(kind: type) -> bytes:
     """The class with all that it refers to, for another process. It is never stored."""
     import cloudpickle
@@ -23,11 +34,11 @@ def packed(kind: type) -> bytes:
         return bytes(cloudpickle.dumps(kind))
     except Exception as error:
         raise InputError(
-            f"behaviour: {kind.__name__} cannot be sent to a worker ({error}); make such things in its setup()"
+            f"the class {kind.__name__} cannot be sent to a worker ({error}); make such things in its setup()"
         ) from None
 
 
-def behaviour_name(kind: type) -> str:
+def class_name(kind: type) -> str:
     name = re.sub(r"\W", "_", kind.__name__)
     remember(file := f"{_FOLDER}{fingerprint(kind)}>/{name}.py", kind)
     return f"{file}:{name}"
@@ -43,11 +54,11 @@ def names_a_class(file: str) -> bool:
 
 def class_named(file: str) -> type:
     if file not in _known:
-        raise InputError(f"behaviour: {Path(file).stem} was a class in another Python process; give the class again")
+        raise InputError(f"{Path(file).stem} was a class in another Python process; give the class again")
     return _known[file]
 
 
-def classes_in(keys: Mapping[str, Any]) -> dict[str, type]:
-    """Those that a scenario's types name, by their files."""
-    files = (kind["behaviour"].rpartition(":")[0] for kind in keys["types"])
+def classes_in(keys: dict[str, Any]) -> dict[str, type]:
+    """Those that a scenario names, by their files."""
+    files = (table[key].rpartition(":")[0] for table, key in code_keys(keys))
     return {file: class_named(file) for file in files if names_a_class(file)}

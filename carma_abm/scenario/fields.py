@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from carma_abm import limits
 from carma_abm.errors import InputError, suggest
-from carma_abm.scenario.classes import behaviour_name
+from carma_abm.scenario.classes import class_name
 from carma_abm.scenario.clock import to_minutes
 
 M = TypeVar("M", bound=BaseModel)
@@ -19,7 +19,7 @@ M = TypeVar("M", bound=BaseModel)
 def plain(value: Any) -> Any:
     """`value` with, wherever they are in it, NumPy's numbers and arrays as Python's, and classes by name."""
     if isinstance(value, type):
-        return behaviour_name(value)
+        return class_name(value)
     if isinstance(value, np.floating):
         return float(str(value))  # a 32-bit 0.2 stays 0.2
     if isinstance(value, np.generic):

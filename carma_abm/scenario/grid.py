@@ -14,13 +14,13 @@ _PAPERS_EDGE_MULTIPLIER = 4.0
 
 
 def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
-    """Times that the rush cannot run beyond, in continuous time."""
+    """Times that the rush cannot run beyond, in continuous time, on the road's worst day."""
     road, kinds = scenario.road, [kind for kind in scenario.types if kind.share > 0]
     total = sum(kind.share for kind in kinds)
     drivers = scenario.commuters * (sum(kind.share * kind.travel_chance for kind in kinds) / total)
     adopting = sum(kind.share * kind.travel_chance for kind in kinds if kind.adopts) / total
     adopters = scenario.commuters * adopting * (1 - scenario.non_adopters)
-    minutes = adopters / road.capacity + (drivers - adopters) / road.slow_capacity
+    minutes = float(adopters / road.open_capacities()[0] + (drivers - adopters) / road.slow_capacities()[0])
     ends = []
     for kind in kinds:
         own, reach = scenario.penalties_of(kind), 60 * TASTE_REACH * kind.taste

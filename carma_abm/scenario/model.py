@@ -17,6 +17,7 @@ from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.recipe import Keys, Recipe, Step, after, keys_of
+from carma_abm.scenario.schedule import change_days, road_on
 from carma_abm.scenario.sections import NON_ADOPTERS, ScenarioKeys
 from carma_abm.scenario.survey_rows import SurveyRows
 
@@ -75,6 +76,12 @@ class Scenario(ScenarioKeys):
         return self
 
     @model_validator(mode="after")
+    def _disruptions_leave_a_slow_lane(self) -> Self:
+        for day in change_days(self) if self.road.days()[0][0] < 1 else ():
+            road_on(self, day).check_slow_lane(f" in the disruption of day {day}")
+        return self
+
+    @model_validator(mode="after")
     def _within_limits(self) -> Self:
         cells = sum(len(kind.vot) for kind in self.types) * 6 * self.karma.average * len(grant_weights(self))
         limits.check(cells, limits.POLICY_CELLS, "types x vot x karma.average x intervals", "policy cells")
@@ -88,7 +95,7 @@ class Scenario(ScenarioKeys):
     @property
     def no_control_cost(self) -> float:
         """c*: the normalised cost with no control, were everyone to drive daily and want the same arrival."""
-        rush = self.commuters / self.road.capacity
+        rush = self.commuters / self.road.mean_open_capacity
         costs = [
             own.early * own.late / (own.early + own.late) * rush / 60 for own in map(self.penalties_of, self.types)
         ]

@@ -12,7 +12,12 @@ from carma_abm.files.text import parse_toml
 from carma_abm.scenario.fields import keyword, plain, section_in
 from carma_abm.scenario.sections import RULE_KEYS
 
-_ALTERNATIVES = {"probabilities": "transition", "transition": "probabilities"}
+_ALTERNATIVES = {  # setting a key removes those that say the same in another way
+    "probabilities": ("transition",),
+    "transition": ("probabilities",),
+    "capacity_spread": ("capacity_factors", "capacity_chances"),
+    "capacity_factors": ("capacity_spread",),
+}
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -47,7 +52,8 @@ def _chosen(tables: list[dict[str, Any]], which: str, key: str) -> list[dict[str
 
 def _set_in_table(table: dict[str, Any], name: str, value: Any) -> None:
     table[name] = value
-    table.pop(_ALTERNATIVES.get(name, ""), None)
+    for other in _ALTERNATIVES.get(name, ()):
+        table.pop(other, None)
     if name == "rule":
         for rule, keys in RULE_KEYS.items():
             for stale in keys if rule != keyword(value) else ():
@@ -100,6 +106,8 @@ def _rebalance(types: list[dict[str, Any]], fixed: set[int]) -> None:
 
 def apply_overrides(keys: dict[str, Any], changes: Mapping[str, Any], root: type[BaseModel]) -> dict[str, Any]:
     """A copy of a scenario's keys with `changes` made. Values are checked later, with the rest."""
+    if changes.get("road.capacity_spread") and changes.keys() & {"road.capacity_factors", "road.capacity_chances"}:
+        raise InputError("set either road.capacity_spread, or road.capacity_factors with their chances; not both")
     keys = copy.deepcopy(keys)
     for key, value in changes.items():
         _set(keys, key, copy.deepcopy(plain(value)), root)

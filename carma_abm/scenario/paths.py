@@ -4,9 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from carma_abm.scenario.classes import names_a_class
+from carma_abm.scenario.classes import names_a_class, own_class
 from carma_abm.scenario.population.survey import is_survey_key
-from carma_abm.scenario.sections import custom_behaviour
 
 
 def located(name: str, folder: Path) -> str:
@@ -14,14 +13,14 @@ def located(name: str, folder: Path) -> str:
 
 
 def with_files(key: str, value: Any, rename: Callable[[str], str]) -> Any:
-    """`value`, with each population file and behaviour file that it names renamed."""
+    """`value`, with each population file and file of code that it names renamed."""
     if isinstance(value, list):
         return [with_files(key, item, rename) for item in value]
     if isinstance(value, dict) and not is_survey_key(key):
         return {name: with_files(name, item, rename) for name, item in value.items()}
     if key == "population" and isinstance(value, str | Path):
         return rename(str(value))
-    if key.endswith("behaviour") and isinstance(value, str) and (custom := custom_behaviour(value)):
+    if key.endswith(("behaviour", "scheme")) and isinstance(value, str) and (custom := own_class(value)):
         return f"{rename(custom[0])}:{custom[1]}"
     return value
 

@@ -2,15 +2,16 @@
 
 from typing import Any
 
-from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.road import Road
+from carma_abm.scenario.sections import ScenarioKeys
 
 
-def change_days(scenario: Scenario) -> list[int]:
+def change_days(scenario: ScenarioKeys) -> list[int]:
     """The measured days on whose morning something changes."""
     return sorted({day for event in scenario.disruptions for day in (event.day, event.until) if day is not None})
 
 
-def usual_conditions(scenario: Scenario) -> dict[str, Any]:
+def usual_conditions(scenario: ScenarioKeys) -> dict[str, Any]:
     """The value of each key that a disruption can change."""
     return {
         "fast_capacity": scenario.road.fast_capacity,
@@ -21,7 +22,7 @@ def usual_conditions(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def conditions_on(scenario: Scenario, day: int) -> dict[str, Any]:
+def conditions_on(scenario: ScenarioKeys, day: int) -> dict[str, Any]:
     """On a measured day. Where disruptions overlap, the one that began later wins."""
     now = usual_conditions(scenario)
     for event in sorted(scenario.disruptions, key=lambda event: event.day):
@@ -30,5 +31,10 @@ def conditions_on(scenario: Scenario, day: int) -> dict[str, Any]:
     return now
 
 
-def ever_has_fast_lane(scenario: Scenario) -> bool:
+def ever_has_fast_lane(scenario: ScenarioKeys) -> bool:
     return scenario.road.fast_capacity > 0 or any(event.fast_capacity for event in scenario.disruptions)
+
+
+def road_on(scenario: ScenarioKeys, day: int) -> Road:
+    now = conditions_on(scenario, day)
+    return scenario.road.model_copy(update={lane: now[lane] for lane in ("fast_capacity", "slow_capacity")})

@@ -1,6 +1,5 @@
 """The tables of a scenario file. Defaults are the paper's."""
 
-import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -18,6 +17,7 @@ from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.errors import suggest
 from carma_abm.scenario.chain import normalised, stationary_distribution
+from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.clock import time_text, to_minutes
 from carma_abm.scenario.fields import (
     Cap,
@@ -33,6 +33,7 @@ from carma_abm.scenario.fields import (
     keyword,
     none_or,
 )
+from carma_abm.scenario.road import Road
 
 TABLE_LEARNERS = ("actor-critic", "day-to-day")
 LEARNERS = (*TABLE_LEARNERS, "pacing")
@@ -49,40 +50,10 @@ Chances = Annotated[tuple[Fraction, ...], AfterValidator(normalised)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
-def custom_behaviour(behaviour: str) -> tuple[str, str] | None:
-    """The file and class in "file.py:Class", or None for a built-in behaviour."""
-    match = re.fullmatch(r"(.+\.py):(\w+)", behaviour.strip())
-    return (match[1], match[2]) if match else None
-
-
-class Road(Section):
-    """Lane capacities, in vehicles per minute."""
-
-    fast_capacity: NotNegative = 12
-    slow_capacity: Annotated[Positive, Field(ge=1e-6)] = 48
-
-    @property
-    def capacity(self) -> float:
-        """Of both lanes."""
-        return self.fast_capacity + self.slow_capacity
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _split_anew(cls, keys: Any, validate: Any) -> Any:
-        """`fast_share` is not kept: it divides the total of the two capacities."""
-        if not isinstance(keys, dict) or "fast_share" not in keys:
-            return validate(keys)
-        share, road = keys["fast_share"], validate({key: own for key, own in keys.items() if key != "fast_share"})
-        if not is_number(share) or not 0 <= share < 1:
-            raise ValueError(f"road.fast_share needs a number from 0 up to, but not including, 1; got {share!r:.60}")
-        total = road.capacity
-        return validate({"fast_capacity": round(share * total, 12), "slow_capacity": round((1 - share) * total, 12)})
-
-
 class Auction(Section):
-    """What winners pay: their own bid, or the interval's highest losing one."""
+    """Who pays what: winners their own bid, winners the interval's highest losing one, or everyone their own bid."""
 
-    payment: Annotated[Literal["own-bid", "threshold"], BeforeValidator(keyword)] = "own-bid"
+    payment: Annotated[Literal["own-bid", "threshold", "all-pay"], BeforeValidator(keyword)] = "own-bid"
 
 
 class Time(Section):
@@ -194,7 +165,7 @@ class CommuterType(Section):
     @field_validator("behaviour")
     @classmethod
     def _known_behaviour(cls, value: str) -> str:
-        if custom_behaviour(value):
+        if own_class(value):
             return value.strip()
         if keyword(value) not in BEHAVIOURS:
             raise ValueError(f"{value!r} is unknown; {suggest(value, (*BEHAVIOURS, 'file.py:Class'))}")
@@ -304,6 +275,7 @@ class ScenarioKeys(Section):
     commuters: Annotated[Whole, Field(ge=1, le=limits.COMMUTERS)] = 9000
     non_adopters: Fraction = 0.0
     notes: tuple[str, ...] = ()
+    scheme: str | None = None
     road: Road = Road()
     time: Time = Time()
     penalties: Penalties = Penalties()
@@ -317,6 +289,18 @@ class ScenarioKeys(Section):
     disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()
 
     optional_keys = ("auction",)
+
+    @field_validator("scheme", mode="before")
+    @classmethod
+    def _names_a_class(cls, value: Any) -> str | None:
+        if value is None or keyword(value) == "none":
+            return None
+        if not isinstance(value, str) or not own_class(value):
+            raise ValueError(
+                f'needs "file.py:Class", or from Python a subclass of carma_abm.Scheme; got {value!r:.60}. '
+                "The built-in rules are set by auction.payment and karma.decay"
+            )
+        return value.strip()
 
     @model_validator(mode="after")
     def _a_toll_is_money(self) -> Self:

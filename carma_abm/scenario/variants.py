@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from carma_abm import limits
+from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.grid import grant_weights, rush_bounds
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.road import Road
 from carma_abm.scenario.schedule import change_days, conditions_on, ever_has_fast_lane
-from carma_abm.scenario.sections import FINITE, custom_behaviour
+from carma_abm.scenario.sections import FINITE
 
 # With no fast lane the karma rules are of no account. These keep tables small, and let scenarios share a baseline.
-NO_RULES: dict[str, Any] = {"karma": {"average": 1, "cap": 2}, "auction": {}, "redistribution": {}}
+NO_RULES: dict[str, Any] = {"karma": {"average": 1, "cap": 2}, "auction": {}, "redistribution": {}, "scheme": None}
 
 
 def window_of(scenario: Scenario) -> dict[str, float]:
@@ -50,7 +52,7 @@ def without_fast_lane(scenario: Scenario) -> Scenario:
     changes = window_of(scenario) | one_lane(scenario.road.capacity) | NO_RULES
     changes["disruptions"] = _disruptions_of_one_lane(scenario)
     for kind in scenario.types:
-        if custom_behaviour(kind.behaviour):
+        if own_class(kind.behaviour):
             changes[f"types.{kind.name}.behaviour"] = "equilibrium"
     return scenario.replace(changes)
 
@@ -86,10 +88,19 @@ def for_good(scenario: Scenario, conditions: dict[str, Any]) -> Scenario:
 
 
 def in_equilibrium(scenario: Scenario) -> Scenario:
-    """On the usual road, with everyone rational. It names no file."""
+    """On the usual road, with everyone rational."""
     return scenario.replace({"behaviour": "equilibrium", "disruptions": [], "notes": []})
 
 
 def on_finite_equilibrium(scenario: Scenario) -> Scenario:
     """With everyone on that policy, from its own balances."""
     return scenario.replace({"behaviour": FINITE, "karma.start": "stationary"})
+
+
+def with_plain_road(scenario: Scenario, tolled: bool) -> Scenario:
+    """For a road that is the same every day: its factor and its loss, worked into the capacities."""
+    road = scenario.road
+    fast, slow = (road.fast_capacity, road.slow_capacities()[0]) if tolled else (0.0, road.open_capacities()[0])
+    if road.mean_open_capacity == road.capacity:
+        return scenario
+    return scenario.model_copy(update={"road": Road(fast_capacity=fast, slow_capacity=float(slow))})

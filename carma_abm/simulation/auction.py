@@ -1,14 +1,18 @@
 """Who gets the fast lane, and what everyone's trip costs. Nothing is sorted."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, lean
-from carma_abm.game.auction import compiled_payment, newcomers_threshold, real_threshold, threshold_bid
+from carma_abm.game.auction import newcomers_threshold, real_threshold, threshold_bid
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.grants import NO_CAP
 from carma_abm.game.options import ALTERNATIVE, OFF_ROAD
 from carma_abm.game.queue import fill_queue, next_queue
+from carma_abm.game.reliability import LATE, Tally, compiled_is_urgent, compiled_wait_bin
+from carma_abm.game.rules import charge
 from carma_abm.simulation.randomness import (
     CAPACITY,
     OBSERVER,
@@ -17,10 +21,17 @@ from carma_abm.simulation.randomness import (
     bits,
     count_drawn,
     draw_lot,
+    kind_of_day,
     stream,
     uniform,
 )
-from carma_abm.simulation.state import CACHE_LINE, Account, ByInterval, Cells, Conditions, Crowd, Scratch, Sum
+from carma_abm.simulation.state import CACHE_LINE, Account, ByInterval, Cells, Conditions, Crowd, Log, Scratch, Sum
+
+
+class Today(NamedTuple):
+    day: int
+    slow_capacity: float
+    observed: int  # the cell of a commuter who is drawn at random
 
 
 @lean
@@ -50,7 +61,7 @@ def open_auction(adopts: Ints, cells: Cells, conditions: Conditions, scratch: Sc
         scratch.by_interval[ByInterval.PLACES.value, t] = places
         scratch.by_interval[ByInterval.PRICE.value, t] = bid
         scratch.by_interval[ByInterval.THRESHOLD.value, t] = real_threshold(bid, left, scratch.demand[t, bid])
-    return weather * conditions.slow_capacity
+    return float(weather * conditions.slow_capacities[kind_of_day(conditions.key, day, conditions.day_chances)])
 
 
 @inlined
@@ -60,17 +71,19 @@ def admit(adopts: Ints, cells: Cells, scratch: Scratch, c: int) -> int:
 
 
 @inlined
-def award(cells: Cells, conditions: Conditions, scratch: Scratch, c: int, winners: int) -> None:
-    """Move so many of cell c to the fast lane, and their payments to the pool."""
-    t = cells.interval[c]
-    price = compiled_payment(conditions.pays_threshold, np.int64(cells.bid[c]), scratch.cut[t, 0])
-    scratch.price[2 * c + 1] = price
+def award(cells: Cells, conditions: Conditions, scratch: Scratch, c: int, heads: int, winners: int) -> None:
+    """Of so many `heads` in cell c, move the winners to the fast lane, and all payments to the pool."""
+    t, bid = cells.interval[c], int(np.int64(cells.bid[c]))
+    for won in range(2):
+        price = int(charge(conditions.tariff, bid, won, float(scratch.cut[t, 0])))
+        scratch.price[2 * c + won] = price
+        scratch.accounts[Account.POOL.value] += price * (winners if won else heads - winners)
     scratch.grant_class[2 * c], scratch.grant_class[2 * c + 1] = t, t + conditions.winners_from
-    scratch.heads[2 * c] -= winners
-    scratch.heads[2 * c + 1] += winners
-    scratch.by_interval[ByInterval.SLOW.value, t] -= winners
-    scratch.by_interval[ByInterval.FAST.value, t] += winners
-    scratch.accounts[Account.POOL.value] += winners * price
+    if winners:
+        scratch.heads[2 * c] -= winners
+        scratch.heads[2 * c + 1] += winners
+        scratch.by_interval[ByInterval.SLOW.value, t] -= winners
+        scratch.by_interval[ByInterval.FAST.value, t] += winners
 
 
 @lean
@@ -98,7 +111,7 @@ def _deal_tickets(adopts: Ints, cells: Cells, conditions: Conditions, scratch: S
                 winners += heads * (margin > 0)
                 unused += heads
             cells.tickets[part, c] = first
-        award(cells, conditions, scratch, c, winners)
+        award(cells, conditions, scratch, c, int(scratch.heads[2 * c]), winners)
 
 
 @lean
@@ -129,6 +142,26 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
 
 
 @lean
+def _tally_trips(cells: Cells, conditions: Conditions, scratch: Scratch, tally: Tally) -> None:
+    """A trip by the alternative has no wait, and is never late."""
+    intervals, waits = conditions.times.size, scratch.by_interval[ByInterval.WAIT.value]
+    for t in range(intervals):
+        scratch.wait_bin[t] = compiled_wait_bin(waits[t]) if waits[t] else 0
+    for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
+        slow, fast, g, t = scratch.heads[2 * c], scratch.heads[2 * c + 1], cells.cohort[c], cells.interval[c]
+        label, urgent = np.uint64(conditions.label[g]), np.uint64(compiled_is_urgent(cells.urgency[c]))
+        if t < intervals:
+            lateness = conditions.times[t] - conditions.trips[g, 0]
+            tally.waits[label, urgent, np.uint64(scratch.wait_bin[t])] += slow
+            if fast:
+                tally.waits[label, urgent, 0] += fast
+            if lateness + waits[t] > LATE:
+                tally.late[label, urgent] += slow + fast * (lateness > LATE)
+        elif t == intervals + ALTERNATIVE:
+            tally.waits[label, urgent, 0] += slow
+
+
+@lean
 def _observe_rivals(adopts: Ints, cells: Cells, scratch: Scratch, capacity: float, step: float, c: int) -> None:
     """Take one commuter of cell c away, and record what they would meet on coming back with any action."""
     home, by_interval = cells.interval[c], scratch.by_interval
@@ -145,11 +178,9 @@ def _observe_rivals(adopts: Ints, cells: Cells, scratch: Scratch, capacity: floa
 
 
 @lean
-def drive(
-    adopts: Ints, cells: Cells, conditions: Conditions, scratch: Scratch, today: tuple[float, int], sums: Floats
-) -> None:
-    """The queue, each outcome's cost and the cohorts' `sums`, given the slow capacity and a random commuter's cell."""
-    (slow_capacity, observed), by_interval = today, scratch.by_interval
+def drive(adopts: Ints, cells: Cells, conditions: Conditions, scratch: Scratch, today: Today, log: Log) -> None:
+    """The queue, each outcome's cost, and the day's sums."""
+    slow_capacity, by_interval = today.slow_capacity, scratch.by_interval
     fill_queue(
         by_interval[ByInterval.SLOW.value][:-OFF_ROAD],
         slow_capacity,
@@ -157,21 +188,23 @@ def drive(
         by_interval[ByInterval.WAIT.value],
         by_interval[ByInterval.DELAY.value],
     )
-    _cost_trips(cells, conditions, scratch, sums)
-    _observe_rivals(adopts, cells, scratch, slow_capacity, conditions.step, observed)
+    _cost_trips(cells, conditions, scratch, log.sums[today.day % len(log.sums)])
+    if log.tally.late.size:
+        _tally_trips(cells, conditions, scratch, log.tally)
+    _observe_rivals(adopts, cells, scratch, slow_capacity, conditions.step, today.observed)
 
 
 @lean
-def settle_auction(
-    crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, day: int, sums: Floats
-) -> None:
+def settle_auction(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, day: int, log: Log) -> None:
     """From the parts' counts of each cell: thresholds, lots and the trips."""
     count, first = 0, cells.heads[0]
     for start in range(np.uint64(0), np.uint64(cells.bid.size), np.uint64(CACHE_LINE)):
         anyone = np.uint32(cells.heads.shape[0] > 1)  # learners leave long runs of cells empty
         for step in range(CACHE_LINE):
             anyone |= first[start + np.uint64(step)]
-        for c in range(start, start + np.uint64(CACHE_LINE if anyone else 0)):
+        if not anyone:
+            continue
+        for c in range(start, start + np.uint64(CACHE_LINE)):
             heads = first[c]
             for part in range(1, cells.heads.shape[0]):
                 heads += cells.heads[part, c]
@@ -186,12 +219,12 @@ def settle_auction(
     slow_capacity = open_auction(crowd.adopts, cells, conditions, scratch, day)
     _deal_tickets(crowd.adopts, cells, conditions, scratch, stream(conditions.key, day, TIES))
     observed = np.int64(crowd.cell[below(stream(conditions.key, day, OBSERVER), 0, crowd.cell.size)])
-    drive(crowd.adopts, cells, conditions, scratch, (slow_capacity, int(observed)), sums)
+    drive(crowd.adopts, cells, conditions, scratch, Today(day, slow_capacity, int(observed)), log)
 
 
 @lean
 def pay(karma: Ints, cell: Ints, rank: Ints, tickets: Ints, lot: Ints, price: Ints) -> None:
-    """Each commuter looks up their ticket. Winners pay, and cells become outcomes."""
+    """Each commuter looks up their ticket and pays, and cells become outcomes."""
     for i in range(cell.size):
         c = cell[i]
         outcome = np.uint32(2 * c + lot[np.uint32(tickets[c] + rank[i])])

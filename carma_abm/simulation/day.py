@@ -1,13 +1,13 @@
 """One day, as a list of phases. A phase either runs once, or once for each part of the crowd."""
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import lean
+from carma_abm.compiled import lean, lean_inlined
 from carma_abm.game.options import HOME
 from carma_abm.simulation.auction import pay, settle_auction
 from carma_abm.simulation.choice import choose, count_own_choices
-from carma_abm.simulation.randomness import CHOICE, DECAY, TRAVEL, own_stream, stream
-from carma_abm.simulation.redistribution import balances_to_count, count_holders, hand_out, share_pool, take_decay
-from carma_abm.simulation.state import Account, ByInterval, Cells, Crowd, Log, Scratch, Total, Trace, World
+from carma_abm.simulation.randomness import CHOICE, TAX, TRAVEL, own_stream, stream
+from carma_abm.simulation.redistribution import balances_to_count, count_holders, hand_out, share_pool, take_tax
+from carma_abm.simulation.state import Account, ByInterval, Cells, Conditions, Crowd, Log, Scratch, Total, Trace, World
 
 # Behaviours without a table act between CHOOSE and COUNT.
 CHOOSE, COUNT, AUCTION, PAY, SHARE, GRANT, CLOSE, PHASES = range(8)
@@ -27,14 +27,12 @@ def _add_outcomes(totals: Floats, fast_days: Ints, outcome: Ints, costs: Floats,
 @lean
 def close_day(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> None:
     total = highest = 0
-    for part in range(scratch.tallies.shape[0]):
-        total, highest = total + scratch.tallies[part, 0], max(highest, scratch.tallies[part, 1])
+    for part in range(scratch.held.size):
+        total, highest = total + scratch.held[part], max(highest, scratch.richest[part])
     scratch.accounts[Account.RICHEST.value] = highest
     log.books[row, Total.TOTAL_KARMA.value], log.books[row, Total.MAX_KARMA.value] = total, highest
-    log.books[row, Total.PAYMENTS.value] = (
-        scratch.accounts[Account.POOL.value] - scratch.accounts[Account.DECAYED.value]
-    )
-    log.books[row, Total.DECAYED.value] = scratch.accounts[Account.DECAYED.value]
+    log.books[row, Total.PAYMENTS.value] = scratch.accounts[Account.POOL.value] - scratch.accounts[Account.TAXED.value]
+    log.books[row, Total.DECAYED.value] = scratch.accounts[Account.TAXED.value]
     options = scratch.by_interval.shape[1]
     for t in range(options):
         scratch.by_interval[ByInterval.GRANT.value, t] = scratch.grant[t]
@@ -52,15 +50,39 @@ def close_day(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) 
         trace[Trace.FAST.value], trace[Trace.COST.value] = outcome & 1, scratch.cost[outcome]
 
 
+@lean_inlined
+def outgrown(conditions: Conditions, scratch: Scratch) -> bool:
+    """Whether someone holds a balance that the table of taxes does not reach."""
+    return bool(0 < conditions.tariff.tax.size <= scratch.accounts[Account.RICHEST.value])
+
+
 @lean
-def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int], parts: tuple[int, int]) -> None:
-    """Run a range of `phases` on a range of `parts`, on each of some days."""
+def _pay_part(world: World, day: int, part: int) -> None:
+    crowd, _, cells, conditions, scratch, log = world
+    first, end = crowd.parts[part], crowd.parts[part + 1]
+    karma, outcome = crowd.karma[first:end], crowd.cell[first:end]
+    pay(karma, outcome, crowd.rank[first:end], cells.tickets[part], scratch.lot, scratch.price)
+    if conditions.tariff.tax.size:
+        scratch.taxed[part] = take_tax(karma, first, conditions.tariff.tax, own_stream(conditions.key, day, TAX))
+    count_holders(crowd, scratch, part)
+    if log.totals.size:
+        _add_outcomes(log.totals[2 * first : 2 * end], log.fast_days[first:end], outcome, scratch.cost, scratch.delay)
+    if log.days_off.size:
+        for i in range(first, end):
+            log.days_off[i] += cells.interval[crowd.cell[i] >> 1] == conditions.times.size + HOME
+
+
+@lean
+def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int], parts: tuple[int, int]) -> int:
+    """Run a range of `phases` on a range of `parts`, on each of some days. Returns how many: see `outgrown`."""
     crowd, tables, cells, conditions, scratch, log = world
     for day in range(first_day, first_day + days):
+        if day > first_day and outgrown(conditions, scratch):
+            return day - first_day
         row, travel_key = day % log.books.shape[0], own_stream(conditions.key, day, TRAVEL)
         for phase in range(phases[0], phases[1]):
             if phase == AUCTION:
-                settle_auction(crowd, cells, conditions, scratch, day, log.sums[row])
+                settle_auction(crowd, cells, conditions, scratch, day, log)
                 scratch.accounts[Account.BALANCES.value] = balances_to_count(conditions, scratch)
                 for j in range(log.traced.size):
                     log.traces[row, j, Trace.KARMA.value] = crowd.karma[log.traced[j]]
@@ -74,18 +96,7 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
                 elif phase == COUNT:
                     count_own_choices(crowd, tables, travel_key, part, cells.heads[part])
                 elif phase == PAY:
-                    first, end = crowd.parts[part], crowd.parts[part + 1]
-                    outcome = crowd.cell[first:end]
-                    tickets = cells.tickets[part]
-                    pay(crowd.karma[first:end], outcome, crowd.rank[first:end], tickets, scratch.lot, scratch.price)
-                    if conditions.decay:
-                        key = own_stream(conditions.key, day, DECAY)
-                        scratch.tallies[part, 2] = take_decay(crowd.karma[first:end], first, conditions.decay, key)
-                    count_holders(crowd, scratch, part)
-                    if log.totals.size:
-                        totals, fast_days = log.totals[2 * first : 2 * end], log.fast_days[first:end]
-                        _add_outcomes(totals, fast_days, outcome, scratch.cost, scratch.delay)
-                    for i in range(first, end if log.days_off.size else first):
-                        log.days_off[i] += cells.interval[crowd.cell[i] >> 1] == conditions.times.size + HOME
+                    _pay_part(world, day, part)
                 elif phase == GRANT:
                     hand_out(crowd, conditions, scratch, part)
+    return days

@@ -1,59 +1,33 @@
 """One replication's commuters, advanced day by day."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from carma_abm.arrays import Ints
-from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
-from carma_abm.scenario.schedule import change_days
-from carma_abm.simulation.behaviour import Behaviour
+from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.choice import count_again
 from carma_abm.simulation.day import AUCTION, CHOOSE, COUNT, IN_PARTS, PHASES, run_phases
-from carma_abm.simulation.disruptions import balance_books, disrupted, open_books, regroup
+from carma_abm.simulation.disruptions import balance_books, open_books, regroup
 from carma_abm.simulation.experience import count_states
-from carma_abm.simulation.randomness import replication_key
-from carma_abm.simulation.setup import LOGGED_DAYS, build_world, draw_balances
+from carma_abm.simulation.setup import LOGGED_DAYS, draw_balances
 from carma_abm.simulation.state import Sum
 
 
-class Engine:
-    """`day` counts every day run. Disruptions count theirs from `disruptions_from`; None leaves them out.
-
-    With a `pool`, the crowd is split into `parts` that its threads work on together.
-    `start` holds the distributions to draw balances from, if the scenario starts stationary.
-    """
+class Engine(BaseEngine):
+    """With a `pool`, the crowd is split into `parts` that its threads work on together."""
 
     individuals = True
 
-    def __init__(
-        self,
-        game: Game,
-        behaviours: Sequence[Behaviour],
-        seed: int,
-        replication: int = 0,
-        *,
-        disruptions_from: int | None = 0,
-        start: Mapping[str, Table] | None = None,
-        pool: Executor | None = None,
-        parts: int = 1,
-        spare_cells: int = 0,
-    ) -> None:
-        self.game, self.behaviours, self.cohorts = game, behaviours, game.cohorts
-        self.scenario = scenario = game.scenario
-        self.day = 0
-        key = replication_key(seed, replication)
-        self.world = build_world(game, behaviours, key, parts, self.individuals, spare_cells)
-        self.adaptive = [behaviour for behaviour in behaviours if behaviour.adapts]
-        self._with_own_tastes = [own for own in self.adaptive if own.cohort.kind.taste and not own.slots]
-        self._any_bid = not all(behaviour.slots for behaviour in behaviours)  # those with no table write their own
+    def __init__(self, *arguments: Any, pool: Executor | None = None, parts: int = 1, **options: Any) -> None:
+        super().__init__(*arguments, parts=parts, **options)
         self._pool, self._parts = pool, parts
-        self._day_zero = disruptions_from or 0
-        self.changes = [self._day_zero + day for day in change_days(scenario) if disruptions_from is not None]
-        self._start(start if scenario.karma.start == "stationary" else None)
+        self._with_own_tastes = [one for one in self.adaptive if one.cohort.kind.taste and not one.slots]
+        self._any_bid = not all(one.slots for one in self.behaviours)  # those with no table write their own
 
     def _start(self, tables: Mapping[str, Table] | None) -> None:
         open_books(self.world)
@@ -66,14 +40,10 @@ class Engine:
         regroup(self.world, bounds, self.scenario.karma.average, rng)
 
     def census(self, top: int) -> Ints:
-        """Heads by cohort, balance up to `top`, and the last day's VOT state."""
         crowd = self.world.crowd
         census = np.zeros((len(self.cohorts), top + 1, crowd.vot_states.max()), np.int64)
         count_states(crowd.karma, crowd.vot_state, crowd.bounds, census)
         return census
-
-    def _rng(self, occasion: int) -> np.random.Generator:
-        return np.random.default_rng([int(self.world.conditions.key), occasion])
 
     def keep_totals(self) -> None:
         """From now on, sum each commuter's outcomes."""
@@ -87,32 +57,22 @@ class Engine:
         traces = np.zeros((LOGGED_DAYS, len(commuters), self.world.log.traces.shape[2]))
         self.world = self.world._replace(log=self.world.log._replace(traced=commuters, traces=traces))
 
-    def _run(self, days: int, first_phase: int, end_phase: int) -> None:
+    def _run(self, first_phase: int, end_phase: int) -> None:
+        """Some of today's phases."""
         if self._pool is None:
-            run_phases(self.world, self.day, days, (first_phase, end_phase), (0, self._parts))
+            run_phases(self.world, self.day, 1, (first_phase, end_phase), (0, self._parts))
             return
-        for day in range(self.day, self.day + days):
-            for phase in range(first_phase, end_phase):
-                others = [
-                    self._pool.submit(run_phases, self.world, day, 1, (phase, phase + 1), (part, part + 1))
-                    for part in range(1, self._parts if phase in IN_PARTS else 1)
-                ]
-                run_phases(self.world, day, 1, (phase, phase + 1), (0, 1))
-                for other in others:
-                    other.result()
-
-    def _change(self) -> None:
-        if self.changes and self.changes[0] == self.day:
-            measured = self.changes.pop(0) - self._day_zero
-            self.world, bounds = disrupted(self.world, self.scenario, self.cohorts, measured)
-            self._regroup(bounds, self._rng(1 + self.day))
-            for behaviour in self.adaptive:
-                behaviour.disrupted(self.world)
+        for phase in range(first_phase, end_phase):
+            work = partial(run_phases, self.world, self.day, 1, (phase, phase + 1))
+            others = [self._pool.submit(work, (part, part + 1)) for part in range(1, self._parts) if phase in IN_PARTS]
+            work((0, 1))
+            for other in others:
+                other.result()
 
     def morning(self) -> None:
         """The first half of a day: everyone learns their VOT, and chooses."""
-        self._change()
-        self._run(1, CHOOSE, COUNT)
+        self._dawn()
+        self._run(CHOOSE, COUNT)
         for behaviour in self.adaptive:
             behaviour.choose(self.world, self.day)
 
@@ -134,13 +94,14 @@ class Engine:
     def settle(self, instead: tuple[Ints, Ints, Ints] | None = None) -> None:
         """The second half. Up to `spare_cells` commuters may take an interval and a bid `instead` of their own."""
         if instead:
-            self._run(1, COUNT, AUCTION)
+            self._run(COUNT, AUCTION)
             self._take_over(*instead)
         intervals, bids = self.world.scratch.demand.shape
         if (self._any_bid or instead) and (highest := int(self.world.cells.bid.max())) >= bids:
             scratch = self.world.scratch._replace(demand=np.zeros((intervals, highest + 1)))
             self.world = self.world._replace(scratch=scratch)
-        self._run(1, AUCTION if instead else COUNT, PHASES)
+            self._extend_tariff(highest + 1)
+        self._run(AUCTION if instead else COUNT, PHASES)
         for behaviour in self.adaptive:
             behaviour.learn(self.world, self.day)
         for behaviour in self._with_own_tastes:
@@ -148,15 +109,12 @@ class Engine:
             self.world.log.sums[self.day % LOGGED_DAYS, behaviour.index, Sum.TASTE] = tastes
         self.day += 1
 
-    def advance(self, days: int) -> None:
-        """Run some days. The log holds the last LOGGED_DAYS of them."""
-        end = self.day + days
-        while self.day < end:
-            if self.adaptive:
-                self.morning()
-                self.settle()
-            else:
-                self._change()
-                stretch = min([end, *self.changes[:1]]) - self.day
-                self._run(stretch, CHOOSE, PHASES)
-                self.day += stretch
+    def _play(self, days: int) -> None:
+        if self.adaptive:
+            self.morning()
+            self.settle()
+        elif self._pool:
+            self._run(CHOOSE, PHASES)
+            self.day += 1
+        else:
+            self.day += run_phases(self.world, self.day, days, (CHOOSE, PHASES), (0, self._parts))

@@ -9,7 +9,7 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium.best_response import Decision
-from carma_abm.game.auction import NO_PLACE, margin_over_price, mean_payment, price_chances
+from carma_abm.game.auction import NO_PLACE
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.game import Game
@@ -42,6 +42,7 @@ class Experience:
     grant: Floats  # (2, T + 2) after losing and after winning
     pool: Floats  # (1,)
     sums: Floats  # (G, len(Sum))
+    luck: Floats  # (G,) what the cost would have had more, had each kind of day come up exactly by its chance
     census: Floats  # (G, karma, U) states on sampled mornings
 
 
@@ -62,37 +63,48 @@ def merged(stretches: Iterable[Experience]) -> list[Experience]:
 
 @kernel
 def _sum_days(
-    by_interval: Floats, times: Floats, trips: Floats, first_win: Floats, always: Floats, price: Floats
+    by_interval: Floats, weights: Floats, times: Floats, trips: Floats, sums: tuple[Floats, Floats, Floats]
 ) -> None:
+    """Add to the `first_win`, `always` and `price` of an `Experience`. For speed, trips are the last axis here."""
+    first_win, always, price = sums
+    arrival, alpha, beta, gamma, cost = trips[0], trips[1], trips[2], trips[3], np.ones(always.shape[1])
     for t in range(times.size):
         for day in range(len(by_interval)):
             threshold = by_interval[day, ByInterval.RIVAL_THRESHOLD.value, t]
-            wait, open_ = by_interval[day, ByInterval.RIVAL_WAIT.value, t], threshold < NO_PLACE
-            threshold = min(threshold, _HIGHEST) if open_ else 0.0  # on some days there is no place at all
-            whole, part = np.uint64(threshold), threshold % 1
-            price[t, whole] += open_
-            for j in range(len(always)):
-                weight, i = 1.0, max(j - 1, 0)
-                if j:
-                    weight = compiled_trip_cost(times[t], wait, trips[i, 0], trips[i, 1], trips[i, 2], trips[i, 3])
-                always[j, t] += weight
-                first_win[j, t, whole] += weight * open_ * (1 - part)
-                first_win[j, t, whole + np.uint64(1)] += weight * part
+            wait, any_place = by_interval[day, ByInterval.RIVAL_WAIT.value, t], threshold < NO_PLACE
+            threshold = min(threshold, _HIGHEST) if any_place else 0.0
+            whole, part, weight = np.uint64(threshold), threshold % 1, weights[day]
+            price[t, whole] += weight * any_place
+            for i in range(np.uint64(arrival.size)):
+                cost[i + np.uint64(1)] = compiled_trip_cost(times[t], wait, arrival[i], alpha[i], beta[i], gamma[i])
+            for j in range(np.uint64(cost.size)):
+                always[t, j] += weight * cost[j]
+                first_win[t, whole, j] += weight * any_place * (1 - part) * cost[j]
+                first_win[t, whole + np.uint64(1), j] += weight * part * cost[j]
 
 
-def experience_of(game: Game, world: World, rows: slice, census: Floats) -> Experience:
-    """From some days of the log."""
+def experience_of(game: Game, world: World, rows: slice, census: Floats, weights: Floats) -> Experience:
+    """From some days of the log. Their `weights` take the road's luck out of what the days cost."""
     threshold = world.log.by_interval[rows, ByInterval.RIVAL_THRESHOLD, :-OFF_ROAD]
     bids = int(min(threshold.max(initial=0, where=threshold < NO_PLACE), _HIGHEST)) + 2
-    shape = 1 + len(game.trips), len(game.times), bids
-    sums = np.zeros(shape), np.zeros(shape[:2]), np.zeros(shape[1:])
-    _sum_days(world.log.by_interval[rows], game.times, np.array(game.trips), *sums)
+    intervals, kinds = len(game.times), 1 + len(game.trips)
+    first_win, always, price = (
+        np.zeros((intervals, bids, kinds)),
+        np.zeros((intervals, kinds)),
+        np.zeros((intervals, bids)),
+    )
+    _sum_days(
+        world.log.by_interval[rows], weights, game.times, np.array(game.trips).T.copy(), (first_win, always, price)
+    )
     return Experience(
         world.conditions.cap,
-        *sums,
+        np.moveaxis(first_win, -1, 0),
+        always.T,
+        price,
         world.log.by_interval[rows, [ByInterval.GRANT, ByInterval.WINNER_GRANT]].sum(axis=0),
         np.array([world.log.books[rows, [Total.PAYMENTS, Total.DECAYED]].sum()], float),
         world.log.sums[rows].sum(axis=0),
+        (weights - 1) @ world.log.sums[rows, :, Sum.COST],
         census,
     )
 
@@ -113,17 +125,15 @@ def take_census(world: World, census: Callable[[int], Ints], chains: Floats) -> 
 
 
 def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:
-    first_win = padded_sum(seen.first_win, np.zeros((1, 1, bids)))
     days, trip = seen.always[0, 0], 1 + game.trips.index(cohort.trip)
-    win = (first_win[0].cumsum(axis=1) / days).clip(max=1) * cohort.adopts
-    cost = (seen.always[trip, :, None] - first_win[trip].cumsum(axis=1) * cohort.adopts) / days
-    cost += win * cohort.trip.cost(game.times)[:, None]
+    first_win, first_wins_cost = padded_sum(seen.first_win[[0, trip]], np.zeros((1, 1, bids))) * cohort.adopts / days
+    win = first_win.cumsum(axis=1).clip(max=1)
+    slow_cost = seen.always[trip, :, None] / days - first_wins_cost.cumsum(axis=1)
+    cost = slow_cost + win * cohort.trip.cost(game.times)[:, None]
     price = padded_sum(seen.price, np.zeros(win.shape)) / days
     outright = (price.cumsum(axis=1) - price) * cohort.adopts
-    # A winner adds their own bid to the pool, less that of whoever they displace, and gets a share of it back.
-    share = (seen.grant[1, :-OFF_ROAD, None] / max(seen.pool[0], 1)).clip(max=1) * (not game.pays_threshold)
-    paid = mean_payment(game.pays_threshold, win, outright) - share * margin_over_price(win, outright)
-    prices = price_chances(win, outright) if game.pays_threshold else None
+    share_back = (seen.grant[:, :-OFF_ROAD, None] / max(seen.pool[0], 1)).clip(max=1)
+    paid, prices = game.rules.mean_payments(win, outright, share_back), game.rules.price_chances(win, outright)
     return odds_of(game, cohort, win, cost, paid, seen.grant[..., None] / days, prices)
 
 
@@ -138,6 +148,7 @@ def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, a
         return decision.exploitability(table.regridded(distribution))
     # In a stationary state, (1 - discount) times the mean cost-to-go of any behaviour is its mean cost.
     heads, cost, tastes = seen.sums[alike].sum(axis=0)[[Sum.COMMUTERS, Sum.COST, Sum.TASTE]]
+    cost += seen.luck[alike].sum()
     return float(
         (cost + tastes) / heads - decision.daily_value(decision.best_values(np.zeros(decision.states)), distribution)
     )

@@ -6,13 +6,13 @@ purpose. So nothing depends on the order of work, and loops over commuters vecto
 
 import numpy as np
 
-from carma_abm.arrays import Ints
+from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel, lean
 
 # Purposes. The high half of a CHOICE word moves a commuter's VOT, and the low half picks the action.
 CHOICE, START, CAPACITY, TIES, ROUNDING, REMAINDER, OBSERVER, BEHAVIOUR = range(8)
 _PURPOSES = 8
-TRAVEL, TASTE, DECAY = range(3)
+TRAVEL, TASTE, TAX, ROAD = range(4)
 
 ONE = np.uint64(1)
 HALF = np.uint64(32)
@@ -99,8 +99,26 @@ def draw_lot(lot: Ints, first: int, tickets: int, winners: int, key: np.uint64) 
 
 @kernel
 def own_stream(key: np.uint64, day: int, purpose: int) -> np.uint64:
-    """As `stream`, for TRAVEL, TASTE and DECAY, which have keys of their own."""
+    """As `stream`, for TRAVEL, TASTE, TAX and ROAD, which have keys of their own."""
     return stream(bits(key, 2**62), day, purpose)
+
+
+@lean
+def kind_of_day(key: np.uint64, day: int, chances: Floats) -> int:
+    """Which of the road's factors comes up. They run from the worst, so scenarios with one seed share their bad days."""
+    kind, draw = 0, uniform(own_stream(key, day, ROAD), 0)
+    while kind < chances.size - 1 and draw >= chances[kind]:
+        draw -= chances[kind]
+        kind += 1
+    return kind
+
+
+@kernel
+def kinds_of_day(key: np.uint64, days: int, chances: Floats) -> Ints:
+    kinds = np.empty(days, np.int64)
+    for day in range(days):
+        kinds[day] = kind_of_day(key, day, chances)
+    return kinds
 
 
 @inlined

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
+from carma_abm.game.reliability import BINS, Tally, wait_bin
 from carma_abm.policy.table import Table
+from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.experience import (
     NO_CENSUS,
@@ -18,6 +20,7 @@ from carma_abm.simulation.experience import (
     savings,
     take_census,
 )
+from carma_abm.simulation.randomness import kinds_of_day
 from carma_abm.simulation.settings import COUNTED_DAY, Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
 from carma_abm.simulation.state import ByInterval, Sum, Total
@@ -37,6 +40,9 @@ class Record:
     sums: Floats  # (days, labels, len(Sum))
     books: Ints  # (days, len(Total))
     by_interval: Floats  # (len(ByInterval), T) means over measured days
+    kind_of_day: Ints  # (days,) which of the road's factors came up
+    waits: Floats  # (T, BINS) measured days, by interval and `wait_bin`
+    tally: Tally  # of measured days
     last_census: Floats = field(default_factory=lambda: NO_CENSUS)  # of the morning after
     batches: list[list[Experience]] = field(default_factory=list)  # of measured days
     tables: list[Table | None] = field(default_factory=list)  # at the end, by cohort
@@ -57,10 +63,16 @@ def _edges(first: int, end: int, pieces: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(cuts))
 
 
+def luck_weights(kinds: Ints, chances: Floats) -> Floats:
+    """With these weights, each kind of day counts exactly by its chance. They are 1 unless every kind came up."""
+    shares = np.bincount(kinds, minlength=len(chances)) / max(len(kinds), 1)
+    return (chances / shares)[kinds] if shares.all() else np.ones(len(kinds))
+
+
 class Recorder:
     """`tick` is told of days as they finish, and may raise to stop the run."""
 
-    def __init__(self, engine: Engine, settings: Settings, tick: Callable[[int], object]) -> None:
+    def __init__(self, engine: BaseEngine, settings: Settings, tick: Callable[[int], object]) -> None:
         self.engine, self.settings, self.tick = engine, settings, tick
         self.burn_in, self.end = settings.burn_in, settings.burn_in + settings.days
         labels, self._labels = engine.game.labels, engine.game.label_of
@@ -73,6 +85,9 @@ class Recorder:
             np.zeros((self.end, len(labels), len(Sum))),
             np.zeros((self.end, len(Total)), np.int64),
             np.zeros((len(ByInterval), engine.game.options)),
+            kinds_of_day(engine.world.conditions.key, self.end, engine.game.road.chances),
+            np.zeros((len(engine.game.times), BINS)),
+            Tally.empty(0),
             adaptive=bool(engine.adaptive),
         )
         self._tasted = self._tables_with_tastes()
@@ -97,7 +112,10 @@ class Recorder:
 
     def play(self, end: int, census_gap: int | None) -> list[Experience]:
         """Run up to this day, emptying the log as it fills. Without a `census_gap`, no experience is gathered."""
-        engine, seen = self.engine, list[Experience]()
+        engine, seen, first = self.engine, list[Experience](), self.engine.day
+        weights = luck_weights(self.record.kind_of_day[first:end], engine.game.road.chances)
+        if first >= self.burn_in:
+            self.record.tally = engine.keep_tally()
         while engine.day < end:
             start, census = engine.day, NO_CENSUS
             stop = min(end, start - start % LOGGED_DAYS + LOGGED_DAYS, *(day for day in engine.changes if day > start))
@@ -108,7 +126,8 @@ class Recorder:
             rows = slice(start % LOGGED_DAYS, (stop - 1) % LOGGED_DAYS + 1)
             self.keep(slice(start, stop), rows)
             if census_gap:
-                seen = merged([*seen, experience_of(engine.game, engine.world, rows, census)])
+                latest = experience_of(engine.game, engine.world, rows, census, weights[start - first : stop - first])
+                seen = merged([*seen, latest])
         return seen
 
     def census(self) -> Floats:
@@ -122,7 +141,11 @@ class Recorder:
         record.books[days] = log.books[rows]
         if days.start >= self.burn_in:
             record.by_interval += log.by_interval[rows].sum(axis=0) / self.settings.days
-            record.traces += [log.traces[rows].copy()] if len(log.traced) else []
+            intervals = len(record.waits)
+            places = np.arange(intervals) * BINS + wait_bin(log.by_interval[rows, ByInterval.WAIT, :intervals])
+            np.add.at(record.waits.ravel(), places.ravel(), 1.0)
+            if len(log.traced):
+                record.traces.append(log.traces[rows].copy())
 
     def _tables_with_tastes(self) -> dict[int, tuple[Table, Floats]]:
         """By cohort: today's table, and its `mean_tastes`."""
@@ -154,18 +177,22 @@ class Recorder:
             record.curve.append((end, float(worst)))
         return seen
 
+    def _follow_individuals(self, engine: Engine) -> None:
+        settings, size = self.settings, engine.scenario.commuters
+        if settings.per_commuter:
+            engine.keep_totals()
+        if settings.trace:
+            rng = np.random.default_rng(settings.seed)
+            self.record.traced = np.sort(rng.choice(size, min(settings.trace, size), replace=False))
+            engine.trace(self.record.traced)
+
     def run(self) -> Record:
         engine, settings, record = self.engine, self.settings, self.record
         curves = settings.diagnostics and settings.curve and bool(engine.adaptive)
         for first, end in _edges(0, self.burn_in, _CURVE_POINTS if curves else 1):
             self._stretch(first, end, curves)
-        if settings.per_commuter:
-            engine.keep_totals()
-        if settings.trace:
-            size = engine.scenario.commuters
-            rng = np.random.default_rng(settings.seed)
-            record.traced = np.sort(rng.choice(size, min(settings.trace, size), replace=False))
-            engine.trace(record.traced)
+        if isinstance(engine, Engine):
+            self._follow_individuals(engine)
         batches = _edges(self.burn_in, self.end, _BATCHES if settings.diagnostics else 1)
         record.batches = [self._stretch(first, end, settings.diagnostics) for first, end in batches]
         record.last_census = self.census()

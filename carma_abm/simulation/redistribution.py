@@ -7,7 +7,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel, lean
-from carma_abm.game.grants import compiled_decayed, fill_grants
+from carma_abm.game.grants import compiled_rounded, fill_grants
 from carma_abm.simulation.choice import BLOCK, span
 from carma_abm.simulation.randomness import REMAINDER, ROUNDING, bits, draw_lot, stream, uniform
 from carma_abm.simulation.state import Account, ByInterval, Conditions, Crowd, Scratch
@@ -17,7 +17,10 @@ from carma_abm.simulation.state import Account, ByInterval, Conditions, Crowd, S
 def balances_to_count(conditions: Conditions, scratch: Scratch) -> int:
     """Account.BALANCES for today. While the cap is out of everyone's reach, the day runs as if there were none."""
     pool, richest = scratch.accounts[Account.POOL.value], scratch.accounts[Account.RICHEST.value]
-    pool += int(np.ceil(conditions.decay * richest)) * scratch.accounts[Account.ADOPTERS.value]  # at most
+    highest_tax = 0.0
+    for tax in conditions.tariff.tax[: richest + 1]:
+        highest_tax = max(highest_tax, tax)
+    pool += int(np.ceil(highest_tax)) * scratch.accounts[Account.ADOPTERS.value]  # at most
     claims = heaviest = 0.0
     for t in range(scratch.by_interval.shape[1]):
         claims += conditions.weights[t] * scratch.by_interval[ByInterval.ADOPTERS.value, t]
@@ -31,11 +34,11 @@ def balances_to_count(conditions: Conditions, scratch: Scratch) -> int:
 
 
 @lean
-def take_decay(karma: Ints, first: int, decay: float, key: np.uint64) -> int:
+def take_tax(karma: Ints, first: int, tax: Floats, key: np.uint64) -> int:
     """Returns what these commuters lost."""
     total = 0
     for i in range(karma.size):
-        lost, more = compiled_decayed(karma[i], decay)
+        lost, more = compiled_rounded(tax[np.uint32(karma[i])])
         lost += uniform(key, first + i) < more
         karma[i] -= lost
         total += lost
@@ -112,7 +115,7 @@ def whole_grants(conditions: Conditions, scratch: Scratch, heads: Floats, day: i
 @kernel
 def share_pool(conditions: Conditions, scratch: Scratch, day: int) -> None:
     """Set each class's grant, draw the lots, and turn the holders' counts into ticket numbers."""
-    scratch.accounts[Account.DECAYED.value] = lost = scratch.tallies[:, 2].sum()
+    scratch.accounts[Account.TAXED.value] = lost = scratch.taxed.sum()
     scratch.accounts[Account.POOL.value] += lost
     balances, key = scratch.accounts[Account.BALANCES.value], stream(conditions.key, day, REMAINDER)
     grant, holders = scratch.grant, scratch.holders
@@ -186,4 +189,4 @@ def hand_out(crowd: Crowd, conditions: Conditions, scratch: Scratch, part: int) 
             held, richest = tally(karma)
             total, highest = total + held, max(highest, richest)
         adopters_before += crowd.adopts[g] * (crowd.bounds[g + 1] - crowd.bounds[g])
-    scratch.tallies[part, 0], scratch.tallies[part, 1] = total, highest
+    scratch.held[part], scratch.richest[part] = total, highest

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from carma_abm.progress import bar
+from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import custom_behaviour
+from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.counts.engine import CountsEngine
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.recorder import Record, Recorder
@@ -29,7 +30,9 @@ class Simulation:
     undisturbed: Sequence[Record]  # the same replications with no disruption; empty if there is none
 
 
-def simulate(scenario: Scenario, new_engine: Callable[..., Engine], settings: Settings, progress: bool) -> Simulation:
+def simulate(
+    scenario: Scenario, new_engine: Callable[..., BaseEngine], settings: Settings, progress: bool
+) -> Simulation:
     """`new_engine` takes a seed, a replication, the `kind` of engine and the options of `Engine`."""
     replicate = partial(_replicate, scenario, new_engine, progress=progress)
     records = replicate(settings, settings.burn_in)
@@ -37,7 +40,7 @@ def simulate(scenario: Scenario, new_engine: Callable[..., Engine], settings: Se
 
 
 def _replicate(
-    scenario: Scenario, new_engine: Callable[..., Engine], settings: Settings, day_zero: int | None, progress: bool
+    scenario: Scenario, new_engine: Callable[..., BaseEngine], settings: Settings, day_zero: int | None, progress: bool
 ) -> list[Record]:
     """Threads share the replications, or else each crowd."""
     kind = CountsEngine if settings.engine == "counts" else Engine
@@ -51,11 +54,11 @@ def _replicate(
             days_bar.update(days)
 
     def replicate(replication: int, pool: Executor | None = None, parts: int = 1) -> Record:
-        options = {"disruptions_from": day_zero, "pool": pool, "parts": parts}
+        options = {"disruptions_from": day_zero} | ({"pool": pool, "parts": parts} if pool else {})
         return Recorder(new_engine(settings.seed, replication, kind=kind, **options), settings, tick).run()
 
     # Custom commuters run in Python, gain nothing from threads, and may share state across replications.
-    custom = any(custom_behaviour(own.behaviour) for own in scenario.types)
+    custom = any(own_class(own.behaviour) for own in scenario.types)
     side_by_side = 1 if custom else min(settings.threads, settings.replications)
     parts = min(settings.threads, scenario.commuters // _WORTH_SPLITTING) * kind.individuals
     with bar(progress, "simulating", total, " days") as days_bar, ThreadPoolExecutor(settings.threads) as pool:

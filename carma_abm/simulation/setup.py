@@ -7,6 +7,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.game.cohorts import Cohort, head_counts
 from carma_abm.game.game import Game
+from carma_abm.game.reliability import Tally
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
@@ -97,7 +98,7 @@ def _tables(behaviours: Sequence[Behaviour], home_cell: Ints) -> AliasTables:
     )
 
 
-def _conditions(game: Game, key: np.uint64) -> Conditions:
+def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Conditions:
     scenario = game.scenario
     return Conditions(
         key=key,
@@ -107,11 +108,12 @@ def _conditions(game: Game, key: np.uint64) -> Conditions:
         alternative_cost=np.array([cohort.alternative_cost for cohort in game.cohorts]),
         weights=game.weights,
         winners_from=int(game.winners_from),
-        pays_threshold=game.pays_threshold,
-        decay=float(scenario.karma.decay),
+        tariff=game.stated_rules.tariff(int(cells.bid.max()) + 1, top),
+        label=game.label_of,
         weighted=bool(np.ptp(game.weights)),
         fast_capacity=float(scenario.road.fast_capacity),
-        slow_capacity=float(scenario.road.slow_capacity),
+        slow_capacities=scenario.road.slow_capacities(),
+        day_chances=game.road.chances,
         capacity_noise=0.0,
         cap=game.cap,
     )
@@ -135,7 +137,10 @@ def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
         delay=np.zeros(2 * len(cells.bid)),
         holders=np.zeros((parts, len(game.weights) * balances + CACHE_LINE), np.uint32),
         accounts=np.zeros(len(Account), np.int64),
-        tallies=np.zeros((parts, 3), np.int64),
+        wait_bin=np.zeros(intervals, np.int64),
+        held=np.zeros(parts, np.int64),
+        richest=np.zeros(parts, np.int64),
+        taxed=np.zeros(parts, np.int64),
     )
 
 
@@ -144,7 +149,8 @@ def build_world(
 ) -> World:
     """Without `individuals`, the arrays by commuter are empty."""
     scenario, cohorts, size = game.scenario, game.cohorts, game.scenario.commuters * individuals
-    cells, conditions = _cells(game, behaviours, parts, spare_cells), _conditions(game, key)
+    cells = _cells(game, behaviours, parts, spare_cells)
+    conditions = _conditions(game, cells, max(behaviour.top for behaviour in behaviours), key)
     log = Log(
         by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), game.options)),
         sums=np.zeros((LOGGED_DAYS, len(cohorts), len(Sum))),
@@ -154,6 +160,7 @@ def build_world(
         days_off=np.zeros(0, np.uint32),
         traced=np.zeros(0, np.int64),
         traces=np.zeros((LOGGED_DAYS, 0, len(Trace))),
+        tally=Tally.empty(0),
     )
     scratch = _scratch(game, cells, parts, size)
     crowd = _crowd(scenario, cohorts, cells, key, parts, size)

@@ -17,6 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
+from carma_abm.game.reliability import Tally
+from carma_abm.game.rules import Tariff
 
 CACHE_LINE = 16  # items. Rows that threads write to are padded by as many, so that no two share a line.
 
@@ -67,13 +69,14 @@ class Conditions(NamedTuple):
     step: float
     trips: Floats  # (G, 4) each cohort's `Trip`
     alternative_cost: Floats  # (G,)
+    label: Ints  # (G,) the reported type
     weights: Floats  # by grant class
     winners_from: int  # see `Game.grant_class`
     weighted: bool
-    pays_threshold: bool
-    decay: float
+    tariff: Tariff
     fast_capacity: float  # per minute
-    slow_capacity: float
+    slow_capacities: Floats  # (F,) on each kind of day
+    day_chances: Floats  # (F,)
     capacity_noise: float
     cap: int
 
@@ -94,15 +97,18 @@ class Scratch(NamedTuple):
     delay: Floats  # (2C,)
     holders: Ints  # (P, classes * balances) uint32: adopters by grant class and balance, then their first tickets
     accounts: Ints  # (len(Account),)
-    tallies: Ints  # (P, 3) total karma, highest karma, and what decayed
+    wait_bin: Ints  # (T,)
+    held: Ints  # (P,) each part's total karma
+    richest: Ints  # (P,) its highest balance
+    taxed: Ints  # (P,) and what it lost to the tax
 
 
 class Account(IntEnum):
-    POOL = 0  # today's payments, and then what decayed too
+    POOL = 0  # today's payments, and then the tax too
     ADOPTERS = 1
     RICHEST = 2  # the highest balance this morning
     BALANCES = 3  # columns of `holders` in use: 0 while all get the same grant, 1 while no cap can bind
-    DECAYED = 4
+    TAXED = 4
     OCCUPIED = 5  # how many cells are
 
 
@@ -142,7 +148,7 @@ class Total(IntEnum):
     TOTAL_KARMA = 0
     MAX_KARMA = 1
     PAYMENTS = 2
-    DECAYED = 3
+    DECAYED = 3  # the tax, of which decay is the built-in kind
 
 
 class Trace(IntEnum):
@@ -168,6 +174,7 @@ class Log(NamedTuple):
     days_off: Ints  # (N,) uint32
     traced: Ints  # (traced,) commuters
     traces: Floats  # (D, traced, len(Trace))
+    tally: Tally  # running sums
 
 
 class World(NamedTuple):

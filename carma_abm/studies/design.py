@@ -16,8 +16,8 @@ from carma_abm.analysis.fairness import across_types
 from carma_abm.analysis.summary import Block
 from carma_abm.api import run
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.continuation import TIME_LIMIT
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.equilibrium.stepping import TIME_LIMIT
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.machine import use_polars

@@ -32,6 +32,7 @@ from carma_abm.scenario.recipe import reads_population
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
 from carma_abm.storage import Sources, behaviour_files
 from carma_abm.studies.sampling import Sample, dotted
+from carma_abm.studies.tasks import Parcel
 from carma_abm.version import FORMAT, __version__
 
 RESIZE = "resize"  # varies the population and scales the capacities with it, as --commuters does
@@ -117,10 +118,12 @@ def digest(*parts: Any) -> str:
 def mean_field_key(scenario: Scenario) -> str:
     """Equal for scenarios with the same equilibrium."""
     keys = scenario.to_dict()
-    road = [f"{capacity / scenario.commuters:.11e}" for capacity in keys["road"].values()]
+    road = keys["road"] | {
+        lane: f"{keys['road'][lane] / scenario.commuters:.11e}" for lane in ("fast_capacity", "slow_capacity")
+    }
     types = [kind | {"behaviour": None} for kind in keys["types"]]
     shared = [keys[key] for key in ("non_adopters", "time", "penalties", "redistribution")]
-    return digest(road, types, shared, scenario.auction, scenario.karma.model_dump(exclude={"start"}))
+    return digest(road, types, shared, scenario.scheme, scenario.auction, scenario.karma.model_dump(exclude={"start"}))
 
 
 class Plan:
@@ -161,8 +164,10 @@ class Plan:
         settings = settings_for(scenario, **counts)
         if settings.burn_in > self.settings.burn_in:  # points must share their days to share their luck
             self.settings = settings
-        if self.policy:
-            adapt(self.policy, Game(scenario))
+        if self.policy or scenario.scheme:
+            game = Game(scenario)  # which checks the scheme
+            if self.policy:
+                adapt(self.policy, game)
         check_behaviours(scenario)
         keys = scenario.to_dict()
         classes = classes_in(keys)
@@ -172,6 +177,11 @@ class Plan:
             self.classes |= new
             self.notes |= dict.fromkeys(unsaved_warnings(scenario))
         return digest(keys, *files)
+
+    def parcel(self, scenario: Scenario) -> Parcel:
+        keys = scenario.model_dump(mode="json", exclude_none=True)
+        classes = {file: self.classes[file] for file in classes_in(keys)}
+        return Parcel(keys, behaviour_files(keys, self.files, skip_classes=True), classes)
 
     def base_values(self) -> dict[str, Any]:
         """Of the varied keys, where the base scenario has one."""

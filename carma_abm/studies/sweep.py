@@ -20,10 +20,8 @@ from carma_abm.pipeline.prepare import checked_time_limit
 from carma_abm.policy.policy import POLICY_FILES
 from carma_abm.progress import bar
 from carma_abm.result import SweepResult
-from carma_abm.scenario.classes import classes_in, names_a_class
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
-from carma_abm.storage import behaviour_files
 from carma_abm.studies.again import Again
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan, mean_field_key, read_study
@@ -66,7 +64,7 @@ class _Run:
                     known = self.store.read_solved(key) or Solved()
                     if not (known.policies or known.followed) and known.time_limit < self.time_limit:
                         as_base = key == self.base_key and self.plan.study.policy == "base"
-                        yield key, (scenario, self.plan.study.starts, self.time_limit, as_base)
+                        yield key, (self.plan.parcel(scenario), self.plan.study.starts, self.time_limit, as_base)
                 seen.add(key)
 
         with bar(self.progress, "solving", None, " equilibria") as solves:
@@ -78,16 +76,10 @@ class _Run:
         plan = self.plan
         surprise = base if plan.study.policy == "base" else Solved(followed=plan.policy) if plan.policy else None
         for name, scenario, key in self._pending():
-            keys = scenario.model_dump(mode="json", exclude_none=True)
-            classes = {file: plan.classes[file] for file in classes_in(keys)}
-            in_files = [kind for kind in keys["types"] if not names_a_class(kind["behaviour"])]
-            files = behaviour_files({"types": in_files}, plan.files)
             solved = self.store.read_solved(key) if key in self.shared else None
             study, limit = plan.study, self.time_limit
             task = PointTask(
-                keys,
-                files,
-                classes,
+                plan.parcel(scenario),
                 plan.settings,
                 study.mean_field,
                 limit,

@@ -1,5 +1,6 @@
 """What a worker does. A task carries all that it needs, and its result depends on nothing else."""
 
+import contextlib
 import functools
 import pickle
 import tempfile
@@ -14,6 +15,7 @@ from carma_abm.analysis.summary import HEADLINES
 from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
+from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
@@ -44,7 +46,31 @@ class Solved:
         return (NotCertifiedError if self.time_limit else CarmaError)(opening + self.reason)
 
 
-def solve_task(scenario: Scenario, starts: int | None, time_limit: float, as_base: bool) -> Solved:
+@dataclass(frozen=True)
+class Parcel:
+    """A scenario with all the user's code that it names, for a worker that may be on another machine."""
+
+    keys: dict[str, Any]  # its own classes are named by their place in `files`
+    files: dict[str, bytes]
+    classes: dict[str, bytes]  # see `packed`
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[tuple[Scenario, str]]:
+        """The scenario, and the folder that its files are in for now."""
+        for file, content in self.classes.items():
+            remember(file, pickle.loads(content))
+        with tempfile.TemporaryDirectory(prefix="carma-", ignore_cleanup_errors=True) as scratch:
+            for name, content in self.files.items():
+                write_atomically(Path(scratch, name), content)
+            yield Scenario(**anchored("", self.keys, Path(scratch))), scratch
+
+
+def solve_task(parcel: Parcel, starts: int | None, time_limit: float, as_base: bool) -> Solved:
+    with parcel.opened() as (scenario, _):
+        return _solve(scenario, starts, time_limit, as_base)
+
+
+def _solve(scenario: Scenario, starts: int | None, time_limit: float, as_base: bool) -> Solved:
     experiment = Experiment(scenario, time_limit=time_limit, starts=starts)
     try:
         if not (as_base and experiment.has_no_mean_field):
@@ -62,9 +88,7 @@ def solve_task(scenario: Scenario, starts: int | None, time_limit: float, as_bas
 
 @dataclass(frozen=True)
 class PointTask:
-    keys: dict[str, Any]  # the scenario, whose behaviours name `files`
-    files: dict[str, bytes]
-    classes: dict[str, bytes]  # see `packed`
+    parcel: Parcel
     settings: Settings
     mean_field: bool
     time_limit: float
@@ -116,7 +140,7 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     summary = summarise(experiment, found := answer(experiment, runs, _shared_baseline))
     stated = Side.simulated(experiment.game, runs.stated.simulation).parts if runs.stated else []
     unsolved = task.mean_field and experiment.failure
-    if experiment.game.pays_threshold and experiment.finite:
+    if experiment.finite and unsolved and experiment.has_no_mean_field:
         unsolved = None  # the finite equilibrium takes its place
     unsaved = unsaved_warnings(scenario)  # left to the driver, as a worker never has the source
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
@@ -143,13 +167,9 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
 
 def point_task(task: PointTask) -> dict[str, Any]:
     """One point's result, as plain JSON data."""
-    for file, content in task.classes.items():
-        remember(file, pickle.loads(content))
-    with tempfile.TemporaryDirectory(prefix="carma-", ignore_cleanup_errors=True) as scratch:
-        for name, content in task.files.items():
-            write_atomically(Path(scratch, name), content)
+    with one_time_limit(), task.parcel.opened() as (scenario, scratch):
         try:
-            return _run(task, Scenario(**anchored("", task.keys, Path(scratch))))
+            return _run(task, scenario)
         except CarmaError as error:
             status = "not certified" if isinstance(error, NotCertifiedError) else "failed"
             return failure(status, str(error).replace(scratch, "."))

@@ -82,6 +82,24 @@ def no_control(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | Non
     return Benchmark(_METHOD, cost[group], delay[group], drive_share=np.ones(len(group)), caveat=caveat)
 
 
+def no_control_when_varying(scenario: Scenario, cohorts: Sequence[Cohort]) -> float | None:
+    """Arnott, de Palma and Lindsey's cost (1999), for one desired arrival and a last departure that comes after it:
+
+    cost = early late / (early + late) * the mean of N / s over the worst late / (queue + late) of days
+    """
+    trip, chances = cohorts[0].trip, scenario.road.days()[1]
+    if any(
+        c.trip != trip or c.kind.taste or c.kind.travel_chance < 1 or c.kind.alternative_cost is not None
+        for c in cohorts
+    ):
+        return None
+    hours, worst = scenario.commuters / scenario.road.open_capacities() / 60, trip.late / (trip.queue + trip.late)
+    weights = np.diff(np.minimum(chances.cumsum(), worst), prepend=0.0) / worst
+    mean_hours, departures_last = weights @ hours, hours[np.flatnonzero(weights)[-1]]
+    before = trip.late / (trip.early + trip.late) * mean_hours
+    return float(trip.early * before) if departures_last >= before else None
+
+
 def _vot_levels(cohort: Cohort) -> dict[float, float]:
     levels: dict[float, float] = {}
     for vot, share in zip(*daily_vots(cohort)[:2], strict=True):

@@ -28,10 +28,9 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean_inlined
 
 TOLL, GIVEN_TOLL, LOTTERY, FIRST_BEST = range(4)
-FAST_LANE, SLOW_LANE = range(2)
+_SCORE, _SHARE = range(2)
 BY_PRICE, BY_QUEUE = range(2)
 _HOPELESS = 22.0  # in widths of the logit
-_SLIGHT = 1e-8  # a chance that the slopes can do without
 
 
 class Classes(NamedTuple):
@@ -47,7 +46,7 @@ class Offer(NamedTuple):
     rule: int
     fast: Floats
     slow: Floats
-    slope: Floats  # of `slow`, in the queue
+    slope: Floats  # of `slow`, in the wait
     toll: Floats  # (T,) p, in `unit`
     luck: Floats  # (T,) L
     unit: float  # of a toll
@@ -58,18 +57,12 @@ class Offer(NamedTuple):
 
 
 class Choices(NamedTuple):
+    """By class. The slopes are (2, I, T): BY_PRICE or BY_QUEUE, and the interval that they belong to."""
+
     chance: Floats  # (I, T + 1) P, and last the alternative's
     share: Floats  # (I, T) of the fast lane, where there is any chance
-    use: Floats  # (2, T) by lane, over all classes
-    use_slopes: Floats  # (2, T, 2, T) by lane and interval; then BY_PRICE or BY_QUEUE, and interval
-
-
-class _Slopes(NamedTuple):
-    """Of one class. Each is (2, T): BY_PRICE or BY_QUEUE, and the interval."""
-
-    score: Floats  # over the width
-    share: Floats
-    pull: Floats  # the score's, times P
+    score_slopes: Floats  # over the width
+    share_slopes: Floats
 
 
 @lean_inlined
@@ -82,8 +75,11 @@ def _rough_score(offer: Offer, g: int, t: int, urgency: float, worth: float) -> 
 
 
 @lean_inlined
-def _choose_lane(offer: Offer, g: int, t: int, urgency: float, worth: float, slopes: _Slopes) -> tuple[float, float]:
-    """The share who get the fast lane, and what softness takes off the rough score. Fills the `slopes` at t."""
+def _choose_lane(offer: Offer, g: int, t: int, urgency: float, worth: float, slopes: Floats) -> tuple[float, float]:
+    """The share who get the fast lane, and what softness takes off the rough score.
+
+    Fills `slopes` (2, 2): of the score and of the share, by price and by queue.
+    """
     saving = urgency * (offer.slow[g, t] - offer.fast[g, t]) - worth * offer.toll[t]
     ask, ask_slope, rounding = 1.0, 0.0, 0.0
     if offer.rule in (TOLL, GIVEN_TOLL):
@@ -96,65 +92,62 @@ def _choose_lane(offer: Offer, g: int, t: int, urgency: float, worth: float, slo
     luck, queue_slope = offer.luck[t], urgency * offer.slope[g, t]
     share = luck * ask
     if offer.rule in (GIVEN_TOLL, LOTTERY):
-        slopes.score[BY_PRICE, t] = luck * saving / offer.width[g]
-        slopes.share[BY_PRICE, t] = -share
+        slopes[_SCORE, BY_PRICE] = luck * saving / offer.width[g]
+        slopes[_SHARE, BY_PRICE] = -share
     else:
-        slopes.score[BY_PRICE, t] = share * worth / offer.width[g]
-        slopes.share[BY_PRICE, t] = -ask_slope * worth
-    slopes.score[BY_QUEUE, t] = (1 - share) * queue_slope / offer.width[g]
-    slopes.share[BY_QUEUE, t] = luck * ask_slope * queue_slope
+        slopes[_SCORE, BY_PRICE] = share * worth / offer.width[g]
+        slopes[_SHARE, BY_PRICE] = -ask_slope * worth
+    slopes[_SCORE, BY_QUEUE] = (1 - share) * queue_slope / offer.width[g]
+    slopes[_SHARE, BY_QUEUE] = luck * ask_slope * queue_slope
     return share, luck * rounding
 
 
-@lean_inlined
-def _add_use(mass: float, chance: Floats, share: Floats, taken: Ints, slopes: _Slopes, found: Choices) -> None:
-    """One class's use of each lane in the intervals `taken`, and its slopes."""
-    first, end = np.uint64(share.size), np.uint64(0)  # of the intervals that others could be drawn from
-    slopes.pull.fill(0.0)
-    for t in taken:
-        for by in range(2):
-            slopes.pull[by, t] = chance[t] * slopes.score[by, t]
-        if chance[t] > _SLIGHT:
-            first, end = min(first, np.uint64(t)), np.uint64(t + 1)
-    for t in taken:
-        flow = mass * chance[t]
-        for lane in range(2):
-            use, sign = (flow * share[t], 1.0) if lane == FAST_LANE else (flow * (1 - share[t]), -1.0)
-            found.use[lane, t] += use
-            for by in range(2):
-                row, pull = found.use_slopes[lane, t, by], slopes.pull[by]
-                row[t] += sign * flow * slopes.share[by, t] - use * slopes.score[by, t]
-                if use > _SLIGHT * mass:
-                    for other in range(first, end):
-                        row[other] += use * pull[other]
-
-
 @kernel
-def choose_lanes(who: Classes, mass: Floats, offer: Offer, found: Choices) -> None:
-    """Fill in what is `found`, which must be 0 at first."""
+def choose_lanes(who: Classes, offer: Offer, found: Choices) -> None:
+    """Fill in what is `found`, which must be 0 at first. Its slopes may be empty."""
     intervals = offer.toll.size
-    taken, score = np.empty(intervals, np.int64), np.empty(intervals)
-    slopes = _Slopes(np.empty((2, intervals)), np.empty((2, intervals)), np.empty((2, intervals)))
-    for i in range(mass.size):
+    score, slopes = np.empty(intervals), np.empty((2, 2))
+    for i in range(who.cohort.size):
         g, urgency = who.cohort[i], who.urgency[i]
-        chance, share, width = found.chance[i], found.share[i], offer.width[g]
+        chance, width = found.chance[i], offer.width[g]
         worth = offer.unit if offer.rule == FIRST_BEST else offer.unit / who.mean_vot[i]
         best = off_road = urgency * offer.alternative[g]
         for t in range(intervals):
             score[t] = _rough_score(offer, g, t, urgency, worth)
             best = min(best, score[t])
 
-        total = chance[intervals] = offer.alternative_weight * np.exp((best - off_road) / width)
-        count = 0
+        total = chance[intervals] = offer.alternative_weight * np.exp(max((best - off_road) / width, -200.0))
         for t in range(intervals):
             if score[t] < best + _HOPELESS * width:
-                share[t], rounding = _choose_lane(offer, g, t, urgency, worth, slopes)
+                found.share[i, t], rounding = _choose_lane(offer, g, t, urgency, worth, slopes)
                 chance[t] = np.exp((best - score[t] + rounding) / width)
                 total += chance[t]
-                taken[count] = t
-                count += 1
-        chance[intervals] /= total
-        for t in taken[:count]:
+                if found.score_slopes.size:
+                    for by in range(2):
+                        found.score_slopes[by, i, t] = slopes[_SCORE, by]
+                        found.share_slopes[by, i, t] = slopes[_SHARE, by]
+        for t in range(intervals + 1):
             chance[t] /= total
-        if mass[i]:
-            _add_use(mass[i], chance, share, taken[:count], slopes, found)
+
+
+def lane_use(mass: Floats, found: Choices, weights: Floats | None, wait_slopes: Floats) -> tuple[Floats, Floats]:
+    """The use of the fast lane and then of the slow one (2T,), with its slopes in the prices and the backlogs.
+
+    `wait_slopes` are (T, F, T), and a class's slope in a wait is shared out over the F by its `weights` (I, T, F).
+    """
+    chance, n = found.chance[:, :-1], found.share.shape[1]
+    flow = mass[:, None] * chance
+    use = np.stack([flow * found.share, flow * (1 - found.share)])  # by lane, class and interval
+    direction = np.array([1.0, -1.0])[:, None, None]
+    by_lane, blocks = np.hstack(use).T, []  # type: ignore[call-overload]
+    for by in (BY_PRICE, BY_QUEUE):
+        pull = chance * found.score_slopes[by]  # P[s] d score[s] / width
+        own_interval = direction * flow * found.share_slopes[by] - use * found.score_slopes[by]
+        if by == BY_QUEUE and weights is not None:
+            pull = (pull[..., None] * weights).reshape(len(mass), -1) @ wait_slopes.reshape(-1, n)
+            by_day = own_interval.transpose(2, 0, 1) @ weights.swapaxes(0, 1)  # by interval, lane and kind of day
+            blocks.append(by_lane @ pull + (by_day @ wait_slopes).swapaxes(0, 1).reshape(2 * n, n))
+        else:
+            slopes = by_lane @ pull + np.vstack([np.diag(lane) for lane in own_interval.sum(axis=1)])
+            blocks.append(slopes if by == BY_PRICE else slopes * wait_slopes[:, 0].diagonal())
+    return use.sum(axis=1).ravel(), np.hstack(blocks)

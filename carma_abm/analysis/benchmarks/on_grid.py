@@ -40,7 +40,8 @@ def _no_control(game: Game, time_limit: float) -> tuple[list[Any], Equilibrium]:
     kinds = [_kind(game.present[first]) for first in np.unique(which, return_index=True)[1]]
     one_lane = Scenario(
         commuters=size,
-        road={"fast_capacity": 0, "slow_capacity": round(capacity * size / game.scenario.commuters, 9)},
+        road=game.scenario.road.model_dump(exclude_none=True)
+        | {"fast_capacity": 0, "slow_capacity": round(capacity * size / game.scenario.commuters, 9)},
         time={"step": game.step, "first": game.times[0], "last": game.times[-1]},
         types=[kind | {"name": str(i), "share": min(shares[i], 1)} for i, kind in enumerate(kinds)],
     )
@@ -72,7 +73,8 @@ def no_control_policy(game: Game, time_limit: float) -> Policy:
         on_time = np.eye(game.options)[np.abs(game.times - cohort.trip.desired_arrival).argmin()]
         habit = habits.get(cohort.daily_problem, on_time)  # a type with no share has none
         tables[cohort.name] = Table.without_bids(habit, cohort.vot_shares, game.average * cohort.adopts)
-    return Policy(game.scenario.departures, game.scenario.time.step, tables, made_for=game.scenario)
+    method = _no_control(game, time_limit)[1].policy.method
+    return Policy(game.scenario.departures, game.scenario.time.step, tables, made_for=game.scenario, method=method)
 
 
 def no_control_profile(game: Game, time_limit: float) -> tuple[Floats, Floats]:

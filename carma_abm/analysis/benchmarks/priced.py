@@ -6,9 +6,8 @@ Choice is smoothed by a temperature, which is then lowered until it no longer sh
 """
 
 import math
-import time
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,17 +20,19 @@ from carma_abm.analysis.benchmarks.lanes import (
     Classes,
     Offer,
     choose_lanes,
+    lane_use,
 )
 from carma_abm.analysis.benchmarks.levels import vot_levels
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.roots import Point, cooled, follow_prices, growth_by_sign, least_squares
+from carma_abm.equilibrium.roots import Point, cooled, growth_by_sign
+from carma_abm.equilibrium.stepping import OutOfTimeError, Stepper, solving
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.cohorts import distinct
 from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.game.options import taste_term
+from carma_abm.game.road import Queues, SlowCosts
 from carma_abm.game.smoothing import ramp
-from carma_abm.machine import one_blas_thread
 from carma_abm.scenario.grid import rush_bounds, snapped_window
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.recipe import keys_of
@@ -57,8 +58,19 @@ def _classes(game: Game, cohorts: Ints, scales: Floats) -> Classes:
     return Classes(cohorts[owner], chance, urgency, mean_vot[owner])
 
 
+class _Prices(NamedTuple):
+    admission: Floats  # what clears the fast lane
+    admission_slopes: Floats
+    queues: Queues
+
+
 class PricedMarket:
-    def __init__(self, game: Game, rule: Rule) -> None:
+    """The unknowns are the T prices of admission, and then the T backlogs of `game.road`.
+
+    The first best is for one `kind_of_day`, since its planner knows the day's capacity.
+    """
+
+    def __init__(self, game: Game, rule: Rule, kind_of_day: int = 0) -> None:
         self.game, self.rule, self.takes_money = game, rule, rule in ("toll", "given toll")
         self.unknowns: Floats = np.zeros(2 * len(game.times))
         present, self.temperature = game.present, 0.128
@@ -66,7 +78,7 @@ class PricedMarket:
         traits = [(c.alternative_cost, c.kind.taste, c.kind.travel_chance) for c in present]
         self.alternative, self.taste, self.travel = np.array(traits, float).T.copy()
         self._fast = self.trips.cost(game.times)
-        self.places = game.fast_places + game.slow_places * (rule == "first best")
+        self.places = game.road.metered_places[kind_of_day] if rule == "first best" else game.fast_places
 
         keys = ((c.daily_problem, c.urgency.round(10).tobytes(), c.vot_shares.round(12).tobytes()) for c in present)
         alike = distinct(keys)[1]
@@ -100,17 +112,17 @@ class PricedMarket:
             return scenario.toll.at(self.game.times) * scenario.penalties.queue / self.unit, np.exp(-price)
         return price, np.ones(len(price))
 
-    def _choose(self, who: Classes, mass: Floats, prices: Floats, temperature: float) -> Choices:
+    def _choose(self, who: Classes, prices: _Prices, temperature: float, slopes: bool) -> tuple[Choices, SlowCosts]:
         """With no taste, the weights of options shift scores by a little that vanishes with the temperature."""
-        game, n, (price, queue) = self.game, len(self.game.times), prices.reshape(2, -1)
+        game, n, classes = self.game, len(self.game.times), len(who.cohort)
         softness, kink = temperature * game.scale, self.trips.early + self.trips.late
-        slow, slope = self.trips.smoothed_cost(game.times, queue * game.step, 60 * softness / kink)
-        toll, luck = self._toll_and_luck(price)
+        slow = game.road.smoothed_costs(self.trips, prices.queues.wait, 60 * softness / kink)
+        toll, luck = self._toll_and_luck(prices.admission)
         offer = Offer(
             rule=_RULES[self.rule] if self.places else LOTTERY,
             fast=self._fast,
-            slow=slow,
-            slope=slope * game.step,
+            slow=np.ascontiguousarray(slow.cost),
+            slope=np.ascontiguousarray(slow.slope),
             toll=toll,
             luck=luck,
             unit=self.unit,
@@ -119,29 +131,31 @@ class PricedMarket:
             softness=softness,
             alternative_weight=game.option_weights[game.alternative] / game.option_weights[0],
         )
-        found = Choices(
-            np.zeros((len(mass), n + 1)), np.zeros((len(mass), n)), np.zeros((2, n)), np.zeros((2, n, 2, n))
-        )
-        choose_lanes(who, mass, offer, found)
-        return found
+        shape = 2, classes if slopes else 0, n
+        found = Choices(np.zeros((classes, n + 1)), np.zeros((classes, n)), np.zeros(shape), np.zeros(shape))
+        choose_lanes(who, offer, found)
+        return found, slow
+
+    def _prices(self, unknowns: Floats, temperature: float) -> _Prices:
+        (price, backlog), corner = unknowns.reshape(2, -1), min(temperature, 0.1)
+        return _Prices(*ramp(price, corner), self.game.road.smoothed(backlog, corner))
 
     def evaluate(self, unknowns: Floats, temperature: float) -> Point:
-        n, (prices, price_slopes) = len(self.game.times), ramp(unknowns, min(temperature, 0.1))
+        """The equations are those of `mean_field.equations`, without karma."""
+        road, n, prices = self.game.road, len(self.game.times), self._prices(unknowns, temperature)
         who, mass = self._rough if temperature > _WARM else (self.classes, self.mass)
-        found, places = (
-            self._choose(who, mass, prices, temperature),
-            np.repeat([self.places or 1.0, self.game.slow_places], n),
-        )
-        residual = 1 - found.use.ravel() / places - (prices - unknowns)
-        jacobian, queues = -found.use_slopes.reshape(2 * n, 2 * n) / places[:, None], np.arange(n, 2 * n)
-        residual[n:] += prices[n:]
-        residual[n + 1 :] -= prices[n:-1]
-        jacobian[queues, queues] += 1
-        jacobian[queues[1:], queues[:-1]] -= 1
-        jacobian *= price_slopes
-        jacobian[np.diag_indices(2 * n)] += 1 - price_slopes
-        reach = np.repeat([0.5, max(0.5, 15 / self.game.step)], n)
-        return Point(unknowns, temperature, residual, jacobian, reach, prices)
+        found, slow = self._choose(who, prices, temperature, slopes=True)
+        weights = slow.weights[who.cohort] if road.varies else None
+        use, slopes = lane_use(mass, found, weights, prices.queues.wait_slopes)
+
+        places = np.repeat([self.places or 1.0, road.slow_places[0]], n)
+        slack = prices.admission - unknowns[:n]
+        residual = np.r_[1 - slack, prices.queues.inflow] - use / places
+        jacobian = -slopes / places[:, None]
+        jacobian[:, :n] *= prices.admission_slopes
+        jacobian[np.diag_indices(n)] += 1 - prices.admission_slopes
+        jacobian[n:, n:] += prices.queues.inflow_slopes
+        return Point(unknowns, temperature, residual, jacobian, np.repeat([0.5, max(0.5, 15 / self.game.step)], n))
 
     def start_from(self, coarse: "PricedMarket") -> None:
         """Take over the prices of the same market on a coarser grid."""
@@ -157,39 +171,50 @@ class PricedMarket:
         ):
             raise NotCertifiedError("the window is too short to let everyone through with no queue")
 
-        def move(point: Point, step: Floats, cooling: float) -> Point:
-            return self.evaluate(point.unknowns + step, point.temperature * math.exp(-cooling))
+        with solving(False, "") as steps:
+            stepper = Stepper(lambda unknowns, temperature, *_: self.evaluate(unknowns, temperature), time_limit, steps)
+            stepper.growth_of = growth_by_sign
+            try:
+                self._cool(stepper)
+            except OutOfTimeError:
+                raise NotCertifiedError("its markets did not clear in time") from None
+            except (FloatingPointError, np.linalg.LinAlgError):
+                raise NotCertifiedError("its markets did not clear") from None
+        return self
 
-        deadline, cooling, pace = time.monotonic() + time_limit, 4.0, np.ones(len(self.unknowns))
-        temperature, cold, last = self.temperature, max(_COLD, 1e-3 * self.taste.min() / self.game.scale), None
-        with one_blas_thread(), np.errstate(all="ignore"):
-            while time.monotonic() < deadline and cooling > 1.05:
-                tolerance = 1e-4 if temperature <= cold else 0.02
-                if last:
-                    point = cooled(move, last, math.log(last.temperature / temperature))
-                else:
-                    point = self.evaluate(self.unknowns, temperature)
-                point = follow_prices(move, point, tolerance, 120, pace, growth_by_sign)
-                point = least_squares(move, point, tolerance, 20)
-                if point.error < tolerance:
-                    self.unknowns, self.temperature, self.prices = point.unknowns, temperature, point.demand
-                    last = point
-                    if temperature <= cold:
-                        return self
-                else:
-                    cooling = cooling**0.5
-                temperature = max(self.temperature / cooling, cold)
-        raise NotCertifiedError("its markets did not clear in time" if cooling > 1.05 else "its markets did not clear")
+    def _cool(self, stepper: Stepper) -> None:
+        """In long strides, which shorten wherever one fails."""
+        coldest, cooling = max(_COLD, 1e-3 * self.taste.min() / self.game.scale), 4.0
+        point, last = stepper.evaluate(self.unknowns, self.temperature, None, None), None
+        while True:
+            cold = point.temperature <= 1.001 * coldest
+            tolerance = 1e-4 if cold else 0.02
+            point = stepper.root_near(point, tolerance, 120, np.ones(len(self.unknowns)))
+            if point.error < tolerance:
+                self.unknowns, self.temperature, last = point.unknowns, point.temperature, point
+                if cold:
+                    return
+            elif (cooling := cooling**0.5) < 1.05:
+                raise FloatingPointError
+            temperature = max(self.temperature / cooling, coldest)
+            if last:
+                point = cooled(stepper.move, last, math.log(last.temperature / temperature))
+            else:
+                point = stepper.evaluate(self.unknowns, temperature, None, None)
 
     def outcomes(self, cohorts: Ints, scales: Floats) -> Floats:
         """`MEASURES` for members of these cohorts with these multiples of their VOT, shape (members, 6)."""
-        game, who, (price, queue) = self.game, _classes(self.game, cohorts, scales), self.prices.reshape(2, -1)
-        (chances, share, _, _), g = self._choose(who, 0 * who.chance, self.prices, self.temperature), who.cohort
-        fast, slow, wait = chances[:, :-1] * share, chances[:, :-1] * (1 - share), queue * game.step
-        cost = (fast * self._fast[g] + slow * self.trips.cost(game.times, wait)[g]).sum(axis=1)
+        game, who, prices = (
+            self.game,
+            _classes(self.game, cohorts, scales),
+            self._prices(self.unknowns, self.temperature),
+        )
+        (chances, share, _, _), g = self._choose(who, prices, self.temperature, slopes=False)[0], who.cohort
+        fast, slow, wait = chances[:, :-1] * share, chances[:, :-1] * (1 - share), prices.queues.mean_wait
+        cost = (fast * self._fast[g] + slow * game.road.slow_cost(self.trips, prices.queues.wait)[g]).sum(axis=1)
         cost = who.urgency * (cost + chances[:, -1] * np.nan_to_num(self.alternative[g], posinf=0))
         tastes = (chances * taste_term(chances, game.option_weights[:-1], self.taste[g, None])).sum(axis=1)
-        paid = self.takes_money * self.unit * (fast @ self._toll_and_luck(price)[0]) / who.mean_vot
+        paid = self.takes_money * self.unit * (fast @ self._toll_and_luck(prices.admission)[0]) / who.mean_vot
         driving = self.travel[g] * (1 - chances[:, -1])
         values = np.c_[cost, slow @ (wait + np.r_[0, wait[:-1]]) / 2, slow @ wait, cost + tastes, driving, paid]
         states = np.array([len(cohort.urgency) for cohort in game.present])[cohorts]
@@ -198,7 +223,7 @@ class PricedMarket:
     @property
     def tolls(self) -> Floats:
         """By interval, in the unit of which a VOT is so much an hour."""
-        toll = self._toll_and_luck(self.prices[: len(self.game.times)])[0]
+        toll = self._toll_and_luck(self._prices(self.unknowns, self.temperature).admission)[0]
         return toll * self.unit / self.game.scenario.penalties.queue
 
     @cached_property
@@ -214,6 +239,20 @@ class PricedMarket:
         """By cohort that is present."""
         names = MEASURES if self.takes_money else MEASURES[:-1]
         return [dict(zip(names, own.mean(axis=0).tolist(), strict=False)) for own in self.by_level]
+
+
+def cleared(game: Game, rule: Rule, time_limit: float) -> PricedMarket:
+    """On a road that varies, the first best's outcomes are their mean over the kinds of day."""
+    market = PricedMarket(game, rule).clear(time_limit)
+    if rule == "first best" and game.road.varies:
+        days = [market]
+        for kind in range(1, len(game.road.chances)):
+            days.append(PricedMarket(game, rule, kind))
+            days[-1].start_from(days[-2])
+            days[-1].clear(time_limit)
+        by_cohort = zip(*(day.by_level for day in days), strict=True)
+        market.by_level = [np.tensordot(game.road.chances, levels, 1) for levels in by_cohort]
+    return market
 
 
 def in_fine_steps(game: Game, tolled: bool, time_limit: float) -> list[dict[str, float]]:

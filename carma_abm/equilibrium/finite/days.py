@@ -1,118 +1,182 @@
 """The slow lane as one commuter meets it, over a fixed set of evenly spread days.
 
-Each day deals every type's fixed head count out over the intervals. The same days serve every policy,
-so the result moves with the policy, and not with luck.
+Each day deals every type's fixed head count out over the intervals, and is then driven on every kind of road. The
+same days serve every policy, so the result moves with the policy, and not with luck.
+
+Days are the last axis of the working arrays, so that the loops over them become vector code.
 """
 
 import functools
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel
+from carma_abm.compiled import inlined, kernel
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.queue import next_queue
 
+BLOCK = 256  # days that are worked on together
+
 
 class Met(IntEnum):
-    """Sums over days. BACKLOG is the queue, or minus the capacity that is left unused."""
+    """Sums over days."""
 
     DAYS = 0
     COST = 1
     WAIT = 2
     DELAY = 3
-    BACKLOG = 4
-    BACKLOG_SQUARED = 5
+
+
+class Types(NamedTuple):
+    heads: Ints  # (H,)
+    leaving: Floats  # (H, T) the chance of each interval
+    adopts: Ints  # (H,)
+    marks: Ints  # (H,) days are classed by the sum of the marks of an interval's rivals
+    trips: Floats  # (H, 4)
+
+
+class Lanes(NamedTuple):
+    """In vehicles an interval."""
+
+    times: Floats
+    step: float
+    fast: float
+    slow: Floats  # (F,)
+    chances: Floats  # (F,)
+
+
+class Strata(NamedTuple):
+    draws: Floats  # one uniform draw from each of so many equal strata, shuffled
+    normals: Floats  # their normal quantiles
+
+
+class _Dealt(NamedTuple):
+    """A block of D days."""
+
+    heads: Floats  # (2, T, D) of non-adopters, and of adopters
+    marks: Floats  # (T, D)
+    places: Floats  # (T, D) in the fast lane
+    member: Ints  # (H, D) the interval of one member of each type, or T if they are off the road
 
 
 @functools.cache
-def spread_draws(days: int) -> tuple[Floats, Floats]:
-    """One uniform draw from each of so many equal strata, shuffled; and their normal quantiles."""
+def spread_draws(days: int) -> Strata:
     from scipy.special import ndtri
 
     draws = (np.random.default_rng(0).permutation(days) + 0.5) / days
-    return draws, ndtri(draws)
+    return Strata(draws, ndtri(draws))
 
 
-@kernel
-def _stratum(day: int, decision: int, days: int) -> int:
-    """Each decision runs through the strata in an order of its own: a Latin hypercube. `days` is a power of 2."""
-    return (day * (2 * (decision // days) + 1) + 7919 * decision) & (days - 1)
+@inlined
+def _walk(decision: int, first_day: int, days: int) -> tuple[int, int]:
+    """Where a decision starts among the strata, and its stride. Each has an order of its own: a Latin hypercube."""
+    stride = 2 * (decision // days) + 1
+    return first_day * stride + 7919 * decision, stride
 
 
-@kernel
-def _binomial_quantile(trials: int, chance: float, draw: float, normal: float) -> int:
+@inlined
+def _binomial_quantile(trials: int, chance: float, log_usual: float, draw: float, normal: float) -> int:
+    """`log_usual` is the log of the chance of the likelier outcome."""
     variance = trials * chance * (1 - chance)
     if variance > 25:  # Cornish and Fisher's expansion
         quantile = trials * chance + np.sqrt(variance - 1 / 12) * normal + (1 - 2 * chance) * (normal**2 - 1) / 6
         return min(max(int(quantile + 0.5), 0), trials)
     rare, left = (chance, draw) if chance < 0.5 else (1 - chance, 1 - draw)
-    count, mass = 0, (1 - rare) ** float(trials)
-    while left > mass and count < trials:
-        left -= mass
-        mass *= (trials - count) / (count + 1) * rare / (1 - rare)
-        count += 1
+    count = 0
+    if left > 1 - trials * rare:  # or else the count is surely 0
+        mass, odds = np.exp(trials * log_usual), rare / (1 - rare)
+        while left > mass and count < trials:
+            left -= mass
+            mass *= (trials - count) * odds / (count + 1)
+            count += 1
     return count if chance < 0.5 else trials - count
 
 
 @kernel
-def _deal(day: int, types: tuple[Ints, Floats, Ints, Ints], strata: tuple[Floats, Floats], counts: Floats) -> Ints:
-    """Fill `counts[adopts, t]`, and `counts[2, t]` with the sum of their marks.
+def _deal(types: Types, fast_places: float, strata: Strata, first_day: int) -> _Dealt:
+    (kinds, intervals), days = types.leaving.shape, strata.draws.size
+    wrap = days - 1  # a mask, as `days` is a power of 2
+    dealt = _Dealt(
+        np.zeros((2, intervals, BLOCK)),
+        np.zeros((intervals, BLOCK)),
+        np.empty((intervals, BLOCK)),
+        np.empty((kinds, BLOCK), np.int64),
+    )
+    for t in range(intervals):
+        at, stride = _walk(t, first_day, days)
+        for d in range(BLOCK):
+            dealt.places[t, d] = np.floor(fast_places + strata.draws[(at + d * stride) & wrap])
 
-    Returns the interval of one member of each type, or T if they are off the road.
-    """
-    (heads, leaving, adopts, marks), (draws, normals) = types, strata
-    intervals = leaving.shape[1]
-    counts.fill(0.0)
-    last = np.empty(heads.size, np.int64)
-    for h in range(heads.size):
-        first, left, rest, last[h] = (h + 1) * (intervals + 1), max(heads[h] - 1, 0), 1.0, intervals
-        own = draws[_stratum(day, first + intervals, draws.size)] if heads[h] else -1.0
+    left, members_draw = np.empty(BLOCK, np.int64), np.empty(BLOCK)
+    for h in range(kinds):
+        first_decision, undecided = (h + 1) * (intervals + 1), 1.0
+        at, stride = _walk(first_decision + intervals, first_day, days)
+        for d in range(BLOCK):
+            left[d], dealt.member[h, d] = max(types.heads[h] - 1, 0), intervals
+            members_draw[d] = strata.draws[(at + d * stride) & wrap] if types.heads[h] else -1.0
         for t in range(intervals):
-            if leaving[h, t] > 1e-12:
-                at, chance = _stratum(day, first + t, draws.size), min(leaving[h, t] / max(rest, 1e-12), 1.0)
-                count = _binomial_quantile(left, chance, draws[at], normals[at])
-                left, rest = left - count, rest - leaving[h, t]
-                last[h] = t if 0 <= own < leaving[h, t] else last[h]
-                own -= leaving[h, t]
-                counts[adopts[h], t] += count + (last[h] == t)
-                counts[2, t] += marks[h] * (count + (last[h] == t))
-    return last
+            share = types.leaving[h, t]
+            if share <= 1e-12:
+                continue
+            chance = min(share / max(undecided, 1e-12), 1.0)
+            log_usual = np.log(max(chance, 1 - chance))
+            undecided -= share
+            at, stride = _walk(first_decision + t, first_day, days)
+            for d in range(BLOCK):
+                stratum = np.uint64((at + d * stride) & wrap)
+                count = _binomial_quantile(left[d], chance, log_usual, strata.draws[stratum], strata.normals[stratum])
+                left[d] -= count
+                if 0 <= members_draw[d] < share:
+                    dealt.member[h, d] = t
+                    count += 1
+                members_draw[d] -= share
+                dealt.heads[types.adopts[h], t, d] += count
+                dealt.marks[t, d] += types.marks[h] * count
+    return dealt
 
 
 @kernel
 def slow_lane_days(
-    types: tuple[Ints, Floats, Ints, Ints],
-    trips: Floats,
-    road: tuple[Floats, float, float, float],
-    crowds: Floats,
-    strata: tuple[Floats, Floats],
-    met: Floats,
+    types: Types, lanes: Lanes, crowds: Floats, strata: Strata, block: int, met: Floats, inflows: Floats
 ) -> None:
-    """Add up, in `met[h, t, extra place, crowd]`, what one member of type h meets in the slow lane at t.
+    """For one block of days, add to `met[h, t, extra place, crowd]` what one member of type h meets in the slow lane.
 
-    Days are classed by the sum of the rivals' marks. `crowds[t]` has the middle of the lowest class, and their width.
+    `crowds[t]` has the middle of the lowest class of days, and their width. `inflows[t, day]` gets the rivals of type 0
+    who enter the slow lane.
     """
-    (heads, _, adopts, marks), (times, step, places, served) = types, road
-    counts, today = np.empty((3, times.size)), np.empty(times.size)
-    for day in range(strata[0].size):
-        last = _deal(day, types, strata, counts)
-        for t in range(times.size):
-            today[t] = np.floor(places + strata[0][_stratum(day, t, strata[0].size)])
-        for h in range(heads.size):
-            queue, arrival, alpha, beta, gamma = 0.0, trips[h, 0], trips[h, 1], trips[h, 2], trips[h, 3]
-            for t in range(times.size):
-                bidders = counts[1, t] - (last[h] == t) * adopts[h]
-                slow = max(bidders - today[t], 0.0) + counts[0, t] - (last[h] == t) * (1 - adopts[h])
-                wait, backlog = next_queue(queue, slow + 1, served) / served * step, queue + slow - served
-                marked = counts[2, t] - (last[h] == t) * marks[h]
-                crowd = min(max(int((marked - crowds[t, 0]) / crowds[t, 1] + 0.5), 0), met.shape[3] - 1)
-                sums = met[h, t, int(today[t] > places), crowd]
-                sums[Met.DAYS.value] += 1
-                sums[Met.COST.value] += compiled_trip_cost(times[t], wait, arrival, alpha, beta, gamma)
-                sums[Met.WAIT.value] += wait
-                sums[Met.DELAY.value] += (queue / served * step + wait) / 2
-                sums[Met.BACKLOG.value] += backlog
-                sums[Met.BACKLOG_SQUARED.value] += backlog**2
-                queue = next_queue(queue, slow, served)
+    dealt, step = _deal(types, lanes.fast, strata, block * BLOCK), lanes.step
+    slow, cost, wait, delay = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
+    for h in range(types.heads.size):
+        queues, adopts, member = np.zeros((lanes.slow.size, BLOCK)), types.adopts[h], dealt.member[h]
+        arrival, alpha, beta, gamma = types.trips[h, 0], types.trips[h, 1], types.trips[h, 2], types.trips[h, 3]
+        for t in range(lanes.times.size):
+            for d in range(BLOCK):
+                own = member[d] == t
+                losers = max(dealt.heads[1, t, d] - own * adopts - dealt.places[t, d], 0.0)
+                slow[d] = losers + dealt.heads[0, t, d] - own * (1 - adopts)
+                cost[d] = wait[d] = delay[d] = 0.0
+            if h == 0:
+                for d in range(BLOCK):
+                    inflows[t, block * BLOCK + d] = slow[d]
+
+            for f in range(lanes.slow.size):
+                served, chance, queue, departure = lanes.slow[f], lanes.chances[f], queues[f], lanes.times[t]
+                minutes_each = step / served
+                for d in range(BLOCK):
+                    today = next_queue(queue[d], slow[d] + 1, served) * minutes_each
+                    cost[d] += chance * compiled_trip_cost(departure, today, arrival, alpha, beta, gamma)
+                    wait[d] += chance * today
+                    delay[d] += chance * (queue[d] * minutes_each + today) / 2
+                    queue[d] = next_queue(queue[d], slow[d], served)
+
+            lowest, per_mark, sums = crowds[t, 0], 1 / crowds[t, 1], met[h, t]
+            for d in range(BLOCK):
+                marked = dealt.marks[t, d] - (member[d] == t) * types.marks[h]
+                crowd = np.uint64(min(max(int((marked - lowest) * per_mark + 0.500001), 0), met.shape[3] - 1))
+                extra = np.uint64(dealt.places[t, d] > lanes.fast)
+                sums[extra, crowd, Met.DAYS.value] += 1
+                sums[extra, crowd, Met.COST.value] += cost[d]
+                sums[extra, crowd, Met.WAIT.value] += wait[d]
+                sums[extra, crowd, Met.DELAY.value] += delay[d]

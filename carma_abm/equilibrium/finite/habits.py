@@ -18,10 +18,10 @@ from carma_abm.policy.policy import Policy
 
 
 class Habits:
-    """`open_mind` is the least prior weight, so that an action that turns good is soon taken up."""
+    """Every action has at least the `least_weight` in the prior, so that an action that turns good is soon taken up."""
 
-    def __init__(self, before: Policy, inertia: float, open_mind: float = 1e-4) -> None:
-        self.before, self.inertia, self.open_mind = before, inertia, open_mind
+    def __init__(self, before: Policy, inertia: float, least_weight: float = 1e-4) -> None:
+        self.before, self.inertia, self.least_weight = before, inertia, least_weight
         self._known: dict[tuple[object, ...], Floats] = {}
 
     def _of(self, problem: Problem, menu: Menu, top: int) -> Floats:
@@ -34,7 +34,7 @@ class Habits:
         place[menu.interval, menu.bid] = np.arange(actions)
         chances = np.zeros((table.vots, actions + 1, table.top + 1))
         chances[table.vot_state, place[table.interval, table.bid], table.karma] = table.probability
-        return chances[: None if problem.tells_vots_apart else 1, :-1, balances] + self.open_mind
+        return chances[: None if problem.tells_vots_apart else 1, :-1, balances] + self.least_weight
 
     def penalties(self, problems: Sequence[Problem], menu: Menu, top: int, temperature: float) -> Floats:
         """Each problem's `Costs.habit`. The menu and the karma grid may have changed since."""

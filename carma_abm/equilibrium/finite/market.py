@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.equilibrium.finite.days import Met, slow_lane_days, spread_draws
+from carma_abm.equilibrium.finite.days import BLOCK, Lanes, Met, Types, slow_lane_days, spread_draws
 from carma_abm.equilibrium.finite.win import FEW, whole_places, win_between, win_chances
 from carma_abm.equilibrium.market import Flows, Market, grants_for
-from carma_abm.game.auction import margin_over_price, mean_payment, price_chances
+from carma_abm.equilibrium.threads import share_out
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
@@ -16,6 +16,7 @@ from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
 
 _CROWDS, _MOST_CROWDS = 9, 64
+_WORTH_A_THREAD = 200_000  # days times types times intervals
 
 
 def _days(commuters: int, cells: int) -> int:
@@ -50,10 +51,10 @@ class FiniteMarket(Market):
             rivals = self.heads - (np.arange(len(first)) == h) * (self.heads > 0)
             self.win[h], outright[h] = win_chances(rivals, self.at_least, self.places)
         self._meet_the_queue(np.array([cohorts[g].trip for g in first]))
-        self.payment = mean_payment(game.pays_threshold, self.win, outright) - self._refunds(outright)
-        self.prices = price_chances(self.win, outright) if game.pays_threshold else None  # (H, T, B, B)
+        self.payment = game.rules.mean_payments(self.win, outright, self._share_back())  # (2, H, T, B)
+        self.prices = game.rules.price_chances(self.win, outright)  # (H, T, B, B)
         adopters = [(c, tables[c.name], self.type_of[c.name]) for c in game.present if c.adopts]
-        groups = [(Flows.of(game, c, table), self.win[h], self.payment[h]) for c, table, h in adopters]
+        groups = [(Flows.of(game, c, table), self.win[h], self.payment[:, h]) for c, table, h in adopters]
         self.grant = grants_for(game, groups, max((table.top for _, table, _ in adopters), default=0))
 
     def _crowds(self) -> tuple[Ints, Floats, Floats]:
@@ -78,34 +79,56 @@ class FiniteMarket(Market):
     def _meet_the_queue(self, trips: Floats) -> None:
         """Those who lose do so more often on crowded days, and so meet a longer queue than the average."""
         game, size, (marks, crowds, win) = self.game, self.game.scenario.commuters, self._crowds()
-        met, lose = np.zeros((len(marks), *win.shape[:-1], len(Met))), 1 + (1e-9 - win)
-        types = self.heads.astype(np.int64), self.flow.sum(axis=2), self.adopts.astype(np.int64), marks
-        road, days = (game.times, game.step, self.places, game.slow_places * size), _days(size, types[1].size)
-        slow_lane_days(types, trips, road, crowds, spread_draws(days), met)
-        always = met.sum(axis=(2, 3))
-        sums = np.where(self.adopts[:, None, None, None], np.einsum("htecm,tecb->htbm", met, lose), always[:, :, None])
-        self.slow_cost, self.wait, self.delay = (
-            sums[..., m] / sums[..., Met.DAYS] for m in (Met.COST, Met.WAIT, Met.DELAY)
-        )
-        backlog, squared = always[0, :, Met.BACKLOG] / days, always[0, :, Met.BACKLOG_SQUARED] / days
-        self.mean_wait = always[0, :, Met.WAIT] / days  # (T,)
-        self.queue_spread = np.sqrt(np.maximum(squared - backlog**2, 0))  # (T,) vehicles
+        types = Types(self.heads.astype(np.int64), self.flow.sum(axis=2), self.adopts.astype(np.int64), marks, trips)
+        lanes = Lanes(game.times, game.step, self.places, game.road.slow_places * size, game.road.chances)
+        days = _days(size, types.leaving.size)
+        strata, self._inflows = spread_draws(days), np.empty((len(game.times), days))
+        halves = np.zeros((2, len(marks), *win.shape[:-1], len(Met)))  # always two, so that threads change no sum
 
-    def _refunds(self, outright: Floats) -> Floats:
-        """A winner adds their own bid to the pool, less that of whoever they displace, and gets a share of it back."""
+        def drive(which: Ints) -> None:
+            for half in which:
+                for block in range(half, days // BLOCK, 2):
+                    slow_lane_days(types, lanes, crowds, strata, block, halves[half], self._inflows)
+
+        share_out(drive, np.ones(2, np.int64), days * types.leaving.size // _WORTH_A_THREAD)
+        met = halves.sum(axis=0)
+        always = met.sum(axis=(2, 3))
+        by_class = met.reshape(*met.shape[:2], -1, len(Met))
+        lose = (1 + (1e-9 - win)).reshape(len(win), -1, win.shape[-1])
+        on_losing = lose.swapaxes(1, 2) @ by_class  # (H, T, B, len(Met))
+        sums = np.where(self.adopts[:, None, None, None], on_losing, always[:, :, None])
+        self.slow_cost = sums[..., Met.COST] / sums[..., Met.DAYS]
+        self.wait = sums[..., Met.WAIT] / sums[..., Met.DAYS]
+        self.delay = sums[..., Met.DELAY] / sums[..., Met.DAYS]
+        self.mean_wait = always[0, :, Met.WAIT] / days  # (T,)
+
+    def _backlogs(self) -> Floats:
+        """(T, F, days), in intervals of waiting."""
+        return self.game.road.exact_backlogs(self._inflows / self.game.scenario.commuters)
+
+    @property
+    def queue_spread(self) -> Floats:
+        """(F, T) the standard deviation of the backlog from day to day, on each kind of road."""
+        return np.asarray(self._backlogs().std(axis=2).T)
+
+    def wait_chances(self) -> tuple[Floats, Floats]:
+        waits = self.game.step * self._backlogs()[..., :BLOCK].clip(min=0)
+        return waits.reshape(len(waits), -1).T, self.game.road.chances.repeat(BLOCK) / BLOCK
+
+    def _share_back(self) -> Floats:
+        """(2, 1, T, 1) one's own share of the pool, after losing and after winning."""
         game, driving, everyone = self.game, self.heads @ self.at_least[..., 0], self.heads @ self.adopts
-        slow, fast = game.weights[game.grant_class[:, :-OFF_ROAD]]
+        slow, fast = weights = game.weights[game.grant_class[:, :-OFF_ROAD]]
         claims = driving @ slow + np.minimum(driving, self.places) @ (fast - slow)
         others = (claims + (everyone - driving.sum()) * game.weights[game.home]) * (1 - 1 / max(everyone, 1))
-        share = fast / np.maximum(others + fast, 1e-300) * (not game.pays_threshold)
-        return np.asarray(margin_over_price(self.win, outright) * share[:, None])
+        return np.asarray(weights / np.maximum(others + weights, 1e-300))[:, None, :, None]
 
     def odds(self, cohort: Cohort) -> Odds:
         h, fast = self.type_of[cohort.name], cohort.trip.cost(self.game.times[:, None])
         grant = self.grant[self.game.grant_class, None]
         cost = self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h]
         prices = None if self.prices is None else self.prices[h]
-        return odds_of(self.game, cohort, self.win[h], cost, self.payment[h], grant, prices)
+        return odds_of(self.game, cohort, self.win[h], cost, self.payment[:, h], grant, prices)
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[self.type_of[cohort.name]], self.delay[self.type_of[cohort.name]]

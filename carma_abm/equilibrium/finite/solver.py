@@ -7,13 +7,15 @@ from functools import partial
 import numpy as np
 
 from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
-from carma_abm.equilibrium.continuation import ROUGH, TIME_LIMIT, Continuation, Solution, solving
-from carma_abm.equilibrium.finite.equations import FiniteEquations
+from carma_abm.equilibrium.continuation import ROUGH, Continuation, Solution
+from carma_abm.equilibrium.finite.equations import FiniteEquations, Stage
+from carma_abm.equilibrium.finite.fit import Fit, fit_to
 from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.mean_field.solver import rough_policy
 from carma_abm.equilibrium.readout import policy_at
 from carma_abm.equilibrium.roots import Point, growth_by_sign
+from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
@@ -24,11 +26,8 @@ _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
 _EASY, _HARD = 9, 30  # evaluations in a proximal step, beyond which the inertia falls or rises
 
 
-def finite_game(scenario: Scenario, noise: float = 1.0) -> Game:
-    """Rivals who vary `noise` times as much as independent ones give the odds of a population that much smaller."""
-    return Game(
-        scenario if noise == 1 else scenario.resized(max(1, round(scenario.commuters / noise))), whole_heads=True
-    )
+def finite_game(scenario: Scenario) -> Game:
+    return Game(scenario, whole_heads=True)
 
 
 def examine_finite(game: Game, policy: Policy) -> FiniteEquilibrium:
@@ -44,7 +43,7 @@ class _Route:
     start: float
     inertia: float
     evaluations: int
-    pace: tuple[float, float, float] = (1, 1, 1)  # of demands, backlogs and the grant
+    pace: tuple[float, float, float] = (1, 1, 1)  # of backlogs, the grant and demands
 
 
 def _route(number: int) -> _Route:
@@ -52,7 +51,7 @@ def _route(number: int) -> _Route:
     if number < 2:
         return _Route(start=(0.002, 0.016)[number], inertia=0.016, evaluations=800)
     rng = np.random.default_rng(number)
-    inertia, pace = 10 ** rng.uniform(-2.2, -1.3), (1.0, 10 ** rng.uniform(-0.5, 1.2), 10 ** rng.uniform(-0.5, 0.5))
+    inertia, pace = 10 ** rng.uniform(-2.2, -1.3), (10 ** rng.uniform(-0.5, 1.2), 10 ** rng.uniform(-0.5, 0.5), 1.0)
     start = inertia if number % 3 == 1 else inertia * 10 ** rng.uniform(-1.2, -0.3)
     return _Route(start=start, inertia=inertia, evaluations=600 + 200 * number, pace=pace)
 
@@ -60,15 +59,13 @@ def _route(number: int) -> _Route:
 class _Search(Continuation[FiniteEquations]):
     def _settle(self, point: Point, tolerance: float, route: _Route) -> Point:
         """Solve, widening the windows of bids until they hold the solution."""
-        equations = self.equations
         for _ in range(6):
-            point = self.settle(
-                point, tolerance, 60, np.repeat(route.pace, (len(equations.bid), len(self.game.times), 1))
-            )
-            unknowns = equations.rewindow(point.unknowns, point.temperature, shrink=False)
+            pace = np.repeat(route.pace, (len(self.game.times), 1, len(point.stage.windows)))
+            point = self.settle(point, tolerance, 60, pace)
+            unknowns, stage = self.equations.rewindow(point.unknowns, point.temperature, point.stage, shrink=False)
             if len(unknowns) == len(point.unknowns):
                 break
-            point = self.evaluate(unknowns, point.temperature, point)
+            point = self.evaluate(unknowns, point.temperature, stage, point)
             if point.error < tolerance:
                 break
         return point
@@ -78,38 +75,41 @@ class _Search(Continuation[FiniteEquations]):
         self.passes(found.certificate)
         return found
 
-    def _tested(self, point: Point, route: _Route) -> tuple[Point, FiniteEquilibrium]:
-        """While only the distribution is amiss, the corrections are brought up to date and the habits kept."""
+    def _tested(self, point: Point, route: _Route) -> tuple[Point, Fit, FiniteEquilibrium]:
+        """While only the distribution is amiss, the fit is brought up to date and the habits kept."""
         for _ in range(8):
             point = self._settle(point, 1e-6, route)
             self.refuse_hoarding(point)
-            certificate = (found := self.examine(point)).certificate
-            self.equations.fit(found.market, close=point.error < ROUGH)
+            found = self.examine(point)
+            fit, certificate = fit_to(found.market, self.equations.curve, point.error < ROUGH), found.certificate
             if certificate.balanced or certificate.exploitability > 1.5 * certificate.tolerance:
                 break
-            point = self.move(point, 0 * point.unknowns)
-        return point, found
+            point = self.evaluate(point.unknowns, point.temperature, replace(point.stage, fit=fit), point)
+        return point, fit, found
 
     def descend(self, start: Policy, route: _Route) -> FiniteEquilibrium | None:
-        equations, inertia = self.equations, route.inertia
+        equations, inertia, last = self.equations, route.inertia, self.evaluations + route.evaluations
         equations.regrid(0)
         rough = 0.3 * min(ROUGH, equations.curve.spread / 2)
-        unknowns = equations.start(FiniteMarket(self.game, start.tables), route.start)
-        equations.habits, last = Habits(start, inertia, open_mind=1e-3), self.evaluations + route.evaluations
-        point = self._settle(self.evaluate(unknowns, route.start, None), rough, route)
+        unknowns, stage = equations.start(FiniteMarket(self.game, start.tables), route.start)
+        stage = replace(stage, habits=Habits(start, inertia, least_weight=1e-3))
+        point = self._settle(self.evaluate(unknowns, route.start, stage, None), rough, route)
         for step in itertools.takewhile(lambda _: self.evaluations < last, itertools.count()):
-            if step % 2 == 0 and point.temperature > TOLERANCE:
-                equations.fit(FiniteMarket(self.game, policy_at(equations, point.demand).tables))
-            elif step % 2 == 0:
-                point, found = self._tested(point, route)
+            fit = point.stage.fit
+            if step % 2 == 0 and point.temperature <= TOLERANCE:
+                point, fit, found = self._tested(point, route)
                 if found.certificate.certified:
                     return found
-            equations.habits = Habits(policy_at(equations, point.demand), inertia)
+            policy = policy_at(equations, point.demand)
+            if step % 2 == 0 and point.temperature > TOLERANCE:
+                fit = fit_to(FiniteMarket(self.game, policy.tables), equations.curve)
+            stage = Stage(point.stage.windows, fit, Habits(policy, inertia))
             temperature, before = max(0.6 * point.temperature, _COLD), self.evaluations
-            unknowns = equations.rewindow(point.unknowns, temperature, shrink=temperature > _COLD)
-            point = self._settle(self.evaluate(unknowns, temperature, point), rough, route)
+            unknowns, stage = equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
+            point = self._settle(self.evaluate(unknowns, temperature, stage, point), rough, route)
             effort = self.evaluations - before
-            inertia = min(max(inertia * (0.7 if effort <= _EASY else 1.5 if effort > _HARD else 1), 2 * _COLD), 0.05)
+            inertia *= 0.7 if effort <= _EASY else 1.5 if effort > _HARD else 1
+            inertia = min(max(inertia, 2 * _COLD), 0.05)
         return None
 
 
@@ -120,14 +120,13 @@ def find_finite(
     time_limit: float = TIME_LIMIT,
     progress: bool = False,
     routes: range = range(40),
-    noise: float = 1.0,
 ) -> FiniteEquilibrium:
     """The search sets out from the odds that the `start` policy gives. Raises NotCertifiedError if it fails."""
-    game = finite_game(scenario, noise)
+    game = finite_game(scenario)
     start = adapt(start or rough_policy(game, 0.016), game)
     with solving(progress, f"solving for {scenario.commuters:,} commuters") as steps:
         search = _Search(FiniteEquations(game), time_limit, steps)
         search.growth_of = growth_by_sign
-        ways = (partial(search.descend, start, _route(number)) for number in routes)
+        ways = ((f"habits {number + 1}", partial(search.descend, start, _route(number))) for number in routes)
         found = search.first_success(ways, search.examine, f"equilibrium of {scenario.commuters:,} commuters")
-    return replace(found, policy=replace(found.policy, noise=noise))
+    return replace(found, policy=replace(found.policy, noise=1.0))

@@ -7,16 +7,19 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.equilibrium.market import Flows, Market, grants_for
-from carma_abm.game.auction import payment, real_threshold, threshold_bid
+from carma_abm.game.auction import real_threshold, threshold_bid
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
 from carma_abm.game.options import OFF_ROAD
-from carma_abm.game.queue import fill_queue
 from carma_abm.policy.table import Table
 
 THINNEST_TIE = 1e-4  # of trips, so that a sliver of spare capacity is not a sure win for a bid that nobody makes
+
+
+def thinnest_tie(game: Game) -> float:
+    return THINNEST_TIE * game.trips_per_head
 
 
 @dataclass(frozen=True)
@@ -25,18 +28,25 @@ class MeanFieldMarket(Market):
 
     game: Game
     win: Floats  # (T, B) psi
-    payment: Floats  # (T, B)
+    payment: Floats  # (2, T, B) by outcome
     threshold: Floats  # theta
     fast: Floats
     slow: Floats
-    wait: Floats
+    waits: Floats  # (F, T) on each kind of day
     delay: Floats
     grant: Floats  # by grant class
 
+    @property
+    def wait(self) -> Floats:
+        return np.asarray(self.game.road.chances @ self.waits)
+
     def road_cost(self, trip: Trip, interval: Ints, win: Floats) -> Floats:
         """Expected, at a VOT of 1. Arrays broadcast."""
-        fast, slow = (trip.cost(self.game.times[interval], wait) for wait in (0, self.wait[interval]))
+        fast, slow = trip.cost(self.game.times[interval]), self.game.road.slow_cost(trip, self.waits, interval)
         return np.asarray(win * fast + (1 - win) * slow)
+
+    def wait_chances(self) -> tuple[Floats, Floats]:
+        return self.waits, self.game.road.chances
 
     def odds(self, cohort: Cohort) -> Odds:
         game, win = self.game, self.win * cohort.adopts
@@ -60,14 +70,14 @@ def market_of_flows(game: Game, flows: Flows, bids: int, top: int) -> MeanFieldM
     slow = weighted_count(flows.interval, flows.share, game.options)[:-OFF_ROAD]
 
     higher = demand[:, ::-1].cumsum(axis=1)[:, ::-1] - demand
-    win = ((places - higher) / np.maximum(demand, THINNEST_TIE * game.trips_per_head)).clip(0, 1)
+    win = ((places - higher) / np.maximum(demand, thinnest_tie(game))).clip(0, 1)
     cuts = [threshold_bid(row, places) for row in demand]
     threshold = np.array([real_threshold(b, left, row[b]) for (b, left), row in zip(cuts, demand, strict=True)])
     fast = (demand * win).sum(axis=1)
     slow = (slow - fast).clip(min=0)
-    wait, delay = np.empty((2, len(slow)))
-    fill_queue(slow, game.slow_places / game.step, game.step, wait, delay)
+    waits, delays = game.road.waits(slow)
 
-    paid = payment(game.pays_threshold, np.indices(demand.shape)[1], np.array([[bid] for bid, _ in cuts])).astype(float)
+    highest_losing = np.array([[bid] for bid, _ in cuts])
+    paid = game.rules.known_payments(np.indices(demand.shape)[1], highest_losing)
     grant = grants_for(game, [(flows, win, paid)], top)
-    return MeanFieldMarket(game, win, paid, threshold, fast, slow, wait, delay, grant)
+    return MeanFieldMarket(game, win, paid, threshold, fast, slow, waits, game.road.chances @ delays, grant)

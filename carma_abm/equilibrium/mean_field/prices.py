@@ -1,74 +1,141 @@
-"""The actions that commuters are offered at the mean field's prices: theta[t], w[t] and x, in that order."""
+"""The actions that commuters are offered at the mean field's prices.
+
+The prices are the waits w[t], the grant's level x, the thresholds theta[t], and any subsidies of thin ties. With
+b = floor(theta) and y = theta - b, three bids matter in each interval:
+
+    bid       wins with        prior weight
+    0         1 - y, if b = 0  1
+    b         1 - y            (1 - h(y)) g(w)         the tie, if b > 0
+    b + 1     1                h(y) g(w)               the sure bid
+
+The weight shifts from one bid to the next by h(y) = 3 y^2 - 2 y^3, so that demand is continuous where theta passes a
+whole number. g(w) = w / (w + a short wait) fades the bids out where winning would bring nothing.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from carma_abm.arrays import Floats
-from carma_abm.equilibrium.menu import Menu
-from carma_abm.equilibrium.population import ANYONE
-from carma_abm.game.auction import payment
+from carma_abm.arrays import Floats, Ints
+from carma_abm.equilibrium.menu import ANYONE, LEVEL, NOBODY, WAIT, Menu
 from carma_abm.game.game import Game
-from carma_abm.game.grants import grants_at, settlement
+from carma_abm.game.grants import grants_at
 
-BIDS = _ZERO, _TIE, SURE = range(3)  # in each interval: 0, the threshold bid, and one more
-_JUMP = 0.02
-OWN_PRICES = THRESHOLD, WAIT, LEVEL = range(3)
+BIDS = ZERO, TIE, SURE = range(3)
+THRESHOLD, SUBSIDY = 2, 3  # among an action's own prices, after WAIT and LEVEL
+_JUMP = 0.02  # of a credit: the stretch of theta over which the highest losing bid rises by 1
 
 
-def menu_at(game: Game, prices: Floats, top: int, short_wait: float, divisible: bool, ease: float) -> Menu:
-    """The prior weight shifts from the threshold bid to the next as theta climbs to it, so that demand is continuous.
+@dataclass(frozen=True)
+class Stage:
+    """Which form of the game is being solved. docs/model.md explains each."""
 
-    Where winning brings nothing nobody bids, and waits well under `short_wait` minutes count as none.
+    divisible: bool = False  # whoever can outbid the threshold does, and pays just theta
+    ease: float = 0.0  # bends the tie's chance, so that it falls slowly at first
+    widened: tuple[int, ...] = ()  # the intervals whose ties get a subsidy
 
-    Ties make demand a sawtooth in the threshold, which is slow to search. With `divisible` credits,
-    a stand-in used to get near, whoever can outbid the threshold does, and pays just theta.
-    A tie at a high price is worth its risk only if it nearly always wins. With some `ease`, the chance
-    falls slowly at first as the price climbs, which widens the steep part of each tooth.
+
+class Prices(NamedTuple):
+    wait: Floats  # (T,) minutes
+    level: float
+    threshold: Floats  # (T,)
+    subsidy: Floats  # for each widened tie, in temperatures
+
+
+def _win_chances(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
+    """psi and its slope in theta, each (T, 3).
+
+    A tie at a high price is worth its risk only if it nearly always wins, so demand moves in a thin part of each credit.
+    The `ease` widens that part: psi = (1 - y) s / (y + (1 - y) s), with s = 1 + ease b.
     """
-    n = len(game.times)
-    (threshold, wait), level = prices[:-1].reshape(2, n), prices[-1]
-    wait = np.where(game.winning_pays, 1e12, wait)
-    whole = threshold.astype(np.int64)
-    along, tied, stretch = threshold - whole, whole > 0, 1 + ease * whole * (not divisible)
-    part = along / (span := along + (1 - along) * stretch)
-    bid = np.stack([0 * whole, whole, whole + 1], axis=1)
-    win, weight, weight_slope, paid = np.zeros((4, n, len(BIDS)))
-    win_slopes, penalty_slopes, *_ = slopes = np.zeros((4, n, len(BIDS), len(OWN_PRICES)))
+    stretch = 1.0 if stage.divisible else 1 + stage.ease * whole
+    span = along + (1 - along) * stretch
+    win, slope = np.zeros((2, len(whole), len(BIDS)))
+    at_threshold = np.arange(len(whole)), np.where(whole > 0, TIE, ZERO)
+    win[at_threshold], slope[at_threshold] = 1 - along / span, -stretch / span**2
+    win[:, SURE] = 1.0
+    return win, slope
 
-    at_threshold = np.arange(n), tied * _TIE
-    win[at_threshold], win[:, SURE], win_slopes[(*at_threshold, THRESHOLD)] = 1 - part, 1.0, -stretch / span**2
+
+def _prior_weights(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
+    """Without g(w), and their slopes in theta. Each is (T, 3)."""
     shift, shift_slope = along * along * (3 - 2 * along), 6 * along * (1 - along)
-    weight[:, _TIE], weight_slope[:, _TIE] = tied * (1 - shift), -shift_slope
-    weight[:, SURE], weight_slope[:, SURE] = (1.0, 0.0) if divisible else (shift, shift_slope)
-    weight *= (wait / (wait + short_wait))[:, None]
-    weight[:, _ZERO] = 1.0
-    offered = weight > 0
-    richest, weight = np.where(offered, ANYONE, -1), np.where(offered, weight, 1.0)
-    penalty_slopes[..., THRESHOLD] = -weight_slope * (wait / (wait + short_wait))[:, None] / weight
-    penalty_slopes[:, _TIE:, WAIT] = -short_wait / np.where(wait > 0, wait * (wait + short_wait), np.inf)[:, None]
+    weight, slope = np.ones((len(whole), len(BIDS))), np.zeros((len(whole), len(BIDS)))
+    weight[:, TIE], slope[:, TIE] = (whole > 0) * (1 - shift), -shift_slope
+    if not stage.divisible:
+        weight[:, SURE], slope[:, SURE] = shift, shift_slope
+    return weight, slope
 
-    grant, grant_slope = (part[game.grant_class[:, :n]] for part in grants_at(level, game.weights, top))
-    # The highest losing bid jumps as theta passes a whole number. A solution on this steep stand-in is no equilibrium.
-    losing = (whole - 1 + np.minimum(along / _JUMP, 1)) * tied
-    paid[:], net_slopes = payment(game.pays_threshold, bid, losing[:, None]), slopes[2:]
-    net_slopes[1, ..., THRESHOLD] = (game.pays_threshold * tied * (along < _JUMP) / -_JUMP)[:, None] * (bid > 0)
-    net_slopes[..., LEVEL] = grant_slope[..., None]
-    if divisible:
-        richest[:, _TIE] = np.minimum(richest[:, _TIE], whole)
-        paid[:, _TIE], paid[:, SURE], net_slopes[1, :, _TIE:, THRESHOLD] = whole, threshold, (0.0, -1.0)
-    net_slopes[..., THRESHOLD] *= 1 - game.decay
-    interval = np.arange(n).repeat(len(BIDS))
-    due, net = settlement(paid.ravel(), grant[1, interval], game.decay)
+
+def _payments(game: Game, bid: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
+    """What is paid and its slope in theta, each (2, T, 3)."""
+    whole = bid[:, TIE]
+    if stage.divisible:
+        paid = game.rules.known_payments(bid, np.inf)
+        slope = np.zeros(paid.shape)
+        slope[..., SURE] = paid[..., SURE] - paid[..., TIE]
+        paid[..., SURE] = paid[..., TIE] + along * slope[..., SURE]
+        return paid, slope
+    # The highest losing bid jumps as theta passes a whole number. A root on this steep stand-in is no equilibrium.
+    losing = np.where(whole > 0, whole - 1 + np.minimum(along / _JUMP, 1), 0.0)[:, None]
+    paid = game.rules.known_payments(bid, losing)
+    if not game.rules.follows_rivals:
+        return paid, np.zeros(paid.shape)
+    is_the_price = paid < game.rules.known_payments(bid, np.inf)
+    return paid, is_the_price * ((whole > 0) & (along < _JUMP))[:, None] / _JUMP
+
+
+def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stage) -> Menu:
+    n, own_prices = len(game.times), 4 if stage.widened else 3
+    t, actions = np.arange(n), n * len(BIDS)
+    whole = np.minimum(prices.threshold, top + 1).astype(np.int64)
+    along = np.minimum(prices.threshold - whole, 1)
+    bid = np.stack([0 * whole, whole, whole + 1], axis=1)
+    win_slopes, penalty_slopes = np.zeros((2, n, len(BIDS), own_prices))
+    win, win_slopes[..., THRESHOLD] = _win_chances(whole, along, stage)
+
+    # penalty = -log(weight g(w)) - subsidy
+    weight, weight_slope = _prior_weights(whole, along, stage)
+    wait = np.where(game.winning_pays, 1e12, prices.wait)
+    fade = np.ones(weight.shape)
+    fade[:, TIE:] = (wait / (wait + short_wait))[:, None]
+    offered = weight * fade > 0
+    weight, fade = np.where(offered, weight, 1.0), np.where(offered, fade, 1.0)
+    penalty = -np.log(weight * fade)
+    penalty_slopes[..., THRESHOLD] = -weight_slope / weight
+    penalty_slopes[:, TIE:, WAIT] = -short_wait / np.where(wait > 0, wait * (wait + short_wait), np.inf)[:, None]
+    richest = np.where(offered, ANYONE, NOBODY)
+    if stage.divisible:
+        richest[:, TIE] = np.minimum(richest[:, TIE], whole)
+
+    price = np.full((n, len(BIDS), own_prices), n)
+    price[..., WAIT], price[..., THRESHOLD] = t[:, None], n + 1 + t[:, None]
+    if stage.widened:
+        widened = list(stage.widened)
+        penalty[widened, TIE] -= prices.subsidy
+        penalty_slopes[widened, TIE, SUBSIDY] = -1.0
+        price[widened, TIE, SUBSIDY] = 2 * n + 1 + np.arange(len(widened))
+
+    # net = grant - paid, by outcome
+    grant, grant_slope = grants_at(prices.level, game.weights, top)
+    classes, (paid, paid_slope) = game.grant_class[:, :n, None], _payments(game, bid, along, stage)
+    due, net = game.rules.settlement(paid, grant[classes])
+    net_slopes = np.zeros((2, n, len(BIDS), own_prices))
+    net_slopes[..., LEVEL] = grant_slope[classes]
+    net_slopes[..., THRESHOLD] = -(1 - game.rules.marginal_tax) * paid_slope
+
     return Menu(
-        interval=interval,
-        bid=np.maximum(bid, np.minimum(BIDS, 1)).ravel(),
+        interval=t.repeat(len(BIDS)),
+        bid=np.maximum(bid, [0, 1, 1]).ravel(),
         richest=richest.ravel(),
+        penalty=penalty.ravel(),
+        price=price.reshape(actions, own_prices),
+        penalty_slopes=penalty_slopes.reshape(actions, own_prices),
+        net_slopes=net_slopes.reshape(2, actions, own_prices).swapaxes(0, 1).copy(),
         win=win.ravel(),
-        net=np.array([grant[0, interval], net]),
-        due=due,
-        rebate=np.zeros((len(due), 0)),
-        penalty=-np.log(weight).ravel(),
-        price=np.stack([interval, n + interval, 2 * n + 0 * interval], axis=1),
-        win_slopes=win_slopes.reshape(-1, len(OWN_PRICES)),
-        net_slopes=net_slopes.reshape(2, -1, len(OWN_PRICES)),
-        penalty_slopes=penalty_slopes.reshape(-1, len(OWN_PRICES)),
+        win_slopes=win_slopes.reshape(actions, own_prices),
+        net=net.reshape(2, actions).T.copy(),
+        due=due.reshape(2, actions).T.copy(),
+        rebate=np.zeros((actions, 0)),
     )

@@ -3,13 +3,16 @@
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from carma_abm.analysis.data import RunData
 from carma_abm.errors import listed
 from carma_abm.labels import figure, shortened
 from carma_abm.report.words.units import counted, joined
+from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE, LEARNERS, custom_behaviour
+from carma_abm.scenario.sections import FINITE, LEARNERS
 
 _BEHAVIOURS = {
     "equilibrium": "make the best choices that they can, given what the others do",
@@ -21,6 +24,7 @@ _BEHAVIOURS = {
 _PAYMENTS = {
     "own-bid": "Winners pay what they bid",
     "threshold": "Winners pay the highest losing bid",
+    "all-pay": "Everyone pays what they bid, win or lose",
 }
 
 
@@ -33,7 +37,7 @@ def _behaviours(scenario: Scenario) -> list[str]:
 
 
 def _class_name(behaviour: str) -> str | None:
-    return custom[1] if (custom := custom_behaviour(behaviour)) else None
+    return custom[1] if (custom := own_class(behaviour)) else None
 
 
 def _marks(result: RunData) -> Iterator[str]:
@@ -46,7 +50,11 @@ def _marks(result: RunData) -> Iterator[str]:
     if scenario.karma.decay:
         yield f"decay {scenario.karma.decay:g}"
     if scenario.auction.payment != "own-bid":
-        yield f"{scenario.auction.payment} payment"
+        yield {"threshold": "threshold payment"}.get(scenario.auction.payment, scenario.auction.payment)
+    if scenario.scheme:
+        yield f"the rule {_class_name(scenario.scheme)}"
+    if scenario.road.varies:
+        yield "capacity that varies"
     if scenario.redistribution.rule != "uniform":
         yield (
             "designed grants"
@@ -77,7 +85,8 @@ def title(result: RunData) -> str:
 
 def scheme_in_brief(scenario: Scenario) -> str:
     road = scenario.road
-    bottleneck = f"The road takes {figure(road.capacity)} vehicles a minute."
+    varying = ", more on some days and less on others" if road.varies else ""
+    bottleneck = f"The road takes {figure(road.capacity * float(np.dot(*road.days())))} vehicles a minute{varying}."
     if not road.fast_capacity:
         return f"{bottleneck} Karma lets commuters bid credits for a fast lane, and this road normally has none."
     return (
@@ -94,6 +103,10 @@ def _span(values: Iterable[str]) -> str:
 def _rules(scenario: Scenario) -> str:
     karma, grants = scenario.karma, scenario.redistribution
     said = [f"{karma.average} credits each on average, with {f'a cap of {karma.cap}' if karma.cap else 'no cap'}"]
+    if scenario.scheme:
+        said.append(
+            f"The class {_class_name(scenario.scheme)} sets what is paid or taxed. Where it does not, these hold"
+        )
     said.append(_PAYMENTS[scenario.auction.payment])
     if karma.decay:
         said.append(f"{100 * karma.decay:g}% of each balance goes back to the pool each day")
@@ -106,11 +119,24 @@ def _rules(scenario: Scenario) -> str:
 
 
 def _road(scenario: Scenario) -> str:
-    road, times = scenario.road, scenario.departures
-    return (
-        f"{figure(road.fast_capacity)} vehicles a minute in the fast lane, and {figure(road.slow_capacity)} in the slow"
-        f" one. Departures every {scenario.time.step:g} minutes from {clock_time(times[0])} to {clock_time(times[-1])}."
+    road, times, factors = scenario.road, scenario.departures, scenario.road.days()[0]
+    said = [
+        f"{figure(road.fast_capacity)} vehicles a minute in the fast lane, and {figure(road.slow_capacity)} in the"
+        " slow one"
+    ]
+    if road.varies:
+        said.append(
+            f"The total varies from day to day, from {factors[0]:.0%} to {factors[-1]:.0%} of that, and the slow lane"
+            " takes the whole change. Commuters know the chances, but not today's luck"
+        )
+    elif factors[0] != 1:
+        said.append(f"The total is {factors[0]:.0%} of that, and the slow lane takes the whole change")
+    if road.queue_loss:
+        said.append(f"Lanes that are open to all lose {100 * road.queue_loss:g}% to stop-and-go traffic")
+    said.append(
+        f"Departures every {scenario.time.step:g} minutes from {clock_time(times[0])} to {clock_time(times[-1])}"
     )
+    return ". ".join(said) + "."
 
 
 def _commuters(scenario: Scenario) -> str:

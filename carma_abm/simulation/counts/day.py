@@ -11,10 +11,10 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel
-from carma_abm.game.grants import compiled_decayed
-from carma_abm.simulation.auction import admit, award, drive, open_auction
+from carma_abm.game.grants import compiled_rounded
+from carma_abm.simulation.auction import Today, admit, award, drive, open_auction
 from carma_abm.simulation.counts.samplers import binomial, hypergeometric, next_uniform
-from carma_abm.simulation.day import close_day
+from carma_abm.simulation.day import close_day, outgrown
 from carma_abm.simulation.randomness import CHOICE, stream
 from carma_abm.simulation.redistribution import balances_to_count, even_grant, whole_grants
 from carma_abm.simulation.state import Account, World
@@ -85,7 +85,7 @@ def _choose(world: World, plans: Plans, counts: Ints, rng: Ints) -> tuple[Ints, 
 
 @kernel
 def _auction(world: World, groups: Ints, size: int, day: int, rng: Ints) -> int:
-    """Winners get rows of their own, and pay. Returns the number of groups."""
+    """Winners get rows of their own, and all pay. Returns the number of groups."""
     crowd, _, cells, conditions, scratch, log = world
     scratch.heads.fill(0.0)
     observed, before = 0, (1 - next_uniform(rng)) * crowd.bounds[-1]
@@ -108,22 +108,23 @@ def _auction(world: World, groups: Ints, size: int, day: int, rng: Ints) -> int:
         if margin == 0:
             winners = hypergeometric(rng, heads, places[t], tied[t])
             places[t], tied[t] = places[t] - winners, tied[t] - heads
-        award(cells, conditions, scratch, c, winners)
+        award(cells, conditions, scratch, c, heads, winners)
         size = _split(groups, size, i, winners, 2 * c + 1, scratch.price[2 * c + 1])
-    drive(crowd.adopts, cells, conditions, scratch, (slow_capacity, observed), log.sums[day % len(log.sums)])
+        groups[i, _KARMA] -= scratch.price[2 * c]
+    drive(crowd.adopts, cells, conditions, scratch, Today(day, slow_capacity, observed), log)
     return size
 
 
 @kernel
-def _decay(world: World, groups: Ints, size: int, rng: Ints) -> int:
+def _tax(world: World, groups: Ints, size: int, rng: Ints) -> int:
     total = 0
     for i in range(size):
-        lost, more = compiled_decayed(groups[i, _KARMA], world.conditions.decay)
+        lost, more = compiled_rounded(world.conditions.tariff.tax[groups[i, _KARMA]])
         unlucky = binomial(rng, groups[i, _HEADS], more)
         total += lost * groups[i, _HEADS] + unlucky
         groups[i, _KARMA] -= lost
         size = _split(groups, size, i, unlucky, groups[i, _OUTCOME], 1)
-    world.scratch.accounts[Account.DECAYED.value] = total
+    world.scratch.accounts[Account.TAXED.value] = total
     world.scratch.accounts[Account.POOL.value] += total
     return size
 
@@ -177,24 +178,27 @@ def _grant(world: World, groups: Ints, balances: int, day: int, shape: tuple[int
             counts[g, balance, u] += heads - lucky
             counts[g, balance + 1, u] += lucky
             total, highest = total + balance * heads + lucky, max(highest, balance + (lucky > 0))
-    scratch.tallies[0, 0], scratch.tallies[0, 1] = total, highest
+    scratch.held[0], scratch.richest[0] = total, highest
     return counts
 
 
 @kernel
-def run_days(world: World, plans: Plans, counts: Ints, first_day: int, days: int) -> Ints:
-    """Returns the counts after these days. Those of day 0 already have that day's VOT."""
+def run_days(world: World, plans: Plans, counts: Ints, first_day: int, days: int) -> tuple[Ints, int]:
+    """Returns the counts after these days, and how many were run: see `outgrown`. Day 0's have that day's VOT."""
     crowd, _, cells, conditions, scratch, log = world
     rng = np.zeros(2, np.uint64)
     for day in range(first_day, first_day + days):
+        if outgrown(conditions, scratch):
+            return counts, day - first_day
         rng[0], rng[1] = stream(conditions.key, day, CHOICE), 0
         groups, size = _choose(world, plans, _move_vot(counts, plans.vot_chance, rng) if day else counts, rng)
         size = _auction(world, groups, size, day, rng)
         balances = balances_to_count(conditions, scratch)
-        size = _decay(world, groups, size, rng) if conditions.decay else size
+        if conditions.tariff.tax.size:
+            size = _tax(world, groups, size, rng)
         shape = counts.shape[0], counts.shape[2]
         counts = _grant(
             world, groups[:size] if balances else _merged(world, groups[:size], shape), balances, day, shape, rng
         )
         close_day(crowd, cells, scratch, log, day % len(log.books))
-    return counts
+    return counts, days

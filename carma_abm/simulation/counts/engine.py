@@ -9,10 +9,10 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError
 from carma_abm.policy.table import Table
+from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.behaviour import FixedPolicy
 from carma_abm.simulation.counts.day import Plans, run_days
 from carma_abm.simulation.counts.samplers import drawn_from
-from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.state import Account
 
 
@@ -38,7 +38,7 @@ def _drawn(counts: Ints, size: int, rng: np.random.Generator) -> Ints:
     return drawn_from(rng.integers(2**63, size=2, dtype=np.uint64), counts.ravel(), size).reshape(counts.shape)
 
 
-class CountsEngine(Engine):
+class CountsEngine(BaseEngine):
     """As `Engine`, for fixed policies. Its days have the same distribution, and nobody has a history."""
 
     individuals = False
@@ -86,9 +86,10 @@ class CountsEngine(Engine):
         self.world.crowd.bounds[:] = bounds
         self._balance_books(rng)
 
-    def _run(self, days: int, first_phase: int, end_phase: int) -> None:
+    def _play(self, days: int) -> None:
         try:
-            self.counts = run_days(self.world, self._plans, self.counts, self.day, days)
+            self.counts, played = run_days(self.world, self._plans, self.counts, self.day, days)
+            self.day += played
         except OverflowError:
             raise InputError(
                 f"engine: a balance passed {limits.COUNTED_BALANCE:,} credits, which is too many to count by; "

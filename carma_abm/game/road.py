@@ -1,0 +1,134 @@
+"""The road, in shares of the population: its places, and the slow lane's waits and costs on each kind of day.
+
+There are F kinds of day, from the worst to the best, with chances p[f] and s[f] places in each interval's slow lane.
+With n[t] entering it, and queues counted in intervals of waiting,
+
+    backlog[f, t] = q[f, t - 1] + n[t] / s[f] - 1
+    q[f, t]       = max(backlog[f, t], 0)
+    w[f, t]       = step q[f, t]
+    C[t]          = sum over f of p[f] c(t, w[f, t])           the slow lane's expected cost
+
+The solvers round the max off, and take the worst day's backlogs z[t] as their unknowns. Those fix the inflows,
+n[t] / s[0] = 1 + z[t] - q[0, t - 1], and so the other days' queues.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+from carma_abm.compiled import kernel
+from carma_abm.game.cost import Trip
+from carma_abm.game.queue import fill_queue
+from carma_abm.game.smoothing import compiled_ramp, ramp
+from carma_abm.scenario.model import Scenario
+
+
+class Queues(NamedTuple):
+    """What goes with some backlogs z. The last axis of each slope is z's."""
+
+    inflow: Floats  # (T,) n / s[0]
+    inflow_slopes: Floats  # (T, T)
+    wait: Floats  # (F, T) minutes
+    wait_slopes: Floats  # (T, F, T)
+    mean_wait: Floats  # (T,)
+
+
+class SlowCosts(NamedTuple):
+    """For G trips, at a VOT of 1: dC[g, t] = slope[g, t] * sum over f of weights[g, t, f] dw[f, t]."""
+
+    cost: Floats  # (G, T) C
+    slope: Floats  # (G, T) if every kind of day had a minute more
+    weights: Floats  # (G, T, F) summing to 1
+
+
+@kernel
+def smoothed_queues(inflow: Floats, places: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
+    """The backlogs, the queues, and the queues' slopes in their own backlogs. Each is (F, T), like `width`."""
+    backlog, queue, slope = np.empty(width.shape), np.empty(width.shape), np.empty(width.shape)
+    for f in range(places.size):
+        before = 0.0
+        for t in range(inflow.size):
+            backlog[f, t] = before + inflow[t] / places[f] - 1
+            queue[f, t], slope[f, t] = compiled_ramp(backlog[f, t], width[f, t])
+            before = queue[f, t]
+    return backlog, queue, slope
+
+
+@kernel
+def carried(slope: Floats, places: Floats, inflow_slopes: Floats) -> Floats:
+    """The queues' slopes (T, F, P), from those of the inflows (T, P): dq[t] = slope[t] (dq[t - 1] + dn[t] / s)."""
+    intervals, unknowns = inflow_slopes.shape
+    slopes = np.zeros((intervals, places.size, unknowns))
+    for t in range(intervals):
+        for f in range(places.size):
+            for j in range(unknowns):
+                before = slopes[t - 1, f, j] if t else 0.0
+                slopes[t, f, j] = slope[f, t] * (before + inflow_slopes[t, j] / places[f])
+    return slopes
+
+
+class Road:
+    def __init__(self, scenario: Scenario, times: Floats) -> None:
+        self.times, self.step = times, float(scenario.time.step)
+        per_interval = self.step / scenario.commuters
+        self.chances = scenario.road.days()[1]
+        self.fast_places = scenario.road.fast_capacity * per_interval
+        self.slow_places = scenario.road.slow_capacities() * per_interval
+        self.metered_places = scenario.road.capacity * scenario.road.days()[0] * per_interval  # where nobody queues
+        self.varies = len(self.chances) > 1
+
+    def waits(self, inflow: Floats) -> tuple[Floats, Floats]:
+        """The exact wait and queue delay in minutes, each (F, T)."""
+        wait, delay = np.empty((2, len(self.chances), len(inflow)))
+        for f, places in enumerate(self.slow_places):
+            fill_queue(inflow, places / self.step, self.step, wait[f], delay[f])
+        return wait, delay
+
+    def slow_cost(self, trip: Trip, waits: Floats, interval: Any = slice(None)) -> Floats:
+        """The exact C, given each kind of day's `waits`. The trip and the interval broadcast."""
+        days = zip(self.chances, waits, strict=True)
+        return np.asarray(sum(chance * trip.cost(self.times[interval], wait[interval]) for chance, wait in days))
+
+    def exact_backlogs(self, inflows: Floats) -> Floats:
+        """From many days' inflows (T, days), those on each kind of road: (T, F, days)."""
+        backlog = inflows[:, None] / self.slow_places[:, None] - 1
+        for t in range(1, len(backlog)):
+            backlog[t] += np.maximum(backlog[t - 1], 0)
+        return backlog
+
+    def _widths(self, width: Any) -> Floats:
+        return np.zeros((len(self.chances), len(self.times))) + width
+
+    def backlogs(self, inflow: Floats, width: Any) -> Floats:
+        """z, for these inflows."""
+        backlog, widths = inflow / self.slow_places[0] - 1, self._widths(width)[0]
+        for t in range(1, len(backlog)):
+            backlog[t] += ramp(backlog[t - 1], widths[t - 1])[0]
+        return backlog
+
+    def smoothed(self, backlog: Floats, width: Any) -> Queues:
+        """With the corner of each queue rounded over a `width` that broadcasts to (F, T)."""
+        widths = self._widths(width)
+        worst, worst_slope = ramp(backlog, widths[0])
+        inflow = 1 + backlog
+        inflow[1:] -= worst[:-1]
+        inflow_slopes = np.eye(len(backlog)) - np.diag(worst_slope[:-1], -1)
+        if not self.varies:
+            wait = self.step * worst
+            return Queues(inflow, inflow_slopes, wait[None], np.diag(self.step * worst_slope)[:, None], wait)
+        places = self.slow_places / self.slow_places[0]
+        _, queue, slope = smoothed_queues(inflow, places, widths)
+        wait = self.step * queue
+        return Queues(
+            inflow, inflow_slopes, wait, self.step * carried(slope, places, inflow_slopes), self.chances @ wait
+        )
+
+    def smoothed_costs(self, trips: Trip, wait: Floats, minutes: Any) -> SlowCosts:
+        """For trips of shape (G, 1). The kink at the desired arrival is rounded over `minutes`, which may be by day."""
+        cost, slope = trips.smoothed_cost(self.times, wait[:, None], minutes)  # each (F, G, T)
+        if not self.varies:
+            return SlowCosts(cost[0], slope[0], np.ones((*cost[0].shape, 1)))
+        weighted = np.moveaxis(slope, 0, -1) * self.chances
+        mean_slope = weighted.sum(axis=-1)
+        return SlowCosts(np.tensordot(self.chances, cost, 1), mean_slope, weighted / mean_slope[..., None])
