@@ -6,6 +6,7 @@ from .behaviours.commuter import BatchCommuters as BatchCommuters
 from .behaviours.commuter import Commuter as Commuter
 from .behaviours.commuter import Morning as Morning
 from .behaviours.commuter import Outcome as Outcome
+from .calibration.command import calibrate as calibrate
 from .environment import CarmaEnv as CarmaEnv
 from .equilibrium.certificate import Certificate as Certificate
 from .errors import BehaviourError as BehaviourError

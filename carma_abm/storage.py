@@ -21,7 +21,7 @@ from carma_abm.files.folder import check_free, our_files, recover
 from carma_abm.files.manifest import check_intact, read_manifest
 from carma_abm.files.systems import free_name
 from carma_abm.files.tables import read_parquet, write_parquet
-from carma_abm.files.text import read_bytes
+from carma_abm.files.text import read_bytes, read_toml
 from carma_abm.files.unlisted import listed_names
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import write_policy
@@ -44,7 +44,10 @@ _FRAMES: tuple[str, ...] = (
     "launch",
     "schemes",
 )
-_FRAMES += ("finite_days", "finite_commuters", "finite_traces")
+_FRAMES += ("finite_days", "finite_commuters", "finite_traces", "fit")
+
+
+STUDY = "study.toml"  # a calibration's
 
 
 def copy_names(keys: dict[str, Any], skip_classes: bool = False) -> dict[str, str]:
@@ -116,6 +119,8 @@ def write_summary(staging: Path, folder: Path, summary: dict[str, Any], known: S
 
 def write_result(staging: Path, folder: Path, result: RunData) -> None:
     write_summary(staging, folder, result.summary, {})
+    if result.study:
+        write_atomically(staging / STUDY, tomli_w.dumps(result.study))
     if result.policy:
         write_policy(staging, result.policy)
     if result.given_policy:
@@ -148,14 +153,13 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def stored_scenario(folder: Path, summary: dict[str, Any]) -> Scenario:
-    """The summary's scenario, with custom behaviours taken from the folder's own copies."""
+    """The summary's scenario, with the user's own classes taken from the folder's own copies."""
     try:
         keys = copy.deepcopy(summary["scenario"])
         copy_names(keys)
-        keys["types"] = [
-            anchored("", own, folder) if (folder / own["behaviour"].rpartition(":")[0]).is_file() else stated
-            for own, stated in zip(keys["types"], summary["scenario"]["types"], strict=True)
-        ]
+        for (table, key), (stated, _) in zip(code_keys(keys), code_keys(summary["scenario"]), strict=True):
+            is_here = (folder / table[key].rpartition(":")[0]).is_file()
+            table[key] = anchored(key, table[key], folder) if is_here else stated[key]
         return Scenario(**keys)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / 'summary.json'}: scenario: damaged ({error}); run it again") from None
@@ -193,6 +197,9 @@ def read_result(folder: Path) -> RunData:
     policy = load_policy(folder) if "policy.parquet" in written else None
     more: dict[str, Any] = {
         **frames,
+        "study": read_toml(folder / STUDY)
+        if STUDY in written and (folder / STUDY).is_file() and "fit" in frames
+        else None,
         "finite_policy": load_policy(folder / "finite") if summary.get("finite") else None,
         "given_policy": load_policy(folder / GIVEN) if f"{GIVEN}/policy.parquet" in written else None,
     }

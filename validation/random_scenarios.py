@@ -98,7 +98,7 @@ def draw_long_morning(index: int) -> dict[str, Any]:
     shares *= rng.uniform(0.7, 1.3, len(arrivals))
     commuters, urgent = int(rng.choice([2000, 3000, 5000])), float(rng.choice([0.1, 0.2]))
     capacity = commuters / rng.uniform(210, 260)
-    traits = {"vot": [1, float(rng.choice([3, 4, 6]))], "probabilities": [1 - urgent, urgent]}
+    traits: dict[str, Any] = {"vot": [1, float(rng.choice([3, 4, 6]))], "probabilities": [1 - urgent, urgent]}
     traits |= {"taste": float(rng.choice([0.3, 0.6]))} if index % 2 else {}
     return {
         "commuters": commuters,

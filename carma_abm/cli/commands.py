@@ -239,6 +239,28 @@ def design(
 
 
 @app.command()
+def calibrate(
+    road: Annotated[Path, typer.Argument(metavar="ROAD.toml", help="A scenario with an [observed] table.")],
+    out: o.Out = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+    assignments: o.Set = None,
+    alternatives: Annotated[bool, typer.Option(help="Refit with other tastes, penalties and urgency.")] = True,
+    threads: o.Threads = None,
+    time_limit: o.TimeLimit = None,
+) -> None:
+    """Fit a scenario to a road's travel times, and say what karma would do there."""
+    from carma_abm.calibration.fitting import read_source
+    from carma_abm.report.folder import check_run_destination
+
+    changes = _changes(assignments)
+    if out is not None:
+        check_run_destination(out, read_source(road, changes)[1], force, "fit")
+    result = carma.calibrate(road, changes, alternatives=alternatives, threads=threads, time_limit=time_limit)
+    _finish(result, out, force, as_json)
+
+
+@app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Rebuild the report from saved results."""
     from carma_abm.report.folder import rebuild_report

@@ -13,9 +13,8 @@ from functools import cache, partial
 
 from carma_abm.equilibrium.certificate import TOLERANCE
 from carma_abm.equilibrium.finite.solver import find_finite
-from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import market_of
-from carma_abm.equilibrium.mean_field.solver import Equilibrium, Route, Search, find_equilibrium
+from carma_abm.equilibrium.mean_field.solver import Equilibrium, Search, Start, find_equilibrium
 from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.game import Game
@@ -54,18 +53,15 @@ class Equilibria:
 def equilibrium_near(game: Game, policy: Policy, time_limit: float) -> Equilibrium:
     """From the prices that `policy` makes, and cold enough not to slide back to the usual branch."""
     with solving(False, "") as steps:
-        search = Search(Equations(game), time_limit, steps)
+        search = Search(game, time_limit, steps)
         unknowns = search.equations.guess_from(market_of(game, adapt(policy, game).tables))
-        return search.run(
-            Route(name="from another policy", start=start, whole_credits_from=1, steps=80, unknowns=unknowns)
-            for start in (2e-3, 6e-3)
-        )
+        return search.run([Start("from another policy", unknowns, temperature=0.002)])
 
 
 def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equilibrium]]:
     """The likeliest first."""
     looser = Game(game.scenario.replace({"karma.cap": 3 * game.average})) if game.cap < 3 * game.average else game
-    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit, routes=2).policy)
+    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit, descents=6).policy)
 
     def from_finite() -> Equilibrium:
         reference = game.scenario.resized(max(1, min(round(_PLACES / game.fast_places), 100_000)))
@@ -75,8 +71,8 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
 
     def scattered(attempt: int) -> Equilibrium:
         with solving(False, "") as steps:
-            search = Search(Equations(game), time_limit, steps)
-            return search.run(itertools.islice(search.routes(), attempt, attempt + 1))
+            search = Search(game, time_limit, steps)
+            return search.run(itertools.islice(search.starts(), attempt, attempt + 1))
 
     if looser is not game:
         yield lambda: equilibrium_near(game, loose(), time_limit)

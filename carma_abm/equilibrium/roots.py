@@ -77,27 +77,15 @@ class Drift:
         return self._systems[inertia]
 
 
-Growth = Callable[[Drift, float], float]
-
-
-def fastest_growth(drift: Drift, inertia: float) -> float:
-    """The rate of the drift's fastest growing mode. In a large system, its eigenvalues cost more than they save."""
-    if len(drift.pace) > 50:
-        return growth_by_sign(drift, inertia)
-    return max(0.0, -float(np.linalg.eigvals(drift.pace[:, None] * drift.jacobian).real.min()))
-
-
-def growth_by_sign(drift: Drift, inertia: float) -> float:
-    """A far cheaper guess, which sees a mode that grows without circling in the sign of a determinant."""
+def _growth(drift: Drift, inertia: float) -> float:
+    """About the rate of the drift's fastest growing mode, which shows in the sign of a determinant."""
     growth = 0.0
     while drift.implicit(inertia + growth).has_negative_determinant:
         growth = 2 * growth + inertia + 0.01
     return growth
 
 
-def follow_prices(
-    move: Move, point: Point, tolerance: float, steps: int, pace: Floats, growth_of: Growth = fastest_growth
-) -> Point:
+def follow_prices(move: Move, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
     """Pseudo-transient continuation: let each price drift with its excess demand, in implicit steps.
 
     The steps lengthen into Newton's as the linear model earns trust. The error may rise on the way,
@@ -109,7 +97,7 @@ def follow_prices(
         if best.error < tolerance:
             break
         # An implicit step longer than a growing mode's time scale would run against the drift.
-        growth = growth_of(drift := Drift(point.jacobian, pace), inertia)
+        growth = _growth(drift := Drift(point.jacobian, pace), inertia)
         while True:
             solve = drift.implicit(inertia + 1.5 * growth).solve
             step = -solve(point.residual)
@@ -149,59 +137,3 @@ def least_squares(move: Move, point: Point, tolerance: float, steps: int) -> Poi
         trial = move(point, step / max(1.0, float(np.abs(step / point.reach).max())), 0.0)
         point, damping, parts = (trial, damping / 4, None) if trial.error < point.error else (point, damping * 8, parts)
     return point
-
-
-def _tangent(slopes: Floats) -> Floats:
-    """The unit direction along which the residual stays 0. A determinant's sign orients it through folds."""
-    direction = np.linalg.svd(slopes)[2][-1]
-    return direction * np.linalg.slogdet(np.vstack([slopes, direction]))[0]
-
-
-def follow_path(move: Move, point: Point, temperature: float, steps: int, way: int = 1) -> Point:
-    """Pseudo-arclength continuation of a root, in (unknowns, log temperature), down to `temperature`.
-
-    The path may warm up again on the way, which is how it gets round a fold. With a `way` of -1 it sets out so.
-    """
-
-    def with_cooling(point: Point) -> Floats:
-        cooled = move(point, 0 * point.unknowns, 1e-5)
-        return np.c_[point.jacobian, (cooled.residual - point.residual) / 1e-5]
-
-    slopes, length = with_cooling(point), 0.05
-    sense = way * np.sign(_tangent(slopes)[-1])
-    while steps > 0 and point.temperature > temperature and point.temperature < 1:
-        step = length * sense * _tangent(slopes)
-        trial, corrected, rounds = move(point, step[:-1], step[-1]), 0.0, 0
-        while trial.error > 1e-4 and rounds < 4 and corrected < length:
-            correction = -np.linalg.pinv(np.c_[trial.jacobian, slopes[:, -1]]) @ trial.residual
-            corrected, rounds = corrected + float(np.linalg.norm(correction)), rounds + 1
-            trial = move(trial, correction[:-1], correction[-1]) if corrected < length else trial
-        steps -= rounds + 1
-        # At a whole-number threshold the path has a corner, which only a short blind step gets past.
-        if trial.error <= 1e-4 or length < 1e-5:
-            point, slopes = trial, with_cooling(trial)
-            length = min(max(length * (2 if rounds < 3 else 1), 1e-4), 0.3)
-        else:
-            length /= 3
-    return point
-
-
-def follow_valley(move: Move, stalled: Point, tolerance: float, steps: int) -> Point:
-    """From a minimum of the error above 0, keep the residual a multiple of what it is, until that multiple is 0.
-
-    This is Newton's homotopy. The log of a made-up temperature stands for the multiple.
-    """
-    start, unit, scale = 0.1, 0.05, 3e-3 / stalled.error
-
-    def on_path(point: Point, temperature: float) -> Point:
-        residual = point.residual - (1 + np.log(temperature / start) / unit) * stalled.residual
-        return Point(point.unknowns, temperature, scale * residual, scale * point.jacobian, point.reach, stage=point)
-
-    def move_on_path(point: Point, step: Floats, cooling: float) -> Point:
-        return on_path(move(point.stage, step, 0.0), point.temperature * np.exp(-cooling))
-
-    for way in (1, -1):
-        end = follow_path(move_on_path, on_path(stalled, start), start * np.exp(-unit), steps, way)
-        if (found := least_squares(move, end.stage, tolerance, 25)).error < tolerance:
-            return found
-    return stalled

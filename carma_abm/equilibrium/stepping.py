@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.roots import Growth, Point, fastest_growth, follow_prices, least_squares
+from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
 from carma_abm.machine import one_blas_thread
 from carma_abm.progress import bar
 from carma_abm.waiting import stop_if_abandoned
@@ -44,8 +44,6 @@ def solving(progress: bool, description: str) -> Iterator[Any]:
 
 class Stepper:
     """`equations` takes the unknowns, the temperature, the stage, and the demand at a point near by."""
-
-    growth_of: Growth = staticmethod(fastest_growth)
 
     def __init__(self, equations: Callable[[Floats, float, Any, Any], Point], time_limit: float, progress: Any) -> None:
         self._equations, self._progress = equations, progress
@@ -82,5 +80,5 @@ class Stepper:
 
     def root_near(self, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
         """At the point's temperature: let the prices drift, and if that does not settle, go downhill."""
-        point = follow_prices(self.move, point, tolerance, steps, pace, self.growth_of)
+        point = follow_prices(self.move, point, tolerance, steps, pace)
         return least_squares(self.move, point, tolerance, steps // 5)

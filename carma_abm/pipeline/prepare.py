@@ -140,8 +140,8 @@ class Experiment:
 
     @property
     def has_no_mean_field(self) -> bool:
-        """Under threshold payment that is to be expected, and the finite equilibrium takes its place."""
-        return self.game.rules.follows_rivals and self.try_to_solve() is None
+        """Then the finite equilibrium takes its place. Under threshold payment that is to be expected."""
+        return self.try_to_solve() is None and not isinstance(self.failure, HoardingError)
 
     def policy(self, finite: bool = False) -> Policy:
         """The one that `equilibrium` commuters follow, or else `finite-equilibrium` ones."""

@@ -17,22 +17,22 @@ from carma_abm.simulation.settings import settings_for
 
 
 @functools.lru_cache(maxsize=8)
-def _solved(scenario: Scenario, scheme: Any) -> Equilibria:
-    """The class is part of the key, as its file may have been edited."""
+def _solved(scenario: Scenario, scheme: int) -> Equilibria:
+    """The scheme's identity is part of the key, as its file may have been edited."""
     return find_equilibria(Game(scenario))
 
 
 def _solve_once(game: Game, **_: Any) -> Equilibria:
-    return _solved(game.scenario, own_scheme(game.scenario))
+    return _solved(game.scenario, id(own_scheme(game.scenario)))
 
 
 @functools.lru_cache(maxsize=8)
-def _solved_finite(scenario: Scenario, scheme: Any, start: Policy | None, **options: Any) -> FiniteEquilibrium:
+def _solved_finite(scenario: Scenario, scheme: int, start: Policy | None, **options: Any) -> FiniteEquilibrium:
     return confirmed_finite(scenario, start, **options)
 
 
 def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any) -> FiniteEquilibrium:
-    return _solved_finite(scenario, own_scheme(scenario), start, **options)
+    return _solved_finite(scenario, id(own_scheme(scenario)), start, **options)
 
 
 def stepwise_experiment(scenario: Scenario, policy: Policy | StrPath | None = None) -> Experiment:

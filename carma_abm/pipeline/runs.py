@@ -117,9 +117,16 @@ def _simulated(experiment: Experiment, settings: Settings, finite: bool | None, 
 
 
 def play(
-    experiment: Experiment, settings: Settings | None, mean_field: bool = True, finite: bool | None = None
+    experiment: Experiment,
+    settings: Settings | None,
+    mean_field: bool = True,
+    finite: bool | None = None,
+    or_finite: bool = False,
 ) -> Runs:
-    """Solve, and with `settings` simulate. `finite` is None to leave that to whether the mean-field policy holds."""
+    """Solve, and with `settings` simulate. `finite` is None to leave that to whether the mean-field policy holds.
+
+    With no simulation, a mean field that cannot be found is an error, unless `or_finite` or there may well be none.
+    """
     if not isinstance(finite := plain(finite), bool | None):
         raise InputError(f"finite: use true or false; got {finite!r:.60}")
     options = _options(experiment, settings, mean_field, finite)
@@ -128,7 +135,8 @@ def play(
     if mean_field:
         with engine_compiling(settings is not None and settings.threads > 1 and settings.engine == "commuters"):
             experiment.try_to_solve()
-    if finite is None and settings is None and experiment.has_no_mean_field:
+    or_finite = or_finite or experiment.game.rules.follows_rivals
+    if finite is None and settings is None and or_finite and experiment.has_no_mean_field:
         finite = True
     if finite:
         experiment.finite_equilibrium()

@@ -12,7 +12,9 @@ from .people import plot_policy as plot_policy
 from .people import plot_spread as plot_spread
 from .road import plot_answer as plot_answer
 from .road import plot_departures as plot_departures
+from .road import plot_fit as plot_fit
 from .road import plot_grants as plot_grants
+from .road import plot_reliability as plot_reliability
 from .road import plot_thresholds as plot_thresholds
 from .road import plot_tolls as plot_tolls
 from .road import plot_waits as plot_waits

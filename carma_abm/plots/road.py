@@ -6,6 +6,7 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import RunData
+from carma_abm.errors import InputError
 from carma_abm.plots.style import (
     COLOURS,
     GREY,
@@ -87,6 +88,37 @@ def plot_answer(result: RunData, ax: Axes | None = None) -> Axes:
         ax.plot(
             intervals["departure"], [0] * len(intervals), color=COLOURS[2], linewidth=2, label="with karma: fast lane"
         )
+    _from_zero(ax)
+    legend(ax)
+    return ax
+
+
+def plot_reliability(result: RunData, ax: Axes | None = None) -> Axes:
+    """The band of waits over days, from 5% to 95%, by time of day and beside no control's."""
+    intervals = result.intervals
+    required(_column(intervals, "answer_wait_high").count() or None, "band of waits")
+    ax = plot_answer(result, ax)
+    for side, colour in (("no_control", GREY), ("answer", COLOURS[0])):
+        low, high = (intervals[f"{side}_wait_{end}"].to_numpy() for end in ("low", "high"))
+        ax.fill_between(intervals["departure"], low, high, color=colour, alpha=0.2, linewidth=0)
+    _from_zero(ax)
+    return ax
+
+
+def plot_fit(result: RunData, ax: Axes | None = None, *, measure: str = "delay") -> Axes:
+    """A calibration's observed and fitted "delay", with its spread from day to day; or its "count"."""
+    labels = {"delay": "Delay (minutes)", "count": f"Vehicles per {result.scenario.time.step:g} min"}
+    if measure not in labels:
+        raise InputError(f'measure: {measure!r} is unknown; use "delay" or "count"')
+    fit = required(result.fit, "calibration")
+    ax = over_departures(ax, fit["time"].to_list(), labels[measure])
+    ax.set_xlabel("Time of day (h:mm)")
+    for side, colour, style in (("observed", COLOURS[1], "o"), ("fitted", GREY, "-")):
+        mean = fit[f"{side}_{measure}"].to_numpy()
+        ax.plot(fit["time"], mean, style, color=colour, markersize=3.5, label=side)
+        if measure == "delay":
+            sd = fit[f"{side}_sd"].to_numpy()
+            ax.fill_between(fit["time"], (mean - sd).clip(min=0), mean + sd, color=colour, alpha=0.15, linewidth=0)
     _from_zero(ax)
     legend(ax)
     return ax

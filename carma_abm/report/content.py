@@ -6,14 +6,14 @@ from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.analysis.summary import UNSTABLE
 from carma_abm.report import tables
 from carma_abm.report.tables import Rows
-from carma_abm.report.words import answer, events, schemes, setting, theory
+from carma_abm.report.words import answer, calibration, events, schemes, setting, theory
 from carma_abm.report.words.sweep import sweep_doubts, sweep_findings
 from carma_abm.report.words.units import joined
 
 ANSWER = "The answer"
 GROUPS, EVENTS, SCHEMES = "Who gains", "Over the days", "Other schemes"
 WORKINGS, THEORY, SETTING = "How the scheme works here", "Comparison with the mean field", "What was run"
-POINTS = "Point by point"
+POINTS, FIT, BAD_DAYS = "Point by point", "The fit to the road", "Bad days"
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ def opening_of(result: RunData | SweepData) -> Opening:
     when = " over these days" if summary.get("launch") or summary["disruptions"] else ""
     findings = [
         *answer.winners(scenario, found, result.groups),
+        *calibration.in_brief(result),
         *events.design_in_brief(result),
         *events.convergence(result),
         answer.certainty(scenario, found, summary["settings"]),
@@ -79,12 +80,14 @@ def _run_sections(result: RunData) -> list[Section]:
             [*answer.queueing(result.answer), *events.adoption(result)],
             [tables.by_group(result)] if several else [],
         ),
+        Section(FIT, calibration.account(result), calibration.alternatives(result)),
         Section(
             SCHEMES,
             [*schemes.ranking(result), *schemes.unhelped(result)],
             [*by_scheme, *tables.by_vot(result)],
             f"{schemes.MEANINGS} {schemes.footing(result)}" if by_scheme else "",
         ),
+        Section(BAD_DAYS, answer.bad_days(result.answer), tables.reliability(result), tables.RELIABILITY_NOTE),
         Section(EVENTS, [*events.launch(result), *events.disruptions(result)]),
         Section(
             THEORY,

@@ -13,7 +13,7 @@ from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.labels import figure
 from carma_abm.plots.sweeps import slices, varied
-from carma_abm.report.content import ANSWER, EVENTS, GROUPS, POINTS, SCHEMES, THEORY, WORKINGS
+from carma_abm.report.content import ANSWER, BAD_DAYS, EVENTS, FIT, GROUPS, POINTS, SCHEMES, THEORY, WORKINGS
 from carma_abm.report.rendering import Picture, picture_of, side_by_side
 
 _MOST_POLICIES, _MOST_SLICES, _MOST_RANGES = 4, 8, limits.SAMPLED_KEYS
@@ -22,6 +22,7 @@ _DRAWN_FROM = {
     "launch": ["launch", "launch-by-type"],
     "commuters": ["spread"],
     "traces": ["traces"],
+    "fit": ["fit", "fit-counts"],
     "learning": ["learning", "exploitability"],
 }
 _VIEWS = ("", "-difference", "-heat-map", "-by-type", *(f"-by-type-{n + 1}" for n in range(1, _MOST_SLICES)))
@@ -59,6 +60,7 @@ def run_figures(tables: Collection[str]) -> list[str]:
     """The names of all the figures that a result with these optional tables may get."""
     names = [
         "answer",
+        "bad-days",
         "departures",
         "waits",
         "thresholds",
@@ -135,6 +137,12 @@ def _of_run(result: RunData) -> Iterator[Choice]:
         )
     if result.scenario.money and result.intervals.get_column("toll", default=pl.Series([])).count():
         yield SCHEMES, "tolls", "The toll that would just fill the fast lane.", plots.plot_tolls
+    if result.fit is not None:
+        yield FIT, "fit", "Delay with no control. Bands are one standard deviation from day to day.", plots.plot_fit
+        if result.fit["observed_count"].count():
+            yield FIT, "fit-counts", "Vehicles that pass the bottleneck.", partial(plots.plot_fit, measure="count")
+    if "answer_wait_high" in result.intervals.columns and (result.scenario.road.varies or result.answer_run):
+        yield BAD_DAYS, "bad-days", "On nine days in ten, the wait lies within its band.", plots.plot_reliability
     yield from _over_the_days(result)
     yield from _beside_the_mean_field(result)
     yield from _workings(result)

@@ -21,6 +21,7 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED
 from carma_abm.storage import (
     GIVEN,
+    STUDY,
     Sources,
     check_destination,
     read_result,
@@ -57,6 +58,7 @@ def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables
         for inner in (GIVEN, "finite", *(f"equilibria/{n}" for n in range(1, 10)))
         for name in POLICY_FILES
     ]
+    names += [STUDY] if "fit" in tables else []
     check_destination(folder, [*names, *_report_files(run_figures(tables))], scenario, force)
 
 

@@ -27,12 +27,13 @@ def run_table(result: RunData, table: str = "sources") -> str:
     """A LaTeX tabular, for booktabs.
 
     `table` is "sources" for everyone's cost and delay in each source, "groups" for the answer by group, "schemes" for
-    karma beside the others, or "all" for each of those in turn.
+    karma beside the others, "reliability" for bad days, or "all" for each of those in turn.
     """
     known = {
         "sources": [tables.overall(result)],
         "groups": [tables.by_group(result)],
         "schemes": tables.by_scheme(result),
+        "reliability": tables.reliability(result),
     }
     known["all"] = [rows for own in known.values() for rows in own]
     if table not in known:

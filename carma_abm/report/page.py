@@ -52,7 +52,7 @@ def _again(result: RunData | SweepData) -> dict[str, Any]:
         files = {"again.toml": tomli_w.dumps(result.summary["study"]["file"])}
         return {"command": "carma sweep again.toml --out again", "files": files}
     return {
-        "command": _command(result),
+        "command": "carma run scenario.toml\ncarma sweep study.toml" if result.study else _command(result),
         "files": {"scenario.toml": tomli_w.dumps(portable(result.summary["scenario"]))},
     }
 

@@ -105,6 +105,36 @@ def by_group(result: RunData) -> Rows:
     return rows
 
 
+RELIABILITY_NOTE = (
+    "A long wait is the one that one trip in twenty exceeds. Late is by over ten minutes. On an urgent day, a"
+    " commuter's time is worth more to them than on their average day."
+)
+
+
+def _bad_trips(name: str, karma: Mapping[str, Any], baseline: Mapping[str, Any]) -> list[str]:
+    sides = karma, baseline
+    late = ("-" if side["late_share"] is None else f"{side['late_share']:.1%}" for side in sides)
+    return [name, *(number(side["delay_95"], 1) for side in sides), *late]
+
+
+def reliability(result: RunData) -> list[Rows]:
+    """For everyone, and then by group if there are several. Results from before version 0.3 have none."""
+    answer, titles = result.answer, ["Long wait with karma (min)", "Without", "Late with karma", "Late without"]
+    if "urgent" not in answer:
+        return []
+    rows = [["Trips", *titles], _bad_trips("All", answer, answer["baseline"])]
+    any_urgent = answer["urgent"]["late_share"] is not None
+    if any_urgent:
+        rows.append(_bad_trips("On urgent days", answer["urgent"], answer["baseline"]["urgent"]))
+    tables, types = [rows], answer["types"].items()
+    if len(types) > 1:
+        tables.append([[GROUP, *titles], *(_bad_trips(label, own, own["baseline"]) for label, own in types)])
+    if len(types) > 1 and any_urgent:
+        urgent = (_bad_trips(label, own["urgent"], own["baseline"]["urgent"]) for label, own in types)
+        tables.append([[f"{GROUP}: on urgent days", *titles], *urgent])
+    return tables
+
+
 def by_scheme(result: RunData) -> list[Rows]:
     """For everyone, and then by group if there are several."""
     if result.schemes is None or result.schemes.is_empty():

@@ -7,7 +7,7 @@ from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.labels import Groups, printable, told_apart
 from carma_abm.report import tables
 from carma_abm.report.content import Opening, opening_of
-from carma_abm.report.words import events, schemes, theory
+from carma_abm.report.words import answer, calibration, events, schemes, theory
 
 _WIDTH = 100
 _MOST_GROUPS, _MOST_POINTS = 8, 24
@@ -49,7 +49,11 @@ def describe(result: RunData) -> str:
     parts = [_opening(opening_of(result))]
     if len(result.groups.place) > 1:
         parts.append(_by_group(tables.by_group(result), result.groups))
-    parts.append(_wrapped([*events.adoption(result), *events.launch(result), *events.disruptions(result)]))
+    if result.fit is not None:
+        parts += [_wrapped(calibration.account(result)), *map(_aligned, calibration.alternatives(result))]
+        return "\n\n".join(parts)
+    bad_days = answer.bad_days(result.answer) if result.scenario.road.varies else []
+    parts.append(_wrapped([*bad_days, *events.adoption(result), *events.launch(result), *events.disruptions(result)]))
     if by_scheme := tables.by_scheme(result):
         header, *body = by_scheme[0]
         parts.append(_aligned([["In theory", *header[1:]], *body]) + "\n" + _wrapped(schemes.ranking(result)))

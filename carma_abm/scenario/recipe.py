@@ -101,6 +101,8 @@ class Recipe:
 
     def resolved(self) -> tuple[Keys, SurveyRows | None]:
         """The scenario's keys, not yet checked, and the rows of any population file."""
+        if "observed" in self.stated:
+            raise InputError("observed: this road has yet to be fitted; give the file to carma calibrate, with --out")
         keys, rows = self._with_types()
         if "behaviour" in keys:  # for the types that name none
             usual, types = {"behaviour": keys.pop("behaviour")}, keys.get("types", [{}])

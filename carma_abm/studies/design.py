@@ -60,7 +60,7 @@ def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
     }
     entry |= {"decay": scenario.karma.decay, "fast_lane": scenario.redistribution.fast_lane}
     try:
-        block = equilibrium_block(find_equilibrium(game := Game(scenario), routes=1, time_limit=60))
+        block = equilibrium_block(find_equilibrium(game := Game(scenario), descents=2, time_limit=60))
     except NotCertifiedError:
         return entry
     gains = across_types(yardstick(game, TIME_LIMIT), block, baseline)

@@ -36,6 +36,7 @@ from carma_abm.studies.tasks import Parcel
 from carma_abm.version import FORMAT, __version__
 
 RESIZE = "resize"  # varies the population and scales the capacities with it, as --commuters does
+NAME = "name"  # of a listed point, which is then shown in place of its keys
 WINDOW_KEYS = {"time", "time.first", "time.last"}
 
 
@@ -94,6 +95,10 @@ class Study(Section):
         """Those that differ between points."""
         listed = [self.sample.ranges] if self.sample else self.points or []
         return list(dict.fromkeys(key for table in (*listed, self.vary) for key in table))
+
+    @property
+    def shown_keys(self) -> list[str]:
+        return [NAME, *self.vary] if self.points and all(NAME in point for point in self.points) else self.keys
 
 
 def read_study(source: StrPath | Mapping[str, Any], overrides: Mapping[str, Any]) -> Study:
@@ -210,6 +215,7 @@ class Plan:
 
     def _stated(self, changes: Mapping[str, Any]) -> Scenario:
         changes = dict(changes)
+        changes.pop(NAME, None)
         size = changes.pop(RESIZE, self.study.resize)
         scenario = load_scenario(self.unvaried, changes, commuters=size)
         return launched(scenario) if self.study.launch else scenario

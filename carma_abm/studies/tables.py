@@ -59,7 +59,7 @@ def _shown(key: str, value: Any) -> Any:
     """Files go by their name alone."""
     if isinstance(value, list) and key.endswith("behaviour"):
         return [_shown(key, own) for own in value]
-    names_file = key == "population" or (key.endswith("behaviour") and ".py:" in str(value))
+    names_file = key == "population" or (key.endswith(("behaviour", "scheme")) and ".py:" in str(value))
     return Path(value).name if names_file else json.loads(json.dumps(value, default=str))
 
 
@@ -182,10 +182,10 @@ def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
         _key_column(
             [("none" if own[key] is None else _shown(key, own[key])) if key in own else None for own in plan.points()]
         ).alias(key)
-        for key in plan.study.keys
+        for key in plan.study.shown_keys
     ]
     by_point, indices = _with_keys(pl.concat(points), columns), None
-    warnings[:0] = [*list(plan.notes)[:_MOST_WARNINGS], *_point_warnings(said, where, by_point, plan.study.keys)]
+    warnings[:0] = [*list(plan.notes)[:_MOST_WARNINGS], *_point_warnings(said, where, by_point, plan.study.shown_keys)]
     if (sample := plan.study.sample) and sample.method == "sobol":
         indices, gaps = sensitivity(sample, by_point, plan.settings.seed)
         warnings += gaps
@@ -198,7 +198,7 @@ def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
         "scenario": plan.base.to_dict(),
         "policy_source": plan.study.policy or "solved",
         "study": study
-        | {"vary": vary, "keys": plan.study.keys, "fingerprint": plan.fingerprint, "file": restated}
+        | {"vary": vary, "keys": plan.study.shown_keys, "fingerprint": plan.fingerprint, "file": restated}
         | {"base": {key: "none" if own is None else _shown(key, own) for key, own in plan.base_values().items()}},
         "points": size,
         "statuses": dict(statuses),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Floats, weighted_count
+from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, find_equilibrium
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.cohorts import Cohort, distinct
@@ -77,9 +78,13 @@ def no_control_policy(game: Game, time_limit: float) -> Policy:
     return Policy(game.scenario.departures, game.scenario.time.step, tables, made_for=game.scenario, method=method)
 
 
+def no_control_market(game: Game, time_limit: float) -> MeanFieldMarket:
+    return _no_control(game, time_limit)[1].market
+
+
 def no_control_profile(game: Game, time_limit: float) -> tuple[Floats, Floats]:
     """By interval: the wait, and the vehicles that enter."""
-    market = _no_control(game, time_limit)[1].market
+    market = no_control_market(game, time_limit)
     return market.wait, market.slow * game.scenario.commuters
 
 

@@ -24,7 +24,7 @@ from carma_abm.analysis.benchmarks.lanes import (
 )
 from carma_abm.analysis.benchmarks.levels import vot_levels
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.roots import Point, cooled, growth_by_sign
+from carma_abm.equilibrium.roots import Point, cooled
 from carma_abm.equilibrium.stepping import OutOfTimeError, Stepper, solving
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.cohorts import distinct
@@ -173,7 +173,6 @@ class PricedMarket:
 
         with solving(False, "") as steps:
             stepper = Stepper(lambda unknowns, temperature, *_: self.evaluate(unknowns, temperature), time_limit, steps)
-            stepper.growth_of = growth_by_sign
             try:
                 self._cool(stepper)
             except OutOfTimeError:

@@ -14,7 +14,7 @@ from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.mean_field.solver import rough_policy
 from carma_abm.equilibrium.readout import policy_at
-from carma_abm.equilibrium.roots import Point, growth_by_sign
+from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
@@ -23,7 +23,7 @@ from carma_abm.scenario.model import Scenario
 
 FiniteEquilibrium = Solution[FiniteMarket]
 _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
-_EASY, _HARD = 9, 30  # evaluations in a proximal step, beyond which the inertia falls or rises
+_EASY = 9  # evaluations in a proximal step, or one for every five unknowns if that is more
 
 
 def finite_game(scenario: Scenario) -> Game:
@@ -88,7 +88,8 @@ class _Search(Continuation[FiniteEquations]):
         return point, fit, found
 
     def descend(self, start: Policy, route: _Route) -> FiniteEquilibrium | None:
-        equations, inertia, last = self.equations, route.inertia, self.evaluations + route.evaluations
+        equations, inertia = self.equations, route.inertia
+        last = self.evaluations + route.evaluations * max(1, len(self.game.times) / 25)
         equations.regrid(0)
         rough = 0.3 * min(ROUGH, equations.curve.spread / 2)
         unknowns, stage = equations.start(FiniteMarket(self.game, start.tables), route.start)
@@ -107,8 +108,9 @@ class _Search(Continuation[FiniteEquations]):
             temperature, before = max(0.6 * point.temperature, _COLD), self.evaluations
             unknowns, stage = equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
             point = self._settle(self.evaluate(unknowns, temperature, stage, point), rough, route)
-            effort = self.evaluations - before
-            inertia *= 0.7 if effort <= _EASY else 1.5 if effort > _HARD else 1
+            # The inertia falls whenever it can. While it is high, habits of departure send waves along a long queue.
+            effort = (self.evaluations - before) / max(_EASY, len(unknowns) / 5)
+            inertia *= 0.7 if effort <= 1 else 1.5 if effort > 3.3 else 1
             inertia = min(max(inertia, 2 * _COLD), 0.05)
         return None
 
@@ -126,7 +128,6 @@ def find_finite(
     start = adapt(start or rough_policy(game, 0.016), game)
     with solving(progress, f"solving for {scenario.commuters:,} commuters") as steps:
         search = _Search(FiniteEquations(game), time_limit, steps)
-        search.growth_of = growth_by_sign
         ways = ((f"habits {number + 1}", partial(search.descend, start, _route(number))) for number in routes)
         found = search.first_success(ways, search.examine, f"equilibrium of {scenario.commuters:,} commuters")
     return replace(found, policy=replace(found.policy, noise=1.0))

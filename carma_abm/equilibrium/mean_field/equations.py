@@ -10,11 +10,13 @@ Here ramp(y) is max(y, 0), rounded, and slack(y) = ramp(y) - y. So a positive un
 negative one stands for a price of 0 with room to spare. That turns each complementarity condition into an equation.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, thinnest_tie
-from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, TIE, Prices, Stage, menu_at
+from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, TIE, Prices, Stage, menu_at, threshold_at
 from carma_abm.equilibrium.population import Demand, Offer, Population
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stacked import BIDDERS
@@ -40,12 +42,17 @@ class Equations(Population):
         level = level_of(market.grant, game.weights, self.top)
         return np.r_[game.road.backlogs(market.slow, 1e-9), np.log(level), threshold]
 
-    def thin_ties(self, demand: Demand) -> tuple[int, ...]:
-        """The intervals where the market would give the tie worse odds than the menu does."""
-        n = self.intervals
-        tied = demand.use[BIDDERS, TIE :: len(BIDS)] / thinnest_tie(self.game)
-        thresholds = demand.offer.prices[n + 1 : 2 * n + 1]
-        return tuple(np.flatnonzero((thresholds >= 1) & (tied > 1e-4) & (tied < 1)).tolist())
+    def with_wider_ties(self, point: Point) -> tuple[Floats, Stage] | None:
+        """If any more ties are too thin: the stage that widens them, and a guess at which they win as many places."""
+        n, stage, unknowns = self.intervals, point.stage, point.unknowns.copy()
+        tied = point.demand.use[BIDDERS, TIE :: len(BIDS)] / thinnest_tie(self.game)
+        threshold = unknowns[n + 1 : 2 * n + 1]
+        thin = [t for t in range(n) if threshold[t] >= 1 and 1e-4 < tied[t] < 1 and t not in stage.widened]
+        if not thin:
+            return None
+        win = point.demand.offer.menu.win[TIE :: len(BIDS)]
+        threshold[thin] = threshold_at(np.floor(threshold[thin]), win[thin] * tied[thin] / _WIDE_ENOUGH, stage)
+        return np.r_[unknowns, np.zeros(len(thin))], replace(stage, widened=(*stage.widened, *thin))
 
     def evaluate(self, unknowns: Floats, temperature: float, stage: Stage, near: Demand | None) -> Point:
         game, n = self.game, self.intervals

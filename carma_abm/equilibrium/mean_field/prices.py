@@ -46,8 +46,8 @@ class Prices(NamedTuple):
 def _win_chances(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
     """psi and its slope in theta, each (T, 3).
 
-    A tie at a high price is worth its risk only if it nearly always wins, so demand moves in a thin part of each credit.
-    The `ease` widens that part: psi = (1 - y) s / (y + (1 - y) s), with s = 1 + ease b.
+    A tie at a high price is worth its risk only if it nearly always wins, so demand moves in a thin part of each
+    credit. The `ease` widens that part: psi = (1 - y) s / (y + (1 - y) s), with s = 1 + ease b.
     """
     stretch = 1.0 if stage.divisible else 1 + stage.ease * whole
     span = along + (1 - along) * stretch
@@ -56,6 +56,12 @@ def _win_chances(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floa
     win[at_threshold], slope[at_threshold] = 1 - along / span, -stretch / span**2
     win[:, SURE] = 1.0
     return win, slope
+
+
+def threshold_at(bid: Floats, win: Floats, stage: Stage) -> Floats:
+    """The theta at which a tie at this bid wins with this chance."""
+    stretched = (1 - win) * (1 + stage.ease * bid)
+    return np.asarray(bid + stretched / (win + stretched))
 
 
 def _prior_weights(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:

@@ -1,8 +1,13 @@
-"""Finding a certified equilibrium: solve the smoothed equations, cool them, and test what comes out."""
+"""Finding a certified equilibrium: solve the smoothed equations, cool them, and test what comes out.
+
+Whole credits make demand a sawtooth in each threshold, with flat stretches between the teeth. So a search mostly either
+settles at once, or crawls for a very long time. The cure is to give up soon, warm the point a little, and let its
+prices drift at other speeds.
+"""
 
 import contextlib
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,14 +20,21 @@ from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
 from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.equilibrium.readout import policy_at
-from carma_abm.equilibrium.roots import Point, cooled, follow_path, follow_valley
+from carma_abm.equilibrium.roots import Point, cooled
 from carma_abm.equilibrium.stepping import TIME_LIMIT, OutOfTimeError, solving
 from carma_abm.errors import HoardingError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 
 Equilibrium = Solution[MeanFieldMarket]
-_SMALL_CHANGE = 40  # with more karma than this on average, one credit is worth so little that ties need `ease`
+
+# Temperatures are in units of c*, and halve from one to the next.
+_HALVING = np.log(2)
+_EASES = (0.5, 0.0, 1.5, 0.2, 3.0)  # see `Stage`; the first is the usual one
+_REHEATS = 3  # from one start
+_LOST = 0.1  # a residual at which a point is not worth reheating
+_PATIENCE = 15  # more steps at each temperature, for each new descent
+_EFFORT = 30_000  # descents times the square of the intervals, after which the search gives up
 
 
 def examine(game: Game, policy: Policy) -> Equilibrium:
@@ -31,121 +43,128 @@ def examine(game: Game, policy: Policy) -> Equilibrium:
     return Solution(game, policy, certificate_of(game, policy.tables, market), market)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Route:
-    """A way down. Temperatures are in units of c*."""
-
-    name: str
-    start: float
-    whole_credits_from: float
-    steps: int  # allowed at each temperature
+@dataclass(frozen=True)
+class Start:
+    route: str  # for `Method`
     unknowns: Floats
-    cooling: float = 2.0
-    pace: tuple[float, float, float] = (1, 1, 1)  # of waits, the grant and thresholds
-    ease: float = 0.0  # see `menu_at`
-    by_arclength: bool = False
-    nearly: float = 3e-3  # a residual at which a stalled search is worth a `follow_valley`
-    top: int = 0  # of the karma grid, at first
+    temperature: float = 0.064
+    whole_credits_from: float = 0.004
+    paces: tuple[float, float] = (3.0, 1.0)  # of the waits and of the grant, against the thresholds'
+
+
+def _any_paces(rng: np.random.Generator) -> tuple[float, float]:
+    return 10 ** rng.uniform(0, 1.5), 10 ** rng.uniform(-0.3, 0.7)
 
 
 class Search(Continuation[Equations]):
-    """Points are put to the certificate from temperature `test_from` down."""
+    """Points are put to the certificate from temperature `test_from` down. Its random draws are always the same."""
 
-    test_from = TOLERANCE
+    def __init__(self, game: Game, time_limit: float, progress: object, test_from: float = TOLERANCE) -> None:
+        super().__init__(Equations(game), time_limit, progress)
+        self._test_from, self._rng, self._intervals = test_from, np.random.default_rng(0), len(game.times)
+        self._steps = 60 + 2 * self._intervals  # at each temperature: thresholds pass whole numbers one at a time
+        self._stalled: Point | None = None
 
-    def _settle(self, point: Point, tolerance: float, route: Route) -> Point:
-        n = len(self.game.times)
-        return self.settle(point, tolerance, route.steps, np.repeat(route.pace, (n, 1, len(point.unknowns) - n - 1)))
+    def _pace(self, waits: float, grant: float) -> Floats:
+        return np.repeat([waits, grant, 1.0], (self._intervals, 1, self._intervals))
 
-    def _solved(self, point: Point, route: Route) -> Point:
-        point = self._settle(point, EXACT, route)
-        return follow_valley(self.move, point, EXACT, 3 * route.steps) if ROOT <= point.error < route.nearly else point
+    def _halved(self, point: Point) -> Point:
+        return (
+            cooled(self.move, point, _HALVING)
+            if point.error < ROUGH
+            else self.move(point, 0 * point.unknowns, _HALVING)
+        )
+
+    def with_divisible_credits(self, start: Start, down_to: float) -> Point:
+        point = self.evaluate(start.unknowns, start.temperature, Stage(divisible=True), None)
+        while True:
+            point = self.settle(point, ROUGH, self._steps, self._pace(*start.paces))
+            if point.temperature < 1.5 * down_to:
+                return point
+            point = self._halved(point)
 
     def _examine(self, point: Point) -> Equilibrium | None:
         found = examine(self.game, policy_at(self.equations, point.demand))
         return found if self.passes(found.certificate) else None
 
-    def _tested(self, root: Point, route: Route) -> Equilibrium | None:
-        found = examine(self.game, policy_at(self.equations, root.demand))
-        if self.passes(found.certificate):
-            return self._sharpened(root, route) or found
-        return self._with_wider_ties(root, route)
-
-    def _with_wider_ties(self, point: Point, route: Route) -> Equilibrium | None:
-        """The market gives a thin tie worse odds than the menu does. So each gets the subsidy that makes it wide enough."""
-        for _ in range(4):
-            thin = tuple(t for t in self.equations.thin_ties(point.demand) if t not in point.stage.widened)
-            if not thin or point.error >= ROOT:
-                return None
-            stage = replace(point.stage, widened=point.stage.widened + thin)
-            point = self.evaluate(np.r_[point.unknowns, np.zeros(len(thin))], point.temperature, stage, point)
-            point = self._settle(point, EXACT, replace(route, steps=80))
+    def _with_wider_ties(self, point: Point, pace: Floats) -> Equilibrium | None:
+        """The market gives a thin tie worse odds than the menu does. A subsidy makes each wide enough."""
+        while point.error < ROOT and (widened := self.equations.with_wider_ties(point)):
+            unknowns, stage = widened
+            pace = np.r_[pace, np.ones(len(unknowns) - len(pace))]
+            pace[[self._intervals + 1 + t for t in stage.widened]] = 30.0  # so thin a tie hardly moves its threshold
+            point = self.settle(self.evaluate(unknowns, point.temperature, stage, point), EXACT, self._steps, pace)
             if point.error < ROOT and (found := self._examine(point)):
                 return found
         return None
 
-    def _sharpened(self, point: Point, route: Route) -> Equilibrium | None:
+    def _sharpened(self, point: Point, pace: Floats) -> Equilibrium | None:
         """Try briefly for a point four times colder, which takes most of the smoothing out of the costs."""
-        brief, halving = replace(route, steps=20), np.log(2)
         with contextlib.suppress(OutOfTimeError):
-            if (point := self._settle(cooled(self.move, point, halving), ROUGH, brief)).error < ROUGH:
-                point = self._settle(cooled(self.move, point, halving), EXACT, brief)
+            if (point := self.settle(self._halved(point), ROUGH, 20, pace)).error < ROUGH:
+                point = self.settle(self._halved(point), EXACT, 20, pace)
             return self._examine(point) if point.error < EXACT else None
         return None
 
-    def descend(self, route: Route) -> Equilibrium | None:
-        equations, misses = self.equations, 0
-        equations.regrid(route.top)
-        point = self.evaluate(
-            route.unknowns, route.start, Stage(route.start > route.whole_credits_from, route.ease), None
-        )
-        while point.temperature > COLDEST and misses < 3:
-            point = self._settle(point, ROUGH, route)
-            divisible = point.stage.divisible
-            if point.error < ROUGH and point.temperature < 1.001 * self.test_from and not divisible:
-                point = self._solved(point, route)
-                if point.error < ROOT:
-                    self.refuse_hoarding(point)
-                    if found := self._tested(point, route):
-                        return found
-                misses += 2 * (point.error >= ROOT)
-            misses += point.error >= ROUGH
-            switch = divisible and point.temperature / route.cooling < route.whole_credits_from
-            temperature = point.temperature / (1 if switch else route.cooling)
-            if route.by_arclength and not divisible:
-                point = self._settle(point, ROOT, route)
-                point = follow_path(self.move, point, temperature, 2 * route.steps) if point.error < ROOT else point
-            if point.error < ROUGH and temperature < point.temperature:
-                point = cooled(self.move, point, np.log(point.temperature / temperature))
-            else:
-                point = self.evaluate(point.unknowns, temperature, Stage(divisible and not switch, route.ease), point)
+    def _descend(self, point: Point, pace: Floats) -> Equilibrium | None:
+        """With whole credits, until a root is certified or the search stalls."""
+        misses = 0
+        while point.temperature > 1.001 * self._test_from:
+            self._stalled = point = self.settle(point, ROUGH, self._steps, pace)
+            if (misses := misses + (point.error >= ROUGH)) > 1:
+                return None
+            point = self._halved(point)
+        while point.temperature > COLDEST:
+            self._stalled = point = self.settle(point, EXACT, self._steps, pace)
+            if point.error >= ROOT:
+                return None
+            self.refuse_hoarding(point)
+            if found := self._examine(point):
+                return self._sharpened(point, pace) or found
+            if found := self._with_wider_ties(point, pace):
+                return found
+            if self.equations.with_wider_ties(point):  # which no cooling will mend
+                return None
+            point = self._halved(point)
         return None
 
-    def routes(self) -> Iterator[Route]:
-        """The quickest first, then ever more patient ones from scattered starts. Always the same ones."""
-        guess, rng = self.equations.first_guess(), np.random.default_rng(0)
-        more = 2 * guess.size * (guess.size > 40)  # thresholds pass their whole numbers one at a time
-        usual = Route(name="usual", start=0.064, whole_credits_from=0.003, steps=150 + more, unknowns=guess)
-        if self.game.average > _SMALL_CHANGE:
-            yield replace(usual, name="eased", whole_credits_from=0.01, pace=(3, 1, 1), ease=0.2)
-        yield usual
-        for attempt in itertools.count(1):
-            yield Route(
-                name=f"scattered {attempt}",
-                start=10 ** rng.uniform(-1.5, -0.6),
-                whole_credits_from=10 ** rng.uniform(-3.2, -1.8),
-                unknowns=guess * rng.uniform(0.3, 3, guess.size),
-                pace=((8.0, 1.0, 30.0, 3.0)[(attempt - 1) % 4], 10 ** rng.uniform(-0.3, 0.7), 1.0),
-                cooling=rng.uniform(1.5, 2),
-                steps=200 + 50 * attempt + more,
-                by_arclength=attempt % 3 == 2,
-                nearly=0.1,
-            )
-
-    def run(self, routes: Iterable[Route]) -> Equilibrium:
-        return self.first_success(
-            ((route.name, partial(self.descend, route)) for route in routes), self._examine, "equilibrium"
+    def _from(self, start: Start, ease: float) -> Equilibrium | None:
+        self.equations.regrid(0)
+        near, self._stalled = None, None
+        if start.temperature > start.whole_credits_from:
+            near = self.with_divisible_credits(start, start.whole_credits_from)
+            start = replace(start, unknowns=near.unknowns, temperature=near.temperature)
+        return self._descend(
+            self.evaluate(start.unknowns, start.temperature, Stage(ease=ease), near), self._pace(*start.paces)
         )
+
+    def _reheated(self) -> Equilibrium | None:
+        if (point := self._stalled) is None or point.error > _LOST:
+            return None
+        rng = self._rng
+        self._steps += _PATIENCE
+        pace = self._pace(*_any_paces(rng))
+        pace *= 10 ** rng.uniform(-0.5, 0.5, len(pace))
+        stage = replace(point.stage, ease=float(rng.choice(_EASES)))
+        return self._descend(self.evaluate(point.unknowns, TOLERANCE * 2 ** rng.integers(4), stage, point), pace)
+
+    def starts(self) -> Iterator[Start]:
+        """The usual one, and then scattered ones."""
+        guess, rng = self.equations.first_guess(), np.random.default_rng(1)
+        yield Start("cooling", guess)
+        while True:
+            self._steps += _PATIENCE
+            temperatures = 10 ** rng.uniform(-1.5, -0.6), 10 ** rng.uniform(-3.2, -1.8)
+            yield Start("another start", guess * rng.uniform(0.3, 3, guess.size), *temperatures, _any_paces(rng))
+
+    def _descents(self, starts: Iterable[Start]) -> Iterator[tuple[str, Callable[[], Equilibrium | None]]]:
+        for start, ease in zip(starts, itertools.cycle(_EASES), strict=False):
+            yield start.route, partial(self._from, start, ease)
+            yield from itertools.repeat((f"{start.route}, reheated", self._reheated), _REHEATS)
+
+    def run(self, starts: Iterable[Start], descents: int | None = None) -> Equilibrium:
+        descents = descents or min(max(_EFFORT // self._intervals**2, 1 + _REHEATS), 120)
+        return self.first_success(itertools.islice(self._descents(starts), descents), self._examine, "equilibrium")
 
 
 def find_equilibrium(
@@ -154,16 +173,13 @@ def find_equilibrium(
     time_limit: float = TIME_LIMIT,
     progress: bool = False,
     test_from: float = TOLERANCE,
-    routes: int = 40,
+    descents: int | None = None,
 ) -> Equilibrium:
-    """The first that one of so many `routes` leads to. Raises NotCertifiedError rather than return anything less."""
+    """The first that one of so many `descents` leads to. Raises NotCertifiedError rather than return anything less."""
     with solving(progress, "solving") as steps:
-        search = Search(Equations(game), time_limit, steps)
-        search.test_from = test_from
+        search = Search(game, time_limit, steps, test_from)
         try:
-            return search.run(
-                itertools.islice(search.routes(), min(routes, 2) if game.rules.follows_rivals else routes)
-            )
+            return search.run(search.starts(), 3 if game.rules.follows_rivals else descents)
         except NotCertifiedError as error:
             if not game.rules.follows_rivals or isinstance(error, HoardingError):
                 raise
@@ -176,11 +192,5 @@ def find_equilibrium(
 def rough_policy(game: Game, temperature: float) -> Policy:
     """A smoothed equilibrium with divisible credits. It is quick to find, and exists even if no real one does."""
     with solving(False, "") as steps:
-        search = Search(Equations(game), TIME_LIMIT, steps)
-        unknowns, stage = search.equations.first_guess(), Stage(divisible=True)
-        for warmth in (4, 2, 1):
-            point = search.settle(
-                search.evaluate(unknowns, warmth * temperature, stage, None), ROUGH, 100, 1 + 0 * unknowns
-            )
-            unknowns = point.unknowns
-        return policy_at(search.equations, point.demand)
+        search = Search(game, np.inf, steps)
+        return policy_at(search.equations, search.with_divisible_credits(next(search.starts()), temperature).demand)

@@ -52,6 +52,17 @@ def queueing(answer: Answer) -> list[str]:
     ]
 
 
+def bad_days(answer: Answer) -> list[str]:
+    before = answer["baseline"]
+    if answer.get("delay_95") is None or before.get("delay_95") is None:
+        return []
+    return [
+        f"One trip in twenty waits over {answer['delay_95']:.1f} minutes with karma, and {before['delay_95']:.1f}"
+        f" without. {answer['late_share']:.1%} of trips are over ten minutes late with karma, and"
+        f" {before['late_share']:.1%} without."
+    ]
+
+
 def winners(scenario: Scenario, answer: Answer, groups: Groups) -> list[str]:
     types = {label: own for label, own in answer["types"].items() if own["verdict"]}
     if len(types) < 2:

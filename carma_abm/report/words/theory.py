@@ -27,9 +27,10 @@ def _against(cost: float, other: float, name: str) -> str:
 def quoted(result: RunData) -> str:
     """Which source the answer is."""
     answer, summary, size = result.answer, result.summary, f"{result.scenario.commuters:,}"
+    finite = "finite equilibrium" if (summary.get("finite") or {}).get("noise", 1) == 1 else "tuned finite policy"
     source = {
         "simulated": f"the simulation of {size} commuters",
-        "finite": f"the finite equilibrium of {size} commuters{', as simulated' if summary['simulated'] else ''}",
+        "finite": f"the {finite} of {size} commuters{', as simulated' if summary['simulated'] else ''}",
         "mean_field": "the mean-field equilibrium",
     }[answer["source"]]
     said = f"The answer is {source}: a trip costs {answer['cost']:.3f}"
@@ -105,15 +106,20 @@ def _deviation(result: RunData, block: Mapping[str, Any]) -> str:
 def certificates(result: RunData) -> list[str]:
     summary, said = result.summary, []
     for name, block in (("mean-field", summary["mean_field"]), ("finite", summary.get("finite"))):
-        if block and block["certified"]:
+        if block and block["certified"] and (block.get("noise", 1) == 1 or "method" in block):  # else for another size
             saving = figure(block.get("saving_per_trip", block["exploitability"]))
             said.append(
                 f"The {name} equilibrium is certified: exploitability {saving}, limit {figure(block['tolerance'])}."
             )
     if (finite := summary.get("finite")) and finite["noise"] != 1:
+        evidence = (
+            ""
+            if finite["certified"] and "method" in finite
+            else " It is not certified for this many, and its evidence is the simulation."
+        )
         said.append(
-            f"Its odds allow for {finite['noise']:g} times the variance of independent rivals, because balances "
-            "feed back from day to day, and the equilibrium for independent ones did worse in a trial run."
+            f"The finite policy was tuned by simulation, for rivals who vary {finite['noise']:g} times as much as"
+            f" independent ones, because the equilibrium did worse in a trial run.{evidence}"
         )
     run = {"simulated": "simulated", "finite": "finite_simulated"}.get(result.answer["source"], "")
     if block := sources(summary).get(run):

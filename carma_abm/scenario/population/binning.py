@@ -29,8 +29,8 @@ def _distinct(*columns: Floats | Ints) -> Ints:
     return label
 
 
-def _split(features: Floats, weight: Floats, bins: int) -> Ints:
-    """Keep halving, at its mean, the bin and feature with the largest weighted variance."""
+def _split(features: Floats, weight: Floats, first: Ints, bins: int) -> Ints:
+    """From the `first` bins, keep halving, at its mean, the bin and feature with the largest weighted variance."""
 
     def measured(rows: Ints) -> tuple[float, Ints, Any]:
         values, weights = features[:, rows], weight[rows]
@@ -38,7 +38,7 @@ def _split(features: Floats, weight: Floats, bins: int) -> Ints:
         spread = (values - centre[:, None]) ** 2 @ weights * (np.ptp(values, axis=1) > 1e-9)
         return float(spread.max()), rows, values[spread.argmax()] > centre[spread.argmax()]
 
-    parts = [measured(np.arange(len(weight)))]
+    parts = [measured(np.flatnonzero(first == own)) for own in range(first.max() + 1)]
     while len(parts) < bins and max(part[0] for part in parts) > 0:
         _, rows, upper = parts.pop(max(range(len(parts)), key=lambda index: parts[index][0]))
         parts += [measured(rows[~upper]), measured(rows[upper])]
@@ -73,12 +73,21 @@ def _features(traits: Traits, usual: Penalties) -> Floats:
 
 
 def _binned(rows: Rows, traits: Traits, weight: Floats, step: float, usual: Penalties) -> Traits:
-    """Arrivals move to the departure grid, and each row takes its bin's mean traits."""
+    """Arrivals move to the departure grid, and each row takes its bin's mean traits.
+
+    Arrivals that the grid tells apart stay apart, since merging them alone can move delays by minutes.
+    """
     times, which = np.unique(traits["arrival"], return_inverse=True)
     commonest = np.bincount(which, weight).argmax()
     anchor = times[commonest] if weight[which == commonest].sum() > 0.02 * weight.sum() else 0.0
-    features, bins = _features(traits | {"arrival": _on_grid(traits["arrival"], anchor, step)}, usual), PROBLEMS
-    while _distinct(rows.group, rows.adopts, label := _split(features, weight, bins)).max() >= TYPES and bins > 1:
+    on_grid = _on_grid(traits["arrival"], anchor, step)
+    features, first = _features(traits | {"arrival": on_grid}, usual), _distinct(on_grid)
+    if _distinct(rows.group, rows.adopts, first).max() >= TYPES:  # too many to keep apart
+        first = np.zeros(len(first), np.int64)
+    bins = max(PROBLEMS, int(first.max()) + PROBLEMS // 2)
+    while (
+        _distinct(rows.group, rows.adopts, label := _split(features, weight, first, bins)).max() >= TYPES and bins > 1
+    ):
         bins //= 2
     if "alternative_cost" in traits:  # nobody gains or loses an alternative
         label = _distinct(label, np.isinf(traits["alternative_cost"]).astype(np.int64))

@@ -1,0 +1,134 @@
+"""Step 2: how many want to arrive at each time, so that, facing the fitted waits, they leave as the road needs.
+
+With a taste above 0, a commuter who wants to arrive at a leaves at t with a known chance P[a, t]. So the heads h[a]
+are a least-squares fit, h >= 0, of  sum over a of h[a] P[a, t]  to the inflow x[t]. A queue sums its inflows, so
+errors are weighted by their effect on the delay.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from carma_abm import limits
+from carma_abm.arrays import Floats
+from carma_abm.calibration.road import FittedRoad
+from carma_abm.errors import InputError
+from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
+from carma_abm.game.options import logit, option_weights
+from carma_abm.scenario.clock import clock_time
+from carma_abm.scenario.model import Scenario
+
+Keys = dict[str, Any]
+_FLOW_WEIGHT, _SMOOTHING = 1.0, 0.5  # minutes of delay that an error of one capacity counts for
+_REACH = 4  # tastes: the window goes on until a departure is dearer by this much
+_FEWEST = 1e-5  # as a type's share
+
+
+def _pooled(kinds: Sequence[Keys]) -> Keys:
+    """One type with the mean traits of a survey's group, and the spread of their VOT."""
+    shares = np.array([kind["share"] for kind in kinds])
+    weights, largest = (shares + 1e-12) / (shares + 1e-12).sum(), kinds[int(shares.argmax())]
+    vots = np.array([np.resize(kind["vot"], 2) for kind in kinds])
+    chances = np.array([[*kind["probabilities"], 0.0][:2] for kind in kinds])
+    chance, own_means = weights @ chances, (vots * chances).sum(axis=1)
+    ratio = weights @ (chances[:, 1] * vots[:, 1] / vots[:, 0]) / chance[1] if chance[1] else 1.0
+    usual = weights @ own_means / (chance[0] + chance[1] * ratio)
+    levels = [mean * np.array(kind.get("vot_spread", [1.0])) for mean, kind in zip(own_means, kinds, strict=True)]
+    mass = np.concatenate([np.full(len(own), w / len(own)) for own, w in zip(levels, weights, strict=True)])
+    spread = np.quantile(np.concatenate(levels), (np.arange(12) + 0.5) / 12, weights=mass, method="inverted_cdf")
+    states = 2 if chance[1] else 1
+    pooled = largest | {
+        "share": float(shares.sum()),
+        "vot": [usual, usual * ratio][:states],
+        "probabilities": chance[:states],
+        "vot_spread": (spread / spread.mean()).round(4) if np.ptp(spread) else None,
+    }
+    for trait, otherwise in (("discount", 0.99), ("travel_chance", 1.0), ("taste", 0.0)):
+        pooled[trait] = min(round(float(weights @ [kind.get(trait, otherwise) for kind in kinds]), 6), 1000)
+    return pooled
+
+
+def who_they_are(scenario: Scenario) -> list[Keys]:
+    """The scenario's types with no times: each distinct one, or one for each of a survey's groups."""
+    kinds = [kind for kind in scenario.to_dict()["types"] if kind["share"] > 0]
+    for kind in kinds:
+        kind["group"] = kind.get("group", kind["name"])
+    apart = ("group", "adopts") if scenario.survey_rows else None
+    ignored = ("name", "share", "desired_arrival")
+    which = distinct(
+        repr([value for key, value in kind.items() if (key in apart if apart else key not in ignored)])
+        for kind in kinds
+    )[1]
+    groups = [[kind for kind, own in zip(kinds, which, strict=True) if own == i] for i in range(which.max() + 1)]
+    if apart:
+        return [
+            _pooled(group) | {"name": group[0]["group"] + ("" if group[0]["adopts"] else " (out)")} for group in groups
+        ]
+    return [group[0] | {"share": sum(kind["share"] for kind in group)} for group in groups]
+
+
+def _leaving(cohort: Cohort, road: FittedRoad, times: Floats, waits: Floats, step: float) -> Floats:
+    """P[a, t], for each of the road's times as the desired arrival."""
+    trips = cohort.trip._replace(desired_arrival=road.times[:, None, None])
+    cost = np.c_[trips.cost(times, waits).mean(axis=1), np.full(len(road.times), cohort.alternative_cost)]
+    chances = logit(cohort.urgency[:, None, None] * cost, option_weights(len(times), step)[:-1], cohort.kind.taste)[0]
+    return np.asarray(cohort.kind.travel_chance * np.tensordot(cohort.vot_shares, chances[..., :-1], 1))
+
+
+def _heads(cohorts: Sequence[Cohort], road: FittedRoad, before: int, after: int, step: float) -> Floats:
+    """By desired arrival, in intervals of capacity. The window has so many intervals more than the road's."""
+    from scipy.optimize import nnls
+
+    times, waits = (
+        road.times[0] + step * np.arange(-before, len(road.times) + after),
+        np.pad(road.waits, ((0, 0), (before, after))),
+    )
+    leaving = np.sum([cohort.share * _leaving(cohort, road, times, waits, step) for cohort in cohorts], axis=0)
+    weights = np.vstack([np.pad(road.delay_slopes, ((0, 0), (before, after))), _FLOW_WEIGHT * np.eye(len(times))])
+    bends = _SMOOTHING * np.diff(np.eye(len(road.times)), 2, axis=0)
+    target = np.r_[weights @ np.pad(road.inflow, (before, after)), np.zeros(len(bends))]
+    return np.asarray(nnls(np.vstack([weights @ leaving.T, bends]), target, maxiter=100 * len(times))[0])
+
+
+def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario:
+    """`keys` are those of a scenario whose types say who the commuters are. Each has a taste above 0."""
+    step, kinds = keys["time"]["step"], keys["types"]
+    template = Scenario(
+        commuters=1, types=kinds, penalties=keys["penalties"], time={"step": step, "first": 0, "last": 0}
+    )
+    cohorts = cohorts_of(template)
+    before, after = (
+        1 + math.ceil(max(_REACH * 60 * c.kind.taste / getattr(c.trip, side) for c in cohorts) / step)
+        for side in ("early", "late")
+    )
+    limits.check(
+        len(road.times) + before + after,
+        limits.INTERVALS,
+        "time.step",
+        "intervals",
+        "use a longer one, or a shorter period",
+    )
+    heads = _heads(cohorts, road, before, after, step)
+    wanted = heads > _FEWEST * heads.sum()
+    if (types := wanted.sum() * len(kinds)) > limits.TYPES:
+        raise InputError(
+            f"types: {len(kinds)} kinds of commuter at {wanted.sum()} desired arrivals are {types:,} types, over the"
+            f" limit of {limits.TYPES}; merge some groups, or use a longer time.step"
+        )
+    shares = heads[wanted] / heads[wanted].sum()
+    fitted = [
+        kind
+        | {
+            "name": f"{kind['name']} at {clock_time(time)}",
+            "desired_arrival": time,
+            "share": round(kind["share"] * share, 10),
+        }
+        for kind in kinds
+        for time, share in zip(road.times[wanted], shares, strict=True)
+    ]
+    window = {"step": step, "first": road.times[0] - step * before, "last": road.times[-1] + step * after}
+    return Scenario(
+        **keys | {"commuters": max(1, round(heads.sum() * capacity * step)), "types": fitted, "time": window}
+    )

@@ -1,0 +1,93 @@
+"""Step 1: the inflows and the spread of capacity that give the observed delays. This needs only the queue.
+
+With inflows x[t] as multiples of the capacity, and w[f, t] the waits that they cause on each kind of day, it minimises
+
+    sum of (mean over f of w - observed delay)^2 + a (sd over f of w - observed sd)^2
+    + b (x - a guess)^2 + c (second differences of x)^2
+
+The last two terms are slight. They settle the inflow where nobody queues, and the delay says nothing of it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from carma_abm.arrays import Floats
+from carma_abm.calibration.profile import Profile
+from carma_abm.game.road import carried, smoothed_queues
+from carma_abm.scenario.road import SPREAD_POINTS
+
+MARGIN = 120  # minutes on each side, over which the flow tapers to nothing
+_QUIET_FLOW = 0.7  # of capacity, where there are no counts
+_SD_WEIGHT, _GUESS_WEIGHT, _SMOOTHING = 0.3, 0.3, 1.0  # the square roots of a, b and c; the last two in minutes
+_CORNER = 0.01  # of the queue, in intervals
+
+
+@dataclass(frozen=True)
+class FittedRoad:
+    """Arrays are by interval, over the period and its margins."""
+
+    times: Floats
+    inflow: Floats  # multiples of the capacity
+    spread: float
+    waits: Floats  # (F, T) minutes
+    delay_slopes: Floats  # (T, T) of the mean wait in the inflows
+
+
+def _waits(inflow: Floats, spread: float, step: float) -> tuple[Floats, Floats]:
+    """(F, T), and their slopes in the inflows (T, F, T)."""
+    factors = 1 + spread * SPREAD_POINTS
+    _, queue, slope = smoothed_queues(inflow, factors, np.full((len(factors), len(inflow)), _CORNER))
+    return step * queue, step * carried(slope, factors, np.eye(len(inflow)))
+
+
+def _first_inflows(profile: Profile, step: float) -> tuple[Floats, Floats]:
+    """The guess that inflows are drawn towards, and those at which a steady road would have the observed delays."""
+    seen = np.isfinite(profile.delay)
+    delay = np.interp(profile.times, profile.times[seen], profile.delay[seen])
+    growth = np.diff(delay, prepend=delay[0]) / step
+    guess = np.where(np.isfinite(profile.flow), profile.flow / profile.capacity + growth, _QUIET_FLOW)
+    return guess, np.where(delay > 0.05 * profile.peak, 1 + growth, np.minimum(guess, 0.95)).clip(min=0.01)
+
+
+def fit_road(profile: Profile, step: float, widest_spread: float) -> FittedRoad:
+    from scipy.optimize import least_squares
+
+    size, margin = len(profile.times), int(np.ceil(MARGIN / step))
+    period, taper = slice(margin, margin + size), np.arange(1, margin + 1) / (margin + 1)
+    guess, start = _first_inflows(profile, step)
+    seen, sd_seen = np.isfinite(profile.delay), np.isfinite(profile.sd)
+    varies = bool(sd_seen.any() and np.nanmax(profile.sd) > 0)
+    bends = np.diff(np.eye(size), 2, axis=0)
+
+    def with_margins(inflow: Floats) -> Floats:
+        """They begin at the ends' own flow, unless that would go on building a queue."""
+        return np.r_[min(inflow[0], 0.9) * taper, inflow, min(inflow[-1], 0.9) * taper[::-1]]
+
+    def misfit(unknowns: Floats) -> tuple[Floats, Floats]:
+        """And its slopes in the inflows."""
+        inflow, spread = unknowns[:size], varies * unknowns[size]
+        waits, slopes = _waits(with_margins(inflow), spread, step)
+        waits, slopes = waits[:, period], slopes[period, :, period]
+        deviation, sd = waits - waits.mean(axis=0), np.sqrt(waits.var(axis=0) + 1e-6)
+        sd_slopes = np.einsum("ft,tfs->ts", deviation, slopes) / len(waits) / sd[:, None]
+        parts = (
+            ((waits.mean(axis=0) - profile.delay)[seen], slopes.mean(axis=1)[seen]),
+            (_SD_WEIGHT * (sd - profile.sd)[sd_seen], _SD_WEIGHT * sd_slopes[sd_seen]),
+            (_GUESS_WEIGHT * (inflow - guess), _GUESS_WEIGHT * np.eye(size)),
+            (_SMOOTHING * bends @ inflow, _SMOOTHING * bends),
+        )
+        return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+
+    def jacobian(unknowns: Floats) -> Floats:
+        residual, slopes = misfit(unknowns)
+        wider = misfit(np.r_[unknowns[:size], unknowns[size] + 1e-6])[0]
+        return np.c_[slopes, (wider - residual) / 1e-6]
+
+    bounds = np.zeros(size + 1), np.r_[np.full(size, np.inf), widest_spread]
+    first = np.r_[start, min(0.03, widest_spread / 2)]
+    found = least_squares(lambda unknowns: misfit(unknowns)[0], first, jacobian, bounds, ftol=1e-6, max_nfev=150).x
+    inflow, spread = with_margins(found[:size]), round(varies * float(found[size]), 4)
+    waits, slopes = _waits(inflow, spread, step)
+    times = profile.times[0] + step * np.arange(-margin, size + margin)
+    return FittedRoad(times, inflow, spread, waits, slopes.mean(axis=1))
