@@ -83,7 +83,7 @@ def said(result):
 
 
 def long_road(spread=0.0):
-    """Shaped like a real morning: some 30 desired arrivals with tastes, on a road that is near its capacity for hours."""
+    """Shaped like a real morning: 30 desired arrivals with tastes, on a road that is near capacity for hours."""
     times = np.arange(330, 630, 10)
     shares = 0.6 + 0.55 * np.exp(-(((times - 490) / 55) ** 2))
     kind = {"group": "all", "vot": [1, 4], "probabilities": [0.85, 0.15], "taste": 0.1}

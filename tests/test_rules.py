@@ -5,6 +5,7 @@ import pytest
 
 import carma_abm as carma
 from carma_abm.equilibrium.mean_field.equations import Equations
+from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.game.game import Game
 from tests.helpers import QUICK, margin, preset
 
@@ -16,6 +17,7 @@ MIX = {
 }
 SCHEMES = {
     "threshold": {"auction.payment": "threshold"},
+    "all-pay": {"auction.payment": "all-pay", "karma.cap": 40},
     "decay": {"karma.decay": 0.1},
     "only those who yield": {"redistribution.fast_lane": 0},
     "all at once": MIX | {"auction.payment": "threshold", "karma.cap": 25},
@@ -32,20 +34,21 @@ def test_the_finite_equilibrium_of_each_scheme_predicts_its_simulation(name):
     assert set(result.days["total_karma"]) == {9000}
 
 
-@pytest.mark.parametrize("payment", ["own-bid", "threshold"])
+@pytest.mark.parametrize("payment", ["own-bid", "threshold", "all-pay"])
 def test_the_jacobian_matches_finite_differences(payment):
     equations = Equations(Game(preset(MIX | {"auction.payment": payment, "karma.cap": 16})))
     x = equations.first_guess() + np.random.default_rng(0).uniform(-0.3, 1, 23)
+    x[-4] = 3.01  # where the highest losing bid is on its way up
 
     def at(shift):
-        return equations.evaluate(x + shift, 0.05, None)
+        return equations.evaluate(x + shift, 0.05, Stage(), None)
 
     numerical = np.array([(at(h).residual - at(-h).residual) / 2e-5 for h in 1e-5 * np.eye(23)]).T
     np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
 
 
 def test_with_no_mean_field_commuters_play_the_finite_equilibrium(monkeypatch):
-    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.Search.descend", lambda *_: None)
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.Search._descend", lambda *_: None)
     result = carma.run(preset(SCHEMES["threshold"], commuters=400), **QUICK | {"finite": None})
     assert result.summary["mean_field"] is None
     assert "the price jumps" in result.warnings[0]

@@ -8,6 +8,7 @@ import carma_abm as carma
 from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
 from carma_abm.analysis.benchmarks.priced import PricedMarket
 from carma_abm.equilibrium.mean_field.equations import Equations
+from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 from carma_abm.simulation.state import Sum
@@ -91,7 +92,7 @@ def test_the_jacobians_match_finite_differences():
     equations, toll = Equations(game), PricedMarket(game, "toll")
     rng = np.random.default_rng(0)
     cases = (
-        (lambda x: equations.evaluate(x, 0.05, None), equations.first_guess() + rng.uniform(0.1, 1, 23)),
+        (lambda x: equations.evaluate(x, 0.05, Stage(), None), equations.first_guess() + rng.uniform(0.1, 1, 23)),
         (lambda x: toll.evaluate(x, 0.05), rng.uniform(-0.2, 1, 22)),
     )
     for at, x in cases:

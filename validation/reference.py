@@ -52,3 +52,8 @@ TOLERANCE = {"income": 0.008}
 
 # The finite equilibrium of `homogeneous` from a separate solver and simulator: simulated and predicted cost, by size.
 FINITE = {300: (5.814, 5.817), 900: (5.696, 5.697), 3000: (5.661, 5.661), 9000: (5.647, 5.645), 90_000: (5.640, 5.641)}
+
+ALL_PAY = 5.621  # the finite equilibrium of `homogeneous`, with cap 40
+
+# `homogeneous` with cap 40, from -75 to 195. By factors and chances: no control, and karma's finite equilibrium.
+VARYING = {((1, 0.9, 0.7), (0.7, 0.2, 0.1)): (8.018, 5.810), ((1, 0.6), (0.8, 0.2)): (9.011, 6.519)}

@@ -1,6 +1,5 @@
 """The dashboard's page."""
 
-import functools
 import os
 from collections.abc import Callable
 from importlib import resources
@@ -25,21 +24,27 @@ _TEMPLATE, _STYLE = (
 _RESULTS = templates().from_string(_TEMPLATE)
 
 
-@solara.component
-def _Settings(choices: Choices, view: View, choose: Callable[[Choices], None]) -> None:
-    stated, loading = view.stated, view.busy and not view.stated  # what was typed now would be overwritten
+_FIELDS = [{"key": key, "title": title, "menu": MENUS.get(key)} for key, title in TITLES.items()]
 
-    def change(key: str, text: str) -> None:
-        choose(Choices(choices.source, {**choices.typed, key: text}))
 
-    solara.Select("Start from", values=_SOURCES, value=choices.source, on_value=lambda source: choose(Choices(source)))
-    for key, title in TITLES.items():
-        text, on_value = choices.typed.get(key, stated.get(key, "")), functools.partial(change, key)
-        if key in MENUS:
-            values = list(filter(None, dict.fromkeys([stated.get(key), *MENUS[key]])))
-            solara.Select(title, values=values, value=text, on_value=on_value, disabled=loading)
-        else:
-            solara.InputText(title, value=text, on_value=on_value, disabled=loading)
+@solara.component_vue("settings.vue")
+def _Settings(
+    sources: list[str],
+    fields: list[dict[str, Any]],
+    stated: dict[str, str],
+    stated_for: str,
+    event_choose: Callable[[dict[str, Any]], None],
+) -> None:
+    """`stated` are the own settings of the source `stated_for`."""
+
+
+@solara.component_vue("takeaway.vue")
+def _Takeaway(caption: str, command: str, scenario: str) -> None: ...
+
+
+def _choices(sent: dict[str, Any]) -> Choices:
+    typed = {key: str(text) for key, text in sent["typed"].items() if key in TITLES}
+    return Choices(sent["source"] if sent["source"] in _SOURCES else _SOURCES[0], typed)
 
 
 @solara.component
@@ -70,9 +75,15 @@ def Page() -> None:
     solara.Style(_STYLE)
     with solara.Row(gap="24px", classes=["carma"]):
         with solara.Column(gap="0", classes=["settings"]):
-            _Settings(choices, view, choose)
+            _Settings(
+                sources=_SOURCES,
+                fields=_FIELDS,
+                stated=dict(view.stated),
+                stated_for=choices.source if view.stated or view.fault else "",
+                event_choose=lambda sent: choose(_choices(sent)),
+            )
         with solara.Column(gap="0", classes=["results"]):
-            with solara.Row(style={"align-items": "center"}):
+            with solara.Row(classes=["controls"]):
                 label = "Pause" if playing else "Play"
                 solara.Button(
                     label,
@@ -84,3 +95,9 @@ def Page() -> None:
                 solara.Button("Reset", on_click=lambda: choose(choices, again=True))
                 solara.Select("Speed", values=list(_SPEEDS), value=speed, on_value=set_speed, classes=["speed"])
             solara.HTML(unsafe_innerHTML=_RESULTS.render(view=view, previous=previous, everyone=EVERYONE))
+            exact = bool(view.command) and not playing  # while days go by, the command must stay as it is
+            _Takeaway(
+                caption="The same numbers:" if exact else "To run this setting:",
+                command=view.command if exact else view.plain_command,
+                scenario=view.scenario_file,
+            )

@@ -1,5 +1,6 @@
 """The dashboard's settings, and the scenario that they make."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,10 +9,12 @@ from typing import Any
 from carma_abm import limits
 from carma_abm.errors import InputError
 from carma_abm.files.systems import command_line
+from carma_abm.scenario.clock import time_text
 from carma_abm.scenario.load import load_scenario
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.overrides import parse_assignment
 from carma_abm.scenario.sections import BEHAVIOURS, FINITE
+from carma_abm.scenario.variants import window_of
 
 TITLES = {
     "commuters": "Commuters",
@@ -24,12 +27,18 @@ TITLES = {
     "redistribution.rule": "Grants",
     "redistribution.fast_lane": "Winners' grant weight",
     "fast_share": "Fast lane (% of the road)",
+    "road.capacity_spread": "Daily spread of capacity (%)",
+    "road.queue_loss": "Capacity lost in a queue (%)",
+    "time.first": "First departure",
+    "time.last": "Last departure",
 }
 MENUS = {
     "behaviour": BEHAVIOURS,
     "auction.payment": ("own-bid", "threshold", "all-pay"),
     "redistribution.rule": ("uniform", "v-shaped"),
 }
+_AUTO = "auto"  # an end of the window that follows from the demand
+_FIELD_OF = {"non_adopters": "adoption", "road.fast_share": "fast_share"}  # for the keys that have another name here
 _MOST_COMMUTERS = 10_000_000
 
 
@@ -49,18 +58,31 @@ def settings_of(scenario: Scenario) -> dict[str, str]:
         scenario.auction.payment,
         scenario.redistribution.rule,
         f"{scenario.redistribution.fast_lane:g}",
-        f"{100 * road.fast_capacity / (road.fast_capacity + road.slow_capacity):.4g}",
+        f"{100 * road.fast_capacity / road.capacity:.4g}",
+        "by factors" if road.capacity_factors else f"{100 * road.capacity_spread:.4g}",
+        f"{100 * road.queue_loss:.4g}",
+        *(_AUTO if end is None else time_text(end) for end in (scenario.time.first, scenario.time.last)),
     )
     return dict(zip(TITLES, map(str, values), strict=True))
 
 
+def in_page_words(text: str) -> str:
+    """A message, with the scenario's keys named as the page's fields."""
+    titles = TITLES | {key: TITLES[field] for key, field in _FIELD_OF.items()}
+    keys = sorted((key for key in titles if "." in key or "_" in key), key=len, reverse=True)
+    return re.sub(rf"\b({'|'.join(map(re.escape, keys))})\b", lambda match: f"“{titles[match[1]]}”", text)
+
+
 def _share(key: str, text: str) -> float:
+    """Only adoption can be 100%."""
     try:
         percent = float(text.rstrip("% "))
     except ValueError:
         percent = -1
-    if not 0 <= percent <= 100:
-        raise InputError(f"{TITLES[key]}: write a number from 0 to 100; got {text!r}")
+    if not (0 <= percent < 100 or (percent, key) == (100, "adoption")):
+        raise InputError(
+            f"{TITLES[key]}: write a number from 0 to {'' if key == 'adoption' else 'under '}100; got {text!r}"
+        )
     return round(percent / 100, 12)
 
 
@@ -71,6 +93,10 @@ def _changes(base: Scenario, key: str, text: str) -> dict[str, Any]:
         return {"non_adopters": max(0.0, round(1 - share / _able(base), 12))}
     if key == "fast_share":
         return {"road.fast_share": _share(key, text)}
+    if key in ("road.capacity_spread", "road.queue_loss"):
+        return {key: _share(key, text)}
+    if key in ("time.first", "time.last"):
+        return {key: text or _AUTO}
     changes = dict([parse_assignment(f"{key}={text or 'none'}")])
     return changes | ({"karma.start": "stationary"} if text == FINITE else {})
 
@@ -101,6 +127,9 @@ class Choices:
             else:
                 raise InputError(f"Commuters: write a whole number, such as 9000; got {text!r}")
         limits.check(size or base.commuters, _MOST_COMMUTERS, "Commuters", "commuters in the dashboard")
+        if changes.get("redistribution.rule") == "v-shaped":  # which needs a window that is stated
+            window = window_of(load_scenario(base, changes | {"redistribution.rule": "uniform"}, commuters=size))
+            changes |= {key: time for key, time in window.items() if changes.get(key, stated[key]) == _AUTO}
         flags = [part for key, value in changes.items() for part in ("--set", f"{key}={str(value).lower()}")]
         command = command_line(["carma", "run", self.source, *flags, *["--commuters", str(size)] * bool(size)])
         name = ", ".join(

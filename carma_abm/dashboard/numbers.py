@@ -9,6 +9,7 @@ from carma_abm.analysis.holds import judged
 from carma_abm.analysis.simulated import by_label, estimates, measured_sums
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.arrays import Floats
+from carma_abm.dashboard.choices import in_page_words
 from carma_abm.dashboard.watch import Watch
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.labels import Groups
@@ -126,7 +127,7 @@ class Pair:
         said = [*answer["doubts"], *warnings_of(experiment, runs, _ADVICE)]
         if scenario.disruptions:
             said.append("Disruptions count from day 0. The mean field is for the usual road.")
-        return Finding(answer, tuple(sentences), tuple(dict.fromkeys(said)))
+        return Finding(answer, tuple(sentences), tuple(dict.fromkeys(map(in_page_words, said))))
 
     def finding(self) -> Finding:
         experiment = self.experiment

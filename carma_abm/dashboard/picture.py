@@ -14,7 +14,7 @@ from carma_abm.labels import Groups
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.plots.people import karma_curves
 from carma_abm.plots.road import by_interval
-from carma_abm.plots.style import COLOURS, GREY, legend, prepared
+from carma_abm.plots.style import COLOURS, GREY, clock_axis, legend, prepared
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.state import Sum
 
@@ -67,6 +67,8 @@ def picture(experiment: Experiment, simulation: Simulation | None, cost: Figures
         "simulated",
         "simulated",
     )
+    for ax in (waits, bids):
+        clock_axis(ax.xaxis, experiment.scenario.departures, most=4)
     karma.set_ylabel("Mean share of adopters")
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=110, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()

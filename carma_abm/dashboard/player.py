@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from carma_abm.dashboard.choices import Choices, settings_of
+from carma_abm.dashboard.choices import Choices, in_page_words, settings_of
 from carma_abm.dashboard.numbers import EVERYONE, Figures, Finding, Pair, Who
 from carma_abm.dashboard.picture import picture
 from carma_abm.dashboard.watch import LAST_DAY
@@ -31,6 +31,8 @@ class View:
     finding: Finding = field(default_factory=Finding)
     picture: bytes = b""
     command: str = ""  # that gives the same numbers
+    plain_command: str = ""  # that runs the setting, for its usual days
+    scenario_file: str = ""
 
     @property
     def can_play(self) -> bool:
@@ -76,7 +78,7 @@ class Player:
         except AbandonedError:
             pass
         except CarmaError as error:
-            self._publish(fault=str(error), busy=False)
+            self._publish(fault=in_page_words(str(error)), busy=False)
         except Exception as error:  # the controls must outlive even a fault of ours
             self._publish(fault=f"This setting could not be played ({type(error).__name__}: {error}).", busy=False)
 
@@ -84,6 +86,7 @@ class Player:
         base = load_scenario(self._choices.source)
         self._publish(stated=settings_of(base))
         self._setting = self._choices.setting(base)
+        self._publish(plain_command=self._setting.command, scenario_file=self._setting.scenario.to_toml())
         self._pair = Pair(stepwise_experiment(self._setting.scenario))
         self._refresh(in_full=True)
 

@@ -1,7 +1,6 @@
 """Reading text as people save it."""
 
-import codecs
-import contextlib
+import json
 import os
 import re
 import tomllib
@@ -12,14 +11,6 @@ from carma_abm import limits
 from carma_abm.errors import InputError
 
 StrPath = str | os.PathLike[str]
-
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 class WrittenFloat(float):
@@ -47,24 +38,15 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return content
 
 
-def _encodings(content: bytes) -> list[str]:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return [encoding]
-    head = content[:2048]
-    if head.count(0) > len(head) // 4:
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "cp1252"]
-
-
 def decode(content: bytes, origin: Path) -> str:
     """UTF-8, UTF-16 or Windows-1252 bytes as text with Unix line ends."""
-    for encoding in _encodings(content):
-        with contextlib.suppress(UnicodeError):
-            text = content.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
-            if "\0" not in text:
-                return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
-    raise InputError(f"{origin}: this is not a text file in a known encoding; save it as UTF-8")
+    from bs4.dammit import UnicodeDammit  # tries these in order, where statistical detectors misread short files
+
+    found = UnicodeDammit(content, known_definite_encodings=[json.detect_encoding(content), "cp1252"])
+    if (text := found.unicode_markup) is None or "\0" in text:
+        raise InputError(f"{origin}: this is not a text file in a known encoding; save it as UTF-8")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
 
 
 def parse_toml(text: str) -> dict[str, Any]:

@@ -1,9 +1,12 @@
 """Running a user's file of code, to find the classes in it."""
 
+import contextlib
 import hashlib
+import importlib
 import sys
 import traceback
 import types
+from collections.abc import Iterator
 from pathlib import Path
 
 from carma_abm import limits
@@ -25,22 +28,35 @@ def read_source(file: str, key: str = "behaviour") -> str:
         raise InputError(f"{key}: {error}") from None
 
 
-def _let_it_import(file: str, source: str) -> None:
-    """Like a script, a file can import the modules that lie beside it."""
-    folder = Path(file).parent
-    if str(folder) not in sys.path and any((folder / name).is_file() for name in own_modules(source.encode(), folder)):
-        sys.path.append(str(folder))
+@contextlib.contextmanager
+def _importing(folder: Path, beside: dict[str, bytes]) -> Iterator[None]:
+    """Like a script, a file can import the modules that lie beside it: these very ones, as they now are."""
+    packages = {place.partition("/")[0].removesuffix(".py") for place in beside}
+    for name in [name for name in sys.modules if name.partition(".")[0] in packages]:
+        del sys.modules[name]
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))  # for imports that are made later
+    importlib.invalidate_caches()
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        sys.path.remove(str(folder))
 
 
 def run_source(file: str, source: str, key: str = "behaviour") -> types.ModuleType:
-    """Each version of a file is run once."""
-    module_name = f"carma_behaviour_{hashlib.sha256((file + source).encode()).hexdigest()[:16]}"
+    """Each version of a file, and of the modules beside it, is run once."""
+    folder = Path(file).parent
+    beside = {
+        name: content for name, content in own_modules(source.encode(), folder).items() if (folder / name).is_file()
+    }
+    module_name = f"carma_behaviour_{hashlib.sha256(repr((file, source, beside)).encode()).hexdigest()[:16]}"
     if module_name not in sys.modules:
         module = sys.modules[module_name] = types.ModuleType(module_name)
         module.__file__ = file
-        _let_it_import(file, source)
         try:
-            exec(compile(source, file, "exec"), vars(module))
+            with _importing(folder, beside) if beside else contextlib.nullcontext():
+                exec(compile(source, file, "exec"), vars(module))
         except (Exception, SystemExit) as error:
             del sys.modules[module_name]
             raise InputError(f"{key}: {file} could not be run: {describe_error(error, file)}") from error

@@ -17,7 +17,7 @@ def with_files(key: str, value: Any, rename: Callable[[str], str]) -> Any:
     if isinstance(value, list):
         return [with_files(key, item, rename) for item in value]
     if isinstance(value, dict) and not is_survey_key(key):
-        return {name: with_files(name, item, rename) for name, item in value.items()}
+        return {name: with_files(str(name), item, rename) for name, item in value.items()}
     if key == "population" and isinstance(value, str | Path):
         return rename(str(value))
     if key.endswith(("behaviour", "scheme")) and isinstance(value, str) and (custom := own_class(value)):

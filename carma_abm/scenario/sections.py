@@ -63,6 +63,11 @@ class Time(Section):
     first: WindowEnd | None = None
     last: WindowEnd | None = None
 
+    @field_validator("first", "last", mode="before")
+    @classmethod
+    def _may_be_left_to_the_demand(cls, end: Any) -> Any:
+        return None if keyword(end) == "auto" else end
+
 
 class Penalties(Section):
     """Cost per hour at a VOT of 1: the paper's alpha, beta and gamma."""

@@ -113,7 +113,7 @@ def sensitivity(sample: Sample, points: pl.DataFrame, seed: int) -> tuple[pl.Dat
     keys, rows, gaps = list(sample.ranges), [], dict[str, int]()
     size = sample.points * (len(keys) + 2)
     for part in points.partition_by("type"):
-        for measure in (measure for measure in _MEASURES if part[measure].count()):
+        for measure in (measure for measure in _MEASURES if measure in part.columns and part[measure].count()):
             found: Any = [[None] * len(_INDICES)] * len(keys)
             if missing := size - part[measure].count():
                 gaps[measure] = max(missing, gaps.get(measure, 0))

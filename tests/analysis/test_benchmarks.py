@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 import carma_abm as carma
 from carma_abm.analysis.benchmarks import closed_form, numerical
 from carma_abm.game.cohorts import cohorts_of
+from carma_abm.report.words.theory import caveats
 from tests.helpers import preset
 from validation.reference import NO_CONTROL, TOLL
 
@@ -90,4 +91,4 @@ def test_where_the_papers_toll_is_not_exact_the_exact_one_comes_with_it(solved):
     result = solved("double-peak")
     exact = result.summary["toll"]["numerical"]["types"]["main"]["cost"]
     assert exact == pytest.approx((0.8 * 6 + 0.2 * 6 * 2.125) / 2, abs=0.01)
-    assert "paper's formula" in " ".join(repr(result).split())
+    assert "paper's formula" in caveats(result.summary)[0]

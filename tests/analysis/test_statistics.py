@@ -37,7 +37,7 @@ def test_an_unsettled_start_is_told_from_a_settled_one():
 
 @pytest.mark.parametrize(("changes", "burn_in"), [({}, 0), ({"behaviour": "day-to-day"}, 200)])
 def test_a_short_burn_in_is_warned_of(changes, burn_in):
-    result = carma.run(preset(changes), days=1000, burn_in=burn_in, replications=1, progress=False)
+    result = carma.run(preset(changes), days=1000, burn_in=burn_in, replications=1, finite=False, progress=False)
     assert any("burn-in" in warning for warning in result.warnings)
 
 
@@ -55,7 +55,7 @@ def test_gini_is_half_the_relative_mean_difference():
 
 def test_fairness_across_commuters_matches_their_traces():
     result = carma.run(preset(name="vot-spread", commuters=400), days=1500, replications=1, trace=400, progress=False)
-    facts, traces = result.summary["fairness"]["commuters"], result.traces
+    facts, traces = result.summary["fairness"]["commuters"], result.finite_traces
     urgent = traces.filter(vot_state=1)
     assert facts["urgent_without_karma"] == pytest.approx((urgent["karma"] == 0).mean(), rel=0.2)
     assert facts["karma_gini"] == pytest.approx(gini(np.bincount(traces["karma"])), abs=0.01)

@@ -4,6 +4,7 @@ import pytest
 
 import carma_abm as carma
 from tests.helpers import QUICK, preset
+from validation.reference import FINITE
 
 
 def learn(behaviour, changes=None, **options):
@@ -36,8 +37,9 @@ def test_hasty_revision_is_reported_as_cycling():
 
 
 def test_pacing_comes_near_the_equilibrium():
-    summary = learn("pacing", burn_in=3000).summary
-    assert summary["simulated"]["cost"] == pytest.approx(5.6, abs=0.05)
+    """Within the room that `holds` gives, of the independent solver's finite equilibrium. No control costs 8."""
+    simulated = learn("pacing", burn_in=3000).summary["simulated"]
+    assert simulated["cost"] == pytest.approx(FINITE[9000][1], abs=0.01 * 8)
 
 
 def test_behaviours_mix_under_every_rule_at_once():

@@ -37,22 +37,24 @@ def played(choices, days, until=None):
 
 def test_the_numbers_and_warnings_are_those_of_its_command(cli):
     view = played(
-        Choices("income", {"commuters": "900", "adoption": "50 %", "karma.cap": "40"}),
+        Choices("income", {"commuters": "900", "adoption": "50 %", "karma.cap": "40", "behaviour": "pacing"}),
         45,
-        lambda v: "of 15 days" in str(v.warnings),
+        lambda v: "of 15 days" in str(v.finding.warnings),
     )
-    summary = json.loads(cli(*shlex.split(view.command)[1:], "--json", "--no-finite").out)
+    summary = json.loads(cli(*shlex.split(view.command)[1:], "--json").out)
     assert (view.left_out, summary["settings"]["days"]) == (15, 30)
     for (label, is_group), row in view.table.items():
         for name, own in row.items() if is_group or (label, is_group) == EVERYONE else ():
-            blocks = [summary[source] for source in ("simulated", "mean_field", "no_control_on_grid")]
+            blocks = [summary[source] for source in ("simulated", "mean_field", "answer")]
             blocks = [block["types"][label] if is_group else block for block in blocks]
+            blocks[2] = blocks[2]["baseline"]
             assert [own.simulated, own.mean_field, own.no_control] == pytest.approx([block[name] for block in blocks])
             assert own.simulated + own.margin == pytest.approx(blocks[0][f"{name}_interval"][1])
     halves = [view.table[title, False]["cost"].simulated for title in ("Adopters", "Non-adopters")]
     assert sum(halves) / 2 == pytest.approx(summary["simulated"]["cost"])
     assert halves[0] < halves[1]
-    assert [text[:50] for text in view.warnings] == [text[:50] for text in summary["warnings"]]
+    assert view.finding.answer["gain"] == pytest.approx(summary["answer"]["gain"])
+    assert {text[:30] for text in summary["warnings"]} <= {text[:30] for text in view.finding.warnings}
 
 
 @pytest.mark.parametrize("typed", ["80", "40", "100", "0"])
@@ -65,10 +67,27 @@ def test_adoption_counts_those_whom_the_scenario_leaves_out(typed):
 
 @pytest.mark.parametrize(
     ("typed", "said"),
-    [({"commuters": "many"}, "Commuters"), ({"adoption": "120"}, "Adoption"), ({"karma.cap": "3"}, "karma.cap")],
+    [
+        ({"commuters": "many"}, "Commuters"),
+        ({"adoption": "120"}, "Adoption"),
+        ({"karma.cap": "3"}, "“Karma cap”: 3 is not above “Average karma”"),
+        ({"fast_share": "100"}, "Fast lane (% of the road): write a number from 0 to under 100"),
+    ],
 )
 def test_a_bad_setting_is_named(typed, said):
     assert played(Choices("homogeneous", typed), 0).fault.startswith(said)
+
+
+def test_v_shaped_grants_get_a_window_and_it_can_be_set():
+    town = carma.Scenario()
+    assert (
+        Choices("town.toml", {"redistribution.rule": "v-shaped"}).setting(town).scenario.departures == town.departures
+    )
+    typed = {"redistribution.rule": "v-shaped", "time.first": "0:30"}
+    assert Choices("town.toml", typed).setting(town).scenario.departures[0] == 30
+    assert (
+        Choices("homogeneous", {"time.last": "auto", "adoption": "10"}).setting(preset()).scenario.departures[-1] > 150
+    )
 
 
 def test_a_faulty_commuter_and_a_faulty_file_are_messages(tmp_path):
@@ -102,7 +121,9 @@ class Dashboard:
     def set(self, title, text):
         field = self.page.get_by_label(title, exact=True)
         if field.get_attribute("readonly") is None:
-            field.fill(text)
+            field.click()
+            field.press("Control+a")
+            field.press_sequentially(text, delay=250)  # long enough for a refresh to come between two keys
             field.press("Enter")
         else:
             field.click(force=True)
@@ -149,7 +170,7 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
     dashboard.set("Start from", "homogeneous")
     dashboard.shows("Press Play")
     dashboard.press("Play")
-    typed = ("600", "80", "pacing", "8", "30", "0.02", "threshold", "v-shaped", "0.5", "25")
+    typed = ("600", "80", "pacing", "8", "30", "0.02", "threshold", "v-shaped", "0.5", "25", "5", "4", "-15", "2:45")
     flags = (
         "--commuters 600",
         "non_adopters=0.2",
@@ -161,20 +182,27 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
         "=v-shaped",
         "lane=0.5",
         "share=0.25",
+        "spread=0.05",
+        "loss=0.04",
+        "first=-15",
+        "last=2:45",
     )
     steps = list(zip(TITLES.values(), typed, flags, strict=True))
     for title, text, flag in sorted(steps, key=lambda step: step[1] == "threshold"):
         dashboard.set(title, text)
         dashboard.shows(f"carma run .*{flag}")
     dashboard.set("Karma cap", "5")
-    dashboard.shows(r"5 is not above karma.average[\s\S]*Previous: homogeneous, commuters 600")
+    dashboard.shows(r"5 is not above “Average karma”[\s\S]*Previous: homogeneous, commuters 600")
     dashboard.set("Start from", "income")
     dashboard.set("Speed", "1,000 days a second")
     dashboard.shows(r"After [3-9],\d{3} days, leaving out the first 1,000")
     dashboard.press("Pause")
     dashboard.page.wait_for_timeout(3000)
-    command, cost = dashboard.shows(r"carma (run income .*)")[1], dashboard.shows(r"Everyone\s+(\S+ ± \S+)\s+(\S+)")
-    printed = cli(*command.split(), "--no-finite").out
+    command, cost = (
+        dashboard.shows(r"carma (run income .*--days.*)")[1],
+        dashboard.shows(r"Everyone\s+(\S+ ± \S+)\s+(\S+)"),
+    )
+    printed = cli(*command.split()).out
     assert re.search(rf"Simulated +{cost[1]} ", printed)
     assert re.search(rf"Mean field +{cost[2]} ", printed)
     box = dashboard.page.locator(".results img").bounding_box()
@@ -185,3 +213,38 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
     dashboard.press("Step")
     dashboard.shows(r"After 1 day\.")
     dashboard.press("Play")
+
+
+@pytest.mark.browser
+def test_what_is_on_the_page_can_be_kept_and_taken_away(dashboard, tmp_path):
+    page = dashboard.page
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    dashboard.set("Karma cap", "30")
+    dashboard.shows("Press Play")
+    page.reload()
+    dashboard.shows("Press Play")
+    assert page.get_by_label("Karma cap", exact=True).input_value() == "30"
+    dashboard.press("Play")
+    dashboard.shows(r"After \d+ days")
+    command = page.locator(".takeaway code")
+    command.select_text()
+    dashboard.shows(r"After \d{3} days")
+    assert (
+        page.evaluate("getSelection().toString()") == command.inner_text() == "carma run town.toml --set karma.cap=30"
+    )
+    dashboard.press("Copy")
+    assert page.evaluate("navigator.clipboard.readText()") == command.inner_text()
+    with page.expect_download() as download:
+        page.get_by_text("Download scenario").click()
+    download.value.save_as(tmp_path / "kept.toml")
+    assert carma.load_scenario(tmp_path / "kept.toml").karma.cap == 30
+
+    assert page.locator(".numbers").evaluate("box => box.scrollHeight <= box.clientHeight + 1")
+    page.set_viewport_size({"width": 390, "height": 844})
+    page.wait_for_timeout(500)
+    assert page.evaluate(
+        "[...document.querySelectorAll('.carma *')].every(e => e.getBoundingClientRect().right <= 391)"
+    )
+    dashboard.press("Its own settings")
+    dashboard.shows("hoards karma")
+    assert page.get_by_label("Karma cap", exact=True).input_value() == "none"

@@ -1,6 +1,7 @@
 """The equilibrium of N commuters: its odds against enumeration, and its costs against an independent solver's."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,12 +10,15 @@ import carma_abm as carma
 from carma_abm.equilibrium.finite.equations import FiniteEquations
 from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
+from carma_abm.equilibrium.finite.solver import find_finite
 from carma_abm.equilibrium.finite.win import win_chances
+from carma_abm.equilibrium.mean_field.solver import rough_policy
 from carma_abm.equilibrium.readout import policy_at
 from carma_abm.game.auction import price_chances
 from carma_abm.game.game import Game
+from carma_abm.pipeline import confirm
 from carma_abm.policy.table import Table
-from tests.helpers import QUICK, preset
+from tests.helpers import QUICK, margin, preset
 from validation.reference import FINITE
 
 TIMES, BIDS = (0, 15, 30), 3
@@ -82,15 +86,21 @@ def test_win_chances_among_many_agree_with_drawn_days(heads):
     assert (np.abs(win - drawn.mean(axis=0)) <= 4 * drawn.std(axis=0) / np.sqrt(days) + 1e-3 * (len(heads) > 1)).all()
 
 
-def test_the_jacobian_matches_finite_differences():
-    scenario = preset({"non_adopters": 0.3, "redistribution.rule": "v-shaped", "karma.cap": 20}, "single-peak", 600)
+@pytest.mark.parametrize(
+    "rules", [{}, {"auction.payment": "threshold"}, {"auction.payment": "all-pay", "road.capacity_spread": 0.1}]
+)
+def test_the_jacobian_matches_finite_differences(rules):
+    scenario = preset(
+        {"non_adopters": 0.3, "redistribution.rule": "v-shaped", "karma.cap": 20} | rules, "single-peak", 600
+    )
     equations = FiniteEquations(game := Game(scenario, whole_heads=True))
-    unknowns = equations.start(FiniteMarket(game, carma.solve(scenario, progress=False).policy.tables), 0.02)
+    unknowns, stage = equations.start(FiniteMarket(game, rough_policy(game, 0.016).tables), 0.02)
     unknowns += np.random.default_rng(0).uniform(0, 0.05, len(unknowns))
-    equations.habits = Habits(policy_at(equations, equations.evaluate(unknowns, 0.05, None).demand), 0.05)
+    before = policy_at(equations, equations.evaluate(unknowns, 0.05, stage, None).demand)
+    stage = replace(stage, habits=Habits(before, 0.05))
 
     def at(shift):
-        return equations.evaluate(unknowns + shift, 0.02, None)
+        return equations.evaluate(unknowns + shift, 0.02, stage, None)
 
     numerical = np.array([(at(h).residual - at(-h).residual) / 2e-6 for h in 1e-6 * np.eye(len(unknowns))]).T
     np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
@@ -102,8 +112,9 @@ def test_homogeneous_costs_what_the_independent_solver_found(size):
     result = carma.run(scenario, days=max(2000, 3_000_000 // size), per_commuter=False, progress=False)
     own = result.summary["finite"]["simulated"]
     assert own["exploitability"] <= (0.1 if size == 100 else 0.03)
-    if size > 100:
-        assert [own["cost"], result.summary["finite"]["cost"]] == pytest.approx(FINITE[size], abs=0.015)
+    if size > 100:  # at 9,000 the mean field is 0.0033 below the prediction, so that must be met more closely
+        assert result.summary["finite"]["cost"] == pytest.approx(FINITE[size][1], abs=0.0015 * (9000 / size) ** 0.5)
+        assert own["cost"] == pytest.approx(FINITE[size][0], abs=0.0015 * (9000 / size) ** 0.5 + 2 * margin(own))
     assert carma.certify(scenario, result.finite_policy, finite=True).certified
     assert not carma.certify(scenario, result.policy, finite=True).certified
 
@@ -116,8 +127,10 @@ def test_its_policy_is_saved_and_runs_again_from_its_own_balances(tmp_path, monk
     assert "--finite" in (tmp_path / "report.html").read_text(encoding="utf-8")
     stationary = scenario.replace({"karma.start": "stationary"})
     by_behaviour = carma.run(stationary.replace({"behaviour": "finite-equilibrium"}), **QUICK)
-    monkeypatch.setattr("carma_abm.equilibrium.finite.solver._Search", None)
+    solved_for, solve = [], confirm.find_finite
+    monkeypatch.setattr(confirm, "find_finite", lambda own, *a, **k: solved_for.append(own) or solve(own, *a, **k))
     by_folder = carma.run(stationary, policy=tmp_path / "finite", **QUICK)
+    assert not any(own.road.fast_capacity for own in solved_for)  # only the baseline
     for again in (by_behaviour, by_folder):
         assert again.summary["simulated"]["cost"] == first.summary["finite"]["simulated"]["cost"]
 
@@ -140,7 +153,7 @@ def test_a_failure_is_an_error_if_it_was_asked_for_and_else_a_warning(monkeypatc
     result = carma.run(preset(name="single-peak"), days=300, replications=1, progress=False)
     assert "finite is missing" in result.warnings[0]
     assert result.summary["fairness"]["basis"] == "mean_field"
-    assert "since no simulation holds" in " ".join(repr(result).split())
+    assert "did not bear it out" in result.answer["doubts"][0]
 
 
 def test_the_price_that_a_winner_pays_agrees_with_drawn_days():
@@ -151,3 +164,23 @@ def test_the_price_that_a_winner_pays_agrees_with_drawn_days():
     for bid in range(5):
         paid = np.floor(third[third < bid + rng.random(len(third))]).clip(min=0).astype(int)
         np.testing.assert_allclose(chances[bid], np.bincount(paid, minlength=5) / len(paid), atol=2 / len(paid) ** 0.5)
+
+
+def test_a_tuned_policy_is_certified_and_predicted_for_the_true_population(monkeypatch, tmp_path):
+    excesses = iter([2.0, 0.5])
+    monkeypatch.setattr(confirm, "_excess", lambda *_: next(excesses))
+    monkeypatch.setattr(confirm, "measured_noise", lambda _: 3.0)
+    result = carma.solve(scenario := preset(commuters=1500), finite=True, progress=False)
+    finite, policy = result.summary["finite"], result.finite_policy
+    assert (finite["method"]["route"], finite["certified"]) == ("tuned by simulation", False)
+    assert carma.certify(scenario, policy, finite=True).exploitability == pytest.approx(finite["exploitability"])
+    assert carma.certify(scenario.resized(500), policy, finite=True).certified
+    assert "tuned by simulation" in repr(result).replace("\n", " ")
+    policy.save(tmp_path)
+    again = carma.solve(scenario, policy=tmp_path, finite=True, progress=False).summary["finite"]
+    assert again["cost"] == pytest.approx(finite["cost"])
+
+
+def test_rivals_whose_karma_never_binds_vary_as_independent_ones():
+    found = find_finite(preset({"karma.decay": 1}, commuters=2000), None)  # no balance outlasts the night
+    assert confirm.measured_noise(found) == pytest.approx(1, abs=0.25)

@@ -1,6 +1,9 @@
 import pytest
 
 import carma_abm as carma
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.equilibrium.others import find_equilibria
+from carma_abm.game.game import Game
 from tests.helpers import QUICK, preset
 
 
@@ -21,9 +24,10 @@ def test_a_tight_cap_gives_the_cheapest_equilibrium_and_lists_the_other(tmp_path
     assert [run.summary["mean_field"]["cost"], *swept] == pytest.approx([theory["cost"]] * 5, abs=1e-6)
 
 
-def test_more_starts_never_give_a_dearer_answer(solved):
-    harder = carma.solve("carma-plus", starts=4, progress=False).summary["mean_field"]
-    assert harder["cost"] <= solved("carma-plus").summary["mean_field"]["cost"]
-    assert all(own["certified"] and own["cost"] > harder["cost"] for own in harder["others"])
+def test_more_starts_find_a_cheaper_equilibrium_than_the_first():
+    game = Game(preset({"karma.cap": 12}))
+    first, harder = find_equilibrium(game), find_equilibria(game, starts=4)
+    assert harder.chosen.cost < first.cost - 1
+    assert all(carma.certify(game.scenario, own.policy).certified for own in harder.found)
     with pytest.raises(carma.InputError, match="starts"):
         carma.solve(starts=0)

@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
+from carma_abm.equilibrium import stepping
 from carma_abm.equilibrium.mean_field.equations import Equations
+from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
-from carma_abm.equilibrium.roots import Point, follow_path, follow_prices, follow_valley, least_squares
+from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
+from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.game.game import Game
 from experiments.city import city
@@ -40,43 +43,62 @@ def equations_for(scenario, top):
     return Equations(Game(scenario), top)
 
 
-@pytest.mark.parametrize("divisible", [False, True])
-def test_the_jacobian_matches_finite_differences(divisible):
+@pytest.mark.parametrize("spread", [0, 0.1])
+@pytest.mark.parametrize("stage", [Stage(), Stage(divisible=True), Stage(ease=0.5, widened=(4, 6))])
+def test_the_jacobian_matches_finite_differences(stage, spread):
     changes = {
+        "road.capacity_spread": spread,
         "non_adopters": 0.3,
         "redistribution.rule": "v-shaped",
         "types.early.transition": [[0.9, 0.1], [0.4, 0.6]],
     }
     equations = equations_for(preset(changes, "single-peak"), 20)
-    equations.divisible = divisible
-    unknowns = equations.first_guess() + np.random.default_rng(0).uniform(-0.3, 1, 23)
+    unknowns = np.r_[
+        equations.first_guess() + np.random.default_rng(0).uniform(-0.3, 1, 23), [0.2] * len(stage.widened)
+    ]
 
     def at(shift):
-        return equations.evaluate(unknowns + shift, 0.05, None)
+        return equations.evaluate(unknowns + shift, 0.05, stage, None)
 
-    numerical = np.array([(at(h).residual - at(-h).residual) / 2e-5 for h in 1e-5 * np.eye(23)]).T
+    numerical = np.array([(at(h).residual - at(-h).residual) / 2e-5 for h in 1e-5 * np.eye(len(unknowns))]).T
     np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
 
 
-def test_a_valley_leads_over_a_fold_to_the_root():
+def test_drifting_prices_cross_a_fold_that_stops_a_descent():
     """x**3 - 2x + 2 has a minimum above 0 at the root of 2/3, and its only real root beyond a maximum."""
 
     def at(x):
-        residual = np.array([x[0] ** 3 - 2 * x[0] + 2, x[1] - x[0] ** 2])
-        return Point(x, 0.01, residual, np.array([[3 * x[0] ** 2 - 2, 0], [-2 * x[0], 1]]), np.ones(2), None)
+        return Point(x, 0.01, x**3 - 2 * x + 2, np.diag(3 * x**2 - 2), np.ones(1))
 
     def move(point, step, _):
         return at(point.unknowns + step)
 
-    stalled = least_squares(move, at(np.array([1.0, 1.0])), 1e-8, 100)
+    stalled = least_squares(move, at(np.ones(1)), 1e-8, 100)
     assert stalled.error > 0.9
     root = min(np.roots([1, 0, -2, 2]).real)
-    np.testing.assert_allclose(follow_valley(move, stalled, 1e-8, 300).unknowns, [root, root**2])
+    assert follow_prices(move, stalled, 1e-8, 300, np.ones(1)).unknowns == pytest.approx([root])
 
 
-def test_a_root_beyond_a_fold_is_certified():
-    game = Game(preset({"karma.cap": "none", "karma.decay": 0.2}, "pre-congestion"))
-    assert find_equilibrium(game, routes=1).certificate.certified
+@pytest.mark.parametrize("decay", [0.15, 0.2])
+def test_a_root_beyond_a_fold_is_certified(decay):
+    assert find_equilibrium(Game(preset({"karma.decay": decay}, "pre-congestion"))).certificate.certified
+
+
+def test_round_numbers_that_leave_demand_flat_take_a_bounded_effort(solved):
+    groups = zip((0.45, 0.35, 0.2), (480, 510, 540), strict=True)
+    kinds = [{"name": str(time), "share": share, "desired_arrival": time} for share, time in groups]
+    method = find_equilibrium(Game(carma.Scenario(types=kinds))).policy.method
+    assert method.evaluations < 60 * solved().summary["mean_field"]["method"]["evaluations"]
+
+
+def test_one_time_limit_covers_all_searches():
+    with one_time_limit():
+        limit, spent = 1e4, stepping._spent.get()
+        find_equilibrium(Game(preset()), time_limit=limit)
+        assert spent[0] > 0
+        spent[0] = limit + 1
+        with pytest.raises(carma.NotCertifiedError, match="time limit"):
+            find_equilibrium(Game(preset()), time_limit=limit)
 
 
 def test_threads_change_no_number(monkeypatch):
@@ -85,21 +107,6 @@ def test_threads_change_no_number(monkeypatch):
     alone = find_equilibrium(game).measures
     with solver_threads(3):
         assert find_equilibrium(game).measures == alone
-
-
-def test_the_fallback_methods_each_find_a_root():
-    equations = equations_for(preset(), 60)
-
-    def move(point, step, cooling):
-        return equations.evaluate(point.unknowns + step, point.temperature * np.exp(-cooling), point.demand)
-
-    near = equations.evaluate(equations.guess_from(find_equilibrium(Game(preset())).market), 0.004, None)
-    near = follow_prices(move, near, 0.05, 200, np.ones(23))
-    root = least_squares(move, near, 1e-8, 50)
-    colder = follow_path(move, root, 0.001, 300)
-    assert root.error < 1e-8 < near.error
-    assert colder.temperature <= 0.001
-    assert colder.error < 1e-4
 
 
 def test_the_grid_grows_until_it_holds_the_distribution(solved):
@@ -184,5 +191,5 @@ def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
 
 
 def test_a_city_with_a_thin_tie_is_certified():
-    """Without the levy, the roots on this route have a tie among under 1e-4 of the population."""
-    assert find_equilibrium(Game(city(traits=False)), routes=1).certificate.certified
+    """Without a subsidy, its roots have a tie among under 1e-4 of the population."""
+    assert find_equilibrium(Game(city(traits=False)), descents=4).certificate.certified

@@ -5,9 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from carma_abm.game.auction import compiled_payment, payment, real_threshold, threshold_bid, win_chance
+import carma_abm as carma
+from carma_abm.game.auction import real_threshold, threshold_bid, win_chance
 from carma_abm.game.cost import Trip, compiled_trip_cost
-from carma_abm.game.grants import compiled_decayed, compiled_landing, decayed, fill_grants, grants_at, landing
+from carma_abm.game.game import Game
+from carma_abm.game.grants import compiled_landing, compiled_rounded, fill_grants, grants_at, landing, rounded
+from carma_abm.game.rules import Rules, charge
 
 TRIP = Trip(120.0, 6.4, 4.0, 16.0)
 
@@ -25,10 +28,28 @@ def test_a_grant_is_rounded_without_bias_up_to_the_cap(karma, grant):
     low, high, up = landing(karma, grant, 20)
     assert compiled_landing(karma, grant, 20) == (low, high, up)
     assert low + up * (high - low) == pytest.approx(min(karma + grant, 20))
-    assert [compiled_payment(rule, karma, 3) for rule in (False, True)] == [payment(False, karma, 3), min(karma, 3)]
-    lost, more = decayed(karma, grant / 9)
-    assert compiled_decayed(karma, grant / 9) == (lost, more)
-    assert lost + more == pytest.approx(karma * grant / 9)
+    whole, more = rounded(grant)
+    assert compiled_rounded(grant) == (whole, more)
+    assert whole + more == pytest.approx(grant)
+
+
+@pytest.mark.parametrize(("payment", "due"), [("own-bid", [0, 5]), ("threshold", [0, 3]), ("all-pay", [5, 5])])
+def test_the_forms_of_a_payment_agree(payment, due):
+    rules = Rules(carma.Scenario(auction={"payment": payment}))
+    assert rules.known_payments(np.array([5]), 3).ravel().tolist() == due
+    assert [charge(rules.tariff(6, 0), 5, won, 3.0) for won in range(2)] == due
+    outright = 1.0 * (np.arange(6) > 3)  # the highest losing bid is always 3
+    assert rules.mean_payments(outright, outright)[:, 5] == pytest.approx(due)
+
+
+def test_the_smoothed_road_is_the_exact_one_and_has_its_slopes():
+    road = Game(carma.Scenario(road={"capacity_factors": [1, 0.8, 1.1], "queue_loss": 0.05})).road
+    inflow = np.random.default_rng(0).uniform(0.02, 0.12, len(road.times))
+    np.testing.assert_allclose(road.smoothed(road.backlogs(inflow, 1e-9), 1e-9).wait, road.waits(inflow)[0], atol=1e-6)
+    backlog = road.backlogs(inflow, 0.1)
+    steps = 1e-6 * np.eye(len(inflow))
+    numerical = [(road.smoothed(backlog + h, 0.1).wait - road.smoothed(backlog - h, 0.1).wait) / 2e-6 for h in steps]
+    np.testing.assert_allclose(road.smoothed(backlog, 0.1).wait_slopes, np.transpose(numerical), atol=1e-4)
 
 
 @pytest.mark.parametrize("level", [0.7, 6.0, 25.0])

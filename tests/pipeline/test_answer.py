@@ -116,9 +116,13 @@ def test_an_adopter_who_seldom_travels_never_pays_more_than_a_non_adopter():
 def test_doubts_say_when_a_deviator_could_save_much_of_the_gain_or_it_may_be_0():
     doubts = " ".join(carma.run(preset({"behaviour": "actor-critic"}, commuters=300), **QUICK).answer["doubts"])
     assert "over a quarter of the" in doubts
-    tiny = carma.run(
-        preset({"road.fast_capacity": 0.002, "behaviour": "pacing"}, commuters=300), mean_field=False, **QUICK
-    )
+    road = {
+        "road": {"fast_capacity": 1e-4, "slow_capacity": 6},
+        "commuters": 900,
+        "types.all.taste": 1,
+        "karma.cap": 20,
+    }
+    tiny = carma.run(preset(road), **QUICK)
     assert "The gain's interval includes 0" in " ".join(tiny.answer["doubts"])
 
 

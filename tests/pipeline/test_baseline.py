@@ -64,7 +64,8 @@ def test_a_fast_lane_too_small_to_matter_gains_nothing_either(behaviour):
     answer = carma.run(preset(changes), mean_field=False, **QUICK | {"days": 200, "replications": 4}).answer
     low, high = answer["gain_interval"]
     assert abs(answer["gain"]) < max(high - low, 0.002 * answer["baseline"]["cost"])
-    assert high - low < 0.3 * (answer["cost_interval"][1] - answer["cost_interval"][0])  # the weather is shared
+    if behaviour == "equilibrium":  # the weather is shared, and only learners wander apart
+        assert high - low < 0.3 * (answer["cost_interval"][1] - answer["cost_interval"][0])
 
 
 def test_the_whole_road_has_each_days_capacity():

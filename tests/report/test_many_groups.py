@@ -40,14 +40,11 @@ def test_shortened_names_still_differ(names):
 
 def test_each_group_can_be_found_with_its_gain(result):
     ax = carma.plots.plot_fairness(result, Figure().subplots())
-    assert all(
-        f" {i}," in label.get_text() or f"…{i}," in label.get_text() for i, label in enumerate(ax.get_yticklabels())
-    )
-    gains = result.summary["fairness"][result.summary["fairness"]["basis"]]["gain"]
-    bands = {round(bar.get_y() + 0.25): -bar.get_width() for bar in ax.patches}
-    assert len(bands) >= 20
-    assert bands == pytest.approx({row: gains[NAMES[row]] for row in bands})
-    assert len({line.split("   ")[0] for line in repr(result).split("\n\n")[1].splitlines()[1:]}) == 30
+    assert [label.get_text() for label in ax.get_yticklabels()] == [result.groups.short(name) for name in NAMES]
+    assert len({result.groups.short(name) for name in NAMES}) == 30
+    bars = {round(bar.get_y() + bar.get_height() / 2): bar.get_width() for bar in ax.patches}
+    assert bars == pytest.approx({row: result.answer["types"][name]["gain_minutes"] for row, name in enumerate(NAMES)})
+    assert "The report has the other 22 groups." in repr(result)
     assert len(carma.plots.plot_karma(result, Figure().subplots()).lines) == 2 * 20
 
 
@@ -58,8 +55,8 @@ def test_a_sweep_draws_every_curve_and_says_which_slices(sweep):
     assert "at non_adopters = 0.25" in ax.get_xlabel()
     rows = sweep.points.filter(non_adopters=0.25).drop_nulls("type").partition_by("type")
     assert [list(line.get_ydata()) for line in ax.lines] == [own["cost"].to_list() for own in rows]
-    assert "Only 8 of 10 such figures" in pictures(sweep, most=4)[3].caption
-    assert "with karma.cap = none, non_adopters = 0, costs" in " ".join(repr(sweep).split())
+    assert any("Only 8 of 10 such figures" in picture.caption for picture in pictures(sweep, most=4))
+    assert "karma.cap = none, non_adopters = 0" in " ".join(repr(sweep).split())
 
 
 def test_a_warning_names_its_points():

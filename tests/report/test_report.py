@@ -1,5 +1,6 @@
 import html.parser
 import io
+import re
 from xml.etree import ElementTree
 
 import matplotlib
@@ -47,7 +48,7 @@ def test_names_stay_text_in_the_page_and_the_notebook(result, folder):
         assert "script" not in page.tags
         assert set(NAMES) <= set(page.text)
         assert page.links
-        assert all(link.startswith("data:") for link in page.links)
+        assert all(link.startswith(("data:", "#")) for link in page.links)
 
 
 @pytest.mark.parametrize("figure", ["fairness", "karma"])
@@ -86,7 +87,9 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("name", [n for n in carma.plots.__all__ if not any(w in n for w in ("sweep", "heat", "diff"))])
+@pytest.mark.parametrize(
+    "name", [n for n in carma.plots.__all__ if not any(w in n for w in ("sweep", "heat", "diff", "fit"))]
+)
 def test_each_plot_draws_on_the_axes_that_it_is_given(result, name, tmp_path):
     ax, subject = Figure().subplots(), subject_of(name, tmp_path) if name in STUDIES | RUNS else result
     assert getattr(carma.plots, name)(subject, ax) is ax
@@ -106,10 +109,23 @@ def test_the_page_opens_offline_with_no_error(folder, page):
     page.goto((folder / "report.html").as_uri())
     assert page.requests == [(folder / "report.html").as_uri()]
     assert not page.errors
-    assert "<script>" in page.locator("table").nth(1).inner_text()
+    assert "<script>" in page.locator("table").first.inner_text()
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
     assert len(widths) > 10
     assert all(widths)
+
+
+@pytest.mark.browser
+@pytest.mark.parametrize(("width", "height"), [(1280, 800), (390, 844)])
+def test_the_first_screen_has_the_answer_and_its_picture(page, tmp_path, width, height):
+    carma.run(preset({"money.unit": "$"}, "income", 900), **QUICK | {"finite": None}).save(tmp_path)
+    page.set_viewport_size({"width": width, "height": height})
+    page.goto((tmp_path / "report.html").as_uri())
+    opening, picture = page.locator(".opening").inner_text(), page.locator(".opening img").bounding_box()
+    assert all(words in opening for words in ("bid credits", "Karma helps", "minutes", "$", "Better off", "95% sure"))
+    assert not re.search("mean.field|equilibrium|exploitab|logsum|VOT|holds", opening)
+    assert picture["y"] + picture["height"] <= height
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
 def test_the_main_table_is_latex_and_frames_become_pandas(result):
@@ -141,5 +157,5 @@ def test_a_helpful_lasting_disruption_is_told_as_one():
     result = carma.run(preset({"disruptions": [shock]}, commuters=900), **QUICK)
     result.summary["disruptions"][0]["days_to_settle"] = 0
     said = " ".join(repr(result).split())
-    assert "from day 10 (slow_capacity = 20) saved each commuter" in said
-    assert "below normal, as soon as it began" in said
+    assert re.search("day 10.*slow lane takes 20 vehicles a minute.*saved", said)
+    assert "as soon as it began" in said

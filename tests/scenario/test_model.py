@@ -28,7 +28,7 @@ from tests.helpers import preset
         ({"redistribution": {"rule": "weights", "weights": [0, 0]}}, "redistribution.weights"),
         ({"redistribution": {"weights": [1, 2]}}, 'needs rule = "weights"'),
         ({"time": {"first": 0, "last": 100}}, "time.last: .* use 105"),
-        ({"time": {"step": 0.1}}, "time.step: .* limit of 300"),
+        ({"time": {"step": 0.1}}, "limit is 300; .* longer time.step"),
         ({"commuters": True}, "commuters: needs a number"),
         ({"commuters": 10**11}, "commuters"),
         ({"road": {"slow_capacity": float("nan")}}, "road.slow_capacity"),

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import carma_abm as carma
 from carma_abm.cli.commands import _changes
 from carma_abm.dashboard.choices import Choices
+from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.fields import section_in
 from carma_abm.studies.again import Again
 from carma_abm.studies.study import Plan, read_study
@@ -23,6 +24,9 @@ CHANGES = {
     "road.fast_capacity": 1.5,
     "road.slow_capacity": 5,
     "road.fast_share": 0.3,
+    "road.capacity_spread": 0.05,
+    "road.capacity_factors": [1, 0.9],
+    "road.queue_loss": 0.1,
     "time.step": 5,
     "time.first": 300,
     "time.last": 660,
@@ -50,7 +54,7 @@ def town(tmp_path_factory):
     folder = tmp_path_factory.mktemp("routes")
     for name, first in (("people.csv", 450), ("other.csv", 440)):
         rows = [
-            f"{'strict' if i % 9 == 0 else 'usual'},20,{(first + i) // 60}:{(first + i) % 60:02},1,{'32' * (i % 9 == 0)}"
+            f"{'strict' if i % 9 == 0 else 'usual'},20,{clock_time(first + i)},1,{'32' * (i % 9 == 0)}"
             for i in range(45)
         ]
         (folder / name).write_text("\n".join(["group,count,desired_arrival,vot,late_penalty", *rows]))

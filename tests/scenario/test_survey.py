@@ -59,7 +59,8 @@ SURVEY = {
 @pytest.mark.parametrize("pack", [str.encode, lambda text: gzip.compress(text.encode())])
 def test_a_travel_diary_is_read_and_accounted_for(load, pack):
     scenario = load(pack(TRIPS), **SURVEY)
-    assert people(scenario) == {465: 101, 480: 200, 495: 99}
+    assert people(scenario) == {465: 100, 480: 200, 495: 99}  # each share is rounded alone here
+    assert scenario.commuters == 400
     for said in ("kept 3 of 6 rows", "1 whose purpose", "1 whose mode", "from 7:45 to 8:15", "not used: person"):
         assert said in scenario.notes[-1]
 

@@ -13,7 +13,7 @@ from carma_abm.simulation.counts.samplers import binomial, hypergeometric
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.state import Account, ByInterval, Sum, Total
 from tests.helpers import QUICK, QUICK_FLAGS, engine_on, preset, random_engine, random_table
-from tests.simulation.test_rules import TRAITS, scenarios
+from tests.simulation.test_rules import TRAITS, Progressive, scenarios
 
 DRAWS = 200_000
 TAILS = np.array([1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3, 0.5])
@@ -69,6 +69,8 @@ RULES = {
     "cap": {"karma.cap": 6},
     "weights": {"redistribution": {"rule": "weights", "weights": [0, 1, 2.5, 1], "fast_lane": 0.2}, "karma.cap": 9},
     "threshold and decay": {"auction.payment": "threshold", "karma.decay": 0.15},
+    "all-pay and a tax": {"auction.payment": "all-pay", "scheme": Progressive},
+    "varying": {"road.capacity_spread": 0.15, "road.queue_loss": 0.1},
     "traits": {f"types.all.{key}": value for key, value in TRAITS.items()} | {"redistribution.off_road": 0.3},
     "stationary": {"karma.start": "stationary", "non_adopters": 0.3},
     "disrupted": {"disruptions": [{"day": 4, "until": 9, "non_adopters": 0.5, "cap": 6, "capacity_noise": 0.5}]},

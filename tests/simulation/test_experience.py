@@ -64,7 +64,7 @@ def test_the_recorded_odds_are_those_of_a_real_deviator(places):
             row = day % LOGGED_DAYS
             own.append(engine.world.log.sums[row, 1, [Sum.FAST, Sum.COST]])
             if row == LOGGED_DAYS - 1:
-                seen.append(experience_of(engine.game, engine.world, slice(None), np.ones((2, 1, 1))))
+                seen.append(experience_of(engine.game, engine.world, slice(None), np.ones((2, 1, 1)), np.ones(512)))
         return engine.game, merged(seen)[0], np.array(own)
 
     game, seen, _ = play(usual)

@@ -10,10 +10,20 @@ from hypothesis import strategies as st
 import carma_abm as carma
 from carma_abm.policy.table import Table
 from carma_abm.scenario.grid import grant_weights
+from carma_abm.simulation.randomness import kinds_of_day
 from carma_abm.simulation.state import ByInterval, Total
 from tests.helpers import engine_on, random_engine
 
 TRAITS = {"penalties": {"queue": 9, "late": 30}, "travel_chance": 0.6, "alternative_cost": 2.5}
+
+
+class Progressive(carma.Scheme):
+    def tax(self, balance):
+        return progressive(balance)
+
+
+def progressive(balance):
+    return balance**2 / (balance + 25)
 
 
 @st.composite
@@ -24,11 +34,13 @@ def scenarios(draw):
     return carma.Scenario(
         commuters=size,
         non_adopters=draw(st.sampled_from([0, 0.3, 0.9, 1])),
-        road={"fast_capacity": draw(st.floats(0, 0.3)) * size / 15, "slow_capacity": size / 100},
+        road={"fast_capacity": draw(st.floats(0, 0.3)) * size / 15, "slow_capacity": size / 100}
+        | draw(st.sampled_from([{}, {"capacity_factors": [1, 0.8, 1.3], "queue_loss": 0.1}])),
+        scheme=draw(st.sampled_from([None, Progressive])),
         time={"first": 0, "last": 45},
         karma={"average": average, "cap": draw(st.sampled_from([None, average + 1, average + 4, 1000]))}
         | draw(st.sampled_from([{}, {"decay": 0.3}])),
-        auction={"payment": draw(st.sampled_from(["own-bid", "threshold"]))},
+        auction={"payment": draw(st.sampled_from(["own-bid", "threshold", "all-pay"]))},
         redistribution=draw(st.sampled_from(rules))
         | {key: draw(st.sampled_from([1, 0, 2.5])) for key in ("fast_lane", "off_road")},
         types=[
@@ -61,7 +73,9 @@ def traced_days(engine, days):
 @given(scenarios(), st.integers(0, 1000))
 def test_every_day_obeys_the_rules(scenario, seed):
     engine, cap = random_engine(scenario, seed), scenario.karma.cap or 10**9
-    places, times, road = scenario.road.fast_capacity * 15, np.array(scenario.departures), scenario.road.slow_capacity
+    places, times, lanes = scenario.road.fast_capacity * 15, np.array(scenario.departures), scenario.road
+    factors = sorted(lanes.capacity_factors or [1])
+    kinds_today = iter(kinds_of_day(engine.world.conditions.key, 8, np.full(len(factors), 1 / len(factors))))
     for cohort, vot_state, karma, interval, bid, fast, cost in traced_days(engine, 8):
         adopts, after = engine.world.crowd.adopts[cohort] > 0, engine.world.crowd.karma
         assert after.sum() == scenario.karma.average * adopts.sum()
@@ -69,7 +83,9 @@ def test_every_day_obeys_the_rules(scenario, seed):
         assert after.max() <= cap
         assert (bid <= karma).all()
         assert not (after | fast)[~adopts].any()
-        queue, wait, paid = 0, np.zeros(len(karma)), bid * fast
+        total = factors[next(kinds_today)] * (lanes.fast_capacity + lanes.slow_capacity)
+        road = (total - lanes.fast_capacity) * (1 - lanes.queue_loss)
+        queue, wait, paid = 0, np.zeros(len(karma)), bid * (1 if scenario.auction.payment == "all-pay" else fast)
         for t in range(4):
             here = interval == t
             winners, losers = bid[here & (fast == 1)], bid[here & adopts & (fast == 0)]
@@ -86,19 +102,21 @@ def test_every_day_obeys_the_rules(scenario, seed):
         trip = np.select(
             [interval == 4, interval == 5], [2.5, 0], (alpha * wait + np.maximum(-4 * late, gamma * late)) / 60
         )
-        np.testing.assert_allclose(cost, urgency * trip)
+        np.testing.assert_allclose(cost, urgency * trip, atol=1e-9)
         assert not fast[interval >= 4].any()
         rule, decay = scenario.redistribution, scenario.karma.decay
         weights = np.r_[grant_weights(scenario), [rule.off_road * grant_weights(scenario).mean()] * 2]
         weights, paid_up = (weights[interval] * np.where(fast, rule.fast_lane, 1))[adopts], (karma - paid)[adopts]
         books = engine.world.log.books[engine.day - 1]
         assert books[Total.PAYMENTS] == paid.sum()
-        assert np.floor(decay * paid_up).sum() <= books[Total.DECAYED] <= np.ceil(decay * paid_up).sum()
-        if not decay or cap > 999:  # or else the room under the cap depends on how each one's decay was rounded
-            kept = (1 - decay) * paid_up
+        tax = progressive(paid_up) if scenario.scheme else decay * paid_up
+        assert np.floor(tax).sum() <= books[Total.DECAYED] <= np.ceil(tax).sum()
+        taxed = bool(tax.any())
+        if not taxed or cap > 999:  # or else the room under the cap depends on how each one's tax was rounded
+            kept = paid_up - tax
             fair = fair_grants(weights, cap - kept, paid.sum() + books[Total.DECAYED])
-            assert np.abs(after[adopts] - kept - fair).max(initial=0) < 1 + bool(decay) + 1e-6 or (
-                decay and after.max() == cap
+            assert np.abs(after[adopts] - kept - fair).max(initial=0) < 1 + taxed + 1e-6 or (
+                taxed and after.max() == cap
             )
 
 

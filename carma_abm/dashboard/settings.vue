@@ -1,0 +1,59 @@
+<!-- What is typed lives here, in the browser, so that no refresh from the server can touch it. -->
+<template>
+  <div>
+    <v-select label="Start from" :items="sources" :value="source" @change="startFrom"></v-select>
+    <template v-for="field in fields">
+      <v-select v-if="field.menu" :key="field.key" :label="field.title" :items="menuOf(field)" :value="shown(field.key)"
+        :disabled="loading" @change="commit(field.key, $event)"></v-select>
+      <v-text-field v-else :key="field.key" :label="field.title" :value="shown(field.key)" :disabled="loading"
+        @input="$set(drafts, field.key, $event)" @change="commit(field.key, $event)"></v-text-field>
+    </template>
+    <v-btn small class="own" :disabled="!Object.keys(typed).length" @click="startFrom(source)">Its own settings</v-btn>
+  </div>
+</template>
+
+<script>
+module.exports = {
+  data() {
+    return { source: null, typed: {}, drafts: {} };
+  },
+  computed: {
+    place() {
+      return "carma:" + this.sources[0];
+    },
+    loading() {
+      return this.stated_for !== this.source;
+    },
+  },
+  mounted() {
+    const kept = JSON.parse(sessionStorage.getItem(this.place) || "{}");
+    const known = this.sources.includes(kept.source);
+    this.source = known ? kept.source : this.sources[0];
+    this.typed = known ? kept.typed : {};
+    this.drafts = { ...this.typed };
+    this.send();
+  },
+  methods: {
+    shown(key) {
+      return key in this.drafts ? this.drafts[key] : this.loading ? "" : this.stated[key];
+    },
+    menuOf(field) {
+      return [...new Set([this.stated[field.key], ...field.menu])].filter(Boolean);
+    },
+    commit(key, text) {
+      this.$set(this.drafts, key, text || "");
+      this.$set(this.typed, key, text || "");
+      this.send();
+    },
+    startFrom(source) {
+      Object.assign(this, { source, typed: {}, drafts: {} });
+      this.send();
+    },
+    send() {
+      const choices = { source: this.source, typed: this.typed };
+      sessionStorage.setItem(this.place, JSON.stringify(choices));
+      this.choose(choices);
+    },
+  },
+};
+</script>
