@@ -52,7 +52,10 @@ validate-all: $(VENV)/.core
 	$(BIN)/python -m validation.learners
 	$(BIN)/python -m validation.robustness
 	$(BIN)/python -m validation.robustness traits
+	$(BIN)/python -m validation.robustness ordinary
+	$(BIN)/python -m validation.robustness varying
 	$(BIN)/python -m validation.finite
+	$(BIN)/python -m validation.finite long
 	$(MAKE) validate
 
 bench: $(VENV)/.core

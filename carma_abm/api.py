@@ -39,7 +39,7 @@ def solve(
     A `policy` that passes the certificate is taken as it is. `finite` adds the equilibrium of the scenario's
     own number of commuters, and `starts` searches harder for other mean-field equilibria.
     Many types are shared among `threads` (all cores by default), which changes no number.
-    Raises `NotCertifiedError` if none is found within `time_limit`, the seconds for all solving together (300 by default).
+    Raises `NotCertifiedError` if none is found within `time_limit`: 300 seconds by default, for all solves together.
     """
     use_polars()
     experiment = Experiment(load_scenario(scenario), policy, time_limit, progress, starts)

@@ -77,7 +77,7 @@ class CarmaEnv(ParallelEnv):
         )
         self._cohorts = [cohorts[g] for g in np.arange(len(cohorts)).repeat(taken)]
         self._leaves = np.array([cohort.kind.alternative_cost is not None for cohort in self._cohorts])
-        self.options = (*scenario.departures, *[None] * bool(self._leaves.any()))
+        self.options = (*scenario.departures, None) if self._leaves.any() else scenario.departures
         usual = highest_balance(scenario, self._cohorts[0], 4)
         self.max_bid = usual if max_bid is None else whole(max_bid, "max_bid", 0, limits.KARMA_GRID)
 

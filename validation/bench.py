@@ -22,6 +22,7 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 import carma_abm as carma
+from experiments.long_morning import long_morning
 from validation import paper_method
 from validation.baselines import mesa_days, numpy_days
 from validation.bench_city import plain_city
@@ -229,6 +230,35 @@ def city() -> Iterator[Row]:
         yield f"The city: a commuter-day of `{name}`, over the base case's", f"{cost:.0f} ns", cost / fixed, "", 0
 
 
+def road() -> Iterator[Row]:
+    steady, varying = long_morning(), long_morning(spread=0.05)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, scenario in (("steady", steady), ("varying", varying)):
+            Path(folder, f"{name}.toml").write_text(scenario.to_toml())
+        waits = carma.solve(varying, progress=False).intervals
+        observed = {"time": "departure", "travel_time": 15 + pl.col("no_control_wait")}
+        waits.select(**observed, travel_time_sd=0.4 * pl.col("no_control_wait")).write_csv(Path(folder, "times.csv"))
+        table = 'file = "times.csv", time_unit = "minutes", first = 300, last = 720, capacity = 90'
+        Path(folder, "road.toml").write_text(f"observed = {{ {table} }}\ntime.step = 10\n")
+        calls = (["run"], ["run", "steady.toml"], ["run", "varying.toml"], ["calibrate", "road.toml"])
+        options: dict[str, Any] = {"capture_output": True, "check": True, "cwd": folder}
+        commands = (
+            functools.partial(subprocess.run, [sys.executable, "-m", "carma_abm", *call], **options) for call in calls
+        )
+        default, plain, spread, calibrated = seconds(*commands, tries=1)
+    yield "A long morning: `carma run`, over the default one", f"{plain:.1f} s, {default:.1f} s", plain / default, "", 0
+    yield "The same with a spread of 0.05, over none", f"{spread:.1f} s", spread / plain, "at most", 2
+    same, changing = nanoseconds(commuter_days(steady, 3000), commuter_days(varying, 3000), tries=2)
+    yield (
+        "A commuter-day with that spread, over none",
+        f"{changing:.1f} ns, {same:.1f} ns",
+        changing / same,
+        "at most",
+        1.1,
+    )
+    yield "`carma calibrate` on it, over the default run", f"{calibrated:.0f} s", calibrated / default, "at most", 20
+
+
 def sweeps() -> Iterator[Row]:
     study = {
         "replications": 8,
@@ -276,7 +306,7 @@ def population() -> Iterator[Row]:
 
 
 def main() -> None:
-    every = (engine, scale, counts, solver, command, learners, batch, city, sweeps, population)
+    every = (engine, scale, counts, solver, command, learners, batch, city, road, sweeps, population)
     sections = {section.__name__: section for section in every}
     print(
         f"{os.cpu_count()} cores, Python {sys.version.split()[0]}\n\n| Work | Measured | Ratio | Target |\n"

@@ -1,50 +1,49 @@
-"""The finite equilibria of the first 100 random scenarios. At least 90 must be certified, and 85 must hold.
+"""The finite policies of the first 100 random scenarios, of which 95 must hold in a simulation.
 
-Name numbers to run only those.
+With the argument `long`, those of the 20 long mornings, of which 19 must. Numbers after it pick some.
 """
 
 import multiprocessing
 import sys
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 
 import carma_abm as carma
-from validation.random_scenarios import draw
+from validation.random_scenarios import draw, draw_long_morning
 
-CERTIFIED, HOLDING = 90, 85
+SETS = {"random": (draw, 100, 95), "long": (draw_long_morning, 20, 19)}  # with the size, and how many must hold
 
 
-def attempt(index: int) -> tuple[str, float, str]:
-    scenario = carma.Scenario(**draw(index)).replace({"behaviour": "finite-equilibrium", "karma.start": "stationary"})
+def attempt(name: str, index: int) -> tuple[str, float]:
+    scenario = carma.Scenario(**SETS[name][0](index)).replace(
+        {"behaviour": "finite-equilibrium", "karma.start": "stationary"}
+    )
     start = time.perf_counter()
     try:
         result = carma.run(scenario, threads=1, per_commuter=False, time_limit=120, progress=False)
-    except carma.NotCertifiedError as error:
-        return "failed", time.perf_counter() - start, str(error)
-    said = " ".join(warning for warning in result.warnings if "finite equilibrium" in warning)
-    if (noise := result.summary["finite"]["noise"]) > 1:
-        said += f" Its noise is {noise:g}."
-    return (
-        "holds" if result.summary["finite"]["simulated"]["holds"] else "does not hold",
-        time.perf_counter() - start,
-        said,
-    )
+    except carma.NotCertifiedError:
+        return "failed", time.perf_counter() - start
+    finite = result.summary["finite"]
+    kind = "certified" if finite["certified"] else "tuned"
+    return f"{kind}, and {'holds' if finite['simulated']['holds'] else 'does not hold'}", time.perf_counter() - start
 
 
-def main() -> int:
-    numbers, outcomes = list(map(int, sys.argv[1:])) or list(range(100)), []
+def main(name: str = "random", *picked: str) -> int:
+    _, size, needed = SETS[name]
+    numbers, outcomes = list(map(int, picked)) or list(range(size)), []
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        for index, (status, seconds, said) in zip(numbers, pool.map(attempt, numbers), strict=True):
-            print(f"{index}: {status} after {seconds:.0f} s. {said}", flush=True)
+        for index, (status, seconds) in zip(numbers, pool.map(partial(attempt, name), numbers), strict=True):
+            print(f"{index}: {status}, after {seconds:.0f} s", flush=True)
             outcomes.append((status, seconds))
     statuses, times = zip(*outcomes, strict=True)
-    certified, holding = len(statuses) - statuses.count("failed"), statuses.count("holds")
-    print(f"Of {len(numbers)}, {certified} are certified and {holding} hold.")
+    print("; ".join(f"{count} {status}" for status, count in Counter(statuses).most_common()))
     print("Seconds per run: median {:.1f}, 90th percentile {:.0f}".format(*np.quantile(times, [0.5, 0.9])))
-    return not sys.argv[1:] and (certified < CERTIFIED or holding < HOLDING)
+    return sum(not status.endswith("and holds") for status in statuses) > size - needed
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(*sys.argv[1:]))

@@ -1,21 +1,26 @@
-"""Solves the 200 random scenarios with a time limit of 60 s. At least 196 must be solved.
+"""Solves a seeded set of scenarios, each with a time limit of 60 s, and counts the routes that led to them.
 
-With the argument `traits`, it solves the 100 that mix commuters' traits, of which 95 must be.
+Name the set: random (the default), traits, ordinary or varying. A number after it takes only that many.
 """
 
 import multiprocessing
 import sys
 import time
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
-from tqdm import tqdm
 
 import carma_abm as carma
-from validation.random_scenarios import COUNT, draw, draw_with_traits
+from validation import random_scenarios as drawn
 
-TRAITS = "traits" in sys.argv
-NUMBER, NEEDED = (100, 95) if TRAITS else (COUNT, 196)
+SETS = {  # how each is drawn, its size, and how many must be certified or shown to hoard
+    "random": (drawn.draw, drawn.COUNT, 199),
+    "traits": (drawn.draw_with_traits, 100, 95),
+    "ordinary": (drawn.draw_ordinary, 1000, 1000),
+    "varying": (drawn.draw_varying, 100, 97),
+}
 
 
 def _really_hoards(scenario: carma.Scenario) -> bool:
@@ -26,31 +31,45 @@ def _really_hoards(scenario: carma.Scenario) -> bool:
     return any(karma > 0.95 * min(cap, scenario.karma.average / share) for karma, share in shares)
 
 
-def attempt(index: int) -> tuple[str, float, str]:
-    scenario, start = carma.Scenario(**(draw_with_traits if TRAITS else draw)(index)), time.perf_counter()
+def _seconds_of_the_base_solve() -> float:
+    start = time.perf_counter()
+    carma.solve(threads=1, progress=False)
+    return time.perf_counter() - start
+
+
+def attempt(name: str, index: int) -> tuple[str, float, str]:
+    """The route or the failure, the seconds taken, and anything to remark on."""
+    scenario, start = carma.Scenario(**SETS[name][0](index)), time.perf_counter()
     try:
-        result = carma.solve(scenario, time_limit=60, progress=False)
+        result = carma.solve(scenario, threads=1, time_limit=60, progress=False)
     except carma.HoardingError as error:
         seconds = time.perf_counter() - start
-        return "hoarding" if _really_hoards(scenario) else "failed", seconds, str(error)
+        return ("hoarding", seconds, "") if _really_hoards(scenario) else ("failed", seconds, str(error))
     except carma.NotCertifiedError as error:
         return "failed", time.perf_counter() - start, str(error)
     missing = "; ".join(warning for warning in result.warnings if "is missing" in warning)
-    return "certified", time.perf_counter() - start, missing
+    return result.summary["mean_field"]["method"]["route"], time.perf_counter() - start, missing
 
 
-def main() -> int:
+def main(name: str = "random", first: str = "") -> int:
+    _, size, needed = SETS[name]
+    base = min(_seconds_of_the_base_solve() for _ in range(4))
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        outcomes = list(tqdm(pool.map(attempt, range(NUMBER)), total=NUMBER, unit=" scenarios"))
+        outcomes = list(pool.map(partial(attempt, name), range(int(first or size))))
     for index, (status, seconds, said) in enumerate(outcomes):
         if said:
             print(f"{index}: {status} after {seconds:.0f} s: {said}")
-    statuses = [status for status, _, _ in outcomes]
-    print(", ".join(f"{statuses.count(status)} {status}" for status in ("certified", "hoarding", "failed")))
-    times = np.quantile([seconds for status, seconds, _ in outcomes if status != "failed"], [0.5, 0.9, 1])
-    print("Seconds per solved scenario: median {:.1f}, 90th percentile {:.1f}, longest {:.0f}".format(*times))
-    return NUMBER - statuses.count("failed") < NEEDED
+    statuses = Counter(status for status, _, _ in outcomes)
+    print("; ".join(f"{count} {status}" for status, count in statuses.most_common()))
+    times = np.array([seconds for status, seconds, _ in outcomes if status != "failed"])
+    print(
+        "Seconds per solved scenario: median {:.1f}, 90th percentile {:.1f}, longest {:.0f}".format(
+            *np.quantile(times, [0.5, 0.9, 1])
+        )
+    )
+    print(f"{(times > 30 * base).sum()} took over 30 times the base solve, of {base:.2f} s.")
+    return statuses["failed"] > size - needed
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(*sys.argv[1:]))

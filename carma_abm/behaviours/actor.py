@@ -184,9 +184,10 @@ def list_rows(
         of_bid, common = chance[start : start + intervals], 0
         for t in range(intervals):
             common += of_bid[t] >= RARE
-        for t in range(intervals if common else 0):
-            rows.chance[count], rows.cell[count] = of_bid[t], first + start + t
-            count += np.uint64(of_bid[t] >= RARE)
+        if common:
+            for t in range(intervals):
+                rows.chance[count], rows.cell[count] = of_bid[t], first + start + t
+                count += np.uint64(of_bid[t] >= RARE)
     plans, trials = np.int64(count), TRIALS * (exploration > 0)
     scale_to(rows.chance, count, 1 - exploration)
     for trial in range(trials):

@@ -33,8 +33,9 @@ def critic_of(critics: Critic, g: int) -> Critic:
 def note_states(karma: Ints, vot_state: Ints, top: int, state: Ints, moves: Floats, count_moves: bool) -> None:
     """Replace yesterday's `state` with this morning's."""
     vots = moves.shape[0]
-    for i in range(karma.size if count_moves else 0):
-        moves[state[i] % np.uint32(vots), vot_state[i]] += 1
+    if count_moves:
+        for i in range(karma.size):
+            moves[state[i] % np.uint32(vots), vot_state[i]] += 1
     for i in range(karma.size):
         state[i] = min(karma[i], top) * vots + vot_state[i]
 

@@ -25,7 +25,7 @@ def load_class(file: str, name: str, source: str | None = None) -> Any:
         fix = suggest(name, classes) if classes else "subclass carma_abm.Commuter there"
         raise InputError(f"behaviour: {file} has no Commuter subclass {name!r}; {fix}")
     if classes[name].choose in (base.choose for base in bases):
-        raise InputError(f"behaviour: {name}{f' in {file}' * (not given)} has no choose method; add one")
+        raise InputError(f"behaviour: {name if given else f'{name} in {file}'} has no choose method; add one")
     return classes[name]
 
 

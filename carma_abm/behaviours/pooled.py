@@ -88,8 +88,9 @@ def balances_due(karma: Ints, published: Flags, every: bool) -> Ints:
     """Those that these members hold, or `every` one, if they are not `published`. They are then marked so."""
     due, count, top = np.zeros(published.size, np.int64), 0, published.size - 1
     every |= karma.size > _CROWDED * published.size
-    for i in range(0 if every else karma.size):
-        due[np.uint64(min(karma[i], top))] = 1
+    if not every:
+        for i in range(karma.size):
+            due[np.uint64(min(karma[i], top))] = 1
     for k in range(published.size):
         if (every or due[k]) and not published[k]:
             due[count], published[k] = k, True

@@ -29,7 +29,7 @@ _IN_OUR_WORDS = {
 
 @dataclass
 class Rows:
-    """`table` has a row's number, `time`, `travel_time`, `sd`, `weight`, `count`, `day` and `section`. NaN is missing."""
+    """`table` has each `row`, with its `time`, `travel_time`, `sd`, `weight`, `count`, `day` and `section`."""
 
     table: pl.DataFrame
     sections: list[Any]  # by their number in the table

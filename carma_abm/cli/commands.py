@@ -110,7 +110,8 @@ def run(
 ) -> None:
     """Solve or load a policy, simulate, and compare with the mean field."""
     individuals = engine != "counts"
-    tables = ["days", *["commuters"] * individuals, *["traces"] * bool(trace), *["launch"] * launch]
+    wanted = {"days": True, "commuters": individuals, "traces": trace, "launch": launch}
+    tables = [name for name, kept in wanted.items() if kept]
     result = carma.run(
         _prepare(scenario, assignments, commuters, out, force, *tables),
         days=days,

@@ -131,7 +131,9 @@ class Choices:
             window = window_of(load_scenario(base, changes | {"redistribution.rule": "uniform"}, commuters=size))
             changes |= {key: time for key, time in window.items() if changes.get(key, stated[key]) == _AUTO}
         flags = [part for key, value in changes.items() for part in ("--set", f"{key}={str(value).lower()}")]
-        command = command_line(["carma", "run", self.source, *flags, *["--commuters", str(size)] * bool(size)])
+        if size:
+            flags += ["--commuters", str(size)]
+        command = command_line(["carma", "run", self.source, *flags])
         name = ", ".join(
             [Path(self.source).name, *(f"{TITLES[key].lower()} {text or 'none'}" for key, text in typed.items())]
         )

@@ -42,8 +42,9 @@ def add_rows(target: Floats, multiples: Floats, source: Floats, first: int) -> N
                 held, m0, m1, m2 = 0, 0.0, 0.0, 0.0
             else:
                 held, m0, m1, m2, r0, r1, r2 = held + 1, m1, m2, m3, r1, r2, r3
-    for c in range(np.uint64(target.size if held else 0)):
-        target[c] += m0 * source[r0, c] + m1 * source[r1, c] + m2 * source[r2, c]
+    if held:
+        for c in range(np.uint64(target.size)):
+            target[c] += m0 * source[r0, c] + m1 * source[r1, c] + m2 * source[r2, c]
 
 
 @kernel

@@ -76,7 +76,7 @@ class Continuation(Stepper, Generic[E]):
     def refuse_hoarding(self, point: Point, early: bool = False) -> None:
         game, hoarding = self.game, hoarders(self.equations, point.demand, early)
         if names := [c.name for c, p in zip(game.cohorts, game.problem_of, strict=True) if p in hoarding and c.share]:
-            others = f" The same goes for {listed(map(game.scenario.describe, names[1:]), 2)}." * (len(names) > 1)
+            others = f" The same goes for {listed(map(game.scenario.describe, names[1:]), 2)}." if names[1:] else ""
             cause = "".join(f"{text}\nAs it stands, " for text in quiet_road_warnings(game.scenario))
             raise HoardingError(
                 f"{cause}type {game.scenario.describe(names[0])} hoards karma: it receives far more in grants than it"

@@ -65,7 +65,7 @@ class Flows(NamedTuple):
 
 
 def grants_for(game: Game, groups: Sequence[tuple[Flows, Floats, Floats]], top: int) -> Floats:
-    """By grant class, those that use up the pool. Each group comes with its win chances (T, B) and payments (2, T, B)."""
+    """By grant class, those that use up the pool. A group has its win chances (T, B) and payments (2, T, B)."""
     levels, grant = top + 1, np.empty(len(game.weights))
     holders, pool = np.zeros(len(game.weights) * levels), 0.0
     for flows, win_chances, payments in groups:

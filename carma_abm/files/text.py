@@ -43,7 +43,7 @@ def decode(content: bytes, origin: Path) -> str:
     from bs4.dammit import UnicodeDammit  # tries these in order, where statistical detectors misread short files
 
     found = UnicodeDammit(content, known_definite_encodings=[json.detect_encoding(content), "cp1252"])
-    if (text := found.unicode_markup) is None or "\0" in text:
+    if (text := found.unicode_markup) is None or found.contains_replacement_characters or "\0" in text:
         raise InputError(f"{origin}: this is not a text file in a known encoding; save it as UTF-8")
     text = text.lstrip("\ufeff").rstrip("\x1a")
     return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text

@@ -102,8 +102,10 @@ def recognised(folder: Path) -> Iterator[str]:
         summary = json.loads(text := _text(folder / "summary.json"))
         if not {"format", "version", "scenario", "policy_source"} <= summary.keys():
             return
-        yield from ["summary.json"] * (text == json.dumps(summary, indent=2) + "\n")
-        yield from [NAME_LIST] * bool(listed_names(folder))
+        if text == json.dumps(summary, indent=2) + "\n":
+            yield "summary.json"
+        if listed_names(folder):
+            yield NAME_LIST
         yield from (f"{name}.parquet" for name in _TABLES if has_our_notes(folder / f"{name}.parquet"))
         yield from _settings(folder, summary)
         yield from _report(folder)

@@ -56,12 +56,13 @@ def _level(holders: Floats, weights: Floats, cap: int, pool: float) -> tuple[flo
     while True:
         filled, slope, full = 0.0, 0.0, 0
         for t in range(holders.shape[0]):
-            for karma in range(holders.shape[1] if weights[t] > 0 else 0):
-                if weights[t] * level >= cap - karma:
-                    filled += holders[t, karma] * max(cap - karma, 0)
-                    full += 1
-                else:
-                    slope += holders[t, karma] * weights[t]
+            if weights[t] > 0:
+                for karma in range(holders.shape[1]):
+                    if weights[t] * level >= cap - karma:
+                        filled += holders[t, karma] * max(cap - karma, 0)
+                        full += 1
+                    else:
+                        slope += holders[t, karma] * weights[t]
         if slope == 0:
             return np.inf, max(pool - filled, 0.0)
         if full == was_full:

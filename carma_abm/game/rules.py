@@ -126,7 +126,7 @@ class Rules:
         return rules
 
     def payments(self, bids: int) -> Floats:
-        """By outcome, and by bid below `bids`. Nobody can make a bid above the cap, so the last one stands for those."""
+        """By outcome, and by bid below `bids`. Nobody can bid above the cap, so the last bid stands for those."""
         if bids > self._payments.shape[1]:
             asked = min(bids, self._highest + 1)
             won, bid = np.indices((2, asked)).reshape(2, -1)
@@ -176,7 +176,7 @@ class Rules:
         return price_chances(win, outright) if self.follows_rivals else None
 
     def settlement(self, paid: Floats, grant: Any) -> tuple[Ints, Floats]:
-        """A mean payment as the whole credits that are due, and the change in balance apart from the tax on the rest."""
+        """A mean payment as whole credits that are due, and the change in balance apart from the tax on the rest."""
         due = np.ceil(paid - 1e-12)
         change = (1 - self.marginal_tax) * np.maximum(due - paid, 0)
         return due.astype(np.int64), grant - due + change

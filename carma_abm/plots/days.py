@@ -47,7 +47,7 @@ def plot_days(result: RunData, ax: Axes | None = None, *, run: str | None = None
     ax.plot(*_thinned(days, "cost"), color=COLOURS[0], linewidth=1, label=result.run_title(run))
     for index, event in enumerate(result.summary["disruptions"]):
         span = event["day"], event.get("until", event["day"])
-        ax.axvspan(*span, color=COLOURS[4], alpha=0.3, label="disruption" * (index == 0))
+        ax.axvspan(*span, color=COLOURS[4], alpha=0.3, label=None if index else "disruption")
     _mark_equilibria(result, ax)
     legend(ax)
     return ax

@@ -75,7 +75,7 @@ def font_warnings(drawn: Sequence[Picture]) -> list[str]:
         f"The figures' font lacks {listed(lacking)}, so names with them show as boxes in the PDF and PNG files. "
         "The page and the SVG files use the reader's own fonts."
     )
-    return [said] * bool(lacking)
+    return [said] if lacking else []
 
 
 def picture_of(section: str, name: str, caption: str, draw: Callable[[Axes], object]) -> Picture:

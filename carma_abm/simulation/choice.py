@@ -103,11 +103,12 @@ def count_own_choices(crowd: Crowd, tables: AliasTables, travel_key: np.uint64, 
     """Count the cells that behaviours without a table have written."""
     for g in range(crowd.adopts.size):
         first, end = span(crowd, g, part)
-        for i in range(first, end if tables.first_slot[g] < 0 else first):
-            if crowd.home_cell[g] >= 0 and not travels(travel_key, i, crowd.travel_chance[g]):
-                crowd.cell[i] = crowd.home_cell[g]
-            crowd.rank[i] = count[crowd.cell[i]]
-            count[crowd.cell[i]] += 1
+        if tables.first_slot[g] < 0:
+            for i in range(first, end):
+                if crowd.home_cell[g] >= 0 and not travels(travel_key, i, crowd.travel_chance[g]):
+                    crowd.cell[i] = crowd.home_cell[g]
+                crowd.rank[i] = count[crowd.cell[i]]
+                count[crowd.cell[i]] += 1
 
 
 @lean

@@ -105,7 +105,7 @@ def own_stream(key: np.uint64, day: int, purpose: int) -> np.uint64:
 
 @lean
 def kind_of_day(key: np.uint64, day: int, chances: Floats) -> int:
-    """Which of the road's factors comes up. They run from the worst, so scenarios with one seed share their bad days."""
+    """Which of the road's factors comes up. They run from the worst, so that scenarios share their bad days."""
     kind, draw = 0, uniform(own_stream(key, day, ROAD), 0)
     while kind < chances.size - 1 and draw >= chances[kind]:
         draw -= chances[kind]

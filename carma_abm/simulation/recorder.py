@@ -171,8 +171,10 @@ class Recorder:
         engine, record = self.engine, self.record
         seen = self.play(end, max(10, (end - first) // _CENSUSES) if watched else None)
         self.add_tastes(slice(first, end), seen)
-        record.tables = [behaviour.table() for behaviour in engine.behaviours] if watched else []
-        if watched and engine.adaptive and self.settings.curve:
+        on_curve = self.settings.curve and (end == self.end or not self.settings.launch)  # a launch has its own curve
+        if watched and (on_curve or end == self.end):
+            record.tables = [behaviour.table() for behaviour in engine.behaviours]
+        if watched and engine.adaptive and on_curve:
             worst = np.nanmax(savings(seen, engine.game, record.tables))
             record.curve.append((end, float(worst)))
         return seen
@@ -189,7 +191,9 @@ class Recorder:
     def run(self) -> Record:
         engine, settings, record = self.engine, self.settings, self.record
         curves = settings.diagnostics and settings.curve and bool(engine.adaptive)
-        for first, end in _edges(0, self.burn_in, _CURVE_POINTS if curves else 1):
+        if engine.forgets_each_day:
+            engine.day = self.burn_in
+        for first, end in _edges(engine.day, self.burn_in, _CURVE_POINTS if curves else 1):
             self._stretch(first, end, curves)
         if isinstance(engine, Engine):
             self._follow_individuals(engine)

@@ -43,7 +43,7 @@ class Settings(Section):
 
 def _needs_individuals(scenario: Scenario, settings: Settings) -> list[str]:
     behaviours = dict.fromkeys(kind.behaviour for kind in scenario.types if kind.behaviour not in SOLVED)
-    return [f"behaviour {name!r}" for name in behaviours] + ["trace"] * bool(settings.trace)
+    return [f"behaviour {name!r}" for name in behaviours] + (["trace"] if settings.trace else [])
 
 
 def counts_would_be_faster(scenario: Scenario, settings: Settings) -> bool:
@@ -55,7 +55,7 @@ def counts_would_be_faster(scenario: Scenario, settings: Settings) -> bool:
 
 def _check_engine(scenario: Scenario, settings: Settings) -> None:
     if settings.engine == "counts":
-        if needs := _needs_individuals(scenario, settings) + ["per_commuter"] * settings.per_commuter:
+        if needs := _needs_individuals(scenario, settings) + (["per_commuter"] if settings.per_commuter else []):
             raise InputError(f'engine: "counts" has no individuals, which {needs[0]} needs; use the commuters engine')
         return
     fix = "use fewer, or --engine counts"

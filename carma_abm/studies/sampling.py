@@ -60,7 +60,7 @@ class Sample(Section):
         if self.method == "sobol" and self.points & (self.points - 1):
             raise ValueError(f"points needs a power of 2 with sobol, such as {2 ** math.ceil(math.log2(self.points))}")
         size = self.points * (len(self.ranges) + 2 if self.method == "sobol" else 1)
-        limits.check(size, limits.SWEEP_POINTS, "points" + " x (keys + 2)" * (self.method == "sobol"), "points")
+        limits.check(size, limits.SWEEP_POINTS, "points x (keys + 2)" if self.method == "sobol" else "points", "points")
         return self
 
     def values(self, seed: int) -> Iterator[dict[str, Any]]:

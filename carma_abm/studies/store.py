@@ -74,7 +74,9 @@ class Store:
             )
         # With --force an unfinished study still resumes, so that the same command always does.
         with writing(folder):
-            for study in others + [self.root] * (force and self.read("equilibria/finished") is not None):
+            if force and self.read("equilibria/finished") is not None:
+                others.append(self.root)
+            for study in others:
                 _clear(study)
 
     def _places(self, name: object, suffix: str = ".json") -> Iterator[Path]:

@@ -148,10 +148,12 @@ def _point_warnings(
     size, texts = points["point"].n_unique(), []
     for text, count in said.most_common(_MOST_WARNINGS):
         named = [describe_point(keys, points.filter(point=index).row(0, named=True)) for index in where[text]]
-        more = f"; and {count - len(named):,} more" * (count > len(named))
-        which = f" ({'; '.join(named)}{more})" * (count < size)
+        more = f"; and {count - len(named):,} more" if count > len(named) else ""
+        which = f" ({'; '.join(named)}{more})" if count < size else ""
         texts.append(f"{count} of {size} points{which}: {text}")
-    return texts + [f"{len(said) - _MOST_WARNINGS:,} rarer warnings are left out."] * (len(said) > _MOST_WARNINGS)
+    if len(said) > _MOST_WARNINGS:
+        texts.append(f"{len(said) - _MOST_WARNINGS:,} rarer warnings are left out.")
+    return texts
 
 
 def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
@@ -168,10 +170,11 @@ def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
             statuses[point["status"]] += 1
             for text in [
                 *point.get("warnings", ()),
-                *[f"{point['status']}: {point['reason']}"] * bool(point["reason"]),
+                *([f"{point['status']}: {point['reason']}"] if point["reason"] else []),
             ]:
                 said[text] += 1
-                where[text] += [index] * (said[text] <= _MOST_NAMED)
+                if said[text] <= _MOST_NAMED:
+                    where[text].append(index)
     warnings = []
     if plan.settings.engine == "counts":
         warnings.append("On counts, points do not share their luck, so differences have wider intervals.")

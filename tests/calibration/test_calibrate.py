@@ -184,7 +184,8 @@ def test_what_makes_a_fit_doubtful_is_said(rows, fitted):
 
 
 def test_the_scenarios_groups_are_kept_and_only_their_times_fitted(rows, fitted, tmp_path):
-    people = "group,count,desired_arrival,vot,urgent_vot,urgent_chance\nstaff,30,8:00,10,40,0.1\nstaff,30,9:00,30,120,0.1\nvisitors,20,8:00,5,,"
+    people = "group,count,desired_arrival,vot,urgent_vot,urgent_chance\n"
+    people += "staff,30,8:00,10,40,0.1\nstaff,30,9:00,30,120,0.1\nvisitors,20,8:00,5,,"
     (tmp_path / "people.csv").write_text(people)
     scenario = fitted(rows, {"population": str(tmp_path / "people.csv")}).scenario
     staff = [kind for kind in scenario.types if kind.group == "staff"]

@@ -116,3 +116,10 @@ def test_mesas_batch_runner():
     rows = batch_run(carma.CarmaModel, parameters, max_steps=5, display_progress=False)
     assert sorted(row["total_karma"] for row in rows) == [1500, 1500, 3000, 3000]
     assert len({row["cost"] for row in rows}) == 4
+
+
+def test_skipping_a_burn_in_that_cannot_matter_changes_no_number(monkeypatch):
+    scenario = preset({"road.fast_capacity": 0, "types.all.taste": 1, "types.all.travel_chance": 0.8}, commuters=200)
+    skipped = carma.run(scenario, **QUICK)
+    monkeypatch.setattr("carma_abm.simulation.base.BaseEngine.forgets_each_day", False)
+    assert carma.run(scenario, **QUICK).days.equals(skipped.days)

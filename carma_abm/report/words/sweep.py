@@ -100,7 +100,9 @@ def _adoption(sweep: SweepData) -> list[str]:
             f"{minutes(scenario, gain.max())} a day; "
             f"adoption survives any hassle below the first. {shape}"
         )
-    return said + [f"The figure and points.csv have the other {len(parts) - 6} groups."] * (len(parts) > 6)
+    if len(parts) > 6:
+        said.append(f"The figure and points.csv have the other {len(parts) - 6} groups.")
+    return said
 
 
 def _by_variance(indices: pl.DataFrame, measure: str, name: str) -> list[str]:

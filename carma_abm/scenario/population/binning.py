@@ -106,7 +106,8 @@ def _what_changed(before: Traits, after: Traits, weight: Floats) -> str:
             "chance": f"the urgent chance by {mean:.3f}",
             "discount": f"the discount by {mean:.4f}",
         }
-        changes += [said.get(name, f"{name} by {mean:.2g}")] * bool(mean > 1e-6)
+        if mean > 1e-6:
+            changes.append(said.get(name, f"{name} by {mean:.2g}"))
     return ", ".join(changes)
 
 
@@ -138,7 +139,7 @@ def _name(types: list[dict[str, Any]]) -> None:
         numbered[group] += 1
         kind["name"] = group if sizes[group] == 1 else f"{group} #{numbered[group]}"
         if sizes[group] > 1:
-            kind["group"] = group + NON_ADOPTERS * (not kind["adopts"] and group in adopting)
+            kind["group"] = group + NON_ADOPTERS if not kind["adopts"] and group in adopting else group
 
 
 def _kept(rows: Rows, names: list[str], label: Ints, scale: Floats) -> SurveyRows:

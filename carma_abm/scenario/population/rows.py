@@ -53,7 +53,7 @@ def whole_total(count: Floats) -> int:
 class _Reader:
     def __init__(self, path: Path, survey: Survey) -> None:
         self.path, self.survey, self.sheet = path, survey, read_sheet(path, survey)
-        self.doubts = [self.sheet.grid.caveat] * bool(self.sheet.grid.caveat)
+        self.doubts = [self.sheet.grid.caveat] if self.sheet.grid.caveat else []
         self.columns, account = select(self.sheet, survey, self.doubts)
         self.account, self.size = [account], len(self.columns["vot"].rows)
         self.mark = self._decimal_mark()
