@@ -191,7 +191,7 @@ class CarmaEnv(ParallelEnv):
         rewards = -(scratch.cost[outcome] + self._tastes[np.arange(len(bid)), option]) * going
         fast = outcome & 1 == 1
         wait = scratch.by_interval[ByInterval.WAIT, option] * (going & ~fast)
-        rows = zip(*(own.tolist() for own in (fast, wait, bid, scratch.price[outcome])), strict=True)
+        rows = zip(*(column.tolist() for column in (fast, wait, bid, scratch.price[outcome])), strict=True)
         agents, over = self.agents, self._engine.day >= self.days
         infos = {
             a: dict(zip(("fast", "wait", "bid", "paid"), row, strict=True)) for a, row in zip(agents, rows, strict=True)

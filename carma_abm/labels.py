@@ -31,7 +31,7 @@ def _without_common_words(name: str, uses: Counter[str], width: int) -> str:
 
 def told_apart(names: Sequence[str], width: int) -> list[str]:
     """Shortened to what tells them apart. If that fails, they are numbered."""
-    uses = Counter(word for name in names for word in {own.strip() for own in _WORD.findall(name)})
+    uses = Counter(word for name in names for word in {word.strip() for word in _WORD.findall(name)})
     short = [shortened(_without_common_words(name, uses, width), width) for name in names]
     if len(set(short)) == len(set(names)):
         return short

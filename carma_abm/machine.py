@@ -18,8 +18,8 @@ def _cgroup_folders() -> Iterator[Path]:
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                own = Path(name.lstrip("/"))
-                yield from (_CGROUPS / (controllers and "memory") / part for part in (own, *own.parents))
+                group_path = Path(name.lstrip("/"))
+                yield from (_CGROUPS / (controllers and "memory") / part for part in (group_path, *group_path.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:

@@ -56,7 +56,8 @@ class _Collector(mesa.DataCollector):
     def __init__(self, today: dict[str, float], agent_reporters: Mapping[str, Any]) -> None:
         self._own_names = {f"agent_{name}": name for name in agent_reporters if name in _COLLECTED}
         of_agents = {
-            f"agent_{name}" if name in _COLLECTED else name: _picklable(own) for name, own in agent_reporters.items()
+            f"agent_{name}" if name in _COLLECTED else name: _picklable(reporter)
+            for name, reporter in agent_reporters.items()
         }
         # A function with its arguments is the one kind of reporter that every Mesa calls in the same way.
         super().__init__({name: [dict.get, [today, name]] for name in _COLLECTED}, of_agents or None)
@@ -124,7 +125,11 @@ class CarmaModel(mesa.Model):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process must run the custom commuters' files before it can find their classes."""
-        sources = [own.source for own in self._engine.behaviours if isinstance(own, Custom) and own.source]
+        sources = [
+            behaviour.source
+            for behaviour in self._engine.behaviours
+            if isinstance(behaviour, Custom) and behaviour.source
+        ]
         return _blank, (type(self), sources), vars(self)
 
     @property

@@ -70,7 +70,7 @@ def behaviour_files(keys: dict[str, Any], known: Sources, skip_classes: bool = F
         if source not in known:
             known[source] = with_modules(source)
         content, modules = known[source]
-        copies |= {f"behaviours/{place}": own for place, own in modules.items()} | {name: content}
+        copies |= {f"behaviours/{place}": module for place, module in modules.items()} | {name: content}
     return copies
 
 

@@ -236,7 +236,7 @@ def road() -> Iterator[Row]:
         for name, scenario in (("steady", steady), ("varying", varying)):
             Path(folder, f"{name}.toml").write_text(scenario.to_toml())
         waits = carma.solve(varying, progress=False).intervals
-        observed = {"time": "departure", "travel_time": 15 + pl.col("no_control_wait")}
+        observed: dict[str, Any] = {"time": "departure", "travel_time": 15 + pl.col("no_control_wait")}
         waits.select(**observed, travel_time_sd=0.4 * pl.col("no_control_wait")).write_csv(Path(folder, "times.csv"))
         table = 'file = "times.csv", time_unit = "minutes", first = 300, last = 720, capacity = 90'
         Path(folder, "road.toml").write_text(f"observed = {{ {table} }}\ntime.step = 10\n")

@@ -46,13 +46,15 @@ def adoption_gains(solution: Solution[Any]) -> dict[str, dict[str, float | None]
     outside = [_best(Decision(other, market.odds(other), 0), 0) for _, other in pairs]
 
     rows: dict[str, list[tuple[float, float, float, float]]] = {}
-    for cohort, own, problem in zip(game.present, solution.measures, which, strict=True):
+    for cohort, measures, problem in zip(game.present, solution.measures, which, strict=True):
         # In a stationary state, (1 - discount) times the mean cost-to-go is the mean daily cost.
-        leaving = cohort.kind.travel_chance * own["logsum"] - outside[problem]
+        leaving = cohort.kind.travel_chance * measures["logsum"] - outside[problem]
         row = cohort.share, outside[problem] - joined[problem], cohort.share * cohort.adopts, leaving
         rows.setdefault(cohort.label.removesuffix(NON_ADOPTERS), []).append(row)
     gains = {}
-    for label, (shares, joining, adopters, leavings) in ((label, np.array(own).T) for label, own in rows.items()):
+    for label, (shares, joining, adopters, leavings) in (
+        (label, np.array(members).T) for label, members in rows.items()
+    ):
         gains[label] = {
             "gain_from_joining": float(np.average(joining, weights=shares)),
             "gain_from_leaving": float(np.average(leavings, weights=adopters)) if adopters.any() else None,

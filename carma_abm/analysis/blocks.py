@@ -37,10 +37,12 @@ def block_of(game: Game, rows: Sequence[Mapping[str, float]], **more: Any) -> Bl
 
 
 def equilibrium_block(equilibrium: Solution[Any]) -> Block:
-    game, rows, own = equilibrium.game, equilibrium.measures, equilibrium.certificate
-    savings = {"exploitability": own.exploitability, "saving_per_trip": own.saving_per_trip}
+    game, rows, certificate = equilibrium.game, equilibrium.measures, equilibrium.certificate
+    savings = {"exploitability": certificate.exploitability, "saving_per_trip": certificate.saving_per_trip}
     method = (equilibrium.policy.method or Method("given", 0))._asdict()
-    return block_of(game, rows, **savings, tolerance=own.tolerance, certified=own.certified, method=method)
+    return block_of(
+        game, rows, **savings, tolerance=certificate.tolerance, certified=certificate.certified, method=method
+    )
 
 
 def grid_block(game: Game, time_limit: float) -> Block:
@@ -97,6 +99,6 @@ def disrupted_block(game: Game, days: int, time_limit: float) -> Block:
             values = np.array([[rows.get(c.daily_problem, {}).get(name, 0.0) for name in names] for c in game.cohorts])
             sums += (end - first) * chance * shares @ values
         counted += (end - first) * trips.any(axis=1)
-    means = ((own / n).tolist() if n else [None] * len(names) for own, n in zip(sums, counted, strict=True))
-    everyone, *types = (dict(zip(names, own, strict=True)) for own in means)
+    means = ((total / n).tolist() if n else [None] * len(names) for total, n in zip(sums, counted, strict=True))
+    everyone, *types = (dict(zip(names, values, strict=True)) for values in means)
     return cast(Block, everyone | {"types": dict(zip(game.labels, types, strict=True))})

@@ -83,9 +83,9 @@ class RunData:
     def comparison(self) -> pl.DataFrame:
         """Cost and queue delay by source and type, with each benchmark at its most exact. A null type is everyone."""
         rows = [
-            [source, label, *_with_bounds(own, "cost"), *_with_bounds(own, "queue_delay")]
+            [source, label, *_with_bounds(entry, "cost"), *_with_bounds(entry, "queue_delay")]
             for source, block in sources(self.summary).items()
-            for label, own in _with_types(block)
+            for label, entry in _with_types(block)
         ]
         numbers = [f"{measure}{end}" for measure in ("cost", "queue_delay") for end in ("", "_low", "_high")]
         schema = {"source": pl.String, "type": pl.String} | dict.fromkeys(numbers, pl.Float64)

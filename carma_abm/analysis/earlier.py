@@ -16,14 +16,14 @@ _DOUBT = (
 )
 
 
-def _entry(scenario: Scenario, own: Mapping[str, Any], baseline: Mapping[str, Any] | None) -> dict[str, Any]:
+def _entry(scenario: Scenario, karma: Mapping[str, Any], baseline: Mapping[str, Any] | None) -> dict[str, Any]:
     baseline = baseline or dict.fromkeys(HEADLINES)
-    before, after = welfare_of(baseline), welfare_of(own)
+    before, after = welfare_of(baseline), welfare_of(karma)
     gain = None if before is None or after is None else before - after
-    bounds = own.get("cost_interval") if gain is not None else None
-    bounds = bounds and [gain + end - own["cost"] for end in bounds]
+    bounds = karma.get("cost_interval") if gain is not None else None
+    bounds = bounds and [gain + end - karma["cost"] for end in bounds]
     return {
-        **own,
+        **karma,
         "logsum": after,
         "baseline": {**baseline, "logsum": before},
         "gain": gain,
@@ -38,14 +38,14 @@ def earlier_answer(scenario: Scenario, summary: Mapping[str, Any]) -> dict[str, 
     blocks = sources(summary)
     source = summary["fairness"].get("basis") or ("simulated" if summary["simulated"] else "mean_field")
     source = source if source in blocks else "finite"
-    own = blocks.get("finite_simulated", blocks["finite"]) if source == "finite" else blocks[source]
+    block = blocks.get("finite_simulated", blocks["finite"]) if source == "finite" else blocks[source]
     baseline = blocks.get("no_control_disrupted") or blocks.get("no_control_on_grid")
     types = {
         label: _entry(scenario, measures, baseline["types"][label] if baseline else None)
-        for label, measures in own["types"].items()
+        for label, measures in block["types"].items()
     }
     more = {"source": source, "types": types, "yardstick": scenario.no_control_cost, "doubts": [_DOUBT]}
-    return _entry(scenario, own, baseline) | more
+    return _entry(scenario, block, baseline) | more
 
 
 def with_earlier_answers(points: pl.DataFrame, scenario: Scenario) -> pl.DataFrame:

@@ -27,15 +27,15 @@ def verdict_on(gain: float, margin: float) -> Verdict:
 def tests_across(yardstick: float, types: Mapping[str, Mapping[str, Any]]) -> Gains:
     """The equity and Pareto tests, given each type's `cost` and `gain`, and their intervals if they have any."""
     verdicts = {
-        label: verdict_on(own["gain"], margin_of(yardstick, own.get("gain_interval", own.get("cost_interval"))))
-        for label, own in types.items()
-        if own["gain"] is not None
+        label: verdict_on(entry["gain"], margin_of(yardstick, entry.get("gain_interval", entry.get("cost_interval"))))
+        for label, entry in types.items()
+        if entry["gain"] is not None
     }
-    known = [own for own in types.values() if own["cost"] is not None]
-    costs = np.array([own["cost"] for own in known])
-    margins = np.array([margin_of(yardstick, own.get("cost_interval")) for own in known])
+    known = [entry for entry in types.values() if entry["cost"] is not None]
+    costs = np.array([entry["cost"] for entry in known])
+    margins = np.array([margin_of(yardstick, entry.get("cost_interval")) for entry in known])
     return {
-        "gain": {label: own["gain"] for label, own in types.items()},
+        "gain": {label: entry["gain"] for label, entry in types.items()},
         "verdict": verdicts,
         "strong_pareto": set(verdicts.values()) == {"gains"},
         "weak_pareto": "loses" not in verdicts.values(),
@@ -54,9 +54,9 @@ def across_types(yardstick: float, block: Block | None, baseline: Mapping[str, A
     if block is None or baseline is None:
         return None
     types = {}
-    for label, own in block["types"].items():
-        before, after = welfare_of(baseline["types"][label]), welfare_of(own)
-        types[label] = own | {"gain": None if before is None or after is None else before - after}
+    for label, entry in block["types"].items():
+        before, after = welfare_of(baseline["types"][label]), welfare_of(entry)
+        types[label] = entry | {"gain": None if before is None or after is None else before - after}
     return tests_across(yardstick, types)
 
 

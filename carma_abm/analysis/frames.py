@@ -74,11 +74,11 @@ def intervals_frame(game: Game, equilibrium: Equilibrium | None, runs: Mapping[s
 def _held(game: Game, by_cohort: Mapping[int, Floats]) -> dict[str, Floats]:
     """From the adopters at each balance by cohort, their shares by reported type."""
     held: dict[str, Floats] = {cohort.label: np.zeros(1) for cohort in game.cohorts if cohort.adopts}
-    for g, own in by_cohort.items():
+    for g, heads in by_cohort.items():
         if game.cohorts[g].adopts:
-            held[game.cohorts[g].label] = padded_sum(held[game.cohorts[g].label], own)
+            held[game.cohorts[g].label] = padded_sum(held[game.cohorts[g].label], heads)
     with np.errstate(invalid="ignore"):
-        return {label: own / own.sum() for label, own in held.items()}
+        return {label: heads / heads.sum() for label, heads in held.items()}
 
 
 def karma_frame(game: Game, equilibrium: Equilibrium | None, runs: Mapping[str, Sequence[Record]]) -> pl.DataFrame:
@@ -93,11 +93,11 @@ def karma_frame(game: Game, equilibrium: Equilibrium | None, runs: Mapping[str, 
     schema = {"type": pl.String, "karma": pl.Int64} | dict.fromkeys(shares, pl.Float64)
     frames = [pl.DataFrame(schema=schema)]
     for label in shares["mean_field"]:
-        balances = max(len(own[label]) for own in shares.values())
+        balances = max(len(by_label[label]) for by_label in shares.values())
         # Beyond its last balance a source has 0, unless it is missing altogether.
         columns = [
-            np.pad(own[label], (0, balances - len(own[label])), constant_values=0 * own[label][0])
-            for own in shares.values()
+            np.pad(by_label[label], (0, balances - len(by_label[label])), constant_values=0 * by_label[label][0])
+            for by_label in shares.values()
         ]
         frames.append(
             pl.DataFrame(

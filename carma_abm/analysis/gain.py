@@ -44,17 +44,19 @@ class Side:
         trips, records = sums[:, Sum.TRIPS], simulation.records
         cost, tastes = (sums[:, measure] / trips.clip(min=1) for measure in (Sum.COST, Sum.TASTE))
         series = map(daily_series, by_label(measured_sums(simulation.records, simulation.settings)))
-        parts = [{name: components(own[name], steady) for name in MEASURES if own} for own in series]
+        parts = [{name: components(measures[name], steady) for name in MEASURES if measures} for measures in series]
         return cls(trips, cost, cost + tastes, parts, reliability(simulated_tally(records)), simulated_band(records))
 
     @classmethod
     def predicted(cls, game: Game, solution: Solution[Any]) -> "Side":
-        known = {c.name: (c.share, own) for c, own in zip(solution.game.present, solution.measures, strict=True)}
+        known = {
+            c.name: (c.share, measures) for c, measures in zip(solution.game.present, solution.measures, strict=True)
+        }
         shares, rows = zip(*(known.get(cohort.name, (0.0, {})) for cohort in game.cohorts), strict=True)
         trips = np.array(shares) * [cohort.kind.travel_chance for cohort in game.cohorts]
         values = {name: np.array([row.get(name, 0.0) for row in rows]) for name in MEASURES}
         parts = [
-            {name: np.array([[weights @ own]]) for name, own in values.items() if weights.any()}
+            {name: np.array([[weights @ by_cohort]]) for name, by_cohort in values.items() if weights.any()}
             for weights in trip_shares(game, trips)
         ]
         bad_trips, band = reliability(predicted_tally(game, solution)), predicted_band(*solution.market.wait_chances())

@@ -23,14 +23,14 @@ def _worst(excess: dict[str, float]) -> str | None:
 def _faults(yardstick: float, block: Block, prediction: Block) -> dict[str, Any]:
     """The worst type's cost and saving on a trip, if they are out of bounds beyond sampling error."""
     off, saving = {}, {}
-    for label, own in block["types"].items():
+    for label, entry in block["types"].items():
         predicted = prediction["types"][label]["cost"]
-        if own["cost"] is not None and predicted is not None:
-            margin = own["cost_interval"][1] - own["cost"] if own["cost_interval"] else 0.0
-            off[label] = abs(own["cost"] - predicted) - margin - COST_ROOM * yardstick
-        if own["saving_per_trip"] is not None:
-            margin = 2 * (own["saving_per_trip_error"] or 0.0)
-            saving[label] = own["saving_per_trip"] - margin - SAVING_ROOM * yardstick
+        if entry["cost"] is not None and predicted is not None:
+            margin = entry["cost_interval"][1] - entry["cost"] if entry["cost_interval"] else 0.0
+            off[label] = abs(entry["cost"] - predicted) - margin - COST_ROOM * yardstick
+        if entry["saving_per_trip"] is not None:
+            margin = 2 * (entry["saving_per_trip_error"] or 0.0)
+            saving[label] = entry["saving_per_trip"] - margin - SAVING_ROOM * yardstick
     faults: dict[str, Any] = {}
     if worst := _worst(off):
         simulated, expected = block["types"][worst]["cost"], prediction["types"][worst]["cost"]
@@ -83,6 +83,6 @@ def excess(game: Game, simulation: Simulation, prediction: Solution[Any], yardst
     """How far a run is from holding, as a multiple of the room allowed. Sampling error counts against it."""
     block = _without_luck(game, simulation, simulated_block(game, simulation, errors=False))
     predicted = equilibrium_block(prediction)["types"]
-    pairs = [(own["cost"], predicted[label]["cost"]) for label, own in block["types"].items()]
+    pairs = [(entry["cost"], predicted[label]["cost"]) for label, entry in block["types"].items()]
     off = max(abs(cost - theory) for cost, theory in pairs if cost is not None and theory is not None)
     return float(max(off / COST_ROOM, block["saving_per_trip"] / SAVING_ROOM) / yardstick)

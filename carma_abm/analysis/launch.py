@@ -19,7 +19,7 @@ _SPANS, _WEEK = (5, 21, 60), 5  # working days
 def _per_trip(simulation: Simulation, *measures: Sum) -> list[Any]:
     """Their sum by replication and day, masked with no trip: for everyone, and then for each reported type."""
     parts = by_label(measured_sums(simulation.records, simulation.settings))
-    return [np.ma.divide(own[..., list(measures)].sum(axis=-1), own[..., Sum.TRIPS]) for own in parts]
+    return [np.ma.divide(part[..., list(measures)].sum(axis=-1), part[..., Sum.TRIPS]) for part in parts]
 
 
 def _gains(simulation: Simulation, baseline: Simulation | None) -> list[Any]:
@@ -69,8 +69,8 @@ def launch_frame(game: Game, simulation: Simulation, baseline: Simulation | None
         (None, *game.labels), _per_trip(simulation, Sum.COST), _gains(simulation, baseline), strict=True
     ):
         columns = {"day": np.arange(simulation.settings.days)}
-        for name, own in zip(("cost", "gain"), both, strict=True):
-            bands = {name: own.mean(axis=0), f"{name}_low": own.min(axis=0), f"{name}_high": own.max(axis=0)}
+        for name, paths in zip(("cost", "gain"), both, strict=True):
+            bands = {name: paths.mean(axis=0), f"{name}_low": paths.min(axis=0), f"{name}_high": paths.max(axis=0)}
             columns |= {column: np.ma.filled(band, np.nan) for column, band in bands.items()}
         frames.append(pl.DataFrame(columns).select(pl.lit(label, pl.String).alias("type"), pl.all()))
     return pl.concat(frames).fill_nan(None)

@@ -74,7 +74,7 @@ def rows_frame(
         "toll_paid": daily * toll_paid,
     }
     per_money = scenario.penalties.queue if scenario.money else np.nan
-    money = {f"{name}_money": own / per_money for name, own in amounts.items()}
+    money = {f"{name}_money": amount / per_money for name, amount in amounts.items()}
     own_type = {
         "type": pl.Series(rows.types).gather(rows.type),
         "cost": _by_type(game, karma.cost, karma.trips)[rows.type],
@@ -89,8 +89,8 @@ def rows_of_commuters(game: Game) -> dict[str, Ints]:
         return {}
     sizes = largest_remainder(np.array([kind.share for kind in game.scenario.types]), game.scenario.commuters)
     parts = [
-        own.repeat(largest_remainder(rows.count[own] + 1e-12, size))
-        for own, size in zip(_members(rows), sizes, strict=True)
+        members.repeat(largest_remainder(rows.count[members] + 1e-12, size))
+        for members, size in zip(_members(rows), sizes, strict=True)
     ]
     return {"row": rows.columns["row"][np.concatenate(parts)]}
 
@@ -116,7 +116,7 @@ def by_vot(karma: Levels | None, toll: Levels | None, yardstick: float) -> dict[
         "toll_handed_back": after_payment + toll.revenue,
     }
     fifths = _fifths(toll.vot, toll.share)
-    means: dict[str, Any] = {name: (fifths @ own).tolist() for name, own in values.items()}
+    means: dict[str, Any] = {name: (fifths @ column).tolist() for name, column in values.items()}
     return means | {"unhelped_by_toll": float(toll.share @ (before_payment <= 0))}
 
 

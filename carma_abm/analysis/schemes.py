@@ -67,12 +67,12 @@ def schemes_frame(game: Game, schemes: Mapping[str, Levels]) -> pl.DataFrame:
     if toll := schemes.get("toll"):
         schemes = {**schemes, "toll handed back": replace(toll, handed_back=toll.revenue)}
     for name in filter(schemes.__contains__, SCHEMES):
-        own = schemes[name]
-        rate = own.vot / (scenario.penalties.queue if scenario.money else np.nan)
-        gain = own.net_gain
-        values = np.array([gain, in_minutes(scenario, gain), rate * gain, rate * own.paid, own.paid])
+        levels = schemes[name]
+        rate = levels.vot / (scenario.penalties.queue if scenario.money else np.nan)
+        gain = levels.net_gain
+        values = np.array([gain, in_minutes(scenario, gain), rate * gain, rate * levels.paid, levels.paid])
         for number, label in enumerate([None, *game.labels], -1):
-            trips = own.share * own.travel_chance * (label is None or game.label_of[own.cohort] == number)
+            trips = levels.share * levels.travel_chance * (label is None or game.label_of[levels.cohort] == number)
             means = values @ trips / trips.sum() if trips.any() else np.full(len(values), np.nan)
             rows.append([name, label, *means.tolist()])
     numbers = dict.fromkeys(("gain", "gain_minutes", "gain_money", "paid_money", "paid"), pl.Float64)

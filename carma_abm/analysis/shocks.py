@@ -40,7 +40,7 @@ def shock_entries(scenario: Scenario, simulation: Simulation) -> list[dict[str, 
     if not simulation.undisturbed:
         return []
     cost, undisturbed = (
-        _cost_per_head(own, simulation.settings) for own in (simulation.records, simulation.undisturbed)
+        _cost_per_head(records, simulation.settings) for records in (simulation.records, simulation.undisturbed)
     )
     days, entries = cost.shape[1], []
     for event in (event for event in scenario.disruptions if event.day < days):

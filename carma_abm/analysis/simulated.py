@@ -43,7 +43,9 @@ def daily_series(sums: Floats) -> dict[str, Floats]:
     series, trips = {name: per_head[..., measure] for name, measure in MEASURES.items()}, per_head[..., Sum.TRIPS]
     series["logsum"] = series["cost"] + per_head[..., Sum.TASTE]
     if trips.min() < 1:
-        series = {name: (own + own.mean() * (1 - trips / trips.mean())) / trips.mean() for name, own in series.items()}
+        series = {
+            name: (daily + daily.mean() * (1 - trips / trips.mean())) / trips.mean() for name, daily in series.items()
+        }
     return series | {"drive_share": per_head[..., Sum.DRIVERS]}
 
 
@@ -78,7 +80,7 @@ def simulated_block(game: Game, simulation: Simulation, errors: bool = True) -> 
         label: estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]
         for i, label in enumerate(game.labels)
     }
-    worst = max(entries, key=lambda label: -1 if (own := entries[label]["saving_per_trip"]) is None else own)
+    worst = max(entries, key=lambda label: -1 if (saving := entries[label]["saving_per_trip"]) is None else saving)
     swing = (
         _cycling(simulation.undisturbed or records, settings) if records[0].adaptive and not settings.launch else None
     )
@@ -99,7 +101,9 @@ def _jackknife(game: Game, record: Record, batches: Sequence[list[Experience]], 
     if len(batches) < 2:
         return np.full(len(game.cohorts), np.nan)
     rest = (itertools.chain(*batches[:skipped], *batches[skipped + 1 :]) for skipped in range(len(batches)))
-    return np.asarray((len(batches) - 1) * np.var([savings(own, game, record.tables, cohorts) for own in rest], axis=0))
+    return np.asarray(
+        (len(batches) - 1) * np.var([savings(others, game, record.tables, cohorts) for others in rest], axis=0)
+    )
 
 
 def _exploitability_entries(game: Game, records: Sequence[Record], errors: bool) -> dict[str, dict[str, float | None]]:
@@ -126,7 +130,7 @@ def _exploitability_entries(game: Game, records: Sequence[Record], errors: bool)
         "saving_per_trip": daily / travel,
         "saving_per_trip_error": error / travel,
     }
-    return {label: {name: or_none(own[g]) for name, own in columns.items()} for label, g in worst.items()}
+    return {label: {name: or_none(column[g]) for name, column in columns.items()} for label, g in worst.items()}
 
 
 def _cycling(records: Sequence[Record], settings: Settings) -> dict[str, float] | None:

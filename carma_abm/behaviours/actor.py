@@ -96,14 +96,14 @@ def _update_state(chance: Floats, record: Floats, known: Ints, push: Floats, ste
     if visits == 0:
         return False
     for i in range(known.size):
-        own, news = record[known[i]], 0.0
-        own[_EVIDENCE] = 0.99 * own[_EVIDENCE] if own[_EVIDENCE] > 1e-9 else 0.0
-        if own[_TRIES]:  # a common action's advantage averages three periods, a rare one's 20 trials
-            own[_EVIDENCE] = min(own[_EVIDENCE] + own[_TRIES], 3 * own[_TRIES] + 20)
-            news = (own[_ERROR] - own[_TRIES] * (error / visits + own[_ADVANTAGE])) / own[_EVIDENCE]
-        own[_ADVANTAGE] += news
-        own[_ERROR] = own[_TRIES] = 0.0
-        push[i] = own[_ADVANTAGE] + _OPTIMISM * news
+        trial, news = record[known[i]], 0.0
+        trial[_EVIDENCE] = 0.99 * trial[_EVIDENCE] if trial[_EVIDENCE] > 1e-9 else 0.0
+        if trial[_TRIES]:  # a common action's advantage averages three periods, a rare one's 20 trials
+            trial[_EVIDENCE] = min(trial[_EVIDENCE] + trial[_TRIES], 3 * trial[_TRIES] + 20)
+            news = (trial[_ERROR] - trial[_TRIES] * (error / visits + trial[_ADVANTAGE])) / trial[_EVIDENCE]
+        trial[_ADVANTAGE] += news
+        trial[_ERROR] = trial[_TRIES] = 0.0
+        push[i] = trial[_ADVANTAGE] + _OPTIMISM * news
         pull += min(chance[known[i]], mobility) * push[i]
     step, usual = step * visits / (visits + 3), pull / _sum_up_to(chance, mobility)
     for i in range(known.size):
@@ -144,12 +144,12 @@ def update_actor(actor: Actor, visits: Floats, vots: int, intervals: int, step: 
             _take_over(actor, s, listed)
     for s in range(len(chances)):
         chance = chances[s][: (s // vots + 1) * intervals]
-        own = listed[: _list_known(known[s], chance.size, listed)]
+        tried = listed[: _list_known(known[s], chance.size, listed)]
         if s >= 3 * vots and visits[s] < FAMILIAR:  # do as those with one credit fewer do
             source[s], plans[s] = source[s - vots], 0
-            for a in own:
+            for a in tried:
                 record[s, a, _ERROR] = record[s, a, _TRIES] = 0.0
-        elif _update_state(chance, record[s], own, push, step, mobility):
+        elif _update_state(chance, record[s], tried, push, step, mobility):
             count = 0
             for a in range(chance.size):
                 count += chance[a] >= RARE

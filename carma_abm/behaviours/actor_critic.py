@@ -85,10 +85,10 @@ def _evening(
             most = max(most, plans)
         tables.slot_bits[index] = compiled_slot_bits(most + TRIALS * (exploring[0] > 0))
         karma = crowd.karma[crowd.bounds[index] : crowd.bounds[index + 1]]
-        own = exploring[0], bits(exploring[1], index)
+        exploration = exploring[0], bits(exploring[1], index)
         for k in balances_due(karma, places.published[g], not learning):
             for s in range(k * vots, (k + 1) * vots):
-                count = list_rows(actor, s, (vots, stack.intervals), own, places.first_cell[g], rows)
+                count = list_rows(actor, s, (vots, stack.intervals), exploration, places.first_cell[g], rows)
                 fill_alias(tables, index, s, rows, count)
 
 

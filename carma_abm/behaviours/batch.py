@@ -78,7 +78,7 @@ class Batch(Custom):
     def _checked(self, world: World, day: int, karma: Ints, choice: Any) -> tuple[Ints, Ints]:
         commuters, grid = self._commuters, (world.conditions.times, world.conditions.step)
         try:
-            departures, bids = (np.asarray(own) for own in choice)
+            departures, bids = (np.asarray(part) for part in choice)
             if {departures.dtype.kind, bids.dtype.kind} - set("biufO"):
                 raise TypeError
             numbers = np.empty((2, len(karma)))
@@ -99,15 +99,15 @@ class Batch(Custom):
         if not self._leads:
             return
         crowd, cohorts = world.crowd, (self, *self._others)
-        travellers = [own.travellers(world, day) for own in cohorts]
+        travellers = [part.travellers(world, day) for part in cohorts]
         commuters = self._commuters = np.concatenate(travellers)
         if not len(commuters):
             return
         vot_state, self._karma = crowd.vot_state.take(commuters).astype(np.int64), crowd.karma.take(commuters)
-        adopts = np.repeat([own.cohort.adopts for own in cohorts], list(map(len, travellers)))
-        own = adopts, self._vots.take(vot_state), vot_state, self._karma.astype(np.int64)
+        adopts = np.repeat([part.cohort.adopts for part in cohorts], list(map(len, travellers)))
+        personal = adopts, self._vots.take(vot_state), vot_state, self._karma.astype(np.int64)
         more: Any = *self._bulletin(world), self._tastes(world, day, commuters), commuters - self._first
-        self._morning = Morning(day, self.cohort.kind.name, *own, *more)
+        self._morning = Morning(day, self.cohort.kind.name, *personal, *more)
         choice = self._call(None, day, self._agent.choose, self._morning)
         self._choices, done = self._checked(world, day, self._karma, choice), 0
         for cohort, members in zip(cohorts, travellers, strict=True):

@@ -117,7 +117,9 @@ class BatchCommuters(_OfAType):
         """Departures and bids drawn from `policy`, as `choose` returns them."""
         departures, bids = np.empty(len(today.karma)), np.empty(len(today.karma), np.int64)
         for adopts in np.unique(today.adopts):
-            own, name = today.adopts == adopts, today.type + NON_ADOPTERS * (self.kind.adopts and not adopts)
-            draws = self.rng.random(own.sum())
-            departures[own], bids[own] = self.policy.sample(name, today.vot_state[own], today.karma[own], draws)
+            members, name = today.adopts == adopts, today.type + NON_ADOPTERS * (self.kind.adopts and not adopts)
+            draws = self.rng.random(members.sum())
+            departures[members], bids[members] = self.policy.sample(
+                name, today.vot_state[members], today.karma[members], draws
+            )
         return departures, bids

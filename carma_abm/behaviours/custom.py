@@ -118,18 +118,18 @@ class CustomAgents(Custom):
         crowd, cohort, kind = world.crowd, self.cohort, self.cohort.kind
         commuters = self._travellers = self.travellers(world, day)
         shared, tastes_of = self._bulletin(world), map(tuple, self._tastes(world, day, commuters).tolist())
-        states = (own.tolist() for own in (commuters, crowd.vot_state[commuters], crowd.karma[commuters]))
+        states = (column.tolist() for column in (commuters, crowd.vot_state[commuters], crowd.karma[commuters]))
         self._choices = []
         for commuter, u, karma, tastes in zip(*states, tastes_of, strict=True):
             today = Morning(day, cohort.name, cohort.adopts, kind.vot[u], u, karma, *shared, tastes)  # type: ignore[call-arg]
             agent = self._agents[commuter]
             interval, bid = self._checked(commuter, today, self._call(commuter, day, agent.choose, today))
             self._choices.append((agent, today, interval, bid))
-        own = slice(self.first_cell, self.first_cell + len(self._choices))
-        world.cells.interval[own] = [interval for _, _, interval, _ in self._choices]
-        world.cells.bid[own] = [bid for _, _, _, bid in self._choices]
-        world.cells.urgency[own] = cohort.urgency[crowd.vot_state[commuters]]
-        crowd.cell[commuters] = np.arange(own.start, own.stop)
+        places = slice(self.first_cell, self.first_cell + len(self._choices))
+        world.cells.interval[places] = [interval for _, _, interval, _ in self._choices]
+        world.cells.bid[places] = [bid for _, _, _, bid in self._choices]
+        world.cells.urgency[places] = cohort.urgency[crowd.vot_state[commuters]]
+        crowd.cell[commuters] = np.arange(places.start, places.stop)
 
     def learn(self, world: World, day: int) -> None:
         if self._class.learn is Commuter.learn:

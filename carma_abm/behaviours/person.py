@@ -57,8 +57,8 @@ class _Known:
     def __get__(self, person: "Person | None", _: type) -> Any:
         if person is None:
             return self
-        if own := getattr(person._roll, self.name, None):
-            return own(person.index)
+        if stored := getattr(person._roll, self.name, None):
+            return stored(person.index)
         if not person._roll.tells_trips:
             raise AttributeError(
                 f"{self.name}: commuters have it only in a CarmaModel with all_agents or agent_reporters"

@@ -91,10 +91,10 @@ def _score(who: Planner, u: int, offers: Offers, i: int, future: Floats, row: In
     fast, slow, first = who.urgency[u] * who.costs[0, t], who.urgency[u] * who.costs[1, t], bid // LANES * LANES
     low = future[row[WON, t], u][LANES + first + offers.whole[i] :]
     losing = future[row[LOST, t], u][LANES + first + offers.on_losing[i] :]
-    own = scores[first:]
-    for k in range(np.uint64(own.size)):
+    affordable = scores[first:]
+    for k in range(np.uint64(affordable.size)):
         after = low[k] + up * (low[k + np.uint64(1)] - low[k])
-        own[k] = win * (fast + after) + (1 - win) * (slow + losing[k])
+        affordable[k] = win * (fast + after) + (1 - win) * (slow + losing[k])
     for k in range(np.uint64(bid)):
         scores[k] = np.inf
 
@@ -110,8 +110,8 @@ def _shortlist(who: Planner, u: int, offers: Offers, future: Floats, row: Ints, 
     scores, best_future, worst = np.empty(who.value.shape[1]), np.inf, np.inf if who.tastes.size else -np.inf
     _score(who, u, offers, safe, future, row, scores)
     for k in range(scores.size):
-        for own in future[:, u, LANES + k]:
-            best_future = min(best_future, own)
+        for future_value in future[:, u, LANES + k]:
+            best_future = min(best_future, future_value)
         worst = max(worst, scores[k] - best_future + margin)
     for i in range(today.size):
         listed[count] = i
@@ -132,12 +132,12 @@ def _project(points: Floats, level: Floats) -> Ints:
         for k in range(level.size):
             total[k] = count[k] = 0.0
         for i in kept[:rows]:
-            point, own = points[i], 0
+            point, kept_here = points[i], 0
             for k in range(level.size):
-                own += point[k] > level[k]
+                kept_here += point[k] > level[k]
             kept[size] = i
-            size, above = size + (own > 0), above + own
-            if own:
+            size, above = size + (kept_here > 0), above + kept_here
+            if kept_here:
                 for k in range(level.size):
                     total[k] += point[k] if point[k] > level[k] else 0.0
                     count[k] += 1.0 if point[k] > level[k] else 0.0
@@ -184,9 +184,9 @@ def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, s
                 target[k] = plan[k] - target[k] / reluctance
                 level[k] = target[k] if target[k] > level[k] else level[k] + 0.0
         for k in range(width):
-            own = mean[k] / total[k] if total[k] else best[k]  # with tastes, no one plan is best
+            expected = mean[k] / total[k] if total[k] else best[k]  # with tastes, no one plan is best
             at_home, base = future[row[0, -1], u, LANES + k], future[0, 0, LANES]
-            who.value[u, k], level[k] = travel * own + (1 - travel) * at_home - base, level[k] - 1
+            who.value[u, k], level[k] = travel * expected + (1 - travel) * at_home - base, level[k] - 1
         _fade(who.plans[u], who.planned[u], share)
         for place in _project(targets[: listed.size], level):
             a = offers.bid[listed[place]] * intervals + offers.interval[listed[place]]

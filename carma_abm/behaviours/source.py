@@ -18,12 +18,12 @@ class _NoSourceError(Exception):
 
 def _methods(kind: type) -> list[types.FunctionType]:
     """From Python 3.14, annotations make a function too, which the user did not write."""
-    own = (
+    written = (
         getattr(value, "__func__", getattr(value, "fget", value))
         for name, value in vars(kind).items()
         if not name.startswith("__annotate")
     )
-    return [inspect.unwrap(value) for value in own if isinstance(value, types.FunctionType)]
+    return [inspect.unwrap(value) for value in written if isinstance(value, types.FunctionType)]
 
 
 def _definition(thing: Any) -> tuple[str, dict[str, Any]]:
@@ -70,8 +70,10 @@ def _write(name: str, thing: Any, home: str, parts: dict[str, str]) -> None:
 
 
 def _settings(kind: type) -> dict[str, str]:
-    own = {name: getattr(kind, name) for name in dir(kind) if not name.startswith("_")}
-    return {name: repr(value) for name, value in own.items() if isinstance(value, int | float | str | tuple | None)}
+    attributes = {name: getattr(kind, name) for name in dir(kind) if not name.startswith("_")}
+    return {
+        name: repr(value) for name, value in attributes.items() if isinstance(value, int | float | str | tuple | None)
+    }
 
 
 def standalone_source(kind: type) -> str | None:

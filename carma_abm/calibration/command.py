@@ -50,8 +50,8 @@ def _gain_minutes(scenario: Scenario, time_limit: float) -> float:
         no_control_on_grid(game, time_limit),
     )
     gains = [
-        no_control[c.daily_problem]["logsum"] - own["logsum"]
-        for c, own in zip(game.present, karma.measures, strict=True)
+        no_control[c.daily_problem]["logsum"] - measures["logsum"]
+        for c, measures in zip(game.present, karma.measures, strict=True)
     ]
     return float(in_minutes(scenario, game.mean_over_trips(gains)))
 
@@ -79,22 +79,25 @@ def _alternatives(found: Fit, gain: float, worst_error: float, time_limit: float
         for assumption in ASSUMPTIONS:
             tried.append(_tried(found, assumption.name, [assumption], worst_error, time_limit))
             fits.update()
-        gains = {own.assumptions[0]: own.gain_minutes for own in tried if own.gain_minutes is not None}
+        gains = {trial.assumptions[0]: trial.gain_minutes for trial in tried if trial.gain_minutes is not None}
         for name, sign in (("all that lower the gain", -1), ("all that raise the gain", 1)):
             helping = sorted(
-                (own for own in gains if sign * (gains[own] - gain) > 0), key=lambda own: sign * gains[own]
+                (change for change in gains if sign * (gains[change] - gain) > 0),
+                key=lambda change: sign * gains[change],
             )
-            if len(together := list({own.about: own for own in helping}.values())) > 1:
+            if len(together := list({change.about: change for change in helping}.values())) > 1:
                 tried.append(_tried(found, name, together, worst_error, time_limit))
             fits.update()
     return tried
 
 
 def _study(scenario: Scenario, alternatives: Sequence[_Alternative]) -> dict[str, Any]:
-    fits = {"as fitted": scenario} | {own.name: own.scenario for own in alternatives if own.scenario and not own.reason}
+    fits = {"as fitted": scenario} | {
+        other.name: other.scenario for other in alternatives if other.scenario and not other.reason
+    }
     keys = ("commuters", "time", "penalties", "types")
     points: list[dict[str, Any]] = [
-        {"name": name} | {key: own.to_dict()[key] for key in keys} for name, own in fits.items()
+        {"name": name} | {key: fitted.to_dict()[key] for key in keys} for name, fitted in fits.items()
     ]
     for point in points:  # the behaviours of the base scenario name copies of the user's files
         point["types"] = [{key: value for key, value in kind.items() if key != "behaviour"} for kind in point["types"]]
@@ -102,22 +105,22 @@ def _study(scenario: Scenario, alternatives: Sequence[_Alternative]) -> dict[str
 
 
 def _range(gain: float | None, alternatives: Sequence[_Alternative]) -> dict[str, Any]:
-    gains = [own.gain_minutes for own in alternatives if own.gain_minutes is not None]
+    gains = [other.gain_minutes for other in alternatives if other.gain_minutes is not None]
     by_subject: dict[str, list[float]] = {}
-    for own in alternatives:
-        if gain is not None and own.gain_minutes is not None and len(own.assumptions) == 1:
-            by_subject.setdefault(own.assumptions[0].about, [gain]).append(own.gain_minutes)
+    for other in alternatives:
+        if gain is not None and other.gain_minutes is not None and len(other.assumptions) == 1:
+            by_subject.setdefault(other.assumptions[0].about, [gain]).append(other.gain_minutes)
     return {
         "gain_minutes_range": [min(gain, *gains), max(gain, *gains)] if gain is not None and gains else None,
         "matters_most": max(by_subject, key=lambda about: np.ptp(by_subject[about]), default=None),
         "alternatives": [
             {
-                "name": own.name,
-                "delay_error": own.error,
-                "gain_minutes": own.gain_minutes,
-                "left_out": own.reason or None,
+                "name": other.name,
+                "delay_error": other.error,
+                "gain_minutes": other.gain_minutes,
+                "left_out": other.reason or None,
             }
-            for own in alternatives
+            for other in alternatives
         ],
     }
 

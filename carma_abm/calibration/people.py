@@ -36,7 +36,7 @@ def _pooled(kinds: Sequence[Keys]) -> Keys:
     ratio = weights @ (chances[:, 1] * vots[:, 1] / vots[:, 0]) / chance[1] if chance[1] else 1.0
     usual = weights @ own_means / (chance[0] + chance[1] * ratio)
     levels = [mean * np.array(kind.get("vot_spread", [1.0])) for mean, kind in zip(own_means, kinds, strict=True)]
-    mass = np.concatenate([np.full(len(own), w / len(own)) for own, w in zip(levels, weights, strict=True)])
+    mass = np.concatenate([np.full(len(level), w / len(level)) for level, w in zip(levels, weights, strict=True)])
     spread = np.quantile(np.concatenate(levels), (np.arange(12) + 0.5) / 12, weights=mass, method="inverted_cdf")
     states = 2 if chance[1] else 1
     pooled = largest | {
@@ -61,7 +61,7 @@ def who_they_are(scenario: Scenario) -> list[Keys]:
         repr([value for key, value in kind.items() if (key in apart if apart else key not in ignored)])
         for kind in kinds
     )[1]
-    groups = [[kind for kind, own in zip(kinds, which, strict=True) if own == i] for i in range(which.max() + 1)]
+    groups = [[kind for kind, number in zip(kinds, which, strict=True) if number == i] for i in range(which.max() + 1)]
     if apart:
         return [
             _pooled(group) | {"name": group[0]["group"] + ("" if group[0]["adopts"] else " (out)")} for group in groups

@@ -86,16 +86,16 @@ class Pair:
             ("Adopters", False): by_adoption[:, :, 1],
             ("Non-adopters", False): by_adoption[:, :, 0],
         }
-        sums |= {(label, True): own for label, own in zip(self.game.labels, types, strict=True)}
-        return {who: estimates(own, not self.game.scenario.disruptions) for who, own in sums.items()}
+        sums |= {(label, True): part for label, part in zip(self.game.labels, types, strict=True)}
+        return {who: estimates(part, not self.game.scenario.disruptions) for who, part in sums.items()}
 
     def table(self) -> dict[Who, dict[str, Figures]]:
         """Before the first day, no control is its mean field."""
         karma, baseline, table = self._estimates(self.karma), self._estimates(self.baseline), {}
         for who, members in self._members().items():
             theory, predicted = (
-                means_of(self.game, own.solved.measures, members) if own.solved else {}
-                for own in (self.experiment, self._no_control)
+                means_of(self.game, side.solved.measures, members) if side.solved else {}
+                for side in (self.experiment, self._no_control)
             )
             simulated, no_control, row = karma.get(who, {}), baseline.get(who, predicted), {}
             for name in map(str, HEADLINES):

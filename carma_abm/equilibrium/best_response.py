@@ -97,8 +97,8 @@ class Decision:
             scores = scores.transpose(1, 0, 2).reshape(self.states, -1)
             state, action, chance, best = self._greedy(scores, interval)
             if table is not None:
-                own = scores[table.state, taken] + table.taste_terms(self.odds.weights, self.taste)
-                gains = np.bincount(table.state, table.probability * own) - best
+                present = scores[table.state, taken] + table.taste_terms(self.odds.weights, self.taste)
+                gains = np.bincount(table.state, table.probability * present) - best
                 gain = float(gains.max())
                 if gain < 1e-8:
                     break
@@ -148,7 +148,7 @@ class Decision:
 
     def exploitability(self, table: Table) -> float:
         """The daily cost that a best response would save, over the table's own distribution."""
-        own = self.values(table)
-        best = self.best_values(own[1])
-        saving = self.daily_value(own, table.distribution) - self.daily_value(best, table.distribution)
+        present = self.values(table)
+        best = self.best_values(present[1])
+        saving = self.daily_value(present, table.distribution) - self.daily_value(best, table.distribution)
         return float(np.maximum(saving, 0.0))  # unlike max, this keeps a NaN

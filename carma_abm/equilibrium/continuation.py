@@ -44,7 +44,7 @@ class Solution(Generic[M]):
 
     @property
     def cost(self) -> float:
-        return self.game.mean_over_trips([own["cost"] for own in self.measures])
+        return self.game.mean_over_trips([measures["cost"] for measures in self.measures])
 
 
 class Continuation(Stepper, Generic[E]):

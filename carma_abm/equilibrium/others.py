@@ -35,17 +35,19 @@ class Equilibria:
 
     @classmethod
     def of(cls, *found: Equilibrium) -> "Equilibria":
-        return cls(found, min(found, key=lambda own: own.cost))
+        return cls(found, min(found, key=lambda solution: solution.cost))
 
     @property
     def others(self) -> list[Equilibrium]:
-        return sorted((own for own in self.found if own is not self.chosen), key=lambda own: own.cost)
+        return sorted(
+            (solution for solution in self.found if solution is not self.chosen), key=lambda solution: solution.cost
+        )
 
     def is_new(self, candidate: Equilibrium) -> bool:
         """Whether some type's cost tells it from each known one, beyond the solver's accuracy."""
-        accuracy, costs = 8 * TOLERANCE * candidate.game.scale, [own["cost"] for own in candidate.measures]
+        accuracy, costs = 8 * TOLERANCE * candidate.game.scale, [measures["cost"] for measures in candidate.measures]
         return all(
-            any(abs(own["cost"] - cost) > accuracy for own, cost in zip(known.measures, costs, strict=True))
+            any(abs(measures["cost"] - cost) > accuracy for measures, cost in zip(known.measures, costs, strict=True))
             for known in self.found
         )
 

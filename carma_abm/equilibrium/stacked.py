@@ -220,12 +220,12 @@ def add_up(choosers: Choosers, found: Responses, weights: Floats, use: Floats, s
             if found.use[i, a] <= 0:
                 continue
             use[side, a] += share * found.use[i, a]
-            own, total = found.use_slopes[i, place * columns :], slopes[side, a]
+            row, total = found.use_slopes[i, place * columns :], slopes[side, a]
             for c in range(np.uint64(columns)):
-                total[np.uint64(found.prices[i, c])] += share * own[c]
+                total[np.uint64(found.prices[i, c])] += share * row[c]
             if by_day.size:
                 for c in range(np.uint64(columns)):
                     t = np.uint64(found.prices[i, c])
                     if t < weights.shape[1]:
                         for f in range(np.uint64(weights.shape[2])):
-                            by_day[side, a, t, f] += share * own[c] * weights[i, t, f]
+                            by_day[side, a, t, f] += share * row[c] * weights[i, t, f]

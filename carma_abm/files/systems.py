@@ -49,7 +49,7 @@ def folder_fault(folder: Path) -> str | None:
 
 def free_name(name: str, taken: Collection[str]) -> str:
     """A file name like `name` that every system allows, and that none would take for one of those `taken`."""
-    path, used = PurePosixPath(_FORBIDDEN.sub("_", name)), {own.casefold() for own in taken}
+    path, used = PurePosixPath(_FORBIDDEN.sub("_", name)), {other.casefold() for other in taken}
     name, number = path.name, len(taken)
     while _RESERVED.fullmatch(name) or name.casefold() in used:
         first, dot, rest = path.name.partition(".")

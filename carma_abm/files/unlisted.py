@@ -88,11 +88,11 @@ def _behaviours(folder: Path, summary: dict[str, Any]) -> Iterator[str]:
     sources = [Path(kind["behaviour"].rpartition(":")[0]) for kind in summary["scenario"]["types"]]
     for name in listed_names(folder):
         copy = folder / name
-        own = [source for source in sources if source.name == copy.name]
-        if name.startswith("behaviours/") and not any(source.parent.name == "behaviours" for source in own):
+        originals = [source for source in sources if source.name == copy.name]
+        if name.startswith("behaviours/") and not any(source.parent.name == "behaviours" for source in originals):
             with _doubt():
                 untouched = copy.stat().st_mtime_ns <= (folder / NAME_LIST).stat().st_mtime_ns
-                if untouched or copy.read_bytes() == own[0].read_bytes():
+                if untouched or copy.read_bytes() == originals[0].read_bytes():
                     yield name
 
 

@@ -59,7 +59,7 @@ def _policy_source(experiment: Experiment, simulated: bool) -> str:
 def _mean_field_block(equilibria: Equilibria | None) -> Block | None:
     if equilibria is None:
         return None
-    return equilibrium_block(equilibria.chosen) | {"others": [equilibrium_block(own) for own in equilibria.others]}
+    return equilibrium_block(equilibria.chosen) | {"others": [equilibrium_block(other) for other in equilibria.others]}
 
 
 def _tolled(
@@ -161,7 +161,7 @@ def _simulated_tables(game: Game, answer: Answer) -> dict[str, Any]:
     if simulation.records[0].curve:
         tables["learning"] = frames.learning_frame(simulation.records)
     if trusted and answer.runs.source == "finite":
-        tables |= {f"finite_{name}": own for name, own in _daily_tables(game, trusted.simulation).items()}
+        tables |= {f"finite_{name}": frame for name, frame in _daily_tables(game, trusted.simulation).items()}
     return tables
 
 
@@ -169,8 +169,8 @@ def _add_adapted(experiment: Experiment, summary: Summary) -> None:
     entries = summary["disruptions"]
     days = [entry["day"] for entry in entries] if summary["options"].get("mean_field", True) else []
     adapted, missing = adapted_answers(experiment, days)
-    for entry, own in itertools.zip_longest(entries, adapted):
-        entry["adapted"] = own
+    for entry, readapted in itertools.zip_longest(entries, adapted):
+        entry["adapted"] = readapted
     summary["warnings"] += missing
 
 
@@ -193,7 +193,7 @@ def analyse(experiment: Experiment, runs: Runs) -> RunData:
         rows=rows_frame(game, found.karma, found.baseline.side, benchmarks.schemes.get("toll"), experiment.yardstick),
         schemes=schemes_frame(game, benchmarks.schemes),
         finite_policy=experiment.finite.policy if experiment.finite else None,
-        other_policies=tuple(own.policy for own in experiment.equilibria.others) if experiment.equilibria else (),
+        other_policies=tuple(other.policy for other in experiment.equilibria.others) if experiment.equilibria else (),
         given_policy=experiment.given,
         **_simulated_tables(game, found),
     )

@@ -109,7 +109,7 @@ def _instability_warning(
 
 def _other_equilibria_warning(equilibria: Equilibria) -> list[str]:
     shown = equilibria.chosen.cost
-    apart = [own.cost for own in equilibria.others if abs(own.cost - shown) > 0.01 * shown]
+    apart = [other.cost for other in equilibria.others if abs(other.cost - shown) > 0.01 * shown]
     if not apart:
         return []
     which = "the cheapest" if min(apart) > shown else "not the cheapest, though"

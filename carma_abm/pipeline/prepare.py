@@ -81,11 +81,11 @@ class Experiment:
     def _solve(self) -> Equilibria:
         """A given policy that passes the certificate is the equilibrium, and saves solving."""
         solve = partial(self._solver, self.game, starts=self.starts, time_limit=self.time_limit, progress=self.progress)
-        if self.given and self._given_is_whole() and (own := examine(self.game, self.given)).certificate.certified:
-            others = filter(Equilibria.of(own).is_new, solve().found if self.starts else ())
-            return Equilibria((own, *others), own)
-        if not self.game.fast_places and (own := self._as_no_control()).certificate.certified:
-            return Equilibria.of(own)
+        if self.given and self._given_is_whole() and (given := examine(self.game, self.given)).certificate.certified:
+            others = filter(Equilibria.of(given).is_new, solve().found if self.starts else ())
+            return Equilibria((given, *others), given)
+        if not self.game.fast_places and (given := self._as_no_control()).certificate.certified:
+            return Equilibria.of(given)
         return solve()
 
     def _as_no_control(self) -> Equilibrium:

@@ -57,16 +57,16 @@ def finite_block(experiment: Experiment, runs: Runs) -> Block | None:
     if experiment.finite is None:
         return None
     block, gap = equilibrium_block(experiment.finite), None
-    own = runs.finite.block if runs.finite else None
-    if experiment.solved and runs.stated and own and not experiment.scenario.disruptions:
-        theory, played = equilibrium_block(experiment.solved), own if own["holds"] else block
+    finite_run = runs.finite.block if runs.finite else None
+    if experiment.solved and runs.stated and finite_run and not experiment.scenario.disruptions:
+        theory, played = equilibrium_block(experiment.solved), finite_run if finite_run["holds"] else block
         gap = {str(m): {"size": played[m] - theory[m], "policy": runs.stated.block[m] - played[m]} for m in HEADLINES}
-    return block | {"noise": experiment.finite.policy.noise, "simulated": own, "gap": gap}
+    return block | {"noise": experiment.finite.policy.noise, "simulated": finite_run, "gap": gap}
 
 
 def plays_equilibrium(experiment: Experiment) -> bool:
     """Whether everyone follows an equilibrium of this very scenario: there is no learner, and no surprise."""
-    equilibria = [own.policy for own in (experiment.solved, experiment.finite) if own]
+    equilibria = [solution.policy for solution in (experiment.solved, experiment.finite) if solution]
     return experiment.behaviours <= set(SOLVED) and experiment.given in (None, *equilibria)
 
 
@@ -112,8 +112,8 @@ def _simulated(experiment: Experiment, settings: Settings, finite: bool | None, 
     if _in_doubt(experiment, stated) and finite is None:
         with suppress(NotCertifiedError):
             experiment.finite_equilibrium(_UNASKED_ROUTES)
-    own = _finite_run(experiment, stated, settings) if experiment.finite and not settings.launch else None
-    return Runs(options, stated, own, source_of(experiment, stated, own))
+    finite_run = _finite_run(experiment, stated, settings) if experiment.finite and not settings.launch else None
+    return Runs(options, stated, finite_run, source_of(experiment, stated, finite_run))
 
 
 def play(

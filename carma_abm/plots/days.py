@@ -93,7 +93,7 @@ def _daily_gains(result: RunData) -> pl.DataFrame:
     path, answer = required(result.launch, "launch"), result.answer
     if "gain" in path.columns:
         return path
-    before = {label: own["baseline"]["cost"] for label, own in answer["types"].items()}
+    before = {label: entry["baseline"]["cost"] for label, entry in answer["types"].items()}
     zero = pl.col("type").replace_strict(before, default=answer["baseline"]["cost"], return_dtype=pl.Float64)
     return path.with_columns(
         gain=zero - pl.col("cost"), gain_low=zero - pl.col("cost_high"), gain_high=zero - pl.col("cost_low")

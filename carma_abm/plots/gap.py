@@ -15,13 +15,13 @@ def plot_gap(result: RunData, ax: Axes | None = None) -> Axes:
     required(finite["gap"], "gap to the mean field")
     played = finite["simulated"] if finite["simulated"]["holds"] else finite
     labels = list(finite["types"]) * (len(finite["types"]) > 1)
-    theory, own, simulated = (
+    theory, finite_run, simulated = (
         np.array([block["cost"], *(block["types"][label]["cost"] for label in labels)], float)
         for block in (result.summary["mean_field"], played, result.summary["simulated"])
     )
     ax, rows = prepared(ax, "Cost of a trip above the mean field's (÷ mean VOT)", ""), np.arange(len(theory))
-    ax.barh(rows - 0.18, own - theory, 0.34, color=COLOURS[2], label="finite size")
-    ax.barh(rows + 0.18, simulated - own, 0.34, color=COLOURS[1], label="the simulated policy")
+    ax.barh(rows - 0.18, finite_run - theory, 0.34, color=COLOURS[2], label="finite size")
+    ax.barh(rows + 0.18, simulated - finite_run, 0.34, color=COLOURS[1], label="the simulated policy")
     ax.axvline(0, color=GREY, linewidth=0.8)
     group_rows(ax, result.groups, labels, ["everyone"])
     legend(ax)

@@ -94,10 +94,10 @@ def plot_policy(
 def plot_fairness(result: RunData, ax: Axes | None = None) -> Axes:
     """What each group gains from karma, in minutes, with 95% intervals."""
     ax, types = prepared(ax, GAIN, ""), result.answer["types"]
-    for row, own in enumerate(types.values()):
-        ax.barh(row, own["gain_minutes"] or 0, 0.6, color=look_of(row)["color"])
-        if own["gain_interval"]:
-            ax.hlines(row, *in_minutes(result.scenario, np.array(own["gain_interval"])), color="black")
+    for row, entry in enumerate(types.values()):
+        ax.barh(row, entry["gain_minutes"] or 0, 0.6, color=look_of(row)["color"])
+        if entry["gain_interval"]:
+            ax.hlines(row, *in_minutes(result.scenario, np.array(entry["gain_interval"])), color="black")
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.use_sticky_edges = False
     group_rows(ax, result.groups, list(types))

@@ -143,12 +143,12 @@ def plot_sweep_types(
 ) -> Axes:
     """A curve for each type. Other varied keys are `at` these values, or else the first at which a point ran."""
     at = dict(at or {})
-    if (chosen := next((own for own in slices(sweep) if own == own | at), None)) is None:
+    if (chosen := next((fixed for fixed in slices(sweep) if fixed == fixed | at), None)) is None:
         raise InputError(f"at: no point ran at {at!r:.80}; use one such as {slices(sweep)[0]}")
     points = (
         answers_in_units(sweep)
         .drop_nulls("type")
-        .filter(pl.lit(True), *(pl.col(key) == own for key, own in chosen.items()))
+        .filter(pl.lit(True), *(pl.col(key) == value for key, value in chosen.items()))
     )
     parts = {sweep.groups.place[part["type"][0]]: part for part in points.partition_by("type")}
     ax = _curves(sweep, ax, parts, f"answer_{measure}", _label(measure))

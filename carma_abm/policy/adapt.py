@@ -72,5 +72,9 @@ def adapt(policy: Policy, game: Game) -> Policy:
         raise InputError(f"policy {policy.source}: {error}") from None
     moved = np.r_[np.arange(len(policy.departures)) + shift, game.alternative]
     same = len(policy.departures) == len(game.times)
-    tables = {name: own if same else replace(own, interval=moved[own.interval]) for name, own in found.items() if own}
+    tables = {
+        name: table if same else replace(table, interval=moved[table.interval])
+        for name, table in found.items()
+        if table
+    }
     return replace(policy, departures=scenario.departures, step=scenario.time.step, tables=tables)

@@ -130,9 +130,9 @@ def load_policy(folder: StrPath) -> Policy:
     rows, notes = read_parquet(path)
     for name, stamp in (read_manifest(path.parent) or {}).items():
         # A policy may be edited with other programs. Their files lack our notes, or differ in size.
-        own = path.parent / name
-        if name in POLICY_FILES and has_our_notes(own) and own.stat().st_size == stamp.size:
-            check_intact(own, stamp)
+        file = path.parent / name
+        if name in POLICY_FILES and has_our_notes(file) and file.stat().st_size == stamp.size:
+            check_intact(file, stamp)
     rows = _checked(rows, path, ("vot_state", "karma", "departure", "bid", "probability"))
     shares = None
     if (beside := path.with_name("distribution.parquet")).exists():

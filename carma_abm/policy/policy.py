@@ -54,9 +54,14 @@ class Policy:
         The alternative has a null departure.
         """
         times, frames = np.array([*self.departures, np.nan]), []
-        for name, own in self.tables.items():
-            columns = {"vot_state": own.vot_state, "karma": own.karma, "departure": times[own.interval], "bid": own.bid}
-            frames.append(pl.DataFrame({"type": name, **columns, "probability": own.probability}))
+        for name, table in self.tables.items():
+            columns = {
+                "vot_state": table.vot_state,
+                "karma": table.karma,
+                "departure": times[table.interval],
+                "bid": table.bid,
+            }
+            frames.append(pl.DataFrame({"type": name, **columns, "probability": table.probability}))
         return pl.concat(frames).with_columns(pl.col("departure").fill_nan(None))
 
     @property
@@ -77,7 +82,7 @@ class Policy:
         if type not in self.tables:
             raise InputError(f"the policy has no type {type!r}; {suggest(type, self.tables)}")
         table = self.tables[type]
-        if any(isinstance(own, np.ndarray) and own.ndim for own in (vot_state, karma, draw)):
+        if any(isinstance(column, np.ndarray) and column.ndim for column in (vot_state, karma, draw)):
             rows = _rows_picked(table, *np.broadcast_arrays(vot_state, karma, draw))
             return np.array([*self.departures, np.nan])[table.interval[rows]], table.bid[rows]
         vot_state, karma = whole(vot_state, "vot_state", 0, table.vots - 1), whole(karma, "karma", 0)

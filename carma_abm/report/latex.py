@@ -35,7 +35,7 @@ def run_table(result: RunData, table: str = "sources") -> str:
         "schemes": tables.by_scheme(result),
         "reliability": tables.reliability(result),
     }
-    known["all"] = [rows for own in known.values() for rows in own]
+    known["all"] = [rows for several in known.values() for rows in several]
     if table not in known:
         raise InputError(f"table: {table!r} is unknown; {suggest(str(table), known)}")
     return "\n".join(map(_tabular, known[table]))

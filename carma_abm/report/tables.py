@@ -34,8 +34,8 @@ _TITLES = {
 _SOURCES = {"simulated": "simulated", "finite": "finite", "mean_field": "mean field"}
 
 
-def _measure(own: Mapping[str, Any], name: str) -> str:
-    return number(own[name], _DECIMALS[name], own.get(f"{name}_interval"))
+def _measure(entry: Mapping[str, Any], name: str) -> str:
+    return number(entry[name], _DECIMALS[name], entry.get(f"{name}_interval"))
 
 
 def _titles(result: RunData) -> dict[str, str]:
@@ -54,13 +54,13 @@ def overall(result: RunData, benchmarks: bool = True) -> Rows:
         shown.insert(sum(name in blocks for name in _KARMA), ("No control, simulated", result.answer["baseline"]))
     rows = [
         ["Everyone", *_MEASURES.values()],
-        *([title, *(_measure(own, name) for name in _MEASURES)] for title, own in shown),
+        *([title, *(_measure(block, name) for name in _MEASURES)] for title, block in shown),
     ]
     more: dict[str, list[str]] = {}
     if any(kind.taste for kind in kinds):
-        more["Logsum"] = [number(own.get("logsum")) for _, own in shown]
+        more["Logsum"] = [number(block.get("logsum")) for _, block in shown]
     if any(kind.travel_chance < 1 or kind.alternative_cost is not None for kind in kinds):
-        more["Drive"] = [f"{own['drive_share']:.1%}" if "drive_share" in own else "-" for _, own in shown]
+        more["Drive"] = [f"{block['drive_share']:.1%}" if "drive_share" in block else "-" for _, block in shown]
     for title, column in more.items():
         rows = [[*row, cell] for row, cell in zip(rows, [title, *column], strict=True)]
     return rows
@@ -98,10 +98,12 @@ def _gain_titles(result: RunData) -> list[str]:
 def by_group(result: RunData) -> Rows:
     """The answer."""
     rows = [[GROUP, *_gain_titles(result), "Wait with karma (min)", "Without"]]
-    for label, own in result.answer["types"].items():
-        bounds = [in_minutes(result.scenario, end) for end in own["gain_interval"] or ()]
-        waits = (number(side["queue_delay"], 1) for side in (own, own["baseline"]))
-        rows.append([label, number(own["gain_minutes"], 2, bounds, "+"), *_in_money(result, own["gain_money"]), *waits])
+    for label, entry in result.answer["types"].items():
+        bounds = [in_minutes(result.scenario, end) for end in entry["gain_interval"] or ()]
+        waits = (number(side["queue_delay"], 1) for side in (entry, entry["baseline"]))
+        rows.append(
+            [label, number(entry["gain_minutes"], 2, bounds, "+"), *_in_money(result, entry["gain_money"]), *waits]
+        )
     return rows
 
 
@@ -128,9 +130,9 @@ def reliability(result: RunData) -> list[Rows]:
         rows.append(_bad_trips("On urgent days", answer["urgent"], answer["baseline"]["urgent"]))
     tables, types = [rows], answer["types"].items()
     if len(types) > 1:
-        tables.append([[GROUP, *titles], *(_bad_trips(label, own, own["baseline"]) for label, own in types)])
+        tables.append([[GROUP, *titles], *(_bad_trips(label, entry, entry["baseline"]) for label, entry in types)])
     if len(types) > 1 and any_urgent:
-        urgent = (_bad_trips(label, own["urgent"], own["baseline"]["urgent"]) for label, own in types)
+        urgent = (_bad_trips(label, entry["urgent"], entry["baseline"]["urgent"]) for label, entry in types)
         tables.append([[f"{GROUP}: on urgent days", *titles], *urgent])
     return tables
 
@@ -140,10 +142,10 @@ def by_scheme(result: RunData) -> list[Rows]:
     if result.schemes is None or result.schemes.is_empty():
         return []
     rows = [["Scheme", *_gain_titles(result), "Paid a trip" if result.scenario.money else "Paid a trip (min)"]]
-    for own in result.schemes.filter(pl.col("type").is_null()).to_dicts():
-        paid = _in_money(result, own["paid_money"]) or [number(in_minutes(result.scenario, own["paid"]), 2)]
-        gain = number(own["gain_minutes"], 2, sign="+")
-        rows.append([NAMES[own["scheme"]].capitalize(), gain, *_in_money(result, own["gain_money"]), *paid])
+    for scheme in result.schemes.filter(pl.col("type").is_null()).to_dicts():
+        paid = _in_money(result, scheme["paid_money"]) or [number(in_minutes(result.scenario, scheme["paid"]), 2)]
+        gain = number(scheme["gain_minutes"], 2, sign="+")
+        rows.append([NAMES[scheme["scheme"]].capitalize(), gain, *_in_money(result, scheme["gain_money"]), *paid])
     if len(result.groups.place) == 1:
         return [rows]
     tables, typed = [rows], result.schemes.drop_nulls("type")
@@ -166,7 +168,7 @@ def by_vot(result: RunData) -> list[Rows]:
         [
             fifth,
             figure(equity["vot"][i], 3),
-            *((_in_money(result, own[i]) or [number(own[i], 2, sign="+")])[0] for own in gains),
+            *((_in_money(result, gain[i]) or [number(gain[i], 2, sign="+")])[0] for gain in gains),
         ]
         for i, fifth in enumerate(("lowest", "second", "third", "fourth", "highest"))
     ]
@@ -177,10 +179,10 @@ def by_vot(result: RunData) -> list[Rows]:
 def commuter_facts(result: RunData) -> Rows:
     """Of the answer's own source."""
     summary, blocks, source = result.summary, sources(result.summary), result.answer["source"]
-    own = blocks.get("finite_simulated", blocks["finite"]) if source == "finite" else blocks[source]
+    block = blocks.get("finite_simulated", blocks["finite"]) if source == "finite" else blocks[source]
     spread = (summary["fairness"]["commuters"] if result.answer_run else None) or {}
-    rows = [["Measure", "Value"], ["Plain mean wait, not interpolated (min)", number(own["wait"], 1)]]
-    rows.append(["Trips in the fast lane", f"{own['fast_share']:.1%}"])
+    rows = [["Measure", "Value"], ["Plain mean wait, not interpolated (min)", number(block["wait"], 1)]]
+    rows.append(["Trips in the fast lane", f"{block['fast_share']:.1%}"])
     if spread.get("karma_gini") is not None:
         rows.append(["Gini coefficient of karma", number(spread["karma_gini"], 2)])
     if spread.get("urgent_without_karma") is not None:

@@ -63,7 +63,7 @@ def _parts(thing: Any) -> Any:
         return (
             thing.__name__,
             thing.__bases__,
-            {name: own for name, own in vars(thing).items() if name not in _BOOKKEEPING},
+            {name: value for name, value in vars(thing).items() if name not in _BOOKKEEPING},
         )
     if isinstance(thing, types.FunctionType):
         used = {name: thing.__globals__[name] for name in _names_in(thing.__code__) if name in thing.__globals__}
@@ -78,7 +78,11 @@ def _parts(thing: Any) -> Any:
         reduced = thing.__reduce_ex__(4)
     except Exception:  # it cannot be copied, so only this very object is the same
         return id(thing)
-    return reduced if isinstance(reduced, str) else [list(own) if isinstance(own, Iterator) else own for own in reduced]
+    return (
+        reduced
+        if isinstance(reduced, str)
+        else [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    )
 
 
 def _digest(thing: Any, within: tuple[int, ...]) -> str:

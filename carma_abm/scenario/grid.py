@@ -23,11 +23,11 @@ def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     minutes = float(adopters / road.open_capacities()[0] + (drivers - adopters) / road.slow_capacities()[0])
     ends = []
     for kind in kinds:
-        own, reach = scenario.penalties_of(kind), 60 * TASTE_REACH * kind.taste
-        early = minutes * own.late / (own.early + own.late)
+        penalties, reach = scenario.penalties_of(kind), 60 * TASTE_REACH * kind.taste
+        early = minutes * penalties.late / (penalties.early + penalties.late)
         # Tastes spread the rush out, so that the queue's own span and theirs do not add up in full.
-        ends += [kind.desired_arrival - math.hypot(early, reach / own.early) - bool(reach) * early / 4]
-        ends += [kind.desired_arrival + math.hypot(minutes - early, reach / own.late) + bool(reach) * minutes / 4]
+        ends += [kind.desired_arrival - math.hypot(early, reach / penalties.early) - bool(reach) * early / 4]
+        ends += [kind.desired_arrival + math.hypot(minutes - early, reach / penalties.late) + bool(reach) * minutes / 4]
     return min(ends), max(ends)
 
 

@@ -54,10 +54,10 @@ class Scenario(ScenarioKeys):
         except ValueError as error:
             raise ValueError(f"types.share: {error}") from None
         for kind in self.types:
-            if (own := self.penalties_of(kind)).early >= own.queue:
+            if (penalties := self.penalties_of(kind)).early >= penalties.queue:
                 raise ValueError(
-                    f"types.{kind.name}.penalties: early ({own.early:g}) must be below queue ({own.queue:g}), "
-                    "or commuters would queue on purpose; lower it"
+                    f"types.{kind.name}.penalties: early ({penalties.early:g}) must be below queue"
+                    f" ({penalties.queue:g}), or commuters would queue on purpose; lower it"
                 )
         names = Counter(kind.name for kind in self.types)
         for name, count in names.items():
@@ -97,7 +97,8 @@ class Scenario(ScenarioKeys):
         """c*: the normalised cost with no control, were everyone to drive daily and want the same arrival."""
         rush = self.commuters / self.road.mean_open_capacity
         costs = [
-            own.early * own.late / (own.early + own.late) * rush / 60 for own in map(self.penalties_of, self.types)
+            penalties.early * penalties.late / (penalties.early + penalties.late) * rush / 60
+            for penalties in map(self.penalties_of, self.types)
         ]
         return costs[0] + sum(kind.share * (cost - costs[0]) for kind, cost in zip(self.types, costs, strict=True))
 

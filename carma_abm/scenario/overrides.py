@@ -80,7 +80,7 @@ def _set(keys: dict[str, Any], key: str, value: Any, root: type[BaseModel]) -> N
     which, _, name = rest.rpartition(".")
     if head == "types" and which.rpartition(".")[2] == "penalties" and isinstance(keys.get(head, []), list):
         for table in _chosen(keys.setdefault(head, [{}]), which.rpartition(".")[0], key):
-            table["penalties"] = (own if isinstance(own := table.get("penalties"), dict) else {}) | {name: value}
+            table["penalties"] = (stated if isinstance(stated := table.get("penalties"), dict) else {}) | {name: value}
         return
     if isinstance(root.model_fields[head].default, tuple):
         tables = keys.setdefault(head, [{}])
@@ -122,13 +122,14 @@ def value_of(keys: Mapping[str, Any], key: str) -> Any:
     head, rest = _parts(key)
     if isinstance(found := keys.get(head, ...), list) and rest:
         which, _, name = rest.rpartition(".")
-        own = which.rpartition(".")[2] == "penalties"
+        of_penalties = which.rpartition(".")[2] == "penalties"
         try:
-            tables = _chosen(found, which.rpartition(".")[0] if own else which, key)
+            tables = _chosen(found, which.rpartition(".")[0] if of_penalties else which, key)
         except InputError:
             return ...
         values = [
-            ((t["penalties"] or {}).get(name) or keys["penalties"][name]) if own else t.get(name, ...) for t in tables
+            ((t["penalties"] or {}).get(name) or keys["penalties"][name]) if of_penalties else t.get(name, ...)
+            for t in tables
         ]
         return values[0] if all(value == values[0] for value in values) and values else values or ...
     for name in rest.split(".") if rest else ():

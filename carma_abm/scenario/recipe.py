@@ -45,7 +45,7 @@ def _resized(keys: Keys, commuters: int) -> Keys:
         "commuters": commuters,
         "road": scaled(keys["road"]),
         "disruptions": list(map(scaled, keys["disruptions"])),
-        "notes": [own + note if own.startswith(READING) else own for own in keys["notes"]],
+        "notes": [text + note if text.startswith(READING) else text for text in keys["notes"]],
     }
 
 
@@ -53,7 +53,7 @@ def after(keys: Keys, step: Step) -> Keys:
     """For a step that leaves the population file as it was read."""
     if isinstance(step, int):
         return _resized(keys, step)
-    return apply_overrides(keys, {key: own for key, own in step.items() if not reads_population(key)}, ScenarioKeys)
+    return apply_overrides(keys, {key: value for key, value in step.items() if not reads_population(key)}, ScenarioKeys)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class Recipe:
         merged: Keys = {}
         for step in self.steps:
             if isinstance(step, dict):
-                merged = {key: own for key, own in merged.items() if key not in step} | step
+                merged = {key: value for key, value in merged.items() if key not in step} | step
         return merged
 
     @property
@@ -87,7 +87,7 @@ class Recipe:
         keys, changes = dict(self.stated), self.changes
         if keys.pop("population", None) is not None and keys.keys() & {"commuters", "types"}:
             raise InputError("population: it takes the place of commuters and [[types]]; remove those")
-        reading = {key: own for key, own in changes.items() if is_survey_key(key)}
+        reading = {key: value for key, value in changes.items() if is_survey_key(key)}
         if self.population is None:
             if reading or "survey" in keys:
                 raise InputError('survey: it says how to read a population file; add one, as population = "people.csv"')
@@ -107,7 +107,7 @@ class Recipe:
         if "behaviour" in keys:  # for the types that name none
             usual, types = {"behaviour": keys.pop("behaviour")}, keys.get("types", [{}])
             if isinstance(types, list):
-                keys["types"] = [usual | own if isinstance(own, dict) else own for own in types]
+                keys["types"] = [usual | kind if isinstance(kind, dict) else kind for kind in types]
         for number, step in enumerate(self.steps):
             keys = after(keys_of(validated(ScenarioKeys, keys)) if number or isinstance(step, int) else keys, step)
         return keys, rows

@@ -317,5 +317,5 @@ class ScenarioKeys(Section):
         return self
 
     def penalties_of(self, kind: CommuterType) -> Penalties:
-        own = kind.penalties.model_dump(exclude_none=True) if kind.penalties else None
-        return self.penalties.model_copy(update=own) if own else self.penalties
+        stated = kind.penalties.model_dump(exclude_none=True) if kind.penalties else None
+        return self.penalties.model_copy(update=stated) if stated else self.penalties

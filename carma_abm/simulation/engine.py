@@ -80,13 +80,23 @@ class Engine(BaseEngine):
         """Whether each of them makes a trip."""
         if self.world.crowd.travel_chance.min() == 1:
             return np.ones(len(commuters), bool)
-        return np.isin(commuters, np.concatenate([own.travellers(self.world, self.day) for own in self.behaviours]))
+        return np.isin(
+            commuters, np.concatenate([behaviour.travellers(self.world, self.day) for behaviour in self.behaviours])
+        )
 
     def _take_over(self, commuters: Ints, interval: Ints, bid: Ints) -> None:
         crowd, cells = self.world.crowd, self.world.cells
-        own, cohorts = len(cells.bid) - 1 - np.arange(len(commuters)), crowd.bounds.searchsorted(commuters, "right") - 1
-        cells.cohort[own], cells.interval[own], cells.bid[own], crowd.cell[commuters] = cohorts, interval, bid, own
-        cells.urgency[own] = [
+        spare, cohorts = (
+            len(cells.bid) - 1 - np.arange(len(commuters)),
+            crowd.bounds.searchsorted(commuters, "right") - 1,
+        )
+        cells.cohort[spare], cells.interval[spare], cells.bid[spare], crowd.cell[commuters] = (
+            cohorts,
+            interval,
+            bid,
+            spare,
+        )
+        cells.urgency[spare] = [
             self.cohorts[g].urgency[u] for g, u in zip(cohorts, crowd.vot_state[commuters], strict=True)
         ]
         count_again(crowd.cell, crowd.rank, cells.heads[0])

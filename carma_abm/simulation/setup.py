@@ -71,9 +71,9 @@ def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int, spare: int) 
     """A cohort with days off gets one more, after its behaviour's own. The `spare` ones belong to no cohort yet."""
     home = np.array([[0], [game.home], [0]])
     cells = [np.c_[np.array(b.cells), home[:, : int(b.cohort.kind.travel_chance < 1)]] for b in behaviours]
-    urgency = [b.cohort.urgency[own[0]] for b, own in zip(behaviours, cells, strict=True)]
+    urgency = [b.cohort.urgency[of_cohort[0]] for b, of_cohort in zip(behaviours, cells, strict=True)]
     cells.append(np.zeros((3, spare), np.int64))
-    sizes, (_, interval, bid) = [own.shape[1] for own in cells], np.concatenate(cells, axis=1)
+    sizes, (_, interval, bid) = [of_cohort.shape[1] for of_cohort in cells], np.concatenate(cells, axis=1)
     return Cells(
         cohort=np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes),
         interval=interval.astype(np.uint32),
@@ -85,16 +85,16 @@ def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int, spare: int) 
 
 
 def _tables(behaviours: Sequence[Behaviour], home_cell: Ints) -> AliasTables:
-    own = np.array([behaviour.slots for behaviour in behaviours])
-    ends = (room := own + (own > 0)).cumsum()
+    needed = np.array([behaviour.slots for behaviour in behaviours])
+    ends = (room := needed + (needed > 0)).cumsum()
     slots = np.zeros((ends[-1], 3), np.uint32)
-    slots[ends[own > 0] - 1, 1:] = home_cell[own > 0, None].clip(min=0)
+    slots[ends[needed > 0] - 1, 1:] = home_cell[needed > 0, None].clip(min=0)
     return AliasTables(
         slots=slots.ravel(),
-        first_slot=np.where(own > 0, ends - room, -1),
-        slot_bits=np.ones(len(own), np.int64),
+        first_slot=np.where(needed > 0, ends - room, -1),
+        slot_bits=np.ones(len(needed), np.int64),
         top=np.array([behaviour.top for behaviour in behaviours]),
-        home_slot=own,
+        home_slot=needed,
     )
 
 

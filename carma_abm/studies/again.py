@@ -70,5 +70,7 @@ class Again:
                 content, modules = self._plan.files.get(file) or with_modules(file)
             else:
                 content, modules = read_bytes(Path(file), limits.POPULATION_BYTES), {}
-            self.files |= {f"{INPUTS}/{name}": own for name, own in (modules | {self._names[file]: content}).items()}
+            self.files |= {
+                f"{INPUTS}/{name}": module for name, module in (modules | {self._names[file]: content}).items()
+            }
         return self._names[file]

@@ -156,9 +156,9 @@ def _objection(result: Result) -> str | None:
     theory, answer = result.summary["mean_field"], result.answer
     if not answer["holds"]:
         return "no simulation of it holds"
-    if any(own["cost"] > (1 + _WORSE) * theory["cost"] for own in theory["others"]):
+    if any(other["cost"] > (1 + _WORSE) * theory["cost"] for other in theory["others"]):
         return "it has another equilibrium that is over 2% worse"
-    loses = any(own["verdict"] == "loses" for own in answer["types"].values())
+    loses = any(entry["verdict"] == "loses" for entry in answer["types"].values())
     return "a type loses at this size" if loses else None
 
 

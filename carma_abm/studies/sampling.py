@@ -72,7 +72,7 @@ class Sample(Section):
             unit = qmc.LatinHypercube(keys, seed=seed).random(self.points)
         else:
             a, b = np.split(qmc.Sobol(2 * keys, seed=seed).random(self.points), 2, axis=1)
-            unit = np.vstack([a, b, *(np.where(own, b, a) for own in np.eye(keys, dtype=bool))])
+            unit = np.vstack([a, b, *(np.where(swapped, b, a) for swapped in np.eye(keys, dtype=bool))])
         for row in unit.tolist():
             yield {
                 key: math.floor(low + u * (high - low + 1))
@@ -92,8 +92,8 @@ def _indices(values: Floats, seed: int) -> Floats:
     picks = np.vstack([np.arange(size), np.random.default_rng(seed).integers(size, size=(_RESAMPLES, size))])
     a, b, *mixed = values[:, picks]
     found = sobol_indices(func={"f_A": a, "f_B": b, "f_AB": np.array(mixed)}, n=size)
-    both = (own.reshape(len(picks), -1) for own in (found.first_order, found.total_order))
-    return np.hstack([np.c_[own[0], np.quantile(own[1:], [0.025, 0.975], axis=0).T] for own in both])
+    both = (index.reshape(len(picks), -1) for index in (found.first_order, found.total_order))
+    return np.hstack([np.c_[index[0], np.quantile(index[1:], [0.025, 0.975], axis=0).T] for index in both])
 
 
 def _too_few_warning(sample: Sample, indices: pl.DataFrame) -> list[str]:
@@ -119,7 +119,7 @@ def sensitivity(sample: Sample, points: pl.DataFrame, seed: int) -> tuple[pl.Dat
                 gaps[measure] = max(missing, gaps.get(measure, 0))
             else:
                 found = _indices(part[measure].to_numpy().reshape(-1, sample.points), seed).tolist()
-            rows += [[key, measure, part["type"][0], *own] for key, own in zip(keys, found, strict=True)]
+            rows += [[key, measure, part["type"][0], *indices] for key, indices in zip(keys, found, strict=True)]
     schema: dict[str, Any] = dict.fromkeys(("key", "measure", "type"), pl.String) | dict.fromkeys(_INDICES, pl.Float64)
     said = (
         f"Up to {max(gaps.values(), default=0):,} of {size:,} points have no {', '.join(gaps)}, so those "

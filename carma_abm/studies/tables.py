@@ -58,7 +58,7 @@ _MOST_WARNINGS, _MOST_NAMED = 20, 4  # and the points that are named for each
 def _shown(key: str, value: Any) -> Any:
     """Files go by their name alone."""
     if isinstance(value, list) and key.endswith("behaviour"):
-        return [_shown(key, own) for own in value]
+        return [_shown(key, item) for item in value]
     names_file = key == "population" or (key.endswith(("behaviour", "scheme")) and ".py:" in str(value))
     return Path(value).name if names_file else json.loads(json.dumps(value, default=str))
 
@@ -81,15 +81,19 @@ def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
     row |= {name: point.get(name) for name in ("holds", "basis")}
     row["finite_holds"] = (point.get("finite_simulated") or {}).get("holds")
     if answer := point.get("answer"):
-        own = answer if label is None else answer["types"][label]
-        row |= {"gain": own["gain"], "verdict": label and own["verdict"], "doubts": " ".join(answer["doubts"]) or None}
-        row |= {f"answer_{name}": own[name] for name in ("gain_minutes", "gain_money")}
+        entry = answer if label is None else answer["types"][label]
+        row |= {
+            "gain": entry["gain"],
+            "verdict": label and entry["verdict"],
+            "doubts": " ".join(answer["doubts"]) or None,
+        }
+        row |= {f"answer_{name}": entry[name] for name in ("gain_minutes", "gain_money")}
     row |= (point.get("adoption") or {}).get(label, {})
     if launch := point.get("launch"):
         row |= {name: (launch if label is None else launch["types"][label])[name] for name in _LAUNCH}
     for block in ("mean_field", "no_control_on_grid", "finite", "finite_simulated", "no_control_disrupted"):
-        if own := point.get(block):
-            row |= {f"{block}_{name}": (own if label is None else own["types"][label])[name] for name in HEADLINES}
+        if entry := point.get(block):
+            row |= {f"{block}_{name}": (entry if label is None else entry["types"][label])[name] for name in HEADLINES}
     return row
 
 
@@ -101,7 +105,9 @@ def _estimate(name: str, parts: Any) -> dict[str, Any]:
 def _difference(parts: Floats, base: Floats) -> Floats:
     """Of two sets of `components`. A prediction is one number, which only moves the other's means."""
     if min(parts.size, base.size) == 1:
-        return padded_sum(*(np.broadcast_to(own, (max(len(parts), len(base)), own.shape[1])) for own in (parts, -base)))
+        return padded_sum(
+            *(np.broadcast_to(side, (max(len(parts), len(base)), side.shape[1])) for side in (parts, -base))
+        )
     shared = min(parts.shape[1], base.shape[1])  # a disruption on one side leaves it no waves
     return parts[:, :shared] - base[:, :shared]
 
@@ -183,7 +189,10 @@ def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
     vary = {key: [_shown(key, value) for value in values] for key, values in plan.study.vary.items()}
     columns = [
         _key_column(
-            [("none" if own[key] is None else _shown(key, own[key])) if key in own else None for own in plan.points()]
+            [
+                ("none" if point[key] is None else _shown(key, point[key])) if key in point else None
+                for point in plan.points()
+            ]
         ).alias(key)
         for key in plan.study.shown_keys
     ]
@@ -202,7 +211,7 @@ def tabulate(plan: Plan, store: Store, restated: dict[str, Any]) -> SweepResult:
         "policy_source": plan.study.policy or "solved",
         "study": study
         | {"vary": vary, "keys": plan.study.shown_keys, "fingerprint": plan.fingerprint, "file": restated}
-        | {"base": {key: "none" if own is None else _shown(key, own) for key, own in plan.base_values().items()}},
+        | {"base": {key: "none" if value is None else _shown(key, value) for key, value in plan.base_values().items()}},
         "points": size,
         "statuses": dict(statuses),
         "base": next(_point_rows(-1, base, base)) | {"point": None},

@@ -75,7 +75,7 @@ def _solve(scenario: Scenario, starts: int | None, time_limit: float, as_base: b
     try:
         if not (as_base and experiment.has_no_mean_field):
             experiment.equilibrium()
-        policies = tuple(own.policy for own in experiment.equilibria.found) if experiment.equilibria else ()
+        policies = tuple(solution.policy for solution in experiment.equilibria.found) if experiment.equilibria else ()
         solution = (
             experiment.finite_equilibrium()
             if as_base and (FINITE in experiment.behaviours or experiment.has_no_mean_field)
@@ -108,7 +108,7 @@ def _equilibria(solved: Solved | None, game: Game, **options: Any) -> Equilibria
     known = [examine(game, adapt(policy, game)) for policy in solved.policies] if solved else []
     return (
         Equilibria.of(*known)
-        if known and all(own.certificate.certified for own in known)
+        if known and all(solution.certificate.certified for solution in known)
         else find_equilibria(game, **options)
     )
 
@@ -117,7 +117,7 @@ _shared_baseline = functools.lru_cache(maxsize=2)(play_baseline)  # a worker's p
 
 
 def _listed(parts: Iterable[Parts]) -> list[dict[str, Any]]:
-    return [{name: own.tolist() for name, own in measures.items()} for measures in parts]
+    return [{name: values.tolist() for name, values in measures.items()} for measures in parts]
 
 
 def _answer_parts(found: Answer) -> Iterator[Parts]:
@@ -144,7 +144,7 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
         unsolved = None  # the finite equilibrium takes its place
     unsaved = unsaved_warnings(scenario)  # left to the driver, as a worker never has the source
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
-        "simulated": _listed({name: own[name] for name in HEADLINES if own} for own in stated),
+        "simulated": _listed({name: measures[name] for name in HEADLINES if measures} for measures in stated),
         "answer": found.block,
         "answer_parts": _listed(_answer_parts(found)),
         "mean_field": summary["mean_field"],

@@ -27,8 +27,10 @@ def merged_levels(vots: Floats, mass: Floats, most: int) -> tuple[Floats, Floats
 def vot_levels(cohorts: Sequence[Cohort], most: int) -> tuple[Floats, Floats]:
     """The mean VOTs of these cohorts' members, and the share of the population at each."""
     spreads = [np.array(cohort.kind.vot_spread or [1.0]) for cohort in cohorts]
-    vots = np.concatenate([cohort.mean_vot * own for cohort, own in zip(cohorts, spreads, strict=True)])
-    mass = np.concatenate([np.full(len(own), c.share / len(own)) for c, own in zip(cohorts, spreads, strict=True)])
+    vots = np.concatenate([cohort.mean_vot * spread for cohort, spread in zip(cohorts, spreads, strict=True)])
+    mass = np.concatenate(
+        [np.full(len(spread), c.share / len(spread)) for c, spread in zip(cohorts, spreads, strict=True)]
+    )
     return merged_levels(vots, mass, most)[:2]
 
 

@@ -80,7 +80,7 @@ def _newton(
 
     def excess(cost: Floats) -> tuple[Floats, list[tuple[Floats, ...]]]:
         shares: list[tuple[Floats, ...]] = [_allocate(lane.stake, cost, schedule, smoothing) for lane in lanes]
-        served = sum(lane.places * own[1] for lane, own in zip(lanes, shares, strict=True))
+        served = sum(lane.places * lane_shares[1] for lane, lane_shares in zip(lanes, shares, strict=True))
         return np.log(served / mass + _off_road(cost, alternative, smoothing)), shares
 
     error, shares = excess(cost)
@@ -109,7 +109,7 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
     """
     road, trip, (alternative, vot) = scenario.road, Trip(*classes.T[:4, :, None]), classes.T[4:]
     arrival, early, late, patience = trip.desired_arrival, trip.early, trip.late, 1 / trip.queue[:, 0]
-    stakes = [own / np.exp(np.average(np.log(own), weights=mass)) for own in (patience, vot)[: 1 + tolled]]
+    stakes = [stake / np.exp(np.average(np.log(stake), weights=mass)) for stake in (patience, vot)[: 1 + tolled]]
     capacities = (road.slow_capacity, road.fast_capacity) if tolled else (road.slow_capacity + road.fast_capacity,)
     rush = scenario.commuters * mass.sum() / (road.fast_capacity + road.slow_capacity)
     first = (arrival - rush * (late / (early + late) + 0.15)).min()
@@ -150,9 +150,11 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
     trips, trip_of = distinct((*cohort.trip, cohort.alternative_cost) for cohort in cohorts)
     classes, class_of = list[tuple[float, ...]](), np.zeros(len(owner), np.int64)
     for index, trip in enumerate(trips):
-        own = trip_of[owner] == index
-        levels, _, level_of = merged_levels(vot[own], mass[own], max(4, _CLASSES // len(trips)) if tolled else 1)
-        class_of[own] = len(classes) + level_of
+        members = trip_of[owner] == index
+        levels, _, level_of = merged_levels(
+            vot[members], mass[members], max(4, _CLASSES // len(trips)) if tolled else 1
+        )
+        class_of[members] = len(classes) + level_of
         classes += [(*trip, level) for level in levels]
     with one_blas_thread():
         found = _by_class(scenario, np.array(classes), weighted_count(class_of, mass), tolled)
@@ -160,6 +162,6 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
         return None
     weights = (share * urgency, share, share * urgency, share * travel[owner])
     cost, delay, paid, driving = (
-        weighted_count(owner, own[class_of] * w) for own, w in zip(found, weights, strict=True)
+        weighted_count(owner, solution[class_of] * w) for solution, w in zip(found, weights, strict=True)
     )
     return Benchmark("numerical", cost, delay, paid if tolled else None, np.minimum(driving, travel))

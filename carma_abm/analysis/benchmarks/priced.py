@@ -93,7 +93,7 @@ class PricedMarket:
         """The classes and their masses, with so many levels of VOT among the cohorts that are `alike`."""
         present, members = self.game.present, []
         for group in range(alike.max() + 1):
-            own = np.flatnonzero(alike == group)
+            indices = np.flatnonzero(alike == group)
             vots, mass = vot_levels([present[g] for g in own], levels)
             members += [(own[0], vot / present[own[0]].mean_vot, share) for vot, share in zip(vots, mass, strict=True)]
         cohort, scale, share = np.array(members).T
@@ -159,7 +159,9 @@ class PricedMarket:
 
     def start_from(self, coarse: "PricedMarket") -> None:
         """Take over the prices of the same market on a coarser grid."""
-        price, queue = (np.interp(self.game.times, coarse.game.times, own) for own in coarse.unknowns.reshape(2, -1))
+        price, queue = (
+            np.interp(self.game.times, coarse.game.times, prices) for prices in coarse.unknowns.reshape(2, -1)
+        )
         self.unknowns = np.r_[price, np.where(queue > 0, queue * coarse.game.step / self.game.step, queue)]
         self.temperature = max(coarse.temperature, 0.004)
 
@@ -237,7 +239,7 @@ class PricedMarket:
     def rows(self) -> list[dict[str, float]]:
         """By cohort that is present."""
         names = MEASURES if self.takes_money else MEASURES[:-1]
-        return [dict(zip(names, own.mean(axis=0).tolist(), strict=False)) for own in self.by_level]
+        return [dict(zip(names, levels.mean(axis=0).tolist(), strict=False)) for levels in self.by_level]
 
 
 def cleared(game: Game, rule: Rule, time_limit: float) -> PricedMarket:
@@ -271,5 +273,6 @@ def in_fine_steps(game: Game, tolled: bool, time_limit: float) -> list[dict[str,
         markets[-1].clear(time_limit)
     found = [market.rows() for market in markets]
     return [
-        {name: 2 * finer[name] - own[name] for name in own if name != "wait"} for own, finer in zip(*found, strict=True)
+        {name: 2 * finer[name] - coarser[name] for name in coarser if name != "wait"}
+        for coarser, finer in zip(*found, strict=True)
     ]

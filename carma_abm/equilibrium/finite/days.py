@@ -153,9 +153,9 @@ def slow_lane_days(
         arrival, alpha, beta, gamma = types.trips[h, 0], types.trips[h, 1], types.trips[h, 2], types.trips[h, 3]
         for t in range(lanes.times.size):
             for d in range(BLOCK):
-                own = member[d] == t
-                losers = max(dealt.heads[1, t, d] - own * adopts - dealt.places[t, d], 0.0)
-                slow[d] = losers + dealt.heads[0, t, d] - own * (1 - adopts)
+                is_here = member[d] == t
+                losers = max(dealt.heads[1, t, d] - is_here * adopts - dealt.places[t, d], 0.0)
+                slow[d] = losers + dealt.heads[0, t, d] - is_here * (1 - adopts)
                 cost[d] = wait[d] = delay[d] = 0.0
             if h == 0:
                 for d in range(BLOCK):

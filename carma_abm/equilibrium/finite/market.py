@@ -65,8 +65,10 @@ class FiniteMarket(Market):
         sizes, places = (self.heads * self.adopts + 1).astype(np.int64), [c for c, _ in whole_places(self.places)]
         if self.heads.sum() <= FEW and np.log(sizes).sum() <= np.log(_MOST_CROWDS):
             given = self.at_least / np.maximum(self.at_least[..., :1], 1e-300)
-            counts = [np.array(own[::-1], float) for own in np.ndindex(*sizes[::-1])]
-            win = np.array([[win_chances(own, given, c)[0] for own in counts] for c in places]).transpose(2, 0, 1, 3)
+            counts = [np.array(index[::-1], float) for index in np.ndindex(*sizes[::-1])]
+            win = np.array([[win_chances(crowd, given, c)[0] for crowd in counts] for c in places]).transpose(
+                2, 0, 1, 3
+            )
             return self.adopts * sizes.cumprod() // sizes, np.tile([0.0, 1.0], (len(win), 1)), win
         mean = np.tensordot(self.heads, self.at_least, 1)
         width = np.maximum(1, np.round(0.75 * np.sqrt(self.heads @ (self.at_least * (1 - self.at_least))[..., 0])))

@@ -65,8 +65,8 @@ def _one_by_one(heads: Floats, at_least: Floats, places: int) -> tuple[Floats, F
     u = np.r_[(nodes + 1) / 2, 1]
     counts = np.zeros((places + 1, *at_least[0, :, 1:].shape, len(u)))
     counts[0] = 1
-    for own in at_least.repeat(heads.astype(np.int64), axis=0):
-        moving = counts * (own[:, 1:, None] * (1 - u) + own[:, :-1, None] * u)
+    for rival in at_least.repeat(heads.astype(np.int64), axis=0):
+        moving = counts * (rival[:, 1:, None] * (1 - u) + rival[:, :-1, None] * u)
         counts -= moving
         counts[1:] += moving[:-1]
     left = counts[:places].sum(axis=0)
@@ -83,10 +83,10 @@ def win_chances(heads: Floats, at_least: Floats, places: float) -> tuple[Floats,
     more, matching = mean[:, 1:], mean[:, :-1]
     for whole, chance in whole_places(places):
         if heads.sum() <= FEW:
-            own = _one_by_one(heads, at_least, min(whole, FEW + 1))
+            chances = _one_by_one(heads, at_least, min(whole, FEW + 1))
         else:
             u = ((whole - more) / np.maximum(matching - more, 1e-12)).clip(0, 1)  # where the lane fills
             rivals = like_rivals(heads, at_least[..., 1:] * (1 - u) + at_least[..., :-1] * u)
-            own = win_between(rivals, more, matching, whole), win_between(rivals, matching, matching, whole)
-        win, outright = win + chance * own[0], outright + chance * np.minimum(*own)
+            chances = win_between(rivals, more, matching, whole), win_between(rivals, matching, matching, whole)
+        win, outright = win + chance * chances[0], outright + chance * np.minimum(*chances)
     return win, outright

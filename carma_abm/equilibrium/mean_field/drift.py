@@ -28,13 +28,13 @@ def _common_rows(table: Table) -> Table:
 
 def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
     """The system cost once the tables' distributions stop moving; if they never do, its mean over the later days."""
-    cohorts, own = game.present, [_common_rows(tables[cohort.name]) for cohort in game.present]
-    whole = [table.with_days_off(c.kind.travel_chance, game.home) for c, table in zip(cohorts, own, strict=True)]
-    flows = Flows.joined(Flows.of(game, cohort, table) for cohort, table in zip(cohorts, own, strict=True))
-    top, vots, bids = max(t.top for t in own), max(t.vots for t in own), int(flows.bid.max()) + 2
-    now = np.array([np.pad(t.distribution, ((0, top - t.top), (0, vots - t.vots))) for t in own])
+    cohorts, common = game.present, [_common_rows(tables[cohort.name]) for cohort in game.present]
+    whole = [table.with_days_off(c.kind.travel_chance, game.home) for c, table in zip(cohorts, common, strict=True)]
+    flows = Flows.joined(Flows.of(game, cohort, table) for cohort, table in zip(cohorts, common, strict=True))
+    top, vots, bids = max(t.top for t in common), max(t.vots for t in common), int(flows.bid.max()) + 2
+    now = np.array([np.pad(t.distribution, ((0, top - t.top), (0, vots - t.vots))) for t in common])
     chains = np.array([np.pad(cohort.chain, (0, vots - len(cohort.chain))) for cohort in cohorts])
-    g = np.arange(len(own)).repeat([len(table.bid) for table in whole])
+    g = np.arange(len(common)).repeat([len(table.bid) for table in whole])
     first_state = g * now[0].size + np.concatenate([table.vot_state for table in whole])
     urgency = np.concatenate([cohort.urgency[table.vot_state] for cohort, table in zip(cohorts, whole, strict=True)])
     trips, on_road = Trip(*np.array([cohort.trip for cohort in cohorts])[g].T), flows.interval < len(game.times)
@@ -43,7 +43,7 @@ def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
         np.nan_to_num([c.alternative_cost for c in cohorts], posinf=0)[g],
     )
     chance, shares = np.concatenate([table.probability for table in whole]), np.array([c.share for c in cohorts])[g]
-    highest, adopter = np.array([t.top for t in own])[g], max(cohorts, key=lambda cohort: cohort.adopts)
+    highest, adopter = np.array([t.top for t in common])[g], max(cohorts, key=lambda cohort: cohort.adopts)
 
     days, costs = min(_DAYS, _COHORT_DAYS // len(cohorts)), list[float]()
     for day in range(days):

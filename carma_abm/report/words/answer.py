@@ -64,13 +64,13 @@ def bad_days(answer: Answer) -> list[str]:
 
 
 def winners(scenario: Scenario, answer: Answer, groups: Groups) -> list[str]:
-    types = {label: own for label, own in answer["types"].items() if own["verdict"]}
+    types = {label: entry for label, entry in answer["types"].items() if entry["verdict"]}
     if len(types) < 2:
         return []
     said = []
     for kind, opening in (("gains", "Better off"), ("loses", "Worse off"), ("no change", "No clear change")):
         labels = sorted(
-            (label for label, own in types.items() if own["verdict"] == kind),
+            (label for label, entry in types.items() if entry["verdict"] == kind),
             key=lambda label: -abs(types[label]["gain"]),
         )
         amounts = [

@@ -63,7 +63,7 @@ def alternatives(result: RunData) -> list[list[list[str]]]:
         return []
     rows = [["Assumption", "Error (min)", "Gain a trip (min)"]]
     fitted = {"name": "as above", "delay_error": fit["delay_error"], "gain_minutes": result.answer["gain_minutes"]}
-    for own in (fitted, *fit["alternatives"]):
-        gain = f"left out: {own['left_out']}" if own.get("left_out") else number(own["gain_minutes"], 2, sign="+")
-        rows.append([own["name"].capitalize(), number(own["delay_error"], 2), gain])
+    for trial in (fitted, *fit["alternatives"]):
+        gain = f"left out: {trial['left_out']}" if trial.get("left_out") else number(trial["gain_minutes"], 2, sign="+")
+        rows.append([trial["name"].capitalize(), number(trial["delay_error"], 2), gain])
     return [rows]

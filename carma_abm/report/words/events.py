@@ -29,8 +29,8 @@ def launch(result: RunData) -> list[str]:
         return []
     scenario = result.scenario
 
-    def since(own: Mapping[str, Any]) -> str:
-        day = own["days_to_gain"]
+    def since(entry: Mapping[str, Any]) -> str:
+        day = entry["days_to_gain"]
         return "not within these days" if day is None else f"from day {day + 1:,} on" if day else "from the first day"
 
     said = [
@@ -43,9 +43,9 @@ def launch(result: RunData) -> list[str]:
             else "Within them, commuters as a whole are not yet better off for good."
         )
         groups = [
-            f"{result.groups.short(label)} {since(own)}"
-            for label, own in path["types"].items()
-            if own["worst_day"] is not None
+            f"{result.groups.short(label)} {since(entry)}"
+            for label, entry in path["types"].items()
+            if entry["worst_day"] is not None
         ]
         said += [f"By group: {listed(groups)}."] if len(groups) > 1 else []
     means = [
@@ -140,16 +140,16 @@ def adoption(result: RunData) -> list[str]:
 
     margin = 4 * margin_of(result.answer["yardstick"])
     leavers = [
-        f"{who(label)} ({minutes(scenario, own['gain_from_leaving'])} a day)"
-        for label, own in gains.items()
-        if (own["gain_from_leaving"] or 0) > margin
+        f"{who(label)} ({minutes(scenario, entry['gain_from_leaving'])} a day)"
+        for label, entry in gains.items()
+        if (entry["gain_from_leaving"] or 0) > margin
     ]
     someone_is_out = scenario.non_adopters or not all(kind.adopts for kind in scenario.types)
     if not gains or not scenario.road.fast_capacity or not (leavers or someone_is_out):
         return []
     joining = listed(
-        minutes(scenario, own["gain_from_joining"]) + (f" ({who(label)})" if len(gains) > 1 else "")
-        for label, own in gains.items()
+        minutes(scenario, entry["gain_from_joining"]) + (f" ({who(label)})" if len(gains) > 1 else "")
+        for label, entry in gains.items()
     )
     leaving = (
         f"Some would gain by leaving: {listed(leavers)}." if leavers else "Nobody who takes part would gain by leaving."
@@ -162,7 +162,7 @@ def design_in_brief(result: RunData) -> list[str]:
         return []
     said = f"This is the best of {counted(entry['evaluations'], 'rule')} tried for handing the credits back."
     if (plain := entry.get("plain")) and plain["gain"] is not None and result.answer["gain"] is not None:
-        gains = [minutes(result.scenario, own["gain"]) for own in (result.answer, plain)]
+        gains = [minutes(result.scenario, answer["gain"]) for answer in (result.answer, plain)]
         said += f" It gains {gains[0]} a trip, where the plain scheme gains {gains[1]}."
     return [said]
 
@@ -182,7 +182,9 @@ def design(result: RunData) -> list[str]:
             "It holds at this size, and no other known equilibrium is over 2% worse. In theory it falls "
             f"{minutes(result.scenario, distance)} a trip short of the ideal with no queue."
         )
-    for name, own in (entry["learners"] or {}).items():
-        outcome = "reach it" if own["reaches"] else "do not come within 2% of it"
-        said.append(f"The {name} learners {outcome}: they pay {own['cost']:.3f}, against {result.answer['cost']:.3f}.")
+    for name, learner in (entry["learners"] or {}).items():
+        outcome = "reach it" if learner["reaches"] else "do not come within 2% of it"
+        said.append(
+            f"The {name} learners {outcome}: they pay {learner['cost']:.3f}, against {result.answer['cost']:.3f}."
+        )
     return said

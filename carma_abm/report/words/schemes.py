@@ -26,13 +26,13 @@ MEANINGS = (
 def _standing(gains: dict[str, float], margin: float) -> dict[str, int]:
     """For each rival: 1 if karma gains more, -1 if less, and 0 if about as much."""
     lead = {name: gains["karma"] - gain for name, gain in gains.items() if name not in ("karma", "first best")}
-    return {name: (own > margin) - (own < -margin) for name, own in lead.items()}
+    return {name: (amount > margin) - (amount < -margin) for name, amount in lead.items()}
 
 
 def _ranked(standing: dict[str, int]) -> str:
     parts = []
     for side, words in ((1, "more than"), (0, "about as much as"), (-1, "less than")):
-        if rivals := [NAMES[name] for name, own in standing.items() if own == side]:
+        if rivals := [NAMES[name] for name, rank in standing.items() if rank == side]:
             parts.append(f"{words} {joined(rivals)}")
     return f"karma gains {', and '.join(parts)}"
 

@@ -154,7 +154,7 @@ def _commuters(scenario: Scenario) -> str:
 
 def setting_rows(scenario: Scenario, policy_source: str) -> list[list[str]]:
     penalties = scenario.penalties
-    behaviours = [_BEHAVIOURS.get(own) or f"follow the class {_class_name(own)}" for own in _behaviours(scenario)]
+    behaviours = [_BEHAVIOURS.get(name) or f"follow the class {_class_name(name)}" for name in _behaviours(scenario)]
     behaviour = f"They {behaviours[0]}." if len(behaviours) == 1 else f"Some {'; some '.join(behaviours)}."
     if policy_source not in ("solved", "learned"):
         behaviour += f" They follow, or start from, the policy that was in {Path(policy_source).name or policy_source}."

@@ -61,8 +61,10 @@ def finite_size(result: RunData) -> list[str]:
     if not (finite := summary.get("finite")):
         return []
     if result.answer["source"] != "finite":
-        own = finite["simulated"]
-        confirmed = f", and {own['cost']:.3f} when simulated." if own else ". No simulation has confirmed that."
+        simulated = finite["simulated"]
+        confirmed = (
+            f", and {simulated['cost']:.3f} when simulated." if simulated else ". No simulation has confirmed that."
+        )
         said.append(f"In the finite equilibrium a trip costs {finite['cost']:.3f}{confirmed}")
     if (gap := (finite["gap"] or {}).get("cost")) and gap["policy"]:
         rational = {kind.behaviour for kind in result.scenario.types} == {"equilibrium"} and summary[
@@ -79,28 +81,30 @@ def finite_size(result: RunData) -> list[str]:
 def _deviation(result: RunData, block: Mapping[str, Any]) -> str:
     """From the days that were judged. Earlier releases kept only the saving a day, over all days."""
     earlier = {"type": block.get("exploitability_type"), "saving_per_trip": block["exploitability"]}
-    own = block.get("deviation") or earlier | {"error": block["exploitability_error"], "limit": None}
+    deviation = block.get("deviation") or earlier | {"error": block["exploitability_error"], "limit": None}
     who = (
-        f"a commuter in the group {result.groups.short(own['type'])}"
-        if len(block["types"]) > 1 and own["type"]
+        f"a commuter in the group {result.groups.short(deviation['type'])}"
+        if len(block["types"]) > 1 and deviation["type"]
         else "a commuter"
     )
     days = (
-        "On the same days with no disruption" if result.summary["disruptions"] and own["limit"] else "In the simulation"
+        "On the same days with no disruption"
+        if result.summary["disruptions"] and deviation["limit"]
+        else "In the simulation"
     )
     said = (
-        f"{days}, a lone best response would save {who} {figure(own['saving_per_trip'])} a"
-        f" {'trip' if own['limit'] else 'day'}"
+        f"{days}, a lone best response would save {who} {figure(deviation['saving_per_trip'])} a"
+        f" {'trip' if deviation['limit'] else 'day'}"
     )
-    said += "" if own["error"] is None else f" (standard error {figure(own['error'], 1)})"
-    if not block.get("holds") or not own["limit"]:
+    said += "" if deviation["error"] is None else f" (standard error {figure(deviation['error'], 1)})"
+    if not block.get("holds") or not deviation["limit"]:
         return said + "."
-    if own["saving_per_trip"] > own["limit"]:
+    if deviation["saving_per_trip"] > deviation["limit"]:
         return (
-            f"{said}. That is over the limit of {figure(own['limit'])} but within sampling error of it; more --days"
-            " would settle it."
+            f"{said}. That is over the limit of {figure(deviation['limit'])} but within sampling error of it; more"
+            " --days would settle it."
         )
-    return f"{said}, under the limit of {figure(own['limit'])}. So the answer holds."
+    return f"{said}, under the limit of {figure(deviation['limit'])}. So the answer holds."
 
 
 def certificates(result: RunData) -> list[str]:

@@ -38,7 +38,7 @@ def _split(features: Floats, weight: Floats, first: Ints, bins: int) -> Ints:
         spread = (values - centre[:, None]) ** 2 @ weights * (np.ptp(values, axis=1) > 1e-9)
         return float(spread.max()), rows, values[spread.argmax()] > centre[spread.argmax()]
 
-    parts = [measured(np.flatnonzero(first == own)) for own in range(first.max() + 1)]
+    parts = [measured(np.flatnonzero(first == start)) for start in range(first.max() + 1)]
     while len(parts) < bins and max(part[0] for part in parts) > 0:
         _, rows, upper = parts.pop(max(range(len(parts)), key=lambda index: parts[index][0]))
         parts += [measured(rows[~upper]), measured(rows[upper])]
@@ -69,7 +69,7 @@ def _features(traits: Traits, usual: Penalties) -> Floats:
         "alternative_cost": lambda cost: np.where(np.isinf(cost), -100, 15 * np.arcsinh(cost / (30 * unit))),
         "taste": lambda taste: 3 * np.log1p(taste / unit),
     }
-    return np.array([scaled.get(name, lambda penalty: 3 * np.log(penalty))(own) for name, own in traits.items()])
+    return np.array([scaled.get(name, lambda penalty: 3 * np.log(penalty))(values) for name, values in traits.items()])
 
 
 def _binned(rows: Rows, traits: Traits, weight: Floats, step: float, usual: Penalties) -> Traits:
@@ -92,7 +92,10 @@ def _binned(rows: Rows, traits: Traits, weight: Floats, step: float, usual: Pena
     if "alternative_cost" in traits:  # nobody gains or loses an alternative
         label = _distinct(label, np.isinf(traits["alternative_cost"]).astype(np.int64))
     means = {name: _means(trait, label, weight) for name, trait in traits.items()}
-    return {name: (_on_grid(own, anchor, step) if name == "arrival" else own).round(6) for name, own in means.items()}
+    return {
+        name: (_on_grid(values, anchor, step) if name == "arrival" else values).round(6)
+        for name, values in means.items()
+    }
 
 
 def _what_changed(before: Traits, after: Traits, weight: Floats) -> str:
@@ -125,8 +128,10 @@ def _spreads(scale: Floats, label: Ints, weight: Floats) -> list[dict[str, Any]]
     spreads = []
     for rows in np.split(order, np.flatnonzero(np.diff(label[order])) + 1):
         below = weight[rows].cumsum()
-        own = scale[rows][below.searchsorted(below[-1] * (np.arange(levels) + 0.5) / levels)]
-        spreads.append({"vot_spread": [float(f"{x:.4g}") for x in own]} if np.abs(own - 1).max() > 1e-6 else {})
+        quantiles = scale[rows][below.searchsorted(below[-1] * (np.arange(levels) + 0.5) / levels)]
+        spreads.append(
+            {"vot_spread": [float(f"{x:.4g}") for x in quantiles]} if np.abs(quantiles - 1).max() > 1e-6 else {}
+        )
     return spreads
 
 

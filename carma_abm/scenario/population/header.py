@@ -77,7 +77,9 @@ class Header:
     def find(self, title: str) -> list[int]:
         """The columns that a name in [survey] picks. Case, spacing and units count only to tell two apart."""
         for form in (str.strip, str.casefold, _bare):
-            if found := [p for p, own in enumerate(self.spellings) if form(title) in filter(None, map(form, own))]:
+            if found := [
+                p for p, spellings in enumerate(self.spellings) if form(title) in filter(None, map(form, spellings))
+            ]:
                 return found
         return []
 
@@ -86,8 +88,8 @@ class Header:
         stated = {name: self.find(title) for name, title in survey.columns.items()}
         taken, first, second = set(itertools.chain(*stated.values())), dict[str, list[int]](), dict[str, list[int]]()
         usual, others = _vocabulary(survey.names)
-        for place, own in enumerate(self.spellings):
-            known = next((bare for bare in map(_bare, own) if bare in usual or bare in others), None)
+        for place, spellings in enumerate(self.spellings):
+            known = next((bare for bare in map(_bare, spellings) if bare in usual or bare in others), None)
             if known and place not in taken:
                 found, names = (first, usual) if known in usual else (second, others)
                 found.setdefault(names[known], []).append(place)
@@ -103,13 +105,13 @@ def _stacked(upper: Row, lower: Row) -> Header:
     for above, below in itertools.zip_longest(_titles(upper[1]), _titles(lower[1]), fillvalue=""):
         span = above or span
         if below in ("", above):
-            own = [above]
+            readings = [above]
         elif above and _UNIT.fullmatch(below):
-            own = [f"{above} ({below.strip('()[]')})", above]
+            readings = [f"{above} ({below.strip('()[]')})", above]
         else:
-            own = [f"{span} {below}".strip(), below, above]
-        titles.append(own[0] if above else below)
-        spellings.append(own)
+            readings = [f"{span} {below}".strip(), below, above]
+        titles.append(readings[0] if above else below)
+        spellings.append(readings)
     return Header(upper[0], lower[0], titles, spellings)
 
 

@@ -75,8 +75,8 @@ class _Reader:
         """Counts do run into thousands, so only the column's own cells can show that 1.234 is a weight."""
         if self.survey.decimal_mark:
             return self.mark
-        if len(own := self._marks("count")) == 1:
-            return cells.StatedMark(own.pop())
+        if len(in_counts := self._marks("count")) == 1:
+            return cells.StatedMark(in_counts.pop())
         weights = "count" not in column.title.lower() and self.mark == "."
         return "." if weights and all("." in str(cell) for cell in column.distinct) else None
 
@@ -98,7 +98,7 @@ class _Reader:
         alike: dict[str, list[str]] = {}
         for name in names:
             alike.setdefault(re.sub(r"[\s_-]+", " ", name.casefold()).strip(" .,;:!?'\""), []).append(name)
-        for spellings in (own for own in alike.values() if len(own) > 1):
+        for spellings in (names for names in alike.values() if len(names) > 1):
             self.doubts.append(
                 f"The groups {listed(map(repr, spellings))} were kept apart. If they are one, spell them alike."
             )
@@ -292,4 +292,4 @@ def with_penalties(rows: Rows, usual: Penalties) -> Rows:
             f"{rows.path}: row {rows.numbers[wrong]}, column {column}: the early penalty ({early[wrong]:g}) must be "
             f"below the queue penalty ({queue[wrong]:g}); change one of them"
         )
-    return replace(rows, traits={name: penalties.get(name, own) for name, own in rows.traits.items()})
+    return replace(rows, traits={name: penalties.get(name, values) for name, values in rows.traits.items()})

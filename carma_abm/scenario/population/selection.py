@@ -40,12 +40,12 @@ def _within(column: Column, span: Span, survey: Reading, candidates: Flags) -> F
     )
     inside = np.zeros(len(filled), bool)
     if filled.any():
-        own = column.only(filled)
-        mark = survey.decimal_mark or min(decimal_marks(own.distinct), default=None)
+        cells = column.only(filled)
+        mark = survey.decimal_mark or min(decimal_marks(cells.distinct), default=None)
         values = (
-            read_arrivals(own, survey.time_unit, mark, [])
+            read_arrivals(cells, survey.time_unit, mark, [])
             if span.of_times
-            else own.values(lambda cell: number(cell, mark))
+            else cells.values(lambda cell: number(cell, mark))
         )
         inside[filled] = (values >= span.lowest - 1e-9) & (values <= span.highest + 1e-9)
     return inside

@@ -28,9 +28,9 @@ def _plans(behaviours: Sequence[FixedPolicy], vots: int) -> Plans:
         vot_chance[g, : len(chain), : len(chain)] = [_given_none_before(row) for row in chain]
         starts.append(first_row + sum(map(len, cells)))
         order = np.lexsort((-chance, first_row.searchsorted(np.arange(len(chance)), "right")))  # likely ones first
-        chances += [_given_none_before(own) for own in np.split(chance[order], first_row[1:-1])]
+        chances += [_given_none_before(of_state) for of_state in np.split(chance[order], first_row[1:-1])]
         cells.append(cell[order] + behaviour.first_cell)
-    first_state, most = np.cumsum([0, *map(len, starts)]), max(int(np.diff(own).max()) for own in starts)
+    first_state, most = np.cumsum([0, *map(len, starts)]), max(int(np.diff(of_cohort).max()) for of_cohort in starts)
     return Plans(vot_chance, first_state, np.concatenate(starts), np.concatenate(chances), np.concatenate(cells), most)
 
 
