@@ -126,7 +126,7 @@ def fault_text(block: Mapping[str, Any], scenario: Scenario) -> str:
         said.append(
             f"{who(cost)} pays {figure(abs(excess))} minutes a trip {'more' if excess > 0 else 'less'} than predicted"
         )
-    if own := faults.get("exploitability"):
-        saving, limit = (figure(minutes * own[name]) for name in ("simulated", "expected"))
-        said.append(f"{who(own)} could save {saving} minutes a trip by acting otherwise (the limit is {limit})")
+    if deviation := faults.get("exploitability"):
+        saving, limit = (figure(minutes * deviation[name]) for name in ("simulated", "expected"))
+        said.append(f"{who(deviation)} could save {saving} minutes a trip by acting otherwise (the limit is {limit})")
     return ", and ".join(said)

@@ -83,10 +83,10 @@ def plot_policy(
     ax.set_ylim(times[0] - result.scenario.time.step / 2, times[-1] + result.scenario.time.step / 2)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     clock_axis(ax.yaxis, times.tolist())
-    own = cohorts[name]
-    group = literal(result.groups.short(own.label))
-    due = f"{group} due at {clock_time(own.kind.desired_arrival)},"
-    who = group if own.label == name else due
+    chosen = cohorts[name]
+    group = literal(result.groups.short(chosen.label))
+    due = f"{group} due at {clock_time(chosen.kind.desired_arrival)},"
+    who = group if chosen.label == name else due
     ax.set_title(f"{who} at VOT {figure(vot[state])}", fontsize=9, loc="left")
     return ax
 

@@ -94,8 +94,10 @@ class PricedMarket:
         present, members = self.game.present, []
         for group in range(alike.max() + 1):
             indices = np.flatnonzero(alike == group)
-            vots, mass = vot_levels([present[g] for g in own], levels)
-            members += [(own[0], vot / present[own[0]].mean_vot, share) for vot, share in zip(vots, mass, strict=True)]
+            vots, mass = vot_levels([present[g] for g in indices], levels)
+            members += [
+                (indices[0], vot / present[indices[0]].mean_vot, share) for vot, share in zip(vots, mass, strict=True)
+            ]
         cohort, scale, share = np.array(members).T
         classes = _classes(self.game, cohort.astype(np.int64), scale)
         states = [len(present[int(g)].urgency) for g in cohort]
