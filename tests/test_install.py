@@ -38,7 +38,7 @@ def test_the_tutorial_works_from_a_read_only_install(source, tmp_path):
     place = {"cwd": work, "env": os.environ | {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": "1"}}
     try:
         assert str(site) in call(sys.executable, "-c", "import carma_abm; print(carma_abm.__file__)", **place)
-        assert "Simulated" in call(site / "bin/carma", "run", **place)
+        assert "Karma helps" in call(site / "bin/carma", "run", **place)
         follow(
             ROOT / "docs/tutorial.md",
             work,

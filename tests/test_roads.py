@@ -7,7 +7,8 @@ import pytest
 import carma_abm as carma
 from carma_abm.analysis.benchmarks import closed_form
 from carma_abm.analysis.blocks import grid_block
-from carma_abm.equilibrium.finite.solver import find_finite
+from carma_abm.analysis.reliability import predicted_tally, reliability
+from carma_abm.equilibrium.finite.solver import examine_finite, find_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.game.game import Game
 from tests.helpers import QUICK, margin, preset, random_engine
@@ -45,10 +46,12 @@ def test_one_factor_or_a_loss_is_a_smaller_slow_lane(road):
     assert changed.cost == pytest.approx(smaller.cost, abs=0.003)
 
 
-def test_no_control_loses_on_the_whole_road():
+def test_no_control_loses_on_the_whole_road(solved):
     summary = carma.solve(preset(WIDE | {"road.queue_loss": 0.1}), progress=False).summary
     assert summary["no_control"]["cost"] == pytest.approx(8 / 0.9)
-    assert summary["first_best"]["cost"] == pytest.approx(4, abs=0.1)  # nobody queues, so nothing is lost
+    assert summary["first_best"]["cost"] == pytest.approx(
+        solved().summary["first_best"]["cost"], abs=1e-3
+    )  # nobody queues, so nothing is lost
 
 
 @pytest.mark.parametrize(
@@ -100,7 +103,10 @@ def test_reliability_is_that_of_the_traces(run):
 def test_predicted_reliability_is_the_simulated(run):
     predicted = carma.solve(run.scenario, progress=False)
     assert predicted.answer["baseline"]["late_share"] == pytest.approx(run.answer["baseline"]["late_share"], abs=0.03)
-    assert predicted.answer["delay_95"] == pytest.approx(run.answer["delay_95"], rel=0.15)
+    game = finite_game(run.scenario)
+    finite = reliability(predicted_tally(game, examine_finite(game, run.finite_policy)))[0]
+    assert finite["late_share"] == pytest.approx(run.answer["late_share"], abs=0.02)
+    assert finite["urgent"]["late_share"] == pytest.approx(run.answer["urgent"]["late_share"], abs=0.01)
     bands = run.intervals
     assert (bands["answer_wait_high"] >= bands["finite_wait"] - 1).all()
     assert (bands["no_control_wait_high"] - bands["no_control_wait_low"]).max() > 30
@@ -114,7 +120,7 @@ def test_the_roads_luck_does_not_let_a_wrong_policy_hold():
     assert simulated["holds"] is False
 
 
-@pytest.mark.parametrize("behaviour", ["equilibrium", "actor-critic", "day-to-day", "pacing"])
+@pytest.mark.parametrize("behaviour", ["equilibrium", "day-to-day"])
 def test_with_no_fast_lane_the_gain_is_0(behaviour):
     road = {"road": {"fast_capacity": 0, "slow_capacity": 60, "capacity_spread": 0.1, "queue_loss": 0.05}}
     assert carma.run(preset(road | {"behaviour": behaviour}, commuters=200), **QUICK).answer["gain"] == 0

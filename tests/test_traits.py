@@ -74,7 +74,8 @@ def test_the_toll_on_the_grid_the_lottery_and_the_first_best(solved):
 
 def test_the_lottery_is_what_commuters_meet_who_cannot_bid():
     market = PricedMarket(Game(scenario := preset({"types": [{"vot": 1}]}, commuters=90_000)), "lottery").clear(300)
-    chances = market._choose(market.classes, market.mass, market.prices, market.temperature)[0][0, :-1]
+    prices = market._prices(market.unknowns, market.temperature)
+    chances = market._choose(market.classes, prices, market.temperature, slopes=False)[0].chance[0, :-1]
     engine = engine_on(scenario, [Table.without_bids(chances, np.ones(1), 10)], seed=1)
     engine.advance(200)
     assert engine.world.log.sums[:200, 0, Sum.COST].mean() / 90_000 == pytest.approx(market.rows()[0]["cost"], abs=0.03)

@@ -1,5 +1,6 @@
 """The fit: from a scenario with an [observed] table to the scenario of that road, and its check."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,7 +28,7 @@ from carma_abm.scenario.recipe import Recipe
 from carma_abm.scenario.road import SPREAD_POINTS
 
 Source = StrPath | Mapping[str, Any]
-_USUAL_CAP = 4  # times the average karma
+_USUAL_CAP = 2.5  # times the average karma. With a looser one, those who travel off the peak come to hold nearly all.
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ def _assumed(keys: Keys) -> list[str]:
             kind["taste"] = round(USUAL_TASTE * queue_penalty(keys, kind), 9)
         said.append(f"Where no taste was stated, it is {60 * USUAL_TASTE:g} minutes of queueing.")
     if keys["karma"]["cap"] == "none" and not keys["karma"].get("decay") and not keys.get("scheme"):
-        keys["karma"]["cap"] = _USUAL_CAP * keys["karma"]["average"]
+        keys["karma"]["cap"] = math.ceil(_USUAL_CAP * keys["karma"]["average"])
         said.append(f"Karma has a cap of {keys['karma']['cap']}, or those who travel off the peak would hoard it.")
     return said
 

@@ -15,6 +15,7 @@ from carma_abm.scenario.population.cells import comparable, text_of
 
 _QUIET = 0.1  # the quantile of the day's mean travel times that is taken for free flow
 _LEAST_QUEUE = 0.5  # minutes
+MARGIN = 120  # minutes on each side of the period, over which the fitted flow tapers to nothing
 _MOMENT = ["day", "time"]
 
 
@@ -26,6 +27,7 @@ class Profile:
     delay: Floats
     sd: Floats
     flow: Floats  # vehicles a minute
+    flow_around: Floats  # the same, with the MARGIN on each side
     free_flow: float
     capacity: float  # vehicles a minute, while there is a queue
     account: list[str]
@@ -192,10 +194,21 @@ def observed_profile(observed: Observed, step: float) -> Profile:
     capacity = _capacity(
         observed, flows, at[usual_delay >= min(usual_delay.max() / 2, usual_delay.max())], rows.account
     )
-    flow = _on_grid(times, step, flows["time"].to_numpy(), flows["flow"].to_numpy(), np.ones(len(flows)))
+    margin = int(np.ceil(MARGIN / step))
+    around = first + step * np.arange(-margin, len(times) + margin)
+    flow_around = _on_grid(around, step, flows["time"].to_numpy(), flows["flow"].to_numpy(), np.ones(len(flows)))
+    flow = flow_around[margin:-margin]
     spread = np.sqrt(_on_grid(times, step, at, sd**2, weight))
     if np.isnan(spread).all():
         rows.account.append("The file shows nothing of how days differ, so the capacity is constant.")
     return Profile(
-        times, delay, spread, flow, free_flow, capacity, rows.account, rows.doubts + _edge_doubts(times, delay)
+        times,
+        delay,
+        spread,
+        flow,
+        flow_around,
+        free_flow,
+        capacity,
+        rows.account,
+        rows.doubts + _edge_doubts(times, delay),
     )

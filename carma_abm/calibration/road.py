@@ -17,7 +17,6 @@ from carma_abm.calibration.profile import Profile
 from carma_abm.game.road import carried, smoothed_queues
 from carma_abm.scenario.road import SPREAD_POINTS
 
-MARGIN = 120  # minutes on each side, over which the flow tapers to nothing
 _QUIET_FLOW = 0.7  # of capacity, where there are no counts
 _SD_WEIGHT, _GUESS_WEIGHT, _SMOOTHING = 0.3, 0.3, 1.0  # the square roots of a, b and c; the last two in minutes
 _CORNER = 0.01  # of the queue, in intervals
@@ -53,7 +52,8 @@ def _first_inflows(profile: Profile, step: float) -> tuple[Floats, Floats]:
 def fit_road(profile: Profile, step: float, widest_spread: float) -> FittedRoad:
     from scipy.optimize import least_squares
 
-    size, margin = len(profile.times), int(np.ceil(MARGIN / step))
+    size, margin = len(profile.times), (len(profile.flow_around) - len(profile.times)) // 2
+    counted = np.nan_to_num(profile.flow_around / profile.capacity, nan=np.inf)
     period, taper = slice(margin, margin + size), np.arange(1, margin + 1) / (margin + 1)
     guess, start = _first_inflows(profile, step)
     seen, sd_seen = np.isfinite(profile.delay), np.isfinite(profile.sd)
@@ -61,8 +61,10 @@ def fit_road(profile: Profile, step: float, widest_spread: float) -> FittedRoad:
     bends = np.diff(np.eye(size), 2, axis=0)
 
     def with_margins(inflow: Floats) -> Floats:
-        """They begin at the ends' own flow, unless that would go on building a queue."""
-        return np.r_[min(inflow[0], 0.9) * taper, inflow, min(inflow[-1], 0.9) * taper[::-1]]
+        """They begin at the ends' own flow, unless that would go on building a queue, and never exceed the counts."""
+        before = np.minimum(min(inflow[0], 0.9) * taper, counted[:margin])
+        after = np.minimum(min(inflow[-1], 0.9) * taper[::-1], counted[-margin:])
+        return np.r_[before, inflow, after]
 
     def misfit(unknowns: Floats) -> tuple[Floats, Floats]:
         """And its slopes in the inflows."""

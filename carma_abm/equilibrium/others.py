@@ -57,7 +57,9 @@ def equilibrium_near(game: Game, policy: Policy, time_limit: float) -> Equilibri
     with solving(False, "") as steps:
         search = Search(game, time_limit, steps)
         unknowns = search.equations.guess_from(market_of(game, adapt(policy, game).tables))
-        return search.run([Start("from another policy", unknowns, temperature=0.002)])
+        return search.run(
+            Start("from another policy", unknowns, warmth, whole_credits_from=1) for warmth in (0.002, 0.006)
+        )
 
 
 def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equilibrium]]:

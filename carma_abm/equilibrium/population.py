@@ -204,7 +204,11 @@ class Population(ABC):
         return TripCosts(*by_action, self._offsets.take(whole_menu.interval, axis=1), habit)  # type: ignore[call-arg]
 
     def _sum(self, offer: Offer, choosers: Choosers, found: Responses) -> tuple[Floats, Floats]:
-        """The use of each action and then of karma, with slopes that are carried back from the waits and x."""
+        """The use of each action and then of karma, with slopes that are carried back from the waits and x.
+
+        On a road that varies, the fading of bids is carried by the cost's weights too. That is a little off where a
+        queue is short and the temperature high, which can slow the search but moves no root.
+        """
         road, n, rows = self.game.road, self.intervals, found.use.shape[1]
         use, slopes = np.zeros((2, rows)), np.zeros((2, rows, len(offer.prices)))
         by_day = np.zeros((2, rows, n, len(road.chances) if road.varies else 0))

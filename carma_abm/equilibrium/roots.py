@@ -78,7 +78,13 @@ class Drift:
 
 
 def _growth(drift: Drift, inertia: float) -> float:
-    """About the rate of the drift's fastest growing mode, which shows in the sign of a determinant."""
+    """The rate of the drift's fastest growing mode.
+
+    In a large system eigenvalues cost more than they save. The sign of a determinant then gives a guess, which sees
+    the modes that grow without circling.
+    """
+    if len(drift.pace) <= 40:
+        return max(0.0, -float(np.linalg.eigvals(drift.pace[:, None] * drift.jacobian).real.min()))
     growth = 0.0
     while drift.implicit(inertia + growth).has_negative_determinant:
         growth = 2 * growth + inertia + 0.01

@@ -83,12 +83,8 @@ def measured_noise(found: FiniteEquilibrium) -> float:
         demands.append((by_bid * (np.arange(by_bid.shape[1]) >= marginal_bid[:, None])).sum(axis=1))
     # About the mean that was solved for, since a lasting shift misleads a commuter just as noise does.
     real = ((np.array(demands) - market.heads @ chances) ** 2).mean(axis=0)
-    contested = marginal_bid > 0
-    ratio = (
-        np.average(real[contested] / independent[contested].clip(min=1), weights=marginal_bid[contested])
-        if contested.any()
-        else 1
-    )
+    expected = marginal_bid @ independent  # dear places matter most
+    ratio = marginal_bid @ real / expected if expected > 0 else 1.0
     return float(np.clip(ratio, *_NOISE).round(2))
 
 

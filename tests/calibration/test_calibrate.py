@@ -77,7 +77,7 @@ def test_a_known_road_is_recovered(name, tmp_path):
     truth, (peaks, spread) = known_road(name), ROADS[name]
     detector_rows(truth).write_csv(tmp_path / "detectors.csv")
     observed = {"file": str(tmp_path / "detectors.csv"), "first": peaks[0] - 100, "last": peaks[-1] + 100}
-    result = carma.calibrate({"observed": observed, "time": {"step": STEP}}, progress=False)
+    result = carma.calibrate({"observed": observed, "time": {"step": STEP}, "karma": {"cap": 40}}, progress=False)
     found = result.summary["calibration"]
     assert found["capacity"] == pytest.approx(CAPACITY, rel=0.02)
     assert found["capacity_spread"] == pytest.approx(spread, abs=0.01)

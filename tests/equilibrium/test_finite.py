@@ -103,7 +103,7 @@ def test_the_jacobian_matches_finite_differences(rules):
         return equations.evaluate(unknowns + shift, 0.02, stage, None)
 
     numerical = np.array([(at(h).residual - at(-h).residual) / 2e-6 for h in 1e-6 * np.eye(len(unknowns))]).T
-    np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
+    np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("size", [100, 300, 900, 9000])

@@ -46,4 +46,7 @@ def test_it_runs_again(command, cli, tmp_path, monkeypatch):
     assert str(tmp_path) not in page
     again = cli(*shlex.split(re.search("<pre>carma (.*)</pre>", page)[1].removesuffix("--out again")))
     assert again.status == 0, again.err
-    assert again.out.replace("given-policy", "policy").split() == first.out.replace("“town”", "“scenario”").split()
+    assert (
+        re.sub(r"_\d\.csv", ".csv", again.out.replace("given-policy", "policy")).split()
+        == re.sub(r"_\d\.csv", ".csv", first.out.replace("“town”", "“scenario”")).split()
+    )

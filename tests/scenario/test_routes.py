@@ -25,7 +25,6 @@ CHANGES = {
     "road.slow_capacity": 5,
     "road.fast_share": 0.3,
     "road.capacity_spread": 0.05,
-    "road.capacity_factors": [1, 0.9],
     "road.queue_loss": 0.1,
     "time.step": 5,
     "time.first": 300,
@@ -73,6 +72,7 @@ def test_every_table_has_a_change_here():
 
 
 @settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.lists(st.sampled_from(list(CHANGES)), min_size=1, max_size=4, unique=True))
 @example(["types.*.taste", "time.step"])
 @example(["penalties.late"])

@@ -30,7 +30,9 @@ Equilibrium = Solution[MeanFieldMarket]
 
 # Temperatures are in units of c*, and halve from one to the next.
 _HALVING = np.log(2)
-_EASES = (0.5, 0.0, 1.5, 0.2, 3.0)  # see `Stage`; the first is the usual one
+_EASES = (0.0, 0.2, 0.5, 1.5, 3.0)  # see `Stage`
+_MANY_TEETH = 200  # intervals times the average karma, from which more ease usually saves steps
+_SEED = 17  # of the restarts. Where there are several equilibria, as in `double-peak`, it decides which is found.
 _REHEATS = 3  # from one start
 _LOST = 0.1  # a residual at which a point is not worth reheating
 _PATIENCE = 15  # more steps at each temperature, for each new descent
@@ -49,7 +51,8 @@ class Start:
     unknowns: Floats
     temperature: float = 0.064
     whole_credits_from: float = 0.004
-    paces: tuple[float, float] = (3.0, 1.0)  # of the waits and of the grant, against the thresholds'
+    ease: float = 0.0
+    paces: tuple[float, float] = (1.0, 1.0)  # of the waits and of the grant, against the thresholds'
 
 
 def _any_paces(rng: np.random.Generator) -> tuple[float, float]:
@@ -61,8 +64,8 @@ class Search(Continuation[Equations]):
 
     def __init__(self, game: Game, time_limit: float, progress: object, test_from: float = TOLERANCE) -> None:
         super().__init__(Equations(game), time_limit, progress)
-        self._test_from, self._rng, self._intervals = test_from, np.random.default_rng(0), len(game.times)
-        self._steps = 60 + 2 * self._intervals  # at each temperature: thresholds pass whole numbers one at a time
+        self._test_from, self._rng, self._intervals = test_from, np.random.default_rng(_SEED), len(game.times)
+        self._steps = 70 + 2 * self._intervals  # at each temperature: thresholds pass whole numbers one at a time
         self._stalled: Point | None = None
 
     def _pace(self, waits: float, grant: float) -> Floats:
@@ -128,14 +131,14 @@ class Search(Continuation[Equations]):
             point = self._halved(point)
         return None
 
-    def _from(self, start: Start, ease: float) -> Equilibrium | None:
+    def _from(self, start: Start) -> Equilibrium | None:
         self.equations.regrid(0)
         near, self._stalled = None, None
         if start.temperature > start.whole_credits_from:
             near = self.with_divisible_credits(start, start.whole_credits_from)
             start = replace(start, unknowns=near.unknowns, temperature=near.temperature)
         return self._descend(
-            self.evaluate(start.unknowns, start.temperature, Stage(ease=ease), near), self._pace(*start.paces)
+            self.evaluate(start.unknowns, start.temperature, Stage(ease=start.ease), near), self._pace(*start.paces)
         )
 
     def _reheated(self) -> Equilibrium | None:
@@ -150,16 +153,23 @@ class Search(Continuation[Equations]):
 
     def starts(self) -> Iterator[Start]:
         """The usual one, and then scattered ones."""
-        guess, rng = self.equations.first_guess(), np.random.default_rng(1)
-        yield Start("cooling", guess)
+        guess, rng = self.equations.first_guess(), np.random.default_rng(_SEED + 1)
+        usual = Start("cooling", guess, ease=0.2, paces=(8.0, 1.0))
+        yield usual if self._intervals * self.game.average < _MANY_TEETH else replace(usual, ease=0.5, paces=(3.0, 1.0))
         while True:
             self._steps += _PATIENCE
             temperatures = 10 ** rng.uniform(-1.5, -0.6), 10 ** rng.uniform(-3.2, -1.8)
-            yield Start("another start", guess * rng.uniform(0.3, 3, guess.size), *temperatures, _any_paces(rng))
+            yield Start(
+                "another start",
+                guess * rng.uniform(0.3, 3, guess.size),
+                *temperatures,
+                rng.choice(_EASES),
+                _any_paces(rng),
+            )
 
     def _descents(self, starts: Iterable[Start]) -> Iterator[tuple[str, Callable[[], Equilibrium | None]]]:
-        for start, ease in zip(starts, itertools.cycle(_EASES), strict=False):
-            yield start.route, partial(self._from, start, ease)
+        for start in starts:
+            yield start.route, partial(self._from, start)
             yield from itertools.repeat((f"{start.route}, reheated", self._reheated), _REHEATS)
 
     def run(self, starts: Iterable[Start], descents: int | None = None) -> Equilibrium:

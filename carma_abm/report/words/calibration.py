@@ -17,7 +17,7 @@ def in_brief(result: RunData) -> list[str]:
         return []
     said = (
         f"The commuters were fitted to the road's observed delays, which peak at {fit['peak_delay']:.1f} minutes, and "
-        f"match them to {figure(fit['delay_error'], 1)}."
+        f"match them to {figure(fit['delay_error'], 1)} minutes."
     )
     if gains := fit["gain_minutes_range"]:
         said += f" Other commuters fit as well, and gain from {figure(gains[0])} to {figure(gains[1])} minutes."
