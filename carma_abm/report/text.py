@@ -56,7 +56,9 @@ def describe(result: RunData) -> str:
     parts.append(_wrapped([*bad_days, *events.adoption(result), *events.launch(result), *events.disruptions(result)]))
     if by_scheme := tables.by_scheme(result):
         header, *body = by_scheme[0]
-        parts.append(_aligned([["In theory", *header[1:]], *body]) + "\n" + _wrapped(schemes.ranking(result)))
+        parts.append(
+            _aligned([["In theory, after payment", *header[1:]], *body]) + "\n" + _wrapped(schemes.ranking(result))
+        )
     compared = " ".join([theory.quoted(result), *theory.rejected(result)])
     parts.append(
         _aligned(tables.overall(result, benchmarks=False)) + "\n" + _wrapped([compared, *theory.certificates(result)])

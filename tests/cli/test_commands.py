@@ -13,7 +13,7 @@ def test_run_prints_simulation_beside_mean_field_and_writes_nothing(cli, tmp_pat
     monkeypatch.chdir(tmp_path)
     done = cli("run", *QUICK_FLAGS)
     assert done.status == 0
-    places = [done.out.index(f"\n{start}") for start in ("Karma helps", "Lottery", "Everyone", "Mean field")]
+    places = [done.out.index(f"\n{start}") for start in ("Karma helps", "A lottery", "Everyone", "Mean field")]
     assert places == sorted(places)
     assert "±" in done.out
     assert not list(tmp_path.iterdir())

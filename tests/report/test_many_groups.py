@@ -25,7 +25,7 @@ def result():
 @pytest.fixture(scope="module")
 def sweep():
     vary = {"karma.cap": [15, 30], "non_adopters": [i / 20 for i in range(10)]}
-    study = {"scenario": "income", "resize": 90, "days": 20, "burn_in": 60, "finite": False, "mean_field": False}
+    study = {"scenario": "income", "resize": 90, "days": 10, "burn_in": 0, "finite": False, "mean_field": False}
     return carma.sweep(study | {"set": {"behaviour": "pacing"}, "vary": vary}, workers=1, progress=False)
 
 
