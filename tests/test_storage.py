@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import polars as pl
 import pytest
 
 import carma_abm as carma
@@ -42,3 +43,15 @@ def test_a_newer_format_is_refused_by_name(cli, solved, tmp_path, monkeypatch):
     solved().policy.save(tmp_path)
     with pytest.raises(carma.InputError, match=r"policy\.parquet: format 7 is newer"):
         carma.load_policy(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["finite", "launch", "sample"])
+def test_what_the_latest_release_stored_opens_whole(cli, tmp_path, name):
+    folder = shutil.copytree(STORED / "5713aa6" / name, tmp_path / name)
+    loaded = (carma.load_sweep if name == "sample" else carma.load_result)(folder)
+    assert loaded.summary == json.loads((folder / "summary.json").read_text())
+    for file in folder.glob("*.parquet"):
+        if file.stem not in ("policy", "distribution"):
+            stored = pl.read_parquet(file)
+            assert getattr(loaded, file.stem).select(stored.columns).equals(stored)
+    assert cli("report", folder).status == 0

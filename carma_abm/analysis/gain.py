@@ -13,7 +13,7 @@ import numpy as np
 from carma_abm.analysis.fairness import margin_of, verdict_on
 from carma_abm.analysis.reliability import predicted_band, predicted_tally, reliability, simulated_band, simulated_tally
 from carma_abm.analysis.simulated import by_label, cohort_sums, daily_series, is_steady, measured_sums
-from carma_abm.analysis.statistics import components, interval_of
+from carma_abm.analysis.statistics import components, interval_of, paired_difference
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.arrays import Floats, or_none
 from carma_abm.equilibrium.continuation import Solution
@@ -81,7 +81,7 @@ def money_rates(game: Game) -> Floats:
 
 def gain_parts(karma: Parts, baseline: Parts) -> Floats | None:
     """The sides share their luck, so this is paired."""
-    return baseline["logsum"] - karma["logsum"] if karma and baseline else None
+    return paired_difference(baseline["logsum"], karma["logsum"]) if karma and baseline else None
 
 
 def _mean(parts: Floats | None) -> float | None:

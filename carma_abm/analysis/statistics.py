@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from carma_abm.arrays import Floats
+from carma_abm.simulation.experience import padded_sum
 
 _DEGREES = 12  # of freedom: more would narrow the interval, at the price of trusting shorter waves
 _DAYS_PER_WAVE = 25
@@ -30,6 +31,15 @@ def components(series: Floats, steady: bool = True) -> Floats:
     waves = max(min(wanted, days // _DAYS_PER_WAVE), int(replications == 1 and days > 1))
     cosines = np.polynomial.chebyshev.chebvander(np.cos(np.pi * (np.arange(days) + 0.5) / days), waves)
     return np.einsum("rd,dw->rw", series, cosines) * np.r_[1, [math.sqrt(2)] * waves] / days
+
+
+def paired_difference(parts: Floats, base: Floats) -> Floats:
+    """Of two sets of `components`. A prediction is one number, which only moves the other's means."""
+    if min(parts.size, base.size) == 1:
+        replications = max(len(parts), len(base))
+        return padded_sum(*(np.broadcast_to(side, (replications, side.shape[1])) for side in (parts, -base)))
+    shared = min(parts.shape[1], base.shape[1])  # a disruption on one side leaves it no waves
+    return parts[:, :shared] - base[:, :shared]
 
 
 def standard_error(parts: Floats) -> float:

@@ -35,9 +35,8 @@ _SHOWN = 0.995  # of the karma distribution
 
 def karma_curves(karma: pl.DataFrame, ax: Axes | None, groups: Groups, run: str, title: str) -> Axes:
     ax = prepared(ax, "Karma (credits)", "Share of the group's adopters")
-    parts = karma.with_columns(
-        shown=pl.col(run) if run in karma.columns[3:] else pl.lit(None, pl.Float64)
-    ).partition_by("type")
+    simulated = run in karma.columns and run != "mean_field"
+    parts = karma.with_columns(shown=pl.col(run) if simulated else pl.lit(None, pl.Float64)).partition_by("type")
     for part in parts:
         if (series := groups.place[part["type"][0]]) < MOST_SERIES:
             share = pl.max_horizontal("mean_field", "shown").fill_null(0)

@@ -11,11 +11,9 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.data import describe_point
-from carma_abm.analysis.statistics import interval_of
+from carma_abm.analysis.statistics import interval_of, paired_difference
 from carma_abm.analysis.summary import HEADLINES
-from carma_abm.arrays import Floats
 from carma_abm.result import SweepResult
-from carma_abm.simulation.experience import padded_sum
 from carma_abm.studies.sampling import sensitivity
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan
@@ -102,23 +100,13 @@ def _estimate(name: str, parts: Any) -> dict[str, Any]:
     return {name: float(parts[:, 0].mean()), f"{name}_low": low, f"{name}_high": high}
 
 
-def _difference(parts: Floats, base: Floats) -> Floats:
-    """Of two sets of `components`. A prediction is one number, which only moves the other's means."""
-    if min(parts.size, base.size) == 1:
-        return padded_sum(
-            *(np.broadcast_to(side, (max(len(parts), len(base)), side.shape[1])) for side in (parts, -base))
-        )
-    shared = min(parts.shape[1], base.shape[1])  # a disruption on one side leaves it no waves
-    return parts[:, :shared] - base[:, :shared]
-
-
 def _estimates(point: dict[str, Any], base: dict[str, Any], key: str, label: str | None) -> dict[str, Any]:
     """With paired differences from the base. A type that the base lacks is paired with nothing."""
     row, paired = dict[str, Any](), _by_type(base, key).get(label, {})
     for name, parts in _by_type(point, key)[label].items():
         row |= _estimate(name, np.array(parts))
         if name in paired:
-            row |= _estimate(f"{name}_difference", _difference(np.array(parts), np.array(paired[name])))
+            row |= _estimate(f"{name}_difference", paired_difference(np.array(parts), np.array(paired[name])))
     return row
 
 

@@ -8,6 +8,7 @@ import threading
 
 import psutil
 import pytest
+from matplotlib.figure import Figure
 
 import carma_abm as carma
 from carma_abm.dashboard.choices import TITLES, Choices, settings_of
@@ -55,6 +56,14 @@ def test_the_numbers_and_warnings_are_those_of_its_command(cli):
     assert halves[0] != halves[1]
     assert view.finding.answer["gain"] == pytest.approx(summary["answer"]["gain"])
     assert {text[:30] for text in summary["warnings"]} <= {text[:30] for text in view.finding.warnings}
+
+
+def test_every_panel_has_the_simulation_beside_the_theory(monkeypatch):
+    figures, save = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda *args, **kwargs: (figures.append(args[0]), save(*args, **kwargs)))
+    played(Choices("homogeneous", {"commuters": "300"}), 30, lambda view: len(figures) > 1)
+    for ax in figures[-1].axes[1:]:
+        assert {"mean field", "simulated"} <= {text.get_text() for text in ax.get_legend().get_texts()}
 
 
 @pytest.mark.parametrize("typed", ["80", "40", "100", "0"])
@@ -190,7 +199,7 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
     steps = list(zip(TITLES.values(), typed, flags, strict=True))
     for title, text, flag in sorted(steps, key=lambda step: step[1] == "threshold"):
         dashboard.set(title, text)
-        dashboard.shows(f"carma run .*{flag}")
+        dashboard.shows(rf"After [\d,]+ day[\s\S]*carma run .*{flag}")
     dashboard.set("Karma cap", "5")
     dashboard.shows(r"5 is not above “Average karma”[\s\S]*Previous: homogeneous, commuters 600")
     dashboard.set("Start from", "income")

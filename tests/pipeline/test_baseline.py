@@ -141,3 +141,13 @@ def test_a_disruption_costs_what_the_traces_sum_to():
     extra = (trips["cost"].sum() - usual.traces["cost"].sum()) / (500 * QUICK["replications"] * 2)
     assert disrupted.summary["disruptions"][0]["extra_cost"] == pytest.approx(extra)
     assert "On the same days with no disruption" in said(disrupted)
+
+
+@pytest.mark.parametrize("event", [{"cap": 12}, {"non_adopters": 0.5}])
+def test_a_disruption_of_the_scheme_alone_leaves_the_gain_a_narrow_interval(event):
+    scenario = preset({"karma.cap": 20, "disruptions": [{"day": 5, "until": 9} | event]}, commuters=900)
+    answer = carma.run(scenario, **QUICK | {"days": 200, "replications": 4}).answer
+    intervals = (answer["gain_interval"], answer["cost_interval"], answer["baseline"]["cost_interval"])
+    gain, *sides = (high - low for low, high in intervals)
+    assert 0 < gain < 3 * sum(sides)
+    assert answer["verdict"] == "gains"
