@@ -105,7 +105,7 @@ class Continuation(Stepper, Generic[E]):
             with contextlib.suppress(ValueError):
                 examine(self.latest)
         reached = ""
-        if self.closest is not None:
+        if self.closest is not None and self.closest.failures:
             reached = f" The best exploitability reached was {self.closest.exploitability:.3g}"
             reached += f" ({'; '.join(self.closest.failures)})."
         raise NotCertifiedError(
