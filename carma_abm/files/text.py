@@ -1,5 +1,6 @@
 """Reading text as people save it."""
 
+import codecs
 import json
 import os
 import re
@@ -42,6 +43,8 @@ def decode(content: bytes, origin: Path) -> str:
     """UTF-8, UTF-16 or Windows-1252 bytes as text with Unix line ends."""
     from bs4.dammit import UnicodeDammit  # tries these in order, where statistical detectors misread short files
 
+    if content in (b"", codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return ""
     found = UnicodeDammit(content, known_definite_encodings=[json.detect_encoding(content), "cp1252"])
     if (text := found.unicode_markup) is None or found.contains_replacement_characters or "\0" in text:
         raise InputError(f"{origin}: this is not a text file in a known encoding; save it as UTF-8")

@@ -162,3 +162,10 @@ def test_any_damage_gives_a_scenario_or_a_clear_error(load, place, insert, cut):
         assert load(CLEAN[:place] + insert + CLEAN[place + cut :]).commuters > 0
     except carma.InputError as error:
         assert str(error).startswith("homogeneous: ")
+
+
+@pytest.mark.parametrize("content", [b"", b"\xef\xbb\xbf"])
+def test_an_empty_file_is_not_blamed_on_its_encoding(tmp_path, content):
+    (tmp_path / "people.csv").write_bytes(content)
+    with pytest.raises(carma.InputError, match="no header found"):
+        carma.load_scenario("homogeneous", {"population": str(tmp_path / "people.csv")})
