@@ -65,7 +65,7 @@ def equilibrium_near(game: Game, policy: Policy, time_limit: float) -> Equilibri
 def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equilibrium]]:
     """The likeliest first."""
     looser = Game(game.scenario.replace({"karma.cap": 3 * game.average})) if game.cap < 3 * game.average else game
-    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit, descents=6).policy)
+    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit, descents=7).policy)
 
     def from_finite() -> Equilibrium:
         reference = game.scenario.resized(max(1, min(round(_PLACES / game.fast_places), 100_000)))

@@ -20,7 +20,7 @@ from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
 from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.equilibrium.readout import policy_at
-from carma_abm.equilibrium.roots import Point, cooled
+from carma_abm.equilibrium.roots import Point, cooled, follow_valley
 from carma_abm.equilibrium.stepping import TIME_LIMIT, OutOfTimeError, solving
 from carma_abm.errors import HoardingError, NotCertifiedError
 from carma_abm.game.game import Game
@@ -35,8 +35,9 @@ _MANY_TEETH = 200  # intervals times the average karma, from which more ease usu
 _SEED = 17  # of the restarts. Where there are several equilibria, as in `double-peak`, it decides which is found.
 _REHEATS = 3  # from one start
 _LOST = 0.1  # a residual at which a point is not worth reheating
+_NEARLY = 3e-3  # one at which it is worth following a valley
 _PATIENCE = 15  # more steps at each temperature, for each new descent
-_EFFORT = 30_000  # descents times the square of the intervals, after which the search gives up
+_EFFORT = 37_500  # descents times the square of the intervals, after which the search gives up
 
 
 def examine(game: Game, policy: Policy) -> Equilibrium:
@@ -151,6 +152,12 @@ class Search(Continuation[Equations]):
         stage = replace(point.stage, ease=float(rng.choice(_EASES)))
         return self._descend(self.evaluate(point.unknowns, TOLERANCE * 2 ** rng.integers(4), stage, point), pace)
 
+    def _along_a_valley(self) -> Equilibrium | None:
+        if (point := self._stalled) is None or not ROOT <= point.error < _NEARLY:
+            return None
+        point = follow_valley(self.move, point, EXACT, self._steps)
+        return self._descend(point, self._pace(8.0, 1.0)) if point.error < ROOT else None
+
     def starts(self) -> Iterator[Start]:
         """The usual one, and then scattered ones."""
         guess, rng = self.equations.first_guess(), np.random.default_rng(_SEED + 1)
@@ -171,9 +178,10 @@ class Search(Continuation[Equations]):
         for start in starts:
             yield start.route, partial(self._from, start)
             yield from itertools.repeat((f"{start.route}, reheated", self._reheated), _REHEATS)
+            yield f"{start.route}, along a valley", self._along_a_valley
 
     def run(self, starts: Iterable[Start], descents: int | None = None) -> Equilibrium:
-        descents = descents or min(max(_EFFORT // self._intervals**2, 1 + _REHEATS), 120)
+        descents = descents or min(max(_EFFORT // self._intervals**2, 2 + _REHEATS), 150)
         return self.first_success(itertools.islice(self._descents(starts), descents), self._examine, "equilibrium")
 
 
