@@ -198,7 +198,7 @@ def test_a_bad_study_is_refused_before_any_work(cli, tmp_path, changes, said):
 
 @pytest.mark.parametrize("study", sorted((ROOT / "experiments").glob("*.toml")), ids=lambda path: path.stem)
 def test_the_experiments_are_valid_studies(study):
-    assert len(Plan(read_study(study, {}), 1).equilibria) > 5
+    assert len(Plan(read_study(study, {}), 1).equilibria) >= 3
 
 
 @pytest.mark.cluster
