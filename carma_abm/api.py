@@ -15,7 +15,7 @@ from carma_abm.machine import cores, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.prepare import Experiment, launched
 from carma_abm.pipeline.runs import play
-from carma_abm.policy.adapt import adapt
+from carma_abm.policy.adapt import adapt, binned_for
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
 from carma_abm.scenario.fields import whole
@@ -90,6 +90,7 @@ def run(
 
 def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:
     """Test with an exact best response whether `policy` is an equilibrium of the mean field, or the `finite` one."""
+    scenario = binned_for(policy, scenario)
     policy = adapt(policy, game := finite_game(scenario) if finite else Game(scenario))
     if missing := [cohort.name for cohort in game.present if cohort.name not in policy.tables]:
         raise InputError(f"types.name: the policy has no type {scenario.describe(missing[0])}; give one for each")

@@ -62,8 +62,9 @@ class CarmaEnv(ParallelEnv):
         if render_mode not in (None, "ansi"):
             raise InputError(f'render_mode: use None or "ansi"; got {render_mode!r:.60}')
         self.render_mode = render_mode
-        self.scenario = scenario = load_scenario(scenario)
-        self.days, self._experiment = whole(days, "days", 1, limits.DAYS), stepwise_experiment(scenario, policy)
+        self.days = whole(days, "days", 1, limits.DAYS)
+        self._experiment = stepwise_experiment(load_scenario(scenario), policy)
+        self.scenario = scenario = self._experiment.scenario
         cohorts = self._experiment.game.cohorts
         heads = head_counts(scenario, cohorts, scenario.non_adopters)
         if type is not None and type not in (names := {n: None for c in cohorts for n in (c.kind.name, c.label)}):

@@ -20,7 +20,7 @@ from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import check_free, our_files, recover
 from carma_abm.files.manifest import check_intact, read_manifest
 from carma_abm.files.systems import free_name
-from carma_abm.files.tables import read_parquet, write_parquet
+from carma_abm.files.tables import RUN_TABLES, read_parquet, write_parquet
 from carma_abm.files.text import read_bytes, read_toml
 from carma_abm.files.unlisted import listed_names
 from carma_abm.policy.load import load_policy
@@ -32,19 +32,6 @@ from carma_abm.version import FORMAT
 
 Sources = dict[str, tuple[bytes, dict[str, bytes]]]  # users' files that have been read: see `with_modules`
 GIVEN = "given-policy"  # the subfolder with the policy that a run was handed
-_FRAMES: tuple[str, ...] = (
-    "intervals",
-    "karma",
-    "days",
-    "commuters",
-    "traces",
-    "learning",
-    "design",
-    "rows",
-    "launch",
-    "schemes",
-)
-_FRAMES += ("finite_days", "finite_commuters", "finite_traces", "fit")
 
 
 STUDY = "study.toml"  # a calibration's
@@ -129,7 +116,7 @@ def write_result(staging: Path, folder: Path, result: RunData) -> None:
         write_policy(staging / "finite", result.finite_policy)
     for number, policy in enumerate(result.other_policies, 1):
         write_policy(staging / f"equilibria/{number}", policy)
-    for name in _FRAMES:
+    for name in RUN_TABLES:
         if (frame := getattr(result, name)) is not None:
             write_parquet(staging / f"{name}.parquet", frame)
 
@@ -189,9 +176,11 @@ def read_result(folder: Path) -> RunData:
         raise InputError(f"{folder}: this holds a sweep; open it with load_sweep")
     if missing := [key for key in (*BLOCKS, "fairness", "warnings") if key not in summary]:
         raise InputError(f"{folder / 'summary.json'}: {missing[0]}: is missing; run the scenario again")
-    needed = _FRAMES[: 3 if summary["simulated"] else 2]
+    needed = RUN_TABLES[: 3 if summary["simulated"] else 2]
     written = read_manifest(folder) or listed_names(folder) or [path.name for path in folder.iterdir()]
-    frames = {n: read_parquet(folder / f"{n}.parquet")[0] for n in _FRAMES if n in needed or f"{n}.parquet" in written}
+    frames = {
+        n: read_parquet(folder / f"{n}.parquet")[0] for n in RUN_TABLES if n in needed or f"{n}.parquet" in written
+    }
     if "days" in needed and "drive_share" not in frames["days"].columns:
         _check_days(folder, frames["days"], summary)
     policy = load_policy(folder) if "policy.parquet" in written else None

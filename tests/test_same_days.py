@@ -58,3 +58,16 @@ def test_several_types_learn_as_in_the_first_release(learner, first):
     changes = {"behaviour": learner, "karma.cap": 25, "non_adopters": 0.2, "disruptions": EVENTS}
     scenario = carma.load_scenario("vot-spread", changes, commuters=400)
     assert digest_of(carma.run(scenario, seed=5, days=60, burn_in=1501, replications=1, mean_field=False)) == first
+
+
+def test_a_policy_for_a_binned_file_keeps_its_bins_and_its_days():
+    folder = ROOT / "tests/stored/format-1/5713aa6/binned"
+    options = {"seed": 5, "days": 40, "burn_in": 20, "replications": 2, "mean_field": False}
+    assert digest_of(carma.run(folder / "scenario.toml", policy=folder / "policy", **options)) == "011e62f74c2c52d4"
+
+
+@pytest.mark.parametrize("bins", ["fine", "coarse"])
+def test_a_new_policy_is_run_on_the_bins_that_it_was_solved_for(bins):
+    file = ROOT / "tests/stored/format-1/5713aa6/binned/scenario.toml"
+    solved = carma.solve(carma.load_scenario(file, {"survey.bins": bins}))
+    assert carma.certify(carma.load_scenario(file), solved.policy).certified

@@ -25,10 +25,16 @@ def _market_with(solution: Solution[Any], visitors: list[Cohort]) -> Market:
     return FiniteMarket(game, {**solution.policy.tables, **tables})
 
 
-def _best(decision: Decision, karma: int) -> float:
-    """The daily cost of a best response from this balance."""
-    start = np.outer(np.arange(decision.top + 1) == karma, decision.cohort.vot_shares)
-    return decision.daily_value(decision.best_values(np.zeros(decision.states)), start)
+def _best_costs(market: Market, cohorts: list[Cohort], top: int, karma: int) -> list[float]:
+    """The daily cost of each one's best response from this balance. Neighbours are alike, so each starts the next."""
+    costs, relative = [], np.zeros(1)
+    for cohort in cohorts:
+        decision = Decision(cohort, market.odds(cohort), top)
+        guess = relative if len(relative) == decision.states else np.zeros(decision.states)
+        level, relative = decision.best_values(guess)
+        start = np.outer(np.arange(top + 1) == karma, cohort.vot_shares)
+        costs.append(decision.daily_value((level, relative), start))
+    return costs
 
 
 def adoption_gains(solution: Solution[Any]) -> dict[str, dict[str, float | None]]:
@@ -42,8 +48,8 @@ def adoption_gains(solution: Solution[Any]) -> dict[str, dict[str, float | None]
     ]
     market = _market_with(solution, [cohort for pair in pairs for cohort in pair])
     top = min(game.cap, max(4 * game.average + 8, *(table.top for table in tables.values())))
-    joined = [_best(Decision(adopter, market.odds(adopter), top), game.average) for adopter, _ in pairs]
-    outside = [_best(Decision(other, market.odds(other), 0), 0) for _, other in pairs]
+    joined = _best_costs(market, [adopter for adopter, _ in pairs], top, game.average)
+    outside = _best_costs(market, [other for _, other in pairs], 0, 0)
 
     rows: dict[str, list[tuple[float, float, float, float]]] = {}
     for cohort, measures, problem in zip(game.present, solution.measures, which, strict=True):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from carma_abm.analysis.summary import Block, Gains, Verdict
-from carma_abm.arrays import Floats
+from carma_abm.arrays import Floats, padded_sum
 from carma_abm.game.game import Game
-from carma_abm.simulation.experience import NO_CENSUS, padded_sum
+from carma_abm.simulation.experience import NO_CENSUS
 from carma_abm.simulation.recorder import HORIZONS, QUANTILES, Record
 
 _ACCURACY = 0.001  # of the yardstick

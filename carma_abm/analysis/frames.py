@@ -9,11 +9,10 @@ import polars as pl
 from carma_abm.analysis.fairness import census_of
 from carma_abm.analysis.money import rows_of_commuters
 from carma_abm.analysis.simulated import MEASURES, daily_cost, daily_mean, measured_sums
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.game.game import Game
 from carma_abm.game.options import OFF_ROAD
-from carma_abm.simulation.experience import padded_sum
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.state import ByInterval, Sum, Total, Trace

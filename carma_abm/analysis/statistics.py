@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from carma_abm.arrays import Floats
-from carma_abm.simulation.experience import padded_sum
+from carma_abm.arrays import Floats, padded_sum
 
 _DEGREES = 12  # of freedom: more would narrow the interval, at the price of trusting shorter waves
 _DAYS_PER_WAVE = 25

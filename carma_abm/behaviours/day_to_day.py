@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, mostly_zeros
 from carma_abm.behaviours.pooled import RARE, SEASONED, Outset, Places, PooledLearner, balances_due, scale_to
 from carma_abm.behaviours.replanning import LANES, Planner, replan, useful_offers
 from carma_abm.compiled import kernel, lean
@@ -137,7 +137,7 @@ class DayToDay(PooledLearner):
         shape = len(cohorts), self.vots, self.actions, (self.top // LANES + 1) * LANES if self.top else 1
         fast = [np.r_[cohort.trip.cost(times), cohort.alternative_cost][: self.intervals] for cohort in cohorts]
         planners = Planner(
-            plans=np.zeros(shape),
+            plans=mostly_zeros(shape, float),
             planned=np.zeros(shape[:3], bool),
             value=np.zeros((*shape[:2], shape[3])),
             urgency=np.array([cohort.urgency for cohort in cohorts]),
@@ -164,8 +164,12 @@ class DayToDay(PooledLearner):
         return karma * self.vots + vot_state[row], action[row], chances[row, karma]
 
     def _renew_tastes(self) -> None:
-        plans, tastes = self._stack.planners.plans, self._stack.planners.tastes
-        by_interval = plans.reshape(*plans.shape[:2], self.bids, self.intervals, -1).sum(axis=2)
+        planners = self._stack.planners
+        tastes, by_interval = planners.tastes, np.zeros(planners.tastes.shape)
+        for bid in range(self.bids):
+            with_bid = slice(bid * self.intervals, (bid + 1) * self.intervals)
+            planned = planners.planned[:, :, with_bid]
+            by_interval[planned] += planners.plans[:, :, with_bid][planned]
         tastes[:] = self.taste_terms(by_interval.swapaxes(2, 3)).swapaxes(2, 3)
 
     def _evening(self, world: World, steps: tuple[float, float, float], due: tuple[bool, bool]) -> None:

@@ -1,5 +1,7 @@
 """The exact best response of one commuter to given odds, by policy iteration. Nothing is smoothed."""
 
+from functools import cached_property
+
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
@@ -12,9 +14,12 @@ from carma_abm.policy.table import Table
 
 # (1 - discount) * value tends to the long-run average cost; at this size it is within about 1e-6.
 _LEAST_IMPATIENCE = 1e-9
+_ROUNDING = 1e-17  # a chance that changes no sum
+
+Landings = tuple[Ints, Floats]  # balances and their chances, with a first axis by outcome
 
 
-def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> tuple[Ints, Floats]:
+def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> Landings:
     """The balances that can follow (a loss, or a win at each price; tax and grant rounded), and their chances."""
     win, paid = odds.win[interval, bid], odds.payment[:, interval, bid]
     grant = np.minimum(np.maximum(odds.grant[:, interval, bid], 0), top)
@@ -46,27 +51,47 @@ class Decision:
         self.travel, self.taste, self.home = cohort.kind.travel_chance, cohort.kind.taste, len(odds.weights) - 1
         self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
 
-    def _moves(self, table: Table) -> tuple[Ints, Floats]:
-        """Tomorrow's state and its chance, each of shape (outcomes, rows, U)."""
-        balances, chances = outcomes(self.odds, self.top, table.karma, table.interval, table.bid)
-        tomorrow = balances[..., None] * self.vots + np.arange(self.vots)
-        return tomorrow, (chances * table.probability)[..., None] * self.cohort.chain[table.vot_state]
+    def _landings(self, table: Table) -> Landings:
+        return outcomes(self.odds, self.top, table.karma, table.interval, table.bid)
+
+    @cached_property
+    def _days_off(self) -> tuple[Ints, Landings]:
+        states = np.arange(self.states)
+        return states, outcomes(self.odds, self.top, states // self.vots, 0 * states + self.home, 0 * states)
+
+    def _moves(self, table: Table, landings: Landings) -> tuple[Ints, Ints, Floats]:
+        """Today's state (M, 1), and tomorrow's with its chance (M, U). Rows that lead to one balance are merged."""
+        days = [(table.state, landings, self.travel * table.probability)]
+        if self.travel < 1:
+            days.append((*self._days_off, np.array(1 - self.travel)))
+        changes = [balances - state // self.vots for state, (balances, _), _ in days]
+        lowest = min(int(change.min()) for change in changes)
+        width = max(int(change.max()) for change in changes) - lowest + 1
+        steps = np.zeros(self.states * width)
+        for (state, (_, chances), weight), change in zip(days, changes, strict=True):
+            steps += weighted_count((state * width - lowest + change).ravel(), (weight * chances).ravel(), len(steps))
+
+        taken = np.flatnonzero(steps)
+        state, step = np.divmod(taken, width)
+        karma, vot_state = np.divmod(state, self.vots)
+        tomorrow = (karma + lowest + step)[:, None] * self.vots + np.arange(self.vots)
+        return state[:, None], tomorrow, steps[taken, None] * self.cohort.chain[vot_state]
 
     def drift(self, table: Table) -> float:
         """How much of the table's distribution moves in one day (the L1 distance)."""
-        tomorrow, chances = self._moves(table := table.with_days_off(self.travel, self.home))
-        flow = chances * table.distribution.ravel()[table.state, None]
-        return float(
-            np.abs(weighted_count(tomorrow.ravel(), flow.ravel(), self.states) - table.distribution.ravel()).sum()
-        )
+        (state, tomorrow, chances), today = self._moves(table, self._landings(table)), table.distribution.ravel()
+        after = weighted_count(tomorrow.ravel(), (chances * today[state]).ravel(), self.states)
+        return float(np.abs(after - today).sum())
 
     def values(self, table: Table) -> tuple[float, Floats]:
         """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""
-        daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid]
-        daily = daily + table.taste_terms(self.odds.weights, self.taste)
+        return self._values(table, self._landings(table), table.taste_terms(self.odds.weights, self.taste))
+
+    def _values(self, table: Table, landings: Landings, tastes: Floats) -> tuple[float, Floats]:
+        daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid] + tastes
         cost = self.travel * np.bincount(table.state, table.probability * daily)
-        tomorrow, chances = self._moves(table := table.with_days_off(self.travel, self.home))
-        jump = tomorrow - table.state[:, None]
+        state, tomorrow, chances = self._moves(table, landings)
+        jump = tomorrow - state
         upper = max(0, int(jump.max()))
         width = upper + max(0, -int(jump.min())) + 1
         place = tomorrow * width + upper - jump
@@ -87,27 +112,27 @@ class Decision:
         interval, bid = self._worth_trying()
         karma = np.arange(self.top + 1)[:, None]
         balances, chances = outcomes(self.odds, self.top, karma, interval[None], bid[None])
+        chances = np.broadcast_to(chances, balances.shape)
         today = self.odds.cost[interval, bid] + np.where(bid > karma, np.inf, 0)
         today = today * self.urgency[:, None, None]
         taken: Ints = interval
-        level, gain, table = np.inf, np.inf, None
+        level, gain, table, tastes = np.inf, np.inf, None, np.zeros(0)
         for _ in range(200):
             future = (1 - self.impatience) * self.cohort.chain @ relative.reshape(-1, self.vots).T
             scores = today + np.einsum("uoka,oka->uka", future.take(balances, axis=1), chances)
             scores = scores.transpose(1, 0, 2).reshape(self.states, -1)
             state, action, chance, best = self._greedy(scores, interval)
             if table is not None:
-                present = scores[table.state, taken] + table.taste_terms(self.odds.weights, self.taste)
+                present = scores[table.state, taken] + tastes
                 gains = np.bincount(table.state, table.probability * present) - best
                 gain = float(gains.max())
                 if gain < 1e-8:
                     break
                 action = action if self.taste else np.where(gains > 1e-9, action, taken)
-            table, taken = (
-                Table(state, interval[action], bid[action], chance, np.empty((self.top + 1, self.vots))),
-                action,
-            )
-            level, relative = self.values(table)
+            table = Table(state, interval[action], bid[action], chance, np.empty((self.top + 1, self.vots)))
+            taken, tastes = action, table.taste_terms(self.odds.weights, self.taste)
+            landings = balances[:, table.karma, action], chances[:, table.karma, action]
+            level, relative = self._values(table, landings, tastes)
         return level - gain, relative
 
     def _worth_trying(self) -> tuple[Ints, Ints]:
@@ -135,12 +160,11 @@ class Decision:
         if not self.taste:
             return states, scores.argmin(axis=1), np.ones(self.states), scores.min(axis=1)
         options, first, bids = np.unique(interval, return_index=True, return_counts=True)
-        actions = first[:, None] + np.minimum(
-            np.arange(bids.max()), bids[:, None] - 1
-        )  # by option, padded with its last
+        actions = first[:, None] + np.minimum(np.arange(bids.max()), bids[:, None] - 1)  # padded with an option's last
         best = first + scores[:, actions].argmin(axis=2)
         chances, logsum = logit(scores[states[:, None], best], self.odds.weights[options], self.taste)
-        return states.repeat(len(options)), best.ravel(), chances.ravel(), logsum
+        state, option = np.nonzero(chances > _ROUNDING)
+        return state, best[state, option], chances[state, option], logsum
 
     def daily_value(self, values: tuple[float, Floats], distribution: Floats) -> float:
         """(1 - discount) times the mean cost-to-go."""

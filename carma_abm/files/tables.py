@@ -12,6 +12,10 @@ from carma_abm.files.atomic import write_atomically
 from carma_abm.machine import use_polars
 from carma_abm.version import FORMAT
 
+RUN_TABLES = (  # every result has the first two, and every simulation the third
+    *("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows", "launch", "schemes", "fit"),
+    *("finite_days", "finite_commuters", "finite_traces"),
+)
 _KEY = "carma-abm"
 _UNREADABLE = (OSError, ValueError, TypeError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
 

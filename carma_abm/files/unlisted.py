@@ -12,22 +12,11 @@ from typing import Any
 import tomli_w
 
 from carma_abm.files.manifest import stays_inside
-from carma_abm.files.tables import has_our_notes, read_parquet, spreadsheet_csv
+from carma_abm.files.tables import RUN_TABLES, has_our_notes, read_parquet, spreadsheet_csv
 
 NAME_LIST = ".carma-files"  # version 0.1 listed names alone
 _POLICY = ("policy", "distribution")
-_TABLES: tuple[str, ...] = (
-    "intervals",
-    "karma",
-    "days",
-    "commuters",
-    "traces",
-    "learning",
-    "design",
-    "results",
-    "points",
-)
-_TABLES += ("schemes", "rows", "launch", "finite_days", "finite_commuters", "finite_traces")
+_TABLES = (*RUN_TABLES, "results", "points")
 _OVERVIEW_PIXELS = (1650, 510)
 
 

@@ -19,7 +19,7 @@ from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
 from carma_abm.pipeline.confirm import confirmed_finite, given_finite
-from carma_abm.policy.adapt import adapt
+from carma_abm.policy.adapt import adapt, binned_for
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
@@ -52,11 +52,12 @@ class Experiment:
         solver: Callable[..., Equilibria] = find_equilibria,
         finite_solver: Callable[..., FiniteEquilibrium] = confirmed_finite,
     ) -> None:
-        self.scenario, self.game = scenario, Game(scenario)
+        policy = policy if policy is None or isinstance(policy, Policy) else load_policy(policy)
+        self.scenario = scenario = binned_for(policy, scenario) if policy else scenario
+        self.game = Game(scenario)
         self.time_limit, self.progress = checked_time_limit(time_limit), progress
         self.starts = None if starts is None else whole(starts, "starts", 1, limits.STARTS)
         self._solver, self._finite_solver = solver, finite_solver
-        policy = policy if policy is None or isinstance(policy, Policy) else load_policy(policy)
         self.given = adapt(policy, self.game) if policy else None
         self.behaviours = {kind.behaviour for kind in scenario.types}
         self.equilibria: Equilibria | None = None

@@ -11,7 +11,7 @@ from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE
+from carma_abm.scenario.sections import FINITE, NON_ADOPTERS
 
 
 def _shift(policy: Policy, scenario: Scenario) -> int:
@@ -60,6 +60,22 @@ def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | No
             f"values but the policy has {table.vots} VOT states; make them match, or solve without --policy"
         )
     return table if cohort.adopts or table.top == 0 else _as_non_adopter(table, cohort)
+
+
+def _is_for(policy: Policy, scenario: Scenario) -> bool:
+    """Whether its types are the scenario's. Bins are numbered, so their names alone may agree by chance."""
+    if policy.made_for is None:
+        return {name.removesuffix(NON_ADOPTERS) for name in policy.tables} == {kind.name for kind in scenario.types}
+    theirs, ours = ({kind.name: kind.desired_arrival for kind in one.types} for one in (policy.made_for, scenario))
+    return theirs == ours
+
+
+def binned_for(policy: Policy, scenario: Scenario) -> Scenario:
+    """With its population file in coarse bins if the policy was made for those, as all of version 0.2 were."""
+    if scenario.survey_rows is None or (policy.made_for is not None and _is_for(policy, scenario)):
+        return scenario
+    coarse = scenario.replace({"survey.bins": "coarse"})
+    return coarse if _is_for(policy, coarse) else scenario
 
 
 def adapt(policy: Policy, game: Game) -> Policy:

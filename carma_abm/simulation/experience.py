@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium.best_response import Decision
 from carma_abm.game.auction import NO_PLACE
@@ -20,15 +20,6 @@ from carma_abm.simulation.state import Account, ByInterval, Sum, Total, World
 
 _CENSUS_CELLS = 2**22
 _HIGHEST = limits.KARMA_GRID  # threshold that is told apart
-
-
-def padded_sum(a: Floats, b: Floats) -> Floats:
-    if a.shape == b.shape:
-        return a + b
-    total = np.zeros(np.maximum(a.shape, b.shape))
-    for part in (a, b):
-        total[tuple(map(slice, part.shape))] += part
-    return total
 
 
 @dataclass(frozen=True)

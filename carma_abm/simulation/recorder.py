@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.game.reliability import BINS, Tally, wait_bin
 from carma_abm.policy.table import Table
 from carma_abm.simulation.base import BaseEngine
@@ -16,7 +16,6 @@ from carma_abm.simulation.experience import (
     Experience,
     experience_of,
     merged,
-    padded_sum,
     savings,
     take_census,
 )

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, mostly_zeros
 from carma_abm.game.cohorts import Cohort, head_counts
 from carma_abm.game.game import Game
 from carma_abm.game.reliability import Tally
@@ -87,7 +87,7 @@ def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int, spare: int) 
 def _tables(behaviours: Sequence[Behaviour], home_cell: Ints) -> AliasTables:
     needed = np.array([behaviour.slots for behaviour in behaviours])
     ends = (room := needed + (needed > 0)).cumsum()
-    slots = np.zeros((ends[-1], 3), np.uint32)
+    slots = mostly_zeros((int(ends[-1]), 3), np.uint32)  # a learner needs room for every action, and uses few
     slots[ends[needed > 0] - 1, 1:] = home_cell[needed > 0, None].clip(min=0)
     return AliasTables(
         slots=slots.ravel(),

@@ -6,7 +6,7 @@ from typing import Any
 
 from carma_abm.errors import InputError
 from carma_abm.scenario.fields import M, validated
-from carma_abm.scenario.population.binning import types_of
+from carma_abm.scenario.population.binning import Binned, types_of
 from carma_abm.scenario.population.rows import Rows, read_rows, whole_total, with_penalties
 from carma_abm.scenario.population.survey import Survey
 from carma_abm.scenario.sections import READING, Penalties, ScenarioKeys, Time
@@ -31,17 +31,17 @@ class Library:
 
     def __init__(self) -> None:
         self._rows: dict[tuple[str, str], Rows] = {}
-        self._binned: dict[object, tuple[list[dict[str, Any]], SurveyRows, list[str]]] = {}
+        self._binned: dict[object, Binned] = {}
 
     def rows(self, file: str, survey: Survey) -> Rows:
         if (key := (file, repr(survey))) not in self._rows:
             self._rows[key] = read_rows(Path(file), survey)
         return self._rows[key]
 
-    def types(self, rows: Rows, step: float, usual: Penalties) -> tuple[list[dict[str, Any]], SurveyRows, list[str]]:
-        key = rows, step, usual if rows.traits else None
+    def types(self, rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
+        key = rows, step, usual if rows.traits else None, coarse
         if key not in self._binned:
-            self._binned = {key: types_of(with_penalties(rows, usual), step, usual)}
+            self._binned = {key: types_of(with_penalties(rows, usual), step, usual, coarse)}
         return self._binned[key]
 
 
@@ -55,7 +55,7 @@ def with_population(
     penalties = _section(Penalties, keys, changes, "penalties")
     try:
         rows = library.rows(file, survey)
-        types, kept, binning = library.types(rows, step, penalties)
+        types, kept, binning = library.types(rows, step, penalties, survey.bins == "coarse")
     except InputError as error:
         raise InputError(f"population: {error}") from None
     size, usual = whole_total(rows.count), ScenarioKeys()

@@ -18,6 +18,7 @@ PROBLEMS = 32  # distinct decision problems: the solver's time grows with these
 TYPES = 256  # the engine's time grows with these
 
 Traits = dict[str, Floats]
+Binned = tuple[list[dict[str, Any]], SurveyRows, list[str]]
 
 
 def _distinct(*columns: Floats | Ints) -> Ints:
@@ -57,7 +58,7 @@ def _on_grid(times: Floats, anchor: float, step: float) -> Floats:
     return anchor + step * np.round((times - anchor) / step)
 
 
-def _features(traits: Traits, usual: Penalties) -> Floats:
+def _features(traits: Traits, usual: Penalties, coarse: bool) -> Floats:
     """Scaled so that one unit of each moves a commuter's cost by about as much, whatever the unit of the penalties."""
     unit = usual.queue / Penalties().queue
     scaled: dict[str, Callable[[Floats], Floats]] = {
@@ -69,20 +70,23 @@ def _features(traits: Traits, usual: Penalties) -> Floats:
         "alternative_cost": lambda cost: np.where(np.isinf(cost), -100, 15 * np.arcsinh(cost / (30 * unit))),
         "taste": lambda taste: 3 * np.log1p(taste / unit),
     }
+    if coarse:  # these must stay as in version 0.2, whose stored policies are for such bins
+        scaled["alternative_cost"] = lambda cost: np.where(np.isinf(cost), -100, np.minimum(cost, 30) / 2)
+        scaled["taste"] = lambda taste: 3 * np.log1p(taste)
     return np.array([scaled.get(name, lambda penalty: 3 * np.log(penalty))(values) for name, values in traits.items()])
 
 
-def _binned(rows: Rows, traits: Traits, weight: Floats, step: float, usual: Penalties) -> Traits:
+def _binned(rows: Rows, traits: Traits, weight: Floats, step: float, usual: Penalties, coarse: bool) -> Traits:
     """Arrivals move to the departure grid, and each row takes its bin's mean traits.
 
-    Arrivals that the grid tells apart stay apart, since merging them alone can move delays by minutes.
+    Unless bins are `coarse`, arrivals that the grid tells apart stay apart: merging them can move delays by minutes.
     """
     times, which = np.unique(traits["arrival"], return_inverse=True)
     commonest = np.bincount(which, weight).argmax()
     anchor = times[commonest] if weight[which == commonest].sum() > 0.02 * weight.sum() else 0.0
     on_grid = _on_grid(traits["arrival"], anchor, step)
-    features, first = _features(traits | {"arrival": on_grid}, usual), _distinct(on_grid)
-    if _distinct(rows.group, rows.adopts, first).max() >= TYPES:  # too many to keep apart
+    features, first = _features(traits | {"arrival": on_grid}, usual, coarse), _distinct(on_grid)
+    if coarse or _distinct(rows.group, rows.adopts, first).max() >= TYPES:  # too many to keep apart
         first = np.zeros(len(first), np.int64)
     bins = max(PROBLEMS, int(first.max()) + PROBLEMS // 2)
     while (
@@ -154,7 +158,7 @@ def _kept(rows: Rows, names: list[str], label: Ints, scale: Floats) -> SurveyRow
     return SurveyRows(columns | rows.traits, rows.count, names, label, scale, rows.time_title)
 
 
-def types_of(rows: Rows, step: float, usual: Penalties) -> tuple[list[dict[str, Any]], SurveyRows, list[str]]:
+def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
     """The scenario's [[types]], their rows, and notes on any binning. Head counts and each type's mean VOT are kept."""
     weight, notes = rows.count + 1e-9, []
     log_ratio = np.log(rows.urgent_vot / rows.vot).round(9)
@@ -167,7 +171,7 @@ def types_of(rows: Rows, step: float, usual: Penalties) -> tuple[list[dict[str, 
     label = _distinct(rows.group, -rows.adopts, problem, vot)
     if problem.max() >= PROBLEMS or label.max() >= TYPES // 4:
         if problem.max() >= PROBLEMS or _distinct(rows.group, rows.adopts, problem).max() >= TYPES:
-            traits = _binned(rows, stated, weight, step, usual)
+            traits = _binned(rows, stated, weight, step, usual, coarse)
         label = _distinct(rows.group, -rows.adopts, *traits.values())
         mean_vot, chance, ratio = _means(own_mean, label, weight), traits["chance"], np.exp(traits["log_ratio"])
         vot = mean_vot / (1 + chance * (ratio - 1))

@@ -138,6 +138,8 @@ class Survey(Reading):
     names = COLUMNS
     only_stated = TRIP_TIMES
 
+    bins: Annotated[Literal["fine", "coarse"], BeforeValidator(keyword)] = "fine"
+
     @model_validator(mode="after")
     def _one_way_to_the_arrival(self) -> Self:
         stated = self.columns.keys() | self.defaults.keys()
