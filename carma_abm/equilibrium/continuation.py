@@ -21,7 +21,6 @@ from carma_abm.policy.policy import Method, Policy
 from carma_abm.scenario.crowding import quiet_road_warnings
 
 ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for the certificate
-ROOT = 1e-5  # the residual under which a point counts as a root, though it is short of EXACT
 COLDEST = 2e-6
 
 E = TypeVar("E", bound=Population)
@@ -53,12 +52,12 @@ class Continuation(Stepper, Generic[E]):
         self.equations, self.game = equations, equations.game
         self.closest: Certificate | None = None
 
-    def settle(self, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
+    def settle(self, point: Point, tolerance: float, steps: int, pace: Floats, effort: int = 0) -> Point:
         """Solve at the point's temperature, on a karma grid that holds the distribution."""
         spill = max(EDGE_MASS / 10, 0 if tolerance < 1e-5 else point.temperature / 100)
         self.equations.accuracy = min(max(tolerance / 30, 1e-7), 1e-3)
         while True:
-            point = self.root_near(point, tolerance, steps, pace)
+            point = self.root_near(point, tolerance, steps, pace, effort)
             if point.temperature > 0.02 or self.equations.top == self.equations.highest_top:
                 return point
             if point.error < ROUGH and point.temperature <= 0.008:

@@ -10,7 +10,6 @@ import numpy as np
 from carma_abm.arrays import Floats
 
 _INERTIA = 0.1  # of the first step
-_CORRECTIONS = 4  # of a step along a valley
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ Move = Callable[[Point, Floats, float], Point]
 """Evaluates the equations a step away from a point, and cooler by some fall in log temperature."""
 
 
-class _System:
+class System:
     """A square matrix, factorised at most once."""
 
     def __init__(self, matrix: Floats) -> None:
@@ -67,14 +66,14 @@ class Drift:
     """The linear model of prices that move at these speeds with their excess demands."""
 
     def __init__(self, jacobian: Floats, pace: Floats) -> None:
-        self.jacobian, self.pace, self._systems = jacobian, pace, dict[float, _System]()
+        self.jacobian, self.pace, self._systems = jacobian, pace, dict[float, System]()
 
-    def implicit(self, inertia: float) -> _System:
+    def implicit(self, inertia: float) -> System:
         """The matrix of an implicit step."""
         if inertia not in self._systems:
             matrix = self.jacobian.copy()
             matrix.flat[:: len(matrix) + 1] += inertia * (1 / self.pace)
-            self._systems = {inertia: _System(matrix)}
+            self._systems = {inertia: System(matrix)}
         return self._systems[inertia]
 
 
@@ -129,7 +128,7 @@ def cooled(move: Move, point: Point, cooling: float) -> Point:
     """The point at a lower temperature, moved as far as the root's slope in the temperature says."""
     slope = (move(point, 0 * point.unknowns, 1e-3).residual - point.residual) / 1e-3
     drift = point.residual + slope * (1 - np.exp(-cooling))
-    step = -_System(point.jacobian + _INERTIA * np.eye(len(drift))).solve(drift)
+    step = -System(point.jacobian + _INERTIA * np.eye(len(drift))).solve(drift)
     return move(point, step / max(1.0, float(np.abs(step / point.reach).max())), cooling)
 
 
@@ -144,44 +143,3 @@ def least_squares(move: Move, point: Point, tolerance: float, steps: int) -> Poi
         trial = move(point, step / max(1.0, float(np.abs(step / point.reach).max())), 0.0)
         point, damping, parts = (trial, damping / 4, None) if trial.error < point.error else (point, damping * 8, parts)
     return point
-
-
-def follow_valley(move: Move, stalled: Point, tolerance: float, steps: int) -> Point:
-    """From a minimum of the error above 0, keep the residual parallel to what it is, until it vanishes.
-
-    That is a curve, which is followed each way over its folds. It leads to roots that the drift only circles.
-    """
-    across = np.linalg.svd(stalled.residual[None])[2][1:]  # the directions in which the residual stays 0
-    scale = stalled.reach
-
-    def tangent_and_correction(point: Point) -> tuple[Floats, Floats]:
-        slopes = across @ point.jacobian * scale
-        left, singular, right = np.linalg.svd(slopes)
-        onward = np.linalg.slogdet(np.vstack([slopes, right[-1]]))[0]  # this sign holds through any turn
-        off_curve = left.T @ (across @ point.residual)
-        return onward * right[-1], -right[:-1].T @ (off_curve / singular.clip(min=1e-12))
-
-    def stepped(point: Point, length: float) -> Point | None:
-        """So far along the curve; None if the step is too long to stay on it."""
-        trial = move(point, length * scale * tangent_and_correction(point)[0], 0.0)
-        for _ in range(_CORRECTIONS):
-            correction = tangent_and_correction(trial)[1]
-            astray = np.linalg.norm(correction) / abs(length)
-            if not 0.02 < astray < 1:
-                return trial if astray < 1 else None
-            trial = move(trial, scale * correction, 0.0)
-        return None
-
-    for way in (1, -1):
-        point, length = stalled, 0.05
-        for _ in range(steps):
-            trial = stepped(point, way * length)
-            if trial is None or trial.residual @ stalled.residual < 0:  # lost, or past the root
-                length /= 3
-            else:
-                point, length = trial, min(2 * length, 1.0)
-            if point.error < 0.01 * stalled.error or length < 1e-7:
-                break
-        if (found := least_squares(move, point, tolerance, 25)).error < tolerance:
-            return found
-    return stalled

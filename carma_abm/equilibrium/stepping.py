@@ -10,11 +10,13 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
+from carma_abm.equilibrium.tether import follow_tether
 from carma_abm.machine import one_blas_thread
 from carma_abm.progress import bar
 from carma_abm.waiting import stop_if_abandoned
 
 TIME_LIMIT = 300.0  # seconds
+NEARLY = 1e-4  # a residual that may be as near as a root gets, as where a group exactly fills an interval
 _MOST_OF_WHAT_IS_LEFT = 0.8  # that one search may take, so that the baseline and the benchmarks still get their turn
 
 _spent: ContextVar[list[float] | None] = ContextVar("spent", default=None)
@@ -65,6 +67,8 @@ class Stepper:
         stop_if_abandoned()
         if self.latest and self._spent[0] > self._latest_stop:
             raise OutOfTimeError
+        if not np.isfinite(unknowns).all():
+            raise FloatingPointError
         self._progress.set_postfix_str(f"temperature {temperature:.1e}", False)
         self._progress.update()
         self.evaluations += 1
@@ -78,7 +82,13 @@ class Stepper:
     def move(self, point: Point, step: Floats, cooling: float = 0.0) -> Point:
         return self.evaluate(point.unknowns + step, point.temperature * np.exp(-cooling), point.stage, point)
 
-    def root_near(self, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
-        """At the point's temperature: let the prices drift, and if that does not settle, go downhill."""
+    def root_near(self, point: Point, tolerance: float, steps: int, pace: Floats, effort: int = 0) -> Point:
+        """At the point's temperature: let the prices drift, and if that does not settle, go downhill.
+
+        If that fails too, spend up to `effort` evaluations on the way that is slow but sure.
+        """
         point = follow_prices(self.move, point, tolerance, steps, pace)
-        return least_squares(self.move, point, tolerance, steps // 5)
+        point = least_squares(self.move, point, tolerance, steps // 3)
+        if effort and point.error >= max(tolerance, NEARLY):
+            return follow_tether(self.move, point, tolerance, effort)
+        return point

@@ -15,13 +15,13 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
-from carma_abm.equilibrium.continuation import COLDEST, EXACT, ROOT, ROUGH, Continuation, Solution
+from carma_abm.equilibrium.continuation import COLDEST, EXACT, ROUGH, Continuation, Solution
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
 from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.equilibrium.readout import policy_at
-from carma_abm.equilibrium.roots import Point, cooled, follow_valley
-from carma_abm.equilibrium.stepping import TIME_LIMIT, OutOfTimeError, solving
+from carma_abm.equilibrium.roots import Point, cooled
+from carma_abm.equilibrium.stepping import NEARLY, TIME_LIMIT, OutOfTimeError, solving
 from carma_abm.errors import HoardingError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
@@ -35,7 +35,7 @@ _MANY_TEETH = 200  # intervals times the average karma, from which more ease usu
 _SEED = 17  # of the restarts. Where there are several equilibria, as in `double-peak`, it decides which is found.
 _REHEATS = 3  # from one start
 _LOST = 0.1  # a residual at which a point is not worth reheating
-_NEARLY = 3e-3  # one at which it is worth following a valley
+_TETHERED = 12  # evaluations along a tether, for each step of drift that was allowed
 _PATIENCE = 15  # more steps at each temperature, for each new descent
 _EFFORT = 37_500  # descents times the square of the intervals, after which the search gives up
 
@@ -66,11 +66,18 @@ class Search(Continuation[Equations]):
     def __init__(self, game: Game, time_limit: float, progress: object, test_from: float = TOLERANCE) -> None:
         super().__init__(Equations(game), time_limit, progress)
         self._test_from, self._rng, self._intervals = test_from, np.random.default_rng(_SEED), len(game.times)
-        self._steps = 70 + 2 * self._intervals  # at each temperature: thresholds pass whole numbers one at a time
+        self._steps = 40 + self._intervals  # at each temperature: thresholds pass whole numbers one at a time
         self._stalled: Point | None = None
 
     def _pace(self, waits: float, grant: float) -> Floats:
         return np.repeat([waits, grant, 1.0], (self._intervals, 1, self._intervals))
+
+    def _solved(self, point: Point, tolerance: float, pace: Floats, briefly: bool = False) -> Point:
+        pace = np.r_[pace, np.ones(len(point.stage.widened))]
+        pace[[self._intervals + 1 + t for t in point.stage.widened]] = 30.0  # so thin a tie hardly moves its threshold
+        if briefly:
+            return self.settle(point, tolerance, 20, pace)
+        return self.settle(point, tolerance, self._steps, pace, _TETHERED * self._steps)
 
     def _halved(self, point: Point) -> Point:
         return (
@@ -82,7 +89,7 @@ class Search(Continuation[Equations]):
     def with_divisible_credits(self, start: Start, down_to: float) -> Point:
         point = self.evaluate(start.unknowns, start.temperature, Stage(divisible=True), None)
         while True:
-            point = self.settle(point, ROUGH, self._steps, self._pace(*start.paces))
+            point = self._solved(point, ROUGH, self._pace(*start.paces))
             if point.temperature < 1.5 * down_to:
                 return point
             point = self._halved(point)
@@ -91,22 +98,18 @@ class Search(Continuation[Equations]):
         found = examine(self.game, policy_at(self.equations, point.demand))
         return found if self.passes(found.certificate) else None
 
-    def _with_wider_ties(self, point: Point, pace: Floats) -> Equilibrium | None:
-        """The market gives a thin tie worse odds than the menu does. A subsidy makes each wide enough."""
-        while point.error < ROOT and (widened := self.equations.with_wider_ties(point)):
+    def _with_wider_ties(self, point: Point) -> Point | None:
+        """The market gives a thin tie worse odds than the menu does, which no cooling mends. A subsidy widens it."""
+        if widened := self.equations.with_wider_ties(point):
             unknowns, stage = widened
-            pace = np.r_[pace, np.ones(len(unknowns) - len(pace))]
-            pace[[self._intervals + 1 + t for t in stage.widened]] = 30.0  # so thin a tie hardly moves its threshold
-            point = self.settle(self.evaluate(unknowns, point.temperature, stage, point), EXACT, self._steps, pace)
-            if point.error < ROOT and (found := self._examine(point)):
-                return found
+            return self.evaluate(unknowns, point.temperature, stage, point)
         return None
 
     def _sharpened(self, point: Point, pace: Floats) -> Equilibrium | None:
         """Try briefly for a point four times colder, which takes most of the smoothing out of the costs."""
         with contextlib.suppress(OutOfTimeError):
-            if (point := self.settle(self._halved(point), ROUGH, 20, pace)).error < ROUGH:
-                point = self.settle(self._halved(point), EXACT, 20, pace)
+            if (point := self._solved(self._halved(point), ROUGH, pace, briefly=True)).error < ROUGH:
+                point = self._solved(self._halved(point), EXACT, pace, briefly=True)
             return self._examine(point) if point.error < EXACT else None
         return None
 
@@ -114,22 +117,18 @@ class Search(Continuation[Equations]):
         """With whole credits, until a root is certified or the search stalls."""
         misses = 0
         while point.temperature > 1.001 * self._test_from:
-            self._stalled = point = self.settle(point, ROUGH, self._steps, pace)
+            self._stalled = point = self._solved(point, ROUGH, pace)
             if (misses := misses + (point.error >= ROUGH)) > 1:
                 return None
             point = self._halved(point)
         while point.temperature > COLDEST:
-            self._stalled = point = self.settle(point, EXACT, self._steps, pace)
-            if point.error >= ROOT:
+            self._stalled = point = self._solved(point, EXACT, pace)
+            if point.error >= NEARLY:
                 return None
             self.refuse_hoarding(point)
             if found := self._examine(point):
                 return self._sharpened(point, pace) or found
-            if found := self._with_wider_ties(point, pace):
-                return found
-            if self.equations.with_wider_ties(point):  # which no cooling will mend
-                return None
-            point = self._halved(point)
+            point = self._with_wider_ties(point) or self._halved(point)
         return None
 
     def _from(self, start: Start) -> Equilibrium | None:
@@ -149,14 +148,8 @@ class Search(Continuation[Equations]):
         self._steps += _PATIENCE
         pace = self._pace(*_any_paces(rng))
         pace *= 10 ** rng.uniform(-0.5, 0.5, len(pace))
-        stage = replace(point.stage, ease=float(rng.choice(_EASES)))
-        return self._descend(self.evaluate(point.unknowns, TOLERANCE * 2 ** rng.integers(4), stage, point), pace)
-
-    def _along_a_valley(self) -> Equilibrium | None:
-        if (point := self._stalled) is None or not ROOT <= point.error < _NEARLY:
-            return None
-        point = follow_valley(self.move, point, EXACT, self._steps)
-        return self._descend(point, self._pace(8.0, 1.0)) if point.error < ROOT else None
+        stage, unknowns = Stage(ease=float(rng.choice(_EASES))), point.unknowns[: len(pace)]
+        return self._descend(self.evaluate(unknowns, TOLERANCE * 2 ** rng.integers(4), stage, point), pace)
 
     def starts(self) -> Iterator[Start]:
         """The usual one, and then scattered ones."""
@@ -178,7 +171,6 @@ class Search(Continuation[Equations]):
         for start in starts:
             yield start.route, partial(self._from, start)
             yield from itertools.repeat((f"{start.route}, reheated", self._reheated), _REHEATS)
-            yield f"{start.route}, along a valley", self._along_a_valley
 
     def run(self, starts: Iterable[Start], descents: int | None = None) -> Equilibrium:
         descents = descents or min(max(_EFFORT // self._intervals**2, 2 + _REHEATS), 150)
