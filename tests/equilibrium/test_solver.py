@@ -8,11 +8,12 @@ from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
 from carma_abm.equilibrium.stepping import one_time_limit
+from carma_abm.equilibrium.tether import follow_tether
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.game.game import Game
 from experiments.city import city
 from tests.helpers import preset
-from validation.random_scenarios import draw
+from validation.random_scenarios import draw, draw_ordinary
 from validation.reference import INDEPENDENT, TOLERANCE
 
 
@@ -78,6 +79,30 @@ def test_drifting_prices_cross_a_fold_that_stops_a_descent():
     assert stalled.error > 0.9
     root = min(np.roots([1, 0, -2, 2]).real)
     assert follow_prices(move, stalled, 1e-8, 300, np.ones(1)).unknowns == pytest.approx([root])
+
+
+def test_a_tether_reaches_a_root_that_repels_the_drift():
+    """An oscillator like van der Pol's, whose only resting point is (1, 1)."""
+
+    def at(x):
+        u, v = x - 1
+        residual = np.array([10 * (u**3 / 3 - u) + v + 3 * np.sin(3 * u), v / 10 - 2 * u])
+        jacobian = np.array([[10 * (u**2 - 1) + 9 * np.cos(3 * u), 1], [-2, 0.1]])
+        return Point(x, 0.01, residual, jacobian, np.ones(2))
+
+    def move(point, step, _):
+        return at(point.unknowns + step)
+
+    found = follow_tether(move, at(np.array([4.0, 9.0])), 1e-8, 600)
+    assert np.linalg.eigvals(found.jacobian).real.max() < 0
+    assert found.unknowns == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("number", [510, 600, 607])
+def test_ordinary_populations_whose_prices_circle_need_no_second_start(number):
+    method = find_equilibrium(Game(carma.Scenario(**draw_ordinary(number)))).policy.method
+    assert method.route.startswith("cooling")
+    assert method.evaluations < 3000
 
 
 @pytest.mark.parametrize("decay", [0.15, 0.2])

@@ -16,7 +16,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, thinnest_tie
-from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, TIE, Prices, Stage, menu_at, threshold_at
+from carma_abm.equilibrium.mean_field.prices import BIDS, THRESHOLD, TIE, Prices, Stage, menu_at
 from carma_abm.equilibrium.population import Demand, Offer, Population
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stacked import BIDDERS
@@ -24,7 +24,7 @@ from carma_abm.game.grants import level_of
 from carma_abm.game.smoothing import ramp
 
 _WIDE_ENOUGH = 1.02  # times the thinnest tie
-_SUBSIDY_UNIT = 4.0  # temperatures
+_SUBSIDY_UNIT = 0.001  # of c*
 
 
 class Equations(Population):
@@ -43,16 +43,15 @@ class Equations(Population):
         return np.r_[game.road.backlogs(market.slow, 1e-9), np.log(level), threshold]
 
     def with_wider_ties(self, point: Point) -> tuple[Floats, Stage] | None:
-        """If any more ties are too thin: the stage that widens them, and a guess at which they win as many places."""
-        n, stage, unknowns = self.intervals, point.stage, point.unknowns.copy()
+        """If any more ties are too thin: the stage that widens them, and a guess at the subsidies that do."""
+        n, stage = self.intervals, point.stage
         tied = point.demand.use[BIDDERS, TIE :: len(BIDS)] / thinnest_tie(self.game)
-        threshold = unknowns[n + 1 : 2 * n + 1]
+        threshold = point.unknowns[n + 1 : 2 * n + 1]
         thin = [t for t in range(n) if threshold[t] >= 1 and 1e-4 < tied[t] < 1 and t not in stage.widened]
         if not thin:
             return None
-        win = point.demand.offer.menu.win[TIE :: len(BIDS)]
-        threshold[thin] = threshold_at(np.floor(threshold[thin]), win[thin] * tied[thin] / _WIDE_ENOUGH, stage)
-        return np.r_[unknowns, np.zeros(len(thin))], replace(stage, widened=(*stage.widened, *thin))
+        subsidies = point.temperature * np.log(_WIDE_ENOUGH / tied[thin]) / _SUBSIDY_UNIT
+        return np.r_[point.unknowns, subsidies], replace(stage, widened=(*stage.widened, *thin))
 
     def evaluate(self, unknowns: Floats, temperature: float, stage: Stage, near: Demand | None) -> Point:
         game, n = self.game, self.intervals
@@ -60,8 +59,8 @@ class Equations(Population):
         queues = game.road.smoothed(unknowns[:n], corner)
         ramped, ramp_slopes = ramp(unknowns[n + 1 :], corner)
         unit = np.ones(len(ramped))
-        unit[n:] = _SUBSIDY_UNIT
-        prices = Prices(queues.mean_wait, np.exp(unknowns[n]), ramped[:n], _SUBSIDY_UNIT * ramped[n:])
+        unit[n:] = _SUBSIDY_UNIT / temperature
+        prices = Prices(queues.mean_wait, np.exp(unknowns[n]), ramped[:n], (unit * ramped)[n:])
         offer = Offer(
             prices=np.concatenate([prices.wait, [prices.level], prices.threshold, prices.subsidy]),
             menu=menu_at(game, prices, self.top, minutes, stage),

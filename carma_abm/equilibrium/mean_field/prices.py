@@ -58,12 +58,6 @@ def _win_chances(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floa
     return win, slope
 
 
-def threshold_at(bid: Floats, win: Floats, stage: Stage) -> Floats:
-    """The theta at which a tie at this bid wins with this chance."""
-    stretched = (1 - win) * (1 + stage.ease * bid)
-    return np.asarray(bid + stretched / (win + stretched))
-
-
 def _prior_weights(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
     """Without g(w), and their slopes in theta. Each is (T, 3)."""
     shift, shift_slope = along * along * (3 - 2 * along), 6 * along * (1 - along)

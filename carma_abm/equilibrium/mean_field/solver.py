@@ -1,8 +1,8 @@
 """Finding a certified equilibrium: solve the smoothed equations, cool them, and test what comes out.
 
-Whole credits make demand a sawtooth in each threshold, with flat stretches between the teeth. So a search mostly either
-settles at once, or crawls for a very long time. The cure is to give up soon, warm the point a little, and let its
-prices drift at other speeds.
+Whole credits make demand a sawtooth in each threshold, with flat stretches between the teeth. So drifting prices mostly
+either settle at once, or circle for ever. The cure is to give up soon, and follow a tether instead. Should that get
+lost, the point is warmed a little and tried again at other speeds.
 """
 
 import contextlib
@@ -31,8 +31,7 @@ Equilibrium = Solution[MeanFieldMarket]
 # Temperatures are in units of c*, and halve from one to the next.
 _HALVING = np.log(2)
 _EASES = (0.0, 0.2, 0.5, 1.5, 3.0)  # see `Stage`
-_MANY_TEETH = 200  # intervals times the average karma, from which more ease usually saves steps
-_SEED = 17  # of the restarts. Where there are several equilibria, as in `double-peak`, it decides which is found.
+_SEED = 0  # of the restarts
 _REHEATS = 3  # from one start
 _LOST = 0.1  # a residual at which a point is not worth reheating
 _TETHERED = 12  # evaluations along a tether, for each step of drift that was allowed
@@ -154,8 +153,8 @@ class Search(Continuation[Equations]):
     def starts(self) -> Iterator[Start]:
         """The usual one, and then scattered ones."""
         guess, rng = self.equations.first_guess(), np.random.default_rng(_SEED + 1)
-        usual = Start("cooling", guess, ease=0.2, paces=(8.0, 1.0))
-        yield usual if self._intervals * self.game.average < _MANY_TEETH else replace(usual, ease=0.5, paces=(3.0, 1.0))
+        # Where there are several equilibria, as in `double-peak`, these numbers decide which is found.
+        yield Start("cooling", guess, ease=0.5, paces=(5.0, 1.0))
         while True:
             self._steps += _PATIENCE
             temperatures = 10 ** rng.uniform(-1.5, -0.6), 10 ** rng.uniform(-3.2, -1.8)
