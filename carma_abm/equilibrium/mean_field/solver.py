@@ -98,7 +98,12 @@ class Search(Continuation[Equations]):
         return found if self.passes(found.certificate) else None
 
     def _with_wider_ties(self, point: Point) -> Point | None:
-        """The market gives a thin tie worse odds than the menu does, which no cooling mends. A subsidy widens it."""
+        """The market gives a thin tie worse odds than the menu does, which no cooling mends. A subsidy widens it.
+
+        That uses up part of the certificate's tolerance, and is hard to cool afterwards. So the point is cooled first.
+        """
+        if point.temperature > 0.75 * TOLERANCE:
+            return None
         if widened := self.equations.with_wider_ties(point):
             unknowns, stage = widened
             return self.evaluate(unknowns, point.temperature, stage, point)
