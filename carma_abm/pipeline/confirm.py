@@ -36,7 +36,8 @@ from carma_abm.simulation.settings import COUNTED_DAY, Settings
 TUNED = "tuned by simulation"
 _TRIED = range(1000, limits.INDIVIDUALS)  # commuters. Below, independence errs the other way.
 _SEED, _BURN_IN, _DAYS = 2**62, 500, 2000
-_GLANCE = 0.2  # of the trial, which settles it if the policy is well within bounds
+_GLANCE = 0.2  # of the trial, which settles it if the policy is well within bounds, or far outside them
+_WELL_WITHIN, _ADRIFT = 0.5, 10.0  # of the room allowed. Balances that drift so far off are unstable, and not noisy.
 _ROUNDS = 3  # of measuring and solving
 _NOISE = 0.5, 4.0  # the range that is believed
 
@@ -62,7 +63,8 @@ def _excess(found: FiniteEquilibrium, time_limit: float) -> float:
     for share in (_GLANCE, 1):
         length = {"burn_in": int(share * _BURN_IN), "days": int(share * _DAYS)}
         simulation = simulate(game.scenario, engine, settings.model_copy(update=length), progress=False)
-        if (over := excess(game, simulation, found, yardstick(game, time_limit))) < _GLANCE:
+        over = excess(game, simulation, found, yardstick(game, time_limit))
+        if not _WELL_WITHIN <= over <= _ADRIFT:
             break
     return over
 
@@ -105,7 +107,7 @@ def given_finite(scenario: Scenario, policy: Policy) -> FiniteEquilibrium | None
 
 def _tuned(game: Game, start: Policy, noise: float, **options: Any) -> FiniteEquilibrium:
     found = find_finite(_as_noisy(game.scenario, noise), start, routes=range(2), **options)
-    if len(found.game.present) != len(game.present):
+    if not found.policy.tables.keys() >= {cohort.name for cohort in game.present}:  # some rounded down to nobody
         raise NotCertifiedError
     method = Method(TUNED, found.policy.method.evaluations if found.policy.method else 0)
     return examine_finite(game, replace(found.policy, noise=noise, made_for=game.scenario, method=method))
@@ -131,7 +133,10 @@ def confirmed_finite(
 ) -> FiniteEquilibrium:
     """The first that holds in a trial, or else the nearest. Raises NotCertifiedError if there is none at all."""
     best = find_finite(scenario, start, time_limit=time_limit, progress=progress, routes=range(routes))
-    if scenario.commuters not in _TRIED or not best.game.fast_places or (least := _excess(best, time_limit)) <= 1:
+    if scenario.commuters not in _TRIED or not best.game.fast_places:
+        return best
+    least = _excess(best, time_limit)
+    if not 1 < least <= _ADRIFT:
         return best
     for other in _others(best, start or best.policy, time_limit=time_limit, progress=progress):
         if (over := _excess(other, time_limit)) < least:

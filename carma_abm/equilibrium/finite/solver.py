@@ -23,6 +23,7 @@ from carma_abm.scenario.model import Scenario
 
 FiniteEquilibrium = Solution[FiniteMarket]
 _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
+_STEPS, _TETHERED = 60, 400  # evaluations for one root: while prices drift, and then along a tether
 _EASY = 9  # evaluations in a proximal step, or one for every five unknowns if that is more
 
 
@@ -49,11 +50,11 @@ class _Route:
 def _route(number: int) -> _Route:
     """By turns close to the start policy, which is quick, and from a warm one that forgets it."""
     if number < 2:
-        return _Route(start=(0.002, 0.016)[number], inertia=0.016, evaluations=800)
+        return _Route(start=(0.002, 0.016)[number], inertia=0.016, evaluations=2500)
     rng = np.random.default_rng(number)
     inertia, pace = 10 ** rng.uniform(-2.2, -1.3), (10 ** rng.uniform(-0.5, 1.2), 10 ** rng.uniform(-0.5, 0.5), 1.0)
     start = inertia if number % 3 == 1 else inertia * 10 ** rng.uniform(-1.2, -0.3)
-    return _Route(start=start, inertia=inertia, evaluations=600 + 200 * number, pace=pace)
+    return _Route(start=start, inertia=inertia, evaluations=2000 + 200 * number, pace=pace)
 
 
 class _Search(Continuation[FiniteEquations]):
@@ -61,7 +62,7 @@ class _Search(Continuation[FiniteEquations]):
         """Solve, widening the windows of bids until they hold the solution."""
         for _ in range(6):
             pace = np.repeat(route.pace, (len(self.game.times), 1, len(point.stage.windows)))
-            point = self.settle(point, tolerance, 60, pace)
+            point = self.settle(point, tolerance, _STEPS, pace, _TETHERED)
             unknowns, stage = self.equations.rewindow(point.unknowns, point.temperature, point.stage, shrink=False)
             if len(unknowns) == len(point.unknowns):
                 break
