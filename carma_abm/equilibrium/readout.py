@@ -52,7 +52,7 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
         return found
     grant = grants_at(demand.offer.prices[population.intervals], game.weights, population.top)[0][menu.interval]
     net = (1 - menu.win) * menu.net[:, LOST] + menu.win * menu.net[:, WON]
-    long_grid = population.top >= 8 * game.average  # short of that, prices may yet fall until it spends its grants
+    long_grid = population.top >= 16 * game.average  # short of that, prices may yet fall until it spends its grants
     for index in _bidding(population):
         taken, karma = demand.responses.use[index, :-1], demand.responses.use[index, -1]
         paid, received = taken @ (grant - net), taken @ grant
