@@ -27,7 +27,8 @@ SCHEMES = {
 @pytest.mark.parametrize("name", SCHEMES)
 def test_the_finite_equilibrium_of_each_scheme_predicts_its_simulation(name):
     scenario = preset(SCHEMES[name] | {"behaviour": "finite-equilibrium", "karma.start": "stationary"}, commuters=900)
-    result = carma.run(scenario, days=4000, burn_in=100, progress=False)
+    days = 40_000 if name == "all at once" else 4000  # over 4,000 days, its exploitability has an error of 0.01
+    result = carma.run(scenario, days=days, burn_in=100, progress=False)
     finite = result.summary["finite"]
     assert finite["simulated"]["exploitability"] <= 0.03
     assert finite["simulated"]["cost"] == pytest.approx(finite["cost"], abs=0.015 + margin(finite["simulated"]))

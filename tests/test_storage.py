@@ -55,3 +55,4 @@ def test_what_the_latest_release_stored_opens_whole(cli, tmp_path, name):
             stored = pl.read_parquet(file)
             assert getattr(loaded, file.stem).select(stored.columns).equals(stored)
     assert cli("report", folder).status == 0
+    assert "from an earlier version" in (folder / "report.html").read_text()

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from carma_abm.arrays import Floats
 from carma_abm.equilibrium.best_response import Decision
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.equilibrium.finite.market import FiniteMarket
@@ -27,7 +28,8 @@ def _market_with(solution: Solution[Any], visitors: list[Cohort]) -> Market:
 
 def _best_costs(market: Market, cohorts: list[Cohort], top: int, karma: int) -> list[float]:
     """The daily cost of each one's best response from this balance. Neighbours are alike, so each starts the next."""
-    costs, relative = [], np.zeros(1)
+    costs = []
+    relative: Floats = np.zeros(1)
     for cohort in cohorts:
         decision = Decision(cohort, market.odds(cohort), top)
         guess = relative if len(relative) == decision.states else np.zeros(decision.states)

@@ -10,7 +10,7 @@ from carma_abm.analysis.gain import in_minutes
 from carma_abm.analysis.summary import HEADLINES, sources
 from carma_abm.scenario.model import Scenario
 
-_DOUBT = (
+EARLIER_DOUBT = (
     "These results are from an earlier version, which compared with an infinite population that had adapted to the "
     "road. Run the scenario again to compare like with like."
 )
@@ -44,7 +44,7 @@ def earlier_answer(scenario: Scenario, summary: Mapping[str, Any]) -> dict[str, 
         label: _entry(scenario, measures, baseline["types"][label] if baseline else None)
         for label, measures in block["types"].items()
     }
-    more = {"source": source, "types": types, "yardstick": scenario.no_control_cost, "doubts": [_DOUBT]}
+    more = {"source": source, "types": types, "yardstick": scenario.no_control_cost, "doubts": [EARLIER_DOUBT]}
     return _entry(scenario, block, baseline) | more
 
 

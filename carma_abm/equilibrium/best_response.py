@@ -116,7 +116,8 @@ class Decision:
         today = self.odds.cost[interval, bid] + np.where(bid > karma, np.inf, 0)
         today = today * self.urgency[:, None, None]
         taken: Ints = interval
-        level, gain, table, tastes = np.inf, np.inf, None, np.zeros(0)
+        tastes: Floats = np.zeros(0)
+        level, gain, table = np.inf, np.inf, None
         for _ in range(200):
             future = (1 - self.impatience) * self.cohort.chain @ relative.reshape(-1, self.vots).T
             scores = today + np.einsum("uoka,oka->uka", future.take(balances, axis=1), chances)

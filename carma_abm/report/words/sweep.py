@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.data import SweepData
+from carma_abm.analysis.earlier import EARLIER_DOUBT
 from carma_abm.analysis.fairness import margin_of
 from carma_abm.errors import listed
 from carma_abm.labels import figure, shortened
@@ -71,6 +72,8 @@ def _trust(sweep: SweepData) -> list[str]:
 
 def sweep_doubts(sweep: SweepData) -> list[str]:
     """Those of the first point that has any, which the others' are usually like."""
+    if "answer_cost" not in sweep.points.columns:
+        return [EARLIER_DOUBT]
     if "doubts" not in sweep.points.columns or (doubted := sweep.everyone.drop_nulls("doubts")).is_empty():
         return []
     first, more = doubted.row(0, named=True), len(doubted) - 1
