@@ -57,8 +57,8 @@ def main(name: str = "random", first: str = "") -> int:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         outcomes = list(pool.map(partial(attempt, name), range(int(first or size))))
     for index, (status, seconds, said) in enumerate(outcomes):
-        if said:
-            print(f"{index}: {status} after {seconds:.0f} s: {said}")
+        if said or seconds > 30 * base:
+            print(f"{index}: {status} after {seconds:.0f} s. {said}")
     statuses = Counter(status for status, _, _ in outcomes)
     print("; ".join(f"{count} {status}" for status, count in statuses.most_common()))
     times = np.array([seconds for status, seconds, _ in outcomes if status != "failed"])

@@ -8,6 +8,7 @@ from carma_abm.analysis.benchmarks import closed_form, numerical
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.report.words.theory import caveats
 from tests.helpers import preset
+from validation.random_scenarios import draw_ordinary
 from validation.reference import NO_CONTROL, TOLL
 
 
@@ -92,3 +93,9 @@ def test_where_the_papers_toll_is_not_exact_the_exact_one_comes_with_it(solved):
     exact = result.summary["toll"]["numerical"]["types"]["main"]["cost"]
     assert exact == pytest.approx((0.8 * 6 + 0.2 * 6 * 2.125) / 2, abs=0.01)
     assert "paper's formula" in caveats(result.summary)[0]
+
+
+@pytest.mark.parametrize(("number", "name"), [(528, "lottery"), (861, "toll_on_grid")])
+def test_markets_clear_where_round_shares_exactly_fill_an_interval(number, name):
+    summary = carma.solve(carma.Scenario(**draw_ordinary(number)), progress=False).summary
+    assert summary[name]["cost"] < summary["no_control_on_grid"]["cost"]

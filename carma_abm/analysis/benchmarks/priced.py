@@ -43,6 +43,7 @@ MEASURES = ("cost", "queue_delay", "wait", "logsum", "drive_share", "toll_paid")
 _RULES = {"toll": TOLL, "given toll": GIVEN_TOLL, "lottery": LOTTERY, "first best": FIRST_BEST}
 _COLD = 6e-5  # of c*
 _WARM = 0.02  # above which a fifth of the levels of VOT will do
+_STEPS, _TETHERED = 120, 600  # evaluations for one root: while prices drift, and then along a tether
 _LEVELS = 600  # classes that the toll is cleared with, about. Results are then worked out for each own VOT.
 
 
@@ -192,7 +193,7 @@ class PricedMarket:
         while True:
             cold = point.temperature <= 1.001 * coldest
             tolerance = 1e-4 if cold else 0.02
-            point = stepper.root_near(point, tolerance, 120, np.ones(len(self.unknowns)))
+            point = stepper.root_near(point, tolerance, _STEPS, np.ones(len(self.unknowns)), _TETHERED)
             if point.error < tolerance:
                 self.unknowns, self.temperature, last = point.unknowns, point.temperature, point
                 if cold:
