@@ -98,4 +98,4 @@ def test_where_the_papers_toll_is_not_exact_the_exact_one_comes_with_it(solved):
 @pytest.mark.parametrize(("number", "name"), [(528, "lottery"), (861, "toll_on_grid")])
 def test_markets_clear_where_round_shares_exactly_fill_an_interval(number, name):
     summary = carma.solve(carma.Scenario(**draw_ordinary(number)), progress=False).summary
-    assert summary[name]["cost"] < summary["no_control_on_grid"]["cost"]
+    assert summary["first_best"]["cost"] < summary[name]["cost"] < summary["no_control"]["cost"]
