@@ -128,5 +128,6 @@ def fault_text(block: Mapping[str, Any], scenario: Scenario) -> str:
         )
     if deviation := faults.get("exploitability"):
         saving, limit = (figure(minutes * deviation[name]) for name in ("simulated", "expected"))
-        said.append(f"{who(deviation)} could save {saving} minutes a trip by acting otherwise (the limit is {limit})")
+        subject = "" if cost and cost["type"] == deviation["type"] else f"{who(deviation)} "
+        said.append(f"{subject}could save {saving} minutes a trip by acting otherwise (the limit is {limit})")
     return ", and ".join(said)

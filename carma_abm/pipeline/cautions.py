@@ -84,14 +84,20 @@ def _settings_warnings(experiment: Experiment, run: Run, advice: str) -> list[st
     return said
 
 
-def _instability_warning(
-    game: Game, equilibrium: Equilibrium, records: Sequence[Record], simulated: float
-) -> list[str]:
-    """For a run on the equilibrium's own policy, given its system cost as `simulated`.
+def _way_out_of_instability(finite: Run | None) -> str:
+    if finite is None:
+        return "Commuters who know their odds often avoid this: see the finite equilibrium (--finite)."
+    if finite.block["holds"]:
+        return "Commuters who know their odds avoid this, as those of the finite equilibrium do."
+    return 'To see commuters who react to prices, set behaviour = "day-to-day".'
+
+
+def _instability_warning(game: Game, equilibrium: Equilibrium, run: Run, finite: Run | None) -> list[str]:
+    """For a `run` on the equilibrium's own policy.
 
     To tell an unstable equilibrium from a small population, an infinite one is let go from the simulated balances.
     """
-    theory = equilibrium.cost
+    theory, simulated, records = equilibrium.cost, run.block["cost"], run.simulation.records
     fixed = all(kind.behaviour == "equilibrium" for kind in game.scenario.types) and not game.scenario.disruptions
     if not fixed or abs(simulated - theory) <= _WIDE_GAP * theory or not records[0].anyone_paid:
         return []
@@ -103,7 +109,7 @@ def _instability_warning(
     return [
         f"{UNSTABLE} From the simulated balances, even an infinite population "
         f"on this policy goes on to cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
-        "Commuters who know their odds avoid this: see the finite equilibrium (--finite)."
+        + _way_out_of_instability(finite)
     ]
 
 
@@ -163,5 +169,5 @@ def warnings_of(experiment: Experiment, runs: Runs, advice: str = "") -> list[st
             said += _unsettled_warnings(experiment, run, scenario.karma.start, advice)
         said += _settings_warnings(experiment, run, advice) + _finite_warnings(experiment, runs)
         if equilibrium and not run.simulation.settings.launch and experiment.given in (None, equilibrium.policy):
-            said += _instability_warning(experiment.game, equilibrium, run.simulation.records, run.block["cost"])
+            said += _instability_warning(experiment.game, equilibrium, run, runs.finite)
     return [*scenario.notes, *said, *unsaved_warnings(scenario)]

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
+from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.drift import eventual_cost
 from carma_abm.game.game import Game
 from tests.helpers import preset
@@ -32,7 +33,20 @@ def test_an_unstable_equilibrium_is_named_with_the_cost_that_a_large_population_
     assert result.summary["simulated"]["cost"] == pytest.approx(predicted_cost(result), rel=0.01)
 
 
-def test_so_is_one_from_which_the_population_cycles():
+def test_the_finite_equilibrium_is_offered_as_a_cure_only_if_it_holds(monkeypatch):
+    def advice():
+        [warning] = unstable(carma.run(preset(name="single-peak"), days=500, replications=2, progress=False))
+        return warning.split("close the gap. ")[1]
+
+    def as_unstable(scenario, start, **_):
+        return examine_finite(finite_game(scenario), start)
+
+    assert "avoid this, as those of the finite equilibrium do" in advice()
+    monkeypatch.setattr("carma_abm.pipeline.confirm.find_finite", as_unstable)
+    assert advice() == 'To see commuters who react to prices, set behaviour = "day-to-day".'
+
+
+def test_an_equilibrium_from_which_the_population_cycles_is_named_too():
     result = carma.run(carma.Scenario(**draw(88)), replications=1, finite=False, progress=False)
     assert result.summary["simulated"]["cost"] == pytest.approx(predicted_cost(result), rel=0.01)
 
