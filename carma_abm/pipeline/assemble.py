@@ -40,14 +40,15 @@ def _policy_followed(experiment: Experiment, records: Sequence[Record]) -> Polic
         if table is not None and cohort.kind.behaviour != "equilibrium":
             tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census[g])
     noise = policy.noise if policy and experiment.behaviours <= set(SOLVED) else 0.0
+    method = policy.method if policy and (not records or experiment.behaviours == {"equilibrium"}) else None
     if records and experiment.behaviours == {FINITE}:
-        noise = experiment.policy(finite=True).noise
+        played = experiment.policy(finite=True)
+        noise, method = played.noise, played.method
     source = _policy_source(experiment, bool(records))
     fixed = experiment.given and not experiment.behaviours.isdisjoint(SOLVED)
     made_for = experiment.given.made_for if experiment.given and fixed else game.scenario
-    solved = policy.method if policy and (not records or experiment.behaviours == {"equilibrium"}) else None
     times, step = game.scenario.departures, game.scenario.time.step
-    return Policy(times, step, tables, source, noise, made_for, solved) if tables else None
+    return Policy(times, step, tables, source, noise, made_for, method) if tables else None
 
 
 def _policy_source(experiment: Experiment, simulated: bool) -> str:

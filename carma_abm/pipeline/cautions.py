@@ -88,7 +88,7 @@ def _way_out_of_instability(finite: Run | None) -> str:
     if finite is None:
         return "Commuters who know their odds often avoid this: see the finite equilibrium (--finite)."
     if finite.block["holds"]:
-        return "Commuters who know their odds avoid this, as those of the finite equilibrium do."
+        return "Commuters who know their odds avoid this: the finite policy holds."
     return 'To see commuters who react to prices, set behaviour = "day-to-day".'
 
 

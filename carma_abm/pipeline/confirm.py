@@ -1,13 +1,19 @@
 """Choosing a finite policy that a simulation confirms.
 
 The finite equilibrium takes rivals as independent. But who loses today keeps their karma and comes back tomorrow, and
-that feedback can make real days noisier, or let a fixed policy drift off. Where a trial run shows this, the rivals'
-real variance is measured, and a policy is solved for it. That one is *tuned*: its evidence is the simulation, and its
-certificate and its costs are still worked out for the scenario's own population.
+that feedback can make real days noisier, or let a fixed policy drift off. A trial run shows both.
+
+- Against noise, the rivals' real variance is measured, and a policy is solved for it.
+- Against drift, the policy is smoothed. An exact one can send everyone with one balance to one interval, so a small
+  shift in balances crowds it, and that shifts balances further. One that mixes among nearly equal actions damps this.
+
+Such a policy is *tuned*: its evidence is the simulation, and its certificate and its costs are still worked out for
+the scenario's own population.
 
 The trial has a seed of its own, so every command makes the same choice.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -17,13 +23,19 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.analysis.benchmarks.on_grid import yardstick
-from carma_abm.analysis.holds import excess
-from carma_abm.equilibrium.finite.solver import FiniteEquilibrium, examine_finite, find_finite, finite_game
+from carma_abm.analysis.holds import SAVING_ROOM, excess
+from carma_abm.equilibrium.finite.solver import (
+    FiniteEquilibrium,
+    examine_finite,
+    find_finite,
+    finite_game,
+    smoothed_finites,
+)
 from carma_abm.equilibrium.threads import lent_threads
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
-from carma_abm.policy.policy import Method, Policy
+from carma_abm.policy.policy import TUNED, Method, Policy
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import on_finite_equilibrium
 from carma_abm.simulation.base import BaseEngine
@@ -33,13 +45,13 @@ from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.replications import simulate
 from carma_abm.simulation.settings import COUNTED_DAY, Settings
 
-TUNED = "tuned by simulation"
 _TRIED = range(1000, limits.INDIVIDUALS)  # commuters. Below, independence errs the other way.
 _SEED, _BURN_IN, _DAYS = 2**62, 500, 2000
 _GLANCE = 0.2  # of the trial, which settles it if the policy is well within bounds, or far outside them
 _WELL_WITHIN, _ADRIFT = 0.5, 10.0  # of the room allowed. Balances that drift so far off are unstable, and not noisy.
-_ROUNDS = 3  # of measuring and solving
-_NOISE = 0.5, 4.0  # the range that is believed
+_ROUNDS = 3  # of each kind of tuning
+_NOISE = 0.5, 4.0  # the range that is believed. More than that is drift.
+_SMOOTHING_ROOM = 0.7 * SAVING_ROOM  # of the yardstick, that smoothing may cost a commuter
 
 
 def _engines(found: FiniteEquilibrium) -> tuple[Game, Callable[..., BaseEngine], bool]:
@@ -95,50 +107,59 @@ def _as_noisy(scenario: Scenario, noise: float) -> Scenario:
     return scenario.resized(max(1, round(scenario.commuters / noise)))
 
 
-def given_finite(scenario: Scenario, policy: Policy) -> FiniteEquilibrium | None:
+def given_finite(scenario: Scenario, policy: Policy, time_limit: float) -> FiniteEquilibrium | None:
     """A policy that was solved, or tuned, for this very population."""
     game = finite_game(scenario)
-    solved_for = game if policy.noise == 1 else finite_game(_as_noisy(scenario, policy.noise))
-    found = examine_finite(solved_for, policy)
-    if not found.certificate.certified:
-        return None
-    return found if solved_for is game else examine_finite(game, policy)
+    if policy.noise != 1:
+        noisy = examine_finite(finite_game(_as_noisy(scenario, policy.noise)), policy)
+        return examine_finite(game, policy) if noisy.certificate.certified else None
+    found = examine_finite(game, policy)
+    if policy.method and policy.method.route == TUNED:
+        as_many = policy.made_for is not None and policy.made_for.commuters == scenario.commuters
+        return found if as_many and found.certificate.saving_per_trip <= _most_saving(game, time_limit) else None
+    return found if found.certificate.certified else None
 
 
-def _tuned(game: Game, start: Policy, noise: float, **options: Any) -> FiniteEquilibrium:
-    found = find_finite(_as_noisy(game.scenario, noise), start, routes=range(2), **options)
-    if not found.policy.tables.keys() >= {cohort.name for cohort in game.present}:  # some rounded down to nobody
-        raise NotCertifiedError
-    method = Method(TUNED, found.policy.method.evaluations if found.policy.method else 0)
-    return examine_finite(game, replace(found.policy, noise=noise, made_for=game.scenario, method=method))
+def _most_saving(game: Game, time_limit: float) -> float:
+    return _SMOOTHING_ROOM * yardstick(Game(game.scenario), time_limit)
 
 
-def _others(first: FiniteEquilibrium, start: Policy, **options: Any) -> Iterator[FiniteEquilibrium]:
-    """Tuned policies, and then the equilibrium that another route leads to."""
-    found, tried = first, [1.0]
+def _as_tuned(policy: Policy, game: Game, noise: float) -> Policy:
+    method = Method(TUNED, policy.method.evaluations if policy.method else 0)
+    return replace(policy, noise=noise, made_for=game.scenario, method=method)
+
+
+def _for_real_noise(exact: FiniteEquilibrium, start: Policy, **options: Any) -> Iterator[FiniteEquilibrium]:
+    game, found, tried = exact.game, exact, [1.0]
     with suppress(NotCertifiedError):
-        for _ in range(_ROUNDS):
-            noise = measured_noise(found)
-            if any(abs(noise / before - 1) < 0.08 for before in tried):
-                break
+        while (noise := measured_noise(found)) < _NOISE[1] and all(abs(noise / old - 1) >= 0.08 for old in tried):
             tried.append(noise)
-            yield (found := _tuned(first.game, start, noise, **options))
-    for route in (1, 2):
-        with suppress(NotCertifiedError):
-            yield find_finite(first.game.scenario, start, routes=range(route, route + 1), **options)
+            policy = find_finite(_as_noisy(game.scenario, noise), start, routes=range(2), **options).policy
+            if not policy.tables.keys() >= {cohort.name for cohort in game.present}:  # some rounded down to nobody
+                return
+            yield (found := examine_finite(game, _as_tuned(policy, game, noise)))
+
+
+def _smoothed(exact: FiniteEquilibrium, time_limit: float, progress: bool) -> Iterator[FiniteEquilibrium]:
+    most_saving = _most_saving(exact.game, time_limit)
+    for found in smoothed_finites(exact, most_saving, time_limit=time_limit, progress=progress):
+        yield replace(found, policy=_as_tuned(found.policy, exact.game, noise=1.0))
 
 
 def confirmed_finite(
     scenario: Scenario, start: Policy | None, time_limit: float, progress: bool, routes: int
 ) -> FiniteEquilibrium:
     """The first that holds in a trial, or else the nearest. Raises NotCertifiedError if there is none at all."""
-    best = find_finite(scenario, start, time_limit=time_limit, progress=progress, routes=range(routes))
-    if scenario.commuters not in _TRIED or not best.game.fast_places:
-        return best
-    least = _excess(best, time_limit)
-    if not 1 < least <= _ADRIFT:
-        return best
-    for other in _others(best, start or best.policy, time_limit=time_limit, progress=progress):
+    best = exact = find_finite(scenario, start, time_limit=time_limit, progress=progress, routes=range(routes))
+    if scenario.commuters not in _TRIED or not exact.game.fast_places:
+        return exact
+    least = _excess(exact, time_limit)
+    if least <= 1:
+        return exact
+    noisy = _for_real_noise(exact, start or exact.policy, time_limit=time_limit, progress=progress)
+    smoothed = _smoothed(exact, time_limit, progress)
+    cures = [smoothed] if least > _ADRIFT else [noisy, smoothed]
+    for other in itertools.chain(*(itertools.islice(cure, _ROUNDS) for cure in cures)):
         if (over := _excess(other, time_limit)) < least:
             best, least = other, over
         if least <= 1:

@@ -112,7 +112,7 @@ class Experiment:
     def adopt_given_finite(self) -> bool:
         """Take the given policy as the finite equilibrium, if it was solved or tuned for this population."""
         if self.finite is None and self.given and self.given.finite and self._given_is_whole():
-            self.finite = given_finite(self.scenario, self.given)
+            self.finite = given_finite(self.scenario, self.given, self.time_limit)
         return self.finite is not None
 
     def _solve_finite(self, routes: int) -> FiniteEquilibrium:

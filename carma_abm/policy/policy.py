@@ -19,6 +19,8 @@ from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import in_equilibrium
 
+TUNED = "tuned by simulation"  # the route of a finite policy that was adjusted after a trial run
+
 
 class Method(NamedTuple):
     """How an equilibrium was found."""

@@ -41,8 +41,9 @@ def test_the_finite_equilibrium_is_offered_as_a_cure_only_if_it_holds(monkeypatc
     def as_unstable(scenario, start, **_):
         return examine_finite(finite_game(scenario), start)
 
-    assert "avoid this, as those of the finite equilibrium do" in advice()
+    assert "avoid this: the finite policy holds" in advice()
     monkeypatch.setattr("carma_abm.pipeline.confirm.find_finite", as_unstable)
+    monkeypatch.setattr("carma_abm.pipeline.confirm._ROUNDS", 0)
     assert advice() == 'To see commuters who react to prices, set behaviour = "day-to-day".'
 
 

@@ -1,6 +1,8 @@
-"""Finding a certified equilibrium of N commuters."""
+"""Finding a certified equilibrium of N commuters, and the smoothed policies near it."""
 
 import itertools
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,14 +17,16 @@ from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.mean_field.solver import rough_policy
 from carma_abm.equilibrium.readout import policy_at
 from carma_abm.equilibrium.roots import Point
-from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
+from carma_abm.equilibrium.stepping import TIME_LIMIT, OutOfTimeError, solving
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
-from carma_abm.policy.policy import Policy
+from carma_abm.policy.policy import Method, Policy
 from carma_abm.scenario.model import Scenario
 
 FiniteEquilibrium = Solution[FiniteMarket]
 _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
+_WARM = 0.016  # of c*, at which the start policy is forgotten
+_REFITS = 8  # at one temperature
 _STEPS, _TETHERED = 60, 400  # evaluations for one root: while prices drift, and then along a tether
 _EASY = 9  # evaluations in a proximal step, or one for every five unknowns if that is more
 
@@ -50,7 +54,7 @@ class _Route:
 def _route(number: int) -> _Route:
     """By turns close to the start policy, which is quick, and from a warm one that forgets it."""
     if number < 2:
-        return _Route(start=(0.002, 0.016)[number], inertia=0.016, evaluations=2500)
+        return _Route(start=(0.002, _WARM)[number], inertia=_WARM, evaluations=2500)
     rng = np.random.default_rng(number)
     inertia, pace = 10 ** rng.uniform(-2.2, -1.3), (10 ** rng.uniform(-0.5, 1.2), 10 ** rng.uniform(-0.5, 0.5), 1.0)
     start = inertia if number % 3 == 1 else inertia * 10 ** rng.uniform(-1.2, -0.3)
@@ -58,6 +62,10 @@ def _route(number: int) -> _Route:
 
 
 class _Search(Continuation[FiniteEquations]):
+    @property
+    def _rough(self) -> float:
+        return float(0.3 * min(ROUGH, self.equations.curve.spread / 2))
+
     def _settle(self, point: Point, tolerance: float, route: _Route) -> Point:
         """Solve, widening the windows of bids until they hold the solution."""
         for _ in range(6):
@@ -78,7 +86,7 @@ class _Search(Continuation[FiniteEquations]):
 
     def _tested(self, point: Point, route: _Route) -> tuple[Point, Fit, FiniteEquilibrium]:
         """While only the distribution is amiss, the fit is brought up to date and the habits kept."""
-        for _ in range(8):
+        for _ in range(_REFITS):
             point = self._settle(point, 1e-6, route)
             self.refuse_hoarding(point)
             found = self.examine(point)
@@ -92,10 +100,9 @@ class _Search(Continuation[FiniteEquations]):
         equations, inertia = self.equations, route.inertia
         last = self.evaluations + route.evaluations * max(1, len(self.game.times) / 25)
         equations.regrid(0)
-        rough = 0.3 * min(ROUGH, equations.curve.spread / 2)
         unknowns, stage = equations.start(FiniteMarket(self.game, start.tables), route.start)
         stage = replace(stage, habits=Habits(start, inertia, least_weight=1e-3))
-        point = self._settle(self.evaluate(unknowns, route.start, stage, None), rough, route)
+        point = self._settle(self.evaluate(unknowns, route.start, stage, None), self._rough, route)
         for step in itertools.takewhile(lambda _: self.evaluations < last, itertools.count()):
             fit = point.stage.fit
             if step % 2 == 0 and point.temperature <= TOLERANCE:
@@ -108,12 +115,51 @@ class _Search(Continuation[FiniteEquations]):
             stage = Stage(point.stage.windows, fit, Habits(policy, inertia))
             temperature, before = max(0.6 * point.temperature, _COLD), self.evaluations
             unknowns, stage = equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
-            point = self._settle(self.evaluate(unknowns, temperature, stage, point), rough, route)
+            point = self._settle(self.evaluate(unknowns, temperature, stage, point), self._rough, route)
             # The inertia falls whenever it can. While it is high, habits of departure send waves along a long queue.
             effort = (self.evaluations - before) / max(_EASY, len(unknowns) / 5)
             inertia *= 0.7 if effort <= 1 else 1.5 if effort > 3.3 else 1
             inertia = min(max(inertia, 2 * _COLD), 0.05)
         return None
+
+    def smoothed(
+        self, near: FiniteMarket, temperature: float, before: Point | None, most_saving: float
+    ) -> tuple[Point, FiniteEquilibrium]:
+        """The logit equilibrium at this temperature. It stays rough if a commuter could save too much in it."""
+        if before is None:
+            unknowns, stage = self.equations.start(near, temperature)
+        else:
+            stage = Stage(before.stage.windows, fit_to(near, self.equations.curve))
+            unknowns, stage = self.equations.rewindow(before.unknowns, temperature, stage, shrink=True)
+        point = self._settle(self.evaluate(unknowns, temperature, stage, before), self._rough, _route(0))
+        found = self.examine(point)
+        for _ in range(_REFITS):
+            if found.certificate.balanced or found.certificate.saving_per_trip > 2 * most_saving:
+                break
+            stage = replace(point.stage, fit=fit_to(found.market, self.equations.curve, point.error < ROUGH))
+            point = self._settle(self.evaluate(point.unknowns, temperature, stage, point), 1e-6, _route(0))
+            found = self.examine(point)
+        return point, found
+
+
+def smoothed_finites(
+    exact: FiniteEquilibrium, most_saving: float, *, time_limit: float, progress: bool
+) -> Iterator[FiniteEquilibrium]:
+    """Logit equilibria of the same game, ever colder, in which nobody could save over `most_saving` on a trip.
+
+    They are reached from a high temperature. Warming the `exact` one would keep to its branch, and to its instability.
+    Their balances are only nearly stationary, so each needs a trial run.
+    """
+    equations, temperature = FiniteEquations(exact.game), 2 * _WARM
+    found, point, evaluations = exact, None, 0
+    with suppress(OutOfTimeError, FloatingPointError, np.linalg.LinAlgError):
+        while temperature > 2 * _COLD:
+            with solving(progress, "smoothing the policy") as steps:
+                search = _Search(equations, time_limit, steps)
+                point, found = search.smoothed(found.market, temperature, point, most_saving)
+            evaluations, temperature = evaluations + search.evaluations, temperature / 2
+            if found.certificate.saving_per_trip <= most_saving:
+                yield replace(found, policy=replace(found.policy, noise=1.0, method=Method("smoothed", evaluations)))
 
 
 def find_finite(
@@ -126,7 +172,7 @@ def find_finite(
 ) -> FiniteEquilibrium:
     """The search sets out from the odds that the `start` policy gives. Raises NotCertifiedError if it fails."""
     game = finite_game(scenario)
-    start = adapt(start or rough_policy(game, 0.016), game)
+    start = adapt(start or rough_policy(game, _WARM), game)
     with solving(progress, f"solving for {scenario.commuters:,} commuters") as steps:
         search = _Search(FiniteEquations(game), time_limit, steps)
         ways = ((f"habits {number + 1}", partial(search.descend, start, _route(number))) for number in routes)

@@ -6,6 +6,7 @@ from typing import Any
 from carma_abm.analysis.data import RunData
 from carma_abm.analysis.summary import fault_text, sources
 from carma_abm.labels import figure
+from carma_abm.policy.policy import TUNED
 from carma_abm.report.words.units import minutes
 
 
@@ -24,10 +25,19 @@ def _against(cost: float, other: float, name: str) -> str:
     return f"{abs(cost / other - 1):.1%} {'above' if cost > other else 'below'} {name} ({other:.3f})"
 
 
+def _is_tuned(finite: Mapping[str, Any]) -> bool:
+    """Earlier releases kept no method, and tuned only for noise."""
+    return bool(finite.get("noise", 1) != 1 or finite.get("method", {}).get("route") == TUNED)
+
+
+def _finite_policy(result: RunData) -> str:
+    return "tuned finite policy" if _is_tuned(result.summary.get("finite") or {}) else "finite equilibrium"
+
+
 def quoted(result: RunData) -> str:
     """Which source the answer is."""
     answer, summary, size = result.answer, result.summary, f"{result.scenario.commuters:,}"
-    finite = "finite equilibrium" if (summary.get("finite") or {}).get("noise", 1) == 1 else "tuned finite policy"
+    finite = _finite_policy(result)
     source = {
         "simulated": f"the simulation of {size} commuters",
         "finite": f"the {finite} of {size} commuters{', as simulated' if summary['simulated'] else ''}",
@@ -65,7 +75,7 @@ def finite_size(result: RunData) -> list[str]:
         confirmed = (
             f", and {simulated['cost']:.3f} when simulated." if simulated else ". No simulation has confirmed that."
         )
-        said.append(f"In the finite equilibrium a trip costs {finite['cost']:.3f}{confirmed}")
+        said.append(f"With the {_finite_policy(result)} a trip costs {finite['cost']:.3f}{confirmed}")
     if (gap := (finite["gap"] or {}).get("cost")) and gap["policy"]:
         rational = {kind.behaviour for kind in result.scenario.types} == {"equilibrium"} and summary[
             "policy_source"
@@ -115,15 +125,18 @@ def certificates(result: RunData) -> list[str]:
             said.append(
                 f"The {name} equilibrium is certified: exploitability {saving}, limit {figure(block['tolerance'])}."
             )
-    if (finite := summary.get("finite")) and finite["noise"] != 1:
+    if (finite := summary.get("finite")) and _is_tuned(finite):
+        how = f"for rivals who vary {finite['noise']:g} times as much as independent ones"
+        if finite["noise"] == 1:
+            how = "to mix among choices that are nearly as good as each other"
         evidence = (
             ""
             if finite["certified"] and "method" in finite
             else " It is not certified for this many, and its evidence is the simulation."
         )
         said.append(
-            f"The finite policy was tuned by simulation, for rivals who vary {finite['noise']:g} times as much as"
-            f" independent ones, because the equilibrium did worse in a trial run.{evidence}"
+            f"The finite policy was tuned by simulation, {how}, because the exact equilibrium did worse in a trial"
+            f" run.{evidence}"
         )
     run = {"simulated": "simulated", "finite": "finite_simulated"}.get(result.answer["source"], "")
     if block := sources(summary).get(run):
