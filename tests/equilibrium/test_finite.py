@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,7 +19,9 @@ from carma_abm.game.auction import price_chances
 from carma_abm.game.game import Game
 from carma_abm.pipeline import confirm
 from carma_abm.policy.table import Table
+from carma_abm.scenario.variants import on_finite_equilibrium
 from tests.helpers import QUICK, margin, preset
+from validation.random_scenarios import draw
 from validation.reference import FINITE
 
 TIMES, BIDS = (0, 15, 30), 3
@@ -179,6 +182,25 @@ def test_a_tuned_policy_is_certified_and_predicted_for_the_true_population(monke
     policy.save(tmp_path)
     again = carma.solve(scenario, policy=tmp_path, finite=True, progress=False).summary["finite"]
     assert again["cost"] == pytest.approx(finite["cost"])
+
+
+def test_an_equilibrium_whose_balances_drift_off_is_smoothed_until_it_holds(tmp_path):
+    scenario = on_finite_equilibrium(carma.Scenario(**draw(55)))
+    run = partial(carma.run, days=500, burn_in=500, replications=2, mean_field=False, progress=False)
+    exact = find_finite(scenario, None)
+    assert exact.certificate.certified
+    assert run(scenario, policy=exact.policy).summary["simulated"]["holds"] is False
+
+    result = run(scenario)
+    finite = result.summary["finite"]
+    assert (finite["method"]["route"], finite["certified"], finite["noise"]) == ("tuned by simulation", False, 1)
+    assert finite["simulated"]["holds"]
+    assert "mix among choices" in repr(result).replace("\n", " ")
+
+    result.finite_policy.save(tmp_path)
+    stored = carma.load_policy(tmp_path)
+    assert confirm.given_finite(scenario, stored, 60).cost == pytest.approx(finite["cost"])
+    assert confirm.given_finite(scenario.resized(scenario.commuters + 100), stored, 60) is None
 
 
 def test_rivals_whose_karma_never_binds_vary_as_independent_ones():
