@@ -9,6 +9,7 @@ import numpy as np
 
 from carma_abm.analysis.benchmarks.priced import PricedMarket
 from carma_abm.compiled import worth_compiling_elsewhere
+from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
@@ -38,7 +39,9 @@ def engine_compiling(wanted: bool) -> Iterator[None]:
 
 if __name__ == "__main__":
     [everyone] = (game := Game(Scenario())).cohorts
-    engine = Engine(game, [FixedPolicy(everyone, Table.without_bids(np.ones(1), everyone.vot_shares))], 0)
+    table = Table.without_bids(np.ones(1), everyone.vot_shares)
+    engine = Engine(game, [FixedPolicy(everyone, table)], 0)
     engine.advance(1)
     experience_of(game, engine.world, slice(1), 1.0 * engine.census(1), np.ones(1))
+    FiniteMarket(game, {everyone.name: table})
     PricedMarket(game, "lottery").clear(60)
