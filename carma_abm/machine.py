@@ -1,7 +1,9 @@
 """What this process may use: its share of the cores and memory, and whether it is safe to use polars."""
 
 import contextlib
+import ctypes
 import os
+import platform
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -89,6 +91,12 @@ def check_memory(needed: float, keys: str) -> None:
             f"{keys}: this needs about {needed / 2**30:,.1f} GiB of memory and {free / 2**30:,.1f} GiB "
             "is free; lower one of them"
         )
+
+
+def give_back_memory() -> None:
+    """glibc keeps what one thread has freed for that thread alone, so a solve's peak would add to a simulation's."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def use_polars() -> None:

@@ -18,6 +18,7 @@ from carma_abm.errors import HoardingError, InputError, NotCertifiedError
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
+from carma_abm.machine import give_back_memory
 from carma_abm.pipeline.confirm import confirmed_finite, given_finite
 from carma_abm.policy.adapt import adapt, binned_for
 from carma_abm.policy.load import load_policy
@@ -190,6 +191,7 @@ class Experiment:
 
     def simulate(self, settings: Settings) -> Simulation:
         self.prepare_policies()  # before any thread starts
+        give_back_memory()
         return simulate(self.scenario, self.engine, settings, self.progress)
 
     def in_finite_equilibrium(self) -> "Experiment":
