@@ -62,8 +62,11 @@ class Continuation(Stepper, Generic[E]):
                 return point
             if point.error < ROUGH and point.temperature <= 0.008:
                 self.refuse_hoarding(point, early=True)
-            if edge_mass(self.equations, point.demand) < spill:
+            at_the_end = edge_mass(self.equations, point.demand)
+            if at_the_end < spill:
                 return point
+            if point.error < EXACT and at_the_end < EDGE_MASS:  # the grid is long enough to judge by, if only just
+                self.refuse_hoarding(point)
             self.equations.regrid(self.equations.top * 3 // 2)
             point = self.move(point, 0 * point.unknowns)
 

@@ -210,6 +210,11 @@ def test_running_out_of_time_reports_how_far_it_got():
         carma.solve(time_limit=1e-9, progress=False)
 
 
+def test_a_hoarder_is_named_at_the_first_root_and_not_after_a_longer_grid_fails():
+    with pytest.raises(carma.HoardingError, match="'group-3' hoards"):
+        find_equilibrium(Game(carma.Scenario(**draw_ordinary(937))), descents=1)
+
+
 def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
     scenario = carma.Scenario(**draw(39))
     karma = [own["karma"] for own in find_equilibrium(Game(scenario)).measures]
