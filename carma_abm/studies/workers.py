@@ -53,11 +53,16 @@ class Workers:
     def _start(self) -> Any:
         from loky import ProcessPoolExecutor
 
+        self._earlier_threads = set(threading.enumerate())
         limited = dict.fromkeys(_ONE_THREAD, "1")
         return ProcessPoolExecutor(self.count, initializer=_serve, initargs=(os.getpid(),), env=limited)
 
     def close(self) -> None:
+        """loky's feeder thread frees the last semaphores. If Python ends half way through that, it reports a leak."""
         self._executor.shutdown(kill_workers=self._busy)
+        for thread in set(threading.enumerate()) - self._earlier_threads:
+            if thread.name == "QueueFeederThread":
+                thread.join(timeout=1)  # it may be stuck, writing to a worker that was killed
 
     def _submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Future[Any]:
         try:
