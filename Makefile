@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint test-manual test-install test-cluster test-browser test-lowest test-newest validate validate-all bench
+.PHONY: run test lint test-long test-manual test-install test-cluster test-browser test-lowest test-newest validate validate-all bench
 
 run: $(VENV)/.core
 	$(BIN)/carma run $(ARGS)
@@ -16,6 +16,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m long
 
 test-manual: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m manual
@@ -31,7 +34,7 @@ test-browser: $(VENV)/.dev $(VENV)/.dashboard $(VENV)/.browser-tests
 	$(BIN)/pytest -q -m browser
 
 # The Mesa model and sweeps, on the lowest versions that pyproject.toml allows and on the newest Python here.
-PORTABLE := -m pytest -q -n auto --maxprocesses 4 tests/test_mesa_model.py tests/studies/test_sweep.py tests/studies/test_resuming.py tests/files/test_systems.py
+PORTABLE := -m pytest -q -n auto --maxprocesses 4 -m "not cluster" tests/test_mesa_model.py tests/studies/test_sweep.py tests/studies/test_resuming.py tests/files/test_systems.py
 
 test-lowest: $(VENV)/.dev
 	$(PYTHON) -m venv --clear $(VENV)/lowest

@@ -87,6 +87,7 @@ def test_without_the_extra_it_is_named_and_the_rest_imports():
     assert "the 'rl' extra" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
 
 
+@pytest.mark.long
 def test_the_example_learns():
     shortfall = runpy.run_path(str(ROOT / "agents/newcomer.py"))["shortfall"]
     assert shortfall(1500, 3000)[1] < 0.6

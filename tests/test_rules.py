@@ -25,6 +25,7 @@ SCHEMES = {
 
 
 @pytest.mark.parametrize("name", SCHEMES)
+@pytest.mark.long
 def test_the_finite_equilibrium_of_each_scheme_predicts_its_simulation(name):
     scenario = preset(SCHEMES[name] | {"behaviour": "finite-equilibrium", "karma.start": "stationary"}, commuters=900)
     days = 40_000 if name == "all at once" else 4000  # over 4,000 days, its exploitability has an error of 0.01

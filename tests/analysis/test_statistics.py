@@ -23,6 +23,7 @@ def test_intervals_cover_the_mean_of_a_correlated_series(replications):
     assert_covers([interval(series) for series in correlated(1, 600, replications, 1000)], 0)
 
 
+@pytest.mark.long
 def test_intervals_from_one_replication_cover_a_very_long_runs_mean():
     days = carma.run(preset(commuters=300), days=2000, burn_in=300, replications=150, progress=False).days
     costs = days["cost"].to_numpy().reshape(150, 1, -1)

@@ -133,6 +133,7 @@ assert "source" not in str(sweep.warnings)
 AS_A_CELL = "import linecache, sys; t = sys.argv[1]; linecache.cache['<cell>'] = (0, None, t.splitlines(True), '')\n"
 
 
+@pytest.mark.long
 def test_classes_from_a_notebook_are_swept_and_run_again_from_their_saved_source(cli, tmp_path, monkeypatch):
     subprocess.run(
         [sys.executable, "-c", AS_A_CELL + "exec(compile(t, '<cell>', 'exec'))", SCRIPT], cwd=tmp_path, check=True

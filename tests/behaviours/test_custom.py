@@ -11,6 +11,7 @@ from tests.helpers import QUICK_FLAGS, ROOT, margin, preset
 TEMPLATE = "import carma_abm\n\nclass Mine(carma_abm.Commuter):\n    def choose(self, today):\n        {}\n"
 
 
+@pytest.mark.long
 def test_a_commuter_that_samples_the_policy_gives_the_array_engines_results():
     agents = preset({"behaviour": f"{ROOT}/agents/noisy.py:Exact"}, commuters=150)
     theirs = carma.run(agents, days=2500, burn_in=100, replications=1, progress=False).summary["simulated"]

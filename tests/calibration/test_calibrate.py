@@ -88,6 +88,7 @@ def test_a_known_road_is_recovered(name, tmp_path):
     assert "What matters most is" in said(result)
 
 
+@pytest.mark.long
 def test_the_command_saves_a_scenario_and_a_study_that_run(rows, cli, tmp_path):
     rows.write_csv(tmp_path / "detectors.csv")
     (road := tmp_path / "road.toml").write_text(

@@ -19,6 +19,7 @@ def test_run_prints_simulation_beside_mean_field_and_writes_nothing(cli, tmp_pat
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_the_results_folder_runs_again_and_is_replaced_only_by_force(cli, tmp_path):
     (tmp_path / "mine.py").write_text((ROOT / "agents/noisy.py").read_text())
     (tmp_path / "s.toml").write_text(

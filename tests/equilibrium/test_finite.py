@@ -184,6 +184,7 @@ def test_a_tuned_policy_is_certified_and_predicted_for_the_true_population(monke
     assert again["cost"] == pytest.approx(finite["cost"])
 
 
+@pytest.mark.long
 def test_an_equilibrium_whose_balances_drift_off_is_smoothed_until_it_holds(tmp_path):
     scenario = on_finite_equilibrium(carma.Scenario(**draw(55)))
     run = partial(carma.run, days=500, burn_in=500, replications=2, mean_field=False, progress=False)

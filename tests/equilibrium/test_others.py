@@ -7,6 +7,7 @@ from carma_abm.game.game import Game
 from tests.helpers import QUICK, preset
 
 
+@pytest.mark.long
 def test_a_tight_cap_gives_the_cheapest_equilibrium_and_lists_the_other(tmp_path):
     scenario = preset({"karma.cap": 12})
     result = carma.solve(scenario, progress=False)

@@ -91,6 +91,7 @@ def test_a_bid_that_costs_less_than_a_lower_one_does_not_escape_the_certificate(
     assert carma.certify(preset({"scheme": loophole}), solved().policy).exploitability > 0.01
 
 
+@pytest.mark.long
 def test_a_rule_in_a_file_is_run_swept_saved_and_run_again(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "mine.py").write_text(PROGRESSIVE)

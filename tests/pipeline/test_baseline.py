@@ -56,6 +56,7 @@ def test_with_no_fast_lane_the_gain_is_0(size, traits, events, way, seed):
 
 
 @pytest.mark.parametrize("behaviour", ["equilibrium", "day-to-day"])
+@pytest.mark.long
 def test_a_fast_lane_too_small_to_matter_gains_nothing_either(behaviour):
     """Unlike no lane at all, this goes through every step that makes a baseline."""
     events = [{"day": 0, "capacity_noise": 0.2}, {"day": 50, "until": 80, "slow_capacity": 5}]

@@ -32,6 +32,7 @@ FILES = {
     ],
     ids=["run", "solve", "sweep of behaviours", "sweep of populations"],
 )
+@pytest.mark.long
 def test_it_runs_again(command, cli, tmp_path, monkeypatch):
     for name, text in (FILES | {"myopic.py": (ROOT / "agents/myopic.py").read_text()}).items():
         (path := tmp_path / "inputs" / name).parent.mkdir(parents=True, exist_ok=True)

@@ -121,6 +121,7 @@ def test_what_an_engine_cannot_do_is_refused_by_name(changes, options, said):
         carma.run(preset(changes), **options)
 
 
+@pytest.mark.long
 def test_a_run_and_a_sweep_on_counts_are_saved_and_say_so(cli, tmp_path):
     assert cli("run", *QUICK_FLAGS, "--engine", "counts", "--out", tmp_path / "run").status == 0
     assert carma.load_result(tmp_path / "run").commuters is None

@@ -4,6 +4,7 @@ import carma_abm as carma
 from tests.helpers import preset
 
 
+@pytest.mark.long
 def test_a_short_search_finds_a_certified_rule_that_its_file_reproduces(solved, tmp_path):
     options = {"days": 200, "burn_in": 200, "replications": 1, "learners": False, "progress": False}
     result = carma.design(evaluations=25, search_cap=True, workers=2, **options)

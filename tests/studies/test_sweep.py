@@ -58,6 +58,7 @@ def test_the_base_point_is_the_plain_run_and_its_interval_a_paired_t():
     assert interval == pytest.approx(tuple(stats.ttest_rel(capped, base).confidence_interval()))
 
 
+@pytest.mark.long
 def test_killed_half_way_and_run_again_it_gives_the_unbroken_numbers(unbroken, tmp_path, cli):
     study, out = written(tmp_path, STUDY), tmp_path / "out"
     with running("carma_abm", "sweep", study, "--out", out, "--workers", 2, stderr=subprocess.DEVNULL) as sweep:
@@ -130,6 +131,7 @@ def test_points_that_fail_keep_their_rows_and_the_rest_go_on(tmp_path):
     assert hoarded["cost"].is_null().to_list() == [True, True, False, False]
 
 
+@pytest.mark.long
 def test_a_point_that_failed_is_tried_again_and_numpy_values_stay_numbers(tmp_path):
     (tmp_path / "flaky.py").write_text(
         "import os, carma_abm\nclass Flaky(carma_abm.Commuter):\n"
@@ -144,6 +146,7 @@ def test_a_point_that_failed_is_tried_again_and_numpy_values_stay_numbers(tmp_pa
     assert carma.load_sweep(tmp_path / "out").points["karma.cap"][0] == 20
 
 
+@pytest.mark.long
 def test_ctrl_c_ends_a_sweep_quietly(tmp_path):
     arguments = ("sweep", written(tmp_path, STUDY), "--out", tmp_path / "out", "--workers", 2)
     with running("carma_abm", *arguments, stderr=subprocess.PIPE, text=True, start_new_session=True) as sweep:
