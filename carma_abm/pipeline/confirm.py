@@ -158,10 +158,13 @@ def confirmed_finite(
         return exact
     noisy = _for_real_noise(exact, start or exact.policy, time_limit=time_limit, progress=progress)
     smoothed = _smoothed(exact, time_limit, progress)
-    cures = [smoothed] if least > _ADRIFT else [noisy, smoothed]
-    for other in itertools.chain(*(itertools.islice(cure, _ROUNDS) for cure in cures)):
-        if (over := _excess(other, time_limit)) < least:
-            best, least = other, over
-        if least <= 1:
-            break
+    for cure in [smoothed] if least > _ADRIFT else [noisy, smoothed]:
+        for other in itertools.islice(cure, _ROUNDS):
+            over = _excess(other, time_limit)
+            if over <= 1:
+                return other
+            if over < least:
+                best, least = other, over
+            elif cure is noisy:  # then noise is not the cause
+                break
     return best
