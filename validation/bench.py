@@ -22,6 +22,10 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 import carma_abm as carma
+from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.runs import Run
+from carma_abm.scenario.variants import without_fast_lane
+from carma_abm.simulation.settings import settings_for
 from experiments.long_morning import long_morning
 from validation import paper_method
 from validation.baselines import mesa_days, numpy_days
@@ -55,12 +59,13 @@ def nanoseconds(*jobs: Job, tries: int) -> list[float]:
 
 
 def commuter_days(scenario: carma.Scenario, days: int, **options: Any) -> Job:
-    """Through `run`, with its daily table and diagnostics."""
-    learns = scenario.types[0].behaviour != "equilibrium"
-    given: dict[str, Any] = {"policy": None if learns else carma.solve(scenario, progress=False).policy}
-    given |= {"mean_field": False, "progress": False, "burn_in": min(days, 500) // 10}
-    given |= {"replications": 1, "threads": 1, "per_commuter": False, "finite": False} | options
-    long, short = (functools.partial(carma.run, scenario, days=days // 10 + more, **given) for more in (days, 0))
+    """One side of a `run`, with its records and diagnostics."""
+    experiment = Experiment(scenario)
+    experiment.prepare_policies()
+    given: dict[str, Any] = {"burn_in": min(days, 500) // 10, "replications": 1, "threads": 1, "per_commuter": False}
+    given |= options
+    lengths = (settings_for(scenario, days=days // 10 + more, **given) for more in (days, 0))
+    long, short = (functools.partial(Run.of, experiment, settings, None) for settings in lengths)
     return Job(scenario.commuters * days * given["replications"], long, short)
 
 
@@ -88,8 +93,9 @@ def engine() -> Iterator[Row]:
     assert policy is not None
     hard = carma.load_scenario("vot-spread", {"karma.cap": 30, "redistribution.rule": "v-shaped", "non_adopters": 0.25})
     days, objects_days = numpy_days(plain, policy, 1), mesa_days(plain, policy, 1)
-    ours, rules, statistics, double, vectorised, objects = nanoseconds(
+    ours, baseline, rules, statistics, double, vectorised, objects = nanoseconds(
         commuter_days(plain, 15_000),
+        commuter_days(without_fast_lane(plain), 15_000),
         commuter_days(hard, 15_000),
         commuter_days(plain, 15_000, per_commuter=True),
         random_doubles(),
@@ -97,10 +103,11 @@ def engine() -> Iterator[Row]:
         Job(9000 * 15, lambda: list(itertools.islice(objects_days, 15))),
         tries=15,
     )
-    costs = [[cost for cost, _ in itertools.islice(baseline, 300)] for baseline in (days, objects_days)]
+    costs = [[cost for cost, _ in itertools.islice(rival, 300)] for rival in (days, objects_days)]
     expected = carma.run(plain, policy=policy).summary["simulated"]["cost"]
     assert all(abs(np.mean(own) - expected) < 5 * np.std(own) / math.sqrt(len(own)) for own in costs)
     yield "A commuter-day, in NumPy random doubles", f"{ours:.2f} ns, {double:.2f} ns", ours / double, "at most", 2.5
+    yield "One of its baseline, which a run adds", f"{baseline:.2f} ns", baseline / ours, "", 0
     yield "Speed-up over vectorised NumPy", f"{vectorised:.0f} ns", vectorised / ours, "", 0
     yield "Speed-up over Mesa objects", f"{objects:.0f} ns", objects / ours, "at least", 200
     yield "With a cap, V-shaped grants, four types and non-adopters", f"{rules:.2f} ns", rules / ours, "at most", 2

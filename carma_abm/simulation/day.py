@@ -1,5 +1,7 @@
 """One day, as a list of phases. A phase either runs once, or once for each part of the crowd."""
 
+import numpy as np
+
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import lean, lean_inlined
 from carma_abm.game.options import HOME
@@ -61,7 +63,11 @@ def _pay_part(world: World, day: int, part: int) -> None:
     crowd, _, cells, conditions, scratch, log = world
     first, end = crowd.parts[part], crowd.parts[part + 1]
     karma, outcome = crowd.karma[first:end], crowd.cell[first:end]
-    pay(karma, outcome, crowd.rank[first:end], cells.tickets[part], scratch.lot, scratch.price)
+    if conditions.fast_capacity or scratch.accounts[Account.POOL.value]:
+        pay(karma, outcome, crowd.rank[first:end], cells.tickets[part], scratch.lot, scratch.price)
+    else:  # nobody won or paid, as on every day of a baseline: cell c becomes outcome 2c
+        for i in range(outcome.size):
+            outcome[i] *= np.uint32(2)
     if conditions.tariff.tax.size:
         scratch.taxed[part] = take_tax(karma, first, conditions.tariff.tax, own_stream(conditions.key, day, TAX))
     count_holders(crowd, scratch, part)
