@@ -109,8 +109,12 @@ class Scenario(ScenarioKeys):
 
     @property
     def name(self) -> str:
-        """Of the preset or the file that it came from. Empty if it was made in Python."""
-        return recipe_of(self).name
+        """Of the preset or the file that it came from. Empty if it was made in Python.
+
+        A preset with other commuters is no longer the paper's case, and takes the name of their file.
+        """
+        recipe = recipe_of(self)
+        return Path(recipe.population).stem if recipe.preset and recipe.population else recipe.name
 
     def describe(self, name: str) -> str:
         """A type's name for a message. One that was numbered from a population file comes with who it is."""

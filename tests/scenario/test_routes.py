@@ -135,3 +135,9 @@ def test_no_error_blames_a_window_that_was_never_set(keys, blamed):
         assert carma.solve(carma.Scenario(types=[keys]), progress=False).answer["cost"] == pytest.approx(
             5.642, abs=0.01
         )
+
+
+def test_a_preset_with_other_commuters_takes_the_name_of_their_file(tmp_path):
+    (path := tmp_path / "town.csv").write_text("desired_arrival,vot\n" + "8:00,10\n" * 50)
+    assert carma.load_scenario(changes={"karma.cap": 20}).name == "homogeneous"
+    assert carma.load_scenario(changes={"population": path}).name == "town"
