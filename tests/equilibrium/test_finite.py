@@ -204,6 +204,12 @@ def test_an_equilibrium_whose_balances_drift_off_is_smoothed_until_it_holds(tmp_
     assert confirm.given_finite(scenario.resized(scenario.commuters + 100), stored, 60) is None
 
 
+@pytest.mark.long
+def test_threshold_payment_among_a_hundred_is_certified_by_the_first_route():
+    found = find_finite(preset({"auction.payment": "threshold"}, commuters=100), None, routes=range(1))
+    assert found.certificate.certified
+
+
 def test_rivals_whose_karma_never_binds_vary_as_independent_ones():
     found = find_finite(preset({"karma.decay": 1}, commuters=2000), None)  # no balance outlasts the night
     assert confirm.measured_noise(found) == pytest.approx(1, abs=0.25)

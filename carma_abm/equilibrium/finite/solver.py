@@ -28,7 +28,7 @@ _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
 _WARM = 0.016  # of c*, at which the start policy is forgotten
 _REFITS = 8  # at one temperature
 _STEPS, _TETHERED = 60, 400  # evaluations for one root: while prices drift, and then along a tether
-_EASY = 9  # evaluations in a proximal step, or one for every five unknowns if that is more
+_EASY = 9  # evaluations in a proximal step
 
 
 def finite_game(scenario: Scenario) -> Game:
@@ -65,6 +65,10 @@ class _Search(Continuation[FiniteEquations]):
     @property
     def _rough(self) -> float:
         return float(0.3 * min(ROUGH, self.equations.curve.spread / 2))
+
+    def _easy_step(self, unknowns: int) -> float:
+        """A larger system is allowed more evaluations. But where rivals set the price, most unknowns are spare bids."""
+        return _EASY if self.game.rules.follows_rivals else max(_EASY, unknowns / 5)
 
     def _settle(self, point: Point, tolerance: float, route: _Route) -> Point:
         """Solve, widening the windows of bids until they hold the solution."""
@@ -117,7 +121,7 @@ class _Search(Continuation[FiniteEquations]):
             unknowns, stage = equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
             point = self._settle(self.evaluate(unknowns, temperature, stage, point), self._rough, route)
             # The inertia falls whenever it can. While it is high, habits of departure send waves along a long queue.
-            effort = (self.evaluations - before) / max(_EASY, len(unknowns) / 5)
+            effort = (self.evaluations - before) / self._easy_step(len(unknowns))
             inertia *= 0.7 if effort <= 1 else 1.5 if effort > 3.3 else 1
             inertia = min(max(inertia, 2 * _COLD), 0.05)
         return None
