@@ -124,11 +124,6 @@ def _most_saving(game: Game, time_limit: float) -> float:
     return _SMOOTHING_ROOM * yardstick(Game(game.scenario), time_limit)
 
 
-def _as_tuned(policy: Policy, game: Game, noise: float) -> Policy:
-    method = Method(TUNED, policy.method.evaluations if policy.method else 0)
-    return replace(policy, noise=noise, made_for=game.scenario, method=method)
-
-
 def _for_real_noise(exact: FiniteEquilibrium, start: Policy, **options: Any) -> Iterator[FiniteEquilibrium]:
     game, found, tried = exact.game, exact, [1.0]
     with suppress(NotCertifiedError):
@@ -137,13 +132,9 @@ def _for_real_noise(exact: FiniteEquilibrium, start: Policy, **options: Any) -> 
             policy = find_finite(_as_noisy(game.scenario, noise), start, routes=range(2), **options).policy
             if not policy.tables.keys() >= {cohort.name for cohort in game.present}:  # some rounded down to nobody
                 return
-            yield (found := examine_finite(game, _as_tuned(policy, game, noise)))
-
-
-def _smoothed(exact: FiniteEquilibrium, time_limit: float, progress: bool) -> Iterator[FiniteEquilibrium]:
-    most_saving = _most_saving(exact.game, time_limit)
-    for found in smoothed_finites(exact, most_saving, time_limit=time_limit, progress=progress):
-        yield replace(found, policy=_as_tuned(found.policy, exact.game, noise=1.0))
+            method = Method(TUNED, policy.method.evaluations if policy.method else 0)
+            found = examine_finite(game, replace(policy, noise=noise, made_for=game.scenario, method=method))
+            yield found
 
 
 def confirmed_finite(
@@ -157,7 +148,7 @@ def confirmed_finite(
     if least <= 1:
         return exact
     noisy = _for_real_noise(exact, start or exact.policy, time_limit=time_limit, progress=progress)
-    smoothed = _smoothed(exact, time_limit, progress)
+    smoothed = smoothed_finites(exact, _most_saving(exact.game, time_limit), time_limit=time_limit, progress=progress)
     for cure in [smoothed] if least > _ADRIFT else [noisy, smoothed]:
         for other in itertools.islice(cure, _ROUNDS):
             over = _excess(other, time_limit)

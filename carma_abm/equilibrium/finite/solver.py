@@ -20,7 +20,7 @@ from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stepping import TIME_LIMIT, OutOfTimeError, solving
 from carma_abm.game.game import Game
 from carma_abm.policy.adapt import adapt
-from carma_abm.policy.policy import Method, Policy
+from carma_abm.policy.policy import TUNED, Method, Policy
 from carma_abm.scenario.model import Scenario
 
 FiniteEquilibrium = Solution[FiniteMarket]
@@ -163,7 +163,7 @@ def smoothed_finites(
                 point, found = search.smoothed(found.market, temperature, point, most_saving)
             evaluations, temperature = evaluations + search.evaluations, temperature / 2
             if found.certificate.saving_per_trip <= most_saving:
-                yield replace(found, policy=replace(found.policy, noise=1.0, method=Method("smoothed", evaluations)))
+                yield replace(found, policy=replace(found.policy, noise=1.0, method=Method(TUNED, evaluations)))
 
 
 def find_finite(
