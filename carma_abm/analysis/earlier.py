@@ -6,7 +6,6 @@ from typing import Any
 import polars as pl
 
 from carma_abm.analysis.fairness import margin_of, verdict_on, welfare_of
-from carma_abm.analysis.gain import in_minutes
 from carma_abm.analysis.summary import HEADLINES, sources
 from carma_abm.scenario.model import Scenario
 
@@ -28,7 +27,7 @@ def _entry(scenario: Scenario, karma: Mapping[str, Any], baseline: Mapping[str, 
         "baseline": {**baseline, "logsum": before},
         "gain": gain,
         "gain_interval": bounds,
-        "gain_minutes": in_minutes(scenario, gain),
+        "gain_minutes": scenario.in_minutes(gain),
         "gain_money": None,
         "verdict": None if gain is None else verdict_on(gain, margin_of(scenario.no_control_cost, bounds)),
     }
@@ -66,5 +65,5 @@ def with_earlier_answers(points: pl.DataFrame, scenario: Scenario) -> pl.DataFra
         for end in ("_low", "_high", "_difference", "_difference_low", "_difference_high"):
             columns[f"answer_{name}{end}"] = pl.when(simulated).then(name + end)
             columns[f"answer_gain{end}"] = nothing
-    minutes = in_minutes(scenario, pl.col("gain"))
+    minutes = scenario.in_minutes(pl.col("gain"))
     return points.with_columns(**columns, answer_gain_minutes=minutes, answer_gain_money=nothing)

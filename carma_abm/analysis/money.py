@@ -1,6 +1,6 @@
 """Gains in people's own terms, a day: for each row of a survey, and by fifth of VOT.
 
-These are a normalised gain times the VOT. Divided by `penalties.queue` they are money, if the VOT is money an hour.
+These are a normalised gain times the VOT. Divided by the queue penalty they are money, if the VOT is money an hour.
 """
 
 from collections.abc import Mapping
@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.fairness import margin_of
-from carma_abm.analysis.gain import Side
 from carma_abm.analysis.schemes import Levels
+from carma_abm.analysis.side import Side
 from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.game.cohorts import distinct
 from carma_abm.game.game import Game
@@ -66,18 +66,19 @@ def rows_frame(
     mean_vot = np.array(list({cohort.kind.name: cohort.mean_vot for cohort in game.cohorts}.values()))
     travel = np.array([kind.travel_chance for kind in scenario.types])[rows.type]
     daily = mean_vot[rows.type] * rows.vot_scale * rows.columns.get("travel_chance", travel)
-    gain = _by_type(game, (baseline.logsum if baseline else np.nan) - karma.logsum, karma.trips)
+    gain = _by_type(game, (baseline.per_trip.logsum if baseline else np.nan) - karma.per_trip.logsum, karma.trips)
     toll_gain, toll_paid = _toll_by_row(game, rows, toll)
     amounts = {
         "gain": daily * gain[rows.type],
         "toll_gain": daily * _beyond_doubt(toll_gain, yardstick),
         "toll_paid": daily * toll_paid,
     }
-    per_money = scenario.penalties.queue if scenario.money else np.nan
+    queue_penalty = np.array([scenario.penalties_of(kind).queue for kind in scenario.types])[rows.type]
+    per_money = queue_penalty if scenario.money else np.nan
     money = {f"{name}_money": amount / per_money for name, amount in amounts.items()}
     own_type = {
         "type": pl.Series(rows.types).gather(rows.type),
-        "cost": _by_type(game, karma.cost, karma.trips)[rows.type],
+        "cost": _by_type(game, karma.per_trip.cost, karma.trips)[rows.type],
     }
     frame = pl.DataFrame(rows.columns | own_type | amounts | money)
     return frame.with_columns(pl.col("id").cast(pl.String), pl.col(pl.Float64).replace(np.inf, None).fill_nan(None))
@@ -107,7 +108,7 @@ def by_vot(karma: Levels | None, toll: Levels | None, yardstick: float) -> dict[
     """Mean gains by fifth of mean VOT, and the share whom the toll does not help. None if all have the same VOT."""
     if karma is None or toll is None or np.ptp(toll.vot) < 1e-6 * toll.vot[0]:
         return None
-    daily, before_payment = toll.vot * toll.travel_chance, _beyond_doubt(toll.gain, yardstick)
+    daily, before_payment = toll.worth * toll.travel_chance, _beyond_doubt(toll.gain, yardstick)
     after_payment = daily * (before_payment - toll.paid)
     values = {
         "vot": toll.vot,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from carma_abm.arrays import Floats, or_none, weighted_count
+from carma_abm.arrays import Floats, weighted_count
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.game.game import Game
 from carma_abm.game.reliability import BINS, LATE, Tally, is_urgent, wait_bin, wait_quantile
@@ -35,22 +35,6 @@ def predicted_tally(game: Game, solution: Solution[Any]) -> Tally:
             tally.waits[label, urgent, 0] += free.sum() + slow[game.alternative]
             tally.late[label, urgent] += chances @ (lateness + waits > LATE) @ queueing + (lateness > LATE) @ free
     return tally
-
-
-def _measures(waits: Floats, late: float) -> dict[str, float | None]:
-    trips = waits.sum()
-    return {
-        "delay_95": or_none(float(wait_quantile(waits, 0.95))),
-        "late_share": float(late / trips) if trips else None,
-    }
-
-
-def reliability(tally: Tally) -> list[dict[str, Any]]:
-    """Of everyone, and then of each reported type. Under `urgent` are the same for urgent days alone."""
-    groups = [(tally.waits.sum(axis=0), tally.late.sum(axis=0)), *zip(tally.waits, tally.late, strict=True)]
-    return [
-        _measures(waits.sum(axis=0), late.sum()) | {"urgent": _measures(waits[1], late[1])} for waits, late in groups
-    ]
 
 
 def simulated_band(records: Sequence[Record]) -> Floats:

@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.benchmarks.priced import MEASURES, PricedMarket
-from carma_abm.analysis.gain import in_minutes
 from carma_abm.arrays import Floats, Ints
 from carma_abm.game.game import Game
 
@@ -21,6 +20,7 @@ class Levels:
     cohort: Ints  # among all the game's
     scale: Floats  # the multiple of the cohort's VOT
     vot: Floats  # the mean
+    worth: Floats  # of a normalised cost of 1: money, times `penalties.queue`
     share: Floats  # of commuters
     travel_chance: Floats
     gain: Floats  # normalised, per trip, and before any payment
@@ -39,7 +39,17 @@ class Levels:
         ]
         cohort, scale, vot, share, travel_chance = np.array(rows, float).T
         cohort = cohort.astype(np.int64)
-        return cls(cohort, scale, vot, share, travel_chance, gain[cohort], np.zeros(len(rows)))
+        money_per_cost = scale * np.array([c.money_per_cost for c in game.cohorts])[cohort]
+        return cls(
+            cohort,
+            scale,
+            vot,
+            money_per_cost * game.scenario.penalties.queue,
+            share,
+            travel_chance,
+            gain[cohort],
+            np.zeros(len(rows)),
+        )
 
     @classmethod
     def priced(cls, market: PricedMarket, no_control: Floats) -> "Levels":
@@ -52,13 +62,13 @@ class Levels:
 
     @property
     def revenue(self) -> float:
-        """Per commuter and day, as normalised cost times VOT."""
-        return float(self.share @ (self.travel_chance * self.vot * self.paid))
+        """Per commuter and day, as normalised cost times `worth`."""
+        return float(self.share @ (self.travel_chance * self.worth * self.paid))
 
     @property
     def net_gain(self) -> Floats:
         """After paying, and after what is handed back."""
-        return self.gain - self.paid + self.handed_back / (self.vot * self.travel_chance)
+        return self.gain - self.paid + self.handed_back / (self.worth * self.travel_chance)
 
 
 def schemes_frame(game: Game, schemes: Mapping[str, Levels]) -> pl.DataFrame:
@@ -68,9 +78,10 @@ def schemes_frame(game: Game, schemes: Mapping[str, Levels]) -> pl.DataFrame:
         schemes = {**schemes, "toll handed back": replace(toll, handed_back=toll.revenue)}
     for name in filter(schemes.__contains__, SCHEMES):
         levels = schemes[name]
-        rate = levels.vot / (scenario.penalties.queue if scenario.money else np.nan)
+        rate = levels.worth / (scenario.penalties.queue if scenario.money else np.nan)
         gain = levels.net_gain
-        values = np.array([gain, in_minutes(scenario, gain), rate * gain, rate * levels.paid, levels.paid])
+        minutes = np.array([cohort.minutes_per_cost for cohort in game.cohorts])[levels.cohort]
+        values = np.array([gain, minutes * gain, rate * gain, rate * levels.paid, levels.paid])
         for number, label in enumerate([None, *game.labels], -1):
             trips = levels.share * levels.travel_chance * (label is None or game.label_of[levels.cohort] == number)
             means = values @ trips / trips.sum() if trips.any() else np.full(len(values), np.nan)

@@ -116,18 +116,20 @@ def sources(summary: Mapping[str, Any]) -> dict[str, Block]:
 
 def fault_text(block: Mapping[str, Any], scenario: Scenario) -> str:
     """Why a simulation does not hold."""
-    faults, said, minutes = block["faults"], [], 60 / scenario.penalties.queue
+    faults, said = block["faults"], []
 
     def who(fault: Mapping[str, Any]) -> str:
         return "a commuter" if len(block["types"]) == 1 else f"a commuter in the group {fault['type']}"
 
     if cost := faults.get("cost"):
-        excess = minutes * (cost["simulated"] - cost["expected"])
+        excess = scenario.in_minutes(cost["simulated"] - cost["expected"], cost["type"])
         said.append(
             f"{who(cost)} pays {figure(abs(excess))} minutes a trip {'more' if excess > 0 else 'less'} than predicted"
         )
     if deviation := faults.get("exploitability"):
-        saving, limit = (figure(minutes * deviation[name]) for name in ("simulated", "expected"))
+        saving, limit = (
+            figure(scenario.in_minutes(deviation[name], deviation["type"])) for name in ("simulated", "expected")
+        )
         subject = "" if cost and cost["type"] == deviation["type"] else f"{who(deviation)} "
         said.append(f"{subject}could save {saving} minutes a trip by acting otherwise (the limit is {limit})")
     return ", and ".join(said)

@@ -1,4 +1,4 @@
-"""What travel times cannot tell: tastes, penalties and urgency. Each is tried at both ends of a usual range."""
+"""What travel times cannot tell, and what the model adds. Each is tried at both ends of a usual range."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -13,6 +13,9 @@ from carma_abm.scenario.sections import CommuterType
 
 Keys = dict[str, Any]
 USUAL_TASTE = 0.1  # hours of queueing
+_USUAL_LOSS, _GREATEST_LOSS = 0.15, 0.4  # of capacity, in a queue
+_FINEST_STEP = 5  # minutes
+_DRIVERS = {"regular": (0.15, 0.8), "occasional": (0.85, 0.05)}  # their share of the people, and of days on the road
 
 
 def queue_penalty(keys: Keys, kind: Keys) -> float:
@@ -42,6 +45,29 @@ def _set_urgency(ratio: float, chance: float, keys: Keys) -> None:
         kind |= {"vot": [usual, usual * ratio], "probabilities": [1 - chance, chance]}
 
 
+def _set_daily(keys: Keys) -> None:
+    for kind in keys["types"]:
+        if kind.get("travel_chance", 1) < 1:
+            kind["travel_chance"] = 1.0
+
+
+def _set_mixed(keys: Keys) -> None:
+    def of_group(kind: Keys) -> str:
+        return f" in {kind['group']}" if len(keys["types"]) > 1 else ""
+
+    keys["types"] = [
+        kind
+        | {"name": f"{kind['name']}, {who}", "group": f"{who} drivers{of_group(kind)}"}
+        | {"share": kind["share"] * share, "travel_chance": chance}
+        for kind in keys["types"]
+        for who, (share, chance) in _DRIVERS.items()
+    ]
+
+
+def _set_key(table: str, key: str, value: float, keys: Keys) -> None:
+    keys[table][key] = value
+
+
 @dataclass(frozen=True)
 class Assumption:
     about: str
@@ -49,13 +75,15 @@ class Assumption:
     change: Callable[[Keys], None]
 
 
-ASSUMPTIONS = (
+_OF_PEOPLE = (
     Assumption("tastes", "weak tastes (3 minutes)", partial(_set_taste, 0.05)),
     Assumption("tastes", "strong tastes (24 minutes)", partial(_set_taste, 0.4)),
     Assumption("penalties", "loose schedules (early 0.4, late 1.2)", partial(_set_penalties, 0.4, 1.2)),
     Assumption("penalties", "strict schedules (early 0.8, late 4)", partial(_set_penalties, 0.8, 4.0)),
     Assumption("urgency", "mild urgency (2 times, 1 day in 10)", partial(_set_urgency, 2.0, 0.1)),
     Assumption("urgency", "strong urgency (8 times, 1 day in 5)", partial(_set_urgency, 8.0, 0.2)),
+    Assumption("frequency", "everyone drives daily", _set_daily),
+    Assumption("frequency", "15% regular drivers, 85% occasional", _set_mixed),
 )
 
 
@@ -64,3 +92,18 @@ def assuming(keys: Keys, assumptions: Sequence[Assumption]) -> Keys:
     for assumption in assumptions:
         assumption.change(keys)
     return keys
+
+
+def assumptions_to_try(keys: Keys, drop_in_flow: float) -> list[Assumption]:
+    """Those that differ from the fit's own `keys`. `drop_in_flow` is the loss of capacity that the counts suggest."""
+    loss = round(float(np.clip(drop_in_flow, _USUAL_LOSS, _GREATEST_LOSS)), 2)
+    step = keys["time"]["step"]
+    other_step = max(step / 2, _FINEST_STEP) if step > _FINEST_STEP else 2 * step
+    of_the_road = (
+        Assumption("queue loss", "no capacity lost in a queue", partial(_set_key, "road", "queue_loss", 0.0)),
+        Assumption(
+            "queue loss", f"{loss:.0%} of capacity lost in a queue", partial(_set_key, "road", "queue_loss", loss)
+        ),
+        Assumption("step", f"steps of {other_step:g} minutes", partial(_set_key, "time", "step", other_step)),
+    )
+    return [assumption for assumption in (*_OF_PEOPLE, *of_the_road) if assuming(keys, [assumption]) != keys]

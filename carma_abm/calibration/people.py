@@ -47,6 +47,8 @@ def _pooled(kinds: Sequence[Keys]) -> Keys:
     }
     for trait, otherwise in (("discount", 0.99), ("travel_chance", 1.0), ("taste", 0.0)):
         pooled[trait] = min(round(float(weights @ [kind.get(trait, otherwise) for kind in kinds]), 6), 1000)
+    if penalties := [kind["penalties"] for kind in kinds if "penalties" in kind]:
+        pooled["penalties"] = {name: float(weights @ [own[name] for own in penalties]) for name in penalties[0]}
     return pooled
 
 
@@ -92,31 +94,40 @@ def _heads(cohorts: Sequence[Cohort], road: FittedRoad, before: int, after: int,
     return np.asarray(nnls(np.vstack([weights @ leaving.T, bends]), target, maxiter=100 * len(times))[0])
 
 
-def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario:
-    """`keys` are those of a scenario whose types say who the commuters are. Each has a taste above 0."""
-    step, kinds = keys["time"]["step"], keys["types"]
-    template = Scenario(
-        commuters=1, types=kinds, penalties=keys["penalties"], time={"step": step, "first": 0, "last": 0}
-    )
-    cohorts = cohorts_of(template)
+def _cohorts(keys: Keys) -> list[Cohort]:
+    window = {"step": keys["time"]["step"], "first": 0, "last": 0}
+    return cohorts_of(Scenario(commuters=1, types=keys["types"], penalties=keys["penalties"], time=window))
+
+
+def _reach(keys: Keys) -> tuple[int, int]:
+    """The intervals that the window needs before the first desired arrival, and after the last."""
+    cohorts, step = _cohorts(keys), keys["time"]["step"]
     before, after = (
         1 + math.ceil(max(_REACH * 60 * c.kind.taste / getattr(c.trip, side) for c in cohorts) / step)
         for side in ("early", "late")
     )
-    limits.check(
-        len(road.times) + before + after,
-        limits.INTERVALS,
-        "time.step",
-        "intervals",
-        "use a longer one, or a shorter period",
-    )
-    heads = _heads(cohorts, road, before, after, step)
-    wanted = heads > _FEWEST * heads.sum()
-    if (types := wanted.sum() * len(kinds)) > limits.TYPES:
+    return before, after
+
+
+def check_size(keys: Keys, arrivals: int) -> None:
+    """Refuse a fit that would be over a limit, before any of it is done."""
+    intervals, kinds = arrivals + sum(_reach(keys)), keys["types"]
+    limits.check(intervals, limits.INTERVALS, "time.step", "intervals", "use a longer one, or a shorter period")
+    if (types := arrivals * len(kinds)) > limits.TYPES:
         raise InputError(
-            f"types: {len(kinds)} kinds of commuter at {wanted.sum()} desired arrivals are {types:,} types, over the"
-            f" limit of {limits.TYPES}; merge some groups, or use a longer time.step"
+            f"types: {len(kinds)} kinds of commuter at {arrivals} desired arrivals are {types:,} types, over the"
+            f" limit of {limits.TYPES}; merge some groups, or use a longer time.step or a shorter period"
         )
+    cells = sum(len(kind["vot"]) for kind in kinds) * arrivals * 6 * keys["karma"]["average"] * intervals
+    limits.check(cells, limits.POLICY_CELLS, "types x vot x karma.average x intervals", "policy cells")
+
+
+def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario:
+    """`keys` are those of a scenario whose types say who the commuters are. Each has a taste above 0."""
+    check_size(keys, len(road.times))
+    step, kinds, (before, after) = keys["time"]["step"], keys["types"], _reach(keys)
+    heads = _heads(_cohorts(keys), road, before, after, step)
+    wanted = heads > _FEWEST * heads.sum()
     shares = heads[wanted] / heads[wanted].sum()
     fitted = [
         kind

@@ -1,12 +1,13 @@
 """From rows to what is fitted: by interval, the mean delay, its spread from day to day, and the traffic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from carma_abm.arrays import Floats, weighted_count
 from carma_abm.calibration.observed import Observed
+from carma_abm.calibration.period import DAY, congested_period, start_of_day
 from carma_abm.calibration.rows import Rows, read_rows
 from carma_abm.errors import InputError, listed
 from carma_abm.labels import figure
@@ -17,6 +18,16 @@ _QUIET = 0.1  # the quantile of the day's mean travel times that is taken for fr
 _LEAST_QUEUE = 0.5  # minutes
 MARGIN = 120  # minutes on each side of the period, over which the fitted flow tapers to nothing
 _MOMENT = ["day", "time"]
+
+
+@dataclass(frozen=True)
+class UsualDay:
+    """The observations by time of day, before any period or step is chosen."""
+
+    trips: pl.DataFrame  # by `time`: the travel time's `mean`, `median` and `sd` over days, and its `weight`
+    flows: pl.DataFrame  # the bottleneck's `flow` in vehicles a minute, at each `time` of each day
+    account: list[str]
+    doubts: list[str]
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,12 @@ class Profile:
     @property
     def peak(self) -> float:
         return float(np.nanmax(self.delay))
+
+    @property
+    def drop_in_flow(self) -> float:
+        """From the highest count to the lowest in the thick of the queue, as a share. 0 with no counts."""
+        queued = self.flow[(self.delay >= self.peak / 2) & np.isfinite(self.flow)]
+        return float(1 - queued.min() / np.nanmax(self.flow)) if queued.any() else 0.0
 
 
 def _without_duplicates(rows: Rows, file: str) -> pl.DataFrame:
@@ -155,28 +172,43 @@ def _edge_doubts(times: Floats, delay: Floats) -> list[str]:
     return doubts
 
 
-def observed_profile(observed: Observed, step: float) -> Profile:
+def usual_day(observed: Observed) -> UsualDay:
     rows = read_rows(observed)
-    if observed.last and observed.last > 1440:  # the small hours belong to the evening before
-        small_hours = pl.col("time") + 1440 <= observed.last + step
-        rows.table = rows.table.with_columns(pl.col("time") + 1440 * small_hours)
     table = _without_duplicates(rows, observed.file)
     by_time = _by_time(_whole_trips(rows, table), rows.dated)
     if by_time.is_empty():
         raise InputError(
             f"{observed.file}: no time has a travel time on every section; pick sections with observed.keep"
         )
-    at, mean, median, sd, weight = (by_time[name].cast(pl.Float64).to_numpy() for name in by_time.columns)
+    return UsualDay(by_time, _flows(rows, table, observed), rows.account, rows.doubts)
 
-    free_flow = float(np.quantile(mean, _QUIET)) if observed.free_flow is None else observed.free_flow
-    source = "from the quiet times of the day" if observed.free_flow is None else "as stated"
-    rows.account.append(f"With no queue the trip takes {figure(free_flow, 3)} minutes, {source}.")
 
-    first = step * np.round(at[0] / step) if observed.first is None else observed.first
-    last = at[-1] if observed.last is None else observed.last
+def _over_midnight(day: UsualDay, observed: Observed, free_flow: float, step: float) -> UsualDay:
+    """Where the period runs past midnight, the small hours belong to the evening before."""
+    if observed.last is not None:
+        start = observed.last + step - DAY + 1e-9 if observed.last > DAY else 0.0
+    else:
+        start = start_of_day(day.trips["time"].to_numpy(), (day.trips["mean"].to_numpy() - free_flow).clip(min=0))
+        start = min(start, observed.first) if observed.first is not None else start
+    later = pl.col("time") + DAY * (pl.col("time") < start)
+    return replace(day, trips=day.trips.with_columns(later).sort("time"), flows=day.flows.with_columns(later))
+
+
+def _period(observed: Observed, at: Floats, delay: Floats, step: float, account: list[str]) -> Floats:
+    """Its intervals. An end that is not stated is found from the delays on this side of the other."""
+    first, last = observed.first, observed.last
+    inside = (at >= (-np.inf if first is None else first)) & (at <= (np.inf if last is None else last))
+    found = congested_period(at[inside], delay[inside].clip(min=0)) if inside.any() else (at[0], at[-1])
+    last = step * np.round(found[1] / step) if last is None else last
+    first = step * np.round(found[0] / step) if first is None else first
     times = first + step * np.arange(max(int((last - first) / step + 1e-6), 0) + 1)
-    delay = _on_grid(times, step, at, mean - free_flow, weight).clip(min=0)
-    period = f"from {clock_time(first)} to {clock_time(last)}"
+    source = "as stated" if None not in (observed.first, observed.last) else "the congested part of the day"
+    account.append(f"The period runs from {clock_time(times[0])} to {clock_time(times[-1])}: {source}.")
+    return np.asarray(times, float)
+
+
+def _check_queue(times: Floats, delay: Floats, at: Floats, all_delays: Floats) -> None:
+    period = f"from {clock_time(times[0])} to {clock_time(times[-1])}"
     if np.isfinite(delay).sum() < 4:
         raise InputError(
             f"observed.first, observed.last: under 4 intervals {period} have observations. The file runs from "
@@ -185,30 +217,33 @@ def observed_profile(observed: Observed, step: float) -> Profile:
     if np.nanmax(delay) < _LEAST_QUEUE:
         raise InputError(
             f"observed.first, observed.last: there is no queue {period}, so there is nothing to fit or to gain. The"
-            f" longest trips start at {clock_time(at[mean.argmax()])}, and take {mean.max() - free_flow:.1f} minutes"
+            f" longest trips start at {clock_time(at[all_delays.argmax()])}, and take {all_delays.max():.1f} minutes"
             " over free flow; choose a period with a queue, or check observed.free_flow"
         )
 
-    usual_delay = np.where((at >= first) & (at <= last), median - free_flow, -np.inf)
-    flows = _flows(rows, table, observed)
-    capacity = _capacity(
-        observed, flows, at[usual_delay >= min(usual_delay.max() / 2, usual_delay.max())], rows.account
-    )
+
+def profile_of(day: UsualDay, observed: Observed, step: float) -> Profile:
+    free_flow, source = observed.free_flow, "as stated"
+    if free_flow is None:
+        free_flow, source = float(np.quantile(day.trips["mean"], _QUIET)), "from the quiet times of the day"
+    account = [*day.account, f"With no queue the trip takes {figure(free_flow, 3)} minutes, {source}."]
+
+    day = _over_midnight(day, observed, free_flow, step)
+    at, mean, median, sd, weight = (day.trips[name].cast(pl.Float64).to_numpy() for name in day.trips.columns)
+    times = _period(observed, at, mean - free_flow, step, account)
+    delay = _on_grid(times, step, at, mean - free_flow, weight).clip(min=0)
+    _check_queue(times, delay, at, mean - free_flow)
+
+    usual_delay = np.where((at >= times[0]) & (at <= times[-1]), median - free_flow, -np.inf)
+    queued_at = at[usual_delay >= min(usual_delay.max() / 2, usual_delay.max())]
+    capacity = _capacity(observed, day.flows, queued_at, account)
     margin = int(np.ceil(MARGIN / step))
-    around = first + step * np.arange(-margin, len(times) + margin)
-    flow_around = _on_grid(around, step, flows["time"].to_numpy(), flows["flow"].to_numpy(), np.ones(len(flows)))
-    flow = flow_around[margin:-margin]
+    around = times[0] + step * np.arange(-margin, len(times) + margin)
+    counted_at, flows = day.flows["time"].to_numpy(), day.flows["flow"].to_numpy()
+    flow_around = _on_grid(around, step, counted_at, flows, np.ones(len(flows)))
+
     spread = np.sqrt(_on_grid(times, step, at, sd**2, weight))
     if np.isnan(spread).all():
-        rows.account.append("The file shows nothing of how days differ, so the capacity is constant.")
-    return Profile(
-        times,
-        delay,
-        spread,
-        flow,
-        flow_around,
-        free_flow,
-        capacity,
-        rows.account,
-        rows.doubts + _edge_doubts(times, delay),
-    )
+        account.append("The file shows nothing of how days differ.")
+    doubts = day.doubts + _edge_doubts(times, delay)
+    return Profile(times, delay, spread, flow_around[margin:-margin], flow_around, free_flow, capacity, account, doubts)

@@ -49,7 +49,7 @@ def _first_inflows(profile: Profile, step: float) -> tuple[Floats, Floats]:
     return guess, np.where(delay > 0.05 * profile.peak, 1 + growth, np.minimum(guess, 0.95)).clip(min=0.01)
 
 
-def fit_road(profile: Profile, step: float, widest_spread: float) -> FittedRoad:
+def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread: float | None) -> FittedRoad:
     from scipy.optimize import least_squares
 
     size, margin = len(profile.times), (len(profile.flow_around) - len(profile.times)) // 2
@@ -57,7 +57,8 @@ def fit_road(profile: Profile, step: float, widest_spread: float) -> FittedRoad:
     period, taper = slice(margin, margin + size), np.arange(1, margin + 1) / (margin + 1)
     guess, start = _first_inflows(profile, step)
     seen, sd_seen = np.isfinite(profile.delay), np.isfinite(profile.sd)
-    varies = bool(sd_seen.any() and np.nanmax(profile.sd) > 0)
+    fits_spread = stated_spread is None and bool(sd_seen.any() and np.nanmax(profile.sd) > 0)
+    sd_seen &= fits_spread
     bends = np.diff(np.eye(size), 2, axis=0)
 
     def with_margins(inflow: Floats) -> Floats:
@@ -66,9 +67,12 @@ def fit_road(profile: Profile, step: float, widest_spread: float) -> FittedRoad:
         after = np.minimum(min(inflow[-1], 0.9) * taper[::-1], counted[-margin:])
         return np.r_[before, inflow, after]
 
+    def spread_of(unknowns: Floats) -> float:
+        return float(unknowns[size]) if fits_spread else stated_spread or 0.0
+
     def misfit(unknowns: Floats) -> tuple[Floats, Floats]:
         """And its slopes in the inflows."""
-        inflow, spread = unknowns[:size], varies * unknowns[size]
+        inflow, spread = unknowns[:size], spread_of(unknowns)
         waits, slopes = _waits(with_margins(inflow), spread, step)
         waits, slopes = waits[:, period], slopes[period, :, period]
         deviation, sd = waits - waits.mean(axis=0), np.sqrt(waits.var(axis=0) + 1e-6)
@@ -89,7 +93,7 @@ def fit_road(profile: Profile, step: float, widest_spread: float) -> FittedRoad:
     bounds = np.zeros(size + 1), np.r_[np.full(size, np.inf), widest_spread]
     first = np.r_[start, min(0.03, widest_spread / 2)]
     found = least_squares(lambda unknowns: misfit(unknowns)[0], first, jacobian, bounds, ftol=1e-6, max_nfev=150).x
-    inflow, spread = with_margins(found[:size]), round(varies * float(found[size]), 4)
+    inflow, spread = with_margins(found[:size]), spread_of(found.round(4))
     waits, slopes = _waits(inflow, spread, step)
     times = profile.times[0] + step * np.arange(-margin, size + margin)
     return FittedRoad(times, inflow, spread, waits, slopes.mean(axis=1))

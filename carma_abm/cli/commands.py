@@ -33,11 +33,12 @@ def _prepare(
     source: str, assignments: list[str] | None, commuters: int | None, out: Path | None, force: bool, *tables: str
 ) -> "Scenario":
     """What was read is said at once, so that it is seen before the wait, and even if the solve fails."""
+    from carma_abm.scenario.default_rule import NOTE
     from carma_abm.scenario.sections import READING
 
     scenario = carma.load_scenario(source, _changes(assignments), commuters=commuters)
     for note in sorted(scenario.notes, key=lambda note: not note.startswith(READING)):
-        print(f"{'note' if note.startswith(READING) else 'warning'}: {note}", file=sys.stderr)
+        print(f"{'note' if note.startswith((READING, NOTE)) else 'warning'}: {note}", file=sys.stderr)
     if out is not None:
         from carma_abm.report.folder import check_run_destination
 
@@ -246,17 +247,17 @@ def calibrate(
     force: o.Force = False,
     as_json: o.Json = False,
     assignments: o.Set = None,
-    alternatives: Annotated[bool, typer.Option(help="Refit with other tastes, penalties and urgency.")] = True,
+    alternatives: Annotated[bool, typer.Option(help="Refit with other assumptions, for the range.")] = True,
     threads: o.Threads = None,
     time_limit: o.TimeLimit = None,
 ) -> None:
     """Fit a scenario to a road's travel times, and say what karma would do there."""
-    from carma_abm.calibration.fitting import read_source
+    from carma_abm.calibration.stated import read_source
     from carma_abm.report.folder import check_run_destination
 
     changes = _changes(assignments)
     if out is not None:
-        check_run_destination(out, read_source(road, changes)[1], force, "fit")
+        check_run_destination(out, read_source(road, changes).scenario, force, "fit")
     result = carma.calibrate(road, changes, alternatives=alternatives, threads=threads, time_limit=time_limit)
     _finish(result, out, force, as_json)
 

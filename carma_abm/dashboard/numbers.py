@@ -19,7 +19,7 @@ from carma_abm.pipeline.cautions import warnings_of
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.pipeline.runs import Run, Runs, source_of
-from carma_abm.report.words.answer import verdict, winners
+from carma_abm.report.words.answer import longest_wait, verdict, winners
 
 EVERYONE = "Everyone", False
 Who = tuple[str, bool]  # a title, and whether it is one of the user's groups
@@ -123,7 +123,7 @@ class Pair:
             baseline = Baseline(None)
         answer = answer_from(experiment, runs, baseline, _ADVICE).block
         when = " over these days" if runs.trusted else " in theory"
-        sentences = [verdict(scenario, answer, when), *winners(scenario, answer, Groups(self.game.labels))]
+        sentences = [verdict(scenario, answer, when), *longest_wait(answer), *winners(answer, Groups(self.game.labels))]
         said = [*answer["doubts"], *warnings_of(experiment, runs, _ADVICE)]
         if scenario.disruptions:
             said.append("Disruptions count from day 0. The mean field is for the usual road.")

@@ -1,8 +1,9 @@
 """Looking for more than one mean-field equilibrium.
 
 Under a tight cap, the way down from a high temperature can end where few bid and everyone stays near
-the cap, although a far cheaper equilibrium exists. So others are sought from a looser cap, and from
-where a finite population lands. Neither depends on the scenario's own size, so all commands agree.
+the cap, although a far cheaper equilibrium exists. So others are sought from a looser cap, from
+where a finite population lands, and by a slower way down. None depends on the scenario's own size, so all
+commands agree.
 """
 
 import contextlib
@@ -73,6 +74,11 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
             game, find_finite(reference, loose(), time_limit=time_limit, routes=range(1, 2)).policy, time_limit
         )
 
+    def by_slow_cooling() -> Equilibrium:
+        with solving(False, "") as steps:
+            search = Search(game, time_limit, steps)
+            return search.run([Start("slow cooling", search.equations.first_guess(), whole_credits_from=0.003)])
+
     def scattered(attempt: int) -> Equilibrium:
         with solving(False, "") as steps:
             search = Search(game, time_limit, steps)
@@ -81,15 +87,16 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
     if looser is not game:
         yield lambda: equilibrium_near(game, loose(), time_limit)
     yield from_finite
+    yield by_slow_cooling
     yield from (partial(scattered, attempt) for attempt in itertools.count(1))
 
 
 def find_equilibria(
     game: Game, *, starts: int | None = None, time_limit: float = TIME_LIMIT, progress: bool = False
 ) -> Equilibria:
-    """`starts` counts the usual one. Under a tight cap there are at least 3."""
+    """`starts` counts the usual one. Under a tight cap there are at least 4."""
     known = Equilibria.of(find_equilibrium(game, time_limit=time_limit, progress=progress))
-    more = max((starts or 1) - 1, 2 * (game.cap <= TIGHT * game.average)) * any(map(game.bids, game.present))
+    more = max((starts or 1) - 1, 3 * (game.cap <= TIGHT * game.average)) * any(map(game.bids, game.present))
     with bar(progress, "looking for other equilibria", more, " starts") as tried:
         for start in itertools.islice(_further_starts(game, time_limit), more):
             with contextlib.suppress(NotCertifiedError):

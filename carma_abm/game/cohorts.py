@@ -34,6 +34,16 @@ class Cohort:
     def mean_vot(self) -> float:
         return float(self.vot_shares @ self.kind.vot)
 
+    @property
+    def minutes_per_cost(self) -> float:
+        """The minutes of queueing that a normalised cost of 1 is worth."""
+        return 60 / self.trip.queue
+
+    @property
+    def money_per_cost(self) -> float:
+        """The same in money, where a VOT is so much for an hour in the queue."""
+        return self.mean_vot / self.trip.queue
+
     @cached_property
     def urgency(self) -> Floats:
         """VOT over its mean, shape (U,). Costs weighted by it are the paper's normalised costs."""

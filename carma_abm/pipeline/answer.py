@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from carma_abm.analysis.gain import Side, compared
+from carma_abm.analysis.comparison import compared
+from carma_abm.analysis.side import Side
 from carma_abm.errors import NotCertifiedError
 from carma_abm.pipeline.baseline import Baseline, Plan, plan_baseline, play_baseline
 from carma_abm.pipeline.doubts import doubts_about
@@ -27,8 +28,8 @@ class Answer:
 def answer_from(experiment: Experiment, runs: Runs, baseline: Baseline, advice: str = "") -> Answer:
     """`advice` is how to get more days, where that is not by a flag."""
     karma = runs.side(experiment)
-    block = compared(experiment.game, karma, baseline.side, experiment.yardstick)
-    doubts = [*doubts_about(experiment, runs, block, advice), *baseline.doubts]
+    block = compared(karma, baseline.side, experiment.yardstick)
+    doubts = [*doubts_about(experiment, runs, karma, block, advice), *baseline.doubts]
     holds = runs.trusted.block["holds"] if runs.trusted else None
     return Answer(runs, karma, baseline, {"source": runs.source, **block, "holds": holds, "doubts": doubts})
 

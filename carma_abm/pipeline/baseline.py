@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
-from carma_abm.analysis.gain import Side
+from carma_abm.analysis.side import Side, predicted_side, simulated_side
 from carma_abm.analysis.summary import fault_text
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
@@ -95,7 +95,7 @@ def baseline_of_run(experiment: Experiment, run: Run, doubts: tuple[str, ...]) -
     """`experiment` is the one with no fast lane. Commuters who were surprised are not meant to be in equilibrium."""
     if run.block["holds"] is False and (plays_equilibrium(experiment) or run.simulation.records[0].adaptive):
         doubts += (f"With no control, commuters are not in equilibrium: {fault_text(run.block, experiment.scenario)}.",)
-    return Baseline(Side.simulated(experiment.game, run.simulation), run, doubts)
+    return Baseline(simulated_side(experiment.game, run.simulation), run, doubts)
 
 
 def play_baseline(plan: Plan) -> Baseline:
@@ -107,5 +107,5 @@ def play_baseline(plan: Plan) -> Baseline:
     run = runs.trusted or runs.finite or runs.stated
     if run is None:
         solution = experiment.finite if plan.finite else experiment.solved
-        return Baseline(Side.predicted(experiment.game, solution or experiment.equilibrium()), doubts=plan.doubts)
+        return Baseline(predicted_side(experiment.game, solution or experiment.equilibrium()), doubts=plan.doubts)
     return baseline_of_run(experiment, run, plan.doubts)

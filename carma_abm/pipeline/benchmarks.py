@@ -10,8 +10,9 @@ from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid, no_control
 from carma_abm.analysis.benchmarks.priced import PricedMarket, Rule, cleared
 from carma_abm.analysis.blocks import block_of, continuous_block, disrupted_block, grid_block
 from carma_abm.analysis.frames import mean_by_interval
-from carma_abm.analysis.gain import Side
+from carma_abm.analysis.gain import Gain
 from carma_abm.analysis.schemes import Levels
+from carma_abm.analysis.side import predicted_side
 from carma_abm.analysis.summary import Block
 from carma_abm.arrays import Floats
 from carma_abm.errors import NotCertifiedError
@@ -65,9 +66,9 @@ class Benchmarks:
         """By cohort, in the mean field like the others. Failing that the answer's, if it is for usual days."""
         answer, experiment = self._answer, self._experiment
         if experiment.solved:
-            return no_control - Side.predicted(self._game, experiment.solved).logsum
+            return no_control - predicted_side(self._game, experiment.solved).per_trip.logsum
         usual = not (experiment.scenario.disruptions or answer.runs.options.get("launch"))
-        return answer.baseline.side.logsum - answer.karma.logsum if usual and answer.baseline.side else None
+        return Gain(answer.karma, answer.baseline.side).by_cohort if usual and answer.baseline.side else None
 
     @cached_property
     def schemes(self) -> dict[str, Levels]:
@@ -92,6 +93,10 @@ class Benchmarks:
             toll = market.tolls
         columns = {"no_control_wait": wait, "no_control_vehicles": vehicles, "toll": toll}
         karma, baseline = self._answer.karma, self._answer.baseline.side
-        for name, band in (("answer", karma.band), ("no_control", baseline.band if baseline else np.nan * karma.band)):
+        bands = {
+            "answer": karma.lanes.band,
+            "no_control": baseline.lanes.band if baseline else np.nan * karma.lanes.band,
+        }
+        for name, band in bands.items():
             columns[f"{name}_wait_low"], columns[f"{name}_wait_high"] = band
         return [pl.Series(name, values, nan_to_null=True) for name, values in columns.items()]

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from carma_abm.analysis.fairness import margin_of
-from carma_abm.analysis.gain import in_minutes
+from carma_abm.analysis.side import Side
 from carma_abm.analysis.summary import fault_text
 from carma_abm.labels import figure
 from carma_abm.pipeline.cautions import warnings_on_the_answer
+from carma_abm.pipeline.failures import drained_karma, empty_fast_lane, other_rivals
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.runs import Runs, plays_equilibrium
 from carma_abm.scenario.schedule import ever_has_fast_lane
@@ -54,20 +55,27 @@ def _about_the_gain(experiment: Experiment, runs: Runs, block: Mapping[str, Any]
         yield "There is no fast lane, so there is nothing to gain: the gain is 0."
         return
     if block["verdict"] == "no change":
-        margin = figure(in_minutes(scenario, margin_of(block["yardstick"], block["gain_interval"])))
+        margin = figure(scenario.in_minutes(margin_of(block["yardstick"], block["gain_interval"])))
         yield f"The gain's interval includes 0: anything under {margin} minutes a trip is within the error."
     saving = _saving(experiment, runs)
     if saving > max(_MUCH * abs(gain), margin_of(block["yardstick"])):
         yield (
-            f"A commuter could save {figure(in_minutes(scenario, saving))} minutes a trip by acting otherwise, which "
+            f"A commuter could save {figure(scenario.in_minutes(saving))} minutes a trip by acting otherwise, which "
             f"is over a quarter of the {'gain' if gain >= 0 else 'loss'}. If many did, it could change by as much."
         )
 
 
-def doubts_about(experiment: Experiment, runs: Runs, block: Mapping[str, Any], advice: str = "") -> list[str]:
+def doubts_about(
+    experiment: Experiment, runs: Runs, karma: Side, block: Mapping[str, Any], advice: str = ""
+) -> list[str]:
     """`block` has the gain. `advice` is how to get more days, where that is not by a flag."""
+    scenario, use = experiment.scenario, block["fast_lane_use"]
     return [
+        *drained_karma(karma, use),
+        *empty_fast_lane(scenario, use),
         *_about_the_source(experiment, runs),
+        *(other_rivals(scenario, runs.trusted) if runs.trusted else ()),
         *_about_the_gain(experiment, runs, block),
         *warnings_on_the_answer(experiment, runs, advice),
+        *(scenario.fitted.doubts if scenario.fitted else ()),
     ]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from carma_abm.analysis.blocks import equilibrium_block
-from carma_abm.analysis.gain import Side
 from carma_abm.analysis.holds import judged
+from carma_abm.analysis.side import Side, predicted_side, simulated_side
 from carma_abm.analysis.summary import HEADLINES, Basis, Block
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.errors import InputError, NotCertifiedError
@@ -47,9 +47,9 @@ class Runs:
 
     def side(self, experiment: Experiment) -> Side:
         if self.trusted:
-            return Side.simulated(experiment.game, self.trusted.simulation)
+            return simulated_side(experiment.game, self.trusted.simulation)
         solution = experiment.finite_equilibrium() if self.source == "finite" else experiment.equilibrium()
-        return Side.predicted(experiment.game, solution)
+        return predicted_side(experiment.game, solution)
 
 
 def finite_block(experiment: Experiment, runs: Runs) -> Block | None:

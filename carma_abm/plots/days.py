@@ -4,7 +4,6 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import RunData
-from carma_abm.analysis.gain import in_minutes
 from carma_abm.plots.style import (
     COLOURS,
     COST,
@@ -103,7 +102,10 @@ def _daily_gains(result: RunData) -> pl.DataFrame:
 def plot_launch(result: RunData, ax: Axes | None = None, *, by_type: bool = False) -> Axes:
     """The gain on each day from launch, with its range over replications. `by_type` draws each group."""
     path = _daily_gains(result).filter(pl.col("type").is_not_null() == by_type).drop_nulls("gain")
-    parts = path.with_columns(in_minutes(result.scenario, pl.col("gain", "gain_low", "gain_high"))).partition_by("type")
+    gains = pl.col("gain", "gain_low", "gain_high")
+    parts = [
+        part.with_columns(result.scenario.in_minutes(gains, part["type"][0])) for part in path.partition_by("type")
+    ]
     ax = prepared(ax, "Day of the scheme", GAIN)
     for part in parts:
         if (series := result.groups.place[part["type"][0]] if by_type else 0) < MOST_SERIES:

@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from carma_abm.analysis.data import RunData
-from carma_abm.analysis.gain import in_minutes
 from carma_abm.analysis.money import fifths_in_units
 from carma_abm.errors import InputError, suggest
 from carma_abm.game.cohorts import cohorts_of
@@ -95,8 +94,8 @@ def plot_fairness(result: RunData, ax: Axes | None = None) -> Axes:
     ax, types = prepared(ax, GAIN, ""), result.answer["types"]
     for row, entry in enumerate(types.values()):
         ax.barh(row, entry["gain_minutes"] or 0, 0.6, color=look_of(row)["color"])
-        if entry["gain_interval"]:
-            ax.hlines(row, *in_minutes(result.scenario, np.array(entry["gain_interval"])), color="black")
+        if entry.get("gain_minutes_interval"):
+            ax.hlines(row, *entry["gain_minutes_interval"], color="black")
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.use_sticky_edges = False
     group_rows(ax, result.groups, list(types))

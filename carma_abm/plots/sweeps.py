@@ -8,7 +8,6 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.analysis.data import SweepData, value_text
-from carma_abm.analysis.gain import in_minutes
 from carma_abm.errors import InputError, suggest
 from carma_abm.plots.style import (
     COST,
@@ -67,7 +66,7 @@ def _categories(axis: Any, values: Sequence[Any]) -> None:
 def answers_in_units(sweep: SweepData) -> pl.DataFrame:
     """The points, with gains in minutes. Each point has its own rate, as the queue penalty may vary."""
     gain, minutes = pl.col("answer_gain"), pl.col("answer_gain_minutes")
-    rate = pl.when(gain != 0).then(minutes / gain).otherwise(in_minutes(sweep.scenario, 1))
+    rate = pl.when(gain != 0).then(minutes / gain).otherwise(sweep.scenario.in_minutes(1))
     return sweep.answers.with_columns(pl.col("^answer_gain(_difference)?(_low|_high)?$") * rate)
 
 

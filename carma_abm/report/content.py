@@ -13,6 +13,7 @@ from carma_abm.report.words.units import joined
 ANSWER = "The answer"
 GROUPS, EVENTS, SCHEMES = "Who gains", "Over the days", "Other schemes"
 WORKINGS, THEORY, SETTING = "How the scheme works here", "Comparison with the mean field", "What was run"
+MEASURES = "The answer in figures"
 POINTS, FIT, BAD_DAYS = "Point by point", "The fit to the road", "Bad days"
 
 
@@ -47,16 +48,19 @@ def opening_of(result: RunData | SweepData) -> Opening:
     found, summary = result.answer, result.summary
     when = " over these days" if summary.get("launch") or summary["disruptions"] else ""
     findings = [
-        *answer.winners(scenario, found, result.groups),
+        *calibration.as_fitted(result),
+        *filter(None, [" ".join([*answer.in_the_other_unit(scenario, found), *answer.made_of(scenario, found)])]),
+        *answer.longest_wait(found),
+        *answer.winners(found, result.groups),
         *calibration.in_brief(result),
         *events.design_in_brief(result),
         *events.convergence(result),
-        answer.certainty(scenario, found, summary["settings"]),
+        answer.certainty(found, summary["settings"]),
     ]
     return Opening(
         setting.title(result),
         setting.scheme_in_brief(scenario),
-        answer.verdict(scenario, found, when),
+        calibration.range_verdict(result) or answer.verdict(scenario, found, when),
         findings,
         found["doubts"],
     )
@@ -78,9 +82,11 @@ def _run_sections(result: RunData) -> list[Section]:
         Section(
             GROUPS,
             [*answer.queueing(result.answer), *events.adoption(result)],
-            [tables.by_group(result)] if several else [],
+            [tables.by_group(result), *tables.parts_by_group(result)] if several else [],
         ),
-        Section(FIT, calibration.account(result), calibration.alternatives(result)),
+        Section(
+            FIT, calibration.account(result), calibration.alternatives(result), calibration.left_out_of_range(result)
+        ),
         Section(
             SCHEMES,
             [*schemes.ranking(result), *schemes.unhelped(result)],
@@ -88,6 +94,7 @@ def _run_sections(result: RunData) -> list[Section]:
             f"{schemes.MEANINGS} {schemes.footing(result)}" if by_scheme else "",
         ),
         Section(BAD_DAYS, answer.bad_days(result.answer), tables.reliability(result), tables.RELIABILITY_NOTE),
+        Section(MEASURES, tables=tables.measures(result.scenario, result.answer)),
         Section(EVENTS, [*events.launch(result), *events.disruptions(result)]),
         Section(
             THEORY,

@@ -6,12 +6,13 @@ from typing import Any
 import polars as pl
 
 from carma_abm.analysis.data import RunData, SweepData, value_text
-from carma_abm.analysis.gain import in_minutes
+from carma_abm.analysis.measures import OF_A_SIDE, OF_THE_GAIN, Measure
 from carma_abm.analysis.money import fifths_in_units
 from carma_abm.analysis.summary import most_exact, sources
 from carma_abm.labels import figure
 from carma_abm.report.words.schemes import NAMES
 from carma_abm.report.words.units import money, number
+from carma_abm.scenario.model import Scenario
 
 Rows = list[list[str]]
 GROUP = "Group"  # heads a first column of groups' names
@@ -99,12 +100,46 @@ def by_group(result: RunData) -> Rows:
     """The answer."""
     rows = [[GROUP, *_gain_titles(result), "Wait with karma (min)", "Without"]]
     for label, entry in result.answer["types"].items():
-        bounds = [in_minutes(result.scenario, end) for end in entry["gain_interval"] or ()]
-        waits = (number(side["queue_delay"], 1) for side in (entry, entry["baseline"]))
+        bounds = entry.get("gain_minutes_interval")
+        waits = (number(side.get("wait"), 1) for side in (entry, entry["baseline"]))
         rows.append(
             [label, number(entry["gain_minutes"], 2, bounds, "+"), *_in_money(result, entry["gain_money"]), *waits]
         )
     return rows
+
+
+def measure_text(scenario: Scenario, measure: Measure[Any], entry: Mapping[str, Any]) -> str:
+    """With its unit."""
+    if (value := measure.value_in(entry)) is None:
+        return "-"
+    if measure.unit == "money":
+        return money(scenario, value)
+    layouts = {"cost": "{:z.3f}", "minutes": "{:z,.2f} min", "hours": "{:z,.0f} h", "share": "{:.1%}"}
+    return layouts[measure.unit].format(value)
+
+
+def measures(scenario: Scenario, answer: Mapping[str, Any]) -> list[Rows]:
+    """Every measure of the answer that has a value."""
+    gains = [[m.title, measure_text(scenario, m, answer)] for m in OF_THE_GAIN if m.value_in(answer) is not None]
+    sides = [
+        [m.title, measure_text(scenario, m, answer), measure_text(scenario, m, answer["baseline"])]
+        for m in OF_A_SIDE
+        if m.value_in(answer) is not None
+    ]
+    return [[["What karma gains", "Everyone"], *gains]] * bool(gains) + [[["Measure", "With karma", "Without"], *sides]]
+
+
+def parts_by_group(result: RunData) -> list[Rows]:
+    """What each group's gain is made of, and its total."""
+    shown = [
+        m for m in OF_THE_GAIN if m.name.startswith(("daily", "gain_parts")) and m.value_in(result.answer) is not None
+    ]
+    rows = [
+        [label, *(measure_text(result.scenario, measure, entry) for measure in shown)]
+        for label, entry in result.answer["types"].items()
+    ]
+    titles = [measure.title.removeprefix("of which ").capitalize() for measure in shown]
+    return [[[GROUP, *titles], *rows]] if shown and len(rows) > 1 else []
 
 
 RELIABILITY_NOTE = (
@@ -143,7 +178,7 @@ def by_scheme(result: RunData) -> list[Rows]:
         return []
     rows = [["Scheme", *_gain_titles(result), "Paid a trip" if result.scenario.money else "Paid a trip (min)"]]
     for scheme in result.schemes.filter(pl.col("type").is_null()).to_dicts():
-        paid = _in_money(result, scheme["paid_money"]) or [number(in_minutes(result.scenario, scheme["paid"]), 2)]
+        paid = _in_money(result, scheme["paid_money"]) or [number(result.scenario.in_minutes(scheme["paid"]), 2)]
         gain = number(scheme["gain_minutes"], 2, sign="+")
         rows.append([NAMES[scheme["scheme"]].capitalize(), gain, *_in_money(result, scheme["gain_money"]), *paid])
     if len(result.groups.place) == 1:

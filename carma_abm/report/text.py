@@ -51,7 +51,7 @@ def describe(result: RunData) -> str:
         parts.append(_by_group(tables.by_group(result), result.groups))
     if result.fit is not None:
         parts += [_wrapped(calibration.account(result)), *map(_aligned, calibration.alternatives(result))]
-        return "\n\n".join(parts)
+        return "\n\n".join(filter(None, [*parts, _wrapped([calibration.left_out_of_range(result)])]))
     bad_days = answer.bad_days(result.answer) if result.scenario.road.varies else []
     parts.append(_wrapped([*bad_days, *events.adoption(result), *events.launch(result), *events.disruptions(result)]))
     if by_scheme := tables.by_scheme(result):

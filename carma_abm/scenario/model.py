@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
+from statistics import fmean
 from typing import Any, Self
 
 import tomli_w
@@ -38,10 +39,10 @@ class Scenario(ScenarioKeys):
             raise explain(Scenario, error) from None
 
     def _content(self) -> tuple[Any, ...]:
-        return tuple(value for name, value in self if name != "notes")
+        return tuple(value for name, value in self if name not in ("notes", "fitted"))
 
     def __eq__(self, other: object) -> bool:
-        """Notes say where a scenario came from, not what it is."""
+        """Notes and `fitted` say where a scenario came from, not what it is."""
         return isinstance(other, Scenario) and self._content() == other._content()
 
     def __hash__(self) -> int:
@@ -101,6 +102,23 @@ class Scenario(ScenarioKeys):
             for penalties in map(self.penalties_of, self.types)
         ]
         return costs[0] + sum(kind.share * (cost - costs[0]) for kind, cost in zip(self.types, costs, strict=True))
+
+    @property
+    def daily_trips(self) -> float:
+        return self.commuters * sum(kind.share * kind.travel_chance for kind in self.types)
+
+    @property
+    def adopting(self) -> float:
+        """The share of commuters who take part."""
+        return (1 - self.non_adopters) * sum(kind.share for kind in self.types if kind.adopts)
+
+    def in_minutes(self, cost: Any, group: str | None = None) -> Any:
+        """The queueing that a normalised cost is worth on the average trip of a reported type, or of everyone."""
+        name = group and group.removesuffix(NON_ADOPTERS)
+        kinds = [kind for kind in self.types if (kind.group or kind.name) in (group, name)] or self.types
+        trips = [kind.share * kind.travel_chance + 1e-300 for kind in kinds]
+        rates = [60 / self.penalties_of(kind).queue for kind in kinds]
+        return None if cost is None else cost * fmean(rates, trips)
 
     @property
     def survey_rows(self) -> SurveyRows | None:

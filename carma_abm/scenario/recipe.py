@@ -1,7 +1,8 @@
 """How a scenario was made, so that a later change has the effect that it would have had from the start.
 
 Types that come from a population file depend on the time step and on the penalties. So a change to those, or to
-the file, makes the scenario again from its stated keys, and replays every change since.
+the file, makes the scenario again from its stated keys, and replays every change since. So does a karma rule that
+takes the place of the default one.
 """
 
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from carma_abm.errors import InputError
+from carma_abm.scenario import default_rule
 from carma_abm.scenario.fields import validated
 from carma_abm.scenario.overrides import apply_overrides
 from carma_abm.scenario.population import Library, with_population
@@ -81,10 +83,22 @@ class Recipe:
         return replace(self, steps=(*self.steps, step))
 
     def must_replay(self, changes: Mapping[str, Any]) -> bool:
-        return any(map(shapes_types if self.population else reads_population, changes))
+        other_types = any(map(shapes_types if self.population else reads_population, changes))
+        return other_types or self.has_default_rule != self.then(dict(changes)).has_default_rule
+
+    def _as_written(self) -> Keys:
+        """A preset's own commuters need no cap, which says nothing of other people."""
+        keys = dict(self.stated)
+        if self.preset and self.population and "karma" in keys:
+            keys["karma"] = {key: value for key, value in keys["karma"].items() if (key, value) != ("cap", "none")}
+        return keys
+
+    @property
+    def has_default_rule(self) -> bool:
+        return self.population is not None and not default_rule.states_a_rule(self._as_written(), self.changes)
 
     def _with_types(self) -> tuple[Keys, SurveyRows | None]:
-        keys, changes = dict(self.stated), self.changes
+        keys, changes = self._as_written(), self.changes
         if keys.pop("population", None) is not None and keys.keys() & {"commuters", "types"}:
             raise InputError("population: it takes the place of commuters and [[types]]; remove those")
         reading = {key: value for key, value in changes.items() if is_survey_key(key)}
@@ -110,4 +124,6 @@ class Recipe:
                 keys["types"] = [usual | kind if isinstance(kind, dict) else kind for kind in types]
         for number, step in enumerate(self.steps):
             keys = after(keys_of(validated(ScenarioKeys, keys)) if number or isinstance(step, int) else keys, step)
+        if self.has_default_rule and default_rule.is_needed(validated(ScenarioKeys, keys).types):
+            keys = after(keys, {"karma.decay": default_rule.DECAY, "notes": [*keys["notes"], default_rule.NOTE]})
         return keys, rows

@@ -274,6 +274,13 @@ class Learning(Section):
     optional_keys = ("start",)
 
 
+class Fitted(Section):
+    """What a calibration leaves with its scenario, so that every later run says it too."""
+
+    doubts: tuple[str, ...] = ()
+    assumed_urgency: bool = False
+
+
 class ScenarioKeys(Section):
     """The top of the file."""
 
@@ -290,6 +297,7 @@ class ScenarioKeys(Section):
     learning: Learning = Learning()
     money: Money | None = None
     toll: Toll | None = None
+    fitted: Fitted | None = None
     types: Annotated[tuple[CommuterType, ...], Field(min_length=1, max_length=limits.TYPES)] = (CommuterType(),)
     disruptions: Annotated[tuple[Disruption, ...], Field(max_length=1000)] = ()
 

@@ -76,6 +76,7 @@ def for_good(scenario: Scenario, conditions: dict[str, Any]) -> Scenario:
     The window grows by as much as the rush does.
     """
     changes: dict[str, Any] = window_of(scenario) | {
+        "karma.decay": scenario.karma.decay,  # a default one stays
         "road.fast_capacity": conditions["fast_capacity"],
         "road.slow_capacity": conditions["slow_capacity"],
         "karma.cap": conditions["cap"],

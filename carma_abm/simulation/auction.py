@@ -127,11 +127,13 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
             scratch.delay[2 * c] = 0.0
             sums[g, Sum.TRIPS.value] += trip * slow
             sums[g, Sum.COST.value] += slow * scratch.cost[2 * c]
+            sums[g, Sum.UNWEIGHTED_COST.value] += slow * conditions.alternative_cost[g] if trip else 0.0
             continue
         wait, delay = scratch.by_interval[ByInterval.WAIT.value, t], scratch.by_interval[ByInterval.DELAY.value, t]
         arrival, queue, early, late = conditions.trips[g]
-        slow_cost = cells.urgency[c] * compiled_trip_cost(conditions.times[t], wait, arrival, queue, early, late)
-        fast_cost = cells.urgency[c] * compiled_trip_cost(conditions.times[t], 0.0, arrival, queue, early, late)
+        slow_trip = compiled_trip_cost(conditions.times[t], wait, arrival, queue, early, late)
+        fast_trip = compiled_trip_cost(conditions.times[t], 0.0, arrival, queue, early, late)
+        slow_cost, fast_cost = cells.urgency[c] * slow_trip, cells.urgency[c] * fast_trip
         scratch.cost[2 * c], scratch.cost[2 * c + 1], scratch.delay[2 * c] = slow_cost, fast_cost, delay
         sums[g, Sum.TRIPS.value] += slow + fast
         sums[g, Sum.DRIVERS.value] += slow + fast
@@ -139,6 +141,8 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
         sums[g, Sum.DELAY.value] += slow * delay
         sums[g, Sum.WAIT.value] += slow * wait
         sums[g, Sum.FAST.value] += fast
+        sums[g, Sum.UNWEIGHTED_COST.value] += slow * slow_trip + fast * fast_trip
+        sums[g, Sum.CREDITS_PAID.value] += slow * scratch.price[2 * c] + fast * scratch.price[2 * c + 1]
 
 
 @lean

@@ -140,6 +140,8 @@ class Sum(IntEnum):
     TRIPS = 5
     DRIVERS = 6
     TASTE = 7  # what tastes add to the cost. For a table, the recorder adds the mean that it implies.
+    UNWEIGHTED_COST = 8  # with every day counted alike, whatever its VOT
+    CREDITS_PAID = 9
 
 
 class Total(IntEnum):

@@ -53,7 +53,7 @@ class Again:
         """A preset's name or a scenario's keys, and the study's `set` that goes with them."""
         study, unvaried = self._plan.study, self._plan.unvaried
         recipe = recipe_of(unvaried)
-        if recipe.must_replay(dict.fromkeys(study.keys)):
+        if any(map(recipe.must_replay, self._plan.points())):
             changes = recipe.changes
             if any(isinstance(step, int) for step in recipe.steps):
                 changes |= {key: keys_of(unvaried)[key] for key in ("commuters", "road", "disruptions")}

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.data import describe_point
+from carma_abm.analysis.measures import ALL_MEASURES, OF_A_SIDE
 from carma_abm.analysis.statistics import interval_of, paired_difference
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.result import SweepResult
@@ -36,7 +37,9 @@ _ADDED = dict.fromkeys([*_FINITE, *_ADOPTION, *_LAUNCH], pl.Float64) | _VERDICTS
 _ANSWERS = ("answer_cost", "answer_queue_delay", "answer_gain")
 _ENDS = [f"{kind}{end}" for kind in ("", "_difference") for end in ("", "_low", "_high")]
 _ESTIMATES = [name + end for name in HEADLINES for end in _ENDS]
-_IN_UNITS = {"answer_gain_minutes": pl.Float64, "answer_gain_money": pl.Float64, "doubts": pl.String}
+_MEASURES = {measure.column("answer"): measure for measure in ALL_MEASURES}
+_OF_THE_BASELINE = {measure.column("baseline"): measure for measure in OF_A_SIDE}
+_IN_UNITS = dict.fromkeys([*_MEASURES, *_OF_THE_BASELINE], pl.Float64) | {"doubts": pl.String}
 _SHOCKS = ("extra_cost", "days_to_recover")
 _RESULTS = {"point": pl.Int64, "replication": pl.Int64, "type": pl.String}
 _RESULTS |= dict.fromkeys([*HEADLINES, *_THEORY], pl.Float64) | _STATUS | _ADDED
@@ -85,7 +88,8 @@ def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
             "verdict": label and entry["verdict"],
             "doubts": " ".join(answer["doubts"]) or None,
         }
-        row |= {f"answer_{name}": entry[name] for name in ("gain_minutes", "gain_money")}
+        row |= {column: measure.value_in(entry) for column, measure in _MEASURES.items()}
+        row |= {column: measure.value_in(entry["baseline"]) for column, measure in _OF_THE_BASELINE.items()}
     row |= (point.get("adoption") or {}).get(label, {})
     if launch := point.get("launch"):
         row |= {name: (launch if label is None else launch["types"][label])[name] for name in _LAUNCH}

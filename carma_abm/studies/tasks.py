@@ -10,7 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from carma_abm.analysis.gain import Parts, Side, gain_parts
+from carma_abm.analysis.gain import paired_gain
+from carma_abm.analysis.side import Parts, simulated_side
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.mean_field.solver import examine
@@ -122,7 +123,7 @@ def _listed(parts: Iterable[Parts]) -> list[dict[str, Any]]:
 
 def _answer_parts(found: Answer) -> Iterator[Parts]:
     for number, karma in enumerate(found.karma.parts):
-        gain = gain_parts(karma, found.baseline.side.parts[number]) if found.baseline.side else None
+        gain = paired_gain(karma, found.baseline.side.parts[number]) if found.baseline.side else None
         yield {f"answer_{name}": karma[name] for name in HEADLINES if karma} | (
             {} if gain is None else {"answer_gain": gain}
         )
@@ -138,7 +139,7 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     )
     runs = play(experiment, task.settings, task.mean_field, task.finite)
     summary = summarise(experiment, found := answer(experiment, runs, _shared_baseline))
-    stated = Side.simulated(experiment.game, runs.stated.simulation).parts if runs.stated else []
+    stated = simulated_side(experiment.game, runs.stated.simulation).parts if runs.stated else []
     unsolved = task.mean_field and experiment.failure
     if experiment.finite and unsolved and experiment.has_no_mean_field:
         unsolved = None  # the finite equilibrium takes its place

@@ -32,3 +32,12 @@ def test_more_starts_find_a_cheaper_equilibrium_than_the_first():
     assert all(carma.certify(game.scenario, own.policy).certified for own in harder.found)
     with pytest.raises(carma.InputError, match="starts"):
         carma.solve(starts=0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("average", "cap"), [(15, 18), (20, 24)])
+def test_the_dear_equilibrium_is_listed_with_more_karma_too(average, cap):
+    scenario = carma.load_scenario("homogeneous", {"karma.average": average, "karma.cap": cap})
+    found = carma.solve(scenario, progress=False).summary["mean_field"]
+    assert found["cost"] < 6
+    assert pytest.approx(7.395, abs=0.005) in [other["cost"] for other in found["others"]]

@@ -37,7 +37,7 @@ class Classes(NamedTuple):
     cohort: Ints  # (I,) among those present
     chance: Floats  # of the VOT state
     urgency: Floats
-    mean_vot: Floats
+    rate: Floats  # what a normalised cost of 1 is worth: in money, or where none is paid, in minutes
 
 
 class Offer(NamedTuple):
@@ -110,7 +110,7 @@ def choose_lanes(who: Classes, offer: Offer, found: Choices) -> None:
     for i in range(who.cohort.size):
         g, urgency = who.cohort[i], who.urgency[i]
         chance, width = found.chance[i], offer.width[g]
-        worth = offer.unit if offer.rule == FIRST_BEST else offer.unit / who.mean_vot[i]
+        worth = offer.unit / who.rate[i]
         best = off_road = urgency * offer.alternative[g]
         for t in range(intervals):
             score[t] = _rough_score(offer, g, t, urgency, worth)

@@ -25,9 +25,9 @@ def merged_levels(vots: Floats, mass: Floats, most: int) -> tuple[Floats, Floats
 
 
 def vot_levels(cohorts: Sequence[Cohort], most: int) -> tuple[Floats, Floats]:
-    """The mean VOTs of these cohorts' members, and the share of the population at each."""
+    """The `money_per_cost` of these cohorts' members, and the share of the population at each."""
     spreads = [np.array(cohort.kind.vot_spread or [1.0]) for cohort in cohorts]
-    vots = np.concatenate([cohort.mean_vot * spread for cohort, spread in zip(cohorts, spreads, strict=True)])
+    vots = np.concatenate([cohort.money_per_cost * spread for cohort, spread in zip(cohorts, spreads, strict=True)])
     mass = np.concatenate(
         [np.full(len(spread), c.share / len(spread)) for c, spread in zip(cohorts, spreads, strict=True)]
     )

@@ -109,7 +109,9 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
     """
     road, trip, (alternative, vot) = scenario.road, Trip(*classes.T[:4, :, None]), classes.T[4:]
     arrival, early, late, patience = trip.desired_arrival, trip.early, trip.late, 1 / trip.queue[:, 0]
-    stakes = [stake / np.exp(np.average(np.log(stake), weights=mass)) for stake in (patience, vot)[: 1 + tolled]]
+    stakes = [
+        stake / np.exp(np.average(np.log(stake), weights=mass)) for stake in (patience, patience * vot)[: 1 + tolled]
+    ]
     capacities = (road.slow_capacity, road.fast_capacity) if tolled else (road.slow_capacity + road.fast_capacity,)
     rush = scenario.commuters * mass.sum() / (road.fast_capacity + road.slow_capacity)
     first = (arrival - rush * (late / (early + late) + 0.15)).min()

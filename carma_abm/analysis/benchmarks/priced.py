@@ -47,7 +47,7 @@ _STEPS, _TETHERED = 120, 600  # evaluations for one root: while prices drift, an
 _LEVELS = 600  # classes that the toll is cleared with, about. Results are then worked out for each own VOT.
 
 
-def _classes(game: Game, cohorts: Ints, scales: Floats) -> Classes:
+def _classes(game: Game, cohorts: Ints, scales: Floats, in_money: bool) -> Classes:
     """Each VOT state of each of these members, who are given by their cohort and their multiple of its VOT."""
     states = np.array([len(cohort.urgency) for cohort in game.present])
     owner = np.arange(len(cohorts)).repeat(states[cohorts])
@@ -55,8 +55,8 @@ def _classes(game: Game, cohorts: Ints, scales: Floats) -> Classes:
     chance, urgency = (
         np.concatenate([getattr(c, name) for c in game.present])[state] for name in ("vot_shares", "urgency")
     )
-    mean_vot = np.array([cohort.mean_vot for cohort in game.present])[cohorts] * scales
-    return Classes(cohorts[owner], chance, urgency, mean_vot[owner])
+    money, minutes = np.array([(c.money_per_cost, c.minutes_per_cost) for c in game.present])[cohorts].T
+    return Classes(cohorts[owner], chance, urgency, (money * scales if in_money else minutes)[owner])
 
 
 class _Prices(NamedTuple):
@@ -87,7 +87,7 @@ class PricedMarket:
         self.classes, self.mass = self._rough = self._merged(alike, levels)
         if levels > 1:
             self._rough = self._merged(alike, levels // 5)
-        vot = self.classes.urgency * (self.classes.mean_vot if self.takes_money else 1)
+        vot = self.classes.urgency * self.classes.rate
         self.unit = game.scale * float(np.average(vot, weights=self.mass * vot))  # of a price
 
     def _merged(self, alike: Ints, levels: int) -> tuple[Classes, Floats]:
@@ -97,10 +97,11 @@ class PricedMarket:
             indices = np.flatnonzero(alike == group)
             vots, mass = vot_levels([present[g] for g in indices], levels)
             members += [
-                (indices[0], vot / present[indices[0]].mean_vot, share) for vot, share in zip(vots, mass, strict=True)
+                (indices[0], vot / present[indices[0]].money_per_cost, share)
+                for vot, share in zip(vots, mass, strict=True)
             ]
         cohort, scale, share = np.array(members).T
-        classes = _classes(self.game, cohort.astype(np.int64), scale)
+        classes = _classes(self.game, cohort.astype(np.int64), scale, self.takes_money)
         states = [len(present[int(g)].urgency) for g in cohort]
         return classes, share.repeat(states) * classes.chance * self.travel[classes.cohort]
 
@@ -112,7 +113,7 @@ class PricedMarket:
         if self.rule == "lottery":
             return free, np.exp(-price)
         if self.rule == "given toll" and scenario.toll:
-            return scenario.toll.at(self.game.times) * scenario.penalties.queue / self.unit, np.exp(-price)
+            return scenario.toll.at(self.game.times) / self.unit, np.exp(-price)
         return price, np.ones(len(price))
 
     def _choose(self, who: Classes, prices: _Prices, temperature: float, slopes: bool) -> tuple[Choices, SlowCosts]:
@@ -210,7 +211,7 @@ class PricedMarket:
         """`MEASURES` for members of these cohorts with these multiples of their VOT, shape (members, 6)."""
         game, who, prices = (
             self.game,
-            _classes(self.game, cohorts, scales),
+            _classes(self.game, cohorts, scales, self.takes_money),
             self._prices(self.unknowns, self.temperature),
         )
         (chances, share, _, _), g = self._choose(who, prices, self.temperature, slopes=False)[0], who.cohort
@@ -218,7 +219,7 @@ class PricedMarket:
         cost = (fast * self._fast[g] + slow * game.road.slow_cost(self.trips, prices.queues.wait)[g]).sum(axis=1)
         cost = who.urgency * (cost + chances[:, -1] * np.nan_to_num(self.alternative[g], posinf=0))
         tastes = (chances * taste_term(chances, game.option_weights[:-1], self.taste[g, None])).sum(axis=1)
-        paid = self.takes_money * self.unit * (fast @ self._toll_and_luck(prices.admission)[0]) / who.mean_vot
+        paid = self.takes_money * self.unit * (fast @ self._toll_and_luck(prices.admission)[0]) / who.rate
         driving = self.travel[g] * (1 - chances[:, -1])
         values = np.c_[cost, slow @ (wait + np.r_[0, wait[:-1]]) / 2, slow @ wait, cost + tastes, driving, paid]
         states = np.array([len(cohort.urgency) for cohort in game.present])[cohorts]
@@ -228,7 +229,7 @@ class PricedMarket:
     def tolls(self) -> Floats:
         """By interval, in the unit of which a VOT is so much an hour."""
         toll = self._toll_and_luck(self._prices(self.unknowns, self.temperature).admission)[0]
-        return toll * self.unit / self.game.scenario.penalties.queue
+        return toll * self.unit
 
     @cached_property
     def by_level(self) -> list[Floats]:

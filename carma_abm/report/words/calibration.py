@@ -1,29 +1,87 @@
 """How well a scenario fits its road, and what the data leave open."""
 
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
 from carma_abm.analysis.data import RunData
+from carma_abm.errors import listed
 from carma_abm.labels import figure
-from carma_abm.report.words.units import number
+from carma_abm.report.words.answer import verdict
+from carma_abm.report.words.units import amount_of, counted, money, number, rounded
 from carma_abm.scenario.clock import clock_time
 
 _SUBJECTS = {
     "tastes": "how freely people vary their departure",
     "penalties": "how much they mind being early or late",
     "urgency": "how urgent their urgent days are",
+    "frequency": "how often each person drives",
+    "queue loss": "how much capacity is lost in a queue",
+    "step": "the model's time step",
 }
+
+
+def _span(ends: Sequence[float], shown: Callable[[float], str]) -> str:
+    low, high = ends
+    if low >= 0:
+        return f"from {shown(low)} to {shown(high)}"
+    return f"from a loss of {shown(-low)} to a {'gain' if high >= 0 else 'loss'} of {shown(abs(high))}"
+
+
+def _daily_range(result: RunData) -> str:
+    fit = result.summary["calibration"]
+    said = f"{_span(fit['daily_gain_hours_range'], lambda hours: figure(rounded(hours)))} hours of queueing a day"
+    if in_money := fit["daily_gain_money_range"]:
+        said += f", or {_span(in_money, lambda amount: money(result.scenario, rounded(amount)))}"
+    return said
+
+
+def _leads_with_range(result: RunData) -> bool:
+    fitted, hours = result.scenario.fitted, result.summary.get("calibration", {}).get("daily_gain_hours_range")
+    return bool(fitted and hours and any(hours) and (fitted.assumed_urgency or hours[0] < 0 < hours[1]))
+
+
+def range_verdict(result: RunData) -> str | None:
+    """Where one figure would be mostly our own assumption, or would hide that its sign is open."""
+    if not _leads_with_range(result):
+        return None
+    answer, (low, high) = result.answer, result.summary["calibration"]["daily_gain_hours_range"]
+    opening = "helps" if low > 0 else "does harm" if high < 0 else "may help or do harm"
+    waiting = answer["gain_parts"]["waiting"] * result.scenario.daily_trips / 60
+    return (
+        f"Karma {opening}: it is worth {_daily_range(result)}, depending on what travel times cannot tell. The time"
+        f" spent in the queue, which detectors can measure, {'falls' if waiting >= 0 else 'rises'} by"
+        f" {amount_of(rounded(abs(waiting)), 'hour')} a day in the main fit."
+    )
+
+
+def as_fitted(result: RunData) -> list[str]:
+    """Whichever of the one figure and the range does not lead."""
+    if not result.summary.get("calibration", {}).get("daily_gain_hours_range"):
+        return []
+    if _leads_with_range(result):
+        return [verdict(result.scenario, result.answer, " in that fit")]
+    return [f"Other assumptions fit the road as well, and are worth {_daily_range(result)}."]
+
+
+def _losers(fit: Mapping[str, Any]) -> str:
+    trials = [trial for trial in fit["alternatives"] if trial.get("losers")]
+    if not trials:
+        return ""
+    others = f" Some lose in {counted(len(trials) - 1, 'more fit')} too." if trials[1:] else ""
+    return f" In the fit “{trials[0]['name']}”, some are worse off: {listed(trials[0]['losers'], 3)}.{others}"
 
 
 def in_brief(result: RunData) -> list[str]:
     if not (fit := result.summary.get("calibration")):
         return []
+    period = f" from {clock_time(fit['first'])} to {clock_time(fit['last'])}" if "first" in fit else ""
     said = (
-        f"The commuters were fitted to the road's observed delays, which peak at {fit['peak_delay']:.1f} minutes, and "
-        f"match them to {figure(fit['delay_error'], 1)} minutes."
+        f"The commuters were fitted to the road's observed delays{period}, which peak at {fit['peak_delay']:.1f}"
+        f" minutes, and match them to {amount_of(fit['delay_error'], 'minute', 1)}."
     )
-    if gains := fit["gain_minutes_range"]:
-        said += f" Other commuters fit as well, and gain from {figure(gains[0])} to {figure(gains[1])} minutes."
     if fit["matters_most"]:
-        said += f" What matters most is {_SUBJECTS[fit['matters_most']]}, which travel times cannot tell."
-    return [said]
+        said += f" What matters most is {_SUBJECTS[fit['matters_most']]}."
+    return [said + _losers(fit)]
 
 
 def _assumed(result: RunData) -> str:
@@ -61,9 +119,21 @@ def alternatives(result: RunData) -> list[list[list[str]]]:
     fit = result.summary.get("calibration")
     if not fit or not fit["alternatives"]:
         return []
-    rows = [["Assumption", "Error (min)", "Gain a trip (min)"]]
-    fitted = {"name": "as above", "delay_error": fit["delay_error"], "gain_minutes": result.answer["gain_minutes"]}
-    for trial in (fitted, *fit["alternatives"]):
-        gain = f"left out: {trial['left_out']}" if trial.get("left_out") else number(trial["gain_minutes"], 2, sign="+")
-        rows.append([trial["name"].capitalize(), number(trial["delay_error"], 2), gain])
+    rows = [["Assumption", "Error (min)", "Gain a day (h)", "A trip (min)", "Of which waiting"]]
+    main: dict[str, Any] = result.answer | {"name": "the main fit", "delay_error": fit["delay_error"]}
+    for trial in (main, *fit["alternatives"]):
+        gains = [
+            number(trial.get("daily_gain_hours"), 0, sign="+"),
+            number(trial["gain_minutes"], 2, sign="+"),
+            number((trial.get("gain_parts") or {}).get("waiting"), 2, sign="+"),
+        ]
+        name = trial["name"].capitalize() + (" *" if trial.get("left_out") else "")
+        rows.append([name, number(trial["delay_error"], 2), *gains])
     return [rows]
+
+
+def left_out_of_range(result: RunData) -> str:
+    """The note under that table."""
+    trials = result.summary.get("calibration", {}).get("alternatives", ())
+    reasons = [f"{trial['name']}, as {trial['left_out']}" for trial in trials if trial.get("left_out")]
+    return f"* Left out of the range: {'; '.join(reasons)}." if reasons else ""

@@ -8,7 +8,7 @@ from carma_abm.analysis.fairness import margin_of
 from carma_abm.errors import listed
 from carma_abm.labels import Groups
 from carma_abm.report.words.answer import verdict, winners
-from carma_abm.report.words.units import counted, joined, minutes
+from carma_abm.report.words.units import amount_of, counted, joined, minutes
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import LEARNERS, SOLVED
@@ -108,7 +108,7 @@ def _once_adapted(scenario: Scenario, entry: Mapping[str, Any]) -> list[str]:
     if not adapted or entry.get("until", entry["day"] + _LASTING) - entry["day"] < _LASTING:
         return []
     when = " once commuters on both sides have adapted to this change"
-    return [verdict(scenario, adapted, when), *winners(scenario, adapted, Groups(adapted["types"]))]
+    return [verdict(scenario, adapted, when), *winners(adapted, Groups(adapted["types"]))]
 
 
 def _shock(scenario: Scenario, entry: Mapping[str, Any]) -> str:
@@ -140,7 +140,7 @@ def adoption(result: RunData) -> list[str]:
 
     margin = 4 * margin_of(result.answer["yardstick"])
     leavers = [
-        f"{who(label)} ({minutes(scenario, entry['gain_from_leaving'])} a day)"
+        f"{who(label)} ({minutes(scenario, entry['gain_from_leaving'], label)} a day)"
         for label, entry in gains.items()
         if (entry["gain_from_leaving"] or 0) > margin
     ]
@@ -148,7 +148,7 @@ def adoption(result: RunData) -> list[str]:
     if not gains or not scenario.road.fast_capacity or not (leavers or someone_is_out):
         return []
     joining = listed(
-        minutes(scenario, entry["gain_from_joining"]) + (f" ({who(label)})" if len(gains) > 1 else "")
+        minutes(scenario, entry["gain_from_joining"], label) + (f" ({who(label)})" if len(gains) > 1 else "")
         for label, entry in gains.items()
     )
     leaving = (
@@ -162,7 +162,7 @@ def design_in_brief(result: RunData) -> list[str]:
         return []
     said = f"This is the best of {counted(entry['evaluations'], 'rule')} tried for handing the credits back."
     if (plain := entry.get("plain")) and plain["gain"] is not None and result.answer["gain"] is not None:
-        gains = [minutes(result.scenario, answer["gain"]) for answer in (result.answer, plain)]
+        gains = [amount_of(answer["gain_minutes"], "minute") for answer in (result.answer, plain)]
         said += f" It gains {gains[0]} a trip, where the plain scheme gains {gains[1]}."
     return [said]
 

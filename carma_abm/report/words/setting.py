@@ -28,10 +28,6 @@ _PAYMENTS = {
 }
 
 
-def _adopting(scenario: Scenario) -> float:
-    return (1 - scenario.non_adopters) * sum(kind.share for kind in scenario.types if kind.adopts)
-
-
 def _behaviours(scenario: Scenario) -> list[str]:
     return list(dict.fromkeys(kind.behaviour for kind in scenario.types))
 
@@ -43,8 +39,8 @@ def _class_name(behaviour: str) -> str | None:
 def _marks(result: RunData) -> Iterator[str]:
     """What sets this run apart from the plain scheme."""
     scenario, summary = result.scenario, result.summary
-    if _adopting(scenario) < 0.9995:
-        yield f"{_adopting(scenario):.0%} taking part"
+    if scenario.adopting < 0.9995:
+        yield f"{scenario.adopting:.0%} taking part"
     if scenario.karma.cap:
         yield f"cap {scenario.karma.cap}"
     if scenario.karma.decay:
@@ -89,9 +85,11 @@ def scheme_in_brief(scenario: Scenario) -> str:
     bottleneck = f"The road takes {figure(road.capacity * float(np.dot(*road.days())))} vehicles a minute{varying}."
     if not road.fast_capacity:
         return f"{bottleneck} Karma lets commuters bid credits for a fast lane, and this road normally has none."
+    decay = f", as is {100 * scenario.karma.decay:g}% of every balance" if scenario.karma.decay else ""
     return (
         f"{bottleneck} Under karma, {road.fast_capacity / road.capacity:.0%} of it is a fast lane with no queue. "
-        "Commuters bid credits for it each day, and what they pay is handed back to all. No money changes hands."
+        f"Commuters bid credits for it each day, and what they pay is handed back to all{decay}."
+        " No money changes hands."
     )
 
 
@@ -142,7 +140,7 @@ def _road(scenario: Scenario) -> str:
 def _commuters(scenario: Scenario) -> str:
     arrivals = sorted(kind.desired_arrival for kind in scenario.types if kind.share)
     said = f"{scenario.commuters:,}, who want to arrive at {_span(map(clock_time, arrivals))}"
-    said += f". {_adopting(scenario):.0%} take part"
+    said += f". {scenario.adopting:.0%} take part"
     traits = {
         "days off": any(kind.travel_chance < 1 for kind in scenario.types),
         "another way to travel": any(kind.alternative_cost is not None for kind in scenario.types),

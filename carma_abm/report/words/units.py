@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from carma_abm.analysis.gain import in_minutes
 from carma_abm.labels import decimals_for, figure
 from carma_abm.scenario.model import Scenario
 
@@ -17,9 +16,19 @@ def joined(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
-def minutes(scenario: Scenario, cost: float) -> str:
+def amount_of(value: float, unit: str, figures: int = 2) -> str:
+    digits = figure(value, figures)
+    return f"{digits} {unit}{'' if digits == '1' else 's'}"
+
+
+def rounded(value: float) -> float:
+    """A day's total to three figures, which is all that it is good for."""
+    return float(f"{value:.3g}")
+
+
+def minutes(scenario: Scenario, cost: float, group: str | None = None) -> str:
     """The queueing that a normalised cost is worth."""
-    return f"{figure(in_minutes(scenario, cost))} minutes"
+    return amount_of(scenario.in_minutes(cost, group), "minute")
 
 
 def money(scenario: Scenario, amount: float) -> str:

@@ -1,0 +1,126 @@
+"""The other fits that the data allow, and the range of gains over them. Each is solved in the mean field."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from carma_abm.calibration.assumptions import Assumption, assuming, assumptions_to_try
+from carma_abm.calibration.fitting import Fit, check, error_of
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.equilibrium.others import Equilibria
+from carma_abm.errors import InputError, NotCertifiedError
+from carma_abm.game.game import Game
+from carma_abm.pipeline.answer import answer
+from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.runs import play
+from carma_abm.progress import bar
+from carma_abm.scenario.model import Scenario
+from carma_abm.version import FORMAT
+
+_DESCENTS = 3  # for each fit, which is left out if they fail
+_RANGED = ("daily_gain_hours", "daily_gain_money", "gain_minutes")
+_HOURS = _RANGED[0]
+
+
+@dataclass(frozen=True)
+class Alternative:
+    name: str
+    assumptions: Sequence[Assumption]
+    scenario: Scenario | None = None
+    error: float | None = None
+    answer: Mapping[str, Any] = field(default_factory=dict)  # empty if it is left out
+    left_out: str | None = None
+
+    def entry(self) -> dict[str, Any]:
+        """For the summary."""
+        types = self.answer.get("types", {})
+        return {
+            "name": self.name,
+            "delay_error": self.error,
+            **{name: self.answer.get(name) for name in (*_RANGED, "gain_parts")},
+            "losers": [label for label, group in types.items() if group["verdict"] == "loses"],
+            "left_out": self.left_out,
+        }
+
+
+def _briefly(game: Game, time_limit: float, **_: Any) -> Equilibria:
+    return Equilibria.of(find_equilibrium(game, time_limit=time_limit, descents=_DESCENTS))
+
+
+def _tried(found: Fit, tried: Alternative, worst_error: float, time_limit: float) -> Alternative:
+    try:
+        other = found.refitted(assuming(found.keys, tried.assumptions))
+        error = error_of(check(other.profile, other.scenario, time_limit)) or 0.0
+        tried = replace(tried, scenario=other.scenario, error=error)
+        if error > worst_error:
+            return replace(tried, left_out="it fits clearly worse")
+        experiment = Experiment(other.scenario, time_limit=time_limit, solver=_briefly)
+        block = answer(experiment, play(experiment, None, finite=False)).block
+    except NotCertifiedError:
+        return replace(tried, left_out="it could not be solved")
+    except InputError:
+        return replace(tried, left_out="it is over a size limit")
+    return replace(tried, left_out="it could not be solved") if block[_HOURS] is None else replace(tried, answer=block)
+
+
+def _together(singles: Sequence[Alternative], hours: float) -> list[Alternative]:
+    """All that lower the gain, and all that raise it. The step is no assumption about the road, and stays."""
+    shift = {single.assumptions[0]: single.answer[_HOURS] - hours for single in singles if single.answer}
+    shift = {assumption: by for assumption, by in shift.items() if assumption.about != "step"}
+    mixes = []
+    for name, sign in (("all that lower the gain", -1), ("all that raise the gain", 1)):
+        by_strength = sorted((change for change in shift if sign * shift[change] > 0), key=lambda c: abs(shift[c]))
+        strongest = list({change.about: change for change in by_strength}.values())
+        if len(strongest) > 1:
+            mixes.append(Alternative(name, strongest))
+    return mixes
+
+
+def alternatives_to(
+    found: Fit, hours: float, worst_error: float, time_limit: float, progress: bool
+) -> list[Alternative]:
+    """One assumption at a time, and then several. `hours` is the fit's own gain a day."""
+    singles = [Alternative(one.name, [one]) for one in assumptions_to_try(found.keys, found.profile.drop_in_flow)]
+    with bar(progress, "trying other assumptions", len(singles) + 2, " fits") as fits:
+
+        def tried(wanted: Sequence[Alternative]) -> list[Alternative]:
+            done = []
+            for alternative in wanted:
+                done.append(_tried(found, alternative, worst_error, time_limit))
+                fits.update()
+            return done
+
+        singles = tried(singles)
+        return singles + tried(_together(singles, hours))
+
+
+def ranges(fitted: Mapping[str, Any], alternatives: Sequence[Alternative]) -> dict[str, Any]:
+    """The summary's keys on the range. `fitted` is the fit's own answer."""
+    kept = [other for other in alternatives if other.answer]
+    found: dict[str, Any] = {}
+    for name in _RANGED:
+        gains = [fitted[name], *(other.answer[name] for other in kept)]
+        found[f"{name}_range"] = [min(gains), max(gains)] if kept and None not in gains else None
+    by_subject: dict[str, list[float]] = {}
+    for other in kept:
+        if len(other.assumptions) == 1:
+            by_subject.setdefault(other.assumptions[0].about, [fitted[_HOURS]]).append(other.answer[_HOURS])
+    found["matters_most"] = max(by_subject, key=lambda about: np.ptp(by_subject[about]), default=None)
+    return found | {"alternatives": [other.entry() for other in alternatives]}
+
+
+def study_of(scenario: Scenario, alternatives: Sequence[Alternative]) -> dict[str, Any]:
+    """The keys of a sweep that simulates the whole range."""
+    fits = {"as fitted": scenario} | {
+        other.name: other.scenario for other in alternatives if other.scenario and other.answer
+    }
+    keys = ("commuters", "road", "time", "penalties", "types")
+    points: list[dict[str, Any]] = [
+        {"name": name} | {key: fitted.to_dict()[key] for key in keys} for name, fitted in fits.items()
+    ]
+    for point in points:  # the behaviours of the base scenario name copies of the user's files
+        point["types"] = [{key: value for key, value in kind.items() if key != "behaviour"} for kind in point["types"]]
+        point["road"] = {"capacity_spread": 0.0, "queue_loss": 0.0} | point["road"]
+    return {"format": FORMAT, "scenario": "scenario.toml", "days": 1000, "replications": 2, "points": points}
