@@ -31,6 +31,8 @@ SWEEP_POINTS = 100_000
 SETTINGS_BYTES = 2 * 2**20
 POPULATION_BYTES = 512 * 2**20
 POPULATION_ROWS = 10_000_000
+OBSERVED_FILES = 100_000
+READINGS = 30_000_000  # that are kept, from all those files
 
 
 def check(value: float, limit: int, key: str, what: str, fix: str = "use fewer") -> None:

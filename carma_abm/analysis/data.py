@@ -43,7 +43,8 @@ class RunData:
     finite_days: pl.DataFrame | None = None  # these three are kept where the finite equilibrium is the answer
     finite_commuters: pl.DataFrame | None = None
     finite_traces: pl.DataFrame | None = None
-    fit: pl.DataFrame | None = None  # these two are a calibration's
+    fit: pl.DataFrame | None = None  # these three are a calibration's
+    observations: pl.DataFrame | None = None
     study: dict[str, Any] | None = None  # the keys of study.toml
 
     @property

@@ -58,7 +58,7 @@ def calibrate(
     limit = checked_time_limit(time_limit)
     threads = cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)
     with one_blas_thread():
-        found = fit(source, changes)
+        found = fit(source, changes, progress)
     profile = found.profile
     with one_time_limit(), solver_threads(threads):
         table = check(profile, found.scenario, limit)
@@ -85,6 +85,9 @@ def calibrate(
         "commuters": scenario.commuters,
         "default_rule": not found.stated.has_rule,
         "account": found.account,
+        "left_out": found.day.left_out,
         **ranges(solved.answer, others),
     }
-    return Result(**vars(replace(solved, fit=table, study=study_of(scenario, others))))
+    return Result(
+        **vars(replace(solved, fit=table, observations=found.day.observations, study=study_of(scenario, others)))
+    )

@@ -10,8 +10,9 @@ import polars as pl
 from carma_abm.analysis.benchmarks.on_grid import no_control_market
 from carma_abm.arrays import Floats
 from carma_abm.calibration.assumptions import USUAL_TASTE, Keys, queue_penalty
+from carma_abm.calibration.detectors.usual_day import UsualDay, usual_day
 from carma_abm.calibration.people import check_size, who_they_are, with_fitted_times
-from carma_abm.calibration.profile import Profile, UsualDay, profile_of, usual_day
+from carma_abm.calibration.profile import Profile, profile_of
 from carma_abm.calibration.road import FittedRoad, fit_road
 from carma_abm.calibration.stated import Source, Stated, read_source
 from carma_abm.game.game import Game
@@ -81,10 +82,10 @@ def _with_defaults(stated: Stated) -> Keys:
     return keys
 
 
-def fit(source: Source, changes: Mapping[str, Any] | None = None) -> Fit:
+def fit(source: Source, changes: Mapping[str, Any] | None = None, progress: bool = False) -> Fit:
     """No equilibrium is solved."""
     stated = read_source(source, changes)
-    return _fitted(stated, usual_day(stated.observed), _with_defaults(stated))
+    return _fitted(stated, usual_day(stated.observed, progress), _with_defaults(stated))
 
 
 def _in_period(profile: Profile, times: Floats, values: Floats) -> Floats:

@@ -2,7 +2,8 @@
 
 With a taste above 0, a commuter who wants to arrive at a leaves at t with a known chance P[a, t]. So the heads h[a]
 are a least-squares fit, h >= 0, of  sum over a of h[a] P[a, t]  to the inflow x[t]. A queue sums its inflows, so
-errors are weighted by their effect on the delay.
+errors also count by the delay that they cause. That is linear in them only until a new queue forms, so the linear fit
+is just the start.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
-from carma_abm.calibration.road import FittedRoad
+from carma_abm.calibration.road import MOST_TRIES, FittedRoad, not_converged, waits_of
 from carma_abm.errors import InputError
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
 from carma_abm.game.options import logit, option_weights
@@ -81,17 +82,40 @@ def _leaving(cohort: Cohort, road: FittedRoad, times: Floats, waits: Floats, ste
 
 def _heads(cohorts: Sequence[Cohort], road: FittedRoad, before: int, after: int, step: float) -> Floats:
     """By desired arrival, in intervals of capacity. The window has so many intervals more than the road's."""
-    from scipy.optimize import nnls
+    from scipy.optimize import least_squares, nnls
 
-    times, waits = (
-        road.times[0] + step * np.arange(-before, len(road.times) + after),
-        np.pad(road.waits, ((0, 0), (before, after))),
-    )
-    leaving = np.sum([cohort.share * _leaving(cohort, road, times, waits, step) for cohort in cohorts], axis=0)
-    weights = np.vstack([np.pad(road.delay_slopes, ((0, 0), (before, after))), _FLOW_WEIGHT * np.eye(len(times))])
+    times = road.times[0] + step * np.arange(-before, len(road.times) + after)
+    waits, inflow = np.pad(road.waits, ((0, 0), (before, after))), np.pad(road.inflow, (before, after))
+    leaving = np.sum([cohort.share * _leaving(cohort, road, times, waits, step) for cohort in cohorts], axis=0).T
     bends = _SMOOTHING * np.diff(np.eye(len(road.times)), 2, axis=0)
-    target = np.r_[weights @ np.pad(road.inflow, (before, after)), np.zeros(len(bends))]
-    return np.asarray(nnls(np.vstack([weights @ leaving.T, bends]), target, maxiter=100 * len(times))[0])
+    delay = waits.mean(axis=0)
+
+    def misfit(heads: Floats) -> Floats:
+        flow = leaving @ heads
+        caused = waits_of(flow, road.spread, step)[0].mean(axis=0)
+        return np.r_[caused - delay, _FLOW_WEIGHT * (flow - inflow), bends @ heads]
+
+    def slopes_at(flow: Floats) -> Floats:
+        delay_slopes = waits_of(flow, road.spread, step)[1].mean(axis=1)
+        return np.vstack([delay_slopes, _FLOW_WEIGHT * np.eye(len(times))])
+
+    try:
+        weights = slopes_at(inflow)
+        target = np.r_[weights @ inflow, np.zeros(len(bends))]
+        linear = nnls(np.vstack([weights @ leaving, bends]), target, maxiter=100 * len(times))[0]
+    except RuntimeError as error:
+        raise not_converged("the desired arrivals", error) from None
+    outcome = least_squares(
+        misfit,
+        linear + 1e-9,
+        lambda heads: np.vstack([slopes_at(leaving @ heads) @ leaving, bends]),
+        bounds=(0, np.inf),
+        ftol=1e-4,
+        max_nfev=MOST_TRIES,
+    )
+    if not outcome.success:
+        raise not_converged("the desired arrivals", outcome.message)
+    return np.asarray(outcome.x)
 
 
 def _cohorts(keys: Keys) -> list[Cohort]:

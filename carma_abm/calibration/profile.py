@@ -1,33 +1,24 @@
-"""From rows to what is fitted: by interval, the mean delay, its spread from day to day, and the traffic."""
+"""From the usual day to what is fitted: by interval, the mean delay, its spread from day to day, and the traffic."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
+from carma_abm import limits
 from carma_abm.arrays import Floats, weighted_count
-from carma_abm.calibration.observed import Observed
+from carma_abm.calibration.detectors.observed import Observed
+from carma_abm.calibration.detectors.usual_day import UsualDay
 from carma_abm.calibration.period import DAY, congested_period, start_of_day
-from carma_abm.calibration.rows import Rows, read_rows
-from carma_abm.errors import InputError, listed
+from carma_abm.errors import InputError
 from carma_abm.labels import figure
 from carma_abm.scenario.clock import clock_time
-from carma_abm.scenario.population.cells import comparable, text_of
 
 _QUIET = 0.1  # the quantile of the day's mean travel times that is taken for free flow
 _LEAST_QUEUE = 0.5  # minutes
 MARGIN = 120  # minutes on each side of the period, over which the fitted flow tapers to nothing
-_MOMENT = ["day", "time"]
-
-
-@dataclass(frozen=True)
-class UsualDay:
-    """The observations by time of day, before any period or step is chosen."""
-
-    trips: pl.DataFrame  # by `time`: the travel time's `mean`, `median` and `sd` over days, and its `weight`
-    flows: pl.DataFrame  # the bottleneck's `flow` in vehicles a minute, at each `time` of each day
-    account: list[str]
-    doubts: list[str]
+_LONGEST_TRIP = {False: 90, True: 240}  # minutes with no queue, by whether anything states the file's units
+_WIDEST_ROAD = 1000  # vehicles a minute, which is some thirty lanes
 
 
 @dataclass(frozen=True)
@@ -55,59 +46,19 @@ class Profile:
         return float(1 - queued.min() / np.nanmax(self.flow)) if queued.any() else 0.0
 
 
-def _without_duplicates(rows: Rows, file: str) -> pl.DataFrame:
-    table = rows.table.unique([name for name in rows.table.columns if name != "row"], keep="first", maintain_order=True)
-    if rows.dated:
-        clashing = table.filter(table.select(*_MOMENT, "section").is_duplicated()).sort(*_MOMENT, "section", "row")
-        if len(clashing):
-            raise InputError(
-                f"{file}: rows {clashing['row'][0]} and {clashing['row'][1]} are duplicates for one date, time and"
-                " section, but differ. If they are for different lanes, routes or directions, pick one with"
-                " observed.keep, or name the column of sections in observed.columns"
-            )
-    elif table["sd"].is_null().all():
-        return rows.table  # with no dates, equal rows may well be different days
-    if repeats := len(rows.table) - len(table):
-        rows.account.append(f"{repeats:,} duplicate rows were counted once.")
-    return table
+def _between_rows(times: Floats, interval: float, observed_at: Floats, values: Floats) -> Floats:
+    """For rows that are further apart than the step: a straight line between those that follow each other."""
+    at, which = np.unique(observed_at[np.isfinite(values)], return_inverse=True)
+    if not len(at):
+        return np.full(len(times), np.nan)
+    means = weighted_count(which, values[np.isfinite(values)]) / np.bincount(which)
+    before = at[(at.searchsorted(times + 1e-6) - 1).clip(min=0)]
+    after = at[at.searchsorted(times - 1e-6).clip(max=len(at) - 1)]
+    covered = np.abs(times - before) + np.abs(after - times) <= 1.01 * interval
+    return np.where(covered, np.interp(times, at, means), np.nan)
 
 
-def _whole_trips(rows: Rows, table: pl.DataFrame) -> pl.DataFrame:
-    """By day and time, the travel time over all sections. Without dates there is one day, with a spread of its own."""
-    table = table.drop_nulls("travel_time").filter(pl.col("weight") > 0)
-    time, weight = pl.col("travel_time"), pl.col("weight")
-    if not rows.dated:
-        mean = (time * weight).sum() / weight.sum()
-        variance = (weight * (pl.col("sd") ** 2 + (time - mean) ** 2)).sum() / weight.filter(
-            pl.col("sd").is_not_null()
-        ).sum()
-        table = table.group_by(*_MOMENT, "section").agg(
-            travel_time=mean, sd=variance.sqrt().fill_nan(None), weight=weight.sum()
-        )
-    sections = len(rows.sections)
-    whole = table.filter(pl.col("section").n_unique().over("day") == sections)
-    if rows.dated:
-        days, kept = rows.table["day"].n_unique(), whole["day"].n_unique()
-        left_out = f", leaving out {days - kept:,} with a missing section" if days > kept else ""
-        rows.account.append(f"Days used: {kept:,}{left_out}.")
-    if sections > 1:
-        rows.account.append(f"Travel times were summed over {sections} sections.")
-    sd = pl.when(pl.col("sd").is_not_null().all()).then(pl.col("sd").sum())  # as if they all had the same bad days
-    trips = whole.sort("section").group_by(_MOMENT).agg(time.sum(), sd=sd, weight=weight.mean(), sections=pl.len())
-    return trips.filter(sections=sections).sort(_MOMENT)
-
-
-def _by_time(trips: pl.DataFrame, dated: bool) -> pl.DataFrame:
-    time = pl.col("travel_time")
-    sd = time.std() if dated else pl.col("sd").first()
-    return (
-        trips.group_by("time")
-        .agg(mean=time.mean(), median=time.median(), sd=sd, weight=pl.col("weight").sum())
-        .sort("time")
-    )
-
-
-def _on_grid(times: Floats, step: float, observed_at: Floats, values: Floats, weights: Floats) -> Floats:
+def _nearest_rows(times: Floats, step: float, observed_at: Floats, values: Floats, weights: Floats) -> Floats:
     """Each interval's mean of the values that are nearest to its time. One that lies half way counts half for each."""
     known = np.isfinite(values)
     place, values, weights = (observed_at[known] - times[0]) / step, values[known], weights[known]
@@ -118,25 +69,6 @@ def _on_grid(times: Floats, step: float, observed_at: Floats, values: Floats, we
         sums += weighted_count(nearest[inside], (values * weights)[inside], len(times))
         totals += weighted_count(nearest[inside], weights[inside], len(times))
     return np.divide(sums, totals, out=np.full(len(times), np.nan), where=totals > 0)
-
-
-def _flows(rows: Rows, table: pl.DataFrame, observed: Observed) -> pl.DataFrame:
-    """The bottleneck's vehicles a minute, by `time` and day."""
-    counted = table.drop_nulls("count")
-    names = listed(map(text_of, rows.sections), 8)
-    if observed.count_section is not None:
-        if (section := comparable(observed.count_section)) not in rows.sections:
-            raise InputError(
-                f"observed.count_section: there is no section {observed.count_section!r}; the file has {names}"
-            )
-        counted = counted.filter(section=rows.sections.index(section))
-    elif counted["section"].n_unique() > 1:
-        if observed.capacity is None:
-            raise InputError(f"observed.count_section: say whose counts are the bottleneck's; the sections are {names}")
-        counted = counted.clear()
-    gaps = np.diff(counted["time"].unique().sort().to_numpy())
-    period = float(np.median(gaps)) if len(gaps) else 1.0
-    return counted.filter(pl.col("travel_time").is_not_null()).select("time", flow=pl.col("count") / period)
 
 
 def _capacity(observed: Observed, flows: pl.DataFrame, queued_at: Floats, account: list[str]) -> float:
@@ -172,15 +104,21 @@ def _edge_doubts(times: Floats, delay: Floats) -> list[str]:
     return doubts
 
 
-def usual_day(observed: Observed) -> UsualDay:
-    rows = read_rows(observed)
-    table = _without_duplicates(rows, observed.file)
-    by_time = _by_time(_whole_trips(rows, table), rows.dated)
-    if by_time.is_empty():
+def _check_units(day: UsualDay, free_flow: float, peak_delay: float) -> None:
+    if free_flow > _LONGEST_TRIP[day.has_unit] or peak_delay > 2 * _LONGEST_TRIP[day.has_unit]:
         raise InputError(
-            f"{observed.file}: no time has a travel time on every section; pick sections with observed.keep"
+            f"observed.units: from {day.read_as}, the trip takes {figure(free_flow)} minutes with no queue, and up to"
+            f" {figure(free_flow + peak_delay)} with one. That is no commute, so check the units, and state them as in"
+            ' units = { travel_time = "seconds" } or units = { speed = "km/h", length = "metres" }'
         )
-    return UsualDay(by_time, _flows(rows, table, observed), rows.account, rows.doubts)
+
+
+def _check_capacity(capacity: float, observed: Observed) -> None:
+    if capacity > _WIDEST_ROAD:
+        key, fix = "capacity", "if yours is per hour, divide it by 60"
+        if not observed.capacity:
+            key, fix = "units", 'check the units of the counts, and state them as in units = { count = "per hour" }'
+        raise InputError(f"observed.{key}: no road takes {figure(capacity)} vehicles a minute; {fix}")
 
 
 def _over_midnight(day: UsualDay, observed: Observed, free_flow: float, step: float) -> UsualDay:
@@ -218,7 +156,7 @@ def _check_queue(times: Floats, delay: Floats, at: Floats, all_delays: Floats) -
         raise InputError(
             f"observed.first, observed.last: there is no queue {period}, so there is nothing to fit or to gain. The"
             f" longest trips start at {clock_time(at[all_delays.argmax()])}, and take {all_delays.max():.1f} minutes"
-            " over free flow; choose a period with a queue, or check observed.free_flow"
+            " over free flow; choose a period with a queue, or check observed.free_flow and observed.units"
         )
 
 
@@ -228,22 +166,35 @@ def profile_of(day: UsualDay, observed: Observed, step: float) -> Profile:
         free_flow, source = float(np.quantile(day.trips["mean"], _QUIET)), "from the quiet times of the day"
     account = [*day.account, f"With no queue the trip takes {figure(free_flow, 3)} minutes, {source}."]
 
+    def on_grid(times: Floats, observed_at: Floats, values: Floats, weights: Floats) -> Floats:
+        if day.interval > step:
+            return _between_rows(times, day.interval, observed_at, values)
+        return _nearest_rows(times, step, observed_at, values, weights)
+
     day = _over_midnight(day, observed, free_flow, step)
     at, mean, median, sd, weight = (day.trips[name].cast(pl.Float64).to_numpy() for name in day.trips.columns)
+    _check_units(day, free_flow, median.max() - free_flow)
     times = _period(observed, at, mean - free_flow, step, account)
-    delay = _on_grid(times, step, at, mean - free_flow, weight).clip(min=0)
+    limits.check(len(times), limits.INTERVALS, "time.step", "intervals", "use a longer one, or a shorter period")
+    delay = on_grid(times, at, mean - free_flow, weight).clip(min=0)
     _check_queue(times, delay, at, mean - free_flow)
 
     usual_delay = np.where((at >= times[0]) & (at <= times[-1]), median - free_flow, -np.inf)
     queued_at = at[usual_delay >= min(usual_delay.max() / 2, usual_delay.max())]
     capacity = _capacity(observed, day.flows, queued_at, account)
+    _check_capacity(capacity, observed)
     margin = int(np.ceil(MARGIN / step))
     around = times[0] + step * np.arange(-margin, len(times) + margin)
     counted_at, flows = day.flows["time"].to_numpy(), day.flows["flow"].to_numpy()
-    flow_around = _on_grid(around, step, counted_at, flows, np.ones(len(flows)))
+    flow_around = on_grid(around, counted_at, flows, np.ones(len(flows)))
 
-    spread = np.sqrt(_on_grid(times, step, at, sd**2, weight))
+    spread = np.sqrt(on_grid(times, at, sd**2, weight))
     if np.isnan(spread).all():
         account.append("The file shows nothing of how days differ.")
     doubts = day.doubts + _edge_doubts(times, delay)
+    if day.interval >= max(2 * step, 30):
+        doubts.append(
+            f"The rows are {day.interval:g} minutes apart, which is coarser than the step of {step:g}. Delays were"
+            " drawn as straight lines between them, so a sharp peak is missed."
+        )
     return Profile(times, delay, spread, flow_around[margin:-margin], flow_around, free_flow, capacity, account, doubts)

@@ -14,12 +14,14 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.calibration.profile import Profile
+from carma_abm.errors import NotCertifiedError
 from carma_abm.game.road import carried, smoothed_queues
 from carma_abm.scenario.road import SPREAD_POINTS
 
 _QUIET_FLOW = 0.7  # of capacity, where there are no counts
 _SD_WEIGHT, _GUESS_WEIGHT, _SMOOTHING = 0.3, 0.3, 1.0  # the square roots of a, b and c; the last two in minutes
-_CORNER = 0.01  # of the queue, in intervals
+MOST_TRIES = 2000
+_CORNERS = (0.3, 0.1, 0.03, 0.01)  # of the queue, in intervals. A fit to a sharp one would crawl from kink to kink.
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,19 @@ class FittedRoad:
     inflow: Floats  # multiples of the capacity
     spread: float
     waits: Floats  # (F, T) minutes
-    delay_slopes: Floats  # (T, T) of the mean wait in the inflows
 
 
-def _waits(inflow: Floats, spread: float, step: float) -> tuple[Floats, Floats]:
+def not_converged(what: str, cause: object) -> NotCertifiedError:
+    return NotCertifiedError(
+        f"the fit of {what} did not converge ({cause}). Check the observations, or try a longer time.step or a shorter"
+        " period"
+    )
+
+
+def waits_of(inflow: Floats, spread: float, step: float, corner: float = _CORNERS[-1]) -> tuple[Floats, Floats]:
     """(F, T), and their slopes in the inflows (T, F, T)."""
     factors = 1 + spread * SPREAD_POINTS
-    _, queue, slope = smoothed_queues(inflow, factors, np.full((len(factors), len(inflow)), _CORNER))
+    _, queue, slope = smoothed_queues(inflow, factors, np.full((len(factors), len(inflow)), corner))
     return step * queue, step * carried(slope, factors, np.eye(len(inflow)))
 
 
@@ -70,10 +78,10 @@ def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread:
     def spread_of(unknowns: Floats) -> float:
         return float(unknowns[size]) if fits_spread else stated_spread or 0.0
 
-    def misfit(unknowns: Floats) -> tuple[Floats, Floats]:
+    def misfit(unknowns: Floats, corner: float) -> tuple[Floats, Floats]:
         """And its slopes in the inflows."""
         inflow, spread = unknowns[:size], spread_of(unknowns)
-        waits, slopes = _waits(with_margins(inflow), spread, step)
+        waits, slopes = waits_of(with_margins(inflow), spread, step, corner)
         waits, slopes = waits[:, period], slopes[period, :, period]
         deviation, sd = waits - waits.mean(axis=0), np.sqrt(waits.var(axis=0) + 1e-6)
         sd_slopes = np.einsum("ft,tfs->ts", deviation, slopes) / len(waits) / sd[:, None]
@@ -85,15 +93,20 @@ def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread:
         )
         return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
 
-    def jacobian(unknowns: Floats) -> Floats:
-        residual, slopes = misfit(unknowns)
-        wider = misfit(np.r_[unknowns[:size], unknowns[size] + 1e-6])[0]
+    def jacobian(unknowns: Floats, corner: float) -> Floats:
+        residual, slopes = misfit(unknowns, corner)
+        wider = misfit(np.r_[unknowns[:size], unknowns[size] + 1e-6], corner)[0]
         return np.c_[slopes, (wider - residual) / 1e-6]
 
     bounds = np.zeros(size + 1), np.r_[np.full(size, np.inf), widest_spread]
-    first = np.r_[start, min(0.03, widest_spread / 2)]
-    found = least_squares(lambda unknowns: misfit(unknowns)[0], first, jacobian, bounds, ftol=1e-6, max_nfev=150).x
+    found = np.r_[start, min(0.03, widest_spread / 2)]
+    for corner in _CORNERS:
+        outcome = least_squares(
+            lambda *given: misfit(*given)[0], found, jacobian, bounds, ftol=1e-5, max_nfev=MOST_TRIES, args=(corner,)
+        )
+        if not outcome.success:
+            raise not_converged("the road's inflows", outcome.message)
+        found = outcome.x
     inflow, spread = with_margins(found[:size]), spread_of(found.round(4))
-    waits, slopes = _waits(inflow, spread, step)
     times = profile.times[0] + step * np.arange(-margin, size + margin)
-    return FittedRoad(times, inflow, spread, waits, slopes.mean(axis=1))
+    return FittedRoad(times, inflow, spread, waits_of(inflow, spread, step)[0])

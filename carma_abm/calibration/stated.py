@@ -1,11 +1,13 @@
 """What the user states for a calibration. Each key is obeyed, or refused because it is what the fit finds."""
 
+import glob
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from carma_abm.calibration.observed import Observed
+from carma_abm.calibration.detectors.observed import Observed
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.scenario import default_rule
@@ -39,12 +41,22 @@ class Stated:
     has_urgency: bool
 
 
+def _located(file: Any, folder: Path) -> Any:
+    """The folder's own name is no pattern."""
+    if isinstance(file, list | tuple):
+        return [_located(one, folder) for one in file]
+    if not isinstance(file, str | Path):
+        return file
+    is_pattern = re.search(r"[*?]", str(file))
+    return located(str(file), Path(glob.escape(str(folder.absolute()))) if is_pattern else folder)
+
+
 def _observed(table: Any, changes: Mapping[str, Any], folder: Path) -> Observed:
     if not isinstance(table, dict) and not changes:
         raise InputError('observed: add the table [observed], with file = "detectors.csv"')
     table = dict(table or {})
-    if isinstance(table.get("file"), str | Path):
-        table["file"] = located(str(table["file"]), folder)
+    if "file" in table:
+        table["file"] = _located(table["file"], folder)
     for key, value in changes.items():
         _, name, *inner = key.split(".", 2)
         table[name] = {**table.get(name, {}), inner[0]: value} if inner else value

@@ -257,7 +257,7 @@ def calibrate(
 
     changes = _changes(assignments)
     if out is not None:
-        check_run_destination(out, read_source(road, changes).scenario, force, "fit")
+        check_run_destination(out, read_source(road, changes).scenario, force, "fit", "observations")
     result = carma.calibrate(road, changes, alternatives=alternatives, threads=threads, time_limit=time_limit)
     _finish(result, out, force, as_json)
 

@@ -14,6 +14,7 @@ from carma_abm.version import FORMAT
 
 RUN_TABLES = (  # every result has the first two, and every simulation the third
     *("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows", "launch", "schemes", "fit"),
+    "observations",
     *("finite_days", "finite_commuters", "finite_traces"),
 )
 _KEY = "carma-abm"

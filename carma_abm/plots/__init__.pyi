@@ -5,6 +5,7 @@ from .days import plot_learning as plot_learning
 from .days import plot_traces as plot_traces
 from .gap import plot_costs as plot_costs
 from .gap import plot_gap as plot_gap
+from .observations import plot_observations as plot_observations
 from .people import plot_equity as plot_equity
 from .people import plot_fairness as plot_fairness
 from .people import plot_karma as plot_karma

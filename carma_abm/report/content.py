@@ -85,7 +85,10 @@ def _run_sections(result: RunData) -> list[Section]:
             [tables.by_group(result), *tables.parts_by_group(result)] if several else [],
         ),
         Section(
-            FIT, calibration.account(result), calibration.alternatives(result), calibration.left_out_of_range(result)
+            FIT,
+            calibration.account(result),
+            [*calibration.alternatives(result), *calibration.left_out_table(result)],
+            calibration.left_out_of_range(result),
         ),
         Section(
             SCHEMES,

@@ -23,6 +23,7 @@ _DRAWN_FROM = {
     "commuters": ["spread"],
     "traces": ["traces"],
     "fit": ["fit", "fit-counts"],
+    "observations": ["observations"],
     "learning": ["learning", "exploitability"],
 }
 _VIEWS = ("", "-difference", "-heat-map", "-by-type", *(f"-by-type-{n + 1}" for n in range(1, _MOST_SLICES)))
@@ -139,6 +140,9 @@ def _of_run(result: RunData) -> Iterator[Choice]:
         yield SCHEMES, "tolls", "The toll that would just fill the fast lane.", plots.plot_tolls
     if result.fit is not None:
         yield FIT, "fit", "Delay with no control. Bands are one standard deviation from day to day.", plots.plot_fit
+        if result.observations is not None and result.observations["day"].n_unique() > 1:
+            caption = "Each day that was read. To use one that was left out, list it in observed.put_back."
+            yield FIT, "observations", caption, plots.plot_observations
         if result.fit["observed_count"].count():
             yield FIT, "fit-counts", "Vehicles that pass the bottleneck.", partial(plots.plot_fit, measure="count")
     if "answer_wait_high" in result.intervals.columns and (result.scenario.road.varies or result.answer_run):

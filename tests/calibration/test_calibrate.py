@@ -155,7 +155,7 @@ def test_means_with_their_spread_give_the_fit_of_their_days(rows, fitted):
         (
             lambda rows: pl.concat([rows, rows.head(1).with_columns(travel_time=99.0)]),
             {},
-            "rows 2 and .* are duplicates",
+            "row 2 and row .* are duplicates",
         ),
         (
             lambda rows: rows.write_csv().replace("2020-01-02", "1/2/2020"),
@@ -180,7 +180,7 @@ def test_what_makes_a_fit_doubtful_is_said(rows, fitted):
         length=6, speed=360 / rows["travel_time"] * (np.arange(len(rows)) % 97 > 0)
     )
     found = fitted(speeds)
-    assert "a speed of 0" in found.profile.doubts[0]
+    assert "a speed of 0" in " ".join(found.account)
     assert found.profile.peak == pytest.approx(fitted(rows).profile.peak, rel=0.03)
 
 

@@ -7,9 +7,10 @@ from carma_abm.analysis.data import RunData
 from carma_abm.errors import listed
 from carma_abm.labels import figure
 from carma_abm.report.words.answer import verdict
-from carma_abm.report.words.units import amount_of, counted, money, number, rounded
+from carma_abm.report.words.units import amount_of, counted, joined, money, number, rounded
 from carma_abm.scenario.clock import clock_time
 
+_MOST_FAULTS = 12
 _SUBJECTS = {
     "tastes": "how freely people vary their departure",
     "penalties": "how much they mind being early or late",
@@ -71,6 +72,19 @@ def _losers(fit: Mapping[str, Any]) -> str:
     return f" In the fit “{trials[0]['name']}”, some are worse off: {listed(trials[0]['losers'], 3)}.{others}"
 
 
+def _left_out(entries: Sequence[Mapping[str, Any]]) -> str:
+    """Days of the week that were not wanted are no fault."""
+    days = [entry["reason"] for entry in entries if "rows" not in entry]
+    unwanted = sum(reason.endswith("day") for reason in days)
+    counts = {
+        "other day": unwanted,
+        "faulty or exceptional day": len(days) - unwanted,
+        "faulty reading": sum(len(entry.get("rows", ())) for entry in entries),
+    }
+    said = [counted(count, what) + " of the week" * (what == "other day") for what, count in counts.items() if count]
+    return f" That leaves out {joined(said)}." if said else ""
+
+
 def in_brief(result: RunData) -> list[str]:
     if not (fit := result.summary.get("calibration")):
         return []
@@ -79,6 +93,7 @@ def in_brief(result: RunData) -> list[str]:
         f"The commuters were fitted to the road's observed delays{period}, which peak at {fit['peak_delay']:.1f}"
         f" minutes, and match them to {amount_of(fit['delay_error'], 'minute', 1)}."
     )
+    said += _left_out(fit.get("left_out", []))
     if fit["matters_most"]:
         said += f" What matters most is {_SUBJECTS[fit['matters_most']]}."
     return [said + _losers(fit)]
@@ -137,3 +152,16 @@ def left_out_of_range(result: RunData) -> str:
     trials = result.summary.get("calibration", {}).get("alternatives", ())
     reasons = [f"{trial['name']}, as {trial['left_out']}" for trial in trials if trial.get("left_out")]
     return f"* Left out of the range: {'; '.join(reasons)}." if reasons else ""
+
+
+def left_out_table(result: RunData) -> list[list[list[str]]]:
+    """The faults, of which summary.json has every one."""
+    entries = [e for e in result.summary.get("calibration", {}).get("left_out", ()) if not e["reason"].endswith("day")]
+    rows = [["Left out", "Times", "Why"]]
+    for entry in entries[:_MOST_FAULTS]:
+        places = [f"{name} {entry[name]}" for name in ("section", "lane") if name in entry]
+        times = listed(entry.get("times", ["all day"]), 4)
+        rows.append([", ".join([entry.get("day", entry.get("file")), *places]), times, entry["reason"]])
+    if len(entries) > _MOST_FAULTS:
+        rows.append([f"{len(entries) - _MOST_FAULTS:,} more", "", "see summary.json"])
+    return [rows] if entries else []

@@ -50,7 +50,7 @@ def _period(value: float) -> float:
     return value
 
 
-def _minutes(cell: Any, unit: str | Periods, mark: str | None) -> float:
+def minutes_of(cell: Any, unit: str | Periods, mark: str | None) -> float:
     if isinstance(cell, datetime.timedelta):
         minutes = round(cell.total_seconds()) / 60
     elif isinstance(cell, datetime.datetime | datetime.time):
@@ -144,7 +144,7 @@ def read_arrivals(column: Column, stated_unit: str | Periods | None, mark: str |
     plain = column.where(_is_plain)
     unit = stated_unit or next((TIME_UNITS[word] for word in unit_words(column.title) if word in TIME_UNITS), None)
     unit = unit or (_guessed_unit(column, plain, mark, doubts) if plain.any() else "minutes")
-    minutes = column.values(functools.partial(_minutes, unit=unit, mark=mark))
+    minutes = column.values(functools.partial(minutes_of, unit=unit, mark=mark))
     _check_codes(column, minutes, plain, doubts)
     past_the_hour = set((minutes[plain] % 60).round(2).tolist())
     if unit == "hours" and past_the_hour - {0, 30} and past_the_hour <= {0, 6, 9, 12, 18, 24, 27, 30}:
@@ -161,7 +161,7 @@ def read_durations(column: Column, stated_unit: str | Periods | None, mark: str 
     unit = in_header or ("seconds" if stated_unit == "seconds" else "minutes")
 
     def read(cell: Any) -> float:
-        if not 0 <= (minutes := _minutes(cell, unit, mark)) <= 1440:
+        if not 0 <= (minutes := minutes_of(cell, unit, mark)) <= 1440:
             raise ValueError(f"{cell!r} is not a travel time in {unit}; write one from 0 to a day")
         return minutes
 

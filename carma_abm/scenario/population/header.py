@@ -19,6 +19,22 @@ TIME_UNITS = {
 }
 PERCENT = ("%", "pct", "percent", "percentage")
 
+_ROAD_UNITS = (
+    "mph",
+    "kph",
+    "kmh",
+    "km",
+    "mi",
+    "miles",
+    "m",
+    "metres",
+    "meters",
+    "ft",
+    "feet",
+    "veh",
+    "vehicles",
+    "vph",
+)
 _NAMES = {name.replace("_", ""): name for name in COLUMNS} | {
     "valueoftime": "vot",
     "desiredarrivaltime": "desired_arrival",
@@ -29,6 +45,13 @@ _NAMES = {name.replace("_", ""): name for name in COLUMNS} | {
 _SECOND_CHOICES = (
     {"weight": "count"}
     | dict.fromkeys(("usualvot", "usualdayvot", "votusual"), "vot")
+    | dict.fromkeys(("timestamp", "datetime"), "time")
+    | {
+        f"{name.replace('_', '')}{link}{unit}": name
+        for name in ("travel_time", "travel_time_sd", "speed", "length", "count")
+        for link in ("", "in")
+        for unit in (*TIME_UNITS, *_ROAD_UNITS, "ms", "vehh", "perhour")
+    }
     | {"urgentdayvot": "urgent_vot", "urgentdaychance": "urgent_chance"}
     | {
         f"{stem}{link}{unit}": name
@@ -39,7 +62,9 @@ _SECOND_CHOICES = (
 )
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 _UNIT = re.compile(
-    rf"[(\[].*[)\]]|(in )?({'|'.join([*TIME_UNITS, *PERCENT])}|h?h:mm(:ss)?)|.*(/|per )(h|hr|hour)", re.I
+    rf"[(\[].*[)\]]|(in )?({'|'.join([*TIME_UNITS, *PERCENT, *_ROAD_UNITS])}|h?h:mm(:ss)?|mm:ss|#)"
+    r"|.*(/|per )\d* ?(h|hr|hour|s|min|minutes?)",
+    re.I,
 )
 
 Row = tuple[int, Sequence[Any]]  # its number as a spreadsheet shows it, and its cells
@@ -74,8 +99,10 @@ class Header:
     titles: list[str]
     spellings: list[list[str]]  # by column, the ways to read its title, the best first
 
-    def find(self, title: str) -> list[int]:
-        """The columns that a name in [survey] picks. Case, spacing and units count only to tell two apart."""
+    def find(self, title: str | int) -> list[int]:
+        """The columns that a name or a position picks. Case, spacing and units count only to tell two apart."""
+        if isinstance(title, int):
+            return [title - 1] * (title <= len(self.titles))
         for form in (str.strip, str.casefold, _bare):
             if found := [
                 p for p, spellings in enumerate(self.spellings) if form(title) in filter(None, map(form, spellings))
@@ -120,15 +147,29 @@ def _candidates(opening: Sequence[Row]) -> Iterator[tuple[Header, int]]:
     for row, below in itertools.zip_longest(opening, opening[1:], fillvalue=(0, ())):
         titles, lower = _titles(row[1]), _titles(below[1])
         yield Header(row[0], row[0], titles, [[title] for title in titles]), 0
-        data = any(re.match(r"[-+]?[\d.,]|#", title) for title in lower)
+        data = any(re.match(r"[-+]?[\d.,]|#", title) and not _UNIT.fullmatch(title) for title in lower)
         if any(titles) and any(lower) and not data:
             merged = all(b in ("", a) for a, b in zip(titles, lower, strict=False))
             units = any(_UNIT.fullmatch(b) for a, b in zip(titles, lower, strict=False) if a)
             yield _stacked(row, below), 1 if units or merged else -1
 
 
+def _by_position(opening: Sequence[Row]) -> Header:
+    """The data begin with the first row that has a number and more. Columns go by position, and by any title."""
+    rows = [(number, _titles(cells)) for number, cells in opening]
+    width = max((len(cells) for _, cells in rows), default=0)
+    is_data = [sum(map(bool, cells)) > 1 and any(re.fullmatch(r"[-+]?[\d.,]+", c) for c in cells) for _, cells in rows]
+    first = is_data.index(True) if any(is_data) else 0
+    above = next((cells for _, cells in reversed(rows[:first]) if all(cells[:2]) and len(cells) > 1), [])
+    titles = [title or str(place) for place, title in enumerate([*above, *[""] * (width - len(above))], 1)]
+    last = rows[first][0] - 1 if rows else 0
+    return Header(0, last, titles, [[str(place + 1), title] for place, title in enumerate(titles)])
+
+
 def find_header(opening: Sequence[Row], survey: Reading) -> Header:
     """Among the first rows, the one that names the most columns; if none names any, the fullest."""
+    if survey.by_position:
+        return _by_position(opening)
 
     def merit(candidate: tuple[Header, int]) -> tuple[int, int, int]:
         header, rank = candidate

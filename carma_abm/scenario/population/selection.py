@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Flags
-from carma_abm.errors import InputError, listed
+from carma_abm.errors import listed
 from carma_abm.scenario.population.arrivals import read_arrivals
 from carma_abm.scenario.population.cells import Broken, comparable, decimal_marks, is_not_available, number, text_of
 from carma_abm.scenario.population.column import Column
-from carma_abm.scenario.population.sheet import TOTAL, Sheet
+from carma_abm.scenario.population.sheet import TOTAL, NoRowsError, Sheet
 from carma_abm.scenario.population.survey import Reading, Span
 
 
@@ -75,7 +75,7 @@ def select(sheet: Sheet, survey: Reading, doubts: list[str]) -> tuple[dict[str, 
             values = listed(dict.fromkeys(text_of(cell) for cell in column.distinct if cell is not None), 12)
             said = f"survey.keep: no row has {title} = {json.dumps(absent[0], default=str)}; that column has {values}"
             if len(absent) == len(wanted):
-                raise InputError(f"{column.path}: {said}")
+                raise NoRowsError(f"{column.path}: {said}")
             doubts.append(f"{said}.")
         leave_out(~matches, f"whose {title} is not {' or '.join(map(text_of, wanted))}")
     for name, column in sheet.columns.items() if survey.missing else ():
@@ -90,7 +90,7 @@ def select(sheet: Sheet, survey: Reading, doubts: list[str]) -> tuple[dict[str, 
             )
     left_out = ", ".join(f"{count:,} {reason}" for reason, count in reasons.items() if count)
     if not kept.any():
-        raise InputError(
+        raise NoRowsError(
             f"{some.path}: no row is left, after leaving out {left_out}; check survey.keep and survey.missing"
         )
     origin = f" of sheet {sheet.grid.name!r}" * sheet.named

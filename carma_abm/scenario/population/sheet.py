@@ -30,6 +30,10 @@ _LIKELY = {  # for a suggestion only
 TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|average|mean)\b.{0,20}", re.I)
 
 
+class NoRowsError(InputError):
+    """Among several files, one may well have none."""
+
+
 @dataclass(frozen=True)
 class Sheet:
     grid: Grid
@@ -80,7 +84,10 @@ def _pick(path: Path, grids: Sequence[Grid], survey: Reading) -> tuple[Grid, Hea
 
 
 def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], survey: Reading) -> str:
-    columns, defaults = dict(survey.columns), dict(survey.defaults)
+    columns, defaults = (
+        {name: title for name, title in survey.columns.items() if "#" not in name},
+        dict(survey.defaults),
+    )
     for name in lacking:
         patterns = _LIKELY.get(name, "$^").split("|")
         guess = _near_miss(name, titles) or next((t for p in patterns for t in titles if re.search(p, t, re.I)), None)
@@ -108,7 +115,7 @@ def _places(path: Path, header: Header, survey: Reading) -> tuple[dict[str, int]
         ("keep", filters),
     ):
         for title in (title for title, found in stated.items() if not found):
-            raise InputError(f"{path}: survey.{key}: there is no column {title!r}; {suggest(title, titles)}")
+            raise InputError(f"{path}: survey.{key}: there is no column {title!r}; {suggest(str(title), titles)}")
     for name, found in (*places.items(), *filters.items()):
         if len(found) > 1:
             raise InputError(f"{path}: row {header.last}: two columns are named {name}; rename or remove one")
@@ -142,6 +149,7 @@ def read_sheet(path: Path, survey: Reading) -> Sheet:
     named = max(place for place, title in enumerate(header.titles) if title) + 1
     width, arrival = named if grid.delimiter == "," else len(header.titles), places.get(survey.time_column)
     numbers, asides, seen, timed = [], [], dict[Any, Any](), set[str]()
+    has_edge = grid.delimiter and not survey.by_position
     for row, cells in grid.rows():
         if row < header.first:
             used = [cells[place] for place in held] if len(cells) >= named else [None]
@@ -156,7 +164,7 @@ def read_sheet(path: Path, survey: Reading) -> Sheet:
                 timed.add(time)
             elif _is_aside(cells, header, arrival):
                 asides.append(row)
-        if grid.delimiter and len(cells) > width and not _is_blank(cells[width:]) and asides[-1:] != [row]:
+        if has_edge and len(cells) > width and not _is_blank(cells[width:]) and asides[-1:] != [row]:
             raise InputError(
                 f"{path}: row {row}, column {width + 1}: more cells than the header has; "
                 f'name that column, or put quotes round values that hold a "{grid.delimiter}"'
@@ -166,13 +174,13 @@ def read_sheet(path: Path, survey: Reading) -> Sheet:
             cell = cells[place] if place < len(cells) else None
             column.append(seen.setdefault(cell, cell) if grid.delimiter else cell)  # repeated text is stored once
     if not numbers:
-        raise InputError(f"{path}: there are no rows under the header; add one per commuter or group")
+        raise NoRowsError(f"{path}: there are no rows under the header; add one per commuter or group")
     rows = np.array(numbers)
 
     def column_at(place: int, label: str) -> Column:
         return Column.of(path, label, header.titles[place], rows, held[place])
 
-    labels = {name: f"{title} ({name})" for name, title in survey.columns.items() if title != name}
+    labels = {name: f"{title} ({name.partition('#')[0]})" for name, title in survey.columns.items() if title != name}
     columns = {name: Column(path, name, "", rows, [tidy(value)], 0 * rows) for name, value in survey.defaults.items()}
     columns |= {name: column_at(place, labels.get(name, name)) for name, place in places.items()}
     unused = [title for place, title in enumerate(header.titles) if title and place not in held]

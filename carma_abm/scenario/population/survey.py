@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from carma_abm.errors import InputError, suggest
 from carma_abm.scenario.clock import clock_time, to_minutes
@@ -97,7 +97,7 @@ class Reading(Section):
     names: ClassVar[tuple[str, ...]]  # found by their titles, or by `columns`
     only_stated: ClassVar[tuple[str, ...]] = ()  # found by `columns` alone
 
-    columns: dict[str, str] = {}  # noqa: RUF012
+    columns: dict[str, Any] = {}  # noqa: RUF012
     time_unit: Annotated[TimeUnit | None, BeforeValidator(_time_unit)] = None
     decimal_mark: Literal[".", ","] | None = None
     keep: dict[str, Annotated[list[Any] | Span, PlainValidator(_wanted)]] = {}  # noqa: RUF012
@@ -112,16 +112,26 @@ class Reading(Section):
 
     @field_validator("columns", "defaults")
     @classmethod
-    def _names_our_columns(cls, table: dict[str, Any]) -> dict[str, Any]:
+    def _names_our_columns(cls, table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
         known = (*cls.names, *cls.only_stated)
         table = {"count" if name == "weight" and name not in known else name: value for name, value in table.items()}
         for name, value in table.items():
             if name not in known:
                 swapped = f'write ours first: {value} = "{name}"' if value in known else suggest(name, known)
                 raise ValueError(f"{name!r} is not one of our columns; {swapped}")
-            if isinstance(value, list | tuple | dict) or value is None:
-                raise ValueError(f"{name} needs one value; got {value!r:.60}")
+            cls.check_value(str(info.field_name), name, value)
         return table
+
+    @classmethod
+    def check_value(cls, table: str, name: str, value: Any) -> None:
+        """Of one of our columns, under `columns` or `defaults`."""
+        if isinstance(value, list | tuple | dict) or value is None:
+            raise ValueError(f"{name} needs one value; got {value!r:.60}")
+
+    @property
+    def by_position(self) -> bool:
+        """Whether any column is given by its number, so that the file may have no header."""
+        return False
 
     @property
     def time_column(self) -> str:
@@ -139,6 +149,12 @@ class Survey(Reading):
     only_stated = TRIP_TIMES
 
     bins: Annotated[Literal["fine", "coarse"], BeforeValidator(keyword)] = "fine"
+
+    @classmethod
+    def check_value(cls, table: str, name: str, value: Any) -> None:
+        super().check_value(table, name, value)
+        if table == "columns" and not isinstance(value, str):
+            raise ValueError(f"{name} needs a column's title, in quotes; got {value!r:.60}")
 
     @model_validator(mode="after")
     def _one_way_to_the_arrival(self) -> Self:

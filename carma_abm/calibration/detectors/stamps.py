@@ -1,0 +1,127 @@
+"""Dates and times of day, as they are written. `days` settles the order of day and month, and the time zone."""
+
+import contextlib
+import datetime
+import functools
+import re
+import zoneinfo
+from typing import Any, NamedTuple
+
+import numpy as np
+from dateutil import parser
+
+from carma_abm.arrays import Floats
+from carma_abm.errors import listed
+from carma_abm.scenario.population.cells import comparable, text_of
+from carma_abm.scenario.population.column import Column
+
+_YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?![\d:])")
+_ZONE = re.compile(r"[ \[]+([A-Z]\w+/[\w/-]+)\]?$")
+_HAS_DATE_OR_ZONE = re.compile(
+    r"\d[-/.]\d\d?[-/.]\d|\d{8}|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+    r"|:\d\d ?(z|[a-z]{2,3}[ct]|[-+]\d+(:\d\d)?)$",
+    re.I,
+)
+_NO_DATE = datetime.datetime(4, 1, 1)
+_COMMON_ZONES = ("America/Los_Angeles", "America/Denver", "America/Chicago", "America/New_York", "Europe/London", "CET")
+_UNIX = {9: 1, 10: 1, 13: 1000}  # ticks in a second, by the number of digits
+
+
+class Stamp(NamedTuple):
+    """NaN stands for a part that is not written."""
+
+    date: float  # yyyymmdd, or where the year came last, its two other numbers in the order that they were written
+    year_last: float
+    minutes: float
+    offset: float  # minutes ahead of UTC
+
+
+@functools.cache
+def _abbreviations(road: str | None) -> dict[str | None, int]:
+    """Seconds ahead of UTC. The road's own zone wins, since names such as CST are not unique."""
+    zones = map(zoneinfo.ZoneInfo, filter(None, (*_COMMON_ZONES, road)))
+    moments = [datetime.datetime(2024, month, 1, tzinfo=zone) for zone in zones for month in (1, 7)]
+    return {moment.tzname(): int((moment.utcoffset() or datetime.timedelta()).total_seconds()) for moment in moments}
+
+
+def _stamp_of(moment: datetime.datetime, as_written: int | None = None, later: int = 0) -> Stamp:
+    date = np.nan if moment.year == _NO_DATE.year else 10_000 * moment.year + 100 * moment.month + moment.day
+    minutes = later + 60 * moment.hour + moment.minute + round(moment.second + moment.microsecond / 1e6) / 60
+    offset = np.nan if (ahead := moment.utcoffset()) is None else ahead.total_seconds() / 60
+    return Stamp(as_written or date, as_written is not None, minutes, offset)
+
+
+def _parsed(text: str, road: str | None) -> Stamp:
+    def zone_of(name: str | None, offset: int | None) -> Any:
+        if offset is None and name and name not in _abbreviations(road):
+            raise ValueError(f"the zone {name} is unknown")
+        return _abbreviations(road).get(name) if offset is None else offset
+
+    as_written = None
+    if numbers := _YEAR_LAST.search(text):  # the parser would decide their order anew for each date
+        first, second, year = map(int, numbers.groups())
+        year += 2000 * (year < 100)
+        as_written = 10_000 * year + 100 * first + second
+        text = text.replace(numbers[0], f"{year}-{min(first, second)}-{max(first, second)} ")
+    place = _ZONE.search(text)
+    text = re.sub(r"(UTC|GMT)(?=[-+])| \(.*\)$|^'| ?Uhr", "", _ZONE.sub("", text))  # it would read UTC+1 as behind
+    text, midnights = re.subn(r"(?<![\d:])24:00", "00:00", text)
+    moment = parser.parse(text, default=_NO_DATE, tzinfos=zone_of)
+    if place and moment.tzinfo is None:
+        moment = moment.replace(tzinfo=zoneinfo.ZoneInfo(place[1]))
+    return _stamp_of(moment, as_written, 1440 * midnights)
+
+
+def _is_unix(cell: Any) -> bool:
+    return isinstance(number := comparable(cell), float) and len(str(int(number))) in _UNIX
+
+
+def stamp(cell: Any, road: str | None) -> Stamp:
+    """`road` is the road's time zone. Raises ValueError if the cell is no date or time."""
+    if isinstance(cell, datetime.datetime):
+        return _stamp_of(cell)
+    if isinstance(cell, datetime.date):
+        return _stamp_of(datetime.datetime.combine(cell, datetime.time()))
+    if _is_unix(cell):
+        ticks = float(comparable(cell))
+        return _stamp_of(datetime.datetime.fromtimestamp(ticks / _UNIX[len(str(int(ticks)))], datetime.UTC))
+    try:
+        return _parsed(text_of(cell), road)
+    except (ValueError, OverflowError, zoneinfo.ZoneInfoNotFoundError) as error:
+        cause = f" ({error})" if "zone" in str(error) else ""
+        raise ValueError(f"{cell!r:.60} is not a date and time{cause}; write it as 2024-05-06 07:30") from None
+
+
+def is_stamp(cell: Any) -> bool:
+    """Whether it has a date or a zone, and is not just a time of day or a name."""
+    if isinstance(cell, datetime.date) or _is_unix(cell):
+        return True
+    if isinstance(comparable(cell), float):
+        return bool(re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?", text_of(cell)))
+    return isinstance(cell, str) and bool(re.search(r"\d", cell) and _HAS_DATE_OR_ZONE.search(cell))
+
+
+def stamps_in(column: Column, road: str | None) -> Floats:
+    """By row, the fields of a `Stamp`."""
+    found: list[Stamp] = []
+
+    def place(cell: Any) -> float:
+        found.append(stamp(cell, road))
+        return len(found) - 1
+
+    places = column.values(place).astype(np.int64)
+    if len(ways := {one.year_last: cell for one, cell in zip(found, column.distinct, strict=True)}) > 1:
+        raise column.fault(
+            column.where(lambda cell: cell is ways[not found[0].year_last]),
+            f"the dates {listed(map(str, ways.values()))} are written in different ways, so days and months could have"
+            " been swapped; write them all as 2016-02-01",
+        )
+    return np.array(found, float)[places]
+
+
+def date_in_name(name: str) -> float:
+    """As in speeds_2024-05-06.xlsx: yyyymmdd, or NaN."""
+    if found := re.search(r"(?<!\d)((?:19|20)\d\d)[-_. ]?(\d\d)[-_. ]?(\d\d)(?!\d)", name):
+        with contextlib.suppress(ValueError):
+            return stamp("-".join(found.groups()), None).date
+    return np.nan
