@@ -34,16 +34,20 @@ test-browser: $(VENV)/.dev $(VENV)/.dashboard $(VENV)/.browser-tests
 	$(BIN)/pytest -q -m browser
 
 # The Mesa model and sweeps, on the lowest versions that pyproject.toml allows and on the newest Python here.
-PORTABLE := -m pytest -q -n auto --maxprocesses 4 -m "not cluster" tests/test_mesa_model.py tests/studies/test_sweep.py tests/studies/test_resuming.py tests/files/test_systems.py
+PORTABLE := -m pytest -q -n auto --maxprocesses 4 -m "not cluster" tests/test_mesa_model.py tests/studies/test_sweep.py tests/studies/test_resuming.py tests/files/test_systems.py tests/files/test_text.py
+# With the lowest versions of the extras too.
+EXTRAS := tests/dashboard/test_guards.py tests/test_environment.py tests/calibration/test_detectors.py \
+	tests/dashboard/test_dashboard.py::test_a_learner_plays_where_there_is_no_equilibrium
 
 test-lowest: $(VENV)/.dev
 	$(PYTHON) -m venv --clear $(VENV)/lowest
-	$(VENV)/lowest/bin/pip install --quiet -e . pytest pytest-xdist hypothesis $$($(BIN)/python .ci/versions.py lowest)
+	$(VENV)/lowest/bin/pip install --quiet -e ".[test,browser-tests]" $$($(BIN)/python .ci/versions.py lowest)
 	$(VENV)/lowest/bin/python $(PORTABLE)
+	$(VENV)/lowest/bin/python -m pytest -q -m "browser or cluster or not long" $(EXTRAS)
 
 test-newest: $(VENV)/.dev
 	$$($(BIN)/python .ci/versions.py newest) -m venv --clear $(VENV)/newest
-	$(VENV)/newest/bin/pip install --quiet -e . pytest pytest-xdist hypothesis
+	$(VENV)/newest/bin/pip install --quiet -e ".[test]"
 	$(VENV)/newest/bin/python $(PORTABLE)
 
 validate: $(VENV)/.core

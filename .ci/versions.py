@@ -1,5 +1,6 @@
-"""Prints the lowest declared version of each dependency as pins, or the path of this machine's newest Python."""
+"""Prints the lowest declared versions as pins, with the users' extras; or the path of the newest Python here."""
 
+import itertools
 import os
 import re
 import subprocess
@@ -9,7 +10,9 @@ from pathlib import Path
 
 
 def lowest() -> str:
-    declared = tomllib.loads(Path("pyproject.toml").read_text())["project"]["dependencies"]
+    project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+    extras = (project["optional-dependencies"][extra] for extra in ("cluster", "dashboard", "rl"))
+    declared = itertools.chain(project["dependencies"], *extras)
     return " ".join(requirement.partition(",")[0].replace(">=", "==") for requirement in declared)
 
 

@@ -1,6 +1,8 @@
 """CARMA as a Mesa model, on the same engine as `run`."""
 
 import functools
+import inspect
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -72,6 +74,24 @@ class _Collector(mesa.DataCollector):
         return super().get_agent_vars_dataframe().rename(columns=self._own_names)
 
 
+class _SignatureForBatches:
+    """From Mesa 3.4, `batch_run` overwrites `seed` if the model's signature has it, and `rng` if it does not.
+
+    It tells the model nothing of what it dropped. So the signature that it sees names whichever its caller did not use.
+    """
+
+    def __get__(self, _: object, model: type) -> inspect.Signature:
+        _, *parameters = inspect.signature(model.__init__).parameters.values()  # type: ignore[misc]
+        callers = (
+            frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if frame.f_code.co_name == "batch_run"
+        )
+        if any("rng" in frame.f_locals.get("parameters", ()) for frame in callers) and all(
+            p.name != "seed" for p in parameters
+        ):
+            parameters.append(inspect.Parameter("seed", inspect.Parameter.KEYWORD_ONLY, default=None))
+        return inspect.Signature(sorted(parameters, key=lambda parameter: parameter.kind))
+
+
 class CarmaModel(mesa.Model):
     """One replication. `step()` is one day, and adds that day's row to `datacollector`.
 
@@ -82,6 +102,8 @@ class CarmaModel(mesa.Model):
     `agents` has the custom commuters or, with `all_agents`, everyone. Each has an `index`, and their `karma`, `vot`,
     `type`, `departure`, `bid`, `fast` and `cost`. `agent_reporters` go to the `datacollector`.
     """
+
+    __signature__ = _SignatureForBatches()
 
     def __init__(
         self,
@@ -95,7 +117,6 @@ class CarmaModel(mesa.Model):
         agent_reporters: Mapping[str, Any] | None = None,
         **more_changes: Any,
     ) -> None:
-        # Mesa 3.5's batch_run overwrites an argument named `seed` with None, so the signature has none.
         seed = _seed(more_changes.pop("seed", None), rng)
         given = {"scenario": scenario, "changes": changes, "agent_reporters": agent_reporters}
         for key, value in given.items():

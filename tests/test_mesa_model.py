@@ -35,8 +35,9 @@ def batch(parameters):
     return mesa.batch_run(carma.CarmaModel, parameters, max_steps=4, display_progress=False)
 
 
-def test_batch_run_keeps_its_seeds():
-    rows = batch({"seed": [1, 2.0], "scenario": [preset(commuters=900)], "changes": [{"karma.cap": 20}]})
+@pytest.mark.parametrize("name", ["seed", "rng"])
+def test_batch_run_keeps_its_seeds(name):
+    rows = batch({name: [1, 2.0], "scenario": [preset(commuters=900)], "changes": [{"karma.cap": 20}]})
     for row, seed in zip(rows, (1, 2), strict=True):
         alone = carma.CarmaModel(preset({"karma.cap": 20}, commuters=900), seed=np.int64(seed))
         assert row["cost"] == costs(alone)[row["day"]]

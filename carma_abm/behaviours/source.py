@@ -19,11 +19,11 @@ class _NoSourceError(Exception):
 def _methods(kind: type) -> list[types.FunctionType]:
     """From Python 3.14, annotations make a function too, which the user did not write."""
     written = (
-        getattr(value, "__func__", getattr(value, "fget", value))
+        getattr(value, "__func__", getattr(value, "fget", getattr(value, "func", value)))
         for name, value in vars(kind).items()
         if not name.startswith("__annotate")
     )
-    return [inspect.unwrap(value) for value in written if isinstance(value, types.FunctionType)]
+    return [function for function in map(inspect.unwrap, written) if isinstance(function, types.FunctionType)]
 
 
 def _definition(thing: Any) -> tuple[str, dict[str, Any]]:
@@ -54,8 +54,8 @@ def _write(name: str, thing: Any, home: str, parts: dict[str, str]) -> None:
         text = f"import {thing.__name__} as {name}"
     elif module not in (home, "__main__") and getattr(sys.modules[module], thing.__name__) is thing:
         text = f"from {module} import {thing.__name__} as {name}"
-    elif isinstance(thing, type | types.FunctionType) and thing.__name__ == name:
-        text, seen = _definition(thing)
+    elif isinstance(inspect.unwrap(thing), type | types.FunctionType) and thing.__name__ == name:
+        text, seen = _definition(inspect.unwrap(thing))
         seen = {base.__name__: base for base in getattr(thing, "__bases__", ())} | seen
         for needed in dict.fromkeys(_outside_names(symtable.symtable(text, name, "exec"))):
             implied = hasattr(builtins, needed) or needed.startswith("__")

@@ -82,6 +82,8 @@ def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread:
         """And its slopes in the inflows."""
         inflow, spread = unknowns[:size], spread_of(unknowns)
         waits, slopes = waits_of(with_margins(inflow), spread, step, corner)
+        tapered = taper * (inflow[0] < 0.9) * (inflow[0] * taper < counted[:margin])
+        slopes[:, :, margin] += slopes[:, :, :margin] @ tapered  # the first inflow sets the margin before it too
         waits, slopes = waits[:, period], slopes[period, :, period]
         deviation, sd = waits - waits.mean(axis=0), np.sqrt(waits.var(axis=0) + 1e-6)
         sd_slopes = np.einsum("ft,tfs->ts", deviation, slopes) / len(waits) / sd[:, None]

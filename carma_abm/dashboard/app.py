@@ -43,7 +43,8 @@ def _Takeaway(caption: str, command: str, scenario: str) -> None: ...
 
 
 def _choices(sent: dict[str, Any]) -> Choices:
-    typed = {key: str(text) for key, text in sent["typed"].items() if key in TITLES}
+    """The only file that is ever opened is the one from the command line."""
+    typed = {key: str(text) for key, text in dict(sent["typed"]).items() if key in TITLES}
     return Choices(sent["source"] if sent["source"] in _SOURCES else _SOURCES[0], typed)
 
 
@@ -61,7 +62,7 @@ def Page() -> None:
     speed, set_speed = solara.use_state("100 days a second")
     player = solara.use_memo(lambda: Player(choices, set_view), [choices, resets])
     solara.use_effect(player.start, [player])
-    solara.use_effect(lambda: player.play(_SPEEDS[speed] * playing), [player, speed, playing])
+    solara.use_effect(lambda: player.play(_SPEEDS.get(speed, 0) * playing), [player, speed, playing])
 
     def choose(new: Choices, again: bool = False) -> None:
         if again or new != choices:

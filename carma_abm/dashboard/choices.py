@@ -86,6 +86,16 @@ def _share(key: str, text: str) -> float:
     return round(percent / 100, 12)
 
 
+def _check_against_its_control(key: str, text: str) -> None:
+    """Anything can be sent in a page's name. A menu takes its own items, and a field a number, a time or a word."""
+    if key not in TITLES:
+        raise InputError(f"{key!r:.60} is not one of the dashboard's settings")
+    if key in MENUS and text not in MENUS[key]:
+        raise InputError(f"{TITLES[key]}: choose one of {', '.join(MENUS[key])}")
+    if not re.fullmatch(r"[\w .,:%+-]{0,40}", text):
+        raise InputError(f"{TITLES[key]}: write a number; got {text!r:.60}")
+
+
 def _changes(base: Scenario, key: str, text: str) -> dict[str, Any]:
     if key == "adoption":  # those whom the scenario marks as non-adopters are the first to stay out
         if (share := _share(key, text)) > _able(base) + 1e-9 or not _able(base):
@@ -118,8 +128,9 @@ class Choices:
     def setting(self, base: Scenario) -> Setting:
         """`base` is the source's scenario. What is typed as it stands there changes nothing."""
         stated, changes, size = settings_of(base), dict[str, Any](), None
-        typed = {key: text.strip() for key, text in self.typed.items() if text.strip() != stated[key]}
+        typed = {key: text.strip() for key, text in self.typed.items() if text.strip() != stated.get(key)}
         for key, text in typed.items():
+            _check_against_its_control(key, text)
             if key != "commuters":
                 changes |= _changes(base, key, text)
             elif (digits := text.replace(",", "")).isdecimal() and len(digits) <= 20:

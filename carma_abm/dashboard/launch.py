@@ -36,7 +36,7 @@ def serve(scenario: str, port: int, open_browser: bool) -> None:
     warnings.filterwarnings("ignore", "Cookies with samesite")  # a remark on serving over https
     import uvicorn
 
-    server = uvicorn.Server(uvicorn.Config("solara.server.starlette:app", log_level="error", loop="asyncio"))
+    server = uvicorn.Server(uvicorn.Config("carma_abm.dashboard.server:app", log_level="error", loop="asyncio"))
     thread, address = threading.Thread(target=server.run, args=([listener],), daemon=True), f"http://{HOST}:{port}"
     try:
         thread.start()

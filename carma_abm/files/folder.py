@@ -90,7 +90,7 @@ def _acquire(lock: filelock.BaseFileLock) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """One writer at a time. The system drops the lock if its process dies."""
+    """One writer at a time. The system drops the lock if its process dies, unless a marker file stands in for it."""
     check_free(folder, ())
     lock = filelock.FileLock(folder / _LOCK, timeout=0, is_singleton=True)
     with writing(folder):
@@ -98,7 +98,10 @@ def locked(folder: Path) -> Iterator[None]:
         try:
             _acquire(lock)
         except filelock.Timeout:
-            raise InputError(f"--out {folder}: another run is writing there; wait, or name another folder") from None
+            raise InputError(
+                f"--out {folder}: another run is writing there; wait, or name another folder. If none is, one was"
+                f" killed on a drive with no locks: remove {folder / _LOCK}"
+            ) from None
     try:
         yield
     finally:

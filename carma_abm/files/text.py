@@ -1,17 +1,18 @@
 """Reading text as people save it."""
 
-import codecs
-import json
 import os
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from charset_normalizer import from_bytes
+
 from carma_abm import limits
 from carma_abm.errors import InputError
 
 StrPath = str | os.PathLike[str]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 
 
 class WrittenFloat(float):
@@ -41,14 +42,10 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def decode(content: bytes, origin: Path) -> str:
     """UTF-8, UTF-16 or Windows-1252 bytes as text with Unix line ends."""
-    from bs4.dammit import UnicodeDammit  # tries these in order, where statistical detectors misread short files
-
-    if content in (b"", codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return ""
-    found = UnicodeDammit(content, known_definite_encodings=[json.detect_encoding(content), "cp1252"])
-    if (text := found.unicode_markup) is None or found.contains_replacement_characters or "\0" in text:
+    found = from_bytes(content, threshold=1, cp_isolation=_ENCODINGS).best()
+    if found is None or "\0" in (text := str(found)):
         raise InputError(f"{origin}: this is not a text file in a known encoding; save it as UTF-8")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.rstrip("\x1a")
     return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
 
 

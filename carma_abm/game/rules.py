@@ -9,7 +9,7 @@ A day takes a balance k through four steps, of which this is the one home:
 """
 
 import copy
-from collections.abc import Callable
+import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ from carma_abm.compiled import inlined
 from carma_abm.errors import InputError
 from carma_abm.game.auction import mean_excess, price_chances
 from carma_abm.game.grants import NO_CAP, landing, rounded
-from carma_abm.game.scheme import BUILT_IN, Scheme, own_scheme, replaces
+from carma_abm.game.scheme import BUILT_IN, own_scheme, replaces
+from carma_abm.game.scheme_checks import checked_scheme, table_of
 from carma_abm.scenario.model import Scenario
 
 LOST, WON = range(2)
@@ -46,71 +47,28 @@ def first_grid(average: int) -> int:
     return 4 * average + 8
 
 
-def _made(kind: type[Scheme], decay: float) -> Scheme:
-    try:
-        scheme = kind()
-        if kind.decay is Scheme.decay:
-            scheme.decay = decay
-    except Exception as error:
-        raise InputError(f"scheme: {kind.__name__}() raised {type(error).__name__}: {error}") from None
-    return scheme
-
-
-def _checked_table(scheme: Scheme, method: str, whole: bool, **arguments: Any) -> Floats:
-    """What the method gives for these arrays. The first is also the most that it may take."""
-    function: Callable[..., Any] = getattr(scheme, method)
-    noun, most = next(iter(arguments.items()))
-
-    def ask(rows: slice) -> Floats:
-        with np.errstate(all="ignore"):
-            answer = function(*(column[rows].copy() for column in arguments.values()))
-        return np.broadcast_to(np.asarray(answer, float), most[rows].shape)
-
-    def call(row: int) -> str:
-        shown = ", ".join(f"{name}={column[row]}" for name, column in arguments.items())
-        return f"scheme: {type(scheme).__name__}.{method}({shown})"
-
-    try:
-        values = ask(slice(None))
-    except (Exception, SystemExit) as error:
-        for row in range(len(most)):
-            try:
-                ask(slice(row, row + 1))
-            except (Exception, SystemExit) as own_error:
-                raise InputError(f"{call(row)} raised {type(own_error).__name__}: {own_error}") from None
-        raise InputError(
-            f"scheme: {type(scheme).__name__}.{method} raised {type(error).__name__}: {error}. Its {noun} is an array: "
-            "return one number for each element, with np.where in place of if"
-        ) from None
-
-    allowed = (values >= -1e-9) & (values <= most + 1e-9)
-    if whole:
-        allowed &= np.abs(values - values.round()) < 1e-9
-    if not allowed.all():
-        row, kind = int(allowed.argmin()), "whole credits" if whole else "credits"
-        raise InputError(f"{call(row)} gave {values[row]:g}; it must give {kind} from 0 to the {noun}")
-    return np.asarray((values.round() if whole else values).clip(0, most))
-
-
 class Rules:
     """Tables grow as higher balances come into play, so a rule is asked only about those."""
 
     def __init__(self, scenario: Scenario) -> None:
         kind, payment, decay = own_scheme(scenario), scenario.auction.payment, float(scenario.karma.decay)
-        if kind and replaces(kind, "payment") and payment != "own-bid":
+        built_in = BUILT_IN[payment]()
+        built_in.decay = decay
+        self._taxing = own = checked_scheme(kind, decay) if kind else built_in
+        self._charging = own if replaces(own, "payment") else built_in
+        self._is_users = kind is not None
+        if self._charging is not built_in and payment != "own-bid":
             raise InputError(
-                f'auction.payment: "{payment}" and {kind.__name__}.payment both say what is paid; remove one of them'
+                f'auction.payment: "{payment}" and {type(own).__name__}.payment both say what is paid;'
+                " remove one of them"
             )
-        built_in = _made(BUILT_IN[payment], decay)
-        self._taxing = _made(kind, decay) if kind else built_in
-        self._charging = self._taxing if replaces(kind, "payment") else built_in
         self._payments, self._taxes = np.zeros((2, 0)), np.zeros(0)
         caps = [scenario.karma.cap or "none", *(event.cap for event in scenario.disruptions if event.cap)]
         self._highest = max(cap if isinstance(cap, int) else NO_CAP for cap in caps)
 
         self.follows_rivals = payment == "threshold"
         """Whether a price depends on the others' bids."""
-        self.taxed = self._taxing.decay > 0 or replaces(kind, "tax")
+        self.taxed = own.decay > 0 or replaces(own, "tax")
 
         average = scenario.karma.average
         top = first_grid(average) if self._highest == NO_CAP else min(self._highest, limits.KARMA_GRID)
@@ -118,6 +76,8 @@ class Rules:
         taxes = self.taxes(top if kind else average + 1)
         self.marginal_tax = float(np.clip(taxes[average] - taxes[average - 1], 0, 1)) if self.taxed else 0.0
         """The tax on one more credit, at the average balance."""
+        self.digest = hashlib.sha256(self._payments.tobytes() + self._taxes.tobytes()).hexdigest()
+        """Of the first tables. It tells apart rules that one class gives under other circumstances."""
 
     def untaxed(self) -> "Rules":
         """For a road on which karma is of no account, so that balances stay as they are."""
@@ -130,7 +90,7 @@ class Rules:
         if bids > self._payments.shape[1]:
             asked = min(bids, self._highest + 1)
             won, bid = np.indices((2, asked)).reshape(2, -1)
-            table = _checked_table(self._charging, "payment", True, bid=bid, won=won == WON).reshape(2, asked)
+            table = table_of(self._charging, "payment", self._is_users, bid=bid, won=won == WON).reshape(2, asked)
             self._payments = np.pad(table, ((0, 0), (0, bids - asked)), "edge")
         return self._payments[:, :bids]
 
@@ -138,7 +98,7 @@ class Rules:
         """By balance, from 0 to `top`. Empty if there is never any."""
         if self.taxed and top >= len(self._taxes):
             balance = np.arange(min(top, self._highest) + 1)
-            table = _checked_table(self._taxing, "tax", False, balance=balance)
+            table = table_of(self._taxing, "tax", self._is_users, balance=balance)
             self._taxes = np.pad(table, (0, top + 1 - len(table)), "edge")
         return self._taxes[: top + 1]
 

@@ -52,5 +52,6 @@ def own_scheme(scenario: Scenario) -> type[Scheme] | None:
     raise InputError(f"scheme: {file} has no Scheme subclass {name!r}; {fix}")
 
 
-def replaces(kind: type[Scheme] | None, method: str) -> bool:
-    return kind is not None and getattr(kind, method) is not getattr(Scheme, method)
+def replaces(scheme: Scheme, method: str) -> bool:
+    """In its class, or in `__init__`."""
+    return method in vars(scheme) or getattr(type(scheme), method) is not getattr(Scheme, method)

@@ -8,7 +8,6 @@ from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
-from carma_abm.game.scheme import own_scheme
 from carma_abm.pipeline.confirm import confirmed_finite
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.policy.policy import Policy
@@ -17,22 +16,22 @@ from carma_abm.simulation.settings import settings_for
 
 
 @functools.lru_cache(maxsize=8)
-def _solved(scenario: Scenario, scheme: int) -> Equilibria:
-    """The scheme's identity is part of the key, as its file may have been edited."""
+def _solved(scenario: Scenario, rule: str) -> Equilibria:
+    """What the scheme does is part of the key, as its code may have been edited."""
     return find_equilibria(Game(scenario))
 
 
 def _solve_once(game: Game, **_: Any) -> Equilibria:
-    return _solved(game.scenario, id(own_scheme(game.scenario)))
+    return _solved(game.scenario, game.stated_rules.digest)
 
 
 @functools.lru_cache(maxsize=8)
-def _solved_finite(scenario: Scenario, scheme: int, start: Policy | None, **options: Any) -> FiniteEquilibrium:
+def _solved_finite(scenario: Scenario, rule: str, start: Policy | None, **options: Any) -> FiniteEquilibrium:
     return confirmed_finite(scenario, start, **options)
 
 
 def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any) -> FiniteEquilibrium:
-    return _solved_finite(scenario, id(own_scheme(scenario)), start, **options)
+    return _solved_finite(scenario, Game(scenario).stated_rules.digest, start, **options)
 
 
 def stepwise_experiment(scenario: Scenario, policy: Policy | StrPath | None = None) -> Experiment:

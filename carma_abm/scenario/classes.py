@@ -26,18 +26,6 @@ def code_keys(keys: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
     return [(table, key) for table, key in places if own_class(table.get(key) or "")]
 
 
-def packed(kind: type) -> bytes:
-    """The class with all that it refers to, for another process. It is never stored."""
-    import cloudpickle
-
-    try:
-        return bytes(cloudpickle.dumps(kind))
-    except Exception as error:
-        raise InputError(
-            f"the class {kind.__name__} cannot be sent to a worker ({error}); make such things in its setup()"
-        ) from None
-
-
 def class_name(kind: type) -> str:
     name = re.sub(r"\W", "_", kind.__name__)
     remember(file := f"{_FOLDER}{fingerprint(kind)}>/{name}.py", kind)

@@ -4,6 +4,8 @@ It covers the class's code and attributes, and all of the user's own that those 
 line numbers, which change when a notebook restarts, and the order of sets, which changes with every process.
 """
 
+import dis
+import functools
 import hashlib
 import sys
 import types
@@ -42,6 +44,27 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
             yield from _names_in(inner)
 
 
+def _imported_in(code: types.CodeType) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME")
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _imported_in(inner)
+
+
+def _used_by(function: types.FunctionType) -> dict[str, Any]:
+    """Its globals; the user's modules that it imports; and what it may read from any such module, as that now is."""
+    names = list(_names_in(function.__code__))
+    used = {name: function.__globals__[name] for name in names if name in function.__globals__}
+    modules = [thing for thing in used.values() if isinstance(thing, types.ModuleType)]
+    for module in modules:
+        if is_own(getattr(module, "__file__", None)):
+            read = {f"{module.__name__}.{name}": vars(module)[name] for name in names if name in vars(module)}
+            modules += [one for one in read.values() if isinstance(one, types.ModuleType) and one not in modules]
+            used |= read
+    imports = "\n".join(f"import {name}" for name in _imported_in(function.__code__) if name)
+    return used | {"import": own_modules(imports.encode(), None)} if imports else used
+
+
 def _cell(cell: types.CellType) -> Any:
     try:
         return cell.cell_contents
@@ -66,8 +89,12 @@ def _parts(thing: Any) -> Any:
             {name: value for name, value in vars(thing).items() if name not in _BOOKKEEPING},
         )
     if isinstance(thing, types.FunctionType):
-        used = {name: thing.__globals__[name] for name in _names_in(thing.__code__) if name in thing.__globals__}
-        return thing.__code__, thing.__defaults__, thing.__kwdefaults__, list(map(_cell, thing.__closure__ or ())), used
+        cells = list(map(_cell, thing.__closure__ or ()))
+        return thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, _used_by(thing)
+    if isinstance(thing, functools.cached_property):
+        return thing.func
+    if callable(thing) and "__wrapped__" in getattr(thing, "__dict__", ()):  # a cache, whose pickle is just its name
+        return type(thing).__name__, thing.__wrapped__
     if isinstance(thing, staticmethod | classmethod):
         return thing.__func__
     if isinstance(thing, property):

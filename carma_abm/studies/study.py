@@ -20,7 +20,7 @@ from carma_abm.game.game import Game
 from carma_abm.pipeline.prepare import launched
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
-from carma_abm.scenario.classes import classes_in, packed
+from carma_abm.scenario.classes import classes_in
 from carma_abm.scenario.fields import Section, Whole, plain, validated
 from carma_abm.scenario.fingerprint import fingerprint
 from carma_abm.scenario.grid import rush_bounds, snapped_window
@@ -31,6 +31,7 @@ from carma_abm.scenario.paths import anchored, located
 from carma_abm.scenario.recipe import reads_population
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
 from carma_abm.storage import Sources, behaviour_files
+from carma_abm.studies.packing import packed
 from carma_abm.studies.sampling import Sample, dotted
 from carma_abm.studies.tasks import Parcel
 from carma_abm.version import FORMAT, __version__
@@ -169,8 +170,10 @@ class Plan:
         settings = settings_for(scenario, **counts)
         if settings.burn_in > self.settings.burn_in:  # points must share their days to share their luck
             self.settings = settings
+        rule = ""  # what a scheme does, which may depend on more than its code
         if self.policy or scenario.scheme:
             game = Game(scenario)  # which checks the scheme
+            rule = game.stated_rules.digest
             if self.policy:
                 adapt(self.policy, game)
         check_behaviours(scenario)
@@ -181,7 +184,7 @@ class Plan:
         if new := {file: packed(kind) for file, kind in classes.items() if file not in self.classes}:
             self.classes |= new
             self.notes |= dict.fromkeys(unsaved_warnings(scenario))
-        return digest(keys, *files)
+        return digest(keys, rule, *files)
 
     def parcel(self, scenario: Scenario) -> Parcel:
         keys = scenario.model_dump(mode="json", exclude_none=True)

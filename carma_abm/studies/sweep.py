@@ -23,6 +23,7 @@ from carma_abm.result import SweepResult
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.studies.again import Again
+from carma_abm.studies.packing import cannot_be_sent, try_unpacking
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan, mean_field_key, read_study
 from carma_abm.studies.tables import BASE, tabulate
@@ -107,6 +108,13 @@ class _Run:
                 points.update()
 
 
+def _check_classes(plan: Plan, workers: Workers) -> None:
+    """That the workers can make the classes which were given in Python, before any point starts."""
+    for file, error in workers.run(try_unpacking, ((file, (content,)) for file, content in plan.classes.items())):
+        if error:
+            raise cannot_be_sent(Path(file).stem, error)
+
+
 def _holds(folder: Path, fingerprint: str) -> bool:
     """Whether the results in `folder` are this study's own."""
     with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
@@ -150,6 +158,7 @@ def sweep(
 
             check_sweep_destination(folder, plan.base, copies, force=True)
         pool = stack.enter_context(open_workers(workers, scheduler, threads))
+        _check_classes(plan, pool)
         stack.enter_context(locked(folder))
         store = Store(folder, plan.fingerprint, force)
         if out is not None:

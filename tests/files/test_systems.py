@@ -118,3 +118,18 @@ def test_a_fault_in_the_words_shows_the_numbers(cli, monkeypatch):
     monkeypatch.setattr("carma_abm.report.text.opening_of", lambda _: {}["gone"])
     done = cli("solve")
     assert (done.status, '"answer"' in done.out) == (1, True)
+
+
+def test_a_marker_from_a_killed_run_is_named(solved, few_figures, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    (marker := tmp_path / ".carma-lock").write_text("4194000\nanother-host\n")
+    try:
+        solved().save(tmp_path)
+    except carma.InputError as error:
+        assert f"remove {marker}" in str(error)
+        marker.unlink()
+        solved().save(tmp_path)
+    assert carma.load_result(tmp_path).summary == solved().summary

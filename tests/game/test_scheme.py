@@ -1,5 +1,7 @@
 """Users' own rules, and all-pay."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -112,3 +114,47 @@ def test_a_rule_in_a_file_is_run_swept_saved_and_run_again(cli, tmp_path, monkey
     assert abs(costs[0] - costs[2]) > 0.005
     (tmp_path / "mine.py").unlink()
     assert carma.run(carma.load_result("out").scenario, **QUICK).answer["cost"] == result.answer["cost"]
+
+
+MISTAKES = {
+    "def taxation(self, balance): return balance / 10": "Mine.taxation is never used.*rename it to tax",
+    "def levy(self, balance): return balance / 10": "Mine.levy is never used.*rename it to tax",
+    "def pay(self, b, w): return b\n    def tax(self, balance): return 0 * balance": "Mine.pay .*rename it to payment",
+    "pass": "Mine overrides nothing",
+    "def __init__(self): self.decay_rate = 0.1": "rename it to decay",
+    "def __init__(self): self.decay, self.cap = 0.1, 20": "set karma.cap",
+    "def decay(self, balance): return balance / 10": "Mine.decay must be a number",
+    "def tax(self, balance): return 0.1 * np.maximum(balance - np.mean(balance), 0)": "Mine.tax depends on the whole",
+    "def payment(self, bid, won): return won * np.minimum(bid, bid.max() // 2)": "Mine.payment depends on the whole",
+    "def tax(self, balance): return np.random.default_rng(0).binomial(balance, 0.1)": "Mine.tax depends on the whole",
+    "def tax(self, balance): return np.random.binomial(balance, 0.1)": "Mine.tax gives other values each time",
+}
+
+
+def in_a_file(folder, body):
+    (folder / "mine.py").write_text(f"import carma_abm, numpy as np\nclass Mine(carma_abm.Scheme):\n    {body}\n")
+    return f"{folder / 'mine.py'}:Mine"
+
+
+@pytest.mark.parametrize("body", MISTAKES)
+def test_a_mistaken_scheme_is_bad_input(body, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.Search", None)
+    done = cli("solve", "--set", f"scheme={in_a_file(tmp_path, body)}")
+    assert done.status == 2
+    assert re.search(MISTAKES[body], done.err)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "decay = 0.1",
+        "def __init__(self): self.decay = 0.1",
+        "def __init__(self): self.tax = lambda balance: balance / 10",
+        "@property\n    def tax_rate(self): return 0.1\n    def describe(self): return 'mine'\n"
+        "    def taxable(self, balance): return balance\n"
+        "    def tax(self, balance): return self.tax_rate * self.taxable(balance)",
+    ],
+)
+def test_a_rule_is_obeyed_wherever_it_is_set_and_helpers_are_allowed(body, tmp_path):
+    rules = Game(preset({"scheme": in_a_file(tmp_path, body)})).rules
+    assert rules.taxes(20) == pytest.approx(np.arange(21) / 10)

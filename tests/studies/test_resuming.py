@@ -1,13 +1,16 @@
 """A sweep resumes if, and only if, nothing that it depends on has changed."""
 
+import importlib
 import os
 import subprocess
 import sys
+import types
 
 import pytest
 
 import carma_abm as carma
 from carma_abm.behaviours.source import standalone_source
+from carma_abm.scenario.fingerprint import fingerprint
 
 BEHAVIOUR = """import carma_abm, habits_of_mine
 class Mine(carma_abm.BatchCommuters):
@@ -58,3 +61,61 @@ class Annotated(carma.BatchCommuters):
 
 def test_a_class_with_an_annotated_attribute_keeps_its_source():
     assert "leaves: int = 60" in standalone_source(Annotated)
+
+
+CELL = """
+import functools, carma_abm
+{decorator}
+def rate(): return {rate}
+class Mine(carma_abm.Scheme):
+    @functools.cached_property
+    def share(self): return {share}
+    def tax(self, balance): return rate() * self.share * balance
+"""
+TINY = {"resize": 50, "days": 5, "burn_in": 0, "replications": 1, "finite": False, "vary": {"karma.cap": [30]}}
+
+
+def swept(kind, folder=None):
+    return carma.sweep(TINY | {"set": {"scheme": kind}}, out=folder, workers=1, progress=False)
+
+
+def as_in_a_notebook(monkeypatch, decorator="@functools.cache", rate=0.1, share=1):
+    monkeypatch.setitem(sys.modules, "__main__", notebook := types.ModuleType("__main__"))
+    exec(CELL.format(decorator=decorator, rate=rate, share=share), vars(notebook))
+    return notebook.Mine
+
+
+@pytest.mark.parametrize("decorator", ["@functools.cache", "@functools.lru_cache(maxsize=4)"])
+def test_a_cache_hides_no_edit(decorator, monkeypatch):
+    edits = ({}, {}, {"rate": 0.2}, {"share": 2})
+    first, again, *edited = (fingerprint(as_in_a_notebook(monkeypatch, decorator, **edit)) for edit in edits)
+    assert first == again not in edited
+
+
+def test_a_notebooks_cached_rule_runs_and_is_never_stale(monkeypatch, tmp_path):
+    first = swept(as_in_a_notebook(monkeypatch), tmp_path).everyone
+    built_in = carma.solve(carma.load_scenario("homogeneous", {"karma.decay": 0.1, "karma.cap": 30}), progress=False)
+    assert first["mean_field_cost"][0] == pytest.approx(built_in.answer["cost"], abs=0.02)
+    with pytest.raises(carma.InputError, match="holds another study"):
+        swept(as_in_a_notebook(monkeypatch, rate=0.2), tmp_path)
+
+
+def test_workers_run_a_module_as_it_is_in_this_process(monkeypatch, tmp_path):
+    (tmp_path / "rule_of_mine.py").write_text(CELL.format(decorator="", rate="RATE", share=1) + "RATE = 0.5")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("rule_of_mine")
+    module.RATE = 0.1
+    patched, restated = (swept(kind).everyone for kind in (module.Mine, as_in_a_notebook(monkeypatch)))
+    assert patched["mean_field_cost"][0] == restated["mean_field_cost"][0]
+
+
+class OnlyHere:
+    def __reduce__(self):
+        return importlib.import_module, ("a_module_that_workers_lack",)
+
+
+def test_a_class_that_workers_cannot_make_is_refused_before_any_point(tmp_path):
+    kind = type("Mine", (carma.Scheme,), {"decay": 0.1, "_held": OnlyHere()})
+    with pytest.raises(carma.InputError, match="Mine cannot be sent to a worker"):
+        swept(kind, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
