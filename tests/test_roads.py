@@ -7,7 +7,7 @@ import pytest
 import carma_abm as carma
 from carma_abm.analysis.benchmarks import closed_form
 from carma_abm.analysis.blocks import grid_block
-from carma_abm.analysis.reliability import predicted_tally, reliability
+from carma_abm.analysis.reliability import predicted_tally
 from carma_abm.equilibrium.finite.solver import examine_finite, find_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.game.game import Game
@@ -104,9 +104,10 @@ def test_predicted_reliability_is_the_simulated(run):
     predicted = carma.solve(run.scenario, progress=False)
     assert predicted.answer["baseline"]["late_share"] == pytest.approx(run.answer["baseline"]["late_share"], abs=0.03)
     game = finite_game(run.scenario)
-    finite = reliability(predicted_tally(game, examine_finite(game, run.finite_policy)))[0]
-    assert finite["late_share"] == pytest.approx(run.answer["late_share"], abs=0.02)
-    assert finite["urgent"]["late_share"] == pytest.approx(run.answer["urgent"]["late_share"], abs=0.01)
+    tally = predicted_tally(game, examine_finite(game, run.finite_policy))
+    late, trips = tally.late.sum(axis=0), tally.waits.sum(axis=(0, 2))
+    assert late.sum() / trips.sum() == pytest.approx(run.answer["late_share"], abs=0.02)
+    assert late[1] / trips[1] == pytest.approx(run.answer["urgent"]["late_share"], abs=0.01)
     bands = run.intervals
     assert (bands["answer_wait_high"] >= bands["finite_wait"] - 1).all()
     assert (bands["no_control_wait_high"] - bands["no_control_wait_low"]).max() > 30
