@@ -11,7 +11,7 @@ from carma_abm.behaviours.pooled import highest_balance, own_weights
 from carma_abm.errors import BehaviourError, InputError, missing_extra, suggest
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import head_counts
-from carma_abm.game.options import OFF_ROAD
+from carma_abm.game.options import OFF_ROAD, PAY_TOLL
 from carma_abm.machine import check_memory
 from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.policy.policy import Policy
@@ -38,6 +38,7 @@ class CarmaEnv(ParallelEnv):
     Players come from each type in proportion, or from the one `type`. Action `bid * len(options) + i` takes
     `options[i]`: a departure or, as None, the alternative. The mask leaves out what a player cannot do. If one
     tries that anyway, the bid is cut to what is allowed. On a day with no trip, the action is ignored.
+    Where a toll is in force, the last `len(options)` actions ask for a tolled place, with no bid.
 
     An observation has the karma, the VOT over its mean, the VOT state and whether there is a trip; then yesterday's
     thresholds, waits and grants by interval; then today's taste for each option. The reward is minus the cost,
@@ -69,7 +70,7 @@ class CarmaEnv(ParallelEnv):
         heads = head_counts(scenario, cohorts, scenario.non_adopters)
         if type is not None and type not in (names := {n: None for c in cohorts for n in (c.kind.name, c.label)}):
             raise InputError(f"type: the scenario has no {type!r}; {suggest(str(type), names)}")
-        able = heads * [cohort.adopts and type in (None, cohort.kind.name, cohort.label) for cohort in cohorts]
+        able = heads * [cohort.holds_karma and type in (None, cohort.kind.name, cohort.label) for cohort in cohorts]
         if not able.any():
             raise InputError("players: they are adopters, and there are none to choose from; let some adopt")
         taken = largest_remainder(able / able.sum(), whole(players, "players", 1, min(int(able.sum()), limits.PLAYERS)))
@@ -83,7 +84,8 @@ class CarmaEnv(ParallelEnv):
         self.max_bid = usual if max_bid is None else whole(max_bid, "max_bid", 0, limits.KARMA_GRID)
 
         self.possible_agents, self.agents = [f"commuter_{i}" for i in self._commuters], list[str]()
-        actions, size = (self.max_bid + 1) * len(self.options), 4 + 3 * len(scenario.departures) + len(self.options)
+        self._bids = np.r_[np.arange(self.max_bid + 1), np.full(int(scenario.toll_in_force), PAY_TOLL)]
+        actions, size = len(self._bids) * len(self.options), 4 + 3 * len(scenario.departures) + len(self.options)
         self.action_spaces = {agent: spaces.Discrete(actions) for agent in self.possible_agents}
         self.observation_spaces = {
             agent: spaces.Dict(
@@ -122,10 +124,10 @@ class CarmaEnv(ParallelEnv):
         return tastes
 
     def _mask(self, karma: int, leaves: bool, travels: bool) -> Ints:
-        mask = np.zeros((self.max_bid + 1, len(self.options)), np.int8)
+        mask = np.zeros((len(self._bids), len(self.options)), np.int8)
         mask[0, 0] = 1
         if travels:
-            mask[: karma + 1, : len(self.scenario.departures)] = 1
+            mask[self._bids <= karma, : len(self.scenario.departures)] = 1
             mask[0, len(self.scenario.departures) :] = leaves
         return mask.ravel()
 
@@ -133,7 +135,7 @@ class CarmaEnv(ParallelEnv):
         """Where a mask for each player would take much memory, those who can do the same share a read-only one."""
         able = np.c_[np.minimum(self._karma, self.max_bid), self._leaves, self._travels]
         kinds, which = np.unique(able, axis=0, return_inverse=True)
-        actions = (self.max_bid + 1) * len(self.options)
+        actions = len(self._bids) * len(self.options)
         shared = actions * len(able) > _OWN_MASKS
         if shared:
             check_memory(actions * len(kinds), "players x max_bid")
@@ -183,10 +185,10 @@ class CarmaEnv(ParallelEnv):
         return np.array([actions[agent] for agent in self.agents], np.int64)
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
-        bid, option = divmod(self._checked(actions), len(self.options))
+        row, option = divmod(self._checked(actions), len(self.options))
         intervals, going = len(self.scenario.departures), self._travels
         option = np.where(self._leaves, option, np.minimum(option, intervals - 1))
-        bid = np.minimum(bid, self._karma) * (option < intervals) * going
+        bid = np.minimum(self._bids[row], self._karma) * (option < intervals) * going
         self._engine.settle((self._commuters[going], option[going], bid[going]))
         scratch, outcome = self._engine.world.scratch, self._engine.world.crowd.cell[self._commuters]
         rewards = -(scratch.cost[outcome] + self._tastes[np.arange(len(bid)), option]) * going

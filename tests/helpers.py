@@ -27,7 +27,7 @@ def preset(changes=None, name="homogeneous", commuters=None):
 
 def random_table(rng, cohort, intervals, top=12, actions=3):
     """Any affordable actions at all, so that the rules are tested away from equilibrium."""
-    top, vots = top * cohort.adopts, len(cohort.chain)
+    top, vots = top * cohort.holds_karma, len(cohort.chain)
     state = np.arange((top + 1) * vots).repeat(actions)
     option = rng.integers(0, intervals + (cohort.kind.alternative_cost is not None), len(state))
     bid = rng.integers(0, state // vots + 1) * (option < intervals)

@@ -11,6 +11,7 @@ from carma_abm.equilibrium.best_response import Decision
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.market import Market
+from carma_abm.game.access import Way
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.policy.table import Table
 from carma_abm.scenario.sections import NON_ADOPTERS
@@ -40,13 +41,16 @@ def _best_costs(market: Market, cohorts: list[Cohort], top: int, karma: int) -> 
 
 
 def adoption_gains(solution: Solution[Any]) -> dict[str, dict[str, float | None]]:
-    """By reported type, adopters and non-adopters together. Where nobody adopts, nobody can leave."""
+    """By reported type, adopters and non-adopters together. Where nobody adopts, nobody can leave.
+
+    Free vehicles have no such choice.
+    """
     game, tables = solution.game, solution.policy.tables
-    inside = [replace(cohort, adopts=True, share=0.0) for cohort in game.present]
+    inside = [replace(cohort, own_way=Way.KARMA, share=0.0) for cohort in game.present]
     _, which = distinct(cohort.problem for cohort in inside)
     examples = [inside[first] for first in np.unique(which, return_index=True)[1]]
     pairs = [
-        [replace(c, adopts=adopts, name=f"\0{i}{adopts}") for adopts in (True, False)] for i, c in enumerate(examples)
+        [replace(c, own_way=way, name=f"\0{i}{way}") for way in (Way.KARMA, Way.NONE)] for i, c in enumerate(examples)
     ]
     market = _market_with(solution, [cohort for pair in pairs for cohort in pair])
     top = min(game.cap, max(4 * game.average + 8, *(table.top for table in tables.values())))
@@ -55,9 +59,11 @@ def adoption_gains(solution: Solution[Any]) -> dict[str, dict[str, float | None]
 
     rows: dict[str, list[tuple[float, float, float, float]]] = {}
     for cohort, measures, problem in zip(game.present, solution.measures, which, strict=True):
+        if cohort.own_way == Way.FREE:
+            continue
         # In a stationary state, (1 - discount) times the mean cost-to-go is the mean daily cost.
         leaving = cohort.kind.travel_chance * measures["logsum"] - outside[problem]
-        row = cohort.share, outside[problem] - joined[problem], cohort.share * cohort.adopts, leaving
+        row = cohort.share, outside[problem] - joined[problem], cohort.share * cohort.holds_karma, leaving
         rows.setdefault(cohort.label.removesuffix(NON_ADOPTERS), []).append(row)
     gains = {}
     for label, (shares, joining, adopters, leavings) in (

@@ -85,7 +85,7 @@ def across_commuters(game: Game, records: Sequence[Record]) -> dict[str, Any]:
     census = census_of(records)
     held, urgent = np.zeros((2, census.shape[1]))
     for cohort, states in zip(game.cohorts, census, strict=True):
-        if cohort.adopts:
+        if cohort.holds_karma:
             held += states.sum(axis=1)
             urgent += states[:, np.flatnonzero(cohort.urgency > 1 + 1e-9)].sum(axis=1)
     return {

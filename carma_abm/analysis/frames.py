@@ -12,7 +12,7 @@ from carma_abm.analysis.simulated import MEASURES, daily_cost, daily_mean, measu
 from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.game.game import Game
-from carma_abm.game.options import OFF_ROAD
+from carma_abm.game.options import OFF_ROAD, PAY_TOLL
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.state import ByInterval, Sum, Total, Trace
@@ -32,7 +32,7 @@ def daily_columns(sums: Floats, books: Ints) -> dict[str, Any]:
     return (
         means
         | {total.name.lower(): books[..., total] for total in Total}
-        | {"drive_share": sums[..., Sum.DRIVERS] / sums[..., Sum.COMMUTERS]}
+        | {"drive_share": sums[..., Sum.DRIVERS] / sums[..., Sum.COMMUTERS], "revenue": sums[..., Sum.REVENUE]}
     )
 
 
@@ -72,9 +72,9 @@ def intervals_frame(game: Game, equilibrium: Equilibrium | None, runs: Mapping[s
 
 def _held(game: Game, by_cohort: Mapping[int, Floats]) -> dict[str, Floats]:
     """From the adopters at each balance by cohort, their shares by reported type."""
-    held: dict[str, Floats] = {cohort.label: np.zeros(1) for cohort in game.cohorts if cohort.adopts}
+    held: dict[str, Floats] = {cohort.label: np.zeros(1) for cohort in game.cohorts if cohort.holds_karma}
     for g, heads in by_cohort.items():
-        if game.cohorts[g].adopts:
+        if game.cohorts[g].holds_karma:
             held[game.cohorts[g].label] = padded_sum(held[game.cohorts[g].label], heads)
     with np.errstate(invalid="ignore"):
         return {label: heads / heads.sum() for label, heads in held.items()}
@@ -133,7 +133,8 @@ def traces_frame(game: Game, records: Sequence[Record]) -> pl.DataFrame:
             "vot": vots[cohort, vot_state],
             "karma": karma,
             "departure": pl.Series([*game.times, None, None]).gather(interval),
-            "bid": bid,
+            "bid": bid.clip(min=0),
+            "pays_toll": bid == PAY_TOLL,
             "lane": pl.Series(["slow", "fast", "alternative", "none"]).gather(
                 np.where(interval < game.alternative, fast, 2 + interval - game.alternative)
             ),

@@ -31,19 +31,27 @@ class Actor(NamedTuple):
     known: Ints  # (S, A / 64) uint64: a bit for each action whose record is not all 0
     plans: Ints  # (S,) how many of its own actions are not RARE
     source: Ints  # (S,) the state whose chances and advantages it has: its own, unless it is unfamiliar
+    lowest_bid: int
 
 
-def new_actors(cohorts: int, states: int, actions: int) -> Actor:
+def new_actors(cohorts: int, states: int, actions: int, lowest_bid: int) -> Actor:
     """With a first axis by cohort."""
     shape = cohorts, states, actions
     known = np.zeros((cohorts, states, actions // 64 + 1), np.uint64)
     plans, source = np.zeros(shape[:2], np.int64), np.tile(np.arange(states), (cohorts, 1))
-    return Actor(np.zeros(shape), np.zeros((*shape, 4)), known, plans, source)
+    return Actor(np.zeros(shape), np.zeros((*shape, 4)), known, plans, source, lowest_bid)
 
 
 @kernel
 def actor_of(actors: Actor, g: int) -> Actor:
-    return Actor(actors.chances[g], actors.record[g], actors.known[g], actors.plans[g], actors.source[g])
+    chances, record, known, plans, source, lowest_bid = actors
+    return Actor(chances[g], record[g], known[g], plans[g], source[g], lowest_bid)
+
+
+@lean_inlined
+def _affordable(actor: Actor, balance: int) -> int:
+    """How many bids are, if the table has so many."""
+    return balance + 1 - actor.lowest_bid
 
 
 @lean_inlined
@@ -124,7 +132,7 @@ def _update_state(chance: Floats, record: Floats, known: Ints, push: Floats, ste
 @lean
 def _take_over(actor: Actor, s: int, listed: Ints) -> None:
     """Give a state a copy of what it has borrowed."""
-    (chances, record, known, plans, source), lender = actor, actor.source[s]
+    (chances, record, known, plans, source, _), lender = actor, actor.source[s]
     for w in range(known.shape[1]):
         known[s, w] |= known[lender, w]
     for a in listed[: _list_known(known[s], chances.shape[1], listed)]:
@@ -137,13 +145,13 @@ def _take_over(actor: Actor, s: int, listed: Ints) -> None:
 @kernel
 def update_actor(actor: Actor, visits: Floats, vots: int, intervals: int, step: float, mobility: float) -> None:
     """From the trials since the last update. `visits` are the critic's."""
-    (chances, record, known, plans, source), actions = actor, actor.chances.shape[1]
+    (chances, record, known, plans, source, _), actions = actor, actor.chances.shape[1]
     listed, push = np.empty(actions + 1, np.uint32), np.empty(actions)
     for s in range(len(chances)):
         if source[s] != s and visits[s] >= FAMILIAR:
             _take_over(actor, s, listed)
     for s in range(len(chances)):
-        chance = chances[s][: (s // vots + 1) * intervals]
+        chance = chances[s][: _affordable(actor, s // vots) * intervals]
         tried = listed[: _list_known(known[s], chance.size, listed)]
         if s >= 3 * vots and visits[s] < FAMILIAR:  # do as those with one credit fewer do
             source[s], plans[s] = source[s - vots], 0
@@ -161,7 +169,7 @@ def _trial(actor: Actor, s: int, vots: int, intervals: int, key: np.uint64, tria
     """The first is any action. The others vary slightly what is done at a similar balance."""
     chances = actor.chances
     (k, u), draws, top = divmod(s, vots), bits(bits(key, s), trial), len(chances) // vots - 1
-    highest, actions = min(k, chances.shape[1] // intervals - 1), chances.shape[1]
+    highest, actions = min(_affordable(actor, k), chances.shape[1] // intervals) - 1, chances.shape[1]
     if trial == 0:
         return int(below(bits(key, s), 0, (highest + 1) * intervals))
     like = chances[actor.source[min(max(k + below(draws, 0, 5) - 2, 0), top) * vots + u]]
@@ -180,7 +188,7 @@ def list_rows(
     """A state's plans and, with some chance of exploration, its trials. Returns their number."""
     (vots, intervals), (exploration, key), count = shape, exploring, np.uint64(0)
     chance, first = actor.chances[actor.source[s]], first_cell + s % vots * actor.chances.shape[1]
-    for start in range(0, min((actor.source[s] // vots + 1) * intervals, chance.size), intervals):
+    for start in range(0, min(_affordable(actor, actor.source[s] // vots) * intervals, chance.size), intervals):
         of_bid, common = chance[start : start + intervals], 0
         for t in range(intervals):
             common += of_bid[t] >= RARE

@@ -98,7 +98,7 @@ class ActorCritic(PooledLearner):
         self._step = self.settings.actor_step * _PERIOD / scenario.no_control_cost
         self._first_update = _CRITIC_FIRST if outsets[0].start else 0
         self._exploring = 0.0, np.uint64(0)
-        actors = new_actors(len(outsets), self.states, self.actions)
+        actors = new_actors(len(outsets), self.states, self.actions, self.lowest_bid)
         for g, (state, action, chance) in enumerate(map(self.first_rows, outsets)):
             actors.chances[g, state, action] = chance
             actors.plans[g] = np.bincount(state[chance >= RARE], minlength=self.states)

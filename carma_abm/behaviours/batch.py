@@ -8,6 +8,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.commuter import BatchCommuters, Morning, Outcome, TypeContext
 from carma_abm.behaviours.custom import Custom
 from carma_abm.compiled import kernel
+from carma_abm.game.options import PAY_TOLL
 from carma_abm.simulation.state import ByInterval, Cells, Crowd, World
 
 _ON_TIME = 1e-6  # minutes
@@ -16,10 +17,10 @@ _FINE, _OFF_THE_GRID, _NOT_A_BID = range(3)
 
 @kernel
 def _read_choices(
-    choices: tuple[Floats, Floats], karma: Ints, grid: tuple[Floats, float, bool], interval: Ints, bid: Ints
+    choices: tuple[Floats, Floats], karma: Ints, grid: tuple[Floats, float, bool, int], interval: Ints, bid: Ints
 ) -> tuple[int, int]:
     """Fill `interval` and `bid`, or stop at the first fault and return its kind and place."""
-    (departures, bids), (times, step, alternative), per_minute = choices, grid, 1 / grid[1]
+    (departures, bids), (times, step, alternative, lowest_bid), per_minute = choices, grid, 1 / grid[1]
     for i in range(karma.size):
         place = (departures[i] - times[0] + step / 2) * per_minute
         t = int(place) if 0 <= place < times.size else 0
@@ -27,7 +28,7 @@ def _read_choices(
             t = times.size
         elif not abs(departures[i] - times[t]) <= _ON_TIME:
             return _OFF_THE_GRID, i
-        if not 0 <= bids[i] <= karma[i] or bids[i] != int(bids[i]):
+        if not lowest_bid <= bids[i] <= karma[i] or bids[i] != int(bids[i]):
             return _NOT_A_BID, i
         interval[i], bid[i] = t, int(bids[i])
     return _FINE, 0
@@ -40,13 +41,13 @@ def _write_cells(
     """Those who act alike share a cell, which makes the auction cheap. Where bids range widely, each gets their own."""
     (interval, bid), options, bids = choices, 1, 1
     for i in range(commuters.size):
-        options, bids = max(options, interval[i] + 1), max(bids, bid[i] + 1)
+        options, bids = max(options, interval[i] + 1), max(bids, bid[i] + 1 - PAY_TOLL)
     shared = options * bids * urgency.size <= 4 * commuters.size + 4096
     cell_of, count = np.zeros(options * bids * urgency.size if shared else commuters.size, np.int32), 0
     for i in range(commuters.size):
         commuter = np.uint64(commuters[i])
         u = crowd.vot_state[commuter]
-        key = np.uint64((bid[i] * options + interval[i]) * urgency.size + u if shared else i)
+        key = np.uint64(((bid[i] - PAY_TOLL) * options + interval[i]) * urgency.size + u if shared else i)
         if not cell_of[key]:
             c, count = first + count, count + 1
             cell_of[key], cells.interval[c], cells.bid[c], cells.urgency[c] = count, interval[i], bid[i], urgency[u]
@@ -88,7 +89,9 @@ class Batch(Custom):
             raise self._fault(None, day, " ".join(problem.split())) from None
         interval, bid = np.empty((2, len(karma)), np.int64)
         alternative = self.cohort.kind.alternative_cost is not None
-        fault, i = _read_choices((numbers[0], numbers[1]), karma, (*grid, alternative), interval, bid)
+        fault, i = _read_choices(
+            (numbers[0], numbers[1]), karma, (*grid, alternative, self.cohort.lowest_bid), interval, bid
+        )
         if fault == _OFF_THE_GRID:
             raise self._wrong_departure(commuters[i], day, float(numbers[0, i]))
         if fault == _NOT_A_BID:
@@ -104,9 +107,9 @@ class Batch(Custom):
         if not len(commuters):
             return
         vot_state, self._karma = crowd.vot_state.take(commuters).astype(np.int64), crowd.karma.take(commuters)
-        adopts = np.repeat([part.cohort.adopts for part in cohorts], list(map(len, travellers)))
+        adopts = np.repeat([part.cohort.holds_karma for part in cohorts], list(map(len, travellers)))
         personal = adopts, self._vots.take(vot_state), vot_state, self._karma.astype(np.int64)
-        more: Any = *self._bulletin(world), self._tastes(world, day, commuters), commuters - self._first
+        more: Any = *self._bulletin(world), self._tastes(world, day, commuters), commuters - self._first, *self._posted
         self._morning = Morning(day, self.cohort.kind.name, *personal, *more)
         choice = self._call(None, day, self._agent.choose, self._morning)
         self._choices, done = self._checked(world, day, self._karma, choice), 0

@@ -33,6 +33,8 @@ class Morning:
     alternative_cost: float | None = None  # at a VOT of 1, if there is an alternative
     tastes: Any = ()  # today's added cost of each departure, and last the alternative; in VOT's unit
     members: Any = None  # in a batch, each one's place in the type: from 0 to `size` - 1
+    prices: tuple[int, ...] = ()  # today's, if they are posted: a bid of as much asks for a place
+    tolls: tuple[float, ...] = ()  # today's, if there are any: a bid of PAY_TOLL asks for a tolled place
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,7 +119,7 @@ class BatchCommuters(_OfAType):
         """Departures and bids drawn from `policy`, as `choose` returns them."""
         departures, bids = np.empty(len(today.karma)), np.empty(len(today.karma), np.int64)
         for adopts in np.unique(today.adopts):
-            members, name = today.adopts == adopts, today.type + NON_ADOPTERS * (self.kind.adopts and not adopts)
+            members, name = today.adopts == adopts, today.type + NON_ADOPTERS * (self.kind.takes_part and not adopts)
             draws = self.rng.random(members.sum())
             departures[members], bids[members] = self.policy.sample(
                 name, today.vot_state[members], today.karma[members], draws

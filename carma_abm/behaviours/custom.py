@@ -13,6 +13,7 @@ from carma_abm.behaviours.loading import load_class
 from carma_abm.behaviours.person import Roll
 from carma_abm.behaviours.pooled import own_weights
 from carma_abm.errors import BehaviourError, CarmaError
+from carma_abm.game.access import Gates, Way, ways_in
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.scenario.classes import names_a_class
 from carma_abm.scenario.own_code import describe_error, read_source
@@ -40,6 +41,9 @@ class Custom(Behaviour):
         self._class = load_class(file, name, self.source and self.source[1])
         self._file = file if self.source else getattr(getattr(self._class.choose, "__code__", None), "co_filename", "")
         self._context, self._departures = context, context.scenario.departures
+        gates = Gates.of(ways_in(context.scenario, np.array(self._departures)), len(self._departures))
+        credits, tolls = gates.credits[Way.KARMA, :-OFF_ROAD].tolist(), gates.money[Way.TOLL, :-OFF_ROAD].tolist()
+        self._posted = tuple(credits * bool(gates.by_lot[Way.KARMA])), tuple(tolls * cohort.may_pay_toll)
 
     def _fault(self, commuter: int | None, day: int, problem: str) -> BehaviourError:
         who = f"type {self.cohort.kind.name!r}" if commuter is None else f"commuter {commuter}"
@@ -58,6 +62,7 @@ class Custom(Behaviour):
 
     def _wrong_bid(self, commuter: int, day: int, bid: object, karma: int) -> BehaviourError:
         problem = f"bid {bid!r} while holding {karma} karma; bid a whole number from 0 to today.karma"
+        problem += ", or PAY_TOLL" * self.cohort.may_pay_toll
         return self._fault(commuter, day, problem)
 
     def _bulletin(self, world: World) -> tuple[Any, ...]:
@@ -110,7 +115,11 @@ class CustomAgents(Custom):
         interval = self._intervals.get(round(float(departure), 6)) if isinstance(departure, numbers.Real) else None
         if interval is None:
             raise self._wrong_departure(commuter, today.day, departure)
-        if not isinstance(bid, numbers.Real) or not 0 <= float(bid) <= today.karma or float(bid) % 1:
+        if (
+            not isinstance(bid, numbers.Real)
+            or not self.cohort.lowest_bid <= float(bid) <= today.karma
+            or float(bid) % 1
+        ):
             raise self._wrong_bid(commuter, today.day, bid, today.karma)
         return interval, int(float(bid))
 
@@ -121,7 +130,9 @@ class CustomAgents(Custom):
         states = (column.tolist() for column in (commuters, crowd.vot_state[commuters], crowd.karma[commuters]))
         self._choices = []
         for commuter, u, karma, tastes in zip(*states, tastes_of, strict=True):
-            today = Morning(day, cohort.name, cohort.adopts, kind.vot[u], u, karma, *shared, tastes)  # type: ignore[call-arg]
+            today = Morning(
+                day, cohort.name, cohort.holds_karma, kind.vot[u], u, karma, *shared, tastes, None, *self._posted
+            )  # type: ignore[call-arg]
             agent = self._agents[commuter]
             interval, bid = self._checked(commuter, today, self._call(commuter, day, agent.choose, today))
             self._choices.append((agent, today, interval, bid))

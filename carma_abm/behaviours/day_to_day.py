@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, mostly_zeros
-from carma_abm.behaviours.pooled import RARE, SEASONED, Outset, Places, PooledLearner, balances_due, scale_to
+from carma_abm.behaviours.pooled import RARE, SEASONED, Outset, Places, PooledLearner, balances_due, scale_to, tolls_of
 from carma_abm.behaviours.replanning import LANES, Planner, replan, useful_offers
 from carma_abm.compiled import kernel, lean
-from carma_abm.game.auction import win_chance
+from carma_abm.game.access import Way
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.admission import published_chance
 from carma_abm.simulation.alias import Rows, compiled_slot_bits, fill_alias, room_for_rows
 from carma_abm.simulation.state import AliasTables, ByInterval, Conditions, Crowd, World
 
@@ -29,7 +30,7 @@ class _News(NamedTuple):
     """What is published, smoothed over recent days."""
 
     win: Floats  # (B, T)
-    price: Floats  # (B, T) the highest losing bid, counting 0 when this bid lost
+    price: Floats  # (B, T) the going price, counting 0 when this bid lost
     grant: Floats  # (2, O) after losing and after winning
 
 
@@ -38,7 +39,8 @@ class _Stack(NamedTuple):
     planners: Planner  # with a first axis by cohort
     common: Ints  # (G, U, A + 1) see `_list_common`; the last of each is their number
     news: _News
-    adopts: bool
+    own_way: int
+    lowest_bid: int
 
 
 @lean
@@ -50,17 +52,15 @@ def _read_bulletin(stack: _Stack, conditions: Conditions, by_interval: Floats, w
         for t in range(times.size):
             today = compiled_trip_cost(times[t], waits[t], arrival, queue, early, late)
             slow_cost[t] += weight * (today - slow_cost[t])
-    if not stack.adopts:
-        return
-    for t in range(grant.shape[1]):
+    for t in range(grant.shape[1] * (stack.own_way == Way.KARMA.value)):
         grant[0, t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[0, t])
         grant[1, t] += weight * (by_interval[ByInterval.WINNER_GRANT.value, t] - grant[1, t])
-    threshold, highest_losing = by_interval[ByInterval.THRESHOLD.value], by_interval[ByInterval.PRICE.value]
-    for bid in range(win.shape[0]):
-        wins, prices, pace = win[bid], price[bid], weight / _BID_MEMORY
+    going_price = by_interval[ByInterval.PRICE.value]
+    for row in range(win.shape[0]):
+        bid, wins, prices, pace = row + stack.lowest_bid, win[row], price[row], weight / _BID_MEMORY
         for t in range(times.size):
-            won = win_chance(bid, threshold[t])
-            more, due = won - wins[t], won * min(bid, highest_losing[t]) - prices[t]
+            won = published_chance(by_interval, conditions, stack.own_way, t, bid)
+            more, due = won - wins[t], won * min(max(bid, 0), going_price[t]) - prices[t]
             wins[t] += pace * more * (abs(more) > 1e-9)
             prices[t] += pace * due * (abs(due) > 1e-9)
 
@@ -107,10 +107,10 @@ def _evening(
     due: tuple[bool, bool],
 ) -> None:
     """`due` says whether there is a day's bulletin to read, and whether plans are revised."""
-    (smoothing, share, reluctance), (reading, revising), (places, every, common, news, _) = steps, due, stack
+    (smoothing, share, reluctance), (reading, revising), (places, every, common, news, _, _) = steps, due, stack
     if reading:
         _read_bulletin(stack, conditions, by_interval, smoothing)
-    offers = useful_offers(news.win[: len(news.win) * revising], news.price, conditions.tariff)
+    offers = useful_offers(news.win[: len(news.win) * revising], news.price, conditions.tariff, stack.lowest_bid)
     rows, top = room_for_rows(news.win.size), places.published.shape[1] - 1
     for g in range(places.cohort.size):
         arrays = every.plans[g], every.planned[g], every.value[g], every.urgency[g], every.chain[g], every.costs[g]
@@ -142,7 +142,7 @@ class DayToDay(PooledLearner):
             value=np.zeros((*shape[:2], shape[3])),
             urgency=np.array([cohort.urgency for cohort in cohorts]),
             chain=np.array([cohort.chain for cohort in cohorts]),
-            costs=np.stack([fast, fast], axis=1),
+            costs=np.stack([fast, fast, [tolls_of(scenario, cohort) for cohort in cohorts]], axis=1),
             tastes=np.zeros((len(cohorts), self.vots * bool(cohorts[0].kind.taste), self.intervals, shape[3])),
             discount_and_travel=np.array(
                 [(cohort.kind.discount, cohort.kind.travel_chance) for cohort in cohorts], float
@@ -154,7 +154,7 @@ class DayToDay(PooledLearner):
         win, price = np.zeros((2, self.bids, self.intervals))
         news = _News(win, price, np.zeros((2, self.on_road + OFF_ROAD)))
         common = np.zeros((*shape[:2], self.actions + 1), np.uint32)
-        self._stack = _Stack(self.places, planners, common, news, cohorts[0].adopts)
+        self._stack = _Stack(self.places, planners, common, news, cohorts[0].own_way.value, self.lowest_bid)
         self._scale = scenario.no_control_cost
 
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:

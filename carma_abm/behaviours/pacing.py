@@ -1,6 +1,6 @@
 """Each commuter alone adjusts what a credit is worth to them, so that spending matches grants.
 
-    action  = the interval and bid with the least  u (expected cost + noise) + worth (expected payment - grant)
+    action  = the interval and bid with the least  u (expected cost + noise) + toll + worth (expected payment - grant)
     worth  *= exp(step (this morning's balance - tomorrow's))
 
 Expectations come from a bulletin of recent days, which everyone reads.
@@ -11,17 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.behaviours.pooled import every_cell, highest_balance, own_weights
+from carma_abm.behaviours.pooled import every_cell, highest_balance, own_weights, tolls_of
 from carma_abm.compiled import kernel, lean
-from carma_abm.game.auction import win_chance
+from carma_abm.game.access import Way
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.options import OFF_ROAD, taste_term
-from carma_abm.game.rules import LOST, WON, Tariff, charge
+from carma_abm.game.options import OFF_ROAD, PAY_TOLL, taste_term
+from carma_abm.game.rules import LOST, WON, charge
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
+from carma_abm.simulation.admission import published_chance
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
-from carma_abm.simulation.state import ByInterval, World
+from carma_abm.simulation.state import ByInterval, Conditions, World
 from carma_abm.simulation.tastes import options_taken, taste_cost, taste_key, tastes_met
 
 # Everyone reads the same bulletin. Unless it moves slowly and tastes vary a little from day to day,
@@ -44,8 +45,10 @@ class _Pacers(NamedTuple):
 class _Bulletin(NamedTuple):
     by_interval: Floats  # (len(ByInterval), O) smoothed
     costs: Floats  # (2, O) at urgency 1, after losing and after winning
+    tolls: Floats  # (O,) normalised
+    lowest_bid: int
     bids: int  # how many there are to choose from
-    tariff: Tariff
+    own_way: int
 
 
 class _Likings(NamedTuple):
@@ -68,12 +71,12 @@ class _Block(NamedTuple):
 
 
 @lean
-def _consider(karma: Ints, worth: Floats, offer: tuple[float, float], bid: int, action: int, block: _Block) -> None:
-    """Switch to `action` whoever can afford its bid and finds it cheaper. `offer` is its cost and net payment."""
+def _consider(karma: Ints, worth: Floats, offer: tuple[float, ...], bid: int, action: int, block: _Block) -> None:
+    """Switch to `action` whoever can afford its bid and finds it cheaper. `offer` is from `_offer`."""
     urgency, noise, best, choice, _ = block
-    cost, payment, price = _F(offer[0]), _F(offer[1]), np.int32(bid)
+    cost, toll, payment, price = _F(offer[0]), _F(offer[1]), _F(offer[2]), np.int32(bid)
     for i in range(karma.size):
-        score = urgency[i] * (cost + noise[i]) + worth[i] * payment
+        score = urgency[i] * (cost + noise[i]) + toll + worth[i] * payment
         # Adding 0 stops the compiler from using a masked store, which is very slow on some processors.
         lowest, chosen = best[i] + _F(0), choice[i]
         better = (score < lowest) & (karma[i] >= price)
@@ -81,14 +84,24 @@ def _consider(karma: Ints, worth: Floats, offer: tuple[float, float], bid: int, 
 
 
 @lean
-def _offer(bulletin: _Bulletin, t: int, bid: int) -> tuple[float, float]:
-    """The action's expected cost, and its expected payment less the grant."""
-    news, costs = bulletin.by_interval, bulletin.costs
-    win = win_chance(bid, news[ByInterval.THRESHOLD.value, t]) if bulletin.bids > 1 else 0.0
-    price = news[ByInterval.PRICE.value, t]
-    on_losing = charge(bulletin.tariff, bid, LOST, price) - news[ByInterval.GRANT.value, t]
-    on_winning = charge(bulletin.tariff, bid, WON, price) - news[ByInterval.WINNER_GRANT.value, t]
-    return win * costs[WON, t] + (1 - win) * costs[LOST, t], win * on_winning + (1 - win) * on_losing
+def _offer(bulletin: _Bulletin, conditions: Conditions, t: int, bid: int) -> tuple[float, float, float]:
+    """The action's expected cost, toll, and payment less the grant."""
+    news, costs, tariff = bulletin.by_interval, bulletin.costs, conditions.tariff
+    win = published_chance(news, conditions, bulletin.own_way, t, bid)
+    price = max(news[ByInterval.PRICE.value, t], conditions.gates.credits[Way.KARMA.value, t])
+    on_losing = charge(tariff, bid, LOST, price) - news[ByInterval.GRANT.value, t]
+    on_winning = charge(tariff, bid, WON, price) - news[ByInterval.WINNER_GRANT.value, t]
+    toll = win * bulletin.tolls[t] * (bid == PAY_TOLL)
+    return win * costs[WON, t] + (1 - win) * costs[LOST, t], toll, win * on_winning + (1 - win) * on_losing
+
+
+@lean
+def _bids_to_try(bulletin: _Bulletin, conditions: Conditions, t: int) -> tuple[int, int]:
+    """The range of those above 0: the posted price, or else the threshold and one more."""
+    lowest, count = int(bulletin.by_interval[ByInterval.THRESHOLD.value, t]), 2
+    if conditions.gates.by_lot[Way.KARMA.value]:
+        lowest, count = conditions.gates.credits[Way.KARMA.value, t], 1
+    return max(lowest, 1), min(lowest + count, bulletin.bids + bulletin.lowest_bid)
 
 
 @lean
@@ -108,8 +121,7 @@ def _draw_noise(likings: _Likings, t: int, first: int, size: int, block: _Block)
 
 
 @kernel
-def _choose(who: _Pacers, bulletin: _Bulletin, likings: _Likings) -> None:
-    """Three bids count in each interval: 0, the threshold, and one more."""
+def _choose(who: _Pacers, bulletin: _Bulletin, conditions: Conditions, likings: _Likings) -> None:
     options = bulletin.costs.shape[1]
     block = _Block(
         np.empty(_BLOCK, _F),
@@ -125,10 +137,10 @@ def _choose(who: _Pacers, bulletin: _Bulletin, likings: _Likings) -> None:
             block.urgency[i], block.best[i], block.choice[i] = likings.urgency[vot_state[i]], np.inf, 0
         for t in range(options):
             _draw_noise(likings, t, who.first + start, karma.size, block)
-            _consider(karma, worth, _offer(bulletin, t, 0), 0, t, block)
-            threshold = int(bulletin.by_interval[ByInterval.THRESHOLD.value, t])
-            for bid in range(max(threshold, 1), min(threshold + 2, bulletin.bids)):
-                _consider(karma, worth, _offer(bulletin, t, bid), bid, bid * options + t, block)
+            for bids in ((0, 1), (bulletin.lowest_bid, 0), _bids_to_try(bulletin, conditions, t)):
+                for bid in range(bids[0], bids[1]):
+                    action = (bid - bulletin.lowest_bid) * options + t
+                    _consider(karma, worth, _offer(bulletin, conditions, t, bid), bid, action, block)
         for i in range(karma.size):
             cell[i] = who.first_cell + vot_state[i] * bulletin.bids * options + block.choice[i]
 
@@ -152,7 +164,8 @@ class Pacing(Behaviour):
         self._habit, self._pacing = habit, 0
         self._times = departures(scenario)
         self._weights = own_weights(scenario, cohort)
-        self._bids = highest_balance(scenario, cohort, 6) + 1
+        self._bids = highest_balance(scenario, cohort, 6) + 1 - cohort.lowest_bid
+        self._tolls = tolls_of(scenario, cohort)
         super().__init__(cohort, *every_cell(cohort, len(self._weights), self._bids))
         self._urgency, self._noise = cohort.urgency, max(0.0, _NOISE * scenario.no_control_cost - 4 * cohort.kind.taste)
         self._step = scenario.learning.pacing_step / scenario.karma.average
@@ -187,14 +200,16 @@ class Pacing(Behaviour):
         )
         liking_key = taste_key(world, day) if taste else np.uint64(0)
         likings = _Likings(self._urgency, key, float(self._noise), liking_key, taste, self._weights)
-        _choose(pacers, _Bulletin(self._bulletin, self._costs, self._bids, world.conditions.tariff), likings)
+        bids = self.cohort.lowest_bid, self._bids, self.cohort.own_way.value
+        _choose(pacers, _Bulletin(self._bulletin, self._costs, self._tolls, *bids), world.conditions, likings)
 
     def _keep_habits(self, world: World, habit: Floats, rng: np.random.Generator) -> None:
         rest, options = slice(self.members(world).start + self._pacing, self.members(world).stop), len(self._weights)
         vot_state = world.crowd.vot_state[rest].astype(np.int64)
         reach = (habit[:, :options].cumsum(axis=1) + np.arange(len(habit))[:, None]).ravel()
         option = reach.searchsorted(vot_state + rng.random(len(vot_state))) - vot_state * options
-        world.crowd.cell[rest] = self.first_cell + vot_state * self._bids * options + option.clip(0, options - 1)
+        no_bid = vot_state * self._bids - self.cohort.lowest_bid
+        world.crowd.cell[rest] = self.first_cell + no_bid * options + option.clip(0, options - 1)
 
     def tastes(self, world: World, day: int, weights: Floats) -> float:
         """A habit is a table, and has its tastes built in."""
@@ -211,7 +226,7 @@ class Pacing(Behaviour):
     def learn(self, world: World, day: int) -> None:
         weight = _SMOOTHING if self._habit is None else max(_SMOOTHING, 1 / (day + 1))
         self._bulletin += weight * (world.scratch.by_interval - self._bulletin)
-        if not self.cohort.adopts:
+        if not self.cohort.holds_karma:
             self._bulletin[ByInterval.GRANT] = self._bulletin[ByInterval.WINNER_GRANT] = 0
         after = world.crowd.karma[self.members(world)]
         _adjust(self._worth[: self._pacing], self._morning, after, self._step, self._first_worth / 1e3)

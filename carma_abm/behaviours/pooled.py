@@ -5,6 +5,7 @@ go through each day in one compiled call. A state's sampler is built only once s
 
 Shapes: G cohorts, K balances, U VOT states, S = K * U states, T intervals, B bids, A = B * T actions. State
 s = k * U + u, and action a = b * T + t. An alternative counts as one more interval, in which no bid wins.
+Where there is a toll, asking for a tolled place comes before a bid of 0, so that b counts from the `lowest_bid`.
 """
 
 from abc import ABC, abstractmethod
@@ -16,6 +17,7 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.arrays import Flags, Floats, Ints
 from carma_abm.compiled import kernel, lean_inlined
+from carma_abm.game.access import Gates, Way, ways_in
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.options import option_weights, taste_term
 from carma_abm.policy.table import Table
@@ -34,13 +36,13 @@ def highest_balance(scenario: Scenario, cohort: Cohort, multiple: int) -> int:
     """A `multiple` of the average karma, and a few credits more, unless a cap always holds it lower."""
     caps = (scenario.karma.cap or "none", *(event.cap for event in scenario.disruptions if event.cap))
     reach = multiple * scenario.karma.average + 8
-    return min(reach, max(cap if isinstance(cap, int) else reach for cap in caps)) * cohort.adopts
+    return min(reach, max(cap if isinstance(cap, int) else reach for cap in caps)) * cohort.holds_karma
 
 
 def every_cell(cohort: Cohort, intervals: int, bids: int) -> tuple[Ints, Ints, Ints]:
-    """Cell (u * bids + b) * T + t is VOT state u, bid b and interval t."""
+    """Cell (u * bids + b) * T + t is VOT state u, interval t, and bid b from the cohort's lowest."""
     vot_state, bid, interval = np.indices((len(cohort.chain), bids, intervals)).reshape(3, -1)
-    return vot_state, interval, bid
+    return vot_state, interval, bid + cohort.lowest_bid
 
 
 def own_weights(scenario: Scenario, cohort: Cohort) -> Floats:
@@ -49,10 +51,17 @@ def own_weights(scenario: Scenario, cohort: Cohort) -> Floats:
     return option_weights(intervals, scenario.time.step)[: intervals + (cohort.kind.alternative_cost is not None)]
 
 
+def tolls_of(scenario: Scenario, cohort: Cohort) -> Floats:
+    """As normalised costs, for the same options."""
+    times, options = np.array(scenario.departures), len(own_weights(scenario, cohort))
+    money = Gates.of(ways_in(scenario, times), len(times)).money[Way.TOLL, :options]
+    return money / cohort.money_per_cost
+
+
 def table_shape(scenario: Scenario, cohort: Cohort, highest_bid: int = 0) -> tuple[int, int]:
     """The highest balance and the number of bids in a learner's table. Refuses one that is too large."""
     top = highest_balance(scenario, cohort, 8)
-    bids = max(highest_balance(scenario, cohort, 4), min(highest_bid, top)) + 1
+    bids = max(highest_balance(scenario, cohort, 4), min(highest_bid, top)) + 1 - cohort.lowest_bid
     cells = (top + 1) * len(cohort.chain) * bids * len(scenario.departures)
     limits.check(cells, limits.LEARNER_CELLS, "karma.average x intervals", "cells in a learner's table")
     return top, bids
@@ -66,13 +75,13 @@ class Outset(NamedTuple):
     habit: Floats | None  # departures by VOT state
 
     def shape(self, scenario: Scenario) -> tuple[int, int]:
-        return table_shape(scenario, self.cohort, int(self.start.bid.max()) if self.start else 0)
+        return table_shape(scenario, self.cohort, self.start.highest_bid if self.start else 0)
 
     def group(self, scenario: Scenario) -> object:
         """Equal for those who can be stacked."""
         cohort, kind = self.cohort, self.cohort.kind
         traits = kind.alternative_cost is None, kind.taste == 0, self.start is None
-        return kind.behaviour, cohort.adopts, len(cohort.chain), self.shape(scenario), traits
+        return kind.behaviour, cohort.own_way, len(cohort.chain), self.shape(scenario), traits
 
 
 class Places(NamedTuple):
@@ -115,6 +124,7 @@ class PooledLearner(ABC):
         self.settings, self.cohorts, first = scenario.learning, [outset.cohort for outset in outsets], outsets[0]
         self.age = SEASONED if first.start else 0  # days of experience on day 0
         self.top, self.bids = first.shape(scenario)
+        self.lowest_bid = first.cohort.lowest_bid
         self.weights, self.on_road = own_weights(scenario, first.cohort), len(scenario.departures)
         self.vots, self.intervals = len(first.cohort.chain), len(self.weights)
         self.states, self.actions = (self.top + 1) * self.vots, self.bids * self.intervals
@@ -129,10 +139,10 @@ class PooledLearner(ABC):
         """States, actions and their chances on day 0. Knowing nothing, they leave at any time and keep their karma."""
         if outset.start:
             start = outset.start.regridded(np.empty((self.top + 1, self.vots)))
-            return start.state, start.bid * self.intervals + start.interval, start.probability
+            return start.state, (start.bid - self.lowest_bid) * self.intervals + start.interval, start.probability
         state, action = np.indices((self.states, self.intervals)).reshape(2, -1)
         habit = np.full((self.vots, self.intervals), 1 / self.intervals) if outset.habit is None else outset.habit
-        return state, action, habit[state % self.vots, action]
+        return state, action - self.lowest_bid * self.intervals, habit[state % self.vots, action]
 
     @abstractmethod
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:
@@ -157,7 +167,7 @@ class PooledLearner(ABC):
         state, action, chance = self.rows(g)
         bid, interval = np.divmod(action, self.intervals)
         unknown = np.full((self.top + 1, self.vots), 1 / self.states)
-        return Table.from_rows(state, interval, bid * (interval < self.on_road), chance, unknown)
+        return Table.from_rows(state, interval, (bid + self.lowest_bid) * (interval < self.on_road), chance, unknown)
 
 
 class _Member(Behaviour):

@@ -19,7 +19,9 @@ LANES = 16  # rows of balances are padded to a multiple of this, W in all, so th
 class Offers(NamedTuple):
     """The actions that are worth considering, in order."""
 
-    bid: Ints
+    action: Ints
+    bid: Ints  # the karma that it takes
+    tolled: Flags
     interval: Ints
     win: Floats
     whole: Ints  # a winner's balance changes by this, or by one more
@@ -35,25 +37,33 @@ class Planner(NamedTuple):
     value: Floats  # (U, W)
     urgency: Floats  # (U,)
     chain: Floats  # (U, U)
-    costs: Floats  # (2, T) in the fast lane and, as published, in the slow one
+    costs: Floats  # (3, T) in the fast lane; as published, in the slow one; and of any toll
     tastes: Floats  # (U, T, W) see `taste_terms`; U is 0 with no taste
     discount_and_travel: Floats  # (2,) the second is the chance of a trip
 
 
 @kernel
-def useful_offers(win: Floats, price: Floats, tariff: Tariff) -> Offers:
+def useful_offers(win: Floats, price: Floats, tariff: Tariff, lowest_bid: int) -> Offers:
     size, count = win.size, 0
-    bids, intervals, whole = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
-    chances, up, on_losing = np.empty(size), np.empty(size), np.empty(size, np.int64)
-    for bid in range(win.shape[0]):
+    actions, whole, on_losing = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    chances, up = np.empty(size), np.empty(size)
+    for row in range(win.shape[0]):
+        bid = row + lowest_bid
         for t in range(win.shape[1]):
-            if bid == 0 or win[bid, t] > win[bid - 1, t] + _BETTER_ODDS:
-                mean_price = price[bid, t] / max(win[bid, t], 1e-9)
-                bids[count], intervals[count], chances[count] = bid, t, win[bid, t]
+            if bid == 0 or win[row, t] > (win[row - 1, t] if bid > 0 else 0.0) + _BETTER_ODDS:
+                mean_price = price[row, t] / max(win[row, t], 1e-9)
+                actions[count], chances[count] = row * win.shape[1] + t, win[row, t]
                 whole[count], up[count] = compiled_rounded(-charge(tariff, bid, WON, mean_price))
                 on_losing[count] = -int(charge(tariff, bid, LOST, mean_price))
                 count += 1
-    return Offers(bids[:count], intervals[:count], chances[:count], whole[:count], up[:count], on_losing[:count])
+    bids, intervals = np.empty(count, np.int64), np.empty(count, np.int64)
+    tolled = np.empty(count, np.bool_)
+    for i in range(count):
+        row, intervals[i] = divmod(actions[i], win.shape[1])
+        bids[i], tolled[i] = max(row + lowest_bid, 0), row + lowest_bid < 0
+    return Offers(
+        actions[:count], bids, tolled, intervals, chances[:count], whole[:count], up[:count], on_losing[:count]
+    )
 
 
 @kernel
@@ -85,10 +95,16 @@ def _futures(who: Planner, grant: Floats, tax: Floats, top: int) -> tuple[Floats
 
 
 @lean
+def _fast_cost(who: Planner, u: int, offers: Offers, i: int) -> float:
+    t = offers.interval[i]
+    return float(who.urgency[u] * who.costs[0, t] + offers.tolled[i] * who.costs[2, t])
+
+
+@lean
 def _score(who: Planner, u: int, offers: Offers, i: int, future: Floats, row: Ints, scores: Floats) -> None:
     """Infinite where the bid cannot be afforded."""
     bid, t, win, up = offers.bid[i], offers.interval[i], offers.win[i], offers.up[i]
-    fast, slow, first = who.urgency[u] * who.costs[0, t], who.urgency[u] * who.costs[1, t], bid // LANES * LANES
+    fast, slow, first = _fast_cost(who, u, offers, i), who.urgency[u] * who.costs[1, t], bid // LANES * LANES
     low = future[row[WON, t], u][LANES + first + offers.whole[i] :]
     losing = future[row[LOST, t], u][LANES + first + offers.on_losing[i] :]
     affordable = scores[first:]
@@ -105,7 +121,7 @@ def _shortlist(who: Planner, u: int, offers: Offers, future: Floats, row: Ints, 
     today, listed, safe, count = np.empty(offers.bid.size), np.empty(offers.bid.size + 1, np.int64), 0, 0
     for i in range(today.size):
         t, win = offers.interval[i], offers.win[i]
-        today[i] = who.urgency[u] * (win * who.costs[0, t] + (1 - win) * who.costs[1, t])
+        today[i] = win * _fast_cost(who, u, offers, i) + (1 - win) * who.urgency[u] * who.costs[1, t]
         safe = i if offers.bid[i] == 0 and today[i] < today[safe] else safe
     scores, best_future, worst = np.empty(who.value.shape[1]), np.inf, np.inf if who.tastes.size else -np.inf
     _score(who, u, offers, safe, future, row, scores)
@@ -163,7 +179,7 @@ def _fade(plans: Floats, planned: Flags, share: float) -> None:
 @kernel
 def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, share: float, reluctance: float) -> None:
     """One sweep of value iteration, and the revision of a `share` of plans."""
-    (vots, width), intervals, travel = who.value.shape, who.costs.shape[1], who.discount_and_travel[1]
+    (vots, width), travel = who.value.shape, who.discount_and_travel[1]
     future, row = _futures(who, grant, tax, top)
     targets, (best, level, mean, total, none) = np.empty((offers.bid.size, width)), np.zeros((5, width))
     for u in range(vots):
@@ -171,7 +187,7 @@ def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, s
             best[k], level[k], mean[k], total[k] = np.inf, -np.inf, 0.0, 0.0
         listed = _shortlist(who, u, offers, future, row, 2.1 * reluctance)  # plans differ by 1 at most
         for place, i in enumerate(listed):
-            target, a = targets[place], offers.bid[i] * intervals + offers.interval[i]
+            target, a = targets[place], offers.action[i]
             plan = who.plans[u, a] if who.planned[u, a] else none
             _score(who, u, offers, i, future, row, target)
             if who.tastes.size:
@@ -189,7 +205,7 @@ def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, s
             who.value[u, k], level[k] = travel * expected + (1 - travel) * at_home - base, level[k] - 1
         _fade(who.plans[u], who.planned[u], share)
         for place in _project(targets[: listed.size], level):
-            a = offers.bid[listed[place]] * intervals + offers.interval[listed[place]]
+            a = offers.action[listed[place]]
             who.planned[u, a] = True
             for k in range(top + 1):
                 who.plans[u, a, k] += share * targets[place, k]

@@ -43,7 +43,7 @@ _MOST_COMMUTERS = 10_000_000
 
 
 def _able(scenario: Scenario) -> float:
-    return sum(kind.share for kind in scenario.types if kind.adopts)
+    return sum(kind.share for kind in scenario.types if kind.takes_part)
 
 
 def settings_of(scenario: Scenario) -> dict[str, str]:

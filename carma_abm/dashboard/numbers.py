@@ -68,9 +68,9 @@ class Pair:
     def _members(self) -> dict[Who, list[bool]]:
         """Of the cohorts that are present."""
         game, members = self.game, {EVERYONE: [True] * len(self.game.present)}
-        if len({cohort.adopts for cohort in game.cohorts}) > 1:
-            members["Adopters", False] = [cohort.adopts for cohort in game.present]
-            members["Non-adopters", False] = [not cohort.adopts for cohort in game.present]
+        if len({cohort.holds_karma for cohort in game.cohorts}) > 1:
+            members["Adopters", False] = [cohort.holds_karma for cohort in game.present]
+            members["Non-adopters", False] = [not cohort.holds_karma for cohort in game.present]
         if len({cohort.kind.group or cohort.kind.name for cohort in game.cohorts}) > 1:
             members |= {(label, True): [cohort.label == label for cohort in game.present] for label in game.labels}
         return members

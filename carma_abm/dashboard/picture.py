@@ -42,7 +42,7 @@ def _days(simulation: Simulation | None, cost: Figures, ax: Axes) -> None:
 def _all_adopters(experiment: Experiment, karma: pl.DataFrame) -> pl.DataFrame:
     shares = dict.fromkeys(experiment.game.labels, 0.0)
     for cohort in experiment.game.cohorts:
-        shares[cohort.label] += cohort.share * cohort.adopts
+        shares[cohort.label] += cohort.share * cohort.holds_karma
     weight = pl.col("type").replace_strict(shares, return_dtype=pl.Float64) / (sum(shares.values()) or 1)
     means = (
         pl.when(pl.col(name).count() > 0).then((pl.col(name) * weight).sum()).alias(name)

@@ -36,7 +36,7 @@ class Watch(Recorder):
         super().keep(days, rows)
         crowd, log = self.engine.world.crowd, self.engine.world.log
         self._by_interval[self._stretch_of(days.start)] += log.by_interval[rows].sum(axis=0)
-        self.by_adoption[days] = np.eye(2)[:, crowd.adopts] @ log.sums[rows]
+        self.by_adoption[days] = np.eye(2)[:, crowd.holds_karma] @ log.sums[rows]
 
     def advance(self, days: int) -> None:
         end = min(self.engine.day + days, LAST_DAY)

@@ -8,7 +8,7 @@ from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.equilibrium import banded
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.odds import Odds
-from carma_abm.game.options import logit
+from carma_abm.game.options import PAY_TOLL, logit
 from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.table import Table
 
@@ -29,7 +29,7 @@ def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> La
     else:
         for price, chance in enumerate(np.moveaxis(odds.prices[interval, bid], -1, 0)):
             if chance.any():
-                results.append((win * chance, np.minimum(price, 1.0 * bid), grant[WON]))
+                results.append((win * chance, np.minimum(price, 1.0 * bid.clip(min=0)), grant[WON]))
     balances, chances = [], []
     for chance, payment, granted in results:
         for balance, rounding in odds.rules.overnight(karma, payment, granted, top):
@@ -88,7 +88,7 @@ class Decision:
         return self._values(table, self._landings(table), table.taste_terms(self.odds.weights, self.taste))
 
     def _values(self, table: Table, landings: Landings, tastes: Floats) -> tuple[float, Floats]:
-        daily = self.urgency[table.vot_state] * self.odds.cost[table.interval, table.bid] + tastes
+        daily = self.odds.daily_cost(self.urgency[table.vot_state], table.interval, table.bid) + tastes
         cost = self.travel * np.bincount(table.state, table.probability * daily)
         state, tomorrow, chances = self._moves(table, landings)
         jump = tomorrow - state
@@ -113,8 +113,7 @@ class Decision:
         karma = np.arange(self.top + 1)[:, None]
         balances, chances = outcomes(self.odds, self.top, karma, interval[None], bid[None])
         chances = np.broadcast_to(chances, balances.shape)
-        today = self.odds.cost[interval, bid] + np.where(bid > karma, np.inf, 0)
-        today = today * self.urgency[:, None, None]
+        today = self.odds.daily_cost(self.urgency[:, None, None], interval, bid) + np.where(bid > karma, np.inf, 0)
         taken: Ints = interval
         tastes: Floats = np.zeros(0)
         level, gain, table = np.inf, np.inf, None
@@ -145,15 +144,15 @@ class Decision:
         odds = self.odds
         worthwhile = np.isfinite(odds.cost)
         if self._monotone:
-            worthwhile &= np.diff(odds.win, prepend=-1, axis=1) > 0
+            worthwhile &= (np.diff(odds.win, prepend=-1, axis=1) > 0) | (odds.bids == PAY_TOLL)
         if self._monotone and not self.taste:
             safe = odds.cost[: self.home, 0].argmin()
             most_left = (odds.grant - odds.payment.clip(max=0)).max(axis=0)
             least_left = (odds.grant[:, safe, 0] - odds.payment[:, safe, 0].clip(min=0)).min()
             worthwhile &= (odds.cost < odds.cost[safe, 0]) | (most_left > least_left + 1e-12)
             worthwhile[safe, 0] = True
-        interval, bid = np.nonzero(worthwhile[: self.home, : self.top + 1])
-        return interval, bid
+        interval, column = np.nonzero(worthwhile[: self.home] & (odds.bids <= self.top))
+        return interval, odds.bids[column]
 
     def _greedy(self, scores: Floats, interval: Ints) -> tuple[Ints, Ints, Floats, Floats]:
         """The best policy for these `scores[s, a]`, as rows of a state, an action and a chance; and its scores."""

@@ -54,7 +54,7 @@ def certificate_of(game: Game, tables: Mapping[str, Table], market: Market) -> C
     seen = set()
     for cohort in game.present:
         table = tables[cohort.name]
-        if cohort.adopts:
+        if cohort.holds_karma:
             karma, adopters = karma + cohort.share * table.mean_karma, adopters + cohort.share
             if table.top != cap and game.bids(cohort):
                 edge = table.top if cap is None else min(table.top, cap + 1)

@@ -98,7 +98,8 @@ def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, found: Response, ways
         count, value = list_ways(menu, who.tax, a, (low, high), True, ways), found.value[who.outlook[u] :]
         for j in range(menu.price.shape[1]):
             direct, column = sums.direct[row, j], sums.column[a, j]
-            today = who.urgency[u] * costs.slopes[a, j] + who.temperature * menu.penalty_slopes[a, j]
+            today = who.urgency[u] * costs.slopes[a, j] + costs.offset_slopes[a, j]
+            today += who.temperature * menu.penalty_slopes[a, j]
             moves = today != 0
             for k in range(low, high):
                 direct[k] = today

@@ -7,12 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.game.access import Way
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
 from carma_abm.game.grants import fill_grants
 from carma_abm.game.odds import Odds
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
+
+THINNEST_TIE = 1e-4  # of trips, so that a sliver of spare capacity is not a sure win for a bid that nobody makes
+
+
+def thinnest_tie(game: Game) -> float:
+    return THINNEST_TIE * game.trips_per_head * (game.scenario.auction.lane_share or 1)
+
+
+def thinnest_demand(game: Game, way: Way) -> float:
+    """For a lot. Free vehicles have all the places, and so never a sliver."""
+    return thinnest_tie(game) * (way != Way.FREE)
 
 
 class Market(ABC):
@@ -32,7 +44,7 @@ class Market(ABC):
         odds, flow, (wait, delay) = self.odds(cohort), table.flow, self.slow_lane(cohort)
         driving = table.demand((len(odds.win), odds.win.shape[1]))[:-OFF_ROAD]
         slow = driving * (1 - odds.win[:-OFF_ROAD])
-        cost = float(flow @ (cohort.urgency[table.vot_state] * odds.cost[table.interval, table.bid]))
+        cost = float(flow @ odds.daily_cost(cohort.urgency[table.vot_state], table.interval, table.bid))
         return {
             "cost": cost,
             "queue_delay": float((slow * delay).sum()),
@@ -47,7 +59,7 @@ class Market(ABC):
 class Flows(NamedTuple):
     """Rows of many cohorts' tables, days off included, with the share of the whole population that takes each."""
 
-    adopts: Floats
+    own_way: Ints
     karma: Ints
     interval: Ints
     bid: Ints
@@ -56,8 +68,8 @@ class Flows(NamedTuple):
     @classmethod
     def of(cls, game: Game, cohort: Cohort, table: Table) -> "Flows":
         table = table.with_days_off(cohort.kind.travel_chance, game.home)
-        adopts = np.full(len(table.bid), 1.0 * cohort.adopts)
-        return cls(adopts, table.karma, table.interval, table.bid, cohort.share * table.flow)
+        own_way = np.full(len(table.bid), cohort.own_way.value)
+        return cls(own_way, table.karma, table.interval, table.bid, cohort.share * table.flow)
 
     @classmethod
     def joined(cls, parts: Iterable["Flows"]) -> "Flows":
@@ -65,13 +77,13 @@ class Flows(NamedTuple):
 
 
 def grants_for(game: Game, groups: Sequence[tuple[Flows, Floats, Floats]], top: int) -> Floats:
-    """By grant class, those that use up the pool. A group has its win chances (T, B) and payments (2, T, B)."""
+    """By grant class, those that use up the pool. A group has its holders' chances (T, B) and payments (2, T, B)."""
     levels, grant = top + 1, np.empty(len(game.weights))
     holders, pool = np.zeros(len(game.weights) * levels), 0.0
     for flows, win_chances, payments in groups:
         on_road = flows.interval < len(game.times)
         action = flows.interval * on_road, flows.bid
-        win, flow = win_chances[action] * on_road, flows.adopts * flows.share
+        win, flow = win_chances[action] * on_road, (flows.own_way == Way.KARMA) * flows.share
         for won, mass in enumerate((flow * (1 - win), flow * win)):
             first_place = game.grant_class[won, flows.interval] * levels
             for balance, chance in game.rules.overnight(flows.karma, payments[won][action] * on_road, 0.0, top):

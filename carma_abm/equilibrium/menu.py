@@ -8,6 +8,7 @@ outlook: its row of the chain. State s = k * R + r is balance k and outlook r. W
 there is one outlook, and the linear systems are that much smaller.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ _NEGLIGIBLE = 1e-13
 
 
 class Menu(NamedTuple):
-    """The actions on offer at given prices, in the order of their intervals."""
+    """The actions on offer at given prices. Compiled code needs them in the order of their intervals."""
 
     interval: Ints  # (A,)
     bid: Ints  # (A,)
@@ -39,6 +40,27 @@ class Menu(NamedTuple):
     rebate: Floats  # (A, D) the chance that a winner pays d less than that; D is 0 where they never do
 
 
+def widened(menu: Menu, own_prices: int) -> Menu:
+    """With room for so many own prices. The new ones repeat the first, and have no slopes yet."""
+    more = own_prices - menu.price.shape[1]
+    if not more:
+        return menu
+    slopes = {
+        name: np.concatenate([field, np.zeros((*field.shape[:-1], more))], axis=-1)
+        for name, field in menu._asdict().items()
+        if name.endswith("slopes")
+    }
+    return menu._replace(price=np.hstack([menu.price, menu.price[:, :1].repeat(more, axis=1)]), **slopes)
+
+
+def joined(menus: Sequence[Menu]) -> Menu:
+    """One after another."""
+    if len(menus) == 1:
+        return menus[0]
+    own_prices = max(menu.price.shape[1] for menu in menus)
+    return Menu._make(map(np.concatenate, zip(*(widened(menu, own_prices) for menu in menus), strict=True)))
+
+
 class Terms(NamedTuple):
     """The last fields of a `Menu`, which may differ by problem. Each has a first axis by problem, or of 1 for all."""
 
@@ -51,6 +73,13 @@ class Terms(NamedTuple):
     @classmethod
     def shared(cls, menu: Menu) -> "Terms":
         return cls._make(getattr(menu, name)[None] for name in cls._fields)
+
+    def for_each(self, problems: int, own: "Terms") -> "Terms":
+        """A copy of shared terms for each problem, with their `own` for the first actions."""
+        terms = Terms._make(field.repeat(problems, axis=0) for field in self)
+        for whole, part in zip(terms, own, strict=True):
+            whole[:, *map(slice, part.shape[1:])] = part
+        return terms
 
 
 class Chooser(NamedTuple):
@@ -76,6 +105,7 @@ class Costs(NamedTuple):
     trip: Floats  # (A,) expected, at urgency 1
     slopes: Floats  # (A, L)
     offset: Floats  # (A,) a cost that does not grow with urgency; infinite for an action that is no choice
+    offset_slopes: Floats  # (A, L)
     habit: Floats  # (U * A * K,) a further penalty by state and action; empty for none
 
 

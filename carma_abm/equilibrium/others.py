@@ -69,7 +69,7 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
     loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit, descents=7).policy)
 
     def from_finite() -> Equilibrium:
-        reference = game.scenario.resized(max(1, min(round(_PLACES / game.fast_places), 100_000)))
+        reference = game.scenario.resized(max(1, min(round(_PLACES / game.karma_places), 100_000)))
         return equilibrium_near(
             game, find_finite(reference, loose(), time_limit=time_limit, routes=range(1, 2)).policy, time_limit
         )

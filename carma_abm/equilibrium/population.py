@@ -1,7 +1,11 @@
-"""Every type's response to one menu. The solvers' prices begin with the T waits, and then the grant's level x."""
+"""Every type's response to one menu.
+
+The solvers' prices come in blocks: the T waits, the grant's level x, T for each lot, and then the auction's.
+"""
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,14 +14,16 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.menu import ANYONE, LEVEL, NOBODY, Menu, Terms
+from carma_abm.equilibrium.lots import Lot, Sloped, admitted_by, lot_balance, lot_menu, plain_menu
+from carma_abm.equilibrium.market import thinnest_demand
+from carma_abm.equilibrium.menu import ANYONE, NOBODY, Menu, joined
+from carma_abm.equilibrium.offer import Layout, Offer, Pricing, laid_out
 from carma_abm.equilibrium.response import Choices
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stacked import (
     BIDDERS,
     Choosers,
     Responses,
-    TripCosts,
     add_up,
     padded,
     respond_all,
@@ -25,22 +31,9 @@ from carma_abm.equilibrium.stacked import (
 )
 from carma_abm.equilibrium.threads import share_out
 from carma_abm.game.game import Game, Problem
-from carma_abm.game.grants import grants_at
-from carma_abm.game.road import Queues, SlowCosts
 from carma_abm.game.rules import first_grid
 
 _WORTH_A_THREAD = 50_000  # states times actions
-
-
-class Offer(NamedTuple):
-    """All that commuters meet on the road at some prices."""
-
-    prices: Floats  # (P,)
-    menu: Menu
-    terms: Terms | None  # where they differ by problem
-    queues: Queues
-    slow: SlowCosts  # by interval
-    extra_cost: Any = 0.0  # of the slow lane, by problem and action
 
 
 @dataclass(frozen=True)
@@ -48,7 +41,7 @@ class Demand:
     """Shares of the whole population, with a first axis for BIDDERS and OTHERS."""
 
     offer: Offer
-    whole_menu: Menu  # with the options off the road, which `responses` cover and `use` does not
+    layout: Layout  # which `responses` go by, whereas `use` goes by the offer
     choosers: Choosers
     responses: Responses
     use: Floats  # (2, A) nu
@@ -85,6 +78,10 @@ def _chain_of(problem: Problem, top: int, average: int) -> _Chain:
     return _Chain(problem.cohort.urgency, outlook, chain, start)
 
 
+def _interval_starts(interval: Ints) -> Ints:
+    return interval.searchsorted(np.arange(interval[-1] + 1))
+
+
 class Population(ABC):
     """The game's distinct problems, on a karma grid from 0 to `top`. A subclass adds the markets' equations."""
 
@@ -99,21 +96,10 @@ class Population(ABC):
         self._discount = np.array([kind.discount for kind in kinds], float)
         self._taste = np.array([kind.taste for kind in kinds], float)
         self._travel = np.array([kind.travel_chance for kind in kinds], float)
-        self._price_options()
+        self.pricing = Pricing(game)
+        self.auction = self.intervals + 1 + self.intervals * len(game.lots)  # where its block begins
         self.top = -1
         self.regrid(top)
-
-    def _price_options(self) -> None:
-        """Which options off the road anyone has, and the part of each option's cost that no price moves."""
-        game = self.game
-        alternative = np.array([problem.cohort.alternative_cost for problem in game.problems])
-        offered = {game.alternative: np.isfinite(alternative).any(), game.home: (self._travel < 1).any()}
-        self._off_road = np.array([option for option, anyone in offered.items() if anyone], np.int64)
-        self._off_road_costs = np.outer(np.nan_to_num(alternative, posinf=0), self._off_road == game.alternative)
-        self._offsets = -np.outer(self._taste, np.log(game.option_weights))  # see `Costs`
-        self._offsets[:, game.alternative] = np.where(np.isinf(alternative), np.inf, 0)
-        self._offsets[:, game.home] = np.inf
-        self._fast_costs = game.problem_trips.cost(game.times)
 
     def regrid(self, top: int) -> None:
         game, top = self.game, min(max(top, first_grid(self.game.average)), self.highest_top)
@@ -156,63 +142,25 @@ class Population(ABC):
             hopeless=2 - 1.6 * math.log(self.accuracy),
         )
 
-    def _off_road_menu(self, menu: Menu, level: float) -> Menu:
-        """Those actions have no bid, and depend only on the grant."""
-        options = self._off_road
-        grant, grant_slope = grants_at(level, self.game.weights, self.top)
-        count, prices = len(options), menu.price.shape[1]
-        net_slopes = np.zeros((count, 2, prices))
-        net_slopes[..., LEVEL] = grant_slope[options, None]
-        return Menu(
-            interval=options,
-            bid=np.zeros(count, np.int64),
-            richest=np.full(count, ANYONE),
-            penalty=np.zeros(count),
-            price=np.full((count, prices), self.intervals),
-            penalty_slopes=np.zeros((count, prices)),
-            net_slopes=net_slopes,
-            win=np.zeros(count),
-            win_slopes=np.zeros((count, prices)),
-            net=np.tile(grant[options, None], 2),
-            due=np.zeros((count, 2), np.int64),
-            rebate=np.ones((count, menu.rebate.shape[1])),
-        )
+    def with_lots(self, menu: Menu, lots: Sequence[Lot], level: float) -> Menu:
+        return joined([menu, *(lot_menu(self.game, lot, level, self.top, menu.rebate.shape[1]) for lot in lots)])
 
-    def _with_off_road(self, offer: Offer) -> tuple[Menu, Terms]:
-        menu, terms = offer.menu, offer.terms or Terms.shared(offer.menu)
-        if not len(self._off_road):
-            return menu, terms
-        more = self._off_road_menu(menu, offer.prices[self.intervals])
-        more_terms = (field.repeat(len(terms.win), axis=0) for field in Terms.shared(more))
-        return (
-            Menu._make(map(np.concatenate, zip(menu, more, strict=True))),
-            Terms._make(np.concatenate(pair, axis=1) for pair in zip(terms, more_terms, strict=True)),
-        )
-
-    def _trip_costs(self, offer: Offer, whole_menu: Menu, habit: Floats) -> TripCosts:
-        interval = offer.menu.interval
-        slow = offer.slow.cost.take(interval, axis=1) + offer.extra_cost
-        saving, slope = slow - self._fast_costs.take(interval, axis=1), offer.slow.slope.take(interval, axis=1)
-        if len(self._off_road):
-            none = np.zeros(self._off_road_costs.shape)
-            slow, saving, slope = (
-                np.hstack([slow, self._off_road_costs]),
-                np.hstack([saving, none]),
-                np.hstack([slope, none]),
-            )
-        by_action = map(np.ascontiguousarray, (slow, saving, slope))
-        return TripCosts(*by_action, self._offsets.take(whole_menu.interval, axis=1), habit)  # type: ignore[call-arg]
+    def winners(self, demand: Demand, menu: Menu) -> Sloped:
+        """The sum over bids of psi nu, with the chances of this `menu`, which opens the offer's."""
+        bidding, starts = demand.use[BIDDERS, : len(menu.bid)], _interval_starts(menu.interval)
+        slopes = np.add.reduceat(menu.win[:, None] * demand.use_slopes[BIDDERS, : len(menu.bid)], starts)
+        np.add.at(slopes, (menu.interval[:, None], menu.price), menu.win_slopes * bidding[:, None])
+        return Sloped(np.add.reduceat(menu.win * bidding, starts), slopes)
 
     def _sum(self, offer: Offer, choosers: Choosers, found: Responses) -> tuple[Floats, Floats]:
-        """The use of each action and then of karma, with slopes that are carried back from the waits and x.
-
-        On a road that varies, the fading of bids is carried by the cost's weights too. That is a little off where a
-        queue is short and the temperature high, which can slow the search but moves no root.
-        """
-        road, n, rows = self.game.road, self.intervals, found.use.shape[1]
-        use, slopes = np.zeros((2, rows)), np.zeros((2, rows, len(offer.prices)))
+        """The use of each action and then of karma, with slopes that are carried back from the waits and x."""
+        road, n, rows, prices = self.game.road, self.intervals, found.use.shape[1], len(offer.prices)
+        use, slopes = np.zeros((2, rows)), np.zeros((2, rows, found.prices.shape[1]))
         by_day = np.zeros((2, rows, n, len(road.chances) if road.varies else 0))
         add_up(choosers, found, np.ascontiguousarray(offer.slow.weights), use, slopes, by_day)
+        slopes, by_mean_wait = slopes[..., :prices], slopes[..., prices:]
+        if by_mean_wait.size:
+            by_day += by_mean_wait[..., None] * road.chances
         if road.varies:
             slopes[..., :n] = by_day.reshape(2, rows, -1) @ offer.queues.wait_slopes.reshape(-1, n)
         else:
@@ -222,37 +170,64 @@ class Population(ABC):
 
     def demand(self, offer: Offer, temperature: float, near: Demand | None, habits: Any = None) -> Demand:
         """With `habits`, choices are made at their inertia where that is above the temperature."""
-        menu, terms = self._with_off_road(offer)
-        no_bids = menu._replace(richest=np.where(menu.bid > 0, NOBODY, ANYONE), net=np.zeros(menu.net.shape))
+        level, rebates = offer.prices[self.intervals], offer.menu.rebate.shape[1]
+        layout = laid_out(self.game, offer, plain_menu(self.game, self.pricing.off_road, level, self.top, rebates))
+        menu, terms = layout.menu, layout.terms
+        no_bids = menu._replace(richest=np.where(menu.bid > 0, NOBODY, ANYONE))
+        no_grants = terms._replace(net=np.zeros(terms.net.shape))
         softness, habit = temperature, np.zeros((len(self._taste), 0))
         if habits and habits.inertia > temperature:
-            softness, habit = habits.inertia, habits.penalties(self.game.problems, menu, self.top, temperature)
+            softness, habit = habits.inertia, habits.penalties(self.game.problems, layout, self.top, temperature)
         choosers = self._choosers(temperature, softness)
 
-        found = room_for_responses(choosers, len(menu.bid), len(offer.prices))
+        found = room_for_responses(choosers, len(menu.bid), len(layout.prices))
         before, moved, effort = found, np.zeros(0), choosers.balances
         if near:
             before, effort = near.responses, near.responses.row_count * near.responses.state_count
             if np.array_equal(offer.menu.price, near.offer.menu.price):
-                moved = offer.prices - near.offer.prices
-        trips = self._trip_costs(offer, menu, habit)
-        work = partial(respond_all, (menu, terms, no_bids), choosers, trips, (before, moved), found)
+                moved = layout.prices - near.layout.prices
+        trips = self.pricing.costs(offer, layout, habit)
+        work = partial(respond_all, (menu, terms, no_bids, no_grants), choosers, trips, (before, moved), found)
         share_out(work, effort, choosers.start.size * len(menu.bid) // _WORTH_A_THREAD)
 
-        (use, slopes), on_road = self._sum(offer, choosers, found), slice(len(offer.menu.bid))
-        return Demand(
-            offer, menu, choosers, found, use[:, on_road], slopes[:, on_road], use[BIDDERS, -1], slopes[BIDDERS, -1]
-        )
+        use, slopes = self._sum(offer, choosers, found)
+        on_road: Any = slice(len(offer.menu.bid))
+        if offer.lots:
+            on_road = layout.order.argsort()[on_road]
+        karma = use[BIDDERS, -1], slopes[BIDDERS, -1]
+        return Demand(offer, layout, choosers, found, use[:, on_road], slopes[:, on_road], *karma)
+
+    def lanes(self, demand: Demand, by_bid: Sloped) -> tuple[Sloped, list[Sloped]]:
+        """Given whom the auction admits: the slow lane's equation, and each lot's."""
+        game, offer, n = self.game, demand.offer, self.intervals
+        everyone, slopes = demand.use.sum(axis=0), demand.use_slopes.sum(axis=0)
+        starts = _interval_starts(offer.menu.interval[: offer.first_lot])
+        leaving = Sloped(*(np.add.reduceat(part[: offer.first_lot], starts) for part in (everyone, slopes)))
+        fast, balances = Sloped(np.zeros(n), np.zeros(by_bid.slopes.shape)), []
+        lots = {lot.access.way: (lot, offer.first_lot + n * i) for i, lot in enumerate(offer.lots)}
+        for way in game.ways:
+            admitted = by_bid
+            if way in lots:
+                lot, first = lots[way]
+                asking = Sloped(everyone[first : first + n], slopes[first : first + n])
+                balances.append(lot_balance(game, lot, asking, fast, thinnest_demand(game, way)))
+                admitted, leaving = admitted_by(lot, asking), leaving.plus(asking)
+            fast = fast.plus(admitted)
+        places = game.road.slow_places[0]
+        queue = offer.queues.inflow - (leaving.value - fast.value) / places
+        queue_slopes = (fast.slopes - leaving.slopes) / places
+        queue_slopes[:, :n] += offer.queues.inflow_slopes
+        return Sloped(queue, queue_slopes), balances
 
     def smoothing_minutes(self, temperature: float) -> float:
         """The time over which kinks in the cost are rounded."""
         trips = self.game.problem_trips
         return 60 * temperature * self.game.scale / float(np.mean(trips.early + trips.late))
 
-    def karma_balance(self, demand: Demand) -> tuple[float, Floats]:
+    def karma_balance(self, demand: Demand) -> Sloped:
         """log(mean karma / the average), and its slopes. A little is added to both, which keeps it finite."""
         if not self.bidders:
-            return 0.0, np.eye(len(demand.karma_slopes))[self.intervals]
+            return Sloped(np.zeros(1), np.eye(1, len(demand.karma_slopes), self.intervals))
         total = self.bidders * self.game.average
         held = demand.karma + 0.01 * total
-        return math.log(held / (1.01 * total)), demand.karma_slopes / held
+        return Sloped(np.log([held / (1.01 * total)]), demand.karma_slopes[None] / held)

@@ -6,24 +6,27 @@ from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.grants import NO_CAP, grants_at
+from carma_abm.game.options import PAY_TOLL
 from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 
 
 def _table(population: Population, demand: Demand, problem: int, cohort: Cohort) -> Table:
-    game, menu, distribution = population.game, demand.whole_menu, demand.mass(problem)
+    game, menu, distribution = population.game, demand.layout.menu, demand.mass(problem)
     (rows, chances), (balances, vots) = demand.choices(problem), distribution.shape
     taken = (np.arange(balances) >= rows[:, FIRST, None]) & (np.arange(balances) < rows[:, END, None])
     row, karma = np.nonzero(taken & (menu.interval[rows[:, ACTION], None] != game.home))
     state, action, chance = karma * vots + rows[row, VOT_STATE], rows[row, ACTION], chances[row, karma]
+    interval, bid = menu.interval[action], demand.layout.bid[action]
     if not game.bids(cohort):
-        departures = np.zeros((vots, game.home))
-        np.add.at(departures, (state, menu.interval[action]), chance)
-        return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.adopts)
+        chances = np.zeros((vots, 2, game.home))
+        np.add.at(chances, (state, bid - PAY_TOLL, interval), chance)
+        tolled, departures = chances.swapaxes(0, 1)
+        return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.holds_karma, tolled)
     if not population.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
         distribution = np.outer(np.arange(population.top + 1) == game.average, cohort.vot_shares)
-    return Table.from_rows(state, menu.interval[action], menu.bid[action], chance, distribution / distribution.sum())
+    return Table.from_rows(state, interval, bid, chance, distribution / distribution.sum())
 
 
 def policy_at(population: Population, demand: Demand) -> Policy:
@@ -47,7 +50,7 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
     That shows `early` in a type that sits at the end of the grid, where karma is free to it, and still
     spends under half of its grants. A longer grid would only let it drain the others further.
     """
-    menu, game, found = demand.whole_menu, population.game, list[int]()
+    menu, game, found = demand.layout.menu, population.game, list[int]()
     if game.cap != NO_CAP or game.rules.taxes(population.top).any():
         return found
     grant = grants_at(demand.offer.prices[population.intervals], game.weights, population.top)[0][menu.interval]

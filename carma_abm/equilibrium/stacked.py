@@ -47,6 +47,8 @@ class TripCosts(NamedTuple):
     slow: Floats
     saving: Floats  # in the fast lane
     slope: Floats  # of `slow` in the wait
+    enters: Floats  # 1 if the action is a way in for the problem, and 0 if it loses for sure
+    toll: Floats  # normalised
     offset: Floats  # see `Costs`
     habit: Floats
 
@@ -159,33 +161,37 @@ def _chooser(every: Choosers, i: int) -> Chooser:
 
 
 @kernel
-def _costs(menu: Menu, trips: TripCosts, i: int, bids: int) -> Costs:
-    """c[a] = slow - psi saving"""
-    costs = Costs(np.empty(menu.bid.size), np.empty(menu.price.shape), trips.offset[i], trips.habit[i])
-    for a in range(menu.bid.size):
-        saving = bids * trips.saving[i, a]
+def _costs(menu: Menu, trips: TripCosts, i: int) -> Costs:
+    """c[a] = urgency (slow - psi saving) + psi toll"""
+    actions, shape = menu.bid.size, menu.price.shape
+    costs = Costs(np.empty(actions), np.empty(shape), np.empty(actions), np.empty(shape), trips.habit[i])
+    for a in range(actions):
+        enters, toll = trips.enters[i, a], trips.toll[i, a]
+        saving = enters * trips.saving[i, a]
         costs.trip[a] = trips.slow[i, a] - menu.win[a] * saving
-        for j in range(menu.price.shape[1]):
+        costs.offset[a] = trips.offset[i, a] + menu.win[a] * toll
+        for j in range(shape[1]):
             costs.slopes[a, j] = -saving * menu.win_slopes[a, j]
-        costs.slopes[a, WAIT] = (1 - bids * menu.win[a]) * trips.slope[i, a]
+            costs.offset_slopes[a, j] = toll * menu.win_slopes[a, j]
+        costs.slopes[a, WAIT] = (1 - enters * menu.win[a]) * trips.slope[i, a]
     return costs
 
 
 @kernel
 def respond_all(
-    menus: tuple[Menu, Terms, Menu],
+    menus: tuple[Menu, Terms, Menu, Terms],
     choosers: Choosers,
     trips: TripCosts,
     near: tuple[Responses, Floats],
     found: Responses,
     which: Ints,
 ) -> None:
-    """Solve the problems in `which`. The `menus` are the bidders', their own terms, and the one for everyone else."""
-    bidders_menu, terms, no_bids = menus
+    """Solve the problems in `which`. The `menus` are the bidders' with their terms, and then everyone else's."""
+    bidders_menu, terms, no_bids, their_terms = menus
     for turn in range(which.size):
         i = which[turn]
-        menu = _menu_of(bidders_menu, terms, i) if choosers.bids[i] else no_bids
-        who, costs = _chooser(choosers, i), _costs(menu, trips, i, choosers.bids[i])
+        menu = _menu_of(bidders_menu, terms, i) if choosers.bids[i] else _menu_of(no_bids, their_terms, i)
+        who, costs = _chooser(choosers, i), _costs(menu, trips, i)
         balances, states = choosers.balances[i], who.start.size
         value = found.value[i][:states]
         _guess_values(near[0], near[1], i, value)

@@ -9,7 +9,9 @@ from typing import TypeVar
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
+from carma_abm.game.access import Way
 from carma_abm.game.cost import Trip
+from carma_abm.game.options import PAY_TOLL
 from carma_abm.scenario.chain import largest_remainder, stationary_distribution
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import NON_ADOPTERS, CommuterType
@@ -25,10 +27,19 @@ class Cohort:
     label: str  # names it in results; cohorts of one group share it
     kind: CommuterType
     trip: Trip
-    adopts: bool
+    own_way: Way  # that a bid asks for: FREE, KARMA, or NONE for a non-adopter
+    may_pay_toll: bool
     share: float  # of the whole population, before rounding to head counts
     chain: Floats  # (U, U)
     vot_shares: Floats  # (U,) the chain's stationary distribution
+
+    @property
+    def holds_karma(self) -> bool:
+        return self.own_way == Way.KARMA
+
+    @property
+    def lowest_bid(self) -> int:
+        return PAY_TOLL if self.may_pay_toll else 0
 
     @property
     def mean_vot(self) -> float:
@@ -62,15 +73,22 @@ class Cohort:
 
     @cached_property
     def daily_problem(self) -> tuple[object, ...]:
-        """Equal for cohorts that would choose alike with no karma. Urgency then counts only against a taste."""
+        """Equal for cohorts that would choose alike with no control. Urgency then counts only against a taste."""
         urgency = (self.urgency.round(10).tobytes(), self.vot_shares.round(12).tobytes()) if self.kind.taste else ()
         return self.trip, self.alternative_cost, self.kind.travel_chance, self.kind.taste, *urgency
 
     @cached_property
+    def problem_without_karma(self) -> tuple[object, ...]:
+        """The same, on a road with a fast lane. Against a toll, the VOT counts in money."""
+        vots = self.money_per_cost * self.urgency
+        in_money = (vots.round(10).tobytes(), self.vot_shares.round(12).tobytes()) if self.may_pay_toll else ()
+        return self.daily_problem, self.own_way == Way.FREE, *in_money
+
+    @cached_property
     def problem(self) -> tuple[object, ...]:
-        """Equal for cohorts that face the same decision: they differ at most by a scale of VOT."""
+        """Equal for cohorts that face the same decision: with no toll, they may differ by a scale of VOT."""
         vot = self.urgency.round(10).tobytes(), self.chain.round(12).tobytes()
-        return self.daily_problem, self.adopts, self.kind.discount, *vot
+        return self.problem_without_karma, self.own_way, self.kind.discount, *vot
 
 
 def cohorts_of(scenario: Scenario) -> list[Cohort]:
@@ -79,14 +97,16 @@ def cohorts_of(scenario: Scenario) -> list[Cohort]:
     total = math.fsum(kind.share for kind in scenario.types)
     cohorts = []
     for kind in scenario.types:
-        parts = [("", kind.adopts, 1.0)]
-        if kind.adopts and splits:
-            parts = [("", True, 1 - scenario.non_adopters), (NON_ADOPTERS, False, scenario.non_adopters)]
+        own_way = Way.FREE if kind.access == "free" else Way.KARMA if kind.adopts else Way.NONE
+        parts = [("", own_way, 1.0)]
+        if kind.takes_part and splits:
+            parts = [("", Way.KARMA, 1 - scenario.non_adopters), (NON_ADOPTERS, Way.NONE, scenario.non_adopters)]
+        tolled = scenario.toll_in_force and own_way != Way.FREE
         chain, trip = kind.chain(), Trip.of(scenario, kind)
         vot_shares = stationary_distribution(chain)
-        for suffix, adopts, part in parts:
+        for suffix, way, part in parts:
             name, label = kind.name + suffix, (kind.group or kind.name) + suffix
-            cohorts.append(Cohort(name, label, kind, trip, adopts, part * kind.share / total, chain, vot_shares))
+            cohorts.append(Cohort(name, label, kind, trip, way, tolled, part * kind.share / total, chain, vot_shares))
     return cohorts
 
 
@@ -104,6 +124,6 @@ def head_counts(scenario: Scenario, cohorts: Sequence[Cohort], non_adopters: flo
     counts = []
     for cohort in cohorts:
         size = size_of[cohort.kind.name]
-        leaving = math.floor(size * non_adopters + 0.5) if cohort.kind.adopts else size
-        counts.append(size - leaving if cohort.adopts else leaving)
+        leaving = math.floor(size * non_adopters + 0.5) if cohort.kind.takes_part else size
+        counts.append(size - leaving if cohort.holds_karma else leaving)
     return np.array(counts, dtype=np.int64)

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from carma_abm.arrays import Ints
+from carma_abm.game.access import Gates, Way, ways_in
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct, head_counts
 from carma_abm.game.cost import Trip
 from carma_abm.game.grants import NO_CAP
-from carma_abm.game.options import ALTERNATIVE, HOME, OFF_ROAD, option_weights
+from carma_abm.game.options import ALTERNATIVE, HOME, OFF_ROAD, PAY_TOLL, option_weights
 from carma_abm.game.road import Road
 from carma_abm.game.rules import WON, Rules
 from carma_abm.scenario.grid import departures, grant_weights
@@ -25,7 +27,7 @@ class Problem:
 
     @property
     def tells_vots_apart(self) -> bool:
-        return self.bids or self.cohort.kind.taste > 0
+        return self.bids or self.cohort.kind.taste > 0 or self.cohort.may_pay_toll
 
 
 class Game:
@@ -46,15 +48,20 @@ class Game:
         self.options = len(self.times) + OFF_ROAD
         self.road = Road(scenario, self.times)
         self.fast_places = self.road.fast_places
+        self.ways = ways_in(scenario, self.times)
+        self.gates = Gates.of(self.ways, len(self.times))
+        self.karma_places = self.gates.share[Way.KARMA] * self.fast_places  # if no free vehicle comes
+        self.lots = [access for access in self.ways.values() if access.by_lot and self.fast_places]
+        self.has_auction = bool(self.karma_places and not self.gates.by_lot[Way.KARMA])
         self.stated_rules = Rules(scenario)  # the engine's, since a disruption may open a fast lane
-        self.rules = self.stated_rules if self.fast_places else self.stated_rules.untaxed()
+        self.rules = self.stated_rules if self.karma_places else self.stated_rules.untaxed()
         self._weigh_grants()
         self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
         self.trips_per_head = 1 - sum(cohort.share * (1 - cohort.kind.travel_chance) for cohort in self.cohorts)
         self.scale = scenario.no_control_cost * self.trips_per_head  # c*, for the day's expected trips
 
         # For those who cannot bid, one day has no bearing on the next.
-        keys, self.problem_of = distinct(c.problem if self.bids(c) else c.daily_problem for c in self.cohorts)
+        keys, self.problem_of = distinct(map(self._problem_key, self.cohorts))
         members: list[list[Cohort]] = [[] for _ in keys]
         for cohort, problem in zip(self.cohorts, self.problem_of, strict=True):
             members[problem].append(cohort)
@@ -63,6 +70,11 @@ class Game:
             for alike in members
         ]
         self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
+
+    def _problem_key(self, cohort: Cohort) -> tuple[object, ...]:
+        if self.bids(cohort):
+            return cohort.problem
+        return cohort.problem_without_karma if self.lots else cohort.daily_problem
 
     def _weigh_grants(self) -> None:
         """Grants go by class: one for each option and, if winners are weighted apart, one more for each interval."""
@@ -83,4 +95,14 @@ class Game:
         return float(np.average(values, weights=[c.share * c.kind.travel_chance for c in self.present]))
 
     def bids(self, cohort: Cohort) -> bool:
-        return cohort.adopts and self.fast_places > 0
+        """Whether karma is of any use to it."""
+        return cohort.holds_karma and bool(self.karma_places)
+
+    def bid_columns(self, highest: int) -> Ints:
+        """The bids that odds are given for: to one above the `highest` and every posted price, and then any toll."""
+        bids = np.arange(max(highest, self.gates.credits.max()) + 2)
+        return np.r_[bids, PAY_TOLL] if Way.TOLL in self.ways else bids
+
+    def ways_asked(self, cohort: Cohort, bids: Ints) -> Ints:
+        """By interval, and by each of these bids."""
+        return self.gates.asked(cohort.own_way.value, np.arange(len(self.times))[:, None], bids)

@@ -31,15 +31,15 @@ class Tariff(NamedTuple):
     """The tables, as compiled code reads them."""
 
     payment: Floats  # (2, B) by outcome and bid
-    follows_rivals: bool  # a winner pays no more than the highest losing bid
+    capped: bool  # a winner pays no more than the going price: the highest losing bid, or the posted one
     tax: Floats  # (K,) by balance after payment; empty if there is never any
 
 
 @inlined
-def charge(tariff: Tariff, bid: int, won: int, highest_losing: float) -> float:
+def charge(tariff: Tariff, bid: int, won: int, going_price: float) -> float:
     """What a bid pays."""
-    own_price = float(tariff.payment[won, bid])
-    return min(own_price, highest_losing) if tariff.follows_rivals else own_price
+    own_price = float(tariff.payment[won, max(bid, 0)])
+    return min(own_price, going_price) if tariff.capped else own_price
 
 
 def first_grid(average: int) -> int:
@@ -52,7 +52,7 @@ class Rules:
 
     def __init__(self, scenario: Scenario) -> None:
         kind, payment, decay = own_scheme(scenario), scenario.auction.payment, float(scenario.karma.decay)
-        built_in = BUILT_IN[payment]()
+        built_in = BUILT_IN["own-bid" if payment == "posted" else payment]()
         built_in.decay = decay
         self._taxing = own = checked_scheme(kind, decay) if kind else built_in
         self._charging = own if replaces(own, "payment") else built_in
@@ -68,6 +68,7 @@ class Rules:
 
         self.follows_rivals = payment == "threshold"
         """Whether a price depends on the others' bids."""
+        self.posted = payment == "posted"
         self.taxed = own.decay > 0 or replaces(own, "tax")
 
         average = scenario.karma.average
@@ -103,7 +104,7 @@ class Rules:
         return self._taxes[: top + 1]
 
     def tariff(self, bids: int, top: int) -> Tariff:
-        return Tariff(self.payments(bids).copy(), self.follows_rivals, self.taxes(top).copy())
+        return Tariff(self.payments(bids).copy(), self.follows_rivals or self.posted, self.taxes(top).copy())
 
     def is_monotone(self, top: int) -> bool:
         """Whether more karma never leaves less after tax, and neither a higher bid nor a win ever costs less."""

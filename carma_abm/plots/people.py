@@ -60,7 +60,7 @@ def plot_policy(
     """Departures and bids by balance. By default, the largest type that bids, in its most urgent state."""
     tables = required(result.answer_policy, "policy").tables
     cohorts = {cohort.name: cohort for cohort in cohorts_of(result.scenario) if cohort.name in tables}
-    name = type or max(cohorts, key=lambda name: (cohorts[name].adopts, cohorts[name].share))
+    name = type or max(cohorts, key=lambda name: (cohorts[name].holds_karma, cohorts[name].share))
     if name not in cohorts:
         raise InputError(f"type: the policy has no {name!r}; {suggest(name, cohorts)}")
     table, vot = tables[name], cohorts[name].kind.vot

@@ -18,6 +18,7 @@ from carma_abm.plots.style import (
     required,
     shown_run,
 )
+from carma_abm.scenario.timetable import prices_at
 
 LANE_USE = {"slow_lane": "slow lane", "fast_lane": "fast lane"}
 
@@ -132,7 +133,7 @@ def plot_tolls(result: RunData, ax: Axes | None = None) -> Axes:
     ax = over_departures(ax, times.to_list(), f"Toll for the fast lane ({unit})")
     ax.plot(times, optimal, color=COLOURS[1], label="optimal toll")
     if scenario.toll:
-        ax.step(times, scenario.toll.at(times.to_numpy()), where="post", color=GREY, label="given toll")
+        ax.step(times, prices_at(scenario.toll.prices, times.to_numpy()), where="post", color=GREY, label="given toll")
     _from_zero(ax)
     legend(ax)
     return ax

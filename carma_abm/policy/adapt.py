@@ -8,6 +8,7 @@ import numpy as np
 from carma_abm.errors import InputError, listed
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
+from carma_abm.game.options import PAY_TOLL
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
@@ -59,7 +60,11 @@ def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | No
             f"types.{cohort.kind.name}.vot: {scenario.describe(cohort.name)} has {len(cohort.kind.vot)} "
             f"values but the policy has {table.vots} VOT states; make them match, or solve without --policy"
         )
-    return table if cohort.adopts or table.top == 0 else _as_non_adopter(table, cohort)
+    if not cohort.may_pay_toll and (table.bid == PAY_TOLL).any():  # with no toll in force, they keep their departures
+        table = Table.from_rows(
+            table.state, table.interval, table.bid.clip(min=0), table.probability, table.distribution
+        )
+    return table if cohort.holds_karma or table.top == 0 else _as_non_adopter(table, cohort)
 
 
 def _is_for(policy: Policy, scenario: Scenario) -> bool:

@@ -15,6 +15,7 @@ from carma_abm.files.folder import recover
 from carma_abm.files.manifest import check_intact, read_manifest
 from carma_abm.files.tables import has_our_notes, read_parquet
 from carma_abm.files.text import StrPath
+from carma_abm.game.options import PAY_TOLL
 from carma_abm.policy.policy import POLICY_FILES, Method, Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
@@ -133,7 +134,11 @@ def load_policy(folder: StrPath) -> Policy:
         file = path.parent / name
         if name in POLICY_FILES and has_our_notes(file) and file.stat().st_size == stamp.size:
             check_intact(file, stamp)
+    pays_toll = rows.get_column("pays_toll", default=pl.Series([False] * len(rows)))  # a file may leave it out
     rows = _checked(rows, path, ("vot_state", "karma", "departure", "bid", "probability"))
+    if pays_toll.dtype != pl.Boolean or pays_toll.has_nulls() or rows.filter(pays_toll)["bid"].sum():
+        raise _damaged(path, "pays_toll", "needs true or false, and a bid of 0 where it is true")
+    rows = rows.with_columns(bid=pl.when(pays_toll).then(PAY_TOLL).otherwise("bid"))
     shares = None
     if (beside := path.with_name("distribution.parquet")).exists():
         shares = _checked(read_parquet(beside)[0], beside, ("vot_state", "karma", "probability"))

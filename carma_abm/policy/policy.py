@@ -14,6 +14,7 @@ from carma_abm.errors import InputError, suggest
 from carma_abm.files.folder import replacing
 from carma_abm.files.tables import write_parquet
 from carma_abm.files.text import StrPath
+from carma_abm.game.options import PAY_TOLL
 from carma_abm.policy.table import Table
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
@@ -61,7 +62,8 @@ class Policy:
                 "vot_state": table.vot_state,
                 "karma": table.karma,
                 "departure": times[table.interval],
-                "bid": table.bid,
+                "bid": table.bid.clip(min=0),
+                "pays_toll": table.bid == PAY_TOLL,
             }
             frames.append(pl.DataFrame({"type": name, **columns, "probability": table.probability}))
         return pl.concat(frames).with_columns(pl.col("departure").fill_nan(None))

@@ -1,11 +1,12 @@
 """One type's policy."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.game.options import taste_term
+from carma_abm.game.options import PAY_TOLL, taste_term
 
 _NEGLIGIBLE = 1e-12
 
@@ -15,7 +16,7 @@ class Table:
     """pi and d. One row per action with a positive chance, sorted by state s = karma * U + vot_state.
 
     A balance above `top` acts as `top` does. The chances are those of a day with a trip, and the interval
-    after the last stands for the alternative.
+    after the last stands for the alternative. A bid of PAY_TOLL asks for a tolled place.
     """
 
     state: Ints
@@ -39,6 +40,10 @@ class Table:
     @property
     def vot_state(self) -> Ints:
         return self.state % self.vots
+
+    @property
+    def highest_bid(self) -> int:
+        return int(self.bid.max(initial=0))
 
     @property
     def flow(self) -> Floats:
@@ -71,22 +76,23 @@ class Table:
         return weighted_count(self.state, terms, self.distribution.size).reshape(self.distribution.shape)
 
     def demand(self, shape: tuple[int, int]) -> Floats:
-        """nu: the share of the type that takes each action, by interval and bid."""
-        return weighted_count(self.interval * shape[1] + self.bid, self.flow, shape[0] * shape[1]).reshape(shape)
+        """nu: the share of the type that takes each action, by interval and `Game.bid_columns`."""
+        action = self.interval * shape[1] + self.bid % shape[1]
+        return weighted_count(action, self.flow, shape[0] * shape[1]).reshape(shape)
 
     @classmethod
     def from_rows(cls, state: Ints, interval: Ints, bid: Ints, weight: Floats, distribution: Floats) -> "Table":
         """Rows in any order. Repeats are merged, and each state's weights scaled to sum to 1."""
         kept = weight > _NEGLIGIBLE
-        shape = (distribution.size, int(interval.max()) + 1, int(bid.max()) + 1)
+        shape = (distribution.size, int(interval.max()) + 1, int(bid.max()) + 1 - PAY_TOLL)
         actions, row = np.unique(
-            np.ravel_multi_index((state[kept], interval[kept], bid[kept]), shape), return_inverse=True
+            np.ravel_multi_index((state[kept], interval[kept], bid[kept] - PAY_TOLL), shape), return_inverse=True
         )
         state, interval, bid = np.unravel_index(actions, shape)
         weight = weighted_count(row, weight[kept])
         totals = np.bincount(state, weight)
         totals[np.abs(totals - 1) < 1e-13] = 1  # so that saving and loading changes no bit
-        return cls(state, interval, bid, weight / totals[state], distribution)
+        return cls(state, interval, bid + PAY_TOLL, weight / totals[state], distribution)
 
     @classmethod
     def from_dense(cls, chances: Floats, interval: Ints, bid: Ints, distribution: Floats) -> "Table":
@@ -95,13 +101,14 @@ class Table:
         return cls.from_rows(state, interval[action], bid[action], chances[state, action], distribution)
 
     @classmethod
-    def without_bids(cls, departures: Floats, vot_shares: Floats, karma: int = 0) -> "Table":
-        """Bid 0, leave by `departures[u, t]`, and keep a balance of `karma` for ever."""
+    def without_bids(cls, departures: Floats, vot_shares: Floats, karma: int = 0, tolled: Any = 0.0) -> "Table":
+        """Keep a balance of `karma` for ever. Leave by `departures[u, t]` with a bid of 0, or by `tolled[u, t]`."""
         distribution = np.zeros((karma + 1, len(vot_shares)))
         distribution[karma] = vot_shares
-        intervals = np.arange(departures.shape[-1])
-        chances = np.broadcast_to(departures, (*distribution.shape, len(intervals)))
-        return cls.from_dense(chances.reshape(distribution.size, -1), intervals, 0 * intervals, distribution)
+        by_action = np.concatenate(np.broadcast_arrays(tolled, departures), axis=-1)
+        chances = np.broadcast_to(by_action, (*distribution.shape, by_action.shape[-1]))
+        row, intervals = np.indices((2, departures.shape[-1])).reshape(2, -1)
+        return cls.from_dense(chances.reshape(distribution.size, -1), intervals, row + PAY_TOLL, distribution)
 
     def held_by(self, census: Floats) -> "Table":
         """The same behaviour and grid, with the distribution of `census[karma, u]` unless that is empty."""

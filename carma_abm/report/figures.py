@@ -43,7 +43,9 @@ Choice = tuple[str, str, str, Callable[..., Any]]
 
 def _policies(result: RunData) -> Iterator[Choice]:
     known = result.answer_policy.tables if result.answer_policy else {}
-    bidders = sorted((c for c in cohorts_of(result.scenario) if c.adopts and c.name in known), key=lambda c: -c.share)
+    bidders = sorted(
+        (c for c in cohorts_of(result.scenario) if c.holds_karma and c.name in known), key=lambda c: -c.share
+    )
     states = [(c, u) for c in bidders for u in dict.fromkeys((int(c.urgency.argmax()), int(c.urgency.argmin())))]
     states = states if len(states) <= _MOST_POLICIES else [(c, int(c.urgency.argmax())) for c in bidders]
     only = (

@@ -20,6 +20,8 @@ def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     drivers = scenario.commuters * (sum(kind.share * kind.travel_chance for kind in kinds) / total)
     adopting = sum(kind.share * kind.travel_chance for kind in kinds if kind.adopts) / total
     adopters = scenario.commuters * adopting * (1 - scenario.non_adopters)
+    if scenario.has_express_lane or scenario.auction.lane_share < 1:  # the fast lane may stay nearly empty
+        adopters = 0.0
     minutes = float(adopters / road.open_capacities()[0] + (drivers - adopters) / road.slow_capacities()[0])
     ends = []
     for kind in kinds:

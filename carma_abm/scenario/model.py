@@ -110,7 +110,7 @@ class Scenario(ScenarioKeys):
     @property
     def adopting(self) -> float:
         """The share of commuters who take part."""
-        return (1 - self.non_adopters) * sum(kind.share for kind in self.types if kind.adopts)
+        return (1 - self.non_adopters) * sum(kind.share for kind in self.types if kind.takes_part)
 
     def in_minutes(self, cost: Any, group: str | None = None) -> Any:
         """The queueing that a normalised cost is worth on the average trip of a reported type, or of everyone."""

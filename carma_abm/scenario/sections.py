@@ -8,7 +8,6 @@ from pydantic import (
     BeforeValidator,
     Field,
     StringConstraints,
-    field_serializer,
     field_validator,
     model_validator,
 )
@@ -18,7 +17,7 @@ from carma_abm.arrays import Floats
 from carma_abm.errors import suggest
 from carma_abm.scenario.chain import normalised, stationary_distribution
 from carma_abm.scenario.classes import own_class
-from carma_abm.scenario.clock import time_text, to_minutes
+from carma_abm.scenario.clock import time_text
 from carma_abm.scenario.fields import (
     Cap,
     Fraction,
@@ -29,11 +28,11 @@ from carma_abm.scenario.fields import (
     Section,
     Whole,
     WindowEnd,
-    is_number,
     keyword,
     none_or,
 )
 from carma_abm.scenario.road import Road
+from carma_abm.scenario.timetable import Timetable
 
 TABLE_LEARNERS = ("actor-critic", "day-to-day")
 LEARNERS = (*TABLE_LEARNERS, "pacing")
@@ -51,9 +50,31 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 class Auction(Section):
-    """Who pays what: winners their own bid, winners the interval's highest losing one, or everyone their own bid."""
+    """How karma gives out its `lane_share` of the places that free vehicles leave.
 
-    payment: Annotated[Literal["own-bid", "threshold", "all-pay"], BeforeValidator(keyword)] = "own-bid"
+    Winners pay their own bid, or the interval's highest losing one; or everyone pays their own bid. Or else nobody
+    bids, and those who are admitted pay the `prices` that are posted.
+    """
+
+    payment: Annotated[Literal["own-bid", "threshold", "all-pay", "posted"], BeforeValidator(keyword)] = "own-bid"
+    prices: Timetable | None = None
+    lane_share: Fraction = 1.0
+
+    optional_keys = ("lane_share",)
+
+    @model_validator(mode="after")
+    def _prices_are_posted_in_whole_credits(self) -> Self:
+        if self.payment == "posted" and self.prices is None:
+            raise ValueError('payment = "posted" needs auction.prices, such as { "6:30" = 2, "9:30" = 0 }')
+        for minutes, price in self.prices or ():
+            if price % 1 or price > limits.KARMA_GRID:
+                raise ValueError(
+                    f'prices: the price at "{time_text(minutes)}" is {price:g};'
+                    f" write whole credits, up to {limits.KARMA_GRID}"
+                )
+        if self.prices and self.payment != "posted":
+            raise ValueError('auction.prices needs payment = "posted"; set that, or remove them')
+        return self
 
 
 class Time(Section):
@@ -144,6 +165,7 @@ class CommuterType(Section):
     transition: tuple[Chances, ...] | None = None
     discount: Fraction = 0.99
     adopts: bool = True
+    access: Annotated[Literal["usual", "free"], BeforeValidator(keyword)] = "usual"
     behaviour: str = "equilibrium"
     penalties: OwnPenalties | None = None
     travel_chance: Fraction = 1.0
@@ -151,7 +173,12 @@ class CommuterType(Section):
     taste: Annotated[Number, Field(ge=0, le=1000)] = 0.0
     vot_spread: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=limits.VOT_SPREAD)] | None = None
 
-    optional_keys = ("travel_chance", "taste")
+    optional_keys = ("travel_chance", "taste", "access")
+
+    @property
+    def takes_part(self) -> bool:
+        """In karma. Free vehicles have no use for it."""
+        return self.adopts and self.access != "free"
 
     @field_validator("travel_chance")
     @classmethod
@@ -232,32 +259,7 @@ class Money(Section):
 class Toll(Section):
     """Today's toll on the fast lane. Each price holds from its time on, and before the first there is none."""
 
-    prices: tuple[tuple[float, float], ...]  # minutes and money, by time. A file has them as a table.
-
-    @field_validator("prices", mode="before")
-    @classmethod
-    def _by_time(cls, table: Any) -> list[tuple[float, float]]:
-        if not isinstance(table, dict) or not table:
-            raise ValueError(f'needs times and prices, such as {{ "6:30" = 2.0, "9:30" = 0 }}; got {table!r:.60}')
-        prices: dict[float, float] = {}
-        for time, price in table.items():
-            minutes = to_minutes(time)
-            if not is_number(minutes) or not abs(minutes) <= 10_000:
-                raise ValueError(f'{time!r} is not a time; write minutes (450) or a clock time ("07:30")')
-            if not is_number(price) or not 0 <= price <= 1e9:
-                raise ValueError(f'the price at "{time}" is {price!r:.60}; write a number, 0 or more')
-            if minutes in prices:
-                raise ValueError(f'"{time}" is given twice; keep one price for each time')
-            prices[float(minutes)] = float(price)
-        return sorted(prices.items())
-
-    @field_serializer("prices")
-    def _as_table(self, prices: tuple[tuple[float, float], ...]) -> dict[str, float]:
-        return {time_text(minutes): price for minutes, price in prices}
-
-    def at(self, times: Floats) -> Floats:
-        starts, prices = np.array(self.prices).T
-        return np.asarray(np.r_[0.0, prices][starts.searchsorted(times + 1e-6)])
+    prices: Timetable
 
 
 class Learning(Section):
@@ -288,6 +290,7 @@ class ScenarioKeys(Section):
     non_adopters: Fraction = 0.0
     notes: tuple[str, ...] = ()
     scheme: str | None = None
+    baseline: Annotated[Literal["today", "no-control"], BeforeValidator(keyword)] | None = None
     road: Road = Road()
     time: Time = Time()
     penalties: Penalties = Penalties()
@@ -323,6 +326,30 @@ class ScenarioKeys(Section):
                 "and give vot as money for an hour in the queue"
             )
         return self
+
+    @model_validator(mode="after")
+    def _not_everyone_is_free(self) -> Self:
+        if all(kind.access == "free" for kind in self.types if kind.share > 0) and any(k.share for k in self.types):
+            raise ValueError(
+                'types.access: every type is "free", so the fast lane is open to all and karma has nobody to serve;'
+                " keep it for carpools and buses"
+            )
+        return self
+
+    @property
+    def has_express_lane(self) -> bool:
+        """Whether the fast lane is in use today, by toll payers or by free vehicles."""
+        return self.toll is not None or any(kind.access == "free" for kind in self.types)
+
+    @property
+    def baseline_name(self) -> Literal["today", "no control"]:
+        """What karma is compared with. With no express lane, today's road has no control."""
+        return "today" if self.has_express_lane and self.baseline != "no-control" else "no control"
+
+    @property
+    def toll_in_force(self) -> bool:
+        """Karma replaces the toll, unless it leaves some places."""
+        return self.toll is not None and self.auction.lane_share < 1
 
     def penalties_of(self, kind: CommuterType) -> Penalties:
         stated = kind.penalties.model_dump(exclude_none=True) if kind.penalties else None

@@ -4,6 +4,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.game.cohorts import Cohort
+from carma_abm.game.options import PAY_TOLL
 from carma_abm.policy.table import Table
 from carma_abm.simulation.alias import fill_aliases, slot_bits_for
 from carma_abm.simulation.choice import travellers
@@ -64,10 +65,11 @@ class FixedPolicy(Behaviour):
     def __init__(self, cohort: Cohort, table: Table) -> None:
         self._table, self.top = table, table.top
         self._rows = table.probability > 2.0**-33  # anything rarer is below the resolution of a draw
-        columns = (table.vot_state[self._rows], table.interval[self._rows], table.bid[self._rows])
+        columns = (table.vot_state[self._rows], table.interval[self._rows], table.bid[self._rows] - PAY_TOLL)
         shape = [int(column.max()) + 1 for column in columns]
         actions, self._cell = np.unique(np.ravel_multi_index(columns, shape), return_inverse=True)
-        super().__init__(cohort, *np.unravel_index(actions, shape))
+        vot_state, interval, bid = np.unravel_index(actions, shape)
+        super().__init__(cohort, vot_state, interval, bid + PAY_TOLL)
         self._first_row = table.state[self._rows].searchsorted(np.arange(table.distribution.size + 1))
         self._slot_bits = slot_bits_for(int(np.diff(self._first_row).max()))
         self.slots = table.distribution.size << self._slot_bits

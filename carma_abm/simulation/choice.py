@@ -73,7 +73,7 @@ def choose(crowd: Crowd, tables: AliasTables, key: np.uint64, travel_key: np.uin
     for_vot, for_action, at = room[:BLOCK], room[BLOCK : 2 * BLOCK], room[2 * BLOCK :]
     after = np.empty(BLOCK, np.uint8)
     count.fill(0)
-    for g in range(crowd.adopts.size):
+    for g in range(crowd.holds_karma.size):
         first, end = span(crowd, g, part)
         states, slots = crowd.vot_states[g], tables.slots[3 * max(tables.first_slot[g], 0) :]
         for start in range(first, end, BLOCK):
@@ -101,7 +101,7 @@ def travellers(key: np.uint64, first: int, end: int, chance: float) -> Ints:
 @lean
 def count_own_choices(crowd: Crowd, tables: AliasTables, travel_key: np.uint64, part: int, count: Ints) -> None:
     """Count the cells that behaviours without a table have written."""
-    for g in range(crowd.adopts.size):
+    for g in range(crowd.holds_karma.size):
         first, end = span(crowd, g, part)
         if tables.first_slot[g] < 0:
             for i in range(first, end):

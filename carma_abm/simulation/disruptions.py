@@ -33,11 +33,11 @@ def _spread(room: Ints, credits: int, rng: np.random.Generator) -> Ints:
 
 
 def _adopting(world: World) -> np.ndarray[Any, np.dtype[np.bool_]]:
-    return np.repeat(world.crowd.adopts.astype(bool), np.diff(world.crowd.bounds))
+    return np.repeat(world.crowd.holds_karma.astype(bool), np.diff(world.crowd.bounds))
 
 
 def open_books(world: World) -> None:
-    world.scratch.accounts[Account.ADOPTERS] = world.crowd.adopts @ np.diff(world.crowd.bounds)
+    world.scratch.accounts[Account.ADOPTERS] = world.crowd.holds_karma @ np.diff(world.crowd.bounds)
     world.scratch.accounts[Account.RICHEST] = world.crowd.karma.max()
 
 

@@ -9,6 +9,7 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium.best_response import Decision
+from carma_abm.game.access import WAYS, Way, by_way
 from carma_abm.game.auction import NO_PLACE
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import compiled_trip_cost
@@ -29,6 +30,7 @@ class Experience:
     cap: int
     first_win: Floats  # (1 + trips, T, B) b is the lowest winning bid; then weighted by slow-lane cost
     always: Floats  # (1 + trips, T) the same, whether or not any bid wins
+    lots: Floats  # (1 + trips, W, T) the same, by the chance in each lot
     price: Floats  # (T, B) days on which b would be the highest losing bid
     grant: Floats  # (2, T + 2) after losing and after winning
     pool: Floats  # (1,)
@@ -74,6 +76,16 @@ def _sum_days(
                 first_win[t, whole + np.uint64(1), j] += weight * part * cost[j]
 
 
+def _sum_lots(game: Game, by_interval: Floats, weights: Floats) -> Floats:
+    sums = np.zeros((1 + len(game.trips), WAYS, len(game.times)))
+    if any(access.by_lot for access in game.ways.values()):
+        chances = by_interval[:, ByInterval.LOT : ByInterval.LOT + WAYS] * weights[:, None, None]
+        sums[0] = chances.sum(axis=0)
+        for i, trip in enumerate(game.trips, 1):
+            sums[i] = np.einsum("dwt,dt->wt", chances, trip.cost(game.times, by_interval[:, ByInterval.RIVAL_WAIT]))
+    return sums
+
+
 def experience_of(game: Game, world: World, rows: slice, census: Floats, weights: Floats) -> Experience:
     """From some days of the log. Their `weights` take the road's luck out of what the days cost."""
     threshold = world.log.by_interval[rows, ByInterval.RIVAL_THRESHOLD, :-OFF_ROAD]
@@ -91,6 +103,7 @@ def experience_of(game: Game, world: World, rows: slice, census: Floats, weights
         world.conditions.cap,
         np.moveaxis(first_win, -1, 0),
         always.T,
+        _sum_lots(game, world.log.by_interval[rows, :, :-OFF_ROAD], weights),
         price,
         world.log.by_interval[rows, [ByInterval.GRANT, ByInterval.WINNER_GRANT]].sum(axis=0),
         np.array([world.log.books[rows, [Total.PAYMENTS, Total.DECAYED]].sum()], float),
@@ -115,26 +128,34 @@ def take_census(world: World, census: Callable[[int], Ints], chains: Floats) -> 
     return census(top).astype(float) @ chains
 
 
-def _odds(seen: Experience, game: Game, cohort: Cohort, bids: int) -> Odds:
+def _odds(seen: Experience, game: Game, cohort: Cohort, highest_bid: int) -> Odds:
     days, trip = seen.always[0, 0], 1 + game.trips.index(cohort.trip)
-    first_win, first_wins_cost = padded_sum(seen.first_win[[0, trip]], np.zeros((1, 1, bids))) * cohort.adopts / days
-    win = first_win.cumsum(axis=1).clip(max=1)
-    slow_cost = seen.always[trip, :, None] / days - first_wins_cost.cumsum(axis=1)
-    cost = slow_cost + win * cohort.trip.cost(game.times)[:, None]
+    bids = game.bid_columns(max(highest_bid, seen.price.shape[1]) - 1)
+    asked = game.ways_asked(cohort, bids)
+    # Each pair is the chance of a place, and the slow lane's cost on the days that it is won.
+    in_the_auction = padded_sum(seen.first_win[[0, trip]], np.zeros((1, *asked.shape))).cumsum(axis=2) / days
+    by_ways = {
+        way: seen.lots[[0, trip], way, :, None] / days if access.by_lot else in_the_auction
+        for way, access in game.ways.items()
+    }
+    win, spared = by_way(np.stack([asked, asked]), by_ways)
+    win = win.clip(max=1)
+    cost = seen.always[trip, :, None] / days - spared + win * cohort.trip.cost(game.times)[:, None]
+
     price = padded_sum(seen.price, np.zeros(win.shape)) / days
-    outright = (price.cumsum(axis=1) - price) * cohort.adopts
+    outright = (price.cumsum(axis=1) - price) * (asked == Way.KARMA)
     share_back = (seen.grant[:, :-OFF_ROAD, None] / max(seen.pool[0], 1)).clip(max=1)
     paid, prices = game.rules.mean_payments(win, outright, share_back), game.rules.price_chances(win, outright)
-    return odds_of(game, cohort, win, cost, paid, seen.grant[..., None] / days, prices)
+    return odds_of(game, cohort, bids, win, cost, paid, seen.grant[..., None] / days, prices)
 
 
 def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]) -> float:
     census = seen.census[alike].sum(axis=0)[:, : len(cohort.chain)]
     held = int(np.flatnonzero(census.any(axis=1))[-1])
     top = max(held + held // 4 + 8, table.top if table else 0)
-    top = min(top, max(seen.cap, held)) if cohort.adopts else 0
+    top = min(top, max(seen.cap, held)) if cohort.holds_karma else 0
     distribution = padded_sum(census[: held + 1], np.zeros((top + 1, 1))) / census.sum()
-    decision = Decision(cohort, _odds(seen, game, cohort, int(table.bid.max()) + 1 if table else 0), top)
+    decision = Decision(cohort, _odds(seen, game, cohort, table.highest_bid if table else 0), top)
     if table is not None:
         return decision.exploitability(table.regridded(distribution))
     # In a stationary state, (1 - discount) times the mean cost-to-go of any behaviour is its mean cost.

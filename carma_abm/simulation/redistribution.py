@@ -24,7 +24,7 @@ def balances_to_count(conditions: Conditions, scratch: Scratch) -> int:
     claims = heaviest = 0.0
     for t in range(scratch.by_interval.shape[1]):
         claims += conditions.weights[t] * scratch.by_interval[ByInterval.ADOPTERS.value, t]
-        winners = scratch.by_interval[ByInterval.FAST.value, t]
+        winners = scratch.by_interval[ByInterval.FAST_ADOPTERS.value, t]
         if winners:
             claims += (conditions.weights[t + conditions.winners_from] - conditions.weights[t]) * winners
     for weight in conditions.weights:
@@ -65,9 +65,9 @@ def count_holders(crowd: Crowd, scratch: Scratch, part: int) -> None:
     balances = scratch.accounts[Account.BALANCES.value]
     holders = scratch.holders[part, : scratch.grant.size * balances]
     holders.fill(0)
-    for g in range(crowd.adopts.size):
+    for g in range(crowd.holds_karma.size):
         first, end = span(crowd, g, part)
-        if crowd.adopts[g] and balances:
+        if crowd.holds_karma[g] and balances:
             karma, outcome, rank = crowd.karma[first:end], crowd.cell[first:end], crowd.rank[first:end]
             _count_holders(karma, outcome, rank, scratch.grant_class, balances, holders)
 
@@ -176,17 +176,17 @@ def hand_out(crowd: Crowd, conditions: Conditions, scratch: Scratch, part: int) 
     for t in range(grant.size):
         whole[t] = int(grant[t])
     adopters_before = total = highest = 0
-    for g in range(crowd.adopts.size):
+    for g in range(crowd.holds_karma.size):
         first, end = span(crowd, g, part)
         for start in range(first, end, 16 * BLOCK):  # counted while still in the cache
             stop = min(start + 16 * BLOCK, end)
             karma, outcome = crowd.karma[start:stop], crowd.cell[start:stop]
-            if crowd.adopts[g] and balances:
+            if crowd.holds_karma[g] and balances:
                 who, tickets = (karma, outcome, crowd.rank[start:stop]), scratch.holders[part]
                 _grant_by_class(who, scratch.grant_class, whole, balances, conditions.cap, tickets, scratch.lot)
-            elif crowd.adopts[g]:
+            elif crowd.holds_karma[g]:
                 _grant_evenly(karma, whole[0], scratch.lot[adopters_before + start - crowd.bounds[g] :])
             held, richest = tally(karma)
             total, highest = total + held, max(highest, richest)
-        adopters_before += crowd.adopts[g] * (crowd.bounds[g + 1] - crowd.bounds[g])
+        adopters_before += crowd.holds_karma[g] * (crowd.bounds[g + 1] - crowd.bounds[g])
     scratch.held[part], scratch.richest[part] = total, highest

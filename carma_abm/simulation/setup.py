@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, mostly_zeros
+from carma_abm.game.access import Way
 from carma_abm.game.cohorts import Cohort, head_counts
 from carma_abm.game.game import Game
 from carma_abm.game.reliability import Tally
@@ -21,6 +22,7 @@ from carma_abm.simulation.state import (
     Cells,
     Conditions,
     Crowd,
+    Cut,
     Log,
     Scratch,
     Sum,
@@ -42,22 +44,22 @@ def _vot_steps(chains: Sequence[Floats]) -> Ints:
 
 def _move_vot(crowd: Crowd, key: np.uint64) -> None:
     """One step of the VOT chains, with nobody choosing an action."""
-    no_tables = AliasTables(np.zeros(0, np.uint32), *np.full((4, len(crowd.adopts)), -1))
+    no_tables = AliasTables(np.zeros(0, np.uint32), *np.full((4, len(crowd.holds_karma)), -1))
     for part in range(len(crowd.parts) - 1):
         choose(crowd, no_tables, np.uint64(key), np.uint64(0), part, np.zeros(0, np.uint32))
 
 
 def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], cells: Cells, key: np.uint64, parts: int, size: int) -> Crowd:
     counts = head_counts(scenario, cohorts, scenario.non_adopters)
-    adopts = np.array([cohort.adopts for cohort in cohorts], np.int64)
+    holds_karma = np.array([cohort.holds_karma for cohort in cohorts], np.int64)
     crowd = Crowd(
-        karma=np.repeat((adopts * scenario.karma.average).astype(np.int32), counts if size else 0),
+        karma=np.repeat((holds_karma * scenario.karma.average).astype(np.int32), counts if size else 0),
         vot_state=np.zeros(size, np.uint8),
         cell=np.zeros(size, np.uint32),
         rank=np.zeros(size, np.uint32),
         bounds=np.r_[0, counts.cumsum()],
         parts=np.arange(parts + 1) * size // parts,
-        adopts=adopts,
+        holds_karma=holds_karma,
         vot_steps=_vot_steps([np.tile(cohort.vot_shares, (len(cohort.chain), 1)) for cohort in cohorts]),
         vot_states=np.array([len(cohort.chain) for cohort in cohorts]),
         travel_chance=(travel_chance := np.array([cohort.kind.travel_chance for cohort in cohorts], float)),
@@ -108,7 +110,10 @@ def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Condition
         alternative_cost=np.array([cohort.alternative_cost for cohort in game.cohorts]),
         weights=game.weights,
         winners_from=int(game.winners_from),
-        tariff=game.stated_rules.tariff(int(cells.bid.max()) + 1, top),
+        tariff=game.stated_rules.tariff(int(cells.bid.max(initial=0)) + 1, top),
+        own_way=np.array([cohort.own_way.value for cohort in game.cohorts]),
+        money_per_cost=np.array([cohort.money_per_cost for cohort in game.cohorts]),
+        gates=game.gates,
         label=game.label_of,
         weighted=bool(np.ptp(game.weights)),
         fast_capacity=float(scenario.road.fast_capacity),
@@ -124,8 +129,11 @@ def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
     caps = [cap for cap in (scenario.karma.cap, *(e.cap for e in scenario.disruptions)) if isinstance(cap, int)]
     balances = min(max(caps, default=0), size * scenario.karma.average) + 1
     return Scratch(
-        demand=np.zeros((intervals, cells.bid.max() + 1)),
-        cut=np.zeros((intervals, 2), np.int64),
+        demand=np.zeros((intervals, cells.bid.max(initial=0) + 1)),
+        asking=np.zeros((len(Way), intervals)),
+        cut=np.zeros((len(Way), intervals, len(Cut)), np.int64),
+        rounding=np.zeros(len(game.times)),
+        way=np.zeros(len(cells.bid), np.uint8),
         by_interval=np.zeros((len(ByInterval), intervals)),
         lot=np.zeros(size + 8, np.uint8),
         price=np.zeros(2 * len(cells.bid), np.int32),
@@ -180,5 +188,5 @@ def draw_balances(
         members = slice(crowd.bounds[g], crowd.bounds[g + 1])
         for u, shares in enumerate(tables[cohort.name].distribution.T if cohort.name in tables else ()):
             chosen = crowd.vot_state[members] == u
-            if cohort.adopts and shares.any():
+            if cohort.holds_karma and shares.any():
                 crowd.karma[members][chosen] = rng.choice(len(shares), chosen.sum(), p=shares / shares.sum())

@@ -7,7 +7,7 @@ queue and the costs then need only the cells' counts. Outcome 2c is cell c in th
 Commuters are split into parts, which threads can work on at once. Lottery tickets are numbered by
 cell and then by position, so the split does not change any result.
 
-Shapes: N commuters, G cohorts, U VOT states, T intervals, O options,
+Shapes: N commuters, G cohorts, U VOT states, T intervals, O options, W ways in,
 C cells, B bids, P parts, D logged days.
 """
 
@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
+from carma_abm.game.access import Gates
 from carma_abm.game.reliability import Tally
 from carma_abm.game.rules import Tariff
 
@@ -32,7 +33,7 @@ class Crowd(NamedTuple):
     rank: Ints  # (N,) uint32: how many of the part were counted into the same cell, or holder class, before
     bounds: Ints  # (G + 1,) cohort g is commuters bounds[g] to bounds[g + 1]
     parts: Ints  # (P + 1,) the same for parts
-    adopts: Ints  # (G,)
+    holds_karma: Ints  # (G,)
     vot_steps: Ints  # (G, U - 1, U) uint32: from u, 31-bit draws of [g, j, u] or more go past j
     vot_states: Ints  # (G,)
     travel_chance: Floats  # (G,)
@@ -69,6 +70,9 @@ class Conditions(NamedTuple):
     step: float
     trips: Floats  # (G, 4) each cohort's `Trip`
     alternative_cost: Floats  # (G,)
+    own_way: Ints  # (G,)
+    money_per_cost: Floats  # (G,)
+    gates: Gates
     label: Ints  # (G,) the reported type
     weights: Floats  # by grant class
     winners_from: int  # see `Game.grant_class`
@@ -85,7 +89,10 @@ class Scratch(NamedTuple):
     """Today's working numbers."""
 
     demand: Floats  # (O, B)
-    cut: Ints  # (O, 2) threshold bid; and the places for those tied at it, then their next ticket
+    asking: Floats  # (W, O)
+    cut: Ints  # (W, O, len(Cut))
+    rounding: Floats  # (T,) the draw that makes karma's share of the places whole
+    way: Ints  # (C,) uint8: which one each cell asks for
     by_interval: Floats  # (len(ByInterval), O)
     lot: Ints  # (N + padding,) uint8: 1 for each ticket that is drawn
     price: Ints  # (2C,) int32: what each outcome pays
@@ -101,6 +108,15 @@ class Scratch(NamedTuple):
     held: Ints  # (P,) each part's total karma
     richest: Ints  # (P,) its highest balance
     taxed: Ints  # (P,) and what it lost to the tax
+
+
+class Cut(IntEnum):
+    """Where a way's places end. In a lot, all who ask are tied at 0."""
+
+    BID = 0
+    TIED = 1
+    PLACES = 2  # for those who are tied
+    TICKET = 3  # their next
 
 
 class Account(IntEnum):
@@ -126,14 +142,18 @@ class ByInterval(IntEnum):
     RIVAL_WAIT = 8
     ADOPTERS = 9
     WINNER_GRANT = 10
-    PRICE = 11  # the highest losing bid
+    PRICE = 11  # the highest losing bid, or the posted price
+    FAST_ADOPTERS = 12
+    LOT = 13  # and the next two: by `Way`, the chance in its lot among the rivals
+    KARMA_LOT = 14
+    TOLL_LOT = 15
 
 
 class Sum(IntEnum):
     """Daily sums by cohort."""
 
     COMMUTERS = 0
-    COST = 1
+    COST = 1  # with any toll
     DELAY = 2
     WAIT = 3
     FAST = 4
@@ -142,6 +162,8 @@ class Sum(IntEnum):
     TASTE = 7  # what tastes add to the cost. For a table, the recorder adds the mean that it implies.
     UNWEIGHTED_COST = 8  # with every day counted alike, whatever its VOT
     CREDITS_PAID = 9
+    TOLLS = 10  # as a normalised cost
+    REVENUE = 11  # the same, in money
 
 
 class Total(IntEnum):

@@ -56,7 +56,7 @@ def test_karma_heads_and_capacity_are_exact_under_every_mix(scenario, seed):
         engine.advance(1)
         world, balances = engine.world, np.arange(engine.counts.shape[1])
         held, adopters = engine.counts.sum(axis=2) @ balances, world.scratch.accounts[Account.ADOPTERS]
-        assert held @ world.crowd.adopts == held.sum() == world.log.books[day, Total.TOTAL_KARMA]
+        assert held @ world.crowd.holds_karma == held.sum() == world.log.books[day, Total.TOTAL_KARMA]
         assert held.sum() == scenario.karma.average * adopters
         assert engine.counts.min() >= 0 == engine.counts[:, balances > world.conditions.cap].sum()
         assert engine.counts.sum(axis=(1, 2)).tolist() == np.diff(world.crowd.bounds).tolist()

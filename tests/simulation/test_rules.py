@@ -77,7 +77,7 @@ def test_every_day_obeys_the_rules(scenario, seed):
     factors = sorted(lanes.capacity_factors or [1])
     kinds_today = iter(kinds_of_day(engine.world.conditions.key, 8, np.full(len(factors), 1 / len(factors))))
     for cohort, vot_state, karma, interval, bid, fast, cost in traced_days(engine, 8):
-        adopts, after = engine.world.crowd.adopts[cohort] > 0, engine.world.crowd.karma
+        adopts, after = engine.world.crowd.holds_karma[cohort] > 0, engine.world.crowd.karma
         assert after.sum() == scenario.karma.average * adopts.sum()
         assert after.min() >= 0
         assert after.max() <= cap

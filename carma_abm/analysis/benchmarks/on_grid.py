@@ -73,7 +73,7 @@ def no_control_policy(game: Game, time_limit: float) -> Policy:
     for cohort in game.cohorts:
         on_time = np.eye(game.options)[np.abs(game.times - cohort.trip.desired_arrival).argmin()]
         habit = habits.get(cohort.daily_problem, on_time)  # a type with no share has none
-        tables[cohort.name] = Table.without_bids(habit, cohort.vot_shares, game.average * cohort.adopts)
+        tables[cohort.name] = Table.without_bids(habit, cohort.vot_shares, game.average * cohort.holds_karma)
     method = _no_control(game, time_limit)[1].policy.method
     return Policy(game.scenario.departures, game.scenario.time.step, tables, made_for=game.scenario, method=method)
 

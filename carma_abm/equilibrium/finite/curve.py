@@ -1,6 +1,6 @@
 """The finite solver's stand-in for the win chances: one curve, which is cheap to differentiate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,17 @@ class Wins(NamedTuple):
     chance: Floats  # psi
     by_matching: Floats  # its slope in the demand that matches or beats the bid
     by_beating: Floats  # and in the demand that beats it
+
+
+class Room(NamedTuple):
+    """How the auction of an interval, or of each action, differs from the curve's."""
+
+    full: Floats  # the demand that fills it, on days when it has a place
+    stretch: Floats  # the noise there, over the curve's
+    open: Floats  # the chance of a place, over the curve's
+
+    def at(self, index: Any) -> "Room":
+        return Room._make(field[index] for field in self)
 
 
 class WinCurve:
@@ -27,20 +38,20 @@ class WinCurve:
         self._chance = np.sum([odds * place_left(rivals, ahead, whole) for whole, odds in whole_places(places)], 0)
         self._area = np.r_[0, np.cumsum(np.diff(self._nodes) * (self._chance[1:] + self._chance[:-1]) / 2)]
 
-    def at(self, demand: Floats, stretch: Floats) -> tuple[Floats, Floats]:
-        """F, widened about a full lane by `stretch`; and its integral."""
-        x = self.full + (demand - self.full) / stretch
+    def at(self, demand: Floats, room: Room) -> tuple[Floats, Floats]:
+        """F, moved and widened to suit the `room`; and its integral."""
+        x = self.full + (demand - room.full) / room.stretch
         chance = np.interp(x, self._nodes, self._chance)
         node = (self._nodes.searchsorted(x) - 1).clip(min=0)
         area = self._area[node] + (x - self._nodes[node]) * (self._chance[node] + chance) / 2
-        return chance, stretch * area
+        return room.open * chance, room.open * room.stretch * area
 
-    def wins(self, matching: Floats, beating: Floats, stretch: Floats) -> Wins:
+    def wins(self, matching: Floats, beating: Floats, room: Room) -> Wins:
         """psi = the integral of F from `beating` to `matching`, over their difference."""
         least = 2e-3 * self.spread
         pad = np.where(abs(matching - beating) < least, least, 0)  # so that it never divides by 0
-        last, area_to_last = self.at(matching + pad, stretch)
-        first, area_to_first = self.at(beating - pad, stretch)
+        last, area_to_last = self.at(matching + pad, room)
+        first, area_to_first = self.at(beating - pad, room)
         tied = matching - beating + 2 * pad
         win = (area_to_last - area_to_first) / tied
         return Wins(win.clip(0, 1), (last - win) / tied, (win - first) / tied)

@@ -14,10 +14,13 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel
+from carma_abm.game.access import Way, newcomers_chance, whole_share
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.queue import next_queue
 
 BLOCK = 256  # days that are worked on together
+_FREE, _KARMA, _TOLL, _NONE = (way.value for way in Way)
+_WAYS = len(Way)
 
 
 class Met(IntEnum):
@@ -31,9 +34,8 @@ class Met(IntEnum):
 
 class Types(NamedTuple):
     heads: Ints  # (H,)
-    leaving: Floats  # (H, T) the chance of each interval
-    adopts: Ints  # (H,)
-    marks: Ints  # (H,) days are classed by the sum of the marks of an interval's rivals
+    leaving: Floats  # (H, T * W) the chance of each interval and way in
+    marks: Ints  # (H,) days are classed by the sum of the marks of an interval's rivals for karma's places
     trips: Floats  # (H, 4)
 
 
@@ -43,6 +45,8 @@ class Lanes(NamedTuple):
     times: Floats
     step: float
     fast: float
+    karma_share: float
+    has_lots: bool
     slow: Floats  # (F,)
     chances: Floats  # (F,)
 
@@ -55,10 +59,10 @@ class Strata(NamedTuple):
 class _Dealt(NamedTuple):
     """A block of D days."""
 
-    heads: Floats  # (2, T, D) of non-adopters, and of adopters
+    heads: Floats  # (T * W, D)
     marks: Floats  # (T, D)
-    places: Floats  # (T, D) in the fast lane
-    member: Ints  # (H, D) the interval of one member of each type, or T if they are off the road
+    rounding: Floats  # (2, T, D) draws that make whole the places of the fast lane, and then of karma
+    member: Ints  # (H, D) the interval and way of one member of each type, or T * W if they are off the road
 
 
 @functools.cache
@@ -95,67 +99,98 @@ def _binomial_quantile(trials: int, chance: float, log_usual: float, draw: float
 
 
 @kernel
-def _deal(types: Types, fast_places: float, strata: Strata, first_day: int) -> _Dealt:
-    (kinds, intervals), days = types.leaving.shape, strata.draws.size
+def _deal(types: Types, strata: Strata, first_day: int) -> _Dealt:
+    (kinds, choices), days = types.leaving.shape, strata.draws.size
+    intervals = choices // _WAYS
     wrap = days - 1  # a mask, as `days` is a power of 2
     dealt = _Dealt(
-        np.zeros((2, intervals, BLOCK)),
+        np.zeros((choices, BLOCK)),
         np.zeros((intervals, BLOCK)),
-        np.empty((intervals, BLOCK)),
+        np.empty((2, intervals, BLOCK)),
         np.empty((kinds, BLOCK), np.int64),
     )
     for t in range(intervals):
-        at, stride = _walk(t, first_day, days)
-        for d in range(BLOCK):
-            dealt.places[t, d] = np.floor(fast_places + strata.draws[(at + d * stride) & wrap])
+        for turn in range(2):
+            at, stride = _walk(t + turn * (kinds + 1) * (intervals + 1), first_day, days)
+            for d in range(BLOCK):
+                dealt.rounding[turn, t, d] = strata.draws[(at + d * stride) & wrap]
 
     left, members_draw = np.empty(BLOCK, np.int64), np.empty(BLOCK)
     for h in range(kinds):
         first_decision, undecided = (h + 1) * (intervals + 1), 1.0
         at, stride = _walk(first_decision + intervals, first_day, days)
         for d in range(BLOCK):
-            left[d], dealt.member[h, d] = max(types.heads[h] - 1, 0), intervals
+            left[d], dealt.member[h, d] = max(types.heads[h] - 1, 0), choices
             members_draw[d] = strata.draws[(at + d * stride) & wrap] if types.heads[h] else -1.0
-        for t in range(intervals):
-            share = types.leaving[h, t]
+        taken = np.zeros(intervals, np.int64)
+        for choice in range(choices):
+            share, t = types.leaving[h, choice], choice // _WAYS
             if share <= 1e-12:
                 continue
             chance = min(share / max(undecided, 1e-12), 1.0)
             log_usual = np.log(max(chance, 1 - chance))
             undecided -= share
-            at, stride = _walk(first_decision + t, first_day, days)
+            at, stride = _walk(first_decision + t + taken[t] * (kinds + 2) * (intervals + 1), first_day, days)
+            taken[t] += 1
             for d in range(BLOCK):
                 stratum = np.uint64((at + d * stride) & wrap)
                 count = _binomial_quantile(left[d], chance, log_usual, strata.draws[stratum], strata.normals[stratum])
                 left[d] -= count
                 if 0 <= members_draw[d] < share:
-                    dealt.member[h, d] = t
+                    dealt.member[h, d] = choice
                     count += 1
                 members_draw[d] -= share
-                dealt.heads[types.adopts[h], t, d] += count
-                dealt.marks[t, d] += types.marks[h] * count
+                dealt.heads[choice, d] += count
+                dealt.marks[t, d] += types.marks[h] * count * (choice % _WAYS == _KARMA)
     return dealt
 
 
 @kernel
-def slow_lane_days(
-    types: Types, lanes: Lanes, crowds: Floats, strata: Strata, block: int, met: Floats, inflows: Floats
-) -> None:
-    """For one block of days, add to `met[h, t, extra place, crowd]` what one member of type h meets in the slow lane.
+def _turn_away(dealt: _Dealt, lanes: Lanes, h: int, t: int, slow: Floats, chance: Floats) -> None:
+    """Among the rivals of a member of type h: who joins the `slow` lane, and the member's `chance` in each lot."""
+    heads, member, first = dealt.heads[_WAYS * t :], dealt.member[h], _WAYS * t
+    for d in range(BLOCK):
+        free = heads[_FREE, d] - (member[d] == first + _FREE)
+        karma = heads[_KARMA, d] - (member[d] == first + _KARMA)
+        toll = heads[_TOLL, d] - (member[d] == first + _TOLL)
+        places = np.floor(lanes.fast + dealt.rounding[0, t, d])
+        after_free = max(places - free, 0.0)
+        for_karma = whole_share(lanes.karma_share, after_free, dealt.rounding[1, t, d])
+        for_toll = after_free - min(karma, for_karma)
+        turned_away = max(free - places, 0.0) + max(karma - for_karma, 0.0) + max(toll - for_toll, 0.0)
+        slow[d] = turned_away + heads[_NONE, d] - (member[d] == first + _NONE)
+        if lanes.has_lots:
+            chance[_FREE, d], chance[_KARMA, d] = newcomers_chance(places, free), newcomers_chance(for_karma, karma)
+            chance[_TOLL, d] = newcomers_chance(for_toll, toll)
 
-    `crowds[t]` has the middle of the lowest class of days, and their width. `inflows[t, day]` gets the rivals of type 0
-    who enter the slow lane.
+
+@inlined
+def _add_day(sums: Floats, weight: float, cost: float, wait: float, delay: float) -> None:
+    sums[Met.DAYS.value] += weight
+    sums[Met.COST.value] += weight * cost
+    sums[Met.WAIT.value] += weight * wait
+    sums[Met.DELAY.value] += weight * delay
+
+
+@kernel
+def slow_lane_days(
+    types: Types, lanes: Lanes, crowds: Floats, strata: Strata, block: int, met: tuple[Floats, Floats], inflows: Floats
+) -> None:
+    """For one block of days, add to `met` what one member of type h meets in the slow lane.
+
+    Its first array is by [h, t, extra place, crowd]. Its second is by [h, t, way], and counts a day by the chance of
+    losing that way's lot. `crowds[t]` has the middle of the lowest class of days, and their width. `inflows[t, day]`
+    gets the rivals of type 0 who enter the slow lane.
     """
-    dealt, step = _deal(types, lanes.fast, strata, block * BLOCK), lanes.step
+    dealt, step, (by_class, by_lot) = _deal(types, strata, block * BLOCK), lanes.step, met
     slow, cost, wait, delay = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
+    lot_chance = np.zeros((_NONE, BLOCK))
     for h in range(types.heads.size):
-        queues, adopts, member = np.zeros((lanes.slow.size, BLOCK)), types.adopts[h], dealt.member[h]
+        queues, member = np.zeros((lanes.slow.size, BLOCK)), dealt.member[h]
         arrival, alpha, beta, gamma = types.trips[h, 0], types.trips[h, 1], types.trips[h, 2], types.trips[h, 3]
         for t in range(lanes.times.size):
+            _turn_away(dealt, lanes, h, t, slow, lot_chance)
             for d in range(BLOCK):
-                is_here = member[d] == t
-                losers = max(dealt.heads[1, t, d] - is_here * adopts - dealt.places[t, d], 0.0)
-                slow[d] = losers + dealt.heads[0, t, d] - is_here * (1 - adopts)
                 cost[d] = wait[d] = delay[d] = 0.0
             if h == 0:
                 for d in range(BLOCK):
@@ -171,12 +206,16 @@ def slow_lane_days(
                     delay[d] += chance * (queue[d] * minutes_each + today) / 2
                     queue[d] = next_queue(queue[d], slow[d], served)
 
-            lowest, per_mark, sums = crowds[t, 0], 1 / crowds[t, 1], met[h, t]
+            lowest, per_mark, sums = crowds[t, 0], 1 / crowds[t, 1], by_class[h, t]
             for d in range(BLOCK):
-                marked = dealt.marks[t, d] - (member[d] == t) * types.marks[h]
-                crowd = np.uint64(min(max(int((marked - lowest) * per_mark + 0.500001), 0), met.shape[3] - 1))
-                extra = np.uint64(dealt.places[t, d] > lanes.fast)
+                marked = dealt.marks[t, d] - (member[d] == _WAYS * t + _KARMA) * types.marks[h]
+                crowd = np.uint64(min(max(int((marked - lowest) * per_mark + 0.500001), 0), sums.shape[1] - 1))
+                extra = np.uint64(np.floor(lanes.fast + dealt.rounding[0, t, d]) > lanes.fast)
                 sums[extra, crowd, Met.DAYS.value] += 1
                 sums[extra, crowd, Met.COST.value] += cost[d]
                 sums[extra, crowd, Met.WAIT.value] += wait[d]
                 sums[extra, crowd, Met.DELAY.value] += delay[d]
+            for way in range(_NONE * lanes.has_lots):
+                losing = by_lot[h, t, way]
+                for d in range(BLOCK):
+                    _add_day(losing, 1 + 1e-9 - lot_chance[way, d], cost[d], wait[d], delay[d])

@@ -7,10 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from carma_abm.arrays import Floats
-from carma_abm.equilibrium.finite.curve import WinCurve
+from carma_abm.arrays import Floats, Ints
+from carma_abm.equilibrium.finite.curve import Room, WinCurve
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.win import like_rivals
+from carma_abm.equilibrium.lots import lot_unknowns
+from carma_abm.equilibrium.market import thinnest_demand
+from carma_abm.game.access import Way, by_way
+from carma_abm.game.game import Game
+from carma_abm.game.smoothing import ramp
 
 _RAMP = 1.6  # standard deviations, at which a ramp matches the mean of a normal variable's positive part
 
@@ -19,24 +24,62 @@ _RAMP = 1.6  # standard deviations, at which a ramp matches the mean of a normal
 class Fit:
     demand: Floats  # (T, B + 1) D, in that market
     backlog: Floats  # (T,) z, in that market
-    stretch: Floats  # (T,) of the win curve
+    lots: Floats  # their unknowns, in that market
+    room: Room  # by interval
+    bids: Ints  # (B,) those of that market
     queue_width: Floats  # (F, T)
-    log_odds: Floats  # (G, T, B) added to those of winning
+    log_odds: Floats  # (G, T, B) added to those of a bid
+    lot_chance: Floats  # (G, T, B) added to that of a lot
     cost: Floats  # (G, T, B) added to the slow lane's
     payment: Floats  # (2, G, T, B) added to what is paid
     prices: Floats | None  # (G, T, B, B) the chance of each, if they depend on rivals
+
+    def column(self, bid: Ints) -> Ints:
+        return np.asarray(np.minimum(bid, self.bids.max()))
 
 
 def _logit(chance: Floats) -> Floats:
     return np.log((chance.clip(0, 1) + 1e-7) / (1 - chance.clip(0, 1) + 1e-7))
 
 
-def _stretch(market: FiniteMarket, curve: WinCurve, demand: Floats) -> Floats:
-    """The rivals' standard deviation at the bid that about fills the lane, over the curve's."""
-    marginal_bid = abs(demand - curve.full).argmin(axis=1)
-    rivals = like_rivals(market.heads, market.at_least[:, np.arange(len(demand)), marginal_bid])
-    variance = 1 - market.places / np.maximum(rivals, 1e-9)
-    return np.asarray(np.sqrt(variance.clip(0.1, 1) / curve.unit) / curve.spread)
+def _room(market: FiniteMarket, curve: WinCurve, demand: Floats) -> Room:
+    """The noise is that of the rivals at the bid that about fills the auction, and of the places if they vary."""
+    intervals = np.arange(len(demand))
+    full, open_, varying = np.full(len(demand), curve.full), np.ones(len(demand)), 0.0
+    if Way.FREE in market.game.ways and market.game.has_auction:
+        some, mean, square = np.zeros((3, len(demand), 1))
+        for places, chance in market.karma_places:
+            some, mean, square = some + chance * (places > 0), mean + chance * places, square + chance * places**2
+        some, mean, square = some[:, 0], *((total / some.clip(min=1e-12))[:, 0] for total in (mean, square))
+        full, varying = np.maximum(mean / curve.unit, min(curve.full, 1 / curve.unit)), square - mean**2
+        open_ = np.minimum(some / min(curve.full * curve.unit, 1), 1)
+    marginal_bid = abs(demand - full[:, None]).argmin(axis=1)
+    rivals = like_rivals(market.heads, market.at_least[:, intervals, marginal_bid])
+    places = full * curve.unit
+    variance = (1 - places / np.maximum(rivals, 1e-9)).clip(0.1, 1) * np.maximum(places, 1) + varying
+    return Room(full, np.sqrt(variance) / curve.unit / curve.spread, open_)
+
+
+def lot_corners(game: Game) -> list[float]:
+    """For each lot: about the noise in who asks, over its most places."""
+    places = [access.share * game.fast_places * game.scenario.commuters for access in game.lots]
+    return [min(_RAMP / np.sqrt(most), 1.0) for most in places]
+
+
+def _stand_in_chances(market: FiniteMarket, bids_win: Floats) -> tuple[Floats, Floats]:
+    """The lots' unknowns at the market's flows, and each type's chances under them and the curve."""
+    game, shares = market.game, market.heads / market.game.scenario.commuters
+    chances, unknowns, corners = {Way.KARMA: bids_win}, list[Floats]([np.zeros(0)]), iter(lot_corners(game))
+    admitted = np.zeros(len(game.times))
+    for way, access in game.ways.items():
+        flow = np.tensordot(shares, market.flow * (market.asked == way), 1)
+        if access.by_lot and game.fast_places:
+            asking = np.hypot(flow.sum(axis=1), thinnest_demand(game, way)) / (access.share * game.fast_places)
+            corner = next(corners)
+            unknowns.append(lot_unknowns(1 - admitted / game.fast_places, asking, corner))
+            chances[way] = (1 - ramp(unknowns[-1], corner)[0][:, None]).clip(min=0)
+        admitted = admitted + (flow * chances.get(way, 0.0)).sum(axis=1)
+    return np.concatenate(unknowns), by_way(market.asked, chances)
 
 
 def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Fit:
@@ -44,24 +87,28 @@ def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Fit:
     game, size = market.game, market.game.scenario.commuters
     shares = market.heads / size
     demand = np.tensordot(shares, market.at_least, 1) * (size - 1) / curve.unit
-    stretch = _stretch(market, curve, demand)
-    win = curve.wins(demand[:, :-1], demand[:, 1:], stretch[:, None]).chance
-    outright = curve.at(demand[:, :-1], stretch[:, None])[0]
+    room = _room(market, curve, demand)
+    bids_win = curve.wins(demand[:, :-1], demand[:, 1:], room.at(np.s_[:, None])).chance
+    outright = curve.at(demand[:, :-1], room.at(np.s_[:, None]))[0]
+    lots, win = _stand_in_chances(market, bids_win)
 
-    leaving, bidding = np.tensordot(shares, market.flow, 1), np.tensordot(shares * market.adopts, market.flow, 1)
     width = _RAMP * market.queue_spread + 1e-9
-    backlog = game.road.backlogs((leaving - win * bidding).sum(axis=1), width)
+    backlog = game.road.backlogs(np.tensordot(shares, (1 - win) * market.flow, 1).sum(axis=1), width)
     waits = game.road.smoothed(backlog, width).wait
     cost = game.road.smoothed_costs(game.problem_trips, waits, game.step * width[:, None]).cost
 
     types = [market.type_of.get(problem.cohort.name, 0) for problem in game.problems]
+    by_lot = game.gates.by_lot[market.asked]
     return Fit(
         demand=demand,
         backlog=backlog,
-        stretch=stretch,
+        lots=lots,
+        room=room,
+        bids=market.bids,
         queue_width=width,
-        log_odds=(_logit(market.win[types]) - _logit(win)).clip(-3, 3),
+        log_odds=((_logit(market.win) - _logit(win)).clip(-3, 3) * ~by_lot)[types],
+        lot_chance=((market.win - win) * by_lot)[types],
         cost=market.slow_cost[types] - cost[..., None],
-        payment=market.payment[:, types] - game.rules.mean_payments(win, outright)[:, None],
+        payment=market.payment[:, types] - game.rules.mean_payments(bids_win, outright)[:, None],
         prices=market.prices[types] if close and market.prices is not None else None,
     )

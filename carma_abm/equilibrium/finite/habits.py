@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.menu import Menu
+from carma_abm.equilibrium.offer import Layout
 from carma_abm.equilibrium.stacked import padded
 from carma_abm.game.game import Problem
 from carma_abm.policy.policy import Policy
@@ -24,21 +24,21 @@ class Habits:
         self.before, self.inertia, self.least_weight = before, inertia, least_weight
         self._known: dict[tuple[object, ...], Floats] = {}
 
-    def _of(self, problem: Problem, menu: Menu, top: int) -> Floats:
+    def _of(self, problem: Problem, layout: Layout, top: int) -> Floats:
         """The prior weights, by VOT state, action and balance."""
         table = self.before.tables.get(problem.cohort.name) or self.before.tables[problem.cohort.kind.name]
-        actions, balances = len(menu.bid), np.minimum(np.arange(top * problem.bids + 1), table.top)
-        place = np.full(
-            (max(menu.interval[-1], table.interval.max()) + 1, max(table.bid.max(), menu.bid.max()) + 1), actions
-        )
-        place[menu.interval, menu.bid] = np.arange(actions)
-        chances = np.zeros((table.vots, actions + 1, table.top + 1))
+        interval, balances = layout.menu.interval, np.minimum(np.arange(top * problem.bids + 1), table.top)
+        shape = max(interval[-1], table.interval.max()) + 1, max(table.highest_bid, layout.bid.max()) + 2
+        place = np.full(shape, len(interval))  # of each choice on the menu. A toll's is in the last column.
+        place[interval, layout.bid] = np.arange(len(interval))
+        chances = np.zeros((table.vots, len(interval) + 1, table.top + 1))
         chances[table.vot_state, place[table.interval, table.bid], table.karma] = table.probability
-        return chances[: None if problem.tells_vots_apart else 1, :-1, balances] + self.least_weight
+        states = chances[: None if problem.tells_vots_apart else 1, :, balances]
+        return states[:, place[interval, layout.bid]] + self.least_weight
 
-    def penalties(self, problems: Sequence[Problem], menu: Menu, top: int, temperature: float) -> Floats:
+    def penalties(self, problems: Sequence[Problem], layout: Layout, top: int, temperature: float) -> Floats:
         """Each problem's `Costs.habit`. The menu and the karma grid may have changed since."""
-        if (key := (top, temperature, menu.bid.tobytes())) not in self._known:
+        if (key := (top, temperature, layout.bid.tobytes())) not in self._known:
             weight = temperature / self.inertia - 1
-            self._known[key] = padded([weight * np.log(self._of(problem, menu, top)) for problem in problems])
+            self._known[key] = padded([weight * np.log(self._of(problem, layout, top)) for problem in problems])
         return self._known[key]

@@ -73,7 +73,7 @@ class _Search(Continuation[FiniteEquations]):
     def _settle(self, point: Point, tolerance: float, route: _Route) -> Point:
         """Solve, widening the windows of bids until they hold the solution."""
         for _ in range(6):
-            pace = np.repeat(route.pace, (len(self.game.times), 1, len(point.stage.windows)))
+            pace = np.repeat(route.pace, (n := len(self.game.times), 1, len(point.unknowns) - n - 1))
             point = self.settle(point, tolerance, _STEPS, pace, _TETHERED)
             unknowns, stage = self.equations.rewindow(point.unknowns, point.temperature, point.stage, shrink=False)
             if len(unknowns) == len(point.unknowns):

@@ -12,41 +12,54 @@ import numpy as np
 from carma_abm.arrays import Floats
 
 _CERTAIN = 8  # standard deviations
+_SEVENTHS = (-1.62, -0.83, -0.38, 0.0, 0.38, 0.83, 1.62)  # a normal variable in seven equally likely classes
 FEW = 24  # rivals, up to which those of different types are counted one by one
 
 
-def whole_places(places: float) -> list[tuple[int, float]]:
+Places = list[tuple[Any, Any]]  # whole numbers of them, and their chances. Each may be an array (T, 1).
+
+
+def whole_places(places: float) -> Places:
     """A fractional capacity is rounded at random each day: the two outcomes, with their chances."""
     low, up = divmod(round(places, 9), 1)
     return [(int(low) + more, chance) for more, chance in enumerate((1 - up, up)) if chance > 0]
 
 
-def place_left(rivals: Any, ahead: Any, places: int) -> Floats:
+def places_after(places: float, share: float, free: Floats, variance: Floats) -> Places:
+    """A `share` of what a number of `free` vehicles leave, which has this mean and variance in each interval."""
+    outcomes = []
+    for deviation in _SEVENTHS:
+        coming = np.round(free + deviation * np.sqrt(variance)).clip(min=0)
+        low, up = divmod((share * (places - coming).clip(min=0)[:, None]).round(9), 1)
+        outcomes += [(low, (1 - up) / len(_SEVENTHS)), (low + 1, up / len(_SEVENTHS))]
+    return [(whole, chance) for whole, chance in outcomes if chance.any()]
+
+
+def place_left(rivals: Any, ahead: Any, places: Any) -> Floats:
     """F: the chance that fewer than c of some like `rivals` come first, if on average `ahead` of them do."""
     from scipy.special import betainc
 
-    if places == 0:
-        return np.zeros(np.broadcast(rivals, ahead).shape)
     chance, spare = np.minimum(ahead / np.maximum(rivals, 1e-300), 1), rivals + 1 - places
-    return np.where(spare > 1e-9, betainc(np.maximum(spare, 1e-9), places, 1 - chance), 1.0)
+    left = np.where(spare > 1e-9, betainc(np.maximum(spare, 1e-9), np.maximum(places, 1), 1 - chance), 1.0)
+    return np.asarray(left * (places > 0))
 
 
-def _integral(rivals: Floats, ahead: Floats, places: int) -> Floats:
+def _integral(rivals: Floats, ahead: Floats, places: Floats) -> Floats:
     """Of `place_left` over `ahead`. It is proportional to E min(Binomial, c), the mean number of winners."""
     most = np.where(rivals + 1 > places, np.minimum(ahead, rivals), ahead)
     beyond = 1 - place_left(rivals + 1, most * (rivals + 1) / np.maximum(rivals, 1e-300), places + 1)
     return most * place_left(rivals, most, places) + places * rivals / (rivals + 1) * beyond
 
 
-def win_between(rivals: Any, above: Floats, at_least: Floats, places: int) -> Floats:
+def win_between(rivals: Any, above: Floats, at_least: Floats, places: Any) -> Floats:
     """The win chance of a bid that, on average, `above` of the `rivals` beat and `at_least` match."""
-    rivals, above, at_least = np.broadcast_arrays(rivals, above, at_least)
+    rivals, above, at_least, places = np.broadcast_arrays(rivals, above, at_least, places)
     spread, tied = np.sqrt(places + 1), at_least - above
     win = 1.0 * (at_least < places)
     open_ = (at_least > places - _CERTAIN * spread) & (above < places + _CERTAIN * (spread + 2))
     thin, thick = open_ & (tied < 1e-3 * spread), open_ & (tied >= 1e-3 * spread)
-    win[thin] = place_left(rivals[thin], (above[thin] + at_least[thin]) / 2, places)
-    high, low = (_integral(rivals[thick], end[thick], places) for end in (at_least, above))
+    win[thin] = place_left(rivals[thin], (above[thin] + at_least[thin]) / 2, places[thin])
+    high, low = (_integral(rivals[thick], end[thick], places[thick]) for end in (at_least, above))
     win[thick] = (high - low) / tied[thick]
     return np.asarray(win.clip(0, 1))
 
@@ -60,20 +73,21 @@ def like_rivals(heads: Floats, chances: Floats) -> Floats:
     return np.where(squares > 1e-100, mean**2 / np.maximum(squares, 1e-100), heads.sum())
 
 
-def _one_by_one(heads: Floats, at_least: Floats, places: int) -> tuple[Floats, Floats]:
+def _one_by_one(heads: Floats, at_least: Floats, places: Any) -> tuple[Floats, Floats]:
     nodes, weights = np.polynomial.legendre.leggauss(FEW // 2 + 1)
     u = np.r_[(nodes + 1) / 2, 1]
-    counts = np.zeros((places + 1, *at_least[0, :, 1:].shape, len(u)))
+    counts = np.zeros((int(np.max(places)) + 1, *at_least[0, :, 1:].shape, len(u)))
     counts[0] = 1
     for rival in at_least.repeat(heads.astype(np.int64), axis=0):
         moving = counts * (rival[:, 1:, None] * (1 - u) + rival[:, :-1, None] * u)
         counts -= moving
         counts[1:] += moving[:-1]
-    left = counts[:places].sum(axis=0)
+    fewer = np.arange(len(counts))[:, None, None] < places
+    left = (counts * fewer[..., None]).sum(axis=0)
     return left[..., :-1] @ weights / 2, left[..., -1]
 
 
-def win_chances(heads: Floats, at_least: Floats, places: float) -> tuple[Floats, Floats]:
+def win_chances(heads: Floats, at_least: Floats, places: Places) -> tuple[Floats, Floats]:
     """Against `heads[h]` rivals who each bid b or more at t with chance `at_least[h, t, b]`.
 
     Returns, for all but the last b, the chance of winning, and that of winning even last among equals.
@@ -81,9 +95,9 @@ def win_chances(heads: Floats, at_least: Floats, places: float) -> tuple[Floats,
     win, outright = np.zeros((2, *at_least[0, :, 1:].shape))
     mean = np.tensordot(heads, at_least, 1)
     more, matching = mean[:, 1:], mean[:, :-1]
-    for whole, chance in whole_places(places):
+    for whole, chance in places:
         if heads.sum() <= FEW:
-            chances = _one_by_one(heads, at_least, min(whole, FEW + 1))
+            chances = _one_by_one(heads, at_least, np.minimum(whole, FEW + 1))
         else:
             u = ((whole - more) / np.maximum(matching - more, 1e-12)).clip(0, 1)  # where the lane fills
             rivals = like_rivals(heads, at_least[..., 1:] * (1 - u) + at_least[..., :-1] * u)

@@ -21,10 +21,6 @@ class Windows:
     def __len__(self) -> int:
         return len(self.bid)
 
-    def by_interval(self, values: Floats) -> Floats:
-        """Sums over each interval's actions."""
-        return np.add.reduceat(values, self._starts)
-
     def at_least(self, values: Floats) -> Floats:
         """For each action, the sum over those of its interval that bid as much or more."""
         running = np.concatenate([0 * values[:1], values.cumsum(axis=0)])

@@ -10,8 +10,7 @@ import numpy as np
 from carma_abm.arrays import Floats, weighted_count
 from carma_abm.equilibrium.best_response import outcomes
 from carma_abm.equilibrium.market import Flows
-from carma_abm.equilibrium.mean_field.market import market_of_flows
-from carma_abm.game.cost import Trip
+from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of_flows
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 
@@ -26,38 +25,56 @@ def _common_rows(table: Table) -> Table:
     return Table.from_rows(*rows, table.distribution)
 
 
+class _Motion:
+    """All cohorts' rows, days off included, against one array of distributions by cohort, balance and VOT state."""
+
+    def __init__(self, game: Game, tables: Mapping[str, Table]) -> None:
+        self._game, cohorts = game, game.present
+        common = [_common_rows(tables[cohort.name]) for cohort in cohorts]
+        self._tables = [t.with_days_off(c.kind.travel_chance, game.home) for c, t in zip(cohorts, common, strict=True)]
+        self._flows = Flows.joined(Flows.of(game, cohort, table) for cohort, table in zip(cohorts, common, strict=True))
+        self._top, self._vots = max(table.top for table in common), max(table.vots for table in common)
+        self._bids = game.bid_columns(int(self._flows.bid.max()))
+        self._holder = max(cohorts, key=lambda cohort: cohort.holds_karma)
+        self._chains = np.array([np.pad(cohort.chain, (0, self._vots - len(cohort.chain))) for cohort in cohorts])
+        self.start = np.array(
+            [np.pad(t.distribution, ((0, self._top - t.top), (0, self._vots - t.vots))) for t in common]
+        )
+
+        cohort_of = np.arange(len(cohorts)).repeat([len(table.bid) for table in self._tables])
+        self._first_state = cohort_of * self.start[0].size + np.concatenate([t.vot_state for t in self._tables])
+        self._chance = np.concatenate([table.probability for table in self._tables])
+        self._share = np.array([cohort.share for cohort in cohorts])[cohort_of]
+        self._highest = np.array([table.top for table in common])[cohort_of]
+
+    def day(self, now: Floats) -> tuple[MeanFieldMarket, Floats]:
+        """The market that these distributions make, and tomorrow's distributions."""
+        flows = self._flows
+        flow = now.ravel()[self._first_state + self._vots * flows.karma] * self._chance
+        market = market_of_flows(self._game, flows._replace(share=self._share * flow), self._bids, self._top)
+        balances, chances = outcomes(market.odds(self._holder), self._top, flows.karma, flows.interval, flows.bid)
+        evening = self._first_state + self._vots * np.minimum(balances, self._highest)
+        held = weighted_count(evening.ravel(), (chances * flow).ravel(), now.size).reshape(now.shape)
+        return market, held @ self._chains
+
+    def cost(self, market: MeanFieldMarket, now: Floats) -> float:
+        """Of the mean trip."""
+        costs = []
+        for cohort, table, held in zip(self._game.present, self._tables, now, strict=True):
+            daily = market.odds(cohort).daily_cost(cohort.urgency[table.vot_state], table.interval, table.bid)
+            costs.append((held[table.karma, table.vot_state] * table.probability) @ daily / cohort.kind.travel_chance)
+        return self._game.mean_over_trips(costs)
+
+
 def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
     """The system cost once the tables' distributions stop moving; if they never do, its mean over the later days."""
-    cohorts, common = game.present, [_common_rows(tables[cohort.name]) for cohort in game.present]
-    whole = [table.with_days_off(c.kind.travel_chance, game.home) for c, table in zip(cohorts, common, strict=True)]
-    flows = Flows.joined(Flows.of(game, cohort, table) for cohort, table in zip(cohorts, common, strict=True))
-    top, vots, bids = max(t.top for t in common), max(t.vots for t in common), int(flows.bid.max()) + 2
-    now = np.array([np.pad(t.distribution, ((0, top - t.top), (0, vots - t.vots))) for t in common])
-    chains = np.array([np.pad(cohort.chain, (0, vots - len(cohort.chain))) for cohort in cohorts])
-    g = np.arange(len(common)).repeat([len(table.bid) for table in whole])
-    first_state = g * now[0].size + np.concatenate([table.vot_state for table in whole])
-    urgency = np.concatenate([cohort.urgency[table.vot_state] for cohort, table in zip(cohorts, whole, strict=True)])
-    trips, on_road = Trip(*np.array([cohort.trip for cohort in cohorts])[g].T), flows.interval < len(game.times)
-    interval, off_road_cost = (
-        flows.interval * on_road,
-        np.nan_to_num([c.alternative_cost for c in cohorts], posinf=0)[g],
-    )
-    chance, shares = np.concatenate([table.probability for table in whole]), np.array([c.share for c in cohorts])[g]
-    highest, adopter = np.array([t.top for t in common])[g], max(cohorts, key=lambda cohort: cohort.adopts)
-
-    days, costs = min(_DAYS, _COHORT_DAYS // len(cohorts)), list[float]()
+    motion, cohorts = _Motion(game, tables), len(game.present)
+    now, days, costs = motion.start, min(_DAYS, _COHORT_DAYS // cohorts), list[float]()
     for day in range(days):
-        flow: Floats = now.ravel()[first_state + vots * flows.karma] * chance
-        market = market_of_flows(game, flows._replace(share=shares * flow), bids, top)
-        balances, chances = outcomes(market.odds(adopter), top, flows.karma, flows.interval, flows.bid)
-        evening = first_state + vots * np.minimum(balances, highest)
-        after = weighted_count(evening.ravel(), (chances * flow).ravel(), now.size).reshape(now.shape) @ chains
-        at_rest = np.abs(after - now).sum(axis=(1, 2)).max() < _AT_REST
-        if at_rest or (day >= days // 2 and day % (1 + len(cohorts) // 10) == 0):
-            win = flows.adopts * market.win[interval, flows.bid]
-            cost = np.where(on_road, market.road_cost(trips, interval, win), off_road_cost)
-            costs.append(float(np.average(urgency * cost, weights=shares * flow * (flows.interval != game.home))))
-        if at_rest:
-            return costs[-1]
+        market, after = motion.day(now)
+        if np.abs(after - now).sum(axis=(1, 2)).max() < _AT_REST:
+            return motion.cost(market, now)
+        if day >= days // 2 and day % (1 + cohorts // 2) == 0:
+            costs.append(motion.cost(market, now))
         now = after
     return float(np.mean(costs))

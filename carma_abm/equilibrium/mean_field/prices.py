@@ -1,6 +1,6 @@
 """The actions that commuters are offered at the mean field's prices.
 
-The prices are the waits w[t], the grant's level x, the thresholds theta[t], and any subsidies of thin ties. With
+The auction's prices are the thresholds theta[t], and any subsidies of thin ties. With the waits w[t],
 b = floor(theta) and y = theta - b, three bids matter in each interval:
 
     bid       wins with        prior weight
@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.menu import ANYONE, LEVEL, NOBODY, WAIT, Menu
+from carma_abm.equilibrium.lots import Lot
+from carma_abm.equilibrium.menu import ANYONE, LEVEL, NOBODY, WAIT, Menu, widened
 from carma_abm.game.game import Game
 from carma_abm.game.grants import grants_at
 
@@ -86,7 +87,8 @@ def _payments(game: Game, bid: Ints, along: Floats, stage: Stage) -> tuple[Float
     return paid, is_the_price * ((whole > 0) & (along < _JUMP))[:, None] / _JUMP
 
 
-def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stage) -> Menu:
+def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stage, first: int) -> Menu:
+    """The thresholds are the solver's prices from the `first` on."""
     n, own_prices = len(game.times), 4 if stage.widened else 3
     t, actions = np.arange(n), n * len(BIDS)
     whole = np.minimum(prices.threshold, top + 1).astype(np.int64)
@@ -110,12 +112,12 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
         richest[:, TIE] = np.minimum(richest[:, TIE], whole)
 
     price = np.full((n, len(BIDS), own_prices), n)
-    price[..., WAIT], price[..., THRESHOLD] = t[:, None], n + 1 + t[:, None]
+    price[..., WAIT], price[..., THRESHOLD] = t[:, None], first + t[:, None]
     if stage.widened:
-        widened = list(stage.widened)
-        penalty[widened, TIE] -= prices.subsidy
-        penalty_slopes[widened, TIE, SUBSIDY] = -1.0
-        price[widened, TIE, SUBSIDY] = 2 * n + 1 + np.arange(len(widened))
+        thin = list(stage.widened)
+        penalty[thin, TIE] -= prices.subsidy
+        penalty_slopes[thin, TIE, SUBSIDY] = -1.0
+        price[thin, TIE, SUBSIDY] = first + n + np.arange(len(thin))
 
     # net = grant - paid, by outcome
     grant, grant_slope = grants_at(prices.level, game.weights, top)
@@ -138,4 +140,24 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
         net=net.reshape(2, actions).T.copy(),
         due=due.reshape(2, actions).T.copy(),
         rebate=np.zeros((actions, 0)),
+    )
+
+
+def partly_closed(menu: Menu, free: Lot, least_room: float) -> Menu:
+    """Where free vehicles leave under the `least_room`, the auction has that much on a share g of days.
+
+    Bids fade with g too, so that a threshold stays finite where no place is ever left.
+    """
+    open_ = np.minimum(free.slack / least_room, 1)[menu.interval]
+    slope = np.where(open_ < 1, (free.slope[menu.interval] - 1) / least_room, 0.0)
+    menu, bids = widened(menu, menu.price.shape[1] + 1), menu.bid > 0
+    menu.price[:, -1] = free.prices[menu.interval]
+    win_slopes = menu.win_slopes * open_[:, None]
+    win_slopes[:, -1] = menu.win * slope
+    menu.penalty_slopes[:, -1] = -slope / (open_ + 1e-12) * bids
+    return menu._replace(
+        win=menu.win * open_,
+        win_slopes=win_slopes,
+        penalty=menu.penalty - bids * np.log(open_ + 1e-12),
+        richest=np.where(bids & (open_ <= 0), NOBODY, menu.richest),
     )

@@ -69,11 +69,14 @@ class Search(Continuation[Equations]):
         self._stalled: Point | None = None
 
     def _pace(self, waits: float, grant: float) -> Floats:
-        return np.repeat([waits, grant, 1.0], (self._intervals, 1, self._intervals))
+        n, game = self._intervals, self.game
+        return np.repeat([waits, grant, waits, 1.0], (n, 1, n * len(game.lots), n * game.has_auction))
 
     def _solved(self, point: Point, tolerance: float, pace: Floats, briefly: bool = False) -> Point:
         pace = np.r_[pace, np.ones(len(point.stage.widened))]
-        pace[[self._intervals + 1 + t for t in point.stage.widened]] = 30.0  # so thin a tie hardly moves its threshold
+        pace[[self.equations.auction + t for t in point.stage.widened]] = (
+            30.0  # so thin a tie hardly moves its threshold
+        )
         if briefly:
             return self.settle(point, tolerance, 20, pace)
         return self.settle(point, tolerance, self._steps, pace, _TETHERED * self._steps)

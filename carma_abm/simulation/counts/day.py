@@ -12,12 +12,13 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel
 from carma_abm.game.grants import compiled_rounded
-from carma_abm.simulation.auction import Today, admit, award, drive, open_auction
+from carma_abm.simulation.admission import admit, award, open_lane
+from carma_abm.simulation.auction import Today, drive
 from carma_abm.simulation.counts.samplers import binomial, hypergeometric, next_uniform
 from carma_abm.simulation.day import close_day, outgrown
 from carma_abm.simulation.randomness import CHOICE, stream
 from carma_abm.simulation.redistribution import balances_to_count, even_grant, whole_grants
-from carma_abm.simulation.state import Account, World
+from carma_abm.simulation.state import Account, Cut, World
 
 _OUTCOME, _KARMA, _VOT, _HEADS = range(4)
 
@@ -97,21 +98,20 @@ def _auction(world: World, groups: Ints, size: int, day: int, rng: Ints) -> int:
         scratch.occupied[occupied] = c
         occupied += scratch.heads[2 * c] > 0
     scratch.accounts[Account.OCCUPIED.value] = occupied
-    slow_capacity = open_auction(crowd.adopts, cells, conditions, scratch, day)
-    places, tied = scratch.cut[:, 1].copy(), np.zeros(len(scratch.cut), np.int64)
-    for t in range(conditions.times.size):
-        tied[t] = scratch.demand[t, scratch.cut[t, 0]]
+    slow_capacity = open_lane(cells, conditions, scratch, day)
     for i in range(size):
         c, heads = groups[i, _OUTCOME] >> 1, groups[i, _HEADS]
-        t, margin = cells.interval[c], admit(crowd.adopts, cells, scratch, c)
+        margin = admit(cells, conditions, scratch, c)
         winners = heads * (margin > 0)
         if margin == 0:
-            winners = hypergeometric(rng, heads, places[t], tied[t])
-            places[t], tied[t] = places[t] - winners, tied[t] - heads
+            cut = scratch.cut[scratch.way[c], cells.interval[c]]
+            winners = hypergeometric(rng, heads, cut[Cut.PLACES.value], cut[Cut.TIED.value])
+            cut[Cut.PLACES.value] -= winners
+            cut[Cut.TIED.value] -= heads
         award(cells, conditions, scratch, c, heads, winners)
         size = _split(groups, size, i, winners, 2 * c + 1, scratch.price[2 * c + 1])
         groups[i, _KARMA] -= scratch.price[2 * c]
-    drive(crowd.adopts, cells, conditions, scratch, Today(day, slow_capacity, observed), log)
+    drive(cells, conditions, scratch, Today(day, slow_capacity, observed), log)
     return size
 
 
@@ -152,7 +152,7 @@ def _grant(world: World, groups: Ints, balances: int, day: int, shape: tuple[int
     holders = np.zeros((scratch.grant.size, max(balances, 1)))
     for outcome, karma, _, heads in groups:
         holders[scratch.grant_class[outcome], karma * (balances > 1)] += (
-            heads * crowd.adopts[cells.cohort[outcome >> 1]]
+            heads * crowd.holds_karma[cells.cohort[outcome >> 1]]
         )
     if balances:
         eligible, extras = whole_grants(conditions, scratch, holders, day)
@@ -170,9 +170,9 @@ def _grant(world: World, groups: Ints, balances: int, day: int, shape: tuple[int
     for outcome, karma, u, heads in groups:
         if heads:
             g, t = cells.cohort[outcome >> 1], np.int64(scratch.grant_class[outcome])
-            balance = min(karma + int(scratch.grant[t]), conditions.cap) * crowd.adopts[g]
+            balance = min(karma + int(scratch.grant[t]), conditions.cap) * crowd.holds_karma[g]
             lucky, lot = 0, t * (balances > 0)
-            if crowd.adopts[g] and balance < conditions.cap:
+            if crowd.holds_karma[g] and balance < conditions.cap:
                 lucky = hypergeometric(rng, heads, extras[lot], eligible[lot])
                 extras[lot], eligible[lot] = extras[lot] - lucky, eligible[lot] - heads
             counts[g, balance, u] += heads - lucky

@@ -53,15 +53,15 @@ class CountsEngine(BaseEngine):
         for g, (cohort, size) in enumerate(zip(self.cohorts, np.diff(self.world.crowd.bounds), strict=True)):
             for u, heads in enumerate(rng.multinomial(size, cohort.vot_shares)):
                 shares = tables[cohort.name].distribution[:, u] if cohort.name in tables else np.zeros(1)
-                if cohort.adopts and shares.any():
+                if cohort.holds_karma and shares.any():
                     self.counts[g, : len(shares), u] = rng.multinomial(heads, shares / shares.sum())
                 else:
-                    self.counts[g, average * cohort.adopts, u] = heads
+                    self.counts[g, average * cohort.holds_karma, u] = heads
         self._balance_books(rng)
 
     def _balance_books(self, rng: np.random.Generator) -> None:
         """As `balance_books`: round after round, everyone with room gains or loses a credit, and the last is by lot."""
-        adopts, cap = self.world.crowd.adopts.astype(bool), self.world.conditions.cap
+        adopts, cap = self.world.crowd.holds_karma.astype(bool), self.world.conditions.cap
         counts = self.census(min(cap, self.counts.shape[1] - 1))
         adopters = int(counts[adopts].sum())
         short = self.scenario.karma.average * adopters - int(counts.sum(axis=(0, 2)) @ np.arange(counts.shape[1]))
