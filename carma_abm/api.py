@@ -13,7 +13,8 @@ from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import cores, use_polars
 from carma_abm.pipeline.assemble import analyse
-from carma_abm.pipeline.prepare import Experiment, launched
+from carma_abm.pipeline.prepare import launched
+from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import play
 from carma_abm.policy.adapt import adapt, binned_for
 from carma_abm.policy.policy import Policy
@@ -42,9 +43,11 @@ def solve(
     Raises `NotCertifiedError` if none is found within `time_limit`: 300 seconds by default, for all solves together.
     """
     use_polars()
-    experiment = Experiment(load_scenario(scenario), policy, time_limit, progress, starts)
+    request = Request.checked(
+        load_scenario(scenario), policy, finite=finite, starts=starts, time_limit=time_limit, progress=progress
+    )
     with one_time_limit(), solver_threads(cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)):
-        return Result(**vars(analyse(experiment, play(experiment, None, finite=finite))))
+        return Result(**vars(analyse(play(request))))
 
 
 def run(
@@ -83,9 +86,18 @@ def run(
     settings = settings_for(scenario, **counts, launch=launch, engine=engine, trace=trace, per_commuter=per_commuter)
     if progress and counts_would_be_faster(scenario, settings):
         print("note: --engine counts would be much faster, and has no personal histories.", file=sys.stderr)
-    experiment = Experiment(scenario, policy, time_limit, progress, starts)
+    request = Request.checked(
+        scenario,
+        policy,
+        settings=settings,
+        mean_field=mean_field,
+        finite=finite,
+        starts=starts,
+        time_limit=time_limit,
+        progress=progress,
+    )
     with one_time_limit(), solver_threads(settings.threads):
-        return Result(**vars(analyse(experiment, play(experiment, settings, mean_field, finite))))
+        return Result(**vars(analyse(play(request))))
 
 
 def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:

@@ -64,7 +64,7 @@ class CarmaEnv(ParallelEnv):
             raise InputError(f'render_mode: use None or "ansi"; got {render_mode!r:.60}')
         self.render_mode = render_mode
         self.days = whole(days, "days", 1, limits.DAYS)
-        self._experiment = stepwise_experiment(load_scenario(scenario), policy)
+        self._experiment = stepwise_experiment(load_scenario(scenario), policy).ready()
         self.scenario = scenario = self._experiment.scenario
         cohorts = self._experiment.game.cohorts
         heads = head_counts(scenario, cohorts, scenario.non_adopters)

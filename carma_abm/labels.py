@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 _WORD = re.compile(r"[^\W\d_]+\s*|\d+\s*|.\s*", re.S)
+NON_ADOPTERS = ":non-adopters"  # ends the name of those in a group who stay out
 _FEW_GROUPS, _GROUP_WIDTH = 8, 30
 
 
@@ -44,9 +45,9 @@ class Groups:
     def __init__(self, labels: Iterable[str]) -> None:
         self.place = {label: place for place, label in enumerate(dict.fromkeys(labels))}
         self.numbered = len(self.place) > _FEW_GROUPS or any(len(label) > _GROUP_WIDTH for label in self.place)
+        names = [label.replace(NON_ADOPTERS, " (staying out)") for label in self.place]
         short = (
-            re.sub(r"^\d+\. ", "", name) if self.numbered else name
-            for name in told_apart(list(self.place), _GROUP_WIDTH)
+            re.sub(r"^\d+\. ", "", name) if self.numbered else name for name in told_apart(names, _GROUP_WIDTH + 1)
         )
         self._short = dict(zip(self.place, short, strict=True))
 
@@ -55,7 +56,7 @@ class Groups:
         return f"{self.place[label] + 1}. " if self.numbered else ""
 
     def short(self, label: str) -> str:
-        return self.number(label) + self._short[label]
+        return self.number(label) + self._short[label] if label in self.place else shortened(label, _GROUP_WIDTH)
 
 
 def decimals_for(value: float, figures: int = 2, most: int = 6) -> int:

@@ -125,7 +125,7 @@ class CarmaModel(mesa.Model):
         changes = {**checked_changes(changes), **more_changes}
         resolved = load_scenario(scenario, changes, commuters=commuters)
         limits.check(resolved.commuters * bool(all_agents), limits.AGENTS, "commuters", "agents")
-        self._experiment = stepwise_experiment(resolved, policy)
+        self._experiment = stepwise_experiment(resolved, policy).ready()
         super().__init__(rng=seed)
         self._engine = self._experiment.engine(seed, model=self)
         if all_agents:

@@ -1,33 +1,30 @@
 """The results folder: replaced as a whole or not at all, and read back."""
 
-import contextlib
 import copy
 import json
-import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-import polars as pl
 import tomli_w
 
 from carma_abm import limits
 from carma_abm.analysis.data import RunData, SweepData
-from carma_abm.analysis.summary import BLOCKS, HEADLINES
+from carma_abm.analysis.summary import BLOCKS
 from carma_abm.behaviours.loading import with_modules
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import check_free, our_files, recover
 from carma_abm.files.manifest import check_intact, read_manifest
 from carma_abm.files.systems import free_name
-from carma_abm.files.tables import RUN_TABLES, read_parquet, write_parquet
+from carma_abm.files.tables import RUN_TABLES, has_our_notes, read_parquet, write_parquet
 from carma_abm.files.text import read_bytes, read_toml
-from carma_abm.files.unlisted import listed_names
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import write_policy
 from carma_abm.scenario.classes import code_keys, names_a_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored
+from carma_abm.upgrade import RENAMED_TABLES, upgraded_summary, upgraded_sweep, upgraded_tables
 from carma_abm.version import FORMAT
 
 Sources = dict[str, tuple[bytes, dict[str, bytes]]]  # users' files that have been read: see `with_modules`
@@ -152,14 +149,6 @@ def stored_scenario(folder: Path, summary: dict[str, Any]) -> Scenario:
         raise InputError(f"{folder / 'summary.json'}: scenario: damaged ({error}); run it again") from None
 
 
-def _check_days(folder: Path, days: pl.DataFrame, summary: dict[str, Any]) -> None:
-    """Results from version 0.1 have no checksums, but their days must give their summary's means."""
-    with contextlib.suppress(LookupError, TypeError, pl.exceptions.PolarsError):
-        if all(math.isclose(days[m].to_numpy().mean(), summary["simulated"][m], abs_tol=1e-9) for m in HEADLINES):
-            return
-    raise InputError(f"{folder / 'days.parquet'}: damaged, as it disagrees with summary.json; run the scenario again")
-
-
 def read_sweep(folder: Path) -> SweepData:
     summary = read_summary(folder)
     if "study" not in summary:
@@ -167,7 +156,19 @@ def read_sweep(folder: Path) -> SweepData:
     names = ("results", "points", "sensitivity")[
         : 2 + (summary["study"]["file"].get("sample", {}).get("method") == "sobol")
     ]
-    return SweepData(summary, *(read_parquet(folder / f"{name}.parquet")[0] for name in names))
+    frames = {name: read_parquet(folder / f"{name}.parquet")[0] for name in names}
+    if summary["format"] < FORMAT:
+        summary, frames = upgraded_sweep(summary, frames)
+    return SweepData(summary, **frames)
+
+
+def _written(folder: Path) -> Collection[str]:
+    """A copy may have lost its list of files. Ours are then told by their notes."""
+    tables = (path for pattern in ("*.parquet", f"{GIVEN}/*.parquet") for path in folder.glob(pattern))
+    return read_manifest(folder) or [
+        STUDY,
+        *(path.relative_to(folder).as_posix() for path in tables if has_our_notes(path)),
+    ]
 
 
 def read_result(folder: Path) -> RunData:
@@ -176,22 +177,21 @@ def read_result(folder: Path) -> RunData:
         raise InputError(f"{folder}: this holds a sweep; open it with load_sweep")
     if missing := [key for key in (*BLOCKS, "fairness", "warnings") if key not in summary]:
         raise InputError(f"{folder / 'summary.json'}: {missing[0]}: is missing; run the scenario again")
-    needed = RUN_TABLES[: 3 if summary["simulated"] else 2]
-    written = read_manifest(folder) or listed_names(folder) or [path.name for path in folder.iterdir()]
-    frames = {
-        n: read_parquet(folder / f"{n}.parquet")[0] for n in RUN_TABLES if n in needed or f"{n}.parquet" in written
-    }
-    if "days" in needed and "drive_share" not in frames["days"].columns:
-        _check_days(folder, frames["days"], summary)
+    needed, written = RUN_TABLES[: 3 if summary["simulated"] and summary["format"] < FORMAT else 2], _written(folder)
+    names = (name for name in (*RUN_TABLES, *RENAMED_TABLES) if name in needed or f"{name}.parquet" in written)
+    frames = {name: read_parquet(folder / f"{name}.parquet")[0] for name in names}
+    if summary["format"] < FORMAT:
+        summary = upgraded_summary(summary, stored_scenario(folder, summary))
+        frames = upgraded_tables(folder, frames, summary)
     policy = load_policy(folder) if "policy.parquet" in written else None
     more: dict[str, Any] = {
         **frames,
         "study": read_toml(folder / STUDY)
         if STUDY in written and (folder / STUDY).is_file() and "fit" in frames
         else None,
-        "finite_policy": load_policy(folder / "finite") if summary.get("finite") else None,
+        "finite_policy": load_policy(folder / "finite") if summary["finite"] else None,
         "given_policy": load_policy(folder / GIVEN) if f"{GIVEN}/policy.parquet" in written else None,
     }
-    others = len((summary["mean_field"] or {}).get("others", ()))
+    others = len(summary["mean_field"]["others"]) if summary["mean_field"] else 0
     more["other_policies"] = tuple(load_policy(folder / f"equilibria/{number + 1}") for number in range(others))
     return RunData(stored_scenario(folder, summary), summary, policy, **more)

@@ -23,6 +23,7 @@ from threadpoolctl import threadpool_limits
 
 import carma_abm as carma
 from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import Run
 from carma_abm.scenario.variants import without_fast_lane
 from carma_abm.simulation.settings import settings_for
@@ -60,8 +61,7 @@ def nanoseconds(*jobs: Job, tries: int) -> list[float]:
 
 def commuter_days(scenario: carma.Scenario, days: int, **options: Any) -> Job:
     """One side of a `run`, with its records and diagnostics."""
-    experiment = Experiment(scenario)
-    experiment.prepare_policies()
+    experiment = Experiment.of(Request(scenario)).ready()
     given: dict[str, Any] = {"burn_in": min(days, 500) // 10, "replications": 1, "threads": 1, "per_commuter": False}
     given |= options
     lengths = (settings_for(scenario, days=days // 10 + more, **given) for more in (days, 0))

@@ -13,8 +13,8 @@ from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.market import Market
 from carma_abm.game.access import Way
 from carma_abm.game.cohorts import Cohort, distinct
+from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.table import Table
-from carma_abm.scenario.sections import NON_ADOPTERS
 
 
 def _market_with(solution: Solution[Any], visitors: list[Cohort]) -> Market:

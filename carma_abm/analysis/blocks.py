@@ -1,7 +1,7 @@
 """The summary's theory blocks: the mean field and the benchmarks."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -12,12 +12,9 @@ from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
 from carma_abm.analysis.benchmarks.priced import in_fine_steps
 from carma_abm.analysis.summary import Block
 from carma_abm.equilibrium.continuation import Solution
-from carma_abm.game.cohorts import head_counts
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Method
-from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.schedule import change_days, conditions_on
-from carma_abm.scenario.variants import for_good, with_plain_road, without_fast_lane
+from carma_abm.scenario.variants import with_plain_road
 
 BY_HEAD = ("karma", "drive_share")  # other measures are means over trips
 
@@ -71,34 +68,3 @@ def continuous_block(game: Game, tolled: bool, time_limit: float) -> Block | Non
     solved = numerical.solve(scenario, game.present, tolled)
     block = _plain_block(game, solved) if solved else None
     return _plain_block(game, formula, caveat=formula.caveat, numerical=block) if formula else block
-
-
-def _adapted_rows(one_lane: Scenario, now: dict[str, Any], time_limit: float) -> Iterator[tuple[float, Any]]:
-    """`no_control_on_grid` on each road that these conditions bring, with its chance."""
-    for weather, weight in zip(*np.polynomial.legendre.leggauss(3 if now["capacity_noise"] else 1), strict=True):
-        capacity = now["slow_capacity"] * (1 + weather * now["capacity_noise"])
-        road = for_good(one_lane, now | {"slow_capacity": capacity})
-        yield weight / 2, no_control_on_grid(Game(road), time_limit)
-
-
-def disrupted_block(game: Game, days: int, time_limit: float) -> Block:
-    """No control on the grid, adapted to each day's road and averaged over the measured days.
-
-    A type counts on the days that it has anybody.
-    """
-    one_lane, names = without_fast_lane(game.scenario), ("cost", "queue_delay", "wait", "logsum")
-    members = np.vstack([np.ones(len(game.cohorts)), game.label_of == np.arange(len(game.labels))[:, None]])
-    travel = np.array([cohort.kind.travel_chance for cohort in game.cohorts])
-    starts = sorted({0, *(day for day in change_days(one_lane) if day < days)})
-    sums, counted = np.zeros((len(members), len(names))), np.zeros(len(members))
-    for first, end in itertools.pairwise([*starts, days]):
-        now = conditions_on(one_lane, first)
-        trips = members * head_counts(one_lane, game.cohorts, now["non_adopters"]) * travel
-        shares = trips / trips.sum(axis=1, keepdims=True).clip(min=1e-9)
-        for chance, rows in _adapted_rows(one_lane, now, time_limit):
-            values = np.array([[rows.get(c.daily_problem, {}).get(name, 0.0) for name in names] for c in game.cohorts])
-            sums += (end - first) * chance * shares @ values
-        counted += (end - first) * trips.any(axis=1)
-    means = ((total / n).tolist() if n else [None] * len(names) for total, n in zip(sums, counted, strict=True))
-    everyone, *types = (dict(zip(names, values, strict=True)) for values in means)
-    return cast(Block, everyone | {"types": dict(zip(game.labels, types, strict=True))})

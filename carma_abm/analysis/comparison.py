@@ -8,7 +8,7 @@ import numpy as np
 from carma_abm.analysis.fairness import margin_of, verdict_on
 from carma_abm.analysis.gain import Gain
 from carma_abm.analysis.measures import OF_A_SIDE, OF_THE_GAIN, Measure, Subject
-from carma_abm.analysis.side import Side
+from carma_abm.analysis.side import Side, groups_of
 from carma_abm.analysis.statistics import interval_of
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.arrays import Floats, or_none
@@ -52,11 +52,16 @@ def _certainty(gain: Gain | None, number: int, yardstick: float) -> Entry:
 
 
 def compared(karma: Side, baseline: Side | None, yardstick: float) -> Entry:
-    """Both sides and the gain: for everyone, and under `types`."""
+    """Both sides and the gain: for everyone, and under `types` and `groups`."""
     count, gain = len(karma.parts), Gain(karma, baseline) if baseline else None
     columns = _side_entries(karma, count), _side_entries(baseline, count), _entries(OF_THE_GAIN, gain, count)
-    everyone, *types = (
+    everyone, *entries = (
         with_karma | {"baseline": without} | gains | _certainty(gain, number, yardstick)
         for number, (with_karma, without, gains) in enumerate(zip(*columns, strict=True))
     )
-    return everyone | {"types": dict(zip(karma.game.labels, types, strict=True)), "yardstick": yardstick}
+    types, of_several = dict(zip(karma.game.labels, entries, strict=False)), iter(entries[len(karma.game.labels) :])
+    groups = {
+        name: next(of_several) if labels[1:] else types[labels[0]] for name, labels in groups_of(karma.game).items()
+    }
+    everyone["baseline"]["name"] = karma.game.scenario.baseline_name
+    return everyone | {"types": types, "groups": groups, "yardstick": yardstick}

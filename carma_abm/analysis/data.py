@@ -7,7 +7,6 @@ from typing import Any
 
 import polars as pl
 
-from carma_abm.analysis.earlier import earlier_answer, with_earlier_answers
 from carma_abm.analysis.summary import Block, sources
 from carma_abm.labels import Groups
 from carma_abm.policy.policy import Policy
@@ -40,9 +39,9 @@ class RunData:
     other_policies: tuple[Policy, ...] = ()  # of summary["mean_field"]["others"]
     given_policy: Policy | None = None
     schemes: pl.DataFrame | None = None
-    finite_days: pl.DataFrame | None = None  # these three are kept where the finite equilibrium is the answer
-    finite_commuters: pl.DataFrame | None = None
-    finite_traces: pl.DataFrame | None = None
+    stated_days: pl.DataFrame | None = None  # these three are kept where the answer rests on another run
+    stated_commuters: pl.DataFrame | None = None
+    stated_traces: pl.DataFrame | None = None
     fit: pl.DataFrame | None = None  # these three are a calibration's
     observations: pl.DataFrame | None = None
     study: dict[str, Any] | None = None  # the keys of study.toml
@@ -50,7 +49,7 @@ class RunData:
     @property
     def answer(self) -> dict[str, Any]:
         """The one result to quote."""
-        return dict(self.summary.get("answer") or earlier_answer(self.scenario, self.summary))
+        return dict(self.summary["answer"])
 
     @cached_property
     def groups(self) -> Groups:
@@ -64,8 +63,14 @@ class RunData:
     @property
     def answer_run(self) -> str | None:
         """ "simulated" or "finite", if the answer rests on a simulation whose days are kept."""
-        days = {"simulated": self.days, "finite": self.finite_days}.get(self.answer["source"])
-        return None if days is None else str(self.answer["source"])
+        source = str(self.answer["source"])
+        return None if self.days is None or source == "mean_field" else source
+
+    def days_of(self, run: str) -> pl.DataFrame | None:
+        """Of the "simulated" run, which is the scenario as stated, or of the "finite" one."""
+        if run == "finite":
+            return self.days if self.answer_run == run else None
+        return self.days if self.stated_days is None else self.stated_days
 
     def run_title(self, run: str) -> str:
         """A run that is not the answer goes by its own name."""
@@ -79,6 +84,9 @@ class RunData:
     @property
     def warnings(self) -> list[str]:
         return list(self.summary["warnings"])
+
+    def warnings_of(self, *kinds: str) -> list[str]:
+        return [text for text, kind in zip(self.warnings, self.summary["warning_kinds"], strict=True) if kind in kinds]
 
     @property
     def comparison(self) -> pl.DataFrame:
@@ -112,7 +120,7 @@ class SweepData:
     @property
     def keys(self) -> list[str]:
         """The varied keys, each of which is a column in both frames."""
-        return list(self.summary["study"].get("keys") or self.summary["study"]["vary"])
+        return list(self.summary["study"]["keys"])
 
     @property
     def is_grid(self) -> bool:
@@ -129,22 +137,17 @@ class SweepData:
         return Scenario(**self.summary["scenario"])
 
     @cached_property
-    def answers(self) -> pl.DataFrame:
-        """`points`, with the answer's columns even if it was stored before there were any."""
-        return with_earlier_answers(self.points, self.scenario)
-
-    @cached_property
     def groups(self) -> Groups:
         return Groups(self.points["type"].drop_nulls())
 
     @property
     def everyone(self) -> pl.DataFrame:
         """The whole population's row of each point."""
-        return self.answers.filter(pl.col("type").is_null())
+        return self.points.filter(pl.col("type").is_null())
 
     def with_losers(self) -> pl.DataFrame:
         """The whole population's row of each point that ran, and in `loses` whether some type does there."""
-        loses = self.answers.drop_nulls("type").filter(verdict="loses")["point"].implode()
+        loses = self.points.drop_nulls("type").filter(verdict="loses")["point"].implode()
         return self.everyone.drop_nulls("cost").with_columns(loses=pl.col("point").is_in(loses))
 
     @property

@@ -35,7 +35,6 @@ def tests_across(yardstick: float, types: Mapping[str, Mapping[str, Any]]) -> Ga
     costs = np.array([entry["cost"] for entry in known])
     margins = np.array([margin_of(yardstick, entry.get("cost_interval")) for entry in known])
     return {
-        "gain": {label: entry["gain"] for label, entry in types.items()},
         "verdict": verdicts,
         "strong_pareto": set(verdicts.values()) == {"gains"},
         "weak_pareto": "loses" not in verdicts.values(),

@@ -8,6 +8,7 @@ Each cohort's gain is converted at its own penalty and VOT, and then averaged ov
 
     waiting = the fall in the wait
     urgency = the fall in (cost - unweighted cost)
+    payment = the fall in tolls paid
     timing  = the rest: the fall in being early or late, and in what tastes and the alternative add
 """
 
@@ -28,7 +29,7 @@ def paired_gain(karma: Parts, baseline: Parts) -> Floats | None:
 
 @dataclass(frozen=True)
 class Gain:
-    """Arrays are for everyone and then for each reported type, per trip. They are NaN where there are no trips."""
+    """Arrays are by `entries_of`, per trip. They are NaN where there are no trips."""
 
     karma: Side
     baseline: Side
@@ -95,5 +96,12 @@ class Gain:
         return (before - after).round(12)
 
     @property
+    def payment(self) -> Floats:
+        before, after = (
+            side.means(side.per_trip.toll * self._minutes_per_cost) for side in (self.baseline, self.karma)
+        )
+        return before - after
+
+    @property
     def timing(self) -> Floats:
-        return self.minutes - self.waiting - self.urgency
+        return self.minutes - self.waiting - self.urgency - self.payment

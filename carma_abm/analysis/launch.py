@@ -1,4 +1,4 @@
-"""The first days of a scheme, against the same days with no control."""
+"""The first days of a scheme, against the same days without karma."""
 
 from typing import Any
 
@@ -45,6 +45,20 @@ def _days_to_gain(gains: Any, margin: float) -> int | None:
     return int(days[first]) if first + week <= len(days) else None
 
 
+def _losses(gains: Any) -> dict[str, Any]:
+    """The week with the lowest mean gain, and the day from which the gains so far outweigh the losses."""
+    days, gain = _known(gains)
+    if not len(days):
+        return dict.fromkeys(("worst_week_gain", "worst_week_first_day", "days_to_make_up"))
+    weekly = moving_average(gain, min(_WEEK, len(days)))
+    made_up = np.flatnonzero(gain.cumsum() < 0).max(initial=-1) + 1
+    return {
+        "worst_week_gain": float(weekly.min()),
+        "worst_week_first_day": int(days[weekly.argmin()]),
+        "days_to_make_up": int(days[made_up]) if made_up < len(days) else None,
+    }
+
+
 def _path(costs: Any, gains: Any, margin: float) -> dict[str, Any]:
     days, cost = _known(costs)
     path: dict[str, Any] = {
@@ -53,7 +67,7 @@ def _path(costs: Any, gains: Any, margin: float) -> dict[str, Any]:
     }
     path["worst_day"] = float(cost.max()) if len(days) else None
     path["worst_day_number"] = int(days[cost.argmax()]) if len(days) else None
-    return path | {"days_to_gain": _days_to_gain(gains, margin)}
+    return path | {"days_to_gain": _days_to_gain(gains, margin)} | _losses(gains)
 
 
 def launch_block(game: Game, simulation: Simulation, baseline: Simulation | None, yardstick: float) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The answer's measures. One that is declared here reaches the answer, sweeps, the report and the dashboard.
 
-Each gives a value for everyone, and then one for each reported type unless it is of the road as a whole.
+Each gives a value for everyone, and then one for each of `entries_of` unless it is of the road as a whole.
 NaN stands for none. A dot in a name nests it in the answer.
 """
 
@@ -12,7 +12,7 @@ from typing import Any, Generic, Literal, TypeVar
 import numpy as np
 
 from carma_abm.analysis.gain import Gain
-from carma_abm.analysis.side import Side
+from carma_abm.analysis.side import Side, entries_of
 from carma_abm.arrays import Floats
 from carma_abm.game.reliability import wait_quantile
 
@@ -31,7 +31,7 @@ class Measure(Generic[Subject]):
     def value_in(self, entry: Mapping[str, Any]) -> float | None:
         """From the answer, its `baseline`, or one of their types."""
         outer, _, inner = self.name.rpartition(".")
-        return (entry.get(outer, {}) if outer else entry).get(inner)  # type: ignore[no-any-return]
+        return (entry[outer] if outer else entry).get(inner)  # type: ignore[no-any-return]
 
     def column(self, side: str) -> str:
         """Its name in a sweep."""
@@ -42,18 +42,19 @@ def _mean_of_days(name: str, side: Side) -> list[float]:
     return [parts[name][:, 0].mean() if parts else np.nan for parts in side.parts]
 
 
-def _with_everyone(by_type: Floats) -> Floats:
-    return np.concatenate([by_type.sum(axis=0, keepdims=True), by_type])
-
-
 def _long_wait(days: list[int], side: Side) -> Floats:
     """`days` are 0 for usual ones and 1 for urgent ones."""
-    return wait_quantile(_with_everyone(side.tally.waits[:, days].sum(axis=1)), 0.95)
+    return wait_quantile(entries_of(side.game) @ side.tally.waits[:, days].sum(axis=1), 0.95)
 
 
 def _late_share(days: list[int], side: Side) -> Floats:
     late, trips = side.tally.late[:, days].sum(axis=1), side.tally.waits[:, days].sum(axis=(1, 2))
-    return _with_everyone(late) / _with_everyone(trips)
+    return entries_of(side.game) @ late / (entries_of(side.game) @ trips)
+
+
+def _revenue(side: Side) -> Floats:
+    in_money = side.per_trip.toll * [cohort.money_per_cost for cohort in side.game.cohorts]
+    return np.asarray(side.totals @ in_money * (1 if side.game.scenario.money else np.nan))
 
 
 def _fast_lane_use(side: Side) -> list[float]:
@@ -73,6 +74,7 @@ OF_A_SIDE: list[Measure[Side]] = [
     Measure("late_share", "Trips over ten minutes late", "share", partial(_late_share, [0, 1])),
     Measure("urgent.late_share", "The same, on urgent days", "share", partial(_late_share, [1])),
     Measure("fast_lane_use", "Fast lane filled while the slow one queues", "share", _fast_lane_use),
+    Measure("daily_revenue", "Tolls paid a day", "money", _revenue),
 ]
 OF_THE_GAIN: list[Measure[Gain]] = [
     Measure("daily_gain_hours", "Gain a day", "hours", lambda gain: gain.trips * gain.minutes / 60),
@@ -83,5 +85,6 @@ OF_THE_GAIN: list[Measure[Gain]] = [
     Measure("gain_parts.waiting", "of which less waiting", "minutes", lambda gain: gain.waiting),
     Measure("gain_parts.timing", "of which better timing", "minutes", lambda gain: gain.timing),
     Measure("gain_parts.urgency", "of which urgent days", "minutes", lambda gain: gain.urgency),
+    Measure("gain_parts.payment", "of which tolls no longer paid", "minutes", lambda gain: gain.payment),
 ]
 ALL_MEASURES: list[Measure[Any]] = [*OF_THE_GAIN, *OF_A_SIDE]

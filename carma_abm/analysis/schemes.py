@@ -10,7 +10,7 @@ from carma_abm.analysis.benchmarks.priced import MEASURES, PricedMarket
 from carma_abm.arrays import Floats, Ints
 from carma_abm.game.game import Game
 
-SCHEMES = ("karma", "toll", "toll handed back", "given toll", "lottery", "first best")
+SCHEMES = ("karma", "today", "toll", "toll handed back", "given toll", "lottery", "first best")
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class Levels:
     handed_back: float = 0.0  # to each commuter a day, in the unit of `revenue`
 
     @classmethod
-    def of(cls, game: Game, gain: Floats) -> "Levels":
-        """For a scheme in which no money is paid, from each cohort's gain."""
+    def of(cls, game: Game, gain: Floats, paid: Floats | None = None) -> "Levels":
+        """From each cohort's gain and any payment, which all its members share."""
         rows = [
             (g, scale, cohort.mean_vot * scale, cohort.share / len(spread), cohort.kind.travel_chance)
             for g, cohort in enumerate(game.cohorts)
@@ -48,7 +48,7 @@ class Levels:
             share,
             travel_chance,
             gain[cohort],
-            np.zeros(len(rows)),
+            np.zeros(len(rows)) if paid is None else paid[cohort],
         )
 
     @classmethod

@@ -8,7 +8,6 @@ from carma_abm.scenario.model import Scenario
 
 BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")  # in every summary
 HEADLINES: tuple[Literal["cost", "queue_delay"], ...] = ("cost", "queue_delay")
-UNSTABLE = "The mean-field policy does not hold when nobody re-plans."  # opens a warning about that run alone
 Basis = Literal["simulated", "finite", "mean_field"]
 Verdict = Literal["gains", "loses", "no change"]
 Measures = dict[str, Any]  # cost, queue_delay and more, of one reported type; None where it has nobody in it
@@ -51,7 +50,6 @@ class Block(TypedDict, total=False):
 
 
 class Gains(TypedDict):
-    gain: dict[str, float | None]
     verdict: dict[str, Verdict]
     strong_pareto: bool
     weak_pareto: bool
@@ -86,7 +84,6 @@ class Summary(TypedDict):
     no_control: Block | None
     toll: Block | None
     no_control_on_grid: Block | None
-    no_control_disrupted: Block | None
     toll_on_grid: Block | None
     given_toll: Block | None
     lottery: Block | None
@@ -97,6 +94,7 @@ class Summary(TypedDict):
     launch: dict[str, Any] | None
     disruptions: list[dict[str, Any]]
     warnings: list[str]
+    warning_kinds: list[str]
 
 
 def most_exact(block: Block | None) -> Block | None:
@@ -105,12 +103,12 @@ def most_exact(block: Block | None) -> Block | None:
 
 
 def sources(summary: Mapping[str, Any]) -> dict[str, Block]:
-    """The blocks that a summary has, each at its most exact. One from an earlier release has fewer keys."""
-    finite = summary.get("finite")
-    blocks = {name: summary.get(name) for name in BLOCKS}
-    blocks |= {"finite": finite, "finite_simulated": finite and finite.get("simulated")}
-    later = ("no_control_disrupted", "toll_on_grid", "given_toll", "lottery", "first_best")
-    blocks |= {name: summary.get(name) for name in later}
+    """The blocks that a summary has, each at its most exact."""
+    finite = summary["finite"]
+    blocks = {name: summary[name] for name in BLOCKS}
+    blocks |= {"finite": finite, "finite_simulated": finite and finite["simulated"]}
+    rivals = ("toll_on_grid", "given_toll", "lottery", "first_best")
+    blocks |= {name: summary[name] for name in rivals}
     return {name: exact for name, block in blocks.items() if (exact := most_exact(block))}
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from carma_abm.behaviours.person import Person
 from carma_abm.game.cohorts import Cohort
+from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import NON_ADOPTERS, CommuterType
+from carma_abm.scenario.sections import CommuterType
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,7 +13,7 @@ from carma_abm.equilibrium.others import Equilibria
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.pipeline.answer import answer
-from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import play
 from carma_abm.progress import bar
 from carma_abm.scenario.model import Scenario
@@ -56,8 +56,8 @@ def _tried(found: Fit, tried: Alternative, worst_error: float, time_limit: float
         tried = replace(tried, scenario=other.scenario, error=error)
         if error > worst_error:
             return replace(tried, left_out="it fits clearly worse")
-        experiment = Experiment(other.scenario, time_limit=time_limit, solver=_briefly)
-        block = answer(experiment, play(experiment, None, finite=False)).block
+        request = Request(other.scenario, finite=False, time_limit=time_limit, solver=_briefly)
+        block = answer(play(request)).block
     except NotCertifiedError:
         return replace(tried, left_out="it could not be solved")
     except InputError:
@@ -82,7 +82,8 @@ def alternatives_to(
     found: Fit, hours: float, worst_error: float, time_limit: float, progress: bool
 ) -> list[Alternative]:
     """One assumption at a time, and then several. `hours` is the fit's own gain a day."""
-    singles = [Alternative(one.name, [one]) for one in assumptions_to_try(found.keys, found.profile.drop_in_flow)]
+    assumptions = assumptions_to_try(found.keys, found.profile.drop_in_flow, found.vot_factor is not None)
+    singles = [Alternative(one.name, [one]) for one in assumptions]
     with bar(progress, "trying other assumptions", len(singles) + 2, " fits") as fits:
 
         def tried(wanted: Sequence[Alternative]) -> list[Alternative]:
@@ -116,7 +117,7 @@ def study_of(scenario: Scenario, alternatives: Sequence[Alternative]) -> dict[st
     fits = {"as fitted": scenario} | {
         other.name: other.scenario for other in alternatives if other.scenario and other.answer
     }
-    keys = ("commuters", "road", "time", "penalties", "types")
+    keys = ("commuters", "road", "time", "penalties", "types", *(["toll"] if scenario.toll else []))
     points: list[dict[str, Any]] = [
         {"name": name} | {key: fitted.to_dict()[key] for key in keys} for name, fitted in fits.items()
     ]

@@ -13,6 +13,7 @@ from carma_abm.scenario.sections import CommuterType
 
 Keys = dict[str, Any]
 USUAL_TASTE = 0.1  # hours of queueing
+EVERY_DAY = "every day"  # among the keys: that an express lane's counts scale the VOT of all days, not only urgent ones
 _USUAL_LOSS, _GREATEST_LOSS = 0.15, 0.4  # of capacity, in a queue
 _FINEST_STEP = 5  # minutes
 _DRIVERS = {"regular": (0.15, 0.8), "occasional": (0.85, 0.05)}  # their share of the people, and of days on the road
@@ -87,6 +88,14 @@ _OF_PEOPLE = (
 )
 
 
+# Where a toll lane's counts tell what time is worth at the margin, these take the place of the others on urgency.
+_OF_TOLL_PAYERS = (
+    Assumption("urgency", "fewer urgent days (1 in 10)", partial(_set_urgency, 4.0, 0.1)),
+    Assumption("urgency", "more urgent days (1 in 4)", partial(_set_urgency, 4.0, 0.25)),
+    Assumption("income", "toll payers are rich rather than hurried", lambda keys: keys.update({EVERY_DAY: True})),
+)
+
+
 def assuming(keys: Keys, assumptions: Sequence[Assumption]) -> Keys:
     keys = copy.deepcopy(keys)
     for assumption in assumptions:
@@ -94,9 +103,10 @@ def assuming(keys: Keys, assumptions: Sequence[Assumption]) -> Keys:
     return keys
 
 
-def assumptions_to_try(keys: Keys, drop_in_flow: float) -> list[Assumption]:
+def assumptions_to_try(keys: Keys, drop_in_flow: float, counts_tell_vot: bool) -> list[Assumption]:
     """Those that differ from the fit's own `keys`. `drop_in_flow` is the loss of capacity that the counts suggest."""
-    loss = round(float(np.clip(drop_in_flow, _USUAL_LOSS, _GREATEST_LOSS)), 2)
+    loss = round(float(np.clip(drop_in_flow, EVERY_DAY = "every day"  # among the keys: that an express lane's counts scale the VOT of all days, not only urgent ones
+_USUAL_LOSS, _GREATEST_LOSS)), 2)
     step = keys["time"]["step"]
     other_step = max(step / 2, _FINEST_STEP) if step > _FINEST_STEP else 2 * step
     of_the_road = (
@@ -106,4 +116,7 @@ def assumptions_to_try(keys: Keys, drop_in_flow: float) -> list[Assumption]:
         ),
         Assumption("step", f"steps of {other_step:g} minutes", partial(_set_key, "time", "step", other_step)),
     )
-    return [assumption for assumption in (*_OF_PEOPLE, *of_the_road) if assuming(keys, [assumption]) != keys]
+    of_people = list(_OF_PEOPLE)
+    if counts_tell_vot:
+        of_people = [*(one for one in of_people if one.about != "urgency"), *_OF_TOLL_PAYERS]
+    return [assumption for assumption in (*of_people, *of_the_road) if assuming(keys, [assumption]) != keys]

@@ -16,11 +16,12 @@ from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.labels import figure
 from carma_abm.machine import cores, one_blas_thread, use_polars
 from carma_abm.pipeline.assemble import analyse
-from carma_abm.pipeline.prepare import Experiment, checked_time_limit
+from carma_abm.pipeline.request import Request, checked_time_limit
 from carma_abm.pipeline.runs import play
 from carma_abm.result import Result
 from carma_abm.scenario.fields import whole
 
+_POOR_EXPRESS = 0.2
 _POOR = 0.1  # as the error's share of the peak delay
 
 
@@ -36,7 +37,22 @@ def _doubts(found: Fit, table: pl.DataFrame, error: float) -> list[str]:
             f"The counts fit poorly: they are off by {figure(miscount / step)} vehicles a minute. One bottleneck with"
             " one capacity cannot give both them and the delays, so the number of commuters is rough."
         )
+    if (off := _express_error(table)) and off > _POOR_EXPRESS:
+        doubts.append(f"The express lane's counts fit poorly: they are off by {off:.0%}, so its revenue is rough.")
     return doubts
+
+
+def _express_error(table: pl.DataFrame) -> float | None:
+    """As a share of the mean count."""
+    error, counts = error_of(table, "express_count"), table["observed_express_count"].drop_nulls().to_numpy()
+    return error / float(counts.mean()) if error is not None and counts.any() else None
+
+
+def _express_block(found: Fit, table: pl.DataFrame) -> dict[str, Any] | None:
+    if not found.scenario.has_express_lane:
+        return None
+    capacity = found.scenario.road.fast_capacity
+    return {"capacity": capacity, "count_error": _express_error(table), "vot_factor": found.vot_factor}
 
 
 def calibrate(
@@ -63,10 +79,12 @@ def calibrate(
     with one_time_limit(), solver_threads(threads):
         table = check(profile, found.scenario, limit)
         error = error_of(table) or 0.0
-        marks = {"doubts": _doubts(found, table, error), "assumed_urgency": not found.stated.has_urgency}
+        marks = {
+            "doubts": _doubts(found, table, error),
+            "assumed_urgency": not (found.stated.has_urgency or found.vot_factor),
+        }
         scenario = found.scenario.replace({"fitted": marks})
-        experiment = Experiment(scenario, time_limit=limit, progress=progress)
-        solved = analyse(experiment, play(experiment, None, or_finite=True))
+        solved = analyse(play(Request(scenario, or_finite=True, time_limit=limit, progress=progress)))
         hours, others = solved.answer["daily_gain_hours"], list[Alternative]()
         if alternatives and hours is not None:
             others = alternatives_to(found, hours, max(1.5 * error, _POOR * profile.peak), limit, progress)
@@ -80,8 +98,9 @@ def calibrate(
         "peak_delay": profile.peak,
         "peak_time": float(profile.times[np.nanargmax(profile.delay)]),
         "free_flow": profile.free_flow,
-        "capacity": profile.capacity,
-        "capacity_spread": found.road.spread,
+        "capacity": profile.capacity + scenario.road.fast_capacity * scenario.has_express_lane,
+        "express": _express_block(found, table),
+        "capacity_spread": scenario.road.capacity_spread,
         "commuters": scenario.commuters,
         "default_rule": not found.stated.has_rule,
         "account": found.account,

@@ -1,7 +1,7 @@
 """The fit: from a scenario with an [observed] table to the scenario of that road, and its check."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,22 @@ import polars as pl
 
 from carma_abm.analysis.benchmarks.on_grid import no_control_market
 from carma_abm.arrays import Floats
-from carma_abm.calibration.assumptions import USUAL_TASTE, Keys, queue_penalty
+from carma_abm.calibration import express
+from carma_abm.calibration.assumptions import EVERY_DAY, USUAL_TASTE, Keys, queue_penalty
 from carma_abm.calibration.detectors.usual_day import UsualDay, usual_day
-from carma_abm.calibration.people import check_size, who_they_are, with_fitted_times
+from carma_abm.calibration.people import check_size, has_express_lane, who_they_are, with_fitted_times
 from carma_abm.calibration.profile import Profile, profile_of
 from carma_abm.calibration.road import FittedRoad, fit_road
 from carma_abm.calibration.stated import Source, Stated, read_source
+from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.game.game import Game
+from carma_abm.labels import figure
 from carma_abm.scenario import default_rule
 from carma_abm.scenario.fields import plain
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.road import SPREAD_POINTS
+from carma_abm.scenario.variants import as_today, in_equilibrium
 
 
 @dataclass(frozen=True)
@@ -30,12 +35,13 @@ class Fit:
     road: FittedRoad
     keys: Keys  # of the scenario, before its types have times and its lanes capacities
     scenario: Scenario
+    vot_factor: float | None  # where an express lane's counts tell it
 
     def refitted(self, keys: Keys) -> "Fit":
         """Under other assumptions. The road's own fit depends only on the step."""
         if keys["time"] != self.keys["time"]:
             return _fitted(self.stated, self.day, keys)
-        return replace(self, keys=keys, scenario=_scenario(keys, self.profile, self.road))
+        return _with_people(self.stated, self.day, self.profile, self.road, keys)
 
     @property
     def account(self) -> list[str]:
@@ -45,28 +51,51 @@ class Fit:
         if scenario.survey_rows:
             said.append("Of that population, only the groups' shares and their mean traits were kept.")
         said += self.profile.account
+        if self.vot_factor:
+            days = "urgent days" if any(len(set(kind.vot)) > 1 for kind in scenario.types) else "all days"
+            said.append(
+                f"To match the express lane's counts, time on {days} is worth {figure(self.vot_factor)} times what was"
+                " stated."
+            )
         if not all(kind.taste for kind in scenario.types):
             said.append(f"Where no taste was stated, it is {60 * USUAL_TASTE:g} minutes of queueing.")
         return said if self.stated.has_rule else [*said, default_rule.NOTE]
 
 
-def _scenario(keys: Keys, profile: Profile, road: FittedRoad) -> Scenario:
+def _lanes(stated: Stated, profile: Profile, road: FittedRoad, keys: Keys) -> Keys:
+    """The scenario's [road]. The capacity that was observed is that of the lanes that queue."""
     fast_share, loss = keys["road"]["fast_share"], keys["road"]["queue_loss"]
-    total = profile.capacity / (1 - loss)  # what was observed is a road that is open to all
-    lanes = {"fast_capacity": round(fast_share * total, 6), "slow_capacity": round((1 - fast_share) * total, 6)}
-    return with_fitted_times(
-        keys | {"road": lanes | {"capacity_spread": road.spread, "queue_loss": loss}}, road, profile.capacity
-    )
+    queueing = profile.capacity / (1 - loss)
+    fast, slow, spread = fast_share * queueing, (1 - fast_share) * queueing, road.spread
+    if has_express_lane(keys):
+        fast, slow = express.lane_capacity(stated, profile, fast_share), queueing
+        spread = round(spread * slow / (fast + slow), 6)
+    return {
+        "fast_capacity": round(fast, 6),
+        "slow_capacity": round(slow, 6),
+        "capacity_spread": spread,
+        "queue_loss": loss,
+    }
+
+
+def _with_people(stated: Stated, day: UsualDay, profile: Profile, road: FittedRoad, keys: Keys) -> Fit:
+    known = express.with_observed_toll(keys, profile)
+    known = known | {"road": _lanes(stated, profile, road, known)}
+    factor, every_day = None, known.pop(EVERY_DAY, False)
+    if express.counts_tell_vot(known, profile):
+        factor = express.vot_factor(known, profile, road, every_day)
+        known = express.scaled(known, factor, every_day)
+    return Fit(stated, day, profile, road, keys, with_fitted_times(known, road, profile.capacity), factor)
 
 
 def _fitted(stated: Stated, day: UsualDay, keys: Keys) -> Fit:
-    step = float(keys["time"]["step"])
-    profile = profile_of(day, stated.observed, step)
+    step, slow_share = float(keys["time"]["step"]), 1 - keys["road"]["fast_share"]
+    general = slow_share if has_express_lane(keys) or day.express["toll"].count() else 1.0
+    profile = profile_of(day, stated.observed, step, general)
     check_size(keys, len(profile.flow_around))
-    widest_spread = 0.8 * (1 - keys["road"]["fast_share"]) / float(SPREAD_POINTS[-1])
-    spread = stated.scenario.road.capacity_spread if stated.has_spread else None
-    road = fit_road(profile, step, widest_spread, spread)
-    return Fit(stated, day, profile, road, keys, _scenario(keys, profile, road))
+    widest_spread = 0.8 * slow_share / general / float(SPREAD_POINTS[-1])
+    spread = stated.scenario.road.capacity_spread / general if stated.has_spread else None
+    return _with_people(stated, day, profile, fit_road(profile, step, widest_spread, spread), keys)
 
 
 def _with_defaults(stated: Stated) -> Keys:
@@ -85,19 +114,29 @@ def _with_defaults(stated: Stated) -> Keys:
 def fit(source: Source, changes: Mapping[str, Any] | None = None, progress: bool = False) -> Fit:
     """No equilibrium is solved."""
     stated = read_source(source, changes)
-    return _fitted(stated, usual_day(stated.observed, progress), _with_defaults(stated))
+    day = usual_day(stated.observed, progress)
+    express.check_express_lane(stated, day)
+    return _fitted(stated, day, _with_defaults(stated))
 
 
 def _in_period(profile: Profile, times: Floats, values: Floats) -> Floats:
     return np.asarray(np.interp(profile.times, times, values))
 
 
+def _todays_market(game: Game, time_limit: float) -> MeanFieldMarket:
+    if not game.scenario.has_express_lane:
+        return no_control_market(game, time_limit)
+    return find_equilibrium(Game(as_today(in_equilibrium(game.scenario))), time_limit=time_limit).market
+
+
 def check(profile: Profile, scenario: Scenario, time_limit: float) -> pl.DataFrame:
-    """Observed beside fitted, from a solve of the scenario with no control. Counts are vehicles an interval."""
-    game = Game(scenario)
-    market, chances = no_control_market(game, time_limit), game.road.chances
-    queued = chances @ (market.waits * scenario.road.open_capacities()[:, None])
+    """Observed beside fitted, from a solve of the road as it is today. Counts are vehicles an interval."""
+    game, road = Game(scenario), scenario.road
+    market, chances = _todays_market(game, time_limit), game.road.chances
+    capacities = road.slow_capacities() if scenario.has_express_lane else road.open_capacities()
+    queued = chances @ (market.waits * capacities[:, None])
     passing = market.slow * scenario.commuters - np.diff(queued, prepend=0)
+    express_count = market.fast * (scenario.commuters if scenario.has_express_lane else np.nan)
     columns = {
         "time": profile.times,
         "observed_delay": profile.delay,
@@ -106,6 +145,8 @@ def check(profile: Profile, scenario: Scenario, time_limit: float) -> pl.DataFra
         "fitted_sd": _in_period(profile, game.times, np.sqrt(chances @ (market.waits - market.wait) ** 2)),
         "observed_count": profile.flow * game.step,
         "fitted_count": _in_period(profile, game.times, passing),
+        "observed_express_count": profile.express_flow * game.step,
+        "fitted_express_count": _in_period(profile, game.times, express_count),
     }
     return pl.DataFrame(columns).fill_nan(None)
 

@@ -1,9 +1,9 @@
 """Step 2: how many want to arrive at each time, so that, facing the fitted waits, they leave as the road needs.
 
-With a taste above 0, a commuter who wants to arrive at a leaves at t with a known chance P[a, t]. So the heads h[a]
-are a least-squares fit, h >= 0, of  sum over a of h[a] P[a, t]  to the inflow x[t]. A queue sums its inflows, so
+One who wants to arrive at a joins the general lanes at t with a known chance P[a, t]: see `departures`. So the heads
+h[a] are a least-squares fit, h >= 0, of  sum over a of h[a] P[a, t]  to the inflow x[t]. A queue sums its inflows, so
 errors also count by the delay that they cause. That is linear in them only until a new queue forms, so the linear fit
-is just the start.
+is just the start. Beside an express lane, P depends on the lots, and they on the heads: the two are found in turn.
 """
 
 import math
@@ -14,16 +14,19 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
+from carma_abm.calibration.departures import Departures, Lane
 from carma_abm.calibration.road import MOST_TRIES, FittedRoad, not_converged, waits_of
 from carma_abm.errors import InputError
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
-from carma_abm.game.options import logit, option_weights
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import Toll
+from carma_abm.scenario.timetable import prices_at
 
 Keys = dict[str, Any]
 _FLOW_WEIGHT, _SMOOTHING = 1.0, 0.5  # minutes of delay that an error of one capacity counts for
 _REACH = 4  # tastes: the window goes on until a departure is dearer by this much
+_ROUNDS, _DAMPING = 25, 0.4  # of finding heads and lots in turn
 _FEWEST = 1e-5  # as a type's share
 
 
@@ -58,7 +61,7 @@ def who_they_are(scenario: Scenario) -> list[Keys]:
     kinds = [kind for kind in scenario.to_dict()["types"] if kind["share"] > 0]
     for kind in kinds:
         kind["group"] = kind.get("group", kind["name"])
-    apart = ("group", "adopts") if scenario.survey_rows else None
+    apart = ("group", "adopts", "access") if scenario.survey_rows else None
     ignored = ("name", "share", "desired_arrival")
     which = distinct(
         repr([value for key, value in kind.items() if (key in apart if apart else key not in ignored)])
@@ -72,50 +75,70 @@ def who_they_are(scenario: Scenario) -> list[Keys]:
     return [group[0] | {"share": sum(kind["share"] for kind in group)} for group in groups]
 
 
-def _leaving(cohort: Cohort, road: FittedRoad, times: Floats, waits: Floats, step: float) -> Floats:
-    """P[a, t], for each of the road's times as the desired arrival."""
-    trips = cohort.trip._replace(desired_arrival=road.times[:, None, None])
-    cost = np.c_[trips.cost(times, waits).mean(axis=1), np.full(len(road.times), cohort.alternative_cost)]
-    chances = logit(cohort.urgency[:, None, None] * cost, option_weights(len(times), step)[:-1], cohort.kind.taste)[0]
-    return np.asarray(cohort.kind.travel_chance * np.tensordot(cohort.vot_shares, chances[..., :-1], 1))
+class HeadsFit:
+    """Heads are by desired arrival, in intervals of the general lanes' `capacity`."""
+
+    def __init__(self, keys: Keys, road: FittedRoad, capacity: float) -> None:
+        (before, after), self.step, self.road = _reach(keys), keys["time"]["step"], road
+        self.times = road.times[0] + self.step * np.arange(-before, len(road.times) + after)
+        waits, self._inflow = np.pad(road.waits, ((0, 0), (before, after))), np.pad(road.inflow, (before, after))
+        self._delay, self._bends = waits.mean(axis=0), _SMOOTHING * np.diff(np.eye(len(road.times)), 2, axis=0)
+        self._departures = Departures(_cohorts(keys), road, self.times, waits, _lane(keys, self.times, capacity))
+        self._weights = self._slopes_at(self._inflow)
+
+    def _slopes_at(self, flow: Floats) -> Floats:
+        delay_slopes = waits_of(flow, self.road.spread, self.step)[1].mean(axis=1)
+        return np.vstack([delay_slopes, _FLOW_WEIGHT * np.eye(len(self.times))])
+
+    def _linear(self, queueing: Floats) -> Floats:
+        from scipy.optimize import nnls
+
+        target = np.r_[self._weights @ self._inflow, np.zeros(len(self._bends))]
+        try:
+            found = nnls(np.vstack([self._weights @ queueing, self._bends]), target, maxiter=100 * len(self.times))
+        except RuntimeError as error:
+            raise not_converged("the desired arrivals", error) from None
+        return np.asarray(found[0])
+
+    def rough(self) -> tuple[Floats, Floats, Floats]:
+        """The linear fit's heads; and by interval and arrival, the chances of the general lanes and the express one."""
+        chances = self._departures.chances()
+        for _ in range(_ROUNDS):
+            flows = self._departures.flows(chances)
+            express = flows.admitted(chances)
+            heads = self._linear(flows.leaving - express)
+            moves = {way: new - chances[way] for way, new in self._departures.chances(flows, heads).items()}
+            if max(np.abs(move * (flows.asking[way] @ heads)).max() for way, move in moves.items()) < 1e-3:
+                break
+            chances = {way: chances[way] + _DAMPING * move for way, move in moves.items()}
+        return heads, flows.leaving - express, express
+
+    def heads(self) -> Floats:
+        from scipy.optimize import least_squares
+
+        linear, queueing, _ = self.rough()
+
+        def misfit(heads: Floats) -> Floats:
+            flow = queueing @ heads
+            caused = waits_of(flow, self.road.spread, self.step)[0].mean(axis=0)
+            return np.r_[caused - self._delay, _FLOW_WEIGHT * (flow - self._inflow), self._bends @ heads]
+
+        def slopes(heads: Floats) -> Floats:
+            return np.vstack([self._slopes_at(queueing @ heads) @ queueing, self._bends])
+
+        outcome = least_squares(misfit, linear + 1e-9, slopes, bounds=(0, np.inf), ftol=1e-4, max_nfev=MOST_TRIES)
+        if not outcome.success:
+            raise not_converged("the desired arrivals", outcome.message)
+        return np.asarray(outcome.x)
 
 
-def _heads(cohorts: Sequence[Cohort], road: FittedRoad, before: int, after: int, step: float) -> Floats:
-    """By desired arrival, in intervals of capacity. The window has so many intervals more than the road's."""
-    from scipy.optimize import least_squares, nnls
+def has_express_lane(keys: Keys) -> bool:
+    return "toll" in keys or any(kind.get("access") == "free" for kind in keys["types"])
 
-    times = road.times[0] + step * np.arange(-before, len(road.times) + after)
-    waits, inflow = np.pad(road.waits, ((0, 0), (before, after))), np.pad(road.inflow, (before, after))
-    leaving = np.sum([cohort.share * _leaving(cohort, road, times, waits, step) for cohort in cohorts], axis=0).T
-    bends = _SMOOTHING * np.diff(np.eye(len(road.times)), 2, axis=0)
-    delay = waits.mean(axis=0)
 
-    def misfit(heads: Floats) -> Floats:
-        flow = leaving @ heads
-        caused = waits_of(flow, road.spread, step)[0].mean(axis=0)
-        return np.r_[caused - delay, _FLOW_WEIGHT * (flow - inflow), bends @ heads]
-
-    def slopes_at(flow: Floats) -> Floats:
-        delay_slopes = waits_of(flow, road.spread, step)[1].mean(axis=1)
-        return np.vstack([delay_slopes, _FLOW_WEIGHT * np.eye(len(times))])
-
-    try:
-        weights = slopes_at(inflow)
-        target = np.r_[weights @ inflow, np.zeros(len(bends))]
-        linear = nnls(np.vstack([weights @ leaving, bends]), target, maxiter=100 * len(times))[0]
-    except RuntimeError as error:
-        raise not_converged("the desired arrivals", error) from None
-    outcome = least_squares(
-        misfit,
-        linear + 1e-9,
-        lambda heads: np.vstack([slopes_at(leaving @ heads) @ leaving, bends]),
-        bounds=(0, np.inf),
-        ftol=1e-4,
-        max_nfev=MOST_TRIES,
-    )
-    if not outcome.success:
-        raise not_converged("the desired arrivals", outcome.message)
-    return np.asarray(outcome.x)
+def _lane(keys: Keys, times: Floats, capacity: float) -> Lane:
+    tolls = prices_at(Toll(**keys["toll"]).prices, times) if "toll" in keys else np.full(len(times), np.inf)
+    return Lane(has_express_lane(keys) * keys["road"]["fast_capacity"] / capacity, tolls)
 
 
 def _cohorts(keys: Keys) -> list[Cohort]:
@@ -149,8 +172,8 @@ def check_size(keys: Keys, arrivals: int) -> None:
 def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario:
     """`keys` are those of a scenario whose types say who the commuters are. Each has a taste above 0."""
     check_size(keys, len(road.times))
-    step, kinds, (before, after) = keys["time"]["step"], keys["types"], _reach(keys)
-    heads = _heads(_cohorts(keys), road, before, after, step)
+    step, kinds, fit = keys["time"]["step"], keys["types"], HeadsFit(keys, road, capacity)
+    heads = fit.heads()
     wanted = heads > _FEWEST * heads.sum()
     shares = heads[wanted] / heads[wanted].sum()
     fitted = [
@@ -163,7 +186,7 @@ def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario
         for kind in kinds
         for time, share in zip(road.times[wanted], shares, strict=True)
     ]
-    window = {"step": step, "first": road.times[0] - step * before, "last": road.times[-1] + step * after}
+    window = {"step": step, "first": fit.times[0], "last": fit.times[-1]}
     return Scenario(
         **keys | {"commuters": max(1, round(heads.sum() * capacity * step)), "types": fitted, "time": window}
     )

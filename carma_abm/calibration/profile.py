@@ -30,8 +30,10 @@ class Profile:
     sd: Floats
     flow: Floats  # vehicles a minute
     flow_around: Floats  # the same, with the MARGIN on each side
+    express_flow: Floats  # vehicles a minute
+    tolls: Floats
     free_flow: float
-    capacity: float  # vehicles a minute, while there is a queue
+    capacity: float  # vehicles a minute, while there is a queue. Beside an express lane, the general lanes'.
     account: list[str]
     doubts: list[str]
 
@@ -71,17 +73,21 @@ def _nearest_rows(times: Floats, step: float, observed_at: Floats, values: Float
     return np.divide(sums, totals, out=np.full(len(times), np.nan), where=totals > 0)
 
 
-def _capacity(observed: Observed, flows: pl.DataFrame, queued_at: Floats, account: list[str]) -> float:
+def _capacity(observed: Observed, flows: pl.DataFrame, queued_at: Floats, general: float, account: list[str]) -> float:
+    """Of the lanes that queue, which are a `general` share of the road."""
     if observed.capacity:
         account.append(f"The capacity is {observed.capacity:g} vehicles a minute, as stated.")
-        return observed.capacity
+        return general * observed.capacity
     queued = flows.filter(pl.col("time").is_in(queued_at.tolist()))["flow"].to_numpy()
     if not len(queued) or not (capacity := float(np.median(queued))) > 0:
         raise InputError(
             "observed.capacity: the file has no counts while there is a queue, and travel times alone cannot tell the "
             "capacity; state it in vehicles a minute, or name the column of counts in observed.columns"
         )
-    account.append(f"The capacity is {figure(capacity, 3)} vehicles a minute: the median count while there is a queue.")
+    whose = "The general lanes'" if general < 1 else "The"
+    account.append(
+        f"{whose} capacity is {figure(capacity, 3)} vehicles a minute: the median count while there is a queue."
+    )
     return capacity
 
 
@@ -129,7 +135,8 @@ def _over_midnight(day: UsualDay, observed: Observed, free_flow: float, step: fl
         start = start_of_day(day.trips["time"].to_numpy(), (day.trips["mean"].to_numpy() - free_flow).clip(min=0))
         start = min(start, observed.first) if observed.first is not None else start
     later = pl.col("time") + DAY * (pl.col("time") < start)
-    return replace(day, trips=day.trips.with_columns(later).sort("time"), flows=day.flows.with_columns(later))
+    trips, flows, express = (table.with_columns(later) for table in (day.trips, day.flows, day.express))
+    return replace(day, trips=trips.sort("time"), flows=flows, express=express)
 
 
 def _period(observed: Observed, at: Floats, delay: Floats, step: float, account: list[str]) -> Floats:
@@ -160,11 +167,28 @@ def _check_queue(times: Floats, delay: Floats, at: Floats, all_delays: Floats) -
         )
 
 
-def profile_of(day: UsualDay, observed: Observed, step: float) -> Profile:
+def _less_the_express_lane(day: UsualDay, observed: Observed) -> UsualDay:
+    """A real express lane slows down too. What the general lanes lose to their queue is the difference."""
+    if observed.free_flow is not None:
+        raise InputError("observed.free_flow: the express lane's travel times take its place; remove it")
+    both = day.trips.join(day.express.select("time", express="travel_time").drop_nulls(), "time", maintain_order="left")
+    return replace(day, trips=both.with_columns(pl.col("mean", "median") - pl.col("express")).drop("express"))
+
+
+def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 1.0) -> Profile:
+    """`general` is the share of the road that is open to all today."""
     free_flow, source = observed.free_flow, "as stated"
     if free_flow is None:
         free_flow, source = float(np.quantile(day.trips["mean"], _QUIET)), "from the quiet times of the day"
     account = [*day.account, f"With no queue the trip takes {figure(free_flow, 3)} minutes, {source}."]
+    usual_trip = free_flow
+    if day.express["travel_time"].count():
+        day = _less_the_express_lane(day, observed)
+        free_flow = float(np.quantile(day.trips["mean"], _QUIET))
+        account.append(
+            f"The delay is the general lanes' time less the express lane's, less the {figure(free_flow)} minutes by"
+            " which they differ at quiet times."
+        )
 
     def on_grid(times: Floats, observed_at: Floats, values: Floats, weights: Floats) -> Floats:
         if day.interval > step:
@@ -173,7 +197,7 @@ def profile_of(day: UsualDay, observed: Observed, step: float) -> Profile:
 
     day = _over_midnight(day, observed, free_flow, step)
     at, mean, median, sd, weight = (day.trips[name].cast(pl.Float64).to_numpy() for name in day.trips.columns)
-    _check_units(day, free_flow, median.max() - free_flow)
+    _check_units(day, usual_trip, median.max() - free_flow)
     times = _period(observed, at, mean - free_flow, step, account)
     limits.check(len(times), limits.INTERVALS, "time.step", "intervals", "use a longer one, or a shorter period")
     delay = on_grid(times, at, mean - free_flow, weight).clip(min=0)
@@ -181,7 +205,7 @@ def profile_of(day: UsualDay, observed: Observed, step: float) -> Profile:
 
     usual_delay = np.where((at >= times[0]) & (at <= times[-1]), median - free_flow, -np.inf)
     queued_at = at[usual_delay >= min(usual_delay.max() / 2, usual_delay.max())]
-    capacity = _capacity(observed, day.flows, queued_at, account)
+    capacity = _capacity(observed, day.flows, queued_at, general, account)
     _check_capacity(capacity, observed)
     margin = int(np.ceil(MARGIN / step))
     around = times[0] + step * np.arange(-margin, len(times) + margin)
@@ -197,4 +221,18 @@ def profile_of(day: UsualDay, observed: Observed, step: float) -> Profile:
             f"The rows are {day.interval:g} minutes apart, which is coarser than the step of {step:g}. Delays were"
             " drawn as straight lines between them, so a sharp peak is missed."
         )
-    return Profile(times, delay, spread, flow_around[margin:-margin], flow_around, free_flow, capacity, account, doubts)
+    express_at, alike = day.express["time"].to_numpy(), np.ones(len(day.express))
+    express_flow, tolls = (on_grid(times, express_at, day.express[name].to_numpy(), alike) for name in ("flow", "toll"))
+    return Profile(
+        times,
+        delay,
+        spread,
+        flow_around[margin:-margin],
+        flow_around,
+        express_flow,
+        tolls,
+        usual_trip,
+        capacity,
+        account,
+        doubts,
+    )

@@ -39,6 +39,8 @@ class Stated:
     has_rule: bool
     has_spread: bool
     has_urgency: bool
+    has_vot: bool
+    has_fast_share: bool
 
 
 def _located(file: Any, folder: Path) -> Any:
@@ -120,4 +122,6 @@ def read_source(source: Source, changes: Mapping[str, Any] | None) -> Stated:
         has_rule=default_rule.states_a_rule(keys, changes),
         has_spread=bool(_written("road.capacity_spread", keys, changes)),
         has_urgency=bool(surveyed_urgency or _written("types.vot", keys, changes)),
+        has_vot=bool(scenario.survey_rows or _written("types.vot", keys, changes)),
+        has_fast_share=bool(_written("road.fast_share", keys, changes)),
     )

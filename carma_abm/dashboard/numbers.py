@@ -14,7 +14,7 @@ from carma_abm.dashboard.watch import Watch
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.labels import Groups
 from carma_abm.pipeline.answer import answer_from
-from carma_abm.pipeline.baseline import Baseline, baseline_of_run, no_control_of, plan_baseline, play_baseline
+from carma_abm.pipeline.baseline import Baseline, baseline_for, baseline_of_run, baseline_request, play_baseline
 from carma_abm.pipeline.cautions import warnings_of
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.remembered import stepwise_experiment
@@ -47,13 +47,12 @@ class Pair:
     """A scenario and its baseline, played in step."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.game = experiment, experiment.game
-        experiment.try_to_solve()
-        self.karma = Watch(experiment)
-        one_lane, _, self._doubts = no_control_of(experiment)
-        self._no_control, self.baseline = stepwise_experiment(one_lane), None
+        self.experiment = experiment = experiment.with_mean_field().ready()
+        self.game, self.karma = experiment.game, Watch(experiment)
+        scenario, _, self._doubts = baseline_for(experiment)
+        self._no_control, self.baseline = stepwise_experiment(scenario).with_mean_field(), None
         with suppress(NotCertifiedError):
-            self._no_control.try_to_solve()
+            self._no_control = self._no_control.ready()
             self.baseline = Watch(self._no_control)
 
     @property
@@ -114,17 +113,17 @@ class Pair:
         return Run(simulation, judged(experiment.game, simulation, prediction, experiment.yardstick))
 
     def _finding(self, runs: Runs) -> Finding:
-        experiment, scenario = self.experiment, self.experiment.scenario
+        scenario = self.experiment.scenario
         if not runs.trusted:
-            baseline = play_baseline(plan_baseline(experiment, runs))
+            baseline = play_baseline(baseline_request(runs)[0])
         elif self.baseline:
-            baseline = baseline_of_run(self._no_control, self._run(self._no_control, self.baseline), self._doubts)
+            baseline = baseline_of_run(self._no_control, self._run(self._no_control, self.baseline))
         else:
             baseline = Baseline(None)
-        answer = answer_from(experiment, runs, baseline, _ADVICE).block
+        answer = answer_from(runs, baseline, self._doubts, _ADVICE).block
         when = " over these days" if runs.trusted else " in theory"
         sentences = [verdict(scenario, answer, when), *longest_wait(answer), *winners(answer, Groups(self.game.labels))]
-        said = [*answer["doubts"], *warnings_of(experiment, runs, _ADVICE)]
+        said = [*answer["doubts"], *(doubt.text for doubt in warnings_of(runs, _ADVICE))]
         if scenario.disruptions:
             said.append("Disruptions count from day 0. The mean field is for the usual road.")
         return Finding(answer, tuple(sentences), tuple(dict.fromkeys(map(in_page_words, said))))
@@ -134,7 +133,7 @@ class Pair:
         if self.day:
             with suppress(InputError):  # nobody has made a trip yet
                 run = self._run(experiment, self.karma)
-                return self._finding(Runs({}, run, None, source_of(experiment, run, None)))
+                return self._finding(Runs(experiment, run, None, source_of(experiment, run, None)))
         if experiment.solved:
-            return self._finding(Runs())
+            return self._finding(Runs(experiment))
         return Finding(warnings=(*experiment.scenario.notes, f"mean_field is missing: {experiment.failure}"))

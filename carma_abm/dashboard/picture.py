@@ -31,7 +31,7 @@ def _days(simulation: Simulation | None, cost: Figures, ax: Axes) -> None:
         if left_out := simulation.settings.burn_in:
             ax.axvspan(0, left_out, color="#eeeeee")
             ax.set_xlabel("Day (grey ones are left out)")
-    for level, style, label in ((cost.mean_field, "-", "mean field"), (cost.no_control, ":", "no control")):
+    for level, style, label in ((cost.mean_field, "-", "mean field"), (cost.no_control, ":", "without karma")):
         if level is not None:
             ax.axhline(level, color=GREY, linestyle=style, linewidth=1, label=label)
     ax.set_ylim(0, min(1.1 * ax.get_ylim()[1], 3 * max(cost.no_control or np.inf, cost.simulated or 0)))

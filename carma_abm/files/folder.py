@@ -20,10 +20,8 @@ from carma_abm.errors import CarmaError, InputError
 from carma_abm.files.atomic import writing
 from carma_abm.files.manifest import MANIFEST, Stamp, read_manifest, stamp_of, write_manifest
 from carma_abm.files.systems import folder_fault, move
-from carma_abm.files.unlisted import listed_names, recognised
 
 _LOCK, _SWAP = ".carma-lock", ".carma-swap-"
-_READY = ".carma-ready"  # where version 0.1 held finished files while it moved them in
 
 
 def _stamps(folder: Path, names: Iterable[str]) -> dict[str, Stamp]:
@@ -38,9 +36,7 @@ def _files_below(folder: Path) -> list[str]:
 
 def our_files(folder: Path) -> dict[str, Stamp]:
     """Those that this program wrote in `folder`, and that are unchanged."""
-    listed = read_manifest(folder)
-    if listed is None:
-        return _stamps(folder, recognised(folder))
+    listed = read_manifest(folder) or {}
     return dict(_stamps(folder, listed).items() & listed.items())
 
 
@@ -130,14 +126,10 @@ def _close_swap(swap: Path) -> None:
 def recover(folder: Path) -> None:
     """Make the folder whole, if a writer was killed in the middle of a swap."""
     swaps = list(folder.glob(_SWAP + "[0-9a-f]" * 32))
-    if any((swap / "old").exists() for swap in swaps) or listed_names(folder / _READY):
+    if any((swap / "old").exists() for swap in swaps):
         with locked(folder), writing(folder):
             for swap in filter(Path.exists, swaps):
                 _close_swap(swap)
-            if listed_names(folder / _READY):
-                for name in reversed(_files_below(folder / _READY)):  # its list comes last
-                    _move(name, folder / _READY, folder)
-                shutil.rmtree(folder / _READY)
 
 
 def _swap_in(folder: Path, swap: Path, keep_others: bool) -> None:
@@ -146,7 +138,7 @@ def _swap_in(folder: Path, swap: Path, keep_others: bool) -> None:
     check_free(folder, arriving, ours)
     leaving = [name for name in ours if name in arriving or not keep_others]
     write_manifest(swap, arriving)
-    write_manifest(new, ((read_manifest(folder) or ours) if keep_others else {}) | arriving)
+    write_manifest(new, ((read_manifest(folder) or {}) if keep_others else {}) | arriving)
     old.mkdir()
     moves = [*((name, folder, old) for name in leaving), *((name, new, folder) for name in (*arriving, MANIFEST))]
     for name, source, target in moves:

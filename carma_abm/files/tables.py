@@ -15,7 +15,7 @@ from carma_abm.version import FORMAT
 RUN_TABLES = (  # every result has the first two, and every simulation the third
     *("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows", "launch", "schemes", "fit"),
     "observations",
-    *("finite_days", "finite_commuters", "finite_traces"),
+    *("stated_days", "stated_commuters", "stated_traces"),
 )
 _KEY = "carma-abm"
 _UNREADABLE = (OSError, ValueError, TypeError, pl.exceptions.PolarsError, pl.exceptions.PanicException)

@@ -12,9 +12,10 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.game.access import Way
 from carma_abm.game.cost import Trip
 from carma_abm.game.options import PAY_TOLL
+from carma_abm.labels import NON_ADOPTERS
 from carma_abm.scenario.chain import largest_remainder, stationary_distribution
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import NON_ADOPTERS, CommuterType
+from carma_abm.scenario.sections import CommuterType
 
 K = TypeVar("K")
 

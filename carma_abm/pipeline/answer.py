@@ -1,15 +1,17 @@
 """The one answer: karma's side against the baseline, with the reasons to doubt it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from carma_abm.analysis.comparison import compared
 from carma_abm.analysis.side import Side
 from carma_abm.errors import NotCertifiedError
-from carma_abm.pipeline.baseline import Baseline, Plan, plan_baseline, play_baseline
+from carma_abm.pipeline.baseline import Baseline, baseline_request, play_baseline
+from carma_abm.pipeline.doubt import Doubt
 from carma_abm.pipeline.doubts import doubts_about
 from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import Runs, play
 from carma_abm.scenario.schedule import conditions_on, usual_conditions
 from carma_abm.scenario.variants import for_good, in_equilibrium
@@ -25,17 +27,19 @@ class Answer:
     block: dict[str, Any]  # as in the summary
 
 
-def answer_from(experiment: Experiment, runs: Runs, baseline: Baseline, advice: str = "") -> Answer:
-    """`advice` is how to get more days, where that is not by a flag."""
-    karma = runs.side(experiment)
-    block = compared(karma, baseline.side, experiment.yardstick)
-    doubts = [*doubts_about(experiment, runs, karma, block, advice), *baseline.doubts]
-    holds = runs.trusted.block["holds"] if runs.trusted else None
-    return Answer(runs, karma, baseline, {"source": runs.source, **block, "holds": holds, "doubts": doubts})
+def answer_from(runs: Runs, baseline: Baseline, more: Sequence[Doubt] = (), advice: str = "") -> Answer:
+    """With `more` doubts about the comparison. `advice` is how to get more days, where that is not by a flag."""
+    karma = runs.side()
+    block = compared(karma, baseline.side, runs.experiment.yardstick)
+    doubts = [*doubts_about(runs, karma, block, advice), *more, *baseline.doubts]
+    block["holds"] = runs.trusted.block["holds"] if runs.trusted else None
+    block |= {"doubts": [doubt.text for doubt in doubts], "doubt_kinds": [doubt.kind for doubt in doubts]}
+    return Answer(runs, karma, baseline, {"source": runs.source, **block})
 
 
-def answer(experiment: Experiment, runs: Runs, baseline_of: Callable[[Plan], Baseline] = play_baseline) -> Answer:
-    return answer_from(experiment, runs, baseline_of(plan_baseline(experiment, runs)))
+def answer(runs: Runs, baseline_of: Callable[[Request], Baseline] = play_baseline) -> Answer:
+    request, doubts = baseline_request(runs)
+    return answer_from(runs, baseline_of(request), doubts)
 
 
 def adapted_answers(experiment: Experiment, days: list[int]) -> tuple[list[dict[str, Any] | None], list[str]]:
@@ -47,11 +51,11 @@ def adapted_answers(experiment: Experiment, days: list[int]) -> tuple[list[dict[
         now = conditions_on(scenario, day) | {"capacity_noise": 0}
         key = tuple(now.values())
         if key not in known and len(known) <= _MOST_ADAPTED:
-            lasting = Experiment(
-                for_good(in_equilibrium(scenario), now), None, experiment.time_limit, experiment.progress
-            )
+            lasting, request = for_good(in_equilibrium(scenario), now), experiment.request
             try:
-                known[key] = answer(lasting, play(lasting, None)).block
+                known[key] = answer(
+                    play(Request(lasting, time_limit=request.time_limit, progress=request.progress))
+                ).block
             except NotCertifiedError as error:
                 known[key] = None
                 missing.append(f"The disruption on day {day} has no adapted answer: {error}")

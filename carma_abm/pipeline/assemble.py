@@ -20,6 +20,7 @@ from carma_abm.game.game import Game
 from carma_abm.pipeline.answer import Answer, adapted_answers, answer
 from carma_abm.pipeline.benchmarks import Benchmarks
 from carma_abm.pipeline.cautions import warnings_of
+from carma_abm.pipeline.doubt import of_kind
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.runs import Runs, finite_block
 from carma_abm.policy.policy import Policy
@@ -73,7 +74,7 @@ def _tolled(
 
 
 def _fairness(experiment: Experiment, answer: Answer, benchmarks: Benchmarks, finite: Block | None) -> Fairness:
-    """The answer's own source has the answer's gains. Another simulation is held against the same baseline."""
+    """The answer's own source is tested on the answer's gains. Another simulation is held against the same baseline."""
     yardstick, blocks, runs = experiment.yardstick, benchmarks.blocks, answer.runs
     grid = blocks["no_control_on_grid"]
     baseline = answer.baseline.run.block if answer.baseline.run else grid
@@ -83,6 +84,8 @@ def _fairness(experiment: Experiment, answer: Answer, benchmarks: Benchmarks, fi
         "simulated": fairness.across_types(yardstick, runs.stated.block if runs.stated else None, baseline),
         "finite": fairness.across_types(yardstick, runs.finite.block if runs.finite else finite, baseline),
     }
+    if experiment.scenario.baseline_name == "today":
+        by_source = dict.fromkeys(by_source)
     if answer.baseline.side:
         by_source[runs.source] = fairness.tests_across(yardstick, answer.block["types"])
     equity = by_vot(benchmarks.schemes.get("karma"), benchmarks.schemes.get("toll"), yardstick)
@@ -103,11 +106,12 @@ def _baseline_days(answer: Answer) -> Simulation | None:
     return answer.baseline.run.simulation if answer.baseline.run else None
 
 
-def summarise(experiment: Experiment, answer: Answer, benchmarks: Benchmarks | None = None) -> Summary:
+def summarise(answer: Answer, benchmarks: Benchmarks | None = None) -> Summary:
     """Without `benchmarks`, the only one is no control on the grid."""
-    scenario, runs = experiment.scenario, answer.runs
-    benchmarks = benchmarks or Benchmarks(experiment, answer, every=False)
-    blocks, theory, finite = benchmarks.blocks, _mean_field_block(experiment.equilibria), finite_block(experiment, runs)
+    runs, experiment = answer.runs, answer.runs.experiment
+    scenario, benchmarks = experiment.scenario, benchmarks or Benchmarks(answer, every=False)
+    warnings = warnings_of(runs) + of_kind("missing", benchmarks.missing)
+    blocks, theory, finite = benchmarks.blocks, _mean_field_block(experiment.equilibria), finite_block(runs)
     simulated, settings = (runs.stated.block, runs.stated.simulation.settings) if runs.stated else (None, None)
     solution = experiment.finite if runs.source == "finite" else experiment.solved or experiment.finite
     launch = None
@@ -119,7 +123,7 @@ def summarise(experiment: Experiment, answer: Answer, benchmarks: Benchmarks | N
         name=scenario.name,
         seed=settings.seed if settings else None,
         settings=settings.model_dump(include={"days", "burn_in", "replications", "trace"}) if settings else None,
-        options=runs.options,
+        options=experiment.request.options,
         answer=answer.block,
         scenario=scenario.to_dict(),
         policy_source=_policy_source(experiment, bool(runs.stated)),
@@ -129,7 +133,6 @@ def summarise(experiment: Experiment, answer: Answer, benchmarks: Benchmarks | N
         no_control=blocks.get("no_control"),
         toll=blocks.get("toll"),
         no_control_on_grid=blocks["no_control_on_grid"],
-        no_control_disrupted=blocks.get("no_control_disrupted"),
         toll_on_grid=blocks.get("toll_on_grid"),
         given_toll=blocks.get("given_toll"),
         lottery=blocks.get("lottery"),
@@ -139,7 +142,8 @@ def summarise(experiment: Experiment, answer: Answer, benchmarks: Benchmarks | N
         adoption=adoption_gains(solution) if solution else None,
         launch=launch,
         disruptions=shock_entries(scenario, runs.trusted.simulation) if runs.trusted else [],
-        warnings=[*warnings_of(experiment, runs), *benchmarks.missing],
+        warnings=[doubt.text for doubt in warnings],
+        warning_kinds=[doubt.kind for doubt in warnings],
     )
 
 
@@ -161,8 +165,9 @@ def _simulated_tables(game: Game, answer: Answer) -> dict[str, Any]:
         tables["launch"] = launch_frame(game, simulation, _baseline_days(answer))
     if simulation.records[0].curve:
         tables["learning"] = frames.learning_frame(simulation.records)
-    if trusted and answer.runs.source == "finite":
-        tables |= {f"finite_{name}": frame for name, frame in _daily_tables(game, trusted.simulation).items()}
+    if trusted and trusted.simulation is not simulation:
+        tables |= {f"stated_{name}": tables[name] for name in ("days", "commuters", "traces")}
+        tables |= _daily_tables(game, trusted.simulation)
     return tables
 
 
@@ -173,13 +178,15 @@ def _add_adapted(experiment: Experiment, summary: Summary) -> None:
     for entry, readapted in itertools.zip_longest(entries, adapted):
         entry["adapted"] = readapted
     summary["warnings"] += missing
+    summary["warning_kinds"] += ["missing"] * len(missing)
 
 
-def analyse(experiment: Experiment, runs: Runs) -> RunData:
+def analyse(runs: Runs) -> RunData:
     """The summary, with the tables and policies."""
-    game, equilibrium, found = experiment.game, experiment.solved, answer(experiment, runs)
-    benchmarks = Benchmarks(experiment, found, every=True)
-    summary = summarise(experiment, found, benchmarks)
+    experiment = runs.experiment
+    game, equilibrium, found = experiment.game, experiment.solved, answer(runs)
+    benchmarks = Benchmarks(found, every=True)
+    summary = summarise(found, benchmarks)
     _add_adapted(experiment, summary)
     records = {
         name: run.simulation.records if run else []

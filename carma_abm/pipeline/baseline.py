@@ -1,24 +1,24 @@
-"""No control's side: the same experiment with no fast lane, through the same solver and engine."""
+"""The baseline's side: the same experiment without karma, through the same solver and engine."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from carma_abm.analysis.side import Side, predicted_side, simulated_side
 from carma_abm.analysis.summary import fault_text
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
+from carma_abm.pipeline.doubt import Doubt
 from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import Run, Runs, play, plays_equilibrium
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.schedule import ever_has_fast_lane
-from carma_abm.scenario.variants import in_equilibrium, on_finite_equilibrium, without_fast_lane
-from carma_abm.simulation.settings import Settings
+from carma_abm.scenario.variants import in_equilibrium, on_finite_equilibrium, without_karma
 
 _OWN_CLASSES = (
-    "Your own commuters are compared with ones who play the equilibrium with no control, so the gain mixes the "
+    "Your own commuters are compared with ones who play the equilibrium without karma, so the gain mixes the "
     "scheme's effect with that of their behaviour."
 )
 _UNKNOWN_ORIGIN = (
@@ -28,84 +28,67 @@ _UNKNOWN_ORIGIN = (
 
 
 @dataclass(frozen=True)
-class Plan:
-    """All that a baseline depends on. Points of a sweep often share it."""
-
-    scenario: Scenario
-    given: Policy | None
-    settings: Settings | None  # None for a prediction
-    finite: bool | None
-    mean_field: bool
-    time_limit: float
-    progress: bool
-    doubts: tuple[str, ...]
-
-
-@dataclass(frozen=True)
 class Baseline:
     side: Side | None  # None if it could not be solved
     run: Run | None = None
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
 
-def _usual_departures(experiment: Experiment, given: Policy, one_lane: Scenario) -> Policy | None:
-    """No control's policy on the road that the given one was made for."""
+def _usual_departures(experiment: Experiment, given: Policy, baseline: Scenario) -> Policy | None:
+    """The baseline's policy on the road that the given one was made for."""
     if given.made_for is None:
         return None
-    before = Experiment(
-        without_fast_lane(in_equilibrium(given.made_for.replace({"scheme": None}))), time_limit=experiment.time_limit
-    )
+    usual = without_karma(in_equilibrium(given.made_for.replace({"scheme": None, "baseline": baseline.baseline})))
     with suppress(InputError, NotCertifiedError):
-        return adapt(before.policy(finite=given.finite), Game(one_lane))
+        before = Experiment.of(Request(usual, time_limit=experiment.request.time_limit))
+        return adapt(before.policy(finite=given.finite), Game(baseline))
     return None
 
 
-def no_control_of(experiment: Experiment) -> tuple[Scenario, Policy | None, tuple[str, ...]]:
+def baseline_for(experiment: Experiment) -> tuple[Scenario, Policy | None, list[Doubt]]:
     """The baseline's scenario, any policy that its commuters are given, and doubts about the comparison."""
-    scenario, given = experiment.scenario, experiment.given
-    if not ever_has_fast_lane(scenario):
-        return scenario, given, ()
-    one_lane, doubts = without_fast_lane(scenario), []
+    scenario, given, doubts = experiment.scenario, experiment.given, []
+    if (baseline := without_karma(scenario)) is scenario:
+        return scenario, given, []
     if any(own_class(behaviour) for behaviour in experiment.behaviours):
-        doubts.append(_OWN_CLASSES)
+        doubts.append(Doubt("own classes", _OWN_CLASSES))
     if plays_equilibrium(experiment):
         on_finite = experiment.finite is not None and experiment.prediction is experiment.finite
-        return on_finite_equilibrium(one_lane) if on_finite else one_lane, None, ()
-    usual = _usual_departures(experiment, given, one_lane) if given else None
+        return on_finite_equilibrium(baseline) if on_finite else baseline, None, []
+    usual = _usual_departures(experiment, given, baseline) if given else None
     if given and not usual:
-        doubts.append(_UNKNOWN_ORIGIN)
-    return one_lane, usual, tuple(doubts)
+        doubts.append(Doubt("unknown origin", _UNKNOWN_ORIGIN))
+    return baseline, usual, doubts
 
 
-def plan_baseline(experiment: Experiment, runs: Runs) -> Plan:
+def baseline_request(runs: Runs) -> tuple[Request, list[Doubt]]:
     """With the same kind of source as karma's side."""
-    scenario, given, doubts = no_control_of(experiment)
-    settings: Settings | None = None
-    finite: bool | None = runs.source == "finite" or None
+    ours, (scenario, given, doubts) = runs.experiment.request, baseline_for(runs.experiment)
+    request = Request(scenario, given, mean_field=ours.mean_field, time_limit=ours.time_limit, progress=ours.progress)
+    if runs.source == "finite":
+        request = replace(request, scenario=on_finite_equilibrium(scenario), finite=True)
     if runs.trusted:
         settings = runs.trusted.simulation.settings.in_brief()
-        finite = False if runs.options.get("finite") is False else None
-    if runs.source == "finite":
-        scenario = on_finite_equilibrium(scenario)
-    mean_field = runs.options.get("mean_field", True)
-    return Plan(scenario, given, settings, finite, mean_field, experiment.time_limit, experiment.progress, doubts)
+        request = replace(request, settings=settings, finite=False if ours.finite is False else None)
+    return request, doubts
 
 
-def baseline_of_run(experiment: Experiment, run: Run, doubts: tuple[str, ...]) -> Baseline:
-    """`experiment` is the one with no fast lane. Commuters who were surprised are not meant to be in equilibrium."""
+def baseline_of_run(experiment: Experiment, run: Run) -> Baseline:
+    """`experiment` is the one without karma. Commuters who were surprised are not meant to be in equilibrium."""
+    doubts: tuple[Doubt, ...] = ()
     if run.block["holds"] is False and (plays_equilibrium(experiment) or run.simulation.records[0].adaptive):
-        doubts += (f"With no control, commuters are not in equilibrium: {fault_text(run.block, experiment.scenario)}.",)
+        fault = fault_text(run.block, experiment.scenario)
+        doubts = (Doubt("baseline", f"Without karma, commuters are not in equilibrium: {fault}."),)
     return Baseline(simulated_side(experiment.game, run.simulation), run, doubts)
 
 
-def play_baseline(plan: Plan) -> Baseline:
-    experiment = Experiment(plan.scenario, plan.given, plan.time_limit, plan.progress)
+def play_baseline(request: Request) -> Baseline:
     try:
-        runs = play(experiment, plan.settings, plan.mean_field, plan.finite)
+        runs = play(request)
     except NotCertifiedError as error:
-        return Baseline(None, doubts=(f"There is no gain to give, as no control could not be solved: {error}",))
-    run = runs.trusted or runs.finite or runs.stated
-    if run is None:
-        solution = experiment.finite if plan.finite else experiment.solved
-        return Baseline(predicted_side(experiment.game, solution or experiment.equilibrium()), doubts=plan.doubts)
-    return baseline_of_run(experiment, run, plan.doubts)
+        said = f"There is no gain to give, as the road without karma could not be solved: {error}"
+        return Baseline(None, doubts=(Doubt("no baseline", said),))
+    experiment = runs.experiment
+    if run := runs.trusted or runs.finite or runs.stated:
+        return baseline_of_run(experiment, run)
+    return Baseline(predicted_side(experiment.game, experiment.finite or experiment.equilibrium()))

@@ -7,7 +7,7 @@ import numpy as np
 from carma_abm.analysis.frames import mean_by_interval
 from carma_abm.analysis.simulated import by_label, daily_mean, measured_sums
 from carma_abm.analysis.statistics import starts_unsettled
-from carma_abm.analysis.summary import UNSTABLE, fault_text
+from carma_abm.analysis.summary import fault_text
 from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
 from carma_abm.arrays import Floats
 from carma_abm.behaviours.loading import unsaved_warnings
@@ -16,6 +16,7 @@ from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.equilibrium.others import Equilibria
 from carma_abm.errors import listed
 from carma_abm.game.game import Game
+from carma_abm.pipeline.doubt import Doubt, of_kind
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.runs import Run, Runs
 from carma_abm.scenario.crowding import quiet_road_warnings
@@ -31,7 +32,7 @@ _SPREADING_DAYS = 50  # equal balances take at least this long to spread out
 
 def _frozen_warning(equilibrium: Equilibrium | None, records: Sequence[Record]) -> list[str]:
     """Under a tight cap, a fixed policy may have nobody bid at the average balance, and so never get going."""
-    if equilibrium is None or not equilibrium.game.fast_places or equilibrium.market.threshold.max() < 1:
+    if equilibrium is None or not equilibrium.game.karma_places or equilibrium.market.threshold.max() < 1:
         return []
     if any(record.anyone_paid for record in records):
         return []
@@ -107,7 +108,8 @@ def _instability_warning(game: Game, equilibrium: Equilibrium, run: Run, finite:
     if abs(cost - theory) <= _WIDE_GAP * theory:
         return []
     return [
-        f"{UNSTABLE} From the simulated balances, even an infinite population "
+        "The mean-field policy does not hold when nobody re-plans. From the simulated balances, even an infinite"
+        " population "
         f"on this policy goes on to cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
         + _way_out_of_instability(finite)
     ]
@@ -144,30 +146,41 @@ def _usual_wait(experiment: Experiment, runs: Runs) -> Floats:
     return experiment.finite_equilibrium().market.mean_wait
 
 
-def warnings_on_the_answer(experiment: Experiment, runs: Runs, advice: str) -> list[str]:
+def warnings_on_the_answer(runs: Runs, advice: str) -> list[Doubt]:
     """Those that are doubts too."""
-    wait = _usual_wait(experiment, runs)
-    said = short_window_warnings(experiment.game, wait, experiment.yardstick)
-    said += quiet_road_warnings(experiment.scenario) or no_queue_warnings(experiment.scenario, wait)
-    said += _other_equilibria_warning(experiment.equilibria) if experiment.equilibria else []
+    experiment, wait = runs.experiment, _usual_wait(runs.experiment, runs)
+    scenario = experiment.scenario
+    said = of_kind("window", short_window_warnings(experiment.game, wait, experiment.yardstick))
+    said += of_kind("quiet road", quiet_road_warnings(scenario) or no_queue_warnings(scenario, wait))
+    if experiment.equilibria:
+        said += of_kind("other equilibria", _other_equilibria_warning(experiment.equilibria))
     if runs.trusted:
-        start = "stationary" if runs.source == "finite" else experiment.scenario.karma.start
-        said += _unsettled_warnings(experiment, runs.trusted, start, advice)
+        start = "stationary" if runs.source == "finite" else scenario.karma.start
+        said += of_kind("unsettled", _unsettled_warnings(experiment, runs.trusted, start, advice))
     return said
 
 
-def warnings_of(experiment: Experiment, runs: Runs, advice: str = "") -> list[str]:
+def _about_the_stated_run(runs: Runs, run: Run, advice: str) -> list[Doubt]:
+    experiment, equilibrium, said = runs.experiment, runs.experiment.solved, []
+    if not runs.trusted:
+        said += of_kind("stated run", _unsettled_warnings(experiment, run, experiment.scenario.karma.start, advice))
+    said += of_kind("settings", _settings_warnings(experiment, run, advice))
+    said += of_kind("finite", _finite_warnings(experiment, runs))
+    if equilibrium and not run.simulation.settings.launch and experiment.given in (None, equilibrium.policy):
+        said += of_kind("unstable", _instability_warning(experiment.game, equilibrium, run, runs.finite))
+    return said
+
+
+def warnings_of(runs: Runs, advice: str = "") -> list[Doubt]:
     """`advice` is how to get more days, where that is not by a flag."""
-    scenario, equilibrium, said = experiment.scenario, experiment.solved, []
-    if equilibrium is None:
-        said.append(f"mean_field is missing: {experiment.failure or 'it was skipped on request.'}")
+    experiment, scenario = runs.experiment, runs.experiment.scenario
+    said = of_kind("note", scenario.notes)
+    if experiment.solved is None:
+        said.append(
+            Doubt("no mean field", f"mean_field is missing: {experiment.failure or 'it was skipped on request.'}")
+        )
     if experiment.finite_failure:
-        said.append(f"finite is missing: {experiment.finite_failure}")
-    said += off_grid_warnings(scenario) + warnings_on_the_answer(experiment, runs, advice)
-    if run := runs.stated:
-        if not runs.trusted:
-            said += _unsettled_warnings(experiment, run, scenario.karma.start, advice)
-        said += _settings_warnings(experiment, run, advice) + _finite_warnings(experiment, runs)
-        if equilibrium and not run.simulation.settings.launch and experiment.given in (None, equilibrium.policy):
-            said += _instability_warning(experiment.game, equilibrium, run, runs.finite)
-    return [*scenario.notes, *said, *unsaved_warnings(scenario)]
+        said.append(Doubt("missing", f"finite is missing: {experiment.finite_failure}"))
+    said += of_kind("off the grid", off_grid_warnings(scenario)) + warnings_on_the_answer(runs, advice)
+    said += _about_the_stated_run(runs, runs.stated, advice) if runs.stated else []
+    return said + of_kind("unsaved", unsaved_warnings(scenario))

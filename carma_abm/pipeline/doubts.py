@@ -8,11 +8,13 @@ from carma_abm.analysis.side import Side
 from carma_abm.analysis.summary import fault_text
 from carma_abm.labels import figure
 from carma_abm.pipeline.cautions import warnings_on_the_answer
-from carma_abm.pipeline.failures import drained_karma, empty_fast_lane, other_rivals
+from carma_abm.pipeline.doubt import Doubt, of_kind
+from carma_abm.pipeline.failures import blurred_toll, drained_karma, empty_fast_lane, other_rivals
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.runs import Runs, plays_equilibrium
 from carma_abm.scenario.schedule import ever_has_fast_lane
 from carma_abm.scenario.sections import FINITE
+from carma_abm.scenario.variants import without_karma
 
 _MUCH = 0.25  # of the gain
 
@@ -39,12 +41,11 @@ def _about_the_source(experiment: Experiment, runs: Runs) -> Iterator[str]:
         yield f"This is the prediction for {size} commuters, and no simulation has confirmed it."
 
 
-def _saving(experiment: Experiment, runs: Runs) -> float:
+def _saving(runs: Runs) -> float:
     """What one commuter could save on a trip, in the source of the answer."""
     if runs.trusted:
         return float(runs.trusted.block["deviation"]["saving_per_trip"] or 0.0)
-    solution = experiment.finite_equilibrium() if runs.source == "finite" else experiment.equilibrium()
-    return solution.certificate.saving_per_trip
+    return runs.solution.certificate.saving_per_trip
 
 
 def _about_the_gain(experiment: Experiment, runs: Runs, block: Mapping[str, Any]) -> Iterator[str]:
@@ -54,10 +55,13 @@ def _about_the_gain(experiment: Experiment, runs: Runs, block: Mapping[str, Any]
     if not ever_has_fast_lane(scenario):
         yield "There is no fast lane, so there is nothing to gain: the gain is 0."
         return
+    if without_karma(scenario) is scenario:
+        yield "Karma has none of the lane's places, so this is today's road: the gain is 0."
+        return
     if block["verdict"] == "no change":
         margin = figure(scenario.in_minutes(margin_of(block["yardstick"], block["gain_interval"])))
         yield f"The gain's interval includes 0: anything under {margin} minutes a trip is within the error."
-    saving = _saving(experiment, runs)
+    saving = _saving(runs)
     if saving > max(_MUCH * abs(gain), margin_of(block["yardstick"])):
         yield (
             f"A commuter could save {figure(scenario.in_minutes(saving))} minutes a trip by acting otherwise, which "
@@ -65,17 +69,17 @@ def _about_the_gain(experiment: Experiment, runs: Runs, block: Mapping[str, Any]
         )
 
 
-def doubts_about(
-    experiment: Experiment, runs: Runs, karma: Side, block: Mapping[str, Any], advice: str = ""
-) -> list[str]:
+def doubts_about(runs: Runs, karma: Side, block: Mapping[str, Any], advice: str = "") -> list[Doubt]:
     """`block` has the gain. `advice` is how to get more days, where that is not by a flag."""
-    scenario, use = experiment.scenario, block["fast_lane_use"]
+    experiment, use = runs.experiment, block["fast_lane_use"]
+    scenario = experiment.scenario
     return [
-        *drained_karma(karma, use),
-        *empty_fast_lane(scenario, use),
-        *_about_the_source(experiment, runs),
-        *(other_rivals(scenario, runs.trusted) if runs.trusted else ()),
-        *_about_the_gain(experiment, runs, block),
-        *warnings_on_the_answer(experiment, runs, advice),
-        *(scenario.fitted.doubts if scenario.fitted else ()),
+        *of_kind("drained karma", drained_karma(karma, use)),
+        *of_kind("empty lane", empty_fast_lane(scenario, use)),
+        *of_kind("source", _about_the_source(experiment, runs)),
+        *of_kind("other rivals", other_rivals(scenario, runs.trusted) if runs.trusted else ()),
+        *of_kind("gain", _about_the_gain(experiment, runs, block)),
+        *of_kind("values of time", blurred_toll(scenario)),
+        *warnings_on_the_answer(runs, advice),
+        *of_kind("fit", scenario.fitted.doubts if scenario.fitted else ()),
     ]

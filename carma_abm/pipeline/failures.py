@@ -9,16 +9,17 @@ import numpy as np
 from carma_abm.analysis.side import Side
 from carma_abm.arrays import Flags
 from carma_abm.errors import listed
-from carma_abm.labels import figure
+from carma_abm.labels import NON_ADOPTERS, figure
 from carma_abm.pipeline.runs import Run
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.default_rule import DECAY
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import NON_ADOPTERS, SOLVED
+from carma_abm.scenario.sections import SOLVED
 
 _IDLE = 0.01  # of their balance a day: those who spend less do not use their karma
 _MOST = 0.75  # of all karma
 _CHEAP = 1.0  # credits for a place. Below this, bids cannot tell urgent days from usual ones.
+_MIXED = 0.35  # as the standard deviation of log VOT
 _NEARLY_EMPTY = 0.6  # of the fast lane's places
 
 
@@ -44,7 +45,7 @@ def _who(karma: Side, idle: Flags) -> str:
 def drained_karma(karma: Side, use: float | None) -> Iterator[str]:
     """Places are scarce and yet nearly free, because the karma lies with people who have no use for it."""
     lanes, scenario = karma.lanes, karma.game.scenario
-    if use is None or use < _NEARLY_EMPTY or not karma.karma.any():
+    if use is None or use < _NEARLY_EMPTY or not karma.karma.any() or not karma.game.has_auction:
         return
     idle = karma.trips * karma.per_trip.credits_paid < _IDLE * karma.karma
     held = karma.karma[idle].sum() / karma.karma.sum()
@@ -63,8 +64,13 @@ def empty_fast_lane(scenario: Scenario, use: float | None) -> Iterator[str]:
         return
     share = scenario.road.fast_capacity / scenario.road.capacity
     said = f"The fast lane is nearly empty: {use:.0%} of its places are filled while the slow lane queues"
-    if not (adopting := scenario.adopting) or not share:
-        yield f"{said}. Its capacity is lost to everyone else."
+    if scenario.auction.lane_share < 1:
+        rest = "few pay the toll for the rest" if scenario.toll else "with no toll, the rest stay empty"
+        yield f"{said}. Karma has {100 * scenario.auction.lane_share:g}% of the places that are left, and {rest}."
+        return
+    if not (adopting := scenario.adopting) or not share or scenario.auction.prices:
+        cure = " Lower auction.prices where it is empty." if scenario.auction.prices else ""
+        yield f"{said}. Its capacity is lost to everyone else.{cure}"
         return
     # Places must be scarce to be worth a bid, so those who take part get the share that everyone would have had.
     width = min(use * share, adopting * min(share, 0.2))
@@ -74,6 +80,16 @@ def empty_fast_lane(scenario: Scenario, use: float | None) -> Iterator[str]:
         f"{said}{cause}. Its capacity is lost to everyone else. The lane should be about {100 * width:g}% of the"
         f" road, and not {figure(100 * share, 1)}%: set road.fast_share = {width:g}."
     )
+
+
+def blurred_toll(scenario: Scenario) -> Iterator[str]:
+    """Against a toll that is in force, a type's members all choose by its mean VOT."""
+    mixed = sum(kind.share for kind in scenario.types if kind.vot_spread and np.std(np.log(kind.vot_spread)) > _MIXED)
+    if scenario.toll and (scenario.baseline_name == "today" or scenario.toll_in_force) and mixed > 0.25:
+        yield (
+            f"{mixed:.0%} of commuters are in types whose members' values of time differ widely, and who choose the"
+            " toll by their type's mean. The revenue is therefore rough. Split those types by value of time."
+        )
 
 
 def other_rivals(scenario: Scenario, run: Run) -> Iterator[str]:

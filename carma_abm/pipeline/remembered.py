@@ -10,6 +10,7 @@ from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.pipeline.confirm import confirmed_finite
 from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.request import Request
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.settings import settings_for
@@ -35,7 +36,7 @@ def _solve_finite_once(scenario: Scenario, start: Policy | None, **options: Any)
 
 
 def stepwise_experiment(scenario: Scenario, policy: Policy | StrPath | None = None) -> Experiment:
-    """Checked for one replication that is played a day at a time."""
+    """Checked for one replication that is played a day at a time. Nothing is solved yet."""
     settings_for(scenario, days=1, burn_in=0, replications=1, per_commuter=False)
     check_behaviours(scenario)
-    return Experiment(scenario, policy, solver=_solve_once, finite_solver=_solve_finite_once)
+    return Experiment.of(Request.checked(scenario, policy, solver=_solve_once, finite_solver=_solve_finite_once))

@@ -1,7 +1,6 @@
 """Karma's side: the mean field, its policy among N commuters, and their own equilibrium. And which of them to trust."""
 
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from carma_abm.analysis.blocks import equilibrium_block
@@ -9,10 +8,10 @@ from carma_abm.analysis.holds import judged
 from carma_abm.analysis.side import Side, predicted_side, simulated_side
 from carma_abm.analysis.summary import HEADLINES, Basis, Block
 from carma_abm.behaviours.factory import check_behaviours
-from carma_abm.errors import InputError, NotCertifiedError
+from carma_abm.equilibrium.continuation import Solution
 from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.warm import engine_compiling
-from carma_abm.scenario.fields import plain
 from carma_abm.scenario.sections import SOLVED
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings
@@ -35,7 +34,7 @@ class Run:
 
 @dataclass(frozen=True)
 class Runs:
-    options: dict[str, Any] = field(default_factory=dict)  # those that were not left at their defaults
+    experiment: Experiment  # with all that was solved for them
     stated: Run | None = None  # of the scenario as it is written
     finite: Run | None = None  # with everyone on the finite equilibrium
     source: Basis = "mean_field"
@@ -45,15 +44,19 @@ class Runs:
         """The one that the answer rests on. None if that is a prediction."""
         return {"simulated": self.stated, "finite": self.finite}.get(self.source)
 
-    def side(self, experiment: Experiment) -> Side:
-        if self.trusted:
-            return simulated_side(experiment.game, self.trusted.simulation)
-        solution = experiment.finite_equilibrium() if self.source == "finite" else experiment.equilibrium()
-        return predicted_side(experiment.game, solution)
+    @property
+    def solution(self) -> Solution[Any]:
+        """The prediction of that source."""
+        return self.experiment.finite_equilibrium() if self.source == "finite" else self.experiment.equilibrium()
+
+    def side(self) -> Side:
+        game = self.experiment.game
+        return simulated_side(game, self.trusted.simulation) if self.trusted else predicted_side(game, self.solution)
 
 
-def finite_block(experiment: Experiment, runs: Runs) -> Block | None:
+def finite_block(runs: Runs) -> Block | None:
     """With the gap to the mean field split into what finite size costs, and what the simulated behaviour adds."""
+    experiment = runs.experiment
     if experiment.finite is None:
         return None
     block, gap = equilibrium_block(experiment.finite), None
@@ -85,19 +88,6 @@ def source_of(experiment: Experiment, stated: Run, finite: Run | None) -> Basis:
     return "finite" if finite else "simulated"
 
 
-def _options(
-    experiment: Experiment, settings: Settings | None, mean_field: bool, finite: bool | None
-) -> dict[str, Any]:
-    options = {
-        "finite": finite,
-        "starts": experiment.starts,
-        "mean_field": None if mean_field else False,
-        "launch": True if settings and settings.launch else None,
-        "engine": "counts" if settings and settings.engine == "counts" else None,
-    }
-    return {name: value for name, value in options.items() if value is not None}
-
-
 def _finite_run(experiment: Experiment, stated: Run, settings: Settings) -> Run:
     twin = experiment.in_finite_equilibrium()
     if twin.scenario == experiment.scenario and plays_equilibrium(experiment):
@@ -105,43 +95,34 @@ def _finite_run(experiment: Experiment, stated: Run, settings: Settings) -> Run:
     return Run.of(twin, settings if _in_doubt(experiment, stated) else settings.in_brief(), experiment.finite)
 
 
-def _simulated(experiment: Experiment, settings: Settings, finite: bool | None, options: dict[str, Any]) -> Runs:
-    experiment.adopt_given_finite()
-    experiment.prepare_policies()
+def _simulated(experiment: Experiment, settings: Settings) -> Runs:
+    experiment = experiment.with_given_finite().ready()
     stated = Run.of(experiment, settings, None if settings.launch else experiment.prediction)
-    if _in_doubt(experiment, stated) and finite is None:
-        with suppress(NotCertifiedError):
-            experiment.finite_equilibrium(_UNASKED_ROUTES)
+    if _in_doubt(experiment, stated) and experiment.request.finite is None:
+        experiment = experiment.with_finite(_UNASKED_ROUTES)
     finite_run = _finite_run(experiment, stated, settings) if experiment.finite and not settings.launch else None
-    return Runs(options, stated, finite_run, source_of(experiment, stated, finite_run))
+    return Runs(experiment, stated, finite_run, source_of(experiment, stated, finite_run))
 
 
-def play(
-    experiment: Experiment,
-    settings: Settings | None,
-    mean_field: bool = True,
-    finite: bool | None = None,
-    or_finite: bool = False,
-) -> Runs:
-    """Solve, and with `settings` simulate. `finite` is None to leave that to whether the mean-field policy holds.
+def play(request: Request) -> Runs:
+    """Solve, and simulate if that is wanted.
 
     With no simulation, a mean field that cannot be found is an error, unless `or_finite` or there may well be none.
     """
-    if not isinstance(finite := plain(finite), bool | None):
-        raise InputError(f"finite: use true or false; got {finite!r:.60}")
-    options = _options(experiment, settings, mean_field, finite)
+    experiment, settings = Experiment.of(request), request.settings
     if settings:
-        check_behaviours(experiment.scenario)
-    if mean_field:
+        check_behaviours(request.scenario)
+    if request.mean_field or not (settings or request.finite):
         with engine_compiling(settings is not None and settings.threads > 1 and settings.engine == "commuters"):
-            experiment.try_to_solve()
-    or_finite = or_finite or experiment.game.rules.follows_rivals
-    if finite is None and settings is None and or_finite and experiment.has_no_mean_field:
-        finite = True
-    if finite:
+            experiment = experiment.with_mean_field()
+    may_fall_back = (
+        request.finite is None and not settings and (request.or_finite or experiment.game.rules.follows_rivals)
+    )
+    if request.finite or (may_fall_back and experiment.has_no_mean_field):
+        experiment = experiment.with_finite()
         experiment.finite_equilibrium()
     if settings:
-        return _simulated(experiment, settings, finite, options)
-    if not finite:
+        return _simulated(experiment, settings)
+    if not experiment.finite:
         experiment.equilibrium()
-    return Runs(options, source="mean_field" if experiment.solved else "finite")
+    return Runs(experiment, source="mean_field" if experiment.solved else "finite")

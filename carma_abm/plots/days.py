@@ -38,7 +38,7 @@ def plot_days(result: RunData, ax: Axes | None = None, *, run: str | None = None
     """System cost on the measured days, with any disruptions."""
     run = shown_run(result, run)
     days, ax = (
-        required(result.finite_days if run == "finite" else result.days, "simulation"),
+        required(result.days_of(run), "simulation"),
         prepared(ax, "Measured day", COST),
     )
     if "undisturbed_cost" in days.columns:
@@ -59,7 +59,7 @@ def plot_learning(result: RunData, ax: Axes | None = None) -> Axes:
     ax.plot(*curve, color=COLOURS[0], linewidth=1, label="simulated")
     _mark_equilibria(result, ax)
     if (baseline := result.answer["baseline"]["cost"]) is not None:
-        ax.axhline(baseline, color=GREY, linestyle=":", label="no control, on the measured days")
+        ax.axhline(baseline, color=GREY, linestyle=":", label="without karma, on the measured days")
     ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(result.answer["yardstick"], curve["cost"][-1])))
     legend(ax)
     return ax
@@ -77,7 +77,7 @@ def plot_exploitability(result: RunData, ax: Axes | None = None) -> Axes:
 
 def plot_traces(result: RunData, ax: Axes | None = None) -> Axes:
     """The karma of up to four traced commuters on their first 60 days. Dots are days in the fast lane."""
-    kept = result.finite_traces if result.answer_run == "finite" else result.traces
+    kept = result.stated_traces if result.traces is None else result.traces
     traces = required(kept, "traces").filter(pl.col("day") < 60, replication=0).partition_by("commuter")
     ax = prepared(ax, "Measured day", "Karma in the morning (credits)")
     for colour, trace in zip(COLOURS[:4], traces, strict=False):

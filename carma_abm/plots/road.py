@@ -107,11 +107,13 @@ def plot_reliability(result: RunData, ax: Axes | None = None) -> Axes:
 
 
 def plot_fit(result: RunData, ax: Axes | None = None, *, measure: str = "delay") -> Axes:
-    """A calibration's observed and fitted "delay", with its spread from day to day; or its "count"."""
-    labels = {"delay": "Delay (minutes)", "count": f"Vehicles per {result.scenario.time.step:g} min"}
+    """A calibration's observed and fitted "delay", with its spread from day to day; its "count"; or "express_count"."""
+    vehicles = f"Vehicles per {result.scenario.time.step:g} min"
+    labels = {"delay": "Delay (minutes)", "count": vehicles, "express_count": vehicles}
     if measure not in labels:
-        raise InputError(f'measure: {measure!r} is unknown; use "delay" or "count"')
+        raise InputError(f'measure: {measure!r} is unknown; use "delay", "count" or "express_count"')
     fit = required(result.fit, "calibration")
+    required(measure == "delay" or f"fitted_{measure}" in fit.columns or None, "such counts")
     ax = over_departures(ax, fit["time"].to_list(), labels[measure])
     ax.set_xlabel("Time of day (h:mm)")
     for side, colour, style in (("observed", COLOURS[1], "o"), ("fitted", GREY, "-")):

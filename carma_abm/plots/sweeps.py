@@ -67,7 +67,7 @@ def answers_in_units(sweep: SweepData) -> pl.DataFrame:
     """The points, with gains in minutes. Each point has its own rate, as the queue penalty may vary."""
     gain, minutes = pl.col("answer_gain"), pl.col("answer_gain_minutes")
     rate = pl.when(gain != 0).then(minutes / gain).otherwise(sweep.scenario.in_minutes(1))
-    return sweep.answers.with_columns(pl.col("^answer_gain(_difference)?(_low|_high)?$") * rate)
+    return sweep.points.with_columns(pl.col("^answer_gain(_difference)?(_low|_high)?$") * rate)
 
 
 def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame], column: str, y_label: str) -> Axes:

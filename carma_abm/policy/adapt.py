@@ -9,10 +9,11 @@ from carma_abm.errors import InputError, listed
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
 from carma_abm.game.options import PAY_TOLL
+from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE, NON_ADOPTERS
+from carma_abm.scenario.sections import FINITE
 
 
 def _shift(policy: Policy, scenario: Scenario) -> int:
@@ -76,7 +77,7 @@ def _is_for(policy: Policy, scenario: Scenario) -> bool:
 
 
 def binned_for(policy: Policy, scenario: Scenario) -> Scenario:
-    """With its population file in coarse bins if the policy was made for those, as all of version 0.2 were."""
+    """With its population file in coarse bins if the policy was made for those."""
     if scenario.survey_rows is None or (policy.made_for is not None and _is_for(policy, scenario)):
         return scenario
     coarse = scenario.replace({"survey.bins": "coarse"})

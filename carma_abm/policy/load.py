@@ -103,7 +103,7 @@ def _table(rows: pl.DataFrame, shares: pl.DataFrame | None, times: Floats, path:
 
 
 def _made_for(path: Path, notes: dict[str, Any]) -> Scenario | None:
-    """From the file's notes. Up to version 0.2 they did not tell, but the results that it came with do."""
+    """From the file's notes or, if they do not tell, from the results that it came with."""
     folder = path.parent
     results = (
         folder.parent if folder.name == "finite" else folder.parents[1] if folder.match("equilibria/*") else folder

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 from carma_abm.analysis.data import RunData, SweepData
-from carma_abm.analysis.summary import UNSTABLE
 from carma_abm.report import tables
 from carma_abm.report.tables import Rows
 from carma_abm.report.words import answer, calibration, events, schemes, setting, theory
@@ -40,15 +39,19 @@ def opening_of(result: RunData | SweepData) -> Opening:
     scenario = result.scenario
     if isinstance(result, SweepData):
         first, *rest = sweep_findings(result)
-        title = (
-            f"{setting.subject(result.summary.get('name'))} as {joined(result.keys)}"
-            f" change{'s' if len(result.keys) == 1 else ''}"
+        keys = [key for key in result.keys if key != "name"]
+        varied = (
+            f" as {joined(keys)} change{'s' * (len(keys) == 1)}" if keys else f", in {len(result.everyone)} variants"
         )
+        title = setting.subject(result.summary["name"]) + varied
         return Opening(title, setting.scheme_in_brief(scenario), first, rest, sweep_doubts(result))
     found, summary = result.answer, result.summary
-    when = " over these days" if summary.get("launch") or summary["disruptions"] else ""
+    when = " over these days" if summary["launch"] or summary["disruptions"] else ""
     findings = [
         *calibration.as_fitted(result),
+        *answer.revenue(scenario, found),
+        *events.early_losses(result),
+        *events.lasting_disruption(result),
         *filter(None, [" ".join([*answer.in_the_other_unit(scenario, found), *answer.made_of(scenario, found)])]),
         *answer.longest_wait(found),
         *answer.winners(found, result.groups),
@@ -62,7 +65,7 @@ def opening_of(result: RunData | SweepData) -> Opening:
         setting.scheme_in_brief(scenario),
         calibration.range_verdict(result) or answer.verdict(scenario, found, when),
         findings,
-        found["doubts"],
+        list(dict.fromkeys(found["doubts"])),
     )
 
 
@@ -70,12 +73,13 @@ def other_warnings(result: RunData | SweepData) -> list[str]:
     """Those that neither the doubts nor the comparison with the mean field give."""
     if isinstance(result, SweepData):
         return result.warnings
-    return [text for text in result.warnings if text not in result.answer["doubts"] and not text.startswith(UNSTABLE)]
+    said = result.warnings_of("unstable", *result.answer["doubt_kinds"])
+    return [text for text in result.warnings if text not in said]
 
 
 def _run_sections(result: RunData) -> list[Section]:
     summary, several = result.summary, len(result.groups.place) > 1
-    unstable = [text for text in result.warnings if text.startswith(UNSTABLE)]
+    unstable = result.warnings_of("unstable")
     compared = " ".join([theory.quoted(result), *theory.rejected(result), *theory.finite_size(result)])
     by_scheme = tables.by_scheme(result)
     return [
@@ -115,8 +119,8 @@ def sections_of(result: RunData | SweepData) -> list[Section]:
     if isinstance(result, RunData):
         return [*_run_sections(result), stated]
     note = (
-        "Gain is what the average trip saves against the same road with no fast lane, as minutes of queueing. Cost "
-        "counts queueing and early or late arrival, over the mean value of time. ± gives a 95% interval."
+        "Gain is what the average trip saves against the same road without karma, as minutes of queueing. Cost "
+        "counts queueing, tolls, and early or late arrival, over the mean value of time. ± gives a 95% interval."
     )
     return [
         Section(POINTS, tables=[tables.sweep_table(result, 500)], note=note),

@@ -141,12 +141,15 @@ def _of_run(result: RunData) -> Iterator[Choice]:
     if result.scenario.money and result.intervals.get_column("toll", default=pl.Series([])).count():
         yield SCHEMES, "tolls", "The toll that would just fill the fast lane.", plots.plot_tolls
     if result.fit is not None:
-        yield FIT, "fit", "Delay with no control. Bands are one standard deviation from day to day.", plots.plot_fit
+        yield FIT, "fit", "Delay without karma. Bands are one standard deviation from day to day.", plots.plot_fit
         if result.observations is not None and result.observations["day"].n_unique() > 1:
             caption = "Each day that was read. To use one that was left out, list it in observed.put_back."
             yield FIT, "observations", caption, plots.plot_observations
         if result.fit["observed_count"].count():
             yield FIT, "fit-counts", "Vehicles that pass the bottleneck.", partial(plots.plot_fit, measure="count")
+        if (result.summary["calibration"]["express"] or {}).get("count_error") is not None:
+            caption = "Vehicles in the express lane."
+            yield FIT, "fit-express", caption, partial(plots.plot_fit, measure="express_count")
     if "answer_wait_high" in result.intervals.columns and (result.scenario.road.varies or result.answer_run):
         yield BAD_DAYS, "bad-days", "On nine days in ten, the wait lies within its band.", plots.plot_reliability
     yield from _over_the_days(result)

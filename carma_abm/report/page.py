@@ -27,9 +27,8 @@ def templates() -> jinja2.Environment:
 
 
 def _command(result: RunData) -> str:
-    """Results from version 0.1 hold no copy of a policy that was given, other than the one that was followed."""
     summary = result.summary
-    options = dict(summary.get("options", {}))
+    options = dict(summary["options"])
     if settings := summary["settings"]:
         options = settings | {"seed": summary["seed"], "trace": settings["trace"] or None} | options
     if result.given_policy:

@@ -23,7 +23,6 @@ _TITLES = {
     "finite_simulated": "Finite, simulated",
     "finite": "Finite, predicted",
     "mean_field": "Mean field",
-    "no_control_disrupted": "No control, adapted to each day",
     "no_control_on_grid": "No control, grid",
     "lottery": "Lottery, grid",
     "toll_on_grid": "Toll, grid (before payment)",
@@ -51,8 +50,11 @@ def overall(result: RunData, benchmarks: bool = True) -> Rows:
     shown: list[tuple[str, Any]] = [
         (title, blocks[name]) for name, title in _titles(result).items() if benchmarks or name in _KARMA
     ]
-    if result.answer["baseline"].get("cost_interval"):
-        shown.insert(sum(name in blocks for name in _KARMA), ("No control, simulated", result.answer["baseline"]))
+    if result.answer["baseline"]["cost_interval"]:
+        shown.insert(
+            sum(name in blocks for name in _KARMA),
+            (f"{result.answer['baseline']['name'].capitalize()}, simulated", result.answer["baseline"]),
+        )
     rows = [
         ["Everyone", *_MEASURES.values()],
         *([title, *(_measure(block, name) for name in _MEASURES)] for title, block in shown),
@@ -100,8 +102,8 @@ def by_group(result: RunData) -> Rows:
     """The answer."""
     rows = [[GROUP, *_gain_titles(result), "Wait with karma (min)", "Without"]]
     for label, entry in result.answer["types"].items():
-        bounds = entry.get("gain_minutes_interval")
-        waits = (number(side.get("wait"), 1) for side in (entry, entry["baseline"]))
+        bounds = entry["gain_minutes_interval"]
+        waits = (number(side["wait"], 1) for side in (entry, entry["baseline"]))
         rows.append(
             [label, number(entry["gain_minutes"], 2, bounds, "+"), *_in_money(result, entry["gain_money"]), *waits]
         )
@@ -155,9 +157,9 @@ def _bad_trips(name: str, karma: Mapping[str, Any], baseline: Mapping[str, Any])
 
 
 def reliability(result: RunData) -> list[Rows]:
-    """For everyone, and then by group if there are several. Results from before version 0.3 have none."""
+    """For everyone, and then by group if there are several."""
     answer, titles = result.answer, ["Long wait with karma (min)", "Without", "Late with karma", "Late without"]
-    if "urgent" not in answer:
+    if answer["late_share"] is None:
         return []
     rows = [["Trips", *titles], _bad_trips("All", answer, answer["baseline"])]
     any_urgent = answer["urgent"]["late_share"] is not None
@@ -176,7 +178,13 @@ def by_scheme(result: RunData) -> list[Rows]:
     """For everyone, and then by group if there are several."""
     if result.schemes is None or result.schemes.is_empty():
         return []
-    rows = [["Scheme", *_gain_titles(result), "Paid a trip" if result.scenario.money else "Paid a trip (min)"]]
+    rows = [
+        [
+            "Scheme, against an open road" if result.scenario.has_express_lane else "Scheme",
+            *_gain_titles(result),
+            "Paid a trip" if result.scenario.money else "Paid a trip (min)",
+        ]
+    ]
     for scheme in result.schemes.filter(pl.col("type").is_null()).to_dicts():
         paid = _in_money(result, scheme["paid_money"]) or [number(result.scenario.in_minutes(scheme["paid"]), 2)]
         gain = number(scheme["gain_minutes"], 2, sign="+")
@@ -196,7 +204,7 @@ def by_scheme(result: RunData) -> list[Rows]:
 
 def by_vot(result: RunData) -> list[Rows]:
     """Gains a day over no control. None if everyone has the same mean VOT."""
-    if not (equity := result.summary["fairness"].get("by_vot")):
+    if not (equity := result.summary["fairness"]["by_vot"]):
         return []
     gains = list(fifths_in_units(result.scenario, equity).values())
     rows = [
@@ -227,7 +235,7 @@ def commuter_facts(result: RunData) -> Rows:
             rows.append(
                 [f"Mean cost after a {horizon}, 5% to 95% of commuters", f"{known['p5']:.2f} to {known['p95']:.2f}"]
             )
-    if result.schemes is None and (toll := summary.get("toll_on_grid") or most_exact(summary["toll"])):
+    if result.schemes is None and (toll := summary["toll_on_grid"] or most_exact(summary["toll"])):
         rows.append(["What the toll would take, in units of cost", number(toll["toll_paid"], 2)])
     return rows
 

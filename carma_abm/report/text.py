@@ -57,7 +57,19 @@ def describe(result: RunData) -> str:
     if by_scheme := tables.by_scheme(result):
         header, *body = by_scheme[0]
         parts.append(
-            _aligned([["In theory, after payment", *header[1:]], *body]) + "\n" + _wrapped(schemes.ranking(result))
+            _aligned(
+                [
+                    [
+                        "In theory, over an open road"
+                        if result.scenario.has_express_lane
+                        else "In theory, after payment",
+                        *header[1:],
+                    ],
+                    *body,
+                ]
+            )
+            + "\n"
+            + _wrapped(schemes.ranking(result))
         )
     compared = " ".join([theory.quoted(result), *theory.rejected(result)])
     parts.append(

@@ -36,9 +36,10 @@ def to_minutes(value: object) -> object:
 
 
 def clock_time(minutes: float) -> str:
-    """`minutes` as h:mm, with a minus sign before midnight."""
-    hours, rest = divmod(round(abs(minutes)), 60)
-    return f"{'-' if minutes <= -0.5 else ''}{hours}:{rest:02d}"
+    """`minutes` as h:mm, which runs on past 24:00. A time before midnight is the day before's."""
+    whole = round(minutes)
+    hours, rest = divmod(whole % 1440 if whole < 0 else whole, 60)
+    return f"{hours}:{rest:02d}"
 
 
 def time_text(minutes: float) -> str:

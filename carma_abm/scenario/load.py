@@ -12,6 +12,7 @@ from carma_abm.scenario.model import Scenario, made_from
 from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.recipe import Recipe
+from carma_abm.scenario.upgrade import upgraded_scenario
 from carma_abm.version import FORMAT
 
 PRESETS = (
@@ -49,7 +50,8 @@ def stated_keys(source: ScenarioSource) -> dict[str, Any]:
     if not path.suffix and not path.exists():
         raise InputError(f"{source}: no such preset or file; {suggest(str(source), PRESETS)}")
     keys = read_toml(path)
-    check_format(keys.pop("format", FORMAT), path)
+    check_format(written_in := keys.pop("format", FORMAT), path)
+    keys = upgraded_scenario(keys) if written_in < FORMAT else keys
     return dict(anchored("", keys, path.parent))
 
 

@@ -11,6 +11,7 @@ import tomli_w
 from pydantic import PrivateAttr, ValidationError, model_validator
 
 from carma_abm import limits
+from carma_abm.labels import NON_ADOPTERS
 from carma_abm.scenario.chain import normalised
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.fields import explain, plain, whole
@@ -19,7 +20,7 @@ from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.recipe import Keys, Recipe, Step, after, keys_of
 from carma_abm.scenario.schedule import change_days, road_on
-from carma_abm.scenario.sections import NON_ADOPTERS, ScenarioKeys
+from carma_abm.scenario.sections import ScenarioKeys
 from carma_abm.scenario.survey_rows import SurveyRows
 
 

@@ -1,7 +1,7 @@
 """How a scenario was made, so that a later change has the effect that it would have had from the start.
 
-Types that come from a population file depend on the time step and on the penalties. So a change to those, or to
-the file, makes the scenario again from its stated keys, and replays every change since. So does a karma rule that
+Types that come from a population file depend on the time step, the penalties and the toll. So a change to those,
+or to the file, makes the scenario again from its stated keys, and replays every change since. So does a karma rule that
 takes the place of the default one.
 """
 
@@ -28,7 +28,7 @@ def reads_population(key: str) -> bool:
 
 def shapes_types(key: str) -> bool:
     """Whether the types of a population file depend on this key."""
-    return reads_population(key) or key in ("time", "time.step") or key.partition(".")[0] == "penalties"
+    return reads_population(key) or key in ("time", "time.step") or key.partition(".")[0] in ("penalties", "toll")
 
 
 def keys_of(scenario: ScenarioKeys) -> Keys:
@@ -125,5 +125,5 @@ class Recipe:
         for number, step in enumerate(self.steps):
             keys = after(keys_of(validated(ScenarioKeys, keys)) if number or isinstance(step, int) else keys, step)
         if self.has_default_rule and default_rule.is_needed(validated(ScenarioKeys, keys).types):
-            keys = after(keys, {"karma.decay": default_rule.DECAY, "notes": [*keys["notes"], default_rule.NOTE]})
+            keys = after(keys, {"karma.decay": default_rule.DECAY, "notes": [default_rule.NOTE, *keys["notes"]]})
         return keys, rows

@@ -1,4 +1,4 @@
-"""The scenarios that a scenario is compared with: the same with no fast lane, and the same on another road."""
+"""The scenarios that a scenario is compared with: the same without karma, and the same on another road."""
 
 import itertools
 import math
@@ -42,19 +42,30 @@ def _disruptions_of_one_lane(scenario: Scenario) -> list[dict[str, Any]]:
     return events
 
 
-def without_fast_lane(scenario: Scenario) -> Scenario:
-    """No control: the same people, window and disruptions, with all the capacity open to all.
+def _without_own_classes(scenario: Scenario) -> dict[str, str]:
+    """A user's own class is written for karma, so its commuters play the equilibrium."""
+    return {f"types.{kind.name}.behaviour": "equilibrium" for kind in scenario.types if own_class(kind.behaviour)}
 
-    A user's own class is written for the auction, so its commuters play the equilibrium.
-    """
+
+def without_fast_lane(scenario: Scenario) -> Scenario:
+    """No control: the same people, window and disruptions, with all the capacity open to all."""
     if not ever_has_fast_lane(scenario):
         return scenario
     changes = window_of(scenario) | one_lane(scenario.road.capacity) | NO_RULES
     changes["disruptions"] = _disruptions_of_one_lane(scenario)
-    for kind in scenario.types:
-        if own_class(kind.behaviour):
-            changes[f"types.{kind.name}.behaviour"] = "equilibrium"
-    return scenario.replace(changes)
+    return scenario.replace(changes | _without_own_classes(scenario))
+
+
+def as_today(scenario: Scenario) -> Scenario:
+    """The express lane with its free vehicles and its toll, and none of its places for karma."""
+    if not scenario.auction.lane_share or not ever_has_fast_lane(scenario):
+        return scenario
+    return scenario.replace(window_of(scenario) | NO_RULES | {"auction.lane_share": 0} | _without_own_classes(scenario))
+
+
+def without_karma(scenario: Scenario) -> Scenario:
+    """The baseline. It is the very scenario where karma has no part in that."""
+    return as_today(scenario) if scenario.baseline_name == "today" else without_fast_lane(scenario)
 
 
 def _widened(scenario: Scenario, earlier: float, later: float) -> Scenario:

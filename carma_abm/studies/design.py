@@ -12,7 +12,7 @@ import polars as pl
 
 from carma_abm.analysis.benchmarks.on_grid import yardstick
 from carma_abm.analysis.blocks import equilibrium_block, grid_block
-from carma_abm.analysis.fairness import across_types
+from carma_abm.analysis.fairness import across_types, welfare_of
 from carma_abm.analysis.summary import Block
 from carma_abm.api import run
 from carma_abm.arrays import Floats
@@ -65,7 +65,8 @@ def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
         return entry
     gains = across_types(yardstick(game, TIME_LIMIT), block, baseline)
     assert gains is not None
-    worst = min(gain for gain in gains["gain"].values() if gain is not None)
+    present = (label for label, kind in block["types"].items() if kind["cost"] is not None)
+    worst = min(welfare_of(baseline["types"][label]) - welfare_of(block["types"][label]) for label in present)
     return entry | {
         "cost": block["cost"],
         "logsum": block["logsum"],

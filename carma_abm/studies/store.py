@@ -24,6 +24,10 @@ from carma_abm.studies.tasks import Solved
 _STUDIES = "study-" + "[0-9a-f]" * 20
 
 
+def _text(content: dict[str, Any]) -> str:
+    return json.dumps(content | {"checksum": digest(content)})
+
+
 def _content(path: Path) -> dict[str, Any] | None:
     with contextlib.suppress(AttributeError, LookupError, OSError, RecursionError, TypeError, ValueError):
         content = json.loads(path.read_bytes())
@@ -37,18 +41,12 @@ def _stamps(folders: list[Path]) -> list[list[Any]]:
 
 
 def _is_ours(path: Path) -> bool:
-    """Version 0.1 wrote no checksums, and marked a finished study with an empty file."""
     if path.is_symlink() or not path.is_file():
         return False
     if path.name in POLICY_FILES:
         return has_our_notes(path)
-    if path.suffix != ".json":
-        return path.name == "finished" and not path.stat().st_size
-    with contextlib.suppress(RecursionError, TypeError, ValueError):
-        content = json.loads(text := path.read_text(encoding="utf-8"))
-        unchecked = "reason" in content and "checksum" not in content
-        return text == json.dumps(content) and (unchecked or _content(path) is not None)
-    return False
+    content = _content(path) if path.suffix == ".json" else None
+    return content is not None and path.read_bytes() == _text(content).encode()
 
 
 def _clear(study: Path) -> None:
@@ -90,7 +88,7 @@ class Store:
 
     def write(self, name: object, content: dict[str, Any]) -> None:
         path = next(path for path in self._places(name) if not os.path.lexists(path) or _content(path))
-        write_atomically(path, json.dumps(content | {"checksum": digest(content)}))
+        write_atomically(path, _text(content))
 
     def read_solved(self, key: str) -> Solved | None:
         if (stored := self.read(f"equilibria/{key}")) is None:

@@ -16,7 +16,7 @@ from carma_abm.files.folder import locked
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
-from carma_abm.pipeline.prepare import checked_time_limit
+from carma_abm.pipeline.request import checked_time_limit
 from carma_abm.policy.policy import POLICY_FILES
 from carma_abm.progress import bar
 from carma_abm.result import SweepResult

@@ -23,12 +23,11 @@ from carma_abm.version import FORMAT, __version__
 BASE = "base"
 _STATUS = {"status": pl.String, "reason": pl.String}
 _THEORY = [f"{block}_{name}" for block in ("mean_field", "no_control_on_grid") for name in HEADLINES]
-_FINITE = [f"{block}_{name}" for block in ("finite", "finite_simulated", "no_control_disrupted") for name in HEADLINES]
+_FINITE = [f"{block}_{name}" for block in ("finite", "finite_simulated") for name in HEADLINES]
 _VERDICTS = {
     "holds": pl.Boolean,
     "finite_holds": pl.Boolean,
     "basis": pl.String,
-    "gain": pl.Float64,
     "verdict": pl.String,
 }
 _ADOPTION = ("gain_from_joining", "gain_from_leaving")
@@ -84,7 +83,6 @@ def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
     if answer := point.get("answer"):
         entry = answer if label is None else answer["types"][label]
         row |= {
-            "gain": entry["gain"],
             "verdict": label and entry["verdict"],
             "doubts": " ".join(answer["doubts"]) or None,
         }
@@ -93,7 +91,7 @@ def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
     row |= (point.get("adoption") or {}).get(label, {})
     if launch := point.get("launch"):
         row |= {name: (launch if label is None else launch["types"][label])[name] for name in _LAUNCH}
-    for block in ("mean_field", "no_control_on_grid", "finite", "finite_simulated", "no_control_disrupted"):
+    for block in ("mean_field", "no_control_on_grid", "finite", "finite_simulated"):
         if entry := point.get(block):
             row |= {f"{block}_{name}": (entry if label is None else entry["types"][label])[name] for name in HEADLINES}
     return row

@@ -13,7 +13,6 @@ from typing import Any
 from carma_abm.analysis.gain import paired_gain
 from carma_abm.analysis.side import Parts, simulated_side
 from carma_abm.analysis.summary import HEADLINES
-from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.equilibrium.stepping import one_time_limit
@@ -24,6 +23,7 @@ from carma_abm.pipeline.answer import Answer, answer
 from carma_abm.pipeline.assemble import summarise
 from carma_abm.pipeline.baseline import play_baseline
 from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import play
 from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
@@ -72,16 +72,13 @@ def solve_task(parcel: Parcel, starts: int | None, time_limit: float, as_base: b
 
 
 def _solve(scenario: Scenario, starts: int | None, time_limit: float, as_base: bool) -> Solved:
-    experiment = Experiment(scenario, time_limit=time_limit, starts=starts)
+    experiment = Experiment.of(Request(scenario, time_limit=time_limit, starts=starts)).with_mean_field()
     try:
         if not (as_base and experiment.has_no_mean_field):
             experiment.equilibrium()
         policies = tuple(solution.policy for solution in experiment.equilibria.found) if experiment.equilibria else ()
-        solution = (
-            experiment.finite_equilibrium()
-            if as_base and (FINITE in experiment.behaviours or experiment.has_no_mean_field)
-            else experiment.equilibrium()
-        )
+        on_finite = as_base and (FINITE in experiment.behaviours or experiment.has_no_mean_field)
+        solution = experiment.with_finite().finite_equilibrium() if on_finite else experiment.equilibrium()
     except NotCertifiedError as error:
         return Solved(reason=str(error), time_limit=time_limit)
     return Solved(policies, solution.policy if as_base else None)
@@ -122,7 +119,7 @@ def _listed(parts: Iterable[Parts]) -> list[dict[str, Any]]:
 
 
 def _answer_parts(found: Answer) -> Iterator[Parts]:
-    for number, karma in enumerate(found.karma.parts):
+    for number, karma in enumerate(found.karma.of_types):
         gain = paired_gain(karma, found.baseline.side.parts[number]) if found.baseline.side else None
         yield {f"answer_{name}": karma[name] for name in HEADLINES if karma} | (
             {} if gain is None else {"answer_gain": gain}
@@ -134,23 +131,24 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     if task.surprise and task.surprise.followed is None:
         raise task.surprise.error("the base scenario has no policy: ")
     given = task.surprise.followed if task.surprise else None
-    experiment = Experiment(
-        scenario, given, task.time_limit, starts=task.starts, solver=partial(_equilibria, task.solved)
+    options: dict[str, Any] = {"settings": task.settings, "mean_field": task.mean_field, "finite": task.finite}
+    solver = partial(_equilibria, task.solved)
+    runs = play(
+        Request.checked(scenario, given, starts=task.starts, time_limit=task.time_limit, solver=solver, **options)
     )
-    runs = play(experiment, task.settings, task.mean_field, task.finite)
-    summary = summarise(experiment, found := answer(experiment, runs, _shared_baseline))
-    stated = simulated_side(experiment.game, runs.stated.simulation).parts if runs.stated else []
+    experiment, summary = runs.experiment, summarise(found := answer(runs, _shared_baseline))
+    stated = simulated_side(experiment.game, runs.stated.simulation).of_types if runs.stated else []
     unsolved = task.mean_field and experiment.failure
     if experiment.finite and unsolved and experiment.has_no_mean_field:
         unsolved = None  # the finite equilibrium takes its place
-    unsaved = unsaved_warnings(scenario)  # left to the driver, as a worker never has the source
+    said_elsewhere = {"note", "unsaved"} | ({"no mean field"} if unsolved or not task.mean_field else set())
+    warnings = zip(summary["warnings"], summary["warning_kinds"], strict=True)
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
         "simulated": _listed({name: measures[name] for name in HEADLINES if measures} for measures in stated),
         "answer": found.block,
         "answer_parts": _listed(_answer_parts(found)),
         "mean_field": summary["mean_field"],
         "no_control_on_grid": summary["no_control_on_grid"],
-        "no_control_disrupted": summary["no_control_disrupted"],
         "finite": summary["finite"],
         "finite_simulated": runs.finite and runs.finite.block,
         "holds": runs.stated and runs.stated.block["holds"],
@@ -158,11 +156,7 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
         "adoption": summary["adoption"],
         "launch": summary["launch"],
         "disruptions": summary["disruptions"],
-        "warnings": [
-            text
-            for text in summary["warnings"][len(scenario.notes) :]
-            if (not (unsolved or not task.mean_field) or not text.startswith("mean_field ")) and text not in unsaved
-        ],
+        "warnings": [text for text, kind in warnings if kind not in said_elsewhere],
     }
 
 

@@ -2,7 +2,8 @@
 
 A reading has its `file` and `row`; the fields of a `Stamp`, or the `name` of a day that has no date; its `section`
 and `lane`; the `measured` speed or time as it was written, and the `travel_time` that follows; its `sd` and `weight`;
-and a `count`, which is for so many `counted_minutes`, or else for the row's own interval.
+and a `count`, which is for so many `counted_minutes`, or else for the row's own interval. Beside an express lane it
+has those of EXPRESS too.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ import polars as pl
 from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.calibration.detectors import units
-from carma_abm.calibration.detectors.observed import Observed
+from carma_abm.calibration.detectors.observed import EXPRESS, Observed
 from carma_abm.calibration.detectors.stamps import Stamp, date_in_name, is_stamp, stamps_in
 from carma_abm.errors import InputError, listed
 from carma_abm.progress import bar
@@ -35,7 +36,15 @@ _IN_OUR_WORDS = {
     "look like a population": "look like observations",
     "one per commuter or group": "one for each observation",
 }
-_NUMBERS = ("travel_time", "speed", "length", "travel_time_sd", "time")  # whose cells show the decimal mark
+_NUMBERS = (
+    "toll",
+    "express_travel_time",
+    "travel_time",
+    "speed",
+    "length",
+    "travel_time_sd",
+    "time",
+)  # whose cells show the decimal mark
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -140,7 +149,7 @@ class _File:
 
     def _amounts(self, name: str, section: int) -> Floats:
         column = self._column(name, section)
-        mark = self._count_mark(column) if column and name in ("count", "weight") else self.mark
+        mark = self._count_mark(column) if column and name in ("count", "express_count", "weight") else self.mark
         return self._values(column, lambda cell: cells.number(cell, mark))
 
     def time_unit(self, section: int = 0) -> str | None:
@@ -195,6 +204,22 @@ class _File:
         shared = section > 0 and f"count#{section}" not in self.columns
         return {"count": counts * (math.nan if shared else 1), "counted_minutes": minutes or math.nan}
 
+    def _express_lane(self) -> dict[str, Any]:
+        """Its times and counts are in the general lanes' units, unless its own titles say otherwise."""
+        if self.columns.keys().isdisjoint(EXPRESS):
+            return {}
+        unit = units.unit_in(self.title("express_travel_time"), "travel_time") or self.time_unit()
+        counted = self.observed.units.of("count", self.title("express_count")) or self.observed.units.of(
+            "count", self.title("count")
+        )
+        return {
+            "express_travel_time": self._durations("express_travel_time", 0, unit)
+            * units.MINUTES_IN[unit or "minutes"],
+            "express_count": self._amounts("express_count", 0),
+            "express_minutes": units.minutes_counted(counted) or math.nan,
+            "toll": self._amounts("toll", 0),
+        }
+
     def _moments(self, dated_by_name: bool) -> dict[str, Any]:
         times, dates, zone = self.columns["time"], self.columns.get("date"), self.observed.time_zone
         stamps, names = np.full((len(self.rows), len(Stamp._fields)), math.nan), None
@@ -225,7 +250,9 @@ class _File:
         in_rows = _labels(self.columns["section"]) if "section" in self.columns else unnamed
         sections = [unnamed + label(name) for name in self.observed.sections] or [in_rows]
         frames = [
-            shared.with_columns(section=names, **self._travel_times(i, names), **self._counts(i))
+            shared.with_columns(
+                section=names, **self._travel_times(i, names), **self._counts(i), **self._express_lane()
+            )
             for i, names in enumerate(sections)
         ]
         return pl.concat(frames).fill_nan(None)
@@ -274,7 +301,7 @@ def read_files(observed: Observed, notes: Notes, progress: bool) -> Files:
         notes.account.append(f"{len(empty):,} of the files had no row to keep.")
     stated = (observed.units.of(name, file.title(name)) for name in ("speed", "length"))
     unit = file.time_unit() if file.measure == "travel_time" else listed(filter(None, stated)) or None
-    return Files(paths, pl.concat(frames), file.measure, file.title(file.measure), unit)
+    return Files(paths, pl.concat(frames, how="diagonal"), file.measure, file.title(file.measure), unit)
 
 
 def other_columns(files: Files, numbers: Collection[int], observed: Observed) -> pl.DataFrame:

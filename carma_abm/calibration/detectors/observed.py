@@ -16,6 +16,7 @@ from carma_abm.scenario.population.survey import Reading
 WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 WEEKDAYS = tuple(range(calendar.SATURDAY))
 BY_SECTION = ("travel_time", "speed", "length", "travel_time_sd", "count")  # each may have a column for every section
+EXPRESS = ("express_travel_time", "express_count", "toll")
 _DAYS = {"weekdays": WEEKDAYS, "weekends": (5, 6), "all": tuple(range(7))}
 
 
@@ -46,7 +47,7 @@ def _days_to_put_back(stated: Any) -> Any:
 
 class Observed(Reading):
     table = "observed"
-    names = ("time", "date", "section", "lane", "weight", *BY_SECTION)
+    names = ("time", "date", "section", "lane", "weight", *BY_SECTION, *EXPRESS)
 
     file: Annotated[tuple[str, ...], BeforeValidator(_as_list), Field(min_length=1)]  # each may be a pattern
     columns: dict[str, Any] = {}  # noqa: RUF012 (a title, a position from 1, or a list of them by section)

@@ -121,10 +121,12 @@ def in_intervals(table: pl.DataFrame) -> tuple[pl.DataFrame, float]:
     phase = _phase(table["time"].to_numpy(), interval)
     time = (phase + interval * ((pl.col("time") - phase) / interval + 0.5).floor()).round(3)
     days_later = pl.when(pl.col("date").is_not_null()).then(time // 1440).otherwise(0).cast(pl.Int64)
-    counted = pl.coalesce("counted_minutes", pl.col("section").replace_strict(own, return_dtype=pl.Float64))
+    own_interval = pl.col("section").replace_strict(own, return_dtype=pl.Float64)
+    if "express_count" in table.columns:
+        table = table.with_columns(express_flow=pl.col("express_count") / pl.coalesce("express_minutes", own_interval))
     moved = table.with_columns(
         time=time - 1440 * days_later,
         date=pl.col("date") + pl.duration(days=days_later),
-        flow=pl.col("count") / counted,
+        flow=pl.col("count") / pl.coalesce("counted_minutes", own_interval),
     )
     return with_days(moved).sort(*SERIES, "time", maintain_order=True), interval

@@ -108,3 +108,17 @@ def bottleneck_flows(sections: pl.DataFrame, observed: Observed) -> pl.DataFrame
             )
         counted = counted.clear()
     return counted.sort(_MOMENT).select("time", "flow")
+
+
+def express_lane(readings: pl.DataFrame, observed: Observed) -> pl.DataFrame:
+    """By `time`, the means of its `travel_time`, its `flow` and the `toll`. Each is null where nothing was read.
+
+    With a row for each section, its times add up. A count and a toll are the whole lane's.
+    """
+    if "toll" not in readings.columns:
+        return pl.DataFrame(schema=dict.fromkeys(("time", "travel_time", "flow", "toll"), pl.Float64))
+    time, flow, toll = pl.col("express_travel_time"), pl.col("express_flow"), pl.col("toll")
+    sound = time.filter(time > 0).mean(), flow.filter(flow >= 0).mean(), toll.filter(toll >= 0).mean()
+    sections = readings.group_by("time", "section").agg(*sound).sort("time", "section")
+    whole_trip = pl.when(time.null_count() == 0).then(time.mean() if observed.sections else time.sum())
+    return sections.group_by("time").agg(travel_time=whole_trip, flow=flow.mean(), toll=toll.mean()).sort("time")

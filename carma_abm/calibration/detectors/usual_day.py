@@ -23,6 +23,7 @@ class UsualDay:
 
     trips: pl.DataFrame  # by `time`: the travel time's `mean`, `median` and `sd` over days, and its `weight`
     flows: pl.DataFrame  # the bottleneck's `flow` in vehicles a minute, at each `time` of each day
+    express: pl.DataFrame  # see `express_lane`. Beside one, the others are the general lanes'.
     interval: float  # minutes between rows
     read_as: str  # the column of travel times or speeds, and its unit
     has_unit: bool
@@ -139,6 +140,7 @@ def usual_day(observed: Observed, progress: bool = False) -> UsualDay:
     return UsualDay(
         trips=_by_time(kept),
         flows=trips.bottleneck_flows(sections, observed),
+        express=trips.express_lane(table, observed),
         interval=interval,
         read_as=f"the column {files.title!r}" + (f" in {files.unit}" if files.unit else " with no unit"),
         has_unit=files.unit is not None,

@@ -26,6 +26,7 @@ from carma_abm.scenario.model import Scenario
 FiniteEquilibrium = Solution[FiniteMarket]
 _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
 _WARM = 0.016  # of c*, at which the start policy is forgotten
+ROUTES = 40
 _REFITS = 8  # at one temperature
 _STEPS, _TETHERED = 60, 400  # evaluations for one root: while prices drift, and then along a tether
 _EASY = 9  # evaluations in a proximal step
@@ -172,7 +173,7 @@ def find_finite(
     *,
     time_limit: float = TIME_LIMIT,
     progress: bool = False,
-    routes: range = range(40),
+    routes: range = range(ROUTES),
 ) -> FiniteEquilibrium:
     """The search sets out from the odds that the `start` policy gives. Raises NotCertifiedError if it fails."""
     game = finite_game(scenario)

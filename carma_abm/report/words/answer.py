@@ -1,10 +1,10 @@
 """The answer: whether karma helps, whom, and how sure that is."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from carma_abm.errors import listed
-from carma_abm.labels import Groups, decimals_for, figure
+from carma_abm.labels import NON_ADOPTERS, Groups, decimals_for, figure
 from carma_abm.report.words.units import amount_of, counted, joined, minutes, money, rounded
 from carma_abm.scenario.model import Scenario
 
@@ -38,8 +38,16 @@ def _sentence(clause: str) -> str:
     return f"{clause[0].upper()}{clause[1:]}."
 
 
+def _is_against_today(answer: Answer) -> bool:
+    return bool(answer["baseline"]["name"] == "today")
+
+
+def _without(answer: Answer) -> str:
+    return "today" if _is_against_today(answer) else "without"
+
+
 def _has_daily_gain(answer: Answer) -> bool:
-    return answer["verdict"] in ("gains", "loses") and answer.get("daily_gain_hours") is not None
+    return answer["verdict"] in ("gains", "loses") and answer["daily_gain_hours"] is not None
 
 
 def verdict(scenario: Scenario, answer: Answer, when: str = "") -> str:
@@ -48,18 +56,34 @@ def verdict(scenario: Scenario, answer: Answer, when: str = "") -> str:
         return (
             f"Whether karma helps could not be worked out. Under it, a trip costs {minutes(scenario, answer['cost'])}."
         )
+    when = " against today's lane" * _is_against_today(answer) + when
     if answer["verdict"] == "no change":
         return f"Karma makes no clear difference{when}."
-    opening = f"Karma {'helps' if answer['verdict'] == 'gains' else 'does harm'}{when}"
+    helps = "helps commuters" if answer["baseline"]["daily_revenue"] else "helps"
+    opening = f"Karma {helps if answer['verdict'] == 'gains' else 'does harm'}{when}"
     if scenario.fitted:
         return f"{opening}: {_a_day(scenario, answer)}."
     before = answer["baseline"]["cost"]
-    share = (
-        f" That is {figure(100 * abs(answer['gain']) / before)}% of what delays cost without it."
-        if before > 1e-9
-        else ""
-    )
+    costs = "delays and tolls cost today" if answer["baseline"]["daily_revenue"] else "delays cost without it"
+    share = f" That is {figure(100 * abs(answer['gain']) / before)}% of what {costs}." if before > 1e-9 else ""
     return f"{opening}: {_a_trip(scenario, answer)}.{share}"
+
+
+def revenue(scenario: Scenario, answer: Answer) -> list[str]:
+    """A toll is a transfer, so what the agency loses is set against what commuters gain."""
+    after, before, gain = answer["daily_revenue"], answer["baseline"]["daily_revenue"], answer["daily_gain_money"]
+    if gain is None or max(after or 0, before or 0) < 0.5:
+        return []
+
+    def amount(value: float) -> str:
+        return money(scenario, rounded(abs(value)) if abs(value) >= 0.005 else 0)
+
+    change, total = after - before, gain + after - before
+    return [
+        f"After paying, commuters {'gain' if gain >= 0 else 'lose'} {amount(gain)} a day. Toll revenue goes from"
+        f" {amount(before)} to {amount(after)}, so the agency {'gains' if change > 0 else 'loses'} {amount(change)}."
+        f" Together that is a {'gain' if total >= 0 else 'loss'} of {amount(total)} a day."
+    ]
 
 
 def in_the_other_unit(scenario: Scenario, answer: Answer) -> list[str]:
@@ -74,7 +98,12 @@ def made_of(scenario: Scenario, answer: Answer) -> list[str]:
     if not _has_daily_gain(answer):
         return []
     parts, decimals = answer["gain_parts"], max(decimals_for(answer["gain_minutes"]), 1)
-    names = {"waiting": "time in the queue", "timing": "arriving when it suits", "urgency": "the weight of urgent days"}
+    names = {
+        "waiting": "time in the queue",
+        "timing": "arriving when it suits",
+        "payment": "tolls",
+        "urgency": "the weight of urgent days",
+    }
     shown = [
         f"{parts[name]:+z.{decimals}f} for {words}" for name, words in names.items() if parts[name] or name == "waiting"
     ]
@@ -85,9 +114,12 @@ def made_of(scenario: Scenario, answer: Answer) -> list[str]:
 
 
 def longest_wait(answer: Answer) -> list[str]:
-    after, before = answer.get("peak_wait"), answer["baseline"].get("peak_wait")
+    after, before = answer["peak_wait"], answer["baseline"]["peak_wait"]
     if after is None or before is None or max(after, before) < 0.05:
         return []
+    if _is_against_today(answer):
+        waits = f"{amount_of(after, 'minute')} with karma, and {figure(before)} today"
+        return [f"At the worst time of day, the general lanes wait {waits}."]
     return [
         f"At the worst time of day, the slow lane waits {amount_of(after, 'minute')} with karma."
         f" Without it, everyone waits {figure(before)}."
@@ -95,43 +127,56 @@ def longest_wait(answer: Answer) -> list[str]:
 
 
 def queueing(answer: Answer) -> list[str]:
-    after, before = answer.get("wait"), answer["baseline"].get("wait")
+    after, before = answer["wait"], answer["baseline"]["wait"]
     if after is None or before is None:
         return []
-    return [f"The average trip waits {after:.1f} minutes with karma, and {before:.1f} without."]
+    return [f"The average trip waits {after:.1f} minutes with karma, and {before:.1f} {_without(answer)}."]
 
 
 def bad_days(answer: Answer) -> list[str]:
     before = answer["baseline"]
-    if answer.get("delay_95") is None or before.get("delay_95") is None:
+    if answer["delay_95"] is None or before["delay_95"] is None:
         return []
     return [
         f"One trip in twenty waits over {answer['delay_95']:.1f} minutes with karma, and {before['delay_95']:.1f}"
-        f" without. {answer['late_share']:.1%} of trips are over ten minutes late with karma, and"
-        f" {before['late_share']:.1%} without."
+        f" {_without(answer)}. {answer['late_share']:.1%} of trips are over ten minutes late with karma, and"
+        f" {before['late_share']:.1%} {_without(answer)}."
     ]
 
 
-def winners(answer: Answer, groups: Groups) -> list[str]:
-    types = {label: entry for label, entry in answer["types"].items() if entry["verdict"]}
-    if len(types) < 2:
-        return []
+def _by_verdict(entries: Mapping[str, Answer], name: Callable[[str], str]) -> str:
     said = []
     for kind, opening in (("gains", "Better off"), ("loses", "Worse off"), ("no change", "No clear change")):
-        labels = sorted(
-            (label for label, entry in types.items() if entry["verdict"] == kind),
-            key=lambda label: -abs(types[label]["gain_minutes"]),
-        )
+        labels = [label for label, entry in entries.items() if entry["verdict"] == kind]
+        labels.sort(key=lambda label: -abs(entries[label]["gain_minutes"]))
         amounts = [
-            groups.short(label)
-            + ("" if kind == "no change" else f" ({amount_of(abs(types[label]['gain_minutes']), 'minute')})")
+            name(label) + f" ({amount_of(abs(entries[label]['gain_minutes']), 'minute')})" * (kind != "no change")
             for label in labels
         ]
-        if labels:
-            said.append(f"{opening}: {listed(amounts, _NAMED)}.")
-        elif kind == "loses":
-            said.append("No group loses.")
-    return [" ".join(said)]
+        said += [f"{opening}: {listed(amounts, _NAMED)}."] if labels else []
+    return " ".join(said)
+
+
+def winners(answer: Answer, groups: Groups) -> list[str]:
+    """Whole groups first, and then the parts of those that are split by who takes part."""
+    whole, types = ({name: e for name, e in answer[key].items() if e["verdict"]} for key in ("groups", "types"))
+    if len(types) < 2:
+        return []
+    parts = {label: entry for label, entry in types.items() if whole.get(label.removesuffix(NON_ADOPTERS)) != entry}
+
+    def part(label: str) -> str:
+        stays_out, group = label.endswith(NON_ADOPTERS), label.removesuffix(NON_ADOPTERS)
+        if not stays_out and group + NON_ADOPTERS not in types:
+            return groups.short(label)
+        whose = f" in {groups.short(group)}" * (len(whole) != 1)
+        return f"those{whose} who {'stay out' if stays_out else 'take part'}"
+
+    said = [_by_verdict(whole, groups.short)] if len(whole) > 1 else []
+    if parts:
+        said.append("Within groups: " * bool(said) + _by_verdict(parts, part))
+    if not any(entry["verdict"] == "loses" for entry in types.values()):
+        said[-1] += " No group loses."
+    return said
 
 
 def certainty(answer: Answer, settings: Mapping[str, int] | None) -> str:
@@ -141,7 +186,7 @@ def certainty(answer: Answer, settings: Mapping[str, int] | None) -> str:
         return "This is worked out in theory, for this many commuters in the long run."
     times = {1: "", 2: ", twice"}.get(settings["replications"], f", {settings['replications']:,} times")
     said = f"This comes from simulating {counted(settings['days'], 'day')}{times}."
-    low, high = answer.get("gain_minutes_interval") or (0, 0)
+    low, high = answer["gain_minutes_interval"] or (0, 0)
     if high > low:
         decimals = decimals_for(high - low, 1) + 1
         said += f" Allowing for luck, the gain is between {low:z.{decimals}f} and {high:z.{decimals}f} minutes a trip"

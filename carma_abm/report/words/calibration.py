@@ -15,6 +15,7 @@ _SUBJECTS = {
     "tastes": "how freely people vary their departure",
     "penalties": "how much they mind being early or late",
     "urgency": "how urgent their urgent days are",
+    "income": "whether toll payers are rich or hurried",
     "frequency": "how often each person drives",
     "queue loss": "how much capacity is lost in a queue",
     "step": "the model's time step",
@@ -47,6 +48,7 @@ def range_verdict(result: RunData) -> str | None:
         return None
     answer, (low, high) = result.answer, result.summary["calibration"]["daily_gain_hours_range"]
     opening = "helps" if low > 0 else "does harm" if high < 0 else "may help or do harm"
+    opening += ", for commuters and against today's lane" * (answer["baseline"]["name"] == "today")
     waiting = answer["gain_parts"]["waiting"] * result.scenario.daily_trips / 60
     return (
         f"Karma {opening}: it is worth {_daily_range(result)}, depending on what travel times cannot tell. The time"
@@ -88,12 +90,14 @@ def _left_out(entries: Sequence[Mapping[str, Any]]) -> str:
 def in_brief(result: RunData) -> list[str]:
     if not (fit := result.summary.get("calibration")):
         return []
-    period = f" from {clock_time(fit['first'])} to {clock_time(fit['last'])}" if "first" in fit else ""
+    period = f" from {clock_time(fit['first'])} to {clock_time(fit['last'])}" if fit["first"] is not None else ""
     said = (
         f"The commuters were fitted to the road's observed delays{period}, which peak at {fit['peak_delay']:.1f}"
         f" minutes, and match them to {amount_of(fit['delay_error'], 'minute', 1)}."
     )
-    said += _left_out(fit.get("left_out", []))
+    if fit["express"] and fit["express"]["count_error"] is not None:
+        said += f" They match the express lane's counts to {fit['express']['count_error']:.0%}."
+    said += _left_out(fit["left_out"])
     if fit["matters_most"]:
         said += f" What matters most is {_SUBJECTS[fit['matters_most']]}."
     return [said + _losers(fit)]

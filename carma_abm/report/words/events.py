@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import polars as pl
+
 from carma_abm.analysis.data import RunData, value_text
 from carma_abm.analysis.fairness import margin_of
 from carma_abm.errors import listed
@@ -25,7 +27,7 @@ _SHARES = {"capacity_noise": "capacity varies by up to {:.0%}", "non_adopters": 
 
 def launch(result: RunData) -> list[str]:
     """Days count from 1."""
-    if not (path := result.summary.get("launch")):
+    if not (path := result.summary["launch"]):
         return []
     scenario = result.scenario
 
@@ -60,11 +62,46 @@ def launch(result: RunData) -> list[str]:
     return [" ".join(said)]
 
 
+def early_losses(result: RunData) -> list[str]:
+    """A launch's mean gain would hide them."""
+    path, scenario = result.summary["launch"], result.scenario
+    if not path or (worst := path["worst_week_gain"]) is None or worst > -margin_of(result.answer["yardstick"]):
+        return []
+    made_up = path["days_to_make_up"]
+    balance = "Within these days the losses are not made up."
+    if made_up is not None:
+        balance = f"The losses are made up on day {made_up + 1:,}." if made_up else "Earlier gains make up for that."
+    first_day = path["worst_week_first_day"] + 1
+    return [f"In the worst week, from day {first_day:,}, the average trip loses {minutes(scenario, -worst)}. {balance}"]
+
+
+def _changes(entry: Mapping[str, Any]) -> str:
+    changes = [text.format(value_text(entry[key])) for key, text in _CHANGES.items() if key in entry]
+    return joined(changes + [text.format(entry[key]) for key, text in _SHARES.items() if key in entry])
+
+
+def lasting_disruption(result: RunData) -> list[str]:
+    """The measured days are then mostly, or wholly, not those of the road that was described."""
+    days = (result.summary["settings"] or {}).get("days", 0)
+    lasting = [entry for entry in result.summary["disruptions"] if entry.get("until", days) >= days]
+    if not lasting:
+        return []
+    entry, usual = lasting[0], ""
+    if result.schemes is not None and result.answer["baseline"]["name"] == "no control":
+        for gain in result.schemes.filter(pl.col("type").is_null(), scheme="karma")["gain_minutes"]:
+            outcome = f"{'gains' if gain >= 0 else 'loses'} {amount_of(abs(gain), 'minute')}"
+            usual = f" On the usual road, the average trip {outcome} in theory."
+    return [
+        f"This is not the usual road. From day {entry['day']:,} to the end, which is {1 - entry['day'] / days:.0%} of"
+        f" the days, {_changes(entry)}.{usual}"
+    ]
+
+
 def convergence(result: RunData) -> list[str]:
     simulated, scenario = result.summary["simulated"], result.scenario
-    if not simulated or result.summary.get("launch") or not any(kind.behaviour in LEARNERS for kind in scenario.types):
+    if not simulated or result.summary["launch"] or not any(kind.behaviour in LEARNERS for kind in scenario.types):
         return []
-    if not (deviation := simulated.get("deviation")):
+    if (deviation := simulated["deviation"])["limit"] is None:
         return []
     saving = (
         f"one of them could still save {minutes(scenario, deviation['saving_per_trip'])} a trip by acting otherwise"
@@ -98,13 +135,13 @@ def _recovery(scenario: Scenario, entry: Mapping[str, Any]) -> str:
         lasting = entry["lasting_extra_cost"]
         side = "above" if lasting > 0 else "below"
         return f"The change lasts: costs settled {minutes(scenario, abs(lasting))} a day {side} normal, {after(days)}."
-    if entry.get("followed_to_the_end", True):
+    if entry["followed_to_the_end"]:
         return "The run ends too soon to see a recovery."
     return "The next disruption began before any recovery could be seen."
 
 
 def _once_adapted(scenario: Scenario, entry: Mapping[str, Any]) -> list[str]:
-    adapted = entry.get("adapted")
+    adapted = entry["adapted"]
     if not adapted or entry.get("until", entry["day"] + _LASTING) - entry["day"] < _LASTING:
         return []
     when = " once commuters on both sides have adapted to this change"
@@ -112,12 +149,10 @@ def _once_adapted(scenario: Scenario, entry: Mapping[str, Any]) -> list[str]:
 
 
 def _shock(scenario: Scenario, entry: Mapping[str, Any]) -> str:
-    changes = [text.format(value_text(entry[key])) for key, text in _CHANGES.items() if key in entry]
-    changes += [text.format(entry[key]) for key, text in _SHARES.items() if key in entry]
     span = f"From day {entry['day']:,}" + (f" until day {entry['until']:,}" if "until" in entry else "")
     effect = "cost" if entry["extra_cost"] >= 0 else "saved"
     said = (
-        f"{span}, {joined(changes)}. Under karma that {effect} each commuter"
+        f"{span}, {_changes(entry)}. Under karma that {effect} each commuter"
         f" {minutes(scenario, abs(entry['extra_cost']))} in all, over {counted(entry['days_followed'], 'day')}."
     )
     return " ".join([said, _recovery(scenario, entry), *_once_adapted(scenario, entry)])
@@ -133,19 +168,16 @@ def disruptions(result: RunData) -> list[str]:
 
 def adoption(result: RunData) -> list[str]:
     """Said where someone stays out, or would like to."""
-    scenario, gains = result.scenario, result.summary.get("adoption") or {}
+    scenario, gains = result.scenario, result.summary["adoption"] or {}
 
-    def who(label: str) -> str:
-        return result.groups.short(label) if label in result.groups.place else label
-
-    margin = 4 * margin_of(result.answer["yardstick"])
+    who, margin = result.groups.short, 4 * margin_of(result.answer["yardstick"])
     leavers = [
         f"{who(label)} ({minutes(scenario, entry['gain_from_leaving'], label)} a day)"
         for label, entry in gains.items()
         if (entry["gain_from_leaving"] or 0) > margin
     ]
     someone_is_out = scenario.non_adopters or not all(kind.adopts for kind in scenario.types)
-    if not gains or not scenario.road.fast_capacity or not (leavers or someone_is_out):
+    if not gains or not scenario.road.fast_capacity * scenario.auction.lane_share or not (leavers or someone_is_out):
         return []
     joining = listed(
         minutes(scenario, entry["gain_from_joining"], label) + (f" ({who(label)})" if len(gains) > 1 else "")

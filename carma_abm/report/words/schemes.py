@@ -11,15 +11,18 @@ from carma_abm.report.words.units import joined, money
 
 NAMES = {
     "karma": "karma",
-    "toll": "the best toll",
-    "toll handed back": "the best toll handed back",
+    "today": "today's lane",
+    "toll": "the lane-filling toll",
+    "toll handed back": "that toll handed back",
     "given toll": "the given toll",
     "lottery": "a lottery",
     "first best": "the ideal, with no queue",
 }
 MEANINGS = (
-    "The best toll just fills the fast lane. A toll's gain is after paying it, unless its revenue is handed back to all"
-    " equally. A lottery gives the fast lane's places by lot. The ideal is what no scheme could beat in minutes."
+    "Each gain here is over an open road. The lane-filling toll is the lowest that keeps a queue out of the fast lane,"
+    " so another toll may leave commuters better off. A toll's gain is after paying it, unless its revenue is handed"
+    " back to all equally. A lottery gives the places by lot. Only today's lane and karma let carpools in free. The"
+    " ideal is what no scheme could beat in minutes."
 )
 
 
@@ -45,8 +48,8 @@ def _in_money(result: RunData, everyone: pl.DataFrame, by_minutes: dict[str, int
         said = [f"Counting money, which gives the rich more weight, {_ranked(by_money)}. So the two measures disagree."]
     if by_money.get("toll handed back") and min(gains["karma"], gains["toll handed back"]) > 1e-3 * max(gains.values()):
         ratio = figure(gains["toll handed back"] / gains["karma"])
-        said.append(f"In money, the best toll with its revenue gains {ratio} times what karma does.")
-    if "given toll" in gains:
+        said.append(f"In money, the lane-filling toll with its revenue gains {ratio} times what karma does.")
+    if "given toll" in gains and "today" not in gains:
         with_revenue = money(result.scenario, gains["given toll"] + paid["given toll"])
         said.append(
             f"The given toll raises {money(result.scenario, paid['given toll'])} a trip. With that revenue it gains "
@@ -59,8 +62,10 @@ def ranking(result: RunData) -> list[str]:
     if result.schemes is None or not result.scenario.road.fast_capacity:
         return []
     everyone = result.schemes.filter(pl.col("type").is_null())
-    gains = dict(everyone.select("scheme", "gain").iter_rows())
-    if "karma" not in gains or not (by_minutes := _standing(gains, 5 * margin_of(result.answer["yardstick"]))):
+    gains = dict(everyone.select("scheme", "gain_minutes").iter_rows())
+    if "karma" not in gains or not (
+        by_minutes := _standing(gains, result.scenario.in_minutes(5 * margin_of(result.answer["yardstick"])))
+    ):
         return []
     said = [f"Counting everyone's minutes alike, {_ranked(by_minutes)}."]
     in_money = _in_money(result, everyone, by_minutes) if result.scenario.money else []
@@ -81,7 +86,9 @@ def footing(result: RunData) -> str:
 
 
 def unhelped(result: RunData) -> list[str]:
-    share = (result.summary["fairness"].get("by_vot") or {}).get("unhelped_by_toll", 0)
+    share = (result.summary["fairness"]["by_vot"] or {}).get("unhelped_by_toll", 0)
     return (
-        [f"Under the best toll, {share:.0%} of commuters gain nothing even before they pay."] if share >= 0.005 else []
+        [f"Under the lane-filling toll, {share:.0%} of commuters gain nothing even before they pay."]
+        if share >= 0.005
+        else []
     )

@@ -8,7 +8,7 @@ import numpy as np
 from carma_abm.analysis.data import RunData
 from carma_abm.errors import listed
 from carma_abm.labels import figure, shortened
-from carma_abm.report.words.units import counted, joined
+from carma_abm.report.words.units import counted, joined, money, percent
 from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
@@ -21,10 +21,12 @@ _BEHAVIOURS = {
     "day-to-day": "adjust their plans to published conditions (day-to-day)",
     "pacing": "pace their spending to match their grants (pacing)",
 }
+_NO_NAMES = ("scenario", "study", "again")  # of the files in a results folder
 _PAYMENTS = {
     "own-bid": "Winners pay what they bid",
     "threshold": "Winners pay the highest losing bid",
     "all-pay": "Everyone pays what they bid, win or lose",
+    "posted": "Nobody bids. Those who are admitted pay the posted price",
 }
 
 
@@ -39,14 +41,18 @@ def _class_name(behaviour: str) -> str | None:
 def _marks(result: RunData) -> Iterator[str]:
     """What sets this run apart from the plain scheme."""
     scenario, summary = result.scenario, result.summary
-    if scenario.adopting < 0.9995:
-        yield f"{scenario.adopting:.0%} taking part"
+    if scenario.non_adopters or not all(kind.adopts for kind in scenario.types):
+        yield f"{percent(scenario.adopting)} taking part"
+    if scenario.auction.lane_share < 1:
+        yield f"a pilot on {percent(scenario.auction.lane_share)} of the places"
     if scenario.karma.cap:
         yield f"cap {scenario.karma.cap}"
     if scenario.karma.decay:
         yield f"decay {scenario.karma.decay:g}"
     if scenario.auction.payment != "own-bid":
-        yield {"threshold": "threshold payment"}.get(scenario.auction.payment, scenario.auction.payment)
+        yield {"threshold": "threshold payment", "posted": "posted prices"}.get(
+            scenario.auction.payment, scenario.auction.payment
+        )
     if scenario.scheme:
         yield f"the rule {_class_name(scenario.scheme)}"
     if scenario.road.varies:
@@ -62,7 +68,7 @@ def _marks(result: RunData) -> Iterator[str]:
             yield f"{_class_name(behaviour) or behaviour} commuters"
     if scenario.disruptions:
         yield counted(len(scenario.disruptions), "disruption")
-    if summary.get("launch"):
+    if summary["launch"]:
         yield f"the first {counted(summary['settings']['days'], 'day')}"
     if summary["policy_source"] not in ("solved", "learned"):
         yield "on a given policy"
@@ -71,12 +77,12 @@ def _marks(result: RunData) -> Iterator[str]:
 
 
 def subject(name: str | None) -> str:
-    return f"Karma on “{shortened(name, 60)}”" if name else "Karma"
+    return f"Karma on “{shortened(name, 60)}”" if name and name not in _NO_NAMES else "Karma"
 
 
 def title(result: RunData) -> str:
     marks = [counted(result.scenario.commuters, "commuter"), *_marks(result)]
-    return f"{subject(result.summary.get('name'))}: {', '.join(marks)}"
+    return f"{subject(result.summary['name'])}: {', '.join(marks)}"
 
 
 def scheme_in_brief(scenario: Scenario) -> str:
@@ -86,11 +92,23 @@ def scheme_in_brief(scenario: Scenario) -> str:
     if not road.fast_capacity:
         return f"{bottleneck} Karma lets commuters bid credits for a fast lane, and this road normally has none."
     decay = f", as is {100 * scenario.karma.decay:g}% of every balance" if scenario.karma.decay else ""
-    return (
-        f"{bottleneck} Under karma, {road.fast_capacity / road.capacity:.0%} of it is a fast lane with no queue. "
-        f"Commuters bid credits for it each day, and what they pay is handed back to all{decay}."
-        " No money changes hands."
-    )
+    lane = f"{percent(road.fast_capacity / road.capacity)} of it is a fast lane with no queue"
+    how = "pay a posted price in" if scenario.auction.prices else "bid"
+    rule = f"Commuters {how} credits for it each day, and what they pay is handed back to all{decay}."
+    if not scenario.has_express_lane and scenario.auction.lane_share == 1:
+        return f"{bottleneck} Under karma, {lane}. {rule} No money changes hands."
+    return f"{bottleneck} {_express_lane(scenario, lane)} {rule}"
+
+
+def _express_lane(scenario: Scenario, lane: str) -> str:
+    free = sum(kind.share for kind in scenario.types if kind.access == "free")
+    users = ["toll payers"] * bool(scenario.toll) + [f"the {percent(free)} who go free"] * bool(free)
+    today = f"Today {lane}, for {joined(users)}." if users else f"Under karma, {lane}."
+    share = scenario.auction.lane_share
+    places = f"{percent(share) if share < 1 else 'all'} of the places{' that free vehicles leave' * bool(free)}"
+    toll = (", and the toll stays for the rest" if share < 1 else ", in place of the toll") * bool(scenario.toll)
+    against = " It is compared with an open road, not with today's." * bool(users and scenario.baseline == "no-control")
+    return f"{today} Karma takes {places}{toll}.{against}"
 
 
 def _span(values: Iterable[str]) -> str:
@@ -140,7 +158,7 @@ def _road(scenario: Scenario) -> str:
 def _commuters(scenario: Scenario) -> str:
     arrivals = sorted(kind.desired_arrival for kind in scenario.types if kind.share)
     said = f"{scenario.commuters:,}, who want to arrive at {_span(map(clock_time, arrivals))}"
-    said += f". {scenario.adopting:.0%} take part"
+    said += f". {percent(scenario.adopting)} take part"
     traits = {
         "days off": any(kind.travel_chance < 1 for kind in scenario.types),
         "another way to travel": any(kind.alternative_cost is not None for kind in scenario.types),
@@ -171,6 +189,9 @@ def setting_rows(scenario: Scenario, policy_source: str) -> list[list[str]]:
         ],
     ]
     if scenario.toll:
-        prices = (f"{price:g} from {clock_time(time)}" for time, price in scenario.toll.prices)
-        rows.append(["Given toll", listed(prices, 12) + "."])
+        prices = (f"{money(scenario, price)} from {clock_time(time)}" for time, price in scenario.toll.prices)
+        rows.append(["Today's toll", listed(prices, 12) + "."])
+    if scenario.auction.prices:
+        posted = (f"{counted(int(price), 'credit')} from {clock_time(time)}" for time, price in scenario.auction.prices)
+        rows.append(["Posted prices", listed(posted, 12) + "."])
     return [["Part", "As it was run"], *rows]

@@ -6,16 +6,17 @@ import numpy as np
 import polars as pl
 
 from carma_abm.analysis.data import SweepData
-from carma_abm.analysis.earlier import EARLIER_DOUBT
 from carma_abm.analysis.fairness import margin_of
 from carma_abm.errors import listed
 from carma_abm.labels import figure, shortened
-from carma_abm.report.words.units import minutes, money
+from carma_abm.report.words.units import amount_of, minutes, money, rounded
+
+_WIDEST_INTERVAL = 0.75  # of a share, beyond which it settles nothing
 
 
 def _gain(sweep: SweepData, point: dict[str, Any]) -> str:
     in_money = "" if point["answer_gain_money"] is None else f" or {money(sweep.scenario, point['answer_gain_money'])}"
-    return f"{figure(point['answer_gain_minutes'], 3)} minutes{in_money} ({sweep.describe(point)})"
+    return f"{amount_of(point['answer_gain_minutes'], 'minute', 3)}{in_money} ({sweep.describe(point)})"
 
 
 def _finding(sweep: SweepData) -> str:
@@ -31,8 +32,8 @@ def _finding(sweep: SweepData) -> str:
 
 
 def _against_the_base(sweep: SweepData) -> list[str]:
-    base, values = sweep.summary["base"], sweep.summary["study"].get("base")
-    if (cost := base.get("answer_cost", base.get("cost"))) is None:
+    base, values = sweep.summary["base"], sweep.summary["study"]["base"]
+    if (cost := base.get("answer_cost")) is None:
         return []
     which = f", with {shortened(sweep.describe(values), 300)}," if values else ""
     said = f"In the base scenario{which} a trip costs {cost:.3f}"
@@ -48,13 +49,41 @@ def _against_the_base(sweep: SweepData) -> list[str]:
 
 
 def _losers(sweep: SweepData) -> str:
-    losses = sweep.answers.drop_nulls("type").filter(verdict="loses").partition_by("type")
+    losses = sweep.points.drop_nulls("type").filter(verdict="loses").partition_by("type")
     named = [
         f"{sweep.groups.short(part['type'][0])} (by up to {figure(-min(part['answer_gain_minutes']))} minutes, at"
         f" {len(part)} of the points)"
         for part in losses
     ]
-    return f"Worse off than with no control: {listed(named)}." if named else "No group loses, at any point."
+    where = "at any point that has a result" if _without_a_result(sweep) else "at any point"
+    return f"Worse off than without karma: {listed(named)}." if named else f"No group loses, {where}."
+
+
+def _without_a_result(sweep: SweepData) -> list[str]:
+    failed = sweep.everyone.filter(pl.col("answer_gain_minutes").is_null())
+    if failed.is_empty():
+        return []
+    first = failed.row(0, named=True)
+    reason = shortened((first["reason"] or first.get("doubts") or "it has no baseline").rstrip("."), 400)
+    return [
+        f"{len(failed):,} of {len(sweep.everyone):,} points {'has' if len(failed) == 1 else 'have'} no result. At"
+        f" {sweep.describe(first)}: {reason}."
+    ]
+
+
+def _revenue(sweep: SweepData) -> list[str]:
+    points = sweep.everyone.filter(pl.col("baseline_daily_revenue") >= 0.5)
+    if points.is_empty():
+        return []
+    lost = points["baseline_daily_revenue"] - points["answer_daily_revenue"]
+    lost_span, net_span = (
+        " to ".join(money(sweep.scenario, rounded(end)) for end in (min(values), max(values)))
+        for values in (lost, points["answer_daily_gain_money"] - lost)
+    )
+    return [
+        f"These gains are against today's lane, after payment. The toll revenue lost runs from {lost_span} a day."
+        f" Commuters' gain, less that, runs from {net_span}."
+    ]
 
 
 def _trust(sweep: SweepData) -> list[str]:
@@ -72,9 +101,7 @@ def _trust(sweep: SweepData) -> list[str]:
 
 def sweep_doubts(sweep: SweepData) -> list[str]:
     """Those of the first point that has any, which the others' are usually like."""
-    if "answer_cost" not in sweep.points.columns:
-        return [EARLIER_DOUBT]
-    if "doubts" not in sweep.points.columns or (doubted := sweep.everyone.drop_nulls("doubts")).is_empty():
+    if (doubted := sweep.everyone.drop_nulls("doubts")).is_empty():
         return []
     first, more = doubted.row(0, named=True), len(doubted) - 1
     others = f" There are doubts about {more:,} more of the points, which points.csv lists." if more else ""
@@ -83,7 +110,7 @@ def sweep_doubts(sweep: SweepData) -> list[str]:
 
 def _adoption(sweep: SweepData) -> list[str]:
     """A tipping point needs joining to be worth more as more have joined."""
-    if sweep.keys != ["non_adopters"] or "gain_from_joining" not in sweep.points.columns:
+    if sweep.keys != ["non_adopters"]:
         return []
     said, margin = [], 10 * margin_of(sweep.everyone["no_control_on_grid_cost"].mean() or 0.0)  # type: ignore[arg-type]
     scenario = sweep.scenario
@@ -110,11 +137,15 @@ def _adoption(sweep: SweepData) -> list[str]:
 
 def _by_variance(indices: pl.DataFrame, measure: str, name: str) -> list[str]:
     rows = indices.filter(pl.col("type").is_null(), measure=measure).drop_nulls("total").sort("total", descending=True)
-    ranked = [
-        f"{row['key']} {row['total']:.2f} ({row['total_low']:.2f} to {row['total_high']:.2f})"
-        for row in rows.to_dicts()
-    ]
-    return [f"Keys by their total share of the variance in {name}: {', '.join(ranked)}."] if ranked else []
+    if rows.is_empty():
+        return []
+    is_possible, is_narrow = rows["total"] <= 1, rows["total_high"] - rows["total_low"] <= _WIDEST_INTERVAL
+    if not (is_possible & is_narrow).fill_null(False).all():
+        return [f"The sample is too small to tell how much each key matters for {name}. Raise sample.size."]
+    shares = [f"{r['key']} {r['total']:.2f} ({r['total_low']:.2f} to {r['total_high']:.2f})" for r in rows.to_dicts()]
+    overlap = (rows["total_high"][1:] > rows["total_low"][:-1]).any()
+    caution = " Where intervals overlap, the order is not settled." if overlap else ""
+    return [f"Keys by their total share of the variance in {name}: {', '.join(shares)}.{caution}"]
 
 
 def _sampled(sweep: SweepData) -> list[str]:
@@ -122,8 +153,7 @@ def _sampled(sweep: SweepData) -> list[str]:
         return []
     whole, said = sweep.with_losers(), []
     if (indices := sweep.sensitivity) is not None:
-        prefix = "answer_" if "answer_cost" in indices["measure"] else ""
-        said += _by_variance(indices, f"{prefix}gain", "the gain") + _by_variance(indices, f"{prefix}cost", "cost")
+        said += _by_variance(indices, "answer_gain", "the gain") + _by_variance(indices, "answer_cost", "cost")
     elif len(whole) > 2:
         correlations = (pl.corr(key, "answer_gain", method="spearman").fill_nan(0).fill_null(0) for key in sweep.keys)
         ranks = whole.select(correlations).row(0, named=True)
@@ -136,9 +166,17 @@ def _sampled(sweep: SweepData) -> list[str]:
 
 
 def sweep_findings(sweep: SweepData) -> list[str]:
-    """The finding comes first."""
+    """Points with no result come first, and then the finding."""
     ran = f"{sweep.summary['statuses'].get('ok', 0):,} of {sweep.summary['points']:,} points ran in full."
     if not sweep.everyone["cost"].count():
-        return [ran]
-    found = [_finding(sweep), _losers(sweep), *_against_the_base(sweep), *_adoption(sweep), *_sampled(sweep)]
+        return [ran, *_without_a_result(sweep)]
+    found = [
+        *_without_a_result(sweep),
+        _finding(sweep),
+        *_revenue(sweep),
+        _losers(sweep),
+        *_against_the_base(sweep),
+        *_adoption(sweep),
+        *_sampled(sweep),
+    ]
     return [*found, *_trust(sweep), ran]

@@ -89,9 +89,8 @@ def finite_size(result: RunData) -> list[str]:
 
 
 def _deviation(result: RunData, block: Mapping[str, Any]) -> str:
-    """From the days that were judged. Earlier releases kept only the saving a day, over all days."""
-    earlier = {"type": block.get("exploitability_type"), "saving_per_trip": block["exploitability"]}
-    deviation = block.get("deviation") or earlier | {"error": block["exploitability_error"], "limit": None}
+    """From the days that were judged."""
+    deviation = block["deviation"]
     who = (
         f"a commuter in the group {result.groups.short(deviation['type'])}"
         if len(block["types"]) > 1 and deviation["type"]

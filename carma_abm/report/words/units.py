@@ -21,6 +21,12 @@ def amount_of(value: float, unit: str, figures: int = 2) -> str:
     return f"{digits} {unit}{'' if digits == '1' else 's'}"
 
 
+def percent(share: float) -> str:
+    """Never 0% for some, nor 100% for most."""
+    nearest_end = 100 * min(share, 1 - share)
+    return f"{100 * share:.{decimals_for(nearest_end, 1) if nearest_end > 1e-6 else 0}f}%"
+
+
 def rounded(value: float) -> float:
     """A day's total to three figures, which is all that it is good for."""
     return float(f"{value:.3g}")

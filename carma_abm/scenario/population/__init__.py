@@ -38,10 +38,10 @@ class Library:
             self._rows[key] = read_rows(Path(file), survey)
         return self._rows[key]
 
-    def types(self, rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
-        key = rows, step, usual if rows.traits else None, coarse
+    def types(self, rows: Rows, step: float, usual: Penalties, coarse: bool, tolled: bool) -> Binned:
+        key = rows, step, usual if rows.traits else None, coarse, tolled
         if key not in self._binned:
-            self._binned = {key: types_of(with_penalties(rows, usual), step, usual, coarse)}
+            self._binned = {key: types_of(with_penalties(rows, usual), step, usual, coarse, tolled)}
         return self._binned[key]
 
 
@@ -53,9 +53,10 @@ def with_population(
         raise InputError(f'population: needs a file name in quotes, such as "commuters.csv"; got {file!r}')
     step = _section(Time, keys, changes, "time").step
     penalties = _section(Penalties, keys, changes, "penalties")
+    tolled = bool(_stated(keys, changes, "toll"))
     try:
         rows = library.rows(file, survey)
-        types, kept, binning = library.types(rows, step, penalties, survey.bins == "coarse")
+        types, kept, binning = library.types(rows, step, penalties, survey.bins == "coarse", tolled)
     except InputError as error:
         raise InputError(f"population: {error}") from None
     size, usual = whole_total(rows.count), ScenarioKeys()

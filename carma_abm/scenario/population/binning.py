@@ -9,12 +9,14 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.labels import NON_ADOPTERS
 from carma_abm.scenario.population.rows import Rows
 from carma_abm.scenario.population.survey import PENALTIES, TRAITS
-from carma_abm.scenario.sections import NON_ADOPTERS, Penalties
+from carma_abm.scenario.sections import Penalties
 from carma_abm.scenario.survey_rows import SurveyRows
 
 PROBLEMS = 32  # distinct decision problems: the solver's time grows with these
+_VOT_CLASSES = 6  # for each type, on average, where there is a toll
 TYPES = 256  # the engine's time grows with these
 
 Traits = dict[str, Floats]
@@ -70,7 +72,7 @@ def _features(traits: Traits, usual: Penalties, coarse: bool) -> Floats:
         "alternative_cost": lambda cost: np.where(np.isinf(cost), -100, 15 * np.arcsinh(cost / (30 * unit))),
         "taste": lambda taste: 3 * np.log1p(taste / unit),
     }
-    if coarse:  # these must stay as in version 0.2, whose stored policies are for such bins
+    if coarse:  # these must never change, as stored policies are for such bins
         scaled["alternative_cost"] = lambda cost: np.where(np.isinf(cost), -100, np.minimum(cost, 30) / 2)
         scaled["taste"] = lambda taste: 3 * np.log1p(taste)
     return np.array([scaled.get(name, lambda penalty: 3 * np.log(penalty))(values) for name, values in traits.items()])
@@ -86,11 +88,11 @@ def _binned(rows: Rows, traits: Traits, weight: Floats, step: float, usual: Pena
     anchor = times[commonest] if weight[which == commonest].sum() > 0.02 * weight.sum() else 0.0
     on_grid = _on_grid(traits["arrival"], anchor, step)
     features, first = _features(traits | {"arrival": on_grid}, usual, coarse), _distinct(on_grid)
-    if coarse or _distinct(rows.group, rows.adopts, first).max() >= TYPES:  # too many to keep apart
+    if coarse or _distinct(rows.group, rows.standing, first).max() >= TYPES:  # too many to keep apart
         first = np.zeros(len(first), np.int64)
     bins = max(PROBLEMS, int(first.max()) + PROBLEMS // 2)
     while (
-        _distinct(rows.group, rows.adopts, label := _split(features, weight, first, bins)).max() >= TYPES and bins > 1
+        _distinct(rows.group, rows.standing, label := _split(features, weight, first, bins)).max() >= TYPES and bins > 1
     ):
         bins //= 2
     if "alternative_cost" in traits:  # nobody gains or loses an alternative
@@ -126,6 +128,11 @@ def _own_keys(traits: Traits, row: int) -> dict[str, Any]:
     )
 
 
+def _by_vot(label: Ints, vot: Floats, weight: Floats) -> Ints:
+    """Who pays a toll depends on the level of VOT, so types are split by it as far as their number allows."""
+    return _split(np.log(vot)[None], weight, label, min(TYPES, _VOT_CLASSES * (int(label.max()) + 1)))
+
+
 def _spreads(scale: Floats, label: Ints, weight: Floats) -> list[dict[str, Any]]:
     """Each type's `vot_spread`: quantiles of its rows' VOT, which the toll depends on."""
     levels, order = int(np.clip(2048 // (label.max() + 1), 12, limits.VOT_SPREAD)), np.lexsort((scale, label))
@@ -140,7 +147,10 @@ def _spreads(scale: Floats, label: Ints, weight: Floats) -> list[dict[str, Any]]
 
 
 def _name(types: list[dict[str, Any]]) -> None:
-    """Names are unique. A group with both adopters and non-adopters reports the latter apart."""
+    """Names are unique. Where a group is mixed, its non-adopters and its free vehicles are reported apart."""
+    paying = {kind["group"] for kind in types if "access" not in kind}
+    for kind in types:
+        kind["group"] += " (free)" * ("access" in kind and kind["group"] in paying)
     adopting = {kind["group"] for kind in types if kind["adopts"]}
     sizes, numbered = Counter(kind["group"] for kind in types), Counter[str]()
     for kind in types:
@@ -158,7 +168,7 @@ def _kept(rows: Rows, names: list[str], label: Ints, scale: Floats) -> SurveyRow
     return SurveyRows(columns | rows.traits, rows.count, names, label, scale, rows.time_title)
 
 
-def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
+def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool, tolled: bool) -> Binned:
     """The scenario's [[types]], their rows, and notes on any binning. Head counts and each type's mean VOT are kept."""
     weight, notes = rows.count + 1e-9, []
     log_ratio = np.log(rows.urgent_vot / rows.vot).round(9)
@@ -168,11 +178,13 @@ def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
     own_mean: Floats = vot + chance * (urgent_vot - vot)
     mean_vot = own_mean
     problem = _distinct(*traits.values())
-    label = _distinct(rows.group, -rows.adopts, problem, vot)
+    label = _distinct(rows.group, rows.standing, problem, vot)
     if problem.max() >= PROBLEMS or label.max() >= TYPES // 4:
-        if problem.max() >= PROBLEMS or _distinct(rows.group, rows.adopts, problem).max() >= TYPES:
+        if problem.max() >= PROBLEMS or _distinct(rows.group, rows.standing, problem).max() >= TYPES:
             traits = _binned(rows, stated, weight, step, usual, coarse)
-        label = _distinct(rows.group, -rows.adopts, *traits.values())
+        label = _distinct(rows.group, rows.standing, *traits.values())
+        if tolled:
+            label = _by_vot(label, own_mean, weight)
         mean_vot, chance, ratio = _means(own_mean, label, weight), traits["chance"], np.exp(traits["log_ratio"])
         vot = mean_vot / (1 + chance * (ratio - 1))
         urgent_vot = vot * ratio
@@ -193,6 +205,7 @@ def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
             "discount": float(traits["discount"][row]),
             "adopts": bool(rows.adopts[row]),
         }
+        | ({"access": "free"} if rows.free[row] else {})
         | _own_keys(traits, row)
         | spread
         for share, row, spread in zip(shares, np.unique(label, return_index=True)[1], spreads, strict=True)

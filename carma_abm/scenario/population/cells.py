@@ -100,6 +100,12 @@ def yes_or_no(cell: object) -> float:
     return float(word in _YES)
 
 
+def is_free(cell: object) -> float:
+    if (word := str(cell).lower()) not in ("free", "usual"):
+        raise ValueError(f"{cell!r:.60} is no kind of access; write free for carpools and buses, and otherwise usual")
+    return float(word == "free")
+
+
 def text_of(cell: object) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 

@@ -36,6 +36,7 @@ class Rows:
     arrival: Floats
     vot: Floats
     adopts: Floats
+    free: Floats
     urgent_vot: Floats
     urgent_chance: Floats
     discount: Floats
@@ -44,6 +45,11 @@ class Rows:
     ids: list[str | None] | None
     doubts: list[str]
     account: str
+
+    @property
+    def standing(self) -> Floats:
+        """Tells apart adopters, non-adopters and free vehicles, in that order."""
+        return np.where(self.free, 2, 1 - self.adopts)
 
 
 def whole_total(count: Floats) -> int:
@@ -244,11 +250,18 @@ class _Reader:
         if self.sheet.unused:
             self.account.append(f"Columns not used: {listed(self.sheet.unused, 12)}.")
 
+    def free_access(self) -> Floats:
+        free = np.zeros(self.size)
+        if (column := self.columns.get("access")) and (filled := ~column.where(lambda cell: cell is None)).any():
+            free[filled] = column.only(filled).values(cells.is_free)
+        return free
+
     def rows(self) -> Rows:
         (groups, group), count = self.groups(), self.counts()
         arrival = self.arrivals()
         vot = self.values_of_time("vot", None)
         adopts = self.columns["adopts"].values(cells.yes_or_no) if "adopts" in self.columns else np.ones(self.size)
+        free = self.free_access()
         urgent_vot, chance = self.urgent_days(vot)
         discount = self.fractions("discount", CommuterType().discount)
         first, last = clock_time(arrival[count > 0].min()), clock_time(arrival[count > 0].max())
@@ -266,6 +279,7 @@ class _Reader:
             arrival,
             vot,
             adopts,
+            free,
             urgent_vot,
             chance,
             discount,

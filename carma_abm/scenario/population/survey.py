@@ -16,7 +16,7 @@ from carma_abm.scenario.fields import Minutes, Number, Section, is_number, keywo
 REQUIRED = ("desired_arrival", "vot")
 PENALTIES = ("queue_penalty", "early_penalty", "late_penalty")
 TRAITS = (*PENALTIES, "travel_chance", "alternative_cost", "taste")
-COLUMNS = ("id", "group", "count", *REQUIRED, "adopts", "urgent_vot", "urgent_chance", "discount", *TRAITS)
+COLUMNS = ("id", "group", "count", *REQUIRED, "adopts", "access", "urgent_vot", "urgent_chance", "discount", *TRAITS)
 TRIP_TIMES = ("departure", "travel_time")  # their sum stands for the desired arrival
 UnitName = Literal["minutes", "hours", "seconds", "hhmm", "days"]
 PERIODS_EXAMPLE = '{ minutes = 30, first = "3:00" }'
