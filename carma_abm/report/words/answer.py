@@ -189,6 +189,6 @@ def certainty(answer: Answer, settings: Mapping[str, int] | None) -> str:
     low, high = answer["gain_minutes_interval"] or (0, 0)
     if high > low:
         decimals = decimals_for(high - low, 1) + 1
-        said += f" Allowing for luck, the gain is between {low:z.{decimals}f} and {high:z.{decimals}f} minutes a trip"
-        " (95% sure)."
+        ends = f"{low:z.{decimals}f} and {high:z.{decimals}f}"
+        said += f" Allowing for luck, the gain is between {ends} minutes a trip (95% sure)."
     return said
