@@ -63,6 +63,9 @@ validate-all: $(VENV)/.core
 	$(BIN)/python -m validation.robustness varying
 	$(BIN)/python -m validation.finite
 	$(BIN)/python -m validation.finite long
+	$(BIN)/python -m validation.pilots
+	$(BIN)/python -m validation.periods
+	$(BIN)/python -m validation.year
 	$(MAKE) validate
 
 bench: $(VENV)/.core

@@ -124,3 +124,27 @@ def draw_varying(index: int) -> dict[str, Any]:
     if rng.random() < 0.5:
         road["queue_loss"] = rng.uniform(0.02, 0.11)
     return keys
+
+
+def draw_pilot(index: int) -> dict[str, Any]:
+    """An express lane with a toll and often carpools, of which karma has some places and some commuters."""
+    rng = np.random.default_rng([33, index])
+    traits = {"taste": float(rng.choice([0, 0.3, 1])), "travel_chance": float(rng.choice([1, 1, 0.7]))}
+    free, kinds = float(rng.choice([0, 0.05, 0.15])), int(rng.integers(1, 4))
+    types = [
+        traits
+        | {"name": str(i), "share": float(share), "desired_arrival": 480 + 15 * int(rng.integers(-2, 3))}
+        | {"vot": [vot := float(rng.uniform(8, 40)), vot * float(rng.uniform(2, 6))]}
+        for i, share in enumerate((1 - free) * rng.dirichlet(np.full(kinds, 3)))
+    ]
+    carpools = traits | {"name": "pool", "share": free, "desired_arrival": 480, "vot": [15, 60], "access": "free"}
+    fast = float(rng.uniform(10, 20))
+    return {
+        "types": types + [carpools] * bool(free),
+        "non_adopters": float(rng.choice([0, 0.5, 0.8, 0.95])),
+        "road": {"fast_capacity": fast, "slow_capacity": 60 - fast, "capacity_spread": float(rng.choice([0, 0, 0.06]))},
+        "karma": {"decay": 0.1} if rng.random() < 0.6 else {"cap": int(rng.integers(25, 50))},
+        "auction": {"lane_share": float(rng.choice([0.02, 0.05, 0.1, 0.25, 0.5]))},
+        "money": {"unit": "$"},
+        "toll": {"prices": {"0:00": 1.0, "6:45": round(float(rng.uniform(3, 30)), 2), "8:45": 1.0}},
+    }

@@ -7,7 +7,7 @@ from typing import Any
 
 import solara
 
-from carma_abm.dashboard.choices import MENUS, TITLES, Choices
+from carma_abm.dashboard.choices import MENUS, TITLES, Choices, field_at_fault
 from carma_abm.dashboard.launch import SCENARIO_VARIABLE
 from carma_abm.dashboard.numbers import EVERYONE
 from carma_abm.dashboard.player import Player, View
@@ -33,6 +33,7 @@ def _Settings(
     fields: list[dict[str, Any]],
     stated: dict[str, str],
     stated_for: str,
+    faults: dict[str, str],
     event_choose: Callable[[dict[str, Any]], None],
 ) -> None:
     """`stated` are the own settings of the source `stated_for`."""
@@ -81,6 +82,7 @@ def Page() -> None:
                 fields=_FIELDS,
                 stated=dict(view.stated),
                 stated_for=choices.source if view.stated or view.fault else "",
+                faults={field_at_fault(view.fault): view.fault},
                 event_choose=lambda sent: choose(_choices(sent)),
             )
         with solara.Column(gap="0", classes=["results"]):

@@ -24,6 +24,8 @@ TITLES = {
     "karma.cap": "Karma cap",
     "karma.decay": "Decay a day",
     "auction.payment": "Winners pay",
+    "auction.prices": "Posted prices",
+    "auction.lane_share": "Karma's share of the lane (%)",
     "redistribution.rule": "Grants",
     "redistribution.fast_lane": "Winners' grant weight",
     "fast_share": "Fast lane (% of the road)",
@@ -34,7 +36,7 @@ TITLES = {
 }
 MENUS = {
     "behaviour": BEHAVIOURS,
-    "auction.payment": ("own-bid", "threshold", "all-pay"),
+    "auction.payment": ("own-bid", "threshold", "all-pay", "posted"),
     "redistribution.rule": ("uniform", "v-shaped"),
 }
 _AUTO = "auto"  # an end of the window that follows from the demand
@@ -56,6 +58,8 @@ def settings_of(scenario: Scenario) -> dict[str, str]:
         scenario.karma.cap or "none",
         f"{scenario.karma.decay:g}",
         scenario.auction.payment,
+        ", ".join(f"{time_text(time)} {price:g}" for time, price in scenario.auction.prices or ()),
+        f"{100 * scenario.auction.lane_share:.4g}",
         scenario.redistribution.rule,
         f"{scenario.redistribution.fast_lane:g}",
         f"{100 * road.fast_capacity / road.capacity:.4g}",
@@ -74,15 +78,14 @@ def in_page_words(text: str) -> str:
 
 
 def _share(key: str, text: str) -> float:
-    """Only adoption can be 100%."""
+    """Only some can be 100%."""
     try:
         percent = float(text.rstrip("% "))
     except ValueError:
         percent = -1
-    if not (0 <= percent < 100 or (percent, key) == (100, "adoption")):
-        raise InputError(
-            f"{TITLES[key]}: write a number from 0 to {'' if key == 'adoption' else 'under '}100; got {text!r}"
-        )
+    may_be_all = key in ("adoption", "auction.lane_share")
+    if not (0 <= percent < 100 or (percent == 100 and may_be_all)):
+        raise InputError(f"{TITLES[key]}: write a number from 0 to {'' if may_be_all else 'under '}100; got {text!r}")
     return round(percent / 100, 12)
 
 
@@ -92,8 +95,32 @@ def _check_against_its_control(key: str, text: str) -> None:
         raise InputError(f"{key!r:.60} is not one of the dashboard's settings")
     if key in MENUS and text not in MENUS[key]:
         raise InputError(f"{TITLES[key]}: choose one of {', '.join(MENUS[key])}")
-    if not re.fullmatch(r"[\w .,:%+-]{0,40}", text):
+    if not re.fullmatch(r"[\w .,:%+-]*", text) or len(text) > (400 if key == "auction.prices" else 40):
         raise InputError(f"{TITLES[key]}: write a number; got {text!r:.60}")
+
+
+def _timetable(text: str) -> dict[str, float]:
+    try:
+        return {time: float(price) for time, price in (entry.split() for entry in text.split(","))}
+    except ValueError:
+        raise InputError(
+            f"auction.prices: write each time and its credits, as 6:30 2, 9:30 0; got {text!r:.60}"
+        ) from None
+
+
+def _as_flag(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'"{time}" = {price:g}' for time, price in value.items()) + "}"
+    return str(value).lower()
+
+
+def field_at_fault(message: str) -> str:
+    """The first that a message in the page's words names; empty if there is none."""
+    return min(
+        (key for key, title in TITLES.items() if title in message),
+        key=lambda key: message.index(TITLES[key]),
+        default="",
+    )
 
 
 def _changes(base: Scenario, key: str, text: str) -> dict[str, Any]:
@@ -103,7 +130,9 @@ def _changes(base: Scenario, key: str, text: str) -> dict[str, Any]:
         return {"non_adopters": max(0.0, round(1 - share / _able(base), 12))}
     if key == "fast_share":
         return {"road.fast_share": _share(key, text)}
-    if key in ("road.capacity_spread", "road.queue_loss"):
+    if key == "auction.prices":
+        return {"auction.payment": "posted", key: _timetable(text)} if text else {key: None}
+    if key in ("road.capacity_spread", "road.queue_loss", "auction.lane_share"):
         return {key: _share(key, text)}
     if key in ("time.first", "time.last"):
         return {key: text or _AUTO}
@@ -137,11 +166,13 @@ class Choices:
                 size = int(digits)
             else:
                 raise InputError(f"Commuters: write a whole number, such as 9000; got {text!r}")
+        if changes.get("auction.payment", "posted") != "posted" and base.auction.prices:
+            changes["auction.prices"] = None
         limits.check(size or base.commuters, _MOST_COMMUTERS, "Commuters", "commuters in the dashboard")
         if changes.get("redistribution.rule") == "v-shaped":  # which needs a window that is stated
             window = window_of(load_scenario(base, changes | {"redistribution.rule": "uniform"}, commuters=size))
             changes |= {key: time for key, time in window.items() if changes.get(key, stated[key]) == _AUTO}
-        flags = [part for key, value in changes.items() for part in ("--set", f"{key}={str(value).lower()}")]
+        flags = [part for key, value in changes.items() for part in ("--set", f"{key}={_as_flag(value)}")]
         if size:
             flags += ["--commuters", str(size)]
         command = command_line(["carma", "run", self.source, *flags])

@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 import webbrowser
+from pathlib import Path
 
 from carma_abm.errors import CarmaError, InputError, missing_extra
 from carma_abm.scenario.load import load_scenario
@@ -25,6 +26,8 @@ _SOLARA = {
 
 def serve(scenario: str, port: int, open_browser: bool) -> None:
     """Until Ctrl-C, which ends the process at once: nothing is being saved, and a solve may be under way."""
+    if Path(scenario).is_dir():  # of results, such as a calibration's
+        scenario = str(Path(scenario, "scenario.toml"))
     load_scenario(scenario)
     if not importlib.util.find_spec("solara"):
         raise missing_extra("dashboard", "carma dashboard")

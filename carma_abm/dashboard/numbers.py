@@ -1,10 +1,12 @@
 """The dashboard's numbers: running means with and without karma, and `carma run`'s answer for those days."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from carma_abm.analysis.blocks import means_of
+from carma_abm.analysis.fairness import margin_of
 from carma_abm.analysis.holds import judged
 from carma_abm.analysis.simulated import by_label, estimates, measured_sums
 from carma_abm.analysis.summary import HEADLINES
@@ -19,7 +21,7 @@ from carma_abm.pipeline.cautions import warnings_of
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.pipeline.runs import Run, Runs, source_of
-from carma_abm.report.words.answer import longest_wait, verdict, winners
+from carma_abm.report.words.answer import longest_wait, revenue, verdict, winners
 
 EVERYONE = "Everyone", False
 Who = tuple[str, bool]  # a title, and whether it is one of the user's groups
@@ -41,6 +43,12 @@ class Finding:
     answer: dict[str, Any] = field(default_factory=dict)
     sentences: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+
+
+def _is_surely_nothing(answer: Mapping[str, Any]) -> bool:
+    """Whether all of the gain's interval is within a few times the solvers' accuracy."""
+    bounds = answer["gain_interval"]
+    return bool(bounds) and max(map(abs, bounds)) <= 3 * margin_of(answer["yardstick"])
 
 
 class Pair:
@@ -122,7 +130,10 @@ class Pair:
             baseline = Baseline(None)
         answer = answer_from(runs, baseline, self._doubts, _ADVICE).block
         when = " over these days" if runs.trusted else " in theory"
-        sentences = [verdict(scenario, answer, when), *longest_wait(answer), *winners(answer, Groups(self.game.labels))]
+        sentences = [verdict(scenario, answer, when), *revenue(scenario, answer), *longest_wait(answer)]
+        sentences += winners(answer, Groups(self.game.labels))
+        if runs.trusted and answer["verdict"] == "no change" and not _is_surely_nothing(answer):
+            sentences = ["It is too early to say whether karma helps: the gain's interval still includes 0. Play on."]
         said = [*answer["doubts"], *(doubt.text for doubt in warnings_of(runs, _ADVICE))]
         if scenario.disruptions:
             said.append("Disruptions count from day 0. The mean field is for the usual road.")

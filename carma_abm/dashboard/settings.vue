@@ -4,9 +4,9 @@
     <v-select label="Start from" :items="sources" :value="source" @change="startFrom"></v-select>
     <template v-for="field in fields">
       <v-select v-if="field.menu" :key="field.key" :label="field.title" :items="menuOf(field)" :value="shown(field.key)"
-        :disabled="loading" @change="commit(field.key, $event)"></v-select>
+        :disabled="loading" :error-messages="faults[field.key]" @change="commit(field.key, $event)"></v-select>
       <v-text-field v-else :key="field.key" :label="field.title" :value="shown(field.key)" :disabled="loading"
-        @input="$set(drafts, field.key, $event)" @change="commit(field.key, $event)"></v-text-field>
+        :error-messages="faults[field.key]" @input="$set(drafts, field.key, $event)" @change="commit(field.key, $event)"></v-text-field>
     </template>
     <v-btn small class="own" :disabled="!Object.keys(typed).length" @click="startFrom(source)">Its own settings</v-btn>
   </div>

@@ -56,7 +56,7 @@ class Auction(Section):
     """
 
     payment: Annotated[Literal["own-bid", "threshold", "all-pay", "posted"], BeforeValidator(keyword)] = "own-bid"
-    prices: Timetable | None = None
+    prices: Annotated[Timetable | None, BeforeValidator(none_or)] = None
     lane_share: Fraction = 1.0
 
     optional_keys = ("lane_share",)

@@ -15,7 +15,7 @@ def brute_force(scenario, policy):
     mass, chance = np.zeros((2, top + 1)), np.zeros((2, top + 1, len(times), top + 1))
     for _, u, k, share in policy.distribution.rows():
         mass[u, k] = share
-    for _, u, k, time, bid, share in policy.actions.rows():
+    for _, u, k, time, bid, share in policy.actions.drop("pays_toll").rows():
         chance[u, k, times.searchsorted(time), bid] = share
     demand = np.einsum("uk,uktb->tb", mass, chance)
     above = np.array([[row[bid + 1 :].sum() for bid in range(top + 1)] for row in demand])

@@ -12,7 +12,7 @@ from carma_abm.equilibrium.finite.equations import FiniteEquations
 from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.solver import find_finite
-from carma_abm.equilibrium.finite.win import win_chances
+from carma_abm.equilibrium.finite.win import whole_places, win_chances
 from carma_abm.equilibrium.mean_field.solver import rough_policy
 from carma_abm.equilibrium.readout import policy_at
 from carma_abm.game.auction import price_chances
@@ -85,7 +85,7 @@ def test_win_chances_among_many_agree_with_drawn_days(heads):
     above = counts[:, ::-1].cumsum(axis=1)[:, ::-1] - counts
     drawn = np.clip((18 - above) / (counts + 1), 0, 1)
     at_least = np.pad(shares, ((0, 0), (0, 1)))[:, ::-1].cumsum(axis=1)[:, None, ::-1]
-    win = win_chances(np.array(heads, float), at_least, 18.0)[0][0]
+    win = win_chances(np.array(heads, float), at_least, whole_places(18.0))[0][0]
     assert (np.abs(win - drawn.mean(axis=0)) <= 4 * drawn.std(axis=0) / np.sqrt(days) + 1e-3 * (len(heads) > 1)).all()
 
 
@@ -163,7 +163,9 @@ def test_the_price_that_a_winner_pays_agrees_with_drawn_days():
     shares, rng = np.array([0.2, 0.1, 0.0, 0.15, 0.05]), np.random.default_rng(2)
     bids = rng.choice(np.arange(-1, 5), (100_000, 8), p=[1 - shares.sum(), *shares])
     third = np.sort(bids + rng.random(bids.shape))[:, -3]
-    chances = price_chances(*win_chances(np.array([8.0]), np.r_[shares, 0][::-1].cumsum()[None, None, ::-1], 3.0))[0]
+    chances = price_chances(
+        *win_chances(np.array([8.0]), np.r_[shares, 0][::-1].cumsum()[None, None, ::-1], whole_places(3.0))
+    )[0]
     for bid in range(5):
         paid = np.floor(third[third < bid + rng.random(len(third))]).clip(min=0).astype(int)
         np.testing.assert_allclose(chances[bid], np.bincount(paid, minlength=5) / len(paid), atol=2 / len(paid) ** 0.5)

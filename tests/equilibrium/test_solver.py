@@ -49,7 +49,6 @@ def equations_for(scenario, top):
 def test_the_jacobian_matches_finite_differences(stage, spread):
     changes = {
         "road.capacity_spread": spread,
-        "redistribution.fast_lane": 1.2 if spread else 1,  # so that no bid fades; see `Population._sum`
         "non_adopters": 0.3,
         "redistribution.rule": "v-shaped",
         "types.early.transition": [[0.9, 0.1], [0.4, 0.6]],

@@ -68,7 +68,7 @@ def without_window(scenario):
 
 def test_every_table_has_a_change_here():
     tables = {name for name, field in carma.Scenario.model_fields.items() if section_in(field.annotation)}
-    assert tables - {key.partition(".")[0] for key in CHANGES} == {"toll"}  # it needs money
+    assert tables - {key.partition(".")[0] for key in CHANGES} == {"toll", "fitted"}  # it needs money
 
 
 @settings(max_examples=25)

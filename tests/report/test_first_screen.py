@@ -1,0 +1,66 @@
+"""Nothing further down a page may change what a reader of its first screen would decide."""
+
+from dataclasses import replace
+
+import polars as pl
+import pytest
+
+import carma_abm as carma
+from carma_abm.report.content import opening_of
+from carma_abm.report.words.units import percent
+from carma_abm.scenario.clock import clock_time
+from tests.helpers import ROOT
+
+BRIEF = {"days": 100, "burn_in": 100, "replications": 1}
+
+
+def first_screen(result):
+    opening = opening_of(result)
+    return " ".join([opening.title, opening.scheme, opening.verdict, *opening.findings, *opening.doubts])
+
+
+def test_whole_groups_lead_where_half_of_each_stays_out():
+    result = carma.solve(carma.load_scenario("income", {"non_adopters": 0.5}), progress=False)
+    said, (name, group) = first_screen(result), next(iter(result.answer["groups"].items()))
+    halves = [result.answer["types"][label]["gain_minutes"] for label in (name, f"{name}:non-adopters")]
+    assert group["gain_minutes"] == pytest.approx(sum(halves) / 2)
+    assert said.index(f"{name} ({group['gain_minutes']:.1f} minutes)") < said.index(f"those in {name} who take part")
+    assert ":non-adopters" not in said
+
+
+def test_a_sweep_says_first_how_many_points_have_no_result():
+    study = {"scenario": "homogeneous", "resize": 300, **BRIEF, "vary": {"karma.cap": [30, 5]}}
+    opening = opening_of(carma.sweep(study, workers=1, progress=False))
+    assert opening.verdict.startswith("1 of 2 points has no result. At karma.cap = 5: ")
+    assert "No group loses, at any point." not in opening.findings
+
+
+def test_a_launch_gives_its_worst_week():
+    scenario = carma.load_scenario("homogeneous", {"behaviour": "day-to-day", "non_adopters": 0.9}, commuters=900)
+    result = carma.run(scenario, launch=True, days=30, replications=1, progress=False)
+    gains = result.launch.filter(pl.col("type").is_null())["gain"]
+    assert result.summary["launch"]["worst_week_gain"] == pytest.approx(gains.rolling_mean(5).min())
+    assert "In the worst week, from day" in first_screen(result)
+    assert ("the losses are not made up" in first_screen(result)) == (gains.sum() < 0)
+
+
+@pytest.mark.parametrize(("until", "lasts"), [({}, True), ({"until": 30}, False)])
+def test_a_disruption_that_lasts_is_told_from_the_usual_road(until, lasts):
+    scenario = carma.load_scenario(
+        "homogeneous", {"disruptions": [{"day": 20, "slow_capacity": 40} | until]}, commuters=900
+    )
+    said = first_screen(carma.run(scenario, finite=False, progress=False, **BRIEF))
+    assert ("This is not the usual road. From day 20 to the end, which is 80% of the days" in said) == lasts
+
+
+@pytest.mark.parametrize(("total", "margin", "ranked"), [(1.5, 0.1, False), (0.5, 0.6, False), (0.5, 0.1, True)])
+def test_an_index_that_cannot_be_or_settles_nothing_ranks_no_key(total, margin, ranked):
+    sweep = carma.load_sweep(ROOT / "tests/stored/format-1/5713aa6/sample")
+    bounds = {"total": pl.lit(total), "total_low": pl.lit(total - margin), "total_high": pl.lit(total + margin)}
+    said = first_screen(replace(sweep, sensitivity=sweep.sensitivity.with_columns(**bounds)))
+    assert ("Keys by their total share" in said, "The sample is too small" in said) == (ranked, not ranked)
+
+
+def test_small_shares_and_times_before_midnight_read_as_they_are():
+    assert [percent(share) for share in (0.002, 0.2, 0.998, 1)] == ["0.2%", "20%", "99.8%", "100%"]
+    assert clock_time(-120) == "22:00"
