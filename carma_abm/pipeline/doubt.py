@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Doubt(NamedTuple):
-    kind: str  # docs/results.md lists them
+    kind: str
     text: str
 
 

@@ -39,7 +39,8 @@ def minutes(scenario: Scenario, cost: float, group: str | None = None) -> str:
 
 def money(scenario: Scenario, amount: float) -> str:
     unit = scenario.money.unit if scenario.money else ""
-    digits = f"{abs(amount):,.{max(2 * (0 < abs(amount) < 100), decimals_for(amount, 1, 4) if abs(amount) >= 0.001 else 0)}f}"
+    cents = 2 * (0 < abs(amount) < 100)
+    digits = f"{abs(amount):,.{max(cents, decimals_for(amount, 1, 4) if abs(amount) >= 0.001 else 0)}f}"
     sign = "-" if amount < 0 and float(digits.replace(",", "")) else ""
     return f"{sign}{unit}{digits}" if unit.endswith(_SYMBOLS) else f"{sign}{digits} {unit}"
 
