@@ -27,7 +27,8 @@ def numpy_days(scenario: Scenario, policy: Policy, seed: int) -> Iterator[tuple[
     rng, size, kind = np.random.default_rng(seed), scenario.commuters, scenario.types[0]
     times, vots, steps = np.array(scenario.departures), np.array(kind.vot), kind.chain().cumsum(axis=1)[:, :-1]
     shares = np.linalg.matrix_power(kind.chain(), 1000)[0]
-    _, vot_state, held, departure, bids, chance = (c.to_numpy() for c in policy.actions.sort("karma", "vot_state"))
+    actions = policy.actions.drop("type", "pays_toll").sort("karma", "vot_state")
+    vot_state, held, departure, bids, chance = (column.to_numpy() for column in actions)
     top, intervals, reach = held.max(), times.searchsorted(departure), chance.cumsum()  # state s reaches s + 1
     last_row = (held * len(vots) + vot_state).searchsorted(np.arange((top + 1) * len(vots)), "right") - 1
     karma, urgency = np.full(size, scenario.karma.average), rng.choice(len(vots), size, p=shares)

@@ -1,9 +1,8 @@
 """The one way that a scenario is made ready to play: for `run`, a sweep's point, the Mesa model and the dashboard."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 from carma_abm.analysis.benchmarks.on_grid import departure_habits, no_control_policy, yardstick
@@ -157,19 +156,19 @@ class Experiment:
         return known
 
     @cached_property
-    def policy(self) -> Callable[..., Policy]:
-        """Gives the one that `equilibrium` commuters follow, or else `finite-equilibrium` ones.
+    def _followed(self) -> dict[bool, Policy]:
+        return {}
+
+    def policy(self, finite: bool = False) -> Policy:
+        """The one that `equilibrium` commuters follow, or else `finite-equilibrium` ones.
 
         A user's class may ask for one that nobody else needs. That is then solved for it alone.
         """
-
-        @cache
-        def followed(finite: bool = False) -> Policy:
-            if self.given and self._is_given(finite):
-                return self.given
-            return adapt(self._with_solution(finite)._solution(finite).policy, self.game)
-
-        return followed
+        if self.given and self._is_given(finite):
+            return self.given
+        if finite not in self._followed:
+            self._followed[finite] = adapt(self._with_solution(finite)._solution(finite).policy, self.game)
+        return self._followed[finite]
 
     def _stationary(self, cohort: Cohort) -> Policy:
         """Whose distribution a stationary start draws the cohort's balances from."""
@@ -199,7 +198,7 @@ class Experiment:
         return kind(self.game, behaviours, seed, replication, start=self._start(), **options)
 
     def simulate(self, settings: Settings) -> Simulation:
-        _ = self.policy, self._habits  # before any thread starts
+        _ = self._followed, self._habits  # before any thread starts
         give_back_memory()
         return simulate(self.scenario, self.engine, settings, self.request.progress)
 

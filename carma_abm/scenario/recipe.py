@@ -125,5 +125,6 @@ class Recipe:
         for number, step in enumerate(self.steps):
             keys = after(keys_of(validated(ScenarioKeys, keys)) if number or isinstance(step, int) else keys, step)
         if self.has_default_rule and default_rule.is_needed(validated(ScenarioKeys, keys).types):
-            keys = after(keys, {"karma.decay": default_rule.DECAY, "notes": [default_rule.NOTE, *keys["notes"]]})
+            remarks, account = keys["notes"][:-1], keys["notes"][-1:]
+            keys = after(keys, {"karma.decay": default_rule.DECAY, "notes": [*remarks, default_rule.NOTE, *account]})
         return keys, rows

@@ -19,9 +19,9 @@ _MEASURES: tuple[str, ...] = (
     "mean_field_cost",
     "mean_field_queue_delay",
     "no_control_on_grid_cost",
-    "gain",
+    "answer_cost",
+    "answer_gain",
 )
-_MEASURES += ("answer_cost", "answer_gain")
 _INDICES = [f"{name}{end}" for name in ("first_order", "total") for end in ("", "_low", "_high")]
 _RESAMPLES = 200
 

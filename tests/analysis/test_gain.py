@@ -77,7 +77,8 @@ def test_own_penalties_in_a_file_give_the_gain_of_the_same_ratios(tmp_path):
 
 
 def test_every_measure_reaches_a_sweep():
-    scenario = preset({"money.unit": "$"}, commuters=300)
+    pilot = {"money.unit": "$", "toll.prices": {"0": 1}, "auction.lane_share": 0.5}
+    scenario = preset(pilot, commuters=300)
     counts = {"days": 100, "burn_in": 60, "replications": 2, "finite": False}
     sweep = carma.sweep({"scenario": scenario, "vary": {"karma.average": [10]}} | counts, workers=1, progress=False)
     answer, point = carma.run(scenario, **QUICK).answer, sweep.everyone.row(0, named=True)

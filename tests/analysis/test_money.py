@@ -62,7 +62,7 @@ def test_trait_columns_are_used_and_commuters_lead_back_to_their_rows(tmp_path):
     carma.run(scenario, **QUICK).save(tmp_path / "out")
     result = carma.load_result(tmp_path / "out")
     assert result.commuters.filter(replication=0)["row"].value_counts().sort("row")["count"].to_list() == [300, 201, 99]
-    gain = result.summary["fairness"][result.summary["fairness"]["basis"]]["gain"]
+    gain = {label: entry["gain"] for label, entry in result.answer["types"].items()}
     assert result.rows["gain"].to_list() == pytest.approx([8 * gain["a"], 20 * gain["b"], 20 * gain["b"]])
 
 

@@ -50,7 +50,7 @@ def test_a_ranking_says_its_measure_and_when_the_two_disagree():
     minutes, money = gains(result), gains(result, "gain_money")
     assert minutes["karma"] > minutes["toll"]
     assert money["karma"] < money["toll"]
-    assert "Counting everyone's minutes alike, karma gains more than the best toll" in said(result)
+    assert "Counting everyone's minutes alike, karma gains more than the lane-filling toll" in said(result)
     assert "the two measures disagree" in said(result)
 
 

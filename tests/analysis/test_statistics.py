@@ -56,7 +56,7 @@ def test_gini_is_half_the_relative_mean_difference():
 
 def test_fairness_across_commuters_matches_their_traces():
     result = carma.run(preset(name="vot-spread", commuters=400), days=1500, replications=1, trace=400, progress=False)
-    facts, traces = result.summary["fairness"]["commuters"], result.finite_traces
+    facts, traces = result.summary["fairness"]["commuters"], result.traces
     urgent = traces.filter(vot_state=1)
     assert facts["urgent_without_karma"] == pytest.approx((urgent["karma"] == 0).mean(), rel=0.2)
     assert facts["karma_gini"] == pytest.approx(gini(np.bincount(traces["karma"])), abs=0.01)
@@ -67,6 +67,6 @@ def test_fairness_across_commuters_matches_their_traces():
 def test_a_scheduled_shock_is_not_taken_for_noise():
     scenario = preset({"disruptions": [{"day": 50, "until": 150, "fast_capacity": 0}]}, commuters=900)
     result = carma.run(scenario, days=500, burn_in=200, replications=4, progress=False)
-    means = result.days["cost"].to_numpy().reshape(4, -1).mean(axis=1)
+    means = result.days_of("simulated")["cost"].to_numpy().reshape(4, -1).mean(axis=1)
     expected = stats.t.interval(0.95, 3, means.mean(), stats.sem(means))
     assert result.summary["simulated"]["cost_interval"] == pytest.approx(expected)

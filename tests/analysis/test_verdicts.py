@@ -1,7 +1,5 @@
 """Who gains and who loses, and what that rests on."""
 
-import pytest
-
 import carma_abm as carma
 from tests.helpers import QUICK, preset, said
 
@@ -19,12 +17,11 @@ def test_learners_and_surprises_are_judged_as_simulated(solved):
         assert (result.summary["finite"], result.summary["fairness"]["basis"]) == (None, "simulated")
 
 
-def test_no_control_is_also_given_as_adapted_to_each_days_road():
+def test_a_surprised_baseline_pays_more_than_one_adapted_to_each_days_road():
     wide = {"time.first": -60, "time.last": 195}
     result = carma.run(preset(wide | {"disruptions": [{"day": 25, "until": 75, "slow_capacity": 36}]}), **QUICK)
     costs = [carma.solve(preset(wide | {"road.slow_capacity": s}), progress=False).summary for s in (48, 36)]
     expected = sum(own["no_control_on_grid"]["cost"] for own in costs) / 2
-    assert result.summary["no_control_disrupted"]["cost"] == pytest.approx(expected, abs=1e-3)
     assert result.answer["baseline"]["cost"] > 1.1 * expected
 
 

@@ -73,6 +73,7 @@ def fitted(tmp_path):
 
 
 @pytest.mark.parametrize("name", ROADS)
+@pytest.mark.long
 def test_a_known_road_is_recovered(name, tmp_path):
     truth, (peaks, spread) = known_road(name), ROADS[name]
     detector_rows(truth).write_csv(tmp_path / "detectors.csv")

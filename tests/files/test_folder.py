@@ -92,12 +92,12 @@ def test_a_clash_is_refused_by_name_before_any_work(cli, tmp_path, monkeypatch, 
 
 
 @pytest.mark.parametrize("kind", ["run", "sweep"])
-def test_folders_of_the_first_release_can_be_replaced(cli, tmp_path, quick_report, kind):
+def test_a_folder_with_no_checksums_is_never_replaced(cli, tmp_path, quick_report, kind):
     folder = shutil.copytree(ROOT / "tests/stored/format-1" / kind, tmp_path / kind)
-    assert cli("solve", "--out", folder).status == 2
-    assert cli("solve", "--out", folder, "--force").status == 0
-    assert carma.load_result(folder).days is None
-    assert not {"days.parquet", "points.parquet"} & {path.name for path in folder.iterdir()}
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    done = cli("solve", "--out", folder, "--force")
+    assert (done.status, "name another folder" in done.err) == (2, True)
+    assert {path: path.read_bytes() for path in before} == before
 
 
 @pytest.mark.parametrize("name", ["intervals.parquet", "policy.parquet", "summary.json"])

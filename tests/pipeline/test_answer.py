@@ -30,7 +30,7 @@ def test_the_answer_is_the_simulation_that_holds(unstable):
     assert answer["cost"] == pytest.approx(4.851, abs=0.015)
     assert answer["gain_minutes"] == pytest.approx(answer["gain"] * 60 / 6.4)
     assert answer["gain_money"] is None
-    assert summary["fairness"]["finite"]["gain"] == {label: own["gain"] for label, own in answer["types"].items()}
+    assert summary["fairness"]["finite"]["verdict"] == {label: own["verdict"] for label, own in answer["types"].items()}
     assert summary["fairness"]["simulated"]["verdict"]["early"] == "loses"
     assert sum(summary["finite"]["gap"]["cost"].values()) == pytest.approx(summary["gap"]["cost"])
     assert "No group loses" in said(unstable)
@@ -42,8 +42,8 @@ def test_every_fact_and_figure_is_about_the_run_that_is_quoted(unstable):
         float, dict(commuter_facts(unstable))["Mean cost after a year, 5% to 95% of commuters"].split(" to ")
     )
     assert low < 3 < unstable.answer["cost"] < high < 7
-    assert unstable.finite_commuters["mean_cost"].mean() == pytest.approx(unstable.answer["cost"])
-    assert unstable.days["cost"].mean() == pytest.approx(unstable.summary["simulated"]["cost"])
+    assert unstable.commuters["mean_cost"].mean() == pytest.approx(unstable.answer["cost"])
+    assert unstable.stated_days["cost"].mean() == pytest.approx(unstable.summary["simulated"]["cost"])
     days = carma.plots.plot_days(unstable, Figure().subplots()).lines[0]
     assert np.mean(days.get_ydata()) == pytest.approx(unstable.answer["cost"], abs=0.01)
     waits = carma.plots.plot_waits(unstable, Figure().subplots()).lines[1]
@@ -65,7 +65,7 @@ def test_a_sweep_ranks_by_the_answer():
     assert (capped["holds"], capped["basis"], capped["cost_difference"] < -1) == (False, "finite", True)
     assert capped["answer_cost_difference"] == pytest.approx(0.19, abs=0.03)
     assert capped["answer_gain_difference"] == pytest.approx(-capped["answer_cost_difference"], abs=1e-6)
-    assert capped["answer_gain_low"] < capped["answer_gain"] == capped["gain"] < capped["answer_gain_high"]
+    assert capped["answer_gain_low"] < capped["answer_gain"] < capped["answer_gain_high"]
     markers = carma.plots.plot_differences(sweep, Figure().subplots()).lines[0]
     assert markers.get_ydata()[0] == capped["answer_cost_difference"]
     assert "more with karma.cap = 15" in said(sweep)

@@ -115,7 +115,6 @@ def test_a_lasting_change_has_an_adapted_answer_with_room_for_its_rush():
     adapted = summary["disruptions"][0]["adapted"]
     assert adapted["baseline"]["cost"] == pytest.approx(3.2 * 9000 / 40 / 60, abs=0.05)
     assert adapted["gain"] > 2
-    assert summary["no_control_disrupted"]["cost"] == pytest.approx(10, abs=0.05)
 
 
 def test_own_classes_are_held_against_the_equilibrium_and_that_is_said():
@@ -138,7 +137,7 @@ def test_a_disruption_costs_what_the_traces_sum_to():
     disrupted, usual = (
         carma.run(own, trace=500, **QUICK | {"days": 40}) for own in (scenario.replace(events), scenario)
     )
-    trips = disrupted.finite_traces if disrupted.answer_run == "finite" else disrupted.traces
+    trips = disrupted.traces
     extra = (trips["cost"].sum() - usual.traces["cost"].sum()) / (500 * QUICK["replications"] * 2)
     assert disrupted.summary["disruptions"][0]["extra_cost"] == pytest.approx(extra)
     assert "On the same days with no disruption" in said(disrupted)

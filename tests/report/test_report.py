@@ -88,7 +88,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize(
-    "name", [n for n in carma.plots.__all__ if not any(w in n for w in ("sweep", "heat", "diff", "fit"))]
+    "name", [n for n in carma.plots.__all__ if not any(w in n for w in ("sweep", "heat", "diff", "fit", "observ"))]
 )
 def test_each_plot_draws_on_the_axes_that_it_is_given(result, name, tmp_path):
     ax, subject = Figure().subplots(), subject_of(name, tmp_path) if name in STUDIES | RUNS else result

@@ -175,7 +175,7 @@ def test_a_cells_format_tells_its_time(load, value, shown, minutes):
 
 
 def test_a_message_says_who_a_numbered_type_is(load):
-    scenario = load("desired_arrival,vot,count\n2:00,1,8820\n0:00,1,180")
+    scenario = load("desired_arrival,vot,count\n2:00,1,8820\n0:00,1,180").replace({"karma.decay": 0})
     with pytest.raises(carma.HoardingError, match=r"180 commuters who want to arrive at 0:00"):
         carma.solve(scenario, progress=False)
 

@@ -15,7 +15,7 @@ def test_a_closed_form_gets_its_known_indices_and_gaps_get_none():
     points = pl.DataFrame(list(sample.values(1))).with_columns(
         type=pl.lit(None, pl.String), cost=pl.col("a") * pl.col("b")
     )
-    empty = ("mean_field_cost", "mean_field_queue_delay", "no_control_on_grid_cost", "gain")
+    empty = ("mean_field_cost", "mean_field_queue_delay", "no_control_on_grid_cost", "answer_gain")
     points = points.with_columns(queue_delay=pl.when(pl.col("a") < 0.99).then("cost"), **dict.fromkeys(empty))
     found, said = sensitivity(sample, points, 1)
     cost = found.filter(measure="cost")
@@ -31,7 +31,7 @@ def test_a_sampled_study_finds_the_key_that_cannot_matter(tmp_path):
     sweep = carma.load_sweep(tmp_path)
     total = sweep.sensitivity.filter(pl.col("type").is_null(), measure="cost")["total"]
     assert total[0] > 0.2 > 1e-9 > total[1]
-    assert "Keys by their total share of the variance in cost: penalties.early" in " ".join(repr(sweep).split())
+    assert "The sample is too small to tell how much each key matters for cost" in " ".join(repr(sweep).split())
     assert (tmp_path / "figures/sensitivity.svg").exists()
     assert Plan(read_study(tmp_path / "again.toml", {}), 1).fingerprint == sweep.summary["study"]["fingerprint"]
 
