@@ -133,10 +133,21 @@ def _check_days(folder: Path, days: pl.DataFrame, summary: Json) -> None:
     raise InputError(f"{folder / 'days.parquet'}: damaged, as it disagrees with summary.json; run the scenario again")
 
 
+def _with_daily_gains(launch: pl.DataFrame, answer: Json) -> pl.DataFrame:
+    """Only costs were kept, and held against no control's long-run one."""
+    before = {label: entry["baseline"]["cost"] for label, entry in answer["types"].items()}
+    zero = pl.col("type").replace_strict(before, default=answer["baseline"]["cost"], return_dtype=pl.Float64)
+    return launch.with_columns(
+        gain=zero - pl.col("cost"), gain_low=zero - pl.col("cost_high"), gain_high=zero - pl.col("cost_low")
+    )
+
+
 def upgraded_tables(folder: Path, frames: Frames, summary: Json) -> Frames:
     """`days` and its kin were those of the scenario as stated, even where the answer was another run."""
     if "days" in frames and "drive_share" not in frames["days"].columns:
         _check_days(folder, frames["days"], summary)
+    if "launch" in frames and "gain" not in frames["launch"].columns:
+        frames = frames | {"launch": _with_daily_gains(frames["launch"], summary["answer"])}
     if summary["answer"]["source"] != "finite":
         return frames
     names = {name: f"stated_{name}" for name in _DAILY} | dict(zip(RENAMED_TABLES, _DAILY, strict=True))
@@ -173,5 +184,7 @@ def upgraded_sweep(stored: Json, frames: Frames) -> tuple[Json, Frames]:
         pl.lit(None, pl.Float64).alias(name) for name in measures if name not in points.columns
     )
     if "sensitivity" in frames and "answer_cost" not in frames["sensitivity"]["measure"]:
-        frames = frames | {"sensitivity": frames["sensitivity"].with_columns(measure="answer_" + pl.col("measure"))}
+        answers = frames["sensitivity"].filter(pl.col("measure").is_in(["cost", "gain"]))
+        answers = answers.with_columns(measure="answer_" + pl.col("measure"))
+        frames = frames | {"sensitivity": pl.concat([frames["sensitivity"], answers])}
     return summary, frames | {"points": points}

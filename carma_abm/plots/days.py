@@ -87,21 +87,9 @@ def plot_traces(result: RunData, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _daily_gains(result: RunData) -> pl.DataFrame:
-    """An earlier release kept only costs, which it held against no control's long-run one."""
-    path, answer = required(result.launch, "launch"), result.answer
-    if "gain" in path.columns:
-        return path
-    before = {label: entry["baseline"]["cost"] for label, entry in answer["types"].items()}
-    zero = pl.col("type").replace_strict(before, default=answer["baseline"]["cost"], return_dtype=pl.Float64)
-    return path.with_columns(
-        gain=zero - pl.col("cost"), gain_low=zero - pl.col("cost_high"), gain_high=zero - pl.col("cost_low")
-    )
-
-
 def plot_launch(result: RunData, ax: Axes | None = None, *, by_type: bool = False) -> Axes:
     """The gain on each day from launch, with its range over replications. `by_type` draws each group."""
-    path = _daily_gains(result).filter(pl.col("type").is_not_null() == by_type).drop_nulls("gain")
+    path = required(result.launch, "launch").filter(pl.col("type").is_not_null() == by_type).drop_nulls("gain")
     gains = pl.col("gain", "gain_low", "gain_high")
     parts = [
         part.with_columns(result.scenario.in_minutes(gains, part["type"][0])) for part in path.partition_by("type")

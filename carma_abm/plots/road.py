@@ -24,7 +24,7 @@ LANE_USE = {"slow_lane": "slow lane", "fast_lane": "fast lane"}
 
 
 def _column(intervals: pl.DataFrame, name: str) -> pl.Series:
-    """Empty where results from an earlier release lack it."""
+    """Empty where a result lacks it."""
     return intervals.get_column(name, default=pl.Series([None] * len(intervals), dtype=pl.Float64))
 
 

@@ -24,13 +24,9 @@ def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str | None = None) -> Axes:
-    """The share of a measure's variance that each key explains: alone, and with its interactions.
-
-    By default the measure is the answer's cost.
-    """
+def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str = "answer_cost") -> Axes:
+    """The share of a measure's variance that each key explains: alone, and with its interactions."""
     indices = required(sweep.sensitivity, "Sobol' sample")
-    measure = measure or ("answer_cost" if "answer_cost" in indices["measure"] else "cost")
     indices = indices.filter(pl.col("type").is_null(), measure=measure)
     indices = required(
         indices.drop_nulls("total").sort("total") if indices["total"].count() else None, f"indices of {measure}"

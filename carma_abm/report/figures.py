@@ -174,11 +174,10 @@ def _of_points(sweep: SweepData) -> Iterator[Choice]:
         caption = f"What the average trip gains at every point, against {key}."
         yield POINTS if number > 1 else ANSWER, f"range-{number}", caption, partial(plots.plot_range, key=key)
     if (indices := sweep.sensitivity) is not None:
-        prefix = "answer_" if "answer_cost" in indices["measure"] else ""
         for name, measure in (("sensitivity-gain", "gain"), ("sensitivity", "cost")):
-            if indices.filter(measure=prefix + measure)["total"].count():
+            if indices.filter(measure=f"answer_{measure}")["total"].count():
                 caption = f"Which keys move the {measure}: Sobol' indices, with 95% intervals."
-                yield POINTS, name, caption, partial(plots.plot_sensitivity, measure=prefix + measure)
+                yield POINTS, name, caption, partial(plots.plot_sensitivity, measure=f"answer_{measure}")
 
 
 def _by_type(sweep: SweepData) -> Iterator[tuple[str, str, Callable[..., Any]]]:

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
+from carma_abm.equilibrium.certificate import TOLERANCE, Certificate, certificate_of
 from carma_abm.equilibrium.continuation import COLDEST, EXACT, ROUGH, Continuation, Solution
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
@@ -59,6 +59,12 @@ def _any_paces(rng: np.random.Generator) -> tuple[float, float]:
     return 10 ** rng.uniform(0, 1.5), 10 ** rng.uniform(-0.3, 0.7)
 
 
+def _cooling_after(missed: Certificate) -> float:
+    """Smoothing costs in proportion to the temperature. After a near miss a short step will do, and keeps the root."""
+    excess = missed.saving_per_trip / missed.tolerance
+    return float(np.log(excess / 0.9)) if 1 < excess < 1.2 else _HALVING
+
+
 class Search(Continuation[Equations]):
     """Points are put to the certificate from temperature `test_from` down. Its random draws are always the same."""
 
@@ -81,12 +87,10 @@ class Search(Continuation[Equations]):
             return self.settle(point, tolerance, 20, pace)
         return self.settle(point, tolerance, self._steps, pace, _TETHERED * self._steps)
 
-    def _halved(self, point: Point) -> Point:
-        return (
-            cooled(self.move, point, _HALVING)
-            if point.error < ROUGH
-            else self.move(point, 0 * point.unknowns, _HALVING)
-        )
+    def _cooled(self, point: Point, cooling: float = _HALVING) -> Point:
+        if point.error < ROUGH:
+            return cooled(self.move, point, cooling)
+        return self.move(point, 0 * point.unknowns, cooling)
 
     def with_divisible_credits(self, start: Start, down_to: float) -> Point:
         point = self.evaluate(start.unknowns, start.temperature, Stage(divisible=True), None)
@@ -94,7 +98,7 @@ class Search(Continuation[Equations]):
             point = self._solved(point, ROUGH, self._pace(*start.paces))
             if point.temperature < 1.5 * down_to:
                 return point
-            point = self._halved(point)
+            point = self._cooled(point)
 
     def _examine(self, point: Point) -> Equilibrium | None:
         found = examine(self.game, policy_at(self.equations, point.demand))
@@ -115,8 +119,8 @@ class Search(Continuation[Equations]):
     def _sharpened(self, point: Point, pace: Floats) -> Equilibrium | None:
         """Try briefly for a point four times colder, which takes most of the smoothing out of the costs."""
         with contextlib.suppress(OutOfTimeError):
-            if (point := self._solved(self._halved(point), ROUGH, pace, briefly=True)).error < ROUGH:
-                point = self._solved(self._halved(point), EXACT, pace, briefly=True)
+            if (point := self._solved(self._cooled(point), ROUGH, pace, briefly=True)).error < ROUGH:
+                point = self._solved(self._cooled(point), EXACT, pace, briefly=True)
             return self._examine(point) if point.error < EXACT else None
         return None
 
@@ -127,15 +131,16 @@ class Search(Continuation[Equations]):
             self._stalled = point = self._solved(point, ROUGH, pace)
             if (misses := misses + (point.error >= ROUGH)) > 1:
                 return None
-            point = self._halved(point)
+            point = self._cooled(point)
         while point.temperature > COLDEST:
             self._stalled = point = self._solved(point, EXACT, pace)
             if point.error >= NEARLY:
                 return None
             self.refuse_hoarding(point)
-            if found := self._examine(point):
+            found = examine(self.game, policy_at(self.equations, point.demand))
+            if self.passes(found.certificate):
                 return self._sharpened(point, pace) or found
-            point = self._with_wider_ties(point) or self._halved(point)
+            point = self._with_wider_ties(point) or self._cooled(point, _cooling_after(found.certificate))
         return None
 
     def _from(self, start: Start) -> Equilibrium | None:

@@ -26,7 +26,7 @@ def _against(cost: float, other: float, name: str) -> str:
 
 
 def _is_tuned(finite: Mapping[str, Any]) -> bool:
-    """Earlier releases kept no method, and tuned only for noise."""
+    """For real noise, or by smoothing."""
     return bool(finite.get("noise", 1) != 1 or finite.get("method", {}).get("route") == TUNED)
 
 
