@@ -31,6 +31,7 @@ from experiments.long_morning import long_morning
 from validation import paper_method
 from validation.baselines import mesa_days, numpy_days
 from validation.bench_city import plain_city
+from validation.random_scenarios import draw_pilot
 
 Row = tuple[str, str, float, str, float]  # work, what was measured, ratio, "at most" or "at least", target
 Work = Callable[[], object]
@@ -147,6 +148,11 @@ def counts() -> Iterator[Row]:
     yield "A day on counts at 10⁹, over one at 90,000", f"{huge:.0f} µs, {small:.0f} µs", huge / small, "at most", 3
 
 
+def solve_each(scenarios: list[carma.Scenario]) -> None:
+    for scenario in scenarios:
+        carma.solve(scenario, progress=False)
+
+
 def solver() -> Iterator[Row]:
     kinds = [
         {"name": str(i), "share": 1 / 12, "vot": [1, 3 + i], "probabilities": [0.6 + i / 40, 0.4 - i / 40]}
@@ -170,6 +176,10 @@ def solver() -> Iterator[Row]:
         [own] = seconds(functools.partial(carma.solve, carma.load_scenario(changes=changes), progress=False), tries=2)
         yield f"A solve with {work}", f"{own:.1f} s", own / ours, "", 0
     yield "A solve with 12 different types", f"{many:.2f} s", many / ours, "at most", 40
+    pilots = [carma.Scenario(**draw_pilot(index)) for index in range(5)]
+    alone = [pilot.replace({"auction.lane_share": 1, "non_adopters": 0}) for pilot in pilots]
+    with_toll, without = seconds(*(functools.partial(solve_each, roads) for roads in (pilots, alone)), tries=2)
+    yield "Five pilots, over their roads with karma alone", f"{with_toll:.1f} s", with_toll / without, "at most", 2
 
 
 def command() -> Iterator[Row]:

@@ -11,7 +11,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.critic import FAMILIAR
 from carma_abm.behaviours.pooled import RARE, TRIALS, scale_to
 from carma_abm.compiled import kernel, lean, lean_inlined, trailing_zeros
-from carma_abm.simulation.alias import Rows
+from carma_abm.simulation.alias import AliasRows
 from carma_abm.simulation.randomness import below, bits, uniform
 
 # At a bottleneck, multiplicative updates circle the equilibrium. Two things damp that: no action
@@ -183,7 +183,7 @@ def _trial(actor: Actor, s: int, vots: int, intervals: int, key: np.uint64, tria
 
 @lean
 def list_rows(
-    actor: Actor, s: int, shape: tuple[int, int], exploring: tuple[float, np.uint64], first_cell: int, rows: Rows
+    actor: Actor, s: int, shape: tuple[int, int], exploring: tuple[float, np.uint64], first_cell: int, rows: AliasRows
 ) -> int:
     """A state's plans and, with some chance of exploration, its trials. Returns their number."""
     (vots, intervals), (exploration, key), count = shape, exploring, np.uint64(0)

@@ -18,7 +18,7 @@ from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.admission import published_chance
-from carma_abm.simulation.alias import Rows, compiled_slot_bits, fill_alias, room_for_rows
+from carma_abm.simulation.alias import AliasRows, compiled_slot_bits, fill_alias, room_for_rows
 from carma_abm.simulation.state import AliasTables, ByInterval, Conditions, Crowd, World
 
 _PERIOD = 4  # days whose revisions take effect together
@@ -86,7 +86,7 @@ def _list_common(who: Planner, listed: Ints) -> int:
 
 
 @lean
-def _list_rows(plans: Floats, listed: Ints, k: np.uint64, first_cell: int, rows: Rows) -> int:
+def _list_rows(plans: Floats, listed: Ints, k: np.uint64, first_cell: int, rows: AliasRows) -> int:
     count = np.uint64(0)
     for a in listed[: listed[-1]]:
         chance = plans[a, k]

@@ -5,7 +5,7 @@ ask for a place if it saves more than the toll, and the cost of leaving at t is
 
     urgency slow[a, t] - psi[t] max(urgency (slow - fast)[a, t] - toll[t], 0)
 
-where psi is the chance in their lot. Flows are in multiples of the general lanes' capacity.
+where psi is the chance in their lot. Choosing are in multiples of the general lanes' capacity.
 """
 
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ class Lane(NamedTuple):
     tolls: Floats  # by interval; infinite if no place is for sale
 
 
-class Flows(NamedTuple):
+class Choosing(NamedTuple):
     """By interval and desired arrival, of one head."""
 
     leaving: Floats
@@ -62,7 +62,7 @@ class Departures:
         by_state = cohort.share * cohort.kind.travel_chance * cohort.vot_shares
         return np.tensordot(by_state, leaving, 1).T, np.tensordot(by_state, leaving * (is_free | (worth > 0)), 1).T
 
-    def flows(self, chances: dict[Way, Floats]) -> Flows:
+    def flows(self, chances: dict[Way, Floats]) -> Choosing:
         shape = len(self.times), len(self.road.times)
         leaving, asking = np.zeros(shape), {way: np.zeros(shape) for way in chances}
         for cohort in self.cohorts:
@@ -70,9 +70,9 @@ class Departures:
             own_leaving, own_asking = self._of(cohort, chances[way])
             leaving += own_leaving
             asking[way] += own_asking
-        return Flows(leaving, dict(asking))
+        return Choosing(leaving, dict(asking))
 
-    def chances(self, flows: Flows | None = None, heads: Floats | None = None) -> dict[Way, Floats]:
+    def chances(self, flows: Choosing | None = None, heads: Floats | None = None) -> dict[Way, Floats]:
         """In each lot, if these `heads` come. With none, there is a place for all if there is any."""
         left, chances = np.full(len(self.times), self.lane.places), {}
         for way in (Way.FREE, Way.TOLL):

@@ -25,13 +25,13 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.banded import add_row, add_rows, factorise, solve, solve_transposed
 from carma_abm.equilibrium.menu import Chooser, Costs, Menu, Ways, day_off, list_ways, room_for_ways
-from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE, Choices, Plan, option_end, span_of
+from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE, Planned, PolicyRows, option_end, span_of
 
 Span = tuple[np.uint64, np.uint64]  # of balances
 
 
 class Response(NamedTuple):
-    choices: Choices  # pi
+    choices: PolicyRows  # pi
     mass: Floats  # (K, U) in the morning
     use: Floats  # (A + 1,) nu, then mean karma
     value: Floats  # (K * R,) V
@@ -46,7 +46,8 @@ class _Sums(NamedTuple):
     column: Ints  # (A, L) `menu.price`, among the C
     direct: Floats  # (N, L, K) DQ
     moves: Ints  # (N, L) whether that is anything but 0
-    mean: Floats  # (U, K, C) the mean of DQ on a day with a trip; then mass dM / (tau + sigma); then plus d mass
+    mean: Floats  # (U, K, C) the mean of DQ on a day with a trip
+    mass_slopes: Floats  # (U, K, C) mass dM / (tau + sigma) + d mass, in (7). It takes over the memory of `mean`.
     inflow: Floats  # (R, K, C) the sum in (6)
     use_weights: Floats  # (R, B, K) on `future`, in (7)
     inflow_weights: Floats  # (R, K, 2 * reach + 1) on `future`, in (6), by the difference between the two balances
@@ -122,7 +123,7 @@ def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, found: Response, ways
 
 
 @lean
-def _value_slopes(who: Chooser, planned: Plan, found: Response, sums: _Sums) -> None:
+def _value_slopes(who: Chooser, planned: Planned, found: Response, sums: _Sums) -> None:
     """Step (2). Like the values, their slopes are relative to state 0."""
     slopes, (outlooks, vots) = found.value_slopes, who.chain.shape
     for s in range(len(slopes)):
@@ -197,7 +198,7 @@ def _shifted_landings(
 
 
 @lean
-def _sum_chances(choices: Choices, first: int, end: int, held: int, total: Floats) -> None:
+def _sum_chances(choices: PolicyRows, first: int, end: int, held: int, total: Floats) -> None:
     for k in range(held):
         total[k] = 1e-300
     for row in range(first, end):
@@ -265,20 +266,20 @@ def _apply_weights(found: Response, down: int, held: int, sums: _Sums) -> None:
 
 @lean
 def _across_options(who: Chooser, found: Response, down: int, held: int, sums: _Sums) -> None:
-    """The last term of (4). `mean` becomes mass dM / (tau + sigma), which is carried into (6)."""
+    """The last term of (4). It begins `mass_slopes`, and is carried into (6)."""
     _, balances, columns = sums.inflow.shape
     for u in range(who.urgency.size):
-        mean, steps, outlook = sums.mean[u], sums.steps[u], who.outlook[u]
+        mean, slopes, steps, outlook = sums.mean[u], sums.mass_slopes[u], sums.steps[u], who.outlook[u]
         for k in range(balances):
             mass = found.mass[k, u] if k < held else 0.0
             if mass:
                 add_rows(mean[k], steps[k], sums.future[outlook], k - down)
             scale = mass / (who.travel_chance * (who.taste + who.temperature))
             for c in range(columns):
-                mean[k, c] *= scale
+                slopes[k, c] = scale * mean[k, c]
             if mass:
                 for step in range(steps.shape[1]):
-                    add_row(sums.inflow[outlook], k + step - down, steps[k, step], mean, k)
+                    add_row(sums.inflow[outlook], k + step - down, steps[k, step], slopes, k)
 
 
 @kernel
@@ -324,27 +325,31 @@ def _add_uses(menu: Menu, who: Chooser, found: Response, evening_slopes: Floats,
         for r in range(outlooks):
             add_row(found.use_slopes, len(found.use_slopes) - 1, float(k), evening_slopes, k * outlooks + r)
             for u in range(vots):
-                add_row(sums.mean[u], k, who.chain[r, u], evening_slopes, k * outlooks + r)
+                add_row(sums.mass_slopes[u], k, who.chain[r, u], evening_slopes, k * outlooks + r)
     for row in range(len(rows)):
         u, a = rows[row, VOT_STATE], rows[row, ACTION]
         low, high = span_of(rows, row, balances)
         for k in range(low, high):
             found.use[a] += found.mass[k, np.uint64(u)] * chances[row, k]
         if high and a != day_off(menu, who):  # the share who stay at home never moves
-            add_rows(found.use_slopes[sums.place[a]], chances[row, low:high], sums.mean[u], rows[row, FIRST])
+            add_rows(found.use_slopes[sums.place[a]], chances[row, low:high], sums.mass_slopes[u], rows[row, FIRST])
 
 
 @kernel
-def respond(menu: Menu, who: Chooser, costs: Costs, planned: Plan, places: tuple[Ints, Ints], found: Response) -> None:
+def respond(
+    menu: Menu, who: Chooser, costs: Costs, planned: Planned, places: tuple[Ints, Ints], found: Response
+) -> None:
     """Fill in the distribution, the use and the slopes that go with a plan. They must all be 0 at first."""
     (outlooks, vots), columns, (place, column) = who.chain.shape, found.value_slopes.shape[1], places
     rows, balances, reach = len(planned.choices.rows), len(found.mass), planned.down + planned.up
+    by_state = np.zeros((vots, balances, columns))
     sums = _Sums(
         place=place,
         column=column,
         direct=np.empty((rows, column.shape[1], balances)),
         moves=np.empty((rows, column.shape[1]), np.int64),
-        mean=np.zeros((vots, balances, columns)),
+        mean=by_state,
+        mass_slopes=by_state,
         inflow=np.zeros((outlooks, balances, columns)),
         use_weights=np.zeros((outlooks, len(found.use_slopes), balances)),
         inflow_weights=np.zeros((outlooks, balances, 2 * reach + 1)),

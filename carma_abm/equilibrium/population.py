@@ -18,7 +18,7 @@ from carma_abm.equilibrium.lots import Lot, Sloped, admitted_by, lot_balance, lo
 from carma_abm.equilibrium.market import thinnest_demand
 from carma_abm.equilibrium.menu import ANYONE, NOBODY, Menu, joined
 from carma_abm.equilibrium.offer import Layout, Offer, Pricing, laid_out
-from carma_abm.equilibrium.response import Choices
+from carma_abm.equilibrium.response import PolicyRows
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stacked import (
     BIDDERS,
@@ -54,10 +54,10 @@ class Demand:
         balances, vots = self.choosers.balances[problem], self.choosers.vots[problem]
         return self.responses.mass[problem, : balances * vots].reshape(balances, vots)
 
-    def choices(self, problem: int) -> Choices:
+    def choices(self, problem: int) -> PolicyRows:
         found, balances = self.responses, self.choosers.balances[problem]
         rows = found.row_count[problem]
-        return Choices(found.rows[problem, :rows], found.chance[problem, : rows * balances].reshape(rows, balances))
+        return PolicyRows(found.rows[problem, :rows], found.chance[problem, : rows * balances].reshape(rows, balances))
 
 
 class _Chain(NamedTuple):

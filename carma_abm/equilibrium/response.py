@@ -24,7 +24,7 @@ _FIRST_ROW, _END_ROW = range(2)  # in place of the first two, where a row stands
 _BLOCK = 128  # balances whose part of the transition matrix stays in the cache
 
 
-class Choices(NamedTuple):
+class PolicyRows(NamedTuple):
     """A policy. Each row is an action in a VOT state, which is taken at the balances from FIRST to END."""
 
     rows: Ints  # (N, 4) sorted by VOT state and action
@@ -32,8 +32,8 @@ class Choices(NamedTuple):
 
 
 class _Work(NamedTuple):
-    choices: Choices  # with room for every action in every VOT state
-    options: Choices
+    choices: PolicyRows  # with room for every action in every VOT state
+    options: PolicyRows
     ways: Ways
     future: Floats  # (K,) delta V, for today's outlook
     best: Floats  # (K,) M
@@ -124,7 +124,9 @@ def _shortlist(menu: Menu, who: Chooser, costs: Costs, u: int, work: _Work, row:
 
 
 @lean
-def _logit(choices: Choices, first: int, end: int, width: float, hopeless: float, soft: Floats, total: Floats) -> None:
+def _logit(
+    choices: PolicyRows, first: int, end: int, width: float, hopeless: float, soft: Floats, total: Floats
+) -> None:
     """Turn these rows' scores into chances, and narrow each to where it has any. Fills their `soft` minimum."""
     rows, balances, sharpness = choices.rows, soft.size, 1 / width
     for k in range(balances):
@@ -221,7 +223,7 @@ def _band_shape(menu: Menu, who: Chooser, rows: Ints, balances: int) -> tuple[in
 
 
 @lean
-def _add_transitions(menu: Menu, who: Chooser, choices: Choices, ways: Ways, band: Floats, upper: int) -> None:
+def _add_transitions(menu: Menu, who: Chooser, choices: PolicyRows, ways: Ways, band: Floats, upper: int) -> None:
     """P[(k, r), (k', r(u))] += phi[r, u] pi[u, k, a] p"""
     (rows, chances), outlooks, diagonal = choices, np.uint64(len(who.chain)), np.uint64(upper)
     for first in range(0, chances.shape[1], _BLOCK):
@@ -241,8 +243,8 @@ def _add_transitions(menu: Menu, who: Chooser, choices: Choices, ways: Ways, ban
                         band[tomorrow, diagonal + k * outlooks + r - tomorrow] += weight * share[k] * chance[k]
 
 
-class Plan(NamedTuple):
-    choices: Choices
+class Planned(NamedTuple):
+    choices: PolicyRows
     down: int  # see `_band_shape`
     up: int
     band: Floats  # the transition matrix
@@ -251,14 +253,14 @@ class Plan(NamedTuple):
 
 
 @kernel
-def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, ways: Ways, room: Choices) -> Plan:
+def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, ways: Ways, room: PolicyRows) -> Planned:
     """Soft policy iteration from `value`. Values are relative to state 0, to stay small as the discount nears 1."""
     actions, balances, change = menu.bid.size, ways.share.shape[1], np.empty(value.size)
-    options = Choices(np.empty((actions, 4), np.int64), np.empty((actions, balances)))
+    options = PolicyRows(np.empty((actions, 4), np.int64), np.empty((actions, balances)))
     work = _Work(room, options, ways, np.empty(balances), np.empty(balances), np.empty(balances), np.empty(actions))
     for _ in range(60):
         count = _improve(menu, who, costs, value, work, change)
-        choices = Choices(room.rows[:count], room.chance[:count])
+        choices = PolicyRows(room.rows[:count], room.chance[:count])
         down, up = _band_shape(menu, who, choices.rows, balances)
         upper = (up + 1) * len(who.chain) - 1
         band = np.zeros((value.size, upper + (down + 1) * len(who.chain)))
@@ -273,4 +275,4 @@ def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, ways: Ways, room
         solve_one(factors, upper, change)
         for s in range(value.size):
             value[s] += change[s] - change[0]
-    return Plan(choices, down, up, band, upper, factors)
+    return Planned(choices, down, up, band, upper, factors)

@@ -14,7 +14,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.demand import Response, respond, what_matters
 from carma_abm.equilibrium.menu import WAIT, Chooser, Costs, Menu, Terms, room_for_ways
-from carma_abm.equilibrium.response import Choices, plan
+from carma_abm.equilibrium.response import PolicyRows, plan
 
 BIDDERS, OTHERS = range(2)  # the first axis of a sum over problems
 
@@ -195,7 +195,7 @@ def respond_all(
         balances, states = choosers.balances[i], who.start.size
         value = found.value[i][:states]
         _guess_values(near[0], near[1], i, value)
-        room = Choices(found.rows[i], _matrix(found.chance[i], found.rows.shape[1], balances))
+        room = PolicyRows(found.rows[i], _matrix(found.chance[i], found.rows.shape[1], balances))
         planned = plan(menu, who, costs, value, room_for_ways(menu, balances), room)
 
         taken, columns, place, column = what_matters(menu, planned.choices.rows, found.actions[i], found.prices[i])

@@ -21,7 +21,7 @@ def slot_bits_for(actions: int) -> int:
 compiled_slot_bits = lean(slot_bits_for)
 
 
-class Rows(NamedTuple):
+class AliasRows(NamedTuple):
     """Room for one state's actions."""
 
     chance: Floats
@@ -31,8 +31,8 @@ class Rows(NamedTuple):
 
 
 @kernel
-def room_for_rows(most: int) -> Rows:
-    return Rows(
+def room_for_rows(most: int) -> AliasRows:
+    return AliasRows(
         np.empty(most + 1), np.empty(most + 1, np.uint32), np.empty(2 * most, np.uint32), np.empty(most, np.uint32)
     )
 
@@ -45,7 +45,7 @@ def _fill_run(slots: Ints, first: int, end: int, cell: int) -> None:
 
 
 @lean
-def fill_alias(tables: AliasTables, cohort: int, state: int, rows: Rows, count: int) -> None:
+def fill_alias(tables: AliasTables, cohort: int, state: int, rows: AliasRows, count: int) -> None:
     """Walker's table for the first `count` rows, by Vose's method, which uses up their chances.
 
     The slots beyond the last row are empty, and are filled first, from the top.

@@ -1,5 +1,6 @@
 """The engine's days against the rules, on arbitrary policies."""
 
+from collections import namedtuple
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -70,54 +71,76 @@ def traced_days(engine, days):
         yield (*trace[:6].astype(int), trace[6])
 
 
+Day = namedtuple("Day", "cohort vot_state karma interval bid fast cost")
+
+
+def check_admission(scenario, day, adopts):
+    places = scenario.road.fast_capacity * 15
+    assert (day.bid <= day.karma).all()
+    assert not day.fast[~adopts | (day.interval >= 4)].any()
+    for t in range(4):
+        bidders = (day.interval == t) & adopts
+        winners, losers = day.bid[bidders & (day.fast == 1)], day.bid[bidders & (day.fast == 0)]
+        assert min(np.floor(places), bidders.sum()) <= len(winners) <= np.ceil(places)
+        assert losers.max(initial=0) <= winners.min(initial=10**9)
+
+
+def payments(scenario, day, adopts):
+    if scenario.auction.payment != "threshold":
+        return day.bid * (1 if scenario.auction.payment == "all-pay" else day.fast)
+    highest_losing = [day.bid[(day.interval == t) & adopts & (day.fast == 0)].max(initial=0) for t in range(6)]
+    return day.fast * np.array(highest_losing)[day.interval]
+
+
+def waits(road, factor, day):
+    capacity = (factor * (road.fast_capacity + road.slow_capacity) - road.fast_capacity) * (1 - road.queue_loss)
+    queue, wait = 0, np.zeros(len(day.bid))
+    for t in range(4):
+        queueing = (day.interval == t) & (day.fast == 0)
+        queue = max(0, queue + queueing.sum() - capacity * 15)
+        wait[queueing] = queue / capacity
+    return wait
+
+
+def costs(engine, day, wait):
+    kinds = [engine.cohorts[g].kind for g in day.cohort]
+    late = np.r_[engine.scenario.departures, 0, 0][day.interval] + wait - [kind.desired_arrival for kind in kinds]
+    alpha, gamma = np.array([(9, 30) if kind.penalties else (6.4, 16) for kind in kinds]).T
+    on_the_road = (alpha * wait + np.maximum(-4 * late, gamma * late)) / 60
+    urgency = [engine.cohorts[g].urgency[u] for g, u in zip(day.cohort, day.vot_state, strict=True)]
+    return urgency * np.select([day.interval == 4, day.interval == 5], [2.5, 0], on_the_road)
+
+
+def check_the_books(engine, day, adopts, paid):
+    scenario, after, books = engine.scenario, engine.world.crowd.karma, engine.world.log.books[engine.day - 1]
+    rule, cap = scenario.redistribution, scenario.karma.cap or 10**9
+    assert after.sum() == scenario.karma.average * adopts.sum()
+    assert 0 <= after.min() <= after.max() <= cap
+    assert not after[~adopts].any()
+    assert books[Total.PAYMENTS] == paid.sum()
+
+    paid_up = (day.karma - paid)[adopts]
+    tax = progressive(paid_up) if scenario.scheme else scenario.karma.decay * paid_up
+    assert np.floor(tax).sum() <= books[Total.DECAYED] <= np.ceil(tax).sum()
+
+    taxed, kept = bool(tax.any()), paid_up - tax
+    if not taxed or cap > 999:  # or else the room under the cap depends on how each one's tax was rounded
+        by_option = np.r_[grant_weights(scenario), [rule.off_road * grant_weights(scenario).mean()] * 2]
+        weights = (by_option[day.interval] * np.where(day.fast, rule.fast_lane, 1))[adopts]
+        fair = fair_grants(weights, cap - kept, paid.sum() + books[Total.DECAYED])
+        error = np.abs(after[adopts] - kept - fair).max(initial=0)
+        assert error < 1 + taxed + 1e-6 or (taxed and after.max() == cap)
+
+
 @given(scenarios(), st.integers(0, 1000))
 def test_every_day_obeys_the_rules(scenario, seed):
-    engine, cap = random_engine(scenario, seed), scenario.karma.cap or 10**9
-    places, times, lanes = scenario.road.fast_capacity * 15, np.array(scenario.departures), scenario.road
-    factors = sorted(lanes.capacity_factors or [1])
-    kinds_today = iter(kinds_of_day(engine.world.conditions.key, 8, np.full(len(factors), 1 / len(factors))))
-    for cohort, vot_state, karma, interval, bid, fast, cost in traced_days(engine, 8):
-        adopts, after = engine.world.crowd.holds_karma[cohort] > 0, engine.world.crowd.karma
-        assert after.sum() == scenario.karma.average * adopts.sum()
-        assert after.min() >= 0
-        assert after.max() <= cap
-        assert (bid <= karma).all()
-        assert not (after | fast)[~adopts].any()
-        total = factors[next(kinds_today)] * (lanes.fast_capacity + lanes.slow_capacity)
-        road = (total - lanes.fast_capacity) * (1 - lanes.queue_loss)
-        queue, wait, paid = 0, np.zeros(len(karma)), bid * (1 if scenario.auction.payment == "all-pay" else fast)
-        for t in range(4):
-            here = interval == t
-            winners, losers = bid[here & (fast == 1)], bid[here & adopts & (fast == 0)]
-            assert min(np.floor(places), (here & adopts).sum()) <= len(winners) <= np.ceil(places)
-            assert losers.max(initial=0) <= winners.min(initial=10**9)
-            if scenario.auction.payment == "threshold":
-                paid[here] = fast[here] * losers.max(initial=0)
-            queue = max(0, queue + here.sum() - len(winners) - road * 15)
-            wait[here & (fast == 0)] = queue / road
-        kinds = [engine.cohorts[g].kind for g in cohort]
-        late = np.r_[times, 0, 0][interval] + wait - np.array([kind.desired_arrival for kind in kinds])
-        alpha, gamma = np.array([(9, 30) if kind.penalties else (6.4, 16) for kind in kinds]).T
-        urgency = [engine.cohorts[g].urgency[u] for g, u in zip(cohort, vot_state, strict=True)]
-        trip = np.select(
-            [interval == 4, interval == 5], [2.5, 0], (alpha * wait + np.maximum(-4 * late, gamma * late)) / 60
-        )
-        np.testing.assert_allclose(cost, urgency * trip, atol=1e-9)
-        assert not fast[interval >= 4].any()
-        rule, decay = scenario.redistribution, scenario.karma.decay
-        weights = np.r_[grant_weights(scenario), [rule.off_road * grant_weights(scenario).mean()] * 2]
-        weights, paid_up = (weights[interval] * np.where(fast, rule.fast_lane, 1))[adopts], (karma - paid)[adopts]
-        books = engine.world.log.books[engine.day - 1]
-        assert books[Total.PAYMENTS] == paid.sum()
-        tax = progressive(paid_up) if scenario.scheme else decay * paid_up
-        assert np.floor(tax).sum() <= books[Total.DECAYED] <= np.ceil(tax).sum()
-        taxed = bool(tax.any())
-        if not taxed or cap > 999:  # or else the room under the cap depends on how each one's tax was rounded
-            kept = paid_up - tax
-            fair = fair_grants(weights, cap - kept, paid.sum() + books[Total.DECAYED])
-            assert np.abs(after[adopts] - kept - fair).max(initial=0) < 1 + taxed + 1e-6 or (
-                taxed and after.max() == cap
-            )
+    engine, factors = random_engine(scenario, seed), sorted(scenario.road.capacity_factors or [1])
+    kinds = kinds_of_day(engine.world.conditions.key, 8, np.full(len(factors), 1 / len(factors)))
+    for kind, day in zip(kinds, map(Day._make, traced_days(engine, 8)), strict=True):
+        adopts = engine.world.crowd.holds_karma[day.cohort] > 0
+        check_admission(scenario, day, adopts)
+        np.testing.assert_allclose(day.cost, costs(engine, day, waits(scenario.road, factors[kind], day)), atol=1e-9)
+        check_the_books(engine, day, adopts, payments(scenario, day, adopts))
 
 
 @given(scenarios(), st.integers(0, 1000), st.integers(2, 5))

@@ -40,7 +40,7 @@ class Classes(NamedTuple):
     rate: Floats  # what a normalised cost of 1 is worth: in money, or where none is paid, in minutes
 
 
-class Offer(NamedTuple):
+class LaneOffer(NamedTuple):
     """Costs are by cohort and interval, at urgency 1."""
 
     rule: int
@@ -56,7 +56,7 @@ class Offer(NamedTuple):
     alternative_weight: float  # against an interval's
 
 
-class Choices(NamedTuple):
+class LaneChoices(NamedTuple):
     """By class. The slopes are (2, I, T): BY_PRICE or BY_QUEUE, and the interval that they belong to."""
 
     chance: Floats  # (I, T + 1) P, and last the alternative's
@@ -66,7 +66,7 @@ class Choices(NamedTuple):
 
 
 @lean_inlined
-def _rough_score(offer: Offer, g: int, t: int, urgency: float, worth: float) -> float:
+def _rough_score(offer: LaneOffer, g: int, t: int, urgency: float, worth: float) -> float:
     """With no softness, which is enough to rule an interval out."""
     fast, slow = urgency * offer.fast[g, t] + worth * offer.toll[t], urgency * offer.slow[g, t]
     if offer.rule == FIRST_BEST:
@@ -75,7 +75,7 @@ def _rough_score(offer: Offer, g: int, t: int, urgency: float, worth: float) -> 
 
 
 @lean_inlined
-def _choose_lane(offer: Offer, g: int, t: int, urgency: float, worth: float, slopes: Floats) -> tuple[float, float]:
+def _choose_lane(offer: LaneOffer, g: int, t: int, urgency: float, worth: float, slopes: Floats) -> tuple[float, float]:
     """The share who get the fast lane, and what softness takes off the rough score.
 
     Fills `slopes` (2, 2): of the score and of the share, by price and by queue.
@@ -103,7 +103,7 @@ def _choose_lane(offer: Offer, g: int, t: int, urgency: float, worth: float, slo
 
 
 @kernel
-def choose_lanes(who: Classes, offer: Offer, found: Choices) -> None:
+def choose_lanes(who: Classes, offer: LaneOffer, found: LaneChoices) -> None:
     """Fill in what is `found`, which must be 0 at first. Its slopes may be empty."""
     intervals = offer.toll.size
     score, slopes = np.empty(intervals), np.empty((2, 2))
@@ -130,7 +130,7 @@ def choose_lanes(who: Classes, offer: Offer, found: Choices) -> None:
             chance[t] /= total
 
 
-def lane_use(mass: Floats, found: Choices, weights: Floats | None, wait_slopes: Floats) -> tuple[Floats, Floats]:
+def lane_use(mass: Floats, found: LaneChoices, weights: Floats | None, wait_slopes: Floats) -> tuple[Floats, Floats]:
     """The use of the fast lane and then of the slow one (2T,), with its slopes in the prices and the backlogs.
 
     `wait_slopes` are (T, F, T), and a class's slope in a wait is shared out over the F by its `weights` (I, T, F).

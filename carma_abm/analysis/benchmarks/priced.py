@@ -16,9 +16,9 @@ from carma_abm.analysis.benchmarks.lanes import (
     GIVEN_TOLL,
     LOTTERY,
     TOLL,
-    Choices,
     Classes,
-    Offer,
+    LaneChoices,
+    LaneOffer,
     choose_lanes,
     lane_use,
 )
@@ -117,13 +117,13 @@ class PricedMarket:
             return prices_at(scenario.toll.prices, self.game.times) / self.unit, np.exp(-price)
         return price, np.ones(len(price))
 
-    def _choose(self, who: Classes, prices: _Prices, temperature: float, slopes: bool) -> tuple[Choices, SlowCosts]:
+    def _choose(self, who: Classes, prices: _Prices, temperature: float, slopes: bool) -> tuple[LaneChoices, SlowCosts]:
         """With no taste, the weights of options shift scores by a little that vanishes with the temperature."""
         game, n, classes = self.game, len(self.game.times), len(who.cohort)
         softness, kink = temperature * game.scale, self.trips.early + self.trips.late
         slow = game.road.smoothed_costs(self.trips, prices.queues.wait, 60 * softness / kink)
         toll, luck = self._toll_and_luck(prices.admission)
-        offer = Offer(
+        offer = LaneOffer(
             rule=_RULES[self.rule] if self.places else LOTTERY,
             fast=self._fast,
             slow=np.ascontiguousarray(slow.cost),
@@ -137,7 +137,7 @@ class PricedMarket:
             alternative_weight=game.option_weights[game.alternative] / game.option_weights[0],
         )
         shape = 2, classes if slopes else 0, n
-        found = Choices(np.zeros((classes, n + 1)), np.zeros((classes, n)), np.zeros(shape), np.zeros(shape))
+        found = LaneChoices(np.zeros((classes, n + 1)), np.zeros((classes, n)), np.zeros(shape), np.zeros(shape))
         choose_lanes(who, offer, found)
         return found, slow
 

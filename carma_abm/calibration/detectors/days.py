@@ -6,7 +6,7 @@ import polars as pl
 
 from carma_abm.calibration.detectors.files import Files, Notes
 from carma_abm.calibration.detectors.observed import WEEK, WEEKDAYS, Observed, weekday_named
-from carma_abm.calibration.detectors.stamps import Stamp
+from carma_abm.calibration.detectors.stamps import Moment
 from carma_abm.errors import InputError, listed
 
 _ORDERS = ("month first", "day first")
@@ -74,7 +74,7 @@ def dated(files: Files, observed: Observed, notes: Notes) -> pl.DataFrame:
     table = _on_the_roads_clock(table.with_columns(date="settled", time="minutes"), files, observed, notes)
     if 0 < (known := table.select(pl.coalesce(pl.col("date").cast(pl.String), "name").count()).item()) < len(table):
         raise InputError(f"{files.name}: {len(table) - known:,} readings have no date, and the others do; give all one")
-    return table.drop("settled", *Stamp._fields[1:])
+    return table.drop("settled", *Moment._fields[1:])
 
 
 def _weekday(day: str) -> int | None:

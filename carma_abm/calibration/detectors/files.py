@@ -1,6 +1,6 @@
 """Detector files as one table of readings, in minutes and vehicles. Each file is read as a survey is.
 
-A reading has its `file` and `row`; the fields of a `Stamp`, or the `name` of a day that has no date; its `section`
+A reading has its `file` and `row`; the fields of a `Moment`, or the `name` of a day that has no date; its `section`
 and `lane`; the `measured` speed or time as it was written, and the `travel_time` that follows; its `sd` and `weight`;
 and a `count`, which is for so many `counted_minutes`, or else for the row's own interval. Beside an express lane it
 has those of EXPRESS too.
@@ -22,7 +22,7 @@ from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.calibration.detectors import units
 from carma_abm.calibration.detectors.observed import EXPRESS, Observed
-from carma_abm.calibration.detectors.stamps import Stamp, date_in_name, is_stamp, stamps_in
+from carma_abm.calibration.detectors.stamps import Moment, date_in_name, is_stamp, stamps_in
 from carma_abm.errors import InputError, listed
 from carma_abm.progress import bar
 from carma_abm.scenario.population import cells
@@ -222,7 +222,7 @@ class _File:
 
     def _moments(self, dated_by_name: bool) -> dict[str, Any]:
         times, dates, zone = self.columns["time"], self.columns.get("date"), self.observed.time_zone
-        stamps, names = np.full((len(self.rows), len(Stamp._fields)), math.nan), None
+        stamps, names = np.full((len(self.rows), len(Moment._fields)), math.nan), None
         if any(map(is_stamp, times.distinct[:9])):
             stamps = stamps_in(times, zone)
             if not stamps[:, 2].any():
@@ -236,7 +236,7 @@ class _File:
                 names = _labels(dates)
             elif dated_by_name:
                 stamps[:, :2] = date_in_name(self.path.name), False
-        return dict(zip(Stamp._fields, stamps.T, strict=True)) | {"name": pl.lit(names, pl.String)}
+        return dict(zip(Moment._fields, stamps.T, strict=True)) | {"name": pl.lit(names, pl.String)}
 
     def readings(self, number: int, dated_by_name: bool) -> pl.DataFrame:
         unnamed = pl.Series([""] * len(self.rows))

@@ -27,7 +27,7 @@ _COMMON_ZONES = ("America/Los_Angeles", "America/Denver", "America/Chicago", "Am
 _UNIX = {9: 1, 10: 1, 13: 1000}  # ticks in a second, by the number of digits
 
 
-class Stamp(NamedTuple):
+class Moment(NamedTuple):
     """NaN stands for a part that is not written."""
 
     date: float  # yyyymmdd, or where the year came last, its two other numbers in the order that they were written
@@ -44,14 +44,14 @@ def _abbreviations(road: str | None) -> dict[str | None, int]:
     return {moment.tzname(): int((moment.utcoffset() or datetime.timedelta()).total_seconds()) for moment in moments}
 
 
-def _stamp_of(moment: datetime.datetime, as_written: int | None = None, later: int = 0) -> Stamp:
+def _stamp_of(moment: datetime.datetime, as_written: int | None = None, later: int = 0) -> Moment:
     date = np.nan if moment.year == _NO_DATE.year else 10_000 * moment.year + 100 * moment.month + moment.day
     minutes = later + 60 * moment.hour + moment.minute + round(moment.second + moment.microsecond / 1e6) / 60
     offset = np.nan if (ahead := moment.utcoffset()) is None else ahead.total_seconds() / 60
-    return Stamp(as_written or date, as_written is not None, minutes, offset)
+    return Moment(as_written or date, as_written is not None, minutes, offset)
 
 
-def _parsed(text: str, road: str | None) -> Stamp:
+def _parsed(text: str, road: str | None) -> Moment:
     def zone_of(name: str | None, offset: int | None) -> Any:
         if offset is None and name and name not in _abbreviations(road):
             raise ValueError(f"the zone {name} is unknown")
@@ -76,7 +76,7 @@ def _is_unix(cell: Any) -> bool:
     return isinstance(number := comparable(cell), float) and len(str(int(number))) in _UNIX
 
 
-def stamp(cell: Any, road: str | None) -> Stamp:
+def stamp(cell: Any, road: str | None) -> Moment:
     """`road` is the road's time zone. Raises ValueError if the cell is no date or time."""
     if isinstance(cell, datetime.datetime):
         return _stamp_of(cell)
@@ -102,8 +102,8 @@ def is_stamp(cell: Any) -> bool:
 
 
 def stamps_in(column: Column, road: str | None) -> Floats:
-    """By row, the fields of a `Stamp`."""
-    found: list[Stamp] = []
+    """By row, the fields of a `Moment`."""
+    found: list[Moment] = []
 
     def place(cell: Any) -> float:
         found.append(stamp(cell, road))

@@ -39,7 +39,7 @@ class Types(NamedTuple):
     trips: Floats  # (H, 4)
 
 
-class Lanes(NamedTuple):
+class Capacities(NamedTuple):
     """In vehicles an interval."""
 
     times: Floats
@@ -146,7 +146,7 @@ def _deal(types: Types, strata: Strata, first_day: int) -> _Dealt:
 
 
 @kernel
-def _turn_away(dealt: _Dealt, lanes: Lanes, h: int, t: int, slow: Floats, chance: Floats) -> None:
+def _turn_away(dealt: _Dealt, lanes: Capacities, h: int, t: int, slow: Floats, chance: Floats) -> None:
     """Among the rivals of a member of type h: who joins the `slow` lane, and the member's `chance` in each lot."""
     heads, member, first = dealt.heads[_WAYS * t :], dealt.member[h], _WAYS * t
     for d in range(BLOCK):
@@ -174,7 +174,13 @@ def _add_day(sums: Floats, weight: float, cost: float, wait: float, delay: float
 
 @kernel
 def slow_lane_days(
-    types: Types, lanes: Lanes, crowds: Floats, strata: Strata, block: int, met: tuple[Floats, Floats], inflows: Floats
+    types: Types,
+    lanes: Capacities,
+    crowds: Floats,
+    strata: Strata,
+    block: int,
+    met: tuple[Floats, Floats],
+    inflows: Floats,
 ) -> None:
     """For one block of days, add to `met` what one member of type h meets in the slow lane.
 

@@ -7,7 +7,7 @@
     D[t, b]     D[t, b] = (N - 1) sum over b' >= b of nu[t, b']        the rivals who bid b or more
 
 psi[t, b] is the mean of the `WinCurve` from D[t, b + 1] to D[t, b]. That curve and the rounded queue are as wide as
-the population's noise, and a `Fit` corrects both towards the real odds.
+the population's noise, and a `Corrections` corrects both towards the real odds.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.equilibrium.finite.curve import Room, WinCurve, Wins
-from carma_abm.equilibrium.finite.fit import Fit, fit_to, lot_corners
+from carma_abm.equilibrium.finite.fit import Corrections, fit_to, lot_corners
 from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.windows import HOPELESS, Windows
@@ -39,11 +39,11 @@ _BLUR = 2.0  # noise that a unit of temperature adds to demand, in places
 
 
 @dataclass(frozen=True)
-class Stage:
+class FiniteStage:
     """What is held fixed while the equations are solved."""
 
     windows: Windows
-    fit: Fit
+    fit: Corrections
     habits: Habits | None = None
 
 
@@ -67,10 +67,10 @@ class FiniteEquations(Population):
     def _windows(self, lowest: Ints, highest: Ints) -> Windows:
         return Windows(lowest, np.minimum(highest, self.highest_top) * (self.bidders > 0))
 
-    def _room(self, fit: Fit, temperature: float) -> Room:
+    def _room(self, fit: Corrections, temperature: float) -> Room:
         return fit.room._replace(stretch=np.hypot(fit.room.stretch, _BLUR * temperature / self.curve.spread))
 
-    def start(self, market: FiniteMarket, temperature: float) -> tuple[Floats, Stage]:
+    def start(self, market: FiniteMarket, temperature: float) -> tuple[Floats, FiniteStage]:
         """The unknowns that go with any policy's market, on a menu around its threshold bids."""
         fit = fit_to(market, self.curve)
         threshold = (fit.demand[:, 1:] > fit.room.full[:, None]).sum(axis=1)
@@ -79,9 +79,11 @@ class FiniteEquations(Population):
         demand = fit.demand[windows.interval, np.minimum(windows.bid, fit.demand.shape[1] - 1)]
         level = level_of(market.grant, self.game.weights, self.top)
         unknowns = np.r_[fit.backlog, np.log(level), fit.lots, demand if self.game.has_auction else []]
-        return self.rewindow(unknowns, temperature, Stage(windows, fit), shrink=True)
+        return self.rewindow(unknowns, temperature, FiniteStage(windows, fit), shrink=True)
 
-    def rewindow(self, unknowns: Floats, temperature: float, stage: Stage, shrink: bool) -> tuple[Floats, Stage]:
+    def rewindow(
+        self, unknowns: Floats, temperature: float, stage: FiniteStage, shrink: bool
+    ) -> tuple[Floats, FiniteStage]:
         """Move each window to hold the bids that might win, up to the first that surely does."""
         if not self.game.has_auction:
             return unknowns, stage
@@ -96,7 +98,7 @@ class FiniteEquations(Population):
         if not shrink:
             lowest, highest = np.minimum(lowest, old.lowest), np.maximum(highest, old.highest)
         new = self._windows(lowest, highest)
-        return np.r_[unknowns[:first_demand], demand[new.interval, new.bid]], Stage(new, stage.fit, stage.habits)
+        return np.r_[unknowns[:first_demand], demand[new.interval, new.bid]], FiniteStage(new, stage.fit, stage.habits)
 
     def _market_prices(self, windows: Windows, demand: Floats, wins: Wins, room: Room) -> tuple[Floats, Floats]:
         """A winner's mean payment where rivals set it, and its slopes in the demands:
@@ -147,7 +149,7 @@ class FiniteEquations(Population):
             rebate=np.zeros((len(t), 0)),
         )
 
-    def _payment_terms(self, menu: Menu, paid: Floats, fit: Fit) -> Terms:
+    def _payment_terms(self, menu: Menu, paid: Floats, fit: Corrections) -> Terms:
         """Each problem's own. Prices that rivals set keep the spread that the fit found."""
         rules, known, t, b = self.game.rules, fit.bids.max() + 1, menu.interval, fit.column(menu.bid)
         paid = paid.T + np.moveaxis(fit.payment[:, :, t, b], 0, -1)  # (G, A, 2)
@@ -161,7 +163,7 @@ class FiniteEquations(Population):
             net[..., WON] = (menu.net[:, WON] - (1 - rules.marginal_tax) * rise).clip(min=0) - menu.bid
         return Terms(menu.win[None], menu.win_slopes[None], net, due, rebate)
 
-    def _bidding(self, unknowns: Floats, queues: Queues, temperature: float, stage: Stage) -> _Bidding:
+    def _bidding(self, unknowns: Floats, queues: Queues, temperature: float, stage: FiniteStage) -> _Bidding:
         game, windows, level, rivals = (
             self.game,
             stage.windows,
@@ -189,7 +191,7 @@ class FiniteEquations(Population):
         reach = 2 * self.curve.spread * room.stretch + 0.6 * abs(rivals - room.full)
         return _Bidding(menu._replace(net=terms.net[0], rebate=terms.rebate[0]), terms, prices, price_slopes, reach)
 
-    def _corrected(self, offer: Offer, payments: Terms, fit: Fit) -> Offer:
+    def _corrected(self, offer: Offer, payments: Terms, fit: Corrections) -> Offer:
         """With each problem's own chances, payments and slow lane."""
         menu, t, b = offer.menu, offer.menu.interval, fit.column(offer.bid)
         odds = np.exp(fit.log_odds[:, t, b])
@@ -200,7 +202,7 @@ class FiniteEquations(Population):
         terms = terms._replace(win=win.clip(0, 1), win_slopes=slope[..., None] * menu.win_slopes)
         return offer._replace(terms=terms, extra_cost=fit.cost[:, t, b])
 
-    def evaluate(self, unknowns: Floats, temperature: float, stage: Stage, near: Demand | None) -> Point:
+    def evaluate(self, unknowns: Floats, temperature: float, stage: FiniteStage, near: Demand | None) -> Point:
         game, n, fit, corner = self.game, self.intervals, stage.fit, min(temperature, 0.1)
         queues, level = game.road.smoothed(unknowns[:n], np.hypot(fit.queue_width, corner)), np.exp(unknowns[n])
         lots = lots_at(game, unknowns, [np.hypot(noise, corner) for noise in lot_corners(game)])

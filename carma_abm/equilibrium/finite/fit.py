@@ -21,7 +21,7 @@ _RAMP = 1.6  # standard deviations, at which a ramp matches the mean of a normal
 
 
 @dataclass(frozen=True)
-class Fit:
+class Corrections:
     demand: Floats  # (T, B + 1) D, in that market
     backlog: Floats  # (T,) z, in that market
     lots: Floats  # their unknowns, in that market
@@ -82,7 +82,7 @@ def _stand_in_chances(market: FiniteMarket, bids_win: Floats) -> tuple[Floats, F
     return np.concatenate(unknowns), by_way(market.asked, chances)
 
 
-def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Fit:
+def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Corrections:
     """Until the solution is `close`, the spread of threshold prices misleads, and winners pay the mean."""
     game, size = market.game, market.game.scenario.commuters
     shares = market.heads / size
@@ -99,7 +99,7 @@ def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Fit:
 
     types = [market.type_of.get(problem.cohort.name, 0) for problem in game.problems]
     by_lot = game.gates.by_lot[market.asked]
-    return Fit(
+    return Corrections(
         demand=demand,
         backlog=backlog,
         lots=lots,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.equilibrium.finite.days import BLOCK, Lanes, Met, Types, slow_lane_days, spread_draws
+from carma_abm.equilibrium.finite.days import BLOCK, Capacities, Met, Types, slow_lane_days, spread_draws
 from carma_abm.equilibrium.finite.win import FEW, Places, places_after, whole_places, win_between, win_chances
 from carma_abm.equilibrium.market import Flows, Market, grants_for
 from carma_abm.equilibrium.threads import share_out
@@ -111,7 +111,7 @@ class FiniteMarket(Market):
         game, size, kinds = self.game, self.game.scenario.commuters, len(self.heads)
         types = Types(self.heads.astype(np.int64), self.asking.reshape(kinds, -1), marks, self._trips)
         share, slow = float(game.gates.share[Way.KARMA]), game.road.slow_places * size
-        lanes = Lanes(game.times, game.step, self.places, share, bool(game.lots), slow, game.road.chances)
+        lanes = Capacities(game.times, game.step, self.places, share, bool(game.lots), slow, game.road.chances)
         days = _days(size, kinds * len(game.times))
         strata, self._inflows = spread_draws(days), np.empty((len(game.times), days))
         by_class = np.zeros((2, kinds, *classes, len(Met)))  # always in two halves, so that threads change no sum

@@ -10,8 +10,8 @@ import numpy as np
 
 from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
 from carma_abm.equilibrium.continuation import ROUGH, Continuation, Solution
-from carma_abm.equilibrium.finite.equations import FiniteEquations, Stage
-from carma_abm.equilibrium.finite.fit import Fit, fit_to
+from carma_abm.equilibrium.finite.equations import FiniteEquations, FiniteStage
+from carma_abm.equilibrium.finite.fit import Corrections, fit_to
 from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.mean_field.solver import rough_policy
@@ -89,7 +89,7 @@ class _Search(Continuation[FiniteEquations]):
         self.passes(found.certificate)
         return found
 
-    def _tested(self, point: Point, route: _Route) -> tuple[Point, Fit, FiniteEquilibrium]:
+    def _tested(self, point: Point, route: _Route) -> tuple[Point, Corrections, FiniteEquilibrium]:
         """While only the distribution is amiss, the fit is brought up to date and the habits kept."""
         for _ in range(_REFITS):
             point = self._settle(point, 1e-6, route)
@@ -117,7 +117,7 @@ class _Search(Continuation[FiniteEquations]):
             policy = policy_at(equations, point.demand)
             if step % 2 == 0 and point.temperature > TOLERANCE:
                 fit = fit_to(FiniteMarket(self.game, policy.tables), equations.curve)
-            stage = Stage(point.stage.windows, fit, Habits(policy, inertia))
+            stage = FiniteStage(point.stage.windows, fit, Habits(policy, inertia))
             temperature, before = max(0.6 * point.temperature, _COLD), self.evaluations
             unknowns, stage = equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
             point = self._settle(self.evaluate(unknowns, temperature, stage, point), self._rough, route)
@@ -134,7 +134,7 @@ class _Search(Continuation[FiniteEquations]):
         if before is None:
             unknowns, stage = self.equations.start(near, temperature)
         else:
-            stage = Stage(before.stage.windows, fit_to(near, self.equations.curve))
+            stage = FiniteStage(before.stage.windows, fit_to(near, self.equations.curve))
             unknowns, stage = self.equations.rewindow(before.unknowns, temperature, stage, shrink=True)
         point = self._settle(self.evaluate(unknowns, temperature, stage, before), self._rough, _route(0))
         found = self.examine(point)
