@@ -228,3 +228,13 @@ def test_a_population_file_has_free_vehicles_and_keeps_levels_of_vot_apart_under
 def test_bad_input_names_its_key(changes, key):
     with pytest.raises(carma.InputError, match=key):
         PILOT.replace(changes)
+
+
+def test_bids_that_just_fill_the_lane_leave_a_threshold_of_1():
+    class TenBid(carma.BatchCommuters):
+        def choose(self, today):
+            assert today.day == 0 or today.thresholds[today.departures.index(90)] == 1
+            return 90, np.where(today.members < 10, np.minimum(today.karma, 3), 0)
+
+    scenario = carma.load_scenario("homogeneous", {"behaviour": TenBid}, commuters=500)
+    assert carma.run(scenario, days=2, burn_in=0, replications=1, progress=False).days["payments"].to_list() == [30, 30]

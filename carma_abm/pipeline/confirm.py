@@ -85,7 +85,8 @@ def measured_noise(found: FiniteEquilibrium) -> float:
     """The variance of the demand that just fills each fast lane, over that of independent rivals."""
     game, engine, on_counts = _engines(found)
     market, t = found.market, np.arange(len(game.times))
-    marginal_bid = abs(np.tensordot(market.heads, market.at_least, 1) - market.places).argmin(axis=1)
+    places = game.karma_places * game.scenario.commuters
+    marginal_bid = abs(np.tensordot(market.heads, market.at_least, 1) - places).argmin(axis=1)
     chances = market.at_least[:, t, marginal_bid]
     independent = market.heads @ (chances * (1 - chances))
 

@@ -39,13 +39,17 @@ def _count_demand(cells: Cells, conditions: Conditions, scratch: Scratch) -> Non
 
 
 @inlined
-def _publish_price(conditions: Conditions, scratch: Scratch, t: int, bid: int, spare: float, tied: float) -> None:
-    """Where other ways in leave karma no place, the threshold is above every bid."""
+def _publish_price(
+    conditions: Conditions, scratch: Scratch, t: int, cut: tuple[int, float, float], places: float
+) -> None:
+    """Where the fast lane has places and none is karma's, the threshold is above every bid."""
+    bid, spare, tied = cut
     price = bid + conditions.gates.credits[_KARMA, t]
     threshold = real_threshold(price, spare, tied)
-    none_left = scratch.by_interval[ByInterval.PLACES.value, t] > 0 and not (spare or bid)
+    if scratch.by_interval[ByInterval.PLACES.value, t] and not places:
+        threshold = max(threshold, scratch.demand.shape[1])
     scratch.by_interval[ByInterval.PRICE.value, t] = price
-    scratch.by_interval[ByInterval.THRESHOLD.value, t] = max(threshold, scratch.demand.shape[1] * none_left)
+    scratch.by_interval[ByInterval.THRESHOLD.value, t] = threshold
 
 
 @lean
@@ -72,7 +76,7 @@ def open_lane(cells: Cells, conditions: Conditions, scratch: Scratch, day: int) 
             scratch.cut[way, t, Cut.PLACES.value] = int(min(spare, tied))
             left -= min(places, asking)
             if way == _KARMA:
-                _publish_price(conditions, scratch, t, bid, spare, tied)
+                _publish_price(conditions, scratch, t, (bid, spare, tied), places)
     return float(weather * conditions.slow_capacities[kind_of_day(conditions.key, day, conditions.day_chances)])
 
 
