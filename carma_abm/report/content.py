@@ -53,6 +53,7 @@ def opening_of(result: RunData | SweepData) -> Opening:
         *events.early_losses(result),
         *events.lasting_disruption(result),
         *filter(None, [" ".join([*answer.in_the_other_unit(scenario, found), *answer.made_of(scenario, found)])]),
+        *schemes.open_road(result),
         *answer.longest_wait(found),
         *answer.winners(found, result.groups),
         *calibration.in_brief(result),

@@ -128,7 +128,12 @@ def _workings(result: RunData) -> Iterator[Choice]:
 
 
 def _of_run(result: RunData) -> Iterator[Choice]:
-    yield ANSWER, "answer", "The average wait by time of day, with and without karma.", plots.plot_answer
+    yield (
+        ANSWER,
+        "answer",
+        "The wait of those who queue, by time of day. It is above the average trip's, which counts every lane.",
+        plots.plot_answer,
+    )
     if len(result.groups.place) > 1:
         yield GROUPS, "fairness", "What a trip gains in each group. Black lines allow for luck.", plots.plot_fairness
     if result.summary["fairness"].get("by_vot"):

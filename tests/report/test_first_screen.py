@@ -64,3 +64,11 @@ def test_an_index_that_cannot_be_or_settles_nothing_ranks_no_key(total, margin, 
 def test_small_shares_and_times_before_midnight_read_as_they_are():
     assert [percent(share) for share in (0.002, 0.2, 0.998, 1)] == ["0.2%", "20%", "99.8%", "100%"]
     assert clock_time(-120) == "22:00"
+
+
+def test_it_says_how_much_of_the_gain_needs_only_the_toll_to_go():
+    unused_lane = carma.Scenario(money={"unit": "$"}, toll={"prices": {"0": 1000}})
+    # With the lane empty, the paper's cost is that of 48 vehicles a minute in place of 60: 10 and not 8.
+    assert "with no toll and no karma, would gain 19 minutes a trip" in first_screen(
+        carma.solve(unused_lane, progress=False)
+    )

@@ -7,7 +7,7 @@ import polars as pl
 from carma_abm.analysis.data import RunData
 from carma_abm.analysis.fairness import margin_of
 from carma_abm.labels import figure
-from carma_abm.report.words.units import joined, money
+from carma_abm.report.words.units import amount_of, joined, money
 
 NAMES = {
     "karma": "karma",
@@ -92,3 +92,15 @@ def unhelped(result: RunData) -> list[str]:
         if share >= 0.005
         else []
     )
+
+
+def open_road(result: RunData) -> list[str]:
+    """Where today's lane is worse than none, part of karma's gain needs no karma."""
+    if result.schemes is None or result.answer["baseline"]["name"] != "today":
+        return []
+    gains = dict(result.schemes.filter(pl.col("type").is_null()).select("scheme", "gain_minutes").iter_rows())
+    if not gains.get("today", 0) < -max(0.1 * abs(result.answer["gain_minutes"] or 0), 0.05):
+        return []
+    return [
+        f"Opening the lane to all, with no toll and no karma, would gain {amount_of(-gains['today'], 'minute')} a trip."
+    ]
