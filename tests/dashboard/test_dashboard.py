@@ -66,6 +66,15 @@ def test_every_panel_has_the_simulation_beside_the_theory(monkeypatch):
         assert {"mean field", "simulated"} <= {text.get_text() for text in ax.get_legend().get_texts()}
 
 
+def test_posted_prices_are_typed_and_its_command_runs_them(cli):
+    setting = Choices("homogeneous", {"auction.prices": "0:00 2, 1:00 8"}).setting(preset())
+    assert setting.scenario.auction.prices == ((0, 2), (60, 8))
+    assert settings_of(setting.scenario)["auction.prices"] == "0:00 2, 1:00 8"
+    summary = json.loads(cli("solve", *shlex.split(setting.command)[2:], "--json").out)
+    assert carma.Scenario(**summary["scenario"]) == setting.scenario
+    assert Choices("mine.toml", {"auction.payment": "own-bid"}).setting(setting.scenario).scenario == preset()
+
+
 @pytest.mark.parametrize("typed", ["80", "40", "100", "0"])
 def test_adoption_counts_those_whom_the_scenario_leaves_out(typed):
     base = preset({"types": [{"name": "in", "share": 0.8}, {"name": "out", "share": 0.2, "adopts": False}]})
@@ -179,7 +188,23 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
     dashboard.set("Start from", "homogeneous")
     dashboard.shows("Press Play")
     dashboard.press("Play")
-    typed = ("600", "80", "pacing", "8", "30", "0.02", "threshold", "v-shaped", "0.5", "25", "5", "4", "-15", "2:45")
+    typed = (
+        "600",
+        "80",
+        "pacing",
+        "8",
+        "30",
+        "0.02",
+        "threshold",
+        "90",
+        "v-shaped",
+        "0.5",
+        "25",
+        "5",
+        "4",
+        "-15",
+        "2:45",
+    )
     flags = (
         "--commuters 600",
         "non_adopters=0.2",
@@ -188,6 +213,7 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
         "cap=30",
         "decay=0.02",
         "=threshold",
+        "lane_share=0.9",
         "=v-shaped",
         "lane=0.5",
         "share=0.25",
@@ -196,7 +222,8 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
         "first=-15",
         "last=2:45",
     )
-    steps = list(zip(TITLES.values(), typed, flags, strict=True))
+    titles = [title for key, title in TITLES.items() if key != "auction.prices"]  # which rule out a threshold
+    steps = list(zip(titles, typed, flags, strict=True))
     for title, text, flag in sorted(steps, key=lambda step: step[1] == "threshold"):
         dashboard.set(title, text)
         dashboard.shows(rf"After [\d,]+ day[\s\S]*carma run .*{flag}")
