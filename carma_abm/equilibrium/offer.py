@@ -65,19 +65,20 @@ def _with_mean_waits_apart(menu: Menu, first_price: int) -> Menu:
     return menu
 
 
-def laid_out(game: Game, offer: Offer, off_road: Menu) -> Layout:
-    menu, prices = joined([offer.menu, off_road]) if len(off_road.bid) else offer.menu, offer.prices
+def laid_out(game: Game, offer: Offer, off_road: Menu | None) -> Layout:
+    menu, prices = joined([offer.menu, off_road]) if off_road else offer.menu, offer.prices
     if game.road.varies and game.has_auction:
-        menu, prices = _with_mean_waits_apart(menu, len(prices)), np.r_[prices, offer.queues.mean_wait]
+        menu, prices = _with_mean_waits_apart(menu, len(prices)), np.append(prices, offer.queues.mean_wait)
     terms = Terms.shared(menu)
     if offer.terms:
         terms = terms.for_each(len(offer.terms.win), offer.terms)
-    lot = np.r_[offer.lot, np.full(len(off_road.bid), Way.NONE.value)]
+    lot = np.full(len(menu.bid), Way.NONE.value)
     if not offer.lots:
         return Layout(menu, terms, slice(None), lot, menu.bid, prices)
-    order = menu.interval.argsort(kind="stable")
+    order, bid = menu.interval.argsort(kind="stable"), np.zeros(len(lot), np.int64)
+    lot[: len(offer.menu.bid)], bid[: len(offer.menu.bid)] = offer.lot, offer.bid
     menu, terms = Menu._make(field[order] for field in menu), Terms._make(field.take(order, axis=1) for field in terms)
-    return Layout(menu, terms, order, lot[order], np.r_[offer.bid, off_road.bid][order], prices)
+    return Layout(menu, terms, order, lot[order], bid[order], prices)
 
 
 class Pricing:
@@ -109,12 +110,14 @@ class Pricing:
         interval = offer.menu.interval
         slow = offer.slow.cost.take(interval, axis=1) + offer.extra_cost
         saving, slope = slow - self._fast_costs.take(interval, axis=1), offer.slow.slope.take(interval, axis=1)
-        none = np.zeros(self._off_road_costs.shape)
-        parts = (slow, self._off_road_costs), (saving, none), (slope, none)
-        slow, saving, slope = (np.ascontiguousarray(np.concatenate(part, axis=1)[:, layout.order]) for part in parts)
-        enters = 1.0 * (self._bids | (layout.lot != Way.NONE))
-        toll = self._game.gates.money[layout.lot, layout.menu.interval] / self._money_per_cost
+        if len(self.off_road):
+            none = np.zeros(self._off_road_costs.shape)
+            slow, saving, slope = map(np.hstack, ((slow, self._off_road_costs), (saving, none), (slope, none)))
         offset = self._offsets.take(layout.menu.interval, axis=1)
+        enters, toll = self._bids + np.zeros(offset.shape), np.zeros(offset.shape)
         if offer.lots:
+            slow, saving, slope = (part.take(layout.order, axis=1) for part in (slow, saving, slope))
+            enters[:, layout.lot != Way.NONE] = 1
+            toll += self._game.gates.money[layout.lot, layout.menu.interval] / self._money_per_cost
             offset[~self.is_open(layout)] = np.inf
-        return TripCosts(slow, saving, slope, enters, toll, offset, habit)
+        return TripCosts(np.ascontiguousarray(slow), np.ascontiguousarray(saving), slope, enters, toll, offset, habit)

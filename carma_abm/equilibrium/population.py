@@ -24,6 +24,8 @@ from carma_abm.equilibrium.stacked import (
     BIDDERS,
     Choosers,
     Responses,
+    add_by_interval,
+    add_own_slopes,
     add_up,
     padded,
     respond_all,
@@ -76,10 +78,6 @@ def _chain_of(problem: Problem, top: int, average: int) -> _Chain:
     chain, outlook = problem.cohort.outlooks
     start = np.outer(balances, np.bincount(outlook, problem.cohort.vot_shares))
     return _Chain(problem.cohort.urgency, outlook, chain, start)
-
-
-def _interval_starts(interval: Ints) -> Ints:
-    return interval.searchsorted(np.arange(interval[-1] + 1))
 
 
 class Population(ABC):
@@ -147,10 +145,13 @@ class Population(ABC):
 
     def winners(self, demand: Demand, menu: Menu) -> Sloped:
         """The sum over bids of psi nu, with the chances of this `menu`, which opens the offer's."""
-        bidding, starts = demand.use[BIDDERS, : len(menu.bid)], _interval_starts(menu.interval)
-        slopes = np.add.reduceat(menu.win[:, None] * demand.use_slopes[BIDDERS, : len(menu.bid)], starts)
-        np.add.at(slopes, (menu.interval[:, None], menu.price), menu.win_slopes * bidding[:, None])
-        return Sloped(np.add.reduceat(menu.win * bidding, starts), slopes)
+        bidding, found = demand.use[BIDDERS], self._nobody(demand)
+        add_by_interval(menu.interval, menu.win, bidding, demand.use_slopes[BIDDERS], found)
+        add_own_slopes(menu.interval, menu.price, menu.win_slopes, bidding, found.slopes)
+        return found
+
+    def _nobody(self, demand: Demand) -> Sloped:
+        return Sloped(np.zeros(self.intervals), np.zeros((self.intervals, len(demand.karma_slopes))))
 
     def _sum(self, offer: Offer, choosers: Choosers, found: Responses) -> tuple[Floats, Floats]:
         """The use of each action and then of karma, with slopes that are carried back from the waits and x."""
@@ -171,7 +172,10 @@ class Population(ABC):
     def demand(self, offer: Offer, temperature: float, near: Demand | None, habits: Any = None) -> Demand:
         """With `habits`, choices are made at their inertia where that is above the temperature."""
         level, rebates = offer.prices[self.intervals], offer.menu.rebate.shape[1]
-        layout = laid_out(self.game, offer, plain_menu(self.game, self.pricing.off_road, level, self.top, rebates))
+        options = self.pricing.off_road
+        layout = laid_out(
+            self.game, offer, plain_menu(self.game, options, level, self.top, rebates) if len(options) else None
+        )
         menu, terms = layout.menu, layout.terms
         no_bids = menu._replace(richest=np.where(menu.bid > 0, NOBODY, ANYONE))
         no_grants = terms._replace(net=np.zeros(terms.net.shape))
@@ -191,28 +195,32 @@ class Population(ABC):
         share_out(work, effort, choosers.start.size * len(menu.bid) // _WORTH_A_THREAD)
 
         use, slopes = self._sum(offer, choosers, found)
-        on_road: Any = slice(len(offer.menu.bid))
-        if offer.lots:
-            on_road = layout.order.argsort()[on_road]
+        on_road = (layout.order.argsort() if offer.lots else np.arange(len(menu.bid)))[: len(offer.menu.bid)]
         karma = use[BIDDERS, -1], slopes[BIDDERS, -1]
-        return Demand(offer, layout, choosers, found, use[:, on_road], slopes[:, on_road], *karma)
+        return Demand(offer, layout, choosers, found, use.take(on_road, axis=1), slopes.take(on_road, axis=1), *karma)
 
-    def lanes(self, demand: Demand, by_bid: Sloped) -> tuple[Sloped, list[Sloped]]:
-        """Given whom the auction admits: the slow lane's equation, and each lot's."""
+    def _in_turn(self, demand: Demand, by_bid: Sloped) -> tuple[Sloped, list[Sloped]]:
+        """Whom all the ways in admit, and each lot's equation."""
         game, offer, n = self.game, demand.offer, self.intervals
-        everyone, slopes = demand.use.sum(axis=0), demand.use_slopes.sum(axis=0)
-        starts = _interval_starts(offer.menu.interval[: offer.first_lot])
-        leaving = Sloped(*(np.add.reduceat(part[: offer.first_lot], starts) for part in (everyone, slopes)))
-        fast, balances = Sloped(np.zeros(n), np.zeros(by_bid.slopes.shape)), []
         lots = {lot.access.way: (lot, offer.first_lot + n * i) for i, lot in enumerate(offer.lots)}
+        fast, balances = self._nobody(demand), []
         for way in game.ways:
             admitted = by_bid
             if way in lots:
                 lot, first = lots[way]
-                asking = Sloped(everyone[first : first + n], slopes[first : first + n])
+                asking = Sloped(*(part[:, first : first + n].sum(axis=0) for part in (demand.use, demand.use_slopes)))
                 balances.append(lot_balance(game, lot, asking, fast, thinnest_demand(game, way)))
-                admitted, leaving = admitted_by(lot, asking), leaving.plus(asking)
+                admitted = admitted_by(lot, asking)
             fast = fast.plus(admitted)
+        return fast, balances
+
+    def lanes(self, demand: Demand, by_bid: Sloped) -> tuple[Sloped, list[Sloped]]:
+        """Given whom the auction admits: the slow lane's equation, and each lot's."""
+        game, offer, n = self.game, demand.offer, self.intervals
+        leaving, each = self._nobody(demand), np.ones(len(offer.menu.bid))
+        for use, slopes in zip(demand.use, demand.use_slopes, strict=True):
+            add_by_interval(offer.menu.interval, each, use, slopes, leaving)
+        fast, balances = self._in_turn(demand, by_bid) if offer.lots else (by_bid, [])
         places = game.road.slow_places[0]
         queue = offer.queues.inflow - (leaving.value - fast.value) / places
         queue_slopes = (fast.slopes - leaving.slopes) / places

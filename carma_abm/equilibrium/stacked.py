@@ -235,3 +235,22 @@ def add_up(choosers: Choosers, found: Responses, weights: Floats, use: Floats, s
                     if t < weights.shape[1]:
                         for f in range(np.uint64(weights.shape[2])):
                             by_day[side, a, t, f] += share * row[c] * weights[i, t, f]
+
+
+@lean
+def add_by_interval(interval: Ints, weight: Floats, use: Floats, slopes: Floats, sums: tuple[Floats, Floats]) -> None:
+    """Add each action's weighted `use` (A,) and `slopes` (A, P) to the sums of its interval."""
+    for a in range(interval.size):
+        if weight[a]:
+            sums[0][interval[a]] += weight[a] * use[a]
+            row, total = slopes[a], sums[1][interval[a]]
+            for p in range(row.size):
+                total[p] += weight[a] * row[p]
+
+
+@lean
+def add_own_slopes(interval: Ints, price: Ints, own_slopes: Floats, use: Floats, sums: Floats) -> None:
+    """Add to `sums` (T, P) what the slopes of those weights bring, each in one of the action's own prices."""
+    for a in range(interval.size):
+        for j in range(price.shape[1]):
+            sums[interval[a], price[a, j]] += own_slopes[a, j] * use[a]

@@ -99,7 +99,9 @@ class Equations(Population):
         equations = [queue, self.karma_balance(demand), *lot_balances]
         if game.has_auction:
             winners = by_bid if menu is when_open else self.winners(demand, when_open)
-            equations += [self._auction_balance(winners, free_lot(lots), least_room), self._tie_balance(demand, stage)]
+            equations.append(self._auction_balance(winners, free_lot(lots), least_room))
+        if stage.widened:
+            equations.append(self._tie_balance(demand, stage))
         residual, jacobian = map(np.concatenate, zip(*equations, strict=True))
 
         with_slack = np.arange(first, len(unknowns))
