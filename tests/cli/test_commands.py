@@ -34,6 +34,7 @@ def test_the_results_folder_runs_again_and_is_replaced_only_by_force(cli, tmp_pa
         "karma",
         "departure",
         "bid",
+        "pays_toll",
         "probability",
     ]
     assert {"report.html", "comparison.png", "commuters.parquet", "traces.parquet"} <= {p.name for p in out.iterdir()}

@@ -49,5 +49,5 @@ def test_it_runs_again(command, cli, tmp_path, monkeypatch):
     assert again.status == 0, again.err
     assert (
         re.sub(r"_\d\.csv", ".csv", again.out.replace("given-policy", "policy")).split()
-        == re.sub(r"_\d\.csv", ".csv", first.out.replace("“town”", "“scenario”")).split()
+        == re.sub(r"_\d\.csv", ".csv", first.out.replace(" on “town”", "")).split()
     )
