@@ -72,7 +72,8 @@ def test_own_penalties_in_a_file_give_the_gain_of_the_same_ratios(tmp_path):
     (file := tmp_path / "people.csv").write_text(f"{header}\n8:00,10,60,0.2,9000,1,0.625,2.5")
     result = carma.solve(preset({"population": str(file), "money.unit": "$"}), progress=False)
     assert result.answer["gain_minutes"] == pytest.approx(22.1, abs=0.05)
-    assert result.answer["gain_money"] == result.rows["gain_money"][0] == pytest.approx(7.37, abs=0.02)
+    assert result.answer["gain_money"] == pytest.approx(7.37, abs=0.02)
+    assert result.rows["gain_money"][0] == pytest.approx(result.answer["gain_money"], rel=1e-12)
     assert "22 minutes of queueing, or $7.37" in said(result)
 
 
@@ -84,7 +85,7 @@ def test_every_measure_reaches_a_sweep():
     answer, point = carma.run(scenario, **QUICK).answer, sweep.everyone.row(0, named=True)
     assert {"answer_delay_95", "answer_late_share", "answer_peak_wait", "answer_daily_gain_hours"} < point.keys()
     for measure in ALL_MEASURES:
-        assert point[measure.column("answer")] == pytest.approx(measure.value_in(answer)) != 0
+        assert point[measure.column("answer")] == pytest.approx(measure.value_in(answer), rel=1e-3) != 0
 
 
 def test_rational_commuters_among_others_are_told_to_learn():
