@@ -34,7 +34,7 @@ _EASES = (0.0, 0.2, 0.5, 1.5, 3.0)  # see `Stage`
 _SEED = 0  # of the restarts
 _REHEATS = 3  # from one start
 _LOST = 0.1  # a residual at which a point is not worth reheating
-_TETHERED = 12  # evaluations along a tether, for each step of drift that was allowed
+_TETHERED = 24  # evaluations along a tether, for each step of drift that was allowed
 _PATIENCE = 15  # more steps at each temperature, for each new descent
 _EFFORT = 37_500  # descents times the square of the intervals, after which the search gives up
 
