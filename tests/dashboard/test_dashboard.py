@@ -227,7 +227,10 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
     for title, text, flag in sorted(steps, key=lambda step: step[1] == "threshold"):
         dashboard.set(title, text)
         dashboard.shows(rf"After [\d,]+ day[\s\S]*carma run .*{flag}")
+        if title == "Commuters":  # the line on the previous setting has days too
+            dashboard.shows(r"After [\d,]+ days, leaving out[\s\S]*carma run .*--commuters 600")
     dashboard.set("Karma cap", "5")
+    dashboard.shows(r"Karma cap\s+“Karma cap”: 5 is not above.*\s+Decay a day")  # beside its field
     dashboard.shows(r"5 is not above “Average karma”[\s\S]*Previous: homogeneous, commuters 600")
     dashboard.set("Start from", "income")
     dashboard.set("Speed", "1,000 days a second")

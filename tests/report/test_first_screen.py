@@ -1,5 +1,6 @@
 """Nothing further down a page may change what a reader of its first screen would decide."""
 
+import re
 from dataclasses import replace
 
 import polars as pl
@@ -29,9 +30,12 @@ def test_whole_groups_lead_where_half_of_each_stays_out():
 
 
 def test_a_sweep_says_first_how_many_points_have_no_result():
-    study = {"scenario": "homogeneous", "resize": 300, **BRIEF, "vary": {"karma.cap": [30, 5]}}
+    types = [{"name": "idle", "share": 0.02, "desired_arrival": 405}, {"name": "busy", "share": 0.98}]
+    hoarders = carma.Scenario(types=types).resized(300)
+    study = {"scenario": hoarders, "finite": False, **BRIEF, "vary": {"karma.cap": [30, "none"]}}
     opening = opening_of(carma.sweep(study, workers=1, progress=False))
-    assert opening.verdict.startswith("1 of 2 points has no result. At karma.cap = 5: ")
+    assert opening.verdict.startswith("1 of 2 points has no result. At karma.cap = none: ")
+    assert "hoards karma" in opening.verdict
     assert "No group loses, at any point." not in opening.findings
 
 
@@ -67,8 +71,12 @@ def test_small_shares_and_times_before_midnight_read_as_they_are():
 
 
 def test_it_says_how_much_of_the_gain_needs_only_the_toll_to_go():
-    unused_lane = carma.Scenario(money={"unit": "$"}, toll={"prices": {"0": 1000}})
-    # With the lane empty, the paper's cost is that of 48 vehicles a minute in place of 60: 10 and not 8.
-    assert "with no toll and no karma, would gain 19 minutes a trip" in first_screen(
-        carma.solve(unused_lane, progress=False)
+    unused_lane = carma.Scenario(money={"unit": "$"}, toll={"prices": {"-600": 1000}})
+    gain = re.search(r"no karma, would gain (\d+) minutes", first_screen(carma.solve(unused_lane, progress=False)))[1]
+    # With the lane empty, today is an open road of 48 vehicles a minute in place of 60.
+    window = {"first": unused_lane.departures[0], "last": unused_lane.departures[-1]}
+    narrow, wide = (
+        carma.solve(carma.Scenario(road={"fast_capacity": 0, "slow_capacity": capacity}, time=window), progress=False)
+        for capacity in (48, 60)
     )
+    assert int(gain) == round((narrow.answer["cost"] - wide.answer["cost"]) * 60 / 6.4)
