@@ -100,7 +100,9 @@ def test_the_mesa_model_runs_the_same_days():
     for _ in range(30):
         model.step()
     collected = model.datacollector.get_model_vars_dataframe()
-    days = carma.run(preset({"karma.cap": 20}, commuters=500), days=30, burn_in=0, replications=1, seed=4).days
+    days = carma.run(
+        preset({"karma.cap": 20}, commuters=500), days=30, burn_in=0, replications=1, seed=4, finite=False
+    ).days
     assert isinstance(model, Model)
     assert (model.day, model.karma.sum(), model.intervals.select(pl.sum("fast_lane") + pl.sum("slow_lane")).item()) == (
         30,
