@@ -120,7 +120,7 @@ def upgraded_summary(stored: Json, scenario: Scenario) -> Json:
         summary["launch"] = dict.fromkeys(("worst_week_gain", "worst_week_first_day", "days_to_make_up")) | launch
     if fit := summary.get("calibration"):
         unknown = dict.fromkeys(("daily_gain_hours_range", "daily_gain_money_range", "first", "last", "express"))
-        summary["calibration"] = unknown | {"left_out": []} | fit
+        summary["calibration"] = unknown | {"left_out": [], "missing_from_range": []} | fit
     summary["warning_kinds"] = [_kind_of(warning, summary) for warning in summary["warnings"]]
     return summary
 

@@ -10,6 +10,7 @@ from carma_abm.calibration.assumptions import Assumption, assuming, assumptions_
 from carma_abm.calibration.fitting import Fit, check, error_of
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.equilibrium.others import Equilibria
+from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.pipeline.answer import answer
@@ -22,6 +23,7 @@ from carma_abm.version import FORMAT
 _DESCENTS = 3  # for each fit, which is left out if they fail
 _RANGED = ("daily_gain_hours", "daily_gain_money", "gain_minutes")
 _HOURS = _RANGED[0]
+_UNSOLVED, _TOO_LARGE = "it could not be solved", "it is over a size limit"
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,10 @@ def _tried(found: Fit, tried: Alternative, worst_error: float, time_limit: float
         request = Request(other.scenario, finite=False, time_limit=time_limit, solver=_briefly)
         block = answer(play(request)).block
     except NotCertifiedError:
-        return replace(tried, left_out="it could not be solved")
+        return replace(tried, left_out=_UNSOLVED)
     except InputError:
-        return replace(tried, left_out="it is over a size limit")
-    return replace(tried, left_out="it could not be solved") if block[_HOURS] is None else replace(tried, answer=block)
+        return replace(tried, left_out=_TOO_LARGE)
+    return replace(tried, left_out=_UNSOLVED) if block[_HOURS] is None else replace(tried, answer=block)
 
 
 def _together(singles: Sequence[Alternative], hours: float) -> list[Alternative]:
@@ -89,7 +91,8 @@ def alternatives_to(
         def tried(wanted: Sequence[Alternative]) -> list[Alternative]:
             done = []
             for alternative in wanted:
-                done.append(_tried(found, alternative, worst_error, time_limit))
+                with one_time_limit():  # so that one hard fit cannot use up the others' time
+                    done.append(_tried(found, alternative, worst_error, time_limit))
                 fits.update()
             return done
 
@@ -109,6 +112,7 @@ def ranges(fitted: Mapping[str, Any], alternatives: Sequence[Alternative]) -> di
         if len(other.assumptions) == 1:
             by_subject.setdefault(other.assumptions[0].about, [fitted[_HOURS]]).append(other.answer[_HOURS])
     found["matters_most"] = max(by_subject, key=lambda about: np.ptp(by_subject[about]), default=None)
+    found["missing_from_range"] = [other.name for other in alternatives if other.left_out in (_UNSOLVED, _TOO_LARGE)]
     return found | {"alternatives": [other.entry() for other in alternatives]}
 
 

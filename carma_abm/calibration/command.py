@@ -68,7 +68,8 @@ def calibrate(
 
     `source` is a scenario file with an [observed] table, or its keys; `changes` are as in `load_scenario`.
     The result is that of `solve` for the fitted `scenario`, with the table `fit`, `summary["calibration"]`, and a
-    `study` of the other scenarios that fit about as well. Without `alternatives`, no others are tried.
+    `study` of the other scenarios that fit about as well. Without `alternatives`, no others are tried. The fit has the
+    `time_limit`, and so has each of the others.
     """
     use_polars()
     limit = checked_time_limit(time_limit)

@@ -8,6 +8,7 @@ import pytest
 
 import carma_abm as carma
 from carma_abm.calibration.fitting import fit
+from carma_abm.report.content import opening_of
 from carma_abm.scenario.clock import clock_time
 from tests.helpers import said
 
@@ -148,3 +149,13 @@ def test_a_poor_fit_keeps_its_doubts_when_it_is_run_again(road, tmp_path):
     again = carma.solve(file, progress=False).answer["doubts"]
     assert again == poor.answer["doubts"]
     assert any("starts inside a queue" in text for text in again)
+
+
+def test_a_range_that_lacks_some_fits_says_so_at_once(road, monkeypatch):
+    def unsolvable(*_):
+        raise carma.NotCertifiedError("no time")
+
+    monkeypatch.setattr("carma_abm.calibration.alternatives.check", unsolvable)
+    result = carma.calibrate(keys(road(480)), progress=False)
+    assert len(result.summary["calibration"]["missing_from_range"]) == 9
+    assert "The true range may be much wider, as 9 other fits could not be solved" in opening_of(result).findings[0]

@@ -37,6 +37,14 @@ def _daily_range(result: RunData) -> str:
     return said
 
 
+def _missing(result: RunData) -> str:
+    """A range that lacks some fits may be far too narrow."""
+    if not (names := result.summary["calibration"]["missing_from_range"]):
+        return ""
+    fits = counted(len(names), "other fit")
+    return f" The true range may be much wider, as {fits} could not be solved: {listed(names, 3)}."
+
+
 def _leads_with_range(result: RunData) -> bool:
     fitted, hours = result.scenario.fitted, result.summary.get("calibration", {}).get("daily_gain_hours_range")
     return bool(fitted and hours and any(hours) and (fitted.assumed_urgency or hours[0] < 0 < hours[1]))
@@ -53,17 +61,19 @@ def range_verdict(result: RunData) -> str | None:
     return (
         f"Karma {opening}: it is worth {_daily_range(result)}, depending on what travel times cannot tell. The time"
         f" spent in the queue, which detectors can measure, {'falls' if waiting >= 0 else 'rises'} by"
-        f" {amount_of(rounded(abs(waiting)), 'hour')} a day in the main fit."
+        f" {amount_of(rounded(abs(waiting)), 'hour')} a day in the main fit.{_missing(result)}"
     )
 
 
 def as_fitted(result: RunData) -> list[str]:
     """Whichever of the one figure and the range does not lead."""
-    if not result.summary.get("calibration", {}).get("daily_gain_hours_range"):
+    if not (fit := result.summary.get("calibration")):
         return []
+    if not fit["daily_gain_hours_range"]:
+        return [f"There is no range over other assumptions.{_missing(result)}"] * bool(fit["missing_from_range"])
     if _leads_with_range(result):
         return [verdict(result.scenario, result.answer, " in that fit")]
-    return [f"Other assumptions fit the road as well, and are worth {_daily_range(result)}."]
+    return [f"Other assumptions fit the road as well, and are worth {_daily_range(result)}.{_missing(result)}"]
 
 
 def _losers(fit: Mapping[str, Any]) -> str:
@@ -146,7 +156,7 @@ def alternatives(result: RunData) -> list[list[list[str]]]:
             number(trial["gain_minutes"], 2, sign="+"),
             number((trial.get("gain_parts") or {}).get("waiting"), 2, sign="+"),
         ]
-        name = trial["name"].capitalize() + (" *" if trial.get("left_out") else "")
+        name = "* " * bool(trial.get("left_out")) + trial["name"].capitalize()
         rows.append([name, number(trial["delay_error"], 2), *gains])
     return [rows]
 
