@@ -179,7 +179,7 @@ def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario
     fitted = [
         kind
         | {
-            "name": f"{kind['name']} at {clock_time(time)}",
+            "name": f"{kind['name']} at {clock_time(time)}" + " the day before" * bool(time < 0),
             "desired_arrival": time,
             "share": round(kind["share"] * share, 10),
         }

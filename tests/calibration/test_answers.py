@@ -159,3 +159,8 @@ def test_a_range_that_lacks_some_fits_says_so_at_once(road, monkeypatch):
     result = carma.calibrate(keys(road(480)), progress=False)
     assert len(result.summary["calibration"]["missing_from_range"]) == 9
     assert "The true range may be much wider, as 9 other fits could not be solved" in opening_of(result).findings[0]
+
+
+def test_a_whole_day_has_arrivals_on_both_sides_of_midnight(road):
+    scenario = fit(keys(road(480) | {"first": "0:00", "last": "23:30"})).scenario
+    assert {"all at 23:30 the day before", "all at 23:30"} <= {kind.name for kind in scenario.types}
