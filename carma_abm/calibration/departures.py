@@ -5,7 +5,7 @@ ask for a place if it saves more than the toll, and the cost of leaving at t is
 
     urgency slow[a, t] - psi[t] max(urgency (slow - fast)[a, t] - toll[t], 0)
 
-where psi is the chance in their lot. Choosing are in multiples of the general lanes' capacity.
+where psi is the chance in their lot. Flows are in multiples of the general lanes' capacity.
 """
 
 from collections.abc import Sequence
@@ -70,7 +70,7 @@ class Departures:
             own_leaving, own_asking = self._of(cohort, chances[way])
             leaving += own_leaving
             asking[way] += own_asking
-        return Choosing(leaving, dict(asking))
+        return Choosing(leaving, asking)
 
     def chances(self, flows: Choosing | None = None, heads: Floats | None = None) -> dict[Way, Floats]:
         """In each lot, if these `heads` come. With none, there is a place for all if there is any."""
