@@ -64,7 +64,8 @@ class Departures:
 
     def flows(self, chances: dict[Way, Floats]) -> Choosing:
         shape = len(self.times), len(self.road.times)
-        leaving, asking = np.zeros(shape), {way: np.zeros(shape) for way in chances}
+        leaving = np.zeros(shape)
+        asking: dict[Way, Floats] = {way: np.zeros(shape) for way in chances}
         for cohort in self.cohorts:
             way = Way.FREE if cohort.own_way == Way.FREE else Way.TOLL
             own_leaving, own_asking = self._of(cohort, chances[way])
