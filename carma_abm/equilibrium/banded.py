@@ -15,7 +15,7 @@ _TINY = 1e-100  # dropping less than this avoids the slow arithmetic of subnorma
 
 
 @inlined
-def _add_run(target: Floats, at: int, multiple: float, source: Floats, source_at: int, length: int) -> None:
+def add_run(target: Floats, at: int, multiple: float, source: Floats, source_at: int, length: int) -> None:
     to, of = np.uint64(at), np.uint64(source_at)  # unsigned indices need no wrap-around test
     for i in range(np.uint64(length)):
         target[to + i] += multiple * source[of + i]
@@ -65,11 +65,11 @@ def factorise(band: Floats, upper: int, leak: float) -> Floats:
         for down in range(below):
             at = np.uint64(diagonal + 1 + down)
             multiples[down] = factors[at] = factors[at] / pivot if factors[at] > _TINY else 0.0
-        _add_run(leaks, s + 1, leaks[s], multiples, 0, below)
+        add_run(leaks, s + 1, leaks[s], multiples, 0, below)
         for up in range(1, above + 1):
             entry = diagonal + up * (width - 1)
             if factors[entry] > _TINY:
-                _add_run(factors, entry + 1, factors[entry], multiples, 0, below)
+                add_run(factors, entry + 1, factors[entry], multiples, 0, below)
     return factors.reshape(states, width)
 
 
@@ -79,11 +79,11 @@ def solve_one(factors: Floats, upper: int, x: Floats) -> None:
     states, width = factors.shape
     flat = factors.reshape(-1)
     for s in range(states):
-        _add_run(x, s + 1, x[s], flat, s * width + upper + 1, min(width - upper - 1, states - 1 - s))
+        add_run(x, s + 1, x[s], flat, s * width + upper + 1, min(width - upper - 1, states - 1 - s))
     for s in range(states - 1, -1, -1):
         x[s] /= factors[s, upper]
         above = min(upper, s)
-        _add_run(x, s - above, x[s], flat, s * width + upper - above, above)
+        add_run(x, s - above, x[s], flat, s * width + upper - above, above)
 
 
 @lean

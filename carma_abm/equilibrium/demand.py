@@ -22,12 +22,21 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel, lean
-from carma_abm.equilibrium.banded import add_row, add_rows, factorise, solve, solve_transposed
-from carma_abm.equilibrium.menu import Chooser, Costs, Menu, Ways, day_off, list_ways, room_for_ways
-from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE, Planned, PolicyRows, option_end, span_of
-
-Span = tuple[np.uint64, np.uint64]  # of balances
+from carma_abm.compiled import kernel, lean, lean_inlined
+from carma_abm.equilibrium.banded import add_row, add_rows, add_run, factorise, solve, solve_transposed
+from carma_abm.equilibrium.menu import Chooser, Costs, Menu, day_off
+from carma_abm.equilibrium.moves import Moves, Span, add_from_places, add_to_places, value_at_places
+from carma_abm.equilibrium.response import (
+    ACTION,
+    END,
+    FIRST,
+    VOT_STATE,
+    Planned,
+    PolicyRows,
+    option_end,
+    span_of,
+    sum_by_move,
+)
 
 
 class Response(NamedTuple):
@@ -39,34 +48,27 @@ class Response(NamedTuple):
     use_slopes: Floats  # (B + 1, C)
 
 
-class _Sums(NamedTuple):
-    """What the steps hand on. N is the number of the policy's rows."""
+class _Direct(NamedTuple):
+    """DQ, for the N rows of the policy."""
 
-    place: Ints  # (A,) of each action among the B
     column: Ints  # (A, L) `menu.price`, among the C
-    direct: Floats  # (N, L, K) DQ
+    slopes: Floats  # (N, L, K)
     moves: Ints  # (N, L) whether that is anything but 0
-    mean: Floats  # (U, K, C) the mean of DQ on a day with a trip
-    mass_slopes: Floats  # (U, K, C) mass dM / (tau + sigma) + d mass, in (7). It takes over the memory of `mean`.
-    inflow: Floats  # (R, K, C) the sum in (6)
-    use_weights: Floats  # (R, B, K) on `future`, in (7)
-    inflow_weights: Floats  # (R, K, 2 * reach + 1) on `future`, in (6), by the difference between the two balances
-    steps: Floats  # (U, K, reach + 1) the chance of each change in balance on a day with a trip, from the lowest
-    future: Floats  # (R, K, C) delta dV
+    mean: Floats  # (U, K, C) over the actions of a day with a trip
 
 
-class _Row(NamedTuple):
-    """Room for one row's numbers, by balance."""
+class _Within(NamedTuple):
+    """What the first two terms of (4) add to (6) and (7). All have a first axis by outlook."""
 
-    flow: Floats  # mass pi
-    weight: Floats  # d flow / d Q, for the score of one row of the same option
-    option_chance: Floats
-    change: Floats
+    inflow: Floats  # (C, V) through DQ and dp
+    use_weights: Floats  # (B, V) on delta dV
+    inflow_weights: Floats  # (pairs, K) on delta dV after one move, of the flow that makes another
+    pair: Ints  # (M, M) which pair that is, from 1
 
 
 @kernel
 def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[int, int, Ints, Ints]:
-    """List the `actions` that are taken, and their `prices`. Returns B, C, and the `place` and `column` of `_Sums`."""
+    """List the `actions` that are taken, and their `prices`. Returns B, C, and the `place` of each among the B and its `column`s."""
     place, column = np.zeros(menu.bid.size, np.int64), np.empty(menu.price.shape, np.uint64)
     listed, column_of = np.zeros(menu.bid.size, np.int64), np.zeros(prices.size, np.int64)  # each counts from 1
     taken = columns = 0
@@ -87,199 +89,258 @@ def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[i
     return taken, columns, place, column
 
 
-@lean
-def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, found: Response, ways: Ways, sums: _Sums) -> None:
+@kernel
+def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, moves: Moves, column: Ints, found: Response) -> _Direct:
     """Step (1), and the right side of (2): a day off adds to `value_slopes` at once, and a trip to `mean`."""
+    rows, (balances, vots) = found.choices.rows, found.mass.shape
+    own_prices, after = column.shape[1], np.empty((len(who.chain), len(moves.share)))
+    for r in range(len(after)):
+        value_at_places(moves, 1 - who.impatience, found.value, r, len(after), after[r])
+    mean = np.zeros((vots, balances, found.value_slopes.shape[1]))
+    direct = _Direct(
+        column, np.empty((len(rows), own_prices, balances)), np.zeros((len(rows), own_prices), np.int64), mean
+    )
+    _fill_direct(menu, who, costs, moves, after, found, direct)
+    return direct
+
+
+@lean
+def _fill_direct(
+    menu: Menu, who: Chooser, costs: Costs, moves: Moves, after: Floats, found: Response, direct: _Direct
+) -> None:
     (rows, chances), outlooks = found.choices, np.uint64(len(who.chain))
     for row in range(len(rows)):
-        if not rows[row, END]:
-            continue
         u, a, chance = rows[row, VOT_STATE], rows[row, ACTION], chances[row]
-        low, high = span_of(rows, row, len(found.mass))
-        count, value = list_ways(menu, who.tax, a, (low, high), True, ways), found.value[who.outlook[u] :]
-        for j in range(menu.price.shape[1]):
-            direct, column = sums.direct[row, j], sums.column[a, j]
+        low, high = span = span_of(rows, row, len(found.mass))
+        for j in range(menu.price.shape[1] * (high > 0)):
+            slope, column = direct.slopes[row, j], direct.column[a, j]
             today = who.urgency[u] * costs.slopes[a, j] + costs.offset_slopes[a, j]
             today += who.temperature * menu.penalty_slopes[a, j]
-            moves = today != 0
             for k in range(low, high):
-                direct[k] = today
-            for way in range(count):
-                dp = ways.by_win[way] * menu.win_slopes[a, j] + ways.by_net[way] * menu.net_slopes[a, ways.won[way], j]
-                if dp:
-                    moves, weight = True, (1 - who.impatience) * dp
-                    balance, share = ways.balance[way], ways.share[way]
-                    for k in range(low, high):
-                        direct[k] += weight * share[k] * value[balance[k] * outlooks]
-            sums.moves[row, j] = moves
-
+                slope[k] = today
+            direct.moves[row, j] = today != 0
+            for way in range(moves.first[a], moves.first[a + 1]):
+                add_from_places(moves, way, span, moves.slopes[way, j], after[who.outlook[u]], slope)
+                direct.moves[row, j] |= moves.slopes[way, j] != 0
             if a == day_off(menu, who):
                 for r in range(outlooks):
                     for k in range(low, high):
-                        found.value_slopes[k * outlooks + r, column] += who.chain[r, u] * chance[k] * direct[k]
-            elif moves:
+                        found.value_slopes[k * outlooks + r, column] += who.chain[r, u] * chance[k] * slope[k]
+            elif direct.moves[row, j]:
                 for k in range(low, high):
-                    sums.mean[np.uint64(u), k, column] += chance[k] * direct[k]
+                    direct.mean[np.uint64(u), k, column] += chance[k] * slope[k]
 
 
-@lean
-def _value_slopes(who: Chooser, planned: Planned, found: Response, sums: _Sums) -> None:
-    """Step (2). Like the values, their slopes are relative to state 0."""
-    slopes, (outlooks, vots) = found.value_slopes, who.chain.shape
+@kernel
+def _future_slopes(who: Chooser, planned: Planned, mean: Floats, slopes: Floats) -> Floats:
+    """Step (2), into `slopes`. Like the values, they are relative to state 0. Returns delta dV, shape (R, K, C)."""
+    outlooks, vots = who.chain.shape
     for s in range(len(slopes)):
         k, r = divmod(s, outlooks)
         for u in range(vots):
-            add_row(slopes, s, who.chain[r, u], sums.mean[u], k)
+            add_row(slopes, s, who.chain[r, u], mean[u], k)
     solve(planned.factors, planned.upper, slopes)
     for s in range(len(slopes) - 1, -1, -1):
         add_row(slopes, s, -1.0, slopes, 0)
+    future = np.zeros((outlooks, mean.shape[1], mean.shape[2]))
     for s in range(len(slopes)):
         k, r = divmod(s, outlooks)
-        add_row(sums.future[r], k, 1 - who.impatience, slopes, s)
+        add_row(future[r], k, 1 - who.impatience, slopes, s)
+    return future
 
 
-@lean
-def _direct_effect(
-    found: Response, pair: tuple[int, int], outlook: int, span: Span, listed: tuple[Ways, int], room: _Row, sums: _Sums
+@kernel
+def _rivals(menu: Menu, who: Chooser, rows: Ints) -> Ints:
+    """For each row, the first and the end of those whose scores enter its dm. With no taste, it stands alone."""
+    rivals, first, end = np.empty((len(rows), 2), np.int64), 0, 0
+    for row in range(len(rows)):
+        if row == end:
+            first, end = row, option_end(menu, rows, row, len(rows)) if who.taste else row + 1
+        rivals[row, 0], rivals[row, 1] = first, end
+    return rivals
+
+
+@lean_inlined
+def _overlap(rows: Ints, row: int, other: int, held: int) -> Span:
+    own, others = span_of(rows, row, held), span_of(rows, other, held)
+    return max(own[0], others[0]), min(own[1], others[1])
+
+
+@kernel
+def _room_within(who: Chooser, moves: Moves, found: Response, rivals: Ints, held: int) -> _Within:
+    """Only the pairs of moves that meet get room."""
+    rows, pair, pairs = found.choices.rows, np.zeros((moves.offset.size, moves.offset.size), np.int32), 0
+    for row in range(len(rows)):
+        for other in range(rivals[row, 0], rivals[row, 1]):
+            (low, high), a, b = _overlap(rows, row, other, held), rows[row, ACTION], rows[other, ACTION]
+            for way in range(moves.first[a], moves.first[a + 1] * (low < high)):
+                for source in range(moves.first[b], moves.first[b + 1]):
+                    if moves.chance[way] * moves.chance[source] and not pair[moves.move[way], moves.move[source]]:
+                        pair[moves.move[way], moves.move[source]] = pairs = pairs + 1
+    (taken, columns), outlooks, places = found.use_slopes.shape, len(who.chain), len(moves.share)
+    inflow, use_weights = np.zeros((outlooks, columns, places)), np.zeros((outlooks, taken - 1, places))
+    return _Within(inflow, use_weights, np.zeros((outlooks, pairs, held)), pair)
+
+
+@lean_inlined
+def _through_direct(
+    moves: Moves, a: int, span: Span, weight: Floats, direct: Floats, change: Floats, inflow: Floats
+) -> float:
+    """An action's flow changes by `weight` times one `direct` slope. Add that to an `inflow`, and return its sum."""
+    total = 0.0
+    for k in range(span[0], span[1]):
+        change[k] = weight[k] * direct[k]
+    for k in range(span[0], span[1]):
+        total += change[k]
+    for way in range(moves.first[a], moves.first[a + 1]):
+        add_to_places(moves, way, span, moves.chance[way], change, inflow)
+    return total
+
+
+@lean_inlined
+def _through_future(
+    moves: Moves, actions: tuple[int, int], span: Span, weight: Floats, at: tuple[int, int], within: _Within
 ) -> None:
-    """One row's flow moves by `weight` times the DQ of a row of its option. Add that to (6) and (7)."""
-    (row, other), (ways, count), rows, change = pair, listed, found.choices.rows, room.change
-    place, inflow = sums.place[rows[row, ACTION]], sums.inflow[outlook]
-    for j in range(sums.column.shape[1]):
-        if not sums.moves[other, j]:
-            continue
-        column, direct, total = sums.column[rows[other, ACTION], j], sums.direct[other, j], 0.0
-        for k in range(span[0], span[1]):
-            change[k] = room.weight[k] * direct[k]
-            total += change[k]
-        found.use_slopes[place, column] += total
-        for way in range(count):
-            balance, share, chance = ways.balance[way], ways.share[way], ways.chance[way]
-            if chance:
-                for k in range(span[0], span[1]):
-                    inflow[balance[k], column] += chance * share[k] * change[k]
+    """The same for the second term of (3): the first action's flow changes with the future after the second."""
+    (a, b), (outlook, place), low, length = actions, at, np.int64(span[0]), np.int64(span[1] - span[0])
+    for source in range(moves.first[b], moves.first[b + 1]):
+        add_to_places(moves, source, span, moves.chance[source], weight, within.use_weights[outlook, place])
+        for way in range(moves.first[a], moves.first[a + 1]):
+            both = moves.chance[way] * moves.chance[source]
+            if both:
+                pair = within.pair[moves.move[way], moves.move[source]] - 1
+                add_run(within.inflow_weights[outlook, pair], low, both, weight, low, length)
 
 
 @lean
-def _future_effect(
-    span: Span, listed: tuple[Ways, int], others: tuple[Ways, int], room: _Row, on_use: Floats, on_inflow: Floats
-) -> None:
-    """The same for the second term of (3), as weights on dV at each balance that the other row leads to."""
-    (ways, count), (sources, source_count), change = listed, others, room.change
-    middle = np.uint64(on_inflow.shape[1] // 2)
-    for source in range(source_count):
-        if not sources.chance[source]:
-            continue
-        origin, origin_share = sources.balance[source], sources.share[source]
-        for k in range(span[0], span[1]):
-            change[k] = sources.chance[source] * origin_share[k] * room.weight[k]
-            on_use[origin[k]] += change[k]
-        for way in range(count):
-            balance, share, chance = ways.balance[way], ways.share[way], ways.chance[way]
-            if chance:
-                for k in range(span[0], span[1]):
-                    on_inflow[balance[k], middle + origin[k] - balance[k]] += chance * share[k] * change[k]
-
-
-@lean
-def _shifted_landings(
-    menu: Menu, a: int, span: Span, listed: tuple[Ways, int], flow: Floats, inflow: Floats, sums: _Sums
-) -> None:
-    """The term mass pi dp of (6)."""
-    ways, count = listed
-    for way in range(count):
-        balance, share = ways.balance[way], ways.share[way]
-        for j in range(menu.price.shape[1]):
-            dp = ways.by_win[way] * menu.win_slopes[a, j] + ways.by_net[way] * menu.net_slopes[a, ways.won[way], j]
-            if dp:
-                column = sums.column[a, j]
-                for k in range(span[0], span[1]):
-                    inflow[balance[k], column] += dp * share[k] * flow[k]
-
-
-@lean
-def _sum_chances(choices: PolicyRows, first: int, end: int, held: int, total: Floats) -> None:
+def _bid_shares(choices: PolicyRows, first: int, end: int, held: int, per_chance: Floats) -> None:
+    """Fill in 1 over the chance of the option that these rows make up."""
     for k in range(held):
-        total[k] = 1e-300
+        per_chance[k] = 1e-300
     for row in range(first, end):
         low, high = span_of(choices.rows, row, held)
         for k in range(low, high):
-            total[k] += choices.chance[row, k]
+            per_chance[k] += choices.chance[row, k]
+    for k in range(held):
+        per_chance[k] = 1 / per_chance[k]
 
 
 @lean
 def _within_options(
-    menu: Menu, who: Chooser, found: Response, down: int, held: int, rooms: tuple[Ways, Ways, _Row], sums: _Sums
+    menu: Menu,
+    who: Chooser,
+    moves: Moves,
+    found: Response,
+    direct: _Direct,
+    lists: tuple[Ints, Ints],
+    room: Floats,
+    within: _Within,
 ) -> None:
-    """The first two terms of (4), for every row, carried into (6) and (7). Nobody has `held` credits or more."""
-    (rows, chances), (ways, other_ways, room) = found.choices, rooms
+    """The first two terms of (4), and the term mass pi dp of (6). `room` is for the balances that anyone holds."""
+    (rows, chances), (place, rivals), held = found.choices, lists, room.shape[1]
+    flow, weight, per_chance, change = room[0], room[1], room[2], room[3]
     nesting = 1 / who.temperature - 1 / (who.taste + who.temperature)
-    first = end = 0  # the rows of the present option. With no taste `nesting` is 0, and each row stands alone.
     for row in range(len(rows)):
-        if row == end:
-            first, end = row, row + 1
-            if who.taste:
-                end = option_end(menu, rows, row, len(rows))
-                _sum_chances(found.choices, first, end, held, room.option_chance)
+        if who.taste and row == rivals[row, 0]:
+            _bid_shares(found.choices, row, rivals[row, 1], held, per_chance)
         u, a, span = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, held)
         if span[0] >= span[1]:
             continue
-        outlook, count = who.outlook[u], list_ways(menu, who.tax, a, span, True, ways)
+        outlook = who.outlook[u]
         for k in range(span[0], span[1]):
-            room.flow[k] = found.mass[k, np.uint64(u)] * chances[row, k]
-        _shifted_landings(menu, a, span, (ways, count), room.flow, sums.inflow[outlook], sums)
+            flow[k] = found.mass[k, np.uint64(u)] * chances[row, k]
+        for way in range(moves.first[a], moves.first[a + 1]):
+            for j in range(menu.price.shape[1]):
+                add_to_places(moves, way, span, moves.slopes[way, j], flow, within.inflow[outlook, direct.column[a, j]])
         if a == day_off(menu, who):  # which is no choice
             continue
 
-        for way in range(count):
-            balance, share, steps = ways.balance[way], ways.share[way], sums.steps[u]
-            for k in range(span[0], span[1]):
-                steps[k, balance[k] + np.uint64(down) - k] += ways.chance[way] * share[k] * chances[row, k]
-
-        for other in range(first, end):
-            low, high = span_of(rows, other, held)
-            both = max(low, span[0]), min(high, span[1])
+        for other in range(rivals[row, 0], rivals[row, 1]):
+            b, both = rows[other, ACTION], _overlap(rows, row, other, held)
             if both[0] >= both[1]:
                 continue
             own_score = 1 / who.temperature if other == row else 0.0
-            for k in range(both[0], both[1]):
-                through_option = nesting * chances[other, k] / room.option_chance[k] if who.taste else 0.0
-                room.weight[k] = room.flow[k] * (through_option - own_score)
-            others = ways, count
-            if other != row:
-                others = other_ways, list_ways(menu, who.tax, rows[other, ACTION], both, False, other_ways)
-            _direct_effect(found, (row, other), outlook, both, (ways, count), room, sums)
-            on_use, on_inflow = sums.use_weights[outlook, sums.place[a]], sums.inflow_weights[outlook]
-            _future_effect(both, (ways, count), others, room, on_use, on_inflow)
+            for k in range(both[0], both[1]):  # d flow / d Q[other]
+                weight[k] = flow[k] * (nesting * chances[other, k] * per_chance[k] - own_score)
+            for j in range(menu.price.shape[1]):
+                if direct.moves[other, j]:
+                    column, slope = direct.column[b, j], direct.slopes[other, j]
+                    inflow = within.inflow[outlook, column]
+                    found.use_slopes[place[a], column] += _through_direct(moves, a, both, weight, slope, change, inflow)
+            _through_future(moves, (a, b), both, weight, (outlook, place[a]), within)
 
 
 @lean
-def _apply_weights(found: Response, down: int, held: int, sums: _Sums) -> None:
-    """Multiply the weights that `_future_effect` has summed by delta dV."""
-    (outlooks, balances, _), reach = sums.inflow.shape, sums.steps.shape[2] - 1
+def _add_by_balance(moves: Moves, by_place: Floats, by_balance: Floats) -> None:
+    for v in range(np.uint64(by_place.size)):
+        if by_place[v]:
+            for up in range(2):
+                by_balance[moves.landing[v, up]] += moves.share[v, up] * by_place[v]
+
+
+@lean
+def _add_pair(moves: Moves, move: int, source: int, weight: Floats, band: Floats) -> None:
+    """band[k', reach + k'' - k'] += `weight`, where the two moves lead from one balance to k' and to k''."""
+    middle = np.uint64(band.shape[1] // 2)
+    for k in range(weight.size):
+        if weight[k]:
+            v, w = np.uint64(k + moves.offset[move]), np.uint64(k + moves.offset[source])
+            for up in range(2 if moves.share[v, 1] else 1):
+                landing, flow = moves.landing[v, up], moves.share[v, up] * weight[k]
+                for other in range(2 if moves.share[w, 1] else 1):
+                    band[landing, middle + moves.landing[w, other] - landing] += moves.share[w, other] * flow
+
+
+@kernel
+def _applied(moves: Moves, within: _Within, future: Floats, reach: int, use_slopes: Floats) -> Floats:
+    """Multiply the weights by delta dV. Returns the sum in (6) so far, shape (R, K, C)."""
+    inflow, (outlooks, balances, columns) = np.zeros(future.shape), future.shape
     for r in range(outlooks):
-        for k in range(min(held + reach - down, balances)):
-            add_rows(sums.inflow[r, k], sums.inflow_weights[r, k], sums.future[r], k - reach)
-        for place in range(len(found.use_slopes) - 1):
-            add_rows(found.use_slopes[place], sums.use_weights[r, place], sums.future[r], 0)
+        for column in range(columns):
+            _add_by_balance(moves, within.inflow[r, column], inflow[r, :, column])
+        weights = np.zeros((len(use_slopes) - 1, balances))
+        for place in range(len(weights)):
+            _add_by_balance(moves, within.use_weights[r, place], weights[place])
+            add_rows(use_slopes[place], weights[place], future[r], 0)
+        band = np.zeros((balances, 2 * reach + 1))
+        for move in range(len(within.pair)):
+            for source in range(len(within.pair)):
+                pair = within.pair[move, source]
+                if pair:
+                    _add_pair(moves, move, source, within.inflow_weights[r, pair - 1], band)
+        for k in range(balances):
+            add_rows(inflow[r, k], band[k], future[r], k - reach)
+    return inflow
+
+
+@kernel
+def _steps(menu: Menu, who: Chooser, moves: Moves, planned: Planned, u: int, held: int) -> Floats:
+    """By balance, the chance of each change in it on a day with a trip, from the greatest fall."""
+    by_move, steps = np.empty((moves.offset.size, held)), np.zeros((held, planned.down + planned.up + 1))
+    sum_by_move(moves, planned.choices, u, day_off(menu, who), by_move)
+    for move in range(len(by_move)):
+        for k in range(held):
+            if by_move[move, k]:
+                v = k + moves.offset[move]
+                for up in range(2 if moves.share[v, 1] else 1):
+                    steps[k, np.int64(moves.landing[v, up]) + planned.down - k] += moves.share[v, up] * by_move[move, k]
+    return steps
 
 
 @lean
-def _across_options(who: Chooser, found: Response, down: int, held: int, sums: _Sums) -> None:
-    """The last term of (4). It begins `mass_slopes`, and is carried into (6)."""
-    _, balances, columns = sums.inflow.shape
-    for u in range(who.urgency.size):
-        mean, slopes, steps, outlook = sums.mean[u], sums.mass_slopes[u], sums.steps[u], who.outlook[u]
-        for k in range(balances):
-            mass = found.mass[k, u] if k < held else 0.0
-            if mass:
-                add_rows(mean[k], steps[k], sums.future[outlook], k - down)
-            scale = mass / (who.travel_chance * (who.taste + who.temperature))
-            for c in range(columns):
-                slopes[k, c] = scale * mean[k, c]
-            if mass:
-                for step in range(steps.shape[1]):
-                    add_row(sums.inflow[outlook], k + step - down, steps[k, step], slopes, k)
+def _across_options(
+    who: Chooser, mass: Floats, steps: Floats, down: int, future: Floats, mean: Floats, inflow: Floats
+) -> None:
+    """The last term of (4) in one VOT state, carried into (6). It turns the `mean` DQ into mass dM / (tau + sigma)."""
+    for k in range(len(mean)):
+        held = mass[k] if k < len(steps) else 0.0
+        if held:
+            add_rows(mean[k], steps[k], future, k - down)
+        scale = held / (who.travel_chance * (who.taste + who.temperature))
+        for c in range(mean.shape[1]):
+            mean[k, c] *= scale
+        for step in range(steps.shape[1] if held else 0):
+            add_row(inflow, k + step - down, steps[k, step], mean, k)
 
 
 @kernel
@@ -316,8 +377,8 @@ def _distribution_slopes(who: Chooser, factors: Floats, upper: int, evening: Flo
 
 
 @lean
-def _add_uses(menu: Menu, who: Chooser, found: Response, evening_slopes: Floats, sums: _Sums) -> None:
-    """Step (7), and the same for mean karma."""
+def _add_uses(menu: Menu, who: Chooser, found: Response, evening_slopes: Floats, place: Ints, shift: Floats) -> None:
+    """Step (7), and the same for mean karma. To the `shift` of `_across_options`, it first adds d mass."""
     (rows, chances), outlooks, (balances, vots) = found.choices, len(who.chain), found.mass.shape
     for k in range(balances):
         for u in range(vots):
@@ -325,45 +386,34 @@ def _add_uses(menu: Menu, who: Chooser, found: Response, evening_slopes: Floats,
         for r in range(outlooks):
             add_row(found.use_slopes, len(found.use_slopes) - 1, float(k), evening_slopes, k * outlooks + r)
             for u in range(vots):
-                add_row(sums.mass_slopes[u], k, who.chain[r, u], evening_slopes, k * outlooks + r)
+                add_row(shift[u], k, who.chain[r, u], evening_slopes, k * outlooks + r)
     for row in range(len(rows)):
         u, a = rows[row, VOT_STATE], rows[row, ACTION]
         low, high = span_of(rows, row, balances)
         for k in range(low, high):
             found.use[a] += found.mass[k, np.uint64(u)] * chances[row, k]
         if high and a != day_off(menu, who):  # the share who stay at home never moves
-            add_rows(found.use_slopes[sums.place[a]], chances[row, low:high], sums.mass_slopes[u], rows[row, FIRST])
+            add_rows(found.use_slopes[place[a]], chances[row, low:high], shift[u], rows[row, FIRST])
 
 
 @kernel
 def respond(
-    menu: Menu, who: Chooser, costs: Costs, planned: Planned, places: tuple[Ints, Ints], found: Response
+    menu: Menu, who: Chooser, costs: Costs, moves: Moves, planned: Planned, places: tuple[Ints, Ints], found: Response
 ) -> None:
     """Fill in the distribution, the use and the slopes that go with a plan. They must all be 0 at first."""
-    (outlooks, vots), columns, (place, column) = who.chain.shape, found.value_slopes.shape[1], places
-    rows, balances, reach = len(planned.choices.rows), len(found.mass), planned.down + planned.up
-    by_state = np.zeros((vots, balances, columns))
-    sums = _Sums(
-        place=place,
-        column=column,
-        direct=np.empty((rows, column.shape[1], balances)),
-        moves=np.empty((rows, column.shape[1]), np.int64),
-        mean=by_state,
-        mass_slopes=by_state,
-        inflow=np.zeros((outlooks, balances, columns)),
-        use_weights=np.zeros((outlooks, len(found.use_slopes), balances)),
-        inflow_weights=np.zeros((outlooks, balances, 2 * reach + 1)),
-        steps=np.zeros((vots, balances, reach + 1)),
-        future=np.zeros((outlooks, balances, columns)),
-    )
-    ways, other_ways = room_for_ways(menu, balances), room_for_ways(menu, balances)
-    room = _Row(np.empty(balances), np.empty(balances), np.empty(balances), np.empty(balances))
-
-    _direct_slopes(menu, who, costs, found, ways, sums)
-    _value_slopes(who, planned, found, sums)
+    place, column = places
+    direct = _direct_slopes(menu, who, costs, moves, column, found)
+    future = _future_slopes(who, planned, direct.mean, found.value_slopes)
     factors = factorise(planned.band, planned.upper, who.restart)
     evening, held = _distribution(who, factors, planned.upper, found.mass)
-    _within_options(menu, who, found, planned.down, held, (ways, other_ways, room), sums)
-    _apply_weights(found, planned.down, held, sums)
-    _across_options(who, found, planned.down, held, sums)
-    _add_uses(menu, who, found, _distribution_slopes(who, factors, planned.upper, evening, sums.inflow), sums)
+
+    rivals = _rivals(menu, who, planned.choices.rows)
+    within = _room_within(who, moves, found, rivals, held)
+    _within_options(menu, who, moves, found, direct, (place, rivals), np.zeros((4, held)), within)
+    inflow = _applied(moves, within, future, planned.down + planned.up, found.use_slopes)
+    for u in range(who.urgency.size):
+        steps, r = _steps(menu, who, moves, planned, u, held), who.outlook[u]
+        _across_options(who, found.mass[:, u], steps, planned.down, future[r], direct.mean[u], inflow[r])
+
+    evening_slopes = _distribution_slopes(who, factors, planned.upper, evening, inflow)
+    _add_uses(menu, who, found, evening_slopes, place, direct.mean)

@@ -1,4 +1,4 @@
-"""One type's decision, as the compiled solver reads it, and the balances that each action leads to.
+"""One type's decision, as the compiled solver reads it.
 
 An action a is an interval and a bid. Its terms depend on at most L of the solver's P prices, and the
 arrays named for slopes say how. There are K balances, from 0.
@@ -14,13 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import kernel, lean, lean_inlined
-from carma_abm.game.grants import compiled_rounded
-from carma_abm.game.rules import LOST, WON
+from carma_abm.compiled import lean_inlined
 
 ANYONE, NOBODY = 2**31, -1  # as a menu's `richest`
 WAIT, LEVEL = range(2)  # the first two of every action's L prices: its interval's wait, and the level of the grant
-_NEGLIGIBLE = 1e-13
 
 
 class Menu(NamedTuple):
@@ -96,6 +93,7 @@ class Chooser(NamedTuple):
     temperature: float  # tau
     accuracy: float  # of the values, in temperatures
     hopeless: float  # an action that is worse than the best by this many temperatures is never taken
+    disliked: float  # nor, with a taste, an option that is worse by this many times sigma + tau
     restart: float  # rho: the daily chance of going back to `start`, which makes the distribution unique
 
 
@@ -109,85 +107,7 @@ class Costs(NamedTuple):
     habit: Floats  # (U * A * K,) a further penalty by state and action; empty for none
 
 
-class Ways(NamedTuple):
-    """Where one action leads from each balance: a way for each payment, rounding of the tax, and rounding of the grant.
-
-    From balance k, way i has the chance p = chance[i] * share[i, k], and in any price
-    dp = (by_win[i] d win + by_net[i] d net[won[i]]) * share[i, k].
-    """
-
-    balance: Ints  # (W, K) uint64
-    share: Floats  # (W, K) the chance of that payment and tax, given the win or the loss
-    chance: Floats  # (W,)
-    by_win: Floats  # (W,)
-    by_net: Floats  # (W,)
-    won: Ints  # (W,)
-
-
 @lean_inlined
 def day_off(menu: Menu, who: Chooser) -> int:
     """The action that stands for a day with no trip. If there is none, this is past the last."""
     return menu.bid.size - (who.travel_chance < 1)
-
-
-@lean_inlined
-def most_gained(menu: Menu, a: int) -> float:
-    """The most that an action can add to a balance, before rounding."""
-    largest_rebate = menu.bid[a] if menu.rebate.shape[1] else 0
-    return float(max(menu.net[a, LOST], menu.net[a, WON] + largest_rebate))
-
-
-@kernel
-def room_for_ways(menu: Menu, balances: int) -> Ways:
-    most = 4 * (menu.rebate.shape[1] + 2)
-    return Ways(
-        np.empty((most, balances), np.uint64),
-        np.empty((most, balances)),
-        np.empty(most),
-        np.empty(most),
-        np.empty(most),
-        np.empty(most, np.int64),
-    )
-
-
-@lean
-def list_ways(menu: Menu, tax: Floats, a: int, span: tuple[np.uint64, np.uint64], for_slopes: bool, ways: Ways) -> int:
-    """`Rules.overnight`, compiled: fill `ways` for a `span` of balances, and count them.
-
-    Slopes also need the ways that have no chance now, but would have at other prices.
-    """
-    top, has_rebates = ways.share.shape[1] - 1, menu.rebate.shape[1] > 0
-    movement = 0.0
-    if for_slopes:
-        for j in range(menu.price.shape[1]):
-            movement += abs(menu.win_slopes[a, j])
-
-    count = 0
-    prices = menu.bid[a] + 1 if has_rebates else 1
-    for outcome in range(1 + prices):  # a loss, and then a win with each rebate
-        won, rebate = min(outcome, 1), max(outcome - 1, 0)
-        share = menu.rebate[a, rebate] if won and has_rebates else 1.0
-        chance = menu.win[a] if won else 1 - menu.win[a]
-        if share * (chance + movement) <= _NEGLIGIBLE:
-            continue
-        whole, up = compiled_rounded(menu.net[a, won])
-        for taxed_more in range(2 if tax.size else 1):
-            for granted_more in range(2):
-                balance, shares = ways.balance[count], ways.share[count]
-                change = rebate + whole + granted_more
-                if tax.size:
-                    for k in range(span[0], span[1]):
-                        lost, more = compiled_rounded(tax[np.int64(k) + rebate - menu.due[a, won]])
-                        balance[k] = min(np.int64(k) + change - lost - taxed_more * (more > 0), top)
-                        shares[k] = share * (more if taxed_more else 1 - more)
-                else:
-                    for k in range(span[0], span[1]):
-                        balance[k] = min(np.int64(k) + change, top)
-                        shares[k] = share
-                rounding = up if granted_more else 1 - up
-                ways.chance[count] = chance * rounding
-                ways.by_win[count] = rounding if won else -rounding
-                ways.by_net[count] = chance if granted_more else -chance
-                ways.won[count] = won
-                count += 1
-    return count

@@ -122,6 +122,7 @@ class Population(ABC):
             temperature=0.0,
             accuracy=0.0,
             hopeless=0.0,
+            disliked=0.0,
         )
 
     @abstractmethod
@@ -138,6 +139,7 @@ class Population(ABC):
             temperature=float(softness * self.game.scale),
             accuracy=float(self.accuracy),
             hopeless=2 - 1.6 * math.log(self.accuracy),
+            disliked=3 - 0.6 * math.log(self.accuracy),
         )
 
     def with_lots(self, menu: Menu, lots: Sequence[Lot], level: float) -> Menu:

@@ -15,13 +15,12 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean, lean_inlined
-from carma_abm.equilibrium.banded import factorise, solve_one
-from carma_abm.equilibrium.menu import Chooser, Costs, Menu, Ways, day_off, list_ways, most_gained
-from carma_abm.game.grants import compiled_rounded
+from carma_abm.equilibrium.banded import add_run, factorise, solve_one
+from carma_abm.equilibrium.menu import Chooser, Costs, Menu, day_off
+from carma_abm.equilibrium.moves import Moves, Span, add_from_places, value_at_places
 
 VOT_STATE, ACTION, FIRST, END = range(4)
 _FIRST_ROW, _END_ROW = range(2)  # in place of the first two, where a row stands for all the bids of an option
-_BLOCK = 128  # balances whose part of the transition matrix stays in the cache
 
 
 class PolicyRows(NamedTuple):
@@ -34,64 +33,42 @@ class PolicyRows(NamedTuple):
 class _Work(NamedTuple):
     choices: PolicyRows  # with room for every action in every VOT state
     options: PolicyRows
-    ways: Ways
+    moves: Moves
     future: Floats  # (K,) delta V, for today's outlook
+    after: Floats  # (V,) the same, by place
     best: Floats  # (K,) M
     total: Floats  # (K,)
     today: Floats  # (A,)
 
 
 @lean_inlined
-def span_of(rows: Ints, row: int, end: int) -> tuple[np.uint64, np.uint64]:
-    """A row's balances below `end`. Unsigned indices need no wrap-around test."""
+def span_of(rows: Ints, row: int, end: int) -> Span:
+    """A row's balances below `end`."""
     return np.uint64(rows[row, FIRST]), np.uint64(min(rows[row, END], end))
 
 
 @lean
-def _add_future(scores: Floats, first: int, end: int, weight: float, net: float, future: Floats) -> None:
-    """Add `weight` times the value of where each balance lands. With no tax, this is `list_ways` made quick."""
-    top = future.size - 1
-    whole, up = compiled_rounded(net)
-    higher, below_top = weight * up, max(first, min(end, top - whole))
-    for i in range(below_top - first):
-        low = np.uint64(first + whole + i)
-        scores[np.uint64(first + i)] += (weight - higher) * future[low] + higher * future[low + np.uint64(1)]
-    for k in range(np.uint64(below_top), np.uint64(end)):
-        scores[k] += weight * future[top]
-
-
-@lean
-def _score(
-    menu: Menu, who: Chooser, costs: Costs, u: int, a: int, today: float, future: Floats, ways: Ways, scores: Floats
-) -> None:
+def _score(menu: Menu, who: Chooser, costs: Costs, u: int, a: int, work: _Work, scores: Floats) -> None:
     """Fill in Q[u, k, a] at the balances k that the action is offered to."""
-    balances, travels = future.size, a != day_off(menu, who)
-    first, end = menu.bid[a], min(menu.richest[a] + 1, balances)
-    span = np.uint64(first), np.uint64(end)
+    moves, balances, travels = work.moves, scores.size, a != day_off(menu, who)
+    span = np.uint64(menu.bid[a]), np.uint64(min(menu.richest[a] + 1, balances))
+    today = work.today[a] if travels else 0.0
     for k in range(span[0], span[1]):
-        scores[k] = today if travels else 0.0
+        scores[k] = today
     if costs.habit.size and travels:
         row = np.uint64((u * menu.bid.size + a) * balances)
         for k in range(span[0], span[1]):
             scores[k] += who.temperature * costs.habit[row + k]
-
-    if who.tax.size or menu.rebate.shape[1]:
-        for way in range(list_ways(menu, who.tax, a, span, False, ways)):
-            for k in range(span[0], span[1]):
-                scores[k] += ways.chance[way] * ways.share[way, k] * future[ways.balance[way, k]]
-        return
-    for won in range(2):
-        chance = menu.win[a] if won else 1 - menu.win[a]
-        if chance > 0:
-            _add_future(scores, first, end, chance, menu.net[a, won], future)
+    for way in range(moves.first[a], moves.first[a + 1]):
+        add_from_places(moves, way, span, moves.chance[way], work.after, scores)
 
 
 @lean
-def _highest_useful_cost(safe_scores: Floats, future: Floats, most: float, margin: float) -> float:
+def _highest_useful_cost(safe_scores: Floats, future: Floats, most: int, margin: float) -> float:
     """An action that costs more today loses to the safe one even if it brings the best future within reach."""
     best_future, reached, highest = np.inf, 0, -np.inf
     for k in range(future.size):
-        while reached <= min(k + most + 1, future.size - 1):
+        while reached <= min(k + most, future.size - 1):
             best_future = min(best_future, future[reached])
             reached += 1
         highest = max(highest, safe_scores[k] - best_future + margin)
@@ -105,20 +82,22 @@ def _shortlist(menu: Menu, who: Chooser, costs: Costs, u: int, work: _Work, row:
     The safe action is the cheapest one with no bid, which is open to all.
     """
     (rows, scores), today, future = work.choices, work.today, work.future
-    safe, most = 0, 0.0
+    safe, most = 0, 0
+    for change in work.moves.change:
+        most = max(most, change)
     for a in range(menu.bid.size):
         today[a] = who.urgency[u] * costs.trip[a] + costs.offset[a] + who.temperature * menu.penalty[a]
-        most = max(most, most_gained(menu, a))
         if menu.bid[a] == 0 and today[a] < today[safe]:
             safe = a
-    _score(menu, who, costs, u, safe, today[safe], future, work.ways, scores[row])
-    limit = _highest_useful_cost(scores[row], future, most, who.hopeless * (who.taste + who.temperature))
+    _score(menu, who, costs, u, safe, work, scores[row])
+    margin = who.hopeless * who.temperature + who.disliked * who.taste
+    limit = _highest_useful_cost(scores[row], future, most, margin)
 
     for a in range(menu.bid.size):
         first, end = menu.bid[a], min(menu.richest[a] + 1, future.size)
         if first < end and (today[a] < limit or a == day_off(menu, who)):
             rows[row, VOT_STATE], rows[row, ACTION], rows[row, FIRST], rows[row, END] = u, a, first, end
-            _score(menu, who, costs, u, a, today[a], future, work.ways, scores[row])
+            _score(menu, who, costs, u, a, work, scores[row])
             row += 1
     return row
 
@@ -127,8 +106,12 @@ def _shortlist(menu: Menu, who: Chooser, costs: Costs, u: int, work: _Work, row:
 def _logit(
     choices: PolicyRows, first: int, end: int, width: float, hopeless: float, soft: Floats, total: Floats
 ) -> None:
-    """Turn these rows' scores into chances, and narrow each to where it has any. Fills their `soft` minimum."""
-    rows, balances, sharpness = choices.rows, soft.size, 1 / width
+    """Turn these rows' scores into chances, and narrow each to where it has any. Fills their `soft` minimum.
+
+    Each weight is lowered by that of a `hopeless` score, so that it falls to 0 there with no jump.
+    """
+    rows, balances, sharpness, floor = choices.rows, soft.size, 1 / width, np.exp(-hopeless)
+    rescaled = 1 / (1 - floor)
     for k in range(balances):
         soft[k], total[k] = np.inf, 0.0
     for row in range(first, end):
@@ -140,7 +123,7 @@ def _logit(
         for k in range(low, high):
             behind, scores[k] = (scores[k] - soft[k]) * sharpness, 0.0
             if behind < hopeless:
-                scores[k] = np.exp(-behind) if behind else 1.0  # saves a call for the best
+                scores[k] = (np.exp(-behind) - floor) * rescaled if behind else 1.0  # saves a call for the best
                 total[k] += scores[k]
                 lowest, highest = min(lowest, np.int64(k)), np.int64(k) + 1  # type: ignore[assignment]
         rows[row, FIRST], rows[row, END] = min(lowest, highest), highest
@@ -174,7 +157,7 @@ def _choose(menu: Menu, who: Chooser, work: _Work, first: int, end: int) -> None
         option = options.rows[count]
         option[_FIRST_ROW], option[_END_ROW], option[FIRST], option[END] = row, last, 0, balances
         row, count = last, count + 1
-    _logit(options, 0, count, who.taste + who.temperature, who.hopeless, work.best, work.total)
+    _logit(options, 0, count, who.taste + who.temperature, who.disliked, work.best, work.total)
     if count == 1 and who.travel_chance == 1:
         return
     for option in range(count):
@@ -196,6 +179,7 @@ def _improve(menu: Menu, who: Chooser, costs: Costs, value: Floats, work: _Work,
     for u in range(who.urgency.size):
         for k in range(balances):
             work.future[k] = (1 - who.impatience) * value[k * outlooks + who.outlook[u]]
+        value_at_places(work.moves, 1 - who.impatience, value, who.outlook[u], outlooks, work.after)
         first, row = row, _shortlist(menu, who, costs, u, work, row)
         _choose(menu, who, work, first, row - has_days_off)
         if has_days_off:
@@ -210,37 +194,46 @@ def _improve(menu: Menu, who: Chooser, costs: Costs, value: Floats, work: _Work,
 
 
 @lean
-def _band_shape(menu: Menu, who: Chooser, rows: Ints, balances: int) -> tuple[int, int]:
+def _band_shape(moves: Moves, who: Chooser, rows: Ints, balances: int) -> tuple[int, int]:
     """How far a balance can fall in a day, and how far it can rise."""
-    highest_bid = highest_tax = up = 0
+    down = up = highest_tax = 0
     for row in range(len(rows)):
         if rows[row, END]:
-            highest_bid = max(highest_bid, menu.bid[rows[row, ACTION]])
-            up = max(up, int(most_gained(menu, rows[row, ACTION])) + 1)
+            for way in range(moves.first[rows[row, ACTION]], moves.first[rows[row, ACTION] + 1]):
+                change = moves.change[moves.move[way]]
+                down, up = max(down, -change), max(up, change)
     for tax in who.tax:
         highest_tax = max(highest_tax, int(tax) + 1)
-    return min(highest_bid + highest_tax, balances - 1), min(up, balances - 1)
+    return min(down + highest_tax, balances - 1), min(up, balances - 1)
 
 
 @lean
-def _add_transitions(menu: Menu, who: Chooser, choices: PolicyRows, ways: Ways, band: Floats, upper: int) -> None:
+def sum_by_move(moves: Moves, choices: PolicyRows, u: int, left_out: int, by_move: Floats) -> None:
+    """Fill in the sum of pi[u, k, a] p, shape (M, K), over all actions but one."""
+    rows, (count, balances) = choices.rows, by_move.shape
+    for move in range(np.uint64(count)):
+        for k in range(np.uint64(balances)):
+            by_move[move, k] = 0.0
+    for row in range(len(rows)):
+        a, low, high = rows[row, ACTION], rows[row, FIRST], min(rows[row, END], balances)
+        if rows[row, VOT_STATE] == u and a != left_out and low < high:
+            for way in range(moves.first[a], moves.first[a + 1]):
+                add_run(by_move[moves.move[way]], low, moves.chance[way], choices.chance[row], low, high - low)
+
+
+@lean
+def _add_transitions(moves: Moves, who: Chooser, u: int, by_move: Floats, band: Floats, upper: int) -> None:
     """P[(k, r), (k', r(u))] += phi[r, u] pi[u, k, a] p"""
-    (rows, chances), outlooks, diagonal = choices, np.uint64(len(who.chain)), np.uint64(upper)
-    for first in range(0, chances.shape[1], _BLOCK):
-        for row in range(len(rows)):
-            low, high = span_of(rows, row, first + _BLOCK)
-            low = max(low, np.uint64(first))
-            if low >= high:
+    outlooks, outlook, diagonal = np.uint64(len(who.chain)), np.uint64(who.outlook[u]), np.uint64(upper)
+    for move in range(len(by_move)):
+        for k in range(np.uint64(by_move.shape[1])):
+            if not by_move[move, k]:
                 continue
-            u, chance = rows[row, VOT_STATE], chances[row]
-            outlook = np.uint64(who.outlook[u])
-            for way in range(list_ways(menu, who.tax, rows[row, ACTION], (low, high), False, ways)):
-                balance, share = ways.balance[way], ways.share[way]
+            v = np.uint64(np.int64(k) + moves.offset[move])
+            for up in range(2 if moves.share[v, 1] else 1):
+                tomorrow, chance = moves.landing[v, up] * outlooks + outlook, by_move[move, k] * moves.share[v, up]
                 for r in range(outlooks):
-                    weight = ways.chance[way] * who.chain[r, u]
-                    for k in range(low, high):
-                        tomorrow = balance[k] * outlooks + outlook
-                        band[tomorrow, diagonal + k * outlooks + r - tomorrow] += weight * share[k] * chance[k]
+                    band[tomorrow, diagonal + k * outlooks + r - tomorrow] += who.chain[r, u] * chance
 
 
 class Planned(NamedTuple):
@@ -253,18 +246,21 @@ class Planned(NamedTuple):
 
 
 @kernel
-def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, ways: Ways, room: PolicyRows) -> Planned:
+def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, moves: Moves, room: PolicyRows) -> Planned:
     """Soft policy iteration from `value`. Values are relative to state 0, to stay small as the discount nears 1."""
-    actions, balances, change = menu.bid.size, ways.share.shape[1], np.empty(value.size)
+    actions, balances, change = menu.bid.size, room.chance.shape[1], np.empty(value.size)
     options = PolicyRows(np.empty((actions, 4), np.int64), np.empty((actions, balances)))
-    work = _Work(room, options, ways, np.empty(balances), np.empty(balances), np.empty(balances), np.empty(actions))
+    future, after, by_move = np.empty(balances), np.empty(len(moves.share)), np.empty((moves.offset.size, balances))
+    work = _Work(room, options, moves, future, after, np.empty(balances), np.empty(balances), np.empty(actions))
     for _ in range(60):
         count = _improve(menu, who, costs, value, work, change)
         choices = PolicyRows(room.rows[:count], room.chance[:count])
-        down, up = _band_shape(menu, who, choices.rows, balances)
+        down, up = _band_shape(moves, who, choices.rows, balances)
         upper = (up + 1) * len(who.chain) - 1
         band = np.zeros((value.size, upper + (down + 1) * len(who.chain)))
-        _add_transitions(menu, who, choices, ways, band, upper)
+        for u in range(who.urgency.size):
+            sum_by_move(moves, choices, u, actions, by_move)
+            _add_transitions(moves, who, u, by_move, band, upper)
         factors = factorise(band, upper, who.impatience)
         spread, size, first = 0.0, 1.0, change[0]
         for s in range(value.size):

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel, lean
 from carma_abm.equilibrium.demand import Response, respond, what_matters
-from carma_abm.equilibrium.menu import WAIT, Chooser, Costs, Menu, Terms, room_for_ways
+from carma_abm.equilibrium.menu import WAIT, Chooser, Costs, Menu, Terms
+from carma_abm.equilibrium.moves import moves_of
 from carma_abm.equilibrium.response import PolicyRows, plan
 
 BIDDERS, OTHERS = range(2)  # the first axis of a sum over problems
@@ -39,6 +40,7 @@ class Choosers(NamedTuple):
     temperature: float
     accuracy: float
     hopeless: float
+    disliked: float
 
 
 class TripCosts(NamedTuple):
@@ -156,6 +158,7 @@ def _chooser(every: Choosers, i: int) -> Chooser:
         every.temperature,
         every.accuracy,
         every.hopeless,
+        every.disliked,
         every.restart[i],
     )
 
@@ -188,15 +191,19 @@ def respond_all(
 ) -> None:
     """Solve the problems in `which`. The `menus` are the bidders' with their terms, and then everyone else's."""
     bidders_menu, terms, no_bids, their_terms = menus
+    moves, listed_for = moves_of(_menu_of(no_bids, their_terms, 0), choosers.tax[:0], 1), (0, 0)
     for turn in range(which.size):
         i = which[turn]
         menu = _menu_of(bidders_menu, terms, i) if choosers.bids[i] else _menu_of(no_bids, their_terms, i)
         who, costs = _chooser(choosers, i), _costs(menu, trips, i)
         balances, states = choosers.balances[i], who.start.size
+        its_terms = choosers.bids[i], min(i, len(terms.win) - 1)
+        if its_terms != listed_for:
+            moves, listed_for = moves_of(menu, who.tax, balances), its_terms
         value = found.value[i][:states]
         _guess_values(near[0], near[1], i, value)
         room = PolicyRows(found.rows[i], _matrix(found.chance[i], found.rows.shape[1], balances))
-        planned = plan(menu, who, costs, value, room_for_ways(menu, balances), room)
+        planned = plan(menu, who, costs, value, moves, room)
 
         taken, columns, place, column = what_matters(menu, planned.choices.rows, found.actions[i], found.prices[i])
         response = Response(
@@ -207,7 +214,7 @@ def respond_all(
             _zeros(found.value_slopes[i], states, columns),
             _zeros(found.use_slopes[i], taken + 1, columns),
         )
-        respond(menu, who, costs, planned, (place, column), response)
+        respond(menu, who, costs, moves, planned, (place, column), response)
         found.row_count[i], found.state_count[i] = len(planned.choices.rows), states
         found.action_count[i], found.price_count[i] = taken, columns
 
