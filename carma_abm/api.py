@@ -15,7 +15,6 @@ from carma_abm.machine import cores, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.prepare import launched
 from carma_abm.pipeline.request import Request
-from carma_abm.pipeline.runs import play
 from carma_abm.policy.adapt import adapt, binned_for
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
@@ -47,7 +46,7 @@ def solve(
         load_scenario(scenario), policy, finite=finite, starts=starts, time_limit=time_limit, progress=progress
     )
     with one_time_limit(), solver_threads(cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)):
-        return Result(**vars(analyse(play(request))))
+        return Result(**vars(analyse(request)))
 
 
 def run(
@@ -71,8 +70,9 @@ def run(
 ) -> Result:
     """Simulate a finite population, and compare it with the mean field.
 
-    By default: 4 replications of 2,000 `days`, after a `burn_in` of 1,000 (18,000 with table
-    learners), from `seed` 1, on all cores. `policy` is a `Policy` or a folder to use rather than
+    By default: 4 replications from `seed` 1, on all cores, after a `burn_in` of 1,000 (less under decay, and 18,000
+    with table learners). They last 250 to 8,000 `days`, until the gain is known to a fiftieth or to 0.02 minutes;
+    with learners or disruptions, 2,000. `policy` is a `Policy` or a folder to use rather than
     solving; table learners start from it. `trace` keeps every day of that many commuters.
     `per_commuter` keeps each commuter's means; left out, it is on up to a million rows.
     `finite` also solves and simulates the equilibrium of this many commuters; left out, that is done
@@ -83,7 +83,8 @@ def run(
     use_polars()
     scenario = launched(load_scenario(scenario)) if launch else load_scenario(scenario)
     counts = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "threads": threads}
-    settings = settings_for(scenario, **counts, launch=launch, engine=engine, trace=trace, per_commuter=per_commuter)
+    kept = {"trace": trace, "per_commuter": per_commuter}
+    settings = settings_for(scenario, may_stop_early=True, **counts, **kept, launch=launch, engine=engine)
     if progress and counts_would_be_faster(scenario, settings):
         print("note: --engine counts would be much faster, and has no personal histories.", file=sys.stderr)
     request = Request.checked(
@@ -97,7 +98,7 @@ def run(
         progress=progress,
     )
     with one_time_limit(), solver_threads(settings.threads):
-        return Result(**vars(analyse(play(request))))
+        return Result(**vars(analyse(request)))
 
 
 def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:

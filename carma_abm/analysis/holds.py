@@ -3,11 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from carma_abm.analysis.blocks import equilibrium_block
-from carma_abm.analysis.simulated import by_label, daily_series, measured_sums, simulated_block
-from carma_abm.analysis.statistics import interval
+from carma_abm.analysis.simulated import simulated_block
 from carma_abm.analysis.summary import Block
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.game.game import Game
@@ -41,26 +38,6 @@ def _faults(yardstick: float, block: Block, prediction: Block) -> dict[str, Any]
     return faults
 
 
-def _without_luck(game: Game, simulation: Simulation, block: Block) -> Block:
-    """With each type's cost as it would be had every kind of day come up exactly by its chance.
-
-    On a road that varies, that luck is most of a run's noise. Left in, it would let almost any cost pass.
-    """
-    settings, chances = simulation.settings, game.road.chances
-    kinds = np.stack([record.kind_of_day[settings.burn_in :][: settings.days] for record in simulation.records])
-    seen = np.bincount(kinds.ravel(), minlength=len(chances))
-    if not game.road.varies or seen.min() < 2:
-        return block
-    types = dict(block["types"])
-    for label, sums in zip(game.labels, by_label(measured_sums(simulation.records, settings))[1:], strict=True):
-        cost = daily_series(sums).get("cost")
-        if cost is not None and cost.shape == kinds.shape:
-            means = np.bincount(kinds.ravel(), cost.ravel()) / seen
-            cost = cost - means[kinds] + chances @ means
-            types[label] = types[label] | {"cost": float(cost.mean()), "cost_interval": interval(cost)}
-    return block | {"types": types}
-
-
 def judged(game: Game, simulation: Simulation, prediction: Solution[Any] | None, yardstick: float) -> Block:
     """A run with disruptions is judged by the same days without them. `deviation` is from the days that were judged."""
     block = steady = simulated_block(game, simulation)
@@ -75,13 +52,13 @@ def judged(game: Game, simulation: Simulation, prediction: Solution[Any] | None,
     }
     if prediction is None:
         return block | {"holds": None}
-    faults = _faults(yardstick, _without_luck(game, simulation, steady), equilibrium_block(prediction))
+    faults = _faults(yardstick, steady, equilibrium_block(prediction))
     return block | {"holds": not faults, "faults": faults}
 
 
 def excess(game: Game, simulation: Simulation, prediction: Solution[Any], yardstick: float) -> float:
     """How far a run is from holding, as a multiple of the room allowed. Sampling error counts against it."""
-    block = _without_luck(game, simulation, simulated_block(game, simulation, errors=False))
+    block = simulated_block(game, simulation, errors=False)
     predicted = equilibrium_block(prediction)["types"]
     pairs = [(entry["cost"], predicted[label]["cost"]) for label, entry in block["types"].items()]
     off = max(abs(cost - theory) for cost, theory in pairs if cost is not None and theory is not None)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carma_abm.analysis.reliability import predicted_band, predicted_tally, simulated_band, simulated_tally
-from carma_abm.analysis.simulated import cohort_sums, daily_series, is_steady, measured_sums
+from carma_abm.analysis.simulated import cohort_sums, daily_series, evened_sums, is_steady
 from carma_abm.analysis.statistics import components
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.continuation import Solution
@@ -120,7 +120,7 @@ def simulated_side(game: Game, simulation: Simulation) -> Side:
         band=simulated_band(records),
     )
     steady = is_steady(game, settings)
-    days = measured_sums(records, settings)
+    days = evened_sums(records, settings)
     series = (daily_series(days[:, :, labels > 0].sum(axis=2)) for labels in entries_of(game))
     parts = [{name: components(measures[name], steady) for name in SERIES if measures} for measures in series]
     trips = sums[:, Sum.TRIPS] / (settings.days * len(records))

@@ -12,6 +12,7 @@ from carma_abm.arrays import Floats, or_none
 from carma_abm.errors import InputError
 from carma_abm.game.game import Game
 from carma_abm.simulation.experience import Experience, merged, savings
+from carma_abm.simulation.luck import without_luck
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings
@@ -23,6 +24,12 @@ MEASURES = {"cost": Sum.COST, "queue_delay": Sum.DELAY, "wait": Sum.WAIT, "fast_
 def measured_sums(records: Sequence[Record], settings: Settings) -> Floats:
     """Shape (replications, days, labels, len(Sum))."""
     return np.stack([record.sums[settings.burn_in :] for record in records])
+
+
+def evened_sums(records: Sequence[Record], settings: Settings) -> Floats:
+    """`measured_sums` for estimates: as if every kind of day had come up exactly by its chance."""
+    days = slice(settings.burn_in, settings.burn_in + settings.days)
+    return np.stack([without_luck(r.sums[days], r.kind_of_day[days], r.day_chances) for r in records])
 
 
 def daily_mean(sums: Floats, measure: Sum) -> Floats:
@@ -74,7 +81,7 @@ def estimates(sums: Floats, steady: bool) -> dict[str, Any]:
 def simulated_block(game: Game, simulation: Simulation, errors: bool = True) -> Block:
     """Without `errors`, exploitability gets none, which saves a jackknife."""
     records, settings = simulation.records, simulation.settings
-    sums, steady = measured_sums(records, settings), is_steady(game, settings)
+    sums, steady = evened_sums(records, settings), is_steady(game, settings)
     entries = _exploitability_entries(game, records, errors)
     types = {
         label: estimates(sums[:, :, i], steady) | {"commuters": int(sums[0, 0, i, Sum.COMMUTERS])} | entries[label]

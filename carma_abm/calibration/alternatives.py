@@ -11,6 +11,7 @@ from carma_abm.calibration.fitting import Fit, check, error_of
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.equilibrium.others import Equilibria
 from carma_abm.equilibrium.stepping import one_time_limit
+from carma_abm.equilibrium.threads import side_by_side
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.pipeline.answer import answer
@@ -88,16 +89,14 @@ def alternatives_to(
     singles = [Alternative(one.name, [one]) for one in assumptions]
     with bar(progress, "trying other assumptions", len(singles) + 2, " fits") as fits:
 
-        def tried(wanted: Sequence[Alternative]) -> list[Alternative]:
-            done = []
-            for alternative in wanted:
-                with one_time_limit():  # so that one hard fit cannot use up the others' time
-                    done.append(_tried(found, alternative, worst_error, time_limit))
-                fits.update()
+        def tried_alone(alternative: Alternative) -> Alternative:
+            with one_time_limit():  # so that one hard fit cannot use up the others' time
+                done = _tried(found, alternative, worst_error, time_limit)
+            fits.update()
             return done
 
-        singles = tried(singles)
-        return singles + tried(_together(singles, hours))
+        singles = list(side_by_side(tried_alone, singles))
+        return [*singles, *side_by_side(tried_alone, _together(singles, hours))]
 
 
 def ranges(fitted: Mapping[str, Any], alternatives: Sequence[Alternative]) -> dict[str, Any]:

@@ -17,7 +17,6 @@ from carma_abm.labels import figure
 from carma_abm.machine import cores, one_blas_thread, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.request import Request, checked_time_limit
-from carma_abm.pipeline.runs import play
 from carma_abm.result import Result
 from carma_abm.scenario.fields import whole
 
@@ -85,7 +84,7 @@ def calibrate(
             "assumed_urgency": not (found.stated.has_urgency or found.vot_factor),
         }
         scenario = found.scenario.replace({"fitted": marks})
-        solved = analyse(play(Request(scenario, or_finite=True, time_limit=limit, progress=progress)))
+        solved = analyse(Request(scenario, or_finite=True, time_limit=limit, progress=progress))
         hours, others = solved.answer["daily_gain_hours"], list[Alternative]()
         if alternatives and hours is not None:
             others = alternatives_to(found, hours, max(1.5 * error, _POOR * profile.peak), limit, progress)

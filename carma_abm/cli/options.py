@@ -14,9 +14,12 @@ Set = Annotated[
     Option("--set", metavar="KEY=VALUE", help="Override a scenario key, such as karma.cap=20. Repeatable."),
 ]
 Commuters = Annotated[int | None, Option(metavar="N", help="Resize the population, and scale both capacities with it.")]
-Days = Annotated[int | None, Option(metavar="N", help="Days measured.  [default: 2000]")]
+Days = Annotated[
+    int | None, Option(metavar="N", help="Days measured.  [default: in run, until the gain is known; else 2000]")
+]
 BurnIn = Annotated[
-    int | None, Option(metavar="N", help="Days run before them.  [default: 1000; 18000 with table learners]")
+    int | None,
+    Option(metavar="N", help="Days run before them.  [default: 1000; less under decay; 18000 with table learners]"),
 ]
 Replications = Annotated[int | None, Option(metavar="N", help="Independent runs.  [default: 4]")]
 Seed = Annotated[int | None, Option(metavar="N", help="Fixes every number, whatever the threads.  [default: 1]")]

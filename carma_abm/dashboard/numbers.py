@@ -8,7 +8,7 @@ from typing import Any
 from carma_abm.analysis.blocks import means_of
 from carma_abm.analysis.fairness import margin_of
 from carma_abm.analysis.holds import judged
-from carma_abm.analysis.simulated import by_label, estimates, measured_sums
+from carma_abm.analysis.simulated import by_label, estimates, evened_sums
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.arrays import Floats
 from carma_abm.dashboard.choices import in_page_words
@@ -86,7 +86,7 @@ class Pair:
         if watch is None or not self.day:
             return {}
         simulation = watch.so_far()
-        everyone, *types = by_label(measured_sums(simulation.records, simulation.settings))
+        everyone, *types = by_label(evened_sums(simulation.records, simulation.settings))
         by_adoption = watch.by_adoption[None, simulation.settings.burn_in : self.day]
         sums: dict[Who, Floats] = {
             EVERYONE: everyone,

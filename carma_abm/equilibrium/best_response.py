@@ -1,10 +1,12 @@
 """The exact best response of one commuter to given odds, by policy iteration. Nothing is smoothed."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.arrays import Floats, Ints
+from carma_abm.compiled import kernel
 from carma_abm.equilibrium import banded
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.odds import Odds
@@ -38,6 +40,37 @@ def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> La
     return np.array(balances), np.array(chances)
 
 
+class _Days(NamedTuple):
+    """N rows of a policy, and their `outcomes`."""
+
+    state: Ints
+    weight: Floats
+    balances: Ints  # (O, N)
+    chances: Floats  # (O, N)
+
+
+@kernel
+def _transitions(days: tuple[_Days, _Days], chain: Floats, states: int) -> tuple[Floats, int]:
+    """The transition matrix as `banded` lays it out, and its upper bandwidth."""
+    vots, rise, fall = len(chain), 0, 0
+    for state, _, balances, _ in days:
+        for row in range(state.size):
+            karma = state[row] // vots
+            for outcome in range(len(balances)):
+                rise, fall = max(rise, balances[outcome, row] - karma), max(fall, karma - balances[outcome, row])
+    upper = (rise + 1) * vots - 1
+    band = np.zeros((states, upper + (fall + 1) * vots))
+    for state, weight, balances, chances in days:
+        for row in range(state.size):
+            today, u = state[row], state[row] % vots
+            for outcome in range(len(balances)):
+                chance = weight[row] * chances[outcome, row]
+                for v in range(vots if chance else 0):
+                    tomorrow = balances[outcome, row] * vots + v
+                    band[tomorrow, upper + today - tomorrow] += chance * chain[u, v]
+    return band, upper
+
+
 class Decision:
     """A cohort's Markov decision problem on balances 0 to `top`, in normalised cost."""
 
@@ -45,7 +78,7 @@ class Decision:
         self.cohort, self.top = cohort, top
         self._monotone = odds.rules.is_monotone(top)
         self.odds = odds if self._monotone else odds.with_bids(top + 1)
-        self.urgency = cohort.urgency
+        self.urgency, self._chain = cohort.urgency, np.array(cohort.chain, float, order="C")
         self.vots = len(self.urgency)
         self.states = (top + 1) * self.vots
         self.travel, self.taste, self.home = cohort.kind.travel_chance, cohort.kind.taste, len(odds.weights) - 1
@@ -55,32 +88,22 @@ class Decision:
         return outcomes(self.odds, self.top, table.karma, table.interval, table.bid)
 
     @cached_property
-    def _days_off(self) -> tuple[Ints, Landings]:
-        states = np.arange(self.states)
-        return states, outcomes(self.odds, self.top, states // self.vots, 0 * states + self.home, 0 * states)
+    def _days_off(self) -> _Days:
+        states = np.arange(self.states * (self.travel < 1))
+        landings = outcomes(self.odds, self.top, states // self.vots, 0 * states + self.home, 0 * states)
+        return _Days(states, np.full(len(states), 1.0 - self.travel), *landings)
 
-    def _moves(self, table: Table, landings: Landings) -> tuple[Ints, Ints, Floats]:
-        """Today's state (M, 1), and tomorrow's with its chance (M, U). Rows that lead to one balance are merged."""
-        days = [(table.state, landings, self.travel * table.probability)]
-        if self.travel < 1:
-            days.append((*self._days_off, np.array(1 - self.travel)))
-        changes = [balances - state // self.vots for state, (balances, _), _ in days]
-        lowest = min(int(change.min()) for change in changes)
-        width = max(int(change.max()) for change in changes) - lowest + 1
-        steps = np.zeros(self.states * width)
-        for (state, (_, chances), weight), change in zip(days, changes, strict=True):
-            steps += weighted_count((state * width - lowest + change).ravel(), (weight * chances).ravel(), len(steps))
-
-        taken = np.flatnonzero(steps)
-        state, step = np.divmod(taken, width)
-        karma, vot_state = np.divmod(state, self.vots)
-        tomorrow = (karma + lowest + step)[:, None] * self.vots + np.arange(self.vots)
-        return state[:, None], tomorrow, steps[taken, None] * self.cohort.chain[vot_state]
+    def _days(self, table: Table, landings: Landings) -> tuple[_Days, _Days]:
+        """With a trip, and without."""
+        state, balances, chances = map(np.ascontiguousarray, (table.state, *landings))
+        return _Days(state, self.travel * table.probability, balances, chances), self._days_off
 
     def drift(self, table: Table) -> float:
         """How much of the table's distribution moves in one day (the L1 distance)."""
-        (state, tomorrow, chances), today = self._moves(table, self._landings(table)), table.distribution.ravel()
-        after = weighted_count(tomorrow.ravel(), (chances * today[state]).ravel(), self.states)
+        band, upper = _transitions(self._days(table, self._landings(table)), self._chain, self.states)
+        today = table.distribution.ravel()
+        sources = np.arange(self.states)[:, None] + np.arange(band.shape[1]) - upper
+        after = (band * today.take(sources, mode="clip")).sum(axis=1)
         return float(np.abs(after - today).sum())
 
     def values(self, table: Table) -> tuple[float, Floats]:
@@ -90,12 +113,7 @@ class Decision:
     def _values(self, table: Table, landings: Landings, tastes: Floats) -> tuple[float, Floats]:
         daily = self.odds.daily_cost(self.urgency[table.vot_state], table.interval, table.bid) + tastes
         cost = self.travel * np.bincount(table.state, table.probability * daily)
-        state, tomorrow, chances = self._moves(table, landings)
-        jump = tomorrow - state
-        upper = max(0, int(jump.max()))
-        width = upper + max(0, -int(jump.min())) + 1
-        place = tomorrow * width + upper - jump
-        band = weighted_count(place.ravel(), chances.ravel(), self.states * width).reshape(-1, width)
+        band, upper = _transitions(self._days(table, landings), self._chain, self.states)
         factors = banded.factorise(band, upper, self.impatience)
         level = 0.0
         for _ in range(2):  # the second pass takes the level out first, which keeps differences accurate

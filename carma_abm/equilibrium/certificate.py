@@ -47,7 +47,8 @@ class Certificate:
         return not self.failures
 
 
-def certificate_of(game: Game, tables: Mapping[str, Table], market: Market) -> Certificate:
+def certificate_of(game: Game, tables: Mapping[str, Table], market: Market, hopeless: float = np.inf) -> Certificate:
+    """Once one type could save over `hopeless` on a trip, the rest go untested: the figures are then lower bounds."""
     cap = game.scenario.karma.cap
     exploitability, per_trip, drift, edge_mass = [0.0], [0.0], [0.0], [0.0]
     karma = adopters = 0.0
@@ -59,7 +60,7 @@ def certificate_of(game: Game, tables: Mapping[str, Table], market: Market) -> C
             if table.top != cap and game.bids(cohort):
                 edge = table.top if cap is None else min(table.top, cap + 1)
                 edge_mass.append(table.distribution[edge:].sum())
-        if (problem := (id(table), cohort.problem)) not in seen:
+        if (problem := (id(table), cohort.problem)) not in seen and not max(per_trip) > hopeless:
             seen.add(problem)
             decision = Decision(cohort, market.odds(cohort), table.top)
             exploitability.append(decision.exploitability(table))

@@ -68,7 +68,7 @@ class _Within(NamedTuple):
 
 @kernel
 def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[int, int, Ints, Ints]:
-    """List the `actions` that are taken, and their `prices`. Returns B, C, and the `place` of each among the B and its `column`s."""
+    """List the `actions` that are taken, and their `prices`. Returns B, C, and where each action is among those."""
     place, column = np.zeros(menu.bid.size, np.int64), np.empty(menu.price.shape, np.uint64)
     listed, column_of = np.zeros(menu.bid.size, np.int64), np.zeros(prices.size, np.int64)  # each counts from 1
     taken = columns = 0

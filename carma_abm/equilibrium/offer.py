@@ -120,4 +120,4 @@ class Pricing:
             enters[:, layout.lot != Way.NONE] = 1
             toll += self._game.gates.money[layout.lot, layout.menu.interval] / self._money_per_cost
             offset[~self.is_open(layout)] = np.inf
-        return TripCosts(np.ascontiguousarray(slow), np.ascontiguousarray(saving), slope, enters, toll, offset, habit)
+        return TripCosts._make(map(np.ascontiguousarray, (slow, saving, slope, enters, toll, offset, habit)))

@@ -35,6 +35,7 @@ from carma_abm.equilibrium.threads import share_out
 from carma_abm.game.game import Game, Problem
 from carma_abm.game.rules import first_grid
 
+_DISLIKED = 13.0  # at a taste of c*. The options that are left out then cost about a hundredth of the tolerance.
 _WORTH_A_THREAD = 50_000  # states times actions
 
 
@@ -117,12 +118,12 @@ class Population(ABC):
             tax=game.rules.taxes(top).copy(),
             travel_chance=self._travel,
             taste=self._taste,
+            disliked=_DISLIKED + np.log(np.maximum(self._taste / game.scale, 0.05)),
             impatience=np.zeros(0),
             restart=np.zeros(0),
             temperature=0.0,
             accuracy=0.0,
             hopeless=0.0,
-            disliked=0.0,
         )
 
     @abstractmethod
@@ -139,7 +140,6 @@ class Population(ABC):
             temperature=float(softness * self.game.scale),
             accuracy=float(self.accuracy),
             hopeless=2 - 1.6 * math.log(self.accuracy),
-            disliked=3 - 0.6 * math.log(self.accuracy),
         )
 
     def with_lots(self, menu: Menu, lots: Sequence[Lot], level: float) -> Menu:

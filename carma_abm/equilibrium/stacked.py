@@ -35,12 +35,12 @@ class Choosers(NamedTuple):
     tax: Floats  # the same for all who bid
     travel_chance: Floats
     taste: Floats
+    disliked: Floats
     impatience: Floats
     restart: Floats
     temperature: float
     accuracy: float
     hopeless: float
-    disliked: float
 
 
 class TripCosts(NamedTuple):
@@ -158,7 +158,7 @@ def _chooser(every: Choosers, i: int) -> Chooser:
         every.temperature,
         every.accuracy,
         every.hopeless,
-        every.disliked,
+        every.disliked[i],
         every.restart[i],
     )
 

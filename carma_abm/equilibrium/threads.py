@@ -1,14 +1,20 @@
 """The threads that a solver may spread its types over. There are none unless a command lends some."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextvars import ContextVar
+from typing import TypeVar
 
 import numpy as np
 
 from carma_abm.arrays import Ints
+from carma_abm.machine import one_blas_thread
+from carma_abm.waiting import abandoned, next_done
 
+T = TypeVar("T")
+R = TypeVar("R")
 _lent: ContextVar[tuple[Executor, int] | None] = ContextVar("lent", default=None)
 
 
@@ -34,3 +40,15 @@ def share_out(work: Callable[[Ints], None], effort: Ints, most: int) -> None:
     work(order[::count].copy())
     for other in others:
         other.result()
+
+
+def side_by_side(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Whole solves, one to a thread, which keeps the cores busier than sharing each out. Yields them in order."""
+    given_up = threading.Event()
+    with one_blas_thread(), ThreadPoolExecutor(lent_threads(), initializer=abandoned.set, initargs=(given_up,)) as pool:
+        try:
+            for future in [pool.submit(work, item) for item in items]:
+                yield next_done([future]).pop().result()
+        finally:
+            given_up.set()
+            pool.shutdown(cancel_futures=True)

@@ -16,6 +16,8 @@ from carma_abm.game.rules import WON, Rules
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.model import Scenario
 
+_SMOOTH = 0.004  # of c*
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -93,6 +95,11 @@ class Game:
     def mean_over_trips(self, values: Sequence[float]) -> float:
         """Of a value for each cohort that is present."""
         return float(np.average(values, weights=[c.share * c.kind.travel_chance for c in self.present]))
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether tastes spread everyone's departures, which lets the solvers cool faster."""
+        return all(cohort.kind.taste > _SMOOTH * self.scale for cohort in self.present)
 
     def bids(self, cohort: Cohort) -> bool:
         """Whether karma is of any use to it."""

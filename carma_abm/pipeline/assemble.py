@@ -17,12 +17,14 @@ from carma_abm.analysis.shocks import shock_entries
 from carma_abm.analysis.summary import HEADLINES, Block, Fairness, Gains, Summary, most_exact
 from carma_abm.equilibrium.others import Equilibria
 from carma_abm.game.game import Game
-from carma_abm.pipeline.answer import Answer, adapted_answers, answer
+from carma_abm.pipeline.answer import Answer, adapted_answers
 from carma_abm.pipeline.benchmarks import Benchmarks
 from carma_abm.pipeline.cautions import warnings_of
 from carma_abm.pipeline.doubt import of_kind
+from carma_abm.pipeline.length import full_answer
 from carma_abm.pipeline.prepare import Experiment
-from carma_abm.pipeline.runs import Runs, finite_block
+from carma_abm.pipeline.request import Request
+from carma_abm.pipeline.runs import finite_block
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
@@ -181,10 +183,11 @@ def _add_adapted(experiment: Experiment, summary: Summary) -> None:
     summary["warning_kinds"] += ["missing"] * len(missing)
 
 
-def analyse(runs: Runs) -> RunData:
+def analyse(request: Request) -> RunData:
     """The summary, with the tables and policies."""
-    experiment = runs.experiment
-    game, equilibrium, found = experiment.game, experiment.solved, answer(runs)
+    found = full_answer(request)
+    runs, experiment = found.runs, found.runs.experiment
+    game, equilibrium = experiment.game, experiment.solved
     benchmarks = Benchmarks(found, every=True)
     summary = summarise(found, benchmarks)
     _add_adapted(experiment, summary)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from carma_abm.analysis.frames import mean_by_interval
-from carma_abm.analysis.simulated import by_label, daily_mean, measured_sums
+from carma_abm.analysis.simulated import by_label, daily_mean, evened_sums
 from carma_abm.analysis.statistics import starts_unsettled
 from carma_abm.analysis.summary import fault_text
 from carma_abm.analysis.window import no_queue_warnings, off_grid_warnings, short_window_warnings
@@ -46,7 +46,7 @@ def _burn_in_warning(
     scenario: Scenario, records: Sequence[Record], settings: Settings, start: str, advice: str
 ) -> list[str]:
     quiet = min((event.day for event in scenario.disruptions), default=settings.days)
-    sums = measured_sums(records, settings)[:, :quiet]
+    sums = evened_sums(records, settings)[:, :quiet]
     series = [daily_mean(part, Sum.COST) for part in by_label(sums)]
     trading = start == "equal" and records[0].anyone_paid
     hasty = trading and settings.burn_in + settings.days / 100 < _SPREADING_DAYS

@@ -56,7 +56,7 @@ _SMOOTHING_ROOM = 0.7 * SAVING_ROOM  # of the yardstick, that smoothing may cost
 
 def _engines(found: FiniteEquilibrium) -> tuple[Game, Callable[..., BaseEngine], bool]:
     """The trial's game, a maker of its engines, and whether the one on counts is the quicker."""
-    game = Game(on_finite_equilibrium(found.game.scenario).replace({"disruptions": []}))
+    game = Game(on_finite_equilibrium(found.game.scenario, disruptions=[]))
     tables = adapt(found.policy, game).tables
 
     def engine(seed: int, replication: int, kind: type[BaseEngine], **options: Any) -> BaseEngine:

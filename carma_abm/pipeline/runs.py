@@ -95,7 +95,7 @@ def _finite_run(experiment: Experiment, stated: Run, settings: Settings) -> Run:
     return Run.of(twin, settings if _in_doubt(experiment, stated) else settings.in_brief(), experiment.finite)
 
 
-def _simulated(experiment: Experiment, settings: Settings) -> Runs:
+def simulated(experiment: Experiment, settings: Settings) -> Runs:
     experiment = experiment.with_given_finite().ready()
     stated = Run.of(experiment, settings, None if settings.launch else experiment.prediction)
     if _in_doubt(experiment, stated) and experiment.request.finite is None:
@@ -122,7 +122,7 @@ def play(request: Request) -> Runs:
         experiment = experiment.with_finite()
         experiment.finite_equilibrium()
     if settings:
-        return _simulated(experiment, settings)
+        return simulated(experiment, settings)
     if not experiment.finite:
         experiment.equilibrium()
     return Runs(experiment, source="mean_field" if experiment.solved else "finite")

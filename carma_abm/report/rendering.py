@@ -1,5 +1,6 @@
 """Turning a plot into files, without pyplot."""
 
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 import contextlib
 import io
 import warnings
@@ -8,12 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import matplotlib.style
-from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from carma_abm.errors import listed
+from carma_abm.report.fonts import lacking_characters, use_small_font
 
 _SIZE = (5.4, 3.6)  # inches
 _STYLE: Any = {
@@ -63,10 +63,11 @@ def _make_room(figure: Figure) -> None:
     figure.set_figheight(figure.get_figheight() + min(more, 40))
 
 
-def _lacking(figure: Figure) -> frozenset[str]:
-    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    used = {char for text in figure.findobj(Text) for char in text.get_text()}
-    return frozenset(char for char in used if char.isprintable() and not font.get_char_index(ord(char)))
+def _lay_out(figure: Figure) -> None:
+    """Once, since with a layout engine each file would take a trial drawing."""
+    _make_room(figure)
+    ConstrainedLayoutEngine().execute(figure)
+    figure.set_layout_engine(None)
 
 
 def font_warnings(drawn: Sequence[Picture]) -> list[str]:
@@ -82,10 +83,10 @@ def picture_of(section: str, name: str, caption: str, draw: Callable[[Axes], obj
     with _drawing():
         figure = Figure(figsize=_SIZE, layout="constrained")
         draw(figure.subplots())
-        _make_room(figure)
+        _lay_out(figure)
         svg = _rendered(figure, "svg")
-        figure.set_layout_engine("none")
-        return Picture(section, name, caption, svg, _rendered(figure, "pdf"), _lacking(figure))
+        use_small_font(figure)
+        return Picture(section, name, caption, svg, _rendered(figure, "pdf"), lacking_characters(figure))
 
 
 def side_by_side(draws: Sequence[Callable[[Axes], object]]) -> bytes:
@@ -94,5 +95,5 @@ def side_by_side(draws: Sequence[Callable[[Axes], object]]) -> bytes:
         figure = Figure(figsize=(11, 3.4), layout="constrained")
         for draw, ax in zip(draws, figure.subplots(1, len(draws), squeeze=False)[0], strict=True):
             draw(ax)
-        _make_room(figure)
+        _lay_out(figure)
         return _rendered(figure, "png")

@@ -104,9 +104,9 @@ def in_equilibrium(scenario: Scenario) -> Scenario:
     return scenario.replace({"behaviour": "equilibrium", "disruptions": [], "notes": []})
 
 
-def on_finite_equilibrium(scenario: Scenario) -> Scenario:
+def on_finite_equilibrium(scenario: Scenario, **more: Any) -> Scenario:
     """With everyone on that policy, from its own balances."""
-    return scenario.replace({"behaviour": FINITE, "karma.start": "stationary"})
+    return scenario.replace({"behaviour": FINITE, "karma.start": "stationary"} | more)
 
 
 def with_plain_road(scenario: Scenario, tolled: bool) -> Scenario:

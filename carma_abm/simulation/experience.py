@@ -35,7 +35,6 @@ class Experience:
     grant: Floats  # (2, T + 2) after losing and after winning
     pool: Floats  # (1,)
     sums: Floats  # (G, len(Sum))
-    luck: Floats  # (G,) what the cost would have had more, had each kind of day come up exactly by its chance
     census: Floats  # (G, karma, U) states on sampled mornings
 
 
@@ -107,8 +106,7 @@ def experience_of(game: Game, world: World, rows: slice, census: Floats, weights
         price,
         world.log.by_interval[rows, [ByInterval.GRANT, ByInterval.WINNER_GRANT]].sum(axis=0),
         np.array([world.log.books[rows, [Total.PAYMENTS, Total.DECAYED]].sum()], float),
-        world.log.sums[rows].sum(axis=0),
-        (weights - 1) @ world.log.sums[rows, :, Sum.COST],
+        np.tensordot(weights, world.log.sums[rows], 1),
         census,
     )
 
@@ -160,7 +158,6 @@ def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, a
         return decision.exploitability(table.regridded(distribution))
     # In a stationary state, (1 - discount) times the mean cost-to-go of any behaviour is its mean cost.
     heads, cost, tastes = seen.sums[alike].sum(axis=0)[[Sum.COMMUTERS, Sum.COST, Sum.TASTE]]
-    cost += seen.luck[alike].sum()
     return float(
         (cost + tastes) / heads - decision.daily_value(decision.best_values(np.zeros(decision.states)), distribution)
     )

@@ -19,6 +19,7 @@ from carma_abm.simulation.experience import (
     savings,
     take_census,
 )
+from carma_abm.simulation.luck import day_weights
 from carma_abm.simulation.randomness import kinds_of_day
 from carma_abm.simulation.settings import COUNTED_DAY, Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
@@ -40,6 +41,7 @@ class Record:
     books: Ints  # (days, len(Total))
     by_interval: Floats  # (len(ByInterval), T) means over measured days
     kind_of_day: Ints  # (days,) which of the road's factors came up
+    day_chances: Floats  # of those. Days that are not all alike count as they come, as if of one kind.
     waits: Floats  # (T, BINS) measured days, by interval and `wait_bin`
     tally: Tally  # of measured days
     last_census: Floats = field(default_factory=lambda: NO_CENSUS)  # of the morning after
@@ -62,12 +64,6 @@ def _edges(first: int, end: int, pieces: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(cuts))
 
 
-def luck_weights(kinds: Ints, chances: Floats) -> Floats:
-    """With these weights, each kind of day counts exactly by its chance. They are 1 unless every kind came up."""
-    shares = np.bincount(kinds, minlength=len(chances)) / max(len(kinds), 1)
-    return (chances / shares)[kinds] if shares.all() else np.ones(len(kinds))
-
-
 class Recorder:
     """`tick` is told of days as they finish, and may raise to stop the run."""
 
@@ -80,16 +76,20 @@ class Recorder:
         work = engine.scenario.commuters if engine.individuals else COUNTED_DAY * len(engine.cohorts)
         self._stride = 1 + _WORK_BETWEEN_CHECKS // work // (20 if engine.adaptive else 1)
         self._horizons = {self.burn_in + days: name for name, days in HORIZONS.items() if settings.per_commuter}
+        chances = np.ones(1) if engine.changes or settings.launch else engine.game.road.chances
         self.record = Record(
             np.zeros((self.end, len(labels), len(Sum))),
             np.zeros((self.end, len(Total)), np.int64),
             np.zeros((len(ByInterval), engine.game.options)),
-            kinds_of_day(engine.world.conditions.key, self.end, engine.game.road.chances),
+            kinds_of_day(engine.world.conditions.key, self.end, chances),
+            chances,
             np.zeros((len(engine.game.times), BINS)),
             Tally.empty(0),
             adaptive=bool(engine.adaptive),
         )
         self._tasted = self._tables_with_tastes()
+        kinds = np.split(self.record.kind_of_day, [self.burn_in])
+        self._weights = np.concatenate([day_weights(part, chances) for part in kinds])
 
     def _per_trip(self, totals: Floats | Ints) -> Floats:
         """NaN for a commuter who has made none."""
@@ -112,7 +112,6 @@ class Recorder:
     def play(self, end: int, census_gap: int | None) -> list[Experience]:
         """Run up to this day, emptying the log as it fills. Without a `census_gap`, no experience is gathered."""
         engine, seen, first = self.engine, list[Experience](), self.engine.day
-        weights = luck_weights(self.record.kind_of_day[first:end], engine.game.road.chances)
         if first >= self.burn_in:
             self.record.tally = engine.keep_tally()
         while engine.day < end:
@@ -125,7 +124,7 @@ class Recorder:
             rows = slice(start % LOGGED_DAYS, (stop - 1) % LOGGED_DAYS + 1)
             self.keep(slice(start, stop), rows)
             if census_gap:
-                latest = experience_of(engine.game, engine.world, rows, census, weights[start - first : stop - first])
+                latest = experience_of(engine.game, engine.world, rows, census, self._weights[start:stop])
                 seen = merged([*seen, latest])
         return seen
 
@@ -139,10 +138,10 @@ class Recorder:
             record.sums[days, label] += log.sums[rows, g]
         record.books[days] = log.books[rows]
         if days.start >= self.burn_in:
-            record.by_interval += log.by_interval[rows].sum(axis=0) / self.settings.days
+            record.by_interval += np.tensordot(self._weights[days], log.by_interval[rows], 1) / self.settings.days
             intervals = len(record.waits)
             places = np.arange(intervals) * BINS + wait_bin(log.by_interval[rows, ByInterval.WAIT, :intervals])
-            np.add.at(record.waits.ravel(), places.ravel(), 1.0)
+            np.add.at(record.waits.ravel(), places.ravel(), self._weights[days].repeat(intervals))
             if len(log.traced):
                 record.traces.append(log.traces[rows].copy())
 

@@ -1,5 +1,6 @@
 """How long and how often to simulate, and what to keep."""
 
+import math
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -20,6 +21,9 @@ EngineName = Literal["commuters", "counts"]
 
 COUNTED_DAY = 30_000  # commuter-days that take about as long as one cohort's day on counts
 _BURN_IN, _LEARNERS_BURN_IN = 1000, 18_000
+_MEMORIES = 10  # of 1 / the decay, after which the first balances are forgotten
+_SHORTEST_BURN_IN = 200
+FEWEST_DAYS, MOST_DAYS = 250, 8000  # of a run that goes on until its gain is known
 _PER_COMMUTER_ROWS = 1_000_000
 
 
@@ -35,6 +39,7 @@ class Settings(Section):
     per_commuter: bool = False
     diagnostics: bool = True  # exploitability and the karma distribution
     curve: bool = True  # learners' exploitability as they learn
+    open_ended: bool = False  # whether `days` is only a first try
 
     def in_brief(self) -> "Settings":
         """For a run that only serves a comparison: the same days, with no personal histories."""
@@ -76,16 +81,31 @@ def _check_size(scenario: Scenario, settings: Settings) -> None:
     check_memory(sum(needs.values()), max(needs, key=lambda keys: needs[keys]))
 
 
-def settings_for(scenario: Scenario, **given: Any) -> Settings:
-    """Checked settings. Those given as None get a default that suits the scenario."""
+def _on_fixed_policies(scenario: Scenario) -> bool:
+    return all(kind.behaviour in SOLVED for kind in scenario.types)
+
+
+def _burn_in_for(scenario: Scenario) -> int:
+    if any(kind.behaviour in TABLE_LEARNERS for kind in scenario.types):
+        return _LEARNERS_BURN_IN
+    if scenario.karma.decay and _on_fixed_policies(scenario):
+        return min(max(math.ceil(_MEMORIES / scenario.karma.decay), _SHORTEST_BURN_IN), _BURN_IN)
+    return _BURN_IN
+
+
+def settings_for(scenario: Scenario, may_stop_early: bool = False, **given: Any) -> Settings:
+    """Checked settings. Those given as None get a default that suits the scenario.
+
+    Only days that are all alike can stop early: learners may cycle, and a disruption has its own calendar.
+    """
     given = {key: value for key, value in given.items() if value is not None}
     if given.get("launch"):
         if given.get("burn_in"):
             raise InputError("burn_in: a launch is measured from its first day; leave burn_in out")
         given = {"days": 500, "burn_in": 0, "replications": 8} | given
-    if any(kind.behaviour in TABLE_LEARNERS for kind in scenario.types):
-        given.setdefault("burn_in", _LEARNERS_BURN_IN)
-    settings = validated(Settings, given)
+    if may_stop_early and "days" not in given and _on_fixed_policies(scenario) and not scenario.disruptions:
+        given |= {"days": FEWEST_DAYS, "open_ended": True}
+    settings = validated(Settings, {"burn_in": _burn_in_for(scenario)} | given)
     if "per_commuter" not in given:
         small = scenario.commuters * settings.replications <= _PER_COMMUTER_ROWS and settings.engine == "commuters"
         settings = settings.model_copy(update={"per_commuter": small})

@@ -33,6 +33,7 @@ def _kind(cohort: Cohort) -> dict[str, Any]:
     return keys | ({"vot": cohort.urgency, "probabilities": cohort.vot_shares} if cohort.kind.taste else {})
 
 
+@lru_cache(maxsize=2)
 def _no_control(game: Game, time_limit: float) -> tuple[list[Any], Equilibrium]:
     """Its types are these daily problems. Only those and the total capacity count, so points often share it."""
     capacity = game.scenario.road.capacity

@@ -36,10 +36,10 @@ def finite_game(scenario: Scenario) -> Game:
     return Game(scenario, whole_heads=True)
 
 
-def examine_finite(game: Game, policy: Policy) -> FiniteEquilibrium:
+def examine_finite(game: Game, policy: Policy, hopeless: float = np.inf) -> FiniteEquilibrium:
     """A policy that fits the game, with its odds among N commuters and its certificate under them."""
     market = FiniteMarket(game, policy.tables)
-    return Solution(game, policy, certificate_of(game, policy.tables, market), market)
+    return Solution(game, policy, certificate_of(game, policy.tables, market, hopeless), market)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +50,9 @@ class _Route:
     inertia: float
     evaluations: int
     pace: tuple[float, float, float] = (1, 1, 1)  # of backlogs, the grant and demands
+
+
+_NEAR_AND_COLD = _Route(start=2 * _COLD, inertia=0.001, evaluations=300)
 
 
 def _route(number: int) -> _Route:
@@ -84,9 +87,10 @@ class _Search(Continuation[FiniteEquations]):
                 break
         return point
 
-    def examine(self, point: Point) -> FiniteEquilibrium:
-        found = examine_finite(self.game, policy_at(self.equations, point.demand))
-        self.passes(found.certificate)
+    def examine(self, point: Point, hopeless: float = np.inf) -> FiniteEquilibrium:
+        found = examine_finite(self.game, policy_at(self.equations, point.demand), hopeless)
+        if found.certificate.saving_per_trip <= hopeless:
+            self.passes(found.certificate)
         return found
 
     def _tested(self, point: Point, route: _Route) -> tuple[Point, Corrections, FiniteEquilibrium]:
@@ -94,9 +98,9 @@ class _Search(Continuation[FiniteEquations]):
         for _ in range(_REFITS):
             point = self._settle(point, 1e-6, route)
             self.refuse_hoarding(point)
-            found = self.examine(point)
-            fit, certificate = fit_to(found.market, self.equations.curve, point.error < ROUGH), found.certificate
-            if certificate.balanced or certificate.exploitability > 1.5 * certificate.tolerance:
+            found = self.examine(point, hopeless := 1.5 * TOLERANCE * self.game.scale)
+            fit = fit_to(found.market, self.equations.curve, point.error < ROUGH)
+            if found.certificate.balanced or found.certificate.saving_per_trip > hopeless:
                 break
             point = self.evaluate(point.unknowns, point.temperature, replace(point.stage, fit=fit), point)
         return point, fit, found
@@ -137,13 +141,13 @@ class _Search(Continuation[FiniteEquations]):
             stage = FiniteStage(before.stage.windows, fit_to(near, self.equations.curve))
             unknowns, stage = self.equations.rewindow(before.unknowns, temperature, stage, shrink=True)
         point = self._settle(self.evaluate(unknowns, temperature, stage, before), self._rough, _route(0))
-        found = self.examine(point)
+        found = self.examine(point, 2 * most_saving)
         for _ in range(_REFITS):
             if found.certificate.balanced or found.certificate.saving_per_trip > 2 * most_saving:
                 break
             stage = replace(point.stage, fit=fit_to(found.market, self.equations.curve, point.error < ROUGH))
             point = self._settle(self.evaluate(point.unknowns, temperature, stage, point), 1e-6, _route(0))
-            found = self.examine(point)
+            found = self.examine(point, 2 * most_saving)
         return point, found
 
 
@@ -181,5 +185,7 @@ def find_finite(
     with solving(progress, f"solving for {scenario.commuters:,} commuters") as steps:
         search = _Search(FiniteEquations(game), time_limit, steps)
         ways = ((f"habits {number + 1}", partial(search.descend, start, _route(number))) for number in routes)
+        if game.is_smooth and 0 in routes:
+            ways = itertools.chain([("light habits", partial(search.descend, start, _NEAR_AND_COLD))], ways)
         found = search.first_success(ways, search.examine, f"equilibrium of {scenario.commuters:,} commuters")
     return replace(found, policy=replace(found.policy, noise=1.0))

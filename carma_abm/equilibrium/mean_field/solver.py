@@ -36,6 +36,7 @@ _REHEATS = 3  # from one start
 _LOST = 0.1  # a residual at which a point is not worth reheating
 _TETHERED = 24  # evaluations along a tether, for each step of drift that was allowed
 _PATIENCE = 15  # more steps at each temperature, for each new descent
+_STRIDE, _IN_PASSING = 2 * _HALVING, 0.1  # in a smooth game: the cooling at each step, and the residual on the way
 _EFFORT = 37_500  # descents times the square of the intervals, after which the search gives up
 
 
@@ -153,6 +154,30 @@ class Search(Continuation[Equations]):
             self.evaluate(start.unknowns, start.temperature, Stage(ease=start.ease), near), self._pace(*start.paces)
         )
 
+    def _in_long_strides(self) -> Equilibrium | None:
+        """Straight down to the temperature that `_sharpened` would reach, with no certificate on the way."""
+        start, last = next(self.starts()), self._test_from / 4
+        pace = self._pace(*start.paces)
+        point = self.evaluate(start.unknowns, start.temperature, Stage(divisible=True), None)
+        while point.temperature > 1.001 * last:
+            point = self.settle(point, _IN_PASSING, self._steps, pace)
+            if point.error >= _IN_PASSING:
+                return None
+            cooling = min(_STRIDE, np.log(point.temperature / last))
+            if point.stage.divisible and point.temperature < 1.5 * start.whole_credits_from:
+                point = self.evaluate(
+                    point.unknowns, point.temperature / np.exp(cooling), Stage(ease=start.ease), point
+                )
+            else:
+                point = cooled(self.move, point, cooling)
+        point = self.settle(point, EXACT, self._steps, pace)
+        if point.error >= NEARLY:
+            return None
+        self.refuse_hoarding(point)
+        if found := self._examine(point):
+            return found
+        return self._descend(self._with_wider_ties(point) or self._cooled(point), pace)
+
     def _reheated(self) -> Equilibrium | None:
         if (point := self._stalled) is None or point.error > _LOST:
             return None
@@ -184,9 +209,12 @@ class Search(Continuation[Equations]):
             yield start.route, partial(self._from, start)
             yield from itertools.repeat((f"{start.route}, reheated", self._reheated), _REHEATS)
 
-    def run(self, starts: Iterable[Start], descents: int | None = None) -> Equilibrium:
+    def run(self, starts: Iterable[Start], descents: int | None = None, hurried: bool = False) -> Equilibrium:
+        """If `hurried`, long strides are tried before any of the `starts`."""
         descents = descents or min(max(_EFFORT // self._intervals**2, 2 + _REHEATS), 150)
-        return self.first_success(itertools.islice(self._descents(starts), descents), self._examine, "equilibrium")
+        routes = itertools.islice(self._descents(starts), descents)
+        first = [("quick cooling", self._in_long_strides)] * hurried
+        return self.first_success(itertools.chain(first, routes), self._examine, "equilibrium")
 
 
 def find_equilibrium(
@@ -201,7 +229,7 @@ def find_equilibrium(
     with solving(progress, "solving") as steps:
         search = Search(game, time_limit, steps, test_from)
         try:
-            return search.run(search.starts(), 3 if game.rules.follows_rivals else descents)
+            return search.run(search.starts(), 3 if game.rules.follows_rivals else descents, hurried=game.is_smooth)
         except NotCertifiedError as error:
             if not game.rules.follows_rivals or isinstance(error, HoardingError):
                 raise
