@@ -19,7 +19,7 @@ _PERIOD = 10  # days between updates of the policy
 _CRITIC_FIRST = 300  # days for which a policy that was handed in is only evaluated
 
 
-class _Stack(NamedTuple):
+class _Learners(NamedTuple):
     places: Places
     critics: Critic
     actors: Actor
@@ -31,7 +31,7 @@ class _Stack(NamedTuple):
 
 
 @lean
-def _note_states(stack: _Stack, crowd: Crowd, count_moves: bool) -> None:
+def _note_states(stack: _Learners, crowd: Crowd, count_moves: bool) -> None:
     for g in range(stack.members.size):
         first, end = crowd.bounds[stack.places.cohort[g]], crowd.bounds[stack.places.cohort[g] + 1]
         same, stack.members[g], top = stack.members[g] == end - first, end - first, stack.places.published.shape[1] - 1
@@ -40,7 +40,7 @@ def _note_states(stack: _Stack, crowd: Crowd, count_moves: bool) -> None:
 
 
 @lean
-def _observe(stack: _Stack, g: int, critic: Critic, actor: Actor, crowd: Crowd, costs: Floats, acting: bool) -> None:
+def _observe(stack: _Learners, g: int, critic: Critic, actor: Actor, crowd: Crowd, costs: Floats, acting: bool) -> None:
     """Add each member's temporal-difference (TD) error to their state and, if `acting`, to their action."""
     keep_apart()
     value, future, moves, surprise, _ = critic
@@ -62,7 +62,7 @@ def _observe(stack: _Stack, g: int, critic: Critic, actor: Actor, crowd: Crowd, 
 
 @kernel
 def _evening(
-    stack: _Stack,
+    stack: _Learners,
     crowd: Crowd,
     tables: AliasTables,
     costs: Floats,
@@ -102,7 +102,7 @@ class ActorCritic(PooledLearner):
         for g, (state, action, chance) in enumerate(map(self.first_rows, outsets)):
             actors.chances[g, state, action] = chance
             actors.plans[g] = np.bincount(state[chance >= RARE], minlength=self.states)
-        self._stack = _Stack(
+        self._stack = _Learners(
             self.places,
             new_critics(len(outsets), self.states, self.vots),
             actors,

@@ -34,7 +34,7 @@ class _News(NamedTuple):
     grant: Floats  # (2, O) after losing and after winning
 
 
-class _Stack(NamedTuple):
+class _Planners(NamedTuple):
     places: Places
     planners: Planner  # with a first axis by cohort
     common: Ints  # (G, U, A + 1) see `_list_common`; the last of each is their number
@@ -44,7 +44,7 @@ class _Stack(NamedTuple):
 
 
 @lean
-def _read_bulletin(stack: _Stack, conditions: Conditions, by_interval: Floats, weight: float) -> None:
+def _read_bulletin(stack: _Planners, conditions: Conditions, by_interval: Floats, weight: float) -> None:
     """Smooth in today's waits (as costs), thresholds (as the chance that each bid won) and grants."""
     (win, price, grant), times, waits = stack.news, conditions.times, by_interval[ByInterval.WAIT.value]
     for g in range(stack.places.cohort.size):
@@ -98,7 +98,7 @@ def _list_rows(plans: Floats, listed: Ints, k: np.uint64, first_cell: int, rows:
 
 @kernel
 def _evening(
-    stack: _Stack,
+    stack: _Planners,
     crowd: Crowd,
     tables: AliasTables,
     conditions: Conditions,
@@ -154,7 +154,7 @@ class DayToDay(PooledLearner):
         win, price = np.zeros((2, self.bids, self.intervals))
         news = _News(win, price, np.zeros((2, self.on_road + OFF_ROAD)))
         common = np.zeros((*shape[:2], self.actions + 1), np.uint32)
-        self._stack = _Stack(self.places, planners, common, news, cohorts[0].own_way.value, self.lowest_bid)
+        self._stack = _Planners(self.places, planners, common, news, cohorts[0].own_way.value, self.lowest_bid)
         self._scale = scenario.no_control_cost
 
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:

@@ -33,12 +33,10 @@ def _prepare(
     source: str, assignments: list[str] | None, commuters: int | None, out: Path | None, force: bool, *tables: str
 ) -> "Scenario":
     """What was read is said at once, so that it is seen before the wait, and even if the solve fails."""
-    from carma_abm.scenario.default_rule import NOTE
-    from carma_abm.scenario.sections import READING
-
     scenario = carma.load_scenario(source, _changes(assignments), commuters=commuters)
-    for note in sorted(scenario.notes, key=lambda note: not note.startswith(READING)):
-        print(f"{'note' if note.startswith((READING, NOTE)) else 'warning'}: {note}", file=sys.stderr)
+    remarks = scenario.survey_rows.remarks if scenario.survey_rows else ()
+    for note in (*scenario.notes[-1:], *scenario.notes[:-1]):  # the last is the account of the file
+        print(f"{'warning' if note in remarks else 'note'}: {note}", file=sys.stderr)
     if out is not None:
         from carma_abm.report.folder import check_run_destination
 

@@ -6,6 +6,7 @@ Elimination follows Grassmann, Taksar and Heyman. It never subtracts, and so sta
 within 1e-12 of 1, where LAPACK's banded LU does not.
 """
 
+from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Floats
@@ -15,7 +16,8 @@ _TINY = 1e-100  # dropping less than this avoids the slow arithmetic of subnorma
 
 
 @inlined
-def add_run(target: Floats, at: int, multiple: float, source: Floats, source_at: int, length: int) -> None:
+def add_run(target: Floats, at: Any, multiple: float, source: Floats, source_at: Any, length: Any) -> None:
+    """target[at:] += multiple * source[source_at:], for so many entries."""
     to, of = np.uint64(at), np.uint64(source_at)  # unsigned indices need no wrap-around test
     for i in range(np.uint64(length)):
         target[to + i] += multiple * source[of + i]

@@ -95,7 +95,8 @@ class Decision:
 
     def _days(self, table: Table, landings: Landings) -> tuple[_Days, _Days]:
         """With a trip, and without."""
-        state, balances, chances = map(np.ascontiguousarray, (table.state, *landings))
+        state, balances = np.ascontiguousarray(table.state), np.ascontiguousarray(landings[0])
+        chances = np.ascontiguousarray(landings[1])
         return _Days(state, self.travel * table.probability, balances, chances), self._days_off
 
     def drift(self, table: Table) -> float:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 from carma_abm.equilibrium.certificate import TOLERANCE
-from carma_abm.equilibrium.finite.solver import find_finite
+from carma_abm.equilibrium.finite.solver import AFRESH, find_finite
 from carma_abm.equilibrium.mean_field.market import market_of
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, Search, Start, find_equilibrium
 from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
@@ -71,7 +71,7 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
     def from_finite() -> Equilibrium:
         reference = game.scenario.resized(max(1, min(round(_PLACES / game.karma_places), 100_000)))
         return equilibrium_near(
-            game, find_finite(reference, loose(), time_limit=time_limit, routes=range(1, 2)).policy, time_limit
+            game, find_finite(reference, loose(), time_limit=time_limit, routes=[AFRESH]).policy, time_limit
         )
 
     def by_slow_cooling() -> Equilibrium:

@@ -1,10 +1,11 @@
 """Who is who: types split by adoption, and shares turned into head counts."""
 
+import json
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +19,10 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import CommuterType
 
 K = TypeVar("K")
+_OF_NO_ACCOUNT_WITHOUT_KARMA = {
+    *("name", "group", "share", "behaviour", "adopts", "access", "discount"),
+    *("vot", "probabilities", "transition", "vot_spread"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +78,22 @@ class Cohort:
         return math.inf if self.kind.alternative_cost is None else float(self.kind.alternative_cost)
 
     @cached_property
-    def daily_problem(self) -> tuple[object, ...]:
-        """Equal for cohorts that would choose alike with no control. Urgency then counts only against a taste."""
-        urgency = (self.urgency.round(10).tobytes(), self.vot_shares.round(12).tobytes()) if self.kind.taste else ()
-        return self.trip, self.alternative_cost, self.kind.travel_chance, self.kind.taste, *urgency
+    def traits(self) -> dict[str, Any]:
+        """The keys of a type that would choose as this one does with no control. A new key counts unless it is listed.
+
+        Urgency then matters only against a taste.
+        """
+        arrival, *penalties = self.trip
+        keys = {key: value for key, value in self.kind if key not in _OF_NO_ACCOUNT_WITHOUT_KARMA}
+        keys |= {"desired_arrival": arrival, "penalties": dict(zip(Trip._fields[1:], penalties, strict=True))}
+        if not self.kind.taste:
+            return keys | {"vot": 1}
+        return keys | {"vot": self.urgency.round(10).tolist(), "probabilities": self.vot_shares.round(12).tolist()}
+
+    @cached_property
+    def daily_problem(self) -> str:
+        """Equal for cohorts with the same `traits`."""
+        return repr(json.loads(json.dumps(self.traits), parse_int=float))  # so that 480 is 480.0
 
     @cached_property
     def problem_without_karma(self) -> tuple[object, ...]:

@@ -11,7 +11,7 @@ from carma_abm.game.cohorts import Cohort, cohorts_of, distinct, head_counts
 from carma_abm.game.cost import Trip
 from carma_abm.game.grants import NO_CAP
 from carma_abm.game.options import ALTERNATIVE, HOME, OFF_ROAD, PAY_TOLL, option_weights
-from carma_abm.game.road import Road
+from carma_abm.game.road import Bottleneck
 from carma_abm.game.rules import WON, Rules
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.model import Scenario
@@ -48,7 +48,7 @@ class Game:
         self.alternative, self.home = len(self.times) + ALTERNATIVE, len(self.times) + HOME
         self.option_weights = option_weights(len(self.times), self.step)
         self.options = len(self.times) + OFF_ROAD
-        self.road = Road(scenario, self.times)
+        self.road = Bottleneck(scenario, self.times)
         self.fast_places = self.road.fast_places
         self.ways = ways_in(scenario, self.times)
         self.gates = Gates.of(self.ways, len(self.times))
@@ -76,7 +76,7 @@ class Game:
     def _problem_key(self, cohort: Cohort) -> tuple[object, ...]:
         if self.bids(cohort):
             return cohort.problem
-        return cohort.problem_without_karma if self.lots else cohort.daily_problem
+        return cohort.problem_without_karma if self.lots else (cohort.daily_problem,)
 
     def _weigh_grants(self) -> None:
         """Grants go by class: one for each option and, if winners are weighted apart, one more for each interval."""

@@ -68,7 +68,7 @@ def carried(slope: Floats, places: Floats, inflow_slopes: Floats) -> Floats:
     return slopes
 
 
-class Road:
+class Bottleneck:
     def __init__(self, scenario: Scenario, times: Floats) -> None:
         self.times, self.step = times, float(scenario.time.step)
         per_interval = self.step / scenario.commuters

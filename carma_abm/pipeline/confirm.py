@@ -14,9 +14,10 @@ The trial has a seed of its own, so every command makes the same choice.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,7 @@ _TRIED = range(1000, limits.INDIVIDUALS)  # commuters. Below, independence errs 
 _SEED, _BURN_IN, _DAYS = 2**62, 500, 2000
 _GLANCE = 0.2  # of the trial, which settles it if the policy is well within bounds, or far outside them
 _WELL_WITHIN, _ADRIFT = 0.5, 10.0  # of the room allowed. Balances that drift so far off are unstable, and not noisy.
+_IN_VAIN = 3.0  # of that room, at a glance: the exact policy is then not worth finishing
 _ROUNDS = 3  # of each kind of tuning
 _NOISE = 0.5, 4.0  # the range that is believed. More than that is drift.
 _SMOOTHING_ROOM = 0.7 * SAVING_ROOM  # of the yardstick, that smoothing may cost a commuter
@@ -66,13 +68,13 @@ def _engines(found: FiniteEquilibrium) -> tuple[Game, Callable[..., BaseEngine],
     return game, engine, game.scenario.commuters > COUNTED_DAY * len(game.cohorts)
 
 
-def _excess(found: FiniteEquilibrium, time_limit: float) -> float:
+def _excess(found: FiniteEquilibrium, time_limit: float, shares: Sequence[float] = (_GLANCE, 1)) -> float:
     """How far a trial run is from holding, as a multiple of the room allowed."""
     game, engine, on_counts = _engines(found)
     settings = Settings(
         replications=2, seed=_SEED, threads=lent_threads(), engine="counts" if on_counts else "commuters"
     )
-    for share in (_GLANCE, 1):
+    for share in shares:
         length = {"burn_in": int(share * _BURN_IN), "days": int(share * _DAYS)}
         simulation = simulate(game.scenario, engine, settings.model_copy(update=length), progress=False)
         over = excess(game, simulation, found, yardstick(game, time_limit))
@@ -130,7 +132,7 @@ def _for_real_noise(exact: FiniteEquilibrium, start: Policy, **options: Any) -> 
     with suppress(NotCertifiedError):
         while (noise := measured_noise(found)) < _NOISE[1] and all(abs(noise / old - 1) >= 0.08 for old in tried):
             tried.append(noise)
-            policy = find_finite(_as_noisy(game.scenario, noise), start, routes=range(2), **options).policy
+            policy = find_finite(_as_noisy(game.scenario, noise), start, **options).policy
             if not policy.tables.keys() >= {cohort.name for cohort in game.present}:  # some rounded down to nobody
                 return
             method = Method(TUNED, policy.method.evaluations if policy.method else 0)
@@ -138,18 +140,18 @@ def _for_real_noise(exact: FiniteEquilibrium, start: Policy, **options: Any) -> 
             yield found
 
 
-def confirmed_finite(
-    scenario: Scenario, start: Policy | None, time_limit: float, progress: bool, routes: int
+def _smoothed(near: FiniteEquilibrium, time_limit: float, progress: bool) -> Iterator[FiniteEquilibrium]:
+    return smoothed_finites(near, _most_saving(near.game, time_limit), time_limit=time_limit, progress=progress)
+
+
+def _nearest_to_holding(
+    exact: FiniteEquilibrium, start: Policy | None, time_limit: float, progress: bool
 ) -> FiniteEquilibrium:
-    """The first that holds in a trial, or else the nearest. Raises NotCertifiedError if there is none at all."""
-    best = exact = find_finite(scenario, start, time_limit=time_limit, progress=progress, routes=range(routes))
-    if scenario.commuters not in _TRIED or not exact.game.fast_places:
-        return exact
-    least = _excess(exact, time_limit)
+    best, least = exact, _excess(exact, time_limit)
     if least <= 1:
         return exact
     noisy = _for_real_noise(exact, start or exact.policy, time_limit=time_limit, progress=progress)
-    smoothed = smoothed_finites(exact, _most_saving(exact.game, time_limit), time_limit=time_limit, progress=progress)
+    smoothed = _smoothed(exact, time_limit, progress)
     for cure in [smoothed] if least > _ADRIFT else [noisy, smoothed]:
         for other in itertools.islice(cure, _ROUNDS):
             over = _excess(other, time_limit)
@@ -160,3 +162,17 @@ def confirmed_finite(
             elif cure is noisy:  # then noise is not the cause
                 break
     return best
+
+
+def confirmed_finite(scenario: Scenario, start: Policy | None, time_limit: float, progress: bool) -> FiniteEquilibrium:
+    """The first that holds in a trial, or else the nearest. Raises NotCertifiedError if there is none at all."""
+    solve = partial(find_finite, scenario, start, time_limit=time_limit, progress=progress)
+    if scenario.commuters not in _TRIED or not scenario.road.fast_capacity:
+        return solve()
+    found = solve(in_vain=lambda so_far: _excess(so_far, time_limit, [_GLANCE]) > _IN_VAIN)
+    if not found.certificate.certified:
+        for smoothed in itertools.islice(_smoothed(found, time_limit, progress), 1):
+            if _excess(smoothed, time_limit) <= 1:
+                return smoothed
+        found = solve()
+    return _nearest_to_holding(found, start, time_limit, progress)

@@ -8,7 +8,7 @@ from typing import Any
 from carma_abm.analysis.benchmarks.on_grid import departure_habits, no_control_policy, yardstick
 from carma_abm.arrays import Floats
 from carma_abm.behaviours.factory import behaviours_for
-from carma_abm.equilibrium.finite.solver import ROUTES, FiniteEquilibrium
+from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, examine
 from carma_abm.equilibrium.others import Equilibria, equilibrium_near
 from carma_abm.errors import HoardingError, NotCertifiedError
@@ -113,13 +113,13 @@ class Experiment:
             return replace(self, finite=given_finite(self.scenario, self.given, self.request.time_limit))
         return self
 
-    def with_finite(self, routes: int = ROUTES) -> "Experiment":
+    def with_finite(self) -> "Experiment":
         if (known := self.with_given_finite()).finite or known.finite_failure:
             return known
         known, request = known.with_mean_field(), self.request
         if isinstance(known.failure, HoardingError):
             return replace(known, finite_failure=known.failure)
-        options = {"time_limit": request.time_limit, "progress": request.progress, "routes": routes}
+        options = {"time_limit": request.time_limit, "progress": request.progress}
         try:
             found = request.finite_solver(self.scenario, known.solved.policy if known.solved else None, **options)
         except NotCertifiedError as error:

@@ -16,8 +16,6 @@ from carma_abm.scenario.sections import SOLVED
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings
 
-_UNASKED_ROUTES = 6
-
 
 @dataclass(frozen=True)
 class Run:
@@ -99,7 +97,7 @@ def simulated(experiment: Experiment, settings: Settings) -> Runs:
     experiment = experiment.with_given_finite().ready()
     stated = Run.of(experiment, settings, None if settings.launch else experiment.prediction)
     if _in_doubt(experiment, stated) and experiment.request.finite is None:
-        experiment = experiment.with_finite(_UNASKED_ROUTES)
+        experiment = experiment.with_finite()
     finite_run = _finite_run(experiment, stated, settings) if experiment.finite and not settings.launch else None
     return Runs(experiment, stated, finite_run, source_of(experiment, stated, finite_run))
 

@@ -28,7 +28,7 @@ class Opening:
 
 
 @dataclass(frozen=True)
-class Section:
+class Chapter:
     title: str
     text: list[str] = field(default_factory=list)
     tables: list[Rows] = field(default_factory=list)
@@ -78,45 +78,45 @@ def other_warnings(result: RunData | SweepData) -> list[str]:
     return [text for text in result.warnings if text not in said]
 
 
-def _run_sections(result: RunData) -> list[Section]:
+def _run_sections(result: RunData) -> list[Chapter]:
     summary, several = result.summary, len(result.groups.place) > 1
     unstable = result.warnings_of("unstable")
     compared = " ".join([theory.quoted(result), *theory.rejected(result), *theory.finite_size(result)])
     by_scheme = tables.by_scheme(result)
     return [
-        Section(
+        Chapter(
             GROUPS,
             [*answer.queueing(result.answer), *events.adoption(result)],
             [tables.by_group(result), *tables.parts_by_group(result)] if several else [],
         ),
-        Section(
+        Chapter(
             FIT,
             calibration.account(result),
             [*calibration.alternatives(result), *calibration.left_out_table(result)],
             calibration.left_out_of_range(result),
         ),
-        Section(
+        Chapter(
             SCHEMES,
             [*schemes.ranking(result), *schemes.unhelped(result)],
             [*by_scheme, *tables.by_vot(result)],
             f"{schemes.MEANINGS} {schemes.footing(result)}" if by_scheme else "",
         ),
-        Section(BAD_DAYS, answer.bad_days(result.answer), tables.reliability(result), tables.RELIABILITY_NOTE),
-        Section(MEASURES, tables=tables.measures(result.scenario, result.answer)),
-        Section(EVENTS, [*events.launch(result), *events.disruptions(result)]),
-        Section(
+        Chapter(BAD_DAYS, answer.bad_days(result.answer), tables.reliability(result), tables.RELIABILITY_NOTE),
+        Chapter(MEASURES, tables=tables.measures(result.scenario, result.answer)),
+        Chapter(EVENTS, [*events.launch(result), *events.disruptions(result)]),
+        Chapter(
             THEORY,
             [compared, *unstable, *theory.certificates(result), *theory.caveats(summary)],
             [tables.overall(result), *tables.by_source(result)],
             theory.glossary(result),
         ),
-        Section(WORKINGS, events.design(result), [tables.commuter_facts(result)]),
+        Chapter(WORKINGS, events.design(result), [tables.commuter_facts(result)]),
     ]
 
 
-def sections_of(result: RunData | SweepData) -> list[Section]:
+def sections_of(result: RunData | SweepData) -> list[Chapter]:
     """After the opening."""
-    stated = Section(SETTING, tables=[setting.setting_rows(result.scenario, result.summary["policy_source"])])
+    stated = Chapter(SETTING, tables=[setting.setting_rows(result.scenario, result.summary["policy_source"])])
     if isinstance(result, RunData):
         return [*_run_sections(result), stated]
     note = (
@@ -124,7 +124,7 @@ def sections_of(result: RunData | SweepData) -> list[Section]:
         "counts queueing, tolls, and early or late arrival, over the mean value of time. ± gives a 95% interval."
     )
     return [
-        Section(POINTS, tables=[tables.sweep_table(result, 500)], note=note),
-        Section(THEORY, tables=[tables.sweep_sources(result, 500)]),
-        Section(SETTING, ["This is the base scenario. Each point changes it as the tables say."], stated.tables),
+        Chapter(POINTS, tables=[tables.sweep_table(result, 500)], note=note),
+        Chapter(THEORY, tables=[tables.sweep_sources(result, 500)]),
+        Chapter(SETTING, ["This is the base scenario. Each point changes it as the tables say."], stated.tables),
     ]

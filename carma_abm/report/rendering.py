@@ -1,6 +1,5 @@
 """Turning a plot into files, without pyplot."""
 
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 import contextlib
 import io
 import warnings
@@ -11,6 +10,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from carma_abm.errors import listed
 from carma_abm.report.fonts import lacking_characters, use_small_font

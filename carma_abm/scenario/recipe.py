@@ -15,7 +15,7 @@ from carma_abm.scenario.fields import validated
 from carma_abm.scenario.overrides import apply_overrides
 from carma_abm.scenario.population import Library, with_population
 from carma_abm.scenario.population.survey import is_survey_key, survey_of
-from carma_abm.scenario.sections import READING, ScenarioKeys
+from carma_abm.scenario.sections import ScenarioKeys
 from carma_abm.scenario.survey_rows import SurveyRows
 
 Keys = dict[str, Any]
@@ -47,7 +47,7 @@ def _resized(keys: Keys, commuters: int) -> Keys:
         "commuters": commuters,
         "road": scaled(keys["road"]),
         "disruptions": list(map(scaled, keys["disruptions"])),
-        "notes": [text + note if text.startswith(READING) else text for text in keys["notes"]],
+        "notes": [*keys["notes"][:-1], *(account + note for account in keys["notes"][-1:])],
     }
 
 

@@ -42,7 +42,6 @@ BEHAVIOURS = (*SOLVED, *LEARNERS)
 RULE_KEYS = {"uniform": (), "v-shaped": ("lowest_at", "edge_multiplier"), "weights": ("weights",)}
 
 LEAST_TRAVEL = 0.001
-READING = "Population: "  # opens the note on what was read from a population file
 
 Chances = Annotated[tuple[Fraction, ...], AfterValidator(normalised)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]

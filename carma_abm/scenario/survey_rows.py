@@ -14,3 +14,4 @@ class SurveyRows:
     type: Ints  # each row's, among `types`
     vot_scale: Floats  # each row's mean VOT over its type's
     time_title: str  # of the column that has the times
+    remarks: tuple[str, ...] = ()  # those of the scenario's notes that ask for a look

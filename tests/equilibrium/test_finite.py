@@ -208,7 +208,7 @@ def test_an_equilibrium_whose_balances_drift_off_is_smoothed_until_it_holds(tmp_
 
 @pytest.mark.long
 def test_threshold_payment_among_a_hundred_is_certified_by_the_first_route():
-    found = find_finite(preset({"auction.payment": "threshold"}, commuters=100), None, routes=range(1))
+    found = find_finite(preset({"auction.payment": "threshold"}, commuters=100), None)
     assert found.certificate.certified
 
 

@@ -9,8 +9,7 @@ from carma_abm.arrays import Floats, weighted_count
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, find_equilibrium
 from carma_abm.errors import NotCertifiedError
-from carma_abm.game.cohorts import Cohort, distinct
-from carma_abm.game.cost import Trip
+from carma_abm.game.cohorts import distinct
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
@@ -25,21 +24,13 @@ def _solved(one_lane: Scenario, time_limit: float) -> Equilibrium:
     return find_equilibrium(Game(one_lane), test_from=7e-5, time_limit=time_limit)
 
 
-def _kind(cohort: Cohort) -> dict[str, Any]:
-    """The keys of a type with the cohort's `daily_problem`, and nothing else."""
-    arrival, *penalties = cohort.trip
-    keys = cohort.kind.model_dump(include={"travel_chance", "alternative_cost", "taste"})
-    keys |= {"desired_arrival": arrival, "penalties": dict(zip(Trip._fields[1:], penalties, strict=True)), "vot": 1}
-    return keys | ({"vot": cohort.urgency, "probabilities": cohort.vot_shares} if cohort.kind.taste else {})
-
-
 @lru_cache(maxsize=2)
 def _no_control(game: Game, time_limit: float) -> tuple[list[Any], Equilibrium]:
     """Its types are these daily problems. Only those and the total capacity count, so points often share it."""
     capacity = game.scenario.road.capacity
     problems, which = distinct(cohort.daily_problem for cohort in game.present)
     shares, size = weighted_count(which, np.array([cohort.share for cohort in game.present])).round(13), 9000
-    kinds = [_kind(game.present[first]) for first in np.unique(which, return_index=True)[1]]
+    kinds = [game.present[first].traits for first in np.unique(which, return_index=True)[1]]
     one_lane = Scenario(
         commuters=size,
         road=game.scenario.road.model_dump(exclude_none=True)

@@ -1,10 +1,11 @@
 """Finding a certified equilibrium of N commuters, and the smoothed policies near it."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +25,13 @@ from carma_abm.policy.policy import TUNED, Method, Policy
 from carma_abm.scenario.model import Scenario
 
 FiniteEquilibrium = Solution[FiniteMarket]
+InVain = Callable[[FiniteEquilibrium], bool]
 _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
 _WARM = 0.016  # of c*, at which the start policy is forgotten
-ROUTES = 40
 _REFITS = 8  # at one temperature
 _STEPS, _TETHERED = 60, 400  # evaluations for one root: while prices drift, and then along a tether
 _EASY = 9  # evaluations in a proximal step
+_LONG = 8000  # evaluations times problems, from which a search costs more than a trial run
 
 
 def finite_game(scenario: Scenario) -> Game:
@@ -42,27 +44,18 @@ def examine_finite(game: Game, policy: Policy, hopeless: float = np.inf) -> Fini
     return Solution(game, policy, certificate_of(game, policy.tables, market, hopeless), market)
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Route:
+class Route(NamedTuple):
     """Temperatures are in units of c*. If `start` is below `inertia`, the first habit is the start policy."""
 
+    name: str
     start: float
     inertia: float
     evaluations: int
-    pace: tuple[float, float, float] = (1, 1, 1)  # of backlogs, the grant and demands
 
 
-_NEAR_AND_COLD = _Route(start=2 * _COLD, inertia=0.001, evaluations=300)
-
-
-def _route(number: int) -> _Route:
-    """By turns close to the start policy, which is quick, and from a warm one that forgets it."""
-    if number < 2:
-        return _Route(start=(0.002, _WARM)[number], inertia=_WARM, evaluations=2500)
-    rng = np.random.default_rng(number)
-    inertia, pace = 10 ** rng.uniform(-2.2, -1.3), (10 ** rng.uniform(-0.5, 1.2), 10 ** rng.uniform(-0.5, 0.5), 1.0)
-    start = inertia if number % 3 == 1 else inertia * 10 ** rng.uniform(-1.2, -0.3)
-    return _Route(start=start, inertia=inertia, evaluations=2000 + 200 * number, pace=pace)
+_LIGHT = Route("light habits", 2 * _COLD, 0.001, 300)  # which is all that a smooth game needs
+_NEAR = Route("habits", 0.002, _WARM, 2500)
+AFRESH = Route("warm habits", _WARM, _WARM, 2500)  # forgets the start policy
 
 
 class _Search(Continuation[FiniteEquations]):
@@ -74,11 +67,10 @@ class _Search(Continuation[FiniteEquations]):
         """A larger system is allowed more evaluations. But where rivals set the price, most unknowns are spare bids."""
         return _EASY if self.game.rules.follows_rivals else max(_EASY, unknowns / 5)
 
-    def _settle(self, point: Point, tolerance: float, route: _Route) -> Point:
+    def _settle(self, point: Point, tolerance: float) -> Point:
         """Solve, widening the windows of bids until they hold the solution."""
         for _ in range(6):
-            pace = np.repeat(route.pace, (n := len(self.game.times), 1, len(point.unknowns) - n - 1))
-            point = self.settle(point, tolerance, _STEPS, pace, _TETHERED)
+            point = self.settle(point, tolerance, _STEPS, np.ones(len(point.unknowns)), _TETHERED)
             unknowns, stage = self.equations.rewindow(point.unknowns, point.temperature, point.stage, shrink=False)
             if len(unknowns) == len(point.unknowns):
                 break
@@ -93,10 +85,10 @@ class _Search(Continuation[FiniteEquations]):
             self.passes(found.certificate)
         return found
 
-    def _tested(self, point: Point, route: _Route) -> tuple[Point, Corrections, FiniteEquilibrium]:
+    def _tested(self, point: Point) -> tuple[Point, Corrections, FiniteEquilibrium]:
         """While only the distribution is amiss, the fit is brought up to date and the habits kept."""
         for _ in range(_REFITS):
-            point = self._settle(point, 1e-6, route)
+            point = self._settle(point, 1e-6)
             self.refuse_hoarding(point)
             found = self.examine(point, hopeless := 1.5 * TOLERANCE * self.game.scale)
             fit = fit_to(found.market, self.equations.curve, point.error < ROUGH)
@@ -105,26 +97,30 @@ class _Search(Continuation[FiniteEquations]):
             point = self.evaluate(point.unknowns, point.temperature, replace(point.stage, fit=fit), point)
         return point, fit, found
 
-    def descend(self, start: Policy, route: _Route) -> FiniteEquilibrium | None:
+    def descend(self, start: Policy, route: Route, in_vain: InVain | None) -> FiniteEquilibrium | None:
         equations, inertia = self.equations, route.inertia
         last = self.evaluations + route.evaluations * max(1, len(self.game.times) / 25)
         equations.regrid(0)
         unknowns, stage = equations.start(FiniteMarket(self.game, start.tables), route.start)
         stage = replace(stage, habits=Habits(start, inertia, least_weight=1e-3))
-        point = self._settle(self.evaluate(unknowns, route.start, stage, None), self._rough, route)
+        point = self._settle(self.evaluate(unknowns, route.start, stage, None), self._rough)
         for step in itertools.takewhile(lambda _: self.evaluations < last, itertools.count()):
             fit = point.stage.fit
             if step % 2 == 0 and point.temperature <= TOLERANCE:
-                point, fit, found = self._tested(point, route)
+                point, fit, found = self._tested(point)
                 if found.certificate.certified:
                     return found
+                if in_vain and self.evaluations * len(self.game.problems) > _LONG:
+                    if in_vain(found):
+                        return found
+                    in_vain = None
             policy = policy_at(equations, point.demand)
             if step % 2 == 0 and point.temperature > TOLERANCE:
                 fit = fit_to(FiniteMarket(self.game, policy.tables), equations.curve)
             stage = FiniteStage(point.stage.windows, fit, Habits(policy, inertia))
             temperature, before = max(0.6 * point.temperature, _COLD), self.evaluations
             unknowns, stage = equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
-            point = self._settle(self.evaluate(unknowns, temperature, stage, point), self._rough, route)
+            point = self._settle(self.evaluate(unknowns, temperature, stage, point), self._rough)
             # The inertia falls whenever it can. While it is high, habits of departure send waves along a long queue.
             effort = (self.evaluations - before) / self._easy_step(len(unknowns))
             inertia *= 0.7 if effort <= 1 else 1.5 if effort > 3.3 else 1
@@ -140,13 +136,13 @@ class _Search(Continuation[FiniteEquations]):
         else:
             stage = FiniteStage(before.stage.windows, fit_to(near, self.equations.curve))
             unknowns, stage = self.equations.rewindow(before.unknowns, temperature, stage, shrink=True)
-        point = self._settle(self.evaluate(unknowns, temperature, stage, before), self._rough, _route(0))
+        point = self._settle(self.evaluate(unknowns, temperature, stage, before), self._rough)
         found = self.examine(point, 2 * most_saving)
         for _ in range(_REFITS):
             if found.certificate.balanced or found.certificate.saving_per_trip > 2 * most_saving:
                 break
             stage = replace(point.stage, fit=fit_to(found.market, self.equations.curve, point.error < ROUGH))
-            point = self._settle(self.evaluate(point.unknowns, temperature, stage, point), 1e-6, _route(0))
+            point = self._settle(self.evaluate(point.unknowns, temperature, stage, point), 1e-6)
             found = self.examine(point, 2 * most_saving)
         return point, found
 
@@ -177,15 +173,18 @@ def find_finite(
     *,
     time_limit: float = TIME_LIMIT,
     progress: bool = False,
-    routes: range = range(ROUTES),
+    routes: Sequence[Route] = (),
+    in_vain: InVain | None = None,
 ) -> FiniteEquilibrium:
-    """The search sets out from the odds that the `start` policy gives. Raises NotCertifiedError if it fails."""
+    """The search sets out from the odds that the `start` policy gives. Raises NotCertifiedError if it fails.
+
+    A long search asks once whether it is `in_vain`. If so, the policy that it has reached comes back uncertified.
+    """
     game = finite_game(scenario)
+    routes = routes or [*[_LIGHT] * game.is_smooth, _NEAR, AFRESH]
     start = adapt(start or rough_policy(game, _WARM), game)
     with solving(progress, f"solving for {scenario.commuters:,} commuters") as steps:
         search = _Search(FiniteEquations(game), time_limit, steps)
-        ways = ((f"habits {number + 1}", partial(search.descend, start, _route(number))) for number in routes)
-        if game.is_smooth and 0 in routes:
-            ways = itertools.chain([("light habits", partial(search.descend, start, _NEAR_AND_COLD))], ways)
+        ways = ((route.name, partial(search.descend, start, route, in_vain)) for route in routes)
         found = search.first_success(ways, search.examine, f"equilibrium of {scenario.commuters:,} commuters")
     return replace(found, policy=replace(found.policy, noise=1.0))

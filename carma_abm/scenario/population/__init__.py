@@ -1,6 +1,7 @@
 """Populations from spreadsheets: read the cells, check the values, and bin the rows into types."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from carma_abm.scenario.fields import M, validated
 from carma_abm.scenario.population.binning import Binned, types_of
 from carma_abm.scenario.population.rows import Rows, read_rows, whole_total, with_penalties
 from carma_abm.scenario.population.survey import Survey
-from carma_abm.scenario.sections import READING, Penalties, ScenarioKeys, Time
+from carma_abm.scenario.sections import Penalties, ScenarioKeys, Time
 from carma_abm.scenario.survey_rows import SurveyRows
 
 
@@ -61,7 +62,7 @@ def with_population(
         raise InputError(f"population: {error}") from None
     size, usual = whole_total(rows.count), ScenarioKeys()
     road = {lane: getattr(usual.road, lane) * size / usual.commuters for lane in ("fast_capacity", "slow_capacity")}
-    notes, account = [*rows.doubts, *binning], READING + rows.account
+    notes, account = [*rows.doubts, *binning], f"Population: {rows.account}"
     scaled = [f"{lane} = {value:.4g}" for lane, value in road.items() if lane not in _stated(keys, changes, "road")]
     if scaled and size != usual.commuters:
         notes.append(
@@ -70,5 +71,6 @@ def with_population(
     if not _stated(keys, changes, "money"):
         account += ' If vot is money for an hour in the queue, add [money] with unit = "$" to get gains in money.'
     resolved = {"commuters": size, "types": types, "notes": [*notes, account]}
+    kept = replace(kept, remarks=tuple(notes))
     stated_road = keys.get("road", {})
     return {**keys, **resolved, "road": road | stated_road if isinstance(stated_road, dict) else stated_road}, kept
