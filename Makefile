@@ -29,7 +29,7 @@ test-install: $(VENV)/.dev
 test-cluster: $(VENV)/.dev $(VENV)/.cluster
 	$(BIN)/pytest -q -m cluster
 
-# Needs Chromium on the PATH, or named in $CHROMIUM.
+# Needs Chromium and Firefox on the PATH, or named in $CHROMIUM and $FIREFOX.
 test-browser: $(VENV)/.dev $(VENV)/.dashboard $(VENV)/.browser-tests
 	$(BIN)/pytest -q -m browser
 

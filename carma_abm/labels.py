@@ -14,6 +14,11 @@ def printable(text: object) -> str:
     return "".join(char if char.isprintable() else " " for char in str(text))
 
 
+def spoken(label: str) -> str:
+    """A reported type's name, as a page shows it."""
+    return label.replace(NON_ADOPTERS, " (staying out)")
+
+
 def shortened(text: str, width: int) -> str:
     """In the middle, as names often differ only at their ends."""
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - (width + 1) // 2 :]}"
@@ -45,7 +50,7 @@ class Groups:
     def __init__(self, labels: Iterable[str]) -> None:
         self.place = {label: place for place, label in enumerate(dict.fromkeys(labels))}
         self.numbered = len(self.place) > _FEW_GROUPS or any(len(label) > _GROUP_WIDTH for label in self.place)
-        names = [label.replace(NON_ADOPTERS, " (staying out)") for label in self.place]
+        names = list(map(spoken, self.place))
         short = (
             re.sub(r"^\d+\. ", "", name) if self.numbered else name for name in told_apart(names, _GROUP_WIDTH + 1)
         )

@@ -2,9 +2,13 @@
 
 import sys
 import threading
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
+
+on_solver_step: ContextVar[Callable[[], None]] = ContextVar("on_solver_step", default=lambda: None)  # in place of a bar
 
 
 class _Bar(tqdm):  # type: ignore[type-arg]

@@ -40,7 +40,12 @@ def _Settings(
 
 
 @solara.component_vue("takeaway.vue")
-def _Takeaway(caption: str, command: str, scenario: str) -> None: ...
+def _Takeaway(command: str, scenario: str, edit: int) -> None:
+    """`edit` counts the changes of setting that these are up to date with."""
+
+
+@solara.component_vue("command.vue")
+def _Command(caption: str, command: str) -> None: ...
 
 
 def _choices(sent: dict[str, Any]) -> Choices:
@@ -59,6 +64,7 @@ def Page() -> None:
     (choices, resets), set_setting = solara.use_state((Choices(_SOURCES[0]), 0))
     view, set_view = solara.use_state(View())
     previous, set_previous = solara.use_state(None)
+    edit, set_edit = solara.use_state(0)
     playing, set_playing = solara.use_state(False)
     speed, set_speed = solara.use_state("100 days a second")
     player = solara.use_memo(lambda: Player(choices, set_view), [choices, resets])
@@ -73,6 +79,13 @@ def Page() -> None:
             set_view(View(stated=view.stated if new.source == choices.source else {}))
             set_setting((new, resets + again))
 
+    def take_edit(sent: dict[str, Any]) -> None:
+        choose(_choices(sent))
+        set_edit(int(sent["edit"]))
+
+    exact = bool(view.command) and not playing  # while days go by, the command must stay as it is
+    command = view.command if exact else view.plain_command
+    is_current = view.choices == choices and bool(command or view.fault)
     solara.Title("CARMA")
     solara.Style(_STYLE)
     with solara.Row(gap="24px", classes=["carma"]):
@@ -83,7 +96,7 @@ def Page() -> None:
                 stated=dict(view.stated),
                 stated_for=choices.source if view.stated or view.fault else "",
                 faults={field_at_fault(view.fault): view.fault},
-                event_choose=lambda sent: choose(_choices(sent)),
+                event_choose=take_edit,
             )
         with solara.Column(gap="0", classes=["results"]):
             with solara.Row(classes=["controls"]):
@@ -95,12 +108,10 @@ def Page() -> None:
                     disabled=not (view.can_play or playing),
                 )
                 solara.Button("Step", on_click=player.step, disabled=playing or not view.can_play)
+                if view.is_over:
+                    solara.Button("More days", color="primary", on_click=player.go_on)
                 solara.Button("Reset", on_click=lambda: choose(choices, again=True))
                 solara.Select("Speed", values=list(_SPEEDS), value=speed, on_value=set_speed, classes=["speed"])
+                _Takeaway(command=command, scenario=view.scenario_file, edit=edit if is_current else -1)
             solara.HTML(unsafe_innerHTML=_RESULTS.render(view=view, previous=previous, everyone=EVERYONE))
-            exact = bool(view.command) and not playing  # while days go by, the command must stay as it is
-            _Takeaway(
-                caption="The same numbers:" if exact else "To run this setting:",
-                command=view.command if exact else view.plain_command,
-                scenario=view.scenario_file,
-            )
+            _Command(caption="The same numbers:" if exact else "To run this setting:", command=command)

@@ -12,9 +12,11 @@ from carma_abm.analysis.simulated import by_label, estimates, evened_sums
 from carma_abm.analysis.summary import HEADLINES
 from carma_abm.arrays import Floats
 from carma_abm.dashboard.choices import in_page_words
-from carma_abm.dashboard.watch import Watch
+from carma_abm.dashboard.watch import DAYS_AT_A_TIME, Watch
 from carma_abm.errors import InputError, NotCertifiedError
+from carma_abm.game.access import Way
 from carma_abm.labels import Groups
+from carma_abm.machine import check_memory
 from carma_abm.pipeline.answer import answer_from
 from carma_abm.pipeline.baseline import Baseline, baseline_for, baseline_of_run, baseline_request, play_baseline
 from carma_abm.pipeline.cautions import warnings_of
@@ -57,6 +59,8 @@ class Pair:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment = experiment.with_mean_field().ready()
         self.game, self.karma = experiment.game, Watch(experiment)
+        free = Way.FREE in self.game.ways
+        self._outside = "Non-adopters" + " and free vehicles" * free, False
         scenario, _, self._doubts = baseline_for(experiment)
         self._no_control, self.baseline = stepwise_experiment(scenario).with_mean_field(), None
         with suppress(NotCertifiedError):
@@ -72,12 +76,21 @@ class Pair:
         if self.baseline:
             self.baseline.advance(days)
 
+    @property
+    def is_over(self) -> bool:
+        return self.day >= self.karma.end
+
+    def lengthen(self) -> None:
+        check_memory(4 * self.karma.record.sums.nbytes, "More days")
+        for watch in filter(None, (self.karma, self.baseline)):
+            watch.lengthen(DAYS_AT_A_TIME)
+
     def _members(self) -> dict[Who, list[bool]]:
         """Of the cohorts that are present."""
         game, members = self.game, {EVERYONE: [True] * len(self.game.present)}
         if len({cohort.holds_karma for cohort in game.cohorts}) > 1:
             members["Adopters", False] = [cohort.holds_karma for cohort in game.present]
-            members["Non-adopters", False] = [not cohort.holds_karma for cohort in game.present]
+            members[self._outside] = [not cohort.holds_karma for cohort in game.present]
         if len({cohort.kind.group or cohort.kind.name for cohort in game.cohorts}) > 1:
             members |= {(label, True): [cohort.label == label for cohort in game.present] for label in game.labels}
         return members
@@ -91,7 +104,7 @@ class Pair:
         sums: dict[Who, Floats] = {
             EVERYONE: everyone,
             ("Adopters", False): by_adoption[:, :, 1],
-            ("Non-adopters", False): by_adoption[:, :, 0],
+            self._outside: by_adoption[:, :, 0],
         }
         sums |= {(label, True): part for label, part in zip(self.game.labels, types, strict=True)}
         return {who: estimates(part, not self.game.scenario.disruptions) for who, part in sums.items()}

@@ -9,9 +9,9 @@ from typing import Any
 from carma_abm.dashboard.choices import Choices, in_page_words, settings_of
 from carma_abm.dashboard.numbers import EVERYONE, Figures, Finding, Pair, Who
 from carma_abm.dashboard.picture import picture
-from carma_abm.dashboard.watch import LAST_DAY
 from carma_abm.errors import CarmaError
 from carma_abm.pipeline.remembered import stepwise_experiment
+from carma_abm.progress import on_solver_step
 from carma_abm.scenario.load import load_scenario
 from carma_abm.waiting import AbandonedError, abandoned
 
@@ -21,10 +21,13 @@ _DRAWING = threading.Lock()  # matplotlib's fonts are shared between threads
 
 @dataclass(frozen=True)
 class View:
+    choices: Choices | None = None  # that it shows
     stated: Mapping[str, str] = field(default_factory=dict)  # the source's own settings
     name: str = ""
     busy: bool = True
+    solved: str = ""  # how far the solver has come
     fault: str = ""
+    is_over: bool = False  # whether the days have run out
     day: int = 0
     left_out: int = 0
     table: Mapping[Who, Mapping[str, Figures]] = field(default_factory=dict)
@@ -36,17 +39,18 @@ class View:
 
     @property
     def can_play(self) -> bool:
-        return not self.fault and self.day < LAST_DAY
+        return not (self.fault or self.is_over)
 
 
 class Player:
     """`speed` is in days a second, and 0 for a pause."""
 
     def __init__(self, choices: Choices, show: Callable[[View], object]) -> None:
-        self._choices, self._show, self._view = choices, show, View()
+        self._choices, self._show, self._view = choices, show, View(choices)
         self._closed, self._woken = threading.Event(), threading.Event()
         self._speed, self._steps, self._due = 0.0, threading.Semaphore(0), dict[str, float]()
         self._pair: Pair | None = None
+        self._more_days, self._solver_steps, self._began = threading.Event(), 0, time.monotonic()
 
     def start(self) -> Callable[[], None]:
         """Returns what stops it for good."""
@@ -65,6 +69,16 @@ class Player:
         self._steps.release()
         self._woken.set()
 
+    def go_on(self) -> None:
+        self._more_days.set()
+        self._woken.set()
+
+    def _note_solver_step(self) -> None:
+        self._solver_steps += 1
+        so_far = f"{self._solver_steps:,} steps in {time.monotonic() - self._began:.0f} seconds so far"
+        if self._view.busy and (news := self._when_due("solved", False, lambda: so_far)):
+            self._publish(**news)
+
     def _publish(self, **changes: Any) -> None:
         self._view = replace(self._view, **changes)
         if not self._closed.is_set():
@@ -72,6 +86,7 @@ class Player:
 
     def _work(self) -> None:
         abandoned.set(self._closed)
+        on_solver_step.set(self._note_solver_step)
         try:
             self._prepare()
             self._keep_playing()
@@ -105,7 +120,7 @@ class Player:
             command = (
                 f"{self._setting.command} --burn-in {left_out} --days {day - left_out} --replications 1 --no-finite"
             )
-        return {"day": day, "left_out": left_out, "command": command, "table": pair.table()}
+        return {"day": day, "is_over": pair.is_over, "left_out": left_out, "command": command, "table": pair.table()}
 
     def _draw(self, pair: Pair) -> bytes:
         with _DRAWING:
@@ -120,10 +135,18 @@ class Player:
             slow = self._when_due("picture", in_full, lambda: self._draw(pair))
             self._publish(**slow | self._when_due("finding", in_full, pair.finding))
 
+    def _lengthen(self, pair: Pair) -> None:
+        if pair.is_over:
+            pair.lengthen()
+            self._publish(is_over=False)
+
     def _keep_playing(self) -> None:
         owed, stride, last, settled = 0.0, 1, time.monotonic(), True
         while self._pair and not self._closed.is_set():
-            speed, now = self._speed * (self._pair.day < LAST_DAY), time.monotonic()
+            if self._more_days.is_set():
+                self._more_days.clear()
+                self._lengthen(self._pair)
+            speed, now = self._speed * (not self._pair.is_over), time.monotonic()
             owed, last = min(owed + speed * (now - last), speed + 1) if speed else 0.0, now
             if days := min(int(owed), stride) or int(self._steps.acquire(blocking=False)):
                 self._pair.advance(days)

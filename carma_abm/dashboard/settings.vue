@@ -52,7 +52,8 @@ module.exports = {
     send() {
       const choices = { source: this.source, typed: this.typed };
       sessionStorage.setItem(this.place, JSON.stringify(choices));
-      this.choose(choices);
+      window.carmaEdits = (window.carmaEdits || 0) + 1;
+      this.choose({ ...choices, edit: window.carmaEdits });
     },
   },
 };

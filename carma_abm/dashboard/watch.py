@@ -11,8 +11,8 @@ from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings, settings_for
 from carma_abm.simulation.state import Sum
 
-LAST_DAY = 100_000
-_MARKS = {int(step * 10**power) for power in range(5) for step in (1, 1.5, 2, 3, 5, 7)} | {LAST_DAY}
+DAYS_AT_A_TIME = 100_000
+_MARKS = {int(step * 10**power) for power in range(8) for step in (1, 1.5, 2, 3, 5, 7)}
 _CENSUS_GAP = 10  # days
 
 
@@ -21,13 +21,17 @@ class Watch(Recorder):
 
     def __init__(self, experiment: Experiment) -> None:
         usual = settings_for(experiment.scenario, days=1, replications=1)
-        settings = Settings(days=LAST_DAY, burn_in=0, replications=1, seed=usual.seed)
+        settings = Settings(days=DAYS_AT_A_TIME, burn_in=0, replications=1, seed=usual.seed)
         super().__init__(experiment.engine(usual.seed), settings, lambda _: None)
         self._most_left_out = 0 if experiment.scenario.disruptions else usual.burn_in  # disruptions count from day 0
         self._marks = sorted(_MARKS | {0, self._most_left_out})
         self._seen: dict[int, list[Experience]] = {}
         self._by_interval = np.zeros((len(self._marks), *self.record.by_interval.shape))
-        self.by_adoption = np.zeros((LAST_DAY, 2, len(Sum)))  # non-adopters, then adopters
+        self.by_adoption = np.zeros((self.end, 2, len(Sum)))  # non-adopters, then adopters
+
+    def lengthen(self, days: int) -> None:
+        super().lengthen(days)
+        self.by_adoption = np.pad(self.by_adoption, ((0, days), (0, 0), (0, 0)))
 
     def _stretch_of(self, day: int) -> int:
         return int(np.searchsorted(self._marks, day, "right")) - 1
@@ -39,7 +43,7 @@ class Watch(Recorder):
         self.by_adoption[days] = np.eye(2)[:, crowd.holds_karma] @ log.sums[rows]
 
     def advance(self, days: int) -> None:
-        end = min(self.engine.day + days, LAST_DAY)
+        end = min(self.engine.day + days, self.end)
         while self.engine.day < end:
             stretch = self._stretch_of(self.engine.day)
             days_played = slice(self.engine.day, min(end, self._marks[stretch + 1]))

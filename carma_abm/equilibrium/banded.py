@@ -7,6 +7,7 @@ within 1e-12 of 1, where LAPACK's banded LU does not.
 """
 
 from typing import Any
+
 import numpy as np
 
 from carma_abm.arrays import Floats

@@ -12,7 +12,7 @@ from carma_abm.arrays import Floats
 from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
 from carma_abm.equilibrium.tether import follow_tether
 from carma_abm.machine import one_blas_thread
-from carma_abm.progress import bar
+from carma_abm.progress import bar, on_solver_step
 from carma_abm.waiting import stop_if_abandoned
 
 TIME_LIMIT = 300.0  # seconds
@@ -71,6 +71,7 @@ class Stepper:
             raise FloatingPointError
         self._progress.set_postfix_str(f"temperature {temperature:.1e}", False)
         self._progress.update()
+        on_solver_step.get()()
         self.evaluations += 1
         point = self._equations(unknowns, temperature, stage, near.demand if near else None)
         if not np.isfinite(point.error + point.jacobian.sum()):

@@ -10,6 +10,7 @@ import tomli_w
 
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.files.systems import command_line
+from carma_abm.labels import spoken
 from carma_abm.plots.style import look_of
 from carma_abm.report.content import ANSWER, opening_of, other_warnings, sections_of
 from carma_abm.report.figures import pictures
@@ -23,6 +24,7 @@ def templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("carma_abm.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    environment.filters["spoken"] = spoken
     return environment
 
 

@@ -87,7 +87,7 @@ def by_source(result: RunData) -> list[Rows]:
     ]
 
 
-def _in_money(result: RunData, amount: float | None) -> list[str]:
+def _in_money(result: RunData | SweepData, amount: float | None) -> list[str]:
     """A cell, if the scenario has money."""
     if not result.scenario.money:
         return []
@@ -260,9 +260,9 @@ def sweep_table(sweep: SweepData, most: int) -> Rows:
     def cells(point: dict[str, Any]) -> list[str]:
         rate = point["answer_gain_minutes"] / point["answer_gain"] if point["answer_gain"] else 1.0
         row = [_estimate(point, "answer_gain", 2, "+", rate)]
-        row += [number(point["answer_gain_money"], 2, sign="+")] if in_money else []
+        row += _in_money(sweep, point["answer_gain_money"]) if in_money else []
         row += [_estimate(point, "answer_cost", 3), _estimate(point, "answer_cost_difference", 3, "+")]
-        row += [number(point["answer_queue_delay"], 1)]
+        row += [number(point["answer_wait"], 1)]
         row += [number(point["extra_cost"], 1), number(point["days_to_recover"], 0)] if shocks else []
         return [*row, _SOURCES.get(point["basis"], "-") if point["status"] == "ok" else point["status"]]
 

@@ -91,6 +91,14 @@ class Recorder:
         kinds = np.split(self.record.kind_of_day, [self.burn_in])
         self._weights = np.concatenate([day_weights(part, chances) for part in kinds])
 
+    def lengthen(self, days: int) -> None:
+        """Make room for so many more."""
+        record, self.end = self.record, self.end + days
+        record.sums = np.pad(record.sums, ((0, days), (0, 0), (0, 0)))
+        record.books = np.pad(record.books, ((0, days), (0, 0)))
+        record.kind_of_day = kinds_of_day(self.engine.world.conditions.key, self.end, record.day_chances)
+        self._weights = np.r_[self._weights, day_weights(record.kind_of_day[-days:], record.day_chances)]
+
     def _per_trip(self, totals: Floats | Ints) -> Floats:
         """NaN for a commuter who has made none."""
         days, off = self.engine.day - self.burn_in, self.engine.world.log.days_off

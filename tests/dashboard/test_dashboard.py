@@ -1,7 +1,9 @@
 import json
+import os
 import queue
 import re
 import shlex
+import shutil
 import signal
 import subprocess
 import threading
@@ -20,6 +22,7 @@ HOARDERS = """commuters = 300
 road = { fast_capacity = 0.4, slow_capacity = 1.6 }
 types = [{ name = "<b>idle", share = 0.02, desired_arrival = 405 }, { name = "busy", share = 0.98 }]
 """
+RIGHT_EDGE = "Math.max(...[...document.querySelectorAll('.carma *')].map(e => e.getBoundingClientRect().right))"
 FAULTY = "import carma_abm\nclass Faulty(carma_abm.Commuter):\n    def choose(self, today): return 1 / 0\n"
 
 
@@ -123,6 +126,18 @@ def test_a_solve_that_nobody_waits_for_ends():
     close()
     wait_for(lambda: threading.active_count() <= before, 60)
     assert not views[-1].table
+
+
+def test_it_is_too_early_until_the_interval_decides():
+    """With so narrow a lane the gain is small beside a few days' noise."""
+    view = played(
+        Choices("homogeneous", {"commuters": "100", "fast_share": "0.2", "behaviour": "finite-equilibrium"}),
+        6,
+        lambda v: v.finding.answer.get("gain_interval"),
+    )
+    low, high = view.finding.answer["gain_interval"]
+    assert low < 0 < high
+    assert view.finding.sentences[0].startswith("It is too early to say")
 
 
 def test_a_missing_extra_is_named(cli, monkeypatch):
@@ -260,9 +275,6 @@ def test_what_is_on_the_page_can_be_kept_and_taken_away(dashboard, tmp_path):
     page.context.grant_permissions(["clipboard-read", "clipboard-write"])
     dashboard.set("Karma cap", "30")
     dashboard.shows("Press Play")
-    page.reload()
-    dashboard.shows("Press Play")
-    assert page.get_by_label("Karma cap", exact=True).input_value() == "30"
     dashboard.press("Play")
     dashboard.shows(r"After \d+ days")
     command = page.locator(".takeaway code")
@@ -271,7 +283,8 @@ def test_what_is_on_the_page_can_be_kept_and_taken_away(dashboard, tmp_path):
     assert (
         page.evaluate("getSelection().toString()") == command.inner_text() == "carma run town.toml --set karma.cap=30"
     )
-    dashboard.press("Copy")
+    dashboard.press("Copy command")
+    dashboard.shows("COPIED")
     assert page.evaluate("navigator.clipboard.readText()") == command.inner_text()
     with page.expect_download() as download:
         page.get_by_text("Download scenario").click()
@@ -279,11 +292,103 @@ def test_what_is_on_the_page_can_be_kept_and_taken_away(dashboard, tmp_path):
     assert carma.load_scenario(tmp_path / "kept.toml").karma.cap == 30
 
     assert page.locator(".numbers").evaluate("box => box.scrollHeight <= box.clientHeight + 1")
-    page.set_viewport_size({"width": 390, "height": 844})
-    page.wait_for_timeout(500)
-    assert page.evaluate(
-        "[...document.querySelectorAll('.carma *')].every(e => e.getBoundingClientRect().right <= 391)"
-    )
     dashboard.press("Its own settings")
     dashboard.shows("hoards karma")
     assert page.get_by_label("Karma cap", exact=True).input_value() == "none"
+
+
+@pytest.mark.browser
+def test_copy_and_download_take_the_edit_that_their_click_ends(dashboard, tmp_path):
+    page = dashboard.page
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    dashboard.set("Karma cap", "30")
+    dashboard.shows("Press Play")
+    page.get_by_label("Karma cap", exact=True).fill("31")
+    dashboard.press("Copy command")
+    dashboard.shows("COPIED")
+    assert page.evaluate("navigator.clipboard.readText()") == "carma run town.toml --set karma.cap=31"
+    page.get_by_label("Karma cap", exact=True).fill("32")
+    with page.expect_download() as download:
+        dashboard.press("Download scenario")
+    download.value.save_as(tmp_path / "kept.toml")
+    assert carma.load_scenario(tmp_path / "kept.toml").karma.cap == 32
+
+
+@pytest.mark.browser
+def test_a_long_solve_shows_its_steps_and_a_finished_run_goes_on(dashboard):
+    dashboard.set("Karma cap", "30")
+    dashboard.set("Speed", "As fast as it can")
+    dashboard.press("Play")
+    dashboard.shows(r"After 100,000 days.*press More days")
+    dashboard.press("More days")
+    dashboard.shows(r"After (?!100,000)[12]\d\d,\d{3} days")
+    dashboard.set("Start from", "homogeneous")
+    dashboard.set("Average karma", "500")
+    dashboard.shows(r"Solving: [\d,]{2,} steps in \d+ seconds")
+
+
+@pytest.mark.browser
+def test_a_reload_during_play_keeps_the_settings_and_a_phone_shows_it_all(dashboard):
+    page = dashboard.page
+    dashboard.set("Karma cap", "30")
+    dashboard.press("Play")
+    dashboard.shows(r"After \d+ days")
+    page.reload()
+    dashboard.shows("Press Play")
+    assert page.get_by_label("Karma cap", exact=True).input_value() == "30"
+    page.set_viewport_size({"width": 390, "height": 844})
+    dashboard.press("Play")
+    dashboard.shows(r"After \d+ days")
+    assert page.evaluate(RIGHT_EDGE) <= 391
+
+
+@pytest.mark.browser
+def test_the_same_in_firefox(tmp_path):
+    """Playwright drives only its own build of it. Firefox's window has a least width, so a frame stands for a phone."""
+    from marionette_driver.marionette import Marionette
+
+    def shows(pattern):
+        wait_for(lambda: re.search(pattern, firefox.execute_script("return document.body?.innerText ?? ''")))
+
+    def play():
+        shows("Press Play")
+        firefox.find_element("xpath", "//button[normalize-space()='Play']").click()
+        shows(r"After \d+ days")
+
+    port, program = free_port(), shutil.which(os.environ.get("FIREFOX", "firefox"))
+    assert program, "install Firefox, or name it in $FIREFOX"
+    cap = "//label[.='Karma cap']/following-sibling::input"
+    with running("carma_abm", "dashboard", "--port", port, "--no-browser"):
+        wait_for(lambda: listening(port))
+        firefox = Marionette(
+            app="fxdesktop", bin=program, port=free_port(), headless=True, gecko_log=str(tmp_path / "firefox.log")
+        )
+        try:
+            firefox.start_session()
+            firefox.navigate(f"http://127.0.0.1:{port}")
+            shows("Press Play")
+            firefox.find_element("xpath", cap).send_keys("\ue003" * 4 + "30\ue007")  # backspaces, and then Enter
+            shows("karma.cap=30")
+            play()
+            firefox.refresh()
+            shows("karma.cap=30")
+            assert firefox.find_element("xpath", cap).get_property("value") == "30"
+            firefox.execute_script("document.body.innerHTML = '<iframe src=/ width=390 height=844 frameborder=0>'")
+            firefox.switch_to_frame(0)
+            play()
+            assert firefox.execute_script("return innerWidth") == 390
+            assert firefox.execute_script(f"return {RIGHT_EDGE}") <= 391
+        finally:
+            firefox.cleanup()
+
+
+@pytest.mark.browser
+def test_it_opens_a_folder_of_results(page, tmp_path):
+    (tmp_path / "fitted").mkdir()
+    (tmp_path / "fitted" / "scenario.toml").write_text(preset(commuters=321).to_toml())
+    port = free_port()
+    with running("carma_abm", "dashboard", "fitted", "--port", port, "--no-browser", cwd=tmp_path):
+        wait_for(lambda: listening(port))
+        page.goto(f"http://127.0.0.1:{port}")
+        Dashboard(page).shows(r"Press Play[\s\S]*carma run fitted.scenario.toml")
+        assert page.get_by_label("Commuters", exact=True).input_value() == "321"
