@@ -17,7 +17,7 @@ def _worst(excess: dict[str, float]) -> str | None:
     return max(excess, key=excess.__getitem__) if max(excess.values(), default=0.0) > 0 else None
 
 
-def _faults(yardstick: float, block: Block, prediction: Block) -> dict[str, Any]:
+def _faults(yardstick: float, block: Block, prediction: Block, strictly: bool) -> dict[str, Any]:
     """The worst type's cost and saving on a trip, if they are out of bounds beyond sampling error."""
     off, saving = {}, {}
     for label, entry in block["types"].items():
@@ -26,7 +26,7 @@ def _faults(yardstick: float, block: Block, prediction: Block) -> dict[str, Any]
             margin = entry["cost_interval"][1] - entry["cost"] if entry["cost_interval"] else 0.0
             off[label] = abs(entry["cost"] - predicted) - margin - COST_ROOM * yardstick
         if entry["saving_per_trip"] is not None:
-            margin = 2 * (entry["saving_per_trip_error"] or 0.0)
+            margin = 0.0 if strictly else 2 * (entry["saving_per_trip_error"] or 0.0)
             saving[label] = entry["saving_per_trip"] - margin - SAVING_ROOM * yardstick
     faults: dict[str, Any] = {}
     if worst := _worst(off):
@@ -38,8 +38,13 @@ def _faults(yardstick: float, block: Block, prediction: Block) -> dict[str, Any]
     return faults
 
 
-def judged(game: Game, simulation: Simulation, prediction: Solution[Any] | None, yardstick: float) -> Block:
-    """A run with disruptions is judged by the same days without them. `deviation` is from the days that were judged."""
+def judged(
+    game: Game, simulation: Simulation, prediction: Solution[Any] | None, yardstick: float, strictly: bool = False
+) -> Block:
+    """A run with disruptions is judged by the same days without them. `deviation` is from the days that were judged.
+
+    Judged `strictly`, sampling error is no excuse for what a commuter could save.
+    """
     block = steady = simulated_block(game, simulation)
     if simulation.undisturbed:
         simulation = replace(simulation, records=simulation.undisturbed, undisturbed=[])
@@ -52,7 +57,7 @@ def judged(game: Game, simulation: Simulation, prediction: Solution[Any] | None,
     }
     if prediction is None:
         return block | {"holds": None}
-    faults = _faults(yardstick, steady, equilibrium_block(prediction))
+    faults = _faults(yardstick, steady, equilibrium_block(prediction), strictly)
     return block | {"holds": not faults, "faults": faults}
 
 

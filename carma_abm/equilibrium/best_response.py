@@ -16,24 +16,54 @@ from carma_abm.policy.table import Table
 
 # (1 - discount) * value tends to the long-run average cost; at this size it is within about 1e-6.
 _LEAST_IMPATIENCE = 1e-9
-_ROUNDING = 1e-17  # a chance that changes no sum
+_CLOSE_ENOUGH = 1e-7  # as a Bellman residual
+_ROUNDING = 1e-12  # a chance that is lost in that
 
 Landings = tuple[Ints, Floats]  # balances and their chances, with a first axis by outcome
 
 
-def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> Landings:
-    """The balances that can follow (a loss, or a win at each price; tax and grant rounded), and their chances."""
+def _results(odds: Odds, top: int, interval: Ints, bid: Ints) -> list[tuple[Floats, Floats, Floats]]:
+    """A loss, and a win at each price: the chance, the payment and the grant."""
     win, paid = odds.win[interval, bid], odds.payment[:, interval, bid]
     grant = np.minimum(np.maximum(odds.grant[:, interval, bid], 0), top)
     results = [(1 - win, paid[LOST], grant[LOST])]
     if odds.prices is None:
-        results.append((win, paid[WON], grant[WON]))
-    else:
-        for price, chance in enumerate(np.moveaxis(odds.prices[interval, bid], -1, 0)):
-            if chance.any():
-                results.append((win * chance, np.minimum(price, 1.0 * bid.clip(min=0)), grant[WON]))
+        return [*results, (win, paid[WON], grant[WON])]
+    for price, chance in enumerate(np.moveaxis(odds.prices[interval, bid], -1, 0)):
+        if chance.any():
+            results.append((win * chance, np.minimum(price, 1.0 * bid.clip(min=0)), grant[WON]))
+    return results
+
+
+class _Nights:
+    """What can follow each of A actions, from every balance. Many share a payment and a grant, and so the work."""
+
+    def __init__(self, odds: Odds, top: int, interval: Ints, bid: Ints) -> None:
+        self._chance, paid, grant = np.array(_results(odds, top, interval, bid)).swapaxes(0, 1)  # each (results, A)
+        pairs, which = np.unique(paid + 1j * grant, return_inverse=True)
+        self._pair = which.reshape(paid.shape)
+        nights = odds.rules.overnight(np.arange(top + 1)[:, None], pairs.real, pairs.imag, top)
+        self._balances = np.array([balance for balance, _ in nights])  # (roundings, K, pairs)
+        self._roundings = np.array([np.broadcast_to(chance, balance.shape) for balance, chance in nights])
+
+    def expected(self, future: Floats) -> Floats:
+        """From values (U, K), their means after each action: (K, U, A)."""
+        by_pair = np.einsum("uokp,okp->kup", future.take(self._balances, axis=1), self._roundings)
+        return np.asarray(sum(by_pair.take(pair, axis=2) * p for pair, p in zip(self._pair, self._chance, strict=True)))
+
+    def after(self, karma: Ints, action: Ints) -> Landings:
+        """As `outcomes`."""
+        place = karma * self._balances.shape[2] + self._pair[:, action]
+        balances, roundings = (
+            part.reshape(len(part), -1).take(place, axis=1) for part in (self._balances, self._roundings)
+        )
+        return balances.reshape(-1, len(action)), (roundings * self._chance[:, action]).reshape(-1, len(action))
+
+
+def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> Landings:
+    """The balances that can follow (each result, with the tax and the grant rounded), and their chances."""
     balances, chances = [], []
-    for chance, payment, granted in results:
+    for chance, payment, granted in _results(odds, top, interval, bid):
         for balance, rounding in odds.rules.overnight(karma, payment, granted, top):
             balances.append(balance)
             chances.append(chance * rounding)
@@ -129,29 +159,25 @@ class Decision:
         Should the search stop early, the level is lowered by the Bellman residual: a saving is never understated.
         """
         interval, bid = self._worth_trying()
-        karma = np.arange(self.top + 1)[:, None]
-        balances, chances = outcomes(self.odds, self.top, karma, interval[None], bid[None])
-        chances = np.broadcast_to(chances, balances.shape)
-        today = self.odds.daily_cost(self.urgency[:, None, None], interval, bid) + np.where(bid > karma, np.inf, 0)
+        nights, karma = _Nights(self.odds, self.top, interval, bid), np.arange(self.top + 1)[:, None, None]
+        today = self.odds.daily_cost(self.urgency[:, None], interval, bid) + np.where(bid > karma, np.inf, 0)
         taken: Ints = interval
         tastes: Floats = np.zeros(0)
         level, gain, table = np.inf, np.inf, None
         for _ in range(200):
             future = (1 - self.impatience) * self.cohort.chain @ relative.reshape(-1, self.vots).T
-            scores = today + np.einsum("uoka,oka->uka", future.take(balances, axis=1), chances)
-            scores = scores.transpose(1, 0, 2).reshape(self.states, -1)
+            scores = (today + nights.expected(future)).reshape(self.states, -1)
             state, action, chance, best = self._greedy(scores, interval)
             if table is not None:
                 present = scores[table.state, taken] + tastes
                 gains = np.bincount(table.state, table.probability * present) - best
                 gain = float(gains.max())
-                if gain < 1e-8:
+                if gain < _CLOSE_ENOUGH:
                     break
                 action = action if self.taste else np.where(gains > 1e-9, action, taken)
             table = Table(state, interval[action], bid[action], chance, np.empty((self.top + 1, self.vots)))
             taken, tastes = action, table.taste_terms(self.odds.weights, self.taste)
-            landings = balances[:, table.karma, action], chances[:, table.karma, action]
-            level, relative = self._values(table, landings, tastes)
+            level, relative = self._values(table, nights.after(table.karma, action), tastes)
         return level - gain, relative
 
     def _worth_trying(self) -> tuple[Ints, Ints]:

@@ -69,6 +69,7 @@ def laid_out(game: Game, offer: Offer, off_road: Menu | None) -> Layout:
     menu, prices = joined([offer.menu, off_road]) if off_road else offer.menu, offer.prices
     if game.road.varies and game.has_auction:
         menu, prices = _with_mean_waits_apart(menu, len(prices)), np.append(prices, offer.queues.mean_wait)
+    menu = Menu._make(map(np.ascontiguousarray, menu))  # or it would be compiled for once more
     terms = Terms.shared(menu)
     if offer.terms:
         terms = terms.for_each(len(offer.terms.win), offer.terms)

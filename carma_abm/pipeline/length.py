@@ -10,16 +10,23 @@ from dataclasses import replace
 from carma_abm.pipeline.answer import Answer, answer
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import play, simulated
-from carma_abm.simulation.settings import FEWEST_DAYS, MOST_DAYS, Settings
+from carma_abm.simulation.settings import FEWEST_DAYS, MOST_DAYS, USUAL_DAYS, Settings
 
 _SHARE, _MINUTES = 1 / 50, 0.02  # a margin within either will do: of the gain, or on a trip
 _SPARE = 1.5  # since a margin is itself an estimate
-_TO_REJECT = 2000  # days, before a finite equilibrium is said not to hold
+
+
+def _is_undecided(found: Answer) -> bool:
+    """Whether more days might change what holds: a finite equilibrium failed, or a run passed only by its error."""
+    if found.runs.finite and found.runs.finite.block["holds"] is False:
+        return True
+    run = found.runs.trusted
+    return bool(run and run.block["holds"] and run.block["saving_per_trip"] > run.block["deviation"]["limit"])
 
 
 def _days_needed(found: Answer, settings: Settings) -> int:
-    if found.runs.finite and found.runs.finite.block["holds"] is False and settings.days < _TO_REJECT:
-        return _TO_REJECT
+    if settings.days < USUAL_DAYS and _is_undecided(found):
+        return USUAL_DAYS
     if not (bounds := found.block["gain_minutes_interval"]):
         return settings.days
     too_wide = (bounds[1] - bounds[0]) / 2 / max(_SHARE * abs(found.block["gain_minutes"]), _MINUTES)

@@ -14,7 +14,7 @@ from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.warm import engine_compiling
 from carma_abm.scenario.sections import SOLVED
 from carma_abm.simulation.replications import Simulation
-from carma_abm.simulation.settings import Settings
+from carma_abm.simulation.settings import USUAL_DAYS, Settings
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,13 @@ class Run:
 
     @classmethod
     def of(cls, experiment: Experiment, settings: Settings, prediction: Any) -> "Run":
-        simulation = experiment.simulate(settings)
-        return cls(simulation, judged(experiment.game, simulation, prediction, experiment.yardstick))
+        """A short run excuses much as sampling error. So one of a mean-field policy gets no such excuse, where the
+        finite equilibrium can take its place.
+        """
+        simulation, request = experiment.simulate(settings), experiment.request
+        replaceable = request.finite is not False and experiment.behaviours == {"equilibrium"} and not experiment.given
+        strictly = replaceable and settings.days < USUAL_DAYS
+        return cls(simulation, judged(experiment.game, simulation, prediction, experiment.yardstick, strictly))
 
 
 @dataclass(frozen=True)

@@ -23,12 +23,13 @@ COUNTED_DAY = 30_000  # commuter-days that take about as long as one cohort's da
 _BURN_IN, _LEARNERS_BURN_IN = 1000, 18_000
 _MEMORIES = 10  # of 1 / the decay, after which the first balances are forgotten
 _SHORTEST_BURN_IN = 200
+USUAL_DAYS = 2000
 FEWEST_DAYS, MOST_DAYS = 250, 8000  # of a run that goes on until its gain is known
 _PER_COMMUTER_ROWS = 1_000_000
 
 
 class Settings(Section):
-    days: Days = 2000
+    days: Days = USUAL_DAYS
     burn_in: BurnIn = _BURN_IN
     replications: Replications = 4
     seed: Seed = 1

@@ -15,6 +15,7 @@ from carma_abm.equilibrium.finite.solver import find_finite
 from carma_abm.equilibrium.finite.win import whole_places, win_chances
 from carma_abm.equilibrium.mean_field.solver import rough_policy
 from carma_abm.equilibrium.readout import policy_at
+from carma_abm.equilibrium.stacked import respond_all
 from carma_abm.game.auction import price_chances
 from carma_abm.game.game import Game
 from carma_abm.pipeline import confirm
@@ -215,3 +216,12 @@ def test_threshold_payment_among_a_hundred_is_certified_by_the_first_route():
 def test_rivals_whose_karma_never_binds_vary_as_independent_ones():
     found = find_finite(preset({"karma.decay": 1}, commuters=2000), None)  # no balance outlasts the night
     assert confirm.measured_noise(found) == pytest.approx(1, abs=0.25)
+
+
+def test_one_compiled_solver_serves_both_equilibria():
+    """Arrays in another layout would cost the first run a second compilation."""
+    traits = {"karma.decay": 0.1, "types.*.taste": 0.5, "road.capacity_spread": 0.05}
+    types = [{"name": "a", "share": 0.5}, {"name": "b", "share": 0.5, "desired_arrival": 90}]
+    found = find_finite(preset({"types": types}).replace(traits), None)
+    assert found.policy.method.route == "light habits"
+    assert len(respond_all.func.signatures) == 1
