@@ -54,9 +54,8 @@ class _Nights:
     def after(self, karma: Ints, action: Ints) -> Landings:
         """As `outcomes`."""
         place = karma * self._balances.shape[2] + self._pair[:, action]
-        balances, roundings = (
-            part.reshape(len(part), -1).take(place, axis=1) for part in (self._balances, self._roundings)
-        )
+        balances = self._balances.reshape(len(self._balances), -1).take(place, axis=1)
+        roundings = self._roundings.reshape(len(self._roundings), -1).take(place, axis=1)
         return balances.reshape(-1, len(action)), (roundings * self._chance[:, action]).reshape(-1, len(action))
 
 
