@@ -83,10 +83,11 @@ def run():
     return carma.run(scenario, days=600, burn_in=50, replications=2, trace=900, progress=False)
 
 
-def test_both_sides_share_the_roads_luck(run):
+def test_the_roads_luck_is_taken_out_of_both_sides(run):
     low, high = run.answer["gain_interval"]
+    as_days_came = 2 * run.days["cost"].std() / len(run.days) ** 0.5
     assert run.answer["holds"]
-    assert (high - low) / 2 < 0.6 * margin(run.answer["baseline"])
+    assert max((high - low) / 2, margin(run.answer), margin(run.answer["baseline"])) < 0.3 * as_days_came
 
 
 def test_reliability_is_that_of_the_traces(run):

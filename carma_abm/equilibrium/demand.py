@@ -1,7 +1,7 @@
 """One type's long-run use of each action and of karma, with exact derivatives in the prices.
 
 `response` gives the scores Q, the policy pi and the transition matrix P. With d for a derivative in any price, and
-DQ for that of Q at fixed values, the steps are those of "Demand and its slopes" in docs/model.md:
+DQ for that of Q at fixed values, the steps are:
 
     (1) DQ[u, k, a] = u dc[a] + tau d penalty[a] + delta sum over ways of dp V[k', r(u)]
     (2) (I - delta P) dV = sum over u and a of phi pi DQ

@@ -36,6 +36,7 @@ from carma_abm.game.game import Game, Problem
 from carma_abm.game.rules import first_grid
 
 _DISLIKED = 13.0  # at a taste of c*. The options that are left out then cost about a hundredth of the tolerance.
+_USUAL_PAYMENT = 0.1  # a day, as a share of the average karma
 _WORTH_A_THREAD = 50_000  # states times actions
 
 
@@ -81,6 +82,14 @@ def _chain_of(problem: Problem, top: int, average: int) -> _Chain:
     return _Chain(problem.cohort.urgency, outlook, chain, start)
 
 
+def _shortest_grid(game: Game) -> int:
+    """Under decay nobody holds much over grant / decay. A grid that turns out too short is lengthened."""
+    usual, decay = first_grid(game.average), game.scenario.karma.decay
+    if not decay or game.scenario.scheme:
+        return usual
+    return min(usual, game.average + 8 + math.ceil(_USUAL_PAYMENT * game.average / decay))
+
+
 class Population(ABC):
     """The game's distinct problems, on a karma grid from 0 to `top`. A subclass adds the markets' equations."""
 
@@ -101,7 +110,7 @@ class Population(ABC):
         self.regrid(top)
 
     def regrid(self, top: int) -> None:
-        game, top = self.game, min(max(top, first_grid(self.game.average)), self.highest_top)
+        game, top = self.game, min(max(top, _shortest_grid(self.game)), self.highest_top)
         if top == self.top:
             return
         self.top, chains = top, [_chain_of(problem, top, game.average) for problem in game.problems]

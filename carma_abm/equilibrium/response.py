@@ -1,4 +1,7 @@
-"""One type's smoothed best response to a menu of actions. In the symbols of docs/model.md,
+"""One type's smoothed best response to a menu of actions.
+
+An action a costs c[a] at urgency u = 1, and leads from balance k to k' by several ways, each with chance p. VOT states
+follow the chain phi, and r(u) is its row. With the discount delta, the temperature tau and the taste sigma,
 
     Q[u, k, a] = u c[a] + tau penalty[a] + delta sum over ways of p V[k', r(u)]       the score of an action
     m[u, k, t] = -tau log sum over the bids a at t of exp(-Q / tau)                   that of an option

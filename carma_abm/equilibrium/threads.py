@@ -4,7 +4,7 @@ import contextlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 import numpy as np
@@ -44,10 +44,18 @@ def share_out(work: Callable[[Ints], None], effort: Ints, most: int) -> None:
 
 def side_by_side(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """Whole solves, one to a thread, which keeps the cores busier than sharing each out. Yields them in order."""
+    if min(lent_threads(), len(items)) <= 1:
+        yield from map(work, items)
+        return
     given_up = threading.Event()
-    with one_blas_thread(), ThreadPoolExecutor(lent_threads(), initializer=abandoned.set, initargs=(given_up,)) as pool:
+
+    def until_given_up(item: T) -> R:
+        abandoned.set(given_up)
+        return work(item)
+
+    with one_blas_thread(), ThreadPoolExecutor(lent_threads()) as pool:
         try:
-            for future in [pool.submit(work, item) for item in items]:
+            for future in [pool.submit(copy_context().run, until_given_up, item) for item in items]:
                 yield next_done([future]).pop().result()
         finally:
             given_up.set()

@@ -14,6 +14,7 @@ from carma_abm.analysis.schemes import Levels
 from carma_abm.analysis.side import Side, predicted_side
 from carma_abm.analysis.summary import Block
 from carma_abm.arrays import Floats
+from carma_abm.equilibrium.threads import side_by_side
 from carma_abm.errors import NotCertifiedError
 from carma_abm.pipeline.answer import Answer
 from carma_abm.pipeline.prepare import Experiment
@@ -29,6 +30,14 @@ _RULES: dict[str, Rule] = {
 }
 
 
+def _attempt(make: Callable[[], Block | None]) -> tuple[Block | None, str]:
+    """With the reason, should there be no block."""
+    try:
+        return make(), "its numerical solution did not settle"
+    except NotCertifiedError as error:
+        return None, str(error)
+
+
 class Benchmarks:
     """`blocks` by name, and in `missing` why any is None. Without `every` one, only no control on the grid is found."""
 
@@ -38,12 +47,10 @@ class Benchmarks:
         self._markets: dict[Rule, PricedMarket] = {}
         self.blocks: dict[str, Block | None] = {}
         self.missing: list[str] = []
-        for name, make in self._makers(every).items():
-            try:
-                self.blocks[name], reason = make(), "its numerical solution did not settle"
-            except NotCertifiedError as error:
-                self.blocks[name], reason = None, str(error)
-            if self.blocks[name] is None:
+        makers = self._makers(every)
+        for name, (block, reason) in zip(makers, side_by_side(_attempt, list(makers.values())), strict=True):
+            self.blocks[name] = block
+            if block is None:
                 self.missing.append(f"{name} is missing: {reason}")
 
     def _makers(self, every: bool) -> dict[str, Callable[[], Block | None]]:

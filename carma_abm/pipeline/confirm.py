@@ -171,7 +171,7 @@ def confirmed_finite(scenario: Scenario, start: Policy | None, time_limit: float
         return solve()
     found = solve(in_vain=lambda so_far: _excess(so_far, time_limit, [_GLANCE]) > _IN_VAIN)
     if not found.certificate.certified:
-        for smoothed in itertools.islice(_smoothed(found, time_limit, progress), 1):
+        for smoothed in itertools.islice(_smoothed(found, time_limit, progress), _ROUNDS):
             if _excess(smoothed, time_limit) <= 1:
                 return smoothed
         found = solve()

@@ -150,7 +150,7 @@ class PricedMarket:
         road, n, prices = self.game.road, len(self.game.times), self._prices(unknowns, temperature)
         who, mass = self._rough if temperature > _WARM else (self.classes, self.mass)
         found, slow = self._choose(who, prices, temperature, slopes=True)
-        weights = slow.weights[who.cohort] if road.varies else None
+        weights = slow.weights[who.cohort] if road.varies and self.rule != "first best" else None
         use, slopes = lane_use(mass, found, weights, prices.queues.wait_slopes)
 
         places = np.repeat([self.places or 1.0, road.slow_places[0]], n)

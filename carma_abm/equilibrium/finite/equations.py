@@ -1,4 +1,4 @@
-"""The finite equilibrium as equations that are cheap to differentiate. See "The finite solver" in docs/model.md.
+"""The finite equilibrium as equations that are cheap to differentiate.
 
     unknown     equation
     z[t]        n[t](z) / s = sum over bids of (1 - psi) nu / s        the slow lane: see `game.road`

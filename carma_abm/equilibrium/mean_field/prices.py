@@ -30,7 +30,7 @@ _JUMP = 0.02  # of a credit: the stretch of theta over which the highest losing 
 
 @dataclass(frozen=True)
 class Stage:
-    """Which form of the game is being solved. docs/model.md explains each."""
+    """Which form of the game is being solved. With divisible credits demand falls steadily, and not in a sawtooth."""
 
     divisible: bool = False  # whoever can outbid the threshold does, and pays just theta
     ease: float = 0.0  # bends the tie's chance, so that it falls slowly at first
