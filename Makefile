@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint test-long test-manual test-install test-cluster test-browser test-lowest test-newest validate validate-all bench
+.PHONY: run test lint test-long test-manual test-install test-cluster test-browser test-lowest test-newest validate validate-all bench bench-release
 
 run: $(VENV)/.core
 	$(BIN)/carma run $(ARGS)
@@ -70,6 +70,11 @@ validate-all: $(VENV)/.core
 
 bench: $(VENV)/.core
 	$(BIN)/python -m validation.bench $(ARGS)
+
+# The release that it is set against needs beautifulsoup4.
+bench-release: $(VENV)/.core
+	$(PIP) beautifulsoup4
+	$(BIN)/python -m validation.releases $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or later is needed: set PYTHON')"

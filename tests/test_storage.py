@@ -98,3 +98,15 @@ def test_a_scenario_of_format_1_keeps_the_defaults_of_its_day(tmp_path):
         scenario = carma.load_scenario(tmp_path / "mine.toml")
         found.append((scenario.baseline_name, scenario.karma.decay))
     assert found == [("no control", 0), ("today", 0.1)]
+
+
+@pytest.mark.parametrize("name", ["pilot", "sweep"])
+def test_what_format_2_stored_opens_whole(cli, tmp_path, name):
+    folder = shutil.copytree(STORED.with_name("format-2") / name, tmp_path / name)
+    loaded = (carma.load_sweep if name == "sweep" else carma.load_result)(folder)
+    assert holds_all_of(loaded.summary, stored_summary(folder))
+    for file in folder.glob("*.parquet"):
+        if file.stem not in ("policy", "distribution"):
+            assert getattr(loaded, file.stem).equals(pl.read_parquet(file))
+    assert name == "sweep" or carma.certify(loaded.scenario, carma.load_policy(folder)).certified
+    assert cli("report", folder).status == 0

@@ -44,7 +44,8 @@ def opening_of(result: RunData | SweepData) -> Opening:
             f" as {joined(keys)} change{'s' * (len(keys) == 1)}" if keys else f", in {len(result.everyone)} variants"
         )
         title = setting.subject(result.summary["name"]) + varied
-        return Opening(title, setting.scheme_in_brief(scenario), first, rest, sweep_doubts(result))
+        base = f"The points start from this. {setting.scheme_in_brief(scenario)}"
+        return Opening(title, base, first, rest, sweep_doubts(result))
     found, summary = result.answer, result.summary
     when = " over these days" if summary["launch"] or summary["disruptions"] else ""
     findings = [

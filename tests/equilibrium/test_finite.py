@@ -13,7 +13,7 @@ from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.solver import find_finite
 from carma_abm.equilibrium.finite.win import whole_places, win_chances
-from carma_abm.equilibrium.mean_field.solver import rough_policy
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium, rough_policy
 from carma_abm.equilibrium.readout import policy_at
 from carma_abm.equilibrium.stacked import respond_all
 from carma_abm.game.auction import price_chances
@@ -21,7 +21,7 @@ from carma_abm.game.game import Game
 from carma_abm.pipeline import confirm
 from carma_abm.policy.table import Table
 from carma_abm.scenario.variants import on_finite_equilibrium
-from tests.helpers import QUICK, margin, preset
+from tests.helpers import QUICK, ROOT, margin, preset
 from validation.random_scenarios import draw
 from validation.reference import FINITE
 
@@ -225,3 +225,9 @@ def test_one_compiled_solver_serves_both_equilibria():
     found = find_finite(preset({"types": types}).replace(traits), None)
     assert found.policy.method.route == "light habits"
     assert len(respond_all.func.signatures) == 1
+
+
+@pytest.mark.long
+def test_a_pilot_with_three_places_an_interval_is_certified():
+    pilot = carma.load_scenario(ROOT / "tests/stored/format-2/pilot/scenario.toml")
+    assert find_finite(pilot, find_equilibrium(Game(pilot)).policy).certificate.certified

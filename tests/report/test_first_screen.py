@@ -5,9 +5,13 @@ from dataclasses import replace
 
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 
 import carma_abm as carma
 from carma_abm.report.content import opening_of
+from carma_abm.report.figures import pictures
+from carma_abm.report.page import page_html
+from carma_abm.report.tables import sweep_table
 from carma_abm.report.words.units import percent
 from carma_abm.scenario.clock import clock_time
 from tests.helpers import ROOT
@@ -80,3 +84,35 @@ def test_it_says_how_much_of_the_gain_needs_only_the_toll_to_go():
         for capacity in (48, 60)
     )
     assert int(gain) == round((narrow.answer["cost"] - wide.answer["cost"]) * 60 / 6.4)
+
+
+def test_the_lead_chart_and_the_text_name_their_waits_apart(solved):
+    result = solved()
+    chart, axes = pictures(result, most=1)[0], carma.plots.plot_answer(result, Figure().subplots())
+    assert chart.caption.startswith("The wait of those who queue")
+    assert max(max(line.get_ydata()) for line in axes.get_lines()) == pytest.approx(result.answer["peak_wait"], abs=0.1)
+    assert f"the slow lane waits {result.answer['peak_wait']:.0f} minutes" in first_screen(result)
+    assert f"The average trip waits {result.answer['wait']:.1f} minutes" in page_html(result, [])
+
+
+def test_a_toll_that_the_given_one_beats_is_not_called_the_best():
+    free = {"money.unit": "$", "toll.prices": {"0": 0}, "baseline": "no-control"}
+    result = carma.solve(carma.load_scenario("homogeneous", free), progress=False)
+    gains, page = dict(result.schemes.filter(pl.col("type").is_null())["scheme", "gain"].rows()), page_html(result, [])
+    assert gains["given toll"] > gains["toll"]
+    assert "another toll may leave commuters better off" in page
+    assert not re.search("(best|optimal) toll", page, re.I)
+
+
+def test_a_page_says_who_stays_out_in_words(solved):
+    before_the_files = page_html(solved("half-adoption"), []).partition("Run it again")[0]
+    assert "all (staying out)" in before_the_files
+    assert ":non-adopters" not in before_the_files
+
+
+def test_a_sweep_gives_money_its_unit_and_the_wait_of_the_answer():
+    study = {"resize": 300, "finite": False, **BRIEF, "set": {"money.unit": "$"}, "vary": {"karma.cap": [30]}}
+    sweep = carma.sweep(study, workers=1, progress=False)
+    cells, point = dict(zip(*sweep_table(sweep, 1), strict=True)), sweep.everyone.row(0, named=True)
+    assert cells["In money"] == f"${point['answer_gain_money']:.2f}"
+    assert cells["Wait (min)"] == f"{point['answer_wait']:.1f}"

@@ -51,10 +51,12 @@ class Route(NamedTuple):
     start: float
     inertia: float
     evaluations: int
+    least_inertia: float = 2 * _COLD
 
 
 _LIGHT = Route("light habits", 2 * _COLD, 0.001, 300)  # which is all that a smooth game needs
 _NEAR = Route("habits", 0.002, _WARM, 2500)
+_STEADY = Route("steady habits", 0.002, _WARM, 2500, _WARM)  # for a few places, where light ones go round in circles
 AFRESH = Route("warm habits", _WARM, _WARM, 2500)  # forgets the start policy
 
 
@@ -124,7 +126,7 @@ class _Search(Continuation[FiniteEquations]):
             # The inertia falls whenever it can. While it is high, habits of departure send waves along a long queue.
             effort = (self.evaluations - before) / self._easy_step(len(unknowns))
             inertia *= 0.7 if effort <= 1 else 1.5 if effort > 3.3 else 1
-            inertia = min(max(inertia, 2 * _COLD), 0.05)
+            inertia = min(max(inertia, route.least_inertia), 0.05)
         return None
 
     def smoothed(
@@ -181,7 +183,7 @@ def find_finite(
     A long search asks once whether it is `in_vain`. If so, the policy that it has reached comes back uncertified.
     """
     game = finite_game(scenario)
-    routes = routes or [*[_LIGHT] * game.is_smooth, _NEAR, AFRESH]
+    routes = routes or [*[_LIGHT] * game.is_smooth, _NEAR, _STEADY, AFRESH]
     start = adapt(start or rough_policy(game, _WARM), game)
     with solving(progress, f"solving for {scenario.commuters:,} commuters") as steps:
         search = _Search(FiniteEquations(game), time_limit, steps)

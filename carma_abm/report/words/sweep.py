@@ -94,7 +94,8 @@ def _trust(sweep: SweepData) -> list[str]:
         )
     if fallen := len(whole.filter(basis="mean_field")):
         said.append(f"At {fallen} of the points no simulation holds, and the answer is the mean field.")
-    if gaps := (whole["answer_cost"] - whole["mean_field_cost"]).drop_nulls().to_list():
+    gaps = (whole["answer_cost"] - whole["mean_field_cost"]).drop_nulls().to_list()
+    if any(abs(gap) >= 0.0005 for gap in gaps):
         said.append(f"The answer's cost differs from the mean field's by {min(gaps):+z.3f} to {max(gaps):+z.3f}.")
     return [" ".join(said)] if said else []
 
