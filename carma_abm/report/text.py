@@ -15,7 +15,7 @@ _MOST_GROUPS, _MOST_POINTS = 8, 24
 
 def _aligned(rows: tables.Rows) -> str:
     others = sum(max(map(len, column)) + 3 for column in list(zip(*rows, strict=True))[1:])
-    names = told_apart([row[0] for row in rows[1:]], max(36, _WIDTH - others))
+    names = told_apart([row[0] for row in rows[1:]], max(40, _WIDTH - others))
     rows = [rows[0], *([name, *row[1:]] for name, row in zip(names, rows[1:], strict=True))]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = []

@@ -10,6 +10,7 @@ from carma_abm.scenario.model import Scenario
 
 Answer = Mapping[str, Any]
 _NAMED = 4
+_A_REAL_LOSS = 1.0  # minutes a trip
 
 
 def _worth(scenario: Scenario, time: float, unit: str, in_money: float | None) -> str:
@@ -79,9 +80,14 @@ def revenue(scenario: Scenario, answer: Answer) -> list[str]:
         return money(scenario, rounded(abs(value)) if abs(value) >= 0.005 else 0)
 
     change, total = after - before, gain + after - before
+    agency = (
+        f"Toll revenue goes from {amount(before)} to {amount(after)} a day, so the agency"
+        f" {'gains' if change > 0 else 'loses'} {amount(change)}."
+    )
+    if answer["verdict"] == "no change":
+        return [agency]
     return [
-        f"After paying, commuters {'gain' if gain >= 0 else 'lose'} {amount(gain)} a day. Toll revenue goes from"
-        f" {amount(before)} to {amount(after)}, so the agency {'gains' if change > 0 else 'loses'} {amount(change)}."
+        f"After paying, commuters {'gain' if gain >= 0 else 'lose'} {amount(gain)} a day. {agency}"
         f" Together that is a {'gain' if total >= 0 else 'loss'} of {amount(total)} a day."
     ]
 
@@ -175,7 +181,8 @@ def winners(answer: Answer, groups: Groups) -> list[str]:
     if parts:
         said.append("Within groups: " * bool(said) + _by_verdict(parts, part))
     if not any(entry["verdict"] == "loses" for entry in types.values()):
-        said[-1] += " No group loses."
+        lowest = min((entry["gain_minutes_interval"] or [0])[0] for entry in types.values())
+        said[-1] += " No group loses." if lowest > -_A_REAL_LOSS else " A loss for some group is not ruled out."
     return said
 
 
