@@ -130,10 +130,10 @@ def plot_fit(result: RunData, ax: Axes | None = None, *, measure: str = "delay")
 def plot_tolls(result: RunData, ax: Axes | None = None) -> Axes:
     """The toll that just fills the fast lane, beside the given one."""
     scenario, times, optimal = result.scenario, result.intervals["departure"], _column(result.intervals, "toll")
-    required(optimal.count() or None, "optimal toll")
+    required(optimal.count() or None, "lane-filling toll")
     unit = literal(scenario.money.unit) if scenario.money else "VOT x hours"
     ax = over_departures(ax, times.to_list(), f"Toll for the fast lane ({unit})")
-    ax.plot(times, optimal, color=COLOURS[1], label="optimal toll")
+    ax.plot(times, optimal, color=COLOURS[1], label="lane-filling toll")
     if scenario.toll:
         ax.step(times, prices_at(scenario.toll.prices, times.to_numpy()), where="post", color=GREY, label="given toll")
     _from_zero(ax)

@@ -210,7 +210,7 @@ def by_vot(result: RunData) -> list[Rows]:
     rows = [
         [
             fifth,
-            figure(equity["vot"][i], 3),
+            (_in_money(result, equity["vot"][i]) or [figure(equity["vot"][i], 3)])[0],
             *((_in_money(result, gain[i]) or [number(gain[i], 2, sign="+")])[0] for gain in gains),
         ]
         for i, fifth in enumerate(("lowest", "second", "third", "fourth", "highest"))
