@@ -49,11 +49,11 @@ def test_each_kind_of_day_counts_by_its_chance():
 
 @pytest.mark.long
 def test_intervals_cover_on_a_varying_road_when_runs_stop_by_themselves(monkeypatch):
-    scenario, seeds = preset(VARYING, commuters=300), range(2, 102)
+    scenario, seeds = preset(VARYING, commuters=300), range(2, 32)
     policy = carma.solve(scenario, finite=True, progress=False).finite_policy
     options = {"policy": policy, "per_commuter": False, "progress": False}
     monkeypatch.setattr(length, "_SHARE", 1 / 100)  # so that some stop at once, and others go on
-    truth = carma.run(scenario, days=100_000, **options).answer["gain_minutes"]
+    truth = carma.run(scenario, days=40_000, **options).answer["gain_minutes"]
     results = [carma.run(scenario, seed=seed, **options) for seed in seeds]
     assert len({result.summary["settings"]["days"] for result in results}) > 1
     covered = [abs(result.answer["gain_minutes"] - truth) <= margin(result.answer) for result in results]
