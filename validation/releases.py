@@ -99,8 +99,9 @@ def rows(sides: Sides, files: dict[str, Path]) -> Iterator[Row]:
         fit, fitted = ("calibrate", files["road"], *changes, "--set"), sides.scratch / rule
         sides.python(sides.then, "-m", "carma_abm", *fit, "time.step=10", "--no-alternatives", "--out", fitted)
         yield sides.row(f"`carma run` on the fitted road, with {rule}", "run", fitted / "scenario.toml")
-        yield sides.row("`carma calibrate` on it at 5-minute steps, alone", *fit, "time.step=5", "--no-alternatives")
-        yield sides.row("The same at 10-minute steps, per member of the range", *fit, "time.step=10", per_member=True)
+    fit = ("calibrate", files["road"], *RULES["decay"], "--set")
+    yield sides.row("`carma calibrate` with decay, at 5-minute steps, alone", *fit, "time.step=5", "--no-alternatives")
+    yield sides.row("The same at 10-minute steps, per member of the range", *fit, "time.step=10", per_member=True)
 
     sides.python(sides.then, "-m", "carma_abm", "run", "--out", "saved")
     (then, _), (now, _) = sides.carma("report", "saved")
