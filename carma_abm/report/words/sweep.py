@@ -142,7 +142,7 @@ def _by_variance(indices: pl.DataFrame, measure: str, name: str) -> list[str]:
         return []
     is_possible, is_narrow = rows["total"] <= 1, rows["total_high"] - rows["total_low"] <= _WIDEST_INTERVAL
     if not (is_possible & is_narrow).fill_null(False).all():
-        return [f"The sample is too small to tell how much each key matters for {name}. Raise sample.size."]
+        return [f"The sample is too small to tell how much each key matters for {name}. Raise sample.points."]
     shares = [f"{r['key']} {r['total']:.2f} ({r['total_low']:.2f} to {r['total_high']:.2f})" for r in rows.to_dicts()]
     overlap = (rows["total_high"][1:] > rows["total_low"][:-1]).any()
     caution = " Where intervals overlap, the order is not settled." if overlap else ""
