@@ -37,6 +37,7 @@ def test_pettingzoos_own_tests(changes):
     parallel_seed_test(new)
 
 
+@pytest.mark.long
 def test_players_on_the_equilibrium_policy_pay_what_a_run_says():
     result = carma.run(scenario := preset(commuters=60), **QUICK | {"days": 800, "burn_in": 0, "replications": 8})
     env, rng, costs = carma.CarmaEnv(scenario, players=60, days=800), np.random.default_rng(0), []

@@ -50,6 +50,7 @@ def pilot():
         ({"toll.prices": {"0:00": 1e6}}, [-15.45, -15.45, 38.16], 0, 73.6),  # nobody pays, which leaves carpools only
     ],
 )
+@pytest.mark.long
 def test_todays_lane_against_no_control(changes, gains, revenue, longest_wait):
     answer = solve(EXPRESS.replace({"auction.lane_share": 0, "baseline": "no-control"} | changes)).answer
     assert [entry["gain_minutes"] for entry in answer["types"].values()] == pytest.approx(gains, abs=0.1)
@@ -58,6 +59,7 @@ def test_todays_lane_against_no_control(changes, gains, revenue, longest_wait):
     assert answer["peak_wait"] == pytest.approx(longest_wait or answer["peak_wait"], abs=0.1)
 
 
+@pytest.mark.long
 def test_a_share_of_0_gains_nothing_and_keeps_the_revenue():
     today = EXPRESS.replace({"auction.lane_share": 0}).resized(900)
     for answer in (solve(today).answer, carma.run(today, **BRIEF).answer):
@@ -75,9 +77,12 @@ def test_karma_replaces_the_toll_and_the_first_screen_says_what_the_agency_loses
     assert sum(answer["gain_parts"].values()) == pytest.approx(answer["gain_minutes"])
     assert answer["gain_parts"]["payment"] > 1
     assert answer["types"]["pool"]["gain_parts"]["payment"] == 0
-    assert "Toll revenue goes from $15,300 to $0, so the agency loses $15,300" in " ".join(opening_of(result).findings)
+    assert "Toll revenue goes from $15,300 to $0 a day, so the agency loses $15,300" in " ".join(
+        opening_of(result).findings
+    )
 
 
+@pytest.mark.long
 def test_the_unit_of_money_does_not_matter():
     cents = {f"types.{kind.name}.vot": [100 * vot for vot in kind.vot] for kind in PILOT.types}
     cents["toll.prices"] = {"4:00": 200, "7:00": 3000, "8:30": 200}
@@ -121,6 +126,7 @@ def test_a_pilot_is_saved_and_runs_again(pilot, tmp_path):
 
 
 @pytest.mark.parametrize("engine", ["commuters", "counts"])
+@pytest.mark.long
 def test_a_pilot_with_every_trait_is_simulated_as_the_finite_solver_predicts(engine):
     traits = {"non_adopters": 0.4, "types.low.travel_chance": 0.7, "road.capacity_spread": 0.05, "karma.decay": 0.05}
     scenario = PILOT.replace(traits | {"behaviour": "finite-equilibrium", "karma.start": "stationary"}).resized(1800)

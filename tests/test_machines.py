@@ -27,6 +27,7 @@ def test_an_unwritable_compile_cache_is_a_miss_and_spares_the_install_folder(tmp
     assert not list((ROOT / "carma_abm").rglob("*.nbi"))
 
 
+@pytest.mark.long
 def test_a_damaged_compile_cache_is_a_miss_and_is_mended(tmp_path):
     python(QUEUE, NUMBA_CACHE_DIR=str(tmp_path))
     for pattern in ("*.nbc", "*.nbi"):
@@ -37,6 +38,7 @@ def test_a_damaged_compile_cache_is_a_miss_and_is_mended(tmp_path):
     assert python(QUEUE, NUMBA_CACHE_DIR=str(tmp_path)) == "4.0 1"
 
 
+@pytest.mark.long
 def test_without_the_compiler_the_days_are_the_same(solved, tmp_path):
     solved().policy.save(tmp_path)
     code = (
@@ -60,6 +62,7 @@ def test_a_forked_child_fails_at_once_and_says_to_use_spawn():
     assert 'get_context("spawn")' in python(code)
 
 
+@pytest.mark.long
 def test_numpy_numbers_and_whole_floats_work_as_pythons_do():
     plain = carma.run(preset({"karma.cap": 20}, commuters=900), seed=1, **QUICK)
     counts = QUICK | {"days": np.int32(QUICK["days"]), "seed": 1.0}

@@ -98,6 +98,7 @@ def test_a_larger_grant_for_winners_is_worth_a_bid_where_nobody_queues():
     assert (intervals.filter(intervals["mean_field_wait"] < 0.01)["mean_field_threshold_bid"] > 1).any()
 
 
+@pytest.mark.long
 def test_a_launch_is_saved_with_its_figures_and_takes_no_burn_in(cli, tmp_path):
     assert cli("run", "half-adoption", "--launch", "--commuters", 300, "--days", 30, "--out", tmp_path).status == 0
     assert carma.load_result(tmp_path).launch["type"].n_unique() == 3

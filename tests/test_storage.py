@@ -62,6 +62,7 @@ def test_a_newer_format_is_refused_by_name(cli, solved, tmp_path, monkeypatch):
     [f"5713aa6/{name}" for name in ("finite", "launch", "sample")]
     + [f"f80c2f4/{name}" for name in ("run", "finite", "road", "sweep")],
 )
+@pytest.mark.long
 def test_what_each_release_stored_opens_whole(cli, tmp_path, name):
     folder = shutil.copytree(STORED / name, tmp_path / "stored")
     is_sweep = (folder / "points.parquet").exists()
@@ -79,6 +80,7 @@ def test_what_each_release_stored_opens_whole(cli, tmp_path, name):
     assert ("from an earlier version" in (folder / "report.html").read_text()) == name.startswith("5713aa6")
 
 
+@pytest.mark.long
 def test_upgraded_results_are_saved_in_the_present_format(tmp_path):
     old = carma.load_result(STORED / "f80c2f4/finite")
     assert old.days["cost"].mean() == pytest.approx(old.answer["cost"])
@@ -101,6 +103,7 @@ def test_a_scenario_of_format_1_keeps_the_defaults_of_its_day(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["pilot", "sweep"])
+@pytest.mark.long
 def test_what_format_2_stored_opens_whole(cli, tmp_path, name):
     folder = shutil.copytree(STORED.with_name("format-2") / name, tmp_path / name)
     loaded = (carma.load_sweep if name == "sweep" else carma.load_result)(folder)

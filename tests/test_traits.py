@@ -53,6 +53,7 @@ def test_days_off_and_an_alternative_with_no_control():
 @pytest.mark.parametrize(
     ("taste", "expected"), [(2, (5.657, 5.764, 5.825)), (1, (6.435, 6.565, 6.647)), (0.5, (6.901, 7.144, 7.252))]
 )
+@pytest.mark.long
 def test_tastes_with_no_control(taste, expected):
     changes = WIDE | {"types": [{"vot": 1, "taste": taste}], "karma.cap": 20}
     summary = solve(changes)
@@ -102,6 +103,7 @@ def test_the_jacobians_match_finite_differences():
 
 
 @pytest.mark.parametrize("traits", [*TRAITS.values(), EVERY], ids=[*TRAITS, "all"])
+@pytest.mark.long
 def test_the_finite_equilibrium_predicts_its_simulation(traits):
     scenario = mixed(traits, 3000, **{"behaviour": "finite-equilibrium", "karma.start": "stationary"})
     finite = carma.run(scenario, days=1500, burn_in=100, replications=2, progress=False).summary["finite"]
@@ -111,6 +113,7 @@ def test_the_finite_equilibrium_predicts_its_simulation(traits):
             assert own[name] == pytest.approx(finite["types"][label][name], abs=0.02 + 2 * margin(own))
 
 
+@pytest.mark.long
 def test_a_policy_with_an_alternative_is_saved_and_carried_to_a_wider_window(tmp_path):
     scenario = mixed(EVERY, 400, **{"time.first": -30, "time.last": 165})
     first = carma.run(scenario, trace=400, **QUICK)
@@ -128,6 +131,7 @@ def test_a_policy_with_an_alternative_is_saved_and_carried_to_a_wider_window(tmp
 
 
 @pytest.mark.parametrize(("behaviour", "room"), [("actor-critic", 0.15), ("day-to-day", 0.15), ("pacing", 0.3)])
+@pytest.mark.long
 def test_learners_with_every_trait_come_near_the_equilibrium(behaviour, room):
     scenario = carma.Scenario(
         types=[EVERY | {"travel_chance": 0.9, "behaviour": behaviour}], karma={"cap": 25}

@@ -77,6 +77,7 @@ def test_own_penalties_in_a_file_give_the_gain_of_the_same_ratios(tmp_path):
     assert "22 minutes of queueing, or $7.37" in said(result)
 
 
+@pytest.mark.long
 def test_every_measure_reaches_a_sweep():
     pilot = {"money.unit": "$", "toll.prices": {"0": 1}, "auction.lane_share": 0.5}
     scenario = preset(pilot, commuters=300)

@@ -47,6 +47,7 @@ def test_the_finite_equilibrium_is_offered_as_a_cure_only_if_it_holds(monkeypatc
     assert advice() == 'To see commuters who react to prices, set behaviour = "day-to-day".'
 
 
+@pytest.mark.long
 def test_an_equilibrium_from_which_the_population_cycles_is_named_too():
     result = carma.run(carma.Scenario(**draw(88)), replications=1, finite=False, progress=False)
     assert result.summary["simulated"]["cost"] == pytest.approx(predicted_cost(result), rel=0.01)

@@ -56,6 +56,7 @@ def test_a_ranking_says_its_measure_and_when_the_two_disagree():
 
 @settings(max_examples=4)
 @given(st.sampled_from([0.1, 3.0, 100.0]), st.sampled_from([0.0, 0.5]), st.sampled_from([6.0, 9.0]))
+@pytest.mark.long
 def test_gains_in_money_do_not_depend_on_the_unit_of_the_penalties(factor, taste, alternative):
     def in_money(scale):
         penalties = {"queue": 6.4 * scale, "early": 4 * scale, "late": 16 * scale}

@@ -54,6 +54,7 @@ def test_gini_is_half_the_relative_mean_difference():
     assert gini(np.bincount(karma)) == pytest.approx(np.abs(karma - karma[:, None]).mean() / 2 / karma.mean())
 
 
+@pytest.mark.long
 def test_fairness_across_commuters_matches_their_traces():
     result = carma.run(preset(name="vot-spread", commuters=400), days=1500, replications=1, trace=400, progress=False)
     facts, traces = result.summary["fairness"]["commuters"], result.traces

@@ -21,6 +21,7 @@ class Sampler(carma.BatchCommuters):
 
 
 @pytest.mark.parametrize("changes", [{}, TRAITS | {"non_adopters": 0.3}], ids=["plain", "with traits"])
+@pytest.mark.long
 def test_sampling_the_equilibrium_policy_gives_the_engines_results(changes):
     scenario, options = preset(changes, commuters=3000), QUICK | {"days": 500, "burn_in": 150}
     engine = carma.run(scenario, **options)

@@ -23,6 +23,7 @@ def test_a_commuter_that_samples_the_policy_gives_the_array_engines_results():
     assert theirs["exploitability"] == pytest.approx(ours["exploitability"], abs=5 * theirs["exploitability_error"])
 
 
+@pytest.mark.long
 def test_the_examples_live_among_array_commuters_and_repeat_by_seed():
     scenario = carma.load_scenario(ROOT / "agents/mixed.toml", {"non_adopters": 0.2}, commuters=2000)
     one, two = (carma.run(scenario, days=60, burn_in=200, replications=1, progress=False) for _ in range(2))

@@ -13,6 +13,7 @@ def learn(behaviour, changes=None, **options):
 
 
 @pytest.mark.parametrize("behaviour", ["actor-critic", "day-to-day"])
+@pytest.mark.long
 def test_table_learners_reach_the_equilibrium_and_their_policy_runs_again(behaviour, tmp_path, monkeypatch):
     reference = carma.run(finite=False, progress=False).summary["simulated"]["cost"]
     monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver.Search")
@@ -42,6 +43,7 @@ def test_pacing_comes_near_the_equilibrium():
     assert simulated["cost"] == pytest.approx(FINITE[9000][1], abs=0.01 * 8)
 
 
+@pytest.mark.long
 def test_behaviours_mix_under_every_rule_at_once():
     behaviours = ("equilibrium", "actor-critic", "day-to-day", "pacing")
     kinds = [{"name": name, "share": 0.25, "behaviour": name, "discount": 1} for name in behaviours]

@@ -172,6 +172,7 @@ def test_another_way_of_writing_gives_the_same_road(read, clean, way):
 
 @settings(max_examples=12)
 @given(st.integers(0, 2**32), st.integers(0, 150), st.integers(1, 5), st.sampled_from(["s", "min", "h"]))
+@pytest.mark.long
 def test_order_units_jitter_and_the_split_into_files_do_not_move_the_fit(read, clean, seed, jitter, files, unit):
     rows = jittered(CLEAN, seed, jitter).sample(fraction=1, shuffle=True, seed=seed)
     rows = rows.with_columns(TIME * {"s": 60, "min": 1, "h": 1 / 60}[unit]).rename(
@@ -314,6 +315,7 @@ def test_limits_are_checked_before_any_fit_and_a_failed_fit_is_an_error(clean, m
         fit(clean.keys)
 
 
+@pytest.mark.long
 def test_the_report_draws_and_lists_what_was_left_out(read, tmp_path):
     rows = changed(INCIDENT | at(1, 360), travel_time=TIME + 40)
     result = carma.calibrate(read(rows).keys | {"time": {"step": 30}}, alternatives=False, progress=False)

@@ -97,6 +97,7 @@ def test_an_equilibrium_that_nobody_needs_may_be_missing(cli):
     assert "mean_field is missing" in summary["warnings"][0]
 
 
+@pytest.mark.long
 def test_ctrl_c(tmp_path):
     arguments = ("run", "--days", 1_000_000, "--commuters", 90_000, "--replications", 2, "--out", tmp_path / "out")
     with running(

@@ -111,6 +111,7 @@ def test_the_jacobian_matches_finite_differences(rules):
 
 
 @pytest.mark.parametrize("size", [100, 300, 900, 9000])
+@pytest.mark.long
 def test_homogeneous_costs_what_the_independent_solver_found(size):
     scenario = preset(commuters=size)
     result = carma.run(scenario, days=max(2000, 3_000_000 // size), per_commuter=False, progress=False)
@@ -123,6 +124,7 @@ def test_homogeneous_costs_what_the_independent_solver_found(size):
     assert not carma.certify(scenario, result.policy, finite=True).certified
 
 
+@pytest.mark.long
 def test_its_policy_is_saved_and_runs_again_from_its_own_balances(tmp_path, monkeypatch):
     scenario = preset({"karma.cap": 25, "non_adopters": 0.2}, "carma-plus", 700)
     first = carma.run(scenario, **QUICK | {"finite": True})
@@ -222,9 +224,11 @@ def test_one_compiled_solver_serves_both_equilibria():
     """Arrays in another layout would cost the first run a second compilation."""
     traits = {"karma.decay": 0.1, "types.*.taste": 0.5, "road.capacity_spread": 0.05}
     types = [{"name": "a", "share": 0.5}, {"name": "b", "share": 0.5, "desired_arrival": 90}]
+    find_equilibrium(Game(preset()))
+    compiled = len(respond_all.func.signatures)
     found = find_finite(preset({"types": types}).replace(traits), None)
     assert found.policy.method.route == "light habits"
-    assert len(respond_all.func.signatures) == 1
+    assert len(respond_all.func.signatures) == compiled
 
 
 @pytest.mark.long

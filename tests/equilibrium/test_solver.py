@@ -26,6 +26,7 @@ def costs(block):
 
 
 @pytest.mark.parametrize("name", INDEPENDENT)
+@pytest.mark.long
 def test_presets_match_the_independent_costs(solved, name):
     block = solved(name).summary["mean_field"]
     tolerance, expected = TOLERANCE.get(name, 0.005), INDEPENDENT[name].cost
@@ -98,6 +99,7 @@ def test_a_tether_reaches_a_root_that_repels_the_drift():
 
 
 @pytest.mark.parametrize("number", [510, 600, 607])
+@pytest.mark.long
 def test_ordinary_populations_whose_prices_circle_need_no_second_start(number):
     method = find_equilibrium(Game(carma.Scenario(**draw_ordinary(number)))).policy.method
     assert method.route.startswith("cooling")
@@ -142,6 +144,7 @@ def test_the_grid_grows_until_it_holds_the_distribution(solved):
 
 
 @pytest.mark.parametrize("discount", [0.5, 0.9, 0.99, 1.0])
+@pytest.mark.long
 def test_scaling_a_types_vot_leaves_its_cost_unchanged(discount):
     """The VOTs differ in their last digits too, so that the solver cannot treat the types as one."""
     kinds = [
@@ -214,12 +217,14 @@ def test_a_hoarder_is_named_at_the_first_root_and_not_after_a_longer_grid_fails(
         find_equilibrium(Game(carma.Scenario(**draw_ordinary(937))), descents=1)
 
 
+@pytest.mark.long
 def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
     scenario = carma.Scenario(**draw(39))
     karma = [own["karma"] for own in find_equilibrium(Game(scenario)).measures]
     assert 4 * scenario.karma.average < max(karma) < 8 * scenario.karma.average
 
 
+@pytest.mark.long
 def test_a_city_with_a_thin_tie_is_certified():
     """Without a subsidy, its roots have a tie among under 1e-4 of the population."""
     assert find_equilibrium(Game(city(traits=False)), descents=4).certificate.certified

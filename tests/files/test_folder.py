@@ -132,6 +132,7 @@ class InThisProcess:
     st.sets(st.sampled_from(NAMES), max_size=2),
     st.lists(st.tuples(st.sampled_from(COMMANDS), st.booleans(), st.sampled_from(NAMES)), min_size=2, max_size=4),
 )
+@pytest.mark.long
 def test_no_sequence_of_commands_changes_a_users_file(cli, tmp_path_factory, monkeypatch, quick_report, names, steps):
     monkeypatch.setattr("carma_abm.studies.sweep.open_workers", lambda *_: contextlib.nullcontext(InThisProcess()))
     monkeypatch.chdir(folder := tmp_path_factory.mktemp("mine"))

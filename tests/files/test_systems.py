@@ -48,6 +48,7 @@ def windows(monkeypatch, few_figures):
     monkeypatch.setattr(systems, "on_windows", lambda: True)
 
 
+@pytest.mark.long
 def test_on_windows_results_are_saved_loaded_and_replaced_at_the_longest_path(windows, solved, tmp_path):
     out = tmp_path / ("x" * (158 - len(str(tmp_path))))
     solved().save(out)
@@ -90,6 +91,7 @@ def test_copies_get_names_that_every_system_allows_and_tells_apart():
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP])
+@pytest.mark.long
 def test_results_are_saved_on_a_drive_with_no_locks(solved, few_figures, tmp_path, monkeypatch, code):
     def flock(*_):
         raise OSError(code, os.strerror(code))

@@ -52,6 +52,7 @@ def test_every_fact_and_figure_is_about_the_run_that_is_quoted(unstable):
     assert "mean-field policy, simulated" in [text.get_text() for text in other.get_legend().get_texts()]
 
 
+@pytest.mark.long
 def test_a_sweep_ranks_by_the_answer():
     study = {
         "scenario": "single-peak",
@@ -113,6 +114,7 @@ def test_an_adopter_who_seldom_travels_never_pays_more_than_a_non_adopter():
     assert theory["tolerance"] == pytest.approx(0.002)
 
 
+@pytest.mark.long
 def test_doubts_say_when_a_deviator_could_save_much_of_the_gain_or_it_may_be_0():
     doubts = " ".join(carma.run(preset({"behaviour": "actor-critic"}, commuters=300), **QUICK).answer["doubts"])
     assert "over a quarter of the" in doubts

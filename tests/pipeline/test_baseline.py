@@ -42,6 +42,7 @@ WAYS = st.sampled_from(
 
 @settings(max_examples=14)
 @given(st.sampled_from([60, 300, 2000]), TRAITS, EVENTS, WAYS, st.integers(0, 99))
+@pytest.mark.long
 def test_with_no_fast_lane_the_gain_is_0(size, traits, events, way, seed):
     types = [{"name": "a", "share": 0.7} | traits, {"name": "b", "share": 0.3, "desired_arrival": 90}]
     changes = {"road.fast_share": 0, "types": types, "behaviour": way[0], "disruptions": events, "money.unit": "$"}
@@ -144,6 +145,7 @@ def test_a_disruption_costs_what_the_traces_sum_to():
 
 
 @pytest.mark.parametrize("event", [{"cap": 12}, {"non_adopters": 0.5}])
+@pytest.mark.long
 def test_a_disruption_of_the_scheme_alone_leaves_the_gain_a_narrow_interval(event):
     scenario = preset({"karma.cap": 20, "disruptions": [{"day": 5, "until": 9} | event]}, commuters=900)
     answer = carma.run(scenario, **QUICK | {"days": 200, "replications": 4}).answer

@@ -33,6 +33,7 @@ def test_whole_groups_lead_where_half_of_each_stays_out():
     assert ":non-adopters" not in said
 
 
+@pytest.mark.long
 def test_a_sweep_says_first_how_many_points_have_no_result():
     types = [{"name": "idle", "share": 0.02, "desired_arrival": 405}, {"name": "busy", "share": 0.98}]
     hoarders = carma.Scenario(types=types).resized(300)
@@ -110,6 +111,7 @@ def test_a_page_says_who_stays_out_in_words(solved):
     assert ":non-adopters" not in before_the_files
 
 
+@pytest.mark.long
 def test_a_sweep_gives_money_its_unit_and_the_wait_of_the_answer():
     study = {"resize": 300, "finite": False, **BRIEF, "set": {"money.unit": "$"}, "vary": {"karma.cap": [30]}}
     sweep = carma.sweep(study, workers=1, progress=False)

@@ -90,6 +90,7 @@ RUNS = {
 @pytest.mark.parametrize(
     "name", [n for n in carma.plots.__all__ if not any(w in n for w in ("sweep", "heat", "diff", "fit", "observ"))]
 )
+@pytest.mark.long
 def test_each_plot_draws_on_the_axes_that_it_is_given(result, name, tmp_path):
     ax, subject = Figure().subplots(), subject_of(name, tmp_path) if name in STUDIES | RUNS else result
     assert getattr(carma.plots, name)(subject, ax) is ax
@@ -135,11 +136,13 @@ def test_the_main_table_is_latex_and_frames_become_pandas(result):
     assert result.days.to_pandas()["cost"].tolist() == result.days["cost"].to_list()
 
 
+@pytest.mark.long
 def test_a_users_text_is_escaped_in_latex():
     study = {"resize": 90, "days": 5, "finite": False, "vary": {"types.all.name": ["[a]_50% & \\b"]}}
     assert "\n{[}a]\\_50\\% \\& \\textbackslash{}b & " in carma.sweep(study, workers=1, progress=False).to_latex()
 
 
+@pytest.mark.long
 def test_saved_figures_ignore_the_users_style(result, folder, tmp_path):
     with matplotlib.rc_context({"axes.facecolor": "black", "lines.linewidth": 9}):
         result.save(tmp_path)

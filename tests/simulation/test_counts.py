@@ -34,6 +34,7 @@ def test_binomial_draws_follow_scipy(sizes):
 
 
 @pytest.mark.parametrize("sizes", [(3, 4, 9), (50, 45, 60), (26, 30, 60), (900, 200, 3000), (40, 10**9, 10**10)])
+@pytest.mark.long
 def test_hypergeometric_draws_follow_scipy(sizes):
     marked, drawn, total = sizes
     at_most = stats.hypergeom(total, marked, drawn).pmf(np.arange(marked + 1)).cumsum()
@@ -49,6 +50,7 @@ def test_huge_hypergeometric_draws_are_normal():
 
 
 @given(scenarios(), st.integers(0, 99))
+@pytest.mark.long
 def test_karma_heads_and_capacity_are_exact_under_every_mix(scenario, seed):
     shock = {"day": 5, "until": 12, "cap": scenario.karma.average + 1, "non_adopters": 0.5, "capacity_noise": 0.3}
     engine = random_engine(scenario.replace({"disruptions": [shock]}), seed, kind=CountsEngine)
@@ -78,6 +80,7 @@ RULES = {
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.long
 def test_both_engines_give_the_same_days_in_distribution(rule):
     road, time = {"fast_capacity": 0.15, "slow_capacity": 0.3}, {"first": 0, "last": 45}
     scenario = carma.Scenario(commuters=24, road=road, time=time, karma={"average": 4}, types=[{"desired_arrival": 30}])

@@ -12,6 +12,7 @@ def run(events, changes=None, days=300, commuters=1000, **options):
 
 
 @pytest.mark.parametrize("behaviour", ["equilibrium", "actor-critic", "day-to-day", "pacing"])
+@pytest.mark.long
 def test_the_books_stay_exact_through_waves_and_caps(behaviour):
     events = [
         {"day": 10, "until": 30, "non_adopters": 0.4},

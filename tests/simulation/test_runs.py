@@ -17,6 +17,7 @@ def test_finite_populations_cost_what_the_independent_engine_found(solved, commu
     assert not result.warnings
 
 
+@pytest.mark.long
 def test_a_large_population_meets_the_mean_field_with_the_same_numbers_on_two_threads():
     scenario = preset({"karma.start": "stationary"}, commuters=900_000)
     one, two = (carma.run(scenario, days=250, burn_in=0, replications=1, threads=n, progress=False) for n in (1, 2))
@@ -50,6 +51,7 @@ def test_a_cap_that_never_binds_changes_no_day(name):
     assert free.days.equals(capped.days)
 
 
+@pytest.mark.long
 def test_those_who_opt_out_first_stay_out(solved):
     def out(rate):
         people = carma.run(preset({"non_adopters": rate}, commuters=200), policy=solved().policy, **QUICK).commuters
@@ -76,6 +78,7 @@ def test_traces_commuters_and_days_tell_one_story():
     assert result.commuters["mean_delay"].mean() == pytest.approx(result.summary["simulated"]["queue_delay"])
 
 
+@pytest.mark.long
 def test_a_scheme_that_never_gets_going_is_reported():
     result = carma.run(preset({"karma.cap": 11}, commuters=900), **QUICK)
     assert any("Nobody ever paid" in warning for warning in result.warnings)
@@ -95,6 +98,7 @@ def test_more_than_the_machines_memory_is_refused():
         carma.run(preset(commuters=10**8), days=1, burn_in=0, replications=5000, per_commuter=True)
 
 
+@pytest.mark.long
 def test_the_mesa_model_runs_the_same_days():
     model = carma.CarmaModel(commuters=500, seed=4, **{"karma.cap": 20})
     for _ in range(30):

@@ -30,6 +30,7 @@ print(fingerprint(Mine))
 """
 
 
+@pytest.mark.long
 def test_an_edit_to_an_imported_module_is_noticed_and_the_module_is_kept(tmp_path):
     (tmp_path / "mine.py").write_text(BEHAVIOUR)
     (tmp_path / "habits_of_mine.py").write_text("LEAVES = 60\n")
@@ -44,6 +45,7 @@ def test_an_edit_to_an_imported_module_is_noticed_and_the_module_is_kept(tmp_pat
     assert first.points["status"][0] == "ok"
 
 
+@pytest.mark.long
 def test_a_class_has_one_fingerprint_in_every_process_until_it_changes():
     def printed(seed, line, name):
         code, variables = NOTEBOOK.format(line=line, name=name), os.environ | {"PYTHONHASHSEED": str(seed)}
@@ -92,6 +94,7 @@ def test_a_cache_hides_no_edit(decorator, monkeypatch):
     assert first == again not in edited
 
 
+@pytest.mark.long
 def test_a_notebooks_cached_rule_runs_and_is_never_stale(monkeypatch, tmp_path):
     first = swept(as_in_a_notebook(monkeypatch), tmp_path).everyone
     built_in = carma.solve(carma.load_scenario("homogeneous", {"karma.decay": 0.1, "karma.cap": 30}), progress=False)
@@ -100,6 +103,7 @@ def test_a_notebooks_cached_rule_runs_and_is_never_stale(monkeypatch, tmp_path):
         swept(as_in_a_notebook(monkeypatch, rate=0.2), tmp_path)
 
 
+@pytest.mark.long
 def test_workers_run_a_module_as_it_is_in_this_process(monkeypatch, tmp_path):
     (tmp_path / "rule_of_mine.py").write_text(CELL.format(decorator="", rate="RATE", share=1) + "RATE = 0.5")
     monkeypatch.syspath_prepend(tmp_path)

@@ -25,6 +25,7 @@ def test_a_closed_form_gets_its_known_indices_and_gaps_get_none():
     assert "queue_delay" in said[0]
 
 
+@pytest.mark.long
 def test_a_sampled_study_finds_the_key_that_cannot_matter(tmp_path):
     ranges = {"penalties.early": [2, 5], "learning.smoothing": [0.1, 0.9]}
     carma.sweep(BRIEF | {"sample": {"points": 4, "ranges": ranges}}, out=tmp_path, workers=1, progress=False)
@@ -41,6 +42,7 @@ def test_whole_numbers_are_sampled_evenly_with_both_ends():
     assert sorted(own["karma.average"] for own in values) == [5] * 3 + [6] * 3 + [7] * 3 + [8] * 3
 
 
+@pytest.mark.long
 def test_listed_points_are_crossed_with_a_grid(tmp_path):
     study = BRIEF | {"points": [{"karma": {"cap": 30}}, {"karma.decay": 0.1}], "vary": {"non_adopters": [0, 0.5]}}
     whole = carma.sweep(study, out=tmp_path, workers=1, progress=False).points.filter(pl.col("type").is_null())

@@ -48,6 +48,7 @@ def test_differences_from_the_base_are_paired(unbroken):
     assert unbroken.results.filter(point=8)["cost"].mean() == pytest.approx(whole["cost"][8])
 
 
+@pytest.mark.long
 def test_the_base_point_is_the_plain_run_and_its_interval_a_paired_t():
     counts = {"days": 100, "burn_in": 60, "replications": 14, "finite": False}
     sweep = carma.sweep({"resize": 900, "vary": {"karma.cap": ["none", 20]}} | counts, workers=1, progress=False)
@@ -78,6 +79,7 @@ def test_killed_half_way_and_run_again_it_gives_the_unbroken_numbers(unbroken, t
     assert (out / "figures/cost-heat-map.pdf").exists()
 
 
+@pytest.mark.long
 def test_a_full_disk_gives_a_clear_error_and_keeps_what_was_finished(tmp_path, cli, monkeypatch):
     def fsync(_):
         if stored_points(tmp_path / "out"):
@@ -111,6 +113,7 @@ def test_a_changed_study_or_input_file_is_noticed(tmp_path):
     assert Store(tmp_path / "out", seen[1], force=True).read(0) is None
 
 
+@pytest.mark.long
 def test_points_that_fail_keep_their_rows_and_the_rest_go_on(tmp_path):
     (tmp_path / "bad.py").write_text(
         "import os, carma_abm\nclass Greedy(carma_abm.Commuter):\n    def choose(self, today): return 0, 99\n"
@@ -158,6 +161,7 @@ def test_ctrl_c_ends_a_sweep_quietly(tmp_path):
     assert "Traceback" not in said
 
 
+@pytest.mark.long
 def test_a_surprise_keeps_the_base_policy_and_re_solves_the_mean_field(unbroken):
     surprise = carma.sweep(STUDY | {"policy": "base", "vary": {"non_adopters": [0.25]}}, workers=1).points.row(
         0, named=True
@@ -262,6 +266,7 @@ def test_a_point_that_kills_its_worker_spares_the_points_behind_it(tmp_path):
     assert results.filter(replication=0)["status"].to_list() == ["failed", "ok", "ok"]
 
 
+@pytest.mark.long
 def test_a_sweep_of_disruptions_is_paired_with_a_calm_base_and_draws_its_shocks(tmp_path):
     closures = [[{"day": 10, "until": until, "fast_capacity": 0}] for until in (11, 20)]
     study = {"resize": 900, "days": 200, "burn_in": 100, "finite": False, "vary": {"disruptions": closures}}
