@@ -13,15 +13,20 @@ from carma_abm.simulation.state import Sum
 _FEWEST = 5  # days of each kind. With fewer, the noise within a kind would be lost from the intervals.
 
 
+def _can_be_weighted(kinds: Ints, chances: Floats) -> bool:
+    return len(chances) > 1 and bool(np.bincount(kinds, minlength=len(chances)).min() >= _FEWEST)
+
+
 def day_weights(kinds: Ints, chances: Floats) -> Floats:
     """With these, each kind of day counts exactly by its chance. They are all 1 if some kind is too rare."""
-    seen = np.bincount(kinds, minlength=len(chances))
-    return (chances * len(kinds) / seen)[kinds] if seen.min() >= _FEWEST else np.ones(len(kinds))
+    if not _can_be_weighted(kinds, chances):
+        return np.ones(len(kinds))
+    return np.asarray((chances * len(kinds) / np.bincount(kinds))[kinds])
 
 
 def without_luck(sums: Floats, kinds: Ints, chances: Floats) -> Floats:
     """Daily `sums` (days, labels, len(Sum)), each less what its kind of day adds. Their mean is the weighted one."""
-    if len(chances) == 1 or np.bincount(kinds, minlength=len(chances)).min() < _FEWEST:
+    if not _can_be_weighted(kinds, chances):
         return sums
     by_kind = np.array([sums[kinds == kind].mean(axis=0) for kind in range(len(chances))])
     luck = by_kind - np.tensordot(chances, by_kind, 1)
