@@ -1,12 +1,38 @@
 """The `carma` command."""
 
+import contextlib
 import os
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
 
 from carma_abm.errors import CarmaError
 
 _INTERRUPTED = 130
+
+
+@contextlib.contextmanager
+def _quiet_on_ctrl_c() -> Iterator[None]:
+    """A library that calls back into Python, as pydantic does, may turn the interrupt into an error of its own."""
+    pressed = threading.Event()
+
+    def interrupt(*_: object) -> None:
+        pressed.set()
+        raise KeyboardInterrupt
+
+    earlier = signal.getsignal(signal.SIGINT)
+    if earlier is signal.default_int_handler:  # a job in the background ignores it
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        if pressed.is_set() or isinstance(error, KeyboardInterrupt):
+            sys.exit(_INTERRUPTED)
+        raise
+    finally:
+        signal.signal(signal.SIGINT, earlier)
 
 
 def main() -> None:
@@ -17,9 +43,10 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
-        from carma_abm.cli.commands import app
+        with _quiet_on_ctrl_c():
+            from carma_abm.cli.commands import app
 
-        app(prog_name="carma", windows_expand_args=False)  # the * in types.*.taste is no pattern of files
+            app(prog_name="carma", windows_expand_args=False)  # the * in types.*.taste is no pattern of files
     except CarmaError as error:
         if os.environ.get("CARMA_TRACEBACK"):
             raise
@@ -27,5 +54,3 @@ def main() -> None:
         sys.exit(error.exit_status)
     except MemoryError:
         sys.exit("error: the machine ran out of memory; lower commuters, days, replications or karma.average")
-    except KeyboardInterrupt:
-        sys.exit(_INTERRUPTED)

@@ -1,9 +1,11 @@
+import dataclasses
 import json
 import signal
 import subprocess
 import sys
 
 import polars as pl
+import pydantic
 import pytest
 
 from tests.helpers import QUICK_FLAGS, ROOT, running
@@ -124,3 +126,17 @@ def test_help_imports_nothing_heavy():
         "polars",
         "pydantic",
     }
+
+
+def test_ctrl_c_is_quiet_when_a_library_turns_it_into_an_error_of_its_own(cli, monkeypatch):
+    class Interrupted(pydantic.BaseModel):
+        @pydantic.model_serializer
+        def _press(self):
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr("carma_abm.run", lambda *_, **__: Interrupted().model_dump(), raising=False)
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert dataclasses.astuple(cli("run")) == (130, "", "")
+    finally:
+        signal.signal(signal.SIGINT, earlier)
