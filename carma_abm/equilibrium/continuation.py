@@ -12,7 +12,7 @@ from carma_abm.arrays import Floats
 from carma_abm.equilibrium.certificate import EDGE_MASS, Certificate
 from carma_abm.equilibrium.market import Market
 from carma_abm.equilibrium.population import Population
-from carma_abm.equilibrium.readout import edge_mass, hoarders
+from carma_abm.equilibrium.readout import edge_masses, hoarders
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stepping import OutOfTimeError, Stepper
 from carma_abm.errors import HoardingError, NotCertifiedError, listed
@@ -58,16 +58,16 @@ class Continuation(Stepper, Generic[E]):
         self.equations.accuracy = min(max(tolerance / 30, 1e-7), 1e-3)
         while True:
             point = self.root_near(point, tolerance, steps, pace, effort)
-            if point.temperature > 0.02 or self.equations.top == self.equations.highest_top:
+            if point.temperature > 0.02 or min(self.equations.tops) == self.equations.highest_top:
                 return point
             if point.error < ROUGH and point.temperature <= 0.008:
                 self.refuse_hoarding(point, early=True)
-            at_the_end = edge_mass(self.equations, point.demand)
-            if at_the_end < spill:
+            spilling = {i: mass for i, mass in edge_masses(self.equations, point.demand).items() if mass >= spill}
+            if not spilling:
                 return point
-            if point.error < EXACT and at_the_end < EDGE_MASS:  # the grid is long enough to judge by, if only just
+            if point.error < EXACT and max(spilling.values()) < EDGE_MASS:  # long enough to judge by, if only just
                 self.refuse_hoarding(point)
-            self.equations.regrid(self.equations.top * 3 // 2)
+            self.equations.lengthen(spilling)
             point = self.move(point, 0 * point.unknowns)
 
     def passes(self, certificate: Certificate) -> bool:

@@ -5,7 +5,7 @@ The solvers' prices come in blocks: the T waits, the grant's level x, T for each
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -91,7 +91,10 @@ def _shortest_grid(game: Game) -> int:
 
 
 class Population(ABC):
-    """The game's distinct problems, on a karma grid from 0 to `top`. A subclass adds the markets' equations."""
+    """The game's distinct problems, each on a karma grid from 0 to its own top. A subclass adds the markets' equations.
+
+    One type may save hundreds of credits while the others never hold fifty. `top` is the highest of the `tops`.
+    """
 
     accuracy = 1e-7  # see `Chooser`
 
@@ -106,14 +109,24 @@ class Population(ABC):
         self._travel = np.array([kind.travel_chance for kind in kinds], float)
         self.pricing = Pricing(game)
         self.auction = self.intervals + 1 + self.intervals * len(game.lots)  # where its block begins
-        self.top = -1
+        self.tops: tuple[int, ...] = ()
         self.regrid(top)
 
     def regrid(self, top: int) -> None:
-        game, top = self.game, min(max(top, _shortest_grid(self.game)), self.highest_top)
-        if top == self.top:
+        """Give every problem the same grid."""
+        self._lay_grids([max(top, _shortest_grid(self.game))] * len(self.game.problems))
+
+    def lengthen(self, problems: Collection[int]) -> None:
+        """By half. Those with nobody in them cannot show their need, and grow with any other."""
+        growing = [index in problems or not problem.share for index, problem in enumerate(self.game.problems)]
+        self._lay_grids([top * 3 // 2 if grows else top for top, grows in zip(self.tops, growing, strict=True)])
+
+    def _lay_grids(self, wanted: Sequence[int]) -> None:
+        game, tops = self.game, tuple(min(top, self.highest_top) for top in wanted)
+        if tops == self.tops:
             return
-        self.top, chains = top, [_chain_of(problem, top, game.average) for problem in game.problems]
+        self.tops, self.top = tops, max(tops)
+        chains = [_chain_of(problem, top, game.average) for problem, top in zip(game.problems, tops, strict=True)]
         self._at_any_temperature = Choosers(
             share=np.array([problem.share for problem in game.problems], float),
             bids=np.array([problem.bids for problem in game.problems], np.int64),
@@ -124,7 +137,7 @@ class Population(ABC):
             outlook=padded([chain.outlook for chain in chains]),
             chain=padded([chain.chain for chain in chains]),
             start=padded([chain.start for chain in chains]),
-            tax=game.rules.taxes(top).copy(),
+            tax=game.rules.taxes(self.top).copy(),
             travel_chance=self._travel,
             taste=self._taste,
             disliked=_DISLIKED + np.log(np.maximum(self._taste / game.scale, 0.05)),
@@ -192,7 +205,7 @@ class Population(ABC):
         no_grants = terms._replace(net=np.zeros(terms.net.shape))
         softness, habit = temperature, np.zeros((len(self._taste), 0))
         if habits and habits.inertia > temperature:
-            softness, habit = habits.inertia, habits.penalties(self.game.problems, layout, self.top, temperature)
+            softness, habit = habits.inertia, habits.penalties(self.game.problems, layout, self.tops, temperature)
         choosers = self._choosers(temperature, softness)
 
         found = room_for_responses(choosers, len(menu.bid), len(layout.prices))

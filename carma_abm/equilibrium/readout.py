@@ -25,7 +25,7 @@ def _table(population: Population, demand: Demand, problem: int, cohort: Cohort)
         tolled, departures = chances.swapaxes(0, 1)
         return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.holds_karma, tolled)
     if not population.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
-        distribution = np.outer(np.arange(population.top + 1) == game.average, cohort.vot_shares)
+        distribution = np.outer(np.arange(balances) == game.average, cohort.vot_shares)
     return Table.from_rows(state, interval, bid, chance, distribution / distribution.sum())
 
 
@@ -55,19 +55,23 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
         return found
     grant = grants_at(demand.offer.prices[population.intervals], game.weights, population.top)[0][menu.interval]
     net = (1 - menu.win) * menu.net[:, LOST] + menu.win * menu.net[:, WON]
-    long_grid = population.top >= 16 * game.average  # short of that, prices may yet fall until it spends its grants
     for index in _bidding(population):
         taken, karma = demand.responses.use[index, :-1], demand.responses.use[index, -1]
         paid, received = taken @ (grant - net), taken @ grant
         never_pays = not early and paid < 1e-3 * received and karma > 1.0001 * game.average
+        # On a shorter grid, prices may yet fall until it spends its grants.
+        long_grid = population.tops[index] >= 16 * game.average
         sits_at_the_end = long_grid and demand.mass(index)[-1].sum() > 0.5
         if never_pays or (sits_at_the_end and paid < 0.5 * received):
             found.append(index)
     return found
 
 
-def edge_mass(population: Population, demand: Demand) -> float:
-    """The largest share of a type at the end of the karma grid, hoarders aside."""
+def edge_masses(population: Population, demand: Demand) -> dict[int, float]:
+    """By problem whose karma grid could be longer, the share at its end. Hoarders are left out."""
     skipped = hoarders(population, demand)
-    masses = [demand.mass(index) for index in _bidding(population) if index not in skipped]
-    return max((float(mass[-1].sum()) for mass in masses), default=0.0)
+    return {
+        index: float(demand.mass(index)[-1].sum())
+        for index in _bidding(population)
+        if index not in skipped and population.tops[index] < population.highest_top
+    }

@@ -125,11 +125,17 @@ def follow_prices(move: Move, point: Point, tolerance: float, steps: int, pace: 
 
 
 def cooled(move: Move, point: Point, cooling: float) -> Point:
-    """The point at a lower temperature, moved as far as the root's slope in the temperature says."""
+    """The point at a lower temperature, moved as far as the root's slope in the temperature says.
+
+    Near a fold that slope misleads, and the point is better left where it is.
+    """
     slope = (move(point, 0 * point.unknowns, 1e-3).residual - point.residual) / 1e-3
     drift = point.residual + slope * (1 - np.exp(-cooling))
     step = -System(point.jacobian + _INERTIA * np.eye(len(drift))).solve(drift)
-    return move(point, step / max(1.0, float(np.abs(step / point.reach).max())), cooling)
+    moved = move(point, step / max(1.0, float(np.abs(step / point.reach).max())), cooling)
+    if moved.error <= np.linalg.norm(drift):
+        return moved
+    return min(moved, move(point, 0 * step, cooling), key=lambda candidate: candidate.error)
 
 
 def least_squares(move: Move, point: Point, tolerance: float, steps: int) -> Point:

@@ -197,7 +197,7 @@ def respond_all(
         menu = _menu_of(bidders_menu, terms, i) if choosers.bids[i] else _menu_of(no_bids, their_terms, i)
         who, costs = _chooser(choosers, i), _costs(menu, trips, i)
         balances, states = choosers.balances[i], who.start.size
-        its_terms = choosers.bids[i], min(i, len(terms.win) - 1)
+        its_terms = balances * choosers.bids[i], min(i, len(terms.win) - 1)
         if its_terms != listed_for:
             moves, listed_for = moves_of(menu, who.tax, balances), its_terms
         value = found.value[i][:states]

@@ -36,9 +36,12 @@ class Habits:
         states = chances[: None if problem.tells_vots_apart else 1, :, balances]
         return states[:, place[interval, layout.bid]] + self.least_weight
 
-    def penalties(self, problems: Sequence[Problem], layout: Layout, top: int, temperature: float) -> Floats:
+    def penalties(
+        self, problems: Sequence[Problem], layout: Layout, tops: tuple[int, ...], temperature: float
+    ) -> Floats:
         """Each problem's `Costs.habit`. The menu and the karma grid may have changed since."""
-        if (key := (top, temperature, layout.bid.tobytes())) not in self._known:
+        if (key := (tops, temperature, layout.bid.tobytes())) not in self._known:
             weight = temperature / self.inertia - 1
-            self._known[key] = padded([weight * np.log(self._of(problem, layout, top)) for problem in problems])
+            priors = (self._of(problem, layout, top) for problem, top in zip(problems, tops, strict=True))
+            self._known[key] = padded([weight * np.log(prior) for prior in priors])
         return self._known[key]

@@ -39,10 +39,7 @@ class FiniteMarket(Market):
         self.karma_places = self._karma_places()
         bidding = np.pad(self.flow * (self.asked == Way.KARMA), ((0, 0), (0, 0), (0, 1)))
         self.at_least = bidding[..., ::-1].cumsum(axis=2)[..., ::-1]  # (H, T, B + 1)
-        win, outright = np.zeros((2, *self.flow.shape))
-        for h in np.flatnonzero(self.holds_karma * game.has_auction):
-            rivals = self.heads - (np.arange(len(self.heads)) == h) * (self.heads > 0)
-            win[h], outright[h] = win_chances(rivals, self.at_least, self.karma_places)
+        win, outright = self._bids_win()
         self.payment = game.rules.mean_payments(win, outright, self._share_back())  # (2, H, T, B), of a bid
         self.prices = game.rules.price_chances(win, outright)  # (H, T, B, B)
         self._meet_the_queue(win)
@@ -73,6 +70,16 @@ class FiniteMarket(Market):
         if not free.any():
             return whole_places(share * self.places)
         return places_after(self.places, share, self.heads @ free, self.heads @ (free * (1 - free)))
+
+    def _bids_win(self) -> Floats:
+        """(2, H, T, B) each bid's chance, and its chance with no tie. Types with nobody in them all meet everyone."""
+        chances, bidding = np.zeros((2, *self.flow.shape)), self.holds_karma & self.game.has_auction
+        for h in np.flatnonzero(bidding & (self.heads > 0)):
+            rivals = self.heads - (np.arange(len(self.heads)) == h)
+            chances[:, h] = win_chances(rivals, self.at_least, self.karma_places)
+        if (empty := bidding & (self.heads == 0)).any():
+            chances[:, empty] = np.array(win_chances(self.heads, self.at_least, self.karma_places))[:, None]
+        return chances
 
     def _wins_by_day(self, wins_among: Callable[[Places], Floats]) -> Floats:
         """(T, extra place, crowd, B). Where karma has only some of the lane, its places go with neither."""

@@ -36,7 +36,8 @@ _REHEATS = 3  # from one start
 _LOST = 0.1  # a residual at which a point is not worth reheating
 _TETHERED = 24  # evaluations along a tether, for each step of drift that was allowed
 _PATIENCE = 15  # more steps at each temperature, for each new descent
-_STRIDE, _IN_PASSING = 2 * _HALVING, 0.1  # in a smooth game: the cooling at each step, and the residual on the way
+# In a smooth game: the fall in temperature at each step, the residual on the way, and the paces of `Start`.
+_STRIDE, _IN_PASSING, _HURRIED_PACES = 8, 0.2, (20.0, 1.0)
 _EFFORT = 37_500  # descents times the square of the intervals, after which the search gives up
 
 
@@ -155,21 +156,17 @@ class Search(Continuation[Equations]):
         )
 
     def _in_long_strides(self) -> Equilibrium | None:
-        """Straight down to the temperature that `_sharpened` would reach, with no certificate on the way."""
-        start, last = next(self.starts()), self._test_from / 4
-        pace = self._pace(*start.paces)
-        point = self.evaluate(start.unknowns, start.temperature, Stage(divisible=True), None)
-        while point.temperature > 1.001 * last:
+        """Straight down to the temperature that `_sharpened` would reach. Credits are whole only there."""
+        start, last, pace = next(self.starts()), self._test_from / 4, self._pace(*_HURRIED_PACES)
+        point = self.evaluate(start.unknowns, start.temperature / 2, Stage(divisible=True), None)
+        while True:
             point = self.settle(point, _IN_PASSING, self._steps, pace)
             if point.error >= _IN_PASSING:
                 return None
-            cooling = min(_STRIDE, np.log(point.temperature / last))
-            if point.stage.divisible and point.temperature < 1.5 * start.whole_credits_from:
-                point = self.evaluate(
-                    point.unknowns, point.temperature / np.exp(cooling), Stage(ease=start.ease), point
-                )
-            else:
-                point = cooled(self.move, point, cooling)
+            if point.temperature <= 1.001 * last * _STRIDE:
+                break
+            point = cooled(self.move, point, np.log(_STRIDE))
+        point = self.evaluate(point.unknowns, last, Stage(ease=start.ease), point)
         point = self.settle(point, EXACT, self._steps, pace)
         if point.error >= NEARLY:
             return None
