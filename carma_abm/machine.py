@@ -1,16 +1,21 @@
 """What this process may use: its share of the cores and memory, and whether it is safe to use polars."""
 
+import atexit
 import contextlib
 import ctypes
+import functools
+import gc
 import os
 import platform
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from carma_abm.errors import CarmaError, InputError
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_ALLOCATIONS = 50_000  # between collections
 _polars = {"started": False, "lost": False}
 
 
@@ -44,13 +49,18 @@ def cores() -> int:
     return min(int(cpu_count()), _slurm("CPUS_PER_TASK") or _slurm("CPUS_ON_NODE") or sys.maxsize)
 
 
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, and only one that is loaded can be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """More only slow down systems as small as the solvers', and would let results vary."""
-    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, and only one that is loaded can be limited)
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, "blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
 
@@ -97,6 +107,17 @@ def give_back_memory() -> None:
     """glibc keeps what one thread has freed for that thread alone, so a solve's peak would add to a simulation's."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def collect_garbage_rarely() -> None:
+    """For a command. Searching the libraries' many objects, above all as Python exits, takes over half a second."""
+    gc.set_threshold(_ALLOCATIONS)
+    atexit.register(gc.freeze)
+
+
+def collect_garbage_at_exit() -> None:
+    """A user's code may count on that to close its files."""
+    atexit.unregister(gc.freeze)
 
 
 def use_polars() -> None:

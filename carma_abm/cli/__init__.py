@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Iterator
 
 from carma_abm.errors import CarmaError
+from carma_abm.machine import collect_garbage_rarely
 
 _INTERRUPTED = 130
 
@@ -41,6 +42,7 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     # Starting BLAS threads slows every start, and the systems solved here are too small to gain from them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    collect_garbage_rarely()
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         with _quiet_on_ctrl_c():

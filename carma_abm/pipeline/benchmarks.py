@@ -14,7 +14,6 @@ from carma_abm.analysis.schemes import Levels
 from carma_abm.analysis.side import Side, predicted_side
 from carma_abm.analysis.summary import Block
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.threads import side_by_side
 from carma_abm.errors import NotCertifiedError
 from carma_abm.pipeline.answer import Answer
 from carma_abm.pipeline.prepare import Experiment
@@ -47,10 +46,9 @@ class Benchmarks:
         self._markets: dict[Rule, PricedMarket] = {}
         self.blocks: dict[str, Block | None] = {}
         self.missing: list[str] = []
-        makers = self._makers(every)
-        for name, (block, reason) in zip(makers, side_by_side(_attempt, list(makers.values())), strict=True):
-            self.blocks[name] = block
-            if block is None:
+        for name, make in self._makers(every).items():
+            self.blocks[name], reason = _attempt(make)
+            if self.blocks[name] is None:
                 self.missing.append(f"{name} is missing: {reason}")
 
     def _makers(self, every: bool) -> dict[str, Callable[[], Block | None]]:

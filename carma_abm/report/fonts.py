@@ -47,6 +47,6 @@ def use_small_font(figure: Figure) -> None:
     """For each text that has no other characters."""
     whole = _whole_font()
     for text in figure.findobj(Text):
-        font = text.get_fontproperties()
-        if _USUAL.issuperset(text.get_text()) and str(font_manager.findfont(font)) == whole:
+        font, said = text.get_fontproperties(), text.get_text()
+        if said and text.get_visible() and _USUAL.issuperset(said) and str(font_manager.findfont(font)) == whole:
             font.set_file(_small_font()[0])

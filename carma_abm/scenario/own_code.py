@@ -12,6 +12,7 @@ from pathlib import Path
 from carma_abm import limits
 from carma_abm.errors import InputError
 from carma_abm.files.text import decode, read_bytes
+from carma_abm.machine import collect_garbage_at_exit
 from carma_abm.scenario.classes import class_named, names_a_class
 from carma_abm.scenario.imports import own_modules
 
@@ -54,6 +55,7 @@ def run_source(file: str, source: str, key: str = "behaviour") -> types.ModuleTy
     if module_name not in sys.modules:
         module = sys.modules[module_name] = types.ModuleType(module_name)
         module.__file__ = file
+        collect_garbage_at_exit()
         try:
             with _importing(folder, beside) if beside else contextlib.nullcontext():
                 exec(compile(source, file, "exec"), vars(module))

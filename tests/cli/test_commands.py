@@ -140,3 +140,16 @@ def test_ctrl_c_is_quiet_when_a_library_turns_it_into_an_error_of_its_own(cli, m
         assert dataclasses.astuple(cli("run")) == (130, "", "")
     finally:
         signal.signal(signal.SIGINT, earlier)
+
+
+@pytest.mark.long
+def test_a_users_objects_are_finalised_when_the_command_exits(tmp_path):
+    (tmp_path / "diary.py").write_text(
+        "import carma_abm\nclass Diary:\n"
+        "    def __init__(self): self.itself, self.file = self, open('diary.txt', 'w')\n"
+        "    def __del__(self): self.file.write('closed'); self.file.close()\n"
+        "class Writer(carma_abm.Commuter):\n    diary = Diary()\n    def choose(self, today): return 0, 0\n"
+    )
+    flags = ["--set", "behaviour=diary.py:Writer", "--commuters", "9", "--days", "2", "--burn-in", "0"]
+    subprocess.run([sys.executable, "-m", "carma_abm", "run", *flags], cwd=tmp_path, check=True, capture_output=True)
+    assert (tmp_path / "diary.txt").read_text() == "closed"
