@@ -4,6 +4,7 @@ import numpy as np
 
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE
+from carma_abm.equilibrium.stacked import BIDDERS
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.grants import NO_CAP, grants_at
 from carma_abm.game.options import PAY_TOLL
@@ -26,7 +27,10 @@ def _table(population: Population, demand: Demand, problem: int, cohort: Cohort)
         return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.holds_karma, tolled)
     if not population.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
         distribution = np.outer(np.arange(balances) == game.average, cohort.vot_shares)
-    return Table.from_rows(state, interval, bid, chance, distribution / distribution.sum())
+    table = Table.from_rows(state, interval, bid, chance, distribution / distribution.sum())
+    # On the longest grid, the certificate also tests whether this type would gain by saving as much as any other.
+    beyond = population.top - table.top
+    return table.regridded(np.pad(table.distribution, ((0, beyond), (0, 0)))) if beyond else table
 
 
 def policy_at(population: Population, demand: Demand) -> Policy:
@@ -68,10 +72,14 @@ def hoarders(population: Population, demand: Demand, early: bool = False) -> lis
 
 
 def edge_masses(population: Population, demand: Demand) -> dict[int, float]:
-    """By problem whose karma grid could be longer, the share at its end. Hoarders are left out."""
-    skipped = hoarders(population, demand)
+    """By problem whose karma grid could be longer, the share at its end. Hoarders are left out.
+
+    It counts as 1 where the grid stops short of what others bid.
+    """
+    skipped, made = hoarders(population, demand), demand.use[BIDDERS] > 0
+    highest_bid = demand.offer.menu.bid[made].max(initial=0)
     return {
-        index: float(demand.mass(index)[-1].sum())
+        index: float(demand.mass(index)[-1].sum()) if population.tops[index] >= highest_bid else 1.0
         for index in _bidding(population)
         if index not in skipped and population.tops[index] < population.highest_top
     }

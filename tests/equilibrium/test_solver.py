@@ -5,9 +5,9 @@ import carma_abm as carma
 from carma_abm.equilibrium import stepping
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.prices import Stage
-from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.equilibrium.mean_field.solver import Search, find_equilibrium
 from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
-from carma_abm.equilibrium.stepping import one_time_limit
+from carma_abm.equilibrium.stepping import one_time_limit, solving
 from carma_abm.equilibrium.tether import follow_tether
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.game.game import Game
@@ -228,3 +228,17 @@ def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
 def test_a_city_with_a_thin_tie_is_certified():
     """Without a subsidy, its roots have a tie among under 1e-4 of the population."""
     assert find_equilibrium(Game(city(traits=False)), descents=4).certificate.certified
+
+
+@pytest.mark.long
+def test_only_a_saver_gets_a_long_grid_and_the_costs_are_those_of_one_grid_for_all():
+    game = Game(carma.Scenario(**draw_ordinary(537)))
+    with solving(False, "") as steps:
+        apart, together = Search(game, 60, steps), Search(game, 60, steps)
+        found = apart.run(apart.starts())
+        together.equations.lengthen = lambda _: together.equations.regrid(together.equations.top * 3 // 2)
+        expected = together.run(together.starts())
+    assert 2 * min(apart.equations.tops) < max(apart.equations.tops)
+    assert {table.top for table in found.policy.tables.values()} == {apart.equations.top}
+    costs, reference = ([measures["cost"] for measures in one.measures] for one in (found, expected))
+    assert costs == pytest.approx(reference, abs=8 * found.certificate.tolerance)
