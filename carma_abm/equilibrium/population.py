@@ -37,6 +37,7 @@ from carma_abm.game.rules import first_grid
 
 _DISLIKED = 13.0  # at a taste of c*. The options that are left out then cost about a hundredth of the tolerance.
 _USUAL_PAYMENT = 0.1  # a day, as a share of the average karma
+_SHORT = 10  # times the average karma
 _WORTH_A_THREAD = 50_000  # states times actions
 
 
@@ -117,8 +118,9 @@ class Population(ABC):
         self._lay_grids([max(top, _shortest_grid(self.game))] * len(self.game.problems))
 
     def lengthen(self, problems: Collection[int]) -> None:
-        """By half. Those with nobody in them cannot show their need, and grow with any other."""
-        growing = [index in problems or not problem.share for index, problem in enumerate(self.game.problems)]
+        """By half. Short grids all grow together, as do those with nobody in them to show the need."""
+        short = self.top < _SHORT * self.game.average
+        growing = [short or i in problems or not problem.share for i, problem in enumerate(self.game.problems)]
         self._lay_grids([top * 3 // 2 if grows else top for top, grows in zip(self.tops, growing, strict=True)])
 
     def _lay_grids(self, wanted: Sequence[int]) -> None:

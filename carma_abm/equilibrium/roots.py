@@ -124,7 +124,7 @@ def follow_prices(move: Move, point: Point, tolerance: float, steps: int, pace: 
     return best
 
 
-def cooled(move: Move, point: Point, cooling: float) -> Point:
+def cooled(move: Move, point: Point, cooling: float, has_folds: bool = False) -> Point:
     """The point at a lower temperature, moved as far as the root's slope in the temperature says.
 
     Near a fold that slope misleads, and the point is better left where it is.
@@ -133,7 +133,7 @@ def cooled(move: Move, point: Point, cooling: float) -> Point:
     drift = point.residual + slope * (1 - np.exp(-cooling))
     step = -System(point.jacobian + _INERTIA * np.eye(len(drift))).solve(drift)
     moved = move(point, step / max(1.0, float(np.abs(step / point.reach).max())), cooling)
-    if moved.error <= np.linalg.norm(drift):
+    if not has_folds or moved.error <= np.linalg.norm(drift):
         return moved
     return min(moved, move(point, 0 * step, cooling), key=lambda candidate: candidate.error)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
-from carma_abm.equilibrium.tether import LAST_STEPS, follow_tether
+from carma_abm.equilibrium.tether import follow_tether
 from carma_abm.machine import one_blas_thread
 from carma_abm.progress import bar, on_solver_step
 from carma_abm.waiting import stop_if_abandoned
@@ -90,7 +90,6 @@ class Stepper:
         """
         point = follow_prices(self.move, point, tolerance, steps, pace)
         point = least_squares(self.move, point, tolerance, steps // 3)
-        if not effort or point.error < (near := max(tolerance, NEARLY)):
-            return point
-        point = follow_tether(self.move, point, near, effort)
-        return least_squares(self.move, point, tolerance, LAST_STEPS) if point.error < near else point
+        if effort and point.error >= max(tolerance, NEARLY):
+            return follow_tether(self.move, point, tolerance, effort)
+        return point

@@ -16,7 +16,6 @@ import numpy as np
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.roots import Move, Point, System, least_squares
 
-LAST_STEPS = 25  # downhill, once the tether is let go
 _FIRST_PULL = 3.0
 _PULL_UNIT = 3.0  # a change in log mu that counts as far as an unknown's `reach`
 _SLACK = 2e-5  # mu |x - anchor|, at which the tether is let go
@@ -91,7 +90,7 @@ def follow_tether(move: Move, start: Point, tolerance: float, evaluations: int) 
     here, length = curve.through(start, _strong_pull(start), slackening), 0.05
     while curve.evaluations < evaluations and curve.best.error >= tolerance:
         if here.pull * np.linalg.norm(here.point.unknowns - curve.anchor) < _SLACK:
-            return least_squares(move, curve.best, tolerance, LAST_STEPS)
+            return least_squares(move, curve.best, tolerance, 25)
         trial = curve.moved(here, length)
         onward, corrections = curve.corrected(trial, length)
         if onward:

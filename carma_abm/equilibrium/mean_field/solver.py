@@ -91,7 +91,7 @@ class Search(Continuation[Equations]):
 
     def _cooled(self, point: Point, cooling: float = _HALVING) -> Point:
         if point.error < ROUGH:
-            return cooled(self.move, point, cooling)
+            return cooled(self.move, point, cooling, has_folds=not point.stage.divisible)
         return self.move(point, 0 * point.unknowns, cooling)
 
     def with_divisible_credits(self, start: Start, down_to: float) -> Point:
