@@ -24,6 +24,7 @@ from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.pipeline.runs import Run, Runs, source_of
 from carma_abm.report.words.answer import longest_wait, revenue, verdict, winners
+from carma_abm.simulation.luck import without_luck
 
 EVERYONE = "Everyone", False
 Who = tuple[str, bool]  # a title, and whether it is one of the user's groups
@@ -100,7 +101,8 @@ class Pair:
             return {}
         simulation = watch.so_far()
         everyone, *types = by_label(evened_sums(simulation.records, simulation.settings))
-        by_adoption = watch.by_adoption[None, simulation.settings.burn_in : self.day]
+        [record], days = simulation.records, slice(simulation.settings.burn_in, self.day)
+        by_adoption = without_luck(watch.by_adoption[days], record.kind_of_day[days], record.day_chances)[None]
         sums: dict[Who, Floats] = {
             EVERYONE: everyone,
             ("Adopters", False): by_adoption[:, :, 1],

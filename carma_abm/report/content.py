@@ -52,6 +52,7 @@ def opening_of(result: RunData | SweepData) -> Opening:
         *calibration.as_fitted(result),
         *answer.revenue(scenario, found),
         *events.early_losses(result),
+        *events.no_learning(result),
         *events.lasting_disruption(result),
         *filter(None, [" ".join([*answer.in_the_other_unit(scenario, found), *answer.made_of(scenario, found)])]),
         *schemes.open_road(result),

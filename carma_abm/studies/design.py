@@ -27,7 +27,7 @@ from carma_abm.scenario.fields import whole
 from carma_abm.scenario.grid import grant_weights
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.variants import window_of
+from carma_abm.scenario.variants import as_today, window_of
 from carma_abm.simulation.settings import settings_for
 from carma_abm.studies.workers import Workers, open_workers
 
@@ -106,6 +106,13 @@ def _score(entry: Mapping[str, Any], scale: float) -> float:
     return float(entry["logsum"] + (0 if entry["admissible"] else 0.01 * scale - 10 * entry["worst_gain"]))
 
 
+def _without_karma(scenario: Scenario) -> Block:
+    """What the answer compares with, in the mean field."""
+    if scenario.baseline_name == "today":
+        return equilibrium_block(find_equilibrium(Game(as_today(scenario))))
+    return grid_block(Game(scenario), TIME_LIMIT)
+
+
 def _search(
     scenario: Scenario,
     searched: list[str],
@@ -121,7 +128,7 @@ def _search(
     """
     from cmaes import CMA
 
-    baseline = grid_block(Game(scenario), TIME_LIMIT)
+    baseline = _without_karma(scenario)
     deadline, rng = time.monotonic() + 60 * minutes, np.random.default_rng(seed)
     start = np.r_[
         0.25 + 0.6 * np.abs(np.linspace(-1, 1, len(scenario.departures))), [_FIRST_GENES[key] for key in searched]
@@ -152,10 +159,10 @@ def _search(
     return history
 
 
-def _objection(result: Result) -> str | None:
+def _objection(result: Result, must_hold: bool) -> str | None:
     """What speaks against a rule, once it has been run at the scenario's own size."""
     theory, answer = result.summary["mean_field"], result.answer
-    if not answer["holds"]:
+    if must_hold and not answer["holds"]:
         return "no simulation of it holds"
     if any(other["cost"] > (1 + _WORSE) * theory["cost"] for other in theory["others"]):
         return "it has another equilibrium that is over 2% worse"
@@ -163,20 +170,23 @@ def _objection(result: Result) -> str | None:
     return "a type loses at this size" if loses else None
 
 
-def _confirmed(scenario: Scenario, history: list[dict[str, Any]], **options: Any) -> tuple[dict[str, Any], Result]:
+def _confirmed(
+    scenario: Scenario, history: list[dict[str, Any]], must_hold: bool, **options: Any
+) -> tuple[dict[str, Any], Result]:
     """The cheapest rules are much alike, so after each objection the search goes twice as far down the list."""
     ranked = sorted((entry for entry in history if entry["admissible"]), key=lambda entry: entry["logsum"])
     for rank in sorted({min(2**step - 1, len(ranked) - 1) for step in range(len(ranked).bit_length() + 1)} - {-1}):
         entry = ranked[rank]
         result = run(_with_rule(scenario, entry), starts=3, time_limit=60, **options)
-        if not (objection := _objection(result)):
+        if not (objection := _objection(result, must_hold)):
             entry |= {name: result.summary["mean_field"][name] for name in ("cost", "logsum")}
             return entry, result
         entry |= {"admissible": False, "rejected": objection}
-    raise NotCertifiedError(
-        f"none of the {len(history)} rules tried has a certified equilibrium in which no type is worse off than with "
-        f"no control{', and which holds at this size' * bool(ranked)}. Try --search-cap, or more --evaluations"
-    )
+    objections = dict.fromkeys(entry["rejected"] for entry in ranked if "rejected" in entry)
+    problem = "none has a certified equilibrium in which no type is worse off than without karma"
+    if objections:
+        problem = f"each of the best was turned down, because {' or '.join(objections)}"
+    raise NotCertifiedError(f"of the {len(history)} rules tried, {problem}. Try --search-cap, or more --evaluations")
 
 
 def _learners(winner: Scenario, target: float, seed: int, progress: bool) -> dict[str, Any]:
@@ -216,9 +226,9 @@ def design(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> Result:
-    """The certified rule with the lowest cost at which no type is worse off than with no control on the grid.
+    """The certified rule with the lowest cost at which no type is worse off than without karma.
 
-    It must also hold at the scenario's own size, and have no other known equilibrium over 2% worse.
+    It must have no other known equilibrium over 2% worse, and hold at the scenario's size if the plain scheme does.
     The search stops after `evaluations` rules (2,400, and 800 for each further key) or `minutes`. The result is a
     run of the winning scenario; `summary["design"]` says how it was found and whether `learners` reach it.
     """
@@ -232,13 +242,15 @@ def design(
     seed = settings_for(scenario, seed=seed, **counts).seed
     with open_workers(workers, scheduler) as pool:
         history = _search(scenario, searched, evaluations, minutes, seed, pool, progress)
-    best, result = _confirmed(scenario, history, seed=seed, progress=progress, **counts)
+    plain = _plain_answer(scenario, seed=seed, progress=progress, **counts)
+    must_hold = plain is None or bool(plain["holds"])
+    best, result = _confirmed(scenario, history, must_hold, seed=seed, progress=progress, **counts)
     first_best, target = result.summary["first_best"], result.answer["cost"]
     result.summary["design"] = {
         "evaluations": len(history),
         "certified": sum("cost" in entry for entry in history),
         "starting_cost": history[0].get("cost"),
-        "plain": _plain_answer(scenario, seed=seed, progress=progress, **counts),
+        "plain": plain,
         "weights": best["weights"],
         "cap": best["cap"] or "none",
         "decay": best["decay"],

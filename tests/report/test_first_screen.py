@@ -14,7 +14,7 @@ from carma_abm.report.page import page_html
 from carma_abm.report.tables import sweep_table
 from carma_abm.report.words.units import percent
 from carma_abm.scenario.clock import clock_time
-from tests.helpers import ROOT
+from tests.helpers import ROOT, preset, said
 
 BRIEF = {"days": 100, "burn_in": 100, "replications": 1}
 
@@ -118,3 +118,11 @@ def test_a_sweep_gives_money_its_unit_and_the_wait_of_the_answer():
     cells, point = dict(zip(*sweep_table(sweep, 1), strict=True)), sweep.everyone.row(0, named=True)
     assert cells["In money"] == f"${point['answer_gain_money']:.2f}"
     assert cells["Wait (min)"] == f"{point['answer_wait']:.1f}"
+
+
+def test_a_launch_on_a_fixed_policy_says_that_nobody_has_to_learn():
+    types = [{"name": "drivers", "share": 0.95}, {"name": "buses", "share": 0.05, "access": "free"}]
+    result = carma.run(preset({"types": types}, commuters=900), launch=True, days=20, replications=2, progress=False)
+    assert "everyone knows from the first day" in " ".join(opening_of(result).findings)
+    assert result.answer["types"]["buses"]["verdict"] == "no change"
+    assert "buses with no clear change" in said(result)

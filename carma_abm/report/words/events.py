@@ -31,9 +31,10 @@ def launch(result: RunData) -> list[str]:
         return []
     scenario = result.scenario
 
-    def since(entry: Mapping[str, Any]) -> str:
-        day = entry["days_to_gain"]
-        return "not within these days" if day is None else f"from day {day + 1:,} on" if day else "from the first day"
+    def since(entry: Mapping[str, Any], verdict: str | None = None) -> str:
+        if (day := entry["days_to_gain"]) is None:
+            return "with no clear change" if verdict == "no change" else "not within these days"
+        return f"from day {day + 1:,} on" if day else "from the first day"
 
     said = [
         f"These are the first {counted(result.summary['settings']['days'], 'day')} of the scheme, not the long run."
@@ -45,7 +46,7 @@ def launch(result: RunData) -> list[str]:
             else "Within them, commuters as a whole are not yet better off for good."
         )
         groups = [
-            f"{result.groups.short(label)} {since(entry)}"
+            f"{result.groups.short(label)} {since(entry, result.answer['types'][label]['verdict'])}"
             for label, entry in path["types"].items()
             if entry["worst_day"] is not None
         ]
@@ -57,9 +58,21 @@ def launch(result: RunData) -> list[str]:
     ]
     said += [f"Delays cost a trip the equal of {joined(means)}."] if means else []
     said.append(f"The worst is day {path['worst_day_number'] + 1:,}, at {minutes(scenario, path['worst_day'])}.")
+    if len(scenario.road.days()[0]) > 1:
+        said.append("Days also differ by the road's capacity, with karma or without.")
     if any(kind.behaviour not in SOLVED for kind in scenario.types):
         said.append("The pace depends on the settings in [learning], which are not estimates of how fast people learn.")
     return [" ".join(said)]
+
+
+def no_learning(result: RunData) -> list[str]:
+    """A launch on a fixed policy has none of the losses that learning brings."""
+    if not result.summary["launch"] or any(kind.behaviour not in SOLVED for kind in result.scenario.types):
+        return []
+    return [
+        "Here everyone knows from the first day when to leave and what to bid. Those who have to learn may lose at"
+        ' first: to see that, set behaviour to "day-to-day".'
+    ]
 
 
 def early_losses(result: RunData) -> list[str]:
@@ -204,15 +217,19 @@ def design(result: RunData) -> list[str]:
         return []
     times = map(clock_time, result.scenario.departures)
     weights = [f"{time} {weight:g}" for time, weight in zip(times, entry["weights"], strict=True)]
-    others = [f"{key} {value_text(entry[key])}" for key in ("cap", "decay", "fast_lane") if key in entry]
     said = [
         f"Of the rules tried, {entry['certified']:,} had a certified equilibrium. The winner leaves no group worse off."
-        f" Its grant weights by departure are {', '.join(weights)}. It has {joined(others)}."
+        f" Its grant weights by departure are {', '.join(weights)}."
     ]
+    if (winners_weight := entry.get("fast_lane", 1)) != 1:
+        said.append(f"Those who win a place get {winners_weight:g} times as much.")
     if (distance := entry.get("above_first_best")) is not None:
+        holds = "It holds at this size"
+        if not result.answer["holds"]:
+            holds = "Like the plain scheme, it does not hold in a simulation of this size"
         said.append(
-            "It holds at this size, and no other known equilibrium is over 2% worse. In theory it falls "
-            f"{minutes(result.scenario, distance)} a trip short of the ideal with no queue."
+            f"{holds}. No other known equilibrium is over 2% worse. In theory it falls"
+            f" {minutes(result.scenario, distance)} a trip short of the ideal with no queue."
         )
     for name, learner in (entry["learners"] or {}).items():
         outcome = "reach it" if learner["reaches"] else "do not come within 2% of it"
