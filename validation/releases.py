@@ -9,6 +9,7 @@ installed: f80c2f4 needs beautifulsoup4.
 import argparse
 import io
 import json
+import math
 import os
 import subprocess
 import sys
@@ -17,41 +18,30 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import polars as pl
 
 import carma_abm as carma
 from experiments.long_morning import long_morning
+from validation import release_rows
 
 ROOT = Path(__file__).parents[1]
 RULES = {"a cap of 25": ["--set", "karma.cap=25"], "decay": ["--set", "karma.cap=none", "--set", "karma.decay=0.1"]}
-_TIMED = """
-import json, sys, time, carma_abm as carma
-def seconds(work):
-    began = time.perf_counter(); work(); return time.perf_counter() - began
-def best(work):
-    return min(seconds(work) for _ in range(3))
-city = carma.load_scenario(sys.argv[1])
-policy = carma.solve(city, progress=False).policy
-def run(days):
-    return best(lambda: carma.run(city, policy=policy, days=days, burn_in=0, finite=False, progress=False))
-def learner(name):
-    model = carma.CarmaModel(city, seed=1, behaviour=name)
-    model.step()
-    return seconds(lambda: [model.step() for _ in range(1000)])
-print(json.dumps({
-    "A solve of the base case": best(lambda: carma.solve(progress=False)),
-    "The city: a run, less solving and simulating": 2 * run(100) - run(200),
-    "The city: 1,000 days of `day-to-day`": learner("day-to-day"),
-    "The city: 1,000 days of `actor-critic`": learner("actor-critic"),
-}))
-"""
-Row = tuple[str, float, float, str]  # work, the seconds then and now, and how the gain moved
+_TRIES = 4
+
+
+class Ran(NamedTuple):
+    seconds: float
+    megabytes: float = math.nan  # at its peak
+    printed: str = ""
+
+
+Row = tuple[str, Ran, Ran, str]  # work, then, now, and how the gain moved
 
 
 class Sides:
-    """The earlier commit and this code, each run as a program."""
+    """The earlier commit and this code, each run as a program. Linux only."""
 
     def __init__(self, commit: str, scratch: Path) -> None:
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
@@ -59,21 +49,59 @@ class Sides:
             files.extractall(scratch / "then", filter="data")
         self.then, self.scratch = scratch / "then", scratch
 
-    def python(self, code: Path, *arguments: object, **environment: str) -> tuple[float, str]:
-        began, call = time.perf_counter(), [sys.executable, *map(str, arguments)]
-        options: dict[str, Any] = {"env": os.environ | {"PYTHONPATH": str(code)} | environment, "cwd": self.scratch}
-        printed = subprocess.run(call, check=True, capture_output=True, text=True, **options).stdout
-        return time.perf_counter() - began, printed
+    def _started(self, code: Path, *arguments: object, **environment: str) -> "subprocess.Popen[str]":
+        """Both sides keep their bytecode, as an install does."""
+        bytecode = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(self.scratch / "bytecode")}
+        return subprocess.Popen(
+            [sys.executable, *map(str, arguments)],
+            env=os.environ | {"PYTHONPATH": str(code)} | bytecode | environment,
+            cwd=self.scratch,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            text=True,
+        )
 
-    def carma(self, *arguments: object, **environment: str) -> list[tuple[float, str]]:
-        return [self.python(code, "-m", "carma_abm", *arguments, **environment) for code in (self.then, ROOT)]
+    def python(self, code: Path, *arguments: object, **environment: str) -> Ran:
+        began = time.perf_counter()
+        with self._started(code, *arguments, **environment) as process:
+            printed = process.stdout.read() if process.stdout else ""
+            _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            raise subprocess.CalledProcessError(status, process.args)
+        return Ran(time.perf_counter() - began, usage.ru_maxrss / 1000, printed)
 
-    def row(self, work: str, *arguments: object, per_member: bool = False) -> Row:
-        seconds, printed = zip(*self.carma(*arguments, "--json"), strict=True)
-        summaries = list(map(json.loads, printed))
-        members = [1 + len(summary["calibration"]["alternatives"]) if per_member else 1 for summary in summaries]
-        gains = " to ".join(f"{summary['answer']['gain_minutes']:.2f}" for summary in summaries)
-        return work, seconds[0] / members[0], seconds[1] / members[1], gains
+    def carma(self, *arguments: object, tries: int = 1, **environment: str) -> tuple[Ran, Ran]:
+        """Each side's quickest try."""
+        call = "-m", "carma_abm", *arguments
+        turns = [[self.python(code, *call, **environment) for code in (self.then, ROOT)] for _ in range(tries)]
+        then, now = map(min, zip(*turns, strict=True))
+        return then, now
+
+    def row(self, work: str, *arguments: object, tries: int = 1, per_member: bool = False) -> Row:
+        sides, gains = [], []
+        for ran in self.carma(*arguments, "--json", tries=tries):
+            summary = json.loads(ran.printed)
+            members = 1 + len(summary["calibration"]["alternatives"]) if per_member else 1
+            sides.append(ran._replace(seconds=ran.seconds / members))
+            gains.append(f"{summary['answer']['gain_minutes']:.2f}")
+        return work, sides[0], sides[1], " to ".join(gains)
+
+    def in_one_process(self, city: Path) -> Iterator[Row]:
+        """The sides take turns at each of `release_rows.WORK`, and the quickest try counts."""
+
+        def timed(process: "subprocess.Popen[str]", work: str) -> Ran:
+            assert process.stdin
+            assert process.stdout
+            print(work, file=process.stdin, flush=True)
+            return Ran(float(process.stdout.readline()))
+
+        call = "-P", release_rows.__file__, city
+        with self._started(self.then, *call) as earlier, self._started(ROOT, *call) as later:
+            for work in release_rows.WORK:
+                turns = [(timed(earlier, work), timed(later, work)) for _ in range(_TRIES)]
+                then, now = map(min, zip(*turns, strict=True))
+                yield work, then, now, "-"
 
 
 def _stand_ins(sides: Sides) -> dict[str, Path]:
@@ -85,16 +113,16 @@ def _stand_ins(sides: Sides) -> dict[str, Path]:
     table = 'file = "times.csv", time_unit = "minutes", first = 300, last = 720, capacity = 90'
     (folder / "road.toml").write_text(f"observed = {{ {table} }}\n")
     for name, module, maker in (("city", "city", "city"), ("bridge", "long_morning", "long_morning")):
-        written = sides.python(sides.then, "-c", f"from experiments.{module} import *; print({maker}().to_toml())")[1]
-        (folder / f"{name}.toml").write_text(written)
+        written = sides.python(sides.then, "-c", f"from experiments.{module} import *; print({maker}().to_toml())")
+        (folder / f"{name}.toml").write_text(written.printed)
     return {name: folder / f"{name}.toml" for name in ("road", "city", "bridge")}
 
 
 def rows(sides: Sides, files: dict[str, Path]) -> Iterator[Row]:
     sides.carma("run", "--finite", "--set", "karma.decay=0.1")  # compiles
-    yield sides.row("`carma run`", "run")
-    for name in ("bridge", "city"):
-        yield sides.row(f"`carma run` on the {name}", "run", files[name])
+    yield sides.row("`carma run`", "run", tries=3)
+    yield sides.row("`carma run` on the bridge", "run", files["bridge"], tries=2)
+    yield sides.row("`carma run` on the city", "run", files["city"])
     for rule, changes in RULES.items():
         fit, fitted = ("calibrate", files["road"], *changes, "--set"), sides.scratch / rule
         sides.python(sides.then, "-m", "carma_abm", *fit, "time.step=10", "--no-alternatives", "--out", fitted)
@@ -104,12 +132,9 @@ def rows(sides: Sides, files: dict[str, Path]) -> Iterator[Row]:
     yield sides.row("The same at 10-minute steps, per member of the range", *fit, "time.step=10", per_member=True)
 
     sides.python(sides.then, "-m", "carma_abm", "run", "--out", "saved")
-    (then, _), (now, _) = sides.carma("report", "saved")
-    yield "`carma report`", then, now, "-"
-    parts = [json.loads(sides.python(code, "-c", _TIMED, files["city"])[1]) for code in (sides.then, ROOT)]
-    yield from ((work, parts[0][work], parts[1][work], "-") for work in parts[0])
-    (then, _), (now, _) = sides.carma("run", NUMBA_CACHE_DIR=str(sides.scratch / "compiled"))
-    yield "The first `carma run` after an install", then, now, "-"
+    yield "`carma report`", *sides.carma("report", "saved", tries=3), "-"
+    yield "The first `carma run` after an install", *sides.carma("run", NUMBA_CACHE_DIR=str(sides.scratch / "new")), "-"
+    yield from sides.in_one_process(files["city"])
 
 
 def main() -> None:
@@ -118,12 +143,14 @@ def main() -> None:
     for name in ("road", "city", "bridge"):
         parser.add_argument(f"--{name}", type=lambda text: Path(text).resolve())
     given = vars(parser.parse_args())
-    print("| Work | Then (s) | Now (s) | Times as fast | Gain a trip (min) |\n" + "|---" * 5 + "|")
+    print("| Work | Then (s) | Now (s) | Times as fast | Memory (MB) | Gain a trip (min) |\n" + "|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         sides = Sides(given.pop("against"), Path(scratch))
         files = given if all(given.values()) else {k: given[k] or path for k, path in _stand_ins(sides).items()}
         for work, then, now, gains in rows(sides, files):
-            print(f"| {work} | {then:.3g} | {now:.3g} | {then / now:.1f} | {gains} |", flush=True)
+            times = f"{then.seconds:.3g} | {now.seconds:.3g} | {then.seconds / now.seconds:.2f}"
+            memory = "-" if math.isnan(now.megabytes) else f"{then.megabytes:.0f} to {now.megabytes:.0f}"
+            print(f"| {work} | {times} | {memory} | {gains} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -107,7 +107,9 @@ def value_text(value: Any) -> str:
 
 
 def describe_point(keys: Sequence[str], point: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key} = {value_text(point[key])}" for key in keys if point.get(key) is not None) or "as the base"
+    stated = {key: value_text(point[key]) for key in keys if point.get(key) is not None}
+    parts = [f"“{text}”" if key == "name" else f"{key} = {text}" for key, text in stated.items()]
+    return ", ".join(parts) or "as the base"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -218,8 +218,8 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
     doubts = day.doubts + _edge_doubts(times, delay)
     if day.interval >= max(2 * step, 30):
         doubts.append(
-            f"The rows are {day.interval:g} minutes apart, which is coarser than the step of {step:g}. Delays were"
-            " drawn as straight lines between them, so a sharp peak is missed."
+            f"The observations are {day.interval:g} minutes apart, which is coarser than the step of {step:g}."
+            " Delays were drawn as straight lines between them, so a sharp peak is missed."
         )
     express_at, alike = day.express["time"].to_numpy(), np.ones(len(day.express))
     express_flow, tolls = (on_grid(times, express_at, day.express[name].to_numpy(), alike) for name in ("flow", "toll"))

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
 from carma_abm.analysis.blocks import means_of
 from carma_abm.analysis.fairness import margin_of
 from carma_abm.analysis.holds import judged
@@ -23,7 +25,8 @@ from carma_abm.pipeline.cautions import warnings_of
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.pipeline.runs import Run, Runs, source_of
-from carma_abm.report.words.answer import longest_wait, revenue, verdict, winners
+from carma_abm.report.words.answer import in_the_other_unit, longest_wait, made_of, revenue, verdict, winners
+from carma_abm.report.words.schemes import opening_the_lane
 from carma_abm.simulation.luck import without_luck
 
 EVERYONE = "Everyone", False
@@ -135,6 +138,20 @@ class Pair:
         )
         return Run(simulation, judged(experiment.game, simulation, prediction, experiment.yardstick))
 
+    @cached_property
+    def _gain_of_an_open_road(self) -> float:
+        """Over today's express lane, in minutes a trip and in theory. 0 if that is not the baseline, or not known."""
+        scenario, today = self.game.scenario, self._no_control.solved
+        if scenario.baseline_name == "today" and today:
+            with suppress(NotCertifiedError):
+                open_road = no_control_on_grid(self.game, self.experiment.request.time_limit)
+                minutes = [
+                    (measures["logsum"] - open_road[cohort.daily_problem]["logsum"]) * cohort.minutes_per_cost
+                    for cohort, measures in zip(self.game.present, today.measures, strict=True)
+                ]
+                return self.game.mean_over_trips(minutes)
+        return 0.0
+
     def _finding(self, runs: Runs) -> Finding:
         scenario = self.experiment.scenario
         if not runs.trusted:
@@ -145,8 +162,15 @@ class Pair:
             baseline = Baseline(None)
         answer = answer_from(runs, baseline, self._doubts, _ADVICE).block
         when = " over these days" if runs.trusted else " in theory"
-        sentences = [verdict(scenario, answer, when), *revenue(scenario, answer), *longest_wait(answer)]
-        sentences += winners(answer, Groups(self.game.labels))
+        sentences = [
+            verdict(scenario, answer, when),
+            *revenue(scenario, answer),
+            *in_the_other_unit(scenario, answer),
+            *made_of(scenario, answer),
+            *opening_the_lane(self._gain_of_an_open_road, answer),
+            *longest_wait(answer),
+            *winners(answer, Groups(self.game.labels)),
+        ]
         if runs.trusted and answer["verdict"] == "no change" and not _is_surely_nothing(answer):
             sentences = ["It is too early to say whether karma helps: the gain's interval still includes 0. Play on."]
         said = [*answer["doubts"], *(doubt.text for doubt in warnings_of(runs, _ADVICE))]

@@ -14,8 +14,10 @@ from matplotlib.figure import Figure
 
 import carma_abm as carma
 from carma_abm.dashboard.choices import TITLES, Choices, settings_of
-from carma_abm.dashboard.numbers import EVERYONE
+from carma_abm.dashboard.numbers import EVERYONE, Pair
 from carma_abm.dashboard.player import Player
+from carma_abm.pipeline.remembered import stepwise_experiment
+from carma_abm.report.content import opening_of
 from tests.helpers import free_port, listening, preset, running, wait_for
 
 HOARDERS = """commuters = 300
@@ -392,3 +394,15 @@ def test_it_opens_a_folder_of_results(page, tmp_path):
         page.goto(f"http://127.0.0.1:{port}")
         Dashboard(page).shows(r"Press Play[\s\S]*carma run fitted.scenario.toml")
         assert page.get_by_label("Commuters", exact=True).input_value() == "321"
+
+
+def test_beside_an_express_lane_it_says_what_the_first_screen_of_a_report_does():
+    changes = {"toll.prices": {"0:00": 60}, "money.unit": "$", "karma.cap": 20, "road.capacity_factors": [1, 0.8]}
+    scenario = carma.load_scenario(changes=changes | {"non_adopters": 0.5, "time.step": 30}, commuters=900)
+    pair = Pair(stepwise_experiment(scenario))
+    shown, findings = " ".join(pair.finding().sentences), opening_of(carma.solve(scenario, progress=False)).findings
+    assert any(sentence.startswith("Opening the lane") for sentence in findings)
+    assert all(sentence in shown for sentence in findings if "in theory" not in sentence)
+    pair.advance(90)
+    costs = {title: row["cost"].simulated for (title, _), row in pair.table().items()}
+    assert (costs["Adopters"] + costs["Non-adopters"]) / 2 == pytest.approx(costs["Everyone"])

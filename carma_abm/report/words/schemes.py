@@ -1,6 +1,8 @@
 """How karma ranks among the other schemes, and by which measure."""
 
 import itertools
+from collections.abc import Mapping
+from typing import Any
 
 import polars as pl
 
@@ -94,13 +96,16 @@ def unhelped(result: RunData) -> list[str]:
     )
 
 
-def open_road(result: RunData) -> list[str]:
+def opening_the_lane(gain_minutes: float, answer: Mapping[str, Any]) -> list[str]:
     """Where today's lane is worse than none, part of karma's gain needs no karma."""
+    if not gain_minutes > max(0.1 * abs(answer["gain_minutes"] or 0), 0.05):
+        return []
+    gain = amount_of(gain_minutes, "minute")
+    return [f"Opening the lane to all, with no toll and no karma, would gain {gain} a trip."]
+
+
+def open_road(result: RunData) -> list[str]:
     if result.schemes is None or result.answer["baseline"]["name"] != "today":
         return []
     gains = dict(result.schemes.filter(pl.col("type").is_null()).select("scheme", "gain_minutes").iter_rows())
-    if not gains.get("today", 0) < -max(0.1 * abs(result.answer["gain_minutes"] or 0), 0.05):
-        return []
-    return [
-        f"Opening the lane to all, with no toll and no karma, would gain {amount_of(-gains['today'], 'minute')} a trip."
-    ]
+    return opening_the_lane(-gains.get("today", 0), result.answer)
