@@ -29,7 +29,6 @@ InVain = Callable[[FiniteEquilibrium], bool]
 _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
 _WARM = 0.016  # of c*, at which the start policy is forgotten
 _REFITS = 8  # at one temperature
-_REFITTING = 1.5  # the most by which refits lower what a commuter could save
 _STEPS, _TETHERED = 60, 400  # evaluations for one root: while prices drift, and then along a tether
 _EASY = 9  # evaluations in a proximal step
 _LONG = 8000  # evaluations times problems, from which a search costs more than a trial run
@@ -142,7 +141,7 @@ class _Search(Continuation[FiniteEquations]):
         point = self._settle(self.evaluate(unknowns, temperature, stage, before), self._rough)
         found = self.examine(point, 2 * most_saving)
         for _ in range(_REFITS):
-            if found.certificate.balanced or found.certificate.saving_per_trip > _REFITTING * most_saving:
+            if found.certificate.balanced or found.certificate.saving_per_trip > 2 * most_saving:
                 break
             stage = replace(point.stage, fit=fit_to(found.market, self.equations.curve, point.error < ROUGH))
             point = self._settle(self.evaluate(point.unknowns, temperature, stage, point), 1e-6)
@@ -165,8 +164,7 @@ def smoothed_finites(
             with solving(progress, "smoothing the policy") as steps:
                 search = _Search(equations, time_limit, steps)
                 point, found = search.smoothed(found.market, temperature, point, most_saving)
-            evaluations += search.evaluations
-            temperature /= 4 if found.certificate.saving_per_trip > 8 * most_saving else 2  # they fall together
+            evaluations, temperature = evaluations + search.evaluations, temperature / 2
             if found.certificate.saving_per_trip <= most_saving:
                 yield replace(found, policy=replace(found.policy, noise=1.0, method=Method(TUNED, evaluations)))
 
