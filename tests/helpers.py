@@ -1,6 +1,7 @@
 """Shortcuts for building scenarios, policies and engines in tests."""
 
 import contextlib
+import signal
 import socket
 import subprocess
 import sys
@@ -64,7 +65,8 @@ def wait_for(condition, seconds=180):
 
 @contextlib.contextmanager
 def running(module, *arguments, **options):
-    """`python -m module` in the background, killed on leaving."""
+    """`python -m module` in the background, killed on leaving. It hears Ctrl-C, even if this process does not."""
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen([sys.executable, "-m", module, *map(str, arguments)], **options) as process:
         try:
             yield process

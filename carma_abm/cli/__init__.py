@@ -23,8 +23,7 @@ def _quiet_on_ctrl_c() -> Iterator[None]:
         pressed.set()
         raise KeyboardInterrupt
 
-    earlier = signal.getsignal(signal.SIGINT)
-    if earlier is signal.default_int_handler:  # a job in the background ignores it
+    if listening := signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # a background job ignores it
         signal.signal(signal.SIGINT, interrupt)
     try:
         yield
@@ -33,7 +32,8 @@ def _quiet_on_ctrl_c() -> Iterator[None]:
             sys.exit(_INTERRUPTED)
         raise
     finally:
-        signal.signal(signal.SIGINT, earlier)
+        if listening:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def main() -> None:

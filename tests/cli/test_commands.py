@@ -102,9 +102,7 @@ def test_an_equilibrium_that_nobody_needs_may_be_missing(cli):
 @pytest.mark.long
 def test_ctrl_c(tmp_path):
     arguments = ("run", "--days", 1_000_000, "--commuters", 90_000, "--replications", 2, "--out", tmp_path / "out")
-    with running(
-        "carma_abm", *arguments, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    ) as run:
+    with running("carma_abm", *arguments, stderr=subprocess.PIPE) as run:
         said = b""
         while b"simulating" not in said:
             said += (more := run.stderr.read1())
