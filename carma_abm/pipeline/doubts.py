@@ -63,9 +63,13 @@ def _about_the_gain(experiment: Experiment, runs: Runs, block: Mapping[str, Any]
         yield f"The gain's interval includes 0: anything under {margin} minutes a trip is within the error."
     saving = _saving(runs)
     if saving > max(_MUCH * abs(gain), margin_of(block["yardstick"])):
+        minutes = figure(scenario.in_minutes(saving))
+        opening = f"A commuter could save {minutes} minutes a trip by acting otherwise, which"
+        if runs.trusted and "exploitability" in runs.trusted.block.get("faults", {}):  # the source's doubt gives it
+            opening = "What a commuter could save"
         yield (
-            f"A commuter could save {figure(scenario.in_minutes(saving))} minutes a trip by acting otherwise, which "
-            f"is over a quarter of the {'gain' if gain >= 0 else 'loss'}. If many did, it could change by as much."
+            f"{opening} is over a quarter of the {'gain' if gain >= 0 else 'loss'}."
+            " If many acted otherwise, it could change by as much."
         )
 
 

@@ -126,3 +126,11 @@ def test_a_launch_on_a_fixed_policy_says_that_nobody_has_to_learn():
     assert "everyone knows from the first day" in " ".join(opening_of(result).findings)
     assert result.answer["types"]["buses"]["verdict"] == "no change"
     assert "buses with no clear change" in said(result)
+
+
+def test_what_a_commuter_could_save_is_given_once():
+    options = {"days": 300, "burn_in": 50, "replications": 2, "progress": False}
+    doubts = " ".join(opening_of(carma.run(preset({"behaviour": "day-to-day"}, commuters=300), **options)).doubts)
+    assert "not in equilibrium" in doubts
+    assert "over a quarter of the" in doubts
+    assert doubts.count("minutes a trip by acting otherwise") == 1
