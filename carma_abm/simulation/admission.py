@@ -3,7 +3,7 @@
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.compiled import inlined, lean
+from carma_abm.compiled import inlined, lean, lean_inlined
 from carma_abm.game.access import WAYS, Way, newcomers_chance, way_asked, whole_share
 from carma_abm.game.auction import newcomers_threshold, real_threshold, threshold_bid, win_chance
 from carma_abm.game.queue import next_queue
@@ -80,7 +80,7 @@ def open_lane(cells: Cells, conditions: Conditions, scratch: Scratch, day: int) 
     return float(weather * conditions.slow_capacities[kind_of_day(conditions.key, day, conditions.day_chances)])
 
 
-@inlined
+@lean_inlined
 def admit(cells: Cells, conditions: Conditions, scratch: Scratch, c: int) -> int:
     """Above 0 if cell c wins, below 0 if it loses, and 0 if it draws lots."""
     way, t = scratch.way[c], cells.interval[c]
@@ -89,7 +89,7 @@ def admit(cells: Cells, conditions: Conditions, scratch: Scratch, c: int) -> int
     return 0 if conditions.gates.by_lot[way] else int(cells.bid[c] - scratch.cut[way, t, Cut.BID.value])
 
 
-@inlined
+@lean_inlined
 def award(cells: Cells, conditions: Conditions, scratch: Scratch, c: int, heads: int, winners: int) -> None:
     """Of so many `heads` in cell c, move the winners to the fast lane, and all payments to the pool."""
     t, bid = cells.interval[c], int(np.int64(cells.bid[c])) * (scratch.way[c] == _KARMA)

@@ -130,7 +130,8 @@ def test_a_launch_on_a_fixed_policy_says_that_nobody_has_to_learn():
 
 def test_what_a_commuter_could_save_is_given_once():
     options = {"days": 300, "burn_in": 50, "replications": 2, "progress": False}
-    doubts = " ".join(opening_of(carma.run(preset({"behaviour": "day-to-day"}, commuters=300), **options)).doubts)
+    result = carma.run(preset({"behaviour": "day-to-day"}, commuters=300), **options)
+    doubts = " ".join(doubt for doubt in opening_of(result).doubts if not doubt.startswith("Without karma"))
     assert "not in equilibrium" in doubts
     assert "over a quarter of the" in doubts
     assert doubts.count("minutes a trip by acting otherwise") == 1

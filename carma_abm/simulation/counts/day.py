@@ -104,10 +104,10 @@ def _auction(world: World, groups: Ints, size: int, day: int, rng: Ints) -> int:
         margin = admit(cells, conditions, scratch, c)
         winners = heads * (margin > 0)
         if margin == 0:
-            cut = scratch.cut[scratch.way[c], cells.interval[c]]
-            winners = hypergeometric(rng, heads, cut[Cut.PLACES.value], cut[Cut.TIED.value])
-            cut[Cut.PLACES.value] -= winners
-            cut[Cut.TIED.value] -= heads
+            way, t, cut = scratch.way[c], cells.interval[c], scratch.cut
+            winners = hypergeometric(rng, heads, cut[way, t, Cut.PLACES.value], cut[way, t, Cut.TIED.value])
+            cut[way, t, Cut.PLACES.value] -= winners
+            cut[way, t, Cut.TIED.value] -= heads
         award(cells, conditions, scratch, c, heads, winners)
         size = _split(groups, size, i, winners, 2 * c + 1, scratch.price[2 * c + 1])
         groups[i, _KARMA] -= scratch.price[2 * c]
