@@ -32,6 +32,7 @@ from validation import paper_method
 from validation.baselines import mesa_days, numpy_days
 from validation.bench_city import plain_city
 from validation.random_scenarios import draw_pilot
+from validation.release_rows import HARD_RULES, TWELVE_TYPES, Trivial
 
 Row = tuple[str, str, float, str, float]  # work, what was measured, ratio, "at most" or "at least", target
 Work = Callable[[], object]
@@ -92,7 +93,7 @@ def peak_bytes(code: str) -> int:
 def engine() -> Iterator[Row]:
     plain, policy = carma.load_scenario(), carma.solve().policy
     assert policy is not None
-    hard = carma.load_scenario("vot-spread", {"karma.cap": 30, "redistribution.rule": "v-shaped", "non_adopters": 0.25})
+    hard = carma.load_scenario("vot-spread", HARD_RULES)
     days, objects_days = numpy_days(plain, policy, 1), mesa_days(plain, policy, 1)
     ours, baseline, rules, statistics, double, vectorised, objects = nanoseconds(
         commuter_days(plain, 15_000),
@@ -154,11 +155,7 @@ def solve_each(scenarios: list[carma.Scenario]) -> None:
 
 
 def solver() -> Iterator[Row]:
-    kinds = [
-        {"name": str(i), "share": 1 / 12, "vot": [1, 3 + i], "probabilities": [0.6 + i / 40, 0.4 - i / 40]}
-        for i in range(12)
-    ]
-    scenarios = [carma.load_scenario(changes=changes) for changes in ({}, {"time.step": 5}, {"types": kinds})]
+    scenarios = [carma.load_scenario(changes=changes) for changes in ({}, {"time.step": 5}, {"types": TWELVE_TYPES})]
     solves = [functools.partial(carma.solve, scenario, progress=False) for scenario in scenarios]
     ours, fine, many, finite = seconds(*solves, functools.partial(solves[0], finite=True))
     found: list[float] = []
@@ -213,10 +210,6 @@ def learners() -> Iterator[Row]:
 
 
 def batch() -> Iterator[Row]:
-    class Trivial(carma.BatchCommuters):
-        def choose(self, today: carma.Morning) -> tuple[Any, Any]:
-            return np.array(today.departures)[today.members % 11], today.karma // 4
-
     class Single(carma.Commuter):
         def choose(self, today: carma.Morning) -> tuple[float, int]:
             return today.departures[self.index % 11], today.karma // 4

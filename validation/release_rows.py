@@ -13,11 +13,11 @@ import numpy as np
 
 import carma_abm as carma
 
-_TWELVE_TYPES = [
+TWELVE_TYPES = [
     {"name": str(i), "share": 1 / 12, "vot": [1, 3 + i], "probabilities": [0.6 + i / 40, 0.4 - i / 40]}
     for i in range(12)
 ]
-_HARD_RULES = {"karma.cap": 30, "redistribution.rule": "v-shaped", "non_adopters": 0.25}
+HARD_RULES = {"karma.cap": 30, "redistribution.rule": "v-shaped", "non_adopters": 0.25}
 
 
 class Trivial(carma.BatchCommuters):
@@ -56,11 +56,11 @@ WORK: dict[str, Callable[[], None]] = {
     "A solve of the base case": partial(_solve, {}),
     "The same with its finite equilibrium": partial(_solve, {}, finite=True),
     "With 5-minute steps": partial(_solve, {"time.step": 5}),
-    "With 12 types": partial(_solve, {"types": _TWELVE_TYPES}),
+    "With 12 types": partial(_solve, {"types": TWELVE_TYPES}),
     "With an average karma of 100": partial(_solve, {"karma.average": 100}),
     "20,000 days of the base case, on one thread": partial(_play, 20_000, {}),
     "The same with per-commuter statistics": partial(_play, 20_000, {}, per_commuter=True),
-    "With a cap, V-shaped grants, four types and non-adopters": partial(_play, 20_000, _HARD_RULES, "vot-spread"),
+    "With a cap, V-shaped grants, four types and non-adopters": partial(_play, 20_000, HARD_RULES, "vot-spread"),
     "20 days of 9,000,000 commuters": partial(_play, 20, {}, size=9_000_000),
     "5,000 days of them on counts": partial(_play, 5000, {}, size=9_000_000, engine="counts"),
     "4,000 days of `actor-critic`": partial(_play, 4000, {"behaviour": "actor-critic"}),

@@ -58,7 +58,7 @@ def launch(result: RunData) -> list[str]:
     ]
     said += [f"Delays cost a trip the equal of {joined(means)}."] if means else []
     said.append(f"The worst is day {path['worst_day_number'] + 1:,}, at {minutes(scenario, path['worst_day'])}.")
-    if len(scenario.road.days()[0]) > 1:
+    if scenario.road.varies:
         said.append("Days also differ by the road's capacity, with karma or without.")
     if any(kind.behaviour not in SOLVED for kind in scenario.types):
         said.append("The pace depends on the settings in [learning], which are not estimates of how fast people learn.")
