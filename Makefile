@@ -65,6 +65,8 @@ validate-all: $(VENV)/.core
 	$(BIN)/python -m validation.finite long
 	$(BIN)/python -m validation.pilots
 	$(BIN)/python -m validation.periods
+	$(BIN)/python -m validation.steps roads
+	$(BIN)/python -m validation.steps surveys
 	$(BIN)/python -m validation.year
 	$(MAKE) validate
 

@@ -177,11 +177,12 @@ def read_result(folder: Path) -> RunData:
         raise InputError(f"{folder}: this holds a sweep; open it with load_sweep")
     if missing := [key for key in (*BLOCKS, "fairness", "warnings") if key not in summary]:
         raise InputError(f"{folder / 'summary.json'}: {missing[0]}: is missing; run the scenario again")
-    needed, written = RUN_TABLES[: 3 if summary["simulated"] and summary["format"] < FORMAT else 2], _written(folder)
+    needed, written = RUN_TABLES[: 3 if summary["simulated"] and summary["format"] == 1 else 2], _written(folder)
     names = (name for name in (*RUN_TABLES, *RENAMED_TABLES) if name in needed or f"{name}.parquet" in written)
     frames = {name: read_parquet(folder / f"{name}.parquet")[0] for name in names}
-    if summary["format"] < FORMAT:
+    if (written_in := summary["format"]) < FORMAT:
         summary = upgraded_summary(summary, stored_scenario(folder, summary))
+    if written_in == 1:
         frames = upgraded_tables(folder, frames, summary)
     policy = load_policy(folder) if "policy.parquet" in written else None
     more: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""Results of format 1, as format 2. All other code knows one layout.
+"""Results of earlier formats, in the present one. All other code knows one layout.
 
 Three releases wrote format 1, each with more keys than the last. Nothing that they stored is dropped, and what they
 did not measure is None.
@@ -15,7 +15,7 @@ import polars as pl
 
 from carma_abm.analysis.fairness import margin_of, verdict_on, welfare_of
 from carma_abm.analysis.measures import ALL_MEASURES, OF_A_SIDE, Measure
-from carma_abm.analysis.summary import HEADLINES, Summary, sources
+from carma_abm.analysis.summary import HEADLINES, RANGES, Summary, sources
 from carma_abm.errors import InputError
 from carma_abm.labels import NON_ADOPTERS
 from carma_abm.scenario.model import Scenario
@@ -72,13 +72,22 @@ def _fill(entry: Json, measures: list[Measure[Any]]) -> None:
         entry.setdefault(f"{name}_interval", None)
 
 
-def _complete(scenario: Scenario, answer: Json) -> None:
-    for entry in (answer, *answer["types"].values()):
+def _with_every_measure(answer: Json) -> None:
+    for entry in (answer, *answer["types"].values(), *answer["groups"].values()):
         _fill(entry, ALL_MEASURES)
         _fill(entry["baseline"], OF_A_SIDE)
-        entry["gain_minutes_interval"] = entry["gain_interval"] and list(
-            map(scenario.in_minutes, entry["gain_interval"])
-        )
+    for name in RANGES:
+        answer.setdefault(name, None)
+
+
+def _answers(summary: Json) -> list[Json]:
+    return list(filter(None, (summary["answer"], *(entry["adapted"] for entry in summary["disruptions"]))))
+
+
+def _complete(scenario: Scenario, answer: Json) -> None:
+    for entry in (answer, *answer["types"].values()):
+        bounds = entry["gain_interval"]
+        entry["gain_minutes_interval"] = bounds and list(map(scenario.in_minutes, bounds))
     answer["baseline"]["name"] = "no control"
     answer["doubt_kinds"] = ["earlier"] * len(answer["doubts"])
     split = any(label.endswith(NON_ADOPTERS) for label in answer["types"])
@@ -98,12 +107,13 @@ def _kind_of(warning: str, summary: Json) -> str:
     return "earlier" if warning in summary["answer"]["doubts"] else "note"
 
 
-def _in_format_2(stored: Json) -> Json:
-    return {"name": ""} | stored | {"format": FORMAT, "scenario": upgraded_scenario(stored["scenario"])}
+def _restamped(stored: Json) -> Json:
+    return (
+        {"name": ""} | stored | {"format": FORMAT, "scenario": upgraded_scenario(stored["scenario"], stored["format"])}
+    )
 
 
-def upgraded_summary(stored: Json, scenario: Scenario) -> Json:
-    summary: Json = dict.fromkeys(Summary.__annotations__) | {"options": {}} | _in_format_2(copy.deepcopy(stored))
+def _from_format_1(summary: Json, scenario: Scenario) -> None:
     summary["fairness"] = dict.fromkeys(("finite", "toll_on_grid", "basis", "by_vot")) | summary["fairness"]
     finite_run = summary["finite"] and summary["finite"].setdefault("simulated", None)
     for block in filter(None, (summary["simulated"], finite_run)):
@@ -114,7 +124,7 @@ def upgraded_summary(stored: Json, scenario: Scenario) -> Json:
     for entry in summary["disruptions"]:
         entry.setdefault("followed_to_the_end", True)
         entry.setdefault("adapted", None)
-    for answer in filter(None, (summary["answer"], *(entry["adapted"] for entry in summary["disruptions"]))):
+    for answer in _answers(summary):
         _complete(scenario, answer)
     if launch := summary["launch"]:
         summary["launch"] = dict.fromkeys(("worst_week_gain", "worst_week_first_day", "days_to_make_up")) | launch
@@ -122,6 +132,14 @@ def upgraded_summary(stored: Json, scenario: Scenario) -> Json:
         unknown = dict.fromkeys(("daily_gain_hours_range", "daily_gain_money_range", "first", "last", "express"))
         summary["calibration"] = unknown | {"left_out": [], "missing_from_range": []} | fit
     summary["warning_kinds"] = [_kind_of(warning, summary) for warning in summary["warnings"]]
+
+
+def upgraded_summary(stored: Json, scenario: Scenario) -> Json:
+    summary: Json = dict.fromkeys(Summary.__annotations__) | {"options": {}} | _restamped(copy.deepcopy(stored))
+    if stored["format"] == 1:
+        _from_format_1(summary, scenario)
+    for answer in _answers(summary):
+        _with_every_measure(answer)
     return summary
 
 
@@ -143,7 +161,7 @@ def _with_daily_gains(launch: pl.DataFrame, answer: Json) -> pl.DataFrame:
 
 
 def upgraded_tables(folder: Path, frames: Frames, summary: Json) -> Frames:
-    """`days` and its kin were those of the scenario as stated, even where the answer was another run."""
+    """In format 1, `days` and its kin were those of the scenario as stated, even where the answer was another run."""
     if "days" in frames and "drive_share" not in frames["days"].columns:
         _check_days(folder, frames["days"], summary)
     if "launch" in frames and "gain" not in frames["launch"].columns:
@@ -174,7 +192,7 @@ def _with_pieced_answers(points: pl.DataFrame, scenario: Scenario) -> pl.DataFra
 
 
 def upgraded_sweep(stored: Json, frames: Frames) -> tuple[Json, Frames]:
-    summary, points = _in_format_2(copy.deepcopy(stored)), frames["points"]
+    summary, points = _restamped(copy.deepcopy(stored)), frames["points"]
     summary["study"] = {"keys": list(summary["study"]["vary"]), "base": {}} | summary["study"]
     summary["base"] = {"answer_cost": summary["base"].get("cost"), "answer_gain_minutes": None} | summary["base"]
     if "answer_cost" not in points.columns:

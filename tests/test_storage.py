@@ -11,7 +11,7 @@ STORED = ROOT / "tests/stored/format-1"
 
 
 def stored_summary(folder):
-    return json.loads((folder / "summary.json").read_text()) | {"format": 2}
+    return json.loads((folder / "summary.json").read_text()) | {"format": 3}
 
 
 def holds_all_of(loaded, stored):

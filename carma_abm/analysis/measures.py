@@ -67,6 +67,9 @@ OF_A_SIDE: list[Measure[Side]] = [
     Measure("cost", "Cost of a trip, over the mean value of time", "cost", partial(_mean_of_days, "cost")),
     Measure("logsum", "The same, with daily likings", "cost", partial(_mean_of_days, "logsum")),
     Measure("wait", "Mean wait", "minutes", lambda side: side.means(side.per_trip.wait)),
+    Measure(
+        "daily_delay_hours", "Time in the queue a day", "hours", lambda side: side.totals @ side.per_trip.wait / 60
+    ),
     Measure("queue_delay", "The paper's queue delay", "minutes", partial(_mean_of_days, "queue_delay")),
     Measure("peak_wait", "Longest mean wait in the slow lane", "minutes", lambda side: [side.lanes.wait.max()]),
     Measure("delay_95", "Wait that one trip in twenty exceeds", "minutes", partial(_long_wait, [0, 1])),

@@ -8,6 +8,7 @@ import numpy as np
 from carma_abm.arrays import Floats, weighted_count
 from carma_abm.equilibrium.continuation import Solution
 from carma_abm.game.game import Game
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.game.reliability import BINS, LATE, Tally, is_urgent, wait_bin, wait_quantile
 from carma_abm.simulation.recorder import Record
 
@@ -26,14 +27,18 @@ def predicted_tally(game: Game, solution: Solution[Any]) -> Tally:
         table, label = solution.policy.tables[cohort.name], game.labels.index(cohort.label)
         trips = cohort.share * cohort.kind.travel_chance * table.flow
         win = solution.market.odds(cohort).win[table.interval, table.bid]
-        lateness = game.times - cohort.trip.desired_arrival
+        trip = cohort.trip
+        late_in_queue = chances @ (
+            trip.departure(game.times, trip.aim(waits, chances)) + waits - trip.desired_arrival > LATE
+        )
+        late_anyway = trip.departure(game.times) - trip.desired_arrival > LATE
         place = is_urgent(cohort.urgency)[table.vot_state] * options + table.interval
         by_lane = (weighted_count(place, trips * chance, 2 * options).reshape(2, options) for chance in (1 - win, win))
         for urgent, (slow, fast) in enumerate(zip(*by_lane, strict=True)):
-            queueing, free = slow[: len(lateness)], fast[: len(lateness)]
+            queueing, free = slow[:-OFF_ROAD], fast[:-OFF_ROAD]
             tally.waits[label, urgent] += weighted_count(bins, np.outer(chances, queueing).ravel(), BINS)
             tally.waits[label, urgent, 0] += free.sum() + slow[game.alternative]
-            tally.late[label, urgent] += chances @ (lateness + waits > LATE) @ queueing + (lateness > LATE) @ free
+            tally.late[label, urgent] += late_in_queue @ queueing + late_anyway @ free
     return tally
 
 

@@ -8,6 +8,7 @@ from carma_abm.scenario.model import Scenario
 
 BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")  # in every summary
 HEADLINES: tuple[Literal["cost", "queue_delay"], ...] = ("cost", "queue_delay")
+RANGES = ("gain_minutes_range", "daily_gain_hours_range", "range_steps")  # of the answer
 Basis = Literal["simulated", "finite", "mean_field"]
 Verdict = Literal["gains", "loses", "no change"]
 Measures = dict[str, Any]  # cost, queue_delay and more, of one reported type; None where it has nobody in it

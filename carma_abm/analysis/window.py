@@ -14,7 +14,7 @@ def off_grid_warnings(scenario: Scenario) -> list[str]:
     step, first = scenario.time.step, scenario.departures[0]
     arrivals = sorted({kind.desired_arrival for kind in scenario.types if kind.share > 0})
     between = [time for time in arrivals if abs((time - first) / step - round((time - first) / step)) > 1e-6]
-    if not between:
+    if not between or scenario.time.leeway:
         return []
     listed = ", ".join(f"{time:g}" for time in between[:5]) + (" and more" if len(between) > 5 else "")
     return [

@@ -76,7 +76,7 @@ class _OfAType:
         return self._context.policy()
 
     def trip_cost(self, departure: Any, wait: Any = 0.0) -> Any:
-        """The cost of a trip at a VOT of 1. Arrays work too."""
+        """The cost of a trip at a VOT of 1, at the best minute for that wait if any minute will do. Arrays work too."""
         return self._context.cohort.trip.cost(departure, wait)
 
     def setup(self) -> None:

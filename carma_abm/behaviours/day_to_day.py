@@ -19,6 +19,8 @@ from carma_abm.game.options import OFF_ROAD
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.admission import published_chance
 from carma_abm.simulation.alias import AliasRows, compiled_slot_bits, fill_alias, room_for_rows
+from carma_abm.simulation.auction import minutes_of
+from carma_abm.simulation.memory import RecentWaits
 from carma_abm.simulation.state import AliasTables, ByInterval, Conditions, Crowd, World
 
 _PERIOD = 4  # days whose revisions take effect together
@@ -44,13 +46,17 @@ class _Planners(NamedTuple):
 
 
 @lean
-def _read_bulletin(stack: _Planners, conditions: Conditions, by_interval: Floats, weight: float) -> None:
+def _read_bulletin(
+    stack: _Planners, conditions: Conditions, by_interval: Floats, recent: RecentWaits, weight: float
+) -> None:
     """Smooth in today's waits (as costs), thresholds (as the chance that each bid won) and grants."""
     (win, price, grant), times, waits = stack.news, conditions.times, by_interval[ByInterval.WAIT.value]
     for g in range(stack.places.cohort.size):
-        (arrival, queue, early, late), slow_cost = conditions.trips[stack.places.cohort[g]], stack.planners.costs[g, 1]
+        cohort, slow_cost = stack.places.cohort[g], stack.planners.costs[g, 1]
+        arrival, queue, early, late, _ = conditions.trips[cohort]
         for t in range(times.size):
-            today = compiled_trip_cost(times[t], waits[t], arrival, queue, early, late)
+            minute = minutes_of(conditions, recent, cohort, t)[0]
+            today = compiled_trip_cost(minute, waits[t], arrival, queue, early, late)
             slow_cost[t] += weight * (today - slow_cost[t])
     for t in range(grant.shape[1] * (stack.own_way == Way.KARMA.value)):
         grant[0, t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[0, t])
@@ -103,13 +109,14 @@ def _evening(
     tables: AliasTables,
     conditions: Conditions,
     by_interval: Floats,
+    recent: RecentWaits,
     steps: tuple[float, float, float],
     due: tuple[bool, bool],
 ) -> None:
     """`due` says whether there is a day's bulletin to read, and whether plans are revised."""
     (smoothing, share, reluctance), (reading, revising), (places, every, common, news, _, _) = steps, due, stack
     if reading:
-        _read_bulletin(stack, conditions, by_interval, smoothing)
+        _read_bulletin(stack, conditions, by_interval, recent, smoothing)
     offers = useful_offers(news.win[: len(news.win) * revising], news.price, conditions.tariff, stack.lowest_bid)
     rows, top = room_for_rows(news.win.size), places.published.shape[1] - 1
     for g in range(places.cohort.size):
@@ -173,7 +180,16 @@ class DayToDay(PooledLearner):
         tastes[:] = self.taste_terms(by_interval.swapaxes(2, 3)).swapaxes(2, 3)
 
     def _evening(self, world: World, steps: tuple[float, float, float], due: tuple[bool, bool]) -> None:
-        _evening(self._stack, world.crowd, world.tables, world.conditions, world.scratch.by_interval, steps, due)
+        _evening(
+            self._stack,
+            world.crowd,
+            world.tables,
+            world.conditions,
+            world.scratch.by_interval,
+            world.scratch.recent,
+            steps,
+            due,
+        )
 
     def publish(self, world: World) -> None:
         self._evening(world, (0.0, 0.0, 0.0), (False, False))

@@ -69,9 +69,8 @@ def _tried(found: Fit, tried: Alternative, worst_error: float, time_limit: float
 
 
 def _together(singles: Sequence[Alternative], hours: float) -> list[Alternative]:
-    """All that lower the gain, and all that raise it. The step is no assumption about the road, and stays."""
+    """All that lower the gain, and all that raise it."""
     shift = {single.assumptions[0]: single.answer[_HOURS] - hours for single in singles if single.answer}
-    shift = {assumption: by for assumption, by in shift.items() if assumption.about != "step"}
     mixes = []
     for name, sign in (("all that lower the gain", -1), ("all that raise the gain", 1)):
         by_strength = sorted((change for change in shift if sign * shift[change] > 0), key=lambda c: abs(shift[c]))

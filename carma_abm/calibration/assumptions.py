@@ -1,4 +1,4 @@
-"""What travel times cannot tell, and what the model adds. Each is tried at both ends of a usual range."""
+"""What travel times cannot tell. Each is tried at both ends of a usual range."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -15,7 +15,6 @@ Keys = dict[str, Any]
 USUAL_TASTE = 0.1  # hours of queueing
 EVERY_DAY = "every day"  # among the keys: that an express lane's counts scale the VOT of all days
 _USUAL_LOSS, _GREATEST_LOSS = 0.15, 0.4  # of capacity, in a queue
-_FINEST_STEP = 5  # minutes
 _DRIVERS = {"regular": (0.15, 0.8), "occasional": (0.85, 0.05)}  # their share of the people, and of days on the road
 
 
@@ -106,14 +105,11 @@ def assuming(keys: Keys, assumptions: Sequence[Assumption]) -> Keys:
 def assumptions_to_try(keys: Keys, drop_in_flow: float, counts_tell_vot: bool) -> list[Assumption]:
     """Those that differ from the fit's own `keys`. `drop_in_flow` is the loss of capacity that the counts suggest."""
     loss = round(float(np.clip(drop_in_flow, _USUAL_LOSS, _GREATEST_LOSS)), 2)
-    step = keys["time"]["step"]
-    other_step = max(step / 2, _FINEST_STEP) if step > _FINEST_STEP else 2 * step
     of_the_road = (
         Assumption("queue loss", "no capacity lost in a queue", partial(_set_key, "road", "queue_loss", 0.0)),
         Assumption(
             "queue loss", f"{loss:.0%} of capacity lost in a queue", partial(_set_key, "road", "queue_loss", loss)
         ),
-        Assumption("step", f"steps of {other_step:g} minutes", partial(_set_key, "time", "step", other_step)),
     )
     of_people = list(_OF_PEOPLE)
     if counts_tell_vot:

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.calibration.road import FittedRoad
 from carma_abm.game.access import Way, lot_chance
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.options import logit, option_weights
@@ -43,19 +42,19 @@ class Departures:
     """On a window with so many intervals more than the road's."""
 
     cohorts: Sequence[Cohort]
-    road: FittedRoad
+    arrivals: Floats
     times: Floats
     waits: Floats  # (F, T)
     lane: Lane
 
     def _of(self, cohort: Cohort, chance: Floats) -> tuple[Floats, Floats]:
         """Who leaves, and who asks for a place."""
-        trips = cohort.trip._replace(desired_arrival=self.road.times[:, None, None])
-        slow, urgency = trips.cost(self.times, self.waits).mean(axis=1), cohort.urgency[:, None, None]
+        trips, urgency = cohort.trip._replace(desired_arrival=self.arrivals[:, None]), cohort.urgency[:, None, None]
+        slow = trips.expected_cost(self.times, self.waits, np.full(len(self.waits), 1 / len(self.waits)))
         is_free = cohort.own_way == Way.FREE
         toll = 0.0 if is_free else self.lane.tolls / cohort.money_per_cost
-        worth = (urgency * (slow - trips.cost(self.times)[:, 0]) - toll).clip(min=0)
-        alternative = urgency * np.full((len(self.road.times), 1), cohort.alternative_cost)
+        worth = (urgency * (slow - trips.cost(self.times)) - toll).clip(min=0)
+        alternative = urgency * np.full((len(self.arrivals), 1), cohort.alternative_cost)
         costs = np.concatenate([urgency * slow - chance * worth, alternative], axis=-1)
         weights = option_weights(len(self.times), self.times[1] - self.times[0])[:-1]
         leaving = logit(costs, weights, cohort.kind.taste)[0][..., :-1]
@@ -63,7 +62,7 @@ class Departures:
         return np.tensordot(by_state, leaving, 1).T, np.tensordot(by_state, leaving * (is_free | (worth > 0)), 1).T
 
     def flows(self, chances: dict[Way, Floats]) -> Choosing:
-        shape = len(self.times), len(self.road.times)
+        shape = len(self.times), len(self.arrivals)
         leaving = np.zeros(shape)
         asking: dict[Way, Floats] = {way: np.zeros(shape) for way in chances}
         for cohort in self.cohorts:

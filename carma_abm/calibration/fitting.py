@@ -38,9 +38,7 @@ class Fit:
     vot_factor: float | None  # where an express lane's counts tell it
 
     def refitted(self, keys: Keys) -> "Fit":
-        """Under other assumptions. The road's own fit depends only on the step."""
-        if keys["time"] != self.keys["time"]:
-            return _fitted(self.stated, self.day, keys)
+        """Under other assumptions. The road's own fit depends on none of them."""
         return _with_people(self.stated, self.day, self.profile, self.road, keys)
 
     @property
@@ -92,7 +90,7 @@ def _fitted(stated: Stated, day: UsualDay, keys: Keys) -> Fit:
     step, slow_share = float(keys["time"]["step"]), 1 - keys["road"]["fast_share"]
     general = slow_share if has_express_lane(keys) or day.express["toll"].count() else 1.0
     profile = profile_of(day, stated.observed, step, general)
-    check_size(keys, len(profile.flow_around))
+    check_size(keys, len(profile.flow_around), len(profile.times))
     widest_spread = 0.8 * slow_share / general / float(SPREAD_POINTS[-1])
     spread = stated.scenario.road.capacity_spread / general if stated.has_spread else None
     return _with_people(stated, day, profile, fit_road(profile, step, widest_spread, spread), keys)
@@ -102,7 +100,7 @@ def _with_defaults(stated: Stated) -> Keys:
     """The stated scenario's keys, with what a real road needs."""
     scenario, road = stated.scenario, stated.scenario.road
     keys: Keys = scenario.to_dict() | {"types": plain(who_they_are(scenario)), "notes": []}
-    keys["time"] = {"step": scenario.time.step}
+    keys["time"] = stated.time.model_dump(exclude_none=True)
     keys["road"] = {"fast_share": road.fast_capacity / road.capacity, "queue_loss": road.queue_loss}
     for kind in keys["types"]:
         kind["taste"] = kind.get("taste") or round(USUAL_TASTE * queue_penalty(keys, kind), 9)

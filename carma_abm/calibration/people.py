@@ -20,7 +20,7 @@ from carma_abm.errors import InputError
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import Toll
+from carma_abm.scenario.sections import Time, Toll
 from carma_abm.scenario.timetable import prices_at
 
 Keys = dict[str, Any]
@@ -28,6 +28,8 @@ _FLOW_WEIGHT, _SMOOTHING = 1.0, 0.5  # minutes of delay that an error of one cap
 _REACH = 4  # tastes: the window goes on until a departure is dearer by this much
 _ROUNDS, _DAMPING = 25, 0.4  # of finding heads and lots in turn
 _FEWEST = 1e-5  # as a type's share
+_MIXED_STEP = 12  # minutes: see `desired_arrivals`
+_QUEUED = 0.03  # of the longest wait
 
 
 def _pooled(kinds: Sequence[Keys]) -> Keys:
@@ -75,6 +77,30 @@ def who_they_are(scenario: Scenario) -> list[Keys]:
     return [group[0] | {"share": sum(kind["share"] for kind in group)} for group in groups]
 
 
+def desired_arrivals(road: FittedRoad, time: Time) -> Floats:
+    """Real ones fall anywhere in an interval. Were ours all on the grid, a mild queue's gain would be a fifth off.
+
+    Where tastes mix those of neighbouring intervals, they fall at four places in turn. In longer steps, an interval
+    with a queue gets two. A trip's worth has a cusp half way between intervals, and two points give its mean over the
+    interval if one lies a tenth of a step from there.
+    """
+    step, wait = time.step, road.waits.mean(axis=0)
+    if not time.leeway:
+        return road.times
+    if step <= _MIXED_STEP:
+        apart = 1.25 * step if step <= _MIXED_STEP / 2 else 0.75 * step
+        return np.arange(road.times[0] + step / 8, road.times[-1], apart).round(6)
+    queued = np.convolve(wait > _QUEUED * wait.max(), np.ones(3), "same") > 0
+    return np.sort(np.r_[road.times - 0.1 * step, road.times[queued] + 0.4 * step]).round(6)
+
+
+def _bends(arrivals: Floats) -> Floats:
+    """From the heads at these arrivals, which count in intervals, to the second derivative of their density."""
+    width, gap = np.gradient(arrivals), np.diff(arrivals)
+    slopes = np.diff(np.diag(1 / width), axis=0) / gap[:, None]
+    return np.asarray(np.diff(slopes, axis=0) / np.sqrt(width[1:-1, None]))
+
+
 class HeadsFit:
     """Heads are by desired arrival, in intervals of the general lanes' `capacity`."""
 
@@ -82,8 +108,11 @@ class HeadsFit:
         (before, after), self.step, self.road = _reach(keys), keys["time"]["step"], road
         self.times = road.times[0] + self.step * np.arange(-before, len(road.times) + after)
         waits, self._inflow = np.pad(road.waits, ((0, 0), (before, after))), np.pad(road.inflow, (before, after))
-        self._delay, self._bends = waits.mean(axis=0), _SMOOTHING * np.diff(np.eye(len(road.times)), 2, axis=0)
-        self._departures = Departures(_cohorts(keys), road, self.times, waits, _lane(keys, self.times, capacity))
+        self._delay, self.arrivals = waits.mean(axis=0), desired_arrivals(road, Time(**keys["time"]))
+        self._bends = _SMOOTHING * _bends(self.arrivals / self.step)
+        self._departures = Departures(
+            _cohorts(keys), self.arrivals, self.times, waits, _lane(keys, self.times, capacity)
+        )
         self._weights = self._slopes_at(self._inflow)
 
     def _slopes_at(self, flow: Floats) -> Floats:
@@ -142,7 +171,7 @@ def _lane(keys: Keys, times: Floats, capacity: float) -> Lane:
 
 
 def _cohorts(keys: Keys) -> list[Cohort]:
-    window = {"step": keys["time"]["step"], "first": 0, "last": 0}
+    window = keys["time"] | {"first": 0, "last": 0}
     return cohorts_of(Scenario(commuters=1, types=keys["types"], penalties=keys["penalties"], time=window))
 
 
@@ -156,9 +185,9 @@ def _reach(keys: Keys) -> tuple[int, int]:
     return before, after
 
 
-def check_size(keys: Keys, arrivals: int) -> None:
-    """Refuse a fit that would be over a limit, before any of it is done."""
-    intervals, kinds = arrivals + sum(_reach(keys)), keys["types"]
+def check_size(keys: Keys, period: int, arrivals: int) -> None:
+    """Refuse a fit that would be over a limit, before any of it is done. The `period` is in intervals."""
+    intervals, kinds = period + sum(_reach(keys)), keys["types"]
     limits.check(intervals, limits.INTERVALS, "time.step", "intervals", "use a longer one, or a shorter period")
     if (types := arrivals * len(kinds)) > limits.TYPES:
         raise InputError(
@@ -171,8 +200,8 @@ def check_size(keys: Keys, arrivals: int) -> None:
 
 def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario:
     """`keys` are those of a scenario whose types say who the commuters are. Each has a taste above 0."""
-    check_size(keys, len(road.times))
     step, kinds, fit = keys["time"]["step"], keys["types"], HeadsFit(keys, road, capacity)
+    check_size(keys, len(road.times), len(fit.arrivals))
     heads = fit.heads()
     wanted = heads > _FEWEST * heads.sum()
     shares = heads[wanted] / heads[wanted].sum()
@@ -184,9 +213,9 @@ def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario
             "share": round(kind["share"] * share, 10),
         }
         for kind in kinds
-        for time, share in zip(road.times[wanted], shares, strict=True)
+        for time, share in zip(fit.arrivals[wanted], shares, strict=True)
     ]
-    window = {"step": step, "first": fit.times[0], "last": fit.times[-1]}
+    window = keys["time"] | {"first": fit.times[0], "last": fit.times[-1]}
     return Scenario(
         **keys | {"commuters": max(1, round(heads.sum() * capacity * step)), "types": fitted, "time": window}
     )

@@ -17,9 +17,11 @@ from carma_abm.scenario.model import Scenario, made_from
 from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored, located
 from carma_abm.scenario.recipe import Keys, Recipe, after
+from carma_abm.scenario.sections import Time
 
 Source = StrPath | Mapping[str, Any]
 _LANES = "state the whole road's under [observed], as capacity, and the fast lane's part of it as road.fast_share"
+_USUAL_TIME: Keys = {"step": 15, "leave": "any-minute"}
 _FITTED = {
     "commuters": "their number is fitted to the road; remove it",
     "time.first": "the window follows from the fit; to choose the period that is fitted, use observed.first",
@@ -41,6 +43,7 @@ class Stated:
     has_urgency: bool
     has_vot: bool
     has_fast_share: bool
+    time: Time
 
 
 def _located(file: Any, folder: Path) -> Any:
@@ -124,4 +127,7 @@ def read_source(source: Source, changes: Mapping[str, Any] | None) -> Stated:
         has_urgency=bool(surveyed_urgency or _written("types.vot", keys, changes)),
         has_vot=bool(scenario.survey_rows or _written("types.vot", keys, changes)),
         has_fast_share=bool(_written("road.fast_share", keys, changes)),
+        time=Time(
+            **_USUAL_TIME | {key: value for key, value in scenario.time if _written(f"time.{key}", keys, changes)}
+        ),
     )

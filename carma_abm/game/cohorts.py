@@ -83,9 +83,9 @@ class Cohort:
 
         Urgency then matters only against a taste.
         """
-        arrival, *penalties = self.trip
+        penalties = {"queue": self.trip.queue, "early": self.trip.early, "late": self.trip.late}
         keys = {key: value for key, value in self.kind if key not in _OF_NO_ACCOUNT_WITHOUT_KARMA}
-        keys |= {"desired_arrival": arrival, "penalties": dict(zip(Trip._fields[1:], penalties, strict=True))}
+        keys |= {"desired_arrival": self.trip.desired_arrival, "penalties": penalties}
         if not self.kind.taste:
             return keys | {"vot": 1}
         return keys | {"vot": self.urgency.round(10).tolist(), "probabilities": self.vot_shares.round(12).tolist()}

@@ -18,10 +18,12 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.compiled import kernel
-from carma_abm.game.cost import Trip
+from carma_abm.game.cost import Trip, late_days
 from carma_abm.game.queue import fill_queue
 from carma_abm.game.smoothing import compiled_ramp, ramp
 from carma_abm.scenario.model import Scenario
+
+_HALVINGS = 45
 
 
 class Queues(NamedTuple):
@@ -68,6 +70,27 @@ def carried(slope: Floats, places: Floats, inflow_slopes: Floats) -> Floats:
     return slopes
 
 
+@kernel
+def _smoothed_aims(wait: Floats, minutes: Floats, chances: Floats, shares: Floats) -> Floats:
+    """For each of the `shares`, the aim (S, T) that makes one late on so many days, where lateness is rounded off.
+
+    It minimises the smoothed cost, whose slope in a wait can therefore be taken at a fixed minute.
+    """
+    aims = np.empty((shares.size, wait.shape[1]))
+    for s in range(shares.size):
+        for t in range(wait.shape[1]):
+            low, high = np.inf, -np.inf
+            for f in range(chances.size):
+                low, high = min(low, wait[f, t] - minutes[f, t]), max(high, wait[f, t] + minutes[f, t])
+            for _ in range(_HALVINGS):
+                aim, late = (low + high) / 2, 0.0
+                for f in range(chances.size):
+                    late += chances[f] * compiled_ramp(wait[f, t] - aim, minutes[f, t])[1]
+                low, high = (aim, high) if late > shares[s] else (low, aim)
+            aims[s, t] = (low + high) / 2
+    return aims
+
+
 class Bottleneck:
     def __init__(self, scenario: Scenario, times: Floats) -> None:
         self.times, self.step = times, float(scenario.time.step)
@@ -84,11 +107,6 @@ class Bottleneck:
         for f, places in enumerate(self.slow_places):
             fill_queue(inflow, places / self.step, self.step, wait[f], delay[f])
         return wait, delay
-
-    def slow_cost(self, trip: Trip, waits: Floats, interval: Any = slice(None)) -> Floats:
-        """The exact C, given each kind of day's `waits`. The trip and the interval broadcast."""
-        days = zip(self.chances, waits, strict=True)
-        return np.asarray(sum(chance * trip.cost(self.times[interval], wait[interval]) for chance, wait in days))
 
     def exact_backlogs(self, inflows: Floats) -> Floats:
         """From many days' inflows (T, days), those on each kind of road: (T, F, days)."""
@@ -126,7 +144,12 @@ class Bottleneck:
 
     def smoothed_costs(self, trips: Trip, wait: Floats, minutes: Any) -> SlowCosts:
         """For trips of shape (G, 1). The kink at the desired arrival is rounded over `minutes`, which may be by day."""
-        cost, slope = trips.smoothed_cost(self.times, wait[:, None], minutes)  # each (F, G, T)
+        minutes, departure = self._widths(minutes), self.times
+        if trips.leeway.any():
+            shares, which = np.unique(late_days(trips.early, trips.late), return_inverse=True)
+            aims = _smoothed_aims(np.ascontiguousarray(wait), minutes, self.chances, shares)
+            departure = trips.departure(self.times, aims[which.ravel()])
+        cost, slope = trips.smoothed_cost(departure, wait[:, None], minutes[:, None])  # each (F, G, T)
         if not self.varies:
             return SlowCosts(cost[0], slope[0], np.ones((*cost[0].shape, 1)))
         weighted = np.moveaxis(slope, 0, -1) * self.chances

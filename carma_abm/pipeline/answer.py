@@ -6,6 +6,7 @@ from typing import Any
 
 from carma_abm.analysis.comparison import compared
 from carma_abm.analysis.side import Side
+from carma_abm.analysis.summary import RANGES
 from carma_abm.errors import NotCertifiedError
 from carma_abm.pipeline.baseline import Baseline, baseline_request, play_baseline
 from carma_abm.pipeline.doubt import Doubt
@@ -34,7 +35,7 @@ def answer_from(runs: Runs, baseline: Baseline, more: Sequence[Doubt] = (), advi
     doubts = [*doubts_about(runs, karma, block, advice), *more, *baseline.doubts]
     block["holds"] = runs.trusted.block["holds"] if runs.trusted else None
     block |= {"doubts": [doubt.text for doubt in doubts], "doubt_kinds": [doubt.kind for doubt in doubts]}
-    return Answer(runs, karma, baseline, {"source": runs.source, **block})
+    return Answer(runs, karma, baseline, {"source": runs.source, **block} | dict.fromkeys(RANGES))
 
 
 def answer(runs: Runs, baseline_of: Callable[[Request], Baseline] = play_baseline) -> Answer:

@@ -25,6 +25,7 @@ from carma_abm.pipeline.length import full_answer
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import finite_block
+from carma_abm.pipeline.steps import with_range_of_steps
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.recorder import Record
@@ -185,7 +186,7 @@ def _add_adapted(experiment: Experiment, summary: Summary) -> None:
 
 def analyse(request: Request) -> RunData:
     """The summary, with the tables and policies."""
-    found = full_answer(request)
+    found = with_range_of_steps(full_answer(request))
     runs, experiment = found.runs, found.runs.experiment
     game, equilibrium = experiment.game, experiment.solved
     benchmarks = Benchmarks(found, every=True)

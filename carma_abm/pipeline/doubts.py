@@ -12,6 +12,7 @@ from carma_abm.pipeline.doubt import Doubt, of_kind
 from carma_abm.pipeline.failures import blurred_toll, drained_karma, empty_fast_lane, other_rivals
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.runs import Runs, plays_equilibrium
+from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.schedule import ever_has_fast_lane
 from carma_abm.scenario.sections import FINITE
 from carma_abm.scenario.variants import without_karma
@@ -73,6 +74,26 @@ def _about_the_gain(experiment: Experiment, runs: Runs, block: Mapping[str, Any]
         )
 
 
+def _about_the_grid(scenario: Scenario, block: Mapping[str, Any]) -> Iterator[str]:
+    """On the grid nobody can leave a little early, so each short wait also makes them late."""
+    if scenario.time.leeway:
+        return
+    step = scenario.time.step
+    if scenario.fitted:
+        yield (
+            f"This road was fitted with departures only every {step:g} minutes, which can make the gain up to three"
+            ' times too high. Fit it again with carma calibrate, whose default is time.leave = "any-minute".'
+        )
+        return
+    is_timing = block["verdict"] == "gains" and block["gain_parts"]["timing"] > block["gain_minutes"] / 2
+    if is_timing and block["baseline"]["wait"] < step:
+        yield (
+            f"Most of the gain is better timing, but the usual wait is shorter than the {step:g} minutes between"
+            " departures. Real commuters would avoid that lateness by leaving a little earlier, so the gain is"
+            ' probably too high. Set time.leave = "any-minute", or a shorter time.step.'
+        )
+
+
 def doubts_about(runs: Runs, karma: Side, block: Mapping[str, Any], advice: str = "") -> list[Doubt]:
     """`block` has the gain. `advice` is how to get more days, where that is not by a flag."""
     experiment, use = runs.experiment, block["fast_lane_use"]
@@ -83,6 +104,7 @@ def doubts_about(runs: Runs, karma: Side, block: Mapping[str, Any], advice: str 
         *of_kind("source", _about_the_source(experiment, runs)),
         *of_kind("other rivals", other_rivals(scenario, runs.trusted) if runs.trusted else ()),
         *of_kind("gain", _about_the_gain(experiment, runs, block)),
+        *of_kind("grid", _about_the_grid(scenario, block)),
         *of_kind("values of time", blurred_toll(scenario)),
         *warnings_on_the_answer(runs, advice),
         *of_kind("fit", scenario.fitted.doubts if scenario.fitted else ()),

@@ -12,7 +12,7 @@ from carma_abm.game.options import PAY_TOLL
 from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
-from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.model import Scenario, recipe_of
 from carma_abm.scenario.sections import FINITE
 
 
@@ -77,7 +77,9 @@ def _is_for(policy: Policy, scenario: Scenario) -> bool:
 
 
 def binned_for(policy: Policy, scenario: Scenario) -> Scenario:
-    """With its population file in coarse bins if the policy was made for those."""
+    """With its population file at the policy's step, unless one is stated, and in coarse bins if it was made so."""
+    if recipe_of(scenario).has_default_step and scenario.time.step != policy.step:
+        scenario = scenario.replace({"time.step": policy.step})
     if scenario.survey_rows is None or (policy.made_for is not None and _is_for(policy, scenario)):
         return scenario
     coarse = scenario.replace({"survey.bins": "coarse"})

@@ -51,7 +51,7 @@ def stated_keys(source: ScenarioSource) -> dict[str, Any]:
         raise InputError(f"{source}: no such preset or file; {suggest(str(source), PRESETS)}")
     keys = read_toml(path)
     check_format(written_in := keys.pop("format", FORMAT), path)
-    keys = upgraded_scenario(keys) if written_in < FORMAT else keys
+    keys = upgraded_scenario(keys, written_in)
     return dict(anchored("", keys, path.parent))
 
 

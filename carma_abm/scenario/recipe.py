@@ -13,7 +13,7 @@ from carma_abm.errors import InputError
 from carma_abm.scenario import default_rule
 from carma_abm.scenario.fields import validated
 from carma_abm.scenario.overrides import apply_overrides
-from carma_abm.scenario.population import Library, with_population
+from carma_abm.scenario.population import Library, states_a_step, with_population
 from carma_abm.scenario.population.survey import is_survey_key, survey_of
 from carma_abm.scenario.sections import ScenarioKeys
 from carma_abm.scenario.survey_rows import SurveyRows
@@ -87,11 +87,20 @@ class Recipe:
         return other_types or self.has_default_rule != self.then(dict(changes)).has_default_rule
 
     def _as_written(self) -> Keys:
-        """A preset's own commuters need no cap, which says nothing of other people."""
+        """A preset's road, grid and lack of a cap were made for its own commuters, and say nothing of other people."""
         keys = dict(self.stated)
-        if self.preset and self.population and "karma" in keys:
+        if not (self.preset and self.population):
+            return keys
+        keys.pop("road", None)
+        if keys.get("redistribution", {}).get("rule", "uniform") == "uniform":
+            keys.pop("time", None)
+        if "karma" in keys:
             keys["karma"] = {key: value for key, value in keys["karma"].items() if (key, value) != ("cap", "none")}
         return keys
+
+    @property
+    def has_default_step(self) -> bool:
+        return self.population is not None and not states_a_step(self._as_written(), self.changes)
 
     @property
     def has_default_rule(self) -> bool:
@@ -107,10 +116,6 @@ class Recipe:
                 raise InputError('survey: it says how to read a population file; add one, as population = "people.csv"')
             return keys, None
         survey = survey_of(keys.pop("survey", {}), reading)
-        if self.preset:  # its road and window were made for its own commuters
-            keys.pop("road", None)
-            if keys.get("redistribution", {}).get("rule", "uniform") == "uniform":
-                keys["time"] = {"step": keys["time"]["step"]}
         return with_population(keys, changes, self.population, survey, self.library)
 
     def resolved(self) -> tuple[Keys, SurveyRows | None]:

@@ -81,6 +81,14 @@ class Time(Section):
     step: Annotated[Minutes, Field(ge=0.01)] = 15
     first: WindowEnd | None = None
     last: WindowEnd | None = None
+    leave: Annotated[Literal["on-grid", "any-minute"], BeforeValidator(keyword)] = "on-grid"
+
+    optional_keys = ("leave",)
+
+    @property
+    def leeway(self) -> float:
+        """The minutes by which a departure may lie before or after its interval's time."""
+        return self.step / 2 if self.leave == "any-minute" else 0.0
 
     @field_validator("first", "last", mode="before")
     @classmethod

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import lean
-from carma_abm.game.cost import compiled_trip_cost
+from carma_abm.compiled import lean, lean_inlined
+from carma_abm.game.cost import compiled_best_minute, compiled_trip_cost
 from carma_abm.game.options import ALTERNATIVE, OFF_ROAD
 from carma_abm.game.queue import fill_queue
 from carma_abm.game.reliability import LATE, Tally, compiled_is_urgent, compiled_wait_bin
 from carma_abm.simulation.admission import deal_tickets, observe_rivals, open_lane
+from carma_abm.simulation.memory import RecentWaits, aim_at, remember
 from carma_abm.simulation.randomness import (
     OBSERVER,
     TIES,
@@ -24,6 +25,17 @@ class Today(NamedTuple):
     day: int
     slow_capacity: float
     observed: int  # the cell of a commuter who is drawn at random
+
+
+@lean_inlined
+def minutes_of(conditions: Conditions, recent: RecentWaits, g: int, t: int) -> tuple[float, float]:
+    """When cohort g leaves in interval t: for the slow lane, and for the fast one."""
+    arrival, _, early, late, leeway = conditions.trips[g]
+    time = conditions.times[t]
+    if not leeway:
+        return time, time
+    aim = aim_at(recent, t, early, late)
+    return compiled_best_minute(time, aim, arrival, leeway), compiled_best_minute(time, 0.0, arrival, leeway)
 
 
 @lean
@@ -42,9 +54,10 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
             sums[g, Sum.UNWEIGHTED_COST.value] += slow * conditions.alternative_cost[g] if trip else 0.0
             continue
         wait, delay = scratch.by_interval[ByInterval.WAIT.value, t], scratch.by_interval[ByInterval.DELAY.value, t]
-        arrival, queue, early, late = conditions.trips[g]
-        slow_trip = compiled_trip_cost(conditions.times[t], wait, arrival, queue, early, late)
-        fast_trip = compiled_trip_cost(conditions.times[t], 0.0, arrival, queue, early, late)
+        arrival, queue, early, late, _ = conditions.trips[g]
+        slow_minute, fast_minute = minutes_of(conditions, scratch.recent, g, t)
+        slow_trip = compiled_trip_cost(slow_minute, wait, arrival, queue, early, late)
+        fast_trip = compiled_trip_cost(fast_minute, 0.0, arrival, queue, early, late)
         money = conditions.gates.money[scratch.way[c], t]
         toll = money / conditions.money_per_cost[g] if money else 0.0
         slow_cost, fast_cost = cells.urgency[c] * slow_trip, cells.urgency[c] * fast_trip + toll
@@ -71,12 +84,15 @@ def _tally_trips(cells: Cells, conditions: Conditions, scratch: Scratch, tally: 
         slow, fast, g, t = scratch.heads[2 * c], scratch.heads[2 * c + 1], cells.cohort[c], cells.interval[c]
         label, urgent = np.uint64(conditions.label[g]), np.uint64(compiled_is_urgent(cells.urgency[c]))
         if t < intervals:
-            lateness = conditions.times[t] - conditions.trips[g, 0]
+            slow_minute, fast_minute = minutes_of(conditions, scratch.recent, g, t)
+            too_late = conditions.trips[g, 0] + LATE
             tally.waits[label, urgent, np.uint64(scratch.wait_bin[t])] += slow
             if fast:
                 tally.waits[label, urgent, 0] += fast
-            if lateness + waits[t] > LATE:
-                tally.late[label, urgent] += slow + fast * (lateness > LATE)
+            if slow_minute + waits[t] > too_late or fast_minute > too_late:
+                tally.late[label, urgent] += slow * (slow_minute + waits[t] > too_late) + fast * (
+                    fast_minute > too_late
+                )
         elif t == intervals + ALTERNATIVE:
             tally.waits[label, urgent, 0] += slow
 
@@ -92,10 +108,15 @@ def drive(cells: Cells, conditions: Conditions, scratch: Scratch, today: Today, 
         by_interval[ByInterval.WAIT.value],
         by_interval[ByInterval.DELAY.value],
     )
+    observe_rivals(cells, conditions, scratch, slow_capacity, today.observed)
+    first_day = scratch.recent.days[0] == 0
+    if first_day:  # with nothing to go by, it is taken to be a usual one
+        remember(scratch.recent, by_interval[ByInterval.RIVAL_WAIT.value])
     _cost_trips(cells, conditions, scratch, log.sums[today.day % len(log.sums)])
     if log.tally.late.size:
         _tally_trips(cells, conditions, scratch, log.tally)
-    observe_rivals(cells, conditions, scratch, slow_capacity, today.observed)
+    if not first_day:
+        remember(scratch.recent, by_interval[ByInterval.RIVAL_WAIT.value])
 
 
 @lean

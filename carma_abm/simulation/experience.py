@@ -12,11 +12,12 @@ from carma_abm.equilibrium.best_response import Decision
 from carma_abm.game.access import WAYS, Way, by_way
 from carma_abm.game.auction import NO_PLACE
 from carma_abm.game.cohorts import Cohort, distinct
-from carma_abm.game.cost import compiled_trip_cost
+from carma_abm.game.cost import Trip, compiled_trip_cost
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
+from carma_abm.simulation.memory import fill_aims
 from carma_abm.simulation.state import Account, ByInterval, Sum, Total, World
 
 _CENSUS_CELLS = 2**22
@@ -55,12 +56,13 @@ def merged(stretches: Iterable[Experience]) -> list[Experience]:
 
 @kernel
 def _sum_days(
-    by_interval: Floats, weights: Floats, times: Floats, trips: Floats, sums: tuple[Floats, Floats, Floats]
+    by_interval: Floats, weights: Floats, departures: Floats, trips: Floats, sums: tuple[Floats, Floats, Floats]
 ) -> None:
     """Add to the `first_win`, `always` and `price` of an `Experience`. For speed, trips are the last axis here."""
     first_win, always, price = sums
     arrival, alpha, beta, gamma, cost = trips[0], trips[1], trips[2], trips[3], np.ones(always.shape[1])
-    for t in range(times.size):
+    for t in range(len(departures)):
+        minute = departures[t]
         for day in range(len(by_interval)):
             threshold = by_interval[day, ByInterval.RIVAL_THRESHOLD.value, t]
             wait, any_place = by_interval[day, ByInterval.RIVAL_WAIT.value, t], threshold < NO_PLACE
@@ -68,20 +70,21 @@ def _sum_days(
             whole, part, weight = np.uint64(threshold), threshold % 1, weights[day]
             price[t, whole] += weight * any_place
             for i in range(np.uint64(arrival.size)):
-                cost[i + np.uint64(1)] = compiled_trip_cost(times[t], wait, arrival[i], alpha[i], beta[i], gamma[i])
+                cost[i + np.uint64(1)] = compiled_trip_cost(minute[i], wait, arrival[i], alpha[i], beta[i], gamma[i])
             for j in range(np.uint64(cost.size)):
                 always[t, j] += weight * cost[j]
                 first_win[t, whole, j] += weight * any_place * (1 - part) * cost[j]
                 first_win[t, whole + np.uint64(1), j] += weight * part * cost[j]
 
 
-def _sum_lots(game: Game, by_interval: Floats, weights: Floats) -> Floats:
+def _sum_lots(game: Game, by_interval: Floats, weights: Floats, aims: Floats) -> Floats:
     sums = np.zeros((1 + len(game.trips), WAYS, len(game.times)))
     if any(access.by_lot for access in game.ways.values()):
         chances = by_interval[:, ByInterval.LOT : ByInterval.LOT + WAYS] * weights[:, None, None]
         sums[0] = chances.sum(axis=0)
-        for i, trip in enumerate(game.trips, 1):
-            sums[i] = np.einsum("dwt,dt->wt", chances, trip.cost(game.times, by_interval[:, ByInterval.RIVAL_WAIT]))
+        for i, trip in enumerate(game.trips):
+            cost = trip.cost(game.times, by_interval[:, ByInterval.RIVAL_WAIT], aims[:, i])
+            sums[1 + i] = np.einsum("dwt,dt->wt", chances, cost)
     return sums
 
 
@@ -95,14 +98,15 @@ def experience_of(game: Game, world: World, rows: slice, census: Floats, weights
         np.zeros((intervals, kinds)),
         np.zeros((intervals, bids)),
     )
-    _sum_days(
-        world.log.by_interval[rows], weights, game.times, np.array(game.trips).T.copy(), (first_win, always, price)
-    )
+    trips, aims = np.array(game.trips), np.empty((intervals, len(game.trips)))
+    fill_aims(world.scratch.recent, trips, aims)
+    departures = Trip(*trips.T).departure(game.times[:, None], aims)
+    _sum_days(world.log.by_interval[rows], weights, departures, trips.T.copy(), (first_win, always, price))
     return Experience(
         world.conditions.cap,
         np.moveaxis(first_win, -1, 0),
         always.T,
-        _sum_lots(game, world.log.by_interval[rows, :, :-OFF_ROAD], weights),
+        _sum_lots(game, world.log.by_interval[rows, :, :-OFF_ROAD], weights, aims),
         price,
         world.log.by_interval[rows, [ByInterval.GRANT, ByInterval.WINNER_GRANT]].sum(axis=0),
         np.array([world.log.books[rows, [Total.PAYMENTS, Total.DECAYED]].sum()], float),

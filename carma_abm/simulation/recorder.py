@@ -20,6 +20,7 @@ from carma_abm.simulation.experience import (
     take_census,
 )
 from carma_abm.simulation.luck import day_weights
+from carma_abm.simulation.memory import REMEMBERED_DAYS
 from carma_abm.simulation.randomness import kinds_of_day
 from carma_abm.simulation.settings import COUNTED_DAY, Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
@@ -198,7 +199,7 @@ class Recorder:
         engine, settings, record = self.engine, self.settings, self.record
         curves = settings.diagnostics and settings.curve and bool(engine.adaptive)
         if engine.forgets_each_day:
-            engine.day = self.burn_in
+            engine.day = max(0, self.burn_in - REMEMBERED_DAYS * bool(engine.scenario.time.leeway))
         for first, end in _edges(engine.day, self.burn_in, _CURVE_POINTS if curves else 1):
             self._stretch(first, end, curves)
         if isinstance(engine, Engine):

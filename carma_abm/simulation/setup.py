@@ -13,6 +13,7 @@ from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.choice import choose
+from carma_abm.simulation.memory import no_waits_yet
 from carma_abm.simulation.randomness import CHOICE, START, stream
 from carma_abm.simulation.state import (
     CACHE_LINE,
@@ -149,6 +150,7 @@ def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
         held=np.zeros(parts, np.int64),
         richest=np.zeros(parts, np.int64),
         taxed=np.zeros(parts, np.int64),
+        recent=no_waits_yet(len(game.times) if scenario.time.leeway else 0),
     )
 
 

@@ -20,6 +20,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.game.access import Gates
 from carma_abm.game.reliability import Tally
 from carma_abm.game.rules import Tariff
+from carma_abm.simulation.memory import RecentWaits
 
 CACHE_LINE = 16  # items. Rows that threads write to are padded by as many, so that no two share a line.
 
@@ -68,7 +69,7 @@ class Conditions(NamedTuple):
     key: np.uint64
     times: Floats  # (T,)
     step: float
-    trips: Floats  # (G, 4) each cohort's `Trip`
+    trips: Floats  # (G, 5) each cohort's `Trip`
     alternative_cost: Floats  # (G,)
     own_way: Ints  # (G,)
     money_per_cost: Floats  # (G,)
@@ -108,6 +109,7 @@ class Scratch(NamedTuple):
     held: Ints  # (P,) each part's total karma
     richest: Ints  # (P,) its highest balance
     taxed: Ints  # (P,) and what it lost to the tax
+    recent: RecentWaits
 
 
 class Cut(IntEnum):

@@ -157,10 +157,10 @@ def test_a_range_that_lacks_some_fits_says_so_at_once(road, monkeypatch):
 
     monkeypatch.setattr("carma_abm.calibration.alternatives.check", unsolvable)
     result = carma.calibrate(keys(road(480)), progress=False)
-    assert len(result.summary["calibration"]["missing_from_range"]) == 9
-    assert "The true range may be much wider, as 9 other fits could not be solved" in opening_of(result).findings[0]
+    assert len(result.summary["calibration"]["missing_from_range"]) == 8
+    assert "The true range may be much wider, as 8 other fits could not be solved" in opening_of(result).findings[0]
 
 
 def test_a_whole_day_has_arrivals_on_both_sides_of_midnight(road):
     scenario = fit(keys(road(480) | {"first": "0:00", "last": "23:30"})).scenario
-    assert {"all at 23:30 the day before", "all at 23:30"} <= {kind.name for kind in scenario.types}
+    assert {"all at 23:27 the day before", "all at 23:27"} <= {kind.name for kind in scenario.types}

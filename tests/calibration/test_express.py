@@ -47,7 +47,13 @@ def observed(tmp_path_factory):
         express_count=pl.col("simulated_fast_lane").round(),
         toll=pl.when(pl.col("departure").is_between(420, 539)).then(9).otherwise(1),
     ).write_csv(file)
-    return {"observed": {"file": str(file)}, "types": PEOPLE, "road": {"fast_share": 0.25}, "money": {"unit": "$"}}
+    return {
+        "observed": {"file": str(file)},
+        "types": PEOPLE,
+        "road": {"fast_share": 0.25},
+        "money": {"unit": "$"},
+        "time": {"leave": "on-grid"},
+    }
 
 
 def test_a_road_under_a_known_toll_is_fitted_back(observed):

@@ -18,7 +18,7 @@ TRIP = Trip(120.0, 6.4, 4.0, 16.0)
 @given(st.floats(0, 150), st.floats(0, 90), st.floats(0.01, 10))
 def test_the_forms_of_a_trips_cost_agree(departure, wait, minutes):
     exact, (smooth, slope) = TRIP.cost(departure, wait), TRIP.smoothed_cost(departure, np.array(wait), minutes)
-    assert compiled_trip_cost(departure, wait, *TRIP) == exact
+    assert compiled_trip_cost(departure, wait, *TRIP[:4]) == exact
     assert -1e-9 <= smooth - exact <= (20 / 60 * minutes / 4 if abs(departure + wait - 120) < minutes else 0) + 1e-9
     assert slope == pytest.approx((TRIP.smoothed_cost(departure, wait + 1e-7, minutes)[0] - smooth) / 1e-7, abs=1e-4)
 

@@ -128,7 +128,7 @@ def test_varied_rows_are_binned_keeping_heads_and_mean_vot(load):
             "urgent_chance": rng.uniform(0.05, 0.4, size).round(2),
         }
     )
-    scenario = load(people.write_csv())
+    scenario = load(people.write_csv()).replace({"time.step": 15})
     cohorts = cohorts_of(scenario)
     assert len({cohort.problem for cohort in cohorts}) <= 32
     assert "3,000 rows were binned" in scenario.notes[0]

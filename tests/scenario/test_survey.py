@@ -175,7 +175,7 @@ def test_a_cells_format_tells_its_time(load, value, shown, minutes):
 
 
 def test_a_message_says_who_a_numbered_type_is(load):
-    scenario = load("desired_arrival,vot,count\n2:00,1,8820\n0:00,1,180").replace({"karma.decay": 0})
+    scenario = load("desired_arrival,vot,count\n2:00,1,8820\n0:00,1,180").replace({"karma.decay": 0, "time.step": 15})
     with pytest.raises(carma.HoardingError, match=r"180 commuters who want to arrive at 0:00"):
         carma.solve(scenario, progress=False)
 
@@ -280,7 +280,7 @@ def test_a_whole_day_says_that_hardly_anybody_queues_and_its_lines_cure_that(cli
             ["count,desired_arrival,vot,urgent_vot,urgent_chance", *rows, "800,13:00,1,6,0.2", "800,17:00,1,6,0.2"]
         )
     )
-    (scenario := tmp_path / "day.toml").write_text('population = "day.csv"\n[karma]\ncap = 30\n')
+    (scenario := tmp_path / "day.toml").write_text('population = "day.csv"\ntime.step = 15\n[karma]\ncap = 30\n')
     [doubt] = [
         text for text in carma.solve(scenario, progress=False).answer["doubts"] if "Hardly anybody queues" in text
     ]

@@ -35,7 +35,7 @@ def _mean_schedule_cost(first: float, last: float, trip: Trip) -> float:
 
 def _two_peaks(scenario: Scenario, gap: float, early_share: float) -> tuple[Floats, Floats] | None:
     """Cost and schedule cost of the earlier and the later group, whose desired arrivals are `gap` apart."""
-    trip = Trip.of(scenario, scenario.types[0])
+    trip = Trip.of(scenario, scenario.types[0])._replace(leeway=0.0)
     early, late = trip.early, trip.late
     c, rush = scenario.no_control_cost, scenario.commuters / (scenario.road.fast_capacity + scenario.road.slow_capacity)
     lengths = rush * np.array([early_share, 1 - early_share])

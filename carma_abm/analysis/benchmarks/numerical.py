@@ -105,7 +105,7 @@ def _newton(
 def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -> Floats | None:
     """Each class's cost, queue delay, toll and share who drive. None if Newton's method does not settle.
 
-    A row of `classes` is a `Trip`, the alternative's cost and the VOT. Costs are per unit of VOT.
+    A row of `classes` is a `Trip` with no leeway, the alternative's cost and the VOT. Costs are per unit of VOT.
     """
     road, trip, (alternative, vot) = scenario.road, Trip(*classes.T[:4, :, None]), classes.T[4:]
     arrival, early, late, patience = trip.desired_arrival, trip.early, trip.late, 1 / trip.queue[:, 0]
@@ -149,7 +149,7 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
     owner, vot, share, urgency = members_of(cohorts)
     travel = np.array([cohort.kind.travel_chance for cohort in cohorts])
     mass = share * (travel * [cohort.share for cohort in cohorts])[owner]
-    trips, trip_of = distinct((*cohort.trip, cohort.alternative_cost) for cohort in cohorts)
+    trips, trip_of = distinct((*cohort.trip[:4], cohort.alternative_cost) for cohort in cohorts)
     classes, class_of = list[tuple[float, ...]](), np.zeros(len(owner), np.int64)
     for index, trip in enumerate(trips):
         members = trip_of[owner] == index

@@ -35,7 +35,7 @@ def _no_control(game: Game, time_limit: float) -> tuple[list[Any], Equilibrium]:
         commuters=size,
         road=game.scenario.road.model_dump(exclude_none=True)
         | {"fast_capacity": 0, "slow_capacity": round(capacity * size / game.scenario.commuters, 9)},
-        time={"step": game.step, "first": game.times[0], "last": game.times[-1]},
+        time=game.scenario.to_dict()["time"],
         types=[kind | {"name": str(i), "share": min(shares[i], 1)} for i, kind in enumerate(kinds)],
     )
     return problems, _solved(one_lane, time_limit)

@@ -121,7 +121,7 @@ class PricedMarket:
         """With no taste, the weights of options shift scores by a little that vanishes with the temperature."""
         game, n, classes = self.game, len(self.game.times), len(who.cohort)
         softness, kink = temperature * game.scale, self.trips.early + self.trips.late
-        slow = game.road.smoothed_costs(self.trips, prices.queues.wait, 60 * softness / kink)
+        slow = game.road.smoothed_costs(self.trips, prices.queues.wait, 60 * softness / kink.mean())
         toll, luck = self._toll_and_luck(prices.admission)
         offer = LaneOffer(
             rule=_RULES[self.rule] if self.places else LOTTERY,
@@ -217,7 +217,8 @@ class PricedMarket:
         )
         (chances, share, _, _), g = self._choose(who, prices, self.temperature, slopes=False)[0], who.cohort
         fast, slow, wait = chances[:, :-1] * share, chances[:, :-1] * (1 - share), prices.queues.mean_wait
-        cost = (fast * self._fast[g] + slow * game.road.slow_cost(self.trips, prices.queues.wait)[g]).sum(axis=1)
+        slow_cost = self.trips.expected_cost(game.times, prices.queues.wait, game.road.chances)
+        cost = (fast * self._fast[g] + slow * slow_cost[g]).sum(axis=1)
         cost = who.urgency * (cost + chances[:, -1] * np.nan_to_num(self.alternative[g], posinf=0))
         tastes = (chances * taste_term(chances, game.option_weights[:-1], self.taste[g, None])).sum(axis=1)
         paid = self.takes_money * self.unit * (fast @ self._toll_and_luck(prices.admission)[0]) / who.rate

@@ -36,13 +36,13 @@ class Types(NamedTuple):
     heads: Ints  # (H,)
     leaving: Floats  # (H, T * W) the chance of each interval and way in
     marks: Ints  # (H,) days are classed by the sum of the marks of an interval's rivals for karma's places
-    trips: Floats  # (H, 4)
+    trips: Floats  # (H, 5)
+    departures: Floats  # (H, T) the minute at which one leaves for the slow lane
 
 
 class Capacities(NamedTuple):
     """In vehicles an interval."""
 
-    times: Floats
     step: float
     fast: float
     karma_share: float
@@ -164,6 +164,16 @@ def _turn_away(dealt: _Dealt, lanes: Capacities, h: int, t: int, slow: Floats, c
             chance[_TOLL, d] = newcomers_chance(for_toll, toll)
 
 
+@kernel
+def first_inflows(types: Types, lanes: Capacities, strata: Strata) -> Floats:
+    """The `inflows` of `slow_lane_days`, on its first block alone."""
+    dealt, lot_chance = _deal(types, strata, 0), np.zeros((_NONE, BLOCK))
+    inflows = np.empty((types.departures.shape[1], BLOCK))
+    for t in range(len(inflows)):
+        _turn_away(dealt, lanes, 0, t, inflows[t], lot_chance)
+    return inflows
+
+
 @inlined
 def _add_day(sums: Floats, weight: float, cost: float, wait: float, delay: float) -> None:
     sums[Met.DAYS.value] += weight
@@ -194,7 +204,7 @@ def slow_lane_days(
     for h in range(types.heads.size):
         queues, member = np.zeros((lanes.slow.size, BLOCK)), dealt.member[h]
         arrival, alpha, beta, gamma = types.trips[h, 0], types.trips[h, 1], types.trips[h, 2], types.trips[h, 3]
-        for t in range(lanes.times.size):
+        for t in range(types.departures.shape[1]):
             _turn_away(dealt, lanes, h, t, slow, lot_chance)
             for d in range(BLOCK):
                 cost[d] = wait[d] = delay[d] = 0.0
@@ -203,7 +213,7 @@ def slow_lane_days(
                     inflows[t, block * BLOCK + d] = slow[d]
 
             for f in range(lanes.slow.size):
-                served, chance, queue, departure = lanes.slow[f], lanes.chances[f], queues[f], lanes.times[t]
+                served, chance, queue, departure = lanes.slow[f], lanes.chances[f], queues[f], types.departures[h, t]
                 minutes_each = step / served
                 for d in range(BLOCK):
                     today = next_queue(queue[d], slow[d] + 1, served) * minutes_each

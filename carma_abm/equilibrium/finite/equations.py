@@ -207,7 +207,7 @@ class FiniteEquations(Population):
         queues, level = game.road.smoothed(unknowns[:n], np.hypot(fit.queue_width, corner)), np.exp(unknowns[n])
         lots = lots_at(game, unknowns, [np.hypot(noise, corner) for noise in lot_corners(game)])
         bidding = self._bidding(unknowns, queues, temperature, stage)
-        kink = np.hypot(fit.queue_width * game.step, self.smoothing_minutes(temperature))[:, None]
+        kink = np.hypot(fit.queue_width * game.step, self.smoothing_minutes(temperature))
         offer = Offer(
             prices=np.r_[queues.mean_wait, level, unknowns[n + 1 :], bidding.prices],
             menu=self.with_lots(bidding.menu, lots, level),

@@ -95,7 +95,7 @@ def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Correc
     width = _RAMP * market.queue_spread + 1e-9
     backlog = game.road.backlogs(np.tensordot(shares, (1 - win) * market.flow, 1).sum(axis=1), width)
     waits = game.road.smoothed(backlog, width).wait
-    cost = game.road.smoothed_costs(game.problem_trips, waits, game.step * width[:, None]).cost
+    cost = game.road.smoothed_costs(game.problem_trips, waits, game.step * width).cost
 
     types = [market.type_of.get(problem.cohort.name, 0) for problem in game.problems]
     by_lot = game.gates.by_lot[market.asked]

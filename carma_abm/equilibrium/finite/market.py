@@ -5,12 +5,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.equilibrium.finite.days import BLOCK, Capacities, Met, Types, slow_lane_days, spread_draws
+from carma_abm.equilibrium.finite.days import BLOCK, Capacities, Met, Types, first_inflows, slow_lane_days, spread_draws
 from carma_abm.equilibrium.finite.win import FEW, Places, places_after, whole_places, win_between, win_chances
 from carma_abm.equilibrium.market import Flows, Market, grants_for
 from carma_abm.equilibrium.threads import share_out
 from carma_abm.game.access import WAYS, Way, by_way
 from carma_abm.game.cohorts import Cohort, distinct
+from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, credits_paid, odds_of
 from carma_abm.game.options import OFF_ROAD
@@ -69,7 +70,7 @@ class FiniteMarket(Market):
         share, free = self.game.gates.share[Way.KARMA], self.asking[..., Way.FREE]
         if not free.any():
             return whole_places(share * self.places)
-        return places_after(self.places, share, self.heads @ free, self.heads @ (free * (1 - free)))
+        return places_after(self.places, share, self.heads @ free, self.heads @ (free * (1 - free)).clip(min=0))
 
     def _bids_win(self) -> Floats:
         """(2, H, T, B) each bid's chance, and its chance with no tie. Types with nobody in them all meet everyone."""
@@ -101,7 +102,7 @@ class FiniteMarket(Market):
             return self.holds_karma * sizes.cumprod() // sizes, np.tile([0.0, 1.0], (len(win), 1)), win
 
         mean = np.tensordot(self.heads, self.at_least, 1)
-        deviation = np.sqrt(self.heads @ (self.at_least * (1 - self.at_least))[..., 0])
+        deviation = np.sqrt(self.heads @ (self.at_least * (1 - self.at_least))[..., 0].clip(min=0))
         width = np.maximum(1, np.round(0.75 * deviation))
         lowest = np.maximum(0, mean[:, 0].round() - _CROWDS // 2 * width)
         bidders = (lowest[:, None] + width[:, None] * np.arange(_CROWDS))[..., None]
@@ -116,13 +117,18 @@ class FiniteMarket(Market):
     def _drive(self, marks: Ints, crowds: Floats, classes: tuple[int, ...]) -> tuple[Floats, Floats]:
         """What `slow_lane_days` sums, as means over the days."""
         game, size, kinds = self.game, self.game.scenario.commuters, len(self.heads)
-        types = Types(self.heads.astype(np.int64), self.asking.reshape(kinds, -1), marks, self._trips)
+        on_the_grid = np.tile(game.times, (kinds, 1))
+        types = Types(self.heads.astype(np.int64), self.asking.reshape(kinds, -1), marks, self._trips, on_the_grid)
         share, slow = float(game.gates.share[Way.KARMA]), game.road.slow_places * size
-        lanes = Capacities(game.times, game.step, self.places, share, bool(game.lots), slow, game.road.chances)
+        lanes = Capacities(game.step, self.places, share, bool(game.lots), slow, game.road.chances)
         days = _days(size, kinds * len(game.times))
         strata, self._inflows = spread_draws(days), np.empty((len(game.times), days))
         by_class = np.zeros((2, kinds, *classes, len(Met)))  # always in two halves, so that threads change no sum
         by_lot = np.zeros((2, kinds, len(game.times), WAYS, len(Met)))
+        if game.scenario.time.leeway:  # the waits to aim by come from a first block of days
+            self._inflows[:, :BLOCK] = first_inflows(types, lanes, strata)
+            trips = Trip(*self._trips.T[:, :, None])
+            types = types._replace(departures=trips.departure(game.times, trips.aim(*self.wait_chances(own_car=1))))
 
         def drive(which: Ints) -> None:
             for half in which:
@@ -150,17 +156,18 @@ class FiniteMarket(Market):
         self.delay = sums[..., Met.DELAY] / sums[..., Met.DAYS]
         self.mean_wait = always[0, :, Met.WAIT]  # (T,)
 
-    def _backlogs(self) -> Floats:
+    def _backlogs(self, days: int | None = None) -> Floats:
         """(T, F, days), in intervals of waiting."""
-        return self.game.road.exact_backlogs(self._inflows / self.game.scenario.commuters)
+        return self.game.road.exact_backlogs(self._inflows[:, :days] / self.game.scenario.commuters)
 
     @property
     def queue_spread(self) -> Floats:
         """(F, T) the standard deviation of the backlog from day to day, on each kind of road."""
         return np.asarray(self._backlogs().std(axis=2).T)
 
-    def wait_chances(self) -> tuple[Floats, Floats]:
-        waits = self.game.step * self._backlogs()[..., :BLOCK].clip(min=0)
+    def wait_chances(self, own_car: int = 0) -> tuple[Floats, Floats]:
+        own_wait = own_car / self.game.scenario.commuters / self.game.road.slow_places[:, None]
+        waits = self.game.step * (self._backlogs(BLOCK) + own_wait).clip(min=0)
         return waits.reshape(len(waits), -1).T, self.game.road.chances.repeat(BLOCK) / BLOCK
 
     def _share_back(self) -> Floats:

@@ -10,7 +10,6 @@ from carma_abm.equilibrium.market import Flows, Market, grants_for, thinnest_dem
 from carma_abm.game.access import Way, by_way, lot_chance
 from carma_abm.game.auction import real_threshold, threshold_bid
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, credits_paid, odds_of
 from carma_abm.game.options import OFF_ROAD
@@ -38,17 +37,13 @@ class MeanFieldMarket(Market):
     def wait(self) -> Floats:
         return np.asarray(self.game.road.chances @ self.waits)
 
-    def road_cost(self, trip: Trip, interval: Ints, win: Floats) -> Floats:
-        """Expected, at a VOT of 1. Arrays broadcast."""
-        fast, slow = trip.cost(self.game.times[interval]), self.game.road.slow_cost(trip, self.waits, interval)
-        return np.asarray(win * fast + (1 - win) * slow)
-
     def wait_chances(self) -> tuple[Floats, Floats]:
         return self.waits, self.game.road.chances
 
     def odds(self, cohort: Cohort) -> Odds:
         game, win = self.game, by_way(self.game.ways_asked(cohort, self.bids), self.chances)
-        cost = self.road_cost(cohort.trip, np.arange(len(win))[:, None], win)
+        fast, slow = cohort.trip.cost(game.times), cohort.trip.expected_cost(game.times, *self.wait_chances())
+        cost = win * fast[:, None] + (1 - win) * slow[:, None]
         return odds_of(game, cohort, self.bids, win, cost, self.payment, self.grant[game.grant_class, None])
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:

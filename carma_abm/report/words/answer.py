@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from carma_abm.errors import listed
 from carma_abm.labels import NON_ADOPTERS, Groups, decimals_for, figure
 from carma_abm.report.words.units import amount_of, counted, joined, minutes, money, rounded
@@ -10,6 +12,7 @@ from carma_abm.scenario.model import Scenario
 
 Answer = Mapping[str, Any]
 _NAMED = 4
+_WIDE = 0.15  # of the gain, as the width of a range
 _A_REAL_LOSS = 1.0  # minutes a trip
 
 
@@ -32,7 +35,10 @@ def _a_trip(scenario: Scenario, answer: Answer) -> str:
 def _a_day(scenario: Scenario, answer: Answer) -> str:
     hours, in_money = rounded(answer["daily_gain_hours"]), answer["daily_gain_money"]
     worth = _worth(scenario, hours, "hour", in_money and rounded(in_money))
-    return f"each day, all trips together {'gain' if hours > 0 else 'lose'} {worth}"
+    said = f"each day, all trips together {'gain' if hours > 0 else 'lose'} {worth}"
+    if (delay := answer["baseline"].get("daily_delay_hours")) is None:
+        return said
+    return f"{said}, where they queue for {amount_of(rounded(delay), 'hour')} today"
 
 
 def _sentence(clause: str) -> str:
@@ -60,6 +66,12 @@ def verdict(scenario: Scenario, answer: Answer, when: str = "") -> str:
     when = " against today's lane" * _is_against_today(answer) + when
     if answer["verdict"] == "no change":
         return f"Karma makes no clear difference{when}."
+    if answer["range_steps"] and np.ptp(ends := answer["gain_minutes_range"]) > _WIDE * max(map(abs, ends)):
+        steps = " and ".join(f"{step:g}" for step in answer["range_steps"])
+        return (
+            f"The average trip gains the equal of {figure(ends[0])} to {figure(ends[1])} minutes of queueing{when},"
+            f" depending on the model's time step ({steps} minutes were tried)."
+        )
     helps = "helps commuters" if answer["baseline"]["daily_revenue"] else "helps"
     opening = f"Karma {helps if answer['verdict'] == 'gains' else 'does harm'}{when}"
     if scenario.fitted:

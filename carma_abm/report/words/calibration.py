@@ -58,9 +58,11 @@ def range_verdict(result: RunData) -> str | None:
     opening = "helps" if low > 0 else "does harm" if high < 0 else "may help or do harm"
     opening += ", for commuters and against today's lane" * (answer["baseline"]["name"] == "today")
     waiting = answer["gain_parts"]["waiting"] * result.scenario.daily_trips / 60
+    delay = answer["baseline"].get("daily_delay_hours")
+    today = "" if delay is None else f" is {amount_of(rounded(delay), 'hour')} a day today, and"
     return (
         f"Karma {opening}: it is worth {_daily_range(result)}, depending on what travel times cannot tell. The time"
-        f" spent in the queue, which detectors can measure, {'falls' if waiting >= 0 else 'rises'} by"
+        f" spent in the queue, which detectors can measure,{today} {'falls' if waiting >= 0 else 'rises'} by"
         f" {amount_of(rounded(abs(waiting)), 'hour')} a day in the main fit.{_missing(result)}"
     )
 

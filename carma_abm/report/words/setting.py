@@ -149,8 +149,9 @@ def _road(scenario: Scenario) -> str:
         said.append(f"The total is {factors[0]:.0%} of that, and the slow lane takes the whole change")
     if road.queue_loss:
         said.append(f"Lanes that are open to all lose {100 * road.queue_loss:g}% to stop-and-go traffic")
+    how = "at any minute, with the queue counted every" if scenario.time.leeway else "every"
     said.append(
-        f"Departures every {scenario.time.step:g} minutes from {clock_time(times[0])} to {clock_time(times[-1])}"
+        f"Departures {how} {scenario.time.step:g} minutes from {clock_time(times[0])} to {clock_time(times[-1])}"
     )
     return ". ".join(said) + "."
 

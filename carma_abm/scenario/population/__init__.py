@@ -9,6 +9,7 @@ from carma_abm.errors import InputError
 from carma_abm.scenario.fields import M, validated
 from carma_abm.scenario.population.binning import Binned, types_of
 from carma_abm.scenario.population.rows import Rows, read_rows, whole_total, with_penalties
+from carma_abm.scenario.population.step import default_step
 from carma_abm.scenario.population.survey import Survey
 from carma_abm.scenario.sections import Penalties, ScenarioKeys, Time
 from carma_abm.scenario.survey_rows import SurveyRows
@@ -18,6 +19,11 @@ def _stated(keys: Mapping[str, Any], changes: Mapping[str, Any], table: str) -> 
     stated = changes.get(table, keys.get(table, {}))
     dotted = {key.partition(".")[2]: value for key, value in changes.items() if key.startswith(f"{table}.")}
     return (stated if isinstance(stated, dict) else {}) | dotted
+
+
+def states_a_step(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> bool:
+    """A whole [time] table among the changes brings the usual step with it."""
+    return "time" in changes or "step" in _stated(keys, changes, "time")
 
 
 def _section(section: type[M], keys: Mapping[str, Any], changes: Mapping[str, Any], table: str) -> M:
@@ -55,9 +61,12 @@ def with_population(
     step = _section(Time, keys, changes, "time").step
     penalties = _section(Penalties, keys, changes, "penalties")
     tolled = bool(_stated(keys, changes, "toll"))
+    coarse = survey.bins == "coarse"
     try:
         rows = library.rows(file, survey)
-        types, kept, binning = library.types(rows, step, penalties, survey.bins == "coarse", tolled)
+        if not states_a_step(keys, changes):
+            step = default_step(rows, keys, lambda step: len(library.types(rows, step, penalties, coarse, False)[0]))
+        types, kept, binning = library.types(rows, step, penalties, coarse, tolled)
     except InputError as error:
         raise InputError(f"population: {error}") from None
     size, usual = whole_total(rows.count), ScenarioKeys()
@@ -71,6 +80,8 @@ def with_population(
     if not _stated(keys, changes, "money"):
         account += ' If vot is money for an hour in the queue, add [money] with unit = "$" to get gains in money.'
     resolved = {"commuters": size, "types": types, "notes": [*notes, account]}
+    if isinstance(time := keys.get("time", {}), dict):
+        resolved["time"] = {"step": step} | time
     kept = replace(kept, remarks=tuple(notes))
     stated_road = keys.get("road", {})
     return {**keys, **resolved, "road": road | stated_road if isinstance(stated_road, dict) else stated_road}, kept
