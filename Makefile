@@ -64,6 +64,7 @@ validate-all: $(VENV)/.core
 	$(BIN)/python -m validation.finite
 	$(BIN)/python -m validation.finite long
 	$(BIN)/python -m validation.pilots
+	$(BIN)/python -m validation.pairs
 	$(BIN)/python -m validation.periods
 	$(BIN)/python -m validation.steps roads
 	$(BIN)/python -m validation.steps surveys

@@ -3,6 +3,7 @@
 import sys
 
 from carma_abm import limits
+from carma_abm.equilibrium.adapt import adapt, binned_for
 from carma_abm.equilibrium.certificate import Certificate
 from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
@@ -15,7 +16,6 @@ from carma_abm.machine import cores, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.prepare import launched
 from carma_abm.pipeline.request import Request
-from carma_abm.policy.adapt import adapt, binned_for
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
 from carma_abm.scenario.fields import whole

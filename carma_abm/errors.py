@@ -24,6 +24,10 @@ class NotCertifiedError(CarmaError):
     exit_status = 3
 
 
+class TimeLimitError(NotCertifiedError):
+    """The search for one was cut short."""
+
+
 class HoardingError(NotCertifiedError):
     """A type receives grants but never pays, so there is no stationary equilibrium without a cap."""
 

@@ -110,6 +110,7 @@ def test_what_format_2_stored_opens_whole(cli, tmp_path, name):
     assert holds_all_of(loaded.summary, stored_summary(folder))
     for file in folder.glob("*.parquet"):
         if file.stem not in ("policy", "distribution"):
-            assert getattr(loaded, file.stem).equals(pl.read_parquet(file))
+            stored = pl.read_parquet(file)
+            assert getattr(loaded, file.stem).select(stored.columns).equals(stored)
     assert name == "sweep" or carma.certify(loaded.scenario, carma.load_policy(folder)).certified
     assert cli("report", folder).status == 0

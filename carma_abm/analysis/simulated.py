@@ -46,10 +46,10 @@ def daily_series(sums: Floats) -> dict[str, Floats]:
     sums = sums[:, sums[0, :, Sum.COMMUTERS] > 0]
     if not sums[..., Sum.TRIPS].any():
         return {}
-    per_head = sums / sums[..., Sum.COMMUTERS, None]
+    per_head = sums / sums[..., Sum.COMMUTERS].mean()
     series, trips = {name: per_head[..., measure] for name, measure in MEASURES.items()}, per_head[..., Sum.TRIPS]
     series["logsum"] = series["cost"] + per_head[..., Sum.TASTE]
-    if trips.min() < 1:
+    if (trips != 1).any():
         series = {
             name: (daily + daily.mean() * (1 - trips / trips.mean())) / trips.mean() for name, daily in series.items()
         }

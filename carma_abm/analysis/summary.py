@@ -41,6 +41,7 @@ class Block(TypedDict, total=False):
     faults: dict[str, Any]  # why it does not
     noise: float
     others: "list[Block]"
+    starts: dict[str, int]
     simulated: "Block | None"
     gap: dict[str, dict[str, float]] | None
     # Benchmarks

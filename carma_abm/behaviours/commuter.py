@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.person import Person
+from carma_abm.behaviours.pooled import own_weights
 from carma_abm.game.cohorts import Cohort
 from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.policy import Policy
@@ -61,6 +64,10 @@ class TypeContext:
     cohort: Cohort
     policy: Callable[[], Policy]
 
+    @cached_property
+    def option_weights(self) -> Floats:
+        return own_weights(self.scenario, self.cohort)
+
 
 class _OfAType:
     _context: TypeContext
@@ -78,6 +85,14 @@ class _OfAType:
     def trip_cost(self, departure: Any, wait: Any = 0.0) -> Any:
         """The cost of a trip at a VOT of 1, at the best minute for that wait if any minute will do. Arrays work too."""
         return self._context.cohort.trip.cost(departure, wait)
+
+    def _sampled(self, name: str, vot_state: Ints, karma: Ints, tastes: Floats, draws: Floats) -> tuple[Any, Any]:
+        if not self.kind.taste:
+            return self.policy.sample(name, vot_state, karma, draws)
+        cohort, table = self._context.cohort, self.policy.tables[name]
+        likings = -tastes / (self.kind.taste * cohort.mean_vot) - np.log(self._context.option_weights)
+        rows = table.rows_liked(np.minimum(karma, table.top) * table.vots + vot_state, likings, draws)
+        return np.array([*self.policy.departures, np.nan])[table.interval[rows]], table.bid[rows]
 
     def setup(self) -> None:
         """Called once, before the first day."""
@@ -99,6 +114,14 @@ class Commuter(_OfAType, Person):
         """
         raise NotImplementedError
 
+    def sample_policy(self, today: Morning) -> tuple[Any, int]:
+        """A departure and a bid drawn from `policy`, as `choose` returns them. They follow the day's tastes."""
+        if not self.kind.taste:
+            return self.policy.sample(today.type, today.vot_state, today.karma, self.random.random())
+        as_a_batch = (np.array([own]) for own in (today.vot_state, today.karma, today.tastes, self.random.random()))
+        [departure], [bid] = self._sampled(today.type, *as_a_batch)
+        return None if np.isnan(departure) else float(departure), int(bid)
+
 
 class BatchCommuters(_OfAType):
     """Decides for a whole type, with arrays. Subclass this and write `choose`; `setup` and `learn` are optional.
@@ -117,12 +140,12 @@ class BatchCommuters(_OfAType):
         raise NotImplementedError
 
     def sample_policy(self, today: Morning) -> tuple[Any, Any]:
-        """Departures and bids drawn from `policy`, as `choose` returns them."""
+        """Departures and bids drawn from `policy`, as `choose` returns them. They follow the day's tastes."""
         departures, bids = np.empty(len(today.karma)), np.empty(len(today.karma), np.int64)
         for adopts in np.unique(today.adopts):
             members, name = today.adopts == adopts, today.type + NON_ADOPTERS * (self.kind.takes_part and not adopts)
-            draws = self.rng.random(members.sum())
-            departures[members], bids[members] = self.policy.sample(
-                name, today.vot_state[members], today.karma[members], draws
+            state = today.vot_state[members], today.karma[members]
+            departures[members], bids[members] = self._sampled(
+                name, *state, today.tastes[members], self.rng.random(members.sum())
             )
         return departures, bids

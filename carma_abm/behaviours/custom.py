@@ -11,7 +11,6 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, TypeContext
 from carma_abm.behaviours.loading import load_class
 from carma_abm.behaviours.person import Roll
-from carma_abm.behaviours.pooled import own_weights
 from carma_abm.errors import BehaviourError, CarmaError
 from carma_abm.game.access import Gates, Way, ways_in
 from carma_abm.game.options import OFF_ROAD
@@ -75,7 +74,7 @@ class Custom(Behaviour):
         """By commuter and option, in the unit of VOT. With no taste there are no options."""
         if not (taste := self.cohort.kind.taste):
             return np.zeros((len(commuters), 0))
-        weights = own_weights(self._context.scenario, self.cohort)
+        weights = self._context.option_weights
         return (
             taste_costs(world, day, commuters[:, None], np.arange(len(weights)), weights, taste) * self.cohort.mean_vot
         )

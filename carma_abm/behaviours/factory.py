@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.arrays import Floats
 from carma_abm.behaviours.actor_critic import ActorCritic
 from carma_abm.behaviours.day_to_day import DayToDay
 from carma_abm.behaviours.loading import load_class
@@ -15,6 +14,7 @@ from carma_abm.behaviours.pooled import Outset, table_shape
 from carma_abm.game.cohorts import Cohort, cohorts_of, head_counts
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
+from carma_abm.policy.table import Table
 from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE, SOLVED, TABLE_LEARNERS, CommuterType
@@ -25,7 +25,7 @@ _BATCHES = 2**32 - 1  # sets their random numbers apart from the engine's, which
 
 def needs_equilibrium(scenario: Scenario) -> bool:
     """Whether the scenario cannot be simulated without a policy."""
-    return any(kind.behaviour in SOLVED for kind in scenario.types) or scenario.karma.start == "stationary"
+    return not scenario.behaviours.isdisjoint(SOLVED) or scenario.karma.start == "stationary"
 
 
 def check_behaviours(scenario: Scenario) -> None:
@@ -47,17 +47,12 @@ def _is_batch(kind: CommuterType) -> bool:
     return issubclass(load_class(*kind.behaviour.rsplit(":", 1)), BatchCommuters)
 
 
-def _habit(cohort: Cohort, habits: Mapping[object, Floats]) -> Floats | None:
-    habit = habits.get(cohort.daily_problem)
-    return None if habit is None else np.broadcast_to(habit, (len(cohort.chain), habit.shape[1]))
-
-
-def _table_learners(game: Game, given: Policy | None, habits: Mapping[object, Floats]) -> dict[int, Behaviour]:
+def _table_learners(game: Game, given: Policy | None, habits: Mapping[str, Table]) -> dict[int, Behaviour]:
     """By the number of the cohort."""
     groups: dict[object, dict[int, Outset]] = {}
     for g, cohort in enumerate(game.cohorts):
-        if cohort.kind.behaviour in TABLE_LEARNERS:
-            outset = Outset(cohort, given.tables.get(cohort.name) if given else None, _habit(cohort, habits))
+        if cohort.kind.behaviour in TABLE_LEARNERS and cohort.kind.share:
+            outset = Outset(cohort, given.tables.get(cohort.name) if given else None, habits.get(cohort.name))
             groups.setdefault(outset.group(game.scenario), {})[g] = outset
     behaviours: dict[int, Behaviour] = {}
     for group in groups.values():
@@ -66,9 +61,9 @@ def _table_learners(game: Game, given: Policy | None, habits: Mapping[object, Fl
     return behaviours
 
 
-def _built_in(game: Game, cohort: Cohort, policy: Callable[..., Policy], habits: Mapping[object, Floats]) -> Behaviour:
+def _built_in(game: Game, cohort: Cohort, policy: Callable[..., Policy], habits: Mapping[str, Table]) -> Behaviour:
     if cohort.kind.behaviour == "pacing":
-        return Pacing(game.scenario, cohort, _habit(cohort, habits))
+        return Pacing(game.scenario, cohort, habits.get(cohort.name))
     return FixedPolicy(cohort, policy(finite=cohort.kind.behaviour == FINITE).tables[cohort.name])
 
 
@@ -76,19 +71,22 @@ def behaviours_for(
     game: Game,
     policy: Callable[..., Policy],
     given: Policy | None,
-    habits: Mapping[object, Floats],
+    habits: Mapping[str, Table],
     key: int,
     model: Any = None,
 ) -> list[Behaviour]:
     """A fresh set, for the replication with this `key`.
 
     `policy` is called only if someone needs one. Table learners start from the one `given`, if any, and
-    else learners start from their `habits`, which are departures by `daily_problem`.
+    else learners start from their `habits`.
     Custom agents join `model`, or else a plain Mesa model of their own.
     """
     scenario, behaviours, learners = game.scenario, list[Behaviour](), _table_learners(game, given, habits)
     shared: tuple[Any, ...] = ()
     for g, cohort in enumerate(game.cohorts):
+        if not cohort.kind.share:
+            behaviours.append(FixedPolicy(cohort, Table.without_bids(np.ones(1), cohort.vot_shares)))
+            continue
         if not own_class(cohort.kind.behaviour):
             behaviours.append(learners.get(g) or _built_in(game, cohort, policy, habits))
             continue

@@ -15,8 +15,9 @@ from carma_abm.behaviours.pooled import every_cell, highest_balance, own_weights
 from carma_abm.compiled import kernel, lean
 from carma_abm.game.access import Way
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.options import OFF_ROAD, PAY_TOLL, taste_term
+from carma_abm.game.options import OFF_ROAD, PAY_TOLL
 from carma_abm.game.rules import LOST, WON, charge
+from carma_abm.policy.table import Table
 from carma_abm.scenario.grid import departures
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.admission import published_chance
@@ -160,8 +161,8 @@ def _adjust(worth: Floats, before: Ints, after: Ints, step: float, least: float)
 class Pacing(Behaviour):
     """With a `habit` of departures, members keep to it and bid nothing until they take up pacing, a few each day."""
 
-    def __init__(self, scenario: Scenario, cohort: Cohort, habit: Floats | None) -> None:
-        self._habit, self._pacing = habit, 0
+    def __init__(self, scenario: Scenario, cohort: Cohort, habit: Table | None) -> None:
+        self._habit, self._pacing = habit and habit.regridded(cohort.vot_shares[None]), 0
         self._times = departures(scenario)
         self._weights = own_weights(scenario, cohort)
         self._bids = highest_balance(scenario, cohort, 6) + 1 - cohort.lowest_bid
@@ -203,13 +204,12 @@ class Pacing(Behaviour):
         bids = self.cohort.lowest_bid, self._bids, self.cohort.own_way.value
         _choose(pacers, _Bulletin(self._bulletin, self._costs, self._tolls, *bids), world.conditions, likings)
 
-    def _keep_habits(self, world: World, habit: Floats, rng: np.random.Generator) -> None:
-        rest, options = slice(self.members(world).start + self._pacing, self.members(world).stop), len(self._weights)
+    def _keep_habits(self, world: World, habit: Table, rng: np.random.Generator) -> None:
+        rest = slice(self.members(world).start + self._pacing, self.members(world).stop)
         vot_state = world.crowd.vot_state[rest].astype(np.int64)
-        reach = (habit[:, :options].cumsum(axis=1) + np.arange(len(habit))[:, None]).ravel()
-        option = reach.searchsorted(vot_state + rng.random(len(vot_state))) - vot_state * options
-        no_bid = vot_state * self._bids - self.cohort.lowest_bid
-        world.crowd.cell[rest] = self.first_cell + no_bid * options + option.clip(0, options - 1)
+        self._rows = rows = habit.rows_picked(vot_state, rng.random(len(vot_state)))
+        bid = vot_state * self._bids + habit.bid[rows] - self.cohort.lowest_bid
+        world.crowd.cell[rest] = self.first_cell + bid * len(self._weights) + habit.interval[rows]
 
     def tastes(self, world: World, day: int, weights: Floats) -> float:
         """A habit is a table, and has its tastes built in."""
@@ -217,10 +217,8 @@ class Pacing(Behaviour):
         pacers = slice(members.start, members.start + self._pacing)
         total = tastes_met(world, day, pacers, weights, taste)
         if self._habit is not None:
-            rest = slice(pacers.stop, members.stop)
-            options = options_taken(world, rest)
-            terms = taste_term(self._habit, weights, taste)[world.crowd.vot_state[rest], options]
-            total += float(terms[options < len(weights) - 1].sum())
+            travelled = options_taken(world, slice(pacers.stop, members.stop)) < len(weights) - 1
+            total += float(self._habit.taste_terms(weights, taste)[self._rows[travelled]].sum())
         return total
 
     def learn(self, world: World, day: int) -> None:

@@ -72,7 +72,7 @@ class Outset(NamedTuple):
 
     cohort: Cohort
     start: Table | None
-    habit: Floats | None  # departures by VOT state
+    habit: Table | None  # which has no bids
 
     def shape(self, scenario: Scenario) -> tuple[int, int]:
         return table_shape(scenario, self.cohort, self.start.highest_bid if self.start else 0)
@@ -137,12 +137,11 @@ class PooledLearner(ABC):
 
     def first_rows(self, outset: Outset) -> tuple[Ints, Ints, Floats]:
         """States, actions and their chances on day 0. Knowing nothing, they leave at any time and keep their karma."""
-        if outset.start:
-            start = outset.start.regridded(np.empty((self.top + 1, self.vots)))
+        if known := outset.start or outset.habit:
+            start = known.regridded(np.empty((self.top + 1, self.vots)))
             return start.state, (start.bid - self.lowest_bid) * self.intervals + start.interval, start.probability
         state, action = np.indices((self.states, self.intervals)).reshape(2, -1)
-        habit = np.full((self.vots, self.intervals), 1 / self.intervals) if outset.habit is None else outset.habit
-        return state, action - self.lowest_bid * self.intervals, habit[state % self.vots, action]
+        return state, action - self.lowest_bid * self.intervals, np.full(len(state), 1 / self.intervals)
 
     @abstractmethod
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:

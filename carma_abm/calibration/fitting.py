@@ -23,6 +23,7 @@ from carma_abm.labels import figure
 from carma_abm.scenario import default_rule
 from carma_abm.scenario.fields import plain
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.road import SPREAD_POINTS
 from carma_abm.scenario.variants import as_today, in_equilibrium
 
@@ -114,7 +115,9 @@ def fit(source: Source, changes: Mapping[str, Any] | None = None, progress: bool
     stated = read_source(source, changes)
     day = usual_day(stated.observed, progress)
     express.check_express_lane(stated, day)
-    return _fitted(stated, day, _with_defaults(stated))
+    found = _fitted(stated, day, _with_defaults(stated))
+    check_prices(found.scenario)
+    return found
 
 
 def _in_period(profile: Profile, times: Floats, values: Floats) -> Floats:

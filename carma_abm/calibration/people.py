@@ -21,7 +21,7 @@ from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import Time, Toll
-from carma_abm.scenario.timetable import prices_at
+from carma_abm.scenario.timetable import mean_prices
 
 Keys = dict[str, Any]
 _FLOW_WEIGHT, _SMOOTHING = 1.0, 0.5  # minutes of delay that an error of one capacity counts for
@@ -166,7 +166,11 @@ def has_express_lane(keys: Keys) -> bool:
 
 
 def _lane(keys: Keys, times: Floats, capacity: float) -> Lane:
-    tolls = prices_at(Toll(**keys["toll"]).prices, times) if "toll" in keys else np.full(len(times), np.inf)
+    tolls = (
+        mean_prices(Toll(**keys["toll"]).prices, times, keys["time"]["step"])
+        if "toll" in keys
+        else np.full(len(times), np.inf)
+    )
     return Lane(has_express_lane(keys) * keys["road"]["fast_capacity"] / capacity, tolls)
 
 

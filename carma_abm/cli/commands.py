@@ -261,12 +261,15 @@ def calibrate(
 
 
 @app.command()
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    out: Annotated[Path | None, typer.Option(metavar="NEW", help="Write the report there, and not into DIR.")] = None,
+) -> None:
     """Rebuild the report from saved results."""
     from carma_abm.report.folder import rebuild_report
 
-    rebuild_report(folder)
-    _announce(folder)
+    rebuild_report(folder, out or folder)
+    print(f"Open {(out or folder) / 'report.html'}", file=sys.stderr)
 
 
 @app.command()

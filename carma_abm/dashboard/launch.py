@@ -17,6 +17,7 @@ HOST = "127.0.0.1"
 SCENARIO_VARIABLE = "CARMA_DASHBOARD_SCENARIO"
 _SOLARA = {
     "SOLARA_APP": "carma_abm.dashboard.app",
+    "SOLARA_ASSETS_PROXY": "true",  # or else the page would load them from the internet
     "SOLARA_MODE": "production",
     "SOLARA_TELEMETRY_MIXPANEL_ENABLE": "false",
     "SOLARA_THEME_SHOW_BANNER": "false",

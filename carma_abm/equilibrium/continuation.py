@@ -15,7 +15,7 @@ from carma_abm.equilibrium.population import Population
 from carma_abm.equilibrium.readout import edge_masses, hoarders
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stepping import OutOfTimeError, Stepper
-from carma_abm.errors import HoardingError, NotCertifiedError, listed
+from carma_abm.errors import HoardingError, NotCertifiedError, TimeLimitError, listed
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Method, Policy
 from carma_abm.scenario.crowding import quiet_road_warnings
@@ -93,7 +93,7 @@ class Continuation(Stepper, Generic[E]):
         what: str,
     ) -> Solution[M]:
         """Raises NotCertifiedError, which says how near the search came, if no route leads to a certificate."""
-        reason = "every method stalled"
+        reason, failure = "every method stalled", NotCertifiedError
         for name, route in routes:
             try:
                 if found := route():
@@ -101,7 +101,7 @@ class Continuation(Stepper, Generic[E]):
             except (FloatingPointError, np.linalg.LinAlgError):
                 continue
             except OutOfTimeError:
-                reason = "the time limit was reached"
+                reason, failure = "the time limit was reached", TimeLimitError
                 break
         if self.closest is None and self.latest is not None:
             with contextlib.suppress(ValueError):
@@ -110,7 +110,7 @@ class Continuation(Stepper, Generic[E]):
         if self.closest is not None and self.closest.failures:
             reached = f" The best exploitability reached was {self.closest.exploitability:.3g}"
             reached += f" ({'; '.join(self.closest.failures)})."
-        raise NotCertifiedError(
+        raise failure(
             f"no {what} could be certified: {reason}.{reached} Try a longer --time-limit, "
             "a karma.cap, a lower karma.average, a discount further from 1, or a longer time.step"
         )

@@ -6,25 +6,35 @@ where a finite population lands, and by a slower way down. None depends on the s
 commands agree.
 """
 
-import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import NamedTuple
 
+from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.certificate import TOLERANCE
 from carma_abm.equilibrium.finite.solver import AFRESH, find_finite
 from carma_abm.equilibrium.mean_field.market import market_of
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, Search, Start, find_equilibrium
 from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
-from carma_abm.errors import NotCertifiedError
+from carma_abm.errors import NotCertifiedError, TimeLimitError
 from carma_abm.game.game import Game
-from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.progress import bar
 
 TIGHT = 2  # times the average karma: caps up to this are searched by default
 _PLACES = 40  # in each interval's fast lane, of the finite population that serves as a start
+
+
+class Starts(NamedTuple):
+    """Of the search. Fewer ran than were wanted only if the time limit was reached."""
+
+    ran: int
+    wanted: int
+
+
+ONE_START = Starts(1, 1)
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,7 @@ class Equilibria:
 
     found: tuple[Equilibrium, ...]
     chosen: Equilibrium
+    starts: Starts = ONE_START
 
     @classmethod
     def of(cls, *found: Equilibrium) -> "Equilibria":
@@ -97,10 +108,13 @@ def find_equilibria(
     """`starts` counts the usual one. Under a tight cap there are at least 4."""
     known = Equilibria.of(find_equilibrium(game, time_limit=time_limit, progress=progress))
     more = max((starts or 1) - 1, 3 * (game.cap <= TIGHT * game.average)) * any(map(game.bids, game.present))
+    cut_short = 0
     with bar(progress, "looking for other equilibria", more, " starts") as tried:
         for start in itertools.islice(_further_starts(game, time_limit), more):
-            with contextlib.suppress(NotCertifiedError):
+            try:
                 if known.is_new(candidate := start()):
                     known = Equilibria.of(*known.found, candidate)
+            except NotCertifiedError as error:
+                cut_short += isinstance(error, TimeLimitError)
             tried.update()
-    return known
+    return replace(known, starts=Starts(1 + more - cut_short, 1 + more))

@@ -11,17 +11,29 @@ import re
 import shutil
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import filelock
 
-from carma_abm.errors import CarmaError, InputError
+from carma_abm.errors import CarmaError, InputError, listed
 from carma_abm.files.atomic import writing
 from carma_abm.files.manifest import MANIFEST, Stamp, read_manifest, stamp_of, write_manifest
 from carma_abm.files.systems import folder_fault, move
 
 _LOCK, _SWAP = ".carma-lock", ".carma-swap-"
+
+
+class TakenError(InputError):
+    """Files that may be the user's stand in the way."""
+
+    def __init__(self, folder: Path, names: Sequence[str] = ()) -> None:
+        self.cause = f"carma-abm did not write {listed(names)}, or it has changed since"
+        if read_manifest(folder) is None and (folder / "summary.json").is_file():
+            self.cause = f"it has no checksums, which version 0.1 did not keep, so {listed(names)} may have been edited"
+        super().__init__(
+            f"--out {folder}: {self.cause}. Nothing is replaced, even with --force; move that, or name another folder"
+        )
 
 
 def _stamps(folder: Path, names: Iterable[str]) -> dict[str, Stamp]:
@@ -36,8 +48,8 @@ def _files_below(folder: Path) -> list[str]:
 
 def our_files(folder: Path) -> dict[str, Stamp]:
     """Those that this program wrote in `folder`, and that are unchanged."""
-    listed = read_manifest(folder) or {}
-    return dict(_stamps(folder, listed).items() & listed.items())
+    written = read_manifest(folder) or {}
+    return dict(_stamps(folder, written).items() & written.items())
 
 
 def _is_a_lock(path: Path) -> bool:
@@ -66,10 +78,7 @@ def check_free(folder: Path, names: Iterable[str], ours: Iterable[str] = ()) -> 
     if os.path.lexists(folder / _LOCK) and not _is_a_lock(folder / _LOCK):
         taken.add(_LOCK)
     if taken:
-        raise InputError(
-            f"--out {folder}: carma-abm did not write {', '.join(sorted(taken))}, or it has changed since, so it is "
-            "not replaced, even with --force. Move it, or name another folder"
-        )
+        raise TakenError(folder, sorted(taken))
 
 
 def _acquire(lock: filelock.BaseFileLock) -> None:

@@ -6,13 +6,13 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import from_bytes
+import chardet
 
 from carma_abm import limits
 from carma_abm.errors import InputError
 
 StrPath = str | os.PathLike[str]
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
 
 
 class WrittenFloat(float):
@@ -42,8 +42,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def decode(content: bytes, origin: Path) -> str:
     """UTF-8, UTF-16 or Windows-1252 bytes as text with Unix line ends."""
-    found = from_bytes(content, threshold=1, cp_isolation=_ENCODINGS).best()
-    if found is None or "\0" in (text := str(found)):
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, no_match_encoding=None)
+    if found["encoding"] is None or "\0" in (text := content.decode(found["encoding"], "replace")):
         raise InputError(f"{origin}: this is not a text file in a known encoding; save it as UTF-8")
     text = text.rstrip("\x1a")
     return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text

@@ -19,7 +19,7 @@ from carma_abm.arrays import Flags, Floats, Ints
 from carma_abm.compiled import inlined
 from carma_abm.game.options import OFF_ROAD, PAY_TOLL
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.timetable import prices_at
+from carma_abm.scenario.timetable import mean_prices, prices_at
 
 
 class Way(IntEnum):
@@ -47,7 +47,7 @@ def ways_in(scenario: Scenario, times: Floats) -> dict[Way, Access]:
     """Those that the scenario has, in their turn."""
     auction, no_credits, no_money = scenario.auction, np.zeros(len(times), np.int64), np.zeros(len(times))
     ways = []
-    if any(kind.access == "free" for kind in scenario.types):
+    if scenario.has_free_vehicles:
         ways.append(Access(Way.FREE, 1.0, True, no_credits, no_money))
     if auction.lane_share and auction.prices:
         posted = prices_at(auction.prices, times).astype(np.int64)
@@ -55,7 +55,9 @@ def ways_in(scenario: Scenario, times: Floats) -> dict[Way, Access]:
     elif auction.lane_share:
         ways.append(Access(Way.KARMA, auction.lane_share, False, no_credits, no_money))
     if scenario.toll and scenario.toll_in_force:
-        ways.append(Access(Way.TOLL, 1.0, True, no_credits, prices_at(scenario.toll.prices, times)))
+        ways.append(
+            Access(Way.TOLL, 1.0, True, no_credits, mean_prices(scenario.toll.prices, times, scenario.time.step))
+        )
     return {access.way: access for access in ways}
 
 

@@ -41,7 +41,7 @@ def _policy_followed(experiment: Experiment, records: Sequence[Record]) -> Polic
     tables, census = dict(policy.tables) if policy else {}, fairness.census_of(records[:1])
     for g, cohort in enumerate(game.cohorts if records else ()):
         table = records[0].tables[g]
-        if table is not None and cohort.kind.behaviour != "equilibrium":
+        if table is not None and cohort.kind.behaviour != "equilibrium" and cohort.kind.share:
             tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census[g])
     noise = policy.noise if policy and experiment.behaviours <= set(SOLVED) else 0.0
     method = policy.method if policy and (not records or experiment.behaviours == {"equilibrium"}) else None
@@ -64,7 +64,8 @@ def _policy_source(experiment: Experiment, simulated: bool) -> str:
 def _mean_field_block(equilibria: Equilibria | None) -> Block | None:
     if equilibria is None:
         return None
-    return equilibrium_block(equilibria.chosen) | {"others": [equilibrium_block(other) for other in equilibria.others]}
+    others = [equilibrium_block(other) for other in equilibria.others]
+    return equilibrium_block(equilibria.chosen) | {"others": others, "starts": equilibria.starts._asdict()}
 
 
 def _tolled(

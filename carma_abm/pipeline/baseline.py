@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 from carma_abm.analysis.side import Side, predicted_side, simulated_side
 from carma_abm.analysis.summary import fault_text
+from carma_abm.equilibrium.adapt import adapt
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.pipeline.doubt import Doubt
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import Run, Runs, play, plays_equilibrium
-from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario

@@ -21,7 +21,9 @@ from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.runs import Run, Runs
 from carma_abm.scenario.crowding import quiet_road_warnings
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.prices import unused_price_warnings
 from carma_abm.scenario.sections import FINITE, SOLVED
+from carma_abm.simulation.luck import can_be_weighted
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.settings import Settings
 from carma_abm.simulation.state import ByInterval, Sum
@@ -63,6 +65,12 @@ def _unsettled_warnings(experiment: Experiment, run: Run, start: str, advice: st
             f"Learning is cycling, not settling: cost swings between {swing['low']:.2f} and {swing['high']:.2f} about "
             f"every {swing['period']:.0f} days. Smaller steps in [learning], such as revision_share, damp this."
         )
+    chances, measured = records[0].day_chances, slice(settings.burn_in, None)
+    if len(chances) > 1 and not all(can_be_weighted(record.kind_of_day[measured], chances) for record in records):
+        said.append(
+            f"The road's rarest kind of day comes once in {1 / chances.min():,.0f}, and came up too seldom to be"
+            f" counted by its chance. The gain may lie outside its interval. {advice or 'Raise --days.'}"
+        )
     if not settings.launch:
         said += _frozen_warning(experiment.solved, records)
         said += _burn_in_warning(experiment.scenario, records, settings, start, advice)
@@ -73,7 +81,7 @@ def _settings_warnings(experiment: Experiment, run: Run, advice: str) -> list[st
     settings, more_days, said = run.simulation.settings, advice or "Raise --days.", []
     if settings.launch and not experiment.behaviours.isdisjoint(SOLVED):
         said.append(
-            "Commuters on a fixed policy play it from the first day, so they have no habits from no control. "
+            "Commuters on a fixed policy play it from the first day, so they have no habits from before. "
             'To see a real launch, let them learn: set behaviour = "day-to-day".'
         )
     if settings.engine == "counts" and run.simulation.undisturbed:
@@ -99,7 +107,7 @@ def _instability_warning(game: Game, equilibrium: Equilibrium, run: Run, finite:
     To tell an unstable equilibrium from a small population, an infinite one is let go from the simulated balances.
     """
     theory, simulated, records = equilibrium.cost, run.block["cost"], run.simulation.records
-    fixed = all(kind.behaviour == "equilibrium" for kind in game.scenario.types) and not game.scenario.disruptions
+    fixed = game.scenario.behaviours == {"equilibrium"} and not game.scenario.disruptions
     if not fixed or abs(simulated - theory) <= _WIDE_GAP * theory or not records[0].anyone_paid:
         return []
     census, tables = records[0].last_census, equilibrium.policy.tables
@@ -112,6 +120,16 @@ def _instability_warning(game: Game, equilibrium: Equilibrium, run: Run, finite:
         " population "
         f"on this policy goes on to cost {cost:.3f}, not {theory:.3f}, so more commuters will not close the gap. "
         + _way_out_of_instability(finite)
+    ]
+
+
+def _cut_short_warning(equilibria: Equilibria) -> list[str]:
+    ran, wanted = equilibria.starts
+    if ran == wanted:
+        return []
+    return [
+        f"The time limit cut the search for other equilibria short: {ran} of {wanted} starts ran. One that is far"
+        " cheaper may have been missed. Raise --time-limit."
     ]
 
 
@@ -154,6 +172,7 @@ def warnings_on_the_answer(runs: Runs, advice: str) -> list[Doubt]:
     said += of_kind("quiet road", quiet_road_warnings(scenario) or no_queue_warnings(scenario, wait))
     if experiment.equilibria:
         said += of_kind("other equilibria", _other_equilibria_warning(experiment.equilibria))
+        said += of_kind("time limit", _cut_short_warning(experiment.equilibria))
     if runs.trusted:
         start = "stationary" if runs.source == "finite" else scenario.karma.start
         said += of_kind("unsettled", _unsettled_warnings(experiment, runs.trusted, start, advice))
@@ -181,6 +200,8 @@ def warnings_of(runs: Runs, advice: str = "") -> list[Doubt]:
         )
     if experiment.finite_failure:
         said.append(Doubt("missing", f"finite is missing: {experiment.finite_failure}"))
-    said += of_kind("off the grid", off_grid_warnings(scenario)) + warnings_on_the_answer(runs, advice)
+    said += of_kind(
+        "off the grid", off_grid_warnings(scenario) + unused_price_warnings(scenario)
+    ) + warnings_on_the_answer(runs, advice)
     said += _about_the_stated_run(runs, runs.stated, advice) if runs.stated else []
     return said + of_kind("unsaved", unsaved_warnings(scenario))

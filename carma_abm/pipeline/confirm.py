@@ -25,6 +25,7 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.analysis.benchmarks.on_grid import yardstick
 from carma_abm.analysis.holds import SAVING_ROOM, excess
+from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.finite.solver import (
     FiniteEquilibrium,
     examine_finite,
@@ -35,7 +36,6 @@ from carma_abm.equilibrium.finite.solver import (
 from carma_abm.equilibrium.threads import lent_threads
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.game import Game
-from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import TUNED, Method, Policy
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import on_finite_equilibrium

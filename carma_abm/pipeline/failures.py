@@ -94,8 +94,8 @@ def blurred_toll(scenario: Scenario) -> Iterator[str]:
 
 def other_rivals(scenario: Scenario, run: Run) -> Iterator[str]:
     """A solved policy assumes that everyone else is rational too."""
-    rational = dict.fromkeys(kind.group or kind.name for kind in scenario.types if kind.behaviour in SOLVED)
-    others = dict.fromkeys(kind.group or kind.name for kind in scenario.types if kind.behaviour not in SOLVED)
+    rational = dict.fromkeys(kind.group or kind.name for kind in scenario.present_types if kind.behaviour in SOLVED)
+    others = dict.fromkeys(kind.group or kind.name for kind in scenario.present_types if kind.behaviour not in SOLVED)
     types: Mapping[str, Any] = run.block["types"]
     savings = {
         label: scenario.in_minutes(entry["saving_per_trip"], label)

@@ -1,13 +1,14 @@
 """The one way that a scenario is made ready to play: for `run`, a sweep's point, the Mesa model and the dashboard."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from carma_abm.analysis.benchmarks.on_grid import departure_habits, no_control_policy, yardstick
-from carma_abm.arrays import Floats
+from carma_abm.analysis.benchmarks.on_grid import no_control_policy, yardstick
 from carma_abm.behaviours.factory import behaviours_for
+from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, examine
 from carma_abm.equilibrium.others import Equilibria, equilibrium_near
@@ -17,12 +18,11 @@ from carma_abm.game.game import Game
 from carma_abm.machine import give_back_memory
 from carma_abm.pipeline.confirm import given_finite
 from carma_abm.pipeline.request import Request
-from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE, LEARNERS, SOLVED
-from carma_abm.scenario.variants import on_finite_equilibrium
+from carma_abm.scenario.variants import in_equilibrium, on_finite_equilibrium, without_karma
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.randomness import replication_key
 from carma_abm.simulation.replications import Simulation, simulate
@@ -52,7 +52,7 @@ class Experiment:
 
     @property
     def behaviours(self) -> set[str]:
-        return {kind.behaviour for kind in self.scenario.types}
+        return self.scenario.behaviours
 
     @property
     def solved(self) -> Equilibrium | None:
@@ -84,15 +84,15 @@ class Experiment:
         return self.finite
 
     def _given_is_whole(self) -> bool:
-        return self.given is not None and all(cohort.name in self.given.tables for cohort in self.game.cohorts)
+        return self.given is not None and all(cohort.name in self.given.tables for cohort in self.game.present)
 
     def _mean_field(self) -> Equilibria:
         """A given policy that passes the certificate saves solving. So does no control, which many scenarios share."""
         game, request = self.game, self.request
         options = {"starts": request.starts, "time_limit": request.time_limit, "progress": request.progress}
         if self.given and self._given_is_whole() and (given := examine(game, self.given)).certificate.certified:
-            found = request.solver(game, **options).found if request.starts else ()
-            return Equilibria((given, *filter(Equilibria.of(given).is_new, found)), given)
+            searched = request.solver(game, **options) if request.starts else Equilibria.of(given)
+            return Equilibria((given, *filter(Equilibria.of(given).is_new, searched.found)), given, searched.starts)
         if not game.fast_places:
             no_control = examine(game, no_control_policy(game, request.time_limit))
             if no_control.certificate.certified:
@@ -181,13 +181,20 @@ class Experiment:
     def _start(self) -> dict[str, Table] | None:
         if self.scenario.karma.start != "stationary":
             return None
-        tables = {cohort.name: self._stationary(cohort).tables.get(cohort.name) for cohort in self.game.cohorts}
+        tables = {
+            cohort.name: self._stationary(cohort).tables.get(cohort.name)
+            for cohort in self.game.cohorts
+            if cohort.kind.share
+        }
         return {name: table for name, table in tables.items() if table}
 
     @cached_property
-    def _habits(self) -> dict[object, Floats]:
-        wanted = self.scenario.learning.start == "no-control" and not self.behaviours.isdisjoint(LEARNERS)
-        return departure_habits(self.game, self.request.time_limit) if wanted else {}
+    def _habits(self) -> Mapping[str, Table]:
+        """That learners start from: the equilibrium of the road without karma, toll and all."""
+        if self.scenario.learning.start != "no-control" or self.behaviours.isdisjoint(LEARNERS):
+            return {}
+        before = Request(without_karma(in_equilibrium(self.scenario)), time_limit=self.request.time_limit)
+        return adapt(Experiment.of(before).with_mean_field().equilibrium().policy, self.game).tables
 
     def engine(
         self, seed: int, replication: int = 0, model: Any = None, kind: type[Engine] = Engine, **options: Any
@@ -209,5 +216,5 @@ class Experiment:
 
 
 def launched(scenario: Scenario) -> Scenario:
-    """As on its first day: with equal balances, and learners who have the habits of no control."""
+    """As on its first day: with equal balances, and learners who have today's habits."""
     return scenario.replace({"karma.start": "equal", "learning.start": "no-control"})

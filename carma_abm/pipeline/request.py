@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 from carma_abm import limits
+from carma_abm.equilibrium.adapt import binned_for
 from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.equilibrium.stepping import TIME_LIMIT
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.pipeline.confirm import confirmed_finite
-from carma_abm.policy.adapt import binned_for
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.fields import plain, whole
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.prices import check_prices
 from carma_abm.simulation.settings import Settings
 
 
@@ -55,6 +56,7 @@ class Request:
         """From a user's arguments."""
         if not isinstance(finite := plain(finite), bool | None):
             raise InputError(f"finite: use true or false; got {finite!r:.60}")
+        check_prices(scenario)
         policy = policy if policy is None or isinstance(policy, Policy) else load_policy(policy)
         return cls(
             binned_for(policy, scenario) if policy else scenario,

@@ -110,9 +110,7 @@ def _rows_picked(table: Table, vot_state: Any, karma: Any, draw: Any) -> Ints:
     if not ((draw >= 0) & (draw <= 1)).all():
         raise InputError("draw: use numbers from 0 to 1")
     state = (np.minimum(karma, table.top) * table.vots + vot_state).astype(np.int64)
-    first = table.state.searchsorted(np.arange(table.distribution.size + 1))
-    before = np.r_[0, table.probability.cumsum()]
-    return np.asarray(np.minimum(before.searchsorted(before[first[state]] + draw, "right"), first[state + 1]) - 1)
+    return table.rows_picked(state, draw)
 
 
 POLICY_FILES = ("policy.parquet", "distribution.parquet")

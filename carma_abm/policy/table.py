@@ -54,6 +54,24 @@ class Table:
     def mean_karma(self) -> float:
         return float(self.distribution.sum(axis=1) @ np.arange(self.top + 1))
 
+    def rows_picked(self, state: Ints, draw: Floats) -> Ints:
+        """In these states, by uniform draws."""
+        first = self.state.searchsorted(np.arange(self.distribution.size + 1))
+        before = np.r_[0, self.probability.cumsum()]
+        return np.asarray(np.minimum(before.searchsorted(before[first[state]] + draw, "right"), first[state + 1]) - 1)
+
+    def rows_liked(self, state: Ints, likings: Floats, draw: Floats) -> Ints:
+        """The same, given Gumbel likings for each option. Options come up as often, and to those who like them."""
+        options = likings.shape[1]
+        choice = self.state * options + self.interval
+        chances = weighted_count(choice, self.probability, self.distribution.size * options)
+        with np.errstate(divide="ignore"):
+            liked = state * options + (np.log(chances).reshape(-1, options)[state] + likings).argmax(axis=1)
+        order = choice.argsort(kind="stable")
+        first, end = choice[order].searchsorted([liked, liked + 1])
+        before = np.r_[0, self.probability[order].cumsum()]
+        return order[np.minimum(before.searchsorted(before[first] + draw * chances[liked], "right"), end) - 1]
+
     def with_days_off(self, travel_chance: float, home: int) -> "Table":
         """With unsorted rows added for the days with no trip."""
         if travel_chance == 1:

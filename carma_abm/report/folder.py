@@ -10,7 +10,7 @@ import tomli_w
 from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.errors import CarmaError, InputError
 from carma_abm.files.atomic import write_atomically
-from carma_abm.files.folder import locked, replacing
+from carma_abm.files.folder import TakenError, locked, our_files, replacing
 from carma_abm.files.systems import command_line
 from carma_abm.files.tables import spreadsheet_csv, write_parquet
 from carma_abm.policy.policy import POLICY_FILES, Policy, write_policy
@@ -18,7 +18,6 @@ from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figu
 from carma_abm.report.page import page_html
 from carma_abm.report.rendering import font_warnings
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import SOLVED
 from carma_abm.storage import (
     GIVEN,
     STUDY,
@@ -49,7 +48,7 @@ def _report_files(figures: Iterable[str]) -> list[str]:
 
 def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables: str) -> None:
     """Before any work is done. `tables` are those that the command adds to a solve's."""
-    tables += ("learning",) * ("days" in tables and any(kind.behaviour not in SOLVED for kind in scenario.types))
+    tables += ("learning",) * ("days" in tables and not scenario.on_fixed_policies)
     tables += ("rows",) * bool(scenario.survey_rows)
     tables += tuple(f"finite_{name}" for name in ("days", "commuters", "traces") if name in tables)
     names = [*POLICY_FILES, *(f"{name}.parquet" for name in ("intervals", "karma", "schemes", *tables))]
@@ -113,11 +112,22 @@ def save_sweep(sweep: SweepData, folder: Path, known: Sources, copies: dict[str,
     _add_report(folder, sweep)
 
 
-def rebuild_report(folder: Path) -> None:
+def _write_stored_report(staging: Path, folder: Path) -> None:
     result = read_sweep(folder) if "study" in read_summary(folder) else read_result(folder)
-    with replacing(folder, keep_others=True) as staging:
-        try:
-            _write_report(staging, result)
-        except (AttributeError, LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
-            problem = f"{type(error).__name__}: {str(error).splitlines()[0]}"
-            raise InputError(f"{folder}: the stored results are damaged ({problem}); run the scenario again") from error
+    try:
+        _write_report(staging, result)
+    except (AttributeError, LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        problem = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+        raise InputError(f"{folder}: the stored results are damaged ({problem}); run the scenario again") from error
+
+
+def rebuild_report(folder: Path, out: Path) -> None:
+    """Of the results in `folder`. The page and its figures go to `out`."""
+    if "summary.json" in our_files(out) and not out.samefile(folder):
+        raise InputError(f"--out {out}: it holds other results, whose report would be lost; name another folder")
+    read_summary(folder)
+    try:
+        with replacing(out, keep_others=True) as staging:
+            _write_stored_report(staging, folder)
+    except TakenError as error:
+        raise InputError(f"{out}: {error.cause}. To write the report elsewhere, use --out with a new folder") from None

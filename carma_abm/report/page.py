@@ -15,7 +15,6 @@ from carma_abm.plots.style import look_of
 from carma_abm.report.content import ANSWER, opening_of, other_warnings, sections_of
 from carma_abm.report.figures import pictures
 from carma_abm.report.rendering import Picture, font_warnings
-from carma_abm.scenario.sections import SOLVED
 from carma_abm.storage import GIVEN, portable
 
 
@@ -36,7 +35,7 @@ def _command(result: RunData) -> str:
     if result.given_policy:
         options["policy"] = GIVEN
     elif summary["policy_source"] not in ("solved", "learned"):
-        fixed = all(kind.behaviour in SOLVED for kind in result.scenario.types)
+        fixed = result.scenario.on_fixed_policies
         options["policy"] = "." if fixed else summary["policy_source"]
     words = ["carma", "run" if settings else "solve", "scenario.toml"]
     for key, value in options.items():

@@ -39,7 +39,7 @@ def _lines_to_add(scenario: Scenario, times: Floats, trips: Floats) -> str:
 
 
 def quiet_road_warnings(scenario: Scenario) -> list[str]:
-    kinds = [kind for kind in scenario.types if kind.share > 0]
+    kinds = scenario.present_types
     times = np.array([kind.desired_arrival for kind in kinds], float)
     trips = scenario.commuters * np.array([kind.share * kind.travel_chance for kind in kinds])
     step, capacity = scenario.time.step, scenario.road.capacity

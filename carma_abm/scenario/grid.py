@@ -15,7 +15,7 @@ _PAPERS_EDGE_MULTIPLIER = 4.0
 
 def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     """Times that the rush cannot run beyond, in continuous time, on the road's worst day."""
-    road, kinds = scenario.road, [kind for kind in scenario.types if kind.share > 0]
+    road, kinds = scenario.road, scenario.present_types
     total = sum(kind.share for kind in kinds)
     drivers = scenario.commuters * (sum(kind.share * kind.travel_chance for kind in kinds) / total)
     adopting = sum(kind.share * kind.travel_chance for kind in kinds if kind.adopts) / total
@@ -41,7 +41,7 @@ def snapped_window(anchor: float, step: float, earliest: float, latest: float) -
 
 def _why_so_long(scenario: ScenarioKeys, intervals: float) -> str:
     """The error for a window that was chosen from the demand. It names the key that stretches it most."""
-    kinds = [kind for kind in scenario.types if kind.share > 0]
+    kinds = scenario.present_types
     arrivals = [kind.desired_arrival for kind in kinds]
     stated = {f"time.{end}": time for end in ("first", "last") if (time := getattr(scenario.time, end)) is not None}
     spans = {

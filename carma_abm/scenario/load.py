@@ -11,6 +11,7 @@ from carma_abm.files.text import StrPath, parse_toml, read_toml
 from carma_abm.scenario.model import Scenario, made_from
 from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored
+from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.recipe import Recipe
 from carma_abm.scenario.upgrade import upgraded_scenario
 from carma_abm.version import FORMAT
@@ -55,6 +56,11 @@ def stated_keys(source: ScenarioSource) -> dict[str, Any]:
     return dict(anchored("", keys, path.parent))
 
 
+def _was_stored(source: ScenarioSource) -> bool:
+    """What an earlier release stored must open, even if it would now be refused."""
+    return source not in PRESETS and "format" in read_toml(Path(str(source)))
+
+
 def load_scenario(
     source: ScenarioSource = "homogeneous", changes: Mapping[str, Any] | None = None, *, commuters: int | None = None
 ) -> Scenario:
@@ -72,6 +78,8 @@ def load_scenario(
     recipe = Recipe(stated_keys(source), Path(source).stem, source in PRESETS, steps)
     try:
         scenario = made_from(recipe)
+        if not _was_stored(source):
+            check_prices(scenario)
         return scenario if commuters is None else scenario.resized(commuters)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None

@@ -129,7 +129,7 @@ class Recipe:
                 keys["types"] = [usual | kind if isinstance(kind, dict) else kind for kind in types]
         for number, step in enumerate(self.steps):
             keys = after(keys_of(validated(ScenarioKeys, keys)) if number or isinstance(step, int) else keys, step)
-        if self.has_default_rule and default_rule.is_needed(validated(ScenarioKeys, keys).types):
+        if self.has_default_rule and default_rule.is_needed(validated(ScenarioKeys, keys).present_types):
             remarks, account = keys["notes"][:-1], keys["notes"][-1:]
             keys = after(keys, {"karma.decay": default_rule.DECAY, "notes": [*remarks, default_rule.NOTE, *account]})
         return keys, rows

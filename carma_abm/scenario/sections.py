@@ -345,7 +345,24 @@ class ScenarioKeys(Section):
     @property
     def has_express_lane(self) -> bool:
         """Whether the fast lane is in use today, by toll payers or by free vehicles."""
-        return self.toll is not None or any(kind.access == "free" for kind in self.types)
+        return self.toll is not None or self.has_free_vehicles
+
+    @property
+    def present_types(self) -> list[CommuterType]:
+        """A type with nobody in it is reported, and has no bearing on anything else."""
+        return [kind for kind in self.types if kind.share > 0]
+
+    @property
+    def has_free_vehicles(self) -> bool:
+        return any(kind.access == "free" for kind in self.present_types)
+
+    @property
+    def behaviours(self) -> set[str]:
+        return {kind.behaviour for kind in self.present_types}
+
+    @property
+    def on_fixed_policies(self) -> bool:
+        return self.behaviours <= set(SOLVED)
 
     @property
     def baseline_name(self) -> Literal["today", "no control"]:

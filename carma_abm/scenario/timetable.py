@@ -9,6 +9,7 @@ from carma_abm.arrays import Floats
 from carma_abm.scenario.clock import time_text, to_minutes
 from carma_abm.scenario.fields import is_number
 
+TIMETABLES = ("toll.prices", "auction.prices")  # the keys that take one
 _Pairs = tuple[tuple[float, float], ...]  # minutes and a price, by time. A file has them as a table.
 
 
@@ -39,3 +40,20 @@ def prices_at(timetable: _Pairs, times: Floats) -> Floats:
     """Before its first time, the price is 0."""
     starts, prices = np.array(timetable).T
     return np.asarray(np.r_[0.0, prices][starts.searchsorted(times + 1e-6)])
+
+
+def _shares(timetable: _Pairs, times: Floats, step: float) -> Floats:
+    """By entry and interval, the share for which it holds. An interval runs from its time to the next."""
+    starts = np.r_[np.array(timetable)[:, 0], np.inf]
+    return -np.diff(((times + step - starts[:, None]) / step).round(6).clip(0, 1), axis=0)
+
+
+def mean_prices(timetable: _Pairs, times: Floats, step: float) -> Floats:
+    """Over each interval."""
+    return np.asarray(np.array(timetable)[:, 1] @ _shares(timetable, times, step))
+
+
+def outside(timetable: _Pairs, times: Floats, step: float) -> list[float]:
+    """The times of the entries above 0 that hold in none of these intervals."""
+    holds = _shares(timetable, times, step).sum(axis=1) > 0
+    return [start for (start, price), used in zip(timetable, holds, strict=True) if price and not used]

@@ -5,31 +5,40 @@
 Both sides of a comparison meet the same kinds of day, and so get the same weights.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.simulation.state import Sum
+from carma_abm.simulation.randomness import kinds_of_day
 
 _FEWEST = 5  # days of each kind. With fewer, the noise within a kind would be lost from the intervals.
 
 
-def _can_be_weighted(kinds: Ints, chances: Floats) -> bool:
+def can_be_weighted(kinds: Ints, chances: Floats) -> bool:
     return len(chances) > 1 and bool(np.bincount(kinds, minlength=len(chances)).min() >= _FEWEST)
 
 
 def day_weights(kinds: Ints, chances: Floats) -> Floats:
     """With these, each kind of day counts exactly by its chance. They are all 1 if some kind is too rare."""
-    if not _can_be_weighted(kinds, chances):
+    if not can_be_weighted(kinds, chances):
         return np.ones(len(kinds))
     return np.asarray((chances * len(kinds) / np.bincount(kinds))[kinds])
 
 
 def without_luck(sums: Floats, kinds: Ints, chances: Floats) -> Floats:
     """Daily `sums` (days, labels, len(Sum)), each less what its kind of day adds. Their mean is the weighted one."""
-    if not _can_be_weighted(kinds, chances):
+    if not can_be_weighted(kinds, chances):
         return sums
     by_kind = np.array([sums[kinds == kind].mean(axis=0) for kind in range(len(chances))])
-    luck = by_kind - np.tensordot(chances, by_kind, 1)
-    luck[..., Sum.COMMUTERS] = 0
-    luck[..., Sum.TRIPS] *= np.ptp(by_kind[..., Sum.TRIPS], axis=0) > 0
-    return np.asarray(sums - luck[kinds])
+    noise = day_weights(kinds, chances)[:, None, None] * (sums - by_kind[kinds])
+    evened = np.tensordot(chances, by_kind, 1) + noise
+    return np.where(np.ptp(sums, axis=0) > 0, evened, sums)  # so that whole heads stay whole
+
+
+def days_to_meet_every_kind(keys: Iterable[np.uint64], burn_in: int, chances: Floats, lengths: range) -> int:
+    """The first of these `lengths` at which the days of each replication can be weighted, or else the last."""
+    if len(chances) == 1:
+        return lengths[0]
+    kinds = [kinds_of_day(key, burn_in + lengths[-1], chances)[burn_in:] for key in keys]
+    return next((days for days in lengths if all(can_be_weighted(k[:days], chances) for k in kinds)), lengths[-1])

@@ -58,7 +58,7 @@ def _replicate(
         return Recorder(new_engine(settings.seed, replication, kind=kind, **options), settings, tick).run()
 
     # Custom commuters run in Python, gain nothing from threads, and may share state across replications.
-    custom = any(own_class(kind.behaviour) for kind in scenario.types)
+    custom = any(map(own_class, scenario.behaviours))
     side_by_side = 1 if custom else min(settings.threads, settings.replications)
     parts = min(settings.threads, scenario.commuters // _WORTH_SPLITTING) * kind.individuals
     with bar(progress, "simulating", total, " days") as days_bar, ThreadPoolExecutor(settings.threads) as pool:

@@ -12,6 +12,8 @@ from carma_abm.machine import check_memory, cores
 from carma_abm.scenario.fields import Section, Whole, validated
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED, TABLE_LEARNERS
+from carma_abm.simulation.luck import days_to_meet_every_kind
+from carma_abm.simulation.randomness import replication_key
 
 Days = Annotated[Whole, Field(ge=1, le=limits.DAYS)]
 BurnIn = Annotated[Whole, Field(ge=0, le=limits.DAYS)]
@@ -48,7 +50,7 @@ class Settings(Section):
 
 
 def _needs_individuals(scenario: Scenario, settings: Settings) -> list[str]:
-    behaviours = dict.fromkeys(kind.behaviour for kind in scenario.types if kind.behaviour not in SOLVED)
+    behaviours = sorted(scenario.behaviours - set(SOLVED))
     return [f"behaviour {name!r}" for name in behaviours] + (["trace"] if settings.trace else [])
 
 
@@ -82,14 +84,10 @@ def _check_size(scenario: Scenario, settings: Settings) -> None:
     check_memory(sum(needs.values()), max(needs, key=lambda keys: needs[keys]))
 
 
-def _on_fixed_policies(scenario: Scenario) -> bool:
-    return all(kind.behaviour in SOLVED for kind in scenario.types)
-
-
 def _burn_in_for(scenario: Scenario) -> int:
-    if any(kind.behaviour in TABLE_LEARNERS for kind in scenario.types):
+    if not scenario.behaviours.isdisjoint(TABLE_LEARNERS):
         return _LEARNERS_BURN_IN
-    if scenario.karma.decay and _on_fixed_policies(scenario):
+    if scenario.karma.decay and scenario.on_fixed_policies:
         return min(max(math.ceil(_MEMORIES / scenario.karma.decay), _SHORTEST_BURN_IN), _BURN_IN)
     return _BURN_IN
 
@@ -104,9 +102,15 @@ def settings_for(scenario: Scenario, may_stop_early: bool = False, **given: Any)
         if given.get("burn_in"):
             raise InputError("burn_in: a launch is measured from its first day; leave burn_in out")
         given = {"days": 500, "burn_in": 0, "replications": 8} | given
-    if may_stop_early and "days" not in given and _on_fixed_policies(scenario) and not scenario.disruptions:
+    may_lengthen = "days" not in given and not scenario.disruptions
+    if may_stop_early and may_lengthen and scenario.on_fixed_policies:
         given |= {"days": FEWEST_DAYS, "open_ended": True}
     settings = validated(Settings, {"burn_in": _burn_in_for(scenario)} | given)
+    if may_lengthen:  # a rare kind of day must come up often enough to be weighted
+        keys = (replication_key(settings.seed, replication) for replication in range(settings.replications))
+        lengths = range(settings.days, MOST_DAYS + 1, FEWEST_DAYS)
+        days = days_to_meet_every_kind(keys, settings.burn_in, scenario.road.days()[1], lengths)
+        settings = settings.model_copy(update={"days": days})
     if "per_commuter" not in given:
         small = scenario.commuters * settings.replications <= _PER_COMMUTER_ROWS and settings.engine == "commuters"
         settings = settings.model_copy(update={"per_commuter": small})

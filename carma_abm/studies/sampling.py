@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.scenario.fields import Number, Section, Whole, keyword
+from carma_abm.scenario.timetable import TIMETABLES
 
 _WHOLE = {"commuters", "resize", "average", "cap", "day", "until"}  # the last part of a key
 _MEASURES: tuple[str, ...] = (
@@ -27,12 +28,13 @@ _RESAMPLES = 200
 
 
 def dotted(table: Any, prefix: str = "") -> Any:
-    """TOML reads an unquoted karma.cap as a table within a table."""
+    """TOML reads an unquoted karma.cap as a table within a table. A timetable stays whole."""
     if not isinstance(table, dict):
         return table
     flat: dict[str, Any] = {}
     for key, value in table.items():
-        flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) and value else {f"{prefix}{key}": value}
+        is_table = isinstance(value, dict) and value and not f"{prefix}{key}".endswith(TIMETABLES)
+        flat |= dotted(value, f"{prefix}{key}.") if is_table else {f"{prefix}{key}": value}
     return flat
 
 

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from carma_abm.equilibrium.others import Starts
 from carma_abm.errors import InputError
 from carma_abm.files.atomic import write_atomically, writing
 from carma_abm.files.folder import check_free
@@ -22,6 +23,7 @@ from carma_abm.studies.study import digest
 from carma_abm.studies.tasks import Solved
 
 _STUDIES = "study-" + "[0-9a-f]" * 20
+_FINISHED = "equilibria/finished"
 
 
 def _text(content: dict[str, Any]) -> str:
@@ -58,24 +60,24 @@ def _clear(study: Path) -> None:
 
 
 class Store:
-    """Work is filed under the study's fingerprint, so that two studies can never mix."""
+    """Work is filed under the study's fingerprint, so that two studies can never mix.
+
+    What `force` replaces stays until the new work is finished. So a study that is done again takes a second name.
+    """
 
     def __init__(self, folder: Path, fingerprint: str, force: bool) -> None:
-        self.root = folder / "points" / f"study-{fingerprint}"
-        check_free(folder, [f"points/{self.root.name}/equilibria/any"])
-        studies = (path for path in self.root.parent.glob(_STUDIES) if path != self.root)
-        others = [study for study in studies if any(map(_is_ours, study.rglob("*")))]
-        if others and not force:
+        names = [folder / "points" / f"study-{name}" for name in (fingerprint, digest(fingerprint))]
+        check_free(folder, [f"points/{root.name}/equilibria/any" for root in names])
+        studies = [study for study in names[0].parent.glob(_STUDIES) if any(map(_is_ours, study.rglob("*")))]
+        if studies and not (force or set(studies) & set(names)):
             raise InputError(
                 f"--out {folder}: it holds another study: the study file, an input file or carma-abm has changed. "
                 "Add --force to start again, or name another folder"
             )
-        # With --force an unfinished study still resumes, so that the same command always does.
-        with writing(folder):
-            if force and self.read("equilibria/finished") is not None:
-                others.append(self.root)
-            for study in others:
-                _clear(study)
+        finished = [root for root in names if _content(root / f"{_FINISHED}.json")]
+        unfinished = sorted(set(names) - set(finished), key=lambda root: (root not in studies, names.index(root)))
+        self.root = (unfinished + finished if force else finished + unfinished)[0]
+        self._replaced = [study for study in studies if force and study != self.root]
 
     def _places(self, name: object, suffix: str = ".json") -> Iterator[Path]:
         """A file that is not as we wrote it stays where it is, and the work goes under the next name."""
@@ -99,7 +101,8 @@ class Store:
         if _stamps(folders) != stored["stamps"]:
             return None
         policies = list(map(load_policy, folders))
-        return Solved(tuple(policies[: stored["found"]]), next(iter(policies[stored["found"] :]), None))
+        found, followed = tuple(policies[: stored["found"]]), next(iter(policies[stored["found"] :]), None)
+        return Solved(found, followed, time_limit=stored["time_limit"], starts=Starts(*stored["starts"]))
 
     def write_solved(self, key: str, solved: Solved) -> None:
         folders = []
@@ -107,7 +110,11 @@ class Store:
             folders.append(next(path for path in self._places(f"equilibria/{key}", "") if not os.path.lexists(path)))
             write_policy(folders[-1], policy)
         content = {"reason": solved.reason, "time_limit": solved.time_limit, "found": len(solved.policies)}
+        content["starts"] = solved.starts
         self.write(f"equilibria/{key}", content | {"folders": [f.name for f in folders], "stamps": _stamps(folders)})
 
     def finish(self) -> None:
-        self.write("equilibria/finished", {"reason": None})
+        self.write(_FINISHED, {"reason": None})
+        with writing(self.root):
+            for study in self._replaced:
+                _clear(study)

@@ -14,11 +14,11 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.behaviours.loading import unsaved_warnings
+from carma_abm.equilibrium.adapt import adapt
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.text import StrPath, read_toml
 from carma_abm.game.game import Game
 from carma_abm.pipeline.prepare import launched
-from carma_abm.policy.adapt import adapt
 from carma_abm.policy.load import load_policy
 from carma_abm.scenario.classes import classes_in
 from carma_abm.scenario.fields import Section, Whole, plain, validated
@@ -28,6 +28,7 @@ from carma_abm.scenario.load import PRESETS, load_scenario, stated_keys
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.overrides import value_of
 from carma_abm.scenario.paths import anchored, located
+from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.recipe import reads_population
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
 from carma_abm.storage import Sources, behaviour_files
@@ -168,8 +169,8 @@ class Plan:
     def _admit(self, scenario: Scenario, counts: dict[str, Any]) -> str:
         """Check one scenario, and return a digest of all that its result depends on."""
         settings = settings_for(scenario, **counts)
-        if settings.burn_in > self.settings.burn_in:  # points must share their days to share their luck
-            self.settings = settings
+        longest = {name: max(getattr(settings, name), getattr(self.settings, name)) for name in ("burn_in", "days")}
+        self.settings = self.settings.model_copy(update=longest)  # points must share their days to share their luck
         rule = ""  # what a scheme does, which may depend on more than its code
         if self.policy or scenario.scheme:
             game = Game(scenario)  # which checks the scheme
@@ -177,6 +178,7 @@ class Plan:
             if self.policy:
                 adapt(self.policy, game)
         check_behaviours(scenario)
+        check_prices(scenario)
         keys = scenario.to_dict()
         classes = classes_in(keys)
         files = [behaviour_files(keys, self.files), *map(fingerprint, classes.values())]

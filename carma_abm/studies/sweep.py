@@ -49,7 +49,8 @@ class _Run:
         """A failure may have been a passing fault, and a solve may succeed with more time."""
         if point is None or point["status"] == "failed":
             return True
-        return bool(point["status"] != "ok" and point["time_limit"] < self.time_limit)
+        cut_short = point["status"] != "ok" or {"time limit", "no baseline"} & set(point["answer"]["doubt_kinds"])
+        return bool(cut_short and point["time_limit"] < self.time_limit)
 
     def _pending(self) -> Iterator[tuple[object, Scenario, str]]:
         everything = enumerate(zip(self.plan.points(), self.plan.equilibria, strict=True))
@@ -63,7 +64,7 @@ class _Run:
             for scenario, key in scenarios:
                 if key not in seen:
                     known = self.store.read_solved(key) or Solved()
-                    if not (known.policies or known.followed) and known.time_limit < self.time_limit:
+                    if not known.is_whole and known.time_limit < self.time_limit:
                         as_base = key == self.base_key and self.plan.study.policy == "base"
                         yield key, (self.plan.parcel(scenario), self.plan.study.starts, self.time_limit, as_base)
                 seen.add(key)

@@ -5,7 +5,7 @@ import functools
 import pickle
 import tempfile
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,9 @@ from typing import Any
 from carma_abm.analysis.gain import paired_gain
 from carma_abm.analysis.side import Parts, simulated_side
 from carma_abm.analysis.summary import HEADLINES
+from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.mean_field.solver import examine
-from carma_abm.equilibrium.others import Equilibria, find_equilibria
+from carma_abm.equilibrium.others import ONE_START, Equilibria, Starts, find_equilibria
 from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.files.atomic import write_atomically
@@ -25,7 +26,6 @@ from carma_abm.pipeline.baseline import play_baseline
 from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.runs import play
-from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.classes import remember
 from carma_abm.scenario.model import Scenario
@@ -41,7 +41,12 @@ class Solved:
     policies: tuple[Policy, ...] = ()
     followed: Policy | None = None  # in that scenario, if it serves as the base of a surprise
     reason: str = ""
-    time_limit: float = 0.0  # that the solver gave up under; 0 if it never got to finish
+    time_limit: float = 0.0  # that the solver worked under; 0 if it never got to finish
+    starts: Starts = ONE_START
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(self.policies or self.followed) and self.starts.ran == self.starts.wanted
 
     def error(self, opening: str = "") -> CarmaError:
         return (NotCertifiedError if self.time_limit else CarmaError)(opening + self.reason)
@@ -81,7 +86,8 @@ def _solve(scenario: Scenario, starts: int | None, time_limit: float, as_base: b
         solution = experiment.with_finite().finite_equilibrium() if on_finite else experiment.equilibrium()
     except NotCertifiedError as error:
         return Solved(reason=str(error), time_limit=time_limit)
-    return Solved(policies, solution.policy if as_base else None)
+    searched = experiment.equilibria.starts if experiment.equilibria else ONE_START
+    return Solved(policies, solution.policy if as_base else None, time_limit=time_limit, starts=searched)
 
 
 @dataclass(frozen=True)
@@ -104,11 +110,9 @@ def _equilibria(solved: Solved | None, game: Game, **options: Any) -> Equilibria
     if solved and solved.reason:
         raise solved.error()
     known = [examine(game, adapt(policy, game)) for policy in solved.policies] if solved else []
-    return (
-        Equilibria.of(*known)
-        if known and all(solution.certificate.certified for solution in known)
-        else find_equilibria(game, **options)
-    )
+    if solved and known and all(solution.certificate.certified for solution in known):
+        return replace(Equilibria.of(*known), starts=solved.starts)
+    return find_equilibria(game, **options)
 
 
 _shared_baseline = functools.lru_cache(maxsize=2)(play_baseline)  # a worker's points often have the same one

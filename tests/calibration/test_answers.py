@@ -99,14 +99,14 @@ def test_the_longest_wait_stands_beside_the_gain(morning):
 
 
 @pytest.mark.long
-def test_the_range_leads_and_covers_frequency_loss_and_step(road):
+def test_the_range_leads_and_covers_frequency_loss_and_a_finer_step(road):
     result = carma.calibrate(keys(road(480), money={"unit": "$"}), progress=False)
     low, high = result.summary["calibration"]["daily_gain_hours_range"]
     mix = [{"name": "a", "share": 0.15, "travel_chance": 0.8}, {"name": "b", "share": 0.85, "travel_chance": 0.05}]
     for other in ({"types": mix}, {"road": {"queue_loss": 0.15}}, {"time": {"step": 15}}):
         assert low <= calibrated(road(480), **other).answer["daily_gain_hours"] <= high
-    assert low < 0 < high
-    assert "Karma may help or do harm: it is worth from a loss of" in said(result)
+    assert low < result.answer["daily_gain_hours"] / 3
+    assert "it is worth from" in said(result)
     assert "which detectors can measure" in said(result)
     assert result.summary["calibration"]["daily_gain_money_range"][1] > 0
 

@@ -100,6 +100,21 @@ def test_a_folder_with_no_checksums_is_never_replaced(cli, tmp_path, quick_repor
     assert {path: path.read_bytes() for path in before} == before
 
 
+def test_the_report_of_a_folder_with_no_checksums_can_go_elsewhere(cli, tmp_path):
+    folder = shutil.copytree(ROOT / "tests/stored/format-1/run", tmp_path / "old")
+    put(folder, {"report.html": "as version 0.1 wrote it"})
+    done = cli("report", folder)
+    assert (done.status, "no checksums" in done.err, "use --out" in done.err, "--force" in done.err) == (
+        2,
+        True,
+        True,
+        False,
+    )
+    assert cli("report", folder, "--out", tmp_path / "new").status == 0
+    assert "Karma" in (tmp_path / "new/report.html").read_text()
+    assert (folder / "report.html").read_text() == "as version 0.1 wrote it"
+
+
 @pytest.mark.parametrize("name", ["intervals.parquet", "policy.parquet", "summary.json"])
 def test_damage_is_noticed_on_loading(solved, tmp_path, quick_report, name):
     solved().save(tmp_path)

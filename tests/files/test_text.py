@@ -35,6 +35,26 @@ def test_a_short_file_is_read_in_every_usual_encoding(way, mark, end, count, rep
     assert decode(SAVED[way](text.replace(",", mark).replace("\n", end)), Path()) == text.replace(",", mark)
 
 
+@pytest.mark.parametrize("way", SAVED)
+@given(
+    st.lists(
+        st.sampled_from(["≥65", "≤18", "€", "½", "→ A", "±", "°C", "№ 1", "Ü", "東京", "🚗", "é", "£5"]),
+        min_size=1,
+        max_size=3,
+    )
+)
+def test_symbols_in_a_short_file_stay_as_they_are(way, groups):
+    text = "group,desired_arrival,vot\n" + "".join(f"{group},8:00,2\n" for group in groups)
+    if way == "cp1252":
+        text = text.encode(way, "ignore").decode(way)
+    assert decode(SAVED[way](text), Path()) == text
+
+
+def test_a_symbol_far_into_a_file_counts():
+    text = "group,vot\n" + "a,1\n" * 100_000 + "Genève,2\n"
+    assert [decode(text.encode(way), Path()) for way in ("utf-8", "cp1252")] == [text] * 2
+
+
 def test_all_that_is_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 

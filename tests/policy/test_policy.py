@@ -4,8 +4,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import carma_abm as carma
+from carma_abm.equilibrium.adapt import adapt
 from carma_abm.game.game import Game
-from carma_abm.policy.adapt import adapt
 from tests.helpers import QUICK, preset
 
 

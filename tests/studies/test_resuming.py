@@ -11,6 +11,7 @@ import pytest
 import carma_abm as carma
 from carma_abm.behaviours.source import standalone_source
 from carma_abm.scenario.fingerprint import fingerprint
+from carma_abm.studies.study import Plan, read_study
 
 BEHAVIOUR = """import carma_abm, habits_of_mine
 class Mine(carma_abm.BatchCommuters):
@@ -123,3 +124,31 @@ def test_a_class_that_workers_cannot_make_is_refused_before_any_point(tmp_path):
     with pytest.raises(carma.InputError, match="Mine cannot be sent to a worker"):
         swept(kind, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [1, 2])
+def test_force_keeps_the_old_points_until_the_new_ones_are_done(tmp_path, monkeypatch, seed):
+    study = {"resize": 50, "days": 5, "burn_in": 0, "replications": 1, "finite": False, "vary": {"karma.cap": [30]}}
+    options = {"out": tmp_path, "workers": 1, "progress": False}
+    carma.sweep(study, **options)
+    old = {path: path.read_bytes() for path in tmp_path.glob("points/**/*.json")}
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr("carma_abm.studies.store.Store.write", interrupt)
+        carma.sweep(study | {"seed": seed}, force=True, **options)
+    assert {path: path.read_bytes() for path in old} == old
+    carma.sweep(study | {"seed": seed}, force=True, **options)
+    assert len(list(tmp_path.glob("points/*"))) == 1
+    assert not any(path.exists() for path in old)
+
+
+def test_a_study_takes_a_timetable_under_set_and_in_its_points():
+    base = {"money.unit": "$", "toll": {"prices": {"0:00": 2}}}
+    study = {"set": base, "points": [{"toll.prices": {"0:00": 3, "1:00": 5}}]}
+    plan = Plan(read_study(study, {}), 1)
+    assert plan.base.toll.prices == ((0, 2),)
+    assert plan.scenario(next(plan.points())).toll.prices == ((0, 3), (60, 5))

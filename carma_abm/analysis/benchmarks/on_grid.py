@@ -48,26 +48,18 @@ def no_control_on_grid(game: Game, time_limit: float) -> dict[object, dict[str, 
     return {key: {name: row[name] for name in names} for key, row in zip(problems, found.measures, strict=True)}
 
 
-def departure_habits(game: Game, time_limit: float) -> dict[object, Floats]:
-    """With no control, the chance of each option, by `daily_problem`. Only a taste makes it differ by VOT state."""
-    problems, found = _no_control(game, time_limit)
-    habits: dict[object, Floats] = {}
-    for key, table in zip(problems, found.policy.tables.values(), strict=True):
-        chances, rows = np.zeros((table.vots, game.options)), table.karma == 0
-        chances[table.vot_state[rows], table.interval[rows]] = table.probability[rows]
-        habits[key] = chances
-    return habits
-
-
 def no_control_policy(game: Game, time_limit: float) -> Policy:
-    """The `departure_habits`, as a policy for the game's own cohorts. Nobody bids."""
-    habits, tables = departure_habits(game, time_limit), {}
+    """For the game's own cohorts. Nobody bids, and only a taste makes departures differ by VOT state."""
+    problems, found = _no_control(game, time_limit)
+    solved, tables = dict(zip(problems, found.policy.tables.values(), strict=True)), {}
     for cohort in game.cohorts:
-        on_time = np.eye(game.options)[np.abs(game.times - cohort.trip.desired_arrival).argmin()]
-        habit = habits.get(cohort.daily_problem, on_time)  # a type with no share has none
-        tables[cohort.name] = Table.without_bids(habit, cohort.vot_shares, game.average * cohort.holds_karma)
-    method = _no_control(game, time_limit)[1].policy.method
-    return Policy(game.scenario.departures, game.scenario.time.step, tables, made_for=game.scenario, method=method)
+        chances = np.eye(1, game.options, np.abs(game.times - cohort.trip.desired_arrival).argmin())
+        if table := solved.get(cohort.daily_problem):  # a type with no share has none
+            chances, rows = np.zeros((table.vots, game.options)), table.karma == 0
+            chances[table.vot_state[rows], table.interval[rows]] = table.probability[rows]
+        tables[cohort.name] = Table.without_bids(chances, cohort.vot_shares, game.average * cohort.holds_karma)
+    window = game.scenario.departures, game.scenario.time.step
+    return Policy(*window, tables, made_for=game.scenario, method=found.policy.method)
 
 
 def no_control_market(game: Game, time_limit: float) -> MeanFieldMarket:

@@ -36,7 +36,7 @@ from carma_abm.game.smoothing import ramp
 from carma_abm.scenario.grid import rush_bounds, snapped_window
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.recipe import keys_of
-from carma_abm.scenario.timetable import prices_at
+from carma_abm.scenario.timetable import mean_prices
 from carma_abm.scenario.variants import NO_RULES, one_lane
 
 Rule = Literal["toll", "given toll", "lottery", "first best"]
@@ -114,7 +114,7 @@ class PricedMarket:
         if self.rule == "lottery":
             return free, np.exp(-price)
         if self.rule == "given toll" and scenario.toll:
-            return prices_at(scenario.toll.prices, self.game.times) / self.unit, np.exp(-price)
+            return mean_prices(scenario.toll.prices, self.game.times, self.game.step) / self.unit, np.exp(-price)
         return price, np.ones(len(price))
 
     def _choose(self, who: Classes, prices: _Prices, temperature: float, slopes: bool) -> tuple[LaneChoices, SlowCosts]:

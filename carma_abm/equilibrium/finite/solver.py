@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
 from carma_abm.equilibrium.continuation import ROUGH, Continuation, Solution
 from carma_abm.equilibrium.finite.equations import FiniteEquations, FiniteStage
@@ -20,7 +21,6 @@ from carma_abm.equilibrium.readout import policy_at
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stepping import TIME_LIMIT, OutOfTimeError, solving
 from carma_abm.game.game import Game
-from carma_abm.policy.adapt import adapt
 from carma_abm.policy.policy import TUNED, Method, Policy
 from carma_abm.scenario.model import Scenario
 

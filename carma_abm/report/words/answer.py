@@ -74,7 +74,7 @@ def verdict(scenario: Scenario, answer: Answer, when: str = "") -> str:
         )
     helps = "helps commuters" if answer["baseline"]["daily_revenue"] else "helps"
     opening = f"Karma {helps if answer['verdict'] == 'gains' else 'does harm'}{when}"
-    if scenario.fitted:
+    if scenario.fitted and _has_daily_gain(answer):
         return f"{opening}: {_a_day(scenario, answer)}."
     before = answer["baseline"]["cost"]
     costs = "delays and tolls cost today" if answer["baseline"]["daily_revenue"] else "delays cost without it"

@@ -13,7 +13,7 @@ from carma_abm.report.words.answer import verdict, winners
 from carma_abm.report.words.units import amount_of, counted, joined, minutes
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import LEARNERS, SOLVED
+from carma_abm.scenario.sections import LEARNERS
 
 _MOST_DISRUPTIONS = 6
 _LASTING = 20  # days, from which commuters might adapt
@@ -60,14 +60,14 @@ def launch(result: RunData) -> list[str]:
     said.append(f"The worst is day {path['worst_day_number'] + 1:,}, at {minutes(scenario, path['worst_day'])}.")
     if scenario.road.varies:
         said.append("Days also differ by the road's capacity, with karma or without.")
-    if any(kind.behaviour not in SOLVED for kind in scenario.types):
+    if not scenario.on_fixed_policies:
         said.append("The pace depends on the settings in [learning], which are not estimates of how fast people learn.")
     return [" ".join(said)]
 
 
 def no_learning(result: RunData) -> list[str]:
     """A launch on a fixed policy has none of the losses that learning brings."""
-    if not result.summary["launch"] or any(kind.behaviour not in SOLVED for kind in result.scenario.types):
+    if not result.summary["launch"] or not result.scenario.on_fixed_policies:
         return []
     return [
         "Here everyone knows from the first day when to leave and what to bid. Those who have to learn may lose at"
@@ -112,7 +112,7 @@ def lasting_disruption(result: RunData) -> list[str]:
 
 def convergence(result: RunData) -> list[str]:
     simulated, scenario = result.summary["simulated"], result.scenario
-    if not simulated or result.summary["launch"] or not any(kind.behaviour in LEARNERS for kind in scenario.types):
+    if not simulated or result.summary["launch"] or scenario.behaviours.isdisjoint(LEARNERS):
         return []
     if (deviation := simulated["deviation"])["limit"] is None:
         return []

@@ -31,7 +31,7 @@ _PAYMENTS = {
 
 
 def _behaviours(scenario: Scenario) -> list[str]:
-    return list(dict.fromkeys(kind.behaviour for kind in scenario.types))
+    return sorted(scenario.behaviours)
 
 
 def _class_name(behaviour: str) -> str | None:

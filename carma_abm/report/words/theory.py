@@ -77,9 +77,7 @@ def finite_size(result: RunData) -> list[str]:
         )
         said.append(f"With the {_finite_policy(result)} a trip costs {finite['cost']:.3f}{confirmed}")
     if (gap := (finite["gap"] or {}).get("cost")) and gap["policy"]:
-        rational = {kind.behaviour for kind in result.scenario.types} == {"equilibrium"} and summary[
-            "policy_source"
-        ] == "solved"
+        rational = result.scenario.behaviours == {"equilibrium"} and summary["policy_source"] == "solved"
         cause = _stated_policy(result) if rational else "the simulated behaviour"
         said.append(
             f"Of the gap between {cause} and the mean field, {gap['size'] + gap['policy']:+z.3f}, finite size accounts "

@@ -5,7 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from carma_abm.arrays import Flags
+from carma_abm.equilibrium.mean_field.market import market_of
 from carma_abm.errors import InputError, listed
+from carma_abm.game.access import Way
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
 from carma_abm.game.options import PAY_TOLL
@@ -31,18 +34,37 @@ def _shift(policy: Policy, scenario: Scenario) -> int:
     return round(shift)
 
 
-def _as_non_adopter(parent: Table, cohort: Cohort) -> Table:
-    """Leave when the parent type does, given the VOT state."""
-    departures = np.zeros((parent.vots, parent.interval.max() + 1))
+def _toll_is_worthwhile(policy: Policy, game: Game, cohort: Cohort) -> Flags:
+    """By VOT state and interval of the policy, at the waits of the road that it was made for."""
+    usual, times = Game(policy.made_for or game.scenario), np.array(policy.departures)
+    if policy.made_for is None or not all(one.name in policy.tables for one in usual.present):
+        return np.zeros((len(cohort.urgency), len(times)), bool)
+    slow = cohort.trip.expected_cost(times, *market_of(usual, policy.tables).wait_chances())
+    toll = np.interp(times, game.times, game.ways[Way.TOLL].money) / cohort.money_per_cost
+    return np.outer(cohort.urgency, slow - cohort.trip.cost(times)) > toll
+
+
+def _as_non_adopter(parent: Table, policy: Policy, game: Game, cohort: Cohort) -> Table:
+    """Leave when the parent type does, given the VOT state. Pay the toll when it does, or for a bid if that pays."""
+    tolled, intervals = parent.bid == PAY_TOLL, len(policy.departures)
+    if cohort.may_pay_toll and parent.highest_bid:
+        worthwhile = _toll_is_worthwhile(policy, game, cohort)
+        tolled |= (parent.bid > 0) & worthwhile[parent.vot_state, parent.interval.clip(max=intervals - 1)]
+    chances = np.zeros((2, parent.vots, parent.interval.max() + 1))
     # The small constant gives a VOT state that the parent is never in some departures too.
-    np.add.at(departures, (parent.vot_state, parent.interval), parent.flow + 1e-15 * parent.probability)
-    return Table.without_bids(departures / departures.sum(axis=1, keepdims=True), cohort.vot_shares)
+    np.add.at(
+        chances, (tolled.astype(int), parent.vot_state, parent.interval), parent.flow + 1e-15 * parent.probability
+    )
+    chances /= chances.sum(axis=(0, 2), keepdims=True)
+    return Table.without_bids(chances[0], cohort.vot_shares, tolled=chances[1])
 
 
-def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | None:
+def _table_for(game: Game, cohort: Cohort, policy: Policy) -> Table | None:
+    scenario = game.scenario
     table = policy.tables.get(cohort.name) or policy.tables.get(cohort.kind.name)
     if table is None:
-        if cohort.kind.behaviour != "equilibrium" and not (policy.finite and cohort.kind.behaviour == FINITE):
+        follows = cohort.kind.behaviour == "equilibrium" or (policy.finite and cohort.kind.behaviour == FINITE)
+        if not (follows and cohort.kind.share):
             return None
         groups = dict.fromkeys(re.sub(" #[0-9]+", "", name) for name in policy.tables)
         raise InputError(
@@ -65,7 +87,7 @@ def _table_for(scenario: Scenario, cohort: Cohort, policy: Policy) -> Table | No
         table = Table.from_rows(
             table.state, table.interval, table.bid.clip(min=0), table.probability, table.distribution
         )
-    return table if cohort.holds_karma or table.top == 0 else _as_non_adopter(table, cohort)
+    return table if cohort.holds_karma or table.top == 0 else _as_non_adopter(table, policy, game, cohort)
 
 
 def _is_for(policy: Policy, scenario: Scenario) -> bool:
@@ -91,7 +113,7 @@ def adapt(policy: Policy, game: Game) -> Policy:
     scenario = game.scenario
     try:
         shift = _shift(policy, scenario)
-        found = {cohort.name: _table_for(scenario, cohort, policy) for cohort in game.cohorts}
+        found = {cohort.name: _table_for(game, cohort, policy) for cohort in game.cohorts}
     except InputError as error:
         raise InputError(f"policy {policy.source}: {error}") from None
     moved = np.r_[np.arange(len(policy.departures)) + shift, game.alternative]
