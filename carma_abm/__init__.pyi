@@ -14,10 +14,10 @@ from .errors import CarmaError as CarmaError
 from .errors import HoardingError as HoardingError
 from .errors import InputError as InputError
 from .errors import NotCertifiedError as NotCertifiedError
-from .game.options import PAY_TOLL as PAY_TOLL
 from .game.scheme import Scheme as Scheme
 from .mesa_model import CarmaModel as CarmaModel
 from .policy.load import load_policy as load_policy
+from .policy.policy import PAY_TOLL as PAY_TOLL
 from .policy.policy import Policy as Policy
 from .result import Result as Result
 from .result import SweepResult as SweepResult

@@ -14,13 +14,13 @@ from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
 from carma_abm.machine import cores, use_polars
 from carma_abm.pipeline.assemble import analyse
-from carma_abm.pipeline.prepare import launched
 from carma_abm.pipeline.request import Request
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.variants import launched
 from carma_abm.simulation.settings import counts_would_be_faster, settings_for
 
 

@@ -11,10 +11,11 @@ from carma_abm.behaviours.pooled import highest_balance, own_weights
 from carma_abm.errors import BehaviourError, InputError, missing_extra, suggest
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import head_counts
-from carma_abm.game.options import OFF_ROAD, PAY_TOLL
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.machine import check_memory
-from carma_abm.pipeline.remembered import stepwise_experiment
-from carma_abm.policy.policy import Policy
+from carma_abm.pipeline.request import stepwise_request
+from carma_abm.pipeline.simulating import Engines
+from carma_abm.policy.policy import PAY_TOLL, Policy, as_request
 from carma_abm.scenario.chain import largest_remainder
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, load_scenario
@@ -64,9 +65,9 @@ class CarmaEnv(ParallelEnv):
             raise InputError(f'render_mode: use None or "ansi"; got {render_mode!r:.60}')
         self.render_mode = render_mode
         self.days = whole(days, "days", 1, limits.DAYS)
-        self._experiment = stepwise_experiment(load_scenario(scenario), policy).ready()
-        self.scenario = scenario = self._experiment.scenario
-        cohorts = self._experiment.game.cohorts
+        self._engines = Engines(stepwise_request(load_scenario(scenario), policy), {})
+        self.scenario = scenario = self._engines.request.scenario
+        cohorts = self._engines.game.cohorts
         heads = head_counts(scenario, cohorts, scenario.non_adopters)
         if type is not None and type not in (names := {n: None for c in cohorts for n in (c.kind.name, c.label)}):
             raise InputError(f"type: the scenario has no {type!r}; {suggest(str(type), names)}")
@@ -110,7 +111,7 @@ class CarmaEnv(ParallelEnv):
         if seed is not None:
             self._seed, self._episode = whole(seed, "seed", 0, 2**63 - 1), 0
         luck = int(np.random.default_rng().integers(2**63)) if self._seed is None else self._seed
-        self._engine = self._experiment.engine(luck, self._episode, spare_cells=len(self._commuters))
+        self._engine = self._engines(luck, self._episode, spare_cells=len(self._commuters))
         self.agents = list(self.possible_agents)
         return self._morning(), {agent: {} for agent in self.agents}
 
@@ -118,7 +119,7 @@ class CarmaEnv(ParallelEnv):
         tastes = np.zeros((len(self._commuters), len(self.options)))
         for i, cohort in enumerate(self._cohorts):
             if cohort.kind.taste:
-                weights, world, day = own_weights(self.scenario, cohort), self._engine.world, self._engine.day
+                weights, world, day = own_weights(self._engine.game, cohort), self._engine.world, self._engine.day
                 options = np.arange(len(weights))
                 tastes[i, options] = taste_costs(world, day, self._commuters[i], options, weights, cohort.kind.taste)
         return tastes
@@ -189,7 +190,7 @@ class CarmaEnv(ParallelEnv):
         intervals, going = len(self.scenario.departures), self._travels
         option = np.where(self._leaves, option, np.minimum(option, intervals - 1))
         bid = np.minimum(self._bids[row], self._karma) * (option < intervals) * going
-        self._engine.settle((self._commuters[going], option[going], bid[going]))
+        self._engine.settle((self._commuters[going], option[going], *as_request(bid[going])))
         scratch, outcome = self._engine.world.scratch, self._engine.world.crowd.cell[self._commuters]
         rewards = -(scratch.cost[outcome] + self._tastes[np.arange(len(bid)), option]) * going
         fast = outcome & 1 == 1

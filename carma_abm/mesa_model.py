@@ -11,14 +11,15 @@ import numpy as np
 import polars as pl
 
 from carma_abm import limits
-from carma_abm.analysis.frames import INTERVAL_COLUMNS, daily_columns
 from carma_abm.behaviours.custom import Custom
 from carma_abm.behaviours.person import Roll, seat, tell_trips
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.game.options import OFF_ROAD
-from carma_abm.pipeline.remembered import stepwise_experiment
+from carma_abm.pipeline.request import stepwise_request
+from carma_abm.pipeline.simulating import Engines
 from carma_abm.policy.policy import Policy
+from carma_abm.results.frames import INTERVAL_COLUMNS, daily_columns
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.overrides import checked_changes
@@ -125,9 +126,9 @@ class CarmaModel(mesa.Model):
         changes = {**checked_changes(changes), **more_changes}
         resolved = load_scenario(scenario, changes, commuters=commuters)
         limits.check(resolved.commuters * bool(all_agents), limits.AGENTS, "commuters", "agents")
-        self._experiment = stepwise_experiment(resolved, policy).ready()
+        engines = Engines(stepwise_request(resolved, policy), {})
         super().__init__(rng=seed)
-        self._engine = self._experiment.engine(seed, model=self)
+        self._engine = engines(seed, model=self)
         if all_agents:
             self._seat_the_rest()
         if agent_reporters and not self.agents:

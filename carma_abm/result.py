@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.files.text import StrPath
 from carma_abm.report.latex import run_table, sweep_table
 from carma_abm.report.text import describe, describe_sweep
+from carma_abm.results.data import RunData, SweepData
 from carma_abm.storage import read_result, read_sweep
 
 

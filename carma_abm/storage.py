@@ -9,8 +9,6 @@ from typing import Any
 import tomli_w
 
 from carma_abm import limits
-from carma_abm.analysis.data import RunData, SweepData
-from carma_abm.analysis.summary import BLOCKS
 from carma_abm.behaviours.loading import with_modules
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.atomic import write_atomically
@@ -21,6 +19,7 @@ from carma_abm.files.tables import RUN_TABLES, has_our_notes, read_parquet, writ
 from carma_abm.files.text import read_bytes, read_toml
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import write_policy
+from carma_abm.results.data import BLOCKS, RunData, SweepData
 from carma_abm.scenario.classes import code_keys, names_a_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored

@@ -13,16 +13,16 @@ from typing import Any
 
 import polars as pl
 
-from carma_abm.analysis.fairness import margin_of, verdict_on, welfare_of
-from carma_abm.analysis.measures import ALL_MEASURES, OF_A_SIDE, Measure
-from carma_abm.analysis.summary import HEADLINES, RANGES, Summary, sources
 from carma_abm.errors import InputError
 from carma_abm.labels import NON_ADOPTERS
+from carma_abm.results.compare import margin_of, verdict_on
+from carma_abm.results.data import RANGES, sources
+from carma_abm.results.measures import HEADLINES, OF_AN_OUTCOME, OF_THE_GAIN, Measure
+from carma_abm.results.outcome import Json
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.upgrade import upgraded_scenario
 from carma_abm.version import FORMAT
 
-Json = dict[str, Any]
 Frames = dict[str, pl.DataFrame]
 _DAILY = ("days", "commuters", "traces")
 RENAMED_TABLES = tuple(f"finite_{name}" for name in _DAILY)
@@ -30,6 +30,14 @@ _UNLIKE = (
     "These results are from an earlier version, which compared with an infinite population that had adapted to the "
     "road. Run the scenario again to compare like with like."
 )
+
+
+_LATER_KEYS = ("finite", "toll_on_grid", "lottery", "first_best", "answer", "adoption", "launch")
+
+
+def welfare_of(measures: Mapping[str, Any]) -> Any:
+    """The logsum. A block that has none is of commuters with no taste, for whom it is the cost."""
+    return measures.get("logsum", measures["cost"])
 
 
 def _pieced_entry(scenario: Scenario, karma: Mapping[str, Any], baseline: Mapping[str, Any] | None) -> Json:
@@ -64,7 +72,7 @@ def _pieced_answer(scenario: Scenario, summary: Json) -> Json:
     return copy.deepcopy({"holds": None} | _pieced_entry(scenario, block, baseline) | more)
 
 
-def _fill(entry: Json, measures: list[Measure[Any]]) -> None:
+def _fill(entry: Json, measures: list[Measure]) -> None:
     for measure in measures:
         outer, _, name = measure.name.rpartition(".")
         (entry.setdefault(outer, {}) if outer else entry).setdefault(name, None)
@@ -74,8 +82,8 @@ def _fill(entry: Json, measures: list[Measure[Any]]) -> None:
 
 def _with_every_measure(answer: Json) -> None:
     for entry in (answer, *answer["types"].values(), *answer["groups"].values()):
-        _fill(entry, ALL_MEASURES)
-        _fill(entry["baseline"], OF_A_SIDE)
+        _fill(entry, [*OF_THE_GAIN, *OF_AN_OUTCOME])
+        _fill(entry["baseline"], OF_AN_OUTCOME)
     for name in RANGES:
         answer.setdefault(name, None)
 
@@ -135,7 +143,7 @@ def _from_format_1(summary: Json, scenario: Scenario) -> None:
 
 
 def upgraded_summary(stored: Json, scenario: Scenario) -> Json:
-    summary: Json = dict.fromkeys(Summary.__annotations__) | {"options": {}} | _restamped(copy.deepcopy(stored))
+    summary: Json = dict.fromkeys(_LATER_KEYS) | {"options": {}} | _restamped(copy.deepcopy(stored))
     if stored["format"] == 1:
         _from_format_1(summary, scenario)
     for answer in _answers(summary):
@@ -197,7 +205,9 @@ def upgraded_sweep(stored: Json, frames: Frames) -> tuple[Json, Frames]:
     summary["base"] = {"answer_cost": summary["base"].get("cost"), "answer_gain_minutes": None} | summary["base"]
     if "answer_cost" not in points.columns:
         points = _with_pieced_answers(points, Scenario(**summary["scenario"]))
-    measures = [m.column("answer") for m in ALL_MEASURES] + [m.column("baseline") for m in OF_A_SIDE]
+    measures = [m.column("answer") for m in [*OF_THE_GAIN, *OF_AN_OUTCOME]] + [
+        m.column("baseline") for m in OF_AN_OUTCOME
+    ]
     points = points.with_columns(
         pl.lit(None, pl.Float64).alias(name) for name in measures if name not in points.columns
     )

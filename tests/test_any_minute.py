@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 
 import carma_abm as carma
 from carma_abm.game.cost import Trip
+from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
 from carma_abm.simulation.memory import REMEMBERED_DAYS
-from carma_abm.simulation.state import ByInterval, Sum
+from carma_abm.simulation.state import ByInterval
 from tests.helpers import ROOT, preset, random_engine, said
 from tests.test_express_lanes import EXPRESS, solve
 from validation.steps import road, survey

@@ -6,7 +6,6 @@ import pytest
 import carma_abm as carma
 from carma_abm.equilibrium import others
 from carma_abm.errors import TimeLimitError
-from carma_abm.game.access import Way
 from carma_abm.game.game import Game
 from tests.helpers import QUICK, preset
 from validation import pairs

@@ -3,7 +3,6 @@
 import pytest
 
 import carma_abm as carma
-from carma_abm.analysis.benchmarks import on_grid
 from carma_abm.game.game import Game
 from tests.helpers import QUICK, preset
 

@@ -5,9 +5,6 @@ import polars as pl
 import pytest
 
 import carma_abm as carma
-from carma_abm.analysis.benchmarks import closed_form
-from carma_abm.analysis.blocks import grid_block
-from carma_abm.analysis.reliability import predicted_tally
 from carma_abm.equilibrium.finite.solver import examine_finite, find_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.game.game import Game

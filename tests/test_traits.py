@@ -5,13 +5,11 @@ import polars as pl
 import pytest
 
 import carma_abm as carma
-from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
-from carma_abm.analysis.benchmarks.priced import PricedMarket
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.prices import Stage
+from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
-from carma_abm.simulation.state import Sum
 from tests.helpers import QUICK, engine_on, margin, preset
 
 WIDE = {"time.first": -240, "time.last": 300}

@@ -22,9 +22,8 @@ import polars as pl
 from threadpoolctl import threadpool_limits
 
 import carma_abm as carma
-from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.request import Request
-from carma_abm.pipeline.runs import Run
+from carma_abm.pipeline.simulating import Engines
 from carma_abm.scenario.variants import without_fast_lane
 from carma_abm.simulation.settings import settings_for
 from experiments.long_morning import long_morning
@@ -63,11 +62,11 @@ def nanoseconds(*jobs: Job, tries: int) -> list[float]:
 
 def commuter_days(scenario: carma.Scenario, days: int, **options: Any) -> Job:
     """One side of a `run`, with its records and diagnostics."""
-    experiment = Experiment.of(Request(scenario)).ready()
+    engines = Engines(Request(scenario), {})
     given: dict[str, Any] = {"burn_in": min(days, 500) // 10, "replications": 1, "threads": 1, "per_commuter": False}
     given |= options
     lengths = (settings_for(scenario, days=days // 10 + more, **given) for more in (days, 0))
-    long, short = (functools.partial(Run.of, experiment, settings, None) for settings in lengths)
+    long, short = (functools.partial(engines.outcome, settings, None) for settings in lengths)
     return Job(scenario.commuters * days * given["replications"], long, short)
 
 

@@ -31,27 +31,27 @@ class Actor(NamedTuple):
     known: Ints  # (S, A / 64) uint64: a bit for each action whose record is not all 0
     plans: Ints  # (S,) how many of its own actions are not RARE
     source: Ints  # (S,) the state whose chances and advantages it has: its own, unless it is unfamiliar
-    lowest_bid: int
+    tolls: int
 
 
-def new_actors(cohorts: int, states: int, actions: int, lowest_bid: int) -> Actor:
+def new_actors(cohorts: int, states: int, actions: int, tolls: int) -> Actor:
     """With a first axis by cohort."""
     shape = cohorts, states, actions
     known = np.zeros((cohorts, states, actions // 64 + 1), np.uint64)
     plans, source = np.zeros(shape[:2], np.int64), np.tile(np.arange(states), (cohorts, 1))
-    return Actor(np.zeros(shape), np.zeros((*shape, 4)), known, plans, source, lowest_bid)
+    return Actor(np.zeros(shape), np.zeros((*shape, 4)), known, plans, source, tolls)
 
 
 @kernel
 def actor_of(actors: Actor, g: int) -> Actor:
-    chances, record, known, plans, source, lowest_bid = actors
-    return Actor(chances[g], record[g], known[g], plans[g], source[g], lowest_bid)
+    chances, record, known, plans, source, tolls = actors
+    return Actor(chances[g], record[g], known[g], plans[g], source[g], tolls)
 
 
 @lean_inlined
 def _affordable(actor: Actor, balance: int) -> int:
-    """How many bids are, if the table has so many."""
-    return balance + 1 - actor.lowest_bid
+    """How many requests are, if the table has so many."""
+    return balance + 1 + actor.tolls
 
 
 @lean_inlined

@@ -10,7 +10,7 @@ from carma_abm.behaviours.actor import MOBILITY, Actor, actor_of, list_rows, new
 from carma_abm.behaviours.critic import Critic, critic_of, new_critics, note_states, update_critic
 from carma_abm.behaviours.pooled import RARE, TRIALS, Outset, Places, PooledLearner, balances_due
 from carma_abm.compiled import keep_apart, kernel, lean
-from carma_abm.scenario.model import Scenario
+from carma_abm.game.game import Game
 from carma_abm.simulation.alias import compiled_slot_bits, fill_alias, room_for_rows
 from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
 from carma_abm.simulation.state import AliasTables, Crowd, World
@@ -93,12 +93,12 @@ def _evening(
 
 
 class ActorCritic(PooledLearner):
-    def __init__(self, scenario: Scenario, outsets: Sequence[Outset]) -> None:
-        super().__init__(scenario, outsets)
-        self._step = self.settings.actor_step * _PERIOD / scenario.no_control_cost
+    def __init__(self, game: Game, outsets: Sequence[Outset]) -> None:
+        super().__init__(game, outsets)
+        self._step = self.settings.actor_step * _PERIOD / game.scenario.no_control_cost
         self._first_update = _CRITIC_FIRST if outsets[0].start else 0
         self._exploring = 0.0, np.uint64(0)
-        actors = new_actors(len(outsets), self.states, self.actions, self.lowest_bid)
+        actors = new_actors(len(outsets), self.states, self.actions, self.tolls)
         for g, (state, action, chance) in enumerate(map(self.first_rows, outsets)):
             actors.chances[g, state, action] = chance
             actors.plans[g] = np.bincount(state[chance >= RARE], minlength=self.states)
@@ -108,7 +108,7 @@ class ActorCritic(PooledLearner):
             actors,
             discount=np.array([cohort.kind.discount for cohort in self.cohorts], float),
             members=np.zeros(len(outsets), np.int64),
-            state=np.zeros(scenario.commuters, np.uint32),
+            state=np.zeros(game.scenario.commuters, np.uint32),
             tastes=np.zeros((len(outsets), self.states * bool(self.cohorts[0].kind.taste), self.intervals)),
             intervals=self.intervals,
         )
@@ -117,7 +117,7 @@ class ActorCritic(PooledLearner):
     def _renew_tastes(self) -> None:
         if self._stack.tastes.size:
             actors = self._stack.actors
-            by_interval = actors.chances.reshape(-1, self.states, self.bids, self.intervals).sum(axis=2)
+            by_interval = actors.chances.reshape(-1, self.states, self.columns, self.intervals).sum(axis=2)
             self._stack.tastes[:] = self.taste_terms(np.take_along_axis(by_interval, actors.source[..., None], 1))
 
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:

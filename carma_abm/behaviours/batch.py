@@ -1,5 +1,6 @@
 """Seating users' `BatchCommuters` in the engine's auctions."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.commuter import BatchCommuters, Morning, Outcome, TypeContext
 from carma_abm.behaviours.custom import Custom
 from carma_abm.compiled import kernel
-from carma_abm.game.options import PAY_TOLL
+from carma_abm.game.access import KARMA
+from carma_abm.policy.policy import as_request
 from carma_abm.simulation.state import ByInterval, Cells, Crowd, World
 
 _ON_TIME = 1e-6  # minutes
@@ -36,33 +38,35 @@ def _read_choices(
 
 @kernel
 def _write_cells(
-    crowd: Crowd, cells: Cells, commuters: Ints, choices: tuple[Ints, Ints], urgency: Floats, first: int
+    crowd: Crowd, cells: Cells, commuters: Ints, actions: tuple[Ints, Ints, Ints], urgency: Floats, first: int
 ) -> None:
     """Those who act alike share a cell, which makes the auction cheap. Where bids range widely, each gets their own."""
-    (interval, bid), options, bids = choices, 1, 1
+    (interval, access, bid), options, requests = actions, 1, 2
     for i in range(commuters.size):
-        options, bids = max(options, interval[i] + 1), max(bids, bid[i] + 1 - PAY_TOLL)
-    shared = options * bids * urgency.size <= 4 * commuters.size + 4096
-    cell_of, count = np.zeros(options * bids * urgency.size if shared else commuters.size, np.int32), 0
+        options, requests = max(options, interval[i] + 1), max(requests, bid[i] + 2)
+    shared = options * requests * urgency.size <= 4 * commuters.size + 4096
+    cell_of, count = np.zeros(options * requests * urgency.size if shared else commuters.size, np.int32), 0
     for i in range(commuters.size):
         commuter = np.uint64(commuters[i])
-        u = crowd.vot_state[commuter]
-        key = np.uint64(((bid[i] - PAY_TOLL) * options + interval[i]) * urgency.size + u if shared else i)
+        u, request = crowd.vot_state[commuter], bid[i] + (access[i] == KARMA)
+        key = np.uint64((request * options + interval[i]) * urgency.size + u if shared else i)
         if not cell_of[key]:
             c, count = first + count, count + 1
-            cell_of[key], cells.interval[c], cells.bid[c], cells.urgency[c] = count, interval[i], bid[i], urgency[u]
+            cell_of[key], cells.urgency[c] = count, urgency[u]
+            cells.interval[c], cells.access[c], cells.bid[c] = interval[i], access[i], bid[i]
         crowd.cell[commuter] = first + cell_of[key] - 1
 
 
 class Batch(Custom):
-    """A type's adopters act for its non-adopters too, who are the `others`."""
+    """A type's first cohort acts for its `others` too."""
 
     def __init__(self, context: TypeContext, size: int, rng: np.random.Generator, leader: "Batch | None") -> None:
         super().__init__(context, size)
         self._rng, self._others = rng, list[Batch]()
-        self._leads, self._vots = leader is None, np.array(self.cohort.kind.vot, float)
+        self._leader: Batch = leader._leader if leader else self
+        self._leads = leader is None
         if leader:
-            leader._others.append(self)
+            self._leader._others.append(self)
 
     def _create(self, size: int) -> None:
         self._agent: BatchCommuters = self._class.__new__(self._class)  # so that a subclass's __init__ can use `kind`
@@ -89,9 +93,7 @@ class Batch(Custom):
             raise self._fault(None, day, " ".join(problem.split())) from None
         interval, bid = np.empty((2, len(karma)), np.int64)
         alternative = self.cohort.kind.alternative_cost is not None
-        fault, i = _read_choices(
-            (numbers[0], numbers[1]), karma, (*grid, alternative, self.cohort.lowest_bid), interval, bid
-        )
+        fault, i = _read_choices((numbers[0], numbers[1]), karma, (*grid, alternative, self._lowest_bid), interval, bid)
         if fault == _OFF_THE_GRID:
             raise self._wrong_departure(commuters[i], day, float(numbers[0, i]))
         if fault == _NOT_A_BID:
@@ -107,30 +109,29 @@ class Batch(Custom):
         if not len(commuters):
             return
         vot_state, self._karma = crowd.vot_state.take(commuters).astype(np.int64), crowd.karma.take(commuters)
-        adopts = np.repeat([part.cohort.holds_karma for part in cohorts], list(map(len, travellers)))
-        personal = adopts, self._vots.take(vot_state), vot_state, self._karma.astype(np.int64)
-        more: Any = *self._bulletin(world), self._tastes(world, day, commuters), commuters - self._first, *self._posted
+        sizes = list(map(len, travellers))
+        spans = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+        self._agent._travelling = [(part.cohort, span) for part, span in zip(cohorts, spans, strict=True)]
+        adopts = np.repeat([part.cohort.holds_karma for part in cohorts], sizes)
+        self._scale = np.repeat([part.cohort.scale / self.cohort.scale for part in cohorts], sizes)
+        personal = adopts, self._scale * self.cohort.vot.take(vot_state), vot_state, self._karma.astype(np.int64)
+        tastes = self._scale[:, None] * self._tastes(world, day, commuters)
+        more: Any = *self._bulletin(world), tastes, commuters - self._first, *self._posted
         self._morning = Morning(day, self.cohort.kind.name, *personal, *more)
         choice = self._call(None, day, self._agent.choose, self._morning)
-        self._choices, done = self._checked(world, day, self._karma, choice), 0
-        for cohort, members in zip(cohorts, travellers, strict=True):
-            interval, bid = (part[done : done + len(members)] for part in self._choices)
-            _write_cells(crowd, world.cells, members, (interval, bid), self.cohort.urgency, cohort.first_cell)
-            done += len(members)
+        self._choices = interval, bid = self._checked(world, day, self._karma, choice)
+        for cohort, members, span in zip(cohorts, travellers, spans, strict=True):
+            actions = interval[span], *as_request(bid[span])
+            _write_cells(crowd, world.cells, members, actions, self.cohort.urgency, cohort.first_cell)
 
     def learn(self, world: World, day: int) -> None:
         if not self._leads or self._class.learn is BatchCommuters.learn or not len(self._commuters):
             return
         (interval, bid), scratch, outcome = self._choices, world.scratch, world.crowd.cell[self._commuters]
-        fast, paid, karma = (
-            outcome & 1 == 1,
-            scratch.price[outcome],
-            world.crowd.karma[self._commuters].astype(np.int64),
-        )
-        departure, wait = (
-            np.array([*self._departures, np.nan])[interval],
-            scratch.by_interval[ByInterval.WAIT, interval],
-        )
-        cost, granted = scratch.cost[outcome] * self.cohort.mean_vot, karma - self._karma + paid
+        fast, paid = outcome & 1 == 1, scratch.price[outcome]
+        karma = world.crowd.karma[self._commuters].astype(np.int64)
+        departure = np.array([*self._departures, np.nan])[interval]
+        wait = scratch.by_interval[ByInterval.WAIT, interval]
+        cost, granted = scratch.cost[outcome] * self._scale * self.cohort.mean_vot, karma - self._karma + paid
         seen = Outcome(self._morning, departure, bid, fast, wait * ~fast, cost, paid, granted, karma)
         self._call(None, day, self._agent.learn, seen)

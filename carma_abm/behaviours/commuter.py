@@ -11,9 +11,8 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.person import Person
 from carma_abm.behaviours.pooled import own_weights
 from carma_abm.game.cohorts import Cohort
-from carma_abm.labels import NON_ADOPTERS
+from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
-from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import CommuterType
 
 
@@ -58,15 +57,19 @@ class Outcome:
 
 @dataclass(frozen=True)
 class TypeContext:
-    """What all the commuters of a type share."""
+    """What all the commuters of a cohort share."""
 
-    scenario: Scenario
+    game: Game
     cohort: Cohort
     policy: Callable[[], Policy]
 
     @cached_property
+    def named(self) -> dict[str, Cohort]:
+        return {cohort.name: cohort for cohort in self.game.cohorts}
+
+    @cached_property
     def option_weights(self) -> Floats:
-        return own_weights(self.scenario, self.cohort)
+        return own_weights(self.game, self.cohort)
 
 
 class _OfAType:
@@ -86,13 +89,13 @@ class _OfAType:
         """The cost of a trip at a VOT of 1, at the best minute for that wait if any minute will do. Arrays work too."""
         return self._context.cohort.trip.cost(departure, wait)
 
-    def _sampled(self, name: str, vot_state: Ints, karma: Ints, tastes: Floats, draws: Floats) -> tuple[Any, Any]:
+    def _sampled(self, cohort: Cohort, vot_state: Ints, karma: Ints, tastes: Floats, draws: Floats) -> tuple[Any, Any]:
         if not self.kind.taste:
-            return self.policy.sample(name, vot_state, karma, draws)
-        cohort, table = self._context.cohort, self.policy.tables[name]
+            return self.policy.sample(cohort.name, vot_state, karma, draws)
+        table = self.policy.tables[cohort.name]
         likings = -tastes / (self.kind.taste * cohort.mean_vot) - np.log(self._context.option_weights)
         rows = table.rows_liked(np.minimum(karma, table.top) * table.vots + vot_state, likings, draws)
-        return np.array([*self.policy.departures, np.nan])[table.interval[rows]], table.bid[rows]
+        return self.policy.choices(table, rows)
 
     def setup(self) -> None:
         """Called once, before the first day."""
@@ -119,7 +122,7 @@ class Commuter(_OfAType, Person):
         if not self.kind.taste:
             return self.policy.sample(today.type, today.vot_state, today.karma, self.random.random())
         as_a_batch = (np.array([own]) for own in (today.vot_state, today.karma, today.tastes, self.random.random()))
-        [departure], [bid] = self._sampled(today.type, *as_a_batch)
+        [departure], [bid] = self._sampled(self._context.named[today.type], *as_a_batch)
         return None if np.isnan(departure) else float(departure), int(bid)
 
 
@@ -131,6 +134,7 @@ class BatchCommuters(_OfAType):
 
     size: int  # of the type
     rng: np.random.Generator
+    _travelling: list[tuple[Cohort, slice]]  # today's members, by cohort
 
     def choose(self, today: Morning) -> tuple[Any, Any]:
         """Return the departures and the whole bids of `today.members`. One number stands for them all.
@@ -142,10 +146,8 @@ class BatchCommuters(_OfAType):
     def sample_policy(self, today: Morning) -> tuple[Any, Any]:
         """Departures and bids drawn from `policy`, as `choose` returns them. They follow the day's tastes."""
         departures, bids = np.empty(len(today.karma)), np.empty(len(today.karma), np.int64)
-        for adopts in np.unique(today.adopts):
-            members, name = today.adopts == adopts, today.type + NON_ADOPTERS * (self.kind.takes_part and not adopts)
-            state = today.vot_state[members], today.karma[members]
-            departures[members], bids[members] = self._sampled(
-                name, *state, today.tastes[members], self.rng.random(members.sum())
-            )
+        draws = self.rng.random(len(bids))
+        for cohort, members in self._travelling:
+            known = today.vot_state[members], today.karma[members], today.tastes[members]
+            departures[members], bids[members] = self._sampled(cohort, *known, draws[members])
         return departures, bids

@@ -12,8 +12,9 @@ from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, TypeContex
 from carma_abm.behaviours.loading import load_class
 from carma_abm.behaviours.person import Roll
 from carma_abm.errors import BehaviourError, CarmaError
-from carma_abm.game.access import Gates, Way, ways_in
+from carma_abm.game.access import KARMA, TOLL
 from carma_abm.game.options import OFF_ROAD
+from carma_abm.policy.policy import PAY_TOLL, as_request
 from carma_abm.scenario.classes import names_a_class
 from carma_abm.scenario.own_code import describe_error, read_source
 from carma_abm.simulation.behaviour import Behaviour
@@ -35,14 +36,15 @@ class Custom(Behaviour):
 
     def __init__(self, context: TypeContext, size: int) -> None:
         cohort, (file, name) = context.cohort, context.cohort.kind.behaviour.rsplit(":", 1)
-        super().__init__(cohort, *np.zeros((3, size), np.int64))
+        super().__init__(cohort, *np.zeros((4, size), np.int64))
         self.source = None if names_a_class(file) else (file, read_source(file))
         self._class = load_class(file, name, self.source and self.source[1])
         self._file = file if self.source else getattr(getattr(self._class.choose, "__code__", None), "co_filename", "")
-        self._context, self._departures = context, context.scenario.departures
-        gates = Gates.of(ways_in(context.scenario, np.array(self._departures)), len(self._departures))
-        credits, tolls = gates.credits[Way.KARMA, :-OFF_ROAD].tolist(), gates.money[Way.TOLL, :-OFF_ROAD].tolist()
-        self._posted = tuple(credits * bool(gates.by_lot[Way.KARMA])), tuple(tolls * cohort.may_pay_toll)
+        game = context.game
+        self._context, self._departures = context, game.scenario.departures
+        self._lowest_bid = PAY_TOLL if game.route(cohort)[TOLL] == TOLL else 0
+        credits, tolls = game.gates.credits[KARMA, :-OFF_ROAD].tolist(), game.gates.money[TOLL, :-OFF_ROAD].tolist()
+        self._posted = tuple(credits * bool(game.scenario.auction.prices)), tuple(tolls * bool(self._lowest_bid))
 
     def _fault(self, commuter: int | None, day: int, problem: str) -> BehaviourError:
         who = f"type {self.cohort.kind.name!r}" if commuter is None else f"commuter {commuter}"
@@ -61,7 +63,7 @@ class Custom(Behaviour):
 
     def _wrong_bid(self, commuter: int, day: int, bid: object, karma: int) -> BehaviourError:
         problem = f"bid {bid!r} while holding {karma} karma; bid a whole number from 0 to today.karma"
-        problem += ", or PAY_TOLL" * self.cohort.may_pay_toll
+        problem += ", or PAY_TOLL" * bool(self._lowest_bid)
         return self._fault(commuter, day, problem)
 
     def _bulletin(self, world: World) -> tuple[Any, ...]:
@@ -114,30 +116,25 @@ class CustomAgents(Custom):
         interval = self._intervals.get(round(float(departure), 6)) if isinstance(departure, numbers.Real) else None
         if interval is None:
             raise self._wrong_departure(commuter, today.day, departure)
-        if (
-            not isinstance(bid, numbers.Real)
-            or not self.cohort.lowest_bid <= float(bid) <= today.karma
-            or float(bid) % 1
-        ):
+        if not isinstance(bid, numbers.Real) or not self._lowest_bid <= float(bid) <= today.karma or float(bid) % 1:
             raise self._wrong_bid(commuter, today.day, bid, today.karma)
         return interval, int(float(bid))
 
     def choose(self, world: World, day: int) -> None:
-        crowd, cohort, kind = world.crowd, self.cohort, self.cohort.kind
+        crowd, cohort, vots = world.crowd, self.cohort, self.cohort.vot.tolist()
         commuters = self._travellers = self.travellers(world, day)
         shared, tastes_of = self._bulletin(world), map(tuple, self._tastes(world, day, commuters).tolist())
         states = (column.tolist() for column in (commuters, crowd.vot_state[commuters], crowd.karma[commuters]))
         self._choices = []
         for commuter, u, karma, tastes in zip(*states, tastes_of, strict=True):
-            today = Morning(
-                day, cohort.name, cohort.holds_karma, kind.vot[u], u, karma, *shared, tastes, None, *self._posted
-            )  # type: ignore[call-arg]
+            known: Any = cohort.holds_karma, vots[u], u, karma, *shared, tastes, None, *self._posted
+            today = Morning(day, cohort.name, *known)
             agent = self._agents[commuter]
             interval, bid = self._checked(commuter, today, self._call(commuter, day, agent.choose, today))
             self._choices.append((agent, today, interval, bid))
         places = slice(self.first_cell, self.first_cell + len(self._choices))
         world.cells.interval[places] = [interval for _, _, interval, _ in self._choices]
-        world.cells.bid[places] = [bid for _, _, _, bid in self._choices]
+        world.cells.access[places], world.cells.bid[places] = as_request(np.array([bid for *_, bid in self._choices]))
         world.cells.urgency[places] = cohort.urgency[crowd.vot_state[commuters]]
         crowd.cell[commuters] = np.arange(places.start, places.stop)
 

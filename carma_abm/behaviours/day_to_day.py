@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, mostly_zeros
-from carma_abm.behaviours.pooled import RARE, SEASONED, Outset, Places, PooledLearner, balances_due, scale_to, tolls_of
+from carma_abm.behaviours.pooled import RARE, SEASONED, Outset, Places, PooledLearner, balances_due, scale_to
 from carma_abm.behaviours.replanning import LANES, Planner, replan, useful_offers
 from carma_abm.compiled import kernel, lean
-from carma_abm.game.access import Way
+from carma_abm.game.access import Requests
 from carma_abm.game.cost import compiled_trip_cost
+from carma_abm.game.game import Game
 from carma_abm.game.options import OFF_ROAD
-from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.admission import published_chance
 from carma_abm.simulation.alias import AliasRows, compiled_slot_bits, fill_alias, room_for_rows
 from carma_abm.simulation.auction import minutes_of
 from carma_abm.simulation.memory import RecentWaits
-from carma_abm.simulation.state import AliasTables, ByInterval, Conditions, Crowd, World
+from carma_abm.simulation.state import ByInterval, Conditions, World
 
 _PERIOD = 4  # days whose revisions take effect together
 _RELUCTANCE = (0.02, 0.6)  # of c*: the saving that makes a full switch, for novices and once SEASONED
@@ -41,8 +41,8 @@ class _Planners(NamedTuple):
     planners: Planner  # with a first axis by cohort
     common: Ints  # (G, U, A + 1) see `_list_common`; the last of each is their number
     news: _News
-    own_way: int
-    lowest_bid: int
+    requests: Requests  # each with the access that it uses
+    holds_karma: bool
 
 
 @lean
@@ -58,15 +58,16 @@ def _read_bulletin(
             minute = minutes_of(conditions, recent, cohort, t)[0]
             today = compiled_trip_cost(minute, waits[t], arrival, queue, early, late)
             slow_cost[t] += weight * (today - slow_cost[t])
-    for t in range(grant.shape[1] * (stack.own_way == Way.KARMA.value)):
+    for t in range(grant.shape[1] * stack.holds_karma):
         grant[0, t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[0, t])
         grant[1, t] += weight * (by_interval[ByInterval.WINNER_GRANT.value, t] - grant[1, t])
     going_price = by_interval[ByInterval.PRICE.value]
     for row in range(win.shape[0]):
-        bid, wins, prices, pace = row + stack.lowest_bid, win[row], price[row], weight / _BID_MEMORY
+        access, bid = stack.requests.access[row], stack.requests.bid[row]
+        wins, prices, pace = win[row], price[row], weight / _BID_MEMORY
         for t in range(times.size):
-            won = published_chance(by_interval, conditions, stack.own_way, t, bid)
-            more, due = won - wins[t], won * min(max(bid, 0), going_price[t]) - prices[t]
+            won = published_chance(by_interval, conditions.gates, access, t, bid)
+            more, due = won - wins[t], won * min(bid, going_price[t]) - prices[t]
             wins[t] += pace * more * (abs(more) > 1e-9)
             prices[t] += pace * due * (abs(due) > 1e-9)
 
@@ -103,25 +104,17 @@ def _list_rows(plans: Floats, listed: Ints, k: np.uint64, first_cell: int, rows:
 
 
 @kernel
-def _evening(
-    stack: _Planners,
-    crowd: Crowd,
-    tables: AliasTables,
-    conditions: Conditions,
-    by_interval: Floats,
-    recent: RecentWaits,
-    steps: tuple[float, float, float],
-    due: tuple[bool, bool],
-) -> None:
+def _evening(stack: _Planners, world: World, steps: tuple[float, float, float], due: tuple[bool, bool]) -> None:
     """`due` says whether there is a day's bulletin to read, and whether plans are revised."""
     (smoothing, share, reluctance), (reading, revising), (places, every, common, news, _, _) = steps, due, stack
+    crowd, tables, _, conditions, scratch, _ = world
     if reading:
-        _read_bulletin(stack, conditions, by_interval, recent, smoothing)
-    offers = useful_offers(news.win[: len(news.win) * revising], news.price, conditions.tariff, stack.lowest_bid)
+        _read_bulletin(stack, conditions, scratch.by_interval, scratch.recent, smoothing)
+    offers = useful_offers(news.win[: len(news.win) * revising], news.price, stack.requests, conditions)
     rows, top = room_for_rows(news.win.size), places.published.shape[1] - 1
     for g in range(places.cohort.size):
         arrays = every.plans[g], every.planned[g], every.value[g], every.urgency[g], every.chain[g], every.costs[g]
-        who, index = Planner(*arrays, every.tastes[g], every.discount_and_travel[g]), places.cohort[g]
+        who, index = Planner(*arrays, every.tastes[g], every.traits[g]), places.cohort[g]
         if revising:
             replan(who, offers, news.grant, conditions.tariff.tax, top, share, reluctance)
             places.published[g].fill(False)
@@ -138,9 +131,9 @@ def _evening(
 class DayToDay(PooledLearner):
     """Members hold no plan of their own: each day they draw one from the type's table."""
 
-    def __init__(self, scenario: Scenario, outsets: Sequence[Outset]) -> None:
-        super().__init__(scenario, outsets)
-        cohorts, times = self.cohorts, np.array(scenario.departures)
+    def __init__(self, game: Game, outsets: Sequence[Outset]) -> None:
+        super().__init__(game, outsets)
+        cohorts, times = self.cohorts, game.times
         shape = len(cohorts), self.vots, self.actions, (self.top // LANES + 1) * LANES if self.top else 1
         fast = [np.r_[cohort.trip.cost(times), cohort.alternative_cost][: self.intervals] for cohort in cohorts]
         planners = Planner(
@@ -149,20 +142,19 @@ class DayToDay(PooledLearner):
             value=np.zeros((*shape[:2], shape[3])),
             urgency=np.array([cohort.urgency for cohort in cohorts]),
             chain=np.array([cohort.chain for cohort in cohorts]),
-            costs=np.stack([fast, fast, [tolls_of(scenario, cohort) for cohort in cohorts]], axis=1),
+            costs=np.stack([fast, fast], axis=1),
             tastes=np.zeros((len(cohorts), self.vots * bool(cohorts[0].kind.taste), self.intervals, shape[3])),
-            discount_and_travel=np.array(
-                [(cohort.kind.discount, cohort.kind.travel_chance) for cohort in cohorts], float
-            ),
+            traits=np.array([(c.kind.discount, c.kind.travel_chance, 1 / c.money_per_cost) for c in cohorts]),
         )
         for g, (state, action, chance) in enumerate(map(self.first_rows, outsets)):
             planners.plans[g, state % self.vots, action, state // self.vots] = chance
             planners.planned[g, state % self.vots, action] = True
-        win, price = np.zeros((2, self.bids, self.intervals))
+        win, price = np.zeros((2, self.columns, self.intervals))
         news = _News(win, price, np.zeros((2, self.on_road + OFF_ROAD)))
         common = np.zeros((*shape[:2], self.actions + 1), np.uint32)
-        self._stack = _Planners(self.places, planners, common, news, cohorts[0].own_way.value, self.lowest_bid)
-        self._scale = scenario.no_control_cost
+        used = self.requests._replace(access=game.route(cohorts[0])[self.requests.access])
+        self._stack = _Planners(self.places, planners, common, news, used, cohorts[0].holds_karma)
+        self._scale = game.scenario.no_control_cost
 
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:
         planners = self._stack.planners
@@ -173,23 +165,14 @@ class DayToDay(PooledLearner):
     def _renew_tastes(self) -> None:
         planners = self._stack.planners
         tastes, by_interval = planners.tastes, np.zeros(planners.tastes.shape)
-        for bid in range(self.bids):
+        for bid in range(self.columns):
             with_bid = slice(bid * self.intervals, (bid + 1) * self.intervals)
             planned = planners.planned[:, :, with_bid]
             by_interval[planned] += planners.plans[:, :, with_bid][planned]
         tastes[:] = self.taste_terms(by_interval.swapaxes(2, 3)).swapaxes(2, 3)
 
     def _evening(self, world: World, steps: tuple[float, float, float], due: tuple[bool, bool]) -> None:
-        _evening(
-            self._stack,
-            world.crowd,
-            world.tables,
-            world.conditions,
-            world.scratch.by_interval,
-            world.scratch.recent,
-            steps,
-            due,
-        )
+        _evening(self._stack, world, steps, due)
 
     def publish(self, world: World) -> None:
         self._evening(world, (0.0, 0.0, 0.0), (False, False))

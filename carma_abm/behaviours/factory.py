@@ -53,17 +53,17 @@ def _table_learners(game: Game, given: Policy | None, habits: Mapping[str, Table
     for g, cohort in enumerate(game.cohorts):
         if cohort.kind.behaviour in TABLE_LEARNERS and cohort.kind.share:
             outset = Outset(cohort, given.tables.get(cohort.name) if given else None, habits.get(cohort.name))
-            groups.setdefault(outset.group(game.scenario), {})[g] = outset
+            groups.setdefault(outset.group(game), {})[g] = outset
     behaviours: dict[int, Behaviour] = {}
     for group in groups.values():
         learner = ActorCritic if game.cohorts[min(group)].kind.behaviour == "actor-critic" else DayToDay
-        behaviours |= zip(group, learner(game.scenario, list(group.values())).behaviours(), strict=True)
+        behaviours |= zip(group, learner(game, list(group.values())).behaviours(), strict=True)
     return behaviours
 
 
 def _built_in(game: Game, cohort: Cohort, policy: Callable[..., Policy], habits: Mapping[str, Table]) -> Behaviour:
     if cohort.kind.behaviour == "pacing":
-        return Pacing(game.scenario, cohort, habits.get(cohort.name))
+        return Pacing(game, cohort, habits.get(cohort.name))
     return FixedPolicy(cohort, policy(finite=cohort.kind.behaviour == FINITE).tables[cohort.name])
 
 
@@ -85,7 +85,7 @@ def behaviours_for(
     shared: tuple[Any, ...] = ()
     for g, cohort in enumerate(game.cohorts):
         if not cohort.kind.share:
-            behaviours.append(FixedPolicy(cohort, Table.without_bids(np.ones(1), cohort.vot_shares)))
+            behaviours.append(FixedPolicy(cohort, Table.without_bids(np.ones((1, 1)), cohort.vot_shares)))
             continue
         if not own_class(cohort.kind.behaviour):
             behaviours.append(learners.get(g) or _built_in(game, cohort, policy, habits))
@@ -97,7 +97,7 @@ def behaviours_for(
 
         shared = shared or (seeded_model(model, key, scenario.karma.start == "stationary"), {}, Roll(game.cohorts))
         size = max(1, *(head_counts(scenario, game.cohorts, rate)[g] for rate in (0, 1)))
-        context, leader = TypeContext(scenario, cohort, policy), behaviours[-1] if g else None
+        context, leader = TypeContext(game, cohort, policy), behaviours[-1] if g else None
         if _is_batch(cohort.kind):
             same_type = isinstance(leader, Batch) and leader.cohort.kind is cohort.kind
             rng = np.random.default_rng([key, _BATCHES, scenario.types.index(cohort.kind)])

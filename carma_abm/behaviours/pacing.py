@@ -11,15 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.behaviours.pooled import every_cell, highest_balance, own_weights, tolls_of
+from carma_abm.behaviours.pooled import every_cell, highest_balance, own_weights, place_among, requests_of
 from carma_abm.compiled import kernel, lean
-from carma_abm.game.access import Way
+from carma_abm.game.access import KARMA, Requests
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.options import OFF_ROAD, PAY_TOLL
+from carma_abm.game.game import Game
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.game.rules import LOST, WON, charge
 from carma_abm.policy.table import Table
-from carma_abm.scenario.grid import departures
-from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.admission import published_chance
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
@@ -44,12 +43,11 @@ class _Pacers(NamedTuple):
 
 
 class _Bulletin(NamedTuple):
-    by_interval: Floats  # (len(ByInterval), O) smoothed
+    by_interval: Floats  # (`ByInterval`, O) smoothed
     costs: Floats  # (2, O) at urgency 1, after losing and after winning
-    tolls: Floats  # (O,) normalised
-    lowest_bid: int
-    bids: int  # how many there are to choose from
-    own_way: int
+    cost_of_money: float
+    requests: Requests  # each with the access that it uses
+    tolls: int  # how many of those are
 
 
 class _Likings(NamedTuple):
@@ -85,24 +83,25 @@ def _consider(karma: Ints, worth: Floats, offer: tuple[float, ...], bid: int, ac
 
 
 @lean
-def _offer(bulletin: _Bulletin, conditions: Conditions, t: int, bid: int) -> tuple[float, float, float]:
+def _offer(bulletin: _Bulletin, conditions: Conditions, t: int, request: int) -> tuple[float, float, float]:
     """The action's expected cost, toll, and payment less the grant."""
     news, costs, tariff = bulletin.by_interval, bulletin.costs, conditions.tariff
-    win = published_chance(news, conditions, bulletin.own_way, t, bid)
-    price = max(news[ByInterval.PRICE.value, t], conditions.gates.credits[Way.KARMA.value, t])
+    access, bid = bulletin.requests.access[request], bulletin.requests.bid[request]
+    win = published_chance(news, conditions.gates, access, t, bid)
+    price = max(news[ByInterval.PRICE.value, t], conditions.gates.credits[access, t])
     on_losing = charge(tariff, bid, LOST, price) - news[ByInterval.GRANT.value, t]
     on_winning = charge(tariff, bid, WON, price) - news[ByInterval.WINNER_GRANT.value, t]
-    toll = win * bulletin.tolls[t] * (bid == PAY_TOLL)
+    toll = win * conditions.gates.money[access, t] * bulletin.cost_of_money
     return win * costs[WON, t] + (1 - win) * costs[LOST, t], toll, win * on_winning + (1 - win) * on_losing
 
 
 @lean
 def _bids_to_try(bulletin: _Bulletin, conditions: Conditions, t: int) -> tuple[int, int]:
-    """The range of those above 0: the posted price, or else the threshold and one more."""
-    lowest, count = int(bulletin.by_interval[ByInterval.THRESHOLD.value, t]), 2
-    if conditions.gates.by_lot[Way.KARMA.value]:
-        lowest, count = conditions.gates.credits[Way.KARMA.value, t], 1
-    return max(lowest, 1), min(lowest + count, bulletin.bids + bulletin.lowest_bid)
+    """The range of requests with a bid above 0: the posted price, or else the threshold and one more."""
+    lowest, count = conditions.gates.credits[KARMA, t], 1
+    if conditions.gates.by_bid[KARMA]:
+        lowest, count = int(bulletin.by_interval[ByInterval.THRESHOLD.value, t]), 2
+    return bulletin.tolls + max(lowest, 1), min(bulletin.tolls + lowest + count, bulletin.requests.bid.size)
 
 
 @lean
@@ -123,7 +122,7 @@ def _draw_noise(likings: _Likings, t: int, first: int, size: int, block: _Block)
 
 @kernel
 def _choose(who: _Pacers, bulletin: _Bulletin, conditions: Conditions, likings: _Likings) -> None:
-    options = bulletin.costs.shape[1]
+    options, tolls, bids = bulletin.costs.shape[1], bulletin.tolls, bulletin.requests.bid
     block = _Block(
         np.empty(_BLOCK, _F),
         np.empty(_BLOCK, _F),
@@ -138,12 +137,12 @@ def _choose(who: _Pacers, bulletin: _Bulletin, conditions: Conditions, likings: 
             block.urgency[i], block.best[i], block.choice[i] = likings.urgency[vot_state[i]], np.inf, 0
         for t in range(options):
             _draw_noise(likings, t, who.first + start, karma.size, block)
-            for bids in ((0, 1), (bulletin.lowest_bid, 0), _bids_to_try(bulletin, conditions, t)):
-                for bid in range(bids[0], bids[1]):
-                    action = (bid - bulletin.lowest_bid) * options + t
-                    _consider(karma, worth, _offer(bulletin, conditions, t, bid), bid, action, block)
+            for first, end in ((tolls, tolls + 1), (0, tolls), _bids_to_try(bulletin, conditions, t)):
+                for request in range(first, end):
+                    offer = _offer(bulletin, conditions, t, request)
+                    _consider(karma, worth, offer, bids[request], request * options + t, block)
         for i in range(karma.size):
-            cell[i] = who.first_cell + vot_state[i] * bulletin.bids * options + block.choice[i]
+            cell[i] = who.first_cell + vot_state[i] * bids.size * options + block.choice[i]
 
 
 @kernel
@@ -161,19 +160,19 @@ def _adjust(worth: Floats, before: Ints, after: Ints, step: float, least: float)
 class Pacing(Behaviour):
     """With a `habit` of departures, members keep to it and bid nothing until they take up pacing, a few each day."""
 
-    def __init__(self, scenario: Scenario, cohort: Cohort, habit: Table | None) -> None:
+    def __init__(self, game: Game, cohort: Cohort, habit: Table | None) -> None:
         self._habit, self._pacing = habit and habit.regridded(cohort.vot_shares[None]), 0
-        self._times = departures(scenario)
-        self._weights = own_weights(scenario, cohort)
-        self._bids = highest_balance(scenario, cohort, 6) + 1 - cohort.lowest_bid
-        self._tolls = tolls_of(scenario, cohort)
-        super().__init__(cohort, *every_cell(cohort, len(self._weights), self._bids))
+        scenario, self._times, self._weights = game.scenario, game.times, own_weights(game, cohort)
+        self._requests = requests = requests_of(game, cohort, highest_balance(scenario, cohort, 6) + 1)
+        super().__init__(cohort, *every_cell(cohort, len(self._weights), requests))
         self._urgency, self._noise = cohort.urgency, max(0.0, _NOISE * scenario.no_control_cost - 4 * cohort.kind.taste)
         self._step = scenario.learning.pacing_step / scenario.karma.average
         self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
-        self._bulletin = np.zeros((len(ByInterval), len(self._times) + OFF_ROAD))
+        self._news = np.zeros((ByInterval.LOT + len(game.gates.share), game.options))
         fast = np.r_[cohort.trip.cost(self._times), cohort.alternative_cost][: len(self._weights)]
         self._costs = np.array([fast, fast])  # after losing and after winning
+        used, tolls = requests._replace(access=game.route(cohort)[requests.access]), len(requests.bid) - requests.bids
+        self._bulletin = _Bulletin(self._news, self._costs, 1 / cohort.money_per_cost, used, tolls)
         self._worth = np.zeros(0, _F)
         self._morning: Ints = np.zeros(0, np.int32)
 
@@ -183,7 +182,7 @@ class Pacing(Behaviour):
         if (joined := len(self._morning) - len(self._worth)) != 0:  # adopters join and leave at the end
             self._worth = np.r_[self._worth, np.full(max(joined, 0), self._first_worth, _F)][: len(self._morning)]
         self._costs[LOST, : len(self._times)] = self.cohort.trip.cost(
-            self._times, self._bulletin[ByInterval.WAIT, :-OFF_ROAD]
+            self._times, self._news[ByInterval.WAIT, :-OFF_ROAD]
         )
         taste = float(self.cohort.kind.taste)
         self._pacing = len(self._morning)
@@ -201,15 +200,14 @@ class Pacing(Behaviour):
         )
         liking_key = taste_key(world, day) if taste else np.uint64(0)
         likings = _Likings(self._urgency, key, float(self._noise), liking_key, taste, self._weights)
-        bids = self.cohort.lowest_bid, self._bids, self.cohort.own_way.value
-        _choose(pacers, _Bulletin(self._bulletin, self._costs, self._tolls, *bids), world.conditions, likings)
+        _choose(pacers, self._bulletin, world.conditions, likings)
 
     def _keep_habits(self, world: World, habit: Table, rng: np.random.Generator) -> None:
         rest = slice(self.members(world).start + self._pacing, self.members(world).stop)
         vot_state = world.crowd.vot_state[rest].astype(np.int64)
         self._rows = rows = habit.rows_picked(vot_state, rng.random(len(vot_state)))
-        bid = vot_state * self._bids + habit.bid[rows] - self.cohort.lowest_bid
-        world.crowd.cell[rest] = self.first_cell + bid * len(self._weights) + habit.interval[rows]
+        request = vot_state * len(self._requests.bid) + place_among(self._requests, habit.access[rows], habit.bid[rows])
+        world.crowd.cell[rest] = self.first_cell + request * len(self._weights) + habit.interval[rows]
 
     def tastes(self, world: World, day: int, weights: Floats) -> float:
         """A habit is a table, and has its tastes built in."""
@@ -223,8 +221,8 @@ class Pacing(Behaviour):
 
     def learn(self, world: World, day: int) -> None:
         weight = _SMOOTHING if self._habit is None else max(_SMOOTHING, 1 / (day + 1))
-        self._bulletin += weight * (world.scratch.by_interval - self._bulletin)
+        self._news += weight * (world.scratch.by_interval - self._news)
         if not self.cohort.holds_karma:
-            self._bulletin[ByInterval.GRANT] = self._bulletin[ByInterval.WINNER_GRANT] = 0
+            self._news[ByInterval.GRANT] = self._news[ByInterval.WINNER_GRANT] = 0
         after = world.crowd.karma[self.members(world)]
         _adjust(self._worth[: self._pacing], self._morning, after, self._step, self._first_worth / 1e3)

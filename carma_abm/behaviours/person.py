@@ -10,6 +10,7 @@ import mesa
 from carma_abm.errors import CarmaError
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.options import HOME
+from carma_abm.policy.policy import as_users_bid
 from carma_abm.simulation.state import Account, World
 
 
@@ -29,7 +30,7 @@ class Roll:
         return int(self.world.crowd.karma[commuter])
 
     def vot(self, commuter: int) -> float:
-        return float(self._cohort(commuter).kind.vot[self.world.crowd.vot_state[commuter]])
+        return float(self._cohort(commuter).vot[self.world.crowd.vot_state[commuter]])
 
     def type(self, commuter: int) -> str:
         return self._cohort(commuter).label
@@ -42,7 +43,7 @@ class Roll:
             return {}
         return {
             "departure": float(times[interval]) if interval < len(times) else None,
-            "bid": int(cells.bid[outcome >> 1]),
+            "bid": int(as_users_bid(cells.access[outcome >> 1], cells.bid[outcome >> 1])),
             "fast": bool(outcome & 1),
             "cost": float(scratch.cost[outcome]),
         }

@@ -3,9 +3,9 @@
 Each cohort learns alone. But a city has many small ones, so those whose tables have one shape are stacked, and
 go through each day in one compiled call. A state's sampler is built only once somebody holds its balance.
 
-Shapes: G cohorts, K balances, U VOT states, S = K * U states, T intervals, B bids, A = B * T actions. State
+Shapes: G cohorts, K balances, U VOT states, S = K * U states, T intervals, B requests, A = B * T actions. State
 s = k * U + u, and action a = b * T + t. An alternative counts as one more interval, in which no bid wins.
-Where there is a toll, asking for a tolled place comes before a bid of 0, so that b counts from the `lowest_bid`.
+Any tolls come before the bids, so that the requests that a balance can afford come first.
 """
 
 from abc import ABC, abstractmethod
@@ -17,9 +17,10 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.arrays import Flags, Floats, Ints
 from carma_abm.compiled import kernel, lean_inlined
-from carma_abm.game.access import Gates, Way, ways_in
+from carma_abm.game.access import TOLL, Requests
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.options import option_weights, taste_term
+from carma_abm.game.game import Game
+from carma_abm.game.options import taste_term
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.alias import slot_bits_for
@@ -39,29 +40,32 @@ def highest_balance(scenario: Scenario, cohort: Cohort, multiple: int) -> int:
     return min(reach, max(cap if isinstance(cap, int) else reach for cap in caps)) * cohort.holds_karma
 
 
-def every_cell(cohort: Cohort, intervals: int, bids: int) -> tuple[Ints, Ints, Ints]:
-    """Cell (u * bids + b) * T + t is VOT state u, interval t, and bid b from the cohort's lowest."""
-    vot_state, bid, interval = np.indices((len(cohort.chain), bids, intervals)).reshape(3, -1)
-    return vot_state, interval, bid + cohort.lowest_bid
+def requests_of(game: Game, cohort: Cohort, bids: int) -> Requests:
+    """A learner's, with the tolls first."""
+    tolls = game.tolls * game.may_pay_toll(cohort)
+    return Requests(*(np.roll(part, tolls) for part in Requests.of(bids, tolls)))
 
 
-def own_weights(scenario: Scenario, cohort: Cohort) -> Floats:
+def place_among(requests: Requests, access: Ints, bid: Ints) -> Ints:
+    """In a learner's `requests`."""
+    return np.where(access >= TOLL, access - TOLL, len(requests.bid) - requests.bids + bid)
+
+
+def every_cell(cohort: Cohort, intervals: int, requests: Requests) -> tuple[Ints, Ints, Ints, Ints]:
+    """Cell (u * B + b) * T + t is VOT state u, interval t, and request b."""
+    vot_state, request, interval = np.indices((len(cohort.chain), len(requests.bid), intervals)).reshape(3, -1)
+    return vot_state, interval, requests.access[request], requests.bid[request]
+
+
+def own_weights(game: Game, cohort: Cohort) -> Floats:
     """`option_weights` for the options that the cohort can choose: the intervals, and any alternative."""
-    intervals = len(scenario.departures)
-    return option_weights(intervals, scenario.time.step)[: intervals + (cohort.kind.alternative_cost is not None)]
-
-
-def tolls_of(scenario: Scenario, cohort: Cohort) -> Floats:
-    """As normalised costs, for the same options."""
-    times, options = np.array(scenario.departures), len(own_weights(scenario, cohort))
-    money = Gates.of(ways_in(scenario, times), len(times)).money[Way.TOLL, :options]
-    return money / cohort.money_per_cost
+    return game.option_weights[: len(game.times) + (cohort.kind.alternative_cost is not None)]
 
 
 def table_shape(scenario: Scenario, cohort: Cohort, highest_bid: int = 0) -> tuple[int, int]:
     """The highest balance and the number of bids in a learner's table. Refuses one that is too large."""
     top = highest_balance(scenario, cohort, 8)
-    bids = max(highest_balance(scenario, cohort, 4), min(highest_bid, top)) + 1 - cohort.lowest_bid
+    bids = max(highest_balance(scenario, cohort, 4), min(highest_bid, top)) + 1
     cells = (top + 1) * len(cohort.chain) * bids * len(scenario.departures)
     limits.check(cells, limits.LEARNER_CELLS, "karma.average x intervals", "cells in a learner's table")
     return top, bids
@@ -74,14 +78,14 @@ class Outset(NamedTuple):
     start: Table | None
     habit: Table | None  # which has no bids
 
-    def shape(self, scenario: Scenario) -> tuple[int, int]:
-        return table_shape(scenario, self.cohort, self.start.highest_bid if self.start else 0)
+    def shape(self, game: Game) -> tuple[int, int]:
+        return table_shape(game.scenario, self.cohort, self.start.highest_bid if self.start else 0)
 
-    def group(self, scenario: Scenario) -> object:
+    def group(self, game: Game) -> object:
         """Equal for those who can be stacked."""
         cohort, kind = self.cohort, self.cohort.kind
-        traits = kind.alternative_cost is None, kind.taste == 0, self.start is None
-        return kind.behaviour, cohort.own_way, len(cohort.chain), self.shape(scenario), traits
+        traits = kind.alternative_cost is None, kind.taste == 0, self.start is None, cohort.holds_karma
+        return kind.behaviour, game.route(cohort).tobytes(), len(cohort.chain), self.shape(game), traits
 
 
 class Places(NamedTuple):
@@ -120,14 +124,15 @@ def scale_to(chance: Floats, count: np.uint64, total: float) -> None:
 class PooledLearner(ABC):
     """The tables of outsets in one `group`."""
 
-    def __init__(self, scenario: Scenario, outsets: Sequence[Outset]) -> None:
-        self.settings, self.cohorts, first = scenario.learning, [outset.cohort for outset in outsets], outsets[0]
+    def __init__(self, game: Game, outsets: Sequence[Outset]) -> None:
+        self.settings, self.cohorts, first = game.scenario.learning, [outset.cohort for outset in outsets], outsets[0]
         self.age = SEASONED if first.start else 0  # days of experience on day 0
-        self.top, self.bids = first.shape(scenario)
-        self.lowest_bid = first.cohort.lowest_bid
-        self.weights, self.on_road = own_weights(scenario, first.cohort), len(scenario.departures)
+        self.top, bids = first.shape(game)
+        self.requests = requests_of(game, first.cohort, bids)
+        self.columns, self.tolls = len(self.requests.bid), len(self.requests.bid) - bids
+        self.weights, self.on_road = own_weights(game, first.cohort), len(game.times)
         self.vots, self.intervals = len(first.cohort.chain), len(self.weights)
-        self.states, self.actions = (self.top + 1) * self.vots, self.bids * self.intervals
+        self.states, self.actions = (self.top + 1) * self.vots, self.columns * self.intervals
         index, first_cell = np.zeros((2, len(outsets)), np.int64)
         self.places = Places(index, first_cell, np.zeros((len(outsets), self.top + 1), bool))
 
@@ -139,9 +144,10 @@ class PooledLearner(ABC):
         """States, actions and their chances on day 0. Knowing nothing, they leave at any time and keep their karma."""
         if known := outset.start or outset.habit:
             start = known.regridded(np.empty((self.top + 1, self.vots)))
-            return start.state, (start.bid - self.lowest_bid) * self.intervals + start.interval, start.probability
+            request = place_among(self.requests, start.access, start.bid)
+            return start.state, request * self.intervals + start.interval, start.probability
         state, action = np.indices((self.states, self.intervals)).reshape(2, -1)
-        return state, action - self.lowest_bid * self.intervals, np.full(len(state), 1 / self.intervals)
+        return state, action + self.tolls * self.intervals, np.full(len(state), 1 / self.intervals)
 
     @abstractmethod
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:
@@ -164,16 +170,17 @@ class PooledLearner(ABC):
 
     def table(self, g: int) -> Table:
         state, action, chance = self.rows(g)
-        bid, interval = np.divmod(action, self.intervals)
+        request, interval = np.divmod(action, self.intervals)
+        request[interval >= self.on_road] = self.tolls  # a bid of 0
         unknown = np.full((self.top + 1, self.vots), 1 / self.states)
-        return Table.from_rows(state, interval, (bid + self.lowest_bid) * (interval < self.on_road), chance, unknown)
+        return Table.from_rows(state, (interval, *(part[request] for part in self.requests)), chance, unknown)
 
 
 class _Member(Behaviour):
     """One cohort of a stack. The last of them acts for all."""
 
     def __init__(self, learner: PooledLearner, g: int) -> None:
-        super().__init__(learner.cohorts[g], *every_cell(learner.cohorts[g], learner.intervals, learner.bids))
+        super().__init__(learner.cohorts[g], *every_cell(learner.cohorts[g], learner.intervals, learner.requests))
         self._learner, self._g, self.top, self.adapts = learner, g, learner.top, g == len(learner.cohorts) - 1
         self.slots = learner.states << slot_bits_for(learner.actions + TRIALS)
 

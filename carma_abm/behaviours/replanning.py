@@ -9,8 +9,10 @@ import numpy as np
 
 from carma_abm.arrays import Flags, Floats, Ints
 from carma_abm.compiled import kernel, lean
+from carma_abm.game.access import TOLL, Requests
 from carma_abm.game.grants import compiled_landing, compiled_rounded
-from carma_abm.game.rules import LOST, WON, Tariff, charge
+from carma_abm.game.rules import LOST, WON, charge
+from carma_abm.simulation.state import Conditions
 
 _BETTER_ODDS = 0.01  # what a bid must add to the chance of winning to be considered
 LANES = 16  # rows of balances are padded to a multiple of this, W in all, so that loops over them vectorise whole
@@ -21,7 +23,7 @@ class Offers(NamedTuple):
 
     action: Ints
     bid: Ints  # the karma that it takes
-    tolled: Flags
+    money: Floats
     interval: Ints
     win: Floats
     whole: Ints  # a winner's balance changes by this, or by one more
@@ -37,33 +39,27 @@ class Planner(NamedTuple):
     value: Floats  # (U, W)
     urgency: Floats  # (U,)
     chain: Floats  # (U, U)
-    costs: Floats  # (3, T) in the fast lane; as published, in the slow one; and of any toll
+    costs: Floats  # (2, T) in the fast lane; and as published, in the slow one
     tastes: Floats  # (U, T, W) see `taste_terms`; U is 0 with no taste
-    discount_and_travel: Floats  # (2,) the second is the chance of a trip
+    traits: Floats  # (3,) the discount, the chance of a trip, and the cost of a unit of money
 
 
 @kernel
-def useful_offers(win: Floats, price: Floats, tariff: Tariff, lowest_bid: int) -> Offers:
-    size, count = win.size, 0
-    actions, whole, on_losing = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
-    chances, up = np.empty(size), np.empty(size)
+def useful_offers(win: Floats, price: Floats, requests: Requests, conditions: Conditions) -> Offers:
+    whole_numbers, reals, count = np.empty((5, win.size), np.int64), np.empty((3, win.size)), 0
+    (actions, bids, intervals, whole, on_losing), (money, chances, up) = whole_numbers, reals
     for row in range(win.shape[0]):
-        bid = row + lowest_bid
+        access, bid = requests.access[row], requests.bid[row]
         for t in range(win.shape[1]):
-            if bid == 0 or win[row, t] > (win[row - 1, t] if bid > 0 else 0.0) + _BETTER_ODDS:
+            is_free = bid == 0 and access < TOLL
+            if is_free or win[row, t] > (win[row - 1, t] if bid else 0.0) + _BETTER_ODDS:
                 mean_price = price[row, t] / max(win[row, t], 1e-9)
-                actions[count], chances[count] = row * win.shape[1] + t, win[row, t]
-                whole[count], up[count] = compiled_rounded(-charge(tariff, bid, WON, mean_price))
-                on_losing[count] = -int(charge(tariff, bid, LOST, mean_price))
+                actions[count], bids[count], intervals[count] = row * win.shape[1] + t, bid, t
+                money[count], chances[count] = conditions.gates.money[access, t], win[row, t]
+                whole[count], up[count] = compiled_rounded(-charge(conditions.tariff, bid, WON, mean_price))
+                on_losing[count] = -int(charge(conditions.tariff, bid, LOST, mean_price))
                 count += 1
-    bids, intervals = np.empty(count, np.int64), np.empty(count, np.int64)
-    tolled = np.empty(count, np.bool_)
-    for i in range(count):
-        row, intervals[i] = divmod(actions[i], win.shape[1])
-        bids[i], tolled[i] = max(row + lowest_bid, 0), row + lowest_bid < 0
-    return Offers(
-        actions[:count], bids, tolled, intervals, chances[:count], whole[:count], up[:count], on_losing[:count]
-    )
+    return Offers(actions[:count], bids[:count], money, intervals, chances, whole, up, on_losing)
 
 
 @kernel
@@ -72,7 +68,7 @@ def _futures(who: Planner, grant: Floats, tax: Floats, top: int) -> tuple[Floats
 
     Balance k is at LANES + k, with `top` repeated after it.
     """
-    (vots, width), discount = who.value.shape, who.discount_and_travel[0]
+    (vots, width), discount = who.value.shape, who.traits[0]
     future, row, count = np.empty((grant.size, vots, LANES + width + 1)), np.empty(grant.shape, np.int64), 0
     for won in range(2):
         for t in range(grant.shape[1]):
@@ -97,7 +93,7 @@ def _futures(who: Planner, grant: Floats, tax: Floats, top: int) -> tuple[Floats
 @lean
 def _fast_cost(who: Planner, u: int, offers: Offers, i: int) -> float:
     t = offers.interval[i]
-    return float(who.urgency[u] * who.costs[0, t] + offers.tolled[i] * who.costs[2, t])
+    return float(who.urgency[u] * who.costs[0, t] + offers.money[i] * who.traits[2])
 
 
 @lean
@@ -179,7 +175,7 @@ def _fade(plans: Floats, planned: Flags, share: float) -> None:
 @kernel
 def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, share: float, reluctance: float) -> None:
     """One sweep of value iteration, and the revision of a `share` of plans."""
-    (vots, width), travel = who.value.shape, who.discount_and_travel[1]
+    (vots, width), travel = who.value.shape, who.traits[1]
     future, row = _futures(who, grant, tax, top)
     targets, (best, level, mean, total, none) = np.empty((offers.bid.size, width)), np.zeros((5, width))
     for u in range(vots):

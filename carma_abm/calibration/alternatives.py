@@ -16,7 +16,6 @@ from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.pipeline.answer import answer
 from carma_abm.pipeline.request import Request
-from carma_abm.pipeline.runs import play
 from carma_abm.progress import bar
 from carma_abm.scenario.model import Scenario
 from carma_abm.version import FORMAT
@@ -60,7 +59,7 @@ def _tried(found: Fit, tried: Alternative, worst_error: float, time_limit: float
         if error > worst_error:
             return replace(tried, left_out="it fits clearly worse")
         request = Request(other.scenario, finite=False, time_limit=time_limit, solver=_briefly)
-        block = answer(play(request)).block
+        block = answer(request).block
     except NotCertifiedError:
         return replace(tried, left_out=_UNSOLVED)
     except InputError:

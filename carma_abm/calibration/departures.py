@@ -15,9 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.game.access import Way, lot_chance
+from carma_abm.game import access as game_access
+from carma_abm.game.access import FREE_PASS, TOLL, FreePass, in_turn
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.options import logit, option_weights
+
+_ACCESSES = {FREE_PASS: FreePass(), TOLL: game_access.Toll()}
 
 
 class Lane(NamedTuple):
@@ -31,9 +34,9 @@ class Choosing(NamedTuple):
     """By interval and desired arrival, of one head."""
 
     leaving: Floats
-    asking: dict[Way, Floats]
+    asking: dict[int, Floats]
 
-    def admitted(self, chances: dict[Way, Floats]) -> Floats:
+    def admitted(self, chances: dict[int, Floats]) -> Floats:
         return np.sum([chances[way][:, None] * asking for way, asking in self.asking.items()], axis=0)
 
 
@@ -51,7 +54,7 @@ class Departures:
         """Who leaves, and who asks for a place."""
         trips, urgency = cohort.trip._replace(desired_arrival=self.arrivals[:, None]), cohort.urgency[:, None, None]
         slow = trips.expected_cost(self.times, self.waits, np.full(len(self.waits), 1 / len(self.waits)))
-        is_free = cohort.own_way == Way.FREE
+        is_free = cohort.goes_free
         toll = 0.0 if is_free else self.lane.tolls / cohort.money_per_cost
         worth = (urgency * (slow - trips.cost(self.times)) - toll).clip(min=0)
         alternative = urgency * np.full((len(self.arrivals), 1), cohort.alternative_cost)
@@ -61,22 +64,25 @@ class Departures:
         by_state = cohort.share * cohort.kind.travel_chance * cohort.vot_shares
         return np.tensordot(by_state, leaving, 1).T, np.tensordot(by_state, leaving * (is_free | (worth > 0)), 1).T
 
-    def flows(self, chances: dict[Way, Floats]) -> Choosing:
+    def flows(self, chances: dict[int, Floats]) -> Choosing:
         shape = len(self.times), len(self.arrivals)
         leaving = np.zeros(shape)
-        asking: dict[Way, Floats] = {way: np.zeros(shape) for way in chances}
+        asking: dict[int, Floats] = {way: np.zeros(shape) for way in chances}
         for cohort in self.cohorts:
-            way = Way.FREE if cohort.own_way == Way.FREE else Way.TOLL
+            way = FREE_PASS if cohort.goes_free else TOLL
             own_leaving, own_asking = self._of(cohort, chances[way])
             leaving += own_leaving
             asking[way] += own_asking
         return Choosing(leaving, asking)
 
-    def chances(self, flows: Choosing | None = None, heads: Floats | None = None) -> dict[Way, Floats]:
+    def chances(self, flows: Choosing | None = None, heads: Floats | None = None) -> dict[int, Floats]:
         """In each lot, if these `heads` come. With none, there is a place for all if there is any."""
-        left, chances = np.full(len(self.times), self.lane.places), {}
-        for way in (Way.FREE, Way.TOLL):
-            asking = 0 * left if flows is None or heads is None else flows.asking[way] @ heads
-            chances[way] = lot_chance(left, asking, 0.0)
-            left = (left - asking).clip(min=0)
+        chances = {}
+
+        def admit(turn: int, offered: Floats) -> Floats:
+            asking = 0 * offered if flows is None or heads is None else flows.asking[turn] @ heads
+            chances[turn] = _ACCESSES[turn].chances(offered, asking[:, None])[:, 0]
+            return chances[turn] * asking
+
+        in_turn(_ACCESSES, np.full(len(self.times), self.lane.places), admit)
         return chances

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from carma_abm.analysis.benchmarks.on_grid import no_control_market
 from carma_abm.arrays import Floats
 from carma_abm.calibration import express
 from carma_abm.calibration.assumptions import EVERY_DAY, USUAL_TASTE, Keys, queue_penalty
@@ -16,16 +15,17 @@ from carma_abm.calibration.people import check_size, has_express_lane, who_they_
 from carma_abm.calibration.profile import Profile, profile_of
 from carma_abm.calibration.road import FittedRoad, fit_road
 from carma_abm.calibration.stated import Source, Stated, read_source
-from carma_abm.equilibrium.mean_field.market import MeanFieldMarket
-from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.game.game import Game
 from carma_abm.labels import figure
+from carma_abm.pipeline.request import Request
+from carma_abm.pipeline.solving import mean_field
+from carma_abm.results.outcome import known
 from carma_abm.scenario import default_rule
 from carma_abm.scenario.fields import plain
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.road import SPREAD_POINTS
-from carma_abm.scenario.variants import as_today, in_equilibrium
+from carma_abm.scenario.variants import in_equilibrium, without_karma
 
 
 @dataclass(frozen=True)
@@ -124,17 +124,12 @@ def _in_period(profile: Profile, times: Floats, values: Floats) -> Floats:
     return np.asarray(np.interp(profile.times, times, values))
 
 
-def _todays_market(game: Game, time_limit: float) -> MeanFieldMarket:
-    if not game.scenario.has_express_lane:
-        return no_control_market(game, time_limit)
-    return find_equilibrium(Game(as_today(in_equilibrium(game.scenario))), time_limit=time_limit).market
-
-
 def check(profile: Profile, scenario: Scenario, time_limit: float) -> pl.DataFrame:
     """Observed beside fitted, from a solve of the road as it is today. Counts are vehicles an interval."""
     game, road = Game(scenario), scenario.road
-    market, chances = _todays_market(game, time_limit), game.road.chances
-    capacities = road.slow_capacities() if scenario.has_express_lane else road.open_capacities()
+    today = Request(without_karma(in_equilibrium(scenario.replace({"baseline": None}))), time_limit=time_limit)
+    market, chances = known(mean_field(today)).equilibrium.market, game.road.chances
+    capacities = road.slow_by_day() if scenario.has_express_lane else road.open_capacities()
     queued = chances @ (market.waits * capacities[:, None])
     passing = market.slow * scenario.commuters - np.diff(queued, prepend=0)
     express_count = market.fast * (scenario.commuters if scenario.has_express_lane else np.nan)

@@ -167,7 +167,7 @@ def has_express_lane(keys: Keys) -> bool:
 
 def _lane(keys: Keys, times: Floats, capacity: float) -> Lane:
     tolls = (
-        mean_prices(Toll(**keys["toll"]).prices, times, keys["time"]["step"])
+        mean_prices(Toll(**keys["toll"]).timetable or (), times, keys["time"]["step"])
         if "toll" in keys
         else np.full(len(times), np.inf)
     )

@@ -43,8 +43,8 @@ def not_converged(what: str, cause: object) -> NotCertifiedError:
 
 def waits_of(inflow: Floats, spread: float, step: float, corner: float = _CORNERS[-1]) -> tuple[Floats, Floats]:
     """(F, T), and their slopes in the inflows (T, F, T)."""
-    factors = 1 + spread * SPREAD_POINTS
-    _, queue, slope = smoothed_queues(inflow, factors, np.full((len(factors), len(inflow)), corner))
+    factors = np.outer(1 + spread * SPREAD_POINTS, np.ones(len(inflow)))
+    _, queue, slope = smoothed_queues(inflow, factors, np.full(factors.shape, corner))
     return step * queue, step * carried(slope, factors, np.eye(len(inflow)))
 
 

@@ -1,32 +1,32 @@
 """The dashboard's numbers: running means with and without karma, and `carma run`'s answer for those days."""
 
+import itertools
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
-from carma_abm.analysis.benchmarks.on_grid import no_control_on_grid
-from carma_abm.analysis.blocks import means_of
-from carma_abm.analysis.fairness import margin_of
-from carma_abm.analysis.holds import judged
-from carma_abm.analysis.simulated import by_label, estimates, evened_sums
-from carma_abm.analysis.summary import HEADLINES
 from carma_abm.arrays import Floats
 from carma_abm.dashboard.choices import in_page_words
 from carma_abm.dashboard.watch import DAYS_AT_A_TIME, Watch
 from carma_abm.errors import InputError, NotCertifiedError
-from carma_abm.game.access import Way
+from carma_abm.game.counted import Sum
 from carma_abm.labels import Groups
 from carma_abm.machine import check_memory
-from carma_abm.pipeline.answer import answer_from
-from carma_abm.pipeline.baseline import Baseline, baseline_for, baseline_of_run, baseline_request, play_baseline
-from carma_abm.pipeline.cautions import warnings_of
-from carma_abm.pipeline.prepare import Experiment
-from carma_abm.pipeline.remembered import stepwise_experiment
-from carma_abm.pipeline.runs import Run, Runs, source_of
+from carma_abm.pipeline.answer import answer_from, baseline_doubts, baseline_of, baseline_scenario
+from carma_abm.pipeline.cautions import warnings_of, why_missing
+from carma_abm.pipeline.outcomes import pick
+from carma_abm.pipeline.request import Request, stepwise_request
+from carma_abm.pipeline.simulating import Engines, prediction_for
+from carma_abm.pipeline.solving import Outcomes, open_lane, with_mean_field, yardstick
 from carma_abm.report.words.answer import in_the_other_unit, longest_wait, made_of, revenue, verdict, winners
 from carma_abm.report.words.schemes import opening_the_lane
+from carma_abm.results.compare import margin_of
+from carma_abm.results.holds import judged
+from carma_abm.results.measures import HEADLINES, LOGSUM, OF_ANY_SOURCE, Gain
+from carma_abm.results.outcome import Outcome
+from carma_abm.results.statistics import daily_series, interval
+from carma_abm.scenario.variants import without_karma
 from carma_abm.simulation.luck import without_luck
 
 EVERYONE = "Everyone", False
@@ -57,19 +57,32 @@ def _is_surely_nothing(answer: Mapping[str, Any]) -> bool:
     return bool(bounds) and max(map(abs, bounds)) <= 3 * margin_of(answer["yardstick"])
 
 
+def _in_theory(side: Engines | None, members: list[bool], summed: Sum) -> float | None:
+    if not (side and (theory := side.outcomes["mean_field"])):
+        return None
+    sums = theory.sums[members].sum(axis=0)
+    return float(sums[summed] / sums[Sum.TRIPS]) if sums[Sum.TRIPS] else None
+
+
+def _so_far(engines: Engines, watch: Watch) -> Outcome:
+    """With disruptions, there are no undisturbed days to judge by."""
+    request = engines.request
+    prediction = None if request.scenario.disruptions else prediction_for(request, engines.outcomes)
+    return judged(engines.game, watch.so_far(with_tables=True), prediction, yardstick(request))
+
+
 class Pair:
     """A scenario and its baseline, played in step."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        self.experiment = experiment = experiment.with_mean_field().ready()
-        self.game, self.karma = experiment.game, Watch(experiment)
-        free = Way.FREE in self.game.ways
-        self._outside = "Non-adopters" + " and free vehicles" * free, False
-        scenario, _, self._doubts = baseline_for(experiment)
-        self._no_control, self.baseline = stepwise_experiment(scenario).with_mean_field(), None
+    def __init__(self, request: Request) -> None:
+        self.engines = Engines(request, with_mean_field(request, {}))
+        self.game, self.karma = self.engines.game, Watch(self.engines)
+        self._outside = "Non-adopters" + " and free vehicles" * request.scenario.has_free_vehicles, False
+        scenario, _, self._doubts = baseline_scenario(request, self.engines.outcomes)
+        self._without, self.baseline = None, None
         with suppress(NotCertifiedError):
-            self._no_control = self._no_control.ready()
-            self.baseline = Watch(self._no_control)
+            self._without = Engines(without := stepwise_request(scenario), with_mean_field(without, {}))
+            self.baseline = Watch(self._without)
 
     @property
     def day(self) -> int:
@@ -90,100 +103,97 @@ class Pair:
             watch.lengthen(DAYS_AT_A_TIME)
 
     def _members(self) -> dict[Who, list[bool]]:
-        """Of the cohorts that are present."""
-        game, members = self.game, {EVERYONE: [True] * len(self.game.present)}
+        """By cohort."""
+        game, members = self.game, {EVERYONE: [True] * len(self.game.cohorts)}
         if len({cohort.holds_karma for cohort in game.cohorts}) > 1:
-            members["Adopters", False] = [cohort.holds_karma for cohort in game.present]
-            members[self._outside] = [not cohort.holds_karma for cohort in game.present]
+            members["Adopters", False] = [cohort.holds_karma for cohort in game.cohorts]
+            members[self._outside] = [not cohort.holds_karma for cohort in game.cohorts]
         if len({cohort.kind.group or cohort.kind.name for cohort in game.cohorts}) > 1:
-            members |= {(label, True): [cohort.label == label for cohort in game.present] for label in game.labels}
+            members |= {(label, True): [cohort.label == label for cohort in game.cohorts] for label in game.labels}
         return members
 
-    def _estimates(self, watch: Watch | None) -> dict[Who, dict[str, Any]]:
+    def _days(self, watch: Watch | None) -> dict[Who, Floats]:
+        """Their sums, shape (1, days, len(Sum))."""
         if watch is None or not self.day:
             return {}
         simulation = watch.so_far()
-        everyone, *types = by_label(evened_sums(simulation.records, simulation.settings))
-        [record], days = simulation.records, slice(simulation.settings.burn_in, self.day)
+        by_label, [record], days = (
+            simulation.evened_sums(),
+            simulation.records,
+            slice(simulation.settings.burn_in, self.day),
+        )
         by_adoption = without_luck(watch.by_adoption[days], record.kind_of_day[days], record.day_chances)[None]
-        sums: dict[Who, Floats] = {
-            EVERYONE: everyone,
+        sums = {
+            EVERYONE: by_label.sum(axis=2),
             ("Adopters", False): by_adoption[:, :, 1],
             self._outside: by_adoption[:, :, 0],
         }
-        sums |= {(label, True): part for label, part in zip(self.game.labels, types, strict=True)}
-        return {who: estimates(part, not self.game.scenario.disruptions) for who, part in sums.items()}
+        return sums | {(label, True): by_label[:, :, i] for i, label in enumerate(self.game.labels)}
+
+    def _estimate(self, days: Floats | None, summed: Sum) -> tuple[float | None, float | None]:
+        """And its margin."""
+        if (
+            days is None
+            or (series := daily_series(days[..., summed], days[..., Sum.TRIPS], days[..., Sum.COMMUTERS])) is None
+        ):
+            return None, None
+        bounds = interval(series, not self.game.scenario.disruptions)
+        return float(series.mean()), (bounds and (bounds[1] - bounds[0]) / 2) or None
 
     def table(self) -> dict[Who, dict[str, Figures]]:
         """Before the first day, no control is its mean field."""
-        karma, baseline, table = self._estimates(self.karma), self._estimates(self.baseline), {}
-        for who, members in self._members().items():
-            theory, predicted = (
-                means_of(self.game, side.solved.measures, members) if side.solved else {}
-                for side in (self.experiment, self._no_control)
-            )
-            simulated, no_control, row = karma.get(who, {}), baseline.get(who, predicted), {}
-            for name in map(str, HEADLINES):
-                bounds = simulated.get(f"{name}_interval")
-                margin = (bounds and (bounds[1] - bounds[0]) / 2) or None
-                row[name] = Figures(simulated.get(name), margin, theory.get(name), no_control.get(name))
-            table[who] = row
+        karma, baseline, table = self._days(self.karma), self._days(self.baseline), dict[Who, dict[str, Figures]]()
+        for (who, members), measure in itertools.product(self._members().items(), OF_ANY_SOURCE):
+            if measure.name in HEADLINES:
+                theory, predicted = (
+                    _in_theory(side, members, *measure.summed) for side in (self.engines, self._without)
+                )
+                no_control = self._estimate(baseline[who], *measure.summed)[0] if baseline else predicted
+                simulated = self._estimate(karma.get(who), *measure.summed)
+                table.setdefault(who, {})[measure.name] = Figures(*simulated, theory, no_control)
         return table
 
-    def _run(self, experiment: Experiment, watch: Watch) -> Run:
-        """With disruptions, there are no undisturbed days to judge by."""
-        simulation, prediction = (
-            watch.so_far(with_tables=True),
-            None if experiment.scenario.disruptions else experiment.prediction,
-        )
-        return Run(simulation, judged(experiment.game, simulation, prediction, experiment.yardstick))
-
-    @cached_property
     def _gain_of_an_open_road(self) -> float:
         """Over today's express lane, in minutes a trip and in theory. 0 if that is not the baseline, or not known."""
-        scenario, today = self.game.scenario, self._no_control.solved
-        if scenario.baseline_name == "today" and today:
-            with suppress(NotCertifiedError):
-                open_road = no_control_on_grid(self.game, self.experiment.request.time_limit)
-                minutes = [
-                    (measures["logsum"] - open_road[cohort.daily_problem]["logsum"]) * cohort.minutes_per_cost
-                    for cohort, measures in zip(self.game.present, today.measures, strict=True)
-                ]
-                return self.game.mean_over_trips(minutes)
+        request, today = self.engines.request, self._without and self._without.outcomes["mean_field"]
+        if (
+            request.scenario.baseline_name == "today"
+            and today
+            and (opened := open_lane(request.scenario, request.time_limit))
+        ):
+            return float(Gain(opened, today).minutes(*LOGSUM)[0])
         return 0.0
 
-    def _finding(self, runs: Runs) -> Finding:
-        scenario = self.experiment.scenario
-        if not runs.trusted:
-            baseline = play_baseline(baseline_request(runs)[0])
-        elif self.baseline:
-            baseline = baseline_of_run(self._no_control, self._run(self._no_control, self.baseline))
+    def _finding(self, outcomes: Outcomes) -> Finding:
+        request, scenario = self.engines.request, self.game.scenario
+        is_simulated = pick(request, outcomes) == "simulated"
+        if is_simulated and self.baseline and self._without:
+            run = _so_far(self._without, self.baseline)
+            baseline, doubts = run, baseline_doubts(self._without.request, self._without.outcomes, run)
         else:
-            baseline = Baseline(None)
-        answer = answer_from(runs, baseline, self._doubts, _ADVICE).block
-        when = " over these days" if runs.trusted else " in theory"
+            baseline, doubts = baseline_of(request.about(without_karma(request.scenario)))  # type: ignore[assignment]
+        answer = answer_from(request, outcomes, baseline, self._doubts + doubts, _ADVICE).block
         sentences = [
-            verdict(scenario, answer, when),
+            verdict(scenario, answer, " over these days" if is_simulated else " in theory"),
             *revenue(scenario, answer),
             *in_the_other_unit(scenario, answer),
             *made_of(scenario, answer),
-            *opening_the_lane(self._gain_of_an_open_road, answer),
+            *opening_the_lane(self._gain_of_an_open_road(), answer),
             *longest_wait(answer),
             *winners(answer, Groups(self.game.labels)),
         ]
-        if runs.trusted and answer["verdict"] == "no change" and not _is_surely_nothing(answer):
+        if is_simulated and answer["verdict"] == "no change" and not _is_surely_nothing(answer):
             sentences = ["It is too early to say whether karma helps: the gain's interval still includes 0. Play on."]
-        said = [*answer["doubts"], *(doubt.text for doubt in warnings_of(runs, _ADVICE))]
+        said = [*answer["doubts"], *(doubt.text for doubt in warnings_of(request, outcomes, _ADVICE))]
         if scenario.disruptions:
             said.append("Disruptions count from day 0. The mean field is for the usual road.")
         return Finding(answer, tuple(sentences), tuple(dict.fromkeys(map(in_page_words, said))))
 
     def finding(self) -> Finding:
-        experiment = self.experiment
+        outcomes = self.engines.outcomes
         if self.day:
             with suppress(InputError):  # nobody has made a trip yet
-                run = self._run(experiment, self.karma)
-                return self._finding(Runs(experiment, run, None, source_of(experiment, run, None)))
-        if experiment.solved:
-            return self._finding(Runs(experiment))
-        return Finding(warnings=(*experiment.scenario.notes, f"mean_field is missing: {experiment.failure}"))
+                return self._finding({**outcomes, "simulated": _so_far(self.engines, self.karma)})
+        if outcomes["mean_field"]:
+            return self._finding(outcomes)
+        return Finding(warnings=(*self.game.scenario.notes, *(doubt.text for doubt in why_missing(outcomes))))

@@ -7,16 +7,17 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from carma_abm.analysis.frames import intervals_frame, karma_frame
-from carma_abm.analysis.simulated import daily_mean
 from carma_abm.dashboard.numbers import Figures
+from carma_abm.equilibrium.mean_field.solver import Equilibrium
+from carma_abm.game.counted import Sum
+from carma_abm.game.game import Game
 from carma_abm.labels import Groups
-from carma_abm.pipeline.prepare import Experiment
 from carma_abm.plots.people import karma_curves
 from carma_abm.plots.road import by_interval
 from carma_abm.plots.style import COLOURS, GREY, clock_axis, legend, prepared
+from carma_abm.results.frames import intervals_frame, karma_frame
+from carma_abm.results.statistics import daily_mean
 from carma_abm.simulation.replications import Simulation
-from carma_abm.simulation.state import Sum
 
 _POINTS = 400
 
@@ -39,9 +40,9 @@ def _days(simulation: Simulation | None, cost: Figures, ax: Axes) -> None:
     legend(ax)
 
 
-def _all_adopters(experiment: Experiment, karma: pl.DataFrame) -> pl.DataFrame:
-    shares = dict.fromkeys(experiment.game.labels, 0.0)
-    for cohort in experiment.game.cohorts:
+def _all_adopters(game: Game, karma: pl.DataFrame) -> pl.DataFrame:
+    shares = dict.fromkeys(game.labels, 0.0)
+    for cohort in game.cohorts:
         shares[cohort.label] += cohort.share * cohort.holds_karma
     weight = pl.col("type").replace_strict(shares, return_dtype=pl.Float64) / (sum(shares.values()) or 1)
     means = (
@@ -51,24 +52,24 @@ def _all_adopters(experiment: Experiment, karma: pl.DataFrame) -> pl.DataFrame:
     return karma.group_by("karma").agg(means).sort("karma").with_columns(type=pl.lit("adopters"))
 
 
-def picture(experiment: Experiment, simulation: Simulation | None, cost: Figures) -> bytes:
+def picture(game: Game, solved: Equilibrium | None, simulation: Simulation | None, cost: Figures) -> bytes:
     runs, figure = {"simulated": simulation.records if simulation else []}, Figure(figsize=(12.4, 2.9))
     days, waits, bids, karma = figure.subplots(
         1, 4, gridspec_kw={"left": 0.05, "right": 0.99, "top": 0.85, "bottom": 0.17, "wspace": 0.3}
     )
-    intervals = intervals_frame(experiment.game, experiment.solved, runs)
+    intervals = intervals_frame(game, solved, runs)
     _days(simulation, cost, days)
     by_interval(intervals, waits, {"wait": ""}, "Mean slow-lane wait (min)", "simulated", "simulated")
     by_interval(intervals, bids, {"threshold_bid": ""}, "Mean threshold bid (credits)", "simulated", "simulated")
     karma_curves(
-        _all_adopters(experiment, karma_frame(experiment.game, experiment.solved, runs)),
+        _all_adopters(game, karma_frame(game, solved, runs)),
         karma,
         Groups(["adopters"]),
         "simulated",
         "simulated",
     )
     for ax in (waits, bids):
-        clock_axis(ax.xaxis, experiment.scenario.departures, most=4)
+        clock_axis(ax.xaxis, game.scenario.departures, most=4)
     karma.set_ylabel("Mean share of adopters")
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=110, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()

@@ -10,7 +10,7 @@ from carma_abm.dashboard.choices import Choices, in_page_words, settings_of
 from carma_abm.dashboard.numbers import EVERYONE, Figures, Finding, Pair, Who
 from carma_abm.dashboard.picture import picture
 from carma_abm.errors import CarmaError
-from carma_abm.pipeline.remembered import stepwise_experiment
+from carma_abm.pipeline.request import stepwise_request
 from carma_abm.progress import on_solver_step
 from carma_abm.scenario.load import load_scenario
 from carma_abm.waiting import AbandonedError, abandoned
@@ -102,7 +102,7 @@ class Player:
         self._publish(stated=settings_of(base))
         self._setting = self._choices.setting(base)
         self._publish(plain_command=self._setting.command, scenario_file=self._setting.scenario.to_toml())
-        self._pair = Pair(stepwise_experiment(self._setting.scenario))
+        self._pair = Pair(stepwise_request(self._setting.scenario))
         self._refresh(in_full=True)
 
     def _when_due(self, name: str, now: bool, work: Callable[[], Any]) -> dict[str, Any]:
@@ -124,9 +124,8 @@ class Player:
 
     def _draw(self, pair: Pair) -> bytes:
         with _DRAWING:
-            return picture(
-                pair.experiment, pair.karma.so_far() if pair.day else None, self._view.table[EVERYONE]["cost"]
-            )
+            theory, days = pair.engines.outcomes["mean_field"], pair.karma.so_far() if pair.day else None
+            return picture(pair.game, theory.solution if theory else None, days, self._view.table[EVERYONE]["cost"])
 
     def _refresh(self, in_full: bool) -> None:
         pair = self._pair

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from carma_abm.pipeline.prepare import Experiment
+from carma_abm.game.counted import Sum
+from carma_abm.pipeline.simulating import Engines
 from carma_abm.simulation.experience import Experience, merged
 from carma_abm.simulation.recorder import Recorder
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings, settings_for
-from carma_abm.simulation.state import Sum
 
 DAYS_AT_A_TIME = 100_000
 _MARKS = {int(step * 10**power) for power in range(8) for step in (1, 1.5, 2, 3, 5, 7)}
@@ -19,11 +19,11 @@ _CENSUS_GAP = 10  # days
 class Watch(Recorder):
     """Days are summed in stretches that grow longer, so that ever more of the first ones can be left out."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        usual = settings_for(experiment.scenario, days=1, replications=1)
+    def __init__(self, engines: Engines) -> None:
+        usual = settings_for(engines.game.scenario, days=1, replications=1)
         settings = Settings(days=DAYS_AT_A_TIME, burn_in=0, replications=1, seed=usual.seed)
-        super().__init__(experiment.engine(usual.seed), settings, lambda _: None)
-        self._most_left_out = 0 if experiment.scenario.disruptions else usual.burn_in  # disruptions count from day 0
+        super().__init__(engines(usual.seed), settings, lambda _: None)
+        self._most_left_out = 0 if engines.game.scenario.disruptions else usual.burn_in  # disruptions count from day 0
         self._marks = sorted(_MARKS | {0, self._most_left_out})
         self._seen: dict[int, list[Experience]] = {}
         self._by_interval = np.zeros((len(self._marks), *self.record.by_interval.shape))

@@ -8,10 +8,10 @@ import numpy as np
 from carma_abm.arrays import Flags
 from carma_abm.equilibrium.mean_field.market import market_of
 from carma_abm.errors import InputError, listed
-from carma_abm.game.access import Way
+from carma_abm.game.access import KARMA, TOLL
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
-from carma_abm.game.options import PAY_TOLL
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
@@ -35,33 +35,33 @@ def _shift(policy: Policy, scenario: Scenario) -> int:
 
 
 def _toll_is_worthwhile(policy: Policy, game: Game, cohort: Cohort) -> Flags:
-    """By VOT state and interval of the policy, at the waits of the road that it was made for."""
+    """By VOT state and option of the policy, at the waits of the road that it was made for."""
     usual, times = Game(policy.made_for or game.scenario), np.array(policy.departures)
-    if policy.made_for is None or not all(one.name in policy.tables for one in usual.present):
-        return np.zeros((len(cohort.urgency), len(times)), bool)
-    slow = cohort.trip.expected_cost(times, *market_of(usual, policy.tables).wait_chances())
-    toll = np.interp(times, game.times, game.ways[Way.TOLL].money) / cohort.money_per_cost
-    return np.outer(cohort.urgency, slow - cohort.trip.cost(times)) > toll
+    worthwhile = np.zeros((len(cohort.urgency), len(times) + 1), bool)
+    if policy.made_for is not None and all(one.name in policy.tables for one in usual.present):
+        slow = cohort.trip.expected_cost(times, *market_of(usual, policy.tables).wait_chances())
+        tolls = (
+            np.interp(times, game.times, game.gates.money[TOLL, :-OFF_ROAD]) if policy.tolls is None else policy.tolls
+        )
+        worthwhile[:, :-1] = np.outer(cohort.urgency, slow - cohort.trip.cost(times)) > tolls / cohort.money_per_cost
+    return worthwhile
 
 
 def _as_non_adopter(parent: Table, policy: Policy, game: Game, cohort: Cohort) -> Table:
-    """Leave when the parent type does, given the VOT state. Pay the toll when it does, or for a bid if that pays."""
-    tolled, intervals = parent.bid == PAY_TOLL, len(policy.departures)
-    if cohort.may_pay_toll and parent.highest_bid:
-        worthwhile = _toll_is_worthwhile(policy, game, cohort)
-        tolled |= (parent.bid > 0) & worthwhile[parent.vot_state, parent.interval.clip(max=intervals - 1)]
-    chances = np.zeros((2, parent.vots, parent.interval.max() + 1))
+    """Leave when the parent type does, given the VOT state. Pay a toll when it does, or for a bid if that pays."""
+    access = parent.access
+    if game.route(cohort)[TOLL] == TOLL and parent.highest_bid:
+        worthwhile = _toll_is_worthwhile(policy, game, cohort)[parent.vot_state, parent.interval]
+        access = np.where((parent.bid > 0) & worthwhile, TOLL, access)
+    chances = np.zeros((parent.vots, parent.interval.max() + 1, 1 + game.tolls))
     # The small constant gives a VOT state that the parent is never in some departures too.
-    np.add.at(
-        chances, (tolled.astype(int), parent.vot_state, parent.interval), parent.flow + 1e-15 * parent.probability
-    )
-    chances /= chances.sum(axis=(0, 2), keepdims=True)
-    return Table.without_bids(chances[0], cohort.vot_shares, tolled=chances[1])
+    np.add.at(chances, (parent.vot_state, parent.interval, access - KARMA), parent.flow + 1e-15 * parent.probability)
+    return Table.without_bids(chances / chances.sum(axis=(1, 2), keepdims=True), cohort.vot_shares)
 
 
 def _table_for(game: Game, cohort: Cohort, policy: Policy) -> Table | None:
     scenario = game.scenario
-    table = policy.tables.get(cohort.name) or policy.tables.get(cohort.kind.name)
+    table = policy.table_for(cohort)
     if table is None:
         follows = cohort.kind.behaviour == "equilibrium" or (policy.finite and cohort.kind.behaviour == FINITE)
         if not (follows and cohort.kind.share):
@@ -83,9 +83,10 @@ def _table_for(game: Game, cohort: Cohort, policy: Policy) -> Table | None:
             f"types.{cohort.kind.name}.vot: {scenario.describe(cohort.name)} has {len(cohort.kind.vot)} "
             f"values but the policy has {table.vots} VOT states; make them match, or solve without --policy"
         )
-    if not cohort.may_pay_toll and (table.bid == PAY_TOLL).any():  # with no toll in force, they keep their departures
+    requested = np.maximum(game.route(cohort)[table.access], KARMA)
+    if (requested != table.access).any():  # with no toll in force, they keep their departures
         table = Table.from_rows(
-            table.state, table.interval, table.bid.clip(min=0), table.probability, table.distribution
+            table.state, (table.interval, requested, table.bid), table.probability, table.distribution
         )
     return table if cohort.holds_karma or table.top == 0 else _as_non_adopter(table, policy, game, cohort)
 
@@ -123,4 +124,5 @@ def adapt(policy: Policy, game: Game) -> Policy:
         for name, table in found.items()
         if table
     }
-    return replace(policy, departures=scenario.departures, step=scenario.time.step, tables=tables)
+    tolls = None if policy.tolls is None else np.interp(game.times, policy.departures, policy.tolls)
+    return replace(policy, departures=scenario.departures, step=scenario.time.step, tables=tables, tolls=tolls)

@@ -8,9 +8,10 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium import banded
+from carma_abm.game.access import TOLL
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.odds import Odds
-from carma_abm.game.options import PAY_TOLL, logit
+from carma_abm.game.options import logit
 from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.table import Table
 
@@ -22,24 +23,30 @@ _ROUNDING = 1e-12  # a chance that is lost in that
 Landings = tuple[Ints, Floats]  # balances and their chances, with a first axis by outcome
 
 
-def _results(odds: Odds, top: int, interval: Ints, bid: Ints) -> list[tuple[Floats, Floats, Floats]]:
+def daily_costs(odds: Odds, cohort: Cohort, table: Table) -> Floats:
+    """Of each of the table's rows."""
+    column = odds.requests.column(table.access, table.bid)
+    return odds.daily_cost(cohort.urgency[table.vot_state], table.interval, column)
+
+
+def _results(odds: Odds, top: int, interval: Ints, column: Ints) -> list[tuple[Floats, Floats, Floats]]:
     """A loss, and a win at each price: the chance, the payment and the grant."""
-    win, paid = odds.win[interval, bid], odds.payment[:, interval, bid]
-    grant = np.minimum(np.maximum(odds.grant[:, interval, bid], 0), top)
+    win, paid = odds.win[interval, column], odds.payment[:, interval, column]
+    grant = np.minimum(np.maximum(odds.grant[:, interval, column], 0), top)
     results = [(1 - win, paid[LOST], grant[LOST])]
     if odds.prices is None:
         return [*results, (win, paid[WON], grant[WON])]
-    for price, chance in enumerate(np.moveaxis(odds.prices[interval, bid], -1, 0)):
+    for price, chance in enumerate(np.moveaxis(odds.prices[interval, column], -1, 0)):
         if chance.any():
-            results.append((win * chance, np.minimum(price, 1.0 * bid.clip(min=0)), grant[WON]))
+            results.append((win * chance, np.minimum(price, 1.0 * odds.requests.bid[column]), grant[WON]))
     return results
 
 
 class _Nights:
     """What can follow each of A actions, from every balance. Many share a payment and a grant, and so the work."""
 
-    def __init__(self, odds: Odds, top: int, interval: Ints, bid: Ints) -> None:
-        self._chance, paid, grant = np.array(_results(odds, top, interval, bid)).swapaxes(0, 1)  # each (results, A)
+    def __init__(self, odds: Odds, top: int, interval: Ints, column: Ints) -> None:
+        self._chance, paid, grant = np.array(_results(odds, top, interval, column)).swapaxes(0, 1)  # each (results, A)
         pairs, which = np.unique(paid + 1j * grant, return_inverse=True)
         self._pair = which.reshape(paid.shape)
         nights = odds.rules.overnight(np.arange(top + 1)[:, None], pairs.real, pairs.imag, top)
@@ -59,10 +66,10 @@ class _Nights:
         return balances.reshape(-1, len(action)), (roundings * self._chance[:, action]).reshape(-1, len(action))
 
 
-def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, bid: Ints) -> Landings:
+def outcomes(odds: Odds, top: int, karma: Ints, interval: Ints, column: Ints) -> Landings:
     """The balances that can follow (each result, with the tax and the grant rounded), and their chances."""
     balances, chances = [], []
-    for chance, payment, granted in _results(odds, top, interval, bid):
+    for chance, payment, granted in _results(odds, top, interval, column):
         for balance, rounding in odds.rules.overnight(karma, payment, granted, top):
             balances.append(balance)
             chances.append(chance * rounding)
@@ -114,7 +121,8 @@ class Decision:
         self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
 
     def _landings(self, table: Table) -> Landings:
-        return outcomes(self.odds, self.top, table.karma, table.interval, table.bid)
+        column = self.odds.requests.column(table.access, table.bid)
+        return outcomes(self.odds, self.top, table.karma, table.interval, column)
 
     @cached_property
     def _days_off(self) -> _Days:
@@ -141,7 +149,7 @@ class Decision:
         return self._values(table, self._landings(table), table.taste_terms(self.odds.weights, self.taste))
 
     def _values(self, table: Table, landings: Landings, tastes: Floats) -> tuple[float, Floats]:
-        daily = self.odds.daily_cost(self.urgency[table.vot_state], table.interval, table.bid) + tastes
+        daily = daily_costs(self.odds, self.cohort, table) + tastes
         cost = self.travel * np.bincount(table.state, table.probability * daily)
         band, upper = _transitions(self._days(table, landings), self._chain, self.states)
         factors = banded.factorise(band, upper, self.impatience)
@@ -157,9 +165,10 @@ class Decision:
 
         Should the search stop early, the level is lowered by the Bellman residual: a saving is never understated.
         """
-        interval, bid = self._worth_trying()
-        nights, karma = _Nights(self.odds, self.top, interval, bid), np.arange(self.top + 1)[:, None, None]
-        today = self.odds.daily_cost(self.urgency[:, None], interval, bid) + np.where(bid > karma, np.inf, 0)
+        interval, column = self._worth_trying()
+        access, bid = (part[column] for part in self.odds.requests)
+        nights, karma = _Nights(self.odds, self.top, interval, column), np.arange(self.top + 1)[:, None, None]
+        today = self.odds.daily_cost(self.urgency[:, None], interval, column) + np.where(bid > karma, np.inf, 0)
         taken: Ints = interval
         tastes: Floats = np.zeros(0)
         level, gain, table = np.inf, np.inf, None
@@ -174,7 +183,8 @@ class Decision:
                 if gain < _CLOSE_ENOUGH:
                     break
                 action = action if self.taste else np.where(gains > 1e-9, action, taken)
-            table = Table(state, interval[action], bid[action], chance, np.empty((self.top + 1, self.vots)))
+            unknown = np.empty((self.top + 1, self.vots))
+            table = Table(state, interval[action], access[action], bid[action], chance, unknown)
             taken, tastes = action, table.taste_terms(self.odds.weights, self.taste)
             level, relative = self._values(table, nights.after(table.karma, action), tastes)
         return level - gain, relative
@@ -188,15 +198,15 @@ class Decision:
         odds = self.odds
         worthwhile = np.isfinite(odds.cost)
         if self._monotone:
-            worthwhile &= (np.diff(odds.win, prepend=-1, axis=1) > 0) | (odds.bids == PAY_TOLL)
+            worthwhile &= (np.diff(odds.win, prepend=-1, axis=1) > 0) | (odds.requests.access >= TOLL)
         if self._monotone and not self.taste:
             safe = odds.cost[: self.home, 0].argmin()
             most_left = (odds.grant - odds.payment.clip(max=0)).max(axis=0)
             least_left = (odds.grant[:, safe, 0] - odds.payment[:, safe, 0].clip(min=0)).min()
             worthwhile &= (odds.cost < odds.cost[safe, 0]) | (most_left > least_left + 1e-12)
             worthwhile[safe, 0] = True
-        interval, column = np.nonzero(worthwhile[: self.home] & (odds.bids <= self.top))
-        return interval, odds.bids[column]
+        interval, column = np.nonzero(worthwhile[: self.home] & (odds.requests.bid <= self.top))
+        return interval, column
 
     def _greedy(self, scores: Floats, interval: Ints) -> tuple[Ints, Ints, Floats, Floats]:
         """The best policy for these `scores[s, a]`, as rows of a state, an action and a chance; and its scores."""
@@ -216,7 +226,22 @@ class Decision:
 
     def exploitability(self, table: Table) -> float:
         """The daily cost that a best response would save, over the table's own distribution."""
+        if not self.top:
+            return exploitability_without_karma(self.cohort, self.odds, table)
         present = self.values(table)
         best = self.best_values(present[1])
         saving = self.daily_value(present, table.distribution) - self.daily_value(best, table.distribution)
         return float(np.maximum(saving, 0.0))  # unlike max, this keeps a NaN
+
+
+def least_cost_without_karma(cohort: Cohort, odds: Odds) -> Floats:
+    """Of a trip, by VOT state and with any taste. With nothing to bid, each day stands alone."""
+    costs = cohort.urgency[:, None, None] * odds.cost[:-1] + odds.toll[:-1]
+    by_option = costs[..., odds.requests.bid == 0].min(axis=2)
+    return logit(by_option, odds.weights[:-1], cohort.kind.taste)[1] if cohort.kind.taste else by_option.min(axis=1)
+
+
+def exploitability_without_karma(cohort: Cohort, odds: Odds, table: Table) -> float:
+    present = table.flow @ (daily_costs(odds, cohort, table) + table.taste_terms(odds.weights, cohort.kind.taste))
+    best = table.distribution.sum(axis=0) @ least_cost_without_karma(cohort, odds)
+    return float(np.maximum(cohort.kind.travel_chance * (present - best), 0.0))

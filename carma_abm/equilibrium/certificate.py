@@ -1,18 +1,18 @@
-"""The test of an equilibrium. It sees only a policy and its distribution, none of the solver's prices."""
+"""The test of an equilibrium. It sees only a policy and its distribution, and of the solver's prices only a toll."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from carma_abm.equilibrium.best_response import Decision
+from carma_abm.equilibrium.best_response import Decision, exploitability_without_karma
 from carma_abm.equilibrium.market import Market
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 
 TOLERANCE = 0.00025  # of c*
 EDGE_MASS = 1e-5
-_BALANCE = 1e-4
+_BALANCE, _FILLED = 1e-4, 1e-3
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Certificate:
     karma_error: float  # of the mean balance, against karma.average
     edge_mass: float  # at the end of a karma grid that stops short of the cap, or above the cap
     saving_per_trip: float = 0.0  # above the exploitability only where there are days off
+    unfilled: float = 0.0  # the share of its places by which a toll that should just fill the lane misses that
 
     @property
     def failures(self) -> list[str]:
@@ -33,6 +34,7 @@ class Certificate:
             ("exploitability", max(self.exploitability, self.saving_per_trip), self.tolerance),
             ("daily drift of the distribution", self.drift, _BALANCE),
             ("error in mean karma", self.karma_error, _BALANCE),
+            ("the lane-filling toll's error in places", self.unfilled, _FILLED),
             ("mass at the end of the karma grid", self.edge_mass, EDGE_MASS),
         )
         return [f"{name} is {value:.3g}, over {limit:.3g}" for name, value, limit in checks if not value <= limit]
@@ -60,12 +62,18 @@ def certificate_of(game: Game, tables: Mapping[str, Table], market: Market, hope
             if table.top != cap and game.bids(cohort):
                 edge = table.top if cap is None else min(table.top, cap + 1)
                 edge_mass.append(table.distribution[edge:].sum())
-        if (problem := (id(table), cohort.problem)) not in seen and not max(per_trip) > hopeless:
-            seen.add(problem)
+        if (problem := (id(table), game.decision_of(cohort))) in seen or max(per_trip) > hopeless:
+            continue
+        seen.add(problem)
+        if game.bids(cohort) or table.highest_bid:
             decision = Decision(cohort, market.odds(cohort), table.top)
             exploitability.append(decision.exploitability(table))
-            per_trip.append(exploitability[-1] / cohort.kind.travel_chance)
             drift.append(decision.drift(table))
+        else:
+            exploitability.append(exploitability_without_karma(cohort, market.odds(cohort), table))
+            vot_shares = table.distribution.sum(axis=0)
+            drift.append(float(np.abs(vot_shares @ cohort.chain - vot_shares).sum()))
+        per_trip.append(exploitability[-1] / cohort.kind.travel_chance)
     return Certificate(  # np.max keeps a NaN, which then fails its check
         exploitability=float(np.max(exploitability)),
         tolerance=TOLERANCE * game.scale,
@@ -73,4 +81,5 @@ def certificate_of(game: Game, tables: Mapping[str, Table], market: Market, hope
         karma_error=abs(karma / adopters - game.average) if adopters else 0.0,
         edge_mass=float(np.max(edge_mass)),
         saving_per_trip=float(np.max(per_trip)),
+        unfilled=market.unfilled,
     )

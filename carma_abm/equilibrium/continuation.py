@@ -10,12 +10,13 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.certificate import EDGE_MASS, Certificate
-from carma_abm.equilibrium.market import Market
+from carma_abm.equilibrium.market import Market, Use
 from carma_abm.equilibrium.population import Population
 from carma_abm.equilibrium.readout import edge_masses, hoarders
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stepping import OutOfTimeError, Stepper
 from carma_abm.errors import HoardingError, NotCertifiedError, TimeLimitError, listed
+from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Method, Policy
 from carma_abm.scenario.crowding import quiet_road_warnings
@@ -37,13 +38,17 @@ class Solution(Generic[M]):
     market: M
 
     @cached_property
-    def measures(self) -> list[dict[str, float]]:
+    def uses(self) -> list[Use]:
         """By cohort that is present."""
-        return [self.market.measures(cohort, self.policy.tables[cohort.name]) for cohort in self.game.present]
+        return [self.market.use(cohort, self.policy.tables[cohort.name]) for cohort in self.game.present]
+
+    @property
+    def costs(self) -> list[float]:
+        return [float(use.sums[Sum.COST]) for use in self.uses]
 
     @property
     def cost(self) -> float:
-        return self.game.mean_over_trips([measures["cost"] for measures in self.measures])
+        return self.game.mean_over_trips(self.costs)
 
 
 class Continuation(Stepper, Generic[E]):

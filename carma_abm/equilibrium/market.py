@@ -2,34 +2,45 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.game.access import Way
+from carma_abm.arrays import Flags, Floats, Ints, weighted_count
+from carma_abm.equilibrium.best_response import daily_costs
+from carma_abm.game.access import Requests, access_used
 from carma_abm.game.cohorts import Cohort
+from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
 from carma_abm.game.grants import fill_grants
 from carma_abm.game.odds import Odds
 from carma_abm.game.options import OFF_ROAD
+from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.table import Table
 
-THINNEST_TIE = 1e-4  # of trips, so that a sliver of spare capacity is not a sure win for a bid that nobody makes
 
+class Use(NamedTuple):
+    """A cohort's long-run means, for one trip."""
 
-def thinnest_tie(game: Game) -> float:
-    return THINNEST_TIE * game.trips_per_head * (game.scenario.auction.lane_share or 1)
-
-
-def thinnest_demand(game: Game, way: Way) -> float:
-    """For a lot. Free vehicles have all the places, and so never a sliver."""
-    return thinnest_tie(game) * (way != Way.FREE)
+    sums: Floats  # by `Sum`
+    by_interval: Floats  # (3, T) in the fast lane, in the slow one, and the credits paid
 
 
 class Market(ABC):
+    unfilled: Any = 0.0  # see `Certificate`
+
     @abstractmethod
-    def odds(self, cohort: Cohort) -> Odds: ...
+    def _odds(self, cohort: Cohort) -> Odds: ...
+
+    @cached_property
+    def _known_odds(self) -> dict[Cohort, Odds]:
+        return {}
+
+    def odds(self, cohort: Cohort) -> Odds:
+        if cohort not in self._known_odds:
+            self._known_odds[cohort] = self._odds(cohort)
+        return self._known_odds[cohort]
 
     @abstractmethod
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
@@ -39,51 +50,53 @@ class Market(ABC):
     def wait_chances(self) -> tuple[Floats, Floats]:
         """The slow lane's waits (days, T) on some days that stand for all, and those days' chances."""
 
-    def measures(self, cohort: Cohort, table: Table) -> dict[str, float]:
-        """The cohort's long-run means. All but the last two are over trips."""
-        odds, flow, (wait, delay) = self.odds(cohort), table.flow, self.slow_lane(cohort)
-        driving = table.demand((len(odds.win), odds.win.shape[1]))[:-OFF_ROAD]
-        slow = driving * (1 - odds.win[:-OFF_ROAD])
-        cost = float(flow @ odds.daily_cost(cohort.urgency[table.vot_state], table.interval, table.bid))
-        return {
-            "cost": cost,
-            "queue_delay": float((slow * delay).sum()),
-            "wait": float((slow * wait).sum()),
-            "fast_share": float((driving - slow).sum()),
-            "logsum": cost + float(flow @ table.taste_terms(odds.weights, cohort.kind.taste)),
-            "drive_share": cohort.kind.travel_chance * float(driving.sum()),
-            "karma": table.mean_karma,
-        }
+    def use(self, cohort: Cohort, table: Table) -> Use:
+        odds, (wait, delay) = self.odds(cohort), self.slow_lane(cohort)
+        taken = table.demand(len(odds.win), odds.requests)
+        fast, slow = (taken * odds.win)[:-OFF_ROAD], (taken * (1 - odds.win))[:-OFF_ROAD]
+        credits = taken * (odds.win * odds.payment[WON] + (1 - odds.win) * odds.payment[LOST])
+        sums, toll = np.zeros(len(Sum)), (taken * odds.toll).sum()
+        sums[Sum.COMMUTERS], sums[Sum.TRIPS] = 1 / cohort.kind.travel_chance, 1
+        sums[Sum.COST] = table.flow @ daily_costs(odds, cohort, table)
+        sums[Sum.TASTE] = table.flow @ table.taste_terms(odds.weights, cohort.kind.taste)
+        sums[Sum.UNWEIGHTED_COST] = taken[taken > 0] @ odds.cost[taken > 0] + toll
+        sums[Sum.WAIT], sums[Sum.DELAY] = (slow * wait).sum(), (slow * delay).sum()
+        sums[Sum.FAST], sums[Sum.DRIVERS] = fast.sum(), fast.sum() + slow.sum()
+        sums[Sum.CREDITS_PAID], sums[Sum.TOLLS], sums[Sum.REVENUE] = credits.sum(), toll, toll * cohort.money_per_cost
+        return Use(sums, np.array([fast, slow, credits[:-OFF_ROAD]]).sum(axis=2))
 
 
 class Flows(NamedTuple):
     """Rows of many cohorts' tables, days off included, with the share of the whole population that takes each."""
 
-    own_way: Ints
+    holds_karma: Flags
     karma: Ints
     interval: Ints
+    access: Ints  # that it uses
+    requested: Ints
     bid: Ints
     share: Floats
 
     @classmethod
     def of(cls, game: Game, cohort: Cohort, table: Table) -> "Flows":
         table = table.with_days_off(cohort.kind.travel_chance, game.home)
-        own_way = np.full(len(table.bid), cohort.own_way.value)
-        return cls(own_way, table.karma, table.interval, table.bid, cohort.share * table.flow)
+        used = access_used(game.gates, game.route(cohort)[table.access], table.interval, table.bid)
+        holds_karma, share = np.full(len(used), cohort.holds_karma), cohort.share * table.flow
+        return cls(holds_karma, table.karma, table.interval, used, table.access, table.bid, share)
 
     @classmethod
     def joined(cls, parts: Iterable["Flows"]) -> "Flows":
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def grants_for(game: Game, groups: Sequence[tuple[Flows, Floats, Floats]], top: int) -> Floats:
+def grants_for(game: Game, requests: Requests, groups: Sequence[tuple[Flows, Floats, Floats]], top: int) -> Floats:
     """By grant class, those that use up the pool. A group has its holders' chances (T, B) and payments (2, T, B)."""
     levels, grant = top + 1, np.empty(len(game.weights))
     holders, pool = np.zeros(len(game.weights) * levels), 0.0
     for flows, win_chances, payments in groups:
         on_road = flows.interval < len(game.times)
-        action = flows.interval * on_road, flows.bid
-        win, flow = win_chances[action] * on_road, (flows.own_way == Way.KARMA) * flows.share
+        action = flows.interval * on_road, requests.column(flows.requested, flows.bid)
+        win, flow = win_chances[action] * on_road, flows.holds_karma * flows.share
         for won, mass in enumerate((flow * (1 - win), flow * win)):
             first_place = game.grant_class[won, flows.interval] * levels
             for balance, chance in game.rules.overnight(flows.karma, payments[won][action] * on_road, 0.0, top):

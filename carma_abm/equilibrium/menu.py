@@ -1,6 +1,6 @@
 """One type's decision, as the compiled solver reads it.
 
-An action a is an interval and a bid. Its terms depend on at most L of the solver's P prices, and the
+An action a is an interval, an access and a bid. Its terms depend on at most L of the solver's P prices, and the
 arrays named for slopes say how. There are K balances, from 0.
 
 Values and distributions are those of the evening, when all that matters of the day's VOT state is its
@@ -15,6 +15,9 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import lean_inlined
+from carma_abm.game.access import NO_ACCESS
+from carma_abm.game.game import Game
+from carma_abm.game.grants import grants_at
 
 ANYONE, NOBODY = 2**31, -1  # as a menu's `richest`
 WAIT, LEVEL = range(2)  # the first two of every action's L prices: its interval's wait, and the level of the grant
@@ -24,17 +27,47 @@ class Menu(NamedTuple):
     """The actions on offer at given prices. Compiled code needs them in the order of their intervals."""
 
     interval: Ints  # (A,)
+    access: Ints  # (A,) that it uses
     bid: Ints  # (A,)
     richest: Ints  # (A,) the highest balance that the action is offered to
     penalty: Floats  # (A,) minus the log of the action's prior weight
     price: Ints  # (A, L) the prices that the action depends on
     penalty_slopes: Floats  # (A, L)
+    money: Floats  # (A,) that a winner pays
+    money_slopes: Floats  # (A, L)
     net_slopes: Floats  # (A, 2, L)
     win: Floats  # (A,) psi
     win_slopes: Floats  # (A, L)
     net: Floats  # (A, 2) the grant less the payment, after losing and after winning
     due: Ints  # (A, 2) see `Rules.settlement`
     rebate: Floats  # (A, D) the chance that a winner pays d less than that; D is 0 where they never do
+
+
+def plain_menu(game: Game, options: Ints, level: float, top: int, own_prices: int = 3, rebates: int = 0) -> Menu:
+    """Each of these options, with no bid and no chance of the fast lane. Other menus start from it."""
+    count, classes = len(options), game.grant_class.T[options]
+    grant, grant_slope = grants_at(level, game.weights, top)
+    price = np.full((count, own_prices), len(game.times))
+    price[:, WAIT] = np.minimum(options, len(game.times))
+    net_slopes = np.zeros((count, 2, own_prices))
+    net_slopes[..., LEVEL] = grant_slope[classes]
+    return Menu(
+        interval=options,
+        access=np.full(count, NO_ACCESS),
+        bid=np.zeros(count, np.int64),
+        richest=np.full(count, ANYONE),
+        penalty=np.zeros(count),
+        price=price,
+        penalty_slopes=np.zeros((count, own_prices)),
+        money=np.zeros(count),
+        money_slopes=np.zeros((count, own_prices)),
+        net_slopes=net_slopes,
+        win=np.zeros(count),
+        win_slopes=np.zeros((count, own_prices)),
+        net=np.ascontiguousarray(grant[classes]),
+        due=np.zeros((count, 2), np.int64),
+        rebate=np.tile(1.0 * (np.arange(rebates) == 0), (count, 1)),
+    )
 
 
 def widened(menu: Menu, own_prices: int) -> Menu:

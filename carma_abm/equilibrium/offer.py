@@ -5,44 +5,71 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from carma_abm.arrays import Flags, Floats, Ints
-from carma_abm.equilibrium.lots import Lot
-from carma_abm.equilibrium.menu import WAIT, Menu, Terms, joined, widened
+from carma_abm.arrays import Floats, Ints
+from carma_abm.equilibrium.menu import WAIT, Menu, Terms, joined, plain_menu, widened
 from carma_abm.equilibrium.stacked import TripCosts
-from carma_abm.game.access import Way
+from carma_abm.game.access import KARMA, NO_ACCESS, Access, Clearing, access_used
+from carma_abm.game.cohorts import distinct
 from carma_abm.game.game import Game
-from carma_abm.game.options import PAY_TOLL
 from carma_abm.game.road import Queues, SlowCosts
+from carma_abm.game.rules import WON
+from carma_abm.game.smoothing import Sloped
 
+_OWN_BLOCK = 2  # among an action's own prices, after WAIT and LEVEL
 _FADING = 1e-5  # a minute: a penalty's slope in the wait, below which it is of no account
 
 
+class Rationing(NamedTuple):
+    """An access that takes no bids, at given unknowns. Both solvers have a block of T for each such access."""
+
+    turn: int
+    access: Access
+    prices: Ints  # the block's place among the solver's
+    clearing: Clearing
+
+    def menu(self, game: Game, level: float, top: int, rebates: int) -> Menu:
+        """Asking for a place, in each interval."""
+        menu, clearing = plain_menu(game, np.arange(len(game.times)), level, top, rebates=rebates), self.clearing
+        menu.access[:], menu.price[:, _OWN_BLOCK] = self.turn, self.prices
+        menu.win[:] = clearing.chance.clip(min=0)
+        menu.win_slopes[:, _OWN_BLOCK] = clearing.chance_slope * (clearing.chance > 0)
+        menu.money[:], menu.money_slopes[:, _OWN_BLOCK] = clearing.price, clearing.price_slope
+        menu.bid[:] = menu.due[:, WON] = self.access.credits
+        menu.net[:, WON] -= self.access.credits
+        return menu
+
+    def admitted(self, asking: Sloped) -> Sloped:
+        """psi nu"""
+        return (asking * self.clearing.chance).moved(0.0, self.prices, self.clearing.chance_slope * asking.value)
+
+    def excess(self, offered: Sloped, asking: Sloped, most_places: float) -> Sloped:
+        """The equation of `game.access`, over the access's most places."""
+        thickened = np.hypot(asking.value, self.access.thinnest)
+        steepness = np.divide(asking.value, thickened, out=np.ones(len(thickened)), where=thickened > 0)
+        spare = offered - self.admitted(Sloped(thickened, steepness[:, None] * asking.slopes))
+        spare *= 1 / (self.access.share * most_places)
+        return spare.moved(-self.clearing.slack, self.prices, -self.clearing.slack_slope)
+
+
+def rationings_at(game: Game, unknowns: Floats, corners: Sequence[Any]) -> list[Rationing]:
+    """Their blocks follow the backlogs and the grant. A corner is as wide as the temperature, or as the noise."""
+    n, found = len(game.times), list[Rationing]()
+    for (turn, access), corner in zip(game.rationed.items(), corners, strict=True):
+        prices = n + 1 + n * len(found) + np.arange(n)
+        found.append(Rationing(turn, access, prices, access.clearing(unknowns[prices], corner)))
+    return found
+
+
 class Offer(NamedTuple):
-    """The `menu` has the auction's actions, or else those that ask for no place; and then each lot's."""
+    """The `menu` has the auction's actions, or else those that ask for no place; and then each rationing's."""
 
     prices: Floats  # (P,)
     menu: Menu
-    lots: Sequence[Lot]
+    rationings: Sequence[Rationing]
     terms: Terms | None  # where they differ by problem
     queues: Queues
     slow: SlowCosts  # by interval
     extra_cost: Any = 0.0  # of the slow lane, by problem and action
-
-    @property
-    def first_lot(self) -> int:
-        """The action at which the lots begin."""
-        return len(self.menu.bid) - sum(len(lot.prices) for lot in self.lots)
-
-    @property
-    def lot(self) -> Ints:
-        """The way of each action, if it goes by lot."""
-        ways = [Way.NONE.value, *(lot.access.way.value for lot in self.lots)]
-        return np.repeat(ways, [self.first_lot, *(len(lot.prices) for lot in self.lots)])
-
-    @property
-    def bid(self) -> Ints:
-        """As a policy has it."""
-        return np.where(self.lot == Way.TOLL, PAY_TOLL, self.menu.bid)
 
 
 class Layout(NamedTuple):
@@ -51,9 +78,12 @@ class Layout(NamedTuple):
     menu: Menu
     terms: Terms
     order: Any  # which of the offer's actions, and then of those off the road, each is
-    lot: Ints  # see `Offer`
-    bid: Ints  # likewise
     prices: Floats  # on a road that varies, the mean waits follow the offer's
+
+
+def requested(menu: Menu) -> Ints:
+    """Each action's access, as a policy has it."""
+    return np.maximum(menu.access, KARMA)
 
 
 def _with_mean_waits_apart(menu: Menu, first_price: int) -> Menu:
@@ -73,13 +103,11 @@ def laid_out(game: Game, offer: Offer, off_road: Menu | None) -> Layout:
     terms = Terms.shared(menu)
     if offer.terms:
         terms = terms.for_each(len(offer.terms.win), offer.terms)
-    lot = np.full(len(menu.bid), Way.NONE.value)
-    if not offer.lots:
-        return Layout(menu, terms, slice(None), lot, menu.bid, prices)
-    order, bid = menu.interval.argsort(kind="stable"), np.zeros(len(lot), np.int64)
-    lot[: len(offer.menu.bid)], bid[: len(offer.menu.bid)] = offer.lot, offer.bid
+    if not offer.rationings:
+        return Layout(menu, terms, slice(None), prices)
+    order = menu.interval.argsort(kind="stable")
     menu, terms = Menu._make(field[order] for field in menu), Terms._make(field.take(order, axis=1) for field in terms)
-    return Layout(menu, terms, order, lot[order], bid[order], prices)
+    return Layout(menu, terms, order, prices)
 
 
 class Pricing:
@@ -96,16 +124,9 @@ class Pricing:
         self._offsets[:, game.alternative] = np.where(np.isinf(alternative), np.inf, 0)
         self._offsets[:, game.home] = np.inf
         self._fast_costs = game.problem_trips.cost(game.times)
-        self._own_way = np.array([[cohort.own_way.value] for cohort in cohorts])
-        self._bids = np.array([[problem.bids] for problem in game.problems])
-        self._money_per_cost = np.array([[cohort.money_per_cost] for cohort in cohorts])
-
-    def is_open(self, layout: Layout) -> Flags:
-        """By problem and action. An action is open to those whose bid it would be read as."""
-        game, interval = self._game, layout.menu.interval
-        asked = game.gates.asked(self._own_way, interval, layout.bid)
-        by_lot = game.gates.by_lot[asked] & (interval < len(game.times))
-        return np.asarray(np.where(by_lot, asked, Way.NONE.value) == layout.lot)
+        routes, self._route_of = distinct(tuple(game.route(cohort)) for cohort in cohorts)
+        self._routes = np.array(routes)
+        self._cost_of_money = 1 / np.array([cohort.money_per_cost for cohort in cohorts])
 
     def costs(self, offer: Offer, layout: Layout, habit: Floats) -> TripCosts:
         interval = offer.menu.interval
@@ -115,10 +136,13 @@ class Pricing:
             none = np.zeros(self._off_road_costs.shape)
             slow, saving, slope = map(np.hstack, ((slow, self._off_road_costs), (saving, none), (slope, none)))
         offset = self._offsets.take(layout.menu.interval, axis=1)
-        enters, toll = self._bids + np.zeros(offset.shape), np.zeros(offset.shape)
-        if offer.lots:
+        menu, gates = layout.menu, self._game.gates
+        used = access_used(gates, self._routes[:, requested(menu)], menu.interval, menu.bid)
+        enters = used == menu.access
+        if offer.rationings:  # the auction's actions are open to those who ask for no place too, and lose for sure
             slow, saving, slope = (part.take(layout.order, axis=1) for part in (slow, saving, slope))
-            enters[:, layout.lot != Way.NONE] = 1
-            toll += self._game.gates.money[layout.lot, layout.menu.interval] / self._money_per_cost
-            offset[~self.is_open(layout)] = np.inf
-        return TripCosts._make(map(np.ascontiguousarray, (slow, saving, slope, enters, toll, offset, habit)))
+            off_road = menu.interval >= len(self._game.times)
+            is_open = enters | (gates.by_bid[menu.access] & (used == NO_ACCESS)) | off_road
+            offset[~is_open[self._route_of]] = np.inf
+        by_action = slow, saving, slope, (1.0 * enters)[self._route_of], offset, habit
+        return TripCosts(self._cost_of_money, *map(np.ascontiguousarray, by_action))

@@ -12,11 +12,12 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple
 
+import numpy as np
+
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.certificate import TOLERANCE
 from carma_abm.equilibrium.finite.solver import AFRESH, find_finite
-from carma_abm.equilibrium.mean_field.market import market_of
-from carma_abm.equilibrium.mean_field.solver import Equilibrium, Search, Start, find_equilibrium
+from carma_abm.equilibrium.mean_field.solver import Equilibrium, Search, Start, examine, find_equilibrium
 from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
 from carma_abm.errors import NotCertifiedError, TimeLimitError
 from carma_abm.game.game import Game
@@ -57,18 +58,15 @@ class Equilibria:
 
     def is_new(self, candidate: Equilibrium) -> bool:
         """Whether some type's cost tells it from each known one, beyond the solver's accuracy."""
-        accuracy, costs = 8 * TOLERANCE * candidate.game.scale, [measures["cost"] for measures in candidate.measures]
-        return all(
-            any(abs(measures["cost"] - cost) > accuracy for measures, cost in zip(known.measures, costs, strict=True))
-            for known in self.found
-        )
+        accuracy = 8 * TOLERANCE * candidate.game.scale
+        return all(np.abs(np.subtract(known.costs, candidate.costs)).max() > accuracy for known in self.found)
 
 
 def equilibrium_near(game: Game, policy: Policy, time_limit: float) -> Equilibrium:
     """From the prices that `policy` makes, and cold enough not to slide back to the usual branch."""
     with solving(False, "") as steps:
         search = Search(game, time_limit, steps)
-        unknowns = search.equations.guess_from(market_of(game, adapt(policy, game).tables))
+        unknowns = search.equations.guess_from(examine(game, adapt(policy, game)).market)
         return search.run(
             Start("from another policy", unknowns, warmth, whole_credits_from=1) for warmth in (0.002, 0.006)
         )

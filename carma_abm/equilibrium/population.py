@@ -1,6 +1,6 @@
 """Every type's response to one menu.
 
-The solvers' prices come in blocks: the T waits, the grant's level x, T for each lot, and then the auction's.
+The solvers' prices come in blocks: the T waits, the grant's level x, T for each rationing, and then the auction's.
 """
 
 import math
@@ -14,10 +14,8 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.lots import Lot, Sloped, admitted_by, lot_balance, lot_menu, plain_menu
-from carma_abm.equilibrium.market import thinnest_demand
-from carma_abm.equilibrium.menu import ANYONE, NOBODY, Menu, joined
-from carma_abm.equilibrium.offer import Layout, Offer, Pricing, laid_out
+from carma_abm.equilibrium.menu import ANYONE, NOBODY, Menu, joined, plain_menu
+from carma_abm.equilibrium.offer import Layout, Offer, Pricing, Rationing, laid_out
 from carma_abm.equilibrium.response import PolicyRows
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stacked import (
@@ -32,8 +30,10 @@ from carma_abm.equilibrium.stacked import (
     room_for_responses,
 )
 from carma_abm.equilibrium.threads import share_out
+from carma_abm.game.access import in_turn
 from carma_abm.game.game import Game, Problem
 from carma_abm.game.rules import first_grid
+from carma_abm.game.smoothing import Sloped
 
 _DISLIKED = 13.0  # at a taste of c*. The options that are left out then cost about a hundredth of the tolerance.
 _USUAL_PAYMENT = 0.1  # a day, as a share of the average karma
@@ -109,7 +109,7 @@ class Population(ABC):
         self._taste = np.array([kind.taste for kind in kinds], float)
         self._travel = np.array([kind.travel_chance for kind in kinds], float)
         self.pricing = Pricing(game)
-        self.auction = self.intervals + 1 + self.intervals * len(game.lots)  # where its block begins
+        self.auction = self.intervals + 1 + self.intervals * len(game.rationed)  # where its block begins
         self.tops: tuple[int, ...] = ()
         self.regrid(top)
 
@@ -166,13 +166,13 @@ class Population(ABC):
             hopeless=2 - 1.6 * math.log(self.accuracy),
         )
 
-    def with_lots(self, menu: Menu, lots: Sequence[Lot], level: float) -> Menu:
-        return joined([menu, *(lot_menu(self.game, lot, level, self.top, menu.rebate.shape[1]) for lot in lots)])
+    def with_rationings(self, menu: Menu, rationings: Sequence[Rationing], level: float) -> Menu:
+        return joined([menu, *(one.menu(self.game, level, self.top, menu.rebate.shape[1]) for one in rationings)])
 
     def winners(self, demand: Demand, menu: Menu) -> Sloped:
         """The sum over bids of psi nu, with the chances of this `menu`, which opens the offer's."""
         bidding, found = demand.use[BIDDERS], self._nobody(demand)
-        add_by_interval(menu.interval, menu.win, bidding, demand.use_slopes[BIDDERS], found)
+        add_by_interval(menu.interval, menu.win, bidding, demand.use_slopes[BIDDERS], found.value, found.slopes)
         add_own_slopes(menu.interval, menu.price, menu.win_slopes, bidding, found.slopes)
         return found
 
@@ -199,9 +199,8 @@ class Population(ABC):
         """With `habits`, choices are made at their inertia where that is above the temperature."""
         level, rebates = offer.prices[self.intervals], offer.menu.rebate.shape[1]
         options = self.pricing.off_road
-        layout = laid_out(
-            self.game, offer, plain_menu(self.game, options, level, self.top, rebates) if len(options) else None
-        )
+        off_road = plain_menu(self.game, options, level, self.top, rebates=rebates) if len(options) else None
+        layout = laid_out(self.game, offer, off_road)
         menu, terms = layout.menu, layout.terms
         no_bids = menu._replace(richest=np.where(menu.bid > 0, NOBODY, ANYONE))
         no_grants = terms._replace(net=np.zeros(terms.net.shape))
@@ -221,37 +220,30 @@ class Population(ABC):
         share_out(work, effort, choosers.start.size * len(menu.bid) // _WORTH_A_THREAD)
 
         use, slopes = self._sum(offer, choosers, found)
-        on_road = (layout.order.argsort() if offer.lots else np.arange(len(menu.bid)))[: len(offer.menu.bid)]
+        on_road = (layout.order.argsort() if offer.rationings else np.arange(len(menu.bid)))[: len(offer.menu.bid)]
         karma = use[BIDDERS, -1], slopes[BIDDERS, -1]
         return Demand(offer, layout, choosers, found, use.take(on_road, axis=1), slopes.take(on_road, axis=1), *karma)
 
-    def _in_turn(self, demand: Demand, by_bid: Sloped) -> tuple[Sloped, list[Sloped]]:
-        """Whom all the ways in admit, and each lot's equation."""
-        game, offer, n = self.game, demand.offer, self.intervals
-        lots = {lot.access.way: (lot, offer.first_lot + n * i) for i, lot in enumerate(offer.lots)}
-        fast, balances = self._nobody(demand), []
-        for way in game.ways:
-            admitted = by_bid
-            if way in lots:
-                lot, first = lots[way]
-                asking = Sloped(*(part[:, first : first + n].sum(axis=0) for part in (demand.use, demand.use_slopes)))
-                balances.append(lot_balance(game, lot, asking, fast, thinnest_demand(game, way)))
-                admitted = admitted_by(lot, asking)
-            fast = fast.plus(admitted)
-        return fast, balances
-
     def lanes(self, demand: Demand, by_bid: Sloped) -> tuple[Sloped, list[Sloped]]:
-        """Given whom the auction admits: the slow lane's equation, and each lot's."""
+        """Given whom the auction admits: the slow lane's equation, and each rationing's."""
         game, offer, n = self.game, demand.offer, self.intervals
+        rationings, excesses = {one.turn: one for one in offer.rationings}, []
+
+        def admit(turn: int, offered: Sloped) -> Sloped:
+            if turn not in rationings:
+                return by_bid
+            actions = np.flatnonzero(offer.menu.access == turn)
+            asking = Sloped(demand.use[:, actions].sum(axis=0), demand.use_slopes[:, actions].sum(axis=0))
+            excesses.append(rationings[turn].excess(offered, asking, game.fast_places))
+            return rationings[turn].admitted(asking)
+
         leaving, each = self._nobody(demand), np.ones(len(offer.menu.bid))
+        fast = in_turn(game.accesses, Sloped(game.road.fast_places, leaving.slopes), admit) if rationings else by_bid
         for use, slopes in zip(demand.use, demand.use_slopes, strict=True):
-            add_by_interval(offer.menu.interval, each, use, slopes, leaving)
-        fast, balances = self._in_turn(demand, by_bid) if offer.lots else (by_bid, [])
-        places = game.road.slow_places[0]
-        queue = offer.queues.inflow - (leaving.value - fast.value) / places
-        queue_slopes = (fast.slopes - leaving.slopes) / places
-        queue_slopes[:, :n] += offer.queues.inflow_slopes
-        return Sloped(queue, queue_slopes), balances
+            add_by_interval(offer.menu.interval, each, use, slopes, leaving.value, leaving.slopes)
+        queue = (fast - leaving) * (1 / game.road.slow_places[0])
+        queue.slopes[:, :n] += offer.queues.inflow_slopes
+        return Sloped(queue.value + offer.queues.inflow, queue.slopes), excesses
 
     def smoothing_minutes(self, temperature: float) -> float:
         """The time over which kinks in the cost are rounded."""

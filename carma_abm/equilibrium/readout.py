@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from carma_abm.equilibrium.offer import requested
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE
 from carma_abm.equilibrium.stacked import BIDDERS
+from carma_abm.game.access import KARMA, LaneFillingToll
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.grants import NO_CAP, grants_at
-from carma_abm.game.options import PAY_TOLL
 from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
@@ -19,15 +20,14 @@ def _table(population: Population, demand: Demand, problem: int, cohort: Cohort)
     taken = (np.arange(balances) >= rows[:, FIRST, None]) & (np.arange(balances) < rows[:, END, None])
     row, karma = np.nonzero(taken & (menu.interval[rows[:, ACTION], None] != game.home))
     state, action, chance = karma * vots + rows[row, VOT_STATE], rows[row, ACTION], chances[row, karma]
-    interval, bid = menu.interval[action], demand.layout.bid[action]
+    interval, access, bid = menu.interval[action], requested(menu)[action], menu.bid[action]
     if not game.bids(cohort):
-        chances = np.zeros((vots, 2, game.home))
-        np.add.at(chances, (state, bid - PAY_TOLL, interval), chance)
-        tolled, departures = chances.swapaxes(0, 1)
-        return Table.without_bids(departures, cohort.vot_shares, game.average * cohort.holds_karma, tolled)
+        chances = np.zeros((vots, game.home, 1 + game.tolls))
+        np.add.at(chances, (state, interval, access - KARMA), chance)
+        return Table.without_bids(chances, cohort.vot_shares, game.average * cohort.holds_karma)
     if not population.bidders:  # with nobody to pay, the grant is arbitrary and balances stay as on day 0
         distribution = np.outer(np.arange(balances) == game.average, cohort.vot_shares)
-    table = Table.from_rows(state, interval, bid, chance, distribution / distribution.sum())
+    table = Table.from_rows(state, (interval, access, bid), chance, distribution / distribution.sum())
     # On the longest grid, the certificate also tests whether this type would gain by saving as much as any other.
     beyond = population.top - table.top
     return table.regridded(np.pad(table.distribution, ((0, beyond), (0, 0)))) if beyond else table
@@ -39,9 +39,10 @@ def policy_at(population: Population, demand: Demand) -> Policy:
     for cohort, problem in zip(game.cohorts, game.problem_of, strict=True):
         if not (game.bids(cohort) and problem in shared):
             shared[problem] = _table(population, demand, problem, cohort)
-        if cohort.share > 0 or cohort.name == cohort.kind.name:
+        if cohort.share > 0 or cohort.holds_karma == cohort.kind.takes_part:
             tables[cohort.name] = shared[problem]
-    return Policy(tuple(game.times.tolist()), game.scenario.time.step, tables, made_for=game.scenario)
+    filling = (one.clearing.price for one in demand.offer.rationings if isinstance(one.access, LaneFillingToll))
+    return Policy(game.scenario.departures, game.step, tables, made_for=game.scenario, tolls=next(filling, None))
 
 
 def _bidding(population: Population) -> list[int]:

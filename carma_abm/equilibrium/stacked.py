@@ -44,13 +44,14 @@ class Choosers(NamedTuple):
 
 
 class TripCosts(NamedTuple):
-    """By problem and action. The first three are at urgency 1."""
+    """By problem and action. Those of a trip are at urgency 1."""
+
+    cost_of_money: Floats  # by problem
 
     slow: Floats
     saving: Floats  # in the fast lane
     slope: Floats  # of `slow` in the wait
     enters: Floats  # 1 if the action is a way in for the problem, and 0 if it loses for sure
-    toll: Floats  # normalised
     offset: Floats  # see `Costs`
     habit: Floats
 
@@ -129,11 +130,14 @@ def _menu_of(menu: Menu, terms: Terms, i: int) -> Menu:
     i = min(i, len(terms.win) - 1)
     return Menu(
         menu.interval,
+        menu.access,
         menu.bid,
         menu.richest,
         menu.penalty,
         menu.price,
         menu.penalty_slopes,
+        menu.money,
+        menu.money_slopes,
         menu.net_slopes,
         terms.win[i],
         terms.win_slopes[i],
@@ -169,13 +173,14 @@ def _costs(menu: Menu, trips: TripCosts, i: int) -> Costs:
     actions, shape = menu.bid.size, menu.price.shape
     costs = Costs(np.empty(actions), np.empty(shape), np.empty(actions), np.empty(shape), trips.habit[i])
     for a in range(actions):
-        enters, toll = trips.enters[i, a], trips.toll[i, a]
+        enters, toll = trips.enters[i, a], menu.money[a] * trips.cost_of_money[i]
         saving = enters * trips.saving[i, a]
         costs.trip[a] = trips.slow[i, a] - menu.win[a] * saving
         costs.offset[a] = trips.offset[i, a] + menu.win[a] * toll
         for j in range(shape[1]):
             costs.slopes[a, j] = -saving * menu.win_slopes[a, j]
-            costs.offset_slopes[a, j] = toll * menu.win_slopes[a, j]
+            toll_slope = menu.money_slopes[a, j] * trips.cost_of_money[i]
+            costs.offset_slopes[a, j] = toll * menu.win_slopes[a, j] + toll_slope * menu.win[a]
         costs.slopes[a, WAIT] = (1 - enters * menu.win[a]) * trips.slope[i, a]
     return costs
 
@@ -245,12 +250,12 @@ def add_up(choosers: Choosers, found: Responses, weights: Floats, use: Floats, s
 
 
 @lean
-def add_by_interval(interval: Ints, weight: Floats, use: Floats, slopes: Floats, sums: tuple[Floats, Floats]) -> None:
+def add_by_interval(interval: Ints, weight: Floats, use: Floats, slopes: Floats, sums: Floats, d_sums: Floats) -> None:
     """Add each action's weighted `use` (A,) and `slopes` (A, P) to the sums of its interval."""
     for a in range(interval.size):
         if weight[a]:
-            sums[0][interval[a]] += weight[a] * use[a]
-            row, total = slopes[a], sums[1][interval[a]]
+            sums[interval[a]] += weight[a] * use[a]
+            row, total = slopes[a], d_sums[interval[a]]
             for p in range(row.size):
                 total[p] += weight[a] * row[p]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
+from carma_abm.equilibrium.roots import Point, cooled, follow_prices, least_squares
 from carma_abm.equilibrium.tether import follow_tether
 from carma_abm.machine import one_blas_thread
 from carma_abm.progress import bar, on_solver_step
@@ -93,3 +93,15 @@ class Stepper:
         if effort and point.error >= max(tolerance, NEARLY):
             return follow_tether(self.move, point, tolerance, effort)
         return point
+
+
+def cold_root(equations: Any, unknowns: Floats, stage: Any, coldest: float, time_limit: float) -> Point:
+    with solving(False, "") as steps:
+        stepper = Stepper(equations, time_limit, steps)
+        point = stepper.evaluate(unknowns, 0.128, stage, None)
+        while True:
+            cold = point.temperature <= 1.001 * coldest
+            point = stepper.root_near(point, 1e-4 if cold else 0.02, 120, np.ones(len(unknowns)), 600)
+            if cold:
+                return point
+            point = cooled(stepper.move, point, min(np.log(4), np.log(point.temperature / coldest)))

@@ -1,24 +1,26 @@
-"""Who is who: types split by adoption, and shares turned into head counts."""
+"""Who is who: types split by adoption and by level of VOT, and shares turned into head counts."""
 
+import itertools
 import json
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 from typing import Any, TypeVar
 
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.game.access import Way
 from carma_abm.game.cost import Trip
-from carma_abm.game.options import PAY_TOLL
 from carma_abm.labels import NON_ADOPTERS
 from carma_abm.scenario.chain import largest_remainder, stationary_distribution
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import CommuterType
 
 K = TypeVar("K")
+_LEVELS, _FINEST = 300, 0.05  # of VOT: about how many all types may have together, and their least width in log VOT
+_GOLDEN = 0.618034  # moves the rounding on from type to type
 _OF_NO_ACCOUNT_WITHOUT_KARMA = {
     *("name", "group", "share", "behaviour", "adopts", "access", "discount"),
     *("vot", "probabilities", "transition", "vot_spread"),
@@ -27,44 +29,45 @@ _OF_NO_ACCOUNT_WITHOUT_KARMA = {
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """The adopters, or the non-adopters, of one type."""
+    """The adopters, or the non-adopters, of one type. Where there is a toll, they also share a level of VOT."""
 
     name: str  # names it in a policy
     label: str  # names it in results; cohorts of one group share it
     kind: CommuterType
     trip: Trip
-    own_way: Way  # that a bid asks for: FREE, KARMA, or NONE for a non-adopter
-    may_pay_toll: bool
+    holds_karma: bool
+    scale: float  # their VOT, as a multiple of the type's
+    spread: tuple[float, ...]  # and that of equally many members, as multiples of this
     share: float  # of the whole population, before rounding to head counts
     chain: Floats  # (U, U)
     vot_shares: Floats  # (U,) the chain's stationary distribution
 
     @property
-    def holds_karma(self) -> bool:
-        return self.own_way == Way.KARMA
+    def goes_free(self) -> bool:
+        return self.kind.access == "free"
 
-    @property
-    def lowest_bid(self) -> int:
-        return PAY_TOLL if self.may_pay_toll else 0
+    @cached_property
+    def vot(self) -> Floats:
+        return self.scale * np.array(self.kind.vot, float)
 
-    @property
+    @cached_property
     def mean_vot(self) -> float:
-        return float(self.vot_shares @ self.kind.vot)
+        return float(self.vot_shares @ self.vot)
 
     @property
     def minutes_per_cost(self) -> float:
         """The minutes of queueing that a normalised cost of 1 is worth."""
         return 60 / self.trip.queue
 
-    @property
+    @cached_property
     def money_per_cost(self) -> float:
         """The same in money, where a VOT is so much for an hour in the queue."""
-        return self.mean_vot / self.trip.queue
+        return self.mean_vot * fmean(self.spread) / self.trip.queue
 
     @cached_property
     def urgency(self) -> Floats:
         """VOT over its mean, shape (U,). Costs weighted by it are the paper's normalised costs."""
-        return np.array(self.kind.vot) / self.mean_vot
+        return self.vot / self.mean_vot
 
     @cached_property
     def outlooks(self) -> tuple[Floats, Ints]:
@@ -95,36 +98,40 @@ class Cohort:
         """Equal for cohorts with the same `traits`."""
         return repr(json.loads(json.dumps(self.traits), parse_int=float))  # so that 480 is 480.0
 
-    @cached_property
-    def problem_without_karma(self) -> tuple[object, ...]:
-        """The same, on a road with a fast lane. Against a toll, the VOT counts in money."""
-        vots = self.money_per_cost * self.urgency
-        in_money = (vots.round(10).tobytes(), self.vot_shares.round(12).tobytes()) if self.may_pay_toll else ()
-        return self.daily_problem, self.own_way == Way.FREE, *in_money
 
-    @cached_property
-    def problem(self) -> tuple[object, ...]:
-        """Equal for cohorts that face the same decision: with no toll, they may differ by a scale of VOT."""
-        vot = self.urgency.round(10).tobytes(), self.chain.round(12).tobytes()
-        return self.problem_without_karma, self.own_way, self.kind.discount, *vot
+def _levels_of_vot(scenario: Scenario) -> list[list[Floats]]:
+    """Each type's `vot_spread`, in bands of equal width in log VOT. Only a toll tells any apart."""
+    spreads = [np.array(kind.vot_spread or [1.0]) for kind in scenario.types]
+    if not (scenario.toll and scenario.toll.charges):
+        return [[spread] for spread in spreads]
+    ranges = [float(np.ptp(np.log(spread))) for spread in spreads]
+    width, levels = max(sum(ranges) / _LEVELS, _FINEST), []
+    for spread, span in zip(spreads, ranges, strict=True):
+        band = np.floor(np.log(spread / spread.min()) / (span + 1e-9) * math.ceil(span / width))
+        levels.append([spread[band == number] for number in np.unique(band)])
+    return levels
+
+
+def _parts(scenario: Scenario, kind: CommuterType) -> list[tuple[str, bool, float]]:
+    """By adoption: the end of the name, whether they hold karma, and their share of the type."""
+    if kind.takes_part and (scenario.non_adopters or any(event.non_adopters for event in scenario.disruptions)):
+        return [("", True, 1 - scenario.non_adopters), (NON_ADOPTERS, False, scenario.non_adopters)]
+    return [("", kind.takes_part, 1.0)]
 
 
 def cohorts_of(scenario: Scenario) -> list[Cohort]:
-    """In the order of the commuters: type by type, each type's non-adopters after its adopters."""
-    splits = scenario.non_adopters > 0 or any(event.non_adopters for event in scenario.disruptions)
-    total = math.fsum(kind.share for kind in scenario.types)
-    cohorts = []
-    for kind in scenario.types:
-        own_way = Way.FREE if kind.access == "free" else Way.KARMA if kind.adopts else Way.NONE
-        parts = [("", own_way, 1.0)]
-        if kind.takes_part and splits:
-            parts = [("", Way.KARMA, 1 - scenario.non_adopters), (NON_ADOPTERS, Way.NONE, scenario.non_adopters)]
-        tolled = scenario.toll_in_force and own_way != Way.FREE
+    """In the order of the commuters: by type, then by level of VOT, and then adopters before non-adopters."""
+    total, cohorts = math.fsum(kind.share for kind in scenario.types), []
+    for kind, levels in zip(scenario.types, _levels_of_vot(scenario), strict=True):
         chain, trip = kind.chain(), Trip.of(scenario, kind)
         vot_shares = stationary_distribution(chain)
-        for suffix, way, part in parts:
-            name, label = kind.name + suffix, (kind.group or kind.name) + suffix
-            cohorts.append(Cohort(name, label, kind, trip, way, tolled, part * kind.share / total, chain, vot_shares))
+        usual = min(levels, key=lambda level: abs(level.mean() - 1))  # this one goes by the type's own name
+        for level, (suffix, holds_karma, part) in itertools.product(levels, _parts(scenario, kind)):
+            scale = float(level.mean()) if levels[1:] else 1.0
+            name = kind.name + f" (VOT x {scale:.4g})" * (level is not usual) + suffix
+            share = len(level) / sum(map(len, levels)) * part * kind.share / total
+            who = name, (kind.group or kind.name) + suffix, kind, trip, holds_karma
+            cohorts.append(Cohort(*who, scale, tuple(level / scale), share, chain, vot_shares))
     return cohorts
 
 
@@ -136,12 +143,13 @@ def distinct(keys: Iterable[K]) -> tuple[list[K], Ints]:
 
 
 def head_counts(scenario: Scenario, cohorts: Sequence[Cohort], non_adopters: float) -> Ints:
-    """Commuters per cohort. The last of each type opt out, so a higher rate only adds to them."""
-    sizes = largest_remainder(np.array([kind.share for kind in scenario.types]), scenario.commuters)
-    size_of = {kind.name: int(size) for kind, size in zip(scenario.types, sizes, strict=True)}
-    counts = []
-    for cohort in cohorts:
-        size = size_of[cohort.kind.name]
-        leaving = math.floor(size * non_adopters + 0.5) if cohort.kind.takes_part else size
-        counts.append(size - leaving if cohort.holds_karma else leaving)
+    """Commuters per cohort. The last of each level opt out. Running totals are rounded, so that errors cancel."""
+    sizes, counts = largest_remainder(np.array([kind.share for kind in scenario.types]), scenario.commuters), []
+    for number, (_, of_type) in enumerate(itertools.groupby(cohorts, lambda cohort: cohort.kind.name)):
+        levels = [list(level) for _, level in itertools.groupby(of_type, lambda cohort: cohort.scale)]
+        reached = np.cumsum([0, *(sum(cohort.share for cohort in level) + 1e-300 for level in levels)])
+        ends = np.floor(sizes[number] * (reached / reached[-1]) + (0.5 + number * _GOLDEN) % 1)
+        leaving = np.diff(np.floor(ends * non_adopters + 0.5))
+        for level, size, out in zip(levels, np.diff(ends), leaving, strict=True):
+            counts += [size - out, out] if level[1:] else [size]
     return np.array(counts, dtype=np.int64)

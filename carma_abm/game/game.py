@@ -1,16 +1,17 @@
 """A scenario as the solvers and the engine need it, worked out once."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from carma_abm.arrays import Ints
-from carma_abm.game.access import Gates, Way, ways_in
+from carma_abm.arrays import Floats, Ints
+from carma_abm.game.access import KARMA, NO_ACCESS, TOLL, Gates, LaneFillingToll, Requests, access_used, accesses_of
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct, head_counts
 from carma_abm.game.cost import Trip
 from carma_abm.game.grants import NO_CAP
-from carma_abm.game.options import ALTERNATIVE, HOME, OFF_ROAD, PAY_TOLL, option_weights
+from carma_abm.game.options import ALTERNATIVE, HOME, OFF_ROAD, option_weights
 from carma_abm.game.road import Bottleneck
 from carma_abm.game.rules import WON, Rules
 from carma_abm.scenario.grid import departures, grant_weights
@@ -25,11 +26,8 @@ class Problem:
 
     cohort: Cohort  # the largest of them
     bids: bool
+    tells_vots_apart: bool
     share: float
-
-    @property
-    def tells_vots_apart(self) -> bool:
-        return self.bids or self.cohort.kind.taste > 0 or self.cohort.may_pay_toll
 
 
 class Game:
@@ -49,34 +47,23 @@ class Game:
         self.option_weights = option_weights(len(self.times), self.step)
         self.options = len(self.times) + OFF_ROAD
         self.road = Bottleneck(scenario, self.times)
-        self.fast_places = self.road.fast_places
-        self.ways = ways_in(scenario, self.times)
-        self.gates = Gates.of(self.ways, len(self.times))
-        self.karma_places = self.gates.share[Way.KARMA] * self.fast_places  # if no free vehicle comes
-        self.lots = [access for access in self.ways.values() if access.by_lot and self.fast_places]
-        self.has_auction = bool(self.karma_places and not self.gates.by_lot[Way.KARMA])
+        self._open_the_lane()
         self.stated_rules = Rules(scenario)  # the engine's, since a disruption may open a fast lane
         self.rules = self.stated_rules if self.karma_places else self.stated_rules.untaxed()
         self._weigh_grants()
         self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
-        self.trips_per_head = 1 - sum(cohort.share * (1 - cohort.kind.travel_chance) for cohort in self.cohorts)
-        self.scale = scenario.no_control_cost * self.trips_per_head  # c*, for the day's expected trips
+        trips_per_head = 1 - sum(cohort.share * (1 - cohort.kind.travel_chance) for cohort in self.cohorts)
+        self.scale = scenario.no_control_cost * trips_per_head  # c*, for the day's expected trips
+        self._pose_problems()
 
-        # For those who cannot bid, one day has no bearing on the next.
-        keys, self.problem_of = distinct(map(self._problem_key, self.cohorts))
-        members: list[list[Cohort]] = [[] for _ in keys]
-        for cohort, problem in zip(self.cohorts, self.problem_of, strict=True):
-            members[problem].append(cohort)
-        self.problems = [
-            Problem(max(alike, key=lambda c: c.share), self.bids(alike[0]), sum(c.share for c in alike))
-            for alike in members
-        ]
-        self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
-
-    def _problem_key(self, cohort: Cohort) -> tuple[object, ...]:
-        if self.bids(cohort):
-            return cohort.problem
-        return cohort.problem_without_karma if self.lots else (cohort.daily_problem,)
+    def _open_the_lane(self) -> None:
+        self.accesses = accesses_of(self.scenario, self.cohorts, self.times)
+        self.gates = Gates.of(self.accesses, len(self.times))
+        self.tolls = max([KARMA, *self.accesses]) - KARMA  # how many there are
+        self.fast_places = float(self.road.fast_places.max())  # in the interval with the most
+        self.karma_places = self.gates.share[KARMA] * self.fast_places  # if no free vehicle comes
+        self.has_auction = bool(self.karma_places and self.gates.by_bid[KARMA])
+        self.rationed = {turn: one for turn, one in self.accesses.items() if self.fast_places and not one.by_bid}
 
     def _weigh_grants(self) -> None:
         """Grants go by class: one for each option and, if winners are weighted apart, one more for each interval."""
@@ -92,6 +79,39 @@ class Game:
         slow, fast = self.weights[self.grant_class[:, :intervals]]
         self.winning_pays = fast > slow  # by interval: whether the fast lane is worth a bid even with no queue
 
+    def _pose_problems(self) -> None:
+        keys, self.problem_of = distinct(map(self.decision_of, self.cohorts))
+        members: list[list[Cohort]] = [[] for _ in keys]
+        for cohort, problem in zip(self.cohorts, self.problem_of, strict=True):
+            members[problem].append(cohort)
+        self.problems = []
+        for alike in members:
+            cohort = max(alike, key=lambda cohort: cohort.share)
+            tells_vots_apart = self.bids(cohort) or cohort.kind.taste > 0 or self.may_pay_toll(cohort)
+            self.problems.append(Problem(cohort, self.bids(cohort), tells_vots_apart, sum(c.share for c in alike)))
+        self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
+
+    def decision_of(self, cohort: Cohort) -> tuple[object, ...]:
+        """Equal for cohorts that choose alike. Only against a toll does the VOT count in money.
+
+        For those who cannot bid, one day has no bearing on the next.
+        """
+        key: list[object] = [cohort.daily_problem, self.route(cohort).tobytes() if self.fast_places else None]
+        if self.may_pay_toll(cohort):
+            key += [(cohort.money_per_cost * cohort.urgency).round(10).tobytes(), cohort.vot_shares.round(12).tobytes()]
+        if self.bids(cohort):
+            key += [cohort.kind.discount, cohort.urgency.round(10).tobytes(), cohort.chain.round(12).tobytes()]
+        return tuple(key)
+
+    def at_prices(self, tolls: Floats | None) -> "Game":
+        """With these as the prices of a toll that fills the lane, if there is one."""
+        if tolls is None or not isinstance(self.accesses.get(TOLL), LaneFillingToll):
+            return self
+        game = copy.copy(self)
+        game.accesses = self.accesses | {TOLL: replace(self.accesses[TOLL], money=tolls)}
+        game.gates = Gates.of(game.accesses, len(self.times))
+        return game
+
     def mean_over_trips(self, values: Sequence[float]) -> float:
         """Of a value for each cohort that is present."""
         return float(np.average(values, weights=[c.share * c.kind.travel_chance for c in self.present]))
@@ -105,11 +125,20 @@ class Game:
         """Whether karma is of any use to it."""
         return cohort.holds_karma and bool(self.karma_places)
 
-    def bid_columns(self, highest: int) -> Ints:
-        """The bids that odds are given for: to one above the `highest` and every posted price, and then any toll."""
-        bids = np.arange(max(highest, self.gates.credits.max()) + 2)
-        return np.r_[bids, PAY_TOLL] if Way.TOLL in self.ways else bids
+    def route(self, cohort: Cohort) -> Ints:
+        """For each access that the cohort may request, the one that it uses: that one if it can, or else its own."""
+        open_to_it = [turn for turn, access in self.accesses.items() if access.is_open_to(cohort)]
+        own = min((turn for turn in open_to_it if turn < TOLL), default=NO_ACCESS)
+        return np.array([turn if turn in open_to_it else own for turn in range(len(self.gates.share))])
 
-    def ways_asked(self, cohort: Cohort, bids: Ints) -> Ints:
-        """By interval, and by each of these bids."""
-        return self.gates.asked(cohort.own_way.value, np.arange(len(self.times))[:, None], bids)
+    def may_pay_toll(self, cohort: Cohort) -> bool:
+        return any(turn >= TOLL and access.is_open_to(cohort) for turn, access in self.accesses.items())
+
+    def requests(self, highest_bid: int) -> Requests:
+        """Those that odds are given for. Bids run to one above the highest, and above every posted price."""
+        return Requests.of(max(highest_bid, int(self.gates.credits.max())) + 2, self.tolls)
+
+    def accesses_used(self, cohort: Cohort, requests: Requests) -> Ints:
+        """By interval and request."""
+        intervals = np.arange(len(self.times))[:, None]
+        return np.asarray(access_used(self.gates, self.route(cohort)[requests.access], intervals, requests.bid))

@@ -5,21 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.game.access import Way
+from carma_abm.game.access import Requests
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
-from carma_abm.game.options import OFF_ROAD, PAY_TOLL
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.game.rules import LOST, Rules
 
 
 @dataclass(frozen=True)
 class Odds:
-    """By option, and by the `bids` of `Game.bid_columns`. The highest beats everyone else's.
+    """By option and request. The highest bid beats everyone else's."""
 
-    Any toll's column is the last, so that PAY_TOLL indexes it.
-    """
-
-    bids: Ints  # (B,)
+    requests: Requests  # (B,)
     win: Floats  # (T + 2, B) psi
     cost: Floats  # (T + 2, B) expected, at a VOT of 1
     toll: Floats  # (T + 2, B) expected, as a normalised cost
@@ -31,15 +28,14 @@ class Odds:
 
     def with_bids(self, bids: int) -> "Odds":
         """With columns for all bids below this. The new ones win as the last does, and differ in what they pay."""
-        known = int(self.bids.max()) + 1
-        if bids <= known or self.prices is not None or self.rules.posted:
+        if bids <= self.requests.bids or self.prices is not None or self.rules.posted:
             return self
-        wanted = np.r_[np.arange(bids), self.bids[known:]]
-        column, table = np.minimum(wanted, known - 1), self.rules.payments(bids)
-        dearer = table[:, wanted.clip(min=0)] - table[:, column.clip(min=0)]
+        wanted = Requests.of(bids, len(self.requests.bid) - self.requests.bids)
+        column, table = self.requests.column(*wanted), self.rules.payments(bids)
+        dearer = table[:, wanted.bid] - table[:, self.requests.bid[column]]
         return replace(
             self,
-            bids=wanted,
+            requests=wanted,
             win=self.win[:, column],
             cost=self.cost[:, column],
             toll=self.toll[:, column],
@@ -47,22 +43,21 @@ class Odds:
             grant=self.grant[..., column],
         )
 
-    def daily_cost(self, urgency: Floats, option: Ints, bid: Ints) -> Floats:
+    def daily_cost(self, urgency: Floats, option: Ints, column: Ints) -> Floats:
         """Normalised, with any toll. Arrays broadcast."""
-        return np.asarray(urgency * self.cost[option, bid] + self.toll[option, bid])
+        return np.asarray(urgency * self.cost[option, column] + self.toll[option, column])
 
 
-def credits_paid(game: Game, asked: Ints, in_the_auction: Floats) -> Floats:
-    """By outcome, for actions by interval and bid that ask for these ways."""
-    posted = game.gates.credits[asked, np.arange(len(game.times))[:, None]]
-    is_a_bid = (asked == Way.KARMA) & ~game.gates.by_lot[asked]
-    return np.where(is_a_bid, in_the_auction, np.stack([0 * posted, posted]))
+def credits_paid(game: Game, used: Ints, in_the_auction: Floats) -> Floats:
+    """By outcome, for actions by interval and request that use these accesses."""
+    posted = game.gates.credits[used, np.arange(len(game.times))[:, None]]
+    return np.where(game.gates.by_bid[used], in_the_auction, np.stack([0 * posted, posted]))
 
 
 def odds_of(
     game: Game,
     cohort: Cohort,
-    bids: Ints,
+    requests: Requests,
     win: Floats,
     road_cost: Floats,
     paid: Floats,
@@ -70,15 +65,15 @@ def odds_of(
     prices: Floats | None = None,
 ) -> Odds:
     """From the cohort's `win` and cost (T, B), what a bid is `paid` (2, T, B), and a `grant` that broadcasts."""
-    asked = game.ways_asked(cohort, bids)
-    off_road: Floats = np.zeros((OFF_ROAD, len(bids)))
-    toll = win * game.gates.money[asked, np.arange(len(win))[:, None]] / cohort.money_per_cost
-    win, cost, tolls = (np.vstack([on_road, off_road]) for on_road in (win, road_cost, toll))
+    used = game.accesses_used(cohort, requests)
+    off_road: Floats = np.zeros((OFF_ROAD, win.shape[1]))
+    toll = win * game.gates.money[used, np.arange(len(win))[:, None]] / cohort.money_per_cost
+    win, cost, tolls = (np.concatenate([on_road, off_road]) for on_road in (win, road_cost, toll))
     cost[game.alternative] = cohort.alternative_cost
-    unused_bids = game.rules.payments(len(bids))[LOST, bids.clip(min=0)] + np.zeros((2, OFF_ROAD, 1))  # they lose
-    paid = np.concatenate([credits_paid(game, asked, paid), unused_bids], axis=1)
-    grant = np.broadcast_to(grant * cohort.holds_karma, (2, *win.shape))
+    unused_bids = game.rules.payments(win.shape[1])[LOST, requests.bid] + np.zeros((2, OFF_ROAD, 1))  # they lose
+    paid = np.concatenate([credits_paid(game, used, paid), unused_bids], axis=1)
+    grant = grant * cohort.holds_karma + np.zeros((2, *win.shape))
     if prices is not None:
         prices = np.pad(prices, ((0, OFF_ROAD), (0, 0), (0, 0)))
-        prices[:, bids == PAY_TOLL] = np.arange(len(bids)) == 0
-    return Odds(bids, win, cost, tolls, paid, grant, game.option_weights, game.rules, prices)
+        prices[:, requests.bids :] = np.arange(win.shape[1]) == 0
+    return Odds(requests, win, cost, tolls, paid, grant, game.option_weights, game.rules, prices)

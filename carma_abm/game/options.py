@@ -6,7 +6,6 @@ from carma_abm.arrays import Floats
 
 ALTERNATIVE, HOME = range(2)  # counted from T: a trip that avoids the road, and no trip
 OFF_ROAD = 2
-PAY_TOLL = -1  # in place of a bid: ask for a tolled place
 
 
 def option_weights(intervals: int, step: float) -> Floats:

@@ -11,16 +11,16 @@ def next_queue(queue: float, joining: float, served: float) -> float:
 
 
 @kernel
-def fill_queue(slow: Floats, capacity: float, step: float, wait: Floats, delay: Floats) -> None:
+def fill_queue(slow: Floats, capacity: Floats, step: float, wait: Floats, delay: Floats) -> None:
     """From the `slow` lane's departures per interval, fill the `wait` and the queue `delay`, in minutes.
 
     The wait, w[t], enters the cost. The delay is the paper's reported measure: the mean of the
-    waits at both ends of the interval. `capacity` is per minute, and the queue is empty each morning.
+    waits at both ends of the interval. `capacity` is by interval and per minute, and the queue is empty each morning.
     """
     queue = 0.0
     previous = 0.0
     for t in range(slow.size):
-        queue = next_queue(queue, slow[t], capacity * step)
-        wait[t] = queue / capacity
+        queue = next_queue(queue, slow[t], capacity[t] * step)
+        wait[t] = queue / capacity[t]
         delay[t] = (previous + wait[t]) / 2
         previous = wait[t]

@@ -1,15 +1,15 @@
 """The road, in shares of the population: its places, and the slow lane's waits and costs on each kind of day.
 
-There are F kinds of day, from the worst to the best, with chances p[f] and s[f] places in each interval's slow lane.
+There are F kinds of day, from the worst to the best, with chances p[f] and s[f, t] places in the slow lane.
 With n[t] entering it, and queues counted in intervals of waiting,
 
-    backlog[f, t] = q[f, t - 1] + n[t] / s[f] - 1
+    backlog[f, t] = (q[f, t - 1] s[f, t - 1] + n[t]) / s[f, t] - 1
     q[f, t]       = max(backlog[f, t], 0)
     w[f, t]       = step q[f, t]
     C[t]          = sum over f of p[f] c(t, w[f, t])           the slow lane's expected cost
 
 The solvers round the max off, and take the worst day's backlogs z[t] as their unknowns. Those fix the inflows,
-n[t] / s[0] = 1 + z[t] - q[0, t - 1], and so the other days' queues.
+and so the other days' queues.
 """
 
 from typing import Any, NamedTuple
@@ -46,27 +46,27 @@ class SlowCosts(NamedTuple):
 
 @kernel
 def smoothed_queues(inflow: Floats, places: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
-    """The backlogs, the queues, and the queues' slopes in their own backlogs. Each is (F, T), like `width`."""
+    """The backlogs, the queues, and the queues' slopes in their own backlogs. Each is (F, T), like `places`."""
     backlog, queue, slope = np.empty(width.shape), np.empty(width.shape), np.empty(width.shape)
-    for f in range(places.size):
-        before = 0.0
+    for f in range(len(places)):
+        queued = 0.0
         for t in range(inflow.size):
-            backlog[f, t] = before + inflow[t] / places[f] - 1
+            backlog[f, t] = (queued + inflow[t]) / places[f, t] - 1
             queue[f, t], slope[f, t] = compiled_ramp(backlog[f, t], width[f, t])
-            before = queue[f, t]
+            queued = queue[f, t] * places[f, t]
     return backlog, queue, slope
 
 
 @kernel
 def carried(slope: Floats, places: Floats, inflow_slopes: Floats) -> Floats:
-    """The queues' slopes (T, F, P), from those of the inflows (T, P): dq[t] = slope[t] (dq[t - 1] + dn[t] / s)."""
+    """The queues' slopes (T, F, P), from those of the inflows (T, P)."""
     intervals, unknowns = inflow_slopes.shape
-    slopes = np.zeros((intervals, places.size, unknowns))
+    slopes = np.zeros((intervals, len(places), unknowns))
     for t in range(intervals):
-        for f in range(places.size):
+        for f in range(len(places)):
+            per_vehicle, places_before = slope[f, t] / places[f, t], places[f, t - 1] * (t > 0)
             for j in range(unknowns):
-                before = slopes[t - 1, f, j] if t else 0.0
-                slopes[t, f, j] = slope[f, t] * (before + inflow_slopes[t, j] / places[f])
+                slopes[t, f, j] = per_vehicle * (slopes[t - 1, f, j] * places_before + inflow_slopes[t, j])
     return slopes
 
 
@@ -96,10 +96,10 @@ class Bottleneck:
         self.times, self.step = times, float(scenario.time.step)
         per_interval = self.step / scenario.commuters
         self.chances = scenario.road.days()[1]
-        self.fast_places = scenario.road.fast_capacity * per_interval
-        self.slow_places = scenario.road.slow_capacities() * per_interval
-        self.metered_places = scenario.road.capacity * scenario.road.days()[0] * per_interval  # where nobody queues
+        self.fast_places = scenario.road.fast_capacities(times) * per_interval  # (T,)
+        self.slow_places = scenario.road.slow_capacities(times) * per_interval  # (F, T)
         self.varies = len(self.chances) > 1
+        self._carried_over = self.slow_places[0, :-1] / self.slow_places[0, 1:]  # a queue of 1, in the next's unit
 
     def waits(self, inflow: Floats) -> tuple[Floats, Floats]:
         """The exact wait and queue delay in minutes, each (F, T)."""
@@ -110,37 +110,32 @@ class Bottleneck:
 
     def exact_backlogs(self, inflows: Floats) -> Floats:
         """From many days' inflows (T, days), those on each kind of road: (T, F, days)."""
-        backlog = inflows[:, None] / self.slow_places[:, None] - 1
-        for t in range(1, len(backlog)):
-            backlog[t] += np.maximum(backlog[t - 1], 0)
-        return backlog
+        places = self.slow_places.T[..., None]
+        vehicles = inflows[:, None] - places
+        for t in range(1, len(vehicles)):
+            vehicles[t] += np.maximum(vehicles[t - 1], 0)
+        return np.asarray(vehicles / places)
 
     def _widths(self, width: Any) -> Floats:
         return np.zeros((len(self.chances), len(self.times))) + width
 
     def backlogs(self, inflow: Floats, width: Any) -> Floats:
         """z, for these inflows."""
-        backlog, widths = inflow / self.slow_places[0] - 1, self._widths(width)[0]
-        for t in range(1, len(backlog)):
-            backlog[t] += ramp(backlog[t - 1], widths[t - 1])[0]
-        return backlog
+        return np.asarray(smoothed_queues(inflow, self.slow_places, self._widths(width))[0][0])
 
     def smoothed(self, backlog: Floats, width: Any) -> Queues:
         """With the corner of each queue rounded over a `width` that broadcasts to (F, T)."""
         widths = self._widths(width)
         worst, worst_slope = ramp(backlog, widths[0])
         inflow = 1 + backlog
-        inflow[1:] -= worst[:-1]
-        inflow_slopes = np.eye(len(backlog)) - np.diag(worst_slope[:-1], -1)
+        inflow[1:] -= worst[:-1] * self._carried_over
+        inflow_slopes = np.eye(len(backlog)) - np.diag(worst_slope[:-1] * self._carried_over, -1)
         if not self.varies:
             wait = self.step * worst
             return Queues(inflow, inflow_slopes, wait[None], np.diag(self.step * worst_slope)[:, None], wait)
-        places = self.slow_places / self.slow_places[0]
-        _, queue, slope = smoothed_queues(inflow, places, widths)
-        wait = self.step * queue
-        return Queues(
-            inflow, inflow_slopes, wait, self.step * carried(slope, places, inflow_slopes), self.chances @ wait
-        )
+        _, queue, slope = smoothed_queues(inflow * self.slow_places[0], self.slow_places, widths)
+        wait_slopes = self.step * carried(slope, self.slow_places, inflow_slopes * self.slow_places[0, :, None])
+        return Queues(inflow, inflow_slopes, self.step * queue, wait_slopes, self.step * self.chances @ queue)
 
     def smoothed_costs(self, trips: Trip, wait: Floats, minutes: Any) -> SlowCosts:
         """For trips of shape (G, 1). The kink at the desired arrival is rounded over `minutes`, which may be by day."""

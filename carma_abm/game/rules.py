@@ -38,7 +38,7 @@ class Tariff(NamedTuple):
 @inlined
 def charge(tariff: Tariff, bid: int, won: int, going_price: float) -> float:
     """What a bid pays."""
-    own_price = float(tariff.payment[won, max(bid, 0)])
+    own_price = float(tariff.payment[won, bid])
     return min(own_price, going_price) if tariff.capped else own_price
 
 

@@ -1,154 +1,156 @@
-"""The one way that an experiment is summed up."""
+"""The one way that an answer is summed up. docs/results.md says what each key of the summary means."""
 
 import itertools
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
-from carma_abm.analysis import fairness, frames
-from carma_abm.analysis.adoption import adoption_gains
-from carma_abm.analysis.blocks import equilibrium_block
-from carma_abm.analysis.data import RunData
-from carma_abm.analysis.launch import launch_block, launch_frame
-from carma_abm.analysis.money import by_vot, rows_frame
-from carma_abm.analysis.schemes import schemes_frame
-from carma_abm.analysis.shocks import shock_entries
-from carma_abm.analysis.summary import HEADLINES, Block, Fairness, Gains, Summary, most_exact
-from carma_abm.equilibrium.others import Equilibria
 from carma_abm.game.game import Game
-from carma_abm.pipeline.answer import Answer, adapted_answers
-from carma_abm.pipeline.benchmarks import Benchmarks
-from carma_abm.pipeline.cautions import warnings_of
-from carma_abm.pipeline.doubt import of_kind
-from carma_abm.pipeline.length import full_answer
-from carma_abm.pipeline.prepare import Experiment
+from carma_abm.pipeline.answer import Answer, full_answer
+from carma_abm.pipeline.cautions import warnings_of, why_missing
 from carma_abm.pipeline.request import Request
-from carma_abm.pipeline.runs import finite_block
-from carma_abm.pipeline.steps import with_range_of_steps
+from carma_abm.pipeline.rivals import rivals_of, schemes_frame
+from carma_abm.pipeline.solving import Outcomes, mean_field
+from carma_abm.pipeline.variants import adapted_answers, with_range_of_steps
 from carma_abm.policy.policy import Policy
+from carma_abm.results import frames
+from carma_abm.results.adoption import adoption_gains
+from carma_abm.results.compare import block_of, compare, tests_across
+from carma_abm.results.data import RunData
+from carma_abm.results.fairness import across_commuters, census_of
+from carma_abm.results.launch import launch_block, launch_frame
+from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE, Gain
+from carma_abm.results.money import by_vot, rows_frame
+from carma_abm.results.outcome import Failure, Json, Lanes, Outcome, known
+from carma_abm.results.shocks import shock_entries
 from carma_abm.scenario.sections import FINITE, SOLVED
-from carma_abm.simulation.recorder import Record
+from carma_abm.scenario.variants import as_today
 from carma_abm.simulation.replications import Simulation
 from carma_abm.version import FORMAT, __version__
 
+_RIVALS = ("no_control", "toll", "no_control_on_grid", "toll_on_grid", "lottery", "first_best")
 
-def _policy_followed(experiment: Experiment, records: Sequence[Record]) -> Policy | None:
+
+def _policy_source(request: Request, outcomes: Outcomes) -> str:
+    if request.given:
+        return request.given.source
+    return "learned" if "simulated" in outcomes and request.scenario.behaviours.isdisjoint(SOLVED) else "solved"
+
+
+def _policy_followed(request: Request, outcomes: Outcomes) -> Policy | None:
     """The given or solved policy, with the tables that others had at the end of the first replication."""
-    game, policy = experiment.game, experiment.given or (experiment.solved.policy if experiment.solved else None)
-    if policy is None and experiment.finite and ("equilibrium" in experiment.behaviours):
-        policy = experiment.finite.policy
-    tables, census = dict(policy.tables) if policy else {}, fairness.census_of(records[:1])
-    for g, cohort in enumerate(game.cohorts if records else ()):
-        table = records[0].tables[g]
+    game, behaviours, given = request.game, request.scenario.behaviours, request.given
+    theory, finite, run = (outcomes.get(source) for source in ("mean_field", "finite", "simulated"))
+    solved = theory or ("equilibrium" in behaviours and finite)
+    policy = given or (solved.equilibrium.policy if solved else None)
+    if not (run and run.simulation):
+        return policy and replace(policy, source=_policy_source(request, outcomes))
+    tables, first = dict(policy.tables) if policy else {}, run.simulation.records[0]
+    for cohort, table, census in zip(game.cohorts, first.tables, census_of([first]), strict=True):
         if table is not None and cohort.kind.behaviour != "equilibrium" and cohort.kind.share:
-            tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census[g])
-    noise = policy.noise if policy and experiment.behaviours <= set(SOLVED) else 0.0
-    method = policy.method if policy and (not records or experiment.behaviours == {"equilibrium"}) else None
-    if records and experiment.behaviours == {FINITE}:
-        played = experiment.policy(finite=True)
-        noise, method = played.noise, played.method
-    source = _policy_source(experiment, bool(records))
-    fixed = experiment.given and not experiment.behaviours.isdisjoint(SOLVED)
-    made_for = experiment.given.made_for if experiment.given and fixed else game.scenario
-    times, step = game.scenario.departures, game.scenario.time.step
-    return Policy(times, step, tables, source, noise, made_for, method) if tables else None
+            tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census)
+    if behaviours == {FINITE} and finite and not (given and given.finite):
+        policy = finite.equilibrium.policy
+    fixed = policy if request.scenario.on_fixed_policies else None
+    made_for = given.made_for if given and not behaviours.isdisjoint(SOLVED) else request.scenario
+    origin = fixed.noise if fixed else 0.0, made_for, fixed.method if fixed and len(behaviours) == 1 else None
+    tolls, source = policy.tolls if policy else None, _policy_source(request, outcomes)
+    return Policy(request.scenario.departures, game.step, tables, source, *origin, tolls) if tables else None
 
 
-def _policy_source(experiment: Experiment, simulated: bool) -> str:
-    if experiment.given:
-        return experiment.given.source
-    return "learned" if simulated and experiment.behaviours.isdisjoint(SOLVED) else "solved"
+def _blocks(request: Request, outcomes: Outcomes) -> dict[str, Json | None]:
+    """The gap to the mean field is split into what finite size costs, and what the simulated behaviour adds."""
+    blocks = {source: block_of(outcome) for source, outcome in outcomes.items() if outcome}
+    theory, run, finite, finite_run = map(blocks.get, ("mean_field", "simulated", "finite", "finite_simulated"))
+    if theory:
+        theory["others"] = list(map(block_of, known(outcomes["mean_field"]).others))
+    if finite:
+        finite |= {"simulated": finite_run, "gap": None}
+    if finite and theory and run and finite_run and not request.scenario.disruptions:
+        played = finite_run if finite_run["holds"] else finite
+        finite["gap"] = {m: {"size": played[m] - theory[m], "policy": run[m] - played[m]} for m in HEADLINES}
+    gap = {m: run[m] - theory[m] for m in HEADLINES} if run and theory else None
+    return {"mean_field": theory, "simulated": run, "finite": finite, "gap": gap}
 
 
-def _mean_field_block(equilibria: Equilibria | None) -> Block | None:
-    if equilibria is None:
+def _rival_block(rival: Outcome | Failure | None) -> Json | None:
+    """Its cost leaves out any toll."""
+    if not rival:
         return None
-    others = [equilibrium_block(other) for other in equilibria.others]
-    return equilibrium_block(equilibria.chosen) | {"others": others, "starts": equilibria.starts._asdict()}
+    numerical = {"numerical": _rival_block(next(iter(rival.others), None))} if "caveat" in rival.notes else {}
+    return block_of(rival.before_payment) | numerical
 
 
-def _tolled(
-    yardstick: float, toll: Block | None, untolled: Block | None, equity: dict[str, Any] | None
-) -> Gains | None:
-    """A type can gain on average while its members with the lowest VOT gain nothing."""
-    if (gains := fairness.across_types(yardstick, toll, untolled)) and equity and equity["unhelped_by_toll"] > 0:
-        gains["strong_pareto"] = False
-    return gains
+def _karma_in_theory(found: Answer) -> Outcome | None:
+    """To set beside the rivals. Failing the mean field it is the answer's, if that is for usual days."""
+    unusual = found.request.scenario.disruptions or found.request.options.get("launch")
+    return found.outcomes.get("mean_field") or (None if unusual else found.karma)
 
 
-def _fairness(experiment: Experiment, answer: Answer, benchmarks: Benchmarks, finite: Block | None) -> Fairness:
+def _fairness(found: Answer, rivals: Outcomes) -> Json:
     """The answer's own source is tested on the answer's gains. Another simulation is held against the same baseline."""
-    yardstick, blocks, runs = experiment.yardstick, benchmarks.blocks, answer.runs
-    grid = blocks["no_control_on_grid"]
-    baseline = answer.baseline.run.block if answer.baseline.run else grid
-    theory = equilibrium_block(experiment.solved) if experiment.solved else None
-    by_source = {
-        "mean_field": fairness.across_types(yardstick, theory, grid),
-        "simulated": fairness.across_types(yardstick, runs.stated.block if runs.stated else None, baseline),
-        "finite": fairness.across_types(yardstick, runs.finite.block if runs.finite else finite, baseline),
+    outcomes, block, grid = found.outcomes, found.block, rivals["no_control_on_grid"]
+
+    def tested(scheme: Outcome | Failure | None, baseline: Outcome | Failure | None) -> Json | None:
+        return (
+            tests_across(compare(scheme, baseline, block["yardstick"], OF_ANY_SOURCE)) if scheme and baseline else None
+        )
+
+    baseline = found.baseline if found.baseline and found.baseline.simulation else grid
+    pairs = {"mean_field": (outcomes.get("mean_field"), grid), "simulated": (outcomes.get("simulated"), baseline)}
+    pairs["finite"] = outcomes.get("finite_simulated") or outcomes.get("finite"), baseline
+    tests = {source: None if block["baseline"]["name"] == "today" else tested(*pair) for source, pair in pairs.items()}
+    tests |= {block["source"]: tests_across(block)} if found.baseline else {}
+    karma, toll = _karma_in_theory(found), rivals.get("toll_on_grid")
+    equity = by_vot(karma, Gain(toll, grid), block["yardstick"]) if karma and toll and grid else None
+    for name, untolled in (("toll", "no_control"), ("toll_on_grid", "no_control_on_grid")):
+        exact = (one and (one.others or [one])[0].before_payment for one in map(rivals.get, (name, untolled)))
+        tests[name] = gains = tested(*exact)
+        if gains and equity and equity["unhelped_by_toll"] > 0:  # a type can gain while its poorest gain nothing
+            gains["strong_pareto"] = False
+    run = found.karma if found.karma.simulation else outcomes.get("simulated")
+    spread = across_commuters(run.game, run.simulation.records) if run and run.simulation else None
+    return tests | {"by_vot": equity, "basis": block["source"], "commuters": spread}
+
+
+def _baseline_days(found: Answer) -> Simulation | None:
+    return found.baseline.simulation if found.baseline else None
+
+
+def summarise(found: Answer, rivals: Outcomes) -> Json:
+    """The `rivals` have at least no control on the grid."""
+    request, outcomes, scenario, settings = (
+        found.request,
+        found.outcomes,
+        found.request.scenario,
+        found.request.settings,
+    )
+    warnings = warnings_of(request, outcomes) + why_missing(rivals)
+    solved = (found.block["source"] != "finite" and outcomes.get("mean_field")) or outcomes.get("finite")
+    days, launch = found.karma.simulation, None
+    if days and days.settings.launch:
+        launch = launch_block(request.game, days, _baseline_days(found), found.block["yardstick"])
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "name": scenario.name,
+        "seed": settings.seed if settings else None,
+        "settings": settings.model_dump(include={"days", "burn_in", "replications", "trace"}) if settings else None,
+        "options": request.options,
+        "answer": found.block,
+        "scenario": scenario.to_dict(),
+        "policy_source": _policy_source(request, outcomes),
+        **_blocks(request, outcomes),
+        **{name: _rival_block(rivals.get(name)) for name in _RIVALS},
+        "fairness": _fairness(found, rivals),
+        "adoption": adoption_gains(solved.equilibrium) if solved else None,
+        "launch": launch,
+        "disruptions": shock_entries(scenario, days) if days else [],
+        "warnings": [doubt.text for doubt in warnings],
+        "warning_kinds": [doubt.kind for doubt in warnings],
     }
-    if experiment.scenario.baseline_name == "today":
-        by_source = dict.fromkeys(by_source)
-    if answer.baseline.side:
-        by_source[runs.source] = fairness.tests_across(yardstick, answer.block["types"])
-    equity = by_vot(benchmarks.schemes.get("karma"), benchmarks.schemes.get("toll"), yardstick)
-    run = runs.trusted or runs.stated
-    return Fairness(
-        mean_field=by_source["mean_field"],
-        simulated=by_source["simulated"],
-        finite=by_source["finite"],
-        toll=_tolled(yardstick, most_exact(blocks.get("toll")), most_exact(blocks.get("no_control")), equity),
-        toll_on_grid=_tolled(yardstick, blocks.get("toll_on_grid"), grid, equity),
-        by_vot=equity,
-        basis=runs.source,
-        commuters=fairness.across_commuters(experiment.game, run.simulation.records) if run else None,
-    )
-
-
-def _baseline_days(answer: Answer) -> Simulation | None:
-    return answer.baseline.run.simulation if answer.baseline.run else None
-
-
-def summarise(answer: Answer, benchmarks: Benchmarks | None = None) -> Summary:
-    """Without `benchmarks`, the only one is no control on the grid."""
-    runs, experiment = answer.runs, answer.runs.experiment
-    scenario, benchmarks = experiment.scenario, benchmarks or Benchmarks(answer, every=False)
-    warnings = warnings_of(runs) + of_kind("missing", benchmarks.missing)
-    blocks, theory, finite = benchmarks.blocks, _mean_field_block(experiment.equilibria), finite_block(runs)
-    simulated, settings = (runs.stated.block, runs.stated.simulation.settings) if runs.stated else (None, None)
-    solution = experiment.finite if runs.source == "finite" else experiment.solved or experiment.finite
-    launch = None
-    if runs.stated and runs.stated.simulation.settings.launch:
-        launch = launch_block(experiment.game, runs.stated.simulation, _baseline_days(answer), experiment.yardstick)
-    return Summary(
-        format=FORMAT,
-        version=__version__,
-        name=scenario.name,
-        seed=settings.seed if settings else None,
-        settings=settings.model_dump(include={"days", "burn_in", "replications", "trace"}) if settings else None,
-        options=experiment.request.options,
-        answer=answer.block,
-        scenario=scenario.to_dict(),
-        policy_source=_policy_source(experiment, bool(runs.stated)),
-        mean_field=theory,
-        simulated=simulated,
-        finite=finite,
-        no_control=blocks.get("no_control"),
-        toll=blocks.get("toll"),
-        no_control_on_grid=blocks["no_control_on_grid"],
-        toll_on_grid=blocks.get("toll_on_grid"),
-        given_toll=blocks.get("given_toll"),
-        lottery=blocks.get("lottery"),
-        first_best=blocks.get("first_best"),
-        gap={m: simulated[m] - theory[m] for m in HEADLINES} if simulated and theory else None,
-        fairness=_fairness(experiment, answer, benchmarks, finite),
-        adoption=adoption_gains(solution) if solution else None,
-        launch=launch,
-        disruptions=shock_entries(scenario, runs.trusted.simulation) if runs.trusted else [],
-        warnings=[doubt.text for doubt in warnings],
-        warning_kinds=[doubt.kind for doubt in warnings],
-    )
 
 
 def _daily_tables(game: Game, simulation: Simulation) -> dict[str, pl.DataFrame | None]:
@@ -160,25 +162,36 @@ def _daily_tables(game: Game, simulation: Simulation) -> dict[str, pl.DataFrame 
     }
 
 
-def _simulated_tables(game: Game, answer: Answer) -> dict[str, Any]:
-    stated, trusted = answer.runs.stated, answer.runs.trusted
-    if stated is None:
+def _simulated_tables(found: Answer) -> dict[str, Any]:
+    game, stated, trusted = found.request.game, found.outcomes.get("simulated"), found.karma.simulation
+    if not (stated and (simulation := stated.simulation)):
         return {}
-    simulation, tables = stated.simulation, _daily_tables(game, stated.simulation)
+    tables = _daily_tables(game, simulation)
     if simulation.settings.launch:
-        tables["launch"] = launch_frame(game, simulation, _baseline_days(answer))
+        tables["launch"] = launch_frame(game, simulation, _baseline_days(found))
     if simulation.records[0].curve:
         tables["learning"] = frames.learning_frame(simulation.records)
-    if trusted and trusted.simulation is not simulation:
+    if trusted and trusted is not simulation:
         tables |= {f"stated_{name}": tables[name] for name in ("days", "commuters", "traces")}
-        tables |= _daily_tables(game, trusted.simulation)
+        tables |= _daily_tables(game, trusted)
     return tables
 
 
-def _add_adapted(experiment: Experiment, summary: Summary) -> None:
+def _profiles(found: Answer, toll: Outcome | Failure) -> list[pl.Series]:
+    """By interval: the baseline's wait and vehicles, the toll that fills the lane, and both sides' bands of waits."""
+    ours = found.karma.lanes
+    theirs = found.baseline.lanes if found.baseline else Lanes._make(np.nan * part for part in ours)
+    tolls = toll.equilibrium.policy.tolls if toll else None
+    columns = {"no_control_wait": theirs.wait, "no_control_vehicles": theirs.slow}
+    columns["toll"] = np.nan * ours.wait if tolls is None else tolls
+    for name, lanes in (("answer", ours), ("no_control", theirs)):
+        columns[f"{name}_wait_low"], columns[f"{name}_wait_high"] = lanes.band
+    return [pl.Series(name, values, nan_to_null=True) for name, values in columns.items()]
+
+
+def _add_adapted(request: Request, summary: Json) -> None:
     entries = summary["disruptions"]
-    days = [entry["day"] for entry in entries] if summary["options"].get("mean_field", True) else []
-    adapted, missing = adapted_answers(experiment, days)
+    adapted, missing = adapted_answers(request, [entry["day"] for entry in entries] if request.mean_field else [])
     for entry, readapted in itertools.zip_longest(entries, adapted):
         entry["adapted"] = readapted
     summary["warnings"] += missing
@@ -187,26 +200,28 @@ def _add_adapted(experiment: Experiment, summary: Summary) -> None:
 
 def analyse(request: Request) -> RunData:
     """The summary, with the tables and policies."""
-    found = with_range_of_steps(full_answer(request))
-    runs, experiment = found.runs, found.runs.experiment
-    game, equilibrium = experiment.game, experiment.solved
-    benchmarks = Benchmarks(found, every=True)
-    summary = summarise(found, benchmarks)
-    _add_adapted(experiment, summary)
-    records = {
-        name: run.simulation.records if run else []
-        for name, run in (("simulated", runs.stated), ("finite", runs.finite))
-    }
+    found, rivals = with_range_of_steps(full_answer(request)), rivals_of(request)
+    game, outcomes, summary = request.game, found.outcomes, summarise(found, rivals)
+    _add_adapted(request, summary)
+    theory, finite = outcomes.get("mean_field"), outcomes.get("finite")
+    toll, no_control = rivals["toll_on_grid"], rivals["no_control_on_grid"]
+    today = mean_field(request.about(as_today(request.scenario))) if request.scenario.has_express_lane else None
+    runs = {"simulated": outcomes.get("simulated"), "finite": outcomes.get("finite_simulated")}
+    records = {name: run.simulation.records if run and run.simulation else [] for name, run in runs.items()}
+    equilibrium, over_no_control = (
+        theory.solution if theory else None,
+        Gain(toll, no_control) if toll and no_control else None,
+    )
     return RunData(
-        scenario=game.scenario,
-        summary=dict(summary),
-        policy=_policy_followed(experiment, records["simulated"]),
-        intervals=frames.intervals_frame(game, equilibrium, records).with_columns(benchmarks.profiles()),
+        scenario=request.scenario,
+        summary=summary,
+        policy=_policy_followed(request, outcomes),
+        intervals=frames.intervals_frame(game, equilibrium, records).with_columns(_profiles(found, toll)),
         karma=frames.karma_frame(game, equilibrium, records),
-        rows=rows_frame(game, found.karma, found.baseline.side, benchmarks.schemes.get("toll"), experiment.yardstick),
-        schemes=schemes_frame(game, benchmarks.schemes),
-        finite_policy=experiment.finite.policy if experiment.finite else None,
-        other_policies=tuple(other.policy for other in experiment.equilibria.others) if experiment.equilibria else (),
-        given_policy=experiment.given,
-        **_simulated_tables(game, found),
+        rows=rows_frame(game, found.karma, found.baseline, over_no_control, found.block["yardstick"]),
+        schemes=schemes_frame({"karma": _karma_in_theory(found), "today": today}, rivals),
+        finite_policy=finite.equilibrium.policy if finite else None,
+        other_policies=tuple(other.equilibrium.policy for other in theory.others) if theory else (),
+        given_policy=request.given,
+        **_simulated_tables(found),
     )

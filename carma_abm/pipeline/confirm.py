@@ -23,8 +23,6 @@ from typing import Any
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.analysis.benchmarks.on_grid import yardstick
-from carma_abm.analysis.holds import SAVING_ROOM, excess
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.finite.solver import (
     FiniteEquilibrium,
@@ -37,6 +35,8 @@ from carma_abm.equilibrium.threads import lent_threads
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import TUNED, Method, Policy
+from carma_abm.results.holds import SAVING_ROOM, excess
+from carma_abm.results.outcome import predicted
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import on_finite_equilibrium
 from carma_abm.simulation.base import BaseEngine
@@ -68,7 +68,7 @@ def _engines(found: FiniteEquilibrium) -> tuple[Game, Callable[..., BaseEngine],
     return game, engine, game.scenario.commuters > COUNTED_DAY * len(game.cohorts)
 
 
-def _excess(found: FiniteEquilibrium, time_limit: float, shares: Sequence[float] = (_GLANCE, 1)) -> float:
+def _excess(found: FiniteEquilibrium, yardstick: float, shares: Sequence[float] = (_GLANCE, 1)) -> float:
     """How far a trial run is from holding, as a multiple of the room allowed."""
     game, engine, on_counts = _engines(found)
     settings = Settings(
@@ -77,7 +77,7 @@ def _excess(found: FiniteEquilibrium, time_limit: float, shares: Sequence[float]
     for share in shares:
         length = {"burn_in": int(share * _BURN_IN), "days": int(share * _DAYS)}
         simulation = simulate(game.scenario, engine, settings.model_copy(update=length), progress=False)
-        over = excess(game, simulation, found, yardstick(game, time_limit))
+        over = excess(game, simulation, predicted(found), yardstick)
         if not _WELL_WITHIN <= over <= _ADRIFT:
             break
     return over
@@ -110,7 +110,7 @@ def _as_noisy(scenario: Scenario, noise: float) -> Scenario:
     return scenario.resized(max(1, round(scenario.commuters / noise)))
 
 
-def given_finite(scenario: Scenario, policy: Policy, time_limit: float) -> FiniteEquilibrium | None:
+def given_finite(scenario: Scenario, policy: Policy, yardstick: float) -> FiniteEquilibrium | None:
     """A policy that was solved, or tuned, for this very population."""
     game = finite_game(scenario)
     if policy.noise != 1:
@@ -119,12 +119,8 @@ def given_finite(scenario: Scenario, policy: Policy, time_limit: float) -> Finit
     found = examine_finite(game, policy)
     if policy.method and policy.method.route == TUNED:
         as_many = policy.made_for is not None and policy.made_for.commuters == scenario.commuters
-        return found if as_many and found.certificate.saving_per_trip <= _most_saving(game, time_limit) else None
+        return found if as_many and found.certificate.saving_per_trip <= _SMOOTHING_ROOM * yardstick else None
     return found if found.certificate.certified else None
-
-
-def _most_saving(game: Game, time_limit: float) -> float:
-    return _SMOOTHING_ROOM * yardstick(Game(game.scenario), time_limit)
 
 
 def _for_real_noise(exact: FiniteEquilibrium, start: Policy, **options: Any) -> Iterator[FiniteEquilibrium]:
@@ -140,21 +136,17 @@ def _for_real_noise(exact: FiniteEquilibrium, start: Policy, **options: Any) -> 
             yield found
 
 
-def _smoothed(near: FiniteEquilibrium, time_limit: float, progress: bool) -> Iterator[FiniteEquilibrium]:
-    return smoothed_finites(near, _most_saving(near.game, time_limit), time_limit=time_limit, progress=progress)
-
-
 def _nearest_to_holding(
-    exact: FiniteEquilibrium, start: Policy | None, time_limit: float, progress: bool
+    exact: FiniteEquilibrium, start: Policy | None, yardstick: float, **options: Any
 ) -> FiniteEquilibrium:
-    best, least = exact, _excess(exact, time_limit)
+    best, least = exact, _excess(exact, yardstick)
     if least <= 1:
         return exact
-    noisy = _for_real_noise(exact, start or exact.policy, time_limit=time_limit, progress=progress)
-    smoothed = _smoothed(exact, time_limit, progress)
+    noisy = _for_real_noise(exact, start or exact.policy, **options)
+    smoothed = smoothed_finites(exact, _SMOOTHING_ROOM * yardstick, **options)
     for cure in [smoothed] if least > _ADRIFT else [noisy, smoothed]:
         for other in itertools.islice(cure, _ROUNDS):
-            over = _excess(other, time_limit)
+            over = _excess(other, yardstick)
             if over <= 1:
                 return other
             if over < least:
@@ -164,15 +156,18 @@ def _nearest_to_holding(
     return best
 
 
-def confirmed_finite(scenario: Scenario, start: Policy | None, time_limit: float, progress: bool) -> FiniteEquilibrium:
+def confirmed_finite(
+    scenario: Scenario, start: Policy | None, yardstick: float, time_limit: float, progress: bool
+) -> FiniteEquilibrium:
     """The first that holds in a trial, or else the nearest. Raises NotCertifiedError if there is none at all."""
-    solve = partial(find_finite, scenario, start, time_limit=time_limit, progress=progress)
+    options: dict[str, Any] = {"time_limit": time_limit, "progress": progress}
+    solve = partial(find_finite, scenario, start, **options)
     if scenario.commuters not in _TRIED or not scenario.road.fast_capacity:
         return solve()
-    found = solve(in_vain=lambda so_far: _excess(so_far, time_limit, [_GLANCE]) > _IN_VAIN)
+    found = solve(in_vain=lambda so_far: _excess(so_far, yardstick, [_GLANCE]) > _IN_VAIN)
     if not found.certificate.certified:
-        for smoothed in itertools.islice(_smoothed(found, time_limit, progress), _ROUNDS):
-            if _excess(smoothed, time_limit) <= 1:
+        for smoothed in itertools.islice(smoothed_finites(found, _SMOOTHING_ROOM * yardstick, **options), _ROUNDS):
+            if _excess(smoothed, yardstick) <= 1:
                 return smoothed
         found = solve()
-    return _nearest_to_holding(found, start, time_limit, progress)
+    return _nearest_to_holding(found, start, yardstick, **options)

@@ -3,15 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from carma_abm.analysis.fairness import margin_of
-from carma_abm.analysis.side import Side
-from carma_abm.analysis.summary import fault_text
 from carma_abm.labels import figure
-from carma_abm.pipeline.cautions import warnings_on_the_answer
-from carma_abm.pipeline.doubt import Doubt, of_kind
-from carma_abm.pipeline.failures import blurred_toll, drained_karma, empty_fast_lane, other_rivals
-from carma_abm.pipeline.prepare import Experiment
-from carma_abm.pipeline.runs import Runs, plays_equilibrium
+from carma_abm.pipeline.cautions import Doubt, of_kind, warnings_on_the_answer
+from carma_abm.pipeline.failures import drained_karma, empty_fast_lane, other_rivals
+from carma_abm.pipeline.outcomes import pick, plays_equilibrium
+from carma_abm.pipeline.request import Request
+from carma_abm.pipeline.solving import Outcomes
+from carma_abm.results.compare import margin_of
+from carma_abm.results.holds import fault_text
+from carma_abm.results.outcome import Outcome, known
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.schedule import ever_has_fast_lane
 from carma_abm.scenario.sections import FINITE
@@ -20,37 +20,26 @@ from carma_abm.scenario.variants import without_karma
 _MUCH = 0.25  # of the gain
 
 
-def _about_the_source(experiment: Experiment, runs: Runs) -> Iterator[str]:
-    scenario, size = experiment.scenario, f"{experiment.scenario.commuters:,}"
-    if run := runs.trusted:
-        if run.block["holds"] is False:
+def _about_the_source(request: Request, outcomes: Outcomes, karma: Outcome) -> Iterator[str]:
+    scenario, size = request.scenario, f"{request.scenario.commuters:,}"
+    if karma.simulation:
+        if karma.notes["holds"] is False:
             who = "The simulated commuters are not in equilibrium"
-            if experiment.given and not plays_equilibrium(experiment):
+            if request.given and not plays_equilibrium(request, outcomes):
                 who = "Commuters keep to the plans that they were given, and would in time change them"
-            yield f"{who}: {fault_text(run.block, scenario)}."
-    elif tried := runs.finite or runs.stated:
-        cure = (
-            ""
-            if runs.finite or experiment.finite_failure
-            else f" To solve for this many, use --finite or the behaviour {FINITE}."
-        )
+            yield f"{who}: {fault_text(karma.notes, scenario)}."
+    elif tried := outcomes.get("finite_simulated") or outcomes.get("simulated"):
+        cure = f" To solve for this many, use --finite or the behaviour {FINITE}." * ("finite" not in outcomes)
         yield (
             f"This is the theory's answer for a very large population. A simulation of {size} commuters did not bear it"
-            f" out: {fault_text(tried.block, scenario)}.{cure}"
+            f" out: {fault_text(tried.notes, scenario)}.{cure}"
         )
-    elif runs.source == "finite":
+    elif karma is outcomes.get("finite"):
         yield f"This is the prediction for {size} commuters, and no simulation has confirmed it."
 
 
-def _saving(runs: Runs) -> float:
-    """What one commuter could save on a trip, in the source of the answer."""
-    if runs.trusted:
-        return float(runs.trusted.block["deviation"]["saving_per_trip"] or 0.0)
-    return runs.solution.certificate.saving_per_trip
-
-
-def _about_the_gain(experiment: Experiment, runs: Runs, block: Mapping[str, Any]) -> Iterator[str]:
-    gain, scenario = block["gain"], experiment.scenario
+def _about_the_gain(scenario: Scenario, karma: Outcome, block: Mapping[str, Any]) -> Iterator[str]:
+    gain = block["gain"]
     if gain is None:
         return
     if not ever_has_fast_lane(scenario):
@@ -62,11 +51,11 @@ def _about_the_gain(experiment: Experiment, runs: Runs, block: Mapping[str, Any]
     if block["verdict"] == "no change":
         margin = figure(scenario.in_minutes(margin_of(block["yardstick"], block["gain_interval"])))
         yield f"The gain's interval includes 0: anything under {margin} minutes a trip is within the error."
-    saving = _saving(runs)
+    saving = karma.notes.get("deviation", karma.notes)["saving_per_trip"] or 0.0
     if saving > max(_MUCH * abs(gain), margin_of(block["yardstick"])):
         minutes = figure(scenario.in_minutes(saving))
         opening = f"A commuter could save {minutes} minutes a trip by acting otherwise, which"
-        if runs.trusted and "exploitability" in runs.trusted.block.get("faults", {}):  # the source's doubt gives it
+        if "exploitability" in karma.notes.get("faults", {}):  # the source's doubt gives it
             opening = "What a commuter could save"
         yield (
             f"{opening} is over a quarter of the {'gain' if gain >= 0 else 'loss'}."
@@ -94,18 +83,16 @@ def _about_the_grid(scenario: Scenario, block: Mapping[str, Any]) -> Iterator[st
         )
 
 
-def doubts_about(runs: Runs, karma: Side, block: Mapping[str, Any], advice: str = "") -> list[Doubt]:
+def doubts_about(request: Request, outcomes: Outcomes, block: Mapping[str, Any], advice: str = "") -> list[Doubt]:
     """`block` has the gain. `advice` is how to get more days, where that is not by a flag."""
-    experiment, use = runs.experiment, block["fast_lane_use"]
-    scenario = experiment.scenario
+    scenario, karma, use = request.scenario, known(outcomes[pick(request, outcomes)]), block["fast_lane_use"]
     return [
         *of_kind("drained karma", drained_karma(karma, use)),
         *of_kind("empty lane", empty_fast_lane(scenario, use)),
-        *of_kind("source", _about_the_source(experiment, runs)),
-        *of_kind("other rivals", other_rivals(scenario, runs.trusted) if runs.trusted else ()),
-        *of_kind("gain", _about_the_gain(experiment, runs, block)),
+        *of_kind("source", _about_the_source(request, outcomes, karma)),
+        *of_kind("other rivals", other_rivals(scenario, karma) if karma.simulation else ()),
+        *of_kind("gain", _about_the_gain(scenario, karma, block)),
         *of_kind("grid", _about_the_grid(scenario, block)),
-        *of_kind("values of time", blurred_toll(scenario)),
-        *warnings_on_the_answer(runs, advice),
+        *warnings_on_the_answer(request, outcomes, advice),
         *of_kind("fit", scenario.fitted.doubts if scenario.fitted else ()),
     ]

@@ -1,16 +1,15 @@
 """The ways in which a scheme fails, each with its cure."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from carma_abm.analysis.side import Side
 from carma_abm.arrays import Flags
 from carma_abm.errors import listed
+from carma_abm.game.counted import Sum
 from carma_abm.labels import NON_ADOPTERS, figure
-from carma_abm.pipeline.runs import Run
+from carma_abm.results.outcome import Outcome
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.default_rule import DECAY
 from carma_abm.scenario.model import Scenario
@@ -19,11 +18,10 @@ from carma_abm.scenario.sections import SOLVED
 _IDLE = 0.01  # of their balance a day: those who spend less do not use their karma
 _MOST = 0.75  # of all karma
 _CHEAP = 1.0  # credits for a place. Below this, bids cannot tell urgent days from usual ones.
-_MIXED = 0.35  # as the standard deviation of log VOT
 _NEARLY_EMPTY = 0.6  # of the fast lane's places
 
 
-def _who(karma: Side, idle: Flags) -> str:
+def _who(karma: Outcome, idle: Flags) -> str:
     """By group where whole groups are idle, and otherwise by when they travel."""
     cohorts = karma.game.cohorts
     spending = [cohort for g, cohort in enumerate(cohorts) if karma.karma[g] and not idle[g]]
@@ -42,12 +40,12 @@ def _who(karma: Side, idle: Flags) -> str:
     return f"those who travel off the peak ({', or '.join(sides)})" if sides else "those who seldom travel"
 
 
-def drained_karma(karma: Side, use: float | None) -> Iterator[str]:
+def drained_karma(karma: Outcome, use: float | None) -> Iterator[str]:
     """Places are scarce and yet nearly free, because the karma lies with people who have no use for it."""
     lanes, scenario = karma.lanes, karma.game.scenario
     if use is None or use < _NEARLY_EMPTY or not karma.karma.any() or not karma.game.has_auction:
         return
-    idle = karma.trips * karma.per_trip.credits_paid < _IDLE * karma.karma
+    idle = karma.sums[:, Sum.CREDITS_PAID] < _IDLE * karma.karma
     held = karma.karma[idle].sum() / karma.karma.sum()
     price = np.average(lanes.credits, weights=lanes.filled * lanes.wait)
     if held > _MOST and price < _CHEAP and not idle[karma.karma > 0].all():
@@ -82,27 +80,17 @@ def empty_fast_lane(scenario: Scenario, use: float | None) -> Iterator[str]:
     )
 
 
-def blurred_toll(scenario: Scenario) -> Iterator[str]:
-    """Against a toll that is in force, a type's members all choose by its mean VOT."""
-    mixed = sum(kind.share for kind in scenario.types if kind.vot_spread and np.std(np.log(kind.vot_spread)) > _MIXED)
-    if scenario.toll and (scenario.baseline_name == "today" or scenario.toll_in_force) and mixed > 0.25:
-        yield (
-            f"{mixed:.0%} of commuters are in types whose members' values of time differ widely, and who choose the"
-            " toll by their type's mean. The revenue is therefore rough. Split those types by value of time."
-        )
-
-
-def other_rivals(scenario: Scenario, run: Run) -> Iterator[str]:
+def other_rivals(scenario: Scenario, run: Outcome) -> Iterator[str]:
     """A solved policy assumes that everyone else is rational too."""
     rational = dict.fromkeys(kind.group or kind.name for kind in scenario.present_types if kind.behaviour in SOLVED)
     others = dict.fromkeys(kind.group or kind.name for kind in scenario.present_types if kind.behaviour not in SOLVED)
-    types: Mapping[str, Any] = run.block["types"]
+    types = run.notes["types"]
     savings = {
         label: scenario.in_minutes(entry["saving_per_trip"], label)
         for label, entry in types.items()
         if label.removesuffix(NON_ADOPTERS) in rational
         and (entry["saving_per_trip"] or 0) - 2 * (entry["saving_per_trip_error"] or 0)
-        > run.block["deviation"]["limit"]
+        > run.notes["deviation"]["limit"]
     }
     if others and savings:
         worst = max(savings, key=savings.__getitem__)

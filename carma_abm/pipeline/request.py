@@ -1,23 +1,27 @@
 """What is wanted of a scenario, as one value that never changes."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from carma_abm import limits
-from carma_abm.equilibrium.adapt import binned_for
+from carma_abm.behaviours.factory import check_behaviours
+from carma_abm.equilibrium.adapt import adapt, binned_for
 from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.equilibrium.stepping import TIME_LIMIT
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
+from carma_abm.game.game import Game
 from carma_abm.pipeline.confirm import confirmed_finite
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.fields import plain, whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.prices import check_prices
-from carma_abm.simulation.settings import Settings
+from carma_abm.simulation.settings import Settings, settings_for
 
 
 def checked_time_limit(seconds: float | None) -> float:
@@ -67,6 +71,19 @@ class Request:
             **more,
         )
 
+    @cached_property
+    def game(self) -> Game:
+        return Game(self.scenario)
+
+    @cached_property
+    def given(self) -> Policy | None:
+        """The user's policy, fitted to the game."""
+        return adapt(self.policy, self.game) if self.policy else None
+
+    def about(self, scenario: Scenario) -> "Request":
+        """For the mean field of another scenario."""
+        return Request(scenario, time_limit=self.time_limit)
+
     @property
     def options(self) -> dict[str, Any]:
         """Those that were not left at their defaults."""
@@ -78,3 +95,29 @@ class Request:
             "engine": "counts" if self.settings and self.settings.engine == "counts" else None,
         }
         return {name: value for name, value in options.items() if value is not None}
+
+
+@functools.lru_cache(maxsize=8)
+def _solved(scenario: Scenario, rule: str) -> Equilibria:
+    """What the scheme does is part of the key, as its code may have been edited."""
+    return find_equilibria(Game(scenario))
+
+
+def _solve_once(game: Game, **_: Any) -> Equilibria:
+    return _solved(game.scenario, game.stated_rules.digest)
+
+
+@functools.lru_cache(maxsize=8)
+def _solved_finite(scenario: Scenario, rule: str, start: Policy | None, *options: Any) -> FiniteEquilibrium:
+    return confirmed_finite(scenario, start, *options)
+
+
+def _solve_finite_once(scenario: Scenario, start: Policy | None, *options: Any) -> FiniteEquilibrium:
+    return _solved_finite(scenario, Game(scenario).stated_rules.digest, start, *options)
+
+
+def stepwise_request(scenario: Scenario, policy: Policy | StrPath | None = None) -> Request:
+    """For one replication that is played a day at a time. Those of one scenario share their solves."""
+    settings_for(scenario, days=1, burn_in=0, replications=1, per_commuter=False)
+    check_behaviours(scenario)
+    return Request.checked(scenario, policy, solver=_solve_once, finite_solver=_solve_finite_once)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from carma_abm.analysis.benchmarks.priced import PricedMarket
 from carma_abm.compiled import worth_compiling_elsewhere
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.game.game import Game
@@ -39,9 +38,8 @@ def engine_compiling(wanted: bool) -> Iterator[None]:
 
 if __name__ == "__main__":
     [everyone] = (game := Game(Scenario())).cohorts
-    table = Table.without_bids(np.ones(1), everyone.vot_shares)
+    table = Table.without_bids(np.ones((1, 1)), everyone.vot_shares)
     engine = Engine(game, [FixedPolicy(everyone, table)], 0)
     engine.advance(1)
     experience_of(game, engine.world, slice(1), 1.0 * engine.census(1), np.ones(1))
     FiniteMarket(game, {everyone.name: table})
-    PricedMarket(game, "lottery").clear(60)

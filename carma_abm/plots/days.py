@@ -3,7 +3,6 @@
 import polars as pl
 from matplotlib.axes import Axes
 
-from carma_abm.analysis.data import RunData
 from carma_abm.plots.style import (
     COLOURS,
     COST,
@@ -17,6 +16,7 @@ from carma_abm.plots.style import (
     required,
     shown_run,
 )
+from carma_abm.results.data import RunData
 
 _POINTS = 600
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from carma_abm.analysis.data import RunData
 from carma_abm.plots.style import COLOURS, COST, GREY, group_rows, legend, prepared, required
+from carma_abm.results.data import RunData
 
 
 def plot_gap(result: RunData, ax: Axes | None = None) -> Axes:

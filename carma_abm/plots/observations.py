@@ -5,8 +5,8 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from carma_abm.analysis.data import RunData
 from carma_abm.plots.style import COLOURS, GREY, legend, over_departures, required
+from carma_abm.results.data import RunData
 
 _MOST_DAYS, _MOST_MARKS = 150, 500  # of each kind; beyond that, an even sample is drawn
 _HEADROOM = 6  # times the highest kept trip

@@ -5,8 +5,6 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from carma_abm.analysis.data import RunData
-from carma_abm.analysis.money import fifths_in_units
 from carma_abm.errors import InputError, suggest
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.labels import Groups, figure
@@ -26,6 +24,8 @@ from carma_abm.plots.style import (
     required,
     shown_run,
 )
+from carma_abm.results.data import RunData
+from carma_abm.results.money import fifths_in_units
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.fields import whole
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import polars as pl
 from matplotlib.axes import Axes
 
-from carma_abm.analysis.data import RunData
 from carma_abm.errors import InputError
 from carma_abm.plots.style import (
     COLOURS,
@@ -18,6 +17,7 @@ from carma_abm.plots.style import (
     required,
     shown_run,
 )
+from carma_abm.results.data import RunData
 from carma_abm.scenario.timetable import prices_at
 
 LANE_USE = {"slow_lane": "slow lane", "fast_lane": "fast lane"}
@@ -134,8 +134,10 @@ def plot_tolls(result: RunData, ax: Axes | None = None) -> Axes:
     unit = literal(scenario.money.unit) if scenario.money else "VOT x hours"
     ax = over_departures(ax, times.to_list(), f"Toll for the fast lane ({unit})")
     ax.plot(times, optimal, color=COLOURS[1], label="lane-filling toll")
-    if scenario.toll:
-        ax.step(times, prices_at(scenario.toll.prices, times.to_numpy()), where="post", color=GREY, label="given toll")
+    if scenario.toll and scenario.toll.timetable:
+        ax.step(
+            times, prices_at(scenario.toll.timetable, times.to_numpy()), where="post", color=GREY, label="given toll"
+        )
     _from_zero(ax)
     legend(ax)
     return ax

@@ -4,10 +4,10 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from carma_abm.analysis.data import SweepData
 from carma_abm.errors import InputError, suggest
 from carma_abm.plots.style import COLOURS, GAIN, GREY, legend, literal, literals, prepared, required
 from carma_abm.plots.sweeps import answers_in_units
+from carma_abm.results.data import SweepData
 
 
 def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:

@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
-from carma_abm.analysis.data import SweepData, value_text
 from carma_abm.errors import InputError, suggest
 from carma_abm.plots.style import (
     COST,
@@ -24,6 +23,7 @@ from carma_abm.plots.style import (
     prepared,
     required,
 )
+from carma_abm.results.data import SweepData, value_text
 
 _MEASURES = {"gain": GAIN, "cost": COST, "queue_delay": "Queue delay (min)"}
 _SHOCKS = {"extra_cost": "Extra cost in all (÷ mean VOT)", "days_to_recover": "Days to recover"}

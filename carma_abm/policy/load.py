@@ -15,9 +15,10 @@ from carma_abm.files.folder import recover
 from carma_abm.files.manifest import check_intact, read_manifest
 from carma_abm.files.tables import has_our_notes, read_parquet
 from carma_abm.files.text import StrPath
-from carma_abm.game.options import PAY_TOLL
+from carma_abm.game.access import KARMA, TOLL
 from carma_abm.policy.policy import POLICY_FILES, Method, Policy
 from carma_abm.policy.table import Table
+from carma_abm.scenario.fields import is_number
 from carma_abm.scenario.model import Scenario
 from carma_abm.version import FORMAT
 
@@ -81,7 +82,7 @@ def _distribution(rows: pl.DataFrame, shape: tuple[int, int], path: Path) -> Flo
 
 def _table(rows: pl.DataFrame, shares: pl.DataFrame | None, times: Floats, path: Path) -> Table:
     name = rows["type"][0]
-    vot_state, karma, departure, bid, chance = (column.to_numpy() for column in rows.drop("type"))
+    vot_state, karma, departure, bid, chance, access = (column.to_numpy() for column in rows.drop("type"))
     shape = (int(karma.max()) + 1, int(vot_state.max()) + 1)
     state = karma * shape[1] + vot_state
     totals = np.bincount(state, chance, minlength=shape[0] * shape[1])
@@ -94,12 +95,12 @@ def _table(rows: pl.DataFrame, shares: pl.DataFrame | None, times: Floats, path:
     if (np.abs(times[interval] - departure) > 1e-6).any():
         raise _damaged(path, "departure", f"type {name!r} leaves at a time that is not on the policy's grid")
     interval = np.where(np.isnan(departure), len(times), interval)
-    if bid[np.isnan(departure)].any():
+    if ((bid > 0) | (access == TOLL))[np.isnan(departure)].any():
         raise _damaged(path, "departure", f"type {name!r} bids with no departure")
     distribution = np.full(shape, 1 / totals.size)
     if shares is not None:
         distribution = _distribution(shares.filter(type=name), shape, path.with_name("distribution.parquet"))
-    return Table.from_rows(state, interval, bid, chance, distribution)
+    return Table.from_rows(state, (interval, access, bid), chance, distribution)
 
 
 def _made_for(path: Path, notes: dict[str, Any]) -> Scenario | None:
@@ -124,6 +125,14 @@ def _method(notes: dict[str, Any]) -> Method | None:
     return None
 
 
+def _tolls(path: Path, notes: dict[str, Any], intervals: int) -> Floats | None:
+    if (tolls := notes.get("tolls")) is None:
+        return None
+    if not isinstance(tolls, list) or len(tolls) != intervals or not all(is_number(p) and p >= 0 for p in tolls):
+        raise _damaged(path, "tolls", "needs a price for each departure")
+    return np.array(tolls, float)
+
+
 def load_policy(folder: StrPath) -> Policy:
     """The policy saved in `folder`. Without distribution.parquet, all its states count as equally likely."""
     path = Path(folder) if Path(folder).is_file() else Path(folder, "policy.parquet")
@@ -138,7 +147,7 @@ def load_policy(folder: StrPath) -> Policy:
     rows = _checked(rows, path, ("vot_state", "karma", "departure", "bid", "probability"))
     if pays_toll.dtype != pl.Boolean or pays_toll.has_nulls() or rows.filter(pays_toll)["bid"].sum():
         raise _damaged(path, "pays_toll", "needs true or false, and a bid of 0 where it is true")
-    rows = rows.with_columns(bid=pl.when(pays_toll).then(PAY_TOLL).otherwise("bid"))
+    rows = rows.with_columns(access=pl.when(pays_toll).then(TOLL).otherwise(KARMA).cast(pl.Int64))
     shares = None
     if (beside := path.with_name("distribution.parquet")).exists():
         shares = _checked(read_parquet(beside)[0], beside, ("vot_state", "karma", "probability"))
@@ -147,4 +156,5 @@ def load_policy(folder: StrPath) -> Policy:
         raise _damaged(path, "departure", "the window is empty")
     tables = {part["type"][0]: _table(part, shares, times, path) for part in rows.partition_by("type")}
     noise = notes["noise"] if isinstance(notes.get("noise"), float) and 0.1 <= notes["noise"] <= 100 else 0.0
-    return Policy(tuple(times.tolist()), step, tables, str(folder), noise, _made_for(path, notes), _method(notes))
+    origin = _made_for(path, notes), _method(notes), _tolls(path, notes, len(times))
+    return Policy(tuple(times.tolist()), step, tables, str(folder), noise, *origin)

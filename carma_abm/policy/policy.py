@@ -9,18 +9,32 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from carma_abm.arrays import Ints
+from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError, suggest
 from carma_abm.files.folder import replacing
 from carma_abm.files.tables import write_parquet
 from carma_abm.files.text import StrPath
-from carma_abm.game.options import PAY_TOLL
+from carma_abm.game.access import KARMA, TOLL
+from carma_abm.game.cohorts import Cohort
+from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.table import Table
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import in_equilibrium
 
 TUNED = "tuned by simulation"  # the route of a finite policy that was adjusted after a trial run
+
+
+PAY_TOLL = -1  # users give this in place of a bid, to ask for a tolled place
+
+
+def as_request(bid: Any) -> tuple[Any, Any]:
+    """The access and the bid that a user's bid stands for. Arrays work too."""
+    return np.where(bid == PAY_TOLL, TOLL, KARMA), np.maximum(bid, 0)
+
+
+def as_users_bid(access: Any, bid: Any) -> Any:
+    return np.where(access >= TOLL, PAY_TOLL, bid)
 
 
 class Method(NamedTuple):
@@ -41,6 +55,7 @@ class Policy:
     noise: float = 0.0  # the variance of rivals that it allows for: 1 if they are independent, 0 in the mean field
     made_for: Scenario | None = None  # if known. A surprise's baseline keeps no control's departures from there.
     method: Method | None = None  # if it was solved
+    tolls: Floats | None = None  # by departure, if it was solved together with a toll that fills the lane
 
     def __repr__(self) -> str:
         return f"Policy(types={list(self.tables)}, source={self.source!r})"
@@ -62,8 +77,8 @@ class Policy:
                 "vot_state": table.vot_state,
                 "karma": table.karma,
                 "departure": times[table.interval],
-                "bid": table.bid.clip(min=0),
-                "pays_toll": table.bid == PAY_TOLL,
+                "bid": table.bid,
+                "pays_toll": table.access >= TOLL,
             }
             frames.append(pl.DataFrame({"type": name, **columns, "probability": table.probability}))
         return pl.concat(frames).with_columns(pl.col("departure").fill_nan(None))
@@ -78,6 +93,12 @@ class Policy:
             frames.append(pl.DataFrame({"type": name, **columns}))
         return pl.concat(frames)
 
+    def table_for(self, cohort: Cohort) -> Table | None:
+        """Its own, or else that of those who are most like it."""
+        stays_out = NON_ADOPTERS * cohort.name.endswith(NON_ADOPTERS)
+        names = cohort.name, cohort.kind.name + stays_out, cohort.name.removesuffix(NON_ADOPTERS), cohort.kind.name
+        return next(filter(None, map(self.tables.get, names)), None)
+
     def sample(self, type: str, vot_state: Any, karma: Any, draw: Any) -> tuple[Any, Any]:
         """The departure and bid that a uniform `draw` from [0, 1) picks. The alternative's departure is None.
 
@@ -88,14 +109,19 @@ class Policy:
         table = self.tables[type]
         if any(isinstance(column, np.ndarray) and column.ndim for column in (vot_state, karma, draw)):
             rows = _rows_picked(table, *np.broadcast_arrays(vot_state, karma, draw))
-            return np.array([*self.departures, np.nan])[table.interval[rows]], table.bid[rows]
+            return self.choices(table, rows)
         vot_state, karma = whole(vot_state, "vot_state", 0, table.vots - 1), whole(karma, "karma", 0)
         if not isinstance(draw, numbers.Real) or not 0 <= float(draw) <= 1:
             raise InputError(f"draw: use a number from 0 to 1; got {draw!r:.60}")
         state = min(karma, table.top) * table.vots + vot_state
         first, end = table.state.searchsorted((state, state + 1))
         row = min(first + table.probability[first:end].cumsum().searchsorted(float(draw), "right"), end - 1)
-        return (*self.departures, None)[table.interval[row]], int(table.bid[row])
+        return (*self.departures, None)[table.interval[row]], int(as_users_bid(table.access[row], table.bid[row]))
+
+    def choices(self, table: Table, rows: Ints) -> tuple[Floats, Ints]:
+        """The departures and bids of these rows, as users give them."""
+        interval, access, bid = table.actions(rows)
+        return np.array([*self.departures, np.nan])[interval], as_users_bid(access, bid)
 
     def save(self, folder: StrPath) -> None:
         """Write policy.parquet and distribution.parquet, for `load_policy` and `--policy`."""
@@ -121,6 +147,8 @@ def write_policy(folder: Path, policy: Policy) -> None:
     notes: dict[str, Any] = {"step": policy.step, "departures": policy.departures} | (
         {"noise": policy.noise} if policy.finite else {}
     )
+    if policy.tolls is not None:
+        notes["tolls"] = policy.tolls.tolist()
     if policy.method:
         notes["method"] = list(policy.method)
     if policy.made_for:

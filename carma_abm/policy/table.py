@@ -1,12 +1,14 @@
 """One type's policy."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.game.options import PAY_TOLL, taste_term
+from carma_abm.game.access import KARMA, Requests
+from carma_abm.game.options import taste_term
 
 _NEGLIGIBLE = 1e-12
 
@@ -16,11 +18,12 @@ class Table:
     """pi and d. One row per action with a positive chance, sorted by state s = karma * U + vot_state.
 
     A balance above `top` acts as `top` does. The chances are those of a day with a trip, and the interval
-    after the last stands for the alternative. A bid of PAY_TOLL asks for a tolled place.
+    after the last stands for the alternative. `access` and `bid` are as in `Requests`.
     """
 
     state: Ints
     interval: Ints
+    access: Ints
     bid: Ints
     probability: Floats
     distribution: Floats  # (top + 1, U), summing to 1
@@ -54,6 +57,10 @@ class Table:
     def mean_karma(self) -> float:
         return float(self.distribution.sum(axis=1) @ np.arange(self.top + 1))
 
+    def actions(self, rows: Any = slice(None)) -> tuple[Ints, Ints, Ints]:
+        """The interval, the access and the bid of these rows."""
+        return self.interval[rows], self.access[rows], self.bid[rows]
+
     def rows_picked(self, state: Ints, draw: Floats) -> Ints:
         """In these states, by uniform draws."""
         first = self.state.searchsorted(np.arange(self.distribution.size + 1))
@@ -77,9 +84,10 @@ class Table:
         if travel_chance == 1:
             return self
         states = np.arange(self.distribution.size)
-        rows = np.r_[self.state, states], np.r_[self.interval, 0 * states + home], np.r_[self.bid, 0 * states]
         chances = np.r_[travel_chance * self.probability, np.full(len(states), 1 - travel_chance)]
-        return Table(*rows, chances, self.distribution)
+        requests = np.r_[self.access, 0 * states + KARMA], np.r_[self.bid, 0 * states]
+        options = np.r_[self.interval, 0 * states + home]
+        return Table(np.r_[self.state, states], options, *requests, chances, self.distribution)
 
     def taste_terms(self, weights: Floats, taste: float) -> Floats:
         """What tastes add to each row's cost, on average."""
@@ -93,40 +101,38 @@ class Table:
         terms = self.probability * self.taste_terms(weights, taste)
         return weighted_count(self.state, terms, self.distribution.size).reshape(self.distribution.shape)
 
-    def demand(self, shape: tuple[int, int]) -> Floats:
-        """nu: the share of the type that takes each action, by interval and `Game.bid_columns`."""
-        action = self.interval * shape[1] + self.bid % shape[1]
-        return weighted_count(action, self.flow, shape[0] * shape[1]).reshape(shape)
+    def demand(self, options: int, requests: Requests) -> Floats:
+        """nu: the share of the type that takes each action, by option and request."""
+        columns = len(requests.bid)
+        action = self.interval * columns + requests.column(self.access, self.bid)
+        return weighted_count(action, self.flow, options * columns).reshape(options, columns)
 
     @classmethod
-    def from_rows(cls, state: Ints, interval: Ints, bid: Ints, weight: Floats, distribution: Floats) -> "Table":
+    def from_rows(cls, state: Ints, actions: Sequence[Ints], weight: Floats, distribution: Floats) -> "Table":
         """Rows in any order. Repeats are merged, and each state's weights scaled to sum to 1."""
         kept = weight > _NEGLIGIBLE
-        shape = (distribution.size, int(interval.max()) + 1, int(bid.max()) + 1 - PAY_TOLL)
-        actions, row = np.unique(
-            np.ravel_multi_index((state[kept], interval[kept], bid[kept] - PAY_TOLL), shape), return_inverse=True
-        )
-        state, interval, bid = np.unravel_index(actions, shape)
+        columns = [column[kept] for column in (state, *actions)]
+        shape = [int(column.max()) + 1 for column in columns]
+        distinct, row = np.unique(np.ravel_multi_index(columns, shape), return_inverse=True)
+        state, interval, access, bid = np.unravel_index(distinct, shape)
         weight = weighted_count(row, weight[kept])
         totals = np.bincount(state, weight)
         totals[np.abs(totals - 1) < 1e-13] = 1  # so that saving and loading changes no bit
-        return cls(state, interval, bid + PAY_TOLL, weight / totals[state], distribution)
+        return cls(state, interval, access, bid, weight / totals[state], distribution)
 
     @classmethod
-    def from_dense(cls, chances: Floats, interval: Ints, bid: Ints, distribution: Floats) -> "Table":
-        """`chances[s, a]` over actions a with these intervals and bids."""
-        state, action = np.nonzero(chances)
-        return cls.from_rows(state, interval[action], bid[action], chances[state, action], distribution)
+    def without_bids(cls, chances: Floats, vot_shares: Floats, karma: int = 0) -> "Table":
+        """Keep a balance of `karma` for ever. The `chances` broadcast to VOT state, option and request.
 
-    @classmethod
-    def without_bids(cls, departures: Floats, vot_shares: Floats, karma: int = 0, tolled: Any = 0.0) -> "Table":
-        """Keep a balance of `karma` for ever. Leave by `departures[u, t]` with a bid of 0, or by `tolled[u, t]`."""
+        The first request is a bid of 0, and the others are the tolls.
+        """
         distribution = np.zeros((karma + 1, len(vot_shares)))
         distribution[karma] = vot_shares
-        by_action = np.concatenate(np.broadcast_arrays(tolled, departures), axis=-1)
-        chances = np.broadcast_to(by_action, (*distribution.shape, by_action.shape[-1]))
-        row, intervals = np.indices((2, departures.shape[-1])).reshape(2, -1)
-        return cls.from_dense(chances.reshape(distribution.size, -1), intervals, row + PAY_TOLL, distribution)
+        chances = np.broadcast_to(chances, (*distribution.shape, *chances.shape[-2:]))
+        by_state = chances.reshape(distribution.size, *chances.shape[-2:])
+        rows = state, interval, request = np.nonzero(by_state > _NEGLIGIBLE)
+        chance = by_state[rows] / np.bincount(state, by_state[rows])[state]
+        return cls(state, interval, KARMA + request, 0 * state, chance, distribution)
 
     def held_by(self, census: Floats) -> "Table":
         """The same behaviour and grid, with the distribution of `census[karma, u]` unless that is empty."""
@@ -135,7 +141,7 @@ class Table:
         distribution = np.zeros(self.distribution.shape)
         distribution[: len(census)] = census[: self.top + 1, : self.vots]
         distribution[-1] += census[self.top + 1 :, : self.vots].sum(axis=0)
-        return Table(self.state, self.interval, self.bid, self.probability, distribution / distribution.sum())
+        return replace(self, distribution=distribution / distribution.sum())
 
     def regridded(self, distribution: Floats) -> "Table":
         """The same behaviour on the karma grid of another distribution."""
@@ -144,4 +150,4 @@ class Table:
         rows = np.r_[np.flatnonzero(self.karma < len(distribution)), np.tile(top_rows, len(extra))]
         state = self.state[rows]
         state[len(rows) - len(extra) * len(top_rows) :] += np.repeat(extra, len(top_rows)) * self.vots
-        return Table(state, self.interval[rows], self.bid[rows], self.probability[rows], distribution)
+        return Table(state, *self.actions(rows), self.probability[rows], distribution)

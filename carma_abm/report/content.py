@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.report import tables
 from carma_abm.report.tables import Rows
 from carma_abm.report.words import answer, calibration, events, schemes, setting, theory
 from carma_abm.report.words.sweep import sweep_doubts, sweep_findings
 from carma_abm.report.words.units import joined
+from carma_abm.results.data import RunData, SweepData
 
 ANSWER = "The answer"
 GROUPS, EVENTS, SCHEMES = "Who gains", "Over the days", "Other schemes"

@@ -9,12 +9,12 @@ import polars as pl
 
 import carma_abm.plots as plots
 from carma_abm import limits
-from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.labels import figure
 from carma_abm.plots.sweeps import slices, varied
 from carma_abm.report.content import ANSWER, BAD_DAYS, EVENTS, FIT, GROUPS, POINTS, SCHEMES, THEORY, WORKINGS
 from carma_abm.report.rendering import Picture, picture_of, side_by_side
+from carma_abm.results.data import RunData, SweepData
 
 _MOST_POLICIES, _MOST_SLICES, _MOST_RANGES = 4, 8, limits.SAMPLED_KEYS
 _DRAWN_FROM = {

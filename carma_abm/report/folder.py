@@ -7,7 +7,6 @@ from pathlib import Path
 import polars as pl
 import tomli_w
 
-from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.errors import CarmaError, InputError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.files.folder import TakenError, locked, our_files, replacing
@@ -17,6 +16,7 @@ from carma_abm.policy.policy import POLICY_FILES, Policy, write_policy
 from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figures
 from carma_abm.report.page import page_html
 from carma_abm.report.rendering import font_warnings
+from carma_abm.results.data import RunData, SweepData
 from carma_abm.scenario.model import Scenario
 from carma_abm.storage import (
     GIVEN,

@@ -2,9 +2,9 @@
 
 import re
 
-from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.errors import InputError, suggest
 from carma_abm.report import tables
+from carma_abm.results.data import RunData, SweepData
 
 _WORDS = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum"}
 _WORDS |= {"<": "textless", ">": "textgreater", "|": "textbar"}

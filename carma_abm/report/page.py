@@ -8,13 +8,13 @@ from typing import Any
 import jinja2
 import tomli_w
 
-from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.files.systems import command_line
 from carma_abm.labels import spoken
 from carma_abm.plots.style import look_of
 from carma_abm.report.content import ANSWER, opening_of, other_warnings, sections_of
 from carma_abm.report.figures import pictures
 from carma_abm.report.rendering import Picture, font_warnings
+from carma_abm.results.data import RunData, SweepData
 from carma_abm.storage import GIVEN, portable
 
 

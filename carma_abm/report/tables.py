@@ -5,13 +5,12 @@ from typing import Any
 
 import polars as pl
 
-from carma_abm.analysis.data import RunData, SweepData, value_text
-from carma_abm.analysis.measures import OF_A_SIDE, OF_THE_GAIN, Measure
-from carma_abm.analysis.money import fifths_in_units
-from carma_abm.analysis.summary import most_exact, sources
 from carma_abm.labels import figure
 from carma_abm.report.words.schemes import NAMES
 from carma_abm.report.words.units import money, number
+from carma_abm.results.data import RunData, SweepData, most_exact, sources, value_text
+from carma_abm.results.measures import OF_AN_OUTCOME, OF_THE_GAIN, Measure
+from carma_abm.results.money import fifths_in_units
 from carma_abm.scenario.model import Scenario
 
 Rows = list[list[str]]
@@ -110,13 +109,19 @@ def by_group(result: RunData) -> Rows:
     return rows
 
 
-def measure_text(scenario: Scenario, measure: Measure[Any], entry: Mapping[str, Any]) -> str:
+def measure_text(scenario: Scenario, measure: Measure, entry: Mapping[str, Any]) -> str:
     """With its unit."""
     if (value := measure.value_in(entry)) is None:
         return "-"
     if measure.unit == "money":
         return money(scenario, value)
-    layouts = {"cost": "{:z.3f}", "minutes": "{:z,.2f} min", "hours": "{:z,.0f} h", "share": "{:.1%}"}
+    layouts = {
+        "cost": "{:z.3f}",
+        "minutes": "{:z,.2f} min",
+        "hours": "{:z,.0f} h",
+        "share": "{:.1%}",
+        "credits": "{:,.1f}",
+    }
     return layouts[measure.unit].format(value)
 
 
@@ -125,7 +130,7 @@ def measures(scenario: Scenario, answer: Mapping[str, Any]) -> list[Rows]:
     gains = [[m.title, measure_text(scenario, m, answer)] for m in OF_THE_GAIN if m.value_in(answer) is not None]
     sides = [
         [m.title, measure_text(scenario, m, answer), measure_text(scenario, m, answer["baseline"])]
-        for m in OF_A_SIDE
+        for m in OF_AN_OUTCOME
         if m.value_in(answer) is not None
     ]
     return [[["What karma gains", "Everyone"], *gains]] * bool(gains) + [[["Measure", "With karma", "Without"], *sides]]

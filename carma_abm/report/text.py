@@ -3,11 +3,11 @@
 import textwrap
 from collections.abc import Iterable
 
-from carma_abm.analysis.data import RunData, SweepData
 from carma_abm.labels import Groups, printable, told_apart
 from carma_abm.report import tables
 from carma_abm.report.content import Opening, opening_of
 from carma_abm.report.words import answer, calibration, events, schemes, theory
+from carma_abm.results.data import RunData, SweepData
 
 _WIDTH = 100
 _MOST_GROUPS, _MOST_POINTS = 8, 24

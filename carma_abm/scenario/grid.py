@@ -22,7 +22,7 @@ def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     adopters = scenario.commuters * adopting * (1 - scenario.non_adopters)
     if scenario.has_express_lane or scenario.auction.lane_share < 1:  # the fast lane may stay nearly empty
         adopters = 0.0
-    minutes = float(adopters / road.open_capacities()[0] + (drivers - adopters) / road.slow_capacities()[0])
+    minutes = float(adopters / road.open_capacities()[0] + (drivers - adopters) / road.slow_by_day()[0])
     ends = []
     for kind in kinds:
         penalties, reach = scenario.penalties_of(kind), 60 * TASTE_REACH * kind.taste

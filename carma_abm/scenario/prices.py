@@ -9,7 +9,7 @@ from carma_abm.scenario.timetable import Timetable, outside
 
 
 def _timetables(scenario: Scenario) -> dict[str, Timetable]:
-    stated = {"toll.prices": scenario.toll and scenario.toll.prices, "auction.prices": scenario.auction.prices}
+    stated = {"toll.prices": scenario.toll and scenario.toll.timetable, "auction.prices": scenario.auction.prices}
     return {key: prices for key, prices in stated.items() if prices}
 
 

@@ -1,6 +1,6 @@
 """How a scenario was made, so that a later change has the effect that it would have had from the start.
 
-Types that come from a population file depend on the time step, the penalties and the toll. So a change to those,
+Types that come from a population file depend on the time step and the penalties. So a change to those,
 or to the file, makes the scenario again from its stated keys, and replays every change since. So does a karma rule that
 takes the place of the default one.
 """
@@ -28,7 +28,7 @@ def reads_population(key: str) -> bool:
 
 def shapes_types(key: str) -> bool:
     """Whether the types of a population file depend on this key."""
-    return reads_population(key) or key in ("time", "time.step") or key.partition(".")[0] in ("penalties", "toll")
+    return reads_population(key) or key in ("time", "time.step") or key.partition(".")[0] == "penalties"
 
 
 def keys_of(scenario: ScenarioKeys) -> Keys:

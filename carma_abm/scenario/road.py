@@ -57,7 +57,19 @@ class Road(Section):
     def varies(self) -> bool:
         return len(self.days()[0]) > 1
 
-    def slow_capacities(self) -> Floats:
+    def fast_capacities(self, times: Floats) -> Floats:
+        """By interval."""
+        return np.full(len(times), float(self.fast_capacity))
+
+    def slow_capacities(self, times: Floats) -> Floats:
+        """On each of the `days`, and by interval."""
+        return np.outer(self.slow_by_day(), np.ones(len(times)))
+
+    def metered_capacities(self, times: Floats) -> Floats:
+        """The same for the whole road, where nobody queues."""
+        return np.outer(self.days()[0], self.capacity * np.ones(len(times)))
+
+    def slow_by_day(self) -> Floats:
         """On each of the `days`."""
         return (self.slow_capacity + (self.days()[0] - 1) * self.capacity) * (1 - self.queue_loss)
 
@@ -71,7 +83,7 @@ class Road(Section):
 
     def check_slow_lane(self, when: str = "") -> None:
         """Raises ValueError if the worst day leaves it nothing."""
-        if self.slow_capacities()[0] < LEAST_CAPACITY / 2:
+        if self.slow_by_day()[0] < LEAST_CAPACITY / 2:
             key = "capacity_spread" if self.capacity_spread else "capacity_factors"
             raise ValueError(
                 f"road.{key}: a factor of {self.days()[0][0]:.3g} leaves the slow lane nothing{when}, as the fast lane "

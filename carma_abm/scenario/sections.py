@@ -3,14 +3,7 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    StringConstraints,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, field_validator, model_validator
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
@@ -32,7 +25,7 @@ from carma_abm.scenario.fields import (
     none_or,
 )
 from carma_abm.scenario.road import Road
-from carma_abm.scenario.timetable import Timetable
+from carma_abm.scenario.timetable import Timetable, TollPrices
 
 TABLE_LEARNERS = ("actor-critic", "day-to-day")
 LEARNERS = (*TABLE_LEARNERS, "pacing")
@@ -265,7 +258,17 @@ class Money(Section):
 class Toll(Section):
     """Today's toll on the fast lane. Each price holds from its time on, and before the first there is none."""
 
-    prices: Timetable
+    prices: TollPrices
+
+    @property
+    def timetable(self) -> Timetable | None:
+        """None for the toll that just fills the lane."""
+        return None if isinstance(self.prices, str) else self.prices
+
+    @property
+    def charges(self) -> bool:
+        """A toll of 0 is a lottery."""
+        return self.timetable is None or any(price for _, price in self.timetable)
 
 
 class Learning(Section):

@@ -3,12 +3,13 @@
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, PlainSerializer
+from pydantic import BeforeValidator, PlainSerializer, PlainValidator
 
 from carma_abm.arrays import Floats
 from carma_abm.scenario.clock import time_text, to_minutes
-from carma_abm.scenario.fields import is_number
+from carma_abm.scenario.fields import is_number, keyword
 
+LANE_FILLING = "lane-filling"
 TIMETABLES = ("toll.prices", "auction.prices")  # the keys that take one
 _Pairs = tuple[tuple[float, float], ...]  # minutes and a price, by time. A file has them as a table.
 
@@ -29,11 +30,18 @@ def _by_time(table: Any) -> list[tuple[float, float]]:
     return sorted(prices.items())
 
 
-def _as_table(prices: _Pairs) -> dict[str, float]:
-    return {time_text(minutes): price for minutes, price in prices}
+def _as_table(prices: Any) -> Any:
+    return {time_text(minutes): price for minutes, price in prices} if isinstance(prices, tuple) else prices
+
+
+def _toll_prices(value: Any) -> str | _Pairs:
+    if isinstance(value, str) and keyword(value) != LANE_FILLING:
+        raise ValueError(f'{value!r:.60} is unknown; write "{LANE_FILLING}", or times and prices: {{ "6:30" = 2 }}')
+    return LANE_FILLING if isinstance(value, str) else tuple(_by_time(value))
 
 
 Timetable = Annotated[_Pairs, BeforeValidator(_by_time), PlainSerializer(_as_table)]
+TollPrices = Annotated[str | _Pairs, PlainValidator(_toll_prices), PlainSerializer(_as_table)]
 
 
 def prices_at(timetable: _Pairs, times: Floats) -> Floats:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from carma_abm import limits
+from carma_abm.arrays import Floats
 from carma_abm.scenario.classes import own_class
+from carma_abm.scenario.clock import time_text
 from carma_abm.scenario.grid import grant_weights, rush_bounds
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.road import Road
@@ -16,6 +18,9 @@ from carma_abm.scenario.sections import FINITE
 
 # With no fast lane the karma rules are of no account. These keep tables small, and let scenarios share a baseline.
 NO_RULES: dict[str, Any] = {"karma": {"average": 1, "cap": 2}, "auction": {}, "redistribution": {}, "scheme": None}
+
+
+_USUAL: dict[str, Any] = {"behaviour": "equilibrium", "disruptions": [], "notes": []}
 
 
 def window_of(scenario: Scenario) -> dict[str, float]:
@@ -63,6 +68,34 @@ def as_today(scenario: Scenario) -> Scenario:
     return scenario.replace(window_of(scenario) | NO_RULES | {"auction.lane_share": 0} | _without_own_classes(scenario))
 
 
+def tolled(scenario: Scenario, prices: Any) -> Scenario:
+    """With all the places that free vehicles leave for sale at these prices, to the same types."""
+    toll = {
+        "auction.lane_share": 0,
+        "toll": {"prices": prices},
+        "money": {"unit": scenario.money.unit if scenario.money else "VOT"},
+    }
+    return scenario.replace(window_of(scenario) | NO_RULES | toll | _without_own_classes(scenario))
+
+
+def with_tolls(scenario: Scenario, tolls: Floats) -> Scenario:
+    """With a timetable of these prices, by departure."""
+    return scenario.replace(
+        {"toll.prices": dict(zip(map(time_text, scenario.departures), tolls.tolist(), strict=True))}
+    )
+
+
+def in_essence(scenario: Scenario) -> Scenario:
+    """Without karma, none of these keys has a bearing on the mean field."""
+    unused = {"non_adopters": 0, "learning": {}, "baseline": None, "karma.start": "equal"}
+    return scenario.replace(window_of(scenario) | _USUAL | unused)
+
+
+def launched(scenario: Scenario) -> Scenario:
+    """As on its first day: with equal balances, and learners who have today's habits."""
+    return scenario.replace({"karma.start": "equal", "learning.start": "no-control"})
+
+
 def without_karma(scenario: Scenario) -> Scenario:
     """The baseline. It is the very scenario where karma has no part in that."""
     return as_today(scenario) if scenario.baseline_name == "today" else without_fast_lane(scenario)
@@ -101,7 +134,7 @@ def for_good(scenario: Scenario, conditions: dict[str, Any]) -> Scenario:
 
 def in_equilibrium(scenario: Scenario) -> Scenario:
     """On the usual road, with everyone rational."""
-    return scenario.replace({"behaviour": "equilibrium", "disruptions": [], "notes": []})
+    return scenario.replace(_USUAL)
 
 
 def on_finite_equilibrium(scenario: Scenario, **more: Any) -> Scenario:
@@ -112,7 +145,7 @@ def on_finite_equilibrium(scenario: Scenario, **more: Any) -> Scenario:
 def with_plain_road(scenario: Scenario, tolled: bool) -> Scenario:
     """For a road that is the same every day: its factor and its loss, worked into the capacities."""
     road = scenario.road
-    fast, slow = (road.fast_capacity, road.slow_capacities()[0]) if tolled else (0.0, road.open_capacities()[0])
+    fast, slow = (road.fast_capacity, road.slow_by_day()[0]) if tolled else (0.0, road.open_capacities()[0])
     if road.mean_open_capacity == road.capacity:
         return scenario
     return scenario.model_copy(update={"road": Road(fast_capacity=fast, slow_capacity=float(slow))})

@@ -1,30 +1,17 @@
 """The road on one day: who is admitted, the queue, and what everyone's trip costs."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import lean, lean_inlined
 from carma_abm.game.cost import compiled_best_minute, compiled_trip_cost
+from carma_abm.game.counted import LATE, Sum, Tally, compiled_is_urgent, compiled_wait_bin
 from carma_abm.game.options import ALTERNATIVE, OFF_ROAD
 from carma_abm.game.queue import fill_queue
-from carma_abm.game.reliability import LATE, Tally, compiled_is_urgent, compiled_wait_bin
 from carma_abm.simulation.admission import deal_tickets, observe_rivals, open_lane
 from carma_abm.simulation.memory import RecentWaits, aim_at, remember
-from carma_abm.simulation.randomness import (
-    OBSERVER,
-    TIES,
-    below,
-    stream,
-)
-from carma_abm.simulation.state import CACHE_LINE, Account, ByInterval, Cells, Conditions, Crowd, Log, Scratch, Sum
-
-
-class Today(NamedTuple):
-    day: int
-    slow_capacity: float
-    observed: int  # the cell of a commuter who is drawn at random
+from carma_abm.simulation.randomness import OBSERVER, TIES, below, stream
+from carma_abm.simulation.state import CACHE_LINE, Account, ByInterval, Cells, Conditions, Crowd, Log, Scratch
 
 
 @lean_inlined
@@ -58,7 +45,7 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
         slow_minute, fast_minute = minutes_of(conditions, scratch.recent, g, t)
         slow_trip = compiled_trip_cost(slow_minute, wait, arrival, queue, early, late)
         fast_trip = compiled_trip_cost(fast_minute, 0.0, arrival, queue, early, late)
-        money = conditions.gates.money[scratch.way[c], t]
+        money = conditions.gates.money[scratch.access[c], t]
         toll = money / conditions.money_per_cost[g] if money else 0.0
         slow_cost, fast_cost = cells.urgency[c] * slow_trip, cells.urgency[c] * fast_trip + toll
         scratch.cost[2 * c], scratch.cost[2 * c + 1], scratch.delay[2 * c] = slow_cost, fast_cost, delay
@@ -89,30 +76,25 @@ def _tally_trips(cells: Cells, conditions: Conditions, scratch: Scratch, tally: 
             tally.waits[label, urgent, np.uint64(scratch.wait_bin[t])] += slow
             if fast:
                 tally.waits[label, urgent, 0] += fast
-            if slow_minute + waits[t] > too_late or fast_minute > too_late:
-                tally.late[label, urgent] += slow * (slow_minute + waits[t] > too_late) + fast * (
-                    fast_minute > too_late
-                )
+            if slow_minute + waits[t] > too_late:
+                tally.late[label, urgent] += slow
+            if fast_minute > too_late:
+                tally.late[label, urgent] += fast
         elif t == intervals + ALTERNATIVE:
             tally.waits[label, urgent, 0] += slow
 
 
 @lean
-def drive(cells: Cells, conditions: Conditions, scratch: Scratch, today: Today, log: Log) -> None:
-    """The queue, each outcome's cost, and the day's sums."""
-    slow_capacity, by_interval = today.slow_capacity, scratch.by_interval
-    fill_queue(
-        by_interval[ByInterval.SLOW.value][:-OFF_ROAD],
-        slow_capacity,
-        conditions.step,
-        by_interval[ByInterval.WAIT.value],
-        by_interval[ByInterval.DELAY.value],
-    )
-    observe_rivals(cells, conditions, scratch, slow_capacity, today.observed)
+def drive(cells: Cells, conditions: Conditions, scratch: Scratch, day: int, observed: int, log: Log) -> None:
+    """The queue, each outcome's cost, and the day's sums. `observed` is the cell of a commuter drawn at random."""
+    by_interval = scratch.by_interval
+    slow, wait = by_interval[ByInterval.SLOW.value][:-OFF_ROAD], by_interval[ByInterval.WAIT.value]
+    fill_queue(slow, scratch.slow_capacity, conditions.step, wait, by_interval[ByInterval.DELAY.value])
+    observe_rivals(cells, conditions, scratch, observed)
     first_day = scratch.recent.days[0] == 0
     if first_day:  # with nothing to go by, it is taken to be a usual one
         remember(scratch.recent, by_interval[ByInterval.RIVAL_WAIT.value])
-    _cost_trips(cells, conditions, scratch, log.sums[today.day % len(log.sums)])
+    _cost_trips(cells, conditions, scratch, log.sums[day % len(log.sums)])
     if log.tally.late.size:
         _tally_trips(cells, conditions, scratch, log.tally)
     if not first_day:
@@ -141,10 +123,10 @@ def settle_auction(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: 
             heads += cells.heads[part, c]
         scratch.heads[2 * c], scratch.heads[2 * c + 1] = heads, 0.0
     scratch.accounts[Account.OCCUPIED.value] = count
-    slow_capacity = open_lane(cells, conditions, scratch, day)
+    open_lane(cells, conditions, scratch, day)
     deal_tickets(cells, conditions, scratch, stream(conditions.key, day, TIES))
     observed = np.int64(crowd.cell[below(stream(conditions.key, day, OBSERVER), 0, crowd.cell.size)])
-    drive(cells, conditions, scratch, Today(day, slow_capacity, int(observed)), log)
+    drive(cells, conditions, scratch, day, int(observed), log)
 
 
 @lean

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from carma_abm.arrays import Ints
+from carma_abm.game.counted import Tally
 from carma_abm.game.game import Game
-from carma_abm.game.reliability import Tally
 from carma_abm.policy.table import Table
 from carma_abm.scenario.schedule import change_days
 from carma_abm.simulation.behaviour import Behaviour

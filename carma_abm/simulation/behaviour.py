@@ -4,7 +4,6 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.game.cohorts import Cohort
-from carma_abm.game.options import PAY_TOLL
 from carma_abm.policy.table import Table
 from carma_abm.simulation.alias import fill_aliases, slot_bits_for
 from carma_abm.simulation.choice import travellers
@@ -24,9 +23,9 @@ class Behaviour:
     slots = 0  # room needed for alias tables; 0 if it writes its own cells
     top = 0  # the highest balance that it tells apart
 
-    def __init__(self, cohort: Cohort, vot_state: Ints, interval: Ints, bid: Ints) -> None:
+    def __init__(self, cohort: Cohort, vot_state: Ints, interval: Ints, access: Ints, bid: Ints) -> None:
         self.cohort = cohort
-        self.cells = vot_state, interval, bid
+        self.cells = vot_state, interval, access, bid
         self.index = self.first_cell = 0
 
     def enter(self, world: World, index: int, first_cell: int) -> None:
@@ -65,11 +64,10 @@ class FixedPolicy(Behaviour):
     def __init__(self, cohort: Cohort, table: Table) -> None:
         self._table, self.top = table, table.top
         self._rows = table.probability > 2.0**-33  # anything rarer is below the resolution of a draw
-        columns = (table.vot_state[self._rows], table.interval[self._rows], table.bid[self._rows] - PAY_TOLL)
+        columns = (table.vot_state[self._rows], *table.actions(self._rows))
         shape = [int(column.max()) + 1 for column in columns]
         actions, self._cell = np.unique(np.ravel_multi_index(columns, shape), return_inverse=True)
-        vot_state, interval, bid = np.unravel_index(actions, shape)
-        super().__init__(cohort, vot_state, interval, bid + PAY_TOLL)
+        super().__init__(cohort, *np.unravel_index(actions, shape))
         self._first_row = table.state[self._rows].searchsorted(np.arange(table.distribution.size + 1))
         self._slot_bits = slot_bits_for(int(np.diff(self._first_row).max()))
         self.slots = table.distribution.size << self._slot_bits

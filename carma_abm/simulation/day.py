@@ -4,6 +4,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import lean, lean_inlined
+from carma_abm.game.access import TOLL
 from carma_abm.game.options import HOME
 from carma_abm.simulation.auction import pay, settle_auction
 from carma_abm.simulation.choice import choose, count_own_choices
@@ -49,6 +50,7 @@ def close_day(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) 
         c = outcome >> 1
         trace[Trace.COHORT.value], trace[Trace.VOT_STATE.value] = cells.cohort[c], crowd.vot_state[log.traced[j]]
         trace[Trace.INTERVAL.value], trace[Trace.BID.value] = cells.interval[c], cells.bid[c]
+        trace[Trace.PAYS_TOLL.value] = cells.access[c] >= TOLL
         trace[Trace.FAST.value], trace[Trace.COST.value] = outcome & 1, scratch.cost[outcome]
 
 
@@ -63,7 +65,7 @@ def _pay_part(world: World, day: int, part: int) -> None:
     crowd, _, cells, conditions, scratch, log = world
     first, end = crowd.parts[part], crowd.parts[part + 1]
     karma, outcome = crowd.karma[first:end], crowd.cell[first:end]
-    if conditions.fast_capacity or scratch.accounts[Account.POOL.value]:
+    if conditions.has_fast_lane or scratch.accounts[Account.POOL.value]:
         pay(karma, outcome, crowd.rank[first:end], cells.tickets[part], scratch.lot, scratch.price)
     else:  # nobody won or paid, as on every day of a baseline: cell c becomes outcome 2c
         for i in range(outcome.size):

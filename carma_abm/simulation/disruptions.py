@@ -15,6 +15,7 @@ from carma_abm.game.cohorts import Cohort, head_counts
 from carma_abm.game.grants import NO_CAP
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.schedule import conditions_on, road_on
+from carma_abm.simulation.setup import lanes_of
 from carma_abm.simulation.state import Account, World
 
 
@@ -55,8 +56,9 @@ def balance_books(world: World, average: int, rng: np.random.Generator) -> None:
 def disrupted(world: World, scenario: Scenario, cohorts: Sequence[Cohort], day: int) -> tuple[World, Ints]:
     """The world with the road and the cap of measured `day`, and the bounds that its cohorts are to have."""
     now = conditions_on(scenario, day)
-    road: dict[str, Any] = {key: float(now[key]) for key in ("fast_capacity", "capacity_noise")}
-    road["slow_capacities"] = road_on(scenario, day).slow_capacities()
+    road: dict[str, Any] = lanes_of(road_on(scenario, day), world.conditions.times) | {
+        "capacity_noise": float(now["capacity_noise"])
+    }
     cap = now["cap"] if isinstance(now["cap"], int) else NO_CAP
     bounds = np.r_[0, head_counts(scenario, cohorts, now["non_adopters"]).cumsum()]
     return world._replace(conditions=world.conditions._replace(cap=cap, **road)), bounds

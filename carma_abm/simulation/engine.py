@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Ints
+from carma_abm.game.counted import Sum
 from carma_abm.policy.table import Table
 from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.choice import count_again
@@ -15,7 +16,6 @@ from carma_abm.simulation.day import AUCTION, CHOOSE, COUNT, IN_PARTS, PHASES, r
 from carma_abm.simulation.disruptions import balance_books, open_books, regroup
 from carma_abm.simulation.experience import count_states
 from carma_abm.simulation.setup import LOGGED_DAYS, draw_balances
-from carma_abm.simulation.state import Sum
 
 
 class Engine(BaseEngine):
@@ -84,25 +84,17 @@ class Engine(BaseEngine):
             commuters, np.concatenate([behaviour.travellers(self.world, self.day) for behaviour in self.behaviours])
         )
 
-    def _take_over(self, commuters: Ints, interval: Ints, bid: Ints) -> None:
+    def _take_over(self, commuters: Ints, interval: Ints, access: Ints, bid: Ints) -> None:
         crowd, cells = self.world.crowd, self.world.cells
-        spare, cohorts = (
-            len(cells.bid) - 1 - np.arange(len(commuters)),
-            crowd.bounds.searchsorted(commuters, "right") - 1,
-        )
-        cells.cohort[spare], cells.interval[spare], cells.bid[spare], crowd.cell[commuters] = (
-            cohorts,
-            interval,
-            bid,
-            spare,
-        )
-        cells.urgency[spare] = [
-            self.cohorts[g].urgency[u] for g, u in zip(cohorts, crowd.vot_state[commuters], strict=True)
-        ]
+        crowd.cell[commuters] = spare = len(cells.bid) - 1 - np.arange(len(commuters))
+        cells.cohort[spare] = cohorts = crowd.bounds.searchsorted(commuters, "right") - 1
+        cells.interval[spare], cells.access[spare], cells.bid[spare] = interval, access, bid
+        states = zip(cohorts, crowd.vot_state[commuters], strict=True)
+        cells.urgency[spare] = [self.cohorts[g].urgency[u] for g, u in states]
         count_again(crowd.cell, crowd.rank, cells.heads[0])
 
-    def settle(self, instead: tuple[Ints, Ints, Ints] | None = None) -> None:
-        """The second half. Up to `spare_cells` commuters may take an interval and a bid `instead` of their own."""
+    def settle(self, instead: tuple[Ints, Ints, Ints, Ints] | None = None) -> None:
+        """The second half. Up to `spare_cells` commuters may take other actions `instead` of their own."""
         if instead:
             self._run(COUNT, AUCTION)
             self._take_over(*instead)

@@ -9,16 +9,17 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.compiled import kernel
 from carma_abm.equilibrium.best_response import Decision
-from carma_abm.game.access import WAYS, Way, by_way
+from carma_abm.game.access import KARMA, by_access
 from carma_abm.game.auction import NO_PLACE
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import Trip, compiled_trip_cost
+from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
 from carma_abm.game.odds import Odds, odds_of
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
 from carma_abm.simulation.memory import fill_aims
-from carma_abm.simulation.state import Account, ByInterval, Sum, Total, World
+from carma_abm.simulation.state import Account, ByInterval, Total, World
 
 _CENSUS_CELLS = 2**22
 _HIGHEST = limits.KARMA_GRID  # threshold that is told apart
@@ -78,9 +79,9 @@ def _sum_days(
 
 
 def _sum_lots(game: Game, by_interval: Floats, weights: Floats, aims: Floats) -> Floats:
-    sums = np.zeros((1 + len(game.trips), WAYS, len(game.times)))
-    if any(access.by_lot for access in game.ways.values()):
-        chances = by_interval[:, ByInterval.LOT : ByInterval.LOT + WAYS] * weights[:, None, None]
+    sums = np.zeros((1 + len(game.trips), len(game.gates.share), len(game.times)))
+    if not all(access.by_bid for access in game.accesses.values()):
+        chances = by_interval[:, ByInterval.LOT :] * weights[:, None, None]
         sums[0] = chances.sum(axis=0)
         for i, trip in enumerate(game.trips):
             cost = trip.cost(game.times, by_interval[:, ByInterval.RIVAL_WAIT], aims[:, i])
@@ -132,23 +133,23 @@ def take_census(world: World, census: Callable[[int], Ints], chains: Floats) -> 
 
 def _odds(seen: Experience, game: Game, cohort: Cohort, highest_bid: int) -> Odds:
     days, trip = seen.always[0, 0], 1 + game.trips.index(cohort.trip)
-    bids = game.bid_columns(max(highest_bid, seen.price.shape[1]) - 1)
-    asked = game.ways_asked(cohort, bids)
+    requests = game.requests(max(highest_bid, seen.price.shape[1]) - 1)
+    used = game.accesses_used(cohort, requests)
     # Each pair is the chance of a place, and the slow lane's cost on the days that it is won.
-    in_the_auction = padded_sum(seen.first_win[[0, trip]], np.zeros((1, *asked.shape))).cumsum(axis=2) / days
-    by_ways = {
-        way: seen.lots[[0, trip], way, :, None] / days if access.by_lot else in_the_auction
-        for way, access in game.ways.items()
+    in_the_auction = padded_sum(seen.first_win[[0, trip]], np.zeros((1, *used.shape))).cumsum(axis=2) / days
+    pairs = {
+        turn: in_the_auction if access.by_bid else seen.lots[[0, trip], turn, :, None] / days
+        for turn, access in game.accesses.items()
     }
-    win, spared = by_way(np.stack([asked, asked]), by_ways)
+    win, spared = by_access(np.stack([used, used]), pairs)
     win = win.clip(max=1)
     cost = seen.always[trip, :, None] / days - spared + win * cohort.trip.cost(game.times)[:, None]
 
     price = padded_sum(seen.price, np.zeros(win.shape)) / days
-    outright = (price.cumsum(axis=1) - price) * (asked == Way.KARMA)
+    outright = (price.cumsum(axis=1) - price) * (used == KARMA)
     share_back = (seen.grant[:, :-OFF_ROAD, None] / max(seen.pool[0], 1)).clip(max=1)
     paid, prices = game.rules.mean_payments(win, outright, share_back), game.rules.price_chances(win, outright)
-    return odds_of(game, cohort, bids, win, cost, paid, seen.grant[..., None] / days, prices)
+    return odds_of(game, cohort, requests, win, cost, paid, seen.grant[..., None] / days, prices)
 
 
 def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]) -> float:
@@ -172,7 +173,9 @@ def savings(
 ) -> Floats:
     """The exploitability of the `wanted` cohorts, or of all; NaN if empty. Those alike in all else are pooled."""
     total, heads = np.zeros((2, len(tables)))
-    _, pool_of = distinct((id(table or c), c.problem) for c, table in zip(game.cohorts, tables, strict=True))
+    _, pool_of = distinct(
+        (id(table or c), game.decision_of(c), c.holds_karma) for c, table in zip(game.cohorts, tables, strict=True)
+    )
     for seen in merged(stretches):
         present = seen.sums[:, Sum.COMMUTERS] * seen.census.any(axis=(1, 2))
         present *= np.isin(pool_of, pool_of[list(wanted)]) if wanted else 1

@@ -7,24 +7,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, padded_sum
-from carma_abm.game.reliability import BINS, Tally, wait_bin
+from carma_abm.game.counted import BINS, Sum, Tally, wait_bin
 from carma_abm.policy.table import Table
 from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.engine import Engine
-from carma_abm.simulation.experience import (
-    NO_CENSUS,
-    Experience,
-    experience_of,
-    merged,
-    savings,
-    take_census,
-)
+from carma_abm.simulation.experience import NO_CENSUS, Experience, experience_of, merged, savings, take_census
 from carma_abm.simulation.luck import day_weights
 from carma_abm.simulation.memory import REMEMBERED_DAYS
 from carma_abm.simulation.randomness import kinds_of_day
 from carma_abm.simulation.settings import COUNTED_DAY, Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
-from carma_abm.simulation.state import ByInterval, Sum, Total
+from carma_abm.simulation.state import ByInterval, Total
 
 HORIZONS = {"month": 21, "year": 250}  # working days
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -40,7 +33,7 @@ class Record:
 
     sums: Floats  # (days, labels, len(Sum))
     books: Ints  # (days, len(Total))
-    by_interval: Floats  # (len(ByInterval), T) means over measured days
+    by_interval: Floats  # (`ByInterval`, T) means over measured days
     kind_of_day: Ints  # (days,) which of the road's factors came up
     day_chances: Floats  # of those. Days that are not all alike count as they come, as if of one kind.
     waits: Floats  # (T, BINS) measured days, by interval and `wait_bin`
@@ -81,7 +74,7 @@ class Recorder:
         self.record = Record(
             np.zeros((self.end, len(labels), len(Sum))),
             np.zeros((self.end, len(Total)), np.int64),
-            np.zeros((len(ByInterval), engine.game.options)),
+            np.zeros(engine.world.scratch.by_interval.shape),
             kinds_of_day(engine.world.conditions.key, self.end, chances),
             chances,
             np.zeros((len(engine.game.times), BINS)),

@@ -6,12 +6,16 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
+from carma_abm.arrays import Floats
 from carma_abm.progress import bar
 from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.counts.engine import CountsEngine
 from carma_abm.simulation.engine import Engine
+from carma_abm.simulation.luck import without_luck
 from carma_abm.simulation.recorder import Record, Recorder
 from carma_abm.simulation.settings import Settings
 from carma_abm.waiting import next_done
@@ -28,6 +32,20 @@ class Simulation:
     settings: Settings
     records: Sequence[Record]
     undisturbed: Sequence[Record]  # the same replications with no disruption; empty if there is none
+
+    def measured_sums(self) -> Floats:
+        """Shape (replications, days, labels, len(Sum))."""
+        return np.stack([record.sums[self.settings.burn_in :] for record in self.records])
+
+    def evened_sums(self) -> Floats:
+        """The same for estimates: as if every kind of day had come up exactly by its chance."""
+        days = slice(self.settings.burn_in, self.settings.burn_in + self.settings.days)
+        return np.stack([without_luck(r.sums[days], r.kind_of_day[days], r.day_chances) for r in self.records])
+
+    @property
+    def usual(self) -> "Simulation":
+        """The same days with no disruption."""
+        return Simulation(self.settings, self.undisturbed or self.records, [])
 
 
 def simulate(

@@ -1,16 +1,18 @@
 """Laying out the world's arrays for day 0."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, mostly_zeros
-from carma_abm.game.access import Way
+from carma_abm.game.access import KARMA
 from carma_abm.game.cohorts import Cohort, head_counts
+from carma_abm.game.counted import Sum, Tally
 from carma_abm.game.game import Game
-from carma_abm.game.reliability import Tally
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.road import Road
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.choice import choose
 from carma_abm.simulation.memory import no_waits_yet
@@ -26,7 +28,6 @@ from carma_abm.simulation.state import (
     Cut,
     Log,
     Scratch,
-    Sum,
     Total,
     Trace,
     World,
@@ -72,14 +73,15 @@ def _crowd(scenario: Scenario, cohorts: Sequence[Cohort], cells: Cells, key: np.
 
 def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int, spare: int) -> Cells:
     """A cohort with days off gets one more, after its behaviour's own. The `spare` ones belong to no cohort yet."""
-    home = np.array([[0], [game.home], [0]])
+    home = np.array([[0], [game.home], [KARMA], [0]])
     cells = [np.c_[np.array(b.cells), home[:, : int(b.cohort.kind.travel_chance < 1)]] for b in behaviours]
     urgency = [b.cohort.urgency[of_cohort[0]] for b, of_cohort in zip(behaviours, cells, strict=True)]
-    cells.append(np.zeros((3, spare), np.int64))
-    sizes, (_, interval, bid) = [of_cohort.shape[1] for of_cohort in cells], np.concatenate(cells, axis=1)
+    cells.append(np.zeros((4, spare), np.int64))
+    sizes, (_, interval, access, bid) = [of_cohort.shape[1] for of_cohort in cells], np.concatenate(cells, axis=1)
     return Cells(
         cohort=np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes),
         interval=interval.astype(np.uint32),
+        access=access.astype(np.uint8),
         bid=bid.astype(np.int32),
         urgency=np.concatenate([*urgency, np.zeros(spare)]),
         heads=np.zeros((parts, len(bid) + CACHE_LINE), np.uint32),
@@ -101,8 +103,13 @@ def _tables(behaviours: Sequence[Behaviour], home_cell: Ints) -> AliasTables:
     )
 
 
+def lanes_of(road: Road, times: Floats) -> dict[str, Any]:
+    """Its part of the `Conditions`."""
+    fast = road.fast_capacities(times)
+    return {"has_fast_lane": bool(fast.any()), "fast_capacities": fast, "slow_capacities": road.slow_capacities(times)}
+
+
 def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Conditions:
-    scenario = game.scenario
     return Conditions(
         key=key,
         times=game.times,
@@ -112,13 +119,13 @@ def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Condition
         weights=game.weights,
         winners_from=int(game.winners_from),
         tariff=game.stated_rules.tariff(int(cells.bid.max(initial=0)) + 1, top),
-        own_way=np.array([cohort.own_way.value for cohort in game.cohorts]),
+        holds_karma=np.array([cohort.holds_karma for cohort in game.cohorts], np.int64),
+        routes=np.array([game.route(cohort) for cohort in game.cohorts]),
         money_per_cost=np.array([cohort.money_per_cost for cohort in game.cohorts]),
         gates=game.gates,
         label=game.label_of,
         weighted=bool(np.ptp(game.weights)),
-        fast_capacity=float(scenario.road.fast_capacity),
-        slow_capacities=scenario.road.slow_capacities(),
+        **lanes_of(game.scenario.road, game.times),
         day_chances=game.road.chances,
         capacity_noise=0.0,
         cap=game.cap,
@@ -126,16 +133,19 @@ def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Condition
 
 
 def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
-    scenario, intervals = game.scenario, game.options
+    scenario, intervals, accesses = game.scenario, game.options, len(game.gates.share)
     caps = [cap for cap in (scenario.karma.cap, *(e.cap for e in scenario.disruptions)) if isinstance(cap, int)]
     balances = min(max(caps, default=0), size * scenario.karma.average) + 1
     return Scratch(
         demand=np.zeros((intervals, cells.bid.max(initial=0) + 1)),
-        asking=np.zeros((len(Way), intervals)),
-        cut=np.zeros((len(Way), intervals, len(Cut)), np.int64),
+        asking=np.zeros((accesses, intervals)),
+        offered=np.zeros((accesses, intervals)),
+        left=np.zeros(len(game.times)),
+        slow_capacity=np.zeros(len(game.times)),
+        cut=np.zeros((accesses, intervals, len(Cut)), np.int64),
         rounding=np.zeros(len(game.times)),
-        way=np.zeros(len(cells.bid), np.uint8),
-        by_interval=np.zeros((len(ByInterval), intervals)),
+        access=np.zeros(len(cells.bid), np.uint8),
+        by_interval=np.zeros((ByInterval.LOT + accesses, intervals)),
         lot=np.zeros(size + 8, np.uint8),
         price=np.zeros(2 * len(cells.bid), np.int32),
         grant_class=np.zeros(2 * len(cells.bid), np.uint32),
@@ -161,8 +171,9 @@ def build_world(
     scenario, cohorts, size = game.scenario, game.cohorts, game.scenario.commuters * individuals
     cells = _cells(game, behaviours, parts, spare_cells)
     conditions = _conditions(game, cells, max(behaviour.top for behaviour in behaviours), key)
+    scratch = _scratch(game, cells, parts, size)
     log = Log(
-        by_interval=np.zeros((LOGGED_DAYS, len(ByInterval), game.options)),
+        by_interval=np.zeros((LOGGED_DAYS, *scratch.by_interval.shape)),
         sums=np.zeros((LOGGED_DAYS, len(cohorts), len(Sum))),
         books=np.zeros((LOGGED_DAYS, len(Total)), np.int64),
         totals=np.zeros(0),
@@ -172,7 +183,6 @@ def build_world(
         traces=np.zeros((LOGGED_DAYS, 0, len(Trace))),
         tally=Tally.empty(0),
     )
-    scratch = _scratch(game, cells, parts, size)
     crowd = _crowd(scenario, cohorts, cells, key, parts, size)
     world = World(crowd, _tables(behaviours, crowd.home_cell), cells, conditions, scratch, log)
     for index, behaviour in enumerate(behaviours):

@@ -1,13 +1,13 @@
 """The arrays that the compiled day works on.
 
-Commuters are counted into cells, one per cohort, VOT state, departure and bid. The auction, the
+Commuters are counted into cells, one per cohort, VOT state, departure and request. The auction, the
 queue and the costs then need only the cells' counts. Outcome 2c is cell c in the slow lane, and
 2c + 1 the same cell in the fast lane.
 
 Commuters are split into parts, which threads can work on at once. Lottery tickets are numbered by
 cell and then by position, so the split does not change any result.
 
-Shapes: N commuters, G cohorts, U VOT states, T intervals, O options, W ways in,
+Shapes: N commuters, G cohorts, U VOT states, T intervals, O options, W kinds of access,
 C cells, B bids, P parts, D logged days.
 """
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.game.access import Gates
-from carma_abm.game.reliability import Tally
+from carma_abm.game.counted import Tally
 from carma_abm.game.rules import Tariff
 from carma_abm.simulation.memory import RecentWaits
 
@@ -57,6 +57,7 @@ class AliasTables(NamedTuple):
 class Cells(NamedTuple):
     cohort: Ints  # (C,)
     interval: Ints  # (C,)
+    access: Ints  # (C,) uint8: that it requests
     bid: Ints  # (C,) int32
     urgency: Floats  # (C,) VOT over the cohort's mean
     heads: Ints  # (P, C) uint32
@@ -71,7 +72,8 @@ class Conditions(NamedTuple):
     step: float
     trips: Floats  # (G, 5) each cohort's `Trip`
     alternative_cost: Floats  # (G,)
-    own_way: Ints  # (G,)
+    holds_karma: Ints  # (G,)
+    routes: Ints  # (G, W) see `Game.route`
     money_per_cost: Floats  # (G,)
     gates: Gates
     label: Ints  # (G,) the reported type
@@ -79,8 +81,9 @@ class Conditions(NamedTuple):
     winners_from: int  # see `Game.grant_class`
     weighted: bool
     tariff: Tariff
-    fast_capacity: float  # per minute
-    slow_capacities: Floats  # (F,) on each kind of day
+    has_fast_lane: bool
+    fast_capacities: Floats  # (T,) per minute
+    slow_capacities: Floats  # (F, T) on each kind of day
     day_chances: Floats  # (F,)
     capacity_noise: float
     cap: int
@@ -91,10 +94,13 @@ class Scratch(NamedTuple):
 
     demand: Floats  # (O, B)
     asking: Floats  # (W, O)
+    offered: Floats  # (W, O) see `take_turns`
+    left: Floats  # (T,)
+    slow_capacity: Floats  # (T,)
     cut: Ints  # (W, O, len(Cut))
     rounding: Floats  # (T,) the draw that makes karma's share of the places whole
-    way: Ints  # (C,) uint8: which one each cell asks for
-    by_interval: Floats  # (len(ByInterval), O)
+    access: Ints  # (C,) uint8: which one each cell uses
+    by_interval: Floats  # (ByInterval.LOT + W, O)
     lot: Ints  # (N + padding,) uint8: 1 for each ticket that is drawn
     price: Ints  # (2C,) int32: what each outcome pays
     grant_class: Ints  # (2C,) uint32
@@ -113,7 +119,7 @@ class Scratch(NamedTuple):
 
 
 class Cut(IntEnum):
-    """Where a way's places end. In a lot, all who ask are tied at 0."""
+    """Where the places of an access end. In a lot, all who ask are tied at 0."""
 
     BID = 0
     TIED = 1
@@ -146,26 +152,7 @@ class ByInterval(IntEnum):
     WINNER_GRANT = 10
     PRICE = 11  # the highest losing bid, or the posted price
     FAST_ADOPTERS = 12
-    LOT = 13  # and the next two: by `Way`, the chance in its lot among the rivals
-    KARMA_LOT = 14
-    TOLL_LOT = 15
-
-
-class Sum(IntEnum):
-    """Daily sums by cohort."""
-
-    COMMUTERS = 0
-    COST = 1  # with any toll
-    DELAY = 2
-    WAIT = 3
-    FAST = 4
-    TRIPS = 5
-    DRIVERS = 6
-    TASTE = 7  # what tastes add to the cost. For a table, the recorder adds the mean that it implies.
-    UNWEIGHTED_COST = 8  # with every day counted alike, whatever its VOT
-    CREDITS_PAID = 9
-    TOLLS = 10  # as a normalised cost
-    REVENUE = 11  # the same, in money
+    LOT = 13  # and those after it: by access, the chance in its lot among the rivals
 
 
 class Total(IntEnum):
@@ -185,14 +172,15 @@ class Trace(IntEnum):
     KARMA = 2
     INTERVAL = 3
     BID = 4
-    FAST = 5
-    COST = 6
+    PAYS_TOLL = 5
+    FAST = 6
+    COST = 7
 
 
 class Log(NamedTuple):
     """Day d is written to row d % D. Optional records have length 0 when they are not wanted."""
 
-    by_interval: Floats  # (D, len(ByInterval), O)
+    by_interval: Floats  # (D, ByInterval.LOT + W, O)
     sums: Floats  # (D, G, len(Sum))
     books: Ints  # (D, len(Total))
     totals: Floats  # (2N,) each commuter's running cost and queue delay

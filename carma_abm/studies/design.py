@@ -1,6 +1,7 @@
 """Searching the grant weights, and optionally the rest of the scheme, for the lowest system cost."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import time
@@ -10,24 +11,24 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from carma_abm.analysis.benchmarks.on_grid import yardstick
-from carma_abm.analysis.blocks import equilibrium_block, grid_block
-from carma_abm.analysis.fairness import across_types, welfare_of
-from carma_abm.analysis.summary import Block
 from carma_abm.api import run
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
-from carma_abm.equilibrium.stepping import TIME_LIMIT
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.machine import use_polars
+from carma_abm.pipeline.request import Request
+from carma_abm.pipeline.solving import mean_field, yardstick
 from carma_abm.progress import bar
 from carma_abm.result import Result
+from carma_abm.results.compare import compare, tests_across
+from carma_abm.results.measures import OF_ANY_SOURCE
+from carma_abm.results.outcome import Outcome, known, predicted
 from carma_abm.scenario.fields import whole
 from carma_abm.scenario.grid import grant_weights
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.variants import as_today, window_of
+from carma_abm.scenario.variants import window_of, without_karma
 from carma_abm.simulation.settings import settings_for
 from carma_abm.studies.workers import Workers, open_workers
 
@@ -51,7 +52,13 @@ _HISTORY: dict[str, Any] = {
 }
 
 
-def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
+@functools.lru_cache(maxsize=1)
+def _baseline(scenario: Scenario) -> tuple[Outcome, float]:
+    """With the yardstick."""
+    return known(mean_field(request := Request(scenario))), yardstick(request)
+
+
+def _assess(scenario: Scenario) -> dict[str, Any]:
     """Solved from cold, as `carma solve` would, so that the winner can be reproduced from its file."""
     entry: dict[str, Any] = {
         "weights": list(scenario.redistribution.weights or ()),
@@ -60,19 +67,13 @@ def _assess(scenario: Scenario, baseline: Block) -> dict[str, Any]:
     }
     entry |= {"decay": scenario.karma.decay, "fast_lane": scenario.redistribution.fast_lane}
     try:
-        block = equilibrium_block(find_equilibrium(game := Game(scenario), descents=2, time_limit=60))
+        outcome = predicted(find_equilibrium(Game(scenario), descents=2, time_limit=60))
     except NotCertifiedError:
         return entry
-    gains = across_types(yardstick(game, TIME_LIMIT), block, baseline)
-    assert gains is not None
-    present = (label for label, kind in block["types"].items() if kind["cost"] is not None)
-    worst = min(welfare_of(baseline["types"][label]) - welfare_of(block["types"][label]) for label in present)
-    return entry | {
-        "cost": block["cost"],
-        "logsum": block["logsum"],
-        "worst_gain": worst,
-        "admissible": gains["weak_pareto"],
-    }
+    block = compare(outcome, *_baseline(without_karma(scenario)), OF_ANY_SOURCE)
+    worst = min(kind["gain"] for kind in block["types"].values() if kind["gain"] is not None)
+    verdict = {"worst_gain": worst, "admissible": tests_across(block)["weak_pareto"]}
+    return entry | {"cost": block["cost"], "logsum": block["logsum"]} | verdict
 
 
 def _with_rule(scenario: Scenario, rule: Mapping[str, Any]) -> Scenario:
@@ -106,13 +107,6 @@ def _score(entry: Mapping[str, Any], scale: float) -> float:
     return float(entry["logsum"] + (0 if entry["admissible"] else 0.01 * scale - 10 * entry["worst_gain"]))
 
 
-def _without_karma(scenario: Scenario) -> Block:
-    """What the answer compares with, in the mean field."""
-    if scenario.baseline_name == "today":
-        return equilibrium_block(find_equilibrium(Game(as_today(scenario))))
-    return grid_block(Game(scenario), TIME_LIMIT)
-
-
 def _search(
     scenario: Scenario,
     searched: list[str],
@@ -128,12 +122,11 @@ def _search(
     """
     from cmaes import CMA
 
-    baseline = _without_karma(scenario)
     deadline, rng = time.monotonic() + 60 * minutes, np.random.default_rng(seed)
     start = np.r_[
         0.25 + 0.6 * np.abs(np.linspace(-1, 1, len(scenario.departures))), [_FIRST_GENES[key] for key in searched]
     ]
-    history = [_assess(_with_rule(scenario, {"weights": grant_weights(scenario)}), baseline)]
+    history = [_assess(_with_rule(scenario, {"weights": grant_weights(scenario)}))]
     strategy, spread, least = None, 0.15, math.inf
     with bar(progress, "designing", evaluations, " rules") as rules:
         while len(history) < evaluations and time.monotonic() < deadline and len(start) > 1:
@@ -141,9 +134,7 @@ def _search(
                 bounds = np.tile([0.0, 1.0], (len(start), 1))
                 strategy = CMA(start, spread, bounds, seed=int(rng.integers(2**31)), population_size=_GENERATION)
             genes = [strategy.ask() for _ in range(min(_GENERATION, evaluations - len(history)))]
-            found = dict(
-                workers.run(_assess, ((i, (_decoded(scenario, searched, g), baseline)) for i, g in enumerate(genes)))
-            )
+            found = dict(workers.run(_assess, enumerate((_decoded(scenario, searched, g),) for g in genes)))
             entries = [found[i] if isinstance(found[i], dict) else {"admissible": False} for i in range(len(genes))]
             history += entries
             if len(genes) == _GENERATION:

@@ -18,7 +18,6 @@ from carma_abm.equilibrium.adapt import adapt
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.text import StrPath, read_toml
 from carma_abm.game.game import Game
-from carma_abm.pipeline.prepare import launched
 from carma_abm.policy.load import load_policy
 from carma_abm.scenario.classes import classes_in
 from carma_abm.scenario.fields import Section, Whole, plain, validated
@@ -30,6 +29,7 @@ from carma_abm.scenario.overrides import value_of
 from carma_abm.scenario.paths import anchored, located
 from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.recipe import reads_population
+from carma_abm.scenario.variants import launched
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
 from carma_abm.storage import Sources, behaviour_files
 from carma_abm.studies.packing import packed
@@ -130,7 +130,15 @@ def mean_field_key(scenario: Scenario) -> str:
     }
     types = [kind | {"behaviour": None} for kind in keys["types"]]
     shared = [keys[key] for key in ("non_adopters", "time", "penalties", "redistribution")]
-    return digest(road, types, shared, scenario.scheme, scenario.auction, scenario.karma.model_dump(exclude={"start"}))
+    return digest(
+        road,
+        types,
+        shared,
+        keys.get("toll"),
+        scenario.scheme,
+        scenario.auction,
+        scenario.karma.model_dump(exclude={"start"}),
+    )
 
 
 class Plan:

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from carma_abm.analysis.data import describe_point
-from carma_abm.analysis.measures import ALL_MEASURES, OF_A_SIDE
-from carma_abm.analysis.statistics import interval_of, paired_difference
-from carma_abm.analysis.summary import HEADLINES
 from carma_abm.result import SweepResult
+from carma_abm.results.data import describe_point
+from carma_abm.results.measures import HEADLINES, OF_AN_OUTCOME, OF_THE_GAIN
+from carma_abm.results.statistics import interval_of, paired_difference
 from carma_abm.studies.sampling import sensitivity
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan
@@ -36,8 +35,8 @@ _ADDED = dict.fromkeys([*_FINITE, *_ADOPTION, *_LAUNCH], pl.Float64) | _VERDICTS
 _ANSWERS = ("answer_cost", "answer_queue_delay", "answer_gain")
 _ENDS = [f"{kind}{end}" for kind in ("", "_difference") for end in ("", "_low", "_high")]
 _ESTIMATES = [name + end for name in HEADLINES for end in _ENDS]
-_MEASURES = {measure.column("answer"): measure for measure in ALL_MEASURES}
-_OF_THE_BASELINE = {measure.column("baseline"): measure for measure in OF_A_SIDE}
+_MEASURES = {measure.column("answer"): measure for measure in (*OF_THE_GAIN, *OF_AN_OUTCOME)}
+_OF_THE_BASELINE = {measure.column("baseline"): measure for measure in OF_AN_OUTCOME}
 _IN_UNITS = dict.fromkeys([*_MEASURES, *_OF_THE_BASELINE], pl.Float64) | {"doubts": pl.String}
 _SHOCKS = ("extra_cost", "days_to_recover")
 _RESULTS = {"point": pl.Int64, "replication": pl.Int64, "type": pl.String}

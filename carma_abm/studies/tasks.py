@@ -4,15 +4,13 @@ import contextlib
 import functools
 import pickle
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from carma_abm.analysis.gain import paired_gain
-from carma_abm.analysis.side import Parts, simulated_side
-from carma_abm.analysis.summary import HEADLINES
+from carma_abm.arrays import Floats
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import ONE_START, Equilibria, Starts, find_equilibria
@@ -20,13 +18,13 @@ from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
-from carma_abm.pipeline.answer import Answer, answer
+from carma_abm.pipeline.answer import answer, baseline_of
 from carma_abm.pipeline.assemble import summarise
-from carma_abm.pipeline.baseline import play_baseline
-from carma_abm.pipeline.prepare import Experiment
 from carma_abm.pipeline.request import Request
-from carma_abm.pipeline.runs import play
+from carma_abm.pipeline.solving import has_no_mean_field, open_lane, with_equilibrium, with_mean_field
 from carma_abm.policy.policy import Policy
+from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE, Gain
+from carma_abm.results.outcome import Failure, Json, Outcome, known
 from carma_abm.scenario.classes import remember
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored
@@ -77,17 +75,18 @@ def solve_task(parcel: Parcel, starts: int | None, time_limit: float, as_base: b
 
 
 def _solve(scenario: Scenario, starts: int | None, time_limit: float, as_base: bool) -> Solved:
-    experiment = Experiment.of(Request(scenario, time_limit=time_limit, starts=starts)).with_mean_field()
+    request, followed = Request(scenario, time_limit=time_limit, starts=starts), None
+    outcomes = with_mean_field(request, {})
     try:
-        if not (as_base and experiment.has_no_mean_field):
-            experiment.equilibrium()
-        policies = tuple(solution.policy for solution in experiment.equilibria.found) if experiment.equilibria else ()
-        on_finite = as_base and (FINITE in experiment.behaviours or experiment.has_no_mean_field)
-        solution = experiment.with_finite().finite_equilibrium() if on_finite else experiment.equilibrium()
+        if as_base:
+            followed = with_equilibrium(request, outcomes, FINITE in scenario.behaviours)[1]
+        if as_base and has_no_mean_field(outcomes):
+            return Solved(followed=followed, time_limit=time_limit)
+        theory = known(outcomes["mean_field"])
     except NotCertifiedError as error:
         return Solved(reason=str(error), time_limit=time_limit)
-    searched = experiment.equilibria.starts if experiment.equilibria else ONE_START
-    return Solved(policies, solution.policy if as_base else None, time_limit=time_limit, starts=searched)
+    policies = tuple(outcome.equilibrium.policy for outcome in (theory, *theory.others))
+    return Solved(policies, followed, time_limit=time_limit, starts=Starts(**theory.notes["starts"]))
 
 
 @dataclass(frozen=True)
@@ -109,25 +108,25 @@ def failure(status: str, reason: str) -> dict[str, Any]:
 def _equilibria(solved: Solved | None, game: Game, **options: Any) -> Equilibria:
     if solved and solved.reason:
         raise solved.error()
-    known = [examine(game, adapt(policy, game)) for policy in solved.policies] if solved else []
-    if solved and known and all(solution.certificate.certified for solution in known):
-        return replace(Equilibria.of(*known), starts=solved.starts)
+    found = [examine(game, adapt(policy, game)) for policy in solved.policies] if solved else []
+    if solved and found and all(solution.certificate.certified for solution in found):
+        return replace(Equilibria.of(*found), starts=solved.starts)
     return find_equilibria(game, **options)
 
 
-_shared_baseline = functools.lru_cache(maxsize=2)(play_baseline)  # a worker's points often have the same one
+_shared_baseline = functools.lru_cache(maxsize=2)(baseline_of)  # a worker's points often have the same one
 
 
-def _listed(parts: Iterable[Parts]) -> list[dict[str, Any]]:
-    return [{name: values.tolist() for name, values in measures.items()} for measures in parts]
+def _by_entry(columns: dict[str, list[Floats | None]], labels: list[str]) -> list[Json]:
+    rows = zip([None, *labels], *columns.values(), strict=False)
+    return [
+        {name: parts.tolist() for name, parts in zip(columns, row, strict=True) if parts is not None}
+        for _, *row in rows
+    ]
 
 
-def _answer_parts(found: Answer) -> Iterator[Parts]:
-    for number, karma in enumerate(found.karma.of_types):
-        gain = paired_gain(karma, found.baseline.side.parts[number]) if found.baseline.side else None
-        yield {f"answer_{name}": karma[name] for name in HEADLINES if karma} | (
-            {} if gain is None else {"answer_gain": gain}
-        )
+def _headlines(outcome: Outcome, prefix: str = "") -> dict[str, list[Floats | None]]:
+    return {prefix + m.name: outcome.components(*m.summed) for m in OF_ANY_SOURCE if m.name in HEADLINES}
 
 
 def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
@@ -137,26 +136,25 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     given = task.surprise.followed if task.surprise else None
     options: dict[str, Any] = {"settings": task.settings, "mean_field": task.mean_field, "finite": task.finite}
     solver = partial(_equilibria, task.solved)
-    runs = play(
-        Request.checked(scenario, given, starts=task.starts, time_limit=task.time_limit, solver=solver, **options)
-    )
-    experiment, summary = runs.experiment, summarise(found := answer(runs, _shared_baseline))
-    stated = simulated_side(experiment.game, runs.stated.simulation).of_types if runs.stated else []
-    unsolved = task.mean_field and experiment.failure
-    if experiment.finite and unsolved and experiment.has_no_mean_field:
-        unsolved = None  # the finite equilibrium takes its place
+    request = Request.checked(scenario, given, starts=task.starts, time_limit=task.time_limit, solver=solver, **options)
+    found = answer(request, solve=_shared_baseline)
+    summary = summarise(found, {"no_control_on_grid": open_lane(request.scenario, task.time_limit)})
+    theory, stated, labels = found.outcomes.get("mean_field"), known(found.outcomes["simulated"]), request.game.labels
+    is_replaced = found.outcomes.get("finite") and has_no_mean_field(found.outcomes)
+    unsolved = theory.error if task.mean_field and isinstance(theory, Failure) and not is_replaced else None
     said_elsewhere = {"note", "unsaved"} | ({"no mean field"} if unsolved or not task.mean_field else set())
     warnings = zip(summary["warnings"], summary["warning_kinds"], strict=True)
+    gain = {"answer_gain": Gain(found.karma, found.baseline).components()} if found.baseline else {}
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
-        "simulated": _listed({name: measures[name] for name in HEADLINES if measures} for measures in stated),
+        "simulated": _by_entry(_headlines(stated), labels),
         "answer": found.block,
-        "answer_parts": _listed(_answer_parts(found)),
+        "answer_parts": _by_entry(_headlines(found.karma, "answer_") | gain, labels),
         "mean_field": summary["mean_field"],
         "no_control_on_grid": summary["no_control_on_grid"],
         "finite": summary["finite"],
-        "finite_simulated": runs.finite and runs.finite.block,
-        "holds": runs.stated and runs.stated.block["holds"],
-        "basis": runs.source,
+        "finite_simulated": summary["finite"] and summary["finite"]["simulated"],
+        "holds": stated.notes["holds"],
+        "basis": found.block["source"],
         "adoption": summary["adoption"],
         "launch": summary["launch"],
         "disruptions": summary["disruptions"],

@@ -4,7 +4,6 @@ import polars as pl
 import pytest
 
 import carma_abm as carma
-from carma_abm.analysis.measures import ALL_MEASURES
 from carma_abm.scenario.variants import without_fast_lane
 from tests.helpers import QUICK, preset, said
 

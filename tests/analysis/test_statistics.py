@@ -3,8 +3,8 @@ import pytest
 from scipy import signal, stats
 
 import carma_abm as carma
-from carma_abm.analysis.fairness import gini
-from carma_abm.analysis.statistics import cycle, interval, starts_unsettled
+from carma_abm.results.fairness import gini
+from carma_abm.results.statistics import cycle, interval, starts_unsettled
 from tests.helpers import preset
 
 

@@ -8,7 +8,6 @@ import polars as pl
 import pytest
 
 import carma_abm as carma
-from carma_abm.analysis.benchmarks.on_grid import no_control_policy
 from carma_abm.calibration.fitting import check, error_of, fit
 from carma_abm.game.game import Game
 from carma_abm.scenario.clock import clock_time

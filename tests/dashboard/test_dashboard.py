@@ -16,7 +16,6 @@ import carma_abm as carma
 from carma_abm.dashboard.choices import TITLES, Choices, settings_of
 from carma_abm.dashboard.numbers import EVERYONE, Pair
 from carma_abm.dashboard.player import Player
-from carma_abm.pipeline.remembered import stepwise_experiment
 from carma_abm.report.content import opening_of
 from tests.helpers import free_port, listening, preset, running, wait_for
 

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
-from carma_abm.pipeline import length
+from carma_abm.game.counted import Sum
 from carma_abm.simulation.luck import day_weights, without_luck
-from carma_abm.simulation.state import Sum
 from tests.helpers import preset
 
 VARYING = {"road.capacity_factors": [1, 0.7], "road.capacity_chances": [0.8, 0.2], "karma.decay": 0.1}

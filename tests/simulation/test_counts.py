@@ -8,10 +8,11 @@ from scipy import stats
 
 import carma_abm as carma
 from carma_abm.game.cohorts import cohorts_of
+from carma_abm.game.counted import Sum
 from carma_abm.simulation.counts.engine import CountsEngine
 from carma_abm.simulation.counts.samplers import binomial, hypergeometric
 from carma_abm.simulation.engine import Engine
-from carma_abm.simulation.state import Account, ByInterval, Sum, Total
+from carma_abm.simulation.state import Account, ByInterval, Total
 from tests.helpers import QUICK, QUICK_FLAGS, engine_on, preset, random_engine, random_table
 from tests.simulation.test_rules import TRAITS, Progressive, scenarios
 

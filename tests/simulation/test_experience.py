@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
+from carma_abm.game.counted import Sum
 from carma_abm.policy.table import Table
 from carma_abm.simulation.experience import _odds, experience_of, merged
 from carma_abm.simulation.setup import LOGGED_DAYS
-from carma_abm.simulation.state import ByInterval, Sum
+from carma_abm.simulation.state import ByInterval
 from tests.helpers import engine_on, preset, random_engine
 
 

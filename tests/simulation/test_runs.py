@@ -5,7 +5,7 @@ from mesa import Model
 from mesa.batchrunner import batch_run
 
 import carma_abm as carma
-from carma_abm.analysis.statistics import components, standard_error
+from carma_abm.results.statistics import components, standard_error
 from tests.helpers import QUICK, margin, preset
 from validation.baselines import numpy_days
 

@@ -14,13 +14,11 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel
-from carma_abm.game.access import Way, newcomers_chance, whole_share
+from carma_abm.game.access import KARMA, NO_ACCESS, newcomers_chance, take_turns
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.queue import next_queue
 
 BLOCK = 256  # days that are worked on together
-_FREE, _KARMA, _TOLL, _NONE = (way.value for way in Way)
-_WAYS = len(Way)
 
 
 class Met(IntEnum):
@@ -34,7 +32,7 @@ class Met(IntEnum):
 
 class Types(NamedTuple):
     heads: Ints  # (H,)
-    leaving: Floats  # (H, T * W) the chance of each interval and way in
+    leaving: Floats  # (H, T * W) the chance of each interval and access
     marks: Ints  # (H,) days are classed by the sum of the marks of an interval's rivals for karma's places
     trips: Floats  # (H, 5)
     departures: Floats  # (H, T) the minute at which one leaves for the slow lane
@@ -44,10 +42,10 @@ class Capacities(NamedTuple):
     """In vehicles an interval."""
 
     step: float
-    fast: float
-    karma_share: float
-    has_lots: bool
-    slow: Floats  # (F,)
+    fast: Floats  # (T,)
+    shares: Floats  # (W,) of each access
+    rationed: Ints  # the accesses that go by lot
+    slow: Floats  # (F, T)
     chances: Floats  # (F,)
 
 
@@ -62,7 +60,7 @@ class _Dealt(NamedTuple):
     heads: Floats  # (T * W, D)
     marks: Floats  # (T, D)
     rounding: Floats  # (2, T, D) draws that make whole the places of the fast lane, and then of karma
-    member: Ints  # (H, D) the interval and way of one member of each type, or T * W if they are off the road
+    member: Ints  # (H, D) the interval and access of one member of each type, or T * W if they are off the road
 
 
 @functools.cache
@@ -101,7 +99,8 @@ def _binomial_quantile(trials: int, chance: float, log_usual: float, draw: float
 @kernel
 def _deal(types: Types, strata: Strata, first_day: int) -> _Dealt:
     (kinds, choices), days = types.leaving.shape, strata.draws.size
-    intervals = choices // _WAYS
+    intervals = types.departures.shape[1]
+    accesses = choices // intervals
     wrap = days - 1  # a mask, as `days` is a power of 2
     dealt = _Dealt(
         np.zeros((choices, BLOCK)),
@@ -124,9 +123,10 @@ def _deal(types: Types, strata: Strata, first_day: int) -> _Dealt:
             members_draw[d] = strata.draws[(at + d * stride) & wrap] if types.heads[h] else -1.0
         taken = np.zeros(intervals, np.int64)
         for choice in range(choices):
-            share, t = types.leaving[h, choice], choice // _WAYS
+            share, t = types.leaving[h, choice], choice // accesses
             if share <= 1e-12:
                 continue
+            mark = types.marks[h] * (choice % accesses == KARMA)
             chance = min(share / max(undecided, 1e-12), 1.0)
             log_usual = np.log(max(chance, 1 - chance))
             undecided -= share
@@ -141,36 +141,47 @@ def _deal(types: Types, strata: Strata, first_day: int) -> _Dealt:
                     count += 1
                 members_draw[d] -= share
                 dealt.heads[choice, d] += count
-                dealt.marks[t, d] += types.marks[h] * count * (choice % _WAYS == _KARMA)
+                dealt.marks[t, d] += mark * count
     return dealt
 
 
+class _Turns(NamedTuple):
+    """See `take_turns`."""
+
+    asking: Floats
+    offered: Floats
+    left: Floats
+
+
 @kernel
-def _turn_away(dealt: _Dealt, lanes: Capacities, h: int, t: int, slow: Floats, chance: Floats) -> None:
-    """Among the rivals of a member of type h: who joins the `slow` lane, and the member's `chance` in each lot."""
-    heads, member, first = dealt.heads[_WAYS * t :], dealt.member[h], _WAYS * t
+def _room_for_turns(lanes: Capacities) -> _Turns:
+    return _Turns(np.zeros((lanes.shares.size, BLOCK)), np.zeros((lanes.shares.size, BLOCK)), np.empty(BLOCK))
+
+
+@kernel
+def _turn_away(dealt: _Dealt, lanes: Capacities, h: int, t: int, slow: Floats, turns: _Turns) -> None:
+    """Among the rivals of a member of type h, fill in the `turns`, and who joins the `slow` lane."""
+    (asking, offered, left), member = turns, dealt.member[h]
     for d in range(BLOCK):
-        free = heads[_FREE, d] - (member[d] == first + _FREE)
-        karma = heads[_KARMA, d] - (member[d] == first + _KARMA)
-        toll = heads[_TOLL, d] - (member[d] == first + _TOLL)
-        places = np.floor(lanes.fast + dealt.rounding[0, t, d])
-        after_free = max(places - free, 0.0)
-        for_karma = whole_share(lanes.karma_share, after_free, dealt.rounding[1, t, d])
-        for_toll = after_free - min(karma, for_karma)
-        turned_away = max(free - places, 0.0) + max(karma - for_karma, 0.0) + max(toll - for_toll, 0.0)
-        slow[d] = turned_away + heads[_NONE, d] - (member[d] == first + _NONE)
-        if lanes.has_lots:
-            chance[_FREE, d], chance[_KARMA, d] = newcomers_chance(places, free), newcomers_chance(for_karma, karma)
-            chance[_TOLL, d] = newcomers_chance(for_toll, toll)
+        left[d] = np.floor(lanes.fast[t] + dealt.rounding[0, t, d])
+        slow[d] = -left[d]
+    for turn in range(lanes.shares.size):
+        choice = lanes.shares.size * t + turn
+        for d in range(BLOCK if lanes.shares[turn] or turn == NO_ACCESS else 0):
+            asking[turn, d] = dealt.heads[choice, d] - (member[d] == choice)
+            slow[d] += asking[turn, d]
+    take_turns(lanes.shares, asking, dealt.rounding[1, t], left, offered)
+    for d in range(BLOCK):
+        slow[d] += left[d]
 
 
 @kernel
 def first_inflows(types: Types, lanes: Capacities, strata: Strata) -> Floats:
     """The `inflows` of `slow_lane_days`, on its first block alone."""
-    dealt, lot_chance = _deal(types, strata, 0), np.zeros((_NONE, BLOCK))
+    dealt, turns = _deal(types, strata, 0), _room_for_turns(lanes)
     inflows = np.empty((types.departures.shape[1], BLOCK))
     for t in range(len(inflows)):
-        _turn_away(dealt, lanes, 0, t, inflows[t], lot_chance)
+        _turn_away(dealt, lanes, 0, t, inflows[t], turns)
     return inflows
 
 
@@ -194,44 +205,45 @@ def slow_lane_days(
 ) -> None:
     """For one block of days, add to `met` what one member of type h meets in the slow lane.
 
-    Its first array is by [h, t, extra place, crowd]. Its second is by [h, t, way], and counts a day by the chance of
-    losing that way's lot. `crowds[t]` has the middle of the lowest class of days, and their width. `inflows[t, day]`
+    Its first array is by [h, t, extra place, crowd]. Its second is by [h, t, access], and counts a day by the chance
+    of losing its lot. `crowds[t]` has the middle of the lowest class of days, and their width. `inflows[t, day]`
     gets the rivals of type 0 who enter the slow lane.
     """
     dealt, step, (by_class, by_lot) = _deal(types, strata, block * BLOCK), lanes.step, met
     slow, cost, wait, delay = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
-    lot_chance = np.zeros((_NONE, BLOCK))
+    turns, accesses = _room_for_turns(lanes), lanes.shares.size
     for h in range(types.heads.size):
-        queues, member = np.zeros((lanes.slow.size, BLOCK)), dealt.member[h]
+        queues, member = np.zeros((len(lanes.slow), BLOCK)), dealt.member[h]
         arrival, alpha, beta, gamma = types.trips[h, 0], types.trips[h, 1], types.trips[h, 2], types.trips[h, 3]
         for t in range(types.departures.shape[1]):
-            _turn_away(dealt, lanes, h, t, slow, lot_chance)
+            _turn_away(dealt, lanes, h, t, slow, turns)
             for d in range(BLOCK):
                 cost[d] = wait[d] = delay[d] = 0.0
             if h == 0:
                 for d in range(BLOCK):
                     inflows[t, block * BLOCK + d] = slow[d]
 
-            for f in range(lanes.slow.size):
-                served, chance, queue, departure = lanes.slow[f], lanes.chances[f], queues[f], types.departures[h, t]
-                minutes_each = step / served
+            for f in range(len(lanes.slow)):
+                served, chance, queue, departure = lanes.slow[f, t], lanes.chances[f], queues[f], types.departures[h, t]
+                minutes_each, minutes_before = step / served, step / lanes.slow[f, max(t - 1, 0)]
                 for d in range(BLOCK):
                     today = next_queue(queue[d], slow[d] + 1, served) * minutes_each
                     cost[d] += chance * compiled_trip_cost(departure, today, arrival, alpha, beta, gamma)
                     wait[d] += chance * today
-                    delay[d] += chance * (queue[d] * minutes_each + today) / 2
+                    delay[d] += chance * (queue[d] * minutes_before + today) / 2
                     queue[d] = next_queue(queue[d], slow[d], served)
 
             lowest, per_mark, sums = crowds[t, 0], 1 / crowds[t, 1], by_class[h, t]
             for d in range(BLOCK):
-                marked = dealt.marks[t, d] - (member[d] == _WAYS * t + _KARMA) * types.marks[h]
+                marked = dealt.marks[t, d] - (member[d] == accesses * t + KARMA) * types.marks[h]
                 crowd = np.uint64(min(max(int((marked - lowest) * per_mark + 0.500001), 0), sums.shape[1] - 1))
-                extra = np.uint64(np.floor(lanes.fast + dealt.rounding[0, t, d]) > lanes.fast)
+                extra = np.uint64(np.floor(lanes.fast[t] + dealt.rounding[0, t, d]) > lanes.fast[t])
                 sums[extra, crowd, Met.DAYS.value] += 1
                 sums[extra, crowd, Met.COST.value] += cost[d]
                 sums[extra, crowd, Met.WAIT.value] += wait[d]
                 sums[extra, crowd, Met.DELAY.value] += delay[d]
-            for way in range(_NONE * lanes.has_lots):
-                losing = by_lot[h, t, way]
+            for turn in lanes.rationed:
+                losing = by_lot[h, t, turn]
                 for d in range(BLOCK):
-                    _add_day(losing, 1 + 1e-9 - lot_chance[way, d], cost[d], wait[d], delay[d])
+                    admitted = newcomers_chance(turns.offered[turn, d], turns.asking[turn, d])
+                    _add_day(losing, 1 + 1e-9 - admitted, cost[d], wait[d], delay[d])

@@ -3,7 +3,7 @@
     unknown     equation
     z[t]        n[t](z) / s = sum over bids of (1 - psi) nu / s        the slow lane: see `game.road`
     log x       mean karma = the average
-    y[t]        for each lot: see `lots`
+    y[t]        for each access that takes no bids: see `game.access`
     D[t, b]     D[t, b] = (N - 1) sum over b' >= b of nu[t, b']        the rivals who bid b or more
 
 psi[t, b] is the mean of the `WinCurve` from D[t, b + 1] to D[t, b]. That curve and the rounded queue are as wide as
@@ -17,21 +17,22 @@ import numpy as np
 
 from carma_abm.arrays import Floats, Ints
 from carma_abm.equilibrium.finite.curve import Room, WinCurve, Wins
-from carma_abm.equilibrium.finite.fit import Corrections, fit_to, lot_corners
+from carma_abm.equilibrium.finite.fit import Corrections, fit_to, rationing_corners
 from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.windows import HOPELESS, Windows
-from carma_abm.equilibrium.lots import Sloped, lots_at, plain_menu
-from carma_abm.equilibrium.menu import ANYONE, LEVEL, WAIT, Menu, Terms
-from carma_abm.equilibrium.offer import Offer
+from carma_abm.equilibrium.menu import WAIT, Menu, Terms, plain_menu
+from carma_abm.equilibrium.offer import Offer, rationings_at
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stacked import BIDDERS
+from carma_abm.game.access import KARMA
 from carma_abm.game.auction import SLIGHT
 from carma_abm.game.game import Game
-from carma_abm.game.grants import grants_at, level_of
+from carma_abm.game.grants import level_of
 from carma_abm.game.road import Queues
 from carma_abm.game.rules import WON
+from carma_abm.game.smoothing import Sloped, stacked
 
 MATCHING, BEATING, PAID = 2, 3, 4  # among an action's own prices: D[t, b], D[t, b + 1], and a price set by rivals
 _HEADROOM = 6  # more bids where rivals set the price. They cost nothing, and outbidding one credit at a time is slow.
@@ -78,7 +79,7 @@ class FiniteEquations(Population):
         windows = self._windows(np.maximum(threshold - 1, 1), (threshold + 2) * busy)
         demand = fit.demand[windows.interval, np.minimum(windows.bid, fit.demand.shape[1] - 1)]
         level = level_of(market.grant, self.game.weights, self.top)
-        unknowns = np.r_[fit.backlog, np.log(level), fit.lots, demand if self.game.has_auction else []]
+        unknowns = np.r_[fit.backlog, np.log(level), fit.rationings, demand if self.game.has_auction else []]
         return self.rewindow(unknowns, temperature, FiniteStage(windows, fit), shrink=True)
 
     def rewindow(
@@ -118,43 +119,29 @@ class FiniteEquations(Population):
 
     def _menu(self, windows: Windows, wait: Floats, level: float, wins: Wins, short_wait: float, weight: float) -> Menu:
         """Before any correction, and with grants alone as its `net`. Bids fade as they do in the mean field."""
-        game, n, t, actions = self.game, self.intervals, windows.interval, np.arange(len(windows))
-        price = [t, np.full(len(t), n), self.auction + actions, self.auction + actions + windows.outbid]
-        if game.rules.follows_rivals:
-            price.append(self.auction + len(t) + actions)
-        win_slopes, penalty_slopes = np.zeros((2, len(t), len(price)))
-        win_slopes[:, MATCHING], win_slopes[:, BEATING] = wins.by_matching, wins.by_beating
-
+        game, t, actions = self.game, windows.interval, np.arange(len(windows))
+        menu = plain_menu(game, t.copy(), level, self.top, own_prices=PAID + game.rules.follows_rivals)
+        menu.access[:], menu.bid[:], menu.win[:] = KARMA, windows.bid, wins.chance
+        menu.price[:, MATCHING], menu.price[:, BEATING] = (
+            self.auction + actions,
+            self.auction + actions + windows.outbid,
+        )
+        menu.win_slopes[:, MATCHING], menu.win_slopes[:, BEATING] = wins.by_matching, wins.by_beating
         fading = weight * ((windows.bid > 0) & ~game.winning_pays[t])
         wait = wait[t] + 1e-9 * short_wait
-        penalty_slopes[:, WAIT] = -fading * short_wait / (wait * (wait + short_wait))
-
-        (grant, grant_slope), classes = grants_at(level, game.weights, self.top), game.grant_class.T[t]
-        net_slopes = np.zeros((len(t), 2, len(price)))
-        net_slopes[..., LEVEL] = grant_slope[classes]
+        menu.penalty[:] = fading * np.log1p(short_wait / wait)
+        menu.penalty_slopes[:, WAIT] = -fading * short_wait / (wait * (wait + short_wait))
         if game.rules.follows_rivals:
-            net_slopes[:, WON, PAID] = game.rules.marginal_tax - 1
-        return Menu(
-            interval=t.copy(),
-            bid=windows.bid.copy(),
-            richest=np.full(len(t), ANYONE),
-            penalty=fading * np.log1p(short_wait / wait),
-            price=np.stack(price, axis=1),
-            penalty_slopes=penalty_slopes,
-            net_slopes=net_slopes,
-            win=wins.chance,
-            win_slopes=win_slopes,
-            net=np.ascontiguousarray(grant[classes]),
-            due=np.zeros((len(t), 2), np.int64),
-            rebate=np.zeros((len(t), 0)),
-        )
+            menu.price[:, PAID] = self.auction + len(t) + actions
+            menu.net_slopes[:, WON, PAID] = game.rules.marginal_tax - 1
+        return menu
 
     def _payment_terms(self, menu: Menu, paid: Floats, fit: Corrections) -> Terms:
         """Each problem's own. Prices that rivals set keep the spread that the fit found."""
-        rules, known, t, b = self.game.rules, fit.bids.max() + 1, menu.interval, fit.column(menu.bid)
+        rules, known, t, b = self.game.rules, fit.requests.bids, menu.interval, fit.column(menu)
         paid = paid.T + np.moveaxis(fit.payment[:, :, t, b], 0, -1)  # (G, A, 2)
         due, net = rules.settlement(paid.clip(0, menu.bid[:, None]), menu.net)
-        rebate = np.zeros((*paid.shape[:2], 0))
+        rebate: Floats = np.zeros((*paid.shape[:2], 0))
         if fit.prices is not None:
             chances, price = fit.prices[:, t, b, :known], menu.bid[:, None] - np.arange(menu.bid.max() + 1)
             rebate = np.take_along_axis(chances, price.clip(0, known - 1)[None], -1) * ((price >= 0) & (price < known))
@@ -164,12 +151,8 @@ class FiniteEquations(Population):
         return Terms(menu.win[None], menu.win_slopes[None], net, due, rebate)
 
     def _bidding(self, unknowns: Floats, queues: Queues, temperature: float, stage: FiniteStage) -> _Bidding:
-        game, windows, level, rivals = (
-            self.game,
-            stage.windows,
-            np.exp(unknowns[self.intervals]),
-            unknowns[self.auction :],
-        )
+        game, windows = self.game, stage.windows
+        level, rivals = np.exp(unknowns[self.intervals]), unknowns[self.auction :]
         prices: Floats = np.zeros(0)
         price_slopes: Floats = np.zeros((0, len(rivals)))
         if not game.has_auction:
@@ -193,7 +176,7 @@ class FiniteEquations(Population):
 
     def _corrected(self, offer: Offer, payments: Terms, fit: Corrections) -> Offer:
         """With each problem's own chances, payments and slow lane."""
-        menu, t, b = offer.menu, offer.menu.interval, fit.column(offer.bid)
+        menu, t, b = offer.menu, offer.menu.interval, fit.column(offer.menu)
         odds = np.exp(fit.log_odds[:, t, b])
         total = 1 + (odds - 1) * menu.win
         win = odds * menu.win / total + fit.lot_chance[:, t, b]
@@ -205,28 +188,30 @@ class FiniteEquations(Population):
     def evaluate(self, unknowns: Floats, temperature: float, stage: FiniteStage, near: Demand | None) -> Point:
         game, n, fit, corner = self.game, self.intervals, stage.fit, min(temperature, 0.1)
         queues, level = game.road.smoothed(unknowns[:n], np.hypot(fit.queue_width, corner)), np.exp(unknowns[n])
-        lots = lots_at(game, unknowns, [np.hypot(noise, corner) for noise in lot_corners(game)])
+        rationings = rationings_at(game, unknowns, [np.hypot(noise, corner) for noise in rationing_corners(game)])
         bidding = self._bidding(unknowns, queues, temperature, stage)
         kink = np.hypot(fit.queue_width * game.step, self.smoothing_minutes(temperature))
         offer = Offer(
             prices=np.r_[queues.mean_wait, level, unknowns[n + 1 :], bidding.prices],
-            menu=self.with_lots(bidding.menu, lots, level),
-            lots=lots,
+            menu=self.with_rationings(bidding.menu, rationings, level),
+            rationings=rationings,
             terms=None,
             queues=queues,
             slow=game.road.smoothed_costs(game.problem_trips, queues.wait, kink),
         )
         demand = self.demand(self._corrected(offer, bidding.terms, fit), temperature, near, stage.habits)
 
-        queue, lot_balances = self.lanes(demand, self.winners(demand, bidding.menu))
-        equations = [queue, self.karma_balance(demand), *lot_balances]
+        queue, excesses = self.lanes(demand, self.winners(demand, bidding.menu))
+        equations = [queue, self.karma_balance(demand), *excesses]
         if game.has_auction:
             equations.append(self._rivals_balance(demand, stage.windows))
-        residual, jacobian = map(np.concatenate, zip(*equations, strict=True))
+        residual, jacobian = stacked(equations)
         if game.rules.follows_rivals:  # those prices are no unknowns: they follow the demands
             jacobian, by_paid = jacobian[:, : len(unknowns)].copy(), jacobian[:, len(unknowns) :]
             jacobian[:, self.auction :] += by_paid @ bidding.price_slopes
-        reach = np.r_[np.full(n, 0.5), max(0.3, 0.2 * abs(unknowns[n])), np.full(n * len(lots), 0.3), bidding.reach]
+        reach = np.r_[
+            np.full(n, 0.5), max(0.3, 0.2 * abs(unknowns[n])), np.full(n * len(rationings), 0.3), bidding.reach
+        ]
         return Point(unknowns, temperature, residual, jacobian, reach, demand, stage)
 
     def _rivals_balance(self, demand: Demand, windows: Windows) -> Sloped:

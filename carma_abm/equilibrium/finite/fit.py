@@ -11,11 +11,9 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.equilibrium.finite.curve import Room, WinCurve
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.win import like_rivals
-from carma_abm.equilibrium.lots import lot_unknowns
-from carma_abm.equilibrium.market import thinnest_demand
-from carma_abm.game.access import Way, by_way
+from carma_abm.equilibrium.menu import Menu
+from carma_abm.game.access import FREE_PASS, KARMA, Requests, by_access, in_turn
 from carma_abm.game.game import Game
-from carma_abm.game.smoothing import ramp
 
 _RAMP = 1.6  # standard deviations, at which a ramp matches the mean of a normal variable's positive part
 
@@ -24,9 +22,9 @@ _RAMP = 1.6  # standard deviations, at which a ramp matches the mean of a normal
 class Corrections:
     demand: Floats  # (T, B + 1) D, in that market
     backlog: Floats  # (T,) z, in that market
-    lots: Floats  # their unknowns, in that market
+    rationings: Floats  # their unknowns, in that market
     room: Room  # by interval
-    bids: Ints  # (B,) those of that market
+    requests: Requests  # (B,) those of that market
     queue_width: Floats  # (F, T)
     log_odds: Floats  # (G, T, B) added to those of a bid
     lot_chance: Floats  # (G, T, B) added to that of a lot
@@ -34,8 +32,8 @@ class Corrections:
     payment: Floats  # (2, G, T, B) added to what is paid
     prices: Floats | None  # (G, T, B, B) the chance of each, if they depend on rivals
 
-    def column(self, bid: Ints) -> Ints:
-        return np.asarray(np.minimum(bid, self.bids.max()))
+    def column(self, menu: Menu) -> Ints:
+        return self.requests.column(menu.access, menu.bid)
 
 
 def _logit(chance: Floats) -> Floats:
@@ -46,7 +44,7 @@ def _room(market: FiniteMarket, curve: WinCurve, demand: Floats) -> Room:
     """The noise is that of the rivals at the bid that about fills the auction, and of the places if they vary."""
     intervals = np.arange(len(demand))
     full, open_, varying = np.full(len(demand), curve.full), np.ones(len(demand)), 0.0
-    if Way.FREE in market.game.ways and market.game.has_auction:
+    if market.game.has_auction and (FREE_PASS in market.game.accesses or np.ptp(market.places)):
         some, mean, square = np.zeros((3, len(demand), 1))
         for places, chance in market.karma_places:
             some, mean, square = some + chance * (places > 0), mean + chance * places, square + chance * places**2
@@ -60,26 +58,29 @@ def _room(market: FiniteMarket, curve: WinCurve, demand: Floats) -> Room:
     return Room(full, np.sqrt(variance) / curve.unit / curve.spread, open_)
 
 
-def lot_corners(game: Game) -> list[float]:
-    """For each lot: about the noise in who asks, over its most places."""
-    places = [access.share * game.fast_places * game.scenario.commuters for access in game.lots]
+def rationing_corners(game: Game) -> list[float]:
+    """For each: about the noise in who asks, over its most places."""
+    places = [access.share * game.fast_places * game.scenario.commuters for access in game.rationed.values()]
     return [min(_RAMP / np.sqrt(most), 1.0) for most in places]
 
 
 def _stand_in_chances(market: FiniteMarket, bids_win: Floats) -> tuple[Floats, Floats]:
-    """The lots' unknowns at the market's flows, and each type's chances under them and the curve."""
+    """The rationings' unknowns at the market's flows, and each type's chances under them and the curve."""
     game, shares = market.game, market.heads / market.game.scenario.commuters
-    chances, unknowns, corners = {Way.KARMA: bids_win}, list[Floats]([np.zeros(0)]), iter(lot_corners(game))
-    admitted = np.zeros(len(game.times))
-    for way, access in game.ways.items():
-        flow = np.tensordot(shares, market.flow * (market.asked == way), 1)
-        if access.by_lot and game.fast_places:
-            asking = np.hypot(flow.sum(axis=1), thinnest_demand(game, way)) / (access.share * game.fast_places)
-            corner = next(corners)
-            unknowns.append(lot_unknowns(1 - admitted / game.fast_places, asking, corner))
-            chances[way] = (1 - ramp(unknowns[-1], corner)[0][:, None]).clip(min=0)
-        admitted = admitted + (flow * chances.get(way, 0.0)).sum(axis=1)
-    return np.concatenate(unknowns), by_way(market.asked, chances)
+    chances, unknowns, corners = {KARMA: bids_win}, list[Floats]([np.zeros(0)]), iter(rationing_corners(game))
+
+    def admit(turn: int, offered: Floats) -> Floats:
+        flow = np.tensordot(shares, market.flow * (market.used == turn), 1)
+        if access := game.rationed.get(turn):
+            most, corner = access.share * game.fast_places, next(corners)
+            unknowns.append(
+                access.unknowns_at(offered / most, np.hypot(flow.sum(axis=1), access.thinnest) / most, corner)
+            )
+            chances[turn] = access.clearing(unknowns[-1], corner).chance[:, None].clip(min=0)
+        return np.asarray((flow * chances.get(turn, 0.0)).sum(axis=1))
+
+    in_turn(game.accesses, game.road.fast_places, admit)
+    return np.concatenate(unknowns), by_access(market.used, chances)
 
 
 def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Corrections:
@@ -90,7 +91,7 @@ def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Correc
     room = _room(market, curve, demand)
     bids_win = curve.wins(demand[:, :-1], demand[:, 1:], room.at(np.s_[:, None])).chance
     outright = curve.at(demand[:, :-1], room.at(np.s_[:, None]))[0]
-    lots, win = _stand_in_chances(market, bids_win)
+    rationings, win = _stand_in_chances(market, bids_win)
 
     width = _RAMP * market.queue_spread + 1e-9
     backlog = game.road.backlogs(np.tensordot(shares, (1 - win) * market.flow, 1).sum(axis=1), width)
@@ -98,13 +99,13 @@ def fit_to(market: FiniteMarket, curve: WinCurve, close: bool = False) -> Correc
     cost = game.road.smoothed_costs(game.problem_trips, waits, game.step * width).cost
 
     types = [market.type_of.get(problem.cohort.name, 0) for problem in game.problems]
-    by_lot = game.gates.by_lot[market.asked]
+    by_lot = np.isin(market.used, list(game.rationed))
     return Corrections(
         demand=demand,
         backlog=backlog,
-        lots=lots,
+        rationings=rationings,
         room=room,
-        bids=market.bids,
+        requests=market.requests,
         queue_width=width,
         log_odds=((_logit(market.win) - _logit(win)).clip(-3, 3) * ~by_lot)[types],
         lot_chance=((market.win - win) * by_lot)[types],

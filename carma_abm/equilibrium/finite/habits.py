@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.offer import Layout
+from carma_abm.equilibrium.offer import Layout, requested
 from carma_abm.equilibrium.stacked import padded
 from carma_abm.game.game import Problem
 from carma_abm.policy.policy import Policy
@@ -26,21 +26,23 @@ class Habits:
 
     def _of(self, problem: Problem, layout: Layout, top: int) -> Floats:
         """The prior weights, by VOT state, action and balance."""
-        table = self.before.tables.get(problem.cohort.name) or self.before.tables[problem.cohort.kind.name]
-        interval, balances = layout.menu.interval, np.minimum(np.arange(top * problem.bids + 1), table.top)
-        shape = max(interval[-1], table.interval.max()) + 1, max(table.highest_bid, layout.bid.max()) + 2
-        place = np.full(shape, len(interval))  # of each choice on the menu. A toll's is in the last column.
-        place[interval, layout.bid] = np.arange(len(interval))
-        chances = np.zeros((table.vots, len(interval) + 1, table.top + 1))
-        chances[table.vot_state, place[table.interval, table.bid], table.karma] = table.probability
+        table, menu = self.before.table_for(problem.cohort), layout.menu
+        assert table is not None
+        balances = np.minimum(np.arange(top * problem.bids + 1), table.top)
+        on_offer = menu.interval, requested(menu), menu.bid
+        shape = [max(ours.max(), theirs.max()) + 1 for ours, theirs in zip(on_offer, table.actions(), strict=True)]
+        place = np.full(shape, len(menu.bid))  # of each action on the menu
+        place[on_offer] = np.arange(len(menu.bid))
+        chances = np.zeros((table.vots, len(menu.bid) + 1, table.top + 1))
+        chances[table.vot_state, place[table.actions()], table.karma] = table.probability
         states = chances[: None if problem.tells_vots_apart else 1, :, balances]
-        return states[:, place[interval, layout.bid]] + self.least_weight
+        return np.asarray(states[:, place[on_offer]] + self.least_weight)
 
     def penalties(
         self, problems: Sequence[Problem], layout: Layout, tops: tuple[int, ...], temperature: float
     ) -> Floats:
         """Each problem's `Costs.habit`. The menu and the karma grid may have changed since."""
-        if (key := (tops, temperature, layout.bid.tobytes())) not in self._known:
+        if (key := (tops, temperature, layout.menu.bid.tobytes())) not in self._known:
             weight = temperature / self.inertia - 1
             priors = (self._of(problem, layout, top) for problem, top in zip(problems, tops, strict=True))
             self._known[key] = padded([weight * np.log(prior) for prior in priors])

@@ -1,15 +1,16 @@
 """The odds that N - 1 independent rivals, each in their type's stationary distribution, give a commuter."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
+from carma_abm.equilibrium.finite.crowds import Crowds, crowds_of
 from carma_abm.equilibrium.finite.days import BLOCK, Capacities, Met, Types, first_inflows, slow_lane_days, spread_draws
-from carma_abm.equilibrium.finite.win import FEW, Places, places_after, whole_places, win_between, win_chances
+from carma_abm.equilibrium.finite.win import Places, places_after, whole_places, win_chances
 from carma_abm.equilibrium.market import Flows, Market, grants_for
 from carma_abm.equilibrium.threads import share_out
-from carma_abm.game.access import WAYS, Way, by_way
+from carma_abm.game.access import FREE_PASS, KARMA, by_access
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import Trip
 from carma_abm.game.game import Game
@@ -17,7 +18,6 @@ from carma_abm.game.odds import Odds, credits_paid, odds_of
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.policy.table import Table
 
-_CROWDS, _MOST_CROWDS = 9, 64
 _WORTH_A_THREAD = 200_000  # days times types times intervals
 
 
@@ -27,18 +27,18 @@ def _days(commuters: int, cells: int) -> int:
 
 
 class FiniteMarket(Market):
-    """Cohorts that act alike are pooled into H types. Arrays are (H, T, B), by `bids`, unless they say otherwise.
+    """Cohorts that act alike are pooled into H types. Arrays are (H, T, B), by `requests`, unless they say otherwise.
 
     The `game` must have whole heads.
     """
 
     def __init__(self, game: Game, tables: Mapping[str, Table]) -> None:
-        self.game, self.bids = game, game.bid_columns(max(table.highest_bid for table in tables.values()))
-        self.places = round(game.fast_places * game.scenario.commuters, 9)
+        self.game, self.requests = game, game.requests(max(table.highest_bid for table in tables.values()))
+        self.places = (game.road.fast_places * game.scenario.commuters).round(9)
         self._pool_types(tables)
 
         self.karma_places = self._karma_places()
-        bidding = np.pad(self.flow * (self.asked == Way.KARMA), ((0, 0), (0, 0), (0, 1)))
+        bidding = np.pad(self.flow * (self.used == KARMA), ((0, 0), (0, 0), (0, 1)))
         self.at_least = bidding[..., ::-1].cumsum(axis=2)[..., ::-1]  # (H, T, B + 1)
         win, outright = self._bids_win()
         self.payment = game.rules.mean_payments(win, outright, self._share_back())  # (2, H, T, B), of a bid
@@ -47,29 +47,32 @@ class FiniteMarket(Market):
 
         holders = [(c, tables[c.name], self.type_of[c.name]) for c in game.present if c.holds_karma]
         groups = [
-            (Flows.of(game, cohort, table), self.win[h], credits_paid(game, self.asked[h], self.payment[:, h]))
+            (Flows.of(game, cohort, table), self.win[h], credits_paid(game, self.used[h], self.payment[:, h]))
             for cohort, table, h in holders
         ]
-        self.grant = grants_for(game, groups, max((table.top for _, table, _ in holders), default=0))
+        self.grant = grants_for(game, self.requests, groups, max((table.top for _, table, _ in holders), default=0))
 
     def _pool_types(self, tables: Mapping[str, Table]) -> None:
         game, cohorts = self.game, [cohort for cohort in self.game.cohorts if cohort.name in tables]
-        shape = game.options, len(self.bids)
-        flows = [c.kind.travel_chance * tables[c.name].demand(shape)[:-OFF_ROAD] for c in cohorts]
-        keys = ((c.own_way, c.trip, flow.round(12).tobytes()) for c, flow in zip(cohorts, flows, strict=True))
+        flows = [c.kind.travel_chance * tables[c.name].demand(game.options, self.requests)[:-OFF_ROAD] for c in cohorts]
+        keys = (
+            (c.holds_karma, c.goes_free, c.trip, flow.round(12).tobytes())
+            for c, flow in zip(cohorts, flows, strict=True)
+        )
         type_of = distinct(keys)[1]
         self.type_of = {cohort.name: int(h) for cohort, h in zip(cohorts, type_of, strict=True)}
         self.heads = weighted_count(type_of, np.array([c.share * game.scenario.commuters for c in cohorts])).round()
         first = np.unique(type_of, return_index=True)[1]
         self.flow, self._trips = np.array([flows[g] for g in first]), np.array([cohorts[g].trip for g in first])
         self.holds_karma = np.array([cohorts[g].holds_karma for g in first])
-        self.asked = np.array([game.ways_asked(cohorts[g], self.bids) for g in first])
-        self.asking = np.stack([(self.flow * (self.asked == way)).sum(axis=2) for way in Way], axis=2)  # (H, T, W)
+        self.used = np.array([game.accesses_used(cohorts[g], self.requests) for g in first])
+        turns = range(len(game.gates.share))
+        self.asking = np.stack([(self.flow * (self.used == turn)).sum(axis=2) for turn in turns], axis=2)  # (H, T, W)
 
     def _karma_places(self) -> Places:
-        share, free = self.game.gates.share[Way.KARMA], self.asking[..., Way.FREE]
+        share, free = self.game.gates.share[KARMA], self.asking[..., FREE_PASS]
         if not free.any():
-            return whole_places(share * self.places)
+            return whole_places(share * self.places[:, None])
         return places_after(self.places, share, self.heads @ free, self.heads @ (free * (1 - free)).clip(min=0))
 
     def _bids_win(self) -> Floats:
@@ -82,49 +85,26 @@ class FiniteMarket(Market):
             chances[:, empty] = np.array(win_chances(self.heads, self.at_least, self.karma_places))[:, None]
         return chances
 
-    def _wins_by_day(self, wins_among: Callable[[Places], Floats]) -> Floats:
+    def _wins_by_day(self, crowds: Crowds) -> Floats:
         """(T, extra place, crowd, B). Where karma has only some of the lane, its places go with neither."""
-        whole = whole_places(self.places)
-        if self.game.karma_places == self.game.fast_places and not self.asking[..., Way.FREE].any():
-            return np.stack([wins_among([(places, 1.0)]) for places, _ in whole], axis=1)
-        return np.stack([wins_among(self.karma_places)] * len(whole), axis=1)
+        whole = whole_places(self.places[:, None])
+        if self.game.karma_places == self.game.fast_places and not self.asking[..., FREE_PASS].any():
+            return np.stack([crowds.wins_among([(places, np.ones(1))]) for places, _ in whole], axis=1)
+        return np.stack([crowds.wins_among(self.karma_places)] * len(whole), axis=1)
 
-    def _crowds(self) -> tuple[Ints, Floats, Floats]:
-        """Classes of days, by who could bid in the interval: each type's mark, `crowds`, and `win[t, extra, crowd, b]`.
-
-        Among a handful, each class is one count of every type. Among more, it is a band of the total.
-        """
-        sizes = (self.heads * self.holds_karma + 1).astype(np.int64)
-        if self.heads.sum() <= FEW and np.log(sizes).sum() <= np.log(_MOST_CROWDS):
-            given = self.at_least / np.maximum(self.at_least[..., :1], 1e-300)
-            counts = [np.array(index[::-1], float) for index in np.ndindex(*sizes[::-1])]
-            win = self._wins_by_day(lambda places: np.stack([win_chances(c, given, places)[0] for c in counts], 1))
-            return self.holds_karma * sizes.cumprod() // sizes, np.tile([0.0, 1.0], (len(win), 1)), win
-
-        mean = np.tensordot(self.heads, self.at_least, 1)
-        deviation = np.sqrt(self.heads @ (self.at_least * (1 - self.at_least))[..., 0].clip(min=0))
-        width = np.maximum(1, np.round(0.75 * deviation))
-        lowest = np.maximum(0, mean[:, 0].round() - _CROWDS // 2 * width)
-        bidders = (lowest[:, None] + width[:, None] * np.arange(_CROWDS))[..., None]
-        ahead = bidders * (mean / np.maximum(mean[:, :1], 1e-300))[:, None]
-
-        def in_bands(places: Places) -> Floats:
-            by_band = ((np.asarray(whole)[..., None], np.asarray(chance)[..., None]) for whole, chance in places)
-            return np.sum([p * win_between(bidders, ahead[..., 1:], ahead[..., :-1], c) for c, p in by_band], axis=0)
-
-        return self.holds_karma.astype(np.int64), np.stack([lowest, width], axis=1), self._wins_by_day(in_bands)
-
-    def _drive(self, marks: Ints, crowds: Floats, classes: tuple[int, ...]) -> tuple[Floats, Floats]:
+    def _drive(self, crowds: Crowds, classes: tuple[int, ...]) -> tuple[Floats, Floats]:
         """What `slow_lane_days` sums, as means over the days."""
         game, size, kinds = self.game, self.game.scenario.commuters, len(self.heads)
         on_the_grid = np.tile(game.times, (kinds, 1))
-        types = Types(self.heads.astype(np.int64), self.asking.reshape(kinds, -1), marks, self._trips, on_the_grid)
-        share, slow = float(game.gates.share[Way.KARMA]), game.road.slow_places * size
-        lanes = Capacities(game.step, self.places, share, bool(game.lots), slow, game.road.chances)
+        types = Types(
+            self.heads.astype(np.int64), self.asking.reshape(kinds, -1), crowds.marks, self._trips, on_the_grid
+        )
+        rationed, slow = np.array(list(game.rationed), np.int64), game.road.slow_places * size
+        lanes = Capacities(game.step, self.places, game.gates.share, rationed, slow, game.road.chances)
         days = _days(size, kinds * len(game.times))
         strata, self._inflows = spread_draws(days), np.empty((len(game.times), days))
         by_class = np.zeros((2, kinds, *classes, len(Met)))  # always in two halves, so that threads change no sum
-        by_lot = np.zeros((2, kinds, len(game.times), WAYS, len(Met)))
+        by_lot = np.zeros((2, kinds, len(game.times), len(game.gates.share), len(Met)))
         if game.scenario.time.leeway:  # the waits to aim by come from a first block of days
             self._inflows[:, :BLOCK] = first_inflows(types, lanes, strata)
             trips = Trip(*self._trips.T[:, :, None])
@@ -133,24 +113,26 @@ class FiniteMarket(Market):
         def drive(which: Ints) -> None:
             for half in which:
                 for block in range(half, days // BLOCK, 2):
-                    slow_lane_days(types, lanes, crowds, strata, block, (by_class[half], by_lot[half]), self._inflows)
+                    met = by_class[half], by_lot[half]
+                    slow_lane_days(types, lanes, crowds.bounds, strata, block, met, self._inflows)
 
         share_out(drive, np.ones(2, np.int64), days * kinds * len(game.times) // _WORTH_A_THREAD)
         return by_class.sum(axis=0) / days, by_lot.sum(axis=0) / days
 
     def _meet_the_queue(self, bids_win: Floats) -> None:
         """Those who lose do so more often on crowded days, and so meet a longer queue than the average."""
-        marks, crowds, win = self._crowds()
-        by_class, by_lot = self._drive(marks, crowds, win.shape[:-1])
+        crowds = crowds_of(self.heads, self.holds_karma, self.at_least)
+        win = self._wins_by_day(crowds)
+        by_class, by_lot = self._drive(crowds, win.shape[:-1])
         always = by_class.sum(axis=(2, 3))
-        lose = (1 + (1e-9 - win)).reshape(len(win), -1, win.shape[-1])
-        on_losing = {Way.KARMA: lose.swapaxes(1, 2) @ by_class.reshape(*by_class.shape[:2], -1, len(Met))}
-        chances = {Way.KARMA: bids_win}
-        for access in self.game.lots:
-            on_losing[access.way] = by_lot[:, :, access.way, None]
-            chances[access.way] = (1 - on_losing[access.way][..., Met.DAYS]).clip(0, 1)
-        self.win = by_way(self.asked, chances)
-        sums = by_way(self.asked[..., None], on_losing, always[:, :, None])  # (H, T, B, len(Met))
+        lose = (1 + (1e-9 - win)).reshape(len(win), -1, win.shape[-1])  # by interval, class of day and bid
+        on_losing = {KARMA: lose.swapaxes(1, 2) @ by_class.reshape(*by_class.shape[:2], -1, len(Met))}
+        chances = {KARMA: bids_win}
+        for turn in self.game.rationed:
+            on_losing[turn] = by_lot[:, :, turn, None]
+            chances[turn] = (1 - on_losing[turn][..., Met.DAYS]).clip(0, 1)
+        self.win = by_access(self.used, chances)
+        sums = by_access(self.used[..., None], on_losing, always[:, :, None])  # (H, T, B, len(Met))
         self.slow_cost = sums[..., Met.COST] / sums[..., Met.DAYS]
         self.wait = sums[..., Met.WAIT] / sums[..., Met.DAYS]
         self.delay = sums[..., Met.DELAY] / sums[..., Met.DAYS]
@@ -166,7 +148,7 @@ class FiniteMarket(Market):
         return np.asarray(self._backlogs().std(axis=2).T)
 
     def wait_chances(self, own_car: int = 0) -> tuple[Floats, Floats]:
-        own_wait = own_car / self.game.scenario.commuters / self.game.road.slow_places[:, None]
+        own_wait = own_car / self.game.scenario.commuters / self.game.road.slow_places.T[..., None]
         waits = self.game.step * (self._backlogs(BLOCK) + own_wait).clip(min=0)
         return waits.reshape(len(waits), -1).T, self.game.road.chances.repeat(BLOCK) / BLOCK
 
@@ -174,16 +156,16 @@ class FiniteMarket(Market):
         """(2, 1, T, 1) one's own share of the pool, after losing and after winning."""
         game, driving, everyone = self.game, self.heads @ self.at_least[..., 0], self.heads @ self.holds_karma
         slow, fast = weights = game.weights[game.grant_class[:, :-OFF_ROAD]]
-        claims = driving @ slow + np.minimum(driving, game.karma_places * game.scenario.commuters) @ (fast - slow)
+        claims = driving @ slow + np.minimum(driving, game.gates.share[KARMA] * self.places) @ (fast - slow)
         others = (claims + (everyone - driving.sum()) * game.weights[game.home]) * (1 - 1 / max(everyone, 1))
         return np.asarray(weights / np.maximum(others + weights, 1e-300))[:, None, :, None]
 
-    def odds(self, cohort: Cohort) -> Odds:
+    def _odds(self, cohort: Cohort) -> Odds:
         h, fast = self.type_of[cohort.name], cohort.trip.cost(self.game.times[:, None])
         grant = self.grant[self.game.grant_class, None]
         cost = self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h]
         prices = None if self.prices is None else self.prices[h]
-        return odds_of(self.game, cohort, self.bids, self.win[h], cost, self.payment[:, h], grant, prices)
+        return odds_of(self.game, cohort, self.requests, self.win[h], cost, self.payment[:, h], grant, prices)
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[self.type_of[cohort.name]], self.delay[self.type_of[cohort.name]]

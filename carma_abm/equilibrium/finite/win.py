@@ -19,20 +19,20 @@ FEW = 24  # rivals, up to which those of different types are counted one by one
 Places = list[tuple[Any, Any]]  # whole numbers of them, and their chances. Each may be an array (T, 1).
 
 
-def whole_places(places: float) -> Places:
+def whole_places(places: Any) -> Places:
     """A fractional capacity is rounded at random each day: the two outcomes, with their chances."""
-    low, up = divmod(round(places, 9), 1)
-    return [(int(low) + more, chance) for more, chance in enumerate((1 - up, up)) if chance > 0]
+    low, up = divmod(np.round(places, 9), 1)
+    return [(low + more, chance) for more, chance in enumerate((1 - up, up)) if chance.any()]
 
 
-def places_after(places: float, share: float, free: Floats, variance: Floats) -> Places:
+def places_after(places: Floats, share: float, free: Floats, variance: Floats) -> Places:
     """A `share` of what a number of `free` vehicles leave, which has this mean and variance in each interval."""
     outcomes = []
     for deviation in _SEVENTHS:
         coming = np.round(free + deviation * np.sqrt(variance)).clip(min=0)
-        low, up = divmod((share * (places - coming).clip(min=0)[:, None]).round(9), 1)
-        outcomes += [(low, (1 - up) / len(_SEVENTHS)), (low + 1, up / len(_SEVENTHS))]
-    return [(whole, chance) for whole, chance in outcomes if chance.any()]
+        left = share * (places - coming).clip(min=0)[:, None]
+        outcomes += [(whole, chance / len(_SEVENTHS)) for whole, chance in whole_places(left)]
+    return outcomes
 
 
 def place_left(rivals: Any, ahead: Any, places: Any) -> Floats:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from carma_abm.arrays import Floats, weighted_count
-from carma_abm.equilibrium.best_response import outcomes
+from carma_abm.equilibrium.best_response import daily_costs, outcomes
 from carma_abm.equilibrium.market import Flows
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of_flows
 from carma_abm.game.game import Game
@@ -21,8 +21,7 @@ _RARE = 1e-6  # as the chance of an action
 
 def _common_rows(table: Table) -> Table:
     kept = table.probability > _RARE
-    rows = table.state[kept], table.interval[kept], table.bid[kept], table.probability[kept]
-    return Table.from_rows(*rows, table.distribution)
+    return Table.from_rows(table.state[kept], table.actions(kept), table.probability[kept], table.distribution)
 
 
 class _Motion:
@@ -34,7 +33,8 @@ class _Motion:
         self._tables = [t.with_days_off(c.kind.travel_chance, game.home) for c, t in zip(cohorts, common, strict=True)]
         self._flows = Flows.joined(Flows.of(game, cohort, table) for cohort, table in zip(cohorts, common, strict=True))
         self._top, self._vots = max(table.top for table in common), max(table.vots for table in common)
-        self._bids = game.bid_columns(int(self._flows.bid.max()))
+        self._requests = game.requests(int(self._flows.bid.max()))
+        self._column = self._requests.column(self._flows.requested, self._flows.bid)
         self._holder = max(cohorts, key=lambda cohort: cohort.holds_karma)
         self._chains = np.array([np.pad(cohort.chain, (0, self._vots - len(cohort.chain))) for cohort in cohorts])
         self.start = np.array(
@@ -51,8 +51,8 @@ class _Motion:
         """The market that these distributions make, and tomorrow's distributions."""
         flows = self._flows
         flow = now.ravel()[self._first_state + self._vots * flows.karma] * self._chance
-        market = market_of_flows(self._game, flows._replace(share=self._share * flow), self._bids, self._top)
-        balances, chances = outcomes(market.odds(self._holder), self._top, flows.karma, flows.interval, flows.bid)
+        market = market_of_flows(self._game, flows._replace(share=self._share * flow), self._requests, self._top)
+        balances, chances = outcomes(market.odds(self._holder), self._top, flows.karma, flows.interval, self._column)
         evening = self._first_state + self._vots * np.minimum(balances, self._highest)
         held = weighted_count(evening.ravel(), (chances * flow).ravel(), now.size).reshape(now.shape)
         return market, held @ self._chains
@@ -61,7 +61,7 @@ class _Motion:
         """Of the mean trip."""
         costs = []
         for cohort, table, held in zip(self._game.present, self._tables, now, strict=True):
-            daily = market.odds(cohort).daily_cost(cohort.urgency[table.vot_state], table.interval, table.bid)
+            daily = daily_costs(market.odds(cohort), cohort, table)
             costs.append((held[table.karma, table.vot_state] * table.probability) @ daily / cohort.kind.travel_chance)
         return self._game.mean_over_trips(costs)
 

@@ -1,13 +1,14 @@
 """The day that a policy and a distribution produce in an infinite population."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.equilibrium.market import Flows, Market, grants_for, thinnest_demand, thinnest_tie
-from carma_abm.game.access import Way, by_way, lot_chance
+from carma_abm.arrays import Floats, weighted_count
+from carma_abm.equilibrium.market import Flows, Market, grants_for
+from carma_abm.game.access import KARMA, TOLL, LaneFillingToll, Requests, access_used, by_access, in_turn
 from carma_abm.game.auction import real_threshold, threshold_bid
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
@@ -21,10 +22,10 @@ class MeanFieldMarket(Market):
     """Arrays are by interval; lane use is a fraction of the population, and times are minutes."""
 
     game: Game
-    bids: Ints  # (B,) see `Game.bid_columns`
-    chances: dict[Way, Floats]  # psi, which broadcasts to (T, B)
-    places: dict[Way, Floats]
-    asking: dict[Way, Floats]
+    requests: Requests  # (B,)
+    chances: dict[int, Floats]  # by access: psi, which broadcasts to (T, B)
+    places: dict[int, Floats]  # that it is offered
+    asking: dict[int, Floats]
     payment: Floats  # (2, T, B) of a bid, by outcome
     threshold: Floats  # theta
     fast: Floats
@@ -37,14 +38,21 @@ class MeanFieldMarket(Market):
     def wait(self) -> Floats:
         return np.asarray(self.game.road.chances @ self.waits)
 
+    @property
+    def unfilled(self) -> float:
+        if not isinstance(toll := self.game.rationed.get(TOLL), LaneFillingToll):
+            return 0.0
+        spare = (self.places[TOLL] - self.asking[TOLL]) / self.game.fast_places
+        return float(np.abs(np.minimum(spare, self.game.accesses[TOLL].money / toll.unit)).max())
+
     def wait_chances(self) -> tuple[Floats, Floats]:
         return self.waits, self.game.road.chances
 
-    def odds(self, cohort: Cohort) -> Odds:
-        game, win = self.game, by_way(self.game.ways_asked(cohort, self.bids), self.chances)
+    def _odds(self, cohort: Cohort) -> Odds:
+        game, win = self.game, by_access(self.game.accesses_used(cohort, self.requests), self.chances)
         fast, slow = cohort.trip.cost(game.times), cohort.trip.expected_cost(game.times, *self.wait_chances())
         cost = win * fast[:, None] + (1 - win) * slow[:, None]
-        return odds_of(game, cohort, self.bids, win, cost, self.payment, self.grant[game.grant_class, None])
+        return odds_of(game, cohort, self.requests, win, cost, self.payment, self.grant[game.grant_class, None])
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[:, None], self.delay[:, None]
@@ -52,44 +60,43 @@ class MeanFieldMarket(Market):
 
 def market_of(game: Game, tables: Mapping[str, Table]) -> MeanFieldMarket:
     flows = Flows.joined(Flows.of(game, cohort, tables[cohort.name]) for cohort in game.present)
-    bids = game.bid_columns(max(table.highest_bid for table in tables.values()))
-    return market_of_flows(game, flows, bids, max(tables[cohort.name].top for cohort in game.present))
+    requests = game.requests(max(table.highest_bid for table in tables.values()))
+    return market_of_flows(game, flows, requests, max(tables[cohort.name].top for cohort in game.present))
 
 
-def _auction(game: Game, demand: Floats, places: Floats) -> tuple[Floats, Floats, Floats]:
-    """From the `demand` by interval and bid: psi, theta, and the highest losing bid."""
-    higher = demand[:, ::-1].cumsum(axis=1)[:, ::-1] - demand
-    win = ((places[:, None] - higher) / np.maximum(demand, thinnest_tie(game))).clip(0, 1)
+def _thresholds(game: Game, demand: Floats, places: Floats, chance: Floats) -> tuple[Floats, Floats]:
+    """From karma's `demand` by interval and bid: theta, and the highest losing bid."""
+    if not game.gates.by_bid[KARMA]:
+        return game.accesses[KARMA].credits + 1 - chance[:, 0], np.zeros((len(places), 1))
     cuts = [threshold_bid(row, room) for row, room in zip(demand, places, strict=True)]
     threshold = np.array([real_threshold(b, left, row[b]) for (b, left), row in zip(cuts, demand, strict=True)])
-    return win, threshold, np.array([[bid] for bid, _ in cuts])
+    return threshold, np.array([[bid] for bid, _ in cuts])
 
 
-def market_of_flows(game: Game, flows: Flows, bids: Ints, top: int) -> MeanFieldMarket:
-    """Nobody makes the highest of the `bids`, or holds more than `top`."""
-    n, asked = len(game.times), game.gates.asked(flows.own_way, flows.interval, flows.bid)
-    action = (asked * game.options + flows.interval) * len(bids) + flows.bid % len(bids)
-    demand = weighted_count(action, flows.share, len(Way) * game.options * len(bids))
-    demand = demand.reshape(len(Way), game.options, len(bids))[:, :-OFF_ROAD]
-    asking = {way: demand[way].sum(axis=1) for way in game.ways}
+def market_of_flows(game: Game, flows: Flows, requests: Requests, top: int) -> MeanFieldMarket:
+    """Nobody makes the highest bid of the `requests`, or holds more than `top`."""
+    n, shape = len(game.times), (len(game.gates.share), game.options, len(requests.bid))
+    action = np.ravel_multi_index((flows.access, flows.interval, requests.column(flows.requested, flows.bid)), shape)
+    demand = weighted_count(action, flows.share, math.prod(shape)).reshape(shape)[:, :-OFF_ROAD]
+    chances, places = dict[int, Floats](), dict[int, Floats]()
 
-    chances, places, fast = dict[Way, Floats](), dict[Way, Floats](), np.zeros(n)
-    threshold: Floats = np.zeros(n)
-    highest_losing: Floats = np.zeros((n, 1))
-    for way, access in game.ways.items():
-        places[way] = access.share * (game.fast_places - fast).clip(min=0)
-        if access.by_lot:
-            chances[way] = lot_chance(places[way], asking[way], thinnest_demand(game, way))[:, None]
-        else:
-            chances[way], threshold, highest_losing = _auction(game, demand[way], places[way])
-        if access.by_lot and way == Way.KARMA:
-            threshold = access.credits + 1 - chances[way][:, 0]
-        fast += (demand[way] * chances[way]).sum(axis=1)
+    def admit(turn: int, offered: Floats) -> Floats:
+        places[turn] = offered.clip(min=0)
+        chances[turn] = game.accesses[turn].chances(places[turn], demand[turn])
+        return np.asarray((demand[turn] * chances[turn]).sum(axis=1))
+
+    fast = in_turn(game.accesses, game.road.fast_places, admit)
     slow = (demand.sum(axis=(0, 2)) - fast).clip(min=0)
     waits, delays = game.road.waits(slow)
-
-    paid = game.rules.known_payments(np.tile(bids.clip(min=0), (n, 1)), highest_losing)
-    by_holders = game.gates.asked(Way.KARMA.value, np.arange(n)[:, None], bids)
-    grant = grants_for(game, [(flows, by_way(by_holders, chances), credits_paid(game, by_holders, paid))], top)
+    threshold: Floats = np.zeros(n)
+    highest_losing: Floats = np.zeros((n, 1))
+    if KARMA in game.accesses:
+        threshold, highest_losing = _thresholds(game, demand[KARMA], places[KARMA], chances[KARMA])
+    paid = game.rules.known_payments(np.tile(requests.bid, (n, 1)), highest_losing)
+    by_holders = access_used(game.gates, requests.access, np.arange(n)[:, None], requests.bid)
+    grant = grants_for(
+        game, requests, [(flows, by_access(by_holders, chances), credits_paid(game, by_holders, paid))], top
+    )
+    asking = {turn: demand[turn].sum(axis=1) for turn in game.accesses}
     delay = game.road.chances @ delays
-    return MeanFieldMarket(game, bids, chances, places, asking, paid, threshold, fast, slow, waits, delay, grant)
+    return MeanFieldMarket(game, requests, chances, places, asking, paid, threshold, fast, slow, waits, delay, grant)

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.lots import Lot
 from carma_abm.equilibrium.menu import ANYONE, LEVEL, NOBODY, WAIT, Menu, widened
+from carma_abm.game.access import KARMA
 from carma_abm.game.game import Game
 from carma_abm.game.grants import grants_at
 
@@ -129,11 +129,14 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
 
     return Menu(
         interval=t.repeat(len(BIDS)),
+        access=np.full(actions, KARMA),
         bid=np.maximum(bid, [0, 1, 1]).ravel(),
         richest=richest.ravel(),
         penalty=penalty.ravel(),
         price=price.reshape(actions, own_prices),
         penalty_slopes=penalty_slopes.reshape(actions, own_prices),
+        money=np.zeros(actions),
+        money_slopes=np.zeros((actions, own_prices)),
         net_slopes=net_slopes.reshape(2, actions, own_prices).swapaxes(0, 1).copy(),
         win=win.ravel(),
         win_slopes=win_slopes.reshape(actions, own_prices),
@@ -143,15 +146,23 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
     )
 
 
-def partly_closed(menu: Menu, free: Lot, least_room: float) -> Menu:
-    """Where free vehicles leave under the `least_room`, the auction has that much on a share g of days.
+class Room(NamedTuple):
+    """The share of the lane's most places that is left when the auction's turn comes, by interval."""
+
+    left: Floats
+    slope: Floats
+    prices: Ints  # that the slope is in
+
+
+def partly_closed(menu: Menu, room: Room, least_room: float) -> Menu:
+    """Where under the `least_room` is left, the auction has that much on a share g of days.
 
     Bids fade with g too, so that a threshold stays finite where no place is ever left.
     """
-    open_ = np.minimum(free.slack / least_room, 1)[menu.interval]
-    slope = np.where(open_ < 1, (free.slope[menu.interval] - 1) / least_room, 0.0)
+    open_ = np.minimum(room.left / least_room, 1)[menu.interval]
+    slope = np.where(open_ < 1, room.slope[menu.interval] / least_room, 0.0)
     menu, bids = widened(menu, menu.price.shape[1] + 1), menu.bid > 0
-    menu.price[:, -1] = free.prices[menu.interval]
+    menu.price[:, -1] = room.prices[menu.interval]
     win_slopes = menu.win_slopes * open_[:, None]
     win_slopes[:, -1] = menu.win * slope
     menu.penalty_slopes[:, -1] = -slope / (open_ + 1e-12) * bids

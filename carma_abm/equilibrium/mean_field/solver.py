@@ -43,6 +43,7 @@ _EFFORT = 37_500  # descents times the square of the intervals, after which the 
 
 def examine(game: Game, policy: Policy) -> Equilibrium:
     """A policy that fits the game, with the market that it makes and its certificate."""
+    game = game.at_prices(policy.tolls)
     market = market_of(game, policy.tables)
     return Solution(game, policy, certificate_of(game, policy.tables, market), market)
 
@@ -78,7 +79,7 @@ class Search(Continuation[Equations]):
 
     def _pace(self, waits: float, grant: float) -> Floats:
         n, game = self._intervals, self.game
-        return np.repeat([waits, grant, waits, 1.0], (n, 1, n * len(game.lots), n * game.has_auction))
+        return np.repeat([waits, grant, waits, 1.0], (n, 1, n * len(game.rationed), n * game.has_auction))
 
     def _solved(self, point: Point, tolerance: float, pace: Floats, briefly: bool = False) -> Point:
         pace = np.r_[pace, np.ones(len(point.stage.widened))]

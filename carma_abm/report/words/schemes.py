@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from carma_abm.analysis.data import RunData
-from carma_abm.analysis.fairness import margin_of
 from carma_abm.labels import figure
 from carma_abm.report.words.units import amount_of, joined, money
+from carma_abm.results.compare import margin_of
+from carma_abm.results.data import RunData
 
 NAMES = {
     "karma": "karma",

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from carma_abm.analysis.data import RunData
 from carma_abm.errors import listed
 from carma_abm.labels import figure, shortened
 from carma_abm.report.words.units import counted, joined, money, percent
+from carma_abm.results.data import RunData
 from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
@@ -189,8 +189,8 @@ def setting_rows(scenario: Scenario, policy_source: str) -> list[list[str]]:
             ),
         ],
     ]
-    if scenario.toll:
-        prices = (f"{money(scenario, price)} from {clock_time(time)}" for time, price in scenario.toll.prices)
+    if scenario.toll and scenario.toll.timetable:
+        prices = (f"{money(scenario, price)} from {clock_time(time)}" for time, price in scenario.toll.timetable)
         rows.append(["Today's toll", listed(prices, 12) + "."])
     if scenario.auction.prices:
         posted = (f"{counted(int(price), 'credit')} from {clock_time(time)}" for time, price in scenario.auction.prices)

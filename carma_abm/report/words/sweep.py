@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from carma_abm.analysis.data import SweepData
-from carma_abm.analysis.fairness import margin_of
 from carma_abm.errors import listed
 from carma_abm.labels import figure, shortened
 from carma_abm.report.words.units import amount_of, minutes, money, rounded
+from carma_abm.results.compare import margin_of
+from carma_abm.results.data import SweepData
 
 _WIDEST_INTERVAL = 0.75  # of a share, beyond which it settles nothing
 

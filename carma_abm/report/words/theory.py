@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from carma_abm.analysis.data import RunData
-from carma_abm.analysis.summary import fault_text, sources
 from carma_abm.labels import figure
 from carma_abm.policy.policy import TUNED
 from carma_abm.report.words.units import minutes
+from carma_abm.results.data import RunData, sources
+from carma_abm.results.holds import fault_text
 
 
 def glossary(result: RunData) -> str:

@@ -45,10 +45,10 @@ class Library:
             self._rows[key] = read_rows(Path(file), survey)
         return self._rows[key]
 
-    def types(self, rows: Rows, step: float, usual: Penalties, coarse: bool, tolled: bool) -> Binned:
-        key = rows, step, usual if rows.traits else None, coarse, tolled
+    def types(self, rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
+        key = rows, step, usual if rows.traits else None, coarse
         if key not in self._binned:
-            self._binned = {key: types_of(with_penalties(rows, usual), step, usual, coarse, tolled)}
+            self._binned = {key: types_of(with_penalties(rows, usual), step, usual, coarse)}
         return self._binned[key]
 
 
@@ -60,13 +60,12 @@ def with_population(
         raise InputError(f'population: needs a file name in quotes, such as "commuters.csv"; got {file!r}')
     step = _section(Time, keys, changes, "time").step
     penalties = _section(Penalties, keys, changes, "penalties")
-    tolled = bool(_stated(keys, changes, "toll"))
     coarse = survey.bins == "coarse"
     try:
         rows = library.rows(file, survey)
         if not states_a_step(keys, changes):
-            step = default_step(rows, keys, lambda step: len(library.types(rows, step, penalties, coarse, False)[0]))
-        types, kept, binning = library.types(rows, step, penalties, coarse, tolled)
+            step = default_step(rows, keys, lambda step: len(library.types(rows, step, penalties, coarse)[0]))
+        types, kept, binning = library.types(rows, step, penalties, coarse)
     except InputError as error:
         raise InputError(f"population: {error}") from None
     size, usual = whole_total(rows.count), ScenarioKeys()

@@ -16,7 +16,6 @@ from carma_abm.scenario.sections import Penalties
 from carma_abm.scenario.survey_rows import SurveyRows
 
 PROBLEMS = 32  # distinct decision problems: the solver's time grows with these
-_VOT_CLASSES = 6  # for each type, on average, where there is a toll
 TYPES = 256  # the engine's time grows with these
 
 Traits = dict[str, Floats]
@@ -128,11 +127,6 @@ def _own_keys(traits: Traits, row: int) -> dict[str, Any]:
     )
 
 
-def _by_vot(label: Ints, vot: Floats, weight: Floats) -> Ints:
-    """Who pays a toll depends on the level of VOT, so types are split by it as far as their number allows."""
-    return _split(np.log(vot)[None], weight, label, min(TYPES, _VOT_CLASSES * (int(label.max()) + 1)))
-
-
 def _spreads(scale: Floats, label: Ints, weight: Floats) -> list[dict[str, Any]]:
     """Each type's `vot_spread`: quantiles of its rows' VOT, which the toll depends on."""
     levels, order = int(np.clip(2048 // (label.max() + 1), 12, limits.VOT_SPREAD)), np.lexsort((scale, label))
@@ -168,7 +162,7 @@ def _kept(rows: Rows, names: list[str], label: Ints, scale: Floats) -> SurveyRow
     return SurveyRows(columns | rows.traits, rows.count, names, label, scale, rows.time_title)
 
 
-def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool, tolled: bool) -> Binned:
+def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
     """The scenario's [[types]], their rows, and notes on any binning. Head counts and each type's mean VOT are kept."""
     weight, notes = rows.count + 1e-9, []
     log_ratio = np.log(rows.urgent_vot / rows.vot).round(9)
@@ -183,8 +177,6 @@ def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool, tolled: bo
         if problem.max() >= PROBLEMS or _distinct(rows.group, rows.standing, problem).max() >= TYPES:
             traits = _binned(rows, stated, weight, step, usual, coarse)
         label = _distinct(rows.group, rows.standing, *traits.values())
-        if tolled:
-            label = _by_vot(label, own_mean, weight)
         mean_vot, chance, ratio = _means(own_mean, label, weight), traits["chance"], np.exp(traits["log_ratio"])
         vot = mean_vot / (1 + chance * (ratio - 1))
         urgent_vot = vot * ratio

@@ -13,7 +13,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel
 from carma_abm.game.grants import compiled_rounded
 from carma_abm.simulation.admission import admit, award, open_lane
-from carma_abm.simulation.auction import Today, drive
+from carma_abm.simulation.auction import drive
 from carma_abm.simulation.counts.samplers import binomial, hypergeometric, next_uniform
 from carma_abm.simulation.day import close_day, outgrown
 from carma_abm.simulation.randomness import CHOICE, stream
@@ -98,20 +98,20 @@ def _auction(world: World, groups: Ints, size: int, day: int, rng: Ints) -> int:
         scratch.occupied[occupied] = c
         occupied += scratch.heads[2 * c] > 0
     scratch.accounts[Account.OCCUPIED.value] = occupied
-    slow_capacity = open_lane(cells, conditions, scratch, day)
+    open_lane(cells, conditions, scratch, day)
     for i in range(size):
         c, heads = groups[i, _OUTCOME] >> 1, groups[i, _HEADS]
         margin = admit(cells, conditions, scratch, c)
         winners = heads * (margin > 0)
         if margin == 0:
-            way, t, cut = scratch.way[c], cells.interval[c], scratch.cut
-            winners = hypergeometric(rng, heads, cut[way, t, Cut.PLACES.value], cut[way, t, Cut.TIED.value])
-            cut[way, t, Cut.PLACES.value] -= winners
-            cut[way, t, Cut.TIED.value] -= heads
+            cut = scratch.cut[scratch.access[c], cells.interval[c]]
+            winners = hypergeometric(rng, heads, cut[Cut.PLACES.value], cut[Cut.TIED.value])
+            cut[Cut.PLACES.value] -= winners
+            cut[Cut.TIED.value] -= heads
         award(cells, conditions, scratch, c, heads, winners)
         size = _split(groups, size, i, winners, 2 * c + 1, scratch.price[2 * c + 1])
         groups[i, _KARMA] -= scratch.price[2 * c]
-    drive(cells, conditions, scratch, Today(day, slow_capacity, observed), log)
+    drive(cells, conditions, scratch, day, observed, log)
     return size
 
 

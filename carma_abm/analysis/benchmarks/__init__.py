@@ -1,1 +1,0 @@
-"""What karma is measured against: no control, and the optimal toll on the fast lane."""

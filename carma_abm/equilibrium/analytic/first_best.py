@@ -1,0 +1,83 @@
+"""The first best: nobody queues, and departures are shared out so as to cost the fewest minutes.
+
+Its planner knows the day's capacity. A shadow price p[t], in minutes, keeps each interval within it:
+
+    P[i, t] = the logit of  urgency[i] c[i, t] + p[t] / minutes_per_cost[i]       for each class i
+    places[t] - sum over i of mass[i] P[i, t] = slack[t]
+
+A class is a VOT state of those who choose alike. The logit is as wide as their taste, plus the temperature.
+"""
+
+import numpy as np
+
+from carma_abm.arrays import Floats, weighted_count
+from carma_abm.equilibrium.roots import Point
+from carma_abm.equilibrium.stepping import cold_root
+from carma_abm.errors import NotCertifiedError
+from carma_abm.game.cohorts import distinct
+from carma_abm.game.counted import Sum
+from carma_abm.game.game import Game
+from carma_abm.game.options import logit, taste_term
+from carma_abm.game.smoothing import ramp
+
+_COLD = 6e-5  # of c*
+
+
+class _Planner:
+    def __init__(self, game: Game) -> None:
+        keys = (
+            (c.daily_problem, c.urgency.round(10).tobytes(), c.vot_shares.round(12).tobytes()) for c in game.present
+        )
+        self.game, self.alike = game, distinct(keys)[1]
+        cohorts = [game.present[first] for first in np.unique(self.alike, return_index=True)[1]]
+        self.owner = np.arange(len(cohorts)).repeat([len(cohort.urgency) for cohort in cohorts])
+        self.chance = np.concatenate([cohort.vot_shares for cohort in cohorts])
+        trips = np.array([cohort.share * cohort.kind.travel_chance for cohort in game.present])
+        self.mass = weighted_count(self.alike, trips)[self.owner] * self.chance
+        self.costs = np.vstack(
+            [np.outer(c.urgency, np.r_[c.trip.cost(game.times), c.alternative_cost]) for c in cohorts]
+        )
+        self.taste, minutes = np.array([(c.kind.taste, c.minutes_per_cost) for c in cohorts])[self.owner].T[..., None]
+        self.cost_of_price = game.scale * minutes.mean() / minutes
+
+    def choices(self, unknowns: Floats, temperature: float) -> Floats:
+        price = np.r_[ramp(unknowns, min(temperature, 0.1))[0], 0.0]
+        width = self.taste + temperature * self.game.scale
+        return logit(self.costs + self.cost_of_price * price, self.game.option_weights[:-1], width)[0]
+
+    def evaluate(self, unknowns: Floats, temperature: float, places: Floats, near: object = None) -> Point:
+        (price, slope), chances = ramp(unknowns, min(temperature, 0.1)), self.choices(unknowns, temperature)[:, :-1]
+        flow = self.mass[:, None] * chances
+        sharp = flow * self.cost_of_price / (self.taste + temperature * self.game.scale)
+        by_price = (np.diag(sharp.sum(axis=0)) - sharp.T @ chances) / places[:, None]
+        residual = 1 - flow.sum(axis=0) / places - (price - unknowns)
+        return Point(
+            unknowns,
+            temperature,
+            residual,
+            by_price * slope + np.diag(1 - slope),
+            np.full(len(price), 0.5),
+            stage=places,
+        )
+
+    def per_trip(self, point: Point) -> Floats:
+        chances, sums = self.choices(point.unknowns, point.temperature), np.zeros((len(self.owner), len(Sum)))
+        sums[:, Sum.COST] = sums[:, Sum.UNWEIGHTED_COST] = (chances * np.nan_to_num(self.costs, posinf=0)).sum(axis=1)
+        sums[:, Sum.TASTE] = (chances * taste_term(chances, self.game.option_weights[:-1], self.taste)).sum(axis=1)
+        sums[:, Sum.DRIVERS] = sums[:, Sum.FAST] = 1 - chances[:, -1]
+        by_owner = np.add.reduceat(self.chance[:, None] * sums, np.flatnonzero(np.diff(self.owner, prepend=-1)))
+        return np.asarray(by_owner[self.alike])
+
+
+def first_best(game: Game, time_limit: float) -> Floats:
+    """A trip's sums, by cohort that is present. Raises NotCertifiedError if there is none."""
+    planner, road, by_day = _Planner(game), game.scenario.road, []
+    places = road.metered_capacities(game.times) * game.step / game.scenario.commuters
+    if places[0].sum() < planner.mass @ np.isinf(planner.costs[:, -1]):
+        raise NotCertifiedError("the window is too short to let everyone through with no queue")
+    coldest = max(_COLD, 1e-3 * planner.taste.min() / game.scale)
+    for of_the_day in places:
+        by_day.append(
+            planner.per_trip(cold_root(planner.evaluate, np.zeros(len(game.times)), of_the_day, coldest, time_limit))
+        )
+    return np.tensordot(game.road.chances, by_day, 1)

@@ -1,0 +1,106 @@
+"""What karma is measured against. Each rival is a scenario, for the one solver. The closed forms check them."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from carma_abm import limits
+from carma_abm.equilibrium.analytic import closed_form, numerical
+from carma_abm.equilibrium.analytic.closed_form import Benchmark
+from carma_abm.equilibrium.analytic.first_best import first_best
+from carma_abm.errors import NotCertifiedError
+from carma_abm.game.counted import Sum
+from carma_abm.game.game import Game
+from carma_abm.pipeline.request import Request
+from carma_abm.pipeline.solving import Outcomes, attempt, mean_field, open_lane
+from carma_abm.results.measures import LOGSUM, MONEY, Gain, in_money
+from carma_abm.results.outcome import Failure, Outcome, from_trips, known
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.recipe import keys_of
+from carma_abm.scenario.timetable import LANE_FILLING
+from carma_abm.scenario.variants import tolled, with_plain_road
+
+_FINE_INTERVALS = 100
+
+
+def _solved(request: Request, scenario: Scenario) -> Outcome | Failure:
+    outcome = mean_field(request.about(scenario))
+    return outcome and replace(outcome, notes={})
+
+
+def _analytic(game: Game, benchmark: Benchmark, **notes: object) -> Outcome:
+    outcome = from_trips(game, benchmark.per_trip(game.present), method=benchmark.method, **notes)
+    return outcome.with_costs_less(-outcome.sums[:, Sum.TOLLS])
+
+
+def _extrapolated(request: Request, coarse: Outcome, tolled: bool) -> Outcome:
+    """Richardson's, from the scenario's grid and one with k intervals for each: fine + (fine - coarse) / (k - 1)."""
+    scenario, intervals = coarse.game.scenario, len(coarse.game.times)
+    parts = max(2, _FINE_INTERVALS // intervals)
+    if parts * intervals > limits.INTERVALS:
+        return replace(coarse, notes={"method": "on the scenario's own grid"})
+    binned = Scenario(**keys_of(scenario))  # whose types stay as they are
+    fine = known(_solved(request, binned.replace({"time.step": scenario.time.step / parts})))
+    sums, method = fine.sums + (fine.sums - coarse.sums) / (parts - 1), "extrapolated from fine grids"
+    if not tolled and (cost := closed_form.no_control_when_varying(scenario, coarse.game.present)):
+        sums[:, Sum.COST], method = cost * sums[:, Sum.TRIPS], f"closed form; delay {method}"
+    return replace(fine, sums=sums, notes={"method": method})
+
+
+def _continuous(request: Request, on_the_grid: Outcome | Failure, tolled: bool) -> Outcome:
+    """The paper's closed form if it has one. Where that is not exact, the numerical solution is its other."""
+    game = request.game
+    if game.road.varies or any(cohort.kind.taste for cohort in game.present):
+        return _extrapolated(request, known(on_the_grid), tolled)
+    scenario = with_plain_road(game.scenario, tolled)
+    formula = (closed_form.toll if tolled else closed_form.no_control)(scenario, game.present)
+    if formula and not formula.caveat:
+        return _analytic(game, formula)
+    solved = numerical.solve(scenario, game.present, tolled)
+    exact = [_analytic(game, solved)] if solved else []
+    if formula:
+        return replace(_analytic(game, formula, caveat=formula.caveat), others=exact)
+    if not exact:
+        raise NotCertifiedError("its numerical solution did not settle")
+    return exact[0]
+
+
+def rivals_of(request: Request) -> Outcomes:
+    """By their names in the summary, on the usual road."""
+    scenario, game = request.scenario, request.game
+    no_control = open_lane(scenario, request.time_limit)
+    rivals = {"no_control_on_grid": no_control and replace(no_control, notes={})}
+    for name, prices in (("toll_on_grid", LANE_FILLING), ("lottery", {"0:00": 0})):
+        rivals[name] = _solved(request, tolled(scenario, prices)) if game.fast_places else rivals["no_control_on_grid"]
+    rivals["first_best"] = attempt(lambda: from_trips(game, first_best(game, request.time_limit)))
+    rivals["no_control"] = attempt(_continuous, request, no_control, False)
+    rivals["toll"] = attempt(_continuous, request, rivals["toll_on_grid"], True)
+    return rivals
+
+
+def _handed_back(toll: Outcome) -> Outcome:
+    """With its revenue shared equally."""
+    heads, rates = toll.sums[:, Sum.COMMUTERS], [cohort.money_per_cost for cohort in toll.game.cohorts]
+    return toll.with_costs_less(toll.sums[:, Sum.REVENUE].sum() / heads.sum() * heads / rates)
+
+
+def schemes_frame(schemes: Mapping[str, Outcome | Failure | None], rivals: Outcomes) -> pl.DataFrame:
+    """What these schemes and the rivals gain over no control, by reported type. A null type is everyone."""
+    toll, no_control = rivals["toll_on_grid"], rivals["no_control_on_grid"]
+    schemes = {**schemes, "toll": toll, "toll handed back": toll and _handed_back(toll)}
+    schemes |= {"lottery": rivals["lottery"], "first best": rivals["first_best"]}
+    rows = []
+    for name, scheme in schemes.items():
+        if scheme and no_control:
+            gain, paid = Gain(scheme, no_control), scheme.per_trip(Sum.TOLLS)
+            money = in_money(
+                np.array([gain.per_trip(*LOGSUM, rate=MONEY), scheme.per_trip(Sum.TOLLS, rate=MONEY)]), no_control
+            )
+            columns = zip(
+                [None, *scheme.game.labels], gain.per_trip(*LOGSUM), gain.minutes(*LOGSUM), *money, paid, strict=False
+            )
+            rows += [[name, *row] for row in columns]
+    numbers = dict.fromkeys(("gain", "gain_minutes", "gain_money", "paid_money", "paid"), pl.Float64)
+    return pl.DataFrame(rows, {"scheme": pl.String, "type": pl.String} | numbers, orient="row").fill_nan(None)

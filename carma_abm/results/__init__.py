@@ -1,0 +1,1 @@
+"""What solving and simulating give: an `Outcome`, its measures, and the comparison of two."""
