@@ -5,9 +5,9 @@ import sys
 from carma_abm import limits
 from carma_abm.equilibrium.adapt import adapt, binned_for
 from carma_abm.equilibrium.certificate import Certificate
+from carma_abm.equilibrium.clock import one_time_limit
 from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
-from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath

@@ -8,9 +8,9 @@ import numpy as np
 
 from carma_abm.calibration.assumptions import Assumption, assuming, assumptions_to_try
 from carma_abm.calibration.fitting import Fit, check, error_of
+from carma_abm.equilibrium.clock import one_time_limit
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.equilibrium.others import Equilibria
-from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.equilibrium.threads import side_by_side
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
@@ -20,7 +20,6 @@ from carma_abm.progress import bar
 from carma_abm.scenario.model import Scenario
 from carma_abm.version import FORMAT
 
-_DESCENTS = 3  # for each fit, which is left out if they fail
 _RANGED = ("daily_gain_hours", "daily_gain_money", "gain_minutes")
 _HOURS = _RANGED[0]
 _UNSOLVED, _TOO_LARGE = "it could not be solved", "it is over a size limit"
@@ -48,7 +47,7 @@ class Alternative:
 
 
 def _briefly(game: Game, time_limit: float, **_: Any) -> Equilibria:
-    return Equilibria.of(find_equilibrium(game, time_limit=time_limit, descents=_DESCENTS))
+    return Equilibria.of(find_equilibrium(game, time_limit=time_limit, restarts=0))
 
 
 def _tried(found: Fit, tried: Alternative, worst_error: float, time_limit: float) -> Alternative:

@@ -11,7 +11,7 @@ from carma_abm import limits
 from carma_abm.calibration.alternatives import Alternative, alternatives_to, ranges, study_of
 from carma_abm.calibration.fitting import Fit, check, error_of, fit
 from carma_abm.calibration.stated import Source
-from carma_abm.equilibrium.stepping import one_time_limit
+from carma_abm.equilibrium.clock import one_time_limit
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.labels import figure
 from carma_abm.machine import cores, one_blas_thread, use_polars

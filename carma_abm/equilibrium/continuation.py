@@ -1,121 +1,145 @@
-"""What both solvers do: settle the smoothed equations, cool them, and put what comes out to the certificate."""
+"""The one path follower. Smoothed equations have a root at each temperature, which it follows from warm to cold.
 
-import contextlib
+    correct    find the root at this temperature
+    test       once it is cold enough, see whether that will do
+    predict    step to a lower temperature
+
+There is one rule for starting again: each start has a budget of evaluations, and when that is spent the next is taken.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.certificate import EDGE_MASS, Certificate
-from carma_abm.equilibrium.market import Market, Use
-from carma_abm.equilibrium.population import Population
-from carma_abm.equilibrium.readout import edge_masses, hoarders
-from carma_abm.equilibrium.roots import Point
-from carma_abm.equilibrium.stepping import OutOfTimeError, Stepper
-from carma_abm.errors import HoardingError, NotCertifiedError, TimeLimitError, listed
-from carma_abm.game.counted import Sum
-from carma_abm.game.game import Game
-from carma_abm.policy.policy import Method, Policy
-from carma_abm.scenario.crowding import quiet_road_warnings
+from carma_abm.equilibrium.clock import Clock, solving
+from carma_abm.equilibrium.homotopy import follow_homotopy
+from carma_abm.equilibrium.roots import Point, cooled, least_squares, pseudo_transient
+from carma_abm.errors import NotCertifiedError, TimeLimitError
+from carma_abm.progress import on_solver_step
+from carma_abm.waiting import stop_if_abandoned
 
-ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for the certificate
-COLDEST = 2e-6
-
-E = TypeVar("E", bound=Population)
-M = TypeVar("M", bound=Market)
+ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for a test
+NEARLY = 1e-4  # a residual that may be as near as a root gets, as where a group exactly fills an interval
+_COLDEST = 2e-6
+_AIMING = 40  # evaluations, for the try at a start's `aim`
 
 
-@dataclass(frozen=True)
-class Solution(Generic[M]):
-    """A stationary Nash equilibrium of the `game`, if its certificate says so."""
+@dataclass(frozen=True, kw_only=True)
+class Start:
+    """Temperatures are in units of c*."""
 
-    game: Game
-    policy: Policy
-    certificate: Certificate
-    market: M
-
-    @cached_property
-    def uses(self) -> list[Use]:
-        """By cohort that is present."""
-        return [self.market.use(cohort, self.policy.tables[cohort.name]) for cohort in self.game.present]
-
-    @property
-    def costs(self) -> list[float]:
-        return [float(use.sums[Sum.COST]) for use in self.uses]
-
-    @property
-    def cost(self) -> float:
-        return self.game.mean_over_trips(self.costs)
+    route: str  # its name, for `Method`
+    temperature: float
+    test_from: float  # the temperature
+    aim: float = np.inf  # a colder one, which is briefly tried for once a point has passed
+    budget: float  # evaluations
+    stride: float = 2.0  # the factor by which a step cools
+    rough: float = ROUGH
 
 
-class Continuation(Stepper, Generic[E]):
-    def __init__(self, equations: E, time_limit: float, progress: Any) -> None:
-        super().__init__(equations.evaluate, time_limit, progress)
-        self.equations, self.game = equations, equations.game
-        self.closest: Certificate | None = None
+S = TypeVar("S", bound=Start)
+R = TypeVar("R")
 
-    def settle(self, point: Point, tolerance: float, steps: int, pace: Floats, effort: int = 0) -> Point:
-        """Solve at the point's temperature, on a karma grid that holds the distribution."""
-        spill = max(EDGE_MASS / 10, 0 if tolerance < 1e-5 else point.temperature / 100)
-        self.equations.accuracy = min(max(tolerance / 30, 1e-7), 1e-3)
-        while True:
-            point = self.root_near(point, tolerance, steps, pace, effort)
-            if point.temperature > 0.02 or min(self.equations.tops) == self.equations.highest_top:
-                return point
-            if point.error < ROUGH and point.temperature <= 0.008:
-                self.refuse_hoarding(point, early=True)
-            spilling = {i: mass for i, mass in edge_masses(self.equations, point.demand).items() if mass >= spill}
-            if not spilling:
-                return point
-            if point.error < EXACT and max(spilling.values()) < EDGE_MASS:  # long enough to judge by, if only just
-                self.refuse_hoarding(point)
-            self.equations.lengthen(spilling)
-            point = self.move(point, 0 * point.unknowns)
 
-    def passes(self, certificate: Certificate) -> bool:
-        if self.closest is None or certificate.exploitability < self.closest.exploitability:
-            self.closest = certificate
-        return certificate.certified
+class _SpentError(Exception):
+    pass
 
-    def refuse_hoarding(self, point: Point, early: bool = False) -> None:
-        game, hoarding = self.game, hoarders(self.equations, point.demand, early)
-        if names := [c.name for c, p in zip(game.cohorts, game.problem_of, strict=True) if p in hoarding and c.share]:
-            others = f" The same goes for {listed(map(game.scenario.describe, names[1:]), 2)}." if names[1:] else ""
-            cause = "".join(f"{text}\nAs it stands, " for text in quiet_road_warnings(game.scenario))
-            raise HoardingError(
-                f"{cause}type {game.scenario.describe(names[0])} hoards karma: it receives far more in grants than it"
-                f" has any use for, and so drains everyone else.{others} Set a cap, such as karma.cap ="
-                f" {3 * game.average}, or let balances decay, as with karma.decay = 0.05"
-            )
 
-    def first_success(
-        self,
-        routes: Iterable[tuple[str, Callable[[], Solution[M] | None]]],
-        examine: Callable[[Point], object],
-        what: str,
-    ) -> Solution[M]:
-        """Raises NotCertifiedError, which says how near the search came, if no route leads to a certificate."""
-        reason, failure = "every method stalled", NotCertifiedError
-        for name, route in routes:
-            try:
-                if found := route():
-                    return replace(found, policy=replace(found.policy, method=Method(name, self.evaluations)))
-            except (FloatingPointError, np.linalg.LinAlgError):
-                continue
-            except OutOfTimeError:
-                reason, failure = "the time limit was reached", TimeLimitError
-                break
-        if self.closest is None and self.latest is not None:
-            with contextlib.suppress(ValueError):
-                examine(self.latest)
-        reached = ""
-        if self.closest is not None and self.closest.failures:
-            reached = f" The best exploitability reached was {self.closest.exploitability:.3g}"
-            reached += f" ({'; '.join(self.closest.failures)})."
-        raise failure(
-            f"no {what} could be certified: {reason}.{reached} Try a longer --time-limit, "
-            "a karma.cap, a lower karma.average, a discount further from 1, or a longer time.step"
-        )
+class PathFollower(ABC, Generic[S, R]):
+    """`equations` takes the unknowns, the temperature, the stage, and the demand at a point near by."""
+
+    start: S  # the one that is being followed
+    sought = "solution"
+
+    def __init__(self, equations: Callable[[Floats, float, Any, Any], Point], time_limit: float) -> None:
+        self._equations, self._clock = equations, Clock(time_limit)
+        self.evaluations, self._last_evaluation = 0, np.inf
+        self.latest: Point | None = None
+
+    def follow(self, starts: Iterable[S], progress: bool = False, description: str = "solving") -> R:
+        """What passes the test, from the first start that leads there. Raises NotCertifiedError if none does."""
+        with solving(progress, description) as self._bar:
+            for self.start in starts:
+                self._last_evaluation, found = self.evaluations + self.start.budget, list[R]()
+                with suppress(_SpentError, FloatingPointError, np.linalg.LinAlgError):
+                    self._descend(found)
+                if found:
+                    return found[-1]
+                if self._clock.has_run_out:
+                    raise TimeLimitError(self.why_not("the time limit was reached"))
+            raise NotCertifiedError(self.why_not("every start stalled"))
+
+    def _descend(self, found: list[R]) -> None:
+        point = self.begin()
+        while point.temperature > _COLDEST:
+            point = self.correct(point)
+            if self.is_cold(point) and (passed := self.test(point)) is not None:
+                found.append(passed)
+                if point.temperature <= 1.001 * self.start.aim:
+                    return
+                self._last_evaluation = self.evaluations + _AIMING
+                point = self.predict(point, self.start.aim)
+            else:
+                point = self.predict(point, self.next_temperature(point))
+
+    @abstractmethod
+    def begin(self) -> Point:
+        """The start's first point."""
+
+    @abstractmethod
+    def correct(self, point: Point) -> Point:
+        """See `root_near`."""
+
+    @abstractmethod
+    def test(self, point: Point) -> R | None:
+        """What is sought, if this point gives it."""
+
+    def predict(self, point: Point, temperature: float) -> Point:
+        return cooled(self.move, point, np.log(point.temperature / temperature))
+
+    def why_not(self, reason: str) -> str:
+        return f"no {self.sought} could be certified: {reason}."
+
+    def is_cold(self, point: Point) -> bool:
+        return point.temperature <= 1.001 * self.start.test_from
+
+    def next_temperature(self, point: Point) -> float:
+        if self.is_cold(point):
+            return point.temperature / 2
+        return max(point.temperature / self.start.stride, self.start.test_from)
+
+    def tolerance_at(self, point: Point) -> float:
+        return EXACT if self.is_cold(point) else self.start.rough
+
+    def evaluate(self, unknowns: Floats, temperature: float, stage: Any, near: Point | None) -> Point:
+        stop_if_abandoned()
+        if self._clock.has_run_out or self.evaluations >= self._last_evaluation:
+            raise _SpentError
+        if not np.isfinite(unknowns).all():
+            raise FloatingPointError
+        self._bar.set_postfix_str(f"temperature {temperature:.1e}", False)
+        self._bar.update()
+        on_solver_step.get()()
+        self.evaluations += 1
+        point = self._equations(unknowns, temperature, stage, near.demand if near else None)
+        if not np.isfinite(point.error + point.jacobian.sum()):
+            raise FloatingPointError
+        self._clock.tick()
+        self.latest = point
+        return point
+
+    def move(self, point: Point, step: Floats, cooling: float = 0.0) -> Point:
+        return self.evaluate(point.unknowns + step, point.temperature * np.exp(-cooling), point.stage, point)
+
+    def root_near(self, point: Point, tolerance: float, speeds: Floats, steps: int, homotopy_steps: int) -> Point:
+        """At the point's temperature. The homotopy is slow but sure."""
+        point = pseudo_transient(self.move, point, tolerance, steps, speeds)
+        point = least_squares(self.move, point, tolerance, steps // 3)
+        if point.error >= max(tolerance, NEARLY):
+            return follow_homotopy(self.move, point, tolerance, homotopy_steps)
+        return point

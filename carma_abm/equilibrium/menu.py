@@ -137,7 +137,7 @@ class Costs(NamedTuple):
     slopes: Floats  # (A, L)
     offset: Floats  # (A,) a cost that does not grow with urgency; infinite for an action that is no choice
     offset_slopes: Floats  # (A, L)
-    habit: Floats  # (U * A * K,) a further penalty by state and action; empty for none
+    proximal: Floats  # (U * A * K,) a further penalty by state and action; empty for none
 
 
 @lean_inlined

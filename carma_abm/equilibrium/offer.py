@@ -128,7 +128,7 @@ class Pricing:
         self._routes = np.array(routes)
         self._cost_of_money = 1 / np.array([cohort.money_per_cost for cohort in cohorts])
 
-    def costs(self, offer: Offer, layout: Layout, habit: Floats) -> TripCosts:
+    def costs(self, offer: Offer, layout: Layout, proximal: Floats) -> TripCosts:
         interval = offer.menu.interval
         slow = offer.slow.cost.take(interval, axis=1) + offer.extra_cost
         saving, slope = slow - self._fast_costs.take(interval, axis=1), offer.slow.slope.take(interval, axis=1)
@@ -144,5 +144,5 @@ class Pricing:
             off_road = menu.interval >= len(self._game.times)
             is_open = enters | (gates.by_bid[menu.access] & (used == NO_ACCESS)) | off_road
             offset[~is_open[self._route_of]] = np.inf
-        by_action = slow, saving, slope, (1.0 * enters)[self._route_of], offset, habit
+        by_action = slow, saving, slope, (1.0 * enters)[self._route_of], offset, proximal
         return TripCosts(self._cost_of_money, *map(np.ascontiguousarray, by_action))

@@ -16,9 +16,9 @@ import numpy as np
 
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.certificate import TOLERANCE
+from carma_abm.equilibrium.clock import TIME_LIMIT
 from carma_abm.equilibrium.finite.solver import AFRESH, find_finite
-from carma_abm.equilibrium.mean_field.solver import Equilibrium, Search, Start, examine, find_equilibrium
-from carma_abm.equilibrium.stepping import TIME_LIMIT, solving
+from carma_abm.equilibrium.mean_field.solver import Equilibrium, MeanFieldSearch, examine, find_equilibrium
 from carma_abm.errors import NotCertifiedError, TimeLimitError
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
@@ -64,18 +64,18 @@ class Equilibria:
 
 def equilibrium_near(game: Game, policy: Policy, time_limit: float) -> Equilibrium:
     """From the prices that `policy` makes, and cold enough not to slide back to the usual branch."""
-    with solving(False, "") as steps:
-        search = Search(game, time_limit, steps)
-        unknowns = search.equations.guess_from(examine(game, adapt(policy, game)).market)
-        return search.run(
-            Start("from another policy", unknowns, warmth, whole_credits_from=1) for warmth in (0.002, 0.006)
-        )
+    search = MeanFieldSearch(game, time_limit)
+    unknowns = search.equations.guess_from(examine(game, adapt(policy, game)).market)
+    starts = (
+        search.start_at("from another policy", unknowns, warmth, whole_credits_from=1) for warmth in (0.002, 0.006)
+    )
+    return search.follow(starts)
 
 
 def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equilibrium]]:
     """The likeliest first."""
     looser = Game(game.scenario.replace({"karma.cap": 3 * game.average})) if game.cap < 3 * game.average else game
-    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit, descents=7).policy)
+    loose = cache(lambda: find_equilibrium(looser, time_limit=time_limit, restarts=1).policy)
 
     def from_finite() -> Equilibrium:
         reference = game.scenario.resized(max(1, min(round(_PLACES / game.karma_places), 100_000)))
@@ -84,20 +84,18 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
         )
 
     def by_slow_cooling() -> Equilibrium:
-        with solving(False, "") as steps:
-            search = Search(game, time_limit, steps)
-            return search.run([Start("slow cooling", search.equations.first_guess(), whole_credits_from=0.003)])
+        search = MeanFieldSearch(game, time_limit)
+        return search.follow([search.start_at("slow cooling", search.equations.first_guess(), 0.064)])
 
     def scattered(attempt: int) -> Equilibrium:
-        with solving(False, "") as steps:
-            search = Search(game, time_limit, steps)
-            return search.run(itertools.islice(search.starts(), attempt, attempt + 1))
+        search = MeanFieldSearch(game, time_limit)
+        return search.follow(itertools.islice(search.scattered_starts(), attempt, attempt + 1))
 
     if looser is not game:
         yield lambda: equilibrium_near(game, loose(), time_limit)
     yield from_finite
     yield by_slow_cooling
-    yield from (partial(scattered, attempt) for attempt in itertools.count(1))
+    yield from (partial(scattered, attempt) for attempt in itertools.count())
 
 
 def find_equilibria(

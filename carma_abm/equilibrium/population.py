@@ -195,8 +195,8 @@ class Population(ABC):
         slopes[..., n] *= offer.prices[n]
         return use, slopes
 
-    def demand(self, offer: Offer, temperature: float, near: Demand | None, habits: Any = None) -> Demand:
-        """With `habits`, choices are made at their inertia where that is above the temperature."""
+    def demand(self, offer: Offer, temperature: float, near: Demand | None, proximal: Any = None) -> Demand:
+        """In a `proximal` step, choices are made at its weight where that is above the temperature."""
         level, rebates = offer.prices[self.intervals], offer.menu.rebate.shape[1]
         options = self.pricing.off_road
         off_road = plain_menu(self.game, options, level, self.top, rebates=rebates) if len(options) else None
@@ -204,9 +204,12 @@ class Population(ABC):
         menu, terms = layout.menu, layout.terms
         no_bids = menu._replace(richest=np.where(menu.bid > 0, NOBODY, ANYONE))
         no_grants = terms._replace(net=np.zeros(terms.net.shape))
-        softness, habit = temperature, np.zeros((len(self._taste), 0))
-        if habits and habits.inertia > temperature:
-            softness, habit = habits.inertia, habits.penalties(self.game.problems, layout, self.tops, temperature)
+        softness, penalties = temperature, np.zeros((len(self._taste), 0))
+        if proximal and proximal.weight > temperature:
+            softness, penalties = (
+                proximal.weight,
+                proximal.penalties(self.game.problems, layout, self.tops, temperature),
+            )
         choosers = self._choosers(temperature, softness)
 
         found = room_for_responses(choosers, len(menu.bid), len(layout.prices))
@@ -215,7 +218,7 @@ class Population(ABC):
             before, effort = near.responses, near.responses.row_count * near.responses.state_count
             if np.array_equal(offer.menu.price, near.offer.menu.price):
                 moved = layout.prices - near.layout.prices
-        trips = self.pricing.costs(offer, layout, habit)
+        trips = self.pricing.costs(offer, layout, penalties)
         work = partial(respond_all, (menu, terms, no_bids, no_grants), choosers, trips, (before, moved), found)
         share_out(work, effort, choosers.start.size * len(menu.bid) // _WORTH_A_THREAD)
 

@@ -6,12 +6,14 @@ from carma_abm.equilibrium.offer import requested
 from carma_abm.equilibrium.population import Demand, Population
 from carma_abm.equilibrium.response import ACTION, END, FIRST, VOT_STATE
 from carma_abm.equilibrium.stacked import BIDDERS
+from carma_abm.errors import HoardingError, listed
 from carma_abm.game.access import KARMA, LaneFillingToll
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.grants import NO_CAP, grants_at
 from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
+from carma_abm.scenario.crowding import quiet_road_warnings
 
 
 def _table(population: Population, demand: Demand, problem: int, cohort: Cohort) -> Table:
@@ -49,7 +51,7 @@ def _bidding(population: Population) -> list[int]:
     return [index for index, problem in enumerate(population.game.problems) if problem.bids and problem.share > 0]
 
 
-def hoarders(population: Population, demand: Demand, early: bool = False) -> list[int]:
+def _hoarders(population: Population, demand: Demand, early: bool = False) -> list[int]:
     """The problems whose balances pile up because they receive grants and, in effect, never pay.
 
     That shows `early` in a type that sits at the end of the grid, where karma is free to it, and still
@@ -77,10 +79,22 @@ def edge_masses(population: Population, demand: Demand) -> dict[int, float]:
 
     It counts as 1 where the grid stops short of what others bid.
     """
-    skipped, made = hoarders(population, demand), demand.use[BIDDERS] > 0
+    skipped, made = _hoarders(population, demand), demand.use[BIDDERS] > 0
     highest_bid = demand.offer.menu.bid[made].max(initial=0)
     return {
         index: float(demand.mass(index)[-1].sum()) if population.tops[index] >= highest_bid else 1.0
         for index in _bidding(population)
         if index not in skipped and population.tops[index] < population.highest_top
     }
+
+
+def refuse_hoarding(population: Population, demand: Demand, early: bool = False) -> None:
+    game, hoarding = population.game, _hoarders(population, demand, early)
+    if names := [c.name for c, p in zip(game.cohorts, game.problem_of, strict=True) if p in hoarding and c.share]:
+        others = f" The same goes for {listed(map(game.scenario.describe, names[1:]), 2)}." if names[1:] else ""
+        cause = "".join(f"{text}\nAs it stands, " for text in quiet_road_warnings(game.scenario))
+        raise HoardingError(
+            f"{cause}type {game.scenario.describe(names[0])} hoards karma: it receives far more in grants than it"
+            f" has any use for, and so drains everyone else.{others} Set a cap, such as karma.cap ="
+            f" {3 * game.average}, or let balances decay, as with karma.decay = 0.05"
+        )

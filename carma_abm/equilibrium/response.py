@@ -58,10 +58,10 @@ def _score(menu: Menu, who: Chooser, costs: Costs, u: int, a: int, work: _Work, 
     today = work.today[a] if travels else 0.0
     for k in range(span[0], span[1]):
         scores[k] = today
-    if costs.habit.size and travels:
+    if costs.proximal.size and travels:
         row = np.uint64((u * menu.bid.size + a) * balances)
         for k in range(span[0], span[1]):
-            scores[k] += who.temperature * costs.habit[row + k]
+            scores[k] += who.temperature * costs.proximal[row + k]
     for way in range(moves.first[a], moves.first[a + 1]):
         add_from_places(moves, way, span, moves.chance[way], work.after, scores)
 

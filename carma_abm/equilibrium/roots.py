@@ -9,7 +9,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 
-_INERTIA = 0.1  # of the first step
+_DAMPING = 0.1  # of the first step
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Point:
     temperature: float  # in units of c*, so that one schedule suits every scenario
     residual: Floats
     jacobian: Floats
-    reach: Floats  # the longest step to trust
+    trust_radius: Floats  # the longest step, in each unknown
     demand: Any = None  # the commuters' response
     stage: Any = None  # whatever else the equations were given
 
@@ -62,65 +62,65 @@ class System:
         return bool(((factors.diagonal() < 0).sum() + (pivots != np.arange(len(pivots))).sum()) % 2)
 
 
-class Drift:
+class _Dynamics:
     """The linear model of prices that move at these speeds with their excess demands."""
 
-    def __init__(self, jacobian: Floats, pace: Floats) -> None:
-        self.jacobian, self.pace, self._systems = jacobian, pace, dict[float, System]()
+    def __init__(self, jacobian: Floats, speeds: Floats) -> None:
+        self.jacobian, self.speeds, self._systems = jacobian, speeds, dict[float, System]()
 
-    def implicit(self, inertia: float) -> System:
+    def implicit(self, damping: float) -> System:
         """The matrix of an implicit step."""
-        if inertia not in self._systems:
+        if damping not in self._systems:
             matrix = self.jacobian.copy()
-            matrix.flat[:: len(matrix) + 1] += inertia * (1 / self.pace)
-            self._systems = {inertia: System(matrix)}
-        return self._systems[inertia]
+            matrix.flat[:: len(matrix) + 1] += damping * (1 / self.speeds)
+            self._systems = {damping: System(matrix)}
+        return self._systems[damping]
 
 
-def _growth(drift: Drift, inertia: float) -> float:
-    """The rate of the drift's fastest growing mode.
+def _growth(dynamics: _Dynamics, damping: float) -> float:
+    """The rate of the fastest growing mode.
 
     In a large system eigenvalues cost more than they save. The sign of a determinant then gives a guess, which sees
     the modes that grow without circling.
     """
-    if len(drift.pace) <= 40:
-        return max(0.0, -float(np.linalg.eigvals(drift.pace[:, None] * drift.jacobian).real.min()))
+    if len(dynamics.speeds) <= 40:
+        return max(0.0, -float(np.linalg.eigvals(dynamics.speeds[:, None] * dynamics.jacobian).real.min()))
     growth = 0.0
-    while drift.implicit(inertia + growth).has_negative_determinant:
-        growth = 2 * growth + inertia + 0.01
+    while dynamics.implicit(damping + growth).has_negative_determinant:
+        growth = 2 * growth + damping + 0.01
     return growth
 
 
-def follow_prices(move: Move, point: Point, tolerance: float, steps: int, pace: Floats) -> Point:
-    """Pseudo-transient continuation: let each price drift with its excess demand, in implicit steps.
+def pseudo_transient(move: Move, point: Point, tolerance: float, steps: int, speeds: Floats) -> Point:
+    """Pseudo-transient continuation: let each price move with its excess demand, in implicit steps.
 
     The steps lengthen into Newton's as the linear model earns trust. The error may rise on the way,
-    which is how this crosses the folds that stop Newton's method. `pace` is each price's relative
-    speed; where the drift circles at one pace, it often settles at another.
+    which is how this crosses the folds that stop Newton's method. Prices that circle at some `speeds`
+    often settle at others.
     """
-    best, inertia = point, _INERTIA
+    best, damping = point, _DAMPING
     for _ in range(steps):
         if best.error < tolerance:
             break
-        # An implicit step longer than a growing mode's time scale would run against the drift.
-        growth = _growth(drift := Drift(point.jacobian, pace), inertia)
+        # An implicit step longer than a growing mode's time scale would run against the motion.
+        growth = _growth(dynamics := _Dynamics(point.jacobian, speeds), damping)
         while True:
-            solve = drift.implicit(inertia + 1.5 * growth).solve
+            solve = dynamics.implicit(damping + 1.5 * growth).solve
             step = -solve(point.residual)
-            if (np.abs(step) <= point.reach).all():
+            if (np.abs(step) <= point.trust_radius).all():
                 break
-            if inertia > 1e15:
+            if damping > 1e15:
                 raise FloatingPointError
-            inertia = max(2 * inertia, 1e-3)
+            damping = max(2 * damping, 1e-3)
         trial = move(point, step, 0.0)
         surprise = solve(trial.residual - point.residual - point.jacobian @ step)
         misfit = np.linalg.norm(surprise) / np.linalg.norm(step)
         # A step across a kink fits badly however short it is, so the shortest ones always count.
         if misfit < 1 or trial.error < point.error or np.abs(step).max() < point.temperature:
-            point, inertia = (trial, max(1e-12, inertia / (3 if misfit < 0.3 else 1.3 if misfit < 0.7 else 0.7)))
+            point, damping = (trial, max(1e-12, damping / (3 if misfit < 0.3 else 1.3 if misfit < 0.7 else 0.7)))
             best = point if point.error < best.error else best
         else:
-            inertia = max(4 * inertia, 1e-3)
+            damping = max(4 * damping, 1e-3)
     return best
 
 
@@ -130,22 +130,22 @@ def cooled(move: Move, point: Point, cooling: float, has_folds: bool = False) ->
     Near a fold that slope misleads, and the point is better left where it is.
     """
     slope = (move(point, 0 * point.unknowns, 1e-3).residual - point.residual) / 1e-3
-    drift = point.residual + slope * (1 - np.exp(-cooling))
-    step = -System(point.jacobian + _INERTIA * np.eye(len(drift))).solve(drift)
-    moved = move(point, step / max(1.0, float(np.abs(step / point.reach).max())), cooling)
-    if not has_folds or moved.error <= np.linalg.norm(drift):
+    expected = point.residual + slope * (1 - np.exp(-cooling))
+    step = -System(point.jacobian + _DAMPING * np.eye(len(slope))).solve(expected)
+    moved = move(point, step / max(1.0, float(np.abs(step / point.trust_radius).max())), cooling)
+    if not has_folds or moved.error <= np.linalg.norm(expected):
         return moved
     return min(moved, move(point, 0 * step, cooling), key=lambda candidate: candidate.error)
 
 
 def least_squares(move: Move, point: Point, tolerance: float, steps: int) -> Point:
-    """Levenberg-Marquardt. It only goes downhill, so it also finds roots that the drift circles or flees."""
+    """Levenberg-Marquardt. It only goes downhill, so it also finds roots that moving prices circle or flee."""
     damping, parts = 1e-3, None
     for _ in range(steps):
         if point.error < tolerance or damping > 1e9:
             break
         left, singular, right = parts = parts or np.linalg.svd(point.jacobian)
         step = -right.T @ (singular / (singular**2 + damping * point.error) * (left.T @ point.residual))
-        trial = move(point, step / max(1.0, float(np.abs(step / point.reach).max())), 0.0)
+        trial = move(point, step / max(1.0, float(np.abs(step / point.trust_radius).max())), 0.0)
         point, damping, parts = (trial, damping / 4, None) if trial.error < point.error else (point, damping * 8, parts)
     return point

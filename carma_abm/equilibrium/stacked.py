@@ -53,7 +53,7 @@ class TripCosts(NamedTuple):
     slope: Floats  # of `slow` in the wait
     enters: Floats  # 1 if the action is a way in for the problem, and 0 if it loses for sure
     offset: Floats  # see `Costs`
-    habit: Floats
+    proximal: Floats
 
 
 class Responses(NamedTuple):
@@ -171,7 +171,7 @@ def _chooser(every: Choosers, i: int) -> Chooser:
 def _costs(menu: Menu, trips: TripCosts, i: int) -> Costs:
     """c[a] = urgency (slow - psi saving) + psi toll"""
     actions, shape = menu.bid.size, menu.price.shape
-    costs = Costs(np.empty(actions), np.empty(shape), np.empty(actions), np.empty(shape), trips.habit[i])
+    costs = Costs(np.empty(actions), np.empty(shape), np.empty(actions), np.empty(shape), trips.proximal[i])
     for a in range(actions):
         enters, toll = trips.enters[i, a], menu.money[a] * trips.cost_of_money[i]
         saving = enters * trips.saving[i, a]

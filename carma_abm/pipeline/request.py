@@ -9,9 +9,9 @@ from typing import Any
 from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.equilibrium.adapt import adapt, binned_for
+from carma_abm.equilibrium.clock import TIME_LIMIT
 from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
-from carma_abm.equilibrium.stepping import TIME_LIMIT
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game

@@ -23,7 +23,6 @@ from carma_abm.scenario.variants import in_essence, with_tolls, without_fast_lan
 
 Outcomes = Mapping[str, Outcome | Failure]  # those that were sought: mean_field, finite, simulated, finite_simulated
 _LEAST_YARDSTICK = 0.01  # of c*. Where hardly anybody queues, finer differences are beyond the solvers.
-_COLDER = 7e-5  # than the certificate needs, since gains are small differences from a road without karma
 
 
 def attempt(work: Callable[..., Outcome], *arguments: Any) -> Outcome | Failure:
@@ -39,7 +38,7 @@ def _covers(given: Policy, game: Game) -> bool:
 
 @lru_cache(maxsize=8)
 def _without_karma(scenario: Scenario, time_limit: float) -> Equilibrium:
-    return find_equilibrium(Game(scenario), test_from=_COLDER, time_limit=time_limit)
+    return find_equilibrium(Game(scenario), time_limit=time_limit)
 
 
 def _equilibria(request: Request) -> Equilibria:

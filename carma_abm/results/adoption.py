@@ -8,9 +8,9 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.best_response import Decision, least_cost_without_karma
-from carma_abm.equilibrium.continuation import Solution
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.market import Market
+from carma_abm.equilibrium.search import Solution
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.table import Table

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, weighted_count
-from carma_abm.equilibrium.continuation import Solution
+from carma_abm.equilibrium.search import Solution
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.counted import BINS, LATE, Sum, Tally, is_urgent, wait_bin, wait_quantile
 from carma_abm.game.game import Game

@@ -67,7 +67,7 @@ def _assess(scenario: Scenario) -> dict[str, Any]:
     }
     entry |= {"decay": scenario.karma.decay, "fast_lane": scenario.redistribution.fast_lane}
     try:
-        outcome = predicted(find_equilibrium(Game(scenario), descents=2, time_limit=60))
+        outcome = predicted(find_equilibrium(Game(scenario), restarts=0, time_limit=60))
     except NotCertifiedError:
         return entry
     block = compare(outcome, *_baseline(without_karma(scenario)), OF_ANY_SOURCE)

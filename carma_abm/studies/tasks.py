@@ -12,9 +12,9 @@ from typing import Any
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.adapt import adapt
+from carma_abm.equilibrium.clock import one_time_limit
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import ONE_START, Equilibria, Starts, find_equilibria
-from carma_abm.equilibrium.stepping import one_time_limit
 from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game

@@ -11,8 +11,8 @@ A class is a VOT state of those who choose alike. The logit is as wide as their 
 import numpy as np
 
 from carma_abm.arrays import Floats, weighted_count
+from carma_abm.equilibrium.continuation import NEARLY, ROUGH, PathFollower, Start
 from carma_abm.equilibrium.roots import Point
-from carma_abm.equilibrium.stepping import cold_root
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.cohorts import distinct
 from carma_abm.game.counted import Sum
@@ -69,15 +69,30 @@ class _Planner:
         return np.asarray(by_owner[self.alike])
 
 
+class _PlannersPath(PathFollower[Start, Floats]):
+    sought = "first best"
+
+    def __init__(self, planner: _Planner, places: Floats, time_limit: float) -> None:
+        super().__init__(planner.evaluate, time_limit)
+        self._planner, self._places = planner, places
+
+    def begin(self) -> Point:
+        return self.evaluate(np.zeros(len(self._places)), self.start.temperature, self._places, None)
+
+    def correct(self, point: Point) -> Point:
+        return self.root_near(point, max(self.tolerance_at(point), NEARLY), np.ones(len(self._places)), 120, 600)
+
+    def test(self, point: Point) -> Floats | None:
+        return self._planner.per_trip(point) if point.error < ROUGH else None
+
+
 def first_best(game: Game, time_limit: float) -> Floats:
     """A trip's sums, by cohort that is present. Raises NotCertifiedError if there is none."""
-    planner, road, by_day = _Planner(game), game.scenario.road, []
-    places = road.metered_capacities(game.times) * game.step / game.scenario.commuters
+    planner = _Planner(game)
+    places = game.scenario.road.metered_capacities(game.times) * game.step / game.scenario.commuters
     if places[0].sum() < planner.mass @ np.isinf(planner.costs[:, -1]):
         raise NotCertifiedError("the window is too short to let everyone through with no queue")
     coldest = max(_COLD, 1e-3 * planner.taste.min() / game.scale)
-    for of_the_day in places:
-        by_day.append(
-            planner.per_trip(cold_root(planner.evaluate, np.zeros(len(game.times)), of_the_day, coldest, time_limit))
-        )
+    start = Start(route="cooling", temperature=0.128, test_from=coldest, budget=5000, stride=4)
+    by_day = [_PlannersPath(planner, of_the_day, time_limit).follow([start]) for of_the_day in places]
     return np.tensordot(game.road.chances, by_day, 1)

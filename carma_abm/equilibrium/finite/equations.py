@@ -18,8 +18,8 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.equilibrium.finite.curve import Room, WinCurve, Wins
 from carma_abm.equilibrium.finite.fit import Corrections, fit_to, rationing_corners
-from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
+from carma_abm.equilibrium.finite.proximal import Proximal
 from carma_abm.equilibrium.finite.windows import HOPELESS, Windows
 from carma_abm.equilibrium.menu import WAIT, Menu, Terms, plain_menu
 from carma_abm.equilibrium.offer import Offer, rationings_at
@@ -45,7 +45,7 @@ class FiniteStage:
 
     windows: Windows
     fit: Corrections
-    habits: Habits | None = None
+    proximal: Proximal | None = None
 
 
 class _Bidding(NamedTuple):
@@ -55,7 +55,7 @@ class _Bidding(NamedTuple):
     terms: Terms  # of payment
     prices: Floats  # those that rivals set, if they do
     price_slopes: Floats  # in the demands
-    reach: Floats  # of the demands
+    trust_radius: Floats  # of the demands
 
 
 class FiniteEquations(Population):
@@ -99,7 +99,9 @@ class FiniteEquations(Population):
         if not shrink:
             lowest, highest = np.minimum(lowest, old.lowest), np.maximum(highest, old.highest)
         new = self._windows(lowest, highest)
-        return np.r_[unknowns[:first_demand], demand[new.interval, new.bid]], FiniteStage(new, stage.fit, stage.habits)
+        return np.r_[unknowns[:first_demand], demand[new.interval, new.bid]], FiniteStage(
+            new, stage.fit, stage.proximal
+        )
 
     def _market_prices(self, windows: Windows, demand: Floats, wins: Wins, room: Room) -> tuple[Floats, Floats]:
         """A winner's mean payment where rivals set it, and its slopes in the demands:
@@ -166,13 +168,15 @@ class FiniteEquations(Population):
             prices, price_slopes = self._market_prices(windows, rivals, wins, room)
             paid[WON] = prices
 
-        softness = max(temperature, stage.habits.inertia if stage.habits else 0)
+        softness = max(temperature, stage.proximal.weight if stage.proximal else 0)
         menu = self._menu(
             windows, queues.mean_wait, level, wins, self.smoothing_minutes(temperature), temperature / softness
         )
         terms = self._payment_terms(menu, paid, stage.fit)
-        reach = 2 * self.curve.spread * room.stretch + 0.6 * abs(rivals - room.full)
-        return _Bidding(menu._replace(net=terms.net[0], rebate=terms.rebate[0]), terms, prices, price_slopes, reach)
+        trust_radius = 2 * self.curve.spread * room.stretch + 0.6 * abs(rivals - room.full)
+        return _Bidding(
+            menu._replace(net=terms.net[0], rebate=terms.rebate[0]), terms, prices, price_slopes, trust_radius
+        )
 
     def _corrected(self, offer: Offer, payments: Terms, fit: Corrections) -> Offer:
         """With each problem's own chances, payments and slow lane."""
@@ -199,7 +203,7 @@ class FiniteEquations(Population):
             queues=queues,
             slow=game.road.smoothed_costs(game.problem_trips, queues.wait, kink),
         )
-        demand = self.demand(self._corrected(offer, bidding.terms, fit), temperature, near, stage.habits)
+        demand = self.demand(self._corrected(offer, bidding.terms, fit), temperature, near, stage.proximal)
 
         queue, excesses = self.lanes(demand, self.winners(demand, bidding.menu))
         equations = [queue, self.karma_balance(demand), *excesses]
@@ -209,10 +213,10 @@ class FiniteEquations(Population):
         if game.rules.follows_rivals:  # those prices are no unknowns: they follow the demands
             jacobian, by_paid = jacobian[:, : len(unknowns)].copy(), jacobian[:, len(unknowns) :]
             jacobian[:, self.auction :] += by_paid @ bidding.price_slopes
-        reach = np.r_[
-            np.full(n, 0.5), max(0.3, 0.2 * abs(unknowns[n])), np.full(n * len(rationings), 0.3), bidding.reach
+        trust_radius = np.r_[
+            np.full(n, 0.5), max(0.3, 0.2 * abs(unknowns[n])), np.full(n * len(rationings), 0.3), bidding.trust_radius
         ]
-        return Point(unknowns, temperature, residual, jacobian, reach, demand, stage)
+        return Point(unknowns, temperature, residual, jacobian, trust_radius, demand, stage)
 
     def _rivals_balance(self, demand: Demand, windows: Windows) -> Sloped:
         """D, less the rivals who do bid that much or more."""

@@ -1,27 +1,26 @@
 """Finding a certified equilibrium of N commuters, and the smoothed policies near it."""
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
-from carma_abm.equilibrium.continuation import ROUGH, Continuation, Solution
+from carma_abm.equilibrium.clock import TIME_LIMIT
+from carma_abm.equilibrium.continuation import ROUGH, Start
 from carma_abm.equilibrium.finite.equations import FiniteEquations, FiniteStage
-from carma_abm.equilibrium.finite.fit import Corrections, fit_to
-from carma_abm.equilibrium.finite.habits import Habits
+from carma_abm.equilibrium.finite.fit import fit_to
 from carma_abm.equilibrium.finite.market import FiniteMarket
+from carma_abm.equilibrium.finite.proximal import Proximal
 from carma_abm.equilibrium.mean_field.solver import rough_policy
-from carma_abm.equilibrium.readout import policy_at
+from carma_abm.equilibrium.readout import policy_at, refuse_hoarding
 from carma_abm.equilibrium.roots import Point
-from carma_abm.equilibrium.stepping import TIME_LIMIT, OutOfTimeError, solving
+from carma_abm.equilibrium.search import Search, Solution
+from carma_abm.errors import NotCertifiedError
 from carma_abm.game.game import Game
-from carma_abm.policy.policy import TUNED, Method, Policy
+from carma_abm.policy.policy import TUNED, Policy
 from carma_abm.scenario.model import Scenario
 
 FiniteEquilibrium = Solution[FiniteMarket]
@@ -29,8 +28,10 @@ InVain = Callable[[FiniteEquilibrium], bool]
 _COLD = 2e-4  # of c*. The smoothing costs a little over half of this.
 _WARM = 0.016  # of c*, at which the start policy is forgotten
 _REFITS = 8  # at one temperature
-_STEPS, _TETHERED = 60, 400  # evaluations for one root: while prices drift, and then along a tether
+_STEPS, _HOMOTOPY_STEPS = 60, 400  # evaluations for one root
 _EASY = 9  # evaluations in a proximal step
+_HARD = 3.3  # times that
+_LIGHTER, _HEAVIER, _HEAVIEST = 0.7, 1.5, 0.05  # for the weight of the next
 _LONG = 8000  # evaluations times problems, from which a search costs more than a trial run
 
 
@@ -44,35 +45,42 @@ def examine_finite(game: Game, policy: Policy, hopeless: float = np.inf) -> Fini
     return Solution(game, policy, certificate_of(game, policy.tables, market, hopeless), market)
 
 
-class Route(NamedTuple):
-    """Temperatures are in units of c*. If `start` is below `inertia`, the first habit is the start policy."""
+@dataclass(frozen=True, kw_only=True)
+class FiniteStart(Start):
+    """If the temperature is below the `weight`, the first proximal step is from the start policy."""
 
-    name: str
-    start: float
-    inertia: float
-    evaluations: int
-    least_inertia: float = 2 * _COLD
-
-
-_LIGHT = Route("light habits", 2 * _COLD, 0.001, 300)  # which is all that a smooth game needs
-_NEAR = Route("habits", 0.002, _WARM, 2500)
-_STEADY = Route("steady habits", 0.002, _WARM, 2500, _WARM)  # for a few places, where light ones go round in circles
-AFRESH = Route("warm habits", _WARM, _WARM, 2500)  # forgets the start policy
+    weight: float = _WARM
+    least_weight: float = 2 * _COLD
+    test_from: float = TOLERANCE
+    budget: float = 2500  # for every 25 intervals
+    stride: float = 1 / 0.6
 
 
-class _Search(Continuation[FiniteEquations]):
-    @property
-    def _rough(self) -> float:
-        return float(0.3 * min(ROUGH, self.equations.curve.spread / 2))
+_LIGHT = FiniteStart(route="light proximal steps", temperature=2 * _COLD, weight=0.001, budget=300)  # for a smooth game
+_NEAR = FiniteStart(route="proximal steps", temperature=0.002)
+_HEAVY = replace(_NEAR, route="heavy proximal steps", least_weight=_WARM)  # light ones circle if there are few places
+AFRESH = FiniteStart(route="warm proximal steps", temperature=_WARM)  # forgets the start policy
 
-    def _easy_step(self, unknowns: int) -> float:
-        """A larger system is allowed more evaluations. But where rivals set the price, most unknowns are spare bids."""
-        return _EASY if self.game.rules.follows_rivals else max(_EASY, unknowns / 5)
+
+class FiniteSearch(Search[FiniteStart, FiniteMarket, FiniteEquations]):
+    """Sets out from the `market` of a `policy`. Every second step brings the fit up to date, and is tested if cold."""
+
+    def __init__(self, game: Game, policy: Policy, time_limit: float, in_vain: InVain | None = None) -> None:
+        super().__init__(FiniteEquations(game), time_limit)
+        self.sought = f"equilibrium of {game.scenario.commuters:,} commuters"
+        self._policy, self._in_vain = policy, in_vain
+        self._hopeless = 1.5 * TOLERANCE * game.scale
+        self._rough = float(0.3 * min(ROUGH, self.equations.curve.spread / 2))
+        self._step, self._weight = 0, 0.0
+        self._found: FiniteEquilibrium | None = None  # at this step
+
+    def solution_of(self, policy: Policy) -> FiniteEquilibrium:
+        return examine_finite(self.game, replace(policy, noise=1.0), self._hopeless)
 
     def _settle(self, point: Point, tolerance: float) -> Point:
         """Solve, widening the windows of bids until they hold the solution."""
         for _ in range(6):
-            point = self.settle(point, tolerance, _STEPS, np.ones(len(point.unknowns)), _TETHERED)
+            point = self.settle(point, tolerance, np.ones(len(point.unknowns)), _STEPS, _HOMOTOPY_STEPS)
             unknowns, stage = self.equations.rewindow(point.unknowns, point.temperature, point.stage, shrink=False)
             if len(unknowns) == len(point.unknowns):
                 break
@@ -81,72 +89,86 @@ class _Search(Continuation[FiniteEquations]):
                 break
         return point
 
-    def examine(self, point: Point, hopeless: float = np.inf) -> FiniteEquilibrium:
-        found = examine_finite(self.game, policy_at(self.equations, point.demand), hopeless)
-        if found.certificate.saving_per_trip <= hopeless:
-            self.passes(found.certificate)
-        return found
-
-    def _tested(self, point: Point) -> tuple[Point, Corrections, FiniteEquilibrium]:
-        """While only the distribution is amiss, the fit is brought up to date and the habits kept."""
+    def _refitted(self, point: Point) -> Point:
+        """While only the distribution is amiss, the fit is brought up to date within one proximal step."""
         for _ in range(_REFITS):
             point = self._settle(point, 1e-6)
-            self.refuse_hoarding(point)
-            found = self.examine(point, hopeless := 1.5 * TOLERANCE * self.game.scale)
-            fit = fit_to(found.market, self.equations.curve, point.error < ROUGH)
-            if found.certificate.balanced or found.certificate.saving_per_trip > hopeless:
+            refuse_hoarding(self.equations, point.demand)
+            self._found = found = self.examine(point)
+            if found.certificate.balanced or found.certificate.saving_per_trip > self._hopeless:
                 break
+            fit = fit_to(found.market, self.equations.curve, point.error < ROUGH)
             point = self.evaluate(point.unknowns, point.temperature, replace(point.stage, fit=fit), point)
-        return point, fit, found
+        return point
 
-    def descend(self, start: Policy, route: Route, in_vain: InVain | None) -> FiniteEquilibrium | None:
-        equations, inertia = self.equations, route.inertia
-        last = self.evaluations + route.evaluations * max(1, len(self.game.times) / 25)
-        equations.regrid(0)
-        unknowns, stage = equations.start(FiniteMarket(self.game, start.tables), route.start)
-        stage = replace(stage, habits=Habits(start, inertia, least_weight=1e-3))
-        point = self._settle(self.evaluate(unknowns, route.start, stage, None), self._rough)
-        for step in itertools.takewhile(lambda _: self.evaluations < last, itertools.count()):
-            fit = point.stage.fit
-            if step % 2 == 0 and point.temperature <= TOLERANCE:
-                point, fit, found = self._tested(point)
-                if found.certificate.certified:
-                    return found
-                if in_vain and self.evaluations * len(self.game.problems) > _LONG:
-                    if in_vain(found):
-                        return found
-                    in_vain = None
-            policy = policy_at(equations, point.demand)
-            if step % 2 == 0 and point.temperature > TOLERANCE:
-                fit = fit_to(FiniteMarket(self.game, policy.tables), equations.curve)
-            stage = FiniteStage(point.stage.windows, fit, Habits(policy, inertia))
-            temperature, before = max(0.6 * point.temperature, _COLD), self.evaluations
-            unknowns, stage = equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
-            point = self._settle(self.evaluate(unknowns, temperature, stage, point), self._rough)
-            # The inertia falls whenever it can. While it is high, habits of departure send waves along a long queue.
-            effort = (self.evaluations - before) / self._easy_step(len(unknowns))
-            inertia *= 0.7 if effort <= 1 else 1.5 if effort > 3.3 else 1
-            inertia = min(max(inertia, route.least_inertia), 0.05)
+    def _reweigh(self, evaluations: int, unknowns: int) -> None:
+        """The weight falls whenever it can, since a high one sends waves of departures along a long queue."""
+        # A larger system is allowed more evaluations. But where rivals set the price, most unknowns are spare bids.
+        easy = _EASY if self.game.rules.follows_rivals else max(_EASY, unknowns / 5)
+        if evaluations <= easy:
+            self._weight = max(_LIGHTER * self._weight, self.start.least_weight)
+        elif evaluations > _HARD * easy:
+            self._weight = min(_HEAVIER * self._weight, _HEAVIEST)
+
+    def begin(self) -> Point:
+        self.equations.regrid(0)
+        self._step, self._weight = 0, self.start.weight
+        unknowns, stage = self.equations.start(FiniteMarket(self.game, self._policy.tables), self.start.temperature)
+        stage = replace(stage, proximal=Proximal(self._policy, self._weight, least_prior=1e-3))
+        return self.evaluate(unknowns, self.start.temperature, stage, None)
+
+    def correct(self, point: Point) -> Point:
+        before, self._found = self.evaluations - 1, None
+        point = self._settle(point, self._rough)
+        if self._step:
+            self._reweigh(self.evaluations - before, len(point.unknowns))
+        return self._refitted(point) if self._step % 2 == 0 and self.is_cold(point) else point
+
+    def test(self, point: Point) -> FiniteEquilibrium | None:
+        if not self._found or self._found.certificate.certified:
+            return self._found
+        if self._in_vain and self.evaluations * len(self.game.problems) > _LONG:
+            in_vain, self._in_vain = self._in_vain, None
+            return self._found if in_vain(self._found) else None
         return None
 
-    def smoothed(
-        self, near: FiniteMarket, temperature: float, before: Point | None, most_saving: float
-    ) -> tuple[Point, FiniteEquilibrium]:
-        """The logit equilibrium at this temperature. It stays rough if a commuter could save too much in it."""
-        if before is None:
-            unknowns, stage = self.equations.start(near, temperature)
-        else:
+    def next_temperature(self, point: Point) -> float:
+        return max(point.temperature / self.start.stride, _COLD)
+
+    def predict(self, point: Point, temperature: float) -> Point:
+        policy, fit, curve = policy_at(self.equations, point.demand), point.stage.fit, self.equations.curve
+        if self._found:
+            fit = fit_to(self._found.market, curve, point.error < ROUGH)
+        elif self._step % 2 == 0:
+            fit = fit_to(FiniteMarket(self.game, policy.tables), curve)
+        self._step += 1
+        stage = FiniteStage(point.stage.windows, fit, Proximal(policy, self._weight))
+        unknowns, stage = self.equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
+        return self.evaluate(unknowns, temperature, stage, point)
+
+
+class _Smoothing(FiniteSearch):
+    """Logit equilibria, with no proximal steps. Each start goes on from the one before, at its own temperature."""
+
+    def __init__(self, exact: FiniteEquilibrium, most_saving: float, time_limit: float) -> None:
+        super().__init__(exact.game, exact.policy, time_limit)
+        self._found, self._hopeless = exact, 2 * most_saving
+
+    def begin(self) -> Point:
+        assert self._found
+        near, temperature = self._found.market, self.start.temperature
+        if before := self.latest:
             stage = FiniteStage(before.stage.windows, fit_to(near, self.equations.curve))
             unknowns, stage = self.equations.rewindow(before.unknowns, temperature, stage, shrink=True)
-        point = self._settle(self.evaluate(unknowns, temperature, stage, before), self._rough)
-        found = self.examine(point, 2 * most_saving)
-        for _ in range(_REFITS):
-            if found.certificate.balanced or found.certificate.saving_per_trip > 2 * most_saving:
-                break
-            stage = replace(point.stage, fit=fit_to(found.market, self.equations.curve, point.error < ROUGH))
-            point = self._settle(self.evaluate(point.unknowns, temperature, stage, point), 1e-6)
-            found = self.examine(point, 2 * most_saving)
-        return point, found
+        else:
+            unknowns, stage = self.equations.start(near, temperature)
+        return self.evaluate(unknowns, temperature, stage, before)
+
+    def correct(self, point: Point) -> Point:
+        return self._refitted(point)
+
+    def test(self, point: Point) -> FiniteEquilibrium | None:
+        return self._found
 
 
 def smoothed_finites(
@@ -157,16 +179,14 @@ def smoothed_finites(
     They are reached from a high temperature. Warming the `exact` one would keep to its branch, and to its instability.
     Their balances are only nearly stationary, so each needs a trial run.
     """
-    equations, temperature = FiniteEquations(exact.game), 2 * _WARM
-    found, point, evaluations = exact, None, 0
-    with suppress(OutOfTimeError, FloatingPointError, np.linalg.LinAlgError):
+    search, temperature = _Smoothing(exact, most_saving, time_limit), 2 * _WARM
+    with suppress(NotCertifiedError):
         while temperature > 2 * _COLD:
-            with solving(progress, "smoothing the policy") as steps:
-                search = _Search(equations, time_limit, steps)
-                point, found = search.smoothed(found.market, temperature, point, most_saving)
-            evaluations, temperature = evaluations + search.evaluations, temperature / 2
+            start = FiniteStart(route=TUNED, temperature=temperature, test_from=temperature, budget=np.inf)
+            found = search.follow([start], progress, "smoothing the policy")
             if found.certificate.saving_per_trip <= most_saving:
-                yield replace(found, policy=replace(found.policy, noise=1.0, method=Method(TUNED, evaluations)))
+                yield found
+            temperature /= 2
 
 
 def find_finite(
@@ -175,7 +195,7 @@ def find_finite(
     *,
     time_limit: float = TIME_LIMIT,
     progress: bool = False,
-    routes: Sequence[Route] = (),
+    routes: Sequence[FiniteStart] = (),
     in_vain: InVain | None = None,
 ) -> FiniteEquilibrium:
     """The search sets out from the odds that the `start` policy gives. Raises NotCertifiedError if it fails.
@@ -183,10 +203,7 @@ def find_finite(
     A long search asks once whether it is `in_vain`. If so, the policy that it has reached comes back uncertified.
     """
     game = finite_game(scenario)
-    routes = routes or [*[_LIGHT] * game.is_smooth, _NEAR, _STEADY, AFRESH]
-    start = adapt(start or rough_policy(game, _WARM), game)
-    with solving(progress, f"solving for {scenario.commuters:,} commuters") as steps:
-        search = _Search(FiniteEquations(game), time_limit, steps)
-        ways = ((route.name, partial(search.descend, start, route, in_vain)) for route in routes)
-        found = search.first_success(ways, search.examine, f"equilibrium of {scenario.commuters:,} commuters")
-    return replace(found, policy=replace(found.policy, noise=1.0))
+    routes = routes or [*[_LIGHT] * game.is_smooth, _NEAR, _HEAVY, AFRESH]
+    starts = [replace(route, budget=route.budget * max(1, len(game.times) / 25)) for route in routes]
+    search = FiniteSearch(game, adapt(start or rough_policy(game, _WARM), game), time_limit, in_vain)
+    return search.follow(starts, progress, f"solving for {scenario.commuters:,} commuters")

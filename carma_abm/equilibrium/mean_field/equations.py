@@ -109,16 +109,16 @@ class Equations(Population):
         residual[with_slack] -= auction.slack
         jacobian[:, first:] *= unit * auction.price_slope
         jacobian[with_slack, with_slack] -= auction.slack_slope
-        return Point(unknowns, temperature, residual, jacobian, self._reach(unknowns, stage), demand, stage)
+        return Point(unknowns, temperature, residual, jacobian, self._trust_radius(unknowns, stage), demand, stage)
 
-    def _reach(self, unknowns: Floats, stage: Stage) -> Floats:
+    def _trust_radius(self, unknowns: Floats, stage: Stage) -> Floats:
         """Steps stay under one credit once ties make demand a sawtooth."""
         n, subsidies = self.intervals, self.auction + self.intervals
-        reach = np.maximum(1.5, 0.3 * np.abs(unknowns)) if stage.divisible else np.full(unknowns.size, 0.5)
-        reach[n] = max(0.3, 0.2 * abs(unknowns[n]))
-        reach[n + 1 : self.auction] = 0.3
-        reach[subsidies:] = np.maximum(1.0, 0.5 * unknowns[subsidies:])
-        return reach
+        radius = np.maximum(1.5, 0.3 * np.abs(unknowns)) if stage.divisible else np.full(unknowns.size, 0.5)
+        radius[n] = max(0.3, 0.2 * abs(unknowns[n]))
+        radius[n + 1 : self.auction] = 0.3
+        radius[subsidies:] = np.maximum(1.0, 0.5 * unknowns[subsidies:])
+        return radius
 
     def _tie_balance(self, demand: Demand, stage: Stage) -> Sloped:
         """As a logarithm, since a tie grows by a factor with each temperature of subsidy."""

@@ -1,8 +1,8 @@
 """Proximal steps: each response is drawn towards the one before.
 
 Among N commuters many bids are nearly as good as each other. At a low temperature the equations then
-have narrow valleys and many folds, where Newton's method crawls. With habits, choices are made at a
-higher temperature, the inertia, from a prior that is the previous policy. Each step is then an easy
+have narrow valleys and many folds, where Newton's method crawls. In a proximal step, choices are made at a
+higher temperature, its weight, from a prior that is the previous policy. Each step is then an easy
 problem, and a policy that no longer changes is the equilibrium at the low temperature.
 """
 
@@ -17,11 +17,11 @@ from carma_abm.game.game import Problem
 from carma_abm.policy.policy import Policy
 
 
-class Habits:
-    """Every action has at least the `least_weight` in the prior, so that an action that turns good is soon taken up."""
+class Proximal:
+    """Every action has at least the `least_prior` in the prior, so that an action that turns good is soon taken up."""
 
-    def __init__(self, before: Policy, inertia: float, least_weight: float = 1e-4) -> None:
-        self.before, self.inertia, self.least_weight = before, inertia, least_weight
+    def __init__(self, before: Policy, weight: float, least_prior: float = 1e-4) -> None:
+        self.before, self.weight, self.least_prior = before, weight, least_prior
         self._known: dict[tuple[object, ...], Floats] = {}
 
     def _of(self, problem: Problem, layout: Layout, top: int) -> Floats:
@@ -36,14 +36,14 @@ class Habits:
         chances = np.zeros((table.vots, len(menu.bid) + 1, table.top + 1))
         chances[table.vot_state, place[table.actions()], table.karma] = table.probability
         states = chances[: None if problem.tells_vots_apart else 1, :, balances]
-        return np.asarray(states[:, place[on_offer]] + self.least_weight)
+        return np.asarray(states[:, place[on_offer]] + self.least_prior)
 
     def penalties(
         self, problems: Sequence[Problem], layout: Layout, tops: tuple[int, ...], temperature: float
     ) -> Floats:
-        """Each problem's `Costs.habit`. The menu and the karma grid may have changed since."""
+        """Each problem's `Costs.proximal`. The menu and the karma grid may have changed since."""
         if (key := (tops, temperature, layout.menu.bid.tobytes())) not in self._known:
-            weight = temperature / self.inertia - 1
+            strength = temperature / self.weight - 1
             priors = (self._of(problem, layout, top) for problem, top in zip(problems, tops, strict=True))
-            self._known[key] = padded([weight * np.log(prior) for prior in priors])
+            self._known[key] = padded([strength * np.log(prior) for prior in priors])
         return self._known[key]
