@@ -11,9 +11,12 @@ from pathlib import Path
 import numpy as np
 
 import carma_abm as carma
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.game.access import KARMA
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
+from carma_abm.scenario.variants import without_fast_lane
 from carma_abm.simulation.behaviour import FixedPolicy
 from carma_abm.simulation.engine import Engine
 
@@ -33,7 +36,7 @@ def random_table(rng, cohort, intervals, top=12, actions=3):
     option = rng.integers(0, intervals + (cohort.kind.alternative_cost is not None), len(state))
     bid = rng.integers(0, state // vots + 1) * (option < intervals)
     even = np.full((top + 1, vots), 1 / ((top + 1) * vots))
-    return Table.from_rows(state, option, bid, 0.1 + rng.random(len(state)), even)
+    return bidding(state, option, bid, 0.1 + rng.random(len(state)), even)
 
 
 def random_engine(scenario, seed, **options):
@@ -100,3 +103,13 @@ def long_road(spread=0.0):
             for t, s in zip(times, shares / shares.sum(), strict=True)
         ],
     )
+
+
+def bidding(state, option, bid, weight, distribution):
+    """A table whose rows all ask for karma's places."""
+    return Table.from_rows(state, (option, 0 * state + KARMA, bid), weight, distribution)
+
+
+def no_control(scenario):
+    """The equilibrium with the lane open to all, on the scenario's own grid."""
+    return find_equilibrium(Game(without_fast_lane(scenario)))

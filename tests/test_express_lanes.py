@@ -208,7 +208,7 @@ def test_a_player_can_pay_the_toll():
     assert by_karma.step({agent: 0})[1][agent] - rewards[agent] == pytest.approx(2 * 6.4 / 43.2, abs=1e-6)
 
 
-def test_a_population_file_has_free_vehicles_and_keeps_levels_of_vot_apart_under_a_toll(tmp_path):
+def test_a_population_file_has_free_vehicles_and_the_same_types_under_a_toll(tmp_path):
     rng = np.random.default_rng(1)
     rows = pl.DataFrame({"desired_arrival": 480, "vot": rng.lognormal(3, 0.6, 500), "access": ["free", *[""] * 9] * 50})
     rows.write_csv(tmp_path / "people.csv")
@@ -216,7 +216,7 @@ def test_a_population_file_has_free_vehicles_and_keeps_levels_of_vot_apart_under
     plain, tolled = (carma.load_scenario(changes=keys | more) for more in ({}, {"toll.prices": {"0:00": 5}}))
     assert sum(kind.share for kind in plain.types if kind.access == "free") == pytest.approx(0.1)
     assert max(np.std(np.log(kind.vot_spread)) for kind in plain.types) > 0.5
-    assert max(np.std(np.log(kind.vot_spread or [1])) for kind in tolled.types if kind.access != "free") < 0.25
+    assert tolled.types == plain.types
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,7 @@ def test_ulimit_counts():
 
 
 def test_a_learner_over_its_size_limit_is_refused_before_the_solve(monkeypatch):
-    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.Search", None)
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.MeanFieldSearch", None)
     with pytest.raises(carma.InputError, match="cells in a learner's table"):
         carma.run(preset({"behaviour": "actor-critic", "karma.average": 500}))
 
@@ -121,7 +121,7 @@ def test_the_compile_cache_sees_an_edit_to_an_imported_constant(monkeypatch):
 
 def test_the_first_solve_keeps_every_blas_to_one_thread():
     code = (
-        "import threadpoolctl\nfrom carma_abm.equilibrium.stepping import solving\n"
+        "import threadpoolctl\nfrom carma_abm.equilibrium.clock import solving\n"
         "with solving(False, ''):\n"
         "    import scipy.linalg\n"
         "    print({own['num_threads'] for own in threadpoolctl.threadpool_info() if own['user_api'] == 'blas'})"

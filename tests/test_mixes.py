@@ -6,6 +6,7 @@ import pytest
 import carma_abm as carma
 from carma_abm.equilibrium import others
 from carma_abm.errors import TimeLimitError
+from carma_abm.game.access import TOLL
 from carma_abm.game.game import Game
 from tests.helpers import QUICK, preset
 from validation import pairs
@@ -119,7 +120,7 @@ def test_prices_outside_the_window_are_refused(cli, tmp_path, table, key):
 
 def test_a_price_between_two_departures_counts_for_its_share_or_is_refused():
     brief = {"4:00": 2, "7:05": 50, "7:25": 2}
-    tolls = Game(LANE.replace({"toll.prices": brief, "auction.lane_share": 0})).ways[Way.TOLL].money
+    tolls = Game(LANE.replace({"toll.prices": brief, "auction.lane_share": 0})).accesses[TOLL].money
     assert tolls[3:6] == pytest.approx([2, 34, 2])
     with pytest.raises(carma.InputError, match=r'auction\.prices: the price from "7:05"'):
         solve(LANE.replace({"auction.payment": "posted", "auction.prices": brief}))

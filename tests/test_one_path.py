@@ -3,7 +3,7 @@
 import pytest
 
 import carma_abm as carma
-from carma_abm.game.game import Game
+from carma_abm.pipeline.solving import open_lane
 from tests.helpers import QUICK, preset
 
 
@@ -16,10 +16,10 @@ def test_a_sweep_gives_the_warnings_of_a_run():
 
 
 def test_scenarios_with_one_road_and_the_same_trips_share_the_grid_benchmark(monkeypatch):
-    first = on_grid.no_control_on_grid(Game(preset()), 300.0)
-    monkeypatch.setattr(on_grid, "find_equilibrium", None)
-    other = preset({"karma.cap": 15, "non_adopters": 0.3}, commuters=700)
-    assert on_grid.no_control_on_grid(Game(other), 300.0) == first
+    first = open_lane(preset(), 300.0).equilibrium.cost
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.MeanFieldSearch", None)
+    other = preset({"karma.cap": 15, "non_adopters": 0.3})
+    assert open_lane(other, 300.0).equilibrium.cost == pytest.approx(first)
 
 
 def test_the_time_limit_reaches_the_grid_benchmark(solved):

@@ -5,10 +5,12 @@ import polars as pl
 import pytest
 
 import carma_abm as carma
+from carma_abm.equilibrium.analytic import closed_form
 from carma_abm.equilibrium.finite.solver import examine_finite, find_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.game.game import Game
-from tests.helpers import QUICK, margin, preset, random_engine
+from carma_abm.results.outcome import predicted
+from tests.helpers import QUICK, margin, no_control, preset, random_engine
 from validation.reference import VARYING
 
 WIDE = {"karma.cap": 40, "time.first": -75, "time.last": 195}
@@ -19,11 +21,11 @@ THREE_DAYS = WIDE | {"road.capacity_factors": [1, 0.9, 0.7], "road.capacity_chan
 def test_costs_are_those_of_the_independent_solver(road, costs):
     scenario = preset(WIDE | {"road.capacity_factors": road[0], "road.capacity_chances": road[1]})
     karma = find_finite(scenario, find_equilibrium(Game(scenario)).policy)
-    assert [grid_block(Game(scenario), 60)["cost"], karma.cost] == pytest.approx(costs, abs=0.02)
+    assert [no_control(scenario).cost, karma.cost] == pytest.approx(costs, abs=0.02)
 
 
 def test_finer_steps_and_continuous_time():
-    assert grid_block(Game(preset(THREE_DAYS | {"time.step": 5})), 60)["cost"] == pytest.approx(8.667, abs=0.02)
+    assert no_control(preset(THREE_DAYS | {"time.step": 5})).cost == pytest.approx(8.667, abs=0.02)
     uniform = {"road.capacity_factors": 0.8 + 0.4 * (np.arange(64) + 0.5) / 64}
     for changes, cost in ((THREE_DAYS, 8.73), (uniform, 8.551)):
         game = Game(preset(changes))
@@ -99,17 +101,17 @@ def test_reliability_is_that_of_the_traces(run):
 
 
 def test_predicted_reliability_is_the_simulated(run):
-    predicted = carma.solve(run.scenario, progress=False)
-    assert predicted.answer["baseline"]["late_share"] == pytest.approx(run.answer["baseline"]["late_share"], abs=0.03)
+    theory = carma.solve(run.scenario, progress=False)
+    assert theory.answer["baseline"]["late_share"] == pytest.approx(run.answer["baseline"]["late_share"], abs=0.03)
     game = finite_game(run.scenario)
-    tally = predicted_tally(game, examine_finite(game, run.finite_policy))
+    tally = predicted(examine_finite(game, run.finite_policy)).tally
     late, trips = tally.late.sum(axis=0), tally.waits.sum(axis=(0, 2))
     assert late.sum() / trips.sum() == pytest.approx(run.answer["late_share"], abs=0.02)
     assert late[1] / trips[1] == pytest.approx(run.answer["urgent"]["late_share"], abs=0.01)
     bands = run.intervals
     assert (bands["answer_wait_high"] >= bands["finite_wait"] - 1).all()
     assert (bands["no_control_wait_high"] - bands["no_control_wait_low"]).max() > 30
-    gains = dict(predicted.schemes.filter(pl.col("type").is_null()).select("scheme", "gain").rows())
+    gains = dict(theory.schemes.filter(pl.col("type").is_null()).select("scheme", "gain").rows())
     assert gains["first best"] > gains["toll handed back"] > gains["lottery"]
 
 

@@ -50,7 +50,7 @@ def test_the_jacobian_matches_finite_differences(payment):
 
 
 def test_with_no_mean_field_commuters_play_the_finite_equilibrium(monkeypatch):
-    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.Search._descend", lambda *_: None)
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.MeanFieldSearch.test", lambda *_: None)
     result = carma.run(preset(SCHEMES["threshold"], commuters=400), **QUICK | {"finite": None})
     assert result.summary["mean_field"] is None
     assert "the price jumps" in result.warnings[0]

@@ -5,12 +5,15 @@ import polars as pl
 import pytest
 
 import carma_abm as carma
+from carma_abm.equilibrium.analytic.first_best import first_best
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.prices import Stage
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
-from tests.helpers import QUICK, engine_on, margin, preset
+from carma_abm.scenario.variants import tolled
+from tests.helpers import QUICK, engine_on, margin, no_control, preset
 
 WIDE = {"time.first": -240, "time.last": 300}
 TRAITS = {
@@ -55,8 +58,8 @@ def test_days_off_and_an_alternative_with_no_control():
 def test_tastes_with_no_control(taste, expected):
     changes = WIDE | {"types": [{"vot": 1, "taste": taste}], "karma.cap": 20}
     summary = solve(changes)
-    [fine] = no_control_on_grid(Game(preset(changes | {"time.step": 5})), 300).values()
-    found = summary["no_control_on_grid"]["cost"], fine["cost"], summary["no_control"]["cost"]
+    fine = no_control(preset(changes | {"time.step": 5}))
+    found = summary["no_control_on_grid"]["cost"], fine.cost, summary["no_control"]["cost"]
     assert found == pytest.approx(expected, abs=0.02)
 
 
@@ -64,20 +67,19 @@ def test_the_toll_on_the_grid_the_lottery_and_the_first_best(solved):
     summary = solved().summary
     assert [summary[name]["cost"] for name in ("toll_on_grid", "first_best")] == pytest.approx([5.60, 2.25], abs=0.005)
     assert summary["toll_on_grid"]["cost"] < summary["lottery"]["cost"]
-    assert PricedMarket(Game(preset({"time.step": 1})), "first best").clear(300).rows()[0]["cost"] == pytest.approx(
-        2.4, abs=0.02
-    )
+    assert first_best(Game(preset({"time.step": 1})), 300)[0, Sum.COST] == pytest.approx(2.4, abs=0.02)
     cheap_early = solve({"penalties.early": 2, "time.first": -30})
     assert [cheap_early[name]["cost"] for name in ("mean_field", "toll_on_grid")] == pytest.approx([2.92] * 2, abs=0.02)
 
 
 def test_the_lottery_is_what_commuters_meet_who_cannot_bid():
-    market = PricedMarket(Game(scenario := preset({"types": [{"vot": 1}]}, commuters=90_000)), "lottery").clear(300)
-    prices = market._prices(market.unknowns, market.temperature)
-    chances = market._choose(market.classes, prices, market.temperature, slopes=False)[0].chance[0, :-1]
-    engine = engine_on(scenario, [Table.without_bids(chances, np.ones(1), 10)], seed=1)
+    scenario = preset({"types": [{"vot": 1}]}, commuters=90_000)
+    lottery = find_equilibrium(Game(tolled(scenario, {"0:00": 0})))
+    [table] = lottery.policy.tables.values()
+    chances = np.bincount(table.interval, table.flow)
+    engine = engine_on(scenario, [Table.without_bids(chances[:, None], np.ones(1), 10)], seed=1)
     engine.advance(200)
-    assert engine.world.log.sums[:200, 0, Sum.COST].mean() / 90_000 == pytest.approx(market.rows()[0]["cost"], abs=0.03)
+    assert engine.world.log.sums[:200, 0, Sum.COST].mean() / 90_000 == pytest.approx(lottery.cost, abs=0.03)
 
 
 def test_own_penalties_in_the_finite_equilibrium():
@@ -87,17 +89,17 @@ def test_own_penalties_in_the_finite_equilibrium():
     assert costs(finite) == pytest.approx([4.846, 2.791], abs=0.02)
 
 
-def test_the_jacobians_match_finite_differences():
-    game = Game(mixed(EVERY, **{"karma.cap": 14, "time.first": 0, "time.last": 150}))
-    equations, toll = Equations(game), PricedMarket(game, "toll")
-    rng = np.random.default_rng(0)
-    cases = (
-        (lambda x: equations.evaluate(x, 0.05, Stage(), None), equations.first_guess() + rng.uniform(0.1, 1, 23)),
-        (lambda x: toll.evaluate(x, 0.05), rng.uniform(-0.2, 1, 22)),
-    )
-    for at, x in cases:
-        numerical = np.array([(at(x + h).residual - at(x - h).residual) / 2e-5 for h in 1e-5 * np.eye(len(x))]).T
-        np.testing.assert_allclose(at(x).jacobian, numerical, atol=2e-3)
+@pytest.mark.parametrize("toll", [{}, {"toll.prices": "lane-filling", "money.unit": "$", "auction.lane_share": 0.5}])
+def test_the_jacobian_matches_finite_differences(toll):
+    equations = Equations(Game(mixed(EVERY, **{"karma.cap": 14, "time.first": 0, "time.last": 150} | toll)))
+    guess = equations.first_guess()
+    x = guess + np.random.default_rng(0).uniform(0.1, 1, len(guess))
+
+    def at(unknowns):
+        return equations.evaluate(unknowns, 0.05, Stage(), None)
+
+    numerical = np.array([(at(x + h).residual - at(x - h).residual) / 2e-5 for h in 1e-5 * np.eye(len(x))]).T
+    np.testing.assert_allclose(at(x).jacobian, numerical, atol=2e-3)
 
 
 @pytest.mark.parametrize("traits", [*TRAITS.values(), EVERY], ids=[*TRAITS, "all"])

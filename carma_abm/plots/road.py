@@ -136,7 +136,7 @@ def plot_tolls(result: RunData, ax: Axes | None = None) -> Axes:
     ax.plot(times, optimal, color=COLOURS[1], label="lane-filling toll")
     if scenario.toll and scenario.toll.timetable:
         ax.step(
-            times, prices_at(scenario.toll.timetable, times.to_numpy()), where="post", color=GREY, label="given toll"
+            times, prices_at(scenario.toll.timetable, times.to_numpy()), where="post", color=GREY, label="today's toll"
         )
     _from_zero(ax)
     legend(ax)

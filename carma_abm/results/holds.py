@@ -111,8 +111,11 @@ def judged(
 
 def excess(game: Game, simulation: Simulation, prediction: Outcome, yardstick: float) -> float:
     """How far a run is from holding, as a multiple of the room allowed. Sampling error counts against it."""
-    run, types = _examined(simulated(game, simulation), errors=False), slice(1, 1 + len(game.labels))
-    off = np.nanmax(np.abs(run.per_trip(Sum.COST) - prediction.per_trip(Sum.COST))[types])
+    run = _examined(simulated(game, simulation), errors=False)
+    seen, foreseen = (
+        dict(zip(outcome.game.labels, outcome.per_trip(Sum.COST)[1:], strict=False)) for outcome in (run, prediction)
+    )
+    off = np.nanmax([abs(cost - foreseen[label]) for label, cost in seen.items()])
     return float(max(off / COST_ROOM, run.notes["saving_per_trip"] / SAVING_ROOM) / yardstick)
 
 

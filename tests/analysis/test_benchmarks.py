@@ -4,6 +4,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import carma_abm as carma
+from carma_abm.equilibrium.analytic import closed_form, numerical
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.report.words.theory import caveats
 from tests.helpers import preset

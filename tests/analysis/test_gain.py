@@ -4,6 +4,7 @@ import polars as pl
 import pytest
 
 import carma_abm as carma
+from carma_abm.results.measures import OF_AN_OUTCOME, OF_THE_GAIN
 from carma_abm.scenario.variants import without_fast_lane
 from tests.helpers import QUICK, preset, said
 
@@ -26,7 +27,7 @@ def solved_mix():
 
 def test_the_parts_match_the_traces_of_every_trip(solved):
     scenario = preset(commuters=9000)
-    options = QUICK | {"trace": 9000, "days": 20, "replications": 1, "policy": solved().policy}
+    options = QUICK | {"trace": 9000, "days": 20, "replications": 1, "mean_field": False, "policy": solved().policy}
     result = carma.run(scenario, **options)
     baseline = carma.run(without_fast_lane(scenario), **options | {"policy": None})
 
@@ -84,7 +85,7 @@ def test_every_measure_reaches_a_sweep():
     sweep = carma.sweep({"scenario": scenario, "vary": {"karma.average": [10]}} | counts, workers=1, progress=False)
     answer, point = carma.run(scenario, **QUICK).answer, sweep.everyone.row(0, named=True)
     assert {"answer_delay_95", "answer_late_share", "answer_peak_wait", "answer_daily_gain_hours"} < point.keys()
-    for measure in ALL_MEASURES:
+    for measure in OF_AN_OUTCOME + OF_THE_GAIN:
         assert point[measure.column("answer")] == pytest.approx(measure.value_in(answer), rel=1e-3) != 0
 
 

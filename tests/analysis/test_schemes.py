@@ -1,11 +1,16 @@
 """Karma beside the other schemes, in minutes and in money."""
 
+from dataclasses import replace
+
 import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import carma_abm as carma
+from carma_abm.equilibrium.mean_field.solver import find_equilibrium
+from carma_abm.game.game import Game
+from carma_abm.scenario.variants import tolled
 from tests.helpers import preset, said
 
 PEOPLE = (
@@ -72,10 +77,12 @@ def test_gains_in_money_do_not_depend_on_the_unit_of_the_penalties(factor, taste
 def test_the_optimal_prices_give_the_optimal_toll(dollars):
     prices = dict(dollars.intervals.select("departure", "toll").iter_rows())
     result = carma.solve(dollars.scenario.replace({"toll.prices": prices}), progress=False)
-    for column in ("gain_money", "paid_money"):
-        for type in (None, "poor", "rich"):
-            found = gains(result, column, type)
-            assert found["given toll"] == pytest.approx(found["toll"], abs=0.05)
+    for type in (None, "poor", "rich"):
+        found = gains(result, "gain_money", type)
+        assert found["today"] == pytest.approx(found["toll"], abs=0.05)
+    # At these prices the last payer is indifferent, so a fuller lane and more revenue are an equilibrium too.
+    filled = find_equilibrium(Game(tolled(dollars.scenario, "lane-filling"))).policy
+    assert carma.certify(tolled(dollars.scenario, prices), replace(filled, tolls=None)).certified
     assert carma.Scenario(**result.scenario.to_dict()).toll == result.scenario.toll
 
 
@@ -87,8 +94,8 @@ def test_prices_of_0_give_the_lottery_and_ones_that_nobody_pays_close_the_lane(d
         )
         for price in (0, 1e5)
     )
-    assert gains(free)["given toll"] == pytest.approx(gains(free)["lottery"], abs=0.01)
-    assert shut.summary["given_toll"]["cost"] == pytest.approx(3.2 * 9000 / 48 / 60, abs=0.1)
+    assert gains(free)["today"] == pytest.approx(gains(free)["lottery"], abs=0.01)
+    assert shut.answer["baseline"]["cost"] == pytest.approx(3.2 * 9000 / 48 / 60, abs=0.1)
 
 
 @pytest.mark.parametrize(

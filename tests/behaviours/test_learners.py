@@ -16,7 +16,7 @@ def learn(behaviour, changes=None, **options):
 @pytest.mark.long
 def test_table_learners_reach_the_equilibrium_and_their_policy_runs_again(behaviour, tmp_path, monkeypatch):
     reference = carma.run(finite=False, progress=False).summary["simulated"]["cost"]
-    monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver.Search")
+    monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver.MeanFieldSearch")
     result = learn(behaviour)
     block, curve = result.summary["simulated"], result.learning["exploitability"].drop_nulls()
     assert block["cost"] == pytest.approx(reference, rel=0.02)

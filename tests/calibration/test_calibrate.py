@@ -14,7 +14,7 @@ from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.variants import without_fast_lane
 from carma_abm.simulation.randomness import kinds_of_day
 from carma_abm.simulation.state import ByInterval
-from tests.helpers import engine_on, said
+from tests.helpers import engine_on, no_control, said
 
 CAPACITY, FREE_FLOW, STEP, DAYS = 60, 12, 20, 200
 ROADS = {"one peak": ((480,), 0.05), "two peaks": ((430, 560), 0.03), "evening, steady": ((1040,), 0.0)}
@@ -40,7 +40,7 @@ def known_road(name):
 def detector_rows(scenario):
     """With no control. A count is of the vehicles that leave the queue."""
     game = Game(one_lane := without_fast_lane(scenario))
-    engine = engine_on(one_lane, list(no_control_policy(game, 60).tables.values()), seed=2)
+    engine = engine_on(one_lane, list(no_control(scenario).policy.tables.values()), seed=2)
     engine.advance(DAYS)
     wait, entering = (engine.world.log.by_interval[:DAYS, own, :-2] for own in (ByInterval.WAIT, ByInterval.SLOW))
     factors = scenario.road.days()[0][kinds_of_day(engine.world.conditions.key, DAYS, game.road.chances)]

@@ -16,6 +16,7 @@ import carma_abm as carma
 from carma_abm.dashboard.choices import TITLES, Choices, settings_of
 from carma_abm.dashboard.numbers import EVERYONE, Pair
 from carma_abm.dashboard.player import Player
+from carma_abm.pipeline.request import stepwise_request
 from carma_abm.report.content import opening_of
 from tests.helpers import free_port, listening, preset, running, wait_for
 
@@ -398,7 +399,7 @@ def test_it_opens_a_folder_of_results(page, tmp_path):
 def test_beside_an_express_lane_it_says_what_the_first_screen_of_a_report_does():
     changes = {"toll.prices": {"0:00": 60}, "money.unit": "$", "karma.cap": 20, "road.capacity_factors": [1, 0.8]}
     scenario = carma.load_scenario(changes=changes | {"non_adopters": 0.5, "time.step": 30}, commuters=900)
-    pair = Pair(stepwise_experiment(scenario))
+    pair = Pair(stepwise_request(scenario))
     shown, findings = " ".join(pair.finding().sentences), opening_of(carma.solve(scenario, progress=False)).findings
     assert any(sentence.startswith("Opening the lane") for sentence in findings)
     assert all(sentence in shown for sentence in findings if "in theory" not in sentence)

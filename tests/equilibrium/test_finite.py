@@ -9,8 +9,8 @@ import pytest
 
 import carma_abm as carma
 from carma_abm.equilibrium.finite.equations import FiniteEquations
-from carma_abm.equilibrium.finite.habits import Habits
 from carma_abm.equilibrium.finite.market import FiniteMarket
+from carma_abm.equilibrium.finite.proximal import Proximal
 from carma_abm.equilibrium.finite.solver import find_finite
 from carma_abm.equilibrium.finite.win import whole_places, win_chances
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium, rough_policy
@@ -19,9 +19,8 @@ from carma_abm.equilibrium.stacked import respond_all
 from carma_abm.game.auction import price_chances
 from carma_abm.game.game import Game
 from carma_abm.pipeline import confirm
-from carma_abm.policy.table import Table
 from carma_abm.scenario.variants import on_finite_equilibrium
-from tests.helpers import QUICK, ROOT, margin, preset
+from tests.helpers import QUICK, ROOT, bidding, margin, preset
 from validation.random_scenarios import draw
 from validation.reference import FINITE
 
@@ -39,11 +38,9 @@ def handful(places):
     scenario = carma.Scenario(commuters=5, road=road, time={"first": 0, "last": 30}, karma={"average": 2}, types=kinds)
     rng, (interval, bid) = np.random.default_rng(1), np.indices((len(TIMES), BIDS)).reshape(2, -1)
     chances = {name: rng.dirichlet(np.ones(9)) for name in "ab"} | {"c": (bid == 0) * np.repeat([0.5, 0.2, 0.3], BIDS)}
-    held = np.array([[0.0], [0.0], [1.0]])
-    tables = {
-        name: Table.from_dense(np.array([(bid == 0) * 1.0] * 2 + [own]), interval, bid, held)
-        for name, own in chances.items()
-    }
+    held, state = np.array([[0.0], [0.0], [1.0]]), np.arange(3).repeat(9)
+    weights = {name: np.r_[bid == 0, bid == 0, own] for name, own in chances.items()}
+    tables = {name: bidding(state, np.tile(interval, 3), np.tile(bid, 3), own, held) for name, own in weights.items()}
     return Game(scenario, whole_heads=True), tables, chances
 
 
@@ -101,7 +98,7 @@ def test_the_jacobian_matches_finite_differences(rules):
     unknowns, stage = equations.start(FiniteMarket(game, rough_policy(game, 0.016).tables), 0.02)
     unknowns += np.random.default_rng(0).uniform(0, 0.05, len(unknowns))
     before = policy_at(equations, equations.evaluate(unknowns, 0.05, stage, None).demand)
-    stage = replace(stage, habits=Habits(before, 0.05))
+    stage = replace(stage, proximal=Proximal(before, 0.05))
 
     def at(shift):
         return equations.evaluate(unknowns + shift, 0.02, stage, None)
@@ -153,7 +150,7 @@ def test_it_is_found_with_no_mean_field_to_start_from(monkeypatch):
 
 
 def test_a_failure_is_an_error_if_it_was_asked_for_and_else_a_warning(monkeypatch):
-    monkeypatch.setattr("carma_abm.equilibrium.finite.solver._Search.descend", lambda *_: None)
+    monkeypatch.setattr("carma_abm.equilibrium.finite.solver.FiniteSearch._descend", lambda *_: None)
     with pytest.raises(carma.NotCertifiedError, match="equilibrium of 9,000 commuters"):
         carma.solve(finite=True, progress=False)
     result = carma.run(preset(name="single-peak"), days=300, replications=1, progress=False)
@@ -227,7 +224,7 @@ def test_one_compiled_solver_serves_both_equilibria():
     find_equilibrium(Game(preset()))
     compiled = len(respond_all.func.signatures)
     found = find_finite(preset({"types": types}).replace(traits), None)
-    assert found.policy.method.route == "light habits"
+    assert found.policy.method.route == "light proximal steps"
     assert len(respond_all.func.signatures) == compiled
 
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
-from carma_abm.equilibrium import stepping
+from carma_abm.equilibrium import clock
+from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium.homotopy import follow_homotopy
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.prices import Stage
-from carma_abm.equilibrium.mean_field.solver import Search, find_equilibrium
-from carma_abm.equilibrium.roots import Point, follow_prices, least_squares
-from carma_abm.equilibrium.stepping import one_time_limit, solving
-from carma_abm.equilibrium.tether import follow_tether
+from carma_abm.equilibrium.mean_field.solver import MeanFieldSearch, find_equilibrium
+from carma_abm.equilibrium.roots import Point, least_squares, pseudo_transient
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.game.game import Game
 from experiments.city import city
@@ -78,10 +78,10 @@ def test_drifting_prices_cross_a_fold_that_stops_a_descent():
     stalled = least_squares(move, at(np.ones(1)), 1e-8, 100)
     assert stalled.error > 0.9
     root = min(np.roots([1, 0, -2, 2]).real)
-    assert follow_prices(move, stalled, 1e-8, 300, np.ones(1)).unknowns == pytest.approx([root])
+    assert pseudo_transient(move, stalled, 1e-8, 300, np.ones(1)).unknowns == pytest.approx([root])
 
 
-def test_a_tether_reaches_a_root_that_repels_the_drift():
+def test_the_homotopy_reaches_a_root_that_repels_the_drift():
     """An oscillator like van der Pol's, whose only resting point is (1, 1)."""
 
     def at(x):
@@ -93,7 +93,7 @@ def test_a_tether_reaches_a_root_that_repels_the_drift():
     def move(point, step, _):
         return at(point.unknowns + step)
 
-    found = follow_tether(move, at(np.array([4.0, 9.0])), 1e-8, 600)
+    found = follow_homotopy(move, at(np.array([4.0, 9.0])), 1e-8, 600)
     assert np.linalg.eigvals(found.jacobian).real.max() < 0
     assert found.unknowns == pytest.approx([1, 1])
 
@@ -120,7 +120,7 @@ def test_round_numbers_that_leave_demand_flat_take_a_bounded_effort(solved):
 
 def test_one_time_limit_covers_all_searches():
     with one_time_limit():
-        limit, spent = 1e4, stepping._spent.get()
+        limit, spent = 1e4, clock._spent.get()
         find_equilibrium(Game(preset()), time_limit=limit)
         assert spent[0] > 0
         spent[0] = limit + 1
@@ -131,9 +131,9 @@ def test_one_time_limit_covers_all_searches():
 def test_threads_change_no_number(monkeypatch):
     monkeypatch.setattr("carma_abm.equilibrium.population._WORTH_A_THREAD", 1)
     game = Game(preset({"non_adopters": 0.2, "karma.cap": 30}, "vot-spread"))
-    alone = find_equilibrium(game).measures
+    alone = find_equilibrium(game).costs
     with solver_threads(3):
-        assert find_equilibrium(game).measures == alone
+        assert find_equilibrium(game).costs == alone
 
 
 def test_the_grid_grows_until_it_holds_the_distribution(solved):
@@ -214,31 +214,29 @@ def test_running_out_of_time_reports_how_far_it_got():
 
 def test_a_hoarder_is_named_at_the_first_root_and_not_after_a_longer_grid_fails():
     with pytest.raises(carma.HoardingError, match="'group-3' hoards"):
-        find_equilibrium(Game(carma.Scenario(**draw_ordinary(937))), descents=1)
+        find_equilibrium(Game(carma.Scenario(**draw_ordinary(937))), restarts=0)
 
 
 @pytest.mark.long
 def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
     scenario = carma.Scenario(**draw(39))
-    karma = [own["karma"] for own in find_equilibrium(Game(scenario)).measures]
+    karma = [table.mean_karma for table in find_equilibrium(Game(scenario)).policy.tables.values()]
     assert 4 * scenario.karma.average < max(karma) < 8 * scenario.karma.average
 
 
 @pytest.mark.long
 def test_a_city_with_a_thin_tie_is_certified():
     """Without a subsidy, its roots have a tie among under 1e-4 of the population."""
-    assert find_equilibrium(Game(city(traits=False)), descents=4).certificate.certified
+    assert find_equilibrium(Game(city(traits=False)), restarts=3).certificate.certified
 
 
 @pytest.mark.long
 def test_only_a_saver_gets_a_long_grid_and_the_costs_are_those_of_one_grid_for_all():
     game = Game(carma.Scenario(**draw_ordinary(537)))
-    with solving(False, "") as steps:
-        apart, together = Search(game, 60, steps), Search(game, 60, steps)
-        found = apart.run(apart.starts())
-        together.equations.lengthen = lambda _: together.equations.regrid(together.equations.top * 3 // 2)
-        expected = together.run(together.starts())
+    apart, together = MeanFieldSearch(game, 60), MeanFieldSearch(game, 60)
+    found = apart.follow(apart.usual_starts())
+    together.equations.lengthen = lambda _: together.equations.regrid(together.equations.top * 3 // 2)
+    expected = together.follow(together.usual_starts())
     assert 2 * min(apart.equations.tops) < max(apart.equations.tops)
     assert {table.top for table in found.policy.tables.values()} == {apart.equations.top}
-    costs, reference = ([measures["cost"] for measures in one.measures] for one in (found, expected))
-    assert costs == pytest.approx(reference, abs=8 * found.certificate.tolerance)
+    assert found.costs == pytest.approx(expected.costs, abs=8 * found.certificate.tolerance)

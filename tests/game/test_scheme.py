@@ -58,7 +58,7 @@ def rule(**methods):
     ],
 )
 def test_a_faulty_rule_is_refused_before_any_work(methods, message, monkeypatch):
-    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.Search", None)
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.MeanFieldSearch", None)
     with pytest.raises(carma.InputError, match=f"scheme: Faulty.{message}"):
         carma.run(preset({"scheme": rule(**methods)}), **QUICK)
 
@@ -138,7 +138,7 @@ def in_a_file(folder, body):
 
 @pytest.mark.parametrize("body", MISTAKES)
 def test_a_mistaken_scheme_is_bad_input(body, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.Search", None)
+    monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.MeanFieldSearch", None)
     done = cli("solve", "--set", f"scheme={in_a_file(tmp_path, body)}")
     assert done.status == 2
     assert re.search(MISTAKES[body], done.err)

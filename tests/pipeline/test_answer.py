@@ -8,9 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import carma_abm as carma
-from carma_abm.policy.table import Table
 from carma_abm.report.tables import commuter_facts
-from tests.helpers import QUICK, long_road, preset, said
+from tests.helpers import QUICK, bidding, long_road, preset, said
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +78,7 @@ def spoiled(policy, share):
     tables = {}
     for name, own in policy.tables.items():
         rows = np.tile(own.state, 2), np.r_[own.interval, (own.interval - 3).clip(0)], np.tile(own.bid, 2)
-        tables[name] = Table.from_rows(*rows, np.outer([1 - share, share], own.probability).ravel(), own.distribution)
+        tables[name] = bidding(*rows, np.outer([1 - share, share], own.probability).ravel(), own.distribution)
     return replace(policy, tables=tables)
 
 

@@ -51,7 +51,7 @@ def test_intervals_cover_on_a_varying_road_when_runs_stop_by_themselves(monkeypa
     scenario, seeds = preset(VARYING, commuters=300), range(2, 32)
     policy = carma.solve(scenario, finite=True, progress=False).finite_policy
     options = {"policy": policy, "per_commuter": False, "progress": False}
-    monkeypatch.setattr(length, "_SHARE", 1 / 100)  # so that some stop at once, and others go on
+    monkeypatch.setattr("carma_abm.pipeline.answer._SHARE", 1 / 100)  # so that some stop at once, and others go on
     truth = carma.run(scenario, days=40_000, **options).answer["gain_minutes"]
     results = [carma.run(scenario, seed=seed, **options) for seed in seeds]
     assert len({result.summary["settings"]["days"] for result in results}) > 1

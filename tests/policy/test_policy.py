@@ -18,7 +18,7 @@ def saved(solved, tmp_path):
 def test_a_saved_equilibrium_comes_back_whole_and_is_not_solved_again(solved, saved, monkeypatch):
     assert_frame_equal(carma.load_policy(saved).actions, solved().policy.actions, check_exact=True)
     fresh = carma.run(preset(commuters=450), **QUICK)
-    monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver.Search")
+    monkeypatch.delattr("carma_abm.equilibrium.mean_field.solver.MeanFieldSearch")
     loaded = carma.run(preset(commuters=450), policy=saved, **QUICK)
     assert loaded.summary["mean_field"]["certified"]
     assert loaded.summary["policy_source"] == str(saved)

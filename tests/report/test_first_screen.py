@@ -96,11 +96,11 @@ def test_the_lead_chart_and_the_text_name_their_waits_apart(solved):
     assert f"The average trip waits {result.answer['wait']:.1f} minutes" in page_html(result, [])
 
 
-def test_a_toll_that_the_given_one_beats_is_not_called_the_best():
+def test_a_toll_that_todays_beats_is_not_called_the_best():
     free = {"money.unit": "$", "toll.prices": {"0": 0}, "baseline": "no-control"}
     result = carma.solve(carma.load_scenario("homogeneous", free), progress=False)
     gains, page = dict(result.schemes.filter(pl.col("type").is_null())["scheme", "gain"].rows()), page_html(result, [])
-    assert gains["given toll"] > gains["toll"]
+    assert gains["today"] > gains["toll"]
     assert "another toll may leave commuters better off" in page
     assert not re.search("(best|optimal) toll", page, re.I)
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import carma_abm as carma
 from carma_abm.game.cohorts import cohorts_of, head_counts
+from carma_abm.game.game import Game
 from tests.helpers import QUICK
 
 CLEAN = """group,count,desired_arrival,vot,adopts,urgent_vot,urgent_chance
@@ -130,7 +131,7 @@ def test_varied_rows_are_binned_keeping_heads_and_mean_vot(load):
     )
     scenario = load(people.write_csv()).replace({"time.step": 15})
     cohorts = cohorts_of(scenario)
-    assert len({cohort.problem for cohort in cohorts}) <= 32
+    assert len(Game(scenario).problems) <= 32
     assert "3,000 rows were binned" in scenario.notes[0]
     counts = head_counts(scenario, cohorts, 0)
     mean_vot = pl.col("vot") + pl.col("urgent_chance") * (pl.col("urgent_vot") - pl.col("vot"))

@@ -3,11 +3,10 @@ import pytest
 
 import carma_abm as carma
 from carma_abm.game.counted import Sum
-from carma_abm.policy.table import Table
 from carma_abm.simulation.experience import _odds, experience_of, merged
 from carma_abm.simulation.setup import LOGGED_DAYS
 from carma_abm.simulation.state import ByInterval
-from tests.helpers import engine_on, preset, random_engine
+from tests.helpers import bidding, engine_on, preset, random_engine
 
 
 def test_a_lone_commuters_odds_allow_for_their_own_presence():
@@ -53,9 +52,7 @@ def test_the_recorded_odds_are_those_of_a_real_deviator(places):
     scenario = carma.Scenario(commuters=12, road=road, time={"first": 105, "last": 120}, types=kinds)
     days, even = 5000, np.full((11, 1), 1 / 11)
     state = np.arange(11).repeat(4)
-    usual = Table.from_rows(
-        state, np.tile([0, 0, 1, 1], 11), np.tile([0, 5], 22) * (state >= 5), np.tile([3.0, 1], 22), even
-    )
+    usual = bidding(state, np.tile([0, 0, 1, 1], 11), np.tile([0, 5], 22) * (state >= 5), np.tile([3.0, 1], 22), even)
 
     def play(table):
         engine, seen, own = engine_on(scenario, [usual, table], seed=2), [], []
@@ -72,6 +69,6 @@ def test_the_recorded_odds_are_those_of_a_real_deviator(places):
     odds = _odds(seen, game, game.cohorts[1], 7)
     for interval, bid in ((0, 0), (0, 1), (1, 5), (1, 6)):
         karma = np.arange(11)
-        own = play(Table.from_rows(karma, 0 * karma + interval, np.minimum(karma, bid), np.ones(11), even))[2]
+        own = play(bidding(karma, 0 * karma + interval, np.minimum(karma, bid), np.ones(11), even))[2]
         recorded = odds.win[interval, bid], odds.cost[interval, bid]
         assert (np.abs(own.mean(axis=0) - recorded) <= 6 * own.std(axis=0) / np.sqrt(days) + 1e-12).all()

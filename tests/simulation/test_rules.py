@@ -9,11 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import carma_abm as carma
-from carma_abm.policy.table import Table
 from carma_abm.scenario.grid import grant_weights
 from carma_abm.simulation.randomness import kinds_of_day
-from carma_abm.simulation.state import ByInterval, Total
-from tests.helpers import engine_on, random_engine
+from carma_abm.simulation.state import ByInterval, Total, Trace
+from tests.helpers import bidding, engine_on, random_engine
 
 TRAITS = {"penalties": {"queue": 9, "late": 30}, "travel_chance": 0.6, "alternative_cost": 2.5}
 
@@ -68,7 +67,7 @@ def traced_days(engine, days):
     for day in range(days):
         engine.advance(1)
         trace = engine.world.log.traces[day].T
-        yield (*trace[:6].astype(int), trace[6])
+        yield (*trace[[*range(Trace.PAYS_TOLL), Trace.FAST]].astype(int), trace[Trace.COST])
 
 
 Day = namedtuple("Day", "cohort vot_state karma interval bid fast cost")
@@ -168,7 +167,7 @@ def test_lots_favour_no_position_and_round_without_bias(changes):
     }
     scenario = carma.Scenario().replace(keys | changes)
     state = np.arange(11).repeat(2)
-    table = Table.from_rows(state, np.tile([0, 1], 11), 3 * (state >= 3), np.ones(22), np.full((11, 1), 1 / 11))
+    table = bidding(state, np.tile([0, 1], 11), 3 * (state >= 3), np.ones(22), np.full((11, 1), 1 / 11))
     engine = engine_on(scenario, [table], seed=3)
     wins, error = np.zeros((2, size))
     by_interval = np.zeros(2)
@@ -200,7 +199,7 @@ def test_one_commuter_can_hold_all_the_karma_that_the_limit_allows():
         types=[{"name": "all", "share": 1 - 1 / size, "vot": [1]}, {"name": "one", "share": 1 / size, "vot": [1]}],
     )
     state, even = np.arange(1001), np.full((1001, 1), 1 / 1001)
-    tables = [Table.from_rows(state, 0 * state + t, state, np.ones(1001), even) for t in (0, 1)]
+    tables = [bidding(state, 0 * state + t, state, np.ones(1001), even) for t in (0, 1)]
     engine = engine_on(scenario, tables, seed=1)
     engine.advance(2)
     assert engine.world.log.books[:2, :2].tolist() == [[2_000_000_000] * 2] * 2

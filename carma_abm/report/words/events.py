@@ -32,8 +32,10 @@ def launch(result: RunData) -> list[str]:
     scenario = result.scenario
 
     def since(entry: Mapping[str, Any], verdict: str | None = None) -> str:
+        if verdict == "no change":
+            return "with no clear change"
         if (day := entry["days_to_gain"]) is None:
-            return "with no clear change" if verdict == "no change" else "not within these days"
+            return "not within these days"
         return f"from day {day + 1:,} on" if day else "from the first day"
 
     said = [

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from carma_abm.labels import figure
-from carma_abm.report.words.units import amount_of, joined, money
+from carma_abm.report.words.units import amount_of, joined
 from carma_abm.results.compare import margin_of
 from carma_abm.results.data import RunData
 
@@ -16,14 +16,14 @@ NAMES = {
     "today": "today's lane",
     "toll": "the lane-filling toll",
     "toll handed back": "that toll handed back",
-    "given toll": "the given toll",
+    "given toll": "today's toll with no free pass",  # in results of format 2
     "lottery": "a lottery",
     "first best": "the ideal, with no queue",
 }
 MEANINGS = (
     "Each gain here is over an open road. The lane-filling toll is the lowest that keeps a queue out of the fast lane,"
     " so another toll may leave commuters better off. A toll's gain is after paying it, unless its revenue is handed"
-    " back to all equally. A lottery gives the places by lot. Only today's lane and karma let carpools in free. The"
+    " back to all equally. A lottery gives the places by lot. Carpools that go free today do so under each. The"
     " ideal is what no scheme could beat in minutes."
 )
 
@@ -43,7 +43,7 @@ def _ranked(standing: dict[str, int]) -> str:
 
 
 def _in_money(result: RunData, everyone: pl.DataFrame, by_minutes: dict[str, int]) -> list[str]:
-    gains, paid = (dict(everyone.select("scheme", name).iter_rows()) for name in ("gain_money", "paid_money"))
+    gains = dict(everyone.select("scheme", "gain_money").iter_rows())
     by_money = _standing(gains, 0.005 * max(map(abs, gains.values())))
     said = ["Counting money, which gives the rich more weight, the order is the same."]
     if by_money != by_minutes:
@@ -51,12 +51,6 @@ def _in_money(result: RunData, everyone: pl.DataFrame, by_minutes: dict[str, int
     if by_money.get("toll handed back") and min(gains["karma"], gains["toll handed back"]) > 1e-3 * max(gains.values()):
         ratio = figure(gains["toll handed back"] / gains["karma"])
         said.append(f"In money, the lane-filling toll with its revenue gains {ratio} times what karma does.")
-    if "given toll" in gains and "today" not in gains:
-        with_revenue = money(result.scenario, gains["given toll"] + paid["given toll"])
-        said.append(
-            f"The given toll raises {money(result.scenario, paid['given toll'])} a trip. With that revenue it gains "
-            f"{with_revenue} a trip, against karma's {money(result.scenario, gains['karma'])}."
-        )
     return said
 
 
