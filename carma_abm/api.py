@@ -12,12 +12,12 @@ from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
+from carma_abm.inputs.fields import whole
 from carma_abm.machine import cores, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.request import Request
 from carma_abm.policy.policy import Policy
 from carma_abm.result import Result
-from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import launched

@@ -12,12 +12,12 @@ from carma_abm.errors import BehaviourError, InputError, missing_extra, suggest
 from carma_abm.files.text import StrPath
 from carma_abm.game.cohorts import head_counts
 from carma_abm.game.options import OFF_ROAD
+from carma_abm.inputs.fields import whole
 from carma_abm.machine import check_memory
 from carma_abm.pipeline.request import stepwise_request
 from carma_abm.pipeline.simulating import Engines
 from carma_abm.policy.policy import PAY_TOLL, Policy, as_request
 from carma_abm.scenario.chain import largest_remainder
-from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.simulation.state import ByInterval
 from carma_abm.simulation.tastes import taste_costs

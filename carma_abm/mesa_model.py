@@ -16,14 +16,14 @@ from carma_abm.behaviours.person import Roll, seat, tell_trips
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.game.options import OFF_ROAD
+from carma_abm.inputs.code.loader import run_source
+from carma_abm.inputs.fields import whole
 from carma_abm.pipeline.request import stepwise_request
 from carma_abm.pipeline.simulating import Engines
 from carma_abm.policy.policy import Policy
 from carma_abm.results.frames import INTERVAL_COLUMNS, daily_columns
-from carma_abm.scenario.fields import whole
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.overrides import checked_changes
-from carma_abm.scenario.own_code import run_source
 from carma_abm.simulation.setup import LOGGED_DAYS
 
 _COLLECTED = ("day", "cost", "queue_delay", "wait", "fast_share", "total_karma", "max_karma", "payments", "drive_share")

@@ -6,7 +6,7 @@ from carma_abm.files.text import StrPath
 from carma_abm.report.latex import run_table, sweep_table
 from carma_abm.report.text import describe, describe_sweep
 from carma_abm.results.data import RunData, SweepData
-from carma_abm.storage import read_result, read_sweep
+from carma_abm.results.storage import read_result, read_sweep
 
 
 def _notebook_html(data: RunData | SweepData) -> str:

@@ -13,7 +13,7 @@ import carma_abm as carma
 from carma_abm import compiled, machine
 from tests.helpers import QUICK, ROOT, preset
 
-QUEUE = "from carma_abm.game.queue import next_queue as f\nprint(f(1.0, 5.0, 2.0), len(f.func.stats.cache_hits))"
+QUEUE = "from carma_abm.game.road import next_queue as f\nprint(f(1.0, 5.0, 2.0), len(f.func.stats.cache_hits))"
 
 
 def python(code, **variables):

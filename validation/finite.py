@@ -15,7 +15,7 @@ import numpy as np
 import carma_abm as carma
 from validation.random_scenarios import draw, draw_long_morning
 
-SETS = {"random": (draw, 100, 95), "long": (draw_long_morning, 20, 19)}  # with the size, and how many must hold
+SETS = {"random": (draw, 100, 98), "long": (draw_long_morning, 20, 19)}  # with the size, and how many must hold
 
 
 def attempt(name: str, index: int) -> tuple[str, float]:

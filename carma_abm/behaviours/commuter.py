@@ -10,8 +10,10 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.behaviours.person import Person
 from carma_abm.behaviours.pooled import own_weights
+from carma_abm.errors import InputError
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
+from carma_abm.inputs.code.loader import load_class, names_a_class
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.sections import CommuterType
 
@@ -151,3 +153,13 @@ class BatchCommuters(_OfAType):
             known = today.vot_state[members], today.karma[members], today.tastes[members]
             departures[members], bids[members] = self._sampled(cohort, *known, draws[members])
         return departures, bids
+
+
+def commuter_class(file: str, name: str, source: str | None = None) -> Any:
+    """A user's subclass of either."""
+    bases = Commuter, BatchCommuters
+    kind = load_class("behaviour", file, name, bases, source)
+    if kind.choose in (base.choose for base in bases):
+        where = "" if names_a_class(file) else f" in {file}"
+        raise InputError(f"behaviour: {name}{where} has no choose method; add one")
+    return kind

@@ -8,15 +8,13 @@ import mesa
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, TypeContext
-from carma_abm.behaviours.loading import load_class
+from carma_abm.behaviours.commuter import Commuter, Morning, Outcome, TypeContext, commuter_class
 from carma_abm.behaviours.person import Roll
 from carma_abm.errors import BehaviourError, CarmaError
 from carma_abm.game.access import KARMA, TOLL
 from carma_abm.game.options import OFF_ROAD
+from carma_abm.inputs.code.loader import describe_error, names_a_class, read_source
 from carma_abm.policy.policy import PAY_TOLL, as_request
-from carma_abm.scenario.classes import names_a_class
-from carma_abm.scenario.own_code import describe_error, read_source
 from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.state import ByInterval, World
 from carma_abm.simulation.tastes import taste_costs
@@ -38,7 +36,7 @@ class Custom(Behaviour):
         cohort, (file, name) = context.cohort, context.cohort.kind.behaviour.rsplit(":", 1)
         super().__init__(cohort, *np.zeros((4, size), np.int64))
         self.source = None if names_a_class(file) else (file, read_source(file))
-        self._class = load_class(file, name, self.source and self.source[1])
+        self._class = commuter_class(file, name, self.source and self.source[1])
         self._file = file if self.source else getattr(getattr(self._class.choose, "__code__", None), "co_filename", "")
         game = context.game
         self._context, self._departures = context, game.scenario.departures

@@ -8,14 +8,13 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.behaviours.actor_critic import ActorCritic
 from carma_abm.behaviours.day_to_day import DayToDay
-from carma_abm.behaviours.loading import load_class
 from carma_abm.behaviours.pacing import Pacing
 from carma_abm.behaviours.pooled import Outset, table_shape
 from carma_abm.game.cohorts import Cohort, cohorts_of, head_counts
 from carma_abm.game.game import Game
+from carma_abm.inputs.code.loader import own_class
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
-from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE, SOLVED, TABLE_LEARNERS, CommuterType
 from carma_abm.simulation.behaviour import Behaviour, FixedPolicy
@@ -42,9 +41,9 @@ def check_behaviours(scenario: Scenario) -> None:
 
 
 def _is_batch(kind: CommuterType) -> bool:
-    from carma_abm.behaviours.commuter import BatchCommuters
+    from carma_abm.behaviours.commuter import BatchCommuters, commuter_class
 
-    return issubclass(load_class(*kind.behaviour.rsplit(":", 1)), BatchCommuters)
+    return issubclass(commuter_class(*kind.behaviour.rsplit(":", 1)), BatchCommuters)
 
 
 def _table_learners(game: Game, given: Policy | None, habits: Mapping[str, Table]) -> dict[int, Behaviour]:

@@ -13,12 +13,12 @@ from carma_abm.calibration.fitting import Fit, check, error_of, fit
 from carma_abm.calibration.stated import Source
 from carma_abm.equilibrium.clock import one_time_limit
 from carma_abm.equilibrium.threads import solver_threads
+from carma_abm.inputs.fields import whole
 from carma_abm.labels import figure
 from carma_abm.machine import cores, one_blas_thread, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.request import Request, checked_time_limit
 from carma_abm.result import Result
-from carma_abm.scenario.fields import whole
 
 _POOR_EXPRESS = 0.2
 _POOR = 0.1  # as the error's share of the peak delay

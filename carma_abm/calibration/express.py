@@ -10,8 +10,8 @@ from carma_abm.calibration.profile import Profile
 from carma_abm.calibration.road import FittedRoad
 from carma_abm.calibration.stated import Stated
 from carma_abm.errors import InputError
+from carma_abm.inputs.clock import clock_time, time_text
 from carma_abm.labels import figure
-from carma_abm.scenario.clock import clock_time, time_text
 
 Keys = dict[str, Any]
 _LEEWAY = 1.1  # of the lane's capacity, which is itself estimated

@@ -16,12 +16,12 @@ from carma_abm.calibration.profile import Profile, profile_of
 from carma_abm.calibration.road import FittedRoad, fit_road
 from carma_abm.calibration.stated import Source, Stated, read_source
 from carma_abm.game.game import Game
+from carma_abm.inputs.fields import plain
 from carma_abm.labels import figure
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.solving import mean_field
 from carma_abm.results.outcome import known
 from carma_abm.scenario import default_rule
-from carma_abm.scenario.fields import plain
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.road import SPREAD_POINTS

@@ -18,7 +18,7 @@ from carma_abm.calibration.departures import Departures, Lane
 from carma_abm.calibration.road import MOST_TRIES, FittedRoad, not_converged, waits_of
 from carma_abm.errors import InputError
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
-from carma_abm.scenario.clock import clock_time
+from carma_abm.inputs.clock import clock_time
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import Time, Toll
 from carma_abm.scenario.timetable import mean_prices
@@ -97,8 +97,8 @@ def desired_arrivals(road: FittedRoad, time: Time) -> Floats:
 def _bends(arrivals: Floats) -> Floats:
     """From the heads at these arrivals, which count in intervals, to the second derivative of their density."""
     width, gap = np.gradient(arrivals), np.diff(arrivals)
-    slopes = np.diff(np.diag(1 / width), axis=0) / gap[:, None]
-    return np.asarray(np.diff(slopes, axis=0) / np.sqrt(width[1:-1, None]))
+    derivatives = np.diff(np.diag(1 / width), axis=0) / gap[:, None]
+    return np.asarray(np.diff(derivatives, axis=0) / np.sqrt(width[1:-1, None]))
 
 
 class HeadsFit:
@@ -113,11 +113,11 @@ class HeadsFit:
         self._departures = Departures(
             _cohorts(keys), self.arrivals, self.times, waits, _lane(keys, self.times, capacity)
         )
-        self._weights = self._slopes_at(self._inflow)
+        self._weights = self._derivatives_at(self._inflow)
 
-    def _slopes_at(self, flow: Floats) -> Floats:
-        delay_slopes = waits_of(flow, self.road.spread, self.step)[1].mean(axis=1)
-        return np.vstack([delay_slopes, _FLOW_WEIGHT * np.eye(len(self.times))])
+    def _derivatives_at(self, flow: Floats) -> Floats:
+        delay_derivatives = waits_of(flow, self.road.spread, self.step)[1].mean(axis=1)
+        return np.vstack([delay_derivatives, _FLOW_WEIGHT * np.eye(len(self.times))])
 
     def _linear(self, queueing: Floats) -> Floats:
         from scipy.optimize import nnls
@@ -152,10 +152,10 @@ class HeadsFit:
             caused = waits_of(flow, self.road.spread, self.step)[0].mean(axis=0)
             return np.r_[caused - self._delay, _FLOW_WEIGHT * (flow - self._inflow), self._bends @ heads]
 
-        def slopes(heads: Floats) -> Floats:
-            return np.vstack([self._slopes_at(queueing @ heads) @ queueing, self._bends])
+        def derivatives(heads: Floats) -> Floats:
+            return np.vstack([self._derivatives_at(queueing @ heads) @ queueing, self._bends])
 
-        outcome = least_squares(misfit, linear + 1e-9, slopes, bounds=(0, np.inf), ftol=1e-4, max_nfev=MOST_TRIES)
+        outcome = least_squares(misfit, linear + 1e-9, derivatives, bounds=(0, np.inf), ftol=1e-4, max_nfev=MOST_TRIES)
         if not outcome.success:
             raise not_converged("the desired arrivals", outcome.message)
         return np.asarray(outcome.x)

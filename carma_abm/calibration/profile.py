@@ -11,8 +11,8 @@ from carma_abm.calibration.detectors.observed import Observed
 from carma_abm.calibration.detectors.usual_day import UsualDay
 from carma_abm.calibration.period import DAY, congested_period, start_of_day
 from carma_abm.errors import InputError
+from carma_abm.inputs.clock import clock_time
 from carma_abm.labels import figure
-from carma_abm.scenario.clock import clock_time
 
 _QUIET = 0.1  # the quantile of the day's mean travel times that is taken for free flow
 _LEAST_QUEUE = 0.5  # minutes

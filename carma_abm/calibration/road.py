@@ -42,10 +42,10 @@ def not_converged(what: str, cause: object) -> NotCertifiedError:
 
 
 def waits_of(inflow: Floats, spread: float, step: float, corner: float = _CORNERS[-1]) -> tuple[Floats, Floats]:
-    """(F, T), and their slopes in the inflows (T, F, T)."""
+    """(F, T), and their derivatives in the inflows (T, F, T)."""
     factors = np.outer(1 + spread * SPREAD_POINTS, np.ones(len(inflow)))
-    _, queue, slope = smoothed_queues(inflow, factors, np.full(factors.shape, corner))
-    return step * queue, step * carried(slope, factors, np.eye(len(inflow)))
+    _, queue, derivative = smoothed_queues(inflow, factors, np.full(factors.shape, corner))
+    return step * queue, step * carried(derivative, factors, np.eye(len(inflow)))
 
 
 def _first_inflows(profile: Profile, step: float) -> tuple[Floats, Floats]:
@@ -79,26 +79,28 @@ def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread:
         return float(unknowns[size]) if fits_spread else stated_spread or 0.0
 
     def misfit(unknowns: Floats, corner: float) -> tuple[Floats, Floats]:
-        """And its slopes in the inflows."""
+        """And its derivatives in the inflows."""
         inflow, spread = unknowns[:size], spread_of(unknowns)
-        waits, slopes = waits_of(with_margins(inflow), spread, step, corner)
+        waits, derivatives = waits_of(with_margins(inflow), spread, step, corner)
         tapered = taper * (inflow[0] < 0.9) * (inflow[0] * taper < counted[:margin])
-        slopes[:, :, margin] += slopes[:, :, :margin] @ tapered  # the first inflow sets the margin before it too
-        waits, slopes = waits[:, period], slopes[period, :, period]
+        derivatives[:, :, margin] += (
+            derivatives[:, :, :margin] @ tapered
+        )  # the first inflow sets the margin before it too
+        waits, derivatives = waits[:, period], derivatives[period, :, period]
         deviation, sd = waits - waits.mean(axis=0), np.sqrt(waits.var(axis=0) + 1e-6)
-        sd_slopes = np.einsum("ft,tfs->ts", deviation, slopes) / len(waits) / sd[:, None]
+        sd_derivatives = np.einsum("ft,tfs->ts", deviation, derivatives) / len(waits) / sd[:, None]
         parts = (
-            ((waits.mean(axis=0) - profile.delay)[seen], slopes.mean(axis=1)[seen]),
-            (_SD_WEIGHT * (sd - profile.sd)[sd_seen], _SD_WEIGHT * sd_slopes[sd_seen]),
+            ((waits.mean(axis=0) - profile.delay)[seen], derivatives.mean(axis=1)[seen]),
+            (_SD_WEIGHT * (sd - profile.sd)[sd_seen], _SD_WEIGHT * sd_derivatives[sd_seen]),
             (_GUESS_WEIGHT * (inflow - guess), _GUESS_WEIGHT * np.eye(size)),
             (_SMOOTHING * bends @ inflow, _SMOOTHING * bends),
         )
         return np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
 
     def jacobian(unknowns: Floats, corner: float) -> Floats:
-        residual, slopes = misfit(unknowns, corner)
+        residual, derivatives = misfit(unknowns, corner)
         wider = misfit(np.r_[unknowns[:size], unknowns[size] + 1e-6], corner)[0]
-        return np.c_[slopes, (wider - residual) / 1e-6]
+        return np.c_[derivatives, (wider - residual) / 1e-6]
 
     bounds = np.zeros(size + 1), np.r_[np.full(size, np.inf), widest_spread]
     found = np.r_[start, min(0.03, widest_spread / 2)]

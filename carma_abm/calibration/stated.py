@@ -10,8 +10,8 @@ from typing import Any
 from carma_abm.calibration.detectors.observed import Observed
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
+from carma_abm.inputs.fields import keyword, plain, validated
 from carma_abm.scenario import default_rule
-from carma_abm.scenario.fields import keyword, plain, validated
 from carma_abm.scenario.load import stated_keys
 from carma_abm.scenario.model import Scenario, made_from
 from carma_abm.scenario.overrides import checked_changes

@@ -45,7 +45,7 @@ def _prepare(
 
 
 def _show(result: "Result | SweepResult", as_json: bool, said: Collection[str] = ()) -> None:
-    from carma_abm.storage import to_json
+    from carma_abm.results.storage import to_json
 
     try:
         print(to_json(result.summary) if as_json else f"{result!r}\n", end="", flush=True)

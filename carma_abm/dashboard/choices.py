@@ -9,7 +9,7 @@ from typing import Any
 from carma_abm import limits
 from carma_abm.errors import InputError
 from carma_abm.files.systems import command_line
-from carma_abm.scenario.clock import time_text
+from carma_abm.inputs.clock import time_text
 from carma_abm.scenario.load import load_scenario
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.overrides import parse_assignment

@@ -3,9 +3,9 @@
 `response` gives the scores Q, the policy pi and the transition matrix P. With d for a derivative in any price, and
 DQ for that of Q at fixed values, the steps are:
 
-    (1) DQ[u, k, a] = u dc[a] + tau d penalty[a] + delta sum over ways of dp V[k', r(u)]
+    (1) DQ[u, k, a] = u dc[a] + tau d penalty[a] + delta sum over transitions of dp V[k', r(u)]
     (2) (I - delta P) dV = sum over u and a of phi pi DQ
-    (3) dQ = DQ + delta sum over ways of p dV[k', r(u)]
+    (3) dQ = DQ + delta sum over transitions of p dV[k', r(u)]
     (4) d pi[a] = pi[a] (-dQ[a] / tau + (1 / tau - 1 / (tau + sigma)) dm + dM / (tau + sigma))
     (5) (I - (1 - rho) P') e = rho start,        mass[k, u] = sum over r of e[k, r] phi[r, u]
     (6) (I - (1 - rho) P') de = (1 - rho) sum over u, k and a of mass (d pi p + pi dp)
@@ -44,21 +44,21 @@ class Response(NamedTuple):
     mass: Floats  # (K, U) in the morning
     use: Floats  # (A + 1,) nu, then mean karma
     value: Floats  # (K * R,) V
-    value_slopes: Floats  # (K * R, C) dV
-    use_slopes: Floats  # (B + 1, C)
+    value_derivatives: Floats  # (K * R, C) dV
+    use_derivatives: Floats  # (B + 1, C)
 
 
 class _Direct(NamedTuple):
     """DQ, for the N rows of the policy."""
 
     column: Ints  # (A, L) `menu.price`, among the C
-    slopes: Floats  # (N, L, K)
+    derivatives: Floats  # (N, L, K)
     moves: Ints  # (N, L) whether that is anything but 0
     mean: Floats  # (U, K, C) over the actions of a day with a trip
 
 
 class _Within(NamedTuple):
-    """What the first two terms of (4) add to (6) and (7). All have a first axis by outlook."""
+    """What the first two terms of (4) add to (6) and (7). All have a first axis by row of the chain."""
 
     inflow: Floats  # (C, V) through DQ and dp
     use_weights: Floats  # (B, V) on delta dV
@@ -90,13 +90,13 @@ def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[i
 
 
 @kernel
-def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, moves: Moves, column: Ints, found: Response) -> _Direct:
-    """Step (1), and the right side of (2): a day off adds to `value_slopes` at once, and a trip to `mean`."""
+def _direct_derivatives(menu: Menu, who: Chooser, costs: Costs, moves: Moves, column: Ints, found: Response) -> _Direct:
+    """Step (1), and the right side of (2): a day off adds to `value_derivatives` at once, and a trip to `mean`."""
     rows, (balances, vots) = found.choices.rows, found.mass.shape
     own_prices, after = column.shape[1], np.empty((len(who.chain), len(moves.share)))
     for r in range(len(after)):
         value_at_places(moves, 1 - who.impatience, found.value, r, len(after), after[r])
-    mean = np.zeros((vots, balances, found.value_slopes.shape[1]))
+    mean = np.zeros((vots, balances, found.value_derivatives.shape[1]))
     direct = _Direct(
         column, np.empty((len(rows), own_prices, balances)), np.zeros((len(rows), own_prices), np.int64), mean
     )
@@ -108,44 +108,48 @@ def _direct_slopes(menu: Menu, who: Chooser, costs: Costs, moves: Moves, column:
 def _fill_direct(
     menu: Menu, who: Chooser, costs: Costs, moves: Moves, after: Floats, found: Response, direct: _Direct
 ) -> None:
-    (rows, chances), outlooks = found.choices, np.uint64(len(who.chain))
+    (rows, chances), chain_rows = found.choices, np.uint64(len(who.chain))
     for row in range(len(rows)):
         u, a, chance = rows[row, VOT_STATE], rows[row, ACTION], chances[row]
         low, high = span = span_of(rows, row, len(found.mass))
         for j in range(menu.price.shape[1] * (high > 0)):
-            slope, column = direct.slopes[row, j], direct.column[a, j]
-            today = who.urgency[u] * costs.slopes[a, j] + costs.offset_slopes[a, j]
-            today += who.temperature * menu.penalty_slopes[a, j]
+            derivative, column = direct.derivatives[row, j], direct.column[a, j]
+            today = who.urgency[u] * costs.derivatives[a, j] + costs.offset_derivatives[a, j]
+            today += who.temperature * menu.penalty_derivatives[a, j]
             for k in range(low, high):
-                slope[k] = today
+                derivative[k] = today
             direct.moves[row, j] = today != 0
-            for way in range(moves.first[a], moves.first[a + 1]):
-                add_from_places(moves, way, span, moves.slopes[way, j], after[who.outlook[u]], slope)
-                direct.moves[row, j] |= moves.slopes[way, j] != 0
+            for transition in range(moves.first[a], moves.first[a + 1]):
+                add_from_places(
+                    moves, transition, span, moves.derivatives[transition, j], after[who.chain_row[u]], derivative
+                )
+                direct.moves[row, j] |= moves.derivatives[transition, j] != 0
             if a == day_off(menu, who):
-                for r in range(outlooks):
+                for r in range(chain_rows):
                     for k in range(low, high):
-                        found.value_slopes[k * outlooks + r, column] += who.chain[r, u] * chance[k] * slope[k]
+                        found.value_derivatives[k * chain_rows + r, column] += (
+                            who.chain[r, u] * chance[k] * derivative[k]
+                        )
             elif direct.moves[row, j]:
                 for k in range(low, high):
-                    direct.mean[np.uint64(u), k, column] += chance[k] * slope[k]
+                    direct.mean[np.uint64(u), k, column] += chance[k] * derivative[k]
 
 
 @kernel
-def _future_slopes(who: Chooser, planned: Planned, mean: Floats, slopes: Floats) -> Floats:
-    """Step (2), into `slopes`. Like the values, they are relative to state 0. Returns delta dV, shape (R, K, C)."""
-    outlooks, vots = who.chain.shape
-    for s in range(len(slopes)):
-        k, r = divmod(s, outlooks)
+def _future_derivatives(who: Chooser, planned: Planned, mean: Floats, derivatives: Floats) -> Floats:
+    """Step (2), into `derivatives`. Like the values, relative to state 0. Returns delta dV, shape (R, K, C)."""
+    chain_rows, vots = who.chain.shape
+    for s in range(len(derivatives)):
+        k, r = divmod(s, chain_rows)
         for u in range(vots):
-            add_row(slopes, s, who.chain[r, u], mean[u], k)
-    solve(planned.factors, planned.upper, slopes)
-    for s in range(len(slopes) - 1, -1, -1):
-        add_row(slopes, s, -1.0, slopes, 0)
-    future = np.zeros((outlooks, mean.shape[1], mean.shape[2]))
-    for s in range(len(slopes)):
-        k, r = divmod(s, outlooks)
-        add_row(future[r], k, 1 - who.impatience, slopes, s)
+            add_row(derivatives, s, who.chain[r, u], mean[u], k)
+    solve(planned.factors, planned.upper, derivatives)
+    for s in range(len(derivatives) - 1, -1, -1):
+        add_row(derivatives, s, -1.0, derivatives, 0)
+    future = np.zeros((chain_rows, mean.shape[1], mean.shape[2]))
+    for s in range(len(derivatives)):
+        k, r = divmod(s, chain_rows)
+        add_row(future[r], k, 1 - who.impatience, derivatives, s)
     return future
 
 
@@ -173,27 +177,30 @@ def _room_within(who: Chooser, moves: Moves, found: Response, rivals: Ints, held
     for row in range(len(rows)):
         for other in range(rivals[row, 0], rivals[row, 1]):
             (low, high), a, b = _overlap(rows, row, other, held), rows[row, ACTION], rows[other, ACTION]
-            for way in range(moves.first[a], moves.first[a + 1] * (low < high)):
+            for transition in range(moves.first[a], moves.first[a + 1] * (low < high)):
                 for source in range(moves.first[b], moves.first[b + 1]):
-                    if moves.chance[way] * moves.chance[source] and not pair[moves.move[way], moves.move[source]]:
-                        pair[moves.move[way], moves.move[source]] = pairs = pairs + 1
-    (taken, columns), outlooks, places = found.use_slopes.shape, len(who.chain), len(moves.share)
-    inflow, use_weights = np.zeros((outlooks, columns, places)), np.zeros((outlooks, taken - 1, places))
-    return _Within(inflow, use_weights, np.zeros((outlooks, pairs, held)), pair)
+                    if (
+                        moves.chance[transition] * moves.chance[source]
+                        and not pair[moves.move[transition], moves.move[source]]
+                    ):
+                        pair[moves.move[transition], moves.move[source]] = pairs = pairs + 1
+    (taken, columns), chain_rows, places = found.use_derivatives.shape, len(who.chain), len(moves.share)
+    inflow, use_weights = np.zeros((chain_rows, columns, places)), np.zeros((chain_rows, taken - 1, places))
+    return _Within(inflow, use_weights, np.zeros((chain_rows, pairs, held)), pair)
 
 
 @lean_inlined
 def _through_direct(
     moves: Moves, a: int, span: Span, weight: Floats, direct: Floats, change: Floats, inflow: Floats
 ) -> float:
-    """An action's flow changes by `weight` times one `direct` slope. Add that to an `inflow`, and return its sum."""
+    """An action's flow changes by `weight` times a `direct` derivative. Add that to an `inflow`; return its sum."""
     total = 0.0
     for k in range(span[0], span[1]):
         change[k] = weight[k] * direct[k]
     for k in range(span[0], span[1]):
         total += change[k]
-    for way in range(moves.first[a], moves.first[a + 1]):
-        add_to_places(moves, way, span, moves.chance[way], change, inflow)
+    for transition in range(moves.first[a], moves.first[a + 1]):
+        add_to_places(moves, transition, span, moves.chance[transition], change, inflow)
     return total
 
 
@@ -202,14 +209,14 @@ def _through_future(
     moves: Moves, actions: tuple[int, int], span: Span, weight: Floats, at: tuple[int, int], within: _Within
 ) -> None:
     """The same for the second term of (3): the first action's flow changes with the future after the second."""
-    (a, b), (outlook, place), low, length = actions, at, np.int64(span[0]), np.int64(span[1] - span[0])
+    (a, b), (chain_row, place), low, length = actions, at, np.int64(span[0]), np.int64(span[1] - span[0])
     for source in range(moves.first[b], moves.first[b + 1]):
-        add_to_places(moves, source, span, moves.chance[source], weight, within.use_weights[outlook, place])
-        for way in range(moves.first[a], moves.first[a + 1]):
-            both = moves.chance[way] * moves.chance[source]
+        add_to_places(moves, source, span, moves.chance[source], weight, within.use_weights[chain_row, place])
+        for transition in range(moves.first[a], moves.first[a + 1]):
+            both = moves.chance[transition] * moves.chance[source]
             if both:
-                pair = within.pair[moves.move[way], moves.move[source]] - 1
-                add_run(within.inflow_weights[outlook, pair], low, both, weight, low, length)
+                pair = within.pair[moves.move[transition], moves.move[source]] - 1
+                add_run(within.inflow_weights[chain_row, pair], low, both, weight, low, length)
 
 
 @lean
@@ -225,6 +232,33 @@ def _bid_shares(choices: PolicyRows, first: int, end: int, held: int, per_chance
         per_chance[k] = 1 / per_chance[k]
 
 
+class _ByBalance(NamedTuple):
+    """Room for one row of the policy, over the balances that anyone holds."""
+
+    flow: Floats  # mass pi
+    per_chance: Floats  # 1 over the chance of its option
+    weight: Floats  # d flow / d Q of a rival
+    change: Floats
+
+
+@lean_inlined
+def _weigh_rival(who: Chooser, chances: Floats, is_itself: bool, span: Span, room: _ByBalance) -> None:
+    """weight = flow ((1 / tau - 1 / (tau + sigma)) the rival's share of the option - [it is itself] / tau)"""
+    nesting = 1 / who.temperature - 1 / (who.taste + who.temperature)
+    own_score = 1 / who.temperature if is_itself else 0.0
+    flow, per_chance, weight = room.flow, room.per_chance, room.weight
+    for k in range(span[0], span[1]):
+        weight[k] = flow[k] * (nesting * chances[k] * per_chance[k] - own_score)
+
+
+@lean_inlined
+def _through_chances(moves: Moves, a: int, columns: Ints, span: Span, flow: Floats, inflow: Floats) -> None:
+    """The term mass pi dp of (6), for one action. `columns` are those of its prices."""
+    for transition in range(moves.first[a], moves.first[a + 1]):
+        for j in range(columns.size):
+            add_to_places(moves, transition, span, moves.derivatives[transition, j], flow, inflow[columns[j]])
+
+
 @lean
 def _within_options(
     menu: Menu,
@@ -233,41 +267,38 @@ def _within_options(
     found: Response,
     direct: _Direct,
     lists: tuple[Ints, Ints],
-    room: Floats,
+    room: _ByBalance,
     within: _Within,
 ) -> None:
-    """The first two terms of (4), and the term mass pi dp of (6). `room` is for the balances that anyone holds."""
-    (rows, chances), (place, rivals), held = found.choices, lists, room.shape[1]
-    flow, weight, per_chance, change = room[0], room[1], room[2], room[3]
-    nesting = 1 / who.temperature - 1 / (who.taste + who.temperature)
+    """The first two terms of (4). An action's rivals are the bids of its option, itself among them."""
+    (rows, chances), (place, rivals) = found.choices, lists
+    flow, weight, change, held = room.flow, room.weight, room.change, room.flow.size
     for row in range(len(rows)):
         if who.taste and row == rivals[row, 0]:
-            _bid_shares(found.choices, row, rivals[row, 1], held, per_chance)
+            _bid_shares(found.choices, row, rivals[row, 1], held, room.per_chance)
         u, a, span = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, held)
         if span[0] >= span[1]:
             continue
-        outlook = who.outlook[u]
+        r = who.chain_row[u]
         for k in range(span[0], span[1]):
             flow[k] = found.mass[k, np.uint64(u)] * chances[row, k]
-        for way in range(moves.first[a], moves.first[a + 1]):
-            for j in range(menu.price.shape[1]):
-                add_to_places(moves, way, span, moves.slopes[way, j], flow, within.inflow[outlook, direct.column[a, j]])
+        _through_chances(moves, a, direct.column[a], span, flow, within.inflow[r])
         if a == day_off(menu, who):  # which is no choice
             continue
 
-        for other in range(rivals[row, 0], rivals[row, 1]):
-            b, both = rows[other, ACTION], _overlap(rows, row, other, held)
+        for rival in range(rivals[row, 0], rivals[row, 1]):
+            b, both = rows[rival, ACTION], _overlap(rows, row, rival, held)
             if both[0] >= both[1]:
                 continue
-            own_score = 1 / who.temperature if other == row else 0.0
-            for k in range(both[0], both[1]):  # d flow / d Q[other]
-                weight[k] = flow[k] * (nesting * chances[other, k] * per_chance[k] - own_score)
+            _weigh_rival(who, chances[rival], rival == row, both, room)
             for j in range(menu.price.shape[1]):
-                if direct.moves[other, j]:
-                    column, slope = direct.column[b, j], direct.slopes[other, j]
-                    inflow = within.inflow[outlook, column]
-                    found.use_slopes[place[a], column] += _through_direct(moves, a, both, weight, slope, change, inflow)
-            _through_future(moves, (a, b), both, weight, (outlook, place[a]), within)
+                if direct.moves[rival, j]:
+                    column, derivative = direct.column[b, j], direct.derivatives[rival, j]
+                    inflow = within.inflow[r, column]
+                    found.use_derivatives[place[a], column] += _through_direct(
+                        moves, a, both, weight, derivative, change, inflow
+                    )
+            _through_future(moves, (a, b), both, weight, (r, place[a]), within)
 
 
 @lean
@@ -292,16 +323,16 @@ def _add_pair(moves: Moves, move: int, source: int, weight: Floats, band: Floats
 
 
 @kernel
-def _applied(moves: Moves, within: _Within, future: Floats, reach: int, use_slopes: Floats) -> Floats:
+def _applied(moves: Moves, within: _Within, future: Floats, reach: int, use_derivatives: Floats) -> Floats:
     """Multiply the weights by delta dV. Returns the sum in (6) so far, shape (R, K, C)."""
-    inflow, (outlooks, balances, columns) = np.zeros(future.shape), future.shape
-    for r in range(outlooks):
+    inflow, (chain_rows, balances, columns) = np.zeros(future.shape), future.shape
+    for r in range(chain_rows):
         for column in range(columns):
             _add_by_balance(moves, within.inflow[r, column], inflow[r, :, column])
-        weights = np.zeros((len(use_slopes) - 1, balances))
+        weights = np.zeros((len(use_derivatives) - 1, balances))
         for place in range(len(weights)):
             _add_by_balance(moves, within.use_weights[r, place], weights[place])
-            add_rows(use_slopes[place], weights[place], future[r], 0)
+            add_rows(use_derivatives[place], weights[place], future[r], 0)
         band = np.zeros((balances, 2 * reach + 1))
         for move in range(len(within.pair)):
             for source in range(len(within.pair)):
@@ -346,13 +377,13 @@ def _across_options(
 @kernel
 def _distribution(who: Chooser, factors: Floats, upper: int, mass: Floats) -> tuple[Floats, int]:
     """Step (5). Returns e, and the balance from which its mass is too small to count."""
-    states, outlooks = who.start.size, len(who.chain)
+    states, chain_rows = who.start.size, len(who.chain)
     evening, held = np.zeros((states, 1)), 0
     for s in range(states):
         evening[s, 0] = who.restart * who.start[s]
     solve_transposed(factors, upper, evening)
     for s in range(states):
-        k, r = divmod(s, outlooks)
+        k, r = divmod(s, chain_rows)
         add_row(mass, k, evening[s, 0], who.chain, r)
         if evening[s, 0] > 1e-3 * who.accuracy:
             held = k + 1
@@ -360,60 +391,65 @@ def _distribution(who: Chooser, factors: Floats, upper: int, mass: Floats) -> tu
 
 
 @kernel
-def _distribution_slopes(who: Chooser, factors: Floats, upper: int, evening: Floats, inflow: Floats) -> Floats:
+def _distribution_derivatives(who: Chooser, factors: Floats, upper: int, evening: Floats, inflow: Floats) -> Floats:
     """Step (6)."""
-    states, (outlooks, _, columns) = len(evening), inflow.shape
-    slopes, total = np.zeros((states, columns)), np.zeros((1, columns))
+    states, (chain_rows, _, columns) = len(evening), inflow.shape
+    derivatives, total = np.zeros((states, columns)), np.zeros((1, columns))
     for s in range(states):
-        k, r = divmod(s, outlooks)
-        add_row(slopes, s, 1 - who.restart, inflow[r], k)
-    solve_transposed(factors, upper, slopes)
-    # The true slopes sum to 0. Take out the rounding error, which 1 / rho has blown up.
+        k, r = divmod(s, chain_rows)
+        add_row(derivatives, s, 1 - who.restart, inflow[r], k)
+    solve_transposed(factors, upper, derivatives)
+    # The true derivatives sum to 0. Take out the rounding error, which 1 / rho has blown up.
     for s in range(states):
-        add_row(total, 0, 1.0, slopes, s)
+        add_row(total, 0, 1.0, derivatives, s)
     for s in range(states):
-        add_row(slopes, s, -evening[s, 0], total, 0)
-    return slopes
+        add_row(derivatives, s, -evening[s, 0], total, 0)
+    return derivatives
 
 
 @lean
-def _add_uses(menu: Menu, who: Chooser, found: Response, evening_slopes: Floats, place: Ints, shift: Floats) -> None:
+def _add_uses(
+    menu: Menu, who: Chooser, found: Response, evening_derivatives: Floats, place: Ints, shift: Floats
+) -> None:
     """Step (7), and the same for mean karma. To the `shift` of `_across_options`, it first adds d mass."""
-    (rows, chances), outlooks, (balances, vots) = found.choices, len(who.chain), found.mass.shape
+    (rows, chances), chain_rows, (balances, vots) = found.choices, len(who.chain), found.mass.shape
     for k in range(balances):
         for u in range(vots):
             found.use[-1] += k * found.mass[k, u]
-        for r in range(outlooks):
-            add_row(found.use_slopes, len(found.use_slopes) - 1, float(k), evening_slopes, k * outlooks + r)
+        for r in range(chain_rows):
+            add_row(
+                found.use_derivatives, len(found.use_derivatives) - 1, float(k), evening_derivatives, k * chain_rows + r
+            )
             for u in range(vots):
-                add_row(shift[u], k, who.chain[r, u], evening_slopes, k * outlooks + r)
+                add_row(shift[u], k, who.chain[r, u], evening_derivatives, k * chain_rows + r)
     for row in range(len(rows)):
         u, a = rows[row, VOT_STATE], rows[row, ACTION]
         low, high = span_of(rows, row, balances)
         for k in range(low, high):
             found.use[a] += found.mass[k, np.uint64(u)] * chances[row, k]
         if high and a != day_off(menu, who):  # the share who stay at home never moves
-            add_rows(found.use_slopes[place[a]], chances[row, low:high], shift[u], rows[row, FIRST])
+            add_rows(found.use_derivatives[place[a]], chances[row, low:high], shift[u], rows[row, FIRST])
 
 
 @kernel
 def respond(
     menu: Menu, who: Chooser, costs: Costs, moves: Moves, planned: Planned, places: tuple[Ints, Ints], found: Response
 ) -> None:
-    """Fill in the distribution, the use and the slopes that go with a plan. They must all be 0 at first."""
+    """Fill in the distribution, the use and the derivatives that go with a plan. They must all be 0 at first."""
     place, column = places
-    direct = _direct_slopes(menu, who, costs, moves, column, found)
-    future = _future_slopes(who, planned, direct.mean, found.value_slopes)
+    direct = _direct_derivatives(menu, who, costs, moves, column, found)
+    future = _future_derivatives(who, planned, direct.mean, found.value_derivatives)
     factors = factorise(planned.band, planned.upper, who.restart)
     evening, held = _distribution(who, factors, planned.upper, found.mass)
 
     rivals = _rivals(menu, who, planned.choices.rows)
     within = _room_within(who, moves, found, rivals, held)
-    _within_options(menu, who, moves, found, direct, (place, rivals), np.zeros((4, held)), within)
-    inflow = _applied(moves, within, future, planned.down + planned.up, found.use_slopes)
+    room = _ByBalance(np.zeros(held), np.zeros(held), np.zeros(held), np.zeros(held))
+    _within_options(menu, who, moves, found, direct, (place, rivals), room, within)
+    inflow = _applied(moves, within, future, planned.down + planned.up, found.use_derivatives)
     for u in range(who.urgency.size):
-        steps, r = _steps(menu, who, moves, planned, u, held), who.outlook[u]
+        steps, r = _steps(menu, who, moves, planned, u, held), who.chain_row[u]
         _across_options(who, found.mass[:, u], steps, planned.down, future[r], direct.mean[u], inflow[r])
 
-    evening_slopes = _distribution_slopes(who, factors, planned.upper, evening, inflow)
-    _add_uses(menu, who, found, evening_slopes, place, direct.mean)
+    evening_derivatives = _distribution_derivatives(who, factors, planned.upper, evening, inflow)
+    _add_uses(menu, who, found, evening_derivatives, place, direct.mean)

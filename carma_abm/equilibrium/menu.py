@@ -1,11 +1,11 @@
 """One type's decision, as the compiled solver reads it.
 
 An action a is an interval, an access and a bid. Its terms depend on at most L of the solver's P prices, and the
-arrays named for slopes say how. There are K balances, from 0.
+arrays named for derivatives say how. There are K balances, from 0.
 
 Values and distributions are those of the evening, when all that matters of the day's VOT state is its
-outlook: its row of the chain. State s = k * R + r is balance k and outlook r. Where days are independent
-there is one outlook, and the linear systems are that much smaller.
+row of the chain. State s = k * R + r is balance k and row r. Where days are independent there is one
+row, and the linear systems are that much smaller.
 """
 
 from collections.abc import Sequence
@@ -32,12 +32,12 @@ class Menu(NamedTuple):
     richest: Ints  # (A,) the highest balance that the action is offered to
     penalty: Floats  # (A,) minus the log of the action's prior weight
     price: Ints  # (A, L) the prices that the action depends on
-    penalty_slopes: Floats  # (A, L)
+    penalty_derivatives: Floats  # (A, L)
     money: Floats  # (A,) that a winner pays
-    money_slopes: Floats  # (A, L)
-    net_slopes: Floats  # (A, 2, L)
+    money_derivatives: Floats  # (A, L)
+    net_derivatives: Floats  # (A, 2, L)
     win: Floats  # (A,) psi
-    win_slopes: Floats  # (A, L)
+    win_derivatives: Floats  # (A, L)
     net: Floats  # (A, 2) the grant less the payment, after losing and after winning
     due: Ints  # (A, 2) see `Rules.settlement`
     rebate: Floats  # (A, D) the chance that a winner pays d less than that; D is 0 where they never do
@@ -46,11 +46,11 @@ class Menu(NamedTuple):
 def plain_menu(game: Game, options: Ints, level: float, top: int, own_prices: int = 3, rebates: int = 0) -> Menu:
     """Each of these options, with no bid and no chance of the fast lane. Other menus start from it."""
     count, classes = len(options), game.grant_class.T[options]
-    grant, grant_slope = grants_at(level, game.weights, top)
+    grant, grant_derivative = grants_at(level, game.weights, top)
     price = np.full((count, own_prices), len(game.times))
     price[:, WAIT] = np.minimum(options, len(game.times))
-    net_slopes = np.zeros((count, 2, own_prices))
-    net_slopes[..., LEVEL] = grant_slope[classes]
+    net_derivatives = np.zeros((count, 2, own_prices))
+    net_derivatives[..., LEVEL] = grant_derivative[classes]
     return Menu(
         interval=options,
         access=np.full(count, NO_ACCESS),
@@ -58,12 +58,12 @@ def plain_menu(game: Game, options: Ints, level: float, top: int, own_prices: in
         richest=np.full(count, ANYONE),
         penalty=np.zeros(count),
         price=price,
-        penalty_slopes=np.zeros((count, own_prices)),
+        penalty_derivatives=np.zeros((count, own_prices)),
         money=np.zeros(count),
-        money_slopes=np.zeros((count, own_prices)),
-        net_slopes=net_slopes,
+        money_derivatives=np.zeros((count, own_prices)),
+        net_derivatives=net_derivatives,
         win=np.zeros(count),
-        win_slopes=np.zeros((count, own_prices)),
+        win_derivatives=np.zeros((count, own_prices)),
         net=np.ascontiguousarray(grant[classes]),
         due=np.zeros((count, 2), np.int64),
         rebate=np.tile(1.0 * (np.arange(rebates) == 0), (count, 1)),
@@ -71,16 +71,16 @@ def plain_menu(game: Game, options: Ints, level: float, top: int, own_prices: in
 
 
 def widened(menu: Menu, own_prices: int) -> Menu:
-    """With room for so many own prices. The new ones repeat the first, and have no slopes yet."""
+    """With room for so many own prices. The new ones repeat the first, and have no derivatives yet."""
     more = own_prices - menu.price.shape[1]
     if not more:
         return menu
-    slopes = {
+    derivatives = {
         name: np.concatenate([field, np.zeros((*field.shape[:-1], more))], axis=-1)
         for name, field in menu._asdict().items()
-        if name.endswith("slopes")
+        if name.endswith("derivatives")
     }
-    return menu._replace(price=np.hstack([menu.price, menu.price[:, :1].repeat(more, axis=1)]), **slopes)
+    return menu._replace(price=np.hstack([menu.price, menu.price[:, :1].repeat(more, axis=1)]), **derivatives)
 
 
 def joined(menus: Sequence[Menu]) -> Menu:
@@ -95,7 +95,7 @@ class Terms(NamedTuple):
     """The last fields of a `Menu`, which may differ by problem. Each has a first axis by problem, or of 1 for all."""
 
     win: Floats
-    win_slopes: Floats
+    win_derivatives: Floats
     net: Floats
     due: Ints
     rebate: Floats
@@ -116,7 +116,7 @@ class Chooser(NamedTuple):
     """A type, with costs divided by its mean VOT."""
 
     urgency: Floats  # (U,) u
-    outlook: Ints  # (U,) r(u)
+    chain_row: Ints  # (U,) r(u)
     chain: Floats  # (R, U) phi
     start: Floats  # (K * R,)
     tax: Floats  # (K,) or empty for none
@@ -134,9 +134,9 @@ class Costs(NamedTuple):
     """What the menu's actions cost one type today."""
 
     trip: Floats  # (A,) expected, at urgency 1
-    slopes: Floats  # (A, L)
+    derivatives: Floats  # (A, L)
     offset: Floats  # (A,) a cost that does not grow with urgency; infinite for an action that is no choice
-    offset_slopes: Floats  # (A, L)
+    offset_derivatives: Floats  # (A, L)
     proximal: Floats  # (U * A * K,) a further penalty by state and action; empty for none
 
 

@@ -1,12 +1,13 @@
 """Where each action leads overnight: `Rules.overnight`, laid out for loops over the balances.
 
-An action has a few *ways*: a loss, or a win at some price, with the grant rounded down or up. A way takes balance k to
+An action has a few *transitions*: a loss, or a win at some price, with the grant rounded down or up. Each takes
+balance k to
 
     v = k + offset
 
 among V *places*, whatever k is. A place is a balance after payment, and a whole grant. So the work for each action
 is vector code, and only the step from places to balances knows of the tax and the cap. With no tax, a payment and a
-grant need not be told apart. Ways with one offset are one *move*, and there are M of those.
+grant need not be told apart. Transitions with one offset are one *move*, and there are M of those.
 """
 
 from typing import NamedTuple
@@ -24,10 +25,10 @@ _NEGLIGIBLE = 1e-13
 
 
 class Moves(NamedTuple):
-    first: Ints  # (A + 1,) the ways of action a run from first[a] to first[a + 1]
-    chance: Floats  # by way: p. It may be 0 now, and not at other prices.
-    slopes: Floats  # by way: dp, in the action's L prices
-    move: Ints  # by way
+    first: Ints  # (A + 1,) the transitions of action a run from first[a] to first[a + 1]
+    chance: Floats  # by transition: p. It may be 0 now, and not at other prices.
+    derivatives: Floats  # by transition: dp, in the action's L prices
+    move: Ints  # by transition
     offset: Ints  # (M,)
     change: Ints  # (M,) in the balance, before the tax and the cap
     landing: Ints  # (V, 2) uint64: the balance, with the tax rounded down and up
@@ -35,9 +36,11 @@ class Moves(NamedTuple):
 
 
 @lean
-def _list_ways(menu: Menu, a: int, first: int, chance: Floats, slopes: Floats, change: Ints, due: Ints) -> int:
-    """Fill in the ways of one action, from the `first`. Returns where the next action's begin."""
-    way, has_rebates = first, menu.rebate.shape[1] > 0
+def _list_transitions(
+    menu: Menu, a: int, first: int, chance: Floats, derivatives: Floats, change: Ints, due: Ints
+) -> int:
+    """Fill in the transitions of one action, from the `first`. Returns where the next action's begin."""
+    transition, has_rebates = first, menu.rebate.shape[1] > 0
     for outcome in range(2 + has_rebates * menu.bid[a]):  # a loss, and then a win with each rebate
         won, rebate = min(outcome, 1), max(outcome - 1, 0)
         at_this_price = menu.rebate[a, rebate] if won and has_rebates else 1.0
@@ -45,15 +48,15 @@ def _list_ways(menu: Menu, a: int, first: int, chance: Floats, slopes: Floats, c
         whole, up = compiled_rounded(menu.net[a, won])
         for more in range(2):
             rounding = up if more else 1 - up
-            size = chance[way] = at_this_price * result * rounding
-            for j in range(slopes.shape[1]):
-                by_result = (2 * won - 1) * menu.win_slopes[a, j] * rounding
-                by_rounding = (2 * more - 1) * menu.net_slopes[a, won, j] * result
-                slopes[way, j] = at_this_price * (by_result + by_rounding)
-                size += abs(slopes[way, j])
-            change[way], due[way] = rebate + whole + more, menu.due[a, won] - rebate
-            way += size > _NEGLIGIBLE
-    return way
+            size = chance[transition] = at_this_price * result * rounding
+            for j in range(derivatives.shape[1]):
+                by_result = (2 * won - 1) * menu.win_derivatives[a, j] * rounding
+                by_rounding = (2 * more - 1) * menu.net_derivatives[a, won, j] * result
+                derivatives[transition, j] = at_this_price * (by_result + by_rounding)
+                size += abs(derivatives[transition, j])
+            change[transition], due[transition] = rebate + whole + more, menu.due[a, won] - rebate
+            transition += size > _NEGLIGIBLE
+    return transition
 
 
 @kernel
@@ -74,52 +77,64 @@ def _landings(tax: Floats, top: int, width: int, least: int, most: int) -> tuple
 def moves_of(menu: Menu, tax: Floats, balances: int) -> Moves:
     actions, own_prices = menu.price.shape
     room = 2 * actions * (menu.rebate.shape[1] + 2)
-    chance, slopes, first = np.empty(room), np.empty((room, own_prices)), np.zeros(actions + 1, np.int64)
+    chance, derivatives, first = np.empty(room), np.empty((room, own_prices)), np.zeros(actions + 1, np.int64)
     change, due = np.empty(room, np.int64), np.empty(room, np.int64)
     for a in range(actions):
         offered = menu.bid[a] <= min(menu.richest[a], balances - 1)
-        first[a + 1] = _list_ways(menu, a, first[a], chance, slopes, change, due) if offered else first[a]
+        first[a + 1] = _list_transitions(menu, a, first[a], chance, derivatives, change, due) if offered else first[a]
 
-    ways, width, least, most = first[actions], balances, 2**31, -(2**31)
-    for way in range(ways):
-        due[way] = due[way] if tax.size else -change[way]
-        grant = change[way] + due[way]
-        width, least, most = max(width, balances - due[way]), min(least, grant), max(most, grant)
+    transitions, width, least, most = first[actions], balances, 2**31, -(2**31)
+    for transition in range(transitions):
+        due[transition] = due[transition] if tax.size else -change[transition]
+        grant = change[transition] + due[transition]
+        width, least, most = max(width, balances - due[transition]), min(least, grant), max(most, grant)
     landing, share = _landings(tax, balances - 1, width, least, most)
 
-    move, offsets, changes = np.empty(ways, np.int64), np.empty(ways, np.int64), np.empty(ways, np.int64)
+    move, offsets, changes = (
+        np.empty(transitions, np.int64),
+        np.empty(transitions, np.int64),
+        np.empty(transitions, np.int64),
+    )
     known, count = np.zeros(len(share) + balances, np.int64), 0  # by offset + K, and counting from 1
-    for way in range(ways):
-        offset = (change[way] + due[way] - least) * width - due[way]
+    for transition in range(transitions):
+        offset = (change[transition] + due[transition] - least) * width - due[transition]
         if not known[offset + balances]:
-            offsets[count], changes[count] = offset, change[way]
+            offsets[count], changes[count] = offset, change[transition]
             known[offset + balances] = count = count + 1
-        move[way] = known[offset + balances] - 1
-    return Moves(first, chance, slopes, move, offsets[:count], changes[:count], landing, share)
+        move[transition] = known[offset + balances] - 1
+    return Moves(first, chance, derivatives, move, offsets[:count], changes[:count], landing, share)
 
 
 @lean
-def value_at_places(moves: Moves, discount: float, value: Floats, outlook: int, outlooks: int, after: Floats) -> None:
-    """Fill in delta V, for one outlook."""
+def value_at_places(
+    moves: Moves, discount: float, value: Floats, chain_row: int, chain_rows: int, after: Floats
+) -> None:
+    """Fill in delta V, for one row of the VOT chain."""
     for v in range(after.size):
         after[v] = 0.0
         for up in range(2):
             after[v] += (
-                discount * moves.share[v, up] * value[moves.landing[v, up] * np.uint64(outlooks) + np.uint64(outlook)]
+                discount
+                * moves.share[v, up]
+                * value[moves.landing[v, up] * np.uint64(chain_rows) + np.uint64(chain_row)]
             )
 
 
 @lean_inlined
-def add_from_places(moves: Moves, way: int, span: Span, multiple: float, by_place: Floats, by_balance: Floats) -> None:
+def add_from_places(
+    moves: Moves, transition: int, span: Span, multiple: float, by_place: Floats, by_balance: Floats
+) -> None:
     """by_balance[k] += multiple * by_place[k + offset]"""
     if multiple:
         low, length = np.int64(span[0]), np.int64(span[1]) - np.int64(span[0])
-        add_run(by_balance, low, multiple, by_place, low + moves.offset[moves.move[way]], length)
+        add_run(by_balance, low, multiple, by_place, low + moves.offset[moves.move[transition]], length)
 
 
 @lean_inlined
-def add_to_places(moves: Moves, way: int, span: Span, multiple: float, by_balance: Floats, by_place: Floats) -> None:
+def add_to_places(
+    moves: Moves, transition: int, span: Span, multiple: float, by_balance: Floats, by_place: Floats
+) -> None:
     """by_place[k + offset] += multiple * by_balance[k]"""
     if multiple:
         low, length = np.int64(span[0]), np.int64(span[1]) - np.int64(span[0])
-        add_run(by_place, low + moves.offset[moves.move[way]], multiple, by_balance, low, length)
+        add_run(by_place, low + moves.offset[moves.move[transition]], multiple, by_balance, low, length)

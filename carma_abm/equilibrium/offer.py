@@ -13,10 +13,10 @@ from carma_abm.game.cohorts import distinct
 from carma_abm.game.game import Game
 from carma_abm.game.road import Queues, SlowCosts
 from carma_abm.game.rules import WON
-from carma_abm.game.smoothing import Sloped
+from carma_abm.game.smoothing import Dual
 
 _OWN_BLOCK = 2  # among an action's own prices, after WAIT and LEVEL
-_FADING = 1e-5  # a minute: a penalty's slope in the wait, below which it is of no account
+_FADING = 1e-5  # a minute: a penalty's derivative in the wait, below which it is of no account
 
 
 class Rationing(NamedTuple):
@@ -32,23 +32,23 @@ class Rationing(NamedTuple):
         menu, clearing = plain_menu(game, np.arange(len(game.times)), level, top, rebates=rebates), self.clearing
         menu.access[:], menu.price[:, _OWN_BLOCK] = self.turn, self.prices
         menu.win[:] = clearing.chance.clip(min=0)
-        menu.win_slopes[:, _OWN_BLOCK] = clearing.chance_slope * (clearing.chance > 0)
-        menu.money[:], menu.money_slopes[:, _OWN_BLOCK] = clearing.price, clearing.price_slope
+        menu.win_derivatives[:, _OWN_BLOCK] = clearing.chance_derivative * (clearing.chance > 0)
+        menu.money[:], menu.money_derivatives[:, _OWN_BLOCK] = clearing.price, clearing.price_derivative
         menu.bid[:] = menu.due[:, WON] = self.access.credits
         menu.net[:, WON] -= self.access.credits
         return menu
 
-    def admitted(self, asking: Sloped) -> Sloped:
+    def admitted(self, asking: Dual) -> Dual:
         """psi nu"""
-        return (asking * self.clearing.chance).moved(0.0, self.prices, self.clearing.chance_slope * asking.value)
+        return (asking * self.clearing.chance).moved(0.0, self.prices, self.clearing.chance_derivative * asking.value)
 
-    def excess(self, offered: Sloped, asking: Sloped, most_places: float) -> Sloped:
+    def excess(self, offered: Dual, asking: Dual, most_places: float) -> Dual:
         """The equation of `game.access`, over the access's most places."""
         thickened = np.hypot(asking.value, self.access.thinnest)
         steepness = np.divide(asking.value, thickened, out=np.ones(len(thickened)), where=thickened > 0)
-        spare = offered - self.admitted(Sloped(thickened, steepness[:, None] * asking.slopes))
+        spare = offered - self.admitted(Dual(thickened, steepness[:, None] * asking.derivatives))
         spare *= 1 / (self.access.share * most_places)
-        return spare.moved(-self.clearing.slack, self.prices, -self.clearing.slack_slope)
+        return spare.moved(-self.clearing.slack, self.prices, -self.clearing.slack_derivative)
 
 
 def rationings_at(game: Game, unknowns: Floats, corners: Sequence[Any]) -> list[Rationing]:
@@ -89,9 +89,12 @@ def requested(menu: Menu) -> Ints:
 def _with_mean_waits_apart(menu: Menu, first_price: int) -> Menu:
     """Bids fade with the mean wait, whereas costs weigh the kinds of day otherwise. So it is a price of its own."""
     menu = widened(menu, menu.price.shape[1] + 1)
-    fading = np.abs(menu.penalty_slopes[:, WAIT]) > _FADING
+    fading = np.abs(menu.penalty_derivatives[:, WAIT]) > _FADING
     menu.price[fading, -1] = first_price + menu.interval[fading]
-    menu.penalty_slopes[fading, -1], menu.penalty_slopes[fading, WAIT] = menu.penalty_slopes[fading, WAIT], 0.0
+    menu.penalty_derivatives[fading, -1], menu.penalty_derivatives[fading, WAIT] = (
+        menu.penalty_derivatives[fading, WAIT],
+        0.0,
+    )
     return menu
 
 
@@ -131,18 +134,23 @@ class Pricing:
     def costs(self, offer: Offer, layout: Layout, proximal: Floats) -> TripCosts:
         interval = offer.menu.interval
         slow = offer.slow.cost.take(interval, axis=1) + offer.extra_cost
-        saving, slope = slow - self._fast_costs.take(interval, axis=1), offer.slow.slope.take(interval, axis=1)
+        saving, derivative = (
+            slow - self._fast_costs.take(interval, axis=1),
+            offer.slow.derivative.take(interval, axis=1),
+        )
         if len(self.off_road):
             none = np.zeros(self._off_road_costs.shape)
-            slow, saving, slope = map(np.hstack, ((slow, self._off_road_costs), (saving, none), (slope, none)))
+            slow, saving, derivative = map(
+                np.hstack, ((slow, self._off_road_costs), (saving, none), (derivative, none))
+            )
         offset = self._offsets.take(layout.menu.interval, axis=1)
         menu, gates = layout.menu, self._game.gates
         used = access_used(gates, self._routes[:, requested(menu)], menu.interval, menu.bid)
         enters = used == menu.access
         if offer.rationings:  # the auction's actions are open to those who ask for no place too, and lose for sure
-            slow, saving, slope = (part.take(layout.order, axis=1) for part in (slow, saving, slope))
+            slow, saving, derivative = (part.take(layout.order, axis=1) for part in (slow, saving, derivative))
             off_road = menu.interval >= len(self._game.times)
             is_open = enters | (gates.by_bid[menu.access] & (used == NO_ACCESS)) | off_road
             offset[~is_open[self._route_of]] = np.inf
-        by_action = slow, saving, slope, (1.0 * enters)[self._route_of], offset, proximal
+        by_action = slow, saving, derivative, (1.0 * enters)[self._route_of], offset, proximal
         return TripCosts(self._cost_of_money, *map(np.ascontiguousarray, by_action))

@@ -23,7 +23,7 @@ from carma_abm.equilibrium.stacked import (
     Choosers,
     Responses,
     add_by_interval,
-    add_own_slopes,
+    add_own_derivatives,
     add_up,
     padded,
     respond_all,
@@ -33,7 +33,7 @@ from carma_abm.equilibrium.threads import share_out
 from carma_abm.game.access import in_turn
 from carma_abm.game.game import Game, Problem
 from carma_abm.game.rules import first_grid
-from carma_abm.game.smoothing import Sloped
+from carma_abm.game.smoothing import Dual
 
 _DISLIKED = 13.0  # at a taste of c*. The options that are left out then cost about a hundredth of the tolerance.
 _USUAL_PAYMENT = 0.1  # a day, as a share of the average karma
@@ -50,9 +50,9 @@ class Demand:
     choosers: Choosers
     responses: Responses
     use: Floats  # (2, A) nu
-    use_slopes: Floats  # (2, A, P) in the backlogs z, in log x, and then in the other prices
+    use_derivatives: Floats  # (2, A, P) in the backlogs z, in log x, and then in the other prices
     karma: float  # that bidders hold
-    karma_slopes: Floats  # (P,)
+    karma_derivatives: Floats  # (P,)
 
     def mass(self, problem: int) -> Floats:
         """By balance and VOT state."""
@@ -69,7 +69,7 @@ class _Chain(NamedTuple):
     """The arrays of a `Chooser`."""
 
     urgency: Floats
-    outlook: Ints
+    chain_row: Ints
     chain: Floats
     start: Floats  # (K, R)
 
@@ -78,9 +78,9 @@ def _chain_of(problem: Problem, top: int, average: int) -> _Chain:
     balances = 1.0 * (np.arange(top + 1) == average) if problem.bids else np.ones(1)
     if not problem.tells_vots_apart:
         return _Chain(np.ones(1), np.zeros(1, np.int64), np.ones((1, 1)), balances[:, None])
-    chain, outlook = problem.cohort.outlooks
-    start = np.outer(balances, np.bincount(outlook, problem.cohort.vot_shares))
-    return _Chain(problem.cohort.urgency, outlook, chain, start)
+    chain, chain_row = problem.cohort.chain_rows
+    start = np.outer(balances, np.bincount(chain_row, problem.cohort.vot_shares))
+    return _Chain(problem.cohort.urgency, chain_row, chain, start)
 
 
 def _shortest_grid(game: Game) -> int:
@@ -133,10 +133,10 @@ class Population(ABC):
             share=np.array([problem.share for problem in game.problems], float),
             bids=np.array([problem.bids for problem in game.problems], np.int64),
             vots=np.array([len(chain.urgency) for chain in chains]),
-            outlooks=np.array([len(chain.chain) for chain in chains]),
+            chain_rows=np.array([len(chain.chain) for chain in chains]),
             balances=np.array([len(chain.start) for chain in chains]),
             urgency=padded([chain.urgency for chain in chains]),
-            outlook=padded([chain.outlook for chain in chains]),
+            chain_row=padded([chain.chain_row for chain in chains]),
             chain=padded([chain.chain for chain in chains]),
             start=padded([chain.start for chain in chains]),
             tax=game.rules.taxes(self.top).copy(),
@@ -169,31 +169,33 @@ class Population(ABC):
     def with_rationings(self, menu: Menu, rationings: Sequence[Rationing], level: float) -> Menu:
         return joined([menu, *(one.menu(self.game, level, self.top, menu.rebate.shape[1]) for one in rationings)])
 
-    def winners(self, demand: Demand, menu: Menu) -> Sloped:
+    def winners(self, demand: Demand, menu: Menu) -> Dual:
         """The sum over bids of psi nu, with the chances of this `menu`, which opens the offer's."""
         bidding, found = demand.use[BIDDERS], self._nobody(demand)
-        add_by_interval(menu.interval, menu.win, bidding, demand.use_slopes[BIDDERS], found.value, found.slopes)
-        add_own_slopes(menu.interval, menu.price, menu.win_slopes, bidding, found.slopes)
+        add_by_interval(
+            menu.interval, menu.win, bidding, demand.use_derivatives[BIDDERS], found.value, found.derivatives
+        )
+        add_own_derivatives(menu.interval, menu.price, menu.win_derivatives, bidding, found.derivatives)
         return found
 
-    def _nobody(self, demand: Demand) -> Sloped:
-        return Sloped(np.zeros(self.intervals), np.zeros((self.intervals, len(demand.karma_slopes))))
+    def _nobody(self, demand: Demand) -> Dual:
+        return Dual(np.zeros(self.intervals), np.zeros((self.intervals, len(demand.karma_derivatives))))
 
     def _sum(self, offer: Offer, choosers: Choosers, found: Responses) -> tuple[Floats, Floats]:
-        """The use of each action and then of karma, with slopes that are carried back from the waits and x."""
+        """The use of each action and then of karma, with derivatives that are carried back from the waits and x."""
         road, n, rows, prices = self.game.road, self.intervals, found.use.shape[1], len(offer.prices)
-        use, slopes = np.zeros((2, rows)), np.zeros((2, rows, found.prices.shape[1]))
+        use, derivatives = np.zeros((2, rows)), np.zeros((2, rows, found.prices.shape[1]))
         by_day = np.zeros((2, rows, n, len(road.chances) if road.varies else 0))
-        add_up(choosers, found, np.ascontiguousarray(offer.slow.weights), use, slopes, by_day)
-        slopes, by_mean_wait = slopes[..., :prices], slopes[..., prices:]
+        add_up(choosers, found, np.ascontiguousarray(offer.slow.weights), use, derivatives, by_day)
+        derivatives, by_mean_wait = derivatives[..., :prices], derivatives[..., prices:]
         if by_mean_wait.size:
             by_day += by_mean_wait[..., None] * road.chances
         if road.varies:
-            slopes[..., :n] = by_day.reshape(2, rows, -1) @ offer.queues.wait_slopes.reshape(-1, n)
+            derivatives[..., :n] = by_day.reshape(2, rows, -1) @ offer.queues.wait_derivatives.reshape(-1, n)
         else:
-            slopes[..., :n] *= offer.queues.wait_slopes[:, 0].diagonal()
-        slopes[..., n] *= offer.prices[n]
-        return use, slopes
+            derivatives[..., :n] *= offer.queues.wait_derivatives[:, 0].diagonal()
+        derivatives[..., n] *= offer.prices[n]
+        return use, derivatives
 
     def demand(self, offer: Offer, temperature: float, near: Demand | None, proximal: Any = None) -> Demand:
         """In a `proximal` step, choices are made at its weight where that is above the temperature."""
@@ -222,41 +224,43 @@ class Population(ABC):
         work = partial(respond_all, (menu, terms, no_bids, no_grants), choosers, trips, (before, moved), found)
         share_out(work, effort, choosers.start.size * len(menu.bid) // _WORTH_A_THREAD)
 
-        use, slopes = self._sum(offer, choosers, found)
+        use, derivatives = self._sum(offer, choosers, found)
         on_road = (layout.order.argsort() if offer.rationings else np.arange(len(menu.bid)))[: len(offer.menu.bid)]
-        karma = use[BIDDERS, -1], slopes[BIDDERS, -1]
-        return Demand(offer, layout, choosers, found, use.take(on_road, axis=1), slopes.take(on_road, axis=1), *karma)
+        karma = use[BIDDERS, -1], derivatives[BIDDERS, -1]
+        return Demand(
+            offer, layout, choosers, found, use.take(on_road, axis=1), derivatives.take(on_road, axis=1), *karma
+        )
 
-    def lanes(self, demand: Demand, by_bid: Sloped) -> tuple[Sloped, list[Sloped]]:
+    def lanes(self, demand: Demand, by_bid: Dual) -> tuple[Dual, list[Dual]]:
         """Given whom the auction admits: the slow lane's equation, and each rationing's."""
         game, offer, n = self.game, demand.offer, self.intervals
         rationings, excesses = {one.turn: one for one in offer.rationings}, []
 
-        def admit(turn: int, offered: Sloped) -> Sloped:
+        def admit(turn: int, offered: Dual) -> Dual:
             if turn not in rationings:
                 return by_bid
             actions = np.flatnonzero(offer.menu.access == turn)
-            asking = Sloped(demand.use[:, actions].sum(axis=0), demand.use_slopes[:, actions].sum(axis=0))
+            asking = Dual(demand.use[:, actions].sum(axis=0), demand.use_derivatives[:, actions].sum(axis=0))
             excesses.append(rationings[turn].excess(offered, asking, game.fast_places))
             return rationings[turn].admitted(asking)
 
         leaving, each = self._nobody(demand), np.ones(len(offer.menu.bid))
-        fast = in_turn(game.accesses, Sloped(game.road.fast_places, leaving.slopes), admit) if rationings else by_bid
-        for use, slopes in zip(demand.use, demand.use_slopes, strict=True):
-            add_by_interval(offer.menu.interval, each, use, slopes, leaving.value, leaving.slopes)
+        fast = in_turn(game.accesses, Dual(game.road.fast_places, leaving.derivatives), admit) if rationings else by_bid
+        for use, derivatives in zip(demand.use, demand.use_derivatives, strict=True):
+            add_by_interval(offer.menu.interval, each, use, derivatives, leaving.value, leaving.derivatives)
         queue = (fast - leaving) * (1 / game.road.slow_places[0])
-        queue.slopes[:, :n] += offer.queues.inflow_slopes
-        return Sloped(queue.value + offer.queues.inflow, queue.slopes), excesses
+        queue.derivatives[:, :n] += offer.queues.inflow_derivatives
+        return Dual(queue.value + offer.queues.inflow, queue.derivatives), excesses
 
     def smoothing_minutes(self, temperature: float) -> float:
         """The time over which kinks in the cost are rounded."""
         trips = self.game.problem_trips
         return 60 * temperature * self.game.scale / float(np.mean(trips.early + trips.late))
 
-    def karma_balance(self, demand: Demand) -> Sloped:
-        """log(mean karma / the average), and its slopes. A little is added to both, which keeps it finite."""
+    def karma_balance(self, demand: Demand) -> Dual:
+        """log(mean karma / the average), and its derivatives. A little is added to both, which keeps it finite."""
         if not self.bidders:
-            return Sloped(np.zeros(1), np.eye(1, len(demand.karma_slopes), self.intervals))
+            return Dual(np.zeros(1), np.eye(1, len(demand.karma_derivatives), self.intervals))
         total = self.bidders * self.game.average
         held = demand.karma + 0.01 * total
-        return Sloped(np.log([held / (1.01 * total)]), demand.karma_slopes[None] / held)
+        return Dual(np.log([held / (1.01 * total)]), demand.karma_derivatives[None] / held)

@@ -1,9 +1,9 @@
 """One type's smoothed best response to a menu of actions.
 
-An action a costs c[a] at urgency u = 1, and leads from balance k to k' by several ways, each with chance p. VOT states
-follow the chain phi, and r(u) is its row. With the discount delta, the temperature tau and the taste sigma,
+An action a costs c[a] at urgency u = 1, and leads from balance k to k' by several transitions, each with chance p.
+VOT states follow the chain phi, and r(u) is its row. With the discount delta, the temperature tau and the taste sigma,
 
-    Q[u, k, a] = u c[a] + tau penalty[a] + delta sum over ways of p V[k', r(u)]       the score of an action
+    Q[u, k, a] = u c[a] + tau penalty[a] + delta sum over transitions of p V[k', r(u)]       the score of an action
     m[u, k, t] = -tau log sum over the bids a at t of exp(-Q / tau)                   that of an option
     M[u, k]    = -(tau + sigma) log sum over t of exp(-m / (tau + sigma))
     pi[u, k, a] = exp((m - Q) / tau) exp((M - m) / (tau + sigma))
@@ -37,7 +37,7 @@ class _Work(NamedTuple):
     choices: PolicyRows  # with room for every action in every VOT state
     options: PolicyRows
     moves: Moves
-    future: Floats  # (K,) delta V, for today's outlook
+    future: Floats  # (K,) delta V, for today's row of the VOT chain
     after: Floats  # (V,) the same, by place
     best: Floats  # (K,) M
     total: Floats  # (K,)
@@ -62,8 +62,8 @@ def _score(menu: Menu, who: Chooser, costs: Costs, u: int, a: int, work: _Work, 
         row = np.uint64((u * menu.bid.size + a) * balances)
         for k in range(span[0], span[1]):
             scores[k] += who.temperature * costs.proximal[row + k]
-    for way in range(moves.first[a], moves.first[a + 1]):
-        add_from_places(moves, way, span, moves.chance[way], work.after, scores)
+    for transition in range(moves.first[a], moves.first[a + 1]):
+        add_from_places(moves, transition, span, moves.chance[transition], work.after, scores)
 
 
 @lean
@@ -175,14 +175,14 @@ def _choose(menu: Menu, who: Chooser, work: _Work, first: int, end: int) -> None
 @lean
 def _improve(menu: Menu, who: Chooser, costs: Costs, value: Floats, work: _Work, change: Floats) -> int:
     """One soft Bellman backup: fill in the choices, and the `change` in `value`. Returns the number of rows."""
-    outlooks, balances, has_days_off = who.chain.shape[0], work.best.size, who.travel_chance < 1
+    chain_rows, balances, has_days_off = who.chain.shape[0], work.best.size, who.travel_chance < 1
     for s in range(value.size):
         change[s] = -value[s]
     row = 0
     for u in range(who.urgency.size):
         for k in range(balances):
-            work.future[k] = (1 - who.impatience) * value[k * outlooks + who.outlook[u]]
-        value_at_places(work.moves, 1 - who.impatience, value, who.outlook[u], outlooks, work.after)
+            work.future[k] = (1 - who.impatience) * value[k * chain_rows + who.chain_row[u]]
+        value_at_places(work.moves, 1 - who.impatience, value, who.chain_row[u], chain_rows, work.after)
         first, row = row, _shortlist(menu, who, costs, u, work, row)
         _choose(menu, who, work, first, row - has_days_off)
         if has_days_off:
@@ -190,9 +190,9 @@ def _improve(menu: Menu, who: Chooser, costs: Costs, value: Floats, work: _Work,
             for k in range(balances):
                 work.best[k] = who.travel_chance * work.best[k] + (1 - who.travel_chance) * at_home[k]
                 at_home[k] = 1 - who.travel_chance
-        for r in range(outlooks):
+        for r in range(chain_rows):
             for k in range(balances):
-                change[k * outlooks + r] += who.chain[r, u] * work.best[k]
+                change[k * chain_rows + r] += who.chain[r, u] * work.best[k]
     return row
 
 
@@ -202,8 +202,8 @@ def _band_shape(moves: Moves, who: Chooser, rows: Ints, balances: int) -> tuple[
     down = up = highest_tax = 0
     for row in range(len(rows)):
         if rows[row, END]:
-            for way in range(moves.first[rows[row, ACTION]], moves.first[rows[row, ACTION] + 1]):
-                change = moves.change[moves.move[way]]
+            for transition in range(moves.first[rows[row, ACTION]], moves.first[rows[row, ACTION] + 1]):
+                change = moves.change[moves.move[transition]]
                 down, up = max(down, -change), max(up, change)
     for tax in who.tax:
         highest_tax = max(highest_tax, int(tax) + 1)
@@ -220,23 +220,25 @@ def sum_by_move(moves: Moves, choices: PolicyRows, u: int, left_out: int, by_mov
     for row in range(len(rows)):
         a, low, high = rows[row, ACTION], rows[row, FIRST], min(rows[row, END], balances)
         if rows[row, VOT_STATE] == u and a != left_out and low < high:
-            for way in range(moves.first[a], moves.first[a + 1]):
-                add_run(by_move[moves.move[way]], low, moves.chance[way], choices.chance[row], low, high - low)
+            for transition in range(moves.first[a], moves.first[a + 1]):
+                add_run(
+                    by_move[moves.move[transition]], low, moves.chance[transition], choices.chance[row], low, high - low
+                )
 
 
 @lean
 def _add_transitions(moves: Moves, who: Chooser, u: int, by_move: Floats, band: Floats, upper: int) -> None:
     """P[(k, r), (k', r(u))] += phi[r, u] pi[u, k, a] p"""
-    outlooks, outlook, diagonal = np.uint64(len(who.chain)), np.uint64(who.outlook[u]), np.uint64(upper)
+    chain_rows, chain_row, diagonal = np.uint64(len(who.chain)), np.uint64(who.chain_row[u]), np.uint64(upper)
     for move in range(len(by_move)):
         for k in range(np.uint64(by_move.shape[1])):
             if not by_move[move, k]:
                 continue
             v = np.uint64(np.int64(k) + moves.offset[move])
             for up in range(2 if moves.share[v, 1] else 1):
-                tomorrow, chance = moves.landing[v, up] * outlooks + outlook, by_move[move, k] * moves.share[v, up]
-                for r in range(outlooks):
-                    band[tomorrow, diagonal + k * outlooks + r - tomorrow] += who.chain[r, u] * chance
+                tomorrow, chance = moves.landing[v, up] * chain_rows + chain_row, by_move[move, k] * moves.share[v, up]
+                for r in range(chain_rows):
+                    band[tomorrow, diagonal + k * chain_rows + r - tomorrow] += who.chain[r, u] * chance
 
 
 class Planned(NamedTuple):

@@ -125,13 +125,13 @@ def pseudo_transient(move: Move, point: Point, tolerance: float, steps: int, spe
 
 
 def cooled(move: Move, point: Point, cooling: float, has_folds: bool = False) -> Point:
-    """The point at a lower temperature, moved as far as the root's slope in the temperature says.
+    """The point at a lower temperature, moved as far as the root's derivative in the temperature says.
 
-    Near a fold that slope misleads, and the point is better left where it is.
+    Near a fold that derivative misleads, and the point is better left where it is.
     """
-    slope = (move(point, 0 * point.unknowns, 1e-3).residual - point.residual) / 1e-3
-    expected = point.residual + slope * (1 - np.exp(-cooling))
-    step = -System(point.jacobian + _DAMPING * np.eye(len(slope))).solve(expected)
+    derivative = (move(point, 0 * point.unknowns, 1e-3).residual - point.residual) / 1e-3
+    expected = point.residual + derivative * (1 - np.exp(-cooling))
+    step = -System(point.jacobian + _DAMPING * np.eye(len(derivative))).solve(expected)
     moved = move(point, step / max(1.0, float(np.abs(step / point.trust_radius).max())), cooling)
     if not has_folds or moved.error <= np.linalg.norm(expected):
         return moved

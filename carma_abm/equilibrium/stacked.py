@@ -26,10 +26,10 @@ class Choosers(NamedTuple):
     share: Floats
     bids: Ints  # whether it can
     vots: Ints
-    outlooks: Ints
+    chain_rows: Ints
     balances: Ints
     urgency: Floats
-    outlook: Ints
+    chain_row: Ints
     chain: Floats
     start: Floats
     tax: Floats  # the same for all who bid
@@ -50,8 +50,8 @@ class TripCosts(NamedTuple):
 
     slow: Floats
     saving: Floats  # in the fast lane
-    slope: Floats  # of `slow` in the wait
-    enters: Floats  # 1 if the action is a way in for the problem, and 0 if it loses for sure
+    derivative: Floats  # of `slow` in the wait
+    enters: Floats  # 1 if the action is open to the problem, and 0 if it loses for sure
     offset: Floats  # see `Costs`
     proximal: Floats
 
@@ -68,8 +68,8 @@ class Responses(NamedTuple):
     value: Floats
     actions: Ints  # those taken, and then A
     prices: Ints
-    value_slopes: Floats
-    use_slopes: Floats
+    value_derivatives: Floats
+    use_derivatives: Floats
 
 
 def padded(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
@@ -96,8 +96,8 @@ def room_for_responses(choosers: Choosers, actions: int, prices: int) -> Respons
         value=np.empty((problems, states)),
         actions=np.empty((problems, actions + 1), np.int64),
         prices=np.empty((problems, prices), np.int64),
-        value_slopes=np.empty((problems, states * prices)),
-        use_slopes=np.empty((problems, (actions + 1) * prices)),
+        value_derivatives=np.empty((problems, states * prices)),
+        use_derivatives=np.empty((problems, (actions + 1) * prices)),
     )
 
 
@@ -122,7 +122,7 @@ def _guess_values(near: Responses, moved: Floats, i: int, value: Floats) -> None
         value[s] = near.value[i, known] if states else 0.0
         if moved.size:
             for c in range(columns):
-                value[s] += near.value_slopes[i, known * columns + c] * moved[near.prices[i, c]]
+                value[s] += near.value_derivatives[i, known * columns + c] * moved[near.prices[i, c]]
 
 
 @kernel
@@ -135,12 +135,12 @@ def _menu_of(menu: Menu, terms: Terms, i: int) -> Menu:
         menu.richest,
         menu.penalty,
         menu.price,
-        menu.penalty_slopes,
+        menu.penalty_derivatives,
         menu.money,
-        menu.money_slopes,
-        menu.net_slopes,
+        menu.money_derivatives,
+        menu.net_derivatives,
         terms.win[i],
-        terms.win_slopes[i],
+        terms.win_derivatives[i],
         terms.net[i],
         terms.due[i],
         terms.rebate[i],
@@ -149,12 +149,12 @@ def _menu_of(menu: Menu, terms: Terms, i: int) -> Menu:
 
 @kernel
 def _chooser(every: Choosers, i: int) -> Chooser:
-    vots, outlooks, balances = every.vots[i], every.outlooks[i], every.balances[i]
+    vots, chain_rows, balances = every.vots[i], every.chain_rows[i], every.balances[i]
     return Chooser(
         every.urgency[i][:vots],
-        every.outlook[i],
-        _matrix(every.chain[i], outlooks, vots),
-        every.start[i][: balances * outlooks],
+        every.chain_row[i],
+        _matrix(every.chain[i], chain_rows, vots),
+        every.start[i][: balances * chain_rows],
         every.tax[: balances * every.bids[i]],
         every.travel_chance[i],
         every.taste[i],
@@ -178,10 +178,10 @@ def _costs(menu: Menu, trips: TripCosts, i: int) -> Costs:
         costs.trip[a] = trips.slow[i, a] - menu.win[a] * saving
         costs.offset[a] = trips.offset[i, a] + menu.win[a] * toll
         for j in range(shape[1]):
-            costs.slopes[a, j] = -saving * menu.win_slopes[a, j]
-            toll_slope = menu.money_slopes[a, j] * trips.cost_of_money[i]
-            costs.offset_slopes[a, j] = toll * menu.win_slopes[a, j] + toll_slope * menu.win[a]
-        costs.slopes[a, WAIT] = (1 - enters * menu.win[a]) * trips.slope[i, a]
+            costs.derivatives[a, j] = -saving * menu.win_derivatives[a, j]
+            toll_derivative = menu.money_derivatives[a, j] * trips.cost_of_money[i]
+            costs.offset_derivatives[a, j] = toll * menu.win_derivatives[a, j] + toll_derivative * menu.win[a]
+        costs.derivatives[a, WAIT] = (1 - enters * menu.win[a]) * trips.derivative[i, a]
     return costs
 
 
@@ -216,8 +216,8 @@ def respond_all(
             _matrix(found.mass[i], balances, choosers.vots[i]),
             found.use[i],
             value,
-            _zeros(found.value_slopes[i], states, columns),
-            _zeros(found.use_slopes[i], taken + 1, columns),
+            _zeros(found.value_derivatives[i], states, columns),
+            _zeros(found.use_derivatives[i], taken + 1, columns),
         )
         respond(menu, who, costs, moves, planned, (place, column), response)
         found.row_count[i], found.state_count[i] = len(planned.choices.rows), states
@@ -225,10 +225,12 @@ def respond_all(
 
 
 @lean
-def add_up(choosers: Choosers, found: Responses, weights: Floats, use: Floats, slopes: Floats, by_day: Floats) -> None:
-    """Sum `use` (2, A + 1) and its `slopes` (2, A + 1, P) over the problems. The first T prices are the waits.
+def add_up(
+    choosers: Choosers, found: Responses, weights: Floats, use: Floats, derivatives: Floats, by_day: Floats
+) -> None:
+    """Sum `use` (2, A + 1) and its `derivatives` (2, A + 1, P) over the problems. The first T prices are the waits.
 
-    On a road that varies, a problem's slope in a wait is shared out over the F kinds of day by its `weights`
+    On a road that varies, a problem's derivative in a wait is shared out over the F kinds of day by its `weights`
     (G, T, F), and summed in `by_day` (2, A + 1, T, F).
     """
     for i in range(choosers.share.size):
@@ -238,7 +240,7 @@ def add_up(choosers: Choosers, found: Responses, weights: Floats, use: Floats, s
             if found.use[i, a] <= 0:
                 continue
             use[side, a] += share * found.use[i, a]
-            row, total = found.use_slopes[i, place * columns :], slopes[side, a]
+            row, total = found.use_derivatives[i, place * columns :], derivatives[side, a]
             for c in range(np.uint64(columns)):
                 total[np.uint64(found.prices[i, c])] += share * row[c]
             if by_day.size:
@@ -250,19 +252,21 @@ def add_up(choosers: Choosers, found: Responses, weights: Floats, use: Floats, s
 
 
 @lean
-def add_by_interval(interval: Ints, weight: Floats, use: Floats, slopes: Floats, sums: Floats, d_sums: Floats) -> None:
-    """Add each action's weighted `use` (A,) and `slopes` (A, P) to the sums of its interval."""
+def add_by_interval(
+    interval: Ints, weight: Floats, use: Floats, derivatives: Floats, sums: Floats, d_sums: Floats
+) -> None:
+    """Add each action's weighted `use` (A,) and `derivatives` (A, P) to the sums of its interval."""
     for a in range(interval.size):
         if weight[a]:
             sums[interval[a]] += weight[a] * use[a]
-            row, total = slopes[a], d_sums[interval[a]]
+            row, total = derivatives[a], d_sums[interval[a]]
             for p in range(row.size):
                 total[p] += weight[a] * row[p]
 
 
 @lean
-def add_own_slopes(interval: Ints, price: Ints, own_slopes: Floats, use: Floats, sums: Floats) -> None:
-    """Add to `sums` (T, P) what the slopes of those weights bring, each in one of the action's own prices."""
+def add_own_derivatives(interval: Ints, price: Ints, own_derivatives: Floats, use: Floats, sums: Floats) -> None:
+    """Add to `sums` (T, P) what the derivatives of those weights bring, each in one of the action's own prices."""
     for a in range(interval.size):
         for j in range(price.shape[1]):
-            sums[interval[a], price[a, j]] += own_slopes[a, j] * use[a]
+            sums[interval[a], price[a, j]] += own_derivatives[a, j] * use[a]

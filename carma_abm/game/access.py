@@ -25,24 +25,24 @@ from carma_abm.arrays import Flags, Floats, Ints
 from carma_abm.compiled import inlined, lean
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.options import OFF_ROAD
-from carma_abm.game.smoothing import Sloped, ramp
+from carma_abm.game.smoothing import Dual, ramp
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.timetable import mean_prices, prices_at
 
 NO_ACCESS, FREE_PASS, KARMA, TOLL = range(4)  # each one's number is its turn
 THINNEST_TIE = 1e-4  # of trips, so that a sliver of spare capacity is not a sure win for a bid that nobody makes
-Amount = TypeVar("Amount", Floats, Sloped)
+Amount = TypeVar("Amount", Floats, Dual)
 
 
 class Clearing(NamedTuple):
-    """What an access's unknowns y stand for, by interval. Each slope is in y."""
+    """What an access's unknowns y stand for, by interval. Each derivative is in y."""
 
     chance: Floats  # psi
-    chance_slope: Floats
+    chance_derivative: Floats
     price: Floats  # in money; for an auction, its threshold
-    price_slope: Floats
+    price_derivative: Floats
     slack: Floats  # as a share of its most places
-    slack_slope: Floats
+    slack_derivative: Floats
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,9 @@ class Access(ABC):
 
     def clearing(self, unknowns: Floats, corner: Any) -> Clearing:
         """ramp(y) is the share that is turned away."""
-        turned_away, slope = ramp(unknowns, corner)
+        turned_away, derivative = ramp(unknowns, corner)
         money = self.money + np.zeros(len(unknowns))
-        return Clearing(1 - turned_away, -slope, money, 0 * money, turned_away - unknowns, slope - 1)
+        return Clearing(1 - turned_away, -derivative, money, 0 * money, turned_away - unknowns, derivative - 1)
 
     def unknowns_at(self, places: Floats, asking: Floats, corner: Any) -> Floats:
         """The y that solves its equation, by bisection. Both amounts are over its most places."""
@@ -104,8 +104,10 @@ class Auction(Access):
 
     def clearing(self, unknowns: Floats, corner: Any) -> Clearing:
         """ramp(y) is the threshold, from which each bid's chance follows."""
-        threshold, slope = ramp(unknowns, corner)
-        return Clearing(np.ones(len(slope)), 0 * slope, threshold, slope, threshold - unknowns, slope - 1)
+        threshold, derivative = ramp(unknowns, corner)
+        return Clearing(
+            np.ones(len(derivative)), 0 * derivative, threshold, derivative, threshold - unknowns, derivative - 1
+        )
 
 
 class Toll(Access):
@@ -124,9 +126,11 @@ class LaneFillingToll(Toll):
 
     def clearing(self, unknowns: Floats, corner: Any) -> Clearing:
         """ramp(y) is the price. A sliver is always for sale, so that it stays finite where no place is left."""
-        price, slope = ramp(unknowns, corner)
+        price, derivative = ramp(unknowns, corner)
         slack = price - unknowns - corner / 4
-        return Clearing(np.ones(len(slope)), 0 * slope, self.unit * price, self.unit * slope, slack, slope - 1)
+        return Clearing(
+            np.ones(len(derivative)), 0 * derivative, self.unit * price, self.unit * derivative, slack, derivative - 1
+        )
 
     def unknowns_at(self, places: Floats, asking: Floats, corner: Any) -> Floats:
         return np.asarray(self.money / self.unit - (places - asking).clip(min=0))

@@ -70,7 +70,7 @@ class Cohort:
         return self.vot / self.mean_vot
 
     @cached_property
-    def outlooks(self) -> tuple[Floats, Ints]:
+    def chain_rows(self) -> tuple[Floats, Ints]:
         """The chain's distinct rows, and which of them each VOT state has."""
         which = distinct(row.tobytes() for row in self.chain)[1]
         return self.chain[np.unique(which, return_index=True)[1]], which

@@ -78,9 +78,9 @@ class Trip(NamedTuple):
         )
 
     def smoothed_cost(self, departure: Floats, wait: Floats, minutes: Any) -> tuple[Floats, Floats]:
-        """With the kink at the desired arrival rounded over some `minutes`; and its slope in the wait."""
+        """With the kink at the desired arrival rounded over some `minutes`; and its derivative in the wait."""
         lateness = departure + wait - self.desired_arrival
-        late_by, slope = ramp(lateness, minutes)
+        late_by, derivative = ramp(lateness, minutes)
         early_by = late_by - lateness
         cost = (self.queue * wait + self.early * early_by + self.late * late_by) / 60
-        return cost, (self.queue - self.early + (self.early + self.late) * slope) / 60
+        return cost, (self.queue - self.early + (self.early + self.late) * derivative) / 60

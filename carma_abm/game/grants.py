@@ -32,7 +32,7 @@ compiled_rounded = inlined(rounded)
 
 
 def grants_at(level: float, weights: Floats, top: int) -> tuple[Floats, Floats]:
-    """`fill_grants` for a given x, with the slope in x. Once x fills everyone else, weight 0 gets some too."""
+    """`fill_grants` for a given x, with the derivative in x. Once x fills everyone else, weight 0 gets some too."""
     weighted = weights > 0
     grant = np.where(weighted, weights * level, level - top / weights[weighted].min())
     return np.minimum(np.maximum(grant, 0.0), top), np.where(weighted, weights, 1.0) * ((grant >= 0) & (grant < top))
@@ -54,7 +54,7 @@ def _level(holders: Floats, weights: Floats, cap: int, pool: float) -> tuple[flo
     """
     level, was_full = 0.0, -1
     while True:
-        filled, slope, full = 0.0, 0.0, 0
+        filled, derivative, full = 0.0, 0.0, 0
         for t in range(holders.shape[0]):
             if weights[t] > 0:
                 for karma in range(holders.shape[1]):
@@ -62,12 +62,12 @@ def _level(holders: Floats, weights: Floats, cap: int, pool: float) -> tuple[flo
                         filled += holders[t, karma] * max(cap - karma, 0)
                         full += 1
                     else:
-                        slope += holders[t, karma] * weights[t]
-        if slope == 0:
+                        derivative += holders[t, karma] * weights[t]
+        if derivative == 0:
             return np.inf, max(pool - filled, 0.0)
         if full == was_full:
             return level, 0.0
-        level, was_full = max(level, (pool - filled) / slope), full
+        level, was_full = max(level, (pool - filled) / derivative), full
 
 
 @kernel

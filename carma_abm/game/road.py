@@ -17,64 +17,87 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.compiled import kernel
+from carma_abm.compiled import inlined, kernel
 from carma_abm.game.cost import Trip, late_days
-from carma_abm.game.queue import fill_queue
 from carma_abm.game.smoothing import compiled_ramp, ramp
 from carma_abm.scenario.model import Scenario
 
 _HALVINGS = 45
 
 
+@inlined
+def next_queue(queue: float, joining: float, served: float) -> float:
+    """q[t], from q[t - step] and the vehicles that join and can be served in the interval."""
+    return max(0.0, queue + joining - served)
+
+
+@kernel
+def fill_queue(slow: Floats, capacity: Floats, step: float, wait: Floats, delay: Floats) -> None:
+    """From the `slow` lane's departures per interval, fill the `wait` and the queue `delay`, in minutes.
+
+    The wait, w[t], enters the cost. The delay is the paper's reported measure: the mean of the
+    waits at both ends of the interval. `capacity` is by interval and per minute, and the queue is empty each morning.
+    """
+    queue = 0.0
+    previous = 0.0
+    for t in range(slow.size):
+        queue = next_queue(queue, slow[t], capacity[t] * step)
+        wait[t] = queue / capacity[t]
+        delay[t] = (previous + wait[t]) / 2
+        previous = wait[t]
+
+
 class Queues(NamedTuple):
-    """What goes with some backlogs z. The last axis of each slope is z's."""
+    """What goes with some backlogs z. The last axis of each derivative is z's."""
 
     inflow: Floats  # (T,) n / s[0]
-    inflow_slopes: Floats  # (T, T)
+    inflow_derivatives: Floats  # (T, T)
     wait: Floats  # (F, T) minutes
-    wait_slopes: Floats  # (T, F, T)
+    wait_derivatives: Floats  # (T, F, T)
     mean_wait: Floats  # (T,)
 
 
 class SlowCosts(NamedTuple):
-    """For G trips, at a VOT of 1: dC[g, t] = slope[g, t] * sum over f of weights[g, t, f] dw[f, t]."""
+    """For G trips, at a VOT of 1: dC[g, t] = derivative[g, t] * sum over f of weights[g, t, f] dw[f, t]."""
 
     cost: Floats  # (G, T) C
-    slope: Floats  # (G, T) if every kind of day had a minute more
+    derivative: Floats  # (G, T) if every kind of day had a minute more
     weights: Floats  # (G, T, F) summing to 1
 
 
 @kernel
 def smoothed_queues(inflow: Floats, places: Floats, width: Floats) -> tuple[Floats, Floats, Floats]:
-    """The backlogs, the queues, and the queues' slopes in their own backlogs. Each is (F, T), like `places`."""
-    backlog, queue, slope = np.empty(width.shape), np.empty(width.shape), np.empty(width.shape)
+    """The backlogs, the queues, and the queues' derivatives in their own backlogs. Each is (F, T), like `places`."""
+    backlog, queue, derivative = np.empty(width.shape), np.empty(width.shape), np.empty(width.shape)
     for f in range(len(places)):
         queued = 0.0
         for t in range(inflow.size):
             backlog[f, t] = (queued + inflow[t]) / places[f, t] - 1
-            queue[f, t], slope[f, t] = compiled_ramp(backlog[f, t], width[f, t])
+            queue[f, t], derivative[f, t] = compiled_ramp(backlog[f, t], width[f, t])
             queued = queue[f, t] * places[f, t]
-    return backlog, queue, slope
+    return backlog, queue, derivative
 
 
 @kernel
-def carried(slope: Floats, places: Floats, inflow_slopes: Floats) -> Floats:
-    """The queues' slopes (T, F, P), from those of the inflows (T, P)."""
-    intervals, unknowns = inflow_slopes.shape
-    slopes = np.zeros((intervals, len(places), unknowns))
+def carried(derivative: Floats, places: Floats, inflow_derivatives: Floats) -> Floats:
+    """The queues' derivatives (T, F, P), from those of the inflows (T, P)."""
+    intervals, unknowns = inflow_derivatives.shape
+    derivatives = np.zeros((intervals, len(places), unknowns))
     for t in range(intervals):
         for f in range(len(places)):
-            per_vehicle, places_before = slope[f, t] / places[f, t], places[f, t - 1] * (t > 0)
+            per_vehicle, places_before = derivative[f, t] / places[f, t], places[f, t - 1] * (t > 0)
             for j in range(unknowns):
-                slopes[t, f, j] = per_vehicle * (slopes[t - 1, f, j] * places_before + inflow_slopes[t, j])
-    return slopes
+                derivatives[t, f, j] = per_vehicle * (
+                    derivatives[t - 1, f, j] * places_before + inflow_derivatives[t, j]
+                )
+    return derivatives
 
 
 @kernel
 def _smoothed_aims(wait: Floats, minutes: Floats, chances: Floats, shares: Floats) -> Floats:
     """For each of the `shares`, the aim (S, T) that makes one late on so many days, where lateness is rounded off.
 
-    It minimises the smoothed cost, whose slope in a wait can therefore be taken at a fixed minute.
+    It minimises the smoothed cost, whose derivative in a wait can therefore be taken at a fixed minute.
     """
     aims = np.empty((shares.size, wait.shape[1]))
     for s in range(shares.size):
@@ -126,16 +149,18 @@ class Bottleneck:
     def smoothed(self, backlog: Floats, width: Any) -> Queues:
         """With the corner of each queue rounded over a `width` that broadcasts to (F, T)."""
         widths = self._widths(width)
-        worst, worst_slope = ramp(backlog, widths[0])
+        worst, worst_derivative = ramp(backlog, widths[0])
         inflow = 1 + backlog
         inflow[1:] -= worst[:-1] * self._carried_over
-        inflow_slopes = np.eye(len(backlog)) - np.diag(worst_slope[:-1] * self._carried_over, -1)
+        inflow_derivatives = np.eye(len(backlog)) - np.diag(worst_derivative[:-1] * self._carried_over, -1)
         if not self.varies:
             wait = self.step * worst
-            return Queues(inflow, inflow_slopes, wait[None], np.diag(self.step * worst_slope)[:, None], wait)
-        _, queue, slope = smoothed_queues(inflow * self.slow_places[0], self.slow_places, widths)
-        wait_slopes = self.step * carried(slope, self.slow_places, inflow_slopes * self.slow_places[0, :, None])
-        return Queues(inflow, inflow_slopes, self.step * queue, wait_slopes, self.step * self.chances @ queue)
+            return Queues(inflow, inflow_derivatives, wait[None], np.diag(self.step * worst_derivative)[:, None], wait)
+        _, queue, derivative = smoothed_queues(inflow * self.slow_places[0], self.slow_places, widths)
+        wait_derivatives = self.step * carried(
+            derivative, self.slow_places, inflow_derivatives * self.slow_places[0, :, None]
+        )
+        return Queues(inflow, inflow_derivatives, self.step * queue, wait_derivatives, self.step * self.chances @ queue)
 
     def smoothed_costs(self, trips: Trip, wait: Floats, minutes: Any) -> SlowCosts:
         """For trips of shape (G, 1). The kink at the desired arrival is rounded over `minutes`, which may be by day."""
@@ -144,9 +169,9 @@ class Bottleneck:
             shares, which = np.unique(late_days(trips.early, trips.late), return_inverse=True)
             aims = _smoothed_aims(np.ascontiguousarray(wait), minutes, self.chances, shares)
             departure = trips.departure(self.times, aims[which.ravel()])
-        cost, slope = trips.smoothed_cost(departure, wait[:, None], minutes[:, None])  # each (F, G, T)
+        cost, derivative = trips.smoothed_cost(departure, wait[:, None], minutes[:, None])  # each (F, G, T)
         if not self.varies:
-            return SlowCosts(cost[0], slope[0], np.ones((*cost[0].shape, 1)))
-        weighted = np.moveaxis(slope, 0, -1) * self.chances
-        mean_slope = weighted.sum(axis=-1)
-        return SlowCosts(np.tensordot(self.chances, cost, 1), mean_slope, weighted / mean_slope[..., None])
+            return SlowCosts(cost[0], derivative[0], np.ones((*cost[0].shape, 1)))
+        weighted = np.moveaxis(derivative, 0, -1) * self.chances
+        mean_derivative = weighted.sum(axis=-1)
+        return SlowCosts(np.tensordot(self.chances, cost, 1), mean_derivative, weighted / mean_derivative[..., None])

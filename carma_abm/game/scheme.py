@@ -3,10 +3,8 @@
 from typing import Any
 
 from carma_abm.arrays import Flags, Ints
-from carma_abm.errors import InputError, suggest
-from carma_abm.scenario.classes import names_a_class, own_class
+from carma_abm.inputs.code.loader import load_class, own_class
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.own_code import subclasses_in
 
 
 class Scheme:
@@ -40,16 +38,8 @@ BUILT_IN = {"own-bid": Scheme, "threshold": Scheme, "all-pay": AllPay}  # by `au
 
 def own_scheme(scenario: Scenario) -> type[Scheme] | None:
     """The user's class, if the scenario names one."""
-    if not (named := own_class(scenario.scheme or "")):
-        return None
-    file, name = named
-    classes = subclasses_in(file, name, (Scheme,), "scheme")
-    if name in classes:
-        return classes[name]
-    if names_a_class(file):
-        raise InputError(f"scheme: {name} must be a subclass of carma_abm.Scheme")
-    fix = suggest(name, classes) if classes else "subclass carma_abm.Scheme there"
-    raise InputError(f"scheme: {file} has no Scheme subclass {name!r}; {fix}")
+    named = own_class(scenario.scheme or "")
+    return load_class("scheme", *named, (Scheme,)) if named else None
 
 
 def replaces(scheme: Scheme, method: str) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError
 from carma_abm.game.scheme import Scheme, replaces
-from carma_abm.scenario.fields import is_number
+from carma_abm.inputs.fields import is_number
 
 _ARGUMENTS = {"payment": ["bid", "won"], "tax": ["balance"], "decay": None}
 _KEYS = {"cap": "karma.cap", "average": "karma.average"} | dict.fromkeys(

@@ -11,39 +11,39 @@ from carma_abm.compiled import inlined
 
 
 def ramp(x: Floats, width: Any) -> tuple[Floats, Floats]:
-    """max(x, 0) with its corner rounded between -width and width, and the slope."""
-    slope = np.minimum(np.maximum(x / (2 * width) + 0.5, 0.0), 1.0)
-    return np.where(x < width, slope * slope * width, x), slope
+    """max(x, 0) with its corner rounded between -width and width, and the derivative."""
+    derivative = np.minimum(np.maximum(x / (2 * width) + 0.5, 0.0), 1.0)
+    return np.where(x < width, derivative * derivative * width, x), derivative
 
 
 @inlined
 def compiled_ramp(x: float, width: float) -> tuple[float, float]:
     """`ramp`, for one number."""
-    slope = min(max(x / (2 * width) + 0.5, 0.0), 1.0)
-    return (slope * slope * width if x < width else x), slope
+    derivative = min(max(x / (2 * width) + 0.5, 0.0), 1.0)
+    return (derivative * derivative * width if x < width else x), derivative
 
 
 @dataclass(frozen=True)
-class Sloped:
-    """A value by interval, and its slopes in all the solver's prices."""
+class Dual:
+    """A value by interval, and its derivatives in all the solver's prices."""
 
     value: Floats
-    slopes: Floats
+    derivatives: Floats
 
-    def __sub__(self, other: "Sloped") -> "Sloped":
-        return Sloped(self.value - other.value, self.slopes - other.slopes)
+    def __sub__(self, other: "Dual") -> "Dual":
+        return Dual(self.value - other.value, self.derivatives - other.derivatives)
 
-    def __mul__(self, factor: Any) -> "Sloped":
+    def __mul__(self, factor: Any) -> "Dual":
         """By a constant, which may differ by interval."""
-        return Sloped(self.value * factor, self.slopes * np.reshape(factor, (-1, 1)))
+        return Dual(self.value * factor, self.derivatives * np.reshape(factor, (-1, 1)))
 
-    def moved(self, change: Any, prices: Ints, slope: Floats) -> "Sloped":
-        """Plus a change that has this slope in each interval's own price."""
-        slopes = self.slopes.copy()
-        slopes[np.arange(len(prices)), prices] += slope
-        return Sloped(self.value + change, slopes)
+    def moved(self, change: Any, prices: Ints, derivative: Floats) -> "Dual":
+        """Plus a change that has this derivative in each interval's own price."""
+        derivatives = self.derivatives.copy()
+        derivatives[np.arange(len(prices)), prices] += derivative
+        return Dual(self.value + change, derivatives)
 
 
-def stacked(equations: Sequence[Sloped]) -> tuple[Floats, Floats]:
+def stacked(equations: Sequence[Dual]) -> tuple[Floats, Floats]:
     """Their residuals, and the Jacobian."""
-    return np.concatenate([one.value for one in equations]), np.concatenate([one.slopes for one in equations])
+    return np.concatenate([one.value for one in equations]), np.concatenate([one.derivatives for one in equations])

@@ -9,6 +9,7 @@ from typing import Any
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
+from carma_abm.inputs.code.loader import own_class
 from carma_abm.pipeline.cautions import Doubt
 from carma_abm.pipeline.doubts import doubts_about
 from carma_abm.pipeline.outcomes import outcomes_of, pick, plays_equilibrium, with_simulations
@@ -20,7 +21,6 @@ from carma_abm.results.compare import compare
 from carma_abm.results.data import RANGES
 from carma_abm.results.holds import fault_text
 from carma_abm.results.outcome import Failure, Json, Outcome, known
-from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import in_equilibrium, on_finite_equilibrium, without_karma
 from carma_abm.simulation.settings import FEWEST_DAYS, MOST_DAYS, USUAL_DAYS, Settings

@@ -8,9 +8,9 @@ import numpy as np
 from carma_abm.arrays import Flags
 from carma_abm.errors import listed
 from carma_abm.game.counted import Sum
+from carma_abm.inputs.clock import clock_time
 from carma_abm.labels import NON_ADOPTERS, figure
 from carma_abm.results.outcome import Outcome
-from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.default_rule import DECAY
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED

@@ -15,10 +15,10 @@ from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
+from carma_abm.inputs.fields import plain, whole
 from carma_abm.pipeline.confirm import confirmed_finite
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import Policy
-from carma_abm.scenario.fields import plain, whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.prices import check_prices
 from carma_abm.simulation.settings import Settings, settings_for

@@ -19,12 +19,12 @@ from .road import plot_reliability as plot_reliability
 from .road import plot_thresholds as plot_thresholds
 from .road import plot_tolls as plot_tolls
 from .road import plot_waits as plot_waits
-from .samples import plot_points as plot_points
-from .samples import plot_range as plot_range
-from .samples import plot_sensitivity as plot_sensitivity
 from .sweeps import plot_adoption as plot_adoption
 from .sweeps import plot_differences as plot_differences
 from .sweeps import plot_heat_map as plot_heat_map
+from .sweeps import plot_points as plot_points
+from .sweeps import plot_range as plot_range
+from .sweeps import plot_sensitivity as plot_sensitivity
 from .sweeps import plot_sweep as plot_sweep
 from .sweeps import plot_sweep_shocks as plot_sweep_shocks
 from .sweeps import plot_sweep_sources as plot_sweep_sources

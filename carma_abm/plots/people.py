@@ -7,6 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 from carma_abm.errors import InputError, suggest
 from carma_abm.game.cohorts import cohorts_of
+from carma_abm.inputs.clock import clock_time
+from carma_abm.inputs.fields import whole
 from carma_abm.labels import Groups, figure
 from carma_abm.plots.style import (
     COLOURS,
@@ -26,8 +28,6 @@ from carma_abm.plots.style import (
 )
 from carma_abm.results.data import RunData
 from carma_abm.results.money import fifths_in_units
-from carma_abm.scenario.clock import clock_time
-from carma_abm.scenario.fields import whole
 
 _SHOWN = 0.995  # of the karma distribution
 

@@ -8,9 +8,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MultipleLocator
 
 from carma_abm.errors import InputError
+from carma_abm.inputs.clock import clock_time
 from carma_abm.labels import Groups, printable, shortened, told_apart
 from carma_abm.results.data import RunData
-from carma_abm.scenario.clock import clock_time
 
 T = TypeVar("T")
 

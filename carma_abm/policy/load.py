@@ -11,14 +11,13 @@ import polars as pl
 from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.errors import InputError, check_format
-from carma_abm.files.folder import recover
-from carma_abm.files.manifest import check_intact, read_manifest
+from carma_abm.files.folder import check_intact, read_manifest, recover
 from carma_abm.files.tables import has_our_notes, read_parquet
 from carma_abm.files.text import StrPath
 from carma_abm.game.access import KARMA, TOLL
+from carma_abm.inputs.fields import is_number
 from carma_abm.policy.policy import POLICY_FILES, Method, Policy
 from carma_abm.policy.table import Table
-from carma_abm.scenario.fields import is_number
 from carma_abm.scenario.model import Scenario
 from carma_abm.version import FORMAT
 

@@ -16,9 +16,9 @@ from carma_abm.files.tables import write_parquet
 from carma_abm.files.text import StrPath
 from carma_abm.game.access import KARMA, TOLL
 from carma_abm.game.cohorts import Cohort
+from carma_abm.inputs.fields import whole
 from carma_abm.labels import NON_ADOPTERS
 from carma_abm.policy.table import Table
-from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import in_equilibrium
 

@@ -17,8 +17,7 @@ from carma_abm.report.figures import SWEEP_FIGURES, overview, pictures, run_figu
 from carma_abm.report.page import page_html
 from carma_abm.report.rendering import font_warnings
 from carma_abm.results.data import RunData, SweepData
-from carma_abm.scenario.model import Scenario
-from carma_abm.storage import (
+from carma_abm.results.storage import (
     GIVEN,
     STUDY,
     Sources,
@@ -29,6 +28,7 @@ from carma_abm.storage import (
     write_result,
     write_summary,
 )
+from carma_abm.scenario.model import Scenario
 
 
 def _write_report(folder: Path, result: RunData | SweepData) -> None:

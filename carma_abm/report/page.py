@@ -15,7 +15,7 @@ from carma_abm.report.content import ANSWER, opening_of, other_warnings, section
 from carma_abm.report.figures import pictures
 from carma_abm.report.rendering import Picture, font_warnings
 from carma_abm.results.data import RunData, SweepData
-from carma_abm.storage import GIVEN, portable
+from carma_abm.results.storage import GIVEN, portable
 
 
 @functools.cache

@@ -5,8 +5,8 @@ import json
 import numpy as np
 
 from carma_abm.arrays import Floats, weighted_count
+from carma_abm.inputs.clock import clock_time
 from carma_abm.labels import figure
-from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
 
 _LONG = 4 * 60  # minutes between the first and the last desired arrival; and the length of the rush that is suggested

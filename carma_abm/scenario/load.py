@@ -1,6 +1,7 @@
 """Scenarios from presets and TOML files."""
 
 import os
+import re
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
@@ -8,12 +9,12 @@ from typing import Any
 
 from carma_abm.errors import InputError, check_format, suggest
 from carma_abm.files.text import StrPath, parse_toml, read_toml
+from carma_abm.scenario.default_rule import states_a_rule
 from carma_abm.scenario.model import Scenario, made_from
 from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.recipe import Recipe
-from carma_abm.scenario.upgrade import upgraded_scenario
 from carma_abm.version import FORMAT
 
 PRESETS = (
@@ -28,6 +29,30 @@ PRESETS = (
 )
 
 ScenarioSource = Scenario | StrPath
+
+
+def _was_fitted(types: Any) -> bool:
+    """A calibration left no mark of its own, but named each type by its time."""
+    if not isinstance(types, list) or len(types) < 4 or not all(isinstance(kind, dict) for kind in types):
+        return False
+    return all("group" in kind and re.search(r" at \d+:\d\d", str(kind.get("name"))) for kind in types)
+
+
+def _from_format_1(keys: dict[str, Any]) -> dict[str, Any]:
+    if _was_fitted(keys.get("types")):
+        keys = {"fitted": {}} | keys
+    if "toll" in keys:  # it was only a rival to compare with
+        keys = {"baseline": "no-control"} | keys
+    if "population" in keys and not states_a_rule(keys, {}):
+        keys = keys | {"karma": keys.get("karma", {}) | {"decay": 0}}
+    return keys
+
+
+def upgraded_scenario(keys: dict[str, Any], written_in: int) -> dict[str, Any]:
+    keys = _from_format_1(keys) if written_in == 1 else keys
+    if written_in <= 2 and "population" in keys and isinstance(time := keys.get("time", {}), dict):
+        keys = keys | {"time": {"step": 15} | time}
+    return keys
 
 
 def preset_text(name: str) -> str:

@@ -11,10 +11,10 @@ import tomli_w
 from pydantic import PrivateAttr, ValidationError, model_validator
 
 from carma_abm import limits
+from carma_abm.inputs.clock import clock_time
+from carma_abm.inputs.fields import explain, plain, whole
 from carma_abm.labels import NON_ADOPTERS
 from carma_abm.scenario.chain import normalised
-from carma_abm.scenario.clock import clock_time
-from carma_abm.scenario.fields import explain, plain, whole
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored

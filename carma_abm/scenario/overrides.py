@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from carma_abm.errors import InputError, suggest
 from carma_abm.files.text import parse_toml
-from carma_abm.scenario.fields import keyword, plain, section_in
+from carma_abm.inputs.fields import keyword, plain, section_in
 from carma_abm.scenario.sections import RULE_KEYS
 
 _ALTERNATIVES = {  # setting a key removes those that say the same in another way

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from carma_abm.scenario.classes import names_a_class, own_class
+from carma_abm.inputs.code.loader import names_a_class, own_class
 from carma_abm.scenario.population.survey import is_survey_key
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from carma_abm.errors import InputError, listed
-from carma_abm.scenario.clock import clock_time, time_text
+from carma_abm.inputs.clock import clock_time, time_text
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.timetable import Timetable, outside
 

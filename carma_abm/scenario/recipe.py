@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from carma_abm.errors import InputError
+from carma_abm.inputs.fields import validated
 from carma_abm.scenario import default_rule
-from carma_abm.scenario.fields import validated
 from carma_abm.scenario.overrides import apply_overrides
 from carma_abm.scenario.population import Library, states_a_step, with_population
 from carma_abm.scenario.population.survey import is_survey_key, survey_of

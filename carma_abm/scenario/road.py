@@ -8,8 +8,8 @@ from pydantic import AfterValidator, Field, model_validator
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, weighted_count
+from carma_abm.inputs.fields import Fraction, NotNegative, Number, Positive, Section, is_number
 from carma_abm.scenario.chain import normalised
-from carma_abm.scenario.fields import Fraction, NotNegative, Number, Positive, Section, is_number
 
 LEAST_CAPACITY = 1e-6
 _QUANTILES = np.array([NormalDist().inv_cdf(middle / 18) for middle in range(1, 18, 2)])

@@ -8,10 +8,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, 
 from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.errors import suggest
-from carma_abm.scenario.chain import normalised, stationary_distribution
-from carma_abm.scenario.classes import own_class
-from carma_abm.scenario.clock import time_text
-from carma_abm.scenario.fields import (
+from carma_abm.inputs.clock import time_text
+from carma_abm.inputs.code.loader import own_class
+from carma_abm.inputs.fields import (
     Cap,
     Fraction,
     Minutes,
@@ -24,6 +23,7 @@ from carma_abm.scenario.fields import (
     keyword,
     none_or,
 )
+from carma_abm.scenario.chain import normalised, stationary_distribution
 from carma_abm.scenario.road import Road
 from carma_abm.scenario.timetable import Timetable, TollPrices
 

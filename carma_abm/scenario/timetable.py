@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator
 
 from carma_abm.arrays import Floats
-from carma_abm.scenario.clock import time_text, to_minutes
-from carma_abm.scenario.fields import is_number, keyword
+from carma_abm.inputs.clock import time_text, to_minutes
+from carma_abm.inputs.fields import is_number, keyword
 
 LANE_FILLING = "lane-filling"
 TIMETABLES = ("toll.prices", "auction.prices")  # the keys that take one

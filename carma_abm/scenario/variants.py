@@ -8,8 +8,8 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
-from carma_abm.scenario.classes import own_class
-from carma_abm.scenario.clock import time_text
+from carma_abm.inputs.clock import time_text
+from carma_abm.inputs.code.loader import own_class
 from carma_abm.scenario.grid import grant_weights, rush_bounds
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.road import Road

@@ -6,7 +6,7 @@ from carma_abm.arrays import Floats
 from carma_abm.compiled import inlined, lean, lean_inlined
 from carma_abm.game.access import KARMA, NO_ACCESS, Gates, compiled_access_used, newcomers_chance, take_turns
 from carma_abm.game.auction import newcomers_threshold, real_threshold, threshold_bid, win_chance
-from carma_abm.game.queue import next_queue
+from carma_abm.game.road import next_queue
 from carma_abm.game.rules import charge
 from carma_abm.simulation.randomness import CAPACITY, bits, count_drawn, draw_lot, kind_of_day, stream, uniform
 from carma_abm.simulation.state import Account, ByInterval, Cells, Conditions, Cut, Scratch

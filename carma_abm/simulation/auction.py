@@ -7,7 +7,7 @@ from carma_abm.compiled import lean, lean_inlined
 from carma_abm.game.cost import compiled_best_minute, compiled_trip_cost
 from carma_abm.game.counted import LATE, Sum, Tally, compiled_is_urgent, compiled_wait_bin
 from carma_abm.game.options import ALTERNATIVE, OFF_ROAD
-from carma_abm.game.queue import fill_queue
+from carma_abm.game.road import fill_queue
 from carma_abm.simulation.admission import deal_tickets, observe_rivals, open_lane
 from carma_abm.simulation.memory import RecentWaits, aim_at, remember
 from carma_abm.simulation.randomness import OBSERVER, TIES, below, stream

@@ -65,7 +65,7 @@ class BaseEngine(ABC):
     @property
     def forgets_each_day(self) -> bool:
         """With fixed habits, no karma in play and no memory in VOT, days before the measured ones can be skipped."""
-        memoryless = all(len(cohort.outlooks[0]) == 1 for cohort in self.cohorts)
+        memoryless = all(len(cohort.chain_rows[0]) == 1 for cohort in self.cohorts)
         idle_karma = not ((self.world.cells.bid > 0).any() or self.game.stated_rules.taxed)
         return self.individuals and memoryless and idle_karma and not self.adaptive
 

@@ -12,12 +12,12 @@ from carma_abm.policy.table import Table
 from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.experience import NO_CENSUS, Experience, experience_of, merged, savings, take_census
-from carma_abm.simulation.luck import day_weights
 from carma_abm.simulation.memory import REMEMBERED_DAYS
 from carma_abm.simulation.randomness import kinds_of_day
 from carma_abm.simulation.settings import COUNTED_DAY, Settings
 from carma_abm.simulation.setup import LOGGED_DAYS
 from carma_abm.simulation.state import ByInterval, Total
+from carma_abm.simulation.strata import day_weights
 
 HORIZONS = {"month": 21, "year": 250}  # working days
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 
 from carma_abm.arrays import Floats
+from carma_abm.inputs.code.loader import own_class
 from carma_abm.progress import bar
-from carma_abm.scenario.classes import own_class
 from carma_abm.scenario.model import Scenario
 from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.counts.engine import CountsEngine
 from carma_abm.simulation.engine import Engine
-from carma_abm.simulation.luck import without_luck
 from carma_abm.simulation.recorder import Record, Recorder
 from carma_abm.simulation.settings import Settings
+from carma_abm.simulation.strata import post_stratified
 from carma_abm.waiting import next_done
 
 _WORTH_SPLITTING = 250_000  # commuters per thread, below which handing out a phase costs more than it saves
@@ -40,7 +40,7 @@ class Simulation:
     def evened_sums(self) -> Floats:
         """The same for estimates: as if every kind of day had come up exactly by its chance."""
         days = slice(self.settings.burn_in, self.settings.burn_in + self.settings.days)
-        return np.stack([without_luck(r.sums[days], r.kind_of_day[days], r.day_chances) for r in self.records])
+        return np.stack([post_stratified(r.sums[days], r.kind_of_day[days], r.day_chances) for r in self.records])
 
     @property
     def usual(self) -> "Simulation":

@@ -8,12 +8,12 @@ from pydantic import Field
 from carma_abm import limits
 from carma_abm.errors import InputError
 from carma_abm.game.cohorts import cohorts_of
+from carma_abm.inputs.fields import Section, Whole, validated
 from carma_abm.machine import check_memory, cores
-from carma_abm.scenario.fields import Section, Whole, validated
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import SOLVED, TABLE_LEARNERS
-from carma_abm.simulation.luck import days_to_meet_every_kind
 from carma_abm.simulation.randomness import replication_key
+from carma_abm.simulation.strata import days_to_meet_every_kind
 
 Days = Annotated[Whole, Field(ge=1, le=limits.DAYS)]
 BurnIn = Annotated[Whole, Field(ge=0, le=limits.DAYS)]

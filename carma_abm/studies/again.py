@@ -7,9 +7,9 @@ from typing import Any
 import tomli_w
 
 from carma_abm import limits
-from carma_abm.behaviours.loading import with_modules
 from carma_abm.files.systems import free_name
 from carma_abm.files.text import read_bytes
+from carma_abm.inputs.code.loader import with_modules
 from carma_abm.scenario.load import PRESETS
 from carma_abm.scenario.model import recipe_of
 from carma_abm.scenario.paths import with_files

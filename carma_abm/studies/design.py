@@ -16,6 +16,7 @@ from carma_abm.arrays import Floats
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
+from carma_abm.inputs.fields import whole
 from carma_abm.machine import use_polars
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.solving import mean_field, yardstick
@@ -24,7 +25,6 @@ from carma_abm.result import Result
 from carma_abm.results.compare import compare, tests_across
 from carma_abm.results.measures import OF_ANY_SOURCE
 from carma_abm.results.outcome import Outcome, known, predicted
-from carma_abm.scenario.fields import whole
 from carma_abm.scenario.grid import grant_weights
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from carma_abm import limits
 from carma_abm.arrays import Floats
-from carma_abm.scenario.fields import Number, Section, Whole, keyword
+from carma_abm.inputs.fields import Number, Section, Whole, keyword
 from carma_abm.scenario.timetable import TIMETABLES
 
 _WHOLE = {"commuters", "resize", "average", "cap", "day", "until"}  # the last part of a key

@@ -14,8 +14,7 @@ from typing import Any
 from carma_abm.equilibrium.others import Starts
 from carma_abm.errors import InputError
 from carma_abm.files.atomic import write_atomically, writing
-from carma_abm.files.folder import check_free
-from carma_abm.files.manifest import stamp_of
+from carma_abm.files.folder import check_free, stamp_of
 from carma_abm.files.tables import has_our_notes
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import POLICY_FILES, write_policy

@@ -13,15 +13,16 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
-from carma_abm.behaviours.loading import unsaved_warnings
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.text import StrPath, read_toml
 from carma_abm.game.game import Game
+from carma_abm.inputs.code.fingerprint import fingerprint
+from carma_abm.inputs.code.loader import classes_in, unsaved_warnings
+from carma_abm.inputs.code.packing import packed
+from carma_abm.inputs.fields import Section, Whole, plain, validated
 from carma_abm.policy.load import load_policy
-from carma_abm.scenario.classes import classes_in
-from carma_abm.scenario.fields import Section, Whole, plain, validated
-from carma_abm.scenario.fingerprint import fingerprint
+from carma_abm.results.storage import Sources, behaviour_files
 from carma_abm.scenario.grid import rush_bounds, snapped_window
 from carma_abm.scenario.load import PRESETS, load_scenario, stated_keys
 from carma_abm.scenario.model import Scenario
@@ -31,8 +32,6 @@ from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.recipe import reads_population
 from carma_abm.scenario.variants import launched
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
-from carma_abm.storage import Sources, behaviour_files
-from carma_abm.studies.packing import packed
 from carma_abm.studies.sampling import Sample, dotted
 from carma_abm.studies.tasks import Parcel
 from carma_abm.version import FORMAT, __version__
@@ -193,7 +192,7 @@ class Plan:
         self.notes |= dict.fromkeys(scenario.notes)
         if new := {file: packed(kind) for file, kind in classes.items() if file not in self.classes}:
             self.classes |= new
-            self.notes |= dict.fromkeys(unsaved_warnings(scenario))
+            self.notes |= dict.fromkeys(unsaved_warnings(scenario.to_dict()))
         return digest(keys, rule, *files)
 
     def parcel(self, scenario: Scenario) -> Parcel:

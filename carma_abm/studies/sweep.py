@@ -15,15 +15,15 @@ from carma_abm.errors import InputError
 from carma_abm.files.folder import locked
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
+from carma_abm.inputs.code.packing import cannot_be_sent, try_unpacking
+from carma_abm.inputs.fields import whole
 from carma_abm.machine import use_polars
 from carma_abm.pipeline.request import checked_time_limit
 from carma_abm.policy.policy import POLICY_FILES
 from carma_abm.progress import bar
 from carma_abm.result import SweepResult
-from carma_abm.scenario.fields import whole
 from carma_abm.scenario.model import Scenario
 from carma_abm.studies.again import Again
-from carma_abm.studies.packing import cannot_be_sent, try_unpacking
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan, mean_field_key, read_study
 from carma_abm.studies.tables import BASE, tabulate

@@ -18,6 +18,7 @@ from carma_abm.equilibrium.others import ONE_START, Equilibria, Starts, find_equ
 from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
+from carma_abm.inputs.code.loader import remember
 from carma_abm.pipeline.answer import answer, baseline_of
 from carma_abm.pipeline.assemble import summarise
 from carma_abm.pipeline.request import Request
@@ -25,7 +26,6 @@ from carma_abm.pipeline.solving import has_no_mean_field, open_lane, with_equili
 from carma_abm.policy.policy import Policy
 from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE, Gain
 from carma_abm.results.outcome import Failure, Json, Outcome, known
-from carma_abm.scenario.classes import remember
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.sections import FINITE

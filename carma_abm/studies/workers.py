@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 from carma_abm import limits
 from carma_abm.errors import CarmaError, InputError, missing_extra
 from carma_abm.files.systems import on_windows
+from carma_abm.inputs.fields import whole
 from carma_abm.machine import cores
-from carma_abm.scenario.fields import whole
 from carma_abm.version import __version__
 from carma_abm.waiting import next_done
 

@@ -8,8 +8,8 @@ import pytest
 
 import carma_abm as carma
 from carma_abm.calibration.fitting import fit
+from carma_abm.inputs.clock import clock_time
 from carma_abm.report.content import opening_of
-from carma_abm.scenario.clock import clock_time
 from tests.helpers import said
 
 STEP = 30

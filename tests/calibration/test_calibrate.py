@@ -10,7 +10,7 @@ import pytest
 import carma_abm as carma
 from carma_abm.calibration.fitting import check, error_of, fit
 from carma_abm.game.game import Game
-from carma_abm.scenario.clock import clock_time
+from carma_abm.inputs.clock import clock_time
 from carma_abm.scenario.variants import without_fast_lane
 from carma_abm.simulation.randomness import kinds_of_day
 from carma_abm.simulation.state import ByInterval

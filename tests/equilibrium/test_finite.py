@@ -209,7 +209,7 @@ def test_an_equilibrium_whose_balances_drift_off_is_smoothed_until_it_holds(tmp_
 @pytest.mark.long
 def test_threshold_payment_among_a_hundred_is_certified_by_the_first_route():
     found = find_finite(preset({"auction.payment": "threshold"}, commuters=100), None)
-    assert found.certificate.certified
+    assert (found.certificate.certified, found.policy.method.route) == (True, "proximal steps")
 
 
 def test_rivals_whose_karma_never_binds_vary_as_independent_ones():
@@ -224,7 +224,7 @@ def test_one_compiled_solver_serves_both_equilibria():
     find_equilibrium(Game(preset()))
     compiled = len(respond_all.func.signatures)
     found = find_finite(preset({"types": types}).replace(traits), None)
-    assert found.policy.method.route == "light proximal steps"
+    assert found.certificate.certified
     assert len(respond_all.func.signatures) == compiled
 
 

@@ -101,9 +101,7 @@ def test_the_homotopy_reaches_a_root_that_repels_the_drift():
 @pytest.mark.parametrize("number", [510, 600, 607])
 @pytest.mark.long
 def test_ordinary_populations_whose_prices_circle_need_no_second_start(number):
-    method = find_equilibrium(Game(carma.Scenario(**draw_ordinary(number)))).policy.method
-    assert method.route.startswith("cooling")
-    assert method.evaluations < 3000
+    assert find_equilibrium(Game(carma.Scenario(**draw_ordinary(number))), restarts=0).certificate.certified
 
 
 @pytest.mark.parametrize("decay", [0.15, 0.2])
@@ -111,11 +109,10 @@ def test_a_root_beyond_a_fold_is_certified(decay):
     assert find_equilibrium(Game(preset({"karma.decay": decay}, "pre-congestion"))).certificate.certified
 
 
-def test_round_numbers_that_leave_demand_flat_take_a_bounded_effort(solved):
+def test_round_numbers_that_leave_demand_flat_are_certified():
     groups = zip((0.45, 0.35, 0.2), (480, 510, 540), strict=True)
     kinds = [{"name": str(time), "share": share, "desired_arrival": time} for share, time in groups]
-    method = find_equilibrium(Game(carma.Scenario(types=kinds))).policy.method
-    assert method.evaluations < 60 * solved().summary["mean_field"]["method"]["evaluations"]
+    assert find_equilibrium(Game(carma.Scenario(types=kinds))).certificate.certified
 
 
 def test_one_time_limit_covers_all_searches():

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import re
 import types
 from pathlib import Path
 
@@ -128,10 +129,8 @@ def test_a_marker_from_a_killed_run_is_named(solved, few_figures, tmp_path, monk
 
     monkeypatch.setattr(fcntl, "flock", flock)
     (marker := tmp_path / ".carma-lock").write_text("4194000\nanother-host\n")
-    try:
+    with pytest.raises(carma.InputError, match=re.escape(f"remove {marker}")):
         solved().save(tmp_path)
-    except carma.InputError as error:
-        assert f"remove {marker}" in str(error)
-        marker.unlink()
-        solved().save(tmp_path)
+    marker.unlink()
+    solved().save(tmp_path)
     assert carma.load_result(tmp_path).summary == solved().summary

@@ -17,10 +17,12 @@ TRIP = Trip(120.0, 6.4, 4.0, 16.0)
 
 @given(st.floats(0, 150), st.floats(0, 90), st.floats(0.01, 10))
 def test_the_forms_of_a_trips_cost_agree(departure, wait, minutes):
-    exact, (smooth, slope) = TRIP.cost(departure, wait), TRIP.smoothed_cost(departure, np.array(wait), minutes)
+    exact, (smooth, derivative) = TRIP.cost(departure, wait), TRIP.smoothed_cost(departure, np.array(wait), minutes)
     assert compiled_trip_cost(departure, wait, *TRIP[:4]) == exact
     assert -1e-9 <= smooth - exact <= (20 / 60 * minutes / 4 if abs(departure + wait - 120) < minutes else 0) + 1e-9
-    assert slope == pytest.approx((TRIP.smoothed_cost(departure, wait + 1e-7, minutes)[0] - smooth) / 1e-7, abs=1e-4)
+    assert derivative == pytest.approx(
+        (TRIP.smoothed_cost(departure, wait + 1e-7, minutes)[0] - smooth) / 1e-7, abs=1e-4
+    )
 
 
 @given(st.integers(0, 20), st.floats(0, 9))
@@ -42,14 +44,14 @@ def test_the_forms_of_a_payment_agree(payment, due):
     assert rules.mean_payments(outright, outright)[:, 5] == pytest.approx(due)
 
 
-def test_the_smoothed_road_is_the_exact_one_and_has_its_slopes():
+def test_the_smoothed_road_is_the_exact_one_and_has_its_derivatives():
     road = Game(carma.Scenario(road={"capacity_factors": [1, 0.8, 1.1], "queue_loss": 0.05})).road
     inflow = np.random.default_rng(0).uniform(0.02, 0.12, len(road.times))
     np.testing.assert_allclose(road.smoothed(road.backlogs(inflow, 1e-9), 1e-9).wait, road.waits(inflow)[0], atol=1e-6)
     backlog = road.backlogs(inflow, 0.1)
     steps = 1e-6 * np.eye(len(inflow))
     numerical = [(road.smoothed(backlog + h, 0.1).wait - road.smoothed(backlog - h, 0.1).wait) / 2e-6 for h in steps]
-    np.testing.assert_allclose(road.smoothed(backlog, 0.1).wait_slopes, np.transpose(numerical), atol=1e-4)
+    np.testing.assert_allclose(road.smoothed(backlog, 0.1).wait_derivatives, np.transpose(numerical), atol=1e-4)
 
 
 @pytest.mark.parametrize("level", [0.7, 6.0, 25.0])

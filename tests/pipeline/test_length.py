@@ -5,7 +5,7 @@ import pytest
 
 import carma_abm as carma
 from carma_abm.game.counted import Sum
-from carma_abm.simulation.luck import day_weights, without_luck
+from carma_abm.simulation.strata import day_weights, post_stratified
 from tests.helpers import preset
 
 VARYING = {"road.capacity_factors": [1, 0.7], "road.capacity_chances": [0.8, 0.2], "karma.decay": 0.1}
@@ -41,7 +41,7 @@ def test_each_kind_of_day_counts_by_its_chance():
     kinds, chances = np.repeat([0, 1], [30, 10]), np.array([0.5, 0.5])
     sums = np.ones((40, 1, len(Sum)))
     sums[:, 0, Sum.COST] = np.where(kinds, 9.0, 1.0)
-    assert without_luck(sums, kinds, chances)[:, 0, Sum.COST] == pytest.approx(5)
+    assert post_stratified(sums, kinds, chances)[:, 0, Sum.COST] == pytest.approx(5)
     assert day_weights(kinds, chances) @ sums[:, 0, Sum.COST] / 40 == pytest.approx(5)
     assert (day_weights(kinds[:33], chances) == 1).all()
 

@@ -8,12 +8,12 @@ import pytest
 from matplotlib.figure import Figure
 
 import carma_abm as carma
+from carma_abm.inputs.clock import clock_time
 from carma_abm.report.content import opening_of
 from carma_abm.report.figures import pictures
 from carma_abm.report.page import page_html
 from carma_abm.report.tables import sweep_table
 from carma_abm.report.words.units import percent
-from carma_abm.scenario.clock import clock_time
 from tests.helpers import ROOT, preset, said
 
 BRIEF = {"days": 100, "burn_in": 100, "replications": 1}

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import carma_abm as carma
 from carma_abm.cli.commands import _changes
 from carma_abm.dashboard.choices import Choices
-from carma_abm.scenario.clock import clock_time
-from carma_abm.scenario.fields import section_in
+from carma_abm.inputs.clock import clock_time
+from carma_abm.inputs.fields import section_in
 from carma_abm.studies.again import Again
 from carma_abm.studies.study import Plan, read_study
 

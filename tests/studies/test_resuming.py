@@ -9,8 +9,8 @@ import types
 import pytest
 
 import carma_abm as carma
-from carma_abm.behaviours.source import standalone_source
-from carma_abm.scenario.fingerprint import fingerprint
+from carma_abm.inputs.code.fingerprint import fingerprint
+from carma_abm.inputs.code.source import standalone_source
 from carma_abm.studies.study import Plan, read_study
 
 BEHAVIOUR = """import carma_abm, habits_of_mine
@@ -19,7 +19,7 @@ class Mine(carma_abm.BatchCommuters):
 """
 NOTEBOOK = """
 import carma_abm
-from carma_abm.scenario.fingerprint import fingerprint
+from carma_abm.inputs.code.fingerprint import fingerprint
 cell = '''
 NAMES = {{"office", "shift", "school", "visitors", "{name}"}}
 class Mine(carma_abm.BatchCommuters):

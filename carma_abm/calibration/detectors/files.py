@@ -24,12 +24,12 @@ from carma_abm.calibration.detectors import units
 from carma_abm.calibration.detectors.observed import EXPRESS, Observed
 from carma_abm.calibration.detectors.stamps import Moment, date_in_name, is_stamp, stamps_in
 from carma_abm.errors import InputError, listed
+from carma_abm.inputs.tables import cells
+from carma_abm.inputs.tables.column import Column
+from carma_abm.inputs.tables.selection import select
+from carma_abm.inputs.tables.sheet import NoRowsError, read_sheet
+from carma_abm.inputs.tables.times import minutes_of, read_arrivals
 from carma_abm.progress import bar
-from carma_abm.scenario.population import cells
-from carma_abm.scenario.population.arrivals import minutes_of, read_arrivals
-from carma_abm.scenario.population.column import Column
-from carma_abm.scenario.population.selection import select
-from carma_abm.scenario.population.sheet import NoRowsError, read_sheet
 
 _IN_OUR_WORDS = {
     "survey.": "observed.",

@@ -10,8 +10,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from carma_abm.calibration.detectors.units import Units
 from carma_abm.errors import suggest
-from carma_abm.scenario.fields import Minutes, Number, Positive, is_number, keyword
-from carma_abm.scenario.population.survey import Reading
+from carma_abm.inputs.fields import Minutes, Number, Positive, is_number, keyword
+from carma_abm.inputs.tables.reading import Reading
 
 WEEK = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 WEEKDAYS = tuple(range(calendar.SATURDAY))

@@ -12,8 +12,8 @@ from dateutil import parser
 
 from carma_abm.arrays import Floats
 from carma_abm.errors import listed
-from carma_abm.scenario.population.cells import comparable, text_of
-from carma_abm.scenario.population.column import Column
+from carma_abm.inputs.tables.cells import comparable, text_of
+from carma_abm.inputs.tables.column import Column
 
 _YEAR_LAST = re.compile(r"(?<![\d:./-])(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?![\d:])")
 _ZONE = re.compile(r"[ \[]+([A-Z]\w+/[\w/-]+)\]?$")

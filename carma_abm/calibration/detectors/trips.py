@@ -5,7 +5,7 @@ import polars as pl
 from carma_abm.calibration.detectors.files import Files, Notes, label
 from carma_abm.calibration.detectors.observed import Observed
 from carma_abm.errors import InputError, listed
-from carma_abm.scenario.population.sheet import TOTAL
+from carma_abm.inputs.tables.sheet import TOTAL
 
 _MOMENT = ["day", "time"]
 

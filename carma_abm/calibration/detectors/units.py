@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator
 
 from carma_abm.errors import InputError
-from carma_abm.scenario.fields import Section
+from carma_abm.inputs.fields import Section
 
 MINUTES_AND_SECONDS, PER_ROW = "mm:ss", "per row"
 _HOUR = r"(h|hr|hour)"

@@ -12,7 +12,7 @@ from carma_abm.calibration.detectors.faults import INCIDENT, incidents, with_fau
 from carma_abm.calibration.detectors.files import Files, Notes, read_files
 from carma_abm.calibration.detectors.observed import Observed
 from carma_abm.errors import InputError, listed
-from carma_abm.scenario.clock import clock_time
+from carma_abm.inputs.clock import clock_time
 
 _MUCH = 0.1  # of the readings, left out for faults
 

@@ -46,7 +46,10 @@ class _Planner:
         return logit(self.costs + self.cost_of_price * price, self.game.option_weights[:-1], width)[0]
 
     def evaluate(self, unknowns: Floats, temperature: float, places: Floats, near: object = None) -> Point:
-        (price, slope), chances = ramp(unknowns, min(temperature, 0.1)), self.choices(unknowns, temperature)[:, :-1]
+        (price, derivative), chances = (
+            ramp(unknowns, min(temperature, 0.1)),
+            self.choices(unknowns, temperature)[:, :-1],
+        )
         flow = self.mass[:, None] * chances
         sharp = flow * self.cost_of_price / (self.taste + temperature * self.game.scale)
         by_price = (np.diag(sharp.sum(axis=0)) - sharp.T @ chances) / places[:, None]
@@ -55,7 +58,7 @@ class _Planner:
             unknowns,
             temperature,
             residual,
-            by_price * slope + np.diag(1 - slope),
+            by_price * derivative + np.diag(1 - derivative),
             np.full(len(price), 0.5),
             stage=places,
         )

@@ -15,8 +15,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats, weighted_count
 from carma_abm.compiled import kernel
-from carma_abm.equilibrium.analytic.closed_form import Benchmark
-from carma_abm.equilibrium.analytic.levels import members_of, merged_levels
+from carma_abm.equilibrium.analytic.closed_form import Benchmark, members_of, merged_levels
 from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.cost import Trip
 from carma_abm.machine import one_blas_thread

@@ -16,7 +16,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.compiled import inlined, kernel
 from carma_abm.game.access import KARMA, NO_ACCESS, newcomers_chance, take_turns
 from carma_abm.game.cost import compiled_trip_cost
-from carma_abm.game.queue import next_queue
+from carma_abm.game.road import next_queue
 
 BLOCK = 256  # days that are worked on together
 

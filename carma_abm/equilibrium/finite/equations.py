@@ -16,11 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.finite.curve import Room, WinCurve, Wins
-from carma_abm.equilibrium.finite.fit import Corrections, fit_to, rationing_corners
+from carma_abm.equilibrium.finite.fit import Corrections, Room, WinCurve, Wins, fit_to, rationing_corners
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.proximal import Proximal
-from carma_abm.equilibrium.finite.windows import HOPELESS, Windows
 from carma_abm.equilibrium.menu import WAIT, Menu, Terms, plain_menu
 from carma_abm.equilibrium.offer import Offer, rationings_at
 from carma_abm.equilibrium.population import Demand, Population
@@ -32,11 +30,42 @@ from carma_abm.game.game import Game
 from carma_abm.game.grants import level_of
 from carma_abm.game.road import Queues
 from carma_abm.game.rules import WON
-from carma_abm.game.smoothing import Sloped, stacked
+from carma_abm.game.smoothing import Dual, stacked
 
+HOPELESS = 2e-5  # as a win chance
 MATCHING, BEATING, PAID = 2, 3, 4  # among an action's own prices: D[t, b], D[t, b + 1], and a price set by rivals
 _HEADROOM = 6  # more bids where rivals set the price. They cost nothing, and outbidding one credit at a time is slow.
 _BLUR = 2.0  # noise that a unit of temperature adds to demand, in places
+
+
+class Windows:
+    """Arrays are by action, in the order of intervals and then of bids."""
+
+    def __init__(self, lowest: Ints, highest: Ints) -> None:
+        self.lowest, self.highest = lowest, highest
+        bids = np.arange(highest.max() + 1)
+        self.interval, self.bid = np.nonzero((bids == 0) | (bids >= lowest[:, None]) & (bids <= highest[:, None]))
+        self.outbid = np.r_[self.bid[1:] > 0, False]  # whether the next action is a higher bid in the same interval
+        self._starts = np.flatnonzero(self.bid == 0)
+        self._ends = np.r_[self._starts[1:], len(self.bid)][self.interval]
+
+    def __len__(self) -> int:
+        return len(self.bid)
+
+    def at_least(self, values: Floats) -> Floats:
+        """For each action, the sum over those of its interval that bid as much or more."""
+        running = np.concatenate([0 * values[:1], values.cumsum(axis=0)])
+        return np.asarray(running[self._ends] - running[:-1])
+
+    def at_most(self) -> Floats:
+        """(A, A): 1 where the second action is in the first's interval, and bids as much or less."""
+        return np.tril(1.0 * (self.interval == self.interval[:, None]))
+
+    def spread_out(self, demand: Floats, bids: int) -> Floats:
+        """By interval and every bid below `bids`. A bid that is not on the menu has the demand of the next that is."""
+        table = np.zeros((len(self.lowest), bids))
+        table[self.interval, self.bid] = demand
+        return np.maximum.accumulate(table[:, ::-1], axis=1)[:, ::-1]
 
 
 @dataclass(frozen=True)
@@ -54,7 +83,7 @@ class _Bidding(NamedTuple):
     menu: Menu
     terms: Terms  # of payment
     prices: Floats  # those that rivals set, if they do
-    price_slopes: Floats  # in the demands
+    price_derivatives: Floats  # in the demands
     trust_radius: Floats  # of the demands
 
 
@@ -104,7 +133,7 @@ class FiniteEquations(Population):
         )
 
     def _market_prices(self, windows: Windows, demand: Floats, wins: Wins, room: Room) -> tuple[Floats, Floats]:
-        """A winner's mean payment where rivals set it, and its slopes in the demands:
+        """A winner's mean payment where rivals set it, and its derivatives in the demands:
 
         paid[b] = b - sum over j <= b of F(D[j]) / psi[b]
         """
@@ -113,11 +142,11 @@ class FiniteEquations(Population):
         summing = windows.at_most() * credits / win[:, None]
         below, outright, above = (self.curve.at(demand + shift, room)[0] for shift in (-nudge, 0, nudge))
         margin = summing @ outright
-        slopes = summing * (below - above) / (2 * nudge)
-        slopes[actions, actions] += margin / win * wins.by_matching
-        slopes[actions, actions + windows.outbid] += margin / win * wins.by_beating
+        derivatives = summing * (below - above) / (2 * nudge)
+        derivatives[actions, actions] += margin / win * wins.by_matching
+        derivatives[actions, actions + windows.outbid] += margin / win * wins.by_beating
         moves = (wins.chance > HOPELESS / 100) & (margin < windows.bid)
-        return (windows.bid - margin).clip(min=0), slopes * moves[:, None]
+        return (windows.bid - margin).clip(min=0), derivatives * moves[:, None]
 
     def _menu(self, windows: Windows, wait: Floats, level: float, wins: Wins, short_wait: float, weight: float) -> Menu:
         """Before any correction, and with grants alone as its `net`. Bids fade as they do in the mean field."""
@@ -128,14 +157,14 @@ class FiniteEquations(Population):
             self.auction + actions,
             self.auction + actions + windows.outbid,
         )
-        menu.win_slopes[:, MATCHING], menu.win_slopes[:, BEATING] = wins.by_matching, wins.by_beating
+        menu.win_derivatives[:, MATCHING], menu.win_derivatives[:, BEATING] = wins.by_matching, wins.by_beating
         fading = weight * ((windows.bid > 0) & ~game.winning_pays[t])
         wait = wait[t] + 1e-9 * short_wait
         menu.penalty[:] = fading * np.log1p(short_wait / wait)
-        menu.penalty_slopes[:, WAIT] = -fading * short_wait / (wait * (wait + short_wait))
+        menu.penalty_derivatives[:, WAIT] = -fading * short_wait / (wait * (wait + short_wait))
         if game.rules.follows_rivals:
             menu.price[:, PAID] = self.auction + len(t) + actions
-            menu.net_slopes[:, WON, PAID] = game.rules.marginal_tax - 1
+            menu.net_derivatives[:, WON, PAID] = game.rules.marginal_tax - 1
         return menu
 
     def _payment_terms(self, menu: Menu, paid: Floats, fit: Corrections) -> Terms:
@@ -150,22 +179,22 @@ class FiniteEquations(Population):
             rise = paid[..., WON] - chances @ np.arange(known)  # in the mean price, since the fit
             due[..., WON] = menu.bid
             net[..., WON] = (menu.net[:, WON] - (1 - rules.marginal_tax) * rise).clip(min=0) - menu.bid
-        return Terms(menu.win[None], menu.win_slopes[None], net, due, rebate)
+        return Terms(menu.win[None], menu.win_derivatives[None], net, due, rebate)
 
     def _bidding(self, unknowns: Floats, queues: Queues, temperature: float, stage: FiniteStage) -> _Bidding:
         game, windows = self.game, stage.windows
         level, rivals = np.exp(unknowns[self.intervals]), unknowns[self.auction :]
         prices: Floats = np.zeros(0)
-        price_slopes: Floats = np.zeros((0, len(rivals)))
+        price_derivatives: Floats = np.zeros((0, len(rivals)))
         if not game.has_auction:
             menu = plain_menu(game, np.arange(self.intervals), level, self.top)
-            return _Bidding(menu, Terms.shared(menu), prices, price_slopes, np.zeros(0))
+            return _Bidding(menu, Terms.shared(menu), prices, price_derivatives, np.zeros(0))
         room = self._room(stage.fit, temperature).at(windows.interval)
         wins = self.curve.wins(rivals, np.r_[rivals[1:], 0] * windows.outbid, room)
         wins = wins._replace(by_beating=wins.by_beating * windows.outbid)
         paid = game.rules.known_payments(windows.bid, np.inf)
         if game.rules.follows_rivals:
-            prices, price_slopes = self._market_prices(windows, rivals, wins, room)
+            prices, price_derivatives = self._market_prices(windows, rivals, wins, room)
             paid[WON] = prices
 
         softness = max(temperature, stage.proximal.weight if stage.proximal else 0)
@@ -175,7 +204,7 @@ class FiniteEquations(Population):
         terms = self._payment_terms(menu, paid, stage.fit)
         trust_radius = 2 * self.curve.spread * room.stretch + 0.6 * abs(rivals - room.full)
         return _Bidding(
-            menu._replace(net=terms.net[0], rebate=terms.rebate[0]), terms, prices, price_slopes, trust_radius
+            menu._replace(net=terms.net[0], rebate=terms.rebate[0]), terms, prices, price_derivatives, trust_radius
         )
 
     def _corrected(self, offer: Offer, payments: Terms, fit: Corrections) -> Offer:
@@ -184,9 +213,9 @@ class FiniteEquations(Population):
         odds = np.exp(fit.log_odds[:, t, b])
         total = 1 + (odds - 1) * menu.win
         win = odds * menu.win / total + fit.lot_chance[:, t, b]
-        slope = odds / total**2 * (abs(win - 0.5) <= 0.5 + 1e-12)
+        derivative = odds / total**2 * (abs(win - 0.5) <= 0.5 + 1e-12)
         terms = Terms.shared(menu).for_each(len(win), payments)
-        terms = terms._replace(win=win.clip(0, 1), win_slopes=slope[..., None] * menu.win_slopes)
+        terms = terms._replace(win=win.clip(0, 1), win_derivatives=derivative[..., None] * menu.win_derivatives)
         return offer._replace(terms=terms, extra_cost=fit.cost[:, t, b])
 
     def evaluate(self, unknowns: Floats, temperature: float, stage: FiniteStage, near: Demand | None) -> Point:
@@ -212,16 +241,16 @@ class FiniteEquations(Population):
         residual, jacobian = stacked(equations)
         if game.rules.follows_rivals:  # those prices are no unknowns: they follow the demands
             jacobian, by_paid = jacobian[:, : len(unknowns)].copy(), jacobian[:, len(unknowns) :]
-            jacobian[:, self.auction :] += by_paid @ bidding.price_slopes
+            jacobian[:, self.auction :] += by_paid @ bidding.price_derivatives
         trust_radius = np.r_[
             np.full(n, 0.5), max(0.3, 0.2 * abs(unknowns[n])), np.full(n * len(rationings), 0.3), bidding.trust_radius
         ]
         return Point(unknowns, temperature, residual, jacobian, trust_radius, demand, stage)
 
-    def _rivals_balance(self, demand: Demand, windows: Windows) -> Sloped:
+    def _rivals_balance(self, demand: Demand, windows: Windows) -> Dual:
         """D, less the rivals who do bid that much or more."""
         actions = np.arange(len(windows))
         rivals = self._rivals * windows.at_least(demand.use[BIDDERS, : len(windows)])
-        slopes = -self._rivals * windows.at_least(demand.use_slopes[BIDDERS, : len(windows)])
-        slopes[actions, self.auction + actions] += 1
-        return Sloped(demand.offer.prices[self.auction + actions] - rivals, slopes)
+        derivatives = -self._rivals * windows.at_least(demand.use_derivatives[BIDDERS, : len(windows)])
+        derivatives[actions, self.auction + actions] += 1
+        return Dual(demand.offer.prices[self.auction + actions] - rivals, derivatives)

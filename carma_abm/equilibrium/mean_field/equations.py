@@ -22,7 +22,7 @@ from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stacked import BIDDERS
 from carma_abm.game.access import FREE_PASS, KARMA, Auction
 from carma_abm.game.grants import level_of
-from carma_abm.game.smoothing import Sloped, stacked
+from carma_abm.game.smoothing import Dual, stacked
 
 _WIDE_ENOUGH = 1.02  # times the thinnest tie
 _SUBSIDY_UNIT = 0.001  # of c*
@@ -66,7 +66,7 @@ class Equations(Population):
 
     def _room(self, rationings: Sequence[Rationing]) -> Room:
         if before := [one for one in rationings if one.turn < KARMA]:
-            return Room(before[-1].clearing.slack, before[-1].clearing.slack_slope, before[-1].prices)
+            return Room(before[-1].clearing.slack, before[-1].clearing.slack_derivative, before[-1].prices)
         n = self.intervals
         return Room(self.game.road.fast_places / (self.game.fast_places or 1), np.zeros(n), np.full(n, n))
 
@@ -101,14 +101,14 @@ class Equations(Population):
         if game.has_auction:
             winners = (by_bid if menu is when_open else self.winners(demand, when_open)) * (-1 / game.karma_places)
             is_open = room.left > least_room
-            equations.append(winners.moved(np.maximum(room.left, least_room), room.prices, room.slope * is_open))
+            equations.append(winners.moved(np.maximum(room.left, least_room), room.prices, room.derivative * is_open))
         if stage.widened:
             equations.append(self._tie_balance(demand, stage))
         residual, jacobian = stacked(equations)
         with_slack = np.arange(first, len(unknowns))
         residual[with_slack] -= auction.slack
-        jacobian[:, first:] *= unit * auction.price_slope
-        jacobian[with_slack, with_slack] -= auction.slack_slope
+        jacobian[:, first:] *= unit * auction.price_derivative
+        jacobian[with_slack, with_slack] -= auction.slack_derivative
         return Point(unknowns, temperature, residual, jacobian, self._trust_radius(unknowns, stage), demand, stage)
 
     def _trust_radius(self, unknowns: Floats, stage: Stage) -> Floats:
@@ -120,8 +120,8 @@ class Equations(Population):
         radius[subsidies:] = np.maximum(1.0, 0.5 * unknowns[subsidies:])
         return radius
 
-    def _tie_balance(self, demand: Demand, stage: Stage) -> Sloped:
+    def _tie_balance(self, demand: Demand, stage: Stage) -> Dual:
         """As a logarithm, since a tie grows by a factor with each temperature of subsidy."""
         wanted, ties = _WIDE_ENOUGH * self.game.accesses[KARMA].thinnest, [len(BIDS) * t + TIE for t in stage.widened]
         tied = demand.use[BIDDERS, ties] + 0.01 * wanted
-        return Sloped(0.1 * np.log(tied / (1.01 * wanted)), 0.1 * demand.use_slopes[BIDDERS, ties] / tied[:, None])
+        return Dual(0.1 * np.log(tied / (1.01 * wanted)), 0.1 * demand.use_derivatives[BIDDERS, ties] / tied[:, None])

@@ -45,39 +45,39 @@ class Prices(NamedTuple):
 
 
 def _win_chances(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
-    """psi and its slope in theta, each (T, 3).
+    """psi and its derivative in theta, each (T, 3).
 
     A tie at a high price is worth its risk only if it nearly always wins, so demand moves in a thin part of each
     credit. The `ease` widens that part: psi = (1 - y) s / (y + (1 - y) s), with s = 1 + ease b.
     """
     stretch = 1.0 if stage.divisible else 1 + stage.ease * whole
     span = along + (1 - along) * stretch
-    win, slope = np.zeros((2, len(whole), len(BIDS)))
+    win, derivative = np.zeros((2, len(whole), len(BIDS)))
     at_threshold = np.arange(len(whole)), np.where(whole > 0, TIE, ZERO)
-    win[at_threshold], slope[at_threshold] = 1 - along / span, -stretch / span**2
+    win[at_threshold], derivative[at_threshold] = 1 - along / span, -stretch / span**2
     win[:, SURE] = 1.0
-    return win, slope
+    return win, derivative
 
 
 def _prior_weights(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
-    """Without g(w), and their slopes in theta. Each is (T, 3)."""
-    shift, shift_slope = along * along * (3 - 2 * along), 6 * along * (1 - along)
-    weight, slope = np.ones((len(whole), len(BIDS))), np.zeros((len(whole), len(BIDS)))
-    weight[:, TIE], slope[:, TIE] = (whole > 0) * (1 - shift), -shift_slope
+    """Without g(w), and their derivatives in theta. Each is (T, 3)."""
+    shift, shift_derivative = along * along * (3 - 2 * along), 6 * along * (1 - along)
+    weight, derivative = np.ones((len(whole), len(BIDS))), np.zeros((len(whole), len(BIDS)))
+    weight[:, TIE], derivative[:, TIE] = (whole > 0) * (1 - shift), -shift_derivative
     if not stage.divisible:
-        weight[:, SURE], slope[:, SURE] = shift, shift_slope
-    return weight, slope
+        weight[:, SURE], derivative[:, SURE] = shift, shift_derivative
+    return weight, derivative
 
 
 def _payments(game: Game, bid: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
-    """What is paid and its slope in theta, each (2, T, 3)."""
+    """What is paid and its derivative in theta, each (2, T, 3)."""
     whole = bid[:, TIE]
     if stage.divisible:
         paid = game.rules.known_payments(bid, np.inf)
-        slope = np.zeros(paid.shape)
-        slope[..., SURE] = paid[..., SURE] - paid[..., TIE]
-        paid[..., SURE] = paid[..., TIE] + along * slope[..., SURE]
-        return paid, slope
+        derivative = np.zeros(paid.shape)
+        derivative[..., SURE] = paid[..., SURE] - paid[..., TIE]
+        paid[..., SURE] = paid[..., TIE] + along * derivative[..., SURE]
+        return paid, derivative
     # The highest losing bid jumps as theta passes a whole number. A root on this steep stand-in is no equilibrium.
     losing = np.where(whole > 0, whole - 1 + np.minimum(along / _JUMP, 1), 0.0)[:, None]
     paid = game.rules.known_payments(bid, losing)
@@ -94,19 +94,19 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
     whole = np.minimum(prices.threshold, top + 1).astype(np.int64)
     along = np.minimum(prices.threshold - whole, 1)
     bid = np.stack([0 * whole, whole, whole + 1], axis=1)
-    win_slopes, penalty_slopes = np.zeros((2, n, len(BIDS), own_prices))
-    win, win_slopes[..., THRESHOLD] = _win_chances(whole, along, stage)
+    win_derivatives, penalty_derivatives = np.zeros((2, n, len(BIDS), own_prices))
+    win, win_derivatives[..., THRESHOLD] = _win_chances(whole, along, stage)
 
     # penalty = -log(weight g(w)) - subsidy
-    weight, weight_slope = _prior_weights(whole, along, stage)
+    weight, weight_derivative = _prior_weights(whole, along, stage)
     wait = np.where(game.winning_pays, 1e12, prices.wait)
     fade = np.ones(weight.shape)
     fade[:, TIE:] = (wait / (wait + short_wait))[:, None]
     offered = weight * fade > 0
     weight, fade = np.where(offered, weight, 1.0), np.where(offered, fade, 1.0)
     penalty = -np.log(weight * fade)
-    penalty_slopes[..., THRESHOLD] = -weight_slope / weight
-    penalty_slopes[:, TIE:, WAIT] = -short_wait / np.where(wait > 0, wait * (wait + short_wait), np.inf)[:, None]
+    penalty_derivatives[..., THRESHOLD] = -weight_derivative / weight
+    penalty_derivatives[:, TIE:, WAIT] = -short_wait / np.where(wait > 0, wait * (wait + short_wait), np.inf)[:, None]
     richest = np.where(offered, ANYONE, NOBODY)
     if stage.divisible:
         richest[:, TIE] = np.minimum(richest[:, TIE], whole)
@@ -116,16 +116,16 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
     if stage.widened:
         thin = list(stage.widened)
         penalty[thin, TIE] -= prices.subsidy
-        penalty_slopes[thin, TIE, SUBSIDY] = -1.0
+        penalty_derivatives[thin, TIE, SUBSIDY] = -1.0
         price[thin, TIE, SUBSIDY] = first + n + np.arange(len(thin))
 
     # net = grant - paid, by outcome
-    grant, grant_slope = grants_at(prices.level, game.weights, top)
-    classes, (paid, paid_slope) = game.grant_class[:, :n, None], _payments(game, bid, along, stage)
+    grant, grant_derivative = grants_at(prices.level, game.weights, top)
+    classes, (paid, paid_derivative) = game.grant_class[:, :n, None], _payments(game, bid, along, stage)
     due, net = game.rules.settlement(paid, grant[classes])
-    net_slopes = np.zeros((2, n, len(BIDS), own_prices))
-    net_slopes[..., LEVEL] = grant_slope[classes]
-    net_slopes[..., THRESHOLD] = -(1 - game.rules.marginal_tax) * paid_slope
+    net_derivatives = np.zeros((2, n, len(BIDS), own_prices))
+    net_derivatives[..., LEVEL] = grant_derivative[classes]
+    net_derivatives[..., THRESHOLD] = -(1 - game.rules.marginal_tax) * paid_derivative
 
     return Menu(
         interval=t.repeat(len(BIDS)),
@@ -134,12 +134,12 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
         richest=richest.ravel(),
         penalty=penalty.ravel(),
         price=price.reshape(actions, own_prices),
-        penalty_slopes=penalty_slopes.reshape(actions, own_prices),
+        penalty_derivatives=penalty_derivatives.reshape(actions, own_prices),
         money=np.zeros(actions),
-        money_slopes=np.zeros((actions, own_prices)),
-        net_slopes=net_slopes.reshape(2, actions, own_prices).swapaxes(0, 1).copy(),
+        money_derivatives=np.zeros((actions, own_prices)),
+        net_derivatives=net_derivatives.reshape(2, actions, own_prices).swapaxes(0, 1).copy(),
         win=win.ravel(),
-        win_slopes=win_slopes.reshape(actions, own_prices),
+        win_derivatives=win_derivatives.reshape(actions, own_prices),
         net=net.reshape(2, actions).T.copy(),
         due=due.reshape(2, actions).T.copy(),
         rebate=np.zeros((actions, 0)),
@@ -150,8 +150,8 @@ class Room(NamedTuple):
     """The share of the lane's most places that is left when the auction's turn comes, by interval."""
 
     left: Floats
-    slope: Floats
-    prices: Ints  # that the slope is in
+    derivative: Floats
+    prices: Ints  # that the derivative is in
 
 
 def partly_closed(menu: Menu, room: Room, least_room: float) -> Menu:
@@ -160,15 +160,15 @@ def partly_closed(menu: Menu, room: Room, least_room: float) -> Menu:
     Bids fade with g too, so that a threshold stays finite where no place is ever left.
     """
     open_ = np.minimum(room.left / least_room, 1)[menu.interval]
-    slope = np.where(open_ < 1, room.slope[menu.interval] / least_room, 0.0)
+    derivative = np.where(open_ < 1, room.derivative[menu.interval] / least_room, 0.0)
     menu, bids = widened(menu, menu.price.shape[1] + 1), menu.bid > 0
     menu.price[:, -1] = room.prices[menu.interval]
-    win_slopes = menu.win_slopes * open_[:, None]
-    win_slopes[:, -1] = menu.win * slope
-    menu.penalty_slopes[:, -1] = -slope / (open_ + 1e-12) * bids
+    win_derivatives = menu.win_derivatives * open_[:, None]
+    win_derivatives[:, -1] = menu.win * derivative
+    menu.penalty_derivatives[:, -1] = -derivative / (open_ + 1e-12) * bids
     return menu._replace(
         win=menu.win * open_,
-        win_slopes=win_slopes,
+        win_derivatives=win_derivatives,
         penalty=menu.penalty - bids * np.log(open_ + 1e-12),
         richest=np.where(bids & (open_ <= 0), NOBODY, menu.richest),
     )

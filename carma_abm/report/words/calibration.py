@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from carma_abm.errors import listed
+from carma_abm.inputs.clock import clock_time
 from carma_abm.labels import figure
 from carma_abm.report.words.answer import verdict
 from carma_abm.report.words.units import amount_of, counted, joined, money, number, rounded
 from carma_abm.results.data import RunData
-from carma_abm.scenario.clock import clock_time
 
 _MOST_FAULTS = 12
 _SUBJECTS = {

@@ -6,12 +6,12 @@ from typing import Any
 import polars as pl
 
 from carma_abm.errors import listed
+from carma_abm.inputs.clock import clock_time
 from carma_abm.labels import Groups
 from carma_abm.report.words.answer import verdict, winners
 from carma_abm.report.words.units import amount_of, counted, joined, minutes
 from carma_abm.results.compare import margin_of
 from carma_abm.results.data import RunData, value_text
-from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import LEARNERS
 

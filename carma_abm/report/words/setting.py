@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from carma_abm.errors import listed
+from carma_abm.inputs.clock import clock_time
+from carma_abm.inputs.code.loader import own_class
 from carma_abm.labels import figure, shortened
 from carma_abm.report.words.units import counted, joined, money, percent
 from carma_abm.results.data import RunData
-from carma_abm.scenario.classes import own_class
-from carma_abm.scenario.clock import clock_time
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import FINITE, LEARNERS
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from carma_abm.errors import InputError
-from carma_abm.scenario.fields import M, validated
+from carma_abm.inputs.fields import M, validated
 from carma_abm.scenario.population.binning import Binned, types_of
 from carma_abm.scenario.population.rows import Rows, read_rows, whole_total, with_penalties
 from carma_abm.scenario.population.step import default_step

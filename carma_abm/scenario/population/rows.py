@@ -11,13 +11,13 @@ import numpy as np
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError, listed
-from carma_abm.scenario.clock import clock_time
-from carma_abm.scenario.population import cells
-from carma_abm.scenario.population.arrivals import midnight_doubts, read_arrivals, read_durations
-from carma_abm.scenario.population.column import Column
-from carma_abm.scenario.population.header import PERCENT, unit_words
-from carma_abm.scenario.population.selection import select
-from carma_abm.scenario.population.sheet import read_sheet
+from carma_abm.inputs.clock import clock_time
+from carma_abm.inputs.tables import cells
+from carma_abm.inputs.tables.column import Column
+from carma_abm.inputs.tables.header import PERCENT, unit_words
+from carma_abm.inputs.tables.selection import select
+from carma_abm.inputs.tables.sheet import read_sheet
+from carma_abm.inputs.tables.times import midnight_doubts, read_arrivals, read_durations
 from carma_abm.scenario.population.survey import COLUMNS, PENALTIES, TRAITS, Survey
 from carma_abm.scenario.sections import LEAST_TRAVEL, CommuterType, Penalties
 

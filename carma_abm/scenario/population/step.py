@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from carma_abm.scenario.fields import is_number
+from carma_abm.inputs.fields import is_number
 from carma_abm.scenario.population.rows import Rows
 from carma_abm.scenario.sections import ScenarioKeys, Time
 

@@ -19,8 +19,8 @@ from carma_abm.results.compare import margin_of, verdict_on
 from carma_abm.results.data import RANGES, sources
 from carma_abm.results.measures import HEADLINES, OF_AN_OUTCOME, OF_THE_GAIN, Measure
 from carma_abm.results.outcome import Json
+from carma_abm.scenario.load import upgraded_scenario
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.upgrade import upgraded_scenario
 from carma_abm.version import FORMAT
 
 Frames = dict[str, pl.DataFrame]

@@ -1,4 +1,4 @@
-"""The kinds of population file. Each is told from its content, whatever its name ends in."""
+"""The kinds of file. Each is told from its content, whatever its name ends in."""
 
 import csv
 import functools
@@ -16,11 +16,10 @@ from typing import IO
 from carma_abm import limits
 from carma_abm.errors import InputError
 from carma_abm.files.text import decode, read_bytes
+from carma_abm.inputs.tables.header import HEADER_WITHIN, Grid, Row, find_header
+from carma_abm.inputs.tables.reading import Reading
+from carma_abm.inputs.tables.workbook import workbook_grids
 from carma_abm.machine import check_memory, use_polars
-from carma_abm.scenario.population.grid import Grid
-from carma_abm.scenario.population.header import HEADER_WITHIN, Row, find_header
-from carma_abm.scenario.population.survey import Reading
-from carma_abm.scenario.population.workbook import workbook_grids
 
 
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
@@ -34,7 +33,7 @@ def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
         raise InputError(f"{path}: row {number + 1}: cannot be split into cells ({error}); check its quotes") from None
 
 
-def _text_grid(path: Path, content: bytes, survey: Reading) -> Grid:
+def _text_grid(path: Path, content: bytes, reading: Reading) -> Grid:
     text = decode(content, path)
     limits.check(text.count("\n") - HEADER_WITHIN, limits.POPULATION_ROWS, str(path), "rows")
     lines = text[:1_000_000].split("\n")[:HEADER_WITHIN]
@@ -42,7 +41,7 @@ def _text_grid(path: Path, content: bytes, survey: Reading) -> Grid:
     def merit(mark: str) -> tuple[int, float]:
         opening = [(number, line.replace('"', "").split(mark)) for number, line in enumerate(lines)]
         widths = [len(cells) for _, cells in opening if any(cells)]
-        return find_header(opening, survey).score(survey), statistics.median_low(widths or [0])
+        return find_header(opening, reading).score(reading), statistics.median_low(widths or [0])
 
     delimiter = max(",;\t|", key=merit)
     return Grid(functools.partial(_text_rows, path, text, delimiter), delimiter=delimiter)
@@ -82,11 +81,11 @@ def _unpacked(path: Path, content: bytes) -> bytes:
     return content
 
 
-def grids_of(path: Path, survey: Reading) -> list[Grid]:
+def grids_of(path: Path, reading: Reading) -> list[Grid]:
     content = _unpacked(path, read_bytes(path, limits.POPULATION_BYTES))
     check_memory(12 * len(content), str(path))
     if content.startswith(b"PAR1"):
         return [_parquet_grid(path, content)]
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return workbook_grids(path, content)
-    return [_text_grid(path, content, survey)]
+    return [_text_grid(path, content, reading)]

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Flags, Floats
-from carma_abm.scenario.clock import clock_time, to_minutes
-from carma_abm.scenario.population.cells import ClockNumber, comparable, leave_out, looks_missing, number, text_of
-from carma_abm.scenario.population.column import Column
-from carma_abm.scenario.population.header import TIME_UNITS, unit_words
-from carma_abm.scenario.population.survey import PERIODS_EXAMPLE, Periods
+from carma_abm.inputs.clock import clock_time, to_minutes
+from carma_abm.inputs.tables.cells import ClockNumber, comparable, leave_out, looks_missing, number, text_of
+from carma_abm.inputs.tables.column import Column
+from carma_abm.inputs.tables.header import TIME_UNITS, unit_words
+from carma_abm.inputs.tables.reading import PERIODS_EXAMPLE, Periods
 
 _MINUTES_IN = {"minutes": 1, "hours": 60, "seconds": 1 / 60, "days": 1440}
 _DATE = re.compile(r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}),?[ T]|^'|(?<=\d)(Z| ?Uhr|[-+]\d\d:?\d\d)$")

@@ -1,14 +1,14 @@
-"""Finding the header, which may have two rows, and telling what each column holds and in what unit."""
+"""Rows of cells, from whatever kind of file: finding the header, and what each column holds in what unit."""
 
 import functools
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from carma_abm.scenario.population.cells import text_of, tidy
-from carma_abm.scenario.population.survey import COLUMNS, Reading
+from carma_abm.inputs.tables.cells import text_of, tidy
+from carma_abm.inputs.tables.reading import Reading
 
 HEADER_WITHIN = 50  # rows
 TIME_UNITS = {
@@ -35,7 +35,7 @@ _ROAD_UNITS = (
     "vehicles",
     "vph",
 )
-_NAMES = {name.replace("_", ""): name for name in COLUMNS} | {
+_NAMES = {name.replace("_", ""): name for name in ("desired_arrival", "urgent_chance", "discount")} | {
     "valueoftime": "vot",
     "desiredarrivaltime": "desired_arrival",
     "voturgent": "urgent_vot",
@@ -99,6 +99,11 @@ class Header:
     titles: list[str]
     spellings: list[list[str]]  # by column, the ways to read its title, the best first
 
+    @property
+    def named(self) -> int:
+        """The number of columns up to the last that has a title."""
+        return max(place for place, title in enumerate(self.titles) if title) + 1
+
     def find(self, title: str | int) -> list[int]:
         """The columns that a name or a position picks. Case, spacing and units count only to tell two apart."""
         if isinstance(title, int):
@@ -110,11 +115,11 @@ class Header:
                 return found
         return []
 
-    def places(self, survey: Reading) -> dict[str, list[int]]:
+    def places(self, reading: Reading) -> dict[str, list[int]]:
         """The columns that could hold each of ours."""
-        stated = {name: self.find(title) for name, title in survey.columns.items()}
+        stated = {name: self.find(title) for name, title in reading.columns.items()}
         taken, first, second = set(itertools.chain(*stated.values())), dict[str, list[int]](), dict[str, list[int]]()
-        usual, others = _vocabulary(survey.names)
+        usual, others = _vocabulary(reading.names)
         for place, spellings in enumerate(self.spellings):
             known = next((bare for bare in map(_bare, spellings) if bare in usual or bare in others), None)
             if known and place not in taken:
@@ -122,8 +127,8 @@ class Header:
                 found.setdefault(names[known], []).append(place)
         return {name: places for name, places in (second | first | stated).items() if places}
 
-    def score(self, survey: Reading) -> int:
-        return len(self.places(survey)) + sum(bool(self.find(title)) for title in survey.keep)
+    def score(self, reading: Reading) -> int:
+        return len(self.places(reading)) + sum(bool(self.find(title)) for title in reading.keep)
 
 
 def _stacked(upper: Row, lower: Row) -> Header:
@@ -166,14 +171,25 @@ def _by_position(opening: Sequence[Row]) -> Header:
     return Header(0, last, titles, [[str(place + 1), title] for place, title in enumerate(titles)])
 
 
-def find_header(opening: Sequence[Row], survey: Reading) -> Header:
+def find_header(opening: Sequence[Row], reading: Reading) -> Header:
     """Among the first rows, the one that names the most columns; if none names any, the fullest."""
-    if survey.by_position:
+    if reading.by_position:
         return _by_position(opening)
 
     def merit(candidate: tuple[Header, int]) -> tuple[int, int, int]:
         header, rank = candidate
-        score = header.score(survey)
+        score = header.score(reading)
         return score, rank if score else -abs(rank), 0 if score else sum(map(bool, header.titles))
 
     return max(_candidates(opening), key=merit, default=(Header(0, 0, [], []), 0))[0]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A text file, a Parquet file or one sheet of a workbook."""
+
+    rows: Callable[[], Iterator[Row]]
+    name: str = ""
+    hidden: bool = False
+    delimiter: str = ""
+    caveat: str = ""  # what its reader cannot see

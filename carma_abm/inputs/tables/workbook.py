@@ -14,9 +14,8 @@ from typing import Any
 
 from carma_abm import limits
 from carma_abm.errors import InputError
-from carma_abm.scenario.population.cells import Broken, ClockNumber, Percentage
-from carma_abm.scenario.population.grid import Grid
-from carma_abm.scenario.population.header import Row
+from carma_abm.inputs.tables.cells import Broken, ClockNumber, Percentage
+from carma_abm.inputs.tables.header import Grid, Row
 
 _MERGED = re.compile(rb"""mergeCell ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _NO_STORED_VALUE = re.compile(

@@ -8,11 +8,11 @@ import numpy as np
 
 from carma_abm.arrays import Flags
 from carma_abm.errors import listed
-from carma_abm.scenario.population.arrivals import read_arrivals
-from carma_abm.scenario.population.cells import Broken, comparable, decimal_marks, is_not_available, number, text_of
-from carma_abm.scenario.population.column import Column
-from carma_abm.scenario.population.sheet import TOTAL, NoRowsError, Sheet
-from carma_abm.scenario.population.survey import Reading, Span
+from carma_abm.inputs.tables.cells import Broken, comparable, decimal_marks, is_not_available, number, text_of
+from carma_abm.inputs.tables.column import Column
+from carma_abm.inputs.tables.reading import Reading, Span
+from carma_abm.inputs.tables.sheet import TOTAL, NoRowsError, Sheet
+from carma_abm.inputs.tables.times import read_arrivals
 
 
 def _among(column: Column, values: Sequence[Any]) -> Flags:
@@ -31,19 +31,19 @@ def _totals(sheet: Sheet, kept: Flags) -> Flags:
     return last & False
 
 
-def _within(column: Column, span: Span, survey: Reading, candidates: Flags) -> Flags:
+def _within(column: Column, span: Span, reading: Reading, candidates: Flags) -> Flags:
     """An empty cell, or a missing code, is in no range."""
     filled = (
         candidates
         & ~column.where(lambda cell: cell is None or is_not_available(cell))
-        & ~_among(column, survey.missing)
+        & ~_among(column, reading.missing)
     )
     inside = np.zeros(len(filled), bool)
     if filled.any():
         cells = column.only(filled)
-        mark = survey.decimal_mark or min(decimal_marks(cells.distinct), default=None)
+        mark = reading.decimal_mark or min(decimal_marks(cells.distinct), default=None)
         values = (
-            read_arrivals(cells, survey.time_unit, mark, [])
+            read_arrivals(cells, reading.time_unit, mark, [])
             if span.of_times
             else cells.values(lambda cell: number(cell, mark))
         )
@@ -51,7 +51,7 @@ def _within(column: Column, span: Span, survey: Reading, candidates: Flags) -> F
     return inside
 
 
-def select(sheet: Sheet, survey: Reading, doubts: list[str]) -> tuple[dict[str, Column], str]:
+def select(sheet: Sheet, reading: Reading, doubts: list[str]) -> tuple[dict[str, Column], str]:
     """The columns of the kept rows, and a sentence on what was left out. Each row counts under its first reason."""
     some = next(iter(sheet.columns.values()))
     asides = sheet.asides | _totals(sheet, ~sheet.asides)
@@ -62,13 +62,15 @@ def select(sheet: Sheet, survey: Reading, doubts: list[str]) -> tuple[dict[str, 
         reasons[reason] = int((kept & rows).sum())
         kept[rows] = False
 
-    for title, column in sorted(sheet.filters.items(), key=lambda item: isinstance(survey.keep[item[0]], Span)):
-        wanted, present = survey.keep[title], set(map(comparable, column.distinct))
+    for title, column in sorted(sheet.filters.items(), key=lambda item: isinstance(reading.keep[item[0]], Span)):
+        wanted, present = reading.keep[title], set(map(comparable, column.distinct))
         if isinstance(wanted, Span):  # last, so that only rows which are still kept need be readable
-            leave_out(~_within(column, wanted, survey, kept), f"whose {title} is not {wanted}")
+            leave_out(~_within(column, wanted, reading, kept), f"whose {title} is not {wanted}")
             continue
         matches = _among(column, wanted)
-        broken = kept & column.where(lambda cell: isinstance(cell, Broken)) & ~matches & ~_among(column, survey.missing)
+        broken = (
+            kept & column.where(lambda cell: isinstance(cell, Broken)) & ~matches & ~_among(column, reading.missing)
+        )
         if broken.any():
             column.only(broken).values(float)
         if absent := [value for value in wanted if comparable(value) not in present]:
@@ -78,10 +80,10 @@ def select(sheet: Sheet, survey: Reading, doubts: list[str]) -> tuple[dict[str, 
                 raise NoRowsError(f"{column.path}: {said}")
             doubts.append(f"{said}.")
         leave_out(~matches, f"whose {title} is not {' or '.join(map(text_of, wanted))}")
-    for name, column in sheet.columns.items() if survey.missing else ():
+    for name, column in sheet.columns.items() if reading.missing else ():
         if column.title and name != "id":
-            leave_out(_among(column, survey.missing), f"with a missing code in {column.title}")
-    if survey.table == "survey" and (counts := sheet.columns.get("count")) and counts.title:
+            leave_out(_among(column, reading.missing), f"with a missing code in {column.title}")
+    if reading.table == "survey" and (counts := sheet.columns.get("count")) and counts.title:
         leave_out(blank := kept & counts.where(lambda cell: cell is None), f"with an empty {counts.title}")
         if blank.any():
             doubts.append(

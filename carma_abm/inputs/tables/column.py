@@ -1,4 +1,4 @@
-"""One column of a population file. Each distinct cell is held, and read, once."""
+"""One column of a table. Each distinct cell is held, and read, once."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -9,14 +9,14 @@ import numpy as np
 
 from carma_abm.arrays import Flags, Floats, Ints
 from carma_abm.errors import InputError
-from carma_abm.scenario.population.cells import Broken, leave_out, looks_missing, tidy
+from carma_abm.inputs.tables.cells import Broken, leave_out, looks_missing, tidy
 
 
 @dataclass(frozen=True)
 class Column:
     path: Path
     label: str  # for messages
-    title: str  # as in the file; empty if the value is from survey.defaults
+    title: str  # as in the file; empty if the value is from reading.defaults
     rows: Ints  # (R,) numbers, as a spreadsheet shows them
     distinct: list[Any]  # tidied, in the order in which they first appear
     which: Ints  # (R,) each row's cell among them

@@ -10,8 +10,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from carma_abm import limits
 from carma_abm.errors import InputError, suggest
-from carma_abm.scenario.classes import class_name
-from carma_abm.scenario.clock import to_minutes
+from carma_abm.inputs.clock import to_minutes
+from carma_abm.inputs.code.loader import class_name
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -1,12 +1,12 @@
-"""The columns that a population is read from: in which sheet, under which header, and in which rows."""
+"""The columns that are wanted from a file: in which sheet, under which header, and in which rows."""
 
 import difflib
+import functools
 import itertools
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,11 @@ import numpy as np
 
 from carma_abm.arrays import Flags
 from carma_abm.errors import InputError, listed, suggest
-from carma_abm.scenario.population.cells import Broken, text_of, tidy
-from carma_abm.scenario.population.column import Column
-from carma_abm.scenario.population.formats import grids_of
-from carma_abm.scenario.population.grid import Grid
-from carma_abm.scenario.population.header import HEADER_WITHIN, Header, find_header
-from carma_abm.scenario.population.survey import Reading
+from carma_abm.inputs.tables.cells import Broken, text_of, tidy
+from carma_abm.inputs.tables.column import Column
+from carma_abm.inputs.tables.formats import grids_of
+from carma_abm.inputs.tables.header import HEADER_WITHIN, Grid, Header, Row, find_header
+from carma_abm.inputs.tables.reading import Reading
 
 _LIKELY = {  # for a suggestion only
     "desired_arrival": r"arr|^tet$|end.?time|start|time",
@@ -38,7 +37,7 @@ class NoRowsError(InputError):
 class Sheet:
     grid: Grid
     columns: dict[str, Column]  # by our name
-    filters: dict[str, Column]  # by their key in survey.keep
+    filters: dict[str, Column]  # by their key in reading.keep
     asides: Flags  # the rows that are notes, totals, or the header over again
     unused: list[str]
     named: bool  # whether it is one of several
@@ -56,23 +55,23 @@ def _is_blank(cells: Iterable[Any]) -> bool:
     return all(cell is None or (isinstance(cell, str) and not cell.strip()) for cell in cells)
 
 
-def _lacking(header: Header, survey: Reading) -> list[str]:
-    return survey.lacking(header.places(survey).keys() | survey.defaults.keys())
+def _lacking(header: Header, reading: Reading) -> list[str]:
+    return reading.lacking(header.places(reading).keys() | reading.defaults.keys())
 
 
-def _pick(path: Path, grids: Sequence[Grid], survey: Reading) -> tuple[Grid, Header]:
+def _pick(path: Path, grids: Sequence[Grid], reading: Reading) -> tuple[Grid, Header]:
     names = [grid.name for grid in grids if grid.name]
-    if survey.sheet is None or not names:
+    if reading.sheet is None or not names:
         candidates = [grid for grid in grids if not grid.hidden]
-    elif not (candidates := [grid for grid in grids if tidy(grid.name.casefold()) == tidy(survey.sheet.casefold())]):
-        raise InputError(f"{path}: survey.sheet: there is no sheet {survey.sheet!r}; {suggest(survey.sheet, names)}")
+    elif not (candidates := [grid for grid in grids if tidy(grid.name.casefold()) == tidy(reading.sheet.casefold())]):
+        raise InputError(f"{path}: survey.sheet: there is no sheet {reading.sheet!r}; {suggest(reading.sheet, names)}")
     found = []
     for grid in candidates:
         opening = list(itertools.islice(grid.rows(), 2 * HEADER_WITHIN))
-        header = find_header(opening[:HEADER_WITHIN], survey)
+        header = find_header(opening[:HEADER_WITHIN], reading)
         filled = any(number > header.last and not _is_blank(cells) for number, cells in opening)
-        complete = header.places(survey) and not set(survey.lacking(())) & set(_lacking(header, survey))
-        found.append(((bool(complete), filled, header.score(survey)), grid, header))
+        complete = header.places(reading) and not set(reading.lacking(())) & set(_lacking(header, reading))
+        found.append(((bool(complete), filled, header.score(reading)), grid, header))
     if len(both := [grid.name for merit, grid, _ in found if all(merit)]) > 1:
         raise InputError(
             f"{path}: sheets {listed(map(repr, both))} each look like a population; "
@@ -83,10 +82,10 @@ def _pick(path: Path, grids: Sequence[Grid], survey: Reading) -> tuple[Grid, Hea
     return max(found, key=lambda entry: entry[0])[1:]
 
 
-def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], survey: Reading) -> str:
+def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], reading: Reading) -> str:
     columns, defaults = (
-        {name: title for name, title in survey.columns.items() if "#" not in name},
-        dict(survey.defaults),
+        {name: title for name, title in reading.columns.items() if "#" not in name},
+        dict(reading.defaults),
     )
     for name in lacking:
         patterns = _LIKELY.get(name, "$^").split("|")
@@ -95,23 +94,23 @@ def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], survey: Reading
             columns[name] = guess or "YOUR_COLUMN"
         else:
             defaults[name] = 1
-    written = partial(json.dumps, ensure_ascii=False, default=str)
+    written = functools.partial(json.dumps, ensure_ascii=False, default=str)
     lines = [
         f"{key} = {{ {', '.join(f'{name} = {written(value)}' for name, value in table.items())} }}"
         for key, table in (("columns", columns), ("defaults", defaults))
         if table
     ]
-    return "\n".join([f"[{survey.table}]", *lines])
+    return "\n".join([f"[{reading.table}]", *lines])
 
 
-def _places(path: Path, header: Header, survey: Reading) -> tuple[dict[str, int], dict[str, int]]:
+def _places(path: Path, header: Header, reading: Reading) -> tuple[dict[str, int], dict[str, int]]:
     """Of our columns, and of those that survey.keep names."""
-    titles, places = [title for title in header.titles if title], header.places(survey)
+    titles, places = [title for title in header.titles if title], header.places(reading)
     if not titles:
         raise InputError(f"{path}: no header found in the first {HEADER_WITHIN} rows; add a row that names the columns")
-    filters = {title: header.find(title) or places.get(title, []) for title in survey.keep}
+    filters = {title: header.find(title) or places.get(title, []) for title in reading.keep}
     for key, stated in (
-        ("columns", {title: header.find(title) for title in survey.columns.values()}),
+        ("columns", {title: header.find(title) for title in reading.columns.values()}),
         ("keep", filters),
     ):
         for title in (title for title, found in stated.items() if not found):
@@ -119,13 +118,13 @@ def _places(path: Path, header: Header, survey: Reading) -> tuple[dict[str, int]
     for name, found in (*places.items(), *filters.items()):
         if len(found) > 1:
             raise InputError(f"{path}: row {header.last}: two columns are named {name}; rename or remove one")
-    if lacking := _lacking(header, survey):
+    if lacking := _lacking(header, reading):
         spare = [title for place, title in enumerate(header.titles) if title and [place] not in places.values()]
         near = _near_miss(lacking[0], spare)
         raise InputError(
             f"{path}: there is no column {' or '.join(lacking)}{f'; rename {near!r}' if near else ''}. The file has "
             f"{listed(titles, 60)}. To read it as it is, add lines like these to the scenario, and check the names:\n"
-            + _lines_to_add(lacking, spare, survey)
+            + _lines_to_add(lacking, spare, reading)
         )
     return {name: found[0] for name, found in places.items()}, {title: found[0] for title, found in filters.items()}
 
@@ -141,38 +140,49 @@ def _is_aside(cells: Sequence[Any], header: Header, arrival: int) -> bool:
     return sentence or bool(TOTAL.fullmatch(texts[0]))
 
 
-def read_sheet(path: Path, survey: Reading) -> Sheet:
-    grids = grids_of(path, survey)
-    grid, header = _pick(path, grids, survey)
-    places, filters = _places(path, header, survey)
-    held: dict[int, list[Any]] = {place: [] for place in (*places.values(), *filters.values())}
-    named = max(place for place, title in enumerate(header.titles) if title) + 1
-    width, arrival = named if grid.delimiter == "," else len(header.titles), places.get(survey.time_column)
-    numbers, asides, seen, timed = [], [], dict[Any, Any](), set[str]()
-    has_edge = grid.delimiter and not survey.by_position
+def _refuse_data_above(path: Path, grid: Grid, header: Header, used: Collection[int]) -> None:
+    for row, cells in itertools.takewhile(lambda numbered: numbered[0] < header.first, grid.rows()):
+        ours = [cells[place] for place in used] if len(cells) >= header.named else [None]
+        is_full = not any(_is_blank([cell]) for cell in ours)
+        if is_full and any(re.fullmatch(r"[\d.,: ]+", str(cell)) for cell in ours):
+            raise InputError(
+                f"{path}: row {row}: this looks like data above the header in row {header.first}; move it below"
+            )
+
+
+def _body(path: Path, grid: Grid, header: Header, times: int | None, has_edge: bool) -> Iterator[tuple[Row, bool]]:
+    """The filled rows under the header, each with whether it is an aside. `times` is the place of that column."""
+    width = header.named if grid.delimiter == "," else len(header.titles)
+    starts_with_digit = re.compile(r"\W*\d").match
     for row, cells in grid.rows():
-        if row < header.first:
-            used = [cells[place] for place in held] if len(cells) >= named else [None]
-            if not any(_is_blank([c]) for c in used) and any(re.fullmatch(r"[\d.,: ]+", str(c)) for c in used):
-                raise InputError(
-                    f"{path}: row {row}: this looks like data above the header in row {header.first}; move it below"
-                )
         if row <= header.last or _is_blank(cells if grid.delimiter else cells[:width]):
             continue
-        if arrival is not None and (time := str(cells[arrival]) if arrival < len(cells) else "") not in timed:
-            if re.match(r"\W*\d", time):
-                timed.add(time)
-            elif _is_aside(cells, header, arrival):
-                asides.append(row)
-        if has_edge and len(cells) > width and not _is_blank(cells[width:]) and asides[-1:] != [row]:
+        is_aside = False
+        if times is not None and not starts_with_digit(str(cells[times]) if times < len(cells) else ""):
+            is_aside = _is_aside(cells, header, times)
+        if has_edge and len(cells) > width and not is_aside and not _is_blank(cells[width:]):
             raise InputError(
                 f"{path}: row {row}, column {width + 1}: more cells than the header has; "
                 f'name that column, or put quotes round values that hold a "{grid.delimiter}"'
             )
+        yield (row, cells), is_aside
+
+
+def read_sheet(path: Path, reading: Reading) -> Sheet:
+    grids = grids_of(path, reading)
+    grid, header = _pick(path, grids, reading)
+    places, filters = _places(path, header, reading)
+    held: dict[int, list[Any]] = {place: [] for place in (*places.values(), *filters.values())}
+    _refuse_data_above(path, grid, header, held)
+
+    has_edge = bool(grid.delimiter) and not reading.by_position
+    numbers, asides, texts = [], [], dict[Any, Any]()  # repeated text is stored once
+    for (row, cells), is_aside in _body(path, grid, header, places.get(reading.time_column), has_edge):
         numbers.append(row)
+        asides.append(is_aside)
         for place, column in held.items():
             cell = cells[place] if place < len(cells) else None
-            column.append(seen.setdefault(cell, cell) if grid.delimiter else cell)  # repeated text is stored once
+            column.append(texts.setdefault(cell, cell) if grid.delimiter else cell)
     if not numbers:
         raise NoRowsError(f"{path}: there are no rows under the header; add one per commuter or group")
     rows = np.array(numbers)
@@ -180,9 +190,9 @@ def read_sheet(path: Path, survey: Reading) -> Sheet:
     def column_at(place: int, label: str) -> Column:
         return Column.of(path, label, header.titles[place], rows, held[place])
 
-    labels = {name: f"{title} ({name.partition('#')[0]})" for name, title in survey.columns.items() if title != name}
-    columns = {name: Column(path, name, "", rows, [tidy(value)], 0 * rows) for name, value in survey.defaults.items()}
+    labels = {name: f"{title} ({name.partition('#')[0]})" for name, title in reading.columns.items() if title != name}
+    columns = {name: Column(path, name, "", rows, [tidy(value)], 0 * rows) for name, value in reading.defaults.items()}
     columns |= {name: column_at(place, labels.get(name, name)) for name, place in places.items()}
     unused = [title for place, title in enumerate(header.titles) if title and place not in held]
     chosen_by = {title: column_at(place, title) for title, place in filters.items()}
-    return Sheet(grid, columns, chosen_by, np.isin(rows, asides), unused, sum(not g.hidden for g in grids) > 1)
+    return Sheet(grid, columns, chosen_by, np.array(asides), unused, sum(not g.hidden for g in grids) > 1)

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from carma_abm.scenario.imports import is_own, own_modules
+from carma_abm.inputs.code.imports import is_own, own_modules
 
 _BOOKKEEPING = {
     "__annotate_func__",

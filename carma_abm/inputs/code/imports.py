@@ -19,7 +19,7 @@ def is_own(file: str | None) -> bool:
     if not file or not file.endswith(".py"):
         return False
     path = Path(file).resolve()
-    homes = (Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).resolve().parents[1])
+    homes = (Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).resolve().parents[2])
     return not any(map(path.is_relative_to, homes)) and {"site-packages", "dist-packages"}.isdisjoint(path.parts)
 
 

@@ -1,4 +1,4 @@
-"""Taking the road's luck out of a run. Each kind of day f has a known chance p[f], so a mean over days is
+"""Post-stratification by the road's random capacity. Each kind of day f has a known chance p[f], so a mean is
 
     sum over f of p[f] (the mean over the days of kind f)
 
@@ -26,7 +26,7 @@ def day_weights(kinds: Ints, chances: Floats) -> Floats:
     return np.asarray((chances * len(kinds) / np.bincount(kinds))[kinds])
 
 
-def without_luck(sums: Floats, kinds: Ints, chances: Floats) -> Floats:
+def post_stratified(sums: Floats, kinds: Ints, chances: Floats) -> Floats:
     """Daily `sums` (days, labels, len(Sum)), each less what its kind of day adds. Their mean is the weighted one."""
     if not can_be_weighted(kinds, chances):
         return sums

@@ -9,21 +9,19 @@ from typing import Any
 import tomli_w
 
 from carma_abm import limits
-from carma_abm.behaviours.loading import with_modules
 from carma_abm.errors import InputError, check_format
 from carma_abm.files.atomic import write_atomically
-from carma_abm.files.folder import check_free, our_files, recover
-from carma_abm.files.manifest import check_intact, read_manifest
+from carma_abm.files.folder import check_free, check_intact, our_files, read_manifest, recover
 from carma_abm.files.systems import free_name
 from carma_abm.files.tables import RUN_TABLES, has_our_notes, read_parquet, write_parquet
 from carma_abm.files.text import read_bytes, read_toml
+from carma_abm.inputs.code.loader import code_keys, names_a_class, with_modules
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import write_policy
 from carma_abm.results.data import BLOCKS, RunData, SweepData
-from carma_abm.scenario.classes import code_keys, names_a_class
+from carma_abm.results.upgrade import RENAMED_TABLES, upgraded_summary, upgraded_sweep, upgraded_tables
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored
-from carma_abm.upgrade import RENAMED_TABLES, upgraded_summary, upgraded_sweep, upgraded_tables
 from carma_abm.version import FORMAT
 
 Sources = dict[str, tuple[bytes, dict[str, bytes]]]  # users' files that have been read: see `with_modules`

@@ -1,0 +1,1 @@
+"""What users write: values, tables and code."""
