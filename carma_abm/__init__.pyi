@@ -19,6 +19,7 @@ from .mesa_model import CarmaModel as CarmaModel
 from .policy.load import load_policy as load_policy
 from .policy.policy import PAY_TOLL as PAY_TOLL
 from .policy.policy import Policy as Policy
+from .result import PilotResult as PilotResult
 from .result import Result as Result
 from .result import SweepResult as SweepResult
 from .result import load_result as load_result
@@ -27,5 +28,6 @@ from .scenario.load import load_scenario as load_scenario
 from .scenario.load import presets as presets
 from .scenario.model import Scenario as Scenario
 from .studies.design import design as design
+from .studies.pilot import pilot as pilot
 from .studies.sweep import sweep as sweep
 from .version import __version__ as __version__

@@ -3,19 +3,32 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 
 _WORD = re.compile(r"[^\W\d_]+\s*|\d+\s*|.\s*", re.S)
 NON_ADOPTERS = ":non-adopters"  # ends the name of those in a group who stay out
 _FEW_GROUPS, _GROUP_WIDTH = 8, 30
+KEY_TITLES = {  # of the keys that are often varied
+    "resize": "Commuters, with the road in proportion",
+    "commuters": "Commuters",
+    "non_adopters": "Share who opt out",
+    "auction.lane_share": "Karma's share of the lane",
+    "karma.average": "Average karma (credits)",
+    "karma.cap": "Karma cap (credits)",
+    "road.fast_capacity": "Fast-lane capacity (vehicles per min)",
+    "road.slow_capacity": "Slow-lane capacity (vehicles per min)",
+    "time.step": "Time step (min)",
+}
 
 
 def printable(text: object) -> str:
     return "".join(char if char.isprintable() else " " for char in str(text))
 
 
-def spoken(label: str) -> str:
-    """A reported type's name, as a page shows it."""
+def spoken(label: str, labels: Container[str]) -> str:
+    """A reported type's name on a page. A group's plain name always means all of it."""
+    if label + NON_ADOPTERS in labels:
+        return f"{label} (taking part)"
     return label.replace(NON_ADOPTERS, " (staying out)")
 
 
@@ -50,7 +63,7 @@ class Groups:
     def __init__(self, labels: Iterable[str]) -> None:
         self.place = {label: place for place, label in enumerate(dict.fromkeys(labels))}
         self.numbered = len(self.place) > _FEW_GROUPS or any(len(label) > _GROUP_WIDTH for label in self.place)
-        names = list(map(spoken, self.place))
+        names = [spoken(label, self.place) for label in self.place]
         short = (
             re.sub(r"^\d+\. ", "", name) if self.numbered else name for name in told_apart(names, _GROUP_WIDTH + 1)
         )

@@ -1,11 +1,13 @@
-"""What `run`, `solve` and `sweep` return: their data, which can save and show itself."""
+"""What `run`, `solve`, `sweep` and `pilot` return: their data, which can save and show itself."""
 
 from pathlib import Path
 
 from carma_abm.files.text import StrPath
 from carma_abm.report.latex import run_table, sweep_table
+from carma_abm.report.pilot import describe_pilots, save_pilots
 from carma_abm.report.text import describe, describe_sweep
 from carma_abm.results.data import RunData, SweepData
+from carma_abm.results.pilots import PilotData
 from carma_abm.results.storage import read_result, read_sweep
 
 
@@ -32,6 +34,16 @@ class SweepResult(SweepData):
     paired differences from the base scenario, with a null type for the whole population."""
 
     __repr__, _repr_html_, to_latex = describe_sweep, _notebook_html, sweep_table
+
+
+class PilotResult(PilotData):
+    """`pilots` has a row for each pilot, and `chosen` is the row of the one to choose, or None."""
+
+    __repr__ = describe_pilots
+
+    def save(self, folder: StrPath, *, force: bool = False) -> None:
+        """Write pilots.parquet and the page. Earlier ones are replaced only with `force`."""
+        save_pilots(self, Path(folder), force)
 
 
 def load_result(folder: StrPath) -> Result:

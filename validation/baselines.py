@@ -17,8 +17,8 @@ def trip_cost(scenario: Scenario, departure: Any, wait: Any) -> Any:
 def waits_of(scenario: Scenario, slow: Any) -> Any:
     queue, waits = 0.0, []
     for joining in slow:
-        queue = max(0.0, queue + joining - scenario.road.slow_capacity * scenario.time.step)
-        waits.append(queue / scenario.road.slow_capacity)
+        queue = max(0.0, queue + joining - scenario.road.slow * scenario.time.step)
+        waits.append(queue / scenario.road.slow)
     return np.array(waits)
 
 
@@ -39,7 +39,7 @@ def numpy_days(scenario: Scenario, policy: Policy, seed: int) -> Iterator[tuple[
         interval, bid = intervals[row], bids[row]
         order = np.argsort(interval * (top + 2.0) - bid - rng.random(size))  # by interval, bid, then lot
         heads = np.bincount(interval, minlength=len(times))
-        places = np.floor(scenario.road.fast_capacity * scenario.time.step + rng.random(len(times)))
+        places = np.floor(scenario.road.fast * scenario.time.step + rng.random(len(times)))
         fast = np.empty(size, bool)
         fast[order] = np.arange(size) < np.repeat(heads.cumsum() - heads + places, heads)
         slow = heads - np.minimum(heads, places)
@@ -87,7 +87,7 @@ class PlainModel(mesa.Model):
         lanes = []
         for bidders in self.arrivals:
             bidders.sort(key=lambda commuter: (-commuter.bid, self.random.random()))
-            places = int(scenario.road.fast_capacity * scenario.time.step + self.random.random())
+            places = int(scenario.road.fast * scenario.time.step + self.random.random())
             lanes.append((bidders[:places], bidders[places:]))
         waits = waits_of(scenario, [len(slow) for _, slow in lanes])
         pool, cost, delay = 0, 0.0, 0.0

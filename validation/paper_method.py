@@ -12,7 +12,7 @@ def solve(scenario: Scenario, iterations: int = 20_000) -> float:
     """The normalised cost at the last iterate. Arrays run over VOT state, karma, interval and bid."""
     kind, times, karma = scenario.types[0], np.array(scenario.departures), np.arange(TOP + 1)
     vot, chain = np.array(kind.vot), kind.chain()
-    places = scenario.road.fast_capacity * scenario.time.step / scenario.commuters
+    places = scenario.road.fast * scenario.time.step / scenario.commuters
     affordable = karma[None, :] <= karma[:, None]
     barred, left = np.where(affordable, 0, np.inf)[:, None, :], np.maximum(karma[:, None] - karma, 0)
     policy = np.tile(

@@ -17,11 +17,11 @@ from carma_abm.game.game import Game
 from carma_abm.pipeline.answer import answer
 from carma_abm.pipeline.request import Request
 from carma_abm.progress import bar
+from carma_abm.results.data import RANGED
 from carma_abm.scenario.model import Scenario
 from carma_abm.version import FORMAT
 
-_RANGED = ("daily_gain_hours", "daily_gain_money", "gain_minutes")
-_HOURS = _RANGED[0]
+_HOURS = "daily_gain_hours"
 _UNSOLVED, _TOO_LARGE = "it could not be solved", "it is over a size limit"
 
 
@@ -40,7 +40,7 @@ class Alternative:
         return {
             "name": self.name,
             "delay_error": self.error,
-            **{name: self.answer.get(name) for name in (*_RANGED, "gain_parts")},
+            **{name: self.answer.get(name) for name in (*RANGED, "gain_parts")},
             "losers": [label for label, group in types.items() if group["verdict"] == "loses"],
             "left_out": self.left_out,
         }
@@ -53,7 +53,7 @@ def _briefly(game: Game, time_limit: float, **_: Any) -> Equilibria:
 def _tried(found: Fit, tried: Alternative, worst_error: float, time_limit: float) -> Alternative:
     try:
         other = found.refitted(assuming(found.keys, tried.assumptions))
-        error = error_of(check(other.profile, other.scenario, time_limit)) or 0.0
+        error = error_of(check(other, time_limit)) or 0.0
         tried = replace(tried, scenario=other.scenario, error=error)
         if error > worst_error:
             return replace(tried, left_out="it fits clearly worse")
@@ -61,14 +61,20 @@ def _tried(found: Fit, tried: Alternative, worst_error: float, time_limit: float
         block = answer(request).block
     except NotCertifiedError:
         return replace(tried, left_out=_UNSOLVED)
-    except InputError:
-        return replace(tried, left_out=_TOO_LARGE)
+    except InputError as error:
+        return replace(tried, left_out="the lane's counts rule it out" if "types.share" in str(error) else _TOO_LARGE)
     return replace(tried, left_out=_UNSOLVED) if block[_HOURS] is None else replace(tried, answer=block)
 
 
-def _together(singles: Sequence[Alternative], hours: float) -> list[Alternative]:
+def _lead(answer: Mapping[str, Any]) -> str:
+    """Beside a toll, the gain that counts is net of revenue."""
+    return "daily_net_money" if answer["baseline"]["daily_revenue"] else _HOURS
+
+
+def _together(singles: Sequence[Alternative], fitted: Mapping[str, Any]) -> list[Alternative]:
     """All that lower the gain, and all that raise it."""
-    shift = {single.assumptions[0]: single.answer[_HOURS] - hours for single in singles if single.answer}
+    lead = _lead(fitted)
+    shift = {single.assumptions[0]: single.answer[lead] - fitted[lead] for single in singles if single.answer}
     mixes = []
     for name, sign in (("all that lower the gain", -1), ("all that raise the gain", 1)):
         by_strength = sorted((change for change in shift if sign * shift[change] > 0), key=lambda c: abs(shift[c]))
@@ -79,10 +85,10 @@ def _together(singles: Sequence[Alternative], hours: float) -> list[Alternative]
 
 
 def alternatives_to(
-    found: Fit, hours: float, worst_error: float, time_limit: float, progress: bool
+    found: Fit, fitted: Mapping[str, Any], worst_error: float, time_limit: float, progress: bool
 ) -> list[Alternative]:
-    """One assumption at a time, and then several. `hours` is the fit's own gain a day."""
-    assumptions = assumptions_to_try(found.keys, found.profile.drop_in_flow, found.vot_factor is not None)
+    """One assumption at a time, and then several. `fitted` is the fit's own answer."""
+    assumptions = assumptions_to_try(found.keys, found.profile.drop_in_flow)
     singles = [Alternative(one.name, [one]) for one in assumptions]
     with bar(progress, "trying other assumptions", len(singles) + 2, " fits") as fits:
 
@@ -93,20 +99,21 @@ def alternatives_to(
             return done
 
         singles = list(side_by_side(tried_alone, singles))
-        return [*singles, *side_by_side(tried_alone, _together(singles, hours))]
+        return [*singles, *side_by_side(tried_alone, _together(singles, fitted))]
 
 
 def ranges(fitted: Mapping[str, Any], alternatives: Sequence[Alternative]) -> dict[str, Any]:
     """The summary's keys on the range. `fitted` is the fit's own answer."""
     kept = [other for other in alternatives if other.answer]
     found: dict[str, Any] = {}
-    for name in _RANGED:
+    for name in RANGED:
         gains = [fitted[name], *(other.answer[name] for other in kept)]
         found[f"{name}_range"] = [min(gains), max(gains)] if kept and None not in gains else None
     by_subject: dict[str, list[float]] = {}
+    lead = _lead(fitted)
     for other in kept:
         if len(other.assumptions) == 1:
-            by_subject.setdefault(other.assumptions[0].about, [fitted[_HOURS]]).append(other.answer[_HOURS])
+            by_subject.setdefault(other.assumptions[0].about, [fitted[lead]]).append(other.answer[lead])
     found["matters_most"] = max(by_subject, key=lambda about: np.ptp(by_subject[about]), default=None)
     found["missing_from_range"] = [other.name for other in alternatives if other.left_out in (_UNSOLVED, _TOO_LARGE)]
     return found | {"alternatives": [other.entry() for other in alternatives]}

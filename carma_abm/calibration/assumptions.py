@@ -13,7 +13,6 @@ from carma_abm.scenario.sections import CommuterType
 
 Keys = dict[str, Any]
 USUAL_TASTE = 0.1  # hours of queueing
-EVERY_DAY = "every day"  # among the keys: that an express lane's counts scale the VOT of all days
 _USUAL_LOSS, _GREATEST_LOSS = 0.15, 0.4  # of capacity, in a queue
 _DRIVERS = {"regular": (0.15, 0.8), "occasional": (0.85, 0.05)}  # their share of the people, and of days on the road
 
@@ -87,11 +86,15 @@ _OF_PEOPLE = (
 )
 
 
-# Where a toll lane's counts tell what time is worth at the margin, these take the place of the others on urgency.
-_OF_TOLL_PAYERS = (
-    Assumption("urgency", "fewer urgent days (1 in 10)", partial(_set_urgency, 4.0, 0.1)),
-    Assumption("urgency", "more urgent days (1 in 4)", partial(_set_urgency, 4.0, 0.25)),
-    Assumption("income", "toll payers are rich rather than hurried", lambda keys: keys.update({EVERY_DAY: True})),
+def _scale_carpools(factor: float, keys: Keys) -> None:
+    free = sum(kind["share"] for kind in keys["types"] if kind.get("access") == "free")
+    for kind in keys["types"] if 0 < factor * free < 1 else ():
+        kind["share"] *= factor if kind.get("access") == "free" else (1 - factor * free) / (1 - free)
+
+
+_OF_CARPOOLS = (
+    Assumption("carpools", "half as many carpools", partial(_scale_carpools, 0.5)),
+    Assumption("carpools", "1.5 times as many carpools", partial(_scale_carpools, 1.5)),
 )
 
 
@@ -102,7 +105,7 @@ def assuming(keys: Keys, assumptions: Sequence[Assumption]) -> Keys:
     return keys
 
 
-def assumptions_to_try(keys: Keys, drop_in_flow: float, counts_tell_vot: bool) -> list[Assumption]:
+def assumptions_to_try(keys: Keys, drop_in_flow: float) -> list[Assumption]:
     """Those that differ from the fit's own `keys`. `drop_in_flow` is the loss of capacity that the counts suggest."""
     loss = round(float(np.clip(drop_in_flow, _USUAL_LOSS, _GREATEST_LOSS)), 2)
     of_the_road = (
@@ -111,7 +114,4 @@ def assumptions_to_try(keys: Keys, drop_in_flow: float, counts_tell_vot: bool) -
             "queue loss", f"{loss:.0%} of capacity lost in a queue", partial(_set_key, "road", "queue_loss", loss)
         ),
     )
-    of_people = list(_OF_PEOPLE)
-    if counts_tell_vot:
-        of_people = [*(one for one in of_people if one.about != "urgency"), *_OF_TOLL_PAYERS]
-    return [assumption for assumption in (*of_people, *of_the_road) if assuming(keys, [assumption]) != keys]
+    return [one for one in (*_OF_PEOPLE, *_OF_CARPOOLS, *of_the_road) if assuming(keys, [one]) != keys]

@@ -19,8 +19,10 @@ from carma_abm.machine import cores, one_blas_thread, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.request import Request, checked_time_limit
 from carma_abm.result import Result
+from carma_abm.results.data import RANGED, RunData
 
 _POOR_EXPRESS = 0.2
+_BELIEVED = 3  # times the stated values of time, or that part of them
 _POOR = 0.1  # as the error's share of the peak delay
 
 
@@ -38,6 +40,12 @@ def _doubts(found: Fit, table: pl.DataFrame, error: float) -> list[str]:
         )
     if (off := _express_error(table)) and off > _POOR_EXPRESS:
         doubts.append(f"The express lane's counts fit poorly: they are off by {off:.0%}, so its revenue is rough.")
+    if found.vot_factor and not 1 / _BELIEVED < found.vot_factor < _BELIEVED:
+        doubts.append(
+            f"To match the toll's revenue, time must be worth {found.values_of_time}. That is hard to believe. Check"
+            " that vot is for an hour, and the toll's unit. If both are right, people pay for more than the time that"
+            " they save, and all sums of money here are rough."
+        )
     return doubts
 
 
@@ -50,8 +58,22 @@ def _express_error(table: pl.DataFrame) -> float | None:
 def _express_block(found: Fit, table: pl.DataFrame) -> dict[str, Any] | None:
     if not found.scenario.has_express_lane:
         return None
-    capacity = found.scenario.road.fast_capacity
-    return {"capacity": capacity, "count_error": _express_error(table), "vot_factor": found.vot_factor}
+    tolled = table.drop_nulls(["observed_toll", "fitted_toll"])
+    revenues = {
+        f"{side}_revenue": tolled[f"{side}_toll"].dot(tolled["fitted_payers"]) for side in ("observed", "fitted")
+    }
+    vots = {kind.group: list(kind.vot) for kind in found.scenario.types}
+    errors = {"count_error": _express_error(table), "toll_error": error_of(table, "toll")}
+    return {"capacity": found.scenario.road.fast, **errors, **revenues, "vot_factor": found.vot_factor, "vot": vots}
+
+
+def _with_ranges(solved: RunData, found: Mapping[str, Any]) -> RunData:
+    """In the answer, and in the scenario for later runs of it."""
+    if not (ends := {name: found[f"{name}_range"] for name in RANGED if found[f"{name}_range"]}):
+        return solved
+    scenario = solved.scenario.replace({"fitted.ranges": ends, "fitted.ranges_for": solved.scenario.digest})
+    summary = solved.summary | {"scenario": scenario.to_dict(), "answer": solved.answer | scenario.fitted_ranges}
+    return replace(solved, scenario=scenario, summary=summary)
 
 
 def calibrate(
@@ -77,17 +99,17 @@ def calibrate(
         found = fit(source, changes, progress)
     profile = found.profile
     with one_time_limit(), solver_threads(threads):
-        table = check(profile, found.scenario, limit)
+        table = check(found, limit)
         error = error_of(table) or 0.0
         marks = {
             "doubts": _doubts(found, table, error),
-            "assumed_urgency": not (found.stated.has_urgency or found.vot_factor),
+            "assumed_urgency": not found.stated.has_urgency,
         }
         scenario = found.scenario.replace({"fitted": marks})
         solved = analyse(Request(scenario, or_finite=True, time_limit=limit, progress=progress))
-        hours, others = solved.answer["daily_gain_hours"], list[Alternative]()
-        if alternatives and hours is not None:
-            others = alternatives_to(found, hours, max(1.5 * error, _POOR * profile.peak), limit, progress)
+        others = list[Alternative]()
+        if alternatives and solved.answer["gain"] is not None:
+            others = alternatives_to(found, solved.answer, max(1.5 * error, _POOR * profile.peak), limit, progress)
     solved.summary["name"] = found.stated.scenario.name
     solved.summary["calibration"] = {
         "first": float(profile.times[0]),
@@ -98,7 +120,7 @@ def calibrate(
         "peak_delay": profile.peak,
         "peak_time": float(profile.times[np.nanargmax(profile.delay)]),
         "free_flow": profile.free_flow,
-        "capacity": profile.capacity + scenario.road.fast_capacity * scenario.has_express_lane,
+        "capacity": profile.capacity + scenario.road.fast * scenario.has_express_lane,
         "express": _express_block(found, table),
         "capacity_spread": scenario.road.capacity_spread,
         "commuters": scenario.commuters,
@@ -107,6 +129,7 @@ def calibrate(
         "left_out": found.day.left_out,
         **ranges(solved.answer, others),
     }
+    solved = _with_ranges(solved, solved.summary["calibration"])
     return Result(
         **vars(replace(solved, fit=table, observations=found.day.observations, study=study_of(scenario, others)))
     )

@@ -9,22 +9,24 @@ import polars as pl
 
 from carma_abm.arrays import Floats
 from carma_abm.calibration import express
-from carma_abm.calibration.assumptions import EVERY_DAY, USUAL_TASTE, Keys, queue_penalty
+from carma_abm.calibration.assumptions import USUAL_TASTE, Keys, queue_penalty
 from carma_abm.calibration.detectors.usual_day import UsualDay, usual_day
-from carma_abm.calibration.people import check_size, has_express_lane, who_they_are, with_fitted_times
+from carma_abm.calibration.people import check_size, fit_people, has_express_lane, who_they_are, with_fitted_times
 from carma_abm.calibration.profile import Profile, profile_of
 from carma_abm.calibration.road import FittedRoad, fit_road
 from carma_abm.calibration.stated import Source, Stated, read_source
-from carma_abm.game.game import Game
+from carma_abm.game.access import TOLL
+from carma_abm.game.options import OFF_ROAD
 from carma_abm.inputs.fields import plain
 from carma_abm.labels import figure
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.solving import mean_field
+from carma_abm.report.words.units import money
 from carma_abm.results.outcome import known
 from carma_abm.scenario import default_rule
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.prices import check_prices
-from carma_abm.scenario.road import SPREAD_POINTS
+from carma_abm.scenario.road import SPREAD_POINTS, Road
 from carma_abm.scenario.variants import in_equilibrium, without_karma
 
 
@@ -36,11 +38,18 @@ class Fit:
     road: FittedRoad
     keys: Keys  # of the scenario, before its types have times and its lanes capacities
     scenario: Scenario
-    vot_factor: float | None  # where an express lane's counts tell it
+    vot_factor: float | None  # where an express lane's revenue tells it
 
     def refitted(self, keys: Keys) -> "Fit":
         """Under other assumptions. The road's own fit depends on none of them."""
         return _with_people(self.stated, self.day, self.profile, self.road, keys)
+
+    @property
+    def values_of_time(self) -> str:
+        """As they were fitted."""
+        vots = [vot for kind in self.scenario.types for vot in kind.vot]
+        span = " to ".join(dict.fromkeys(money(self.scenario, float(f"{vot:.3g}")) for vot in (min(vots), max(vots))))
+        return f"{span} an hour, which is {figure(self.vot_factor or 1)} times what was stated"
 
     @property
     def account(self) -> list[str]:
@@ -50,12 +59,10 @@ class Fit:
         if scenario.survey_rows:
             said.append("Of that population, only the groups' shares and their mean traits were kept.")
         said += self.profile.account
+        if express.has_same_traffic(self.keys, self.profile):
+            said.append("The express lane's counts are its places today, and its toll is the one that just fills them.")
         if self.vot_factor:
-            days = "urgent days" if any(len(set(kind.vot)) > 1 for kind in scenario.types) else "all days"
-            said.append(
-                f"To match the express lane's counts, time on {days} is worth {figure(self.vot_factor)} times what was"
-                " stated."
-            )
+            said.append(f"To match its revenue, time is worth {self.values_of_time}.")
         if not all(kind.taste for kind in scenario.types):
             said.append(f"Where no taste was stated, it is {60 * USUAL_TASTE:g} minutes of queueing.")
         return said if self.stated.has_rule else [*said, default_rule.NOTE]
@@ -65,26 +72,28 @@ def _lanes(stated: Stated, profile: Profile, road: FittedRoad, keys: Keys) -> Ke
     """The scenario's [road]. The capacity that was observed is that of the lanes that queue."""
     fast_share, loss = keys["road"]["fast_share"], keys["road"]["queue_loss"]
     queueing = profile.capacity / (1 - loss)
-    fast, slow, spread = fast_share * queueing, (1 - fast_share) * queueing, road.spread
-    if has_express_lane(keys):
-        fast, slow = express.lane_capacity(stated, profile, fast_share), queueing
-        spread = round(spread * slow / (fast + slow), 6)
-    return {
-        "fast_capacity": round(fast, 6),
-        "slow_capacity": round(slow, 6),
-        "capacity_spread": spread,
+    if not has_express_lane(keys):
+        lanes = {
+            "fast_capacity": round(fast_share * queueing, 6),
+            "slow_capacity": round((1 - fast_share) * queueing, 6),
+        }
+        return lanes | {"capacity_spread": road.spread, "queue_loss": loss}
+    stated_road = express.places(stated, profile, road, keys) | {
+        "slow_capacity": round(queueing, 6),
         "queue_loss": loss,
     }
+    return stated_road | {"capacity_spread": round(road.spread * queueing / Road(**stated_road).capacity, 6)}
 
 
 def _with_people(stated: Stated, day: UsualDay, profile: Profile, road: FittedRoad, keys: Keys) -> Fit:
-    known = express.with_observed_toll(keys, profile)
+    known, factor = express.with_todays_toll(keys, profile), None
     known = known | {"road": _lanes(stated, profile, road, known)}
-    factor, every_day = None, known.pop(EVERY_DAY, False)
-    if express.counts_tell_vot(known, profile):
-        factor = express.vot_factor(known, profile, road, every_day)
-        known = express.scaled(known, factor, every_day)
-    return Fit(stated, day, profile, road, keys, with_fitted_times(known, road, profile.capacity), factor)
+    people = fit_people(known, road, profile.capacity)
+    if express.has_same_traffic(keys, profile):
+        express.check_carpools(profile, people)
+        factor = express.vot_factor(keys, profile, people)
+    scenario = with_fitted_times(express.with_vot_times(known, factor) if factor else known, people, profile.capacity)
+    return Fit(stated, day, profile, road, keys, scenario, factor)
 
 
 def _fitted(stated: Stated, day: UsualDay, keys: Keys) -> Fit:
@@ -102,7 +111,7 @@ def _with_defaults(stated: Stated) -> Keys:
     scenario, road = stated.scenario, stated.scenario.road
     keys: Keys = scenario.to_dict() | {"types": plain(who_they_are(scenario)), "notes": []}
     keys["time"] = stated.time.model_dump(exclude_none=True)
-    keys["road"] = {"fast_share": road.fast_capacity / road.capacity, "queue_loss": road.queue_loss}
+    keys["road"] = {"fast_share": road.fast / road.capacity, "queue_loss": road.queue_loss}
     for kind in keys["types"]:
         kind["taste"] = kind.get("taste") or round(USUAL_TASTE * queue_penalty(keys, kind), 9)
     if not stated.has_rule:
@@ -124,15 +133,20 @@ def _in_period(profile: Profile, times: Floats, values: Floats) -> Floats:
     return np.asarray(np.interp(profile.times, times, values))
 
 
-def check(profile: Profile, scenario: Scenario, time_limit: float) -> pl.DataFrame:
+def check(found: Fit, time_limit: float) -> pl.DataFrame:
     """Observed beside fitted, from a solve of the road as it is today. Counts are vehicles an interval."""
-    game, road = Game(scenario), scenario.road
+    profile, scenario = found.profile, found.scenario
     today = Request(without_karma(in_equilibrium(scenario.replace({"baseline": None}))), time_limit=time_limit)
-    market, chances = known(mean_field(today)).equilibrium.market, game.road.chances
-    capacities = road.slow_by_day() if scenario.has_express_lane else road.open_capacities()
-    queued = chances @ (market.waits * capacities[:, None])
-    passing = market.slow * scenario.commuters - np.diff(queued, prepend=0)
+    solved = known(mean_field(today)).equilibrium
+    game, market, chances = solved.game, solved.market, solved.game.road.chances
+    queued = chances @ (market.waits * game.road.slow_places) / game.step
+    passing = scenario.commuters * (market.slow - np.diff(queued, prepend=0))
     express_count = market.fast * (scenario.commuters if scenario.has_express_lane else np.nan)
+    is_for_sale = game.road.fast_places > 0
+    tolls, payers = np.full((2, len(game.times)), np.nan)
+    if TOLL in game.accesses:
+        tolls = np.where(is_for_sale, game.gates.money[TOLL, :-OFF_ROAD], np.nan)
+        payers = scenario.commuters * np.minimum(market.asking[TOLL], market.places[TOLL])
     columns = {
         "time": profile.times,
         "observed_delay": profile.delay,
@@ -143,6 +157,9 @@ def check(profile: Profile, scenario: Scenario, time_limit: float) -> pl.DataFra
         "fitted_count": _in_period(profile, game.times, passing),
         "observed_express_count": profile.express_flow * game.step,
         "fitted_express_count": _in_period(profile, game.times, express_count),
+        "observed_toll": express.observed_tolls(found.keys, profile),
+        "fitted_toll": _in_period(profile, game.times, tolls),
+        "fitted_payers": _in_period(profile, game.times, payers),
     }
     return pl.DataFrame(columns).fill_nan(None)
 

@@ -3,30 +3,32 @@
 One who wants to arrive at a joins the general lanes at t with a known chance P[a, t]: see `departures`. So the heads
 h[a] are a least-squares fit, h >= 0, of  sum over a of h[a] P[a, t]  to the inflow x[t]. A queue sums its inflows, so
 errors also count by the delay that they cause. That is linear in them only until a new queue forms, so the linear fit
-is just the start. Beside an express lane, P depends on the lots, and they on the heads: the two are found in turn.
+is just the start. Beside an express lane, P depends on the lane's tolls and lots, and they on the heads: the two are
+found in turn.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from carma_abm import limits
-from carma_abm.arrays import Floats
-from carma_abm.calibration.departures import Departures, Lane
+from carma_abm.arrays import Flags, Floats
+from carma_abm.calibration.departures import Departures, Lane, Unknowns
 from carma_abm.calibration.road import MOST_TRIES, FittedRoad, not_converged, waits_of
 from carma_abm.errors import InputError
+from carma_abm.game.access import FREE_PASS, TOLL, accesses_of
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
 from carma_abm.inputs.clock import clock_time
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import Time, Toll
-from carma_abm.scenario.timetable import mean_prices
+from carma_abm.scenario.sections import Time
 
 Keys = dict[str, Any]
 _FLOW_WEIGHT, _SMOOTHING = 1.0, 0.5  # minutes of delay that an error of one capacity counts for
 _REACH = 4  # tastes: the window goes on until a departure is dearer by this much
-_ROUNDS, _DAMPING = 25, 0.4  # of finding heads and lots in turn
+_ROUNDS = 400  # of finding the heads and clearing the lane in turn
+_SETTLED = 2e-3  # of the capacity: the most that a round may still move any interval's flow
 _FEWEST = 1e-5  # as a type's share
 _MIXED_STEP = 12  # minutes: see `desired_arrivals`
 _QUEUED = 0.03  # of the longest wait
@@ -101,77 +103,107 @@ def _bends(arrivals: Floats) -> Floats:
     return np.asarray(np.diff(derivatives, axis=0) / np.sqrt(width[1:-1, None]))
 
 
-class HeadsFit:
-    """Heads are by desired arrival, in intervals of the general lanes' `capacity`."""
+class FittedPeople(NamedTuple):
+    """Heads are by desired arrival, and the rest by interval. Flows are in multiples of the general lanes' capacity."""
 
+    times: Floats
+    arrivals: Floats
+    heads: Floats
+    flows: dict[int, Floats]  # that each access admits to the express lane
+    free_demand: Floats
+    tolls: Floats
+
+
+class _HeadsFit:
     def __init__(self, keys: Keys, road: FittedRoad, capacity: float) -> None:
         (before, after), self.step, self.road = _reach(keys), keys["time"]["step"], road
         self.times = road.times[0] + self.step * np.arange(-before, len(road.times) + after)
         waits, self._inflow = np.pad(road.waits, ((0, 0), (before, after))), np.pad(road.inflow, (before, after))
         self._delay, self.arrivals = waits.mean(axis=0), desired_arrivals(road, Time(**keys["time"]))
+        check_size(keys, len(road.times), len(self.arrivals))
         self._bends = _SMOOTHING * _bends(self.arrivals / self.step)
-        self._departures = Departures(
-            _cohorts(keys), self.arrivals, self.times, waits, _lane(keys, self.times, capacity)
-        )
+        today = _today(keys)
+        cohorts = cohorts_of(today, copies=len(self.arrivals))
+        places = today.has_express_lane * today.road.fast_capacities(self.times, self.step) / capacity
+        lane = Lane(places, accesses_of(today, cohorts, self.times))
+        self._departures = Departures(cohorts, self.arrivals, self.times, waits, lane)
         self._weights = self._derivatives_at(self._inflow)
 
     def _derivatives_at(self, flow: Floats) -> Floats:
         delay_derivatives = waits_of(flow, self.road.spread, self.step)[1].mean(axis=1)
         return np.vstack([delay_derivatives, _FLOW_WEIGHT * np.eye(len(self.times))])
 
-    def _linear(self, queueing: Floats) -> Floats:
+    def _linear(self, queueing: Floats, express: Floats) -> Floats:
         from scipy.optimize import nnls
 
-        target = np.r_[self._weights @ self._inflow, np.zeros(len(self._bends))]
+        target = np.r_[self._weights @ (self._inflow + express), np.zeros(len(self._bends))]
         try:
             found = nnls(np.vstack([self._weights @ queueing, self._bends]), target, maxiter=100 * len(self.times))
         except RuntimeError as error:
             raise not_converged("the desired arrivals", error) from None
         return np.asarray(found[0])
 
-    def rough(self) -> tuple[Floats, Floats, Floats]:
-        """The linear fit's heads; and by interval and arrival, the chances of the general lanes and the express one."""
-        chances = self._departures.chances()
-        for _ in range(_ROUNDS):
-            flows = self._departures.flows(chances)
-            express = flows.admitted(chances)
-            heads = self._linear(flows.leaving - express)
-            moves = {way: new - chances[way] for way, new in self._departures.chances(flows, heads).items()}
-            if max(np.abs(move * (flows.asking[way] @ heads)).max() for way, move in moves.items()) < 1e-3:
-                break
-            chances = {way: chances[way] + _DAMPING * move for way, move in moves.items()}
-        return heads, flows.leaving - express, express
-
-    def heads(self) -> Floats:
+    def _exact(self, start: Floats, queueing: Floats, express: Floats) -> Floats:
         from scipy.optimize import least_squares
 
-        linear, queueing, _ = self.rough()
-
         def misfit(heads: Floats) -> Floats:
-            flow = queueing @ heads
+            flow = queueing @ heads - express
             caused = waits_of(flow, self.road.spread, self.step)[0].mean(axis=0)
             return np.r_[caused - self._delay, _FLOW_WEIGHT * (flow - self._inflow), self._bends @ heads]
 
         def derivatives(heads: Floats) -> Floats:
-            return np.vstack([self._derivatives_at(queueing @ heads) @ queueing, self._bends])
+            return np.vstack([self._derivatives_at(queueing @ heads - express) @ queueing, self._bends])
 
-        outcome = least_squares(misfit, linear + 1e-9, derivatives, bounds=(0, np.inf), ftol=1e-4, max_nfev=MOST_TRIES)
+        outcome = least_squares(misfit, start + 1e-9, derivatives, bounds=(0, np.inf), ftol=1e-4, max_nfev=MOST_TRIES)
         if not outcome.success:
             raise not_converged("the desired arrivals", outcome.message)
         return np.asarray(outcome.x)
+
+    def _settled(self, unknowns: Unknowns, is_full: Flags, start: Floats | None) -> tuple[Unknowns, Flags, Floats]:
+        """With no heads to `start` from, they are the linear fit's. A round that overshoots shortens the next step."""
+        departures, stride, last_move = self._departures, 1.0, np.inf
+        choices, heads = departures.choices(unknowns), np.zeros(0) if start is None else start
+        for _ in range(_ROUNDS):
+            queueing, express = departures.general_lanes(choices, is_full)
+            heads = self._linear(queueing, express) if start is None else self._exact(heads, queueing, express)
+            cleared, flows = departures.clear(unknowns, choices, heads)
+            is_full = sum(flows.values(), 0 * departures.places) >= departures.places - 1e-9
+            whole_step = departures.choices(cleared)
+            then_queueing, then_express = departures.general_lanes(whole_step, is_full)
+            move = np.abs((then_queueing - queueing) @ heads - (then_express - express)).max()
+            if move < _SETTLED:
+                return cleared, is_full, heads
+            stride, last_move = max(stride / 2, 0.05) if move > last_move else min(1.1 * stride, 1.0), move
+            unknowns = {turn: now + stride * (cleared[turn] - now) for turn, now in unknowns.items()}
+            choices = whole_step if stride == 1 else departures.choices(unknowns)
+        raise not_converged("the express lane", f"its flows still moved by {move:.1%} of the capacity")
+
+    def people(self) -> FittedPeople:
+        departures = self._departures
+        linear = self._settled(departures.open_to_all(), np.ones(len(self.times), bool), None)
+        unknowns, _, heads = self._settled(*linear)
+        choices = departures.choices(unknowns)
+        flows, nothing = departures.clear(unknowns, choices, heads)[1], 0 * self.times
+        free_demand = choices.asking[FREE_PASS] @ heads if FREE_PASS in flows else nothing
+        tolls = departures.terms(TOLL, unknowns[TOLL])[1] * (departures.places > 0) if TOLL in flows else nothing
+        return FittedPeople(self.times, self.arrivals, heads, flows, free_demand, tolls)
+
+
+def fit_people(keys: Keys, road: FittedRoad, capacity: float) -> FittedPeople:
+    """`keys` are those of a scenario whose types say who the commuters are. Each has a taste above 0."""
+    return _HeadsFit(keys, road, capacity).people()
 
 
 def has_express_lane(keys: Keys) -> bool:
     return "toll" in keys or any(kind.get("access") == "free" for kind in keys["types"])
 
 
-def _lane(keys: Keys, times: Floats, capacity: float) -> Lane:
-    tolls = (
-        mean_prices(Toll(**keys["toll"]).timetable or (), times, keys["time"]["step"])
-        if "toll" in keys
-        else np.full(len(times), np.inf)
-    )
-    return Lane(has_express_lane(keys) * keys["road"]["fast_capacity"] / capacity, tolls)
+def _today(keys: Keys) -> Scenario:
+    """One commuter of each kind, on the road as it is."""
+    road = {"fast_capacity": keys["road"].get("fast_capacity_today", keys["road"]["fast_capacity"])}
+    stated = {key: keys[key] for key in ("types", "penalties", "money", "toll") if key in keys}
+    window = keys["time"] | {"first": 0, "last": 0}
+    return Scenario(**stated, commuters=1, road=road, time=window, auction={"lane_share": 0})
 
 
 def _cohorts(keys: Keys) -> list[Cohort]:
@@ -202,11 +234,8 @@ def check_size(keys: Keys, period: int, arrivals: int) -> None:
     limits.check(cells, limits.POLICY_CELLS, "types x vot x karma.average x intervals", "policy cells")
 
 
-def with_fitted_times(keys: Keys, road: FittedRoad, capacity: float) -> Scenario:
-    """`keys` are those of a scenario whose types say who the commuters are. Each has a taste above 0."""
-    step, kinds, fit = keys["time"]["step"], keys["types"], HeadsFit(keys, road, capacity)
-    check_size(keys, len(road.times), len(fit.arrivals))
-    heads = fit.heads()
+def with_fitted_times(keys: Keys, fit: FittedPeople, capacity: float) -> Scenario:
+    step, kinds, heads = keys["time"]["step"], keys["types"], fit.heads
     wanted = heads > _FEWEST * heads.sum()
     shares = heads[wanted] / heads[wanted].sum()
     fitted = [

@@ -31,6 +31,7 @@ class Profile:
     flow: Floats  # vehicles a minute
     flow_around: Floats  # the same, with the MARGIN on each side
     express_flow: Floats  # vehicles a minute
+    express_open: Floats  # 0 where it is shut, and else 1
     tolls: Floats
     free_flow: float
     capacity: float  # vehicles a minute, while there is a queue. Beside an express lane, the general lanes'.
@@ -230,6 +231,7 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
         flow_around[margin:-margin],
         flow_around,
         express_flow,
+        1.0 * (express_flow != 0),
         tolls,
         usual_trip,
         capacity,

@@ -28,6 +28,7 @@ _FITTED = {
     "time.last": "the window follows from the fit; to choose the period that is fitted, use observed.last",
     "road.fast_capacity": f"capacities come from the observations; {_LANES}",
     "road.slow_capacity": f"capacities come from the observations; {_LANES}",
+    "road.fast_capacity_today": "it comes from the column express_count; remove it",
     "road.capacity_factors": "a fit takes road.capacity_spread; state that, or leave it to be fitted",
     "types.desired_arrival": "desired arrivals are fitted to the road; remove it",
     "fitted": "a calibration writes this table; remove it",

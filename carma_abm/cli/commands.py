@@ -261,6 +261,24 @@ def calibrate(
 
 
 @app.command()
+def pilot(
+    source: Annotated[str, typer.Argument(metavar="FOLDER", help="A calibration's folder, or a scenario.")],
+    days: Annotated[int, typer.Option(metavar="N", help="That the trial may last.")] = 60,
+    out: o.Out = None,
+    force: o.Force = False,
+    places: Annotated[list[float] | None, typer.Option(metavar="SHARE", help="Of the lane. Repeatable.")] = None,
+    members: Annotated[list[float] | None, typer.Option(metavar="SHARE", help="Of the commuters. Repeatable.")] = None,
+    threads: o.Threads = None,
+    time_limit: o.TimeLimit = None,
+) -> None:
+    """Size a pilot on an express lane: how many of its places, and how many commuters?"""
+    shares: dict[str, Any] = {name: some for name, some in (("places", places), ("members", members)) if some}
+    print(repr(carma.pilot(source, days=days, out=out, force=force, threads=threads, time_limit=time_limit, **shares)))
+    if out is not None:
+        _announce(out)
+
+
+@app.command()
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
     out: Annotated[Path | None, typer.Option(metavar="NEW", help="Write the report there, and not into DIR.")] = None,

@@ -11,6 +11,7 @@ from carma_abm.dashboard.choices import MENUS, TITLES, Choices, field_at_fault
 from carma_abm.dashboard.launch import SCENARIO_VARIABLE
 from carma_abm.dashboard.numbers import EVERYONE
 from carma_abm.dashboard.player import Player, View
+from carma_abm.labels import spoken
 from carma_abm.report.page import templates
 from carma_abm.scenario.load import PRESETS
 
@@ -21,7 +22,7 @@ _SPEEDS = {f"{days:,} day{'s' * (days > 1)} a second": days for days in (1, 10, 
 _TEMPLATE, _STYLE = (
     resources.files(__package__).joinpath(name).read_text("utf-8") for name in ("view.html", "view.css")
 )
-_RESULTS = templates().from_string(_TEMPLATE)
+_RESULTS, _CARD_STYLE = templates().from_string(_TEMPLATE), templates().get_template("card.css").render()
 
 
 _FIELDS = [{"key": key, "title": title, "menu": MENUS.get(key)} for key, title in TITLES.items()]
@@ -33,10 +34,12 @@ def _Settings(
     fields: list[dict[str, Any]],
     stated: dict[str, str],
     stated_for: str,
+    played: dict[str, str],
+    edit: int,
     faults: dict[str, str],
     event_choose: Callable[[dict[str, Any]], None],
 ) -> None:
-    """`stated` are the own settings of the source `stated_for`."""
+    """`stated` are the own settings of the source `stated_for`, and `played` those in force since that `edit`."""
 
 
 @solara.component_vue("takeaway.vue")
@@ -87,7 +90,7 @@ def Page() -> None:
     command = view.command if exact else view.plain_command
     is_current = view.choices == choices and bool(command or view.fault)
     solara.Title("CARMA")
-    solara.Style(_STYLE)
+    solara.Style(_STYLE + _CARD_STYLE)
     with solara.Row(gap="24px", classes=["carma"]):
         with solara.Column(gap="0", classes=["settings"]):
             _Settings(
@@ -95,6 +98,8 @@ def Page() -> None:
                 fields=_FIELDS,
                 stated=dict(view.stated),
                 stated_for=choices.source if view.stated or view.fault else "",
+                played=dict(view.shown),
+                edit=edit if is_current else -1,
                 faults={field_at_fault(view.fault): view.fault},
                 event_choose=take_edit,
             )
@@ -113,5 +118,7 @@ def Page() -> None:
                 solara.Button("Reset", on_click=lambda: choose(choices, again=True))
                 solara.Select("Speed", values=list(_SPEEDS), value=speed, on_value=set_speed, classes=["speed"])
                 _Takeaway(command=command, scenario=view.scenario_file, edit=edit if is_current else -1)
-            solara.HTML(unsafe_innerHTML=_RESULTS.render(view=view, previous=previous, everyone=EVERYONE))
+            solara.HTML(
+                unsafe_innerHTML=_RESULTS.render(view=view, previous=previous, everyone=EVERYONE, spoken=spoken)
+            )
             _Command(caption="The same numbers:" if exact else "To run this setting:", command=command)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,7 @@ MENUS = {
 }
 _AUTO = "auto"  # an end of the window that follows from the demand
 _FIELD_OF = {"non_adopters": "adoption", "road.fast_share": "fast_share"}  # for the keys that have another name here
+_ELSEWHERE = re.compile(r"--\w|\[learning\]|\b(karma|time|types|road|auction|observed)\.[a-z]")
 _MOST_COMMUTERS = 10_000_000
 
 
@@ -62,7 +64,7 @@ def settings_of(scenario: Scenario) -> dict[str, str]:
         f"{100 * scenario.auction.lane_share:.4g}",
         scenario.redistribution.rule,
         f"{scenario.redistribution.fast_lane:g}",
-        f"{100 * road.fast_capacity / road.capacity:.4g}",
+        f"{100 * road.fast / road.capacity:.4g}",
         "by factors" if road.capacity_factors else f"{100 * road.capacity_spread:.4g}",
         f"{100 * road.queue_loss:.4g}",
         *(_AUTO if end is None else time_text(end) for end in (scenario.time.first, scenario.time.last)),
@@ -74,7 +76,14 @@ def in_page_words(text: str) -> str:
     """A message, with the scenario's keys named as the page's fields."""
     titles = TITLES | {key: TITLES[field] for key, field in _FIELD_OF.items()}
     keys = sorted((key for key in titles if "." in key or "_" in key), key=len, reverse=True)
+    text = re.sub(r"^commuters:", "Commuters:", text.replace("auction: prices:", "auction.prices:"))
     return re.sub(rf"\b({'|'.join(map(re.escape, keys))})\b", lambda match: f"“{titles[match[1]]}”", text)
+
+
+def for_this_page(warning: str) -> str:
+    """Without advice on flags or keys that the page lacks."""
+    first, *others = re.split(r"(?<=\.) (?=[A-Z])", in_page_words(warning))
+    return " ".join([first, *(sentence for sentence in others if not _ELSEWHERE.search(sentence))])
 
 
 def _share(key: str, text: str) -> float:
@@ -99,13 +108,12 @@ def _check_against_its_control(key: str, text: str) -> None:
         raise InputError(f"{TITLES[key]}: write a number; got {text!r:.60}")
 
 
-def _timetable(text: str) -> dict[str, float]:
-    try:
+def _timetable(text: str, base: Scenario) -> dict[str, float]:
+    with suppress(ValueError):
         return {time: float(price) for time, price in (entry.split() for entry in text.split(","))}
-    except ValueError:
-        raise InputError(
-            f"auction.prices: write each time and its credits, as 6:30 2, 9:30 0; got {text!r:.60}"
-        ) from None
+    times = base.departures
+    example = f"{time_text(times[0])} 2, {time_text(times[len(times) // 2])} 5"
+    raise InputError(f"auction.prices: write each time and its credits, such as {example}")
 
 
 def _as_flag(value: Any) -> str:
@@ -131,7 +139,9 @@ def _changes(base: Scenario, key: str, text: str) -> dict[str, Any]:
     if key == "fast_share":
         return {"road.fast_share": _share(key, text)}
     if key == "auction.prices":
-        return {"auction.payment": "posted", key: _timetable(text)} if text else {key: None}
+        return {"auction.payment": "posted", key: _timetable(text, base)} if text else {key: None}
+    if key == "auction.payment" and text != "posted":
+        return {key: text, "auction.prices": None}
     if key in ("road.capacity_spread", "road.queue_loss", "auction.lane_share"):
         return {key: _share(key, text)}
     if key in ("time.first", "time.last"):
@@ -152,22 +162,31 @@ class Setting:
 @dataclass(frozen=True)
 class Choices:
     source: str
-    typed: Mapping[str, str] = field(default_factory=dict)  # by the keys of TITLES
+    typed: Mapping[str, str] = field(default_factory=dict)  # by the keys of TITLES, in the order of the edits
 
     def setting(self, base: Scenario) -> Setting:
-        """`base` is the source's scenario. What is typed as it stands there changes nothing."""
+        """`base` is the source's scenario. What is typed as it stands there is left out, unless that would undo it."""
+        stated, typed = settings_of(base), {key: text.strip() for key, text in self.typed.items()}
+        changed = {key: text for key, text in typed.items() if text != stated.get(key)}
+        shown = settings_of((setting := self._with(base, changed)).scenario)
+        undone = {key for key in typed.keys() - changed if shown[key] != typed[key]}
+        return self._with(base, {key: typed[key] for key in typed if key in {*changed, *undone}}) if undone else setting
+
+    def _with(self, base: Scenario, typed: Mapping[str, str]) -> Setting:
+        """Where two clash, the later wins."""
         stated, changes, size = settings_of(base), dict[str, Any](), None
-        typed = {key: text.strip() for key, text in self.typed.items() if text.strip() != stated.get(key)}
         for key, text in typed.items():
             _check_against_its_control(key, text)
             if key != "commuters":
                 changes |= _changes(base, key, text)
-            elif (digits := text.replace(",", "")).isdecimal() and len(digits) <= 20:
+            elif (digits := text.replace(",", "")).isdecimal() and len(digits) <= 20 and int(digits):
                 size = int(digits)
             else:
-                raise InputError(f"Commuters: write a whole number, such as 9000; got {text!r}")
-        if changes.get("auction.payment", "posted") != "posted" and base.auction.prices:
-            changes["auction.prices"] = None
+                raise InputError(f"Commuters: write a whole number above 0, such as 9000; got {text!r}")
+        if changes.get("auction.payment") == "posted" and not changes.get("auction.prices", base.auction.prices):
+            _timetable("", base)
+        if not base.auction.prices and not changes.get("auction.prices"):
+            changes.pop("auction.prices", None)
         limits.check(size or base.commuters, _MOST_COMMUTERS, "Commuters", "commuters in the dashboard")
         if changes.get("redistribution.rule") == "v-shaped":  # which needs a window that is stated
             window = window_of(load_scenario(base, changes | {"redistribution.rule": "uniform"}, commuters=size))

@@ -4,29 +4,31 @@ import itertools
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.dashboard.choices import in_page_words
+from carma_abm.dashboard.choices import for_this_page
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.counted import Sum
-from carma_abm.labels import Groups
 from carma_abm.machine import check_memory
 from carma_abm.pipeline.answer import answer_from, baseline_doubts, baseline_of, baseline_scenario
 from carma_abm.pipeline.cautions import warnings_of, why_missing
-from carma_abm.pipeline.outcomes import pick
+from carma_abm.pipeline.outcomes import outcomes_of, pick
 from carma_abm.pipeline.request import Request, stepwise_request
+from carma_abm.pipeline.rivals import rival_schemes, with_rivals
 from carma_abm.pipeline.simulating import Engines, prediction_for
-from carma_abm.pipeline.solving import Outcomes, open_lane, with_mean_field, yardstick
-from carma_abm.report.words.answer import in_the_other_unit, longest_wait, made_of, revenue, verdict, winners
-from carma_abm.report.words.schemes import opening_the_lane
+from carma_abm.pipeline.solving import Outcomes, with_mean_field, yardstick
+from carma_abm.report.card import Card, answer_card
 from carma_abm.results.compare import margin_of
 from carma_abm.results.holds import judged
-from carma_abm.results.measures import HEADLINES, LOGSUM, OF_ANY_SOURCE, Gain
+from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE
 from carma_abm.results.outcome import Outcome
 from carma_abm.results.statistics import daily_series, interval
+from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import LEARNERS
 from carma_abm.scenario.variants import without_karma
 from carma_abm.simulation.experience import Experience, merged
 from carma_abm.simulation.recorder import Recorder
@@ -36,6 +38,7 @@ from carma_abm.simulation.strata import post_stratified
 
 DAYS_AT_A_TIME = 100_000
 _MARKS = {int(step * 10**power) for power in range(8) for step in (1, 1.5, 2, 3, 5, 7)}
+_WORTH_COUNTING = 100_000  # commuters
 _CENSUS_GAP = 10  # days
 EVERYONE = "Everyone", False
 Who = tuple[str, bool]  # a title, and whether it is one of the user's groups
@@ -49,8 +52,8 @@ class Watch(Recorder):
         usual = settings_for(engines.game.scenario, days=1, replications=1)
         settings = Settings(days=DAYS_AT_A_TIME, burn_in=0, replications=1, seed=usual.seed)
         super().__init__(engines(usual.seed), settings, lambda _: None)
-        self._most_left_out = 0 if engines.game.scenario.disruptions else usual.burn_in  # disruptions count from day 0
-        self._marks = sorted(_MARKS | {0, self._most_left_out})
+        self.most_left_out = 0 if engines.game.scenario.disruptions else usual.burn_in  # disruptions count from day 0
+        self._marks = sorted(_MARKS | {0, self.most_left_out})
         self._seen: dict[int, list[Experience]] = {}
         self._by_interval = np.zeros((len(self._marks), *self.record.by_interval.shape))
         self.by_adoption = np.zeros((self.end, 2, len(Sum)))  # non-adopters, then adopters
@@ -79,7 +82,7 @@ class Watch(Recorder):
     def so_far(self, with_tables: bool = False) -> Simulation:
         """Up to a third of the days are left out, and no more than in `carma run`. Tables are slow to get."""
         engine, day = self.engine, self.engine.day
-        left_out = self._marks[first := self._stretch_of(min(day // 3, self._most_left_out))]
+        left_out = self._marks[first := self._stretch_of(min(day // 3, self.most_left_out))]
         record = replace(
             self.record,
             sums=self.record.sums[:day],
@@ -105,7 +108,8 @@ class Figures:
 @dataclass(frozen=True)
 class Finding:
     answer: dict[str, Any] = field(default_factory=dict)
-    sentences: tuple[str, ...] = ()
+    card: Card | None = None
+    day: int = 0  # up to which it holds
     warnings: tuple[str, ...] = ()
 
 
@@ -127,6 +131,16 @@ def _so_far(engines: Engines, watch: Watch) -> Outcome:
     request = engines.request
     prediction = None if request.scenario.disruptions else prediction_for(request, engines.outcomes)
     return judged(engines.game, watch.so_far(with_tables=True), prediction, yardstick(request))
+
+
+def needs_the_finite_policy(scenario: Scenario) -> bool:
+    """Whether `carma run` would turn to it, as the mean field's does not hold in a first try."""
+    if scenario.behaviours != {"equilibrium"}:
+        return False
+    engine = "counts" if scenario.commuters > _WORTH_COUNTING else "commuters"
+    settings = settings_for(scenario, may_stop_early=True, per_commuter=False, engine=engine)
+    request = replace(stepwise_request(scenario), settings=settings)
+    return pick(request, outcomes_of(request)) == "finite_simulated"
 
 
 class Pair:
@@ -211,16 +225,20 @@ class Pair:
                 table.setdefault(who, {})[measure.name] = Figures(*simulated, theory, no_control)
         return table
 
-    def _gain_of_an_open_road(self) -> float:
-        """Over today's express lane, in minutes a trip and in theory. 0 if that is not the baseline, or not known."""
-        request, today = self.engines.request, self._without and self._without.outcomes["mean_field"]
-        if (
-            request.scenario.baseline_name == "today"
-            and today
-            and (opened := open_lane(request.scenario, request.time_limit))
-        ):
-            return float(Gain(opened, today).minutes(*LOGSUM)[0])
-        return 0.0
+    @cached_property
+    def _rivals(self) -> Outcomes:
+        return rival_schemes(self.engines.request)
+
+    def _too_early(self, run: Outcome, answer: Mapping[str, Any]) -> str:
+        """Why the days so far do not tell whether karma helps. Empty if they do."""
+        scenario, deviation = self.game.scenario, run.notes["deviation"]
+        if not scenario.behaviours.isdisjoint(LEARNERS):
+            have_learned = deviation["saving_per_trip"] <= deviation["limit"] or self.day >= self.karma.most_left_out
+            if "unsettled" in answer["doubt_kinds"] or not have_learned:
+                return "Commuters are still learning, so it is too early to say whether karma helps. Play on."
+        if answer["verdict"] == "no change" and not _is_surely_nothing(answer):
+            return "It is too early to say whether karma helps: the gain's interval still includes 0. Play on."
+        return ""
 
     def _finding(self, outcomes: Outcomes) -> Finding:
         request, scenario = self.engines.request, self.game.scenario
@@ -230,22 +248,15 @@ class Pair:
             baseline, doubts = run, baseline_doubts(self._without.request, self._without.outcomes, run)
         else:
             baseline, doubts = baseline_of(request.about(without_karma(request.scenario)))  # type: ignore[assignment]
-        answer = answer_from(request, outcomes, baseline, self._doubts + doubts, _ADVICE).block
-        sentences = [
-            verdict(scenario, answer, " over these days" if is_simulated else " in theory"),
-            *revenue(scenario, answer),
-            *in_the_other_unit(scenario, answer),
-            *made_of(scenario, answer),
-            *opening_the_lane(self._gain_of_an_open_road(), answer),
-            *longest_wait(answer),
-            *winners(answer, Groups(self.game.labels)),
-        ]
-        if is_simulated and answer["verdict"] == "no change" and not _is_surely_nothing(answer):
-            sentences = ["It is too early to say whether karma helps: the gain's interval still includes 0. Play on."]
+        found = with_rivals(answer_from(request, outcomes, baseline, self._doubts + doubts, _ADVICE), self._rivals)
+        answer, days = found.block, found.karma.simulation
+        card = answer_card(scenario, answer, {"days": days.settings.days} if days else None)
+        if (played := outcomes.get("simulated")) and (too_early := self._too_early(played, answer)):
+            card = Card(card.title, card.compared, too_early)
         said = [*answer["doubts"], *(doubt.text for doubt in warnings_of(request, outcomes, _ADVICE))]
         if scenario.disruptions:
             said.append("Disruptions count from day 0. The mean field is for the usual road.")
-        return Finding(answer, tuple(sentences), tuple(dict.fromkeys(map(in_page_words, said))))
+        return Finding(answer, card, self.day, tuple(dict.fromkeys(map(for_this_page, said))))
 
     def finding(self) -> Finding:
         outcomes = self.engines.outcomes
@@ -254,4 +265,5 @@ class Pair:
                 return self._finding({**outcomes, "simulated": _so_far(self.engines, self.karma)})
         if outcomes["mean_field"]:
             return self._finding(outcomes)
-        return Finding(warnings=(*self.game.scenario.notes, *(doubt.text for doubt in why_missing(outcomes))))
+        said = [*self.game.scenario.notes, *(doubt.text for doubt in why_missing(outcomes))]
+        return Finding(warnings=tuple(map(for_this_page, said)))

@@ -6,13 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from carma_abm.dashboard.choices import Choices, in_page_words, settings_of
-from carma_abm.dashboard.numbers import EVERYONE, Figures, Finding, Pair, Who
+from carma_abm.dashboard.choices import Choices, Setting, in_page_words, settings_of
+from carma_abm.dashboard.numbers import EVERYONE, Figures, Finding, Pair, Who, needs_the_finite_policy
 from carma_abm.dashboard.picture import picture
 from carma_abm.errors import CarmaError
 from carma_abm.pipeline.request import stepwise_request
 from carma_abm.progress import on_solver_step
 from carma_abm.scenario.load import load_scenario
+from carma_abm.scenario.sections import FINITE
 from carma_abm.waiting import AbandonedError, abandoned
 
 _TURN = 0.1  # seconds of play between looks at the controls
@@ -23,6 +24,7 @@ _DRAWING = threading.Lock()  # matplotlib's fonts are shared between threads
 class View:
     choices: Choices | None = None  # that it shows
     stated: Mapping[str, str] = field(default_factory=dict)  # the source's own settings
+    shown: Mapping[str, str] = field(default_factory=dict)  # those of the scenario that is played
     name: str = ""
     busy: bool = True
     solved: str = ""  # how far the solver has come
@@ -97,11 +99,17 @@ class Player:
         except Exception as error:  # the controls must outlive even a fault of ours
             self._publish(fault=f"This setting could not be played ({type(error).__name__}: {error}).", busy=False)
 
+    def _take(self, setting: Setting) -> None:
+        self._setting, scenario = setting, setting.scenario
+        self._publish(plain_command=setting.command, scenario_file=scenario.to_toml(), shown=settings_of(scenario))
+
     def _prepare(self) -> None:
         base = load_scenario(self._choices.source)
         self._publish(stated=settings_of(base))
-        self._setting = self._choices.setting(base)
-        self._publish(plain_command=self._setting.command, scenario_file=self._setting.scenario.to_toml())
+        self._take(self._choices.setting(base))
+        if "behaviour" not in self._choices.typed and needs_the_finite_policy(self._setting.scenario):
+            finite = replace(self._choices, typed={**self._choices.typed, "behaviour": FINITE}).setting(base)
+            self._take(replace(finite, name=self._setting.name))
         self._pair = Pair(stepwise_request(self._setting.scenario))
         self._refresh(in_full=True)
 

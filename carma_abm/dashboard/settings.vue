@@ -15,7 +15,7 @@
 <script>
 module.exports = {
   data() {
-    return { source: null, typed: {}, drafts: {} };
+    return { source: null, typed: {}, drafts: {}, edits: 0 };
   },
   computed: {
     place() {
@@ -30,18 +30,21 @@ module.exports = {
     const known = this.sources.includes(kept.source);
     this.source = known ? kept.source : this.sources[0];
     this.typed = known ? kept.typed : {};
-    this.drafts = { ...this.typed };
     this.send();
   },
   methods: {
     shown(key) {
-      return key in this.drafts ? this.drafts[key] : this.loading ? "" : this.stated[key];
+      if (key in this.drafts) return this.drafts[key];
+      if (this.loading) return "";
+      const isCurrent = this.edit === this.edits && key in this.played;
+      return isCurrent ? this.played[key] : this.typed[key] ?? this.stated[key];
     },
     menuOf(field) {
       return [...new Set([this.stated[field.key], ...field.menu])].filter(Boolean);
     },
     commit(key, text) {
-      this.$set(this.drafts, key, text || "");
+      this.$delete(this.drafts, key);
+      this.$delete(this.typed, key); // so that the latest edit comes last
       this.$set(this.typed, key, text || "");
       this.send();
     },
@@ -52,7 +55,7 @@ module.exports = {
     send() {
       const choices = { source: this.source, typed: this.typed };
       sessionStorage.setItem(this.place, JSON.stringify(choices));
-      window.carmaEdits = (window.carmaEdits || 0) + 1;
+      this.edits = window.carmaEdits = (window.carmaEdits || 0) + 1;
       this.choose({ ...choices, edit: window.carmaEdits });
     },
   },

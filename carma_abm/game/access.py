@@ -27,7 +27,7 @@ from carma_abm.game.cohorts import Cohort
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.game.smoothing import Dual, ramp
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.timetable import mean_prices, prices_at
+from carma_abm.scenario.timetable import by_interval, prices_at
 
 NO_ACCESS, FREE_PASS, KARMA, TOLL = range(4)  # each one's number is its turn
 THINNEST_TIE = 1e-4  # of trips, so that a sliver of spare capacity is not a sure win for a bid that nobody makes
@@ -155,7 +155,7 @@ def _toll(scenario: Scenario, cohorts: Sequence[Cohort], times: Floats) -> Acces
     if not (scenario.toll and scenario.toll_in_force):
         return None
     if timetable := scenario.toll.timetable:
-        return Toll(money=mean_prices(timetable, times, scenario.time.step), thinnest=_thinnest(scenario))
+        return Toll(money=by_interval(timetable, times, scenario.time.step), thinnest=_thinnest(scenario))
     worth = np.concatenate([cohort.money_per_cost * cohort.urgency for cohort in cohorts])
     mass = np.concatenate([cohort.share * cohort.vot_shares for cohort in cohorts])
     return LaneFillingToll(unit=scenario.no_control_cost * float(np.average(worth, weights=mass * worth)))

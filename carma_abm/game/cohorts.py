@@ -99,13 +99,13 @@ class Cohort:
         return repr(json.loads(json.dumps(self.traits), parse_int=float))  # so that 480 is 480.0
 
 
-def _levels_of_vot(scenario: Scenario) -> list[list[Floats]]:
+def _levels_of_vot(scenario: Scenario, copies: int) -> list[list[Floats]]:
     """Each type's `vot_spread`, in bands of equal width in log VOT. Only a toll tells any apart."""
     spreads = [np.array(kind.vot_spread or [1.0]) for kind in scenario.types]
     if not (scenario.toll and scenario.toll.charges):
         return [[spread] for spread in spreads]
     ranges = [float(np.ptp(np.log(spread))) for spread in spreads]
-    width, levels = max(sum(ranges) / _LEVELS, _FINEST), []
+    width, levels = max(copies * sum(ranges) / _LEVELS, _FINEST), []
     for spread, span in zip(spreads, ranges, strict=True):
         band = np.floor(np.log(spread / spread.min()) / (span + 1e-9) * math.ceil(span / width))
         levels.append([spread[band == number] for number in np.unique(band)])
@@ -119,10 +119,13 @@ def _parts(scenario: Scenario, kind: CommuterType) -> list[tuple[str, bool, floa
     return [("", kind.takes_part, 1.0)]
 
 
-def cohorts_of(scenario: Scenario) -> list[Cohort]:
-    """In the order of the commuters: by type, then by level of VOT, and then adopters before non-adopters."""
+def cohorts_of(scenario: Scenario, copies: int = 1) -> list[Cohort]:
+    """In the order of the commuters: by type, then by level of VOT, and then adopters before non-adopters.
+
+    The levels are those that they would have among so many `copies` of each type.
+    """
     total, cohorts = math.fsum(kind.share for kind in scenario.types), []
-    for kind, levels in zip(scenario.types, _levels_of_vot(scenario), strict=True):
+    for kind, levels in zip(scenario.types, _levels_of_vot(scenario, copies), strict=True):
         chain, trip = kind.chain(), Trip.of(scenario, kind)
         vot_shares = stationary_distribution(chain)
         usual = min(levels, key=lambda level: abs(level.mean() - 1))  # this one goes by the type's own name

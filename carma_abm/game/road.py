@@ -119,8 +119,8 @@ class Bottleneck:
         self.times, self.step = times, float(scenario.time.step)
         per_interval = self.step / scenario.commuters
         self.chances = scenario.road.days()[1]
-        self.fast_places = scenario.road.fast_capacities(times) * per_interval  # (T,)
-        self.slow_places = scenario.road.slow_capacities(times) * per_interval  # (F, T)
+        self.fast_places = scenario.road.fast_capacities(times, self.step) * per_interval  # (T,)
+        self.slow_places = scenario.road.slow_capacities(times, self.step) * per_interval  # (F, T)
         self.varies = len(self.chances) > 1
         self._carried_over = self.slow_places[0, :-1] / self.slow_places[0, 1:]  # a queue of 1, in the next's unit
 

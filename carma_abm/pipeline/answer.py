@@ -112,9 +112,8 @@ def answer_from(
     block["baseline"]["name"] = request.scenario.baseline_name
     doubts = [*doubts_about(request, outcomes, block, advice), *more]
     block |= {"doubts": [doubt.text for doubt in doubts], "doubt_kinds": [doubt.kind for doubt in doubts]}
-    return Answer(
-        request, outcomes, karma, baseline, block | {"holds": karma.notes.get("holds")} | dict.fromkeys(RANGES)
-    )
+    block |= {"holds": karma.notes.get("holds"), "rivals": None, "more_places": None}
+    return Answer(request, outcomes, karma, baseline, block | dict.fromkeys(RANGES) | request.scenario.fitted_ranges)
 
 
 def answer(request: Request, outcomes: Outcomes | None = None, solve: Callable[..., Any] = baseline_of) -> Answer:

@@ -11,8 +11,8 @@ from carma_abm.game.game import Game
 from carma_abm.pipeline.answer import Answer, full_answer
 from carma_abm.pipeline.cautions import warnings_of, why_missing
 from carma_abm.pipeline.request import Request
-from carma_abm.pipeline.rivals import rivals_of, schemes_frame
-from carma_abm.pipeline.solving import Outcomes, mean_field
+from carma_abm.pipeline.rivals import rivals_of, schemes_frame, with_rivals
+from carma_abm.pipeline.solving import Outcomes
 from carma_abm.pipeline.variants import adapted_answers, with_range_of_steps
 from carma_abm.policy.policy import Policy
 from carma_abm.results import frames
@@ -26,7 +26,6 @@ from carma_abm.results.money import by_vot, rows_frame
 from carma_abm.results.outcome import Failure, Json, Lanes, Outcome, known
 from carma_abm.results.shocks import shock_entries
 from carma_abm.scenario.sections import FINITE, SOLVED
-from carma_abm.scenario.variants import as_today
 from carma_abm.simulation.replications import Simulation
 from carma_abm.version import FORMAT, __version__
 
@@ -201,11 +200,11 @@ def _add_adapted(request: Request, summary: Json) -> None:
 def analyse(request: Request) -> RunData:
     """The summary, with the tables and policies."""
     found, rivals = with_range_of_steps(full_answer(request)), rivals_of(request)
+    found = with_rivals(found, rivals)
     game, outcomes, summary = request.game, found.outcomes, summarise(found, rivals)
     _add_adapted(request, summary)
     theory, finite = outcomes.get("mean_field"), outcomes.get("finite")
     toll, no_control = rivals["toll_on_grid"], rivals["no_control_on_grid"]
-    today = mean_field(request.about(as_today(request.scenario))) if request.scenario.has_express_lane else None
     runs = {"simulated": outcomes.get("simulated"), "finite": outcomes.get("finite_simulated")}
     records = {name: run.simulation.records if run and run.simulation else [] for name, run in runs.items()}
     equilibrium, over_no_control = (
@@ -219,7 +218,7 @@ def analyse(request: Request) -> RunData:
         intervals=frames.intervals_frame(game, equilibrium, records).with_columns(_profiles(found, toll)),
         karma=frames.karma_frame(game, equilibrium, records),
         rows=rows_frame(game, found.karma, found.baseline, over_no_control, found.block["yardstick"]),
-        schemes=schemes_frame({"karma": _karma_in_theory(found), "today": today}, rivals),
+        schemes=schemes_frame(_karma_in_theory(found), rivals),
         finite_policy=finite.equilibrium.policy if finite else None,
         other_policies=tuple(other.equilibrium.policy for other in theory.others) if theory else (),
         given_policy=request.given,

@@ -69,7 +69,7 @@ def no_queue_warnings(scenario: Scenario, wait: Floats) -> list[str]:
     if all(kind.taste or kind.alternative_cost is not None for kind in scenario.types):
         cause = "Tastes or the alternative keep the road free, or else it is too wide: capacities are per minute."
         return [f"Nobody queues, so karma has nothing to improve. {cause}"]
-    capacity = scenario.road.fast_capacity + scenario.road.slow_capacity
+    capacity = scenario.road.capacity
     return [
         f"Nobody queues, so karma has nothing to improve: the road takes {capacity * scenario.time.step:,.0f} vehicles "
         f"in each time.step, for {scenario.commuters:,} commuters. Capacities are in vehicles per minute; "

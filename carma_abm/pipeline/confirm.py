@@ -162,7 +162,7 @@ def confirmed_finite(
     """The first that holds in a trial, or else the nearest. Raises NotCertifiedError if there is none at all."""
     options: dict[str, Any] = {"time_limit": time_limit, "progress": progress}
     solve = partial(find_finite, scenario, start, **options)
-    if scenario.commuters not in _TRIED or not scenario.road.fast_capacity:
+    if scenario.commuters not in _TRIED or not scenario.road.fast:
         return solve()
     found = solve(in_vain=lambda so_far: _excess(so_far, yardstick, [_GLANCE]) > _IN_VAIN)
     if not found.certificate.certified:

@@ -60,7 +60,7 @@ def drained_karma(karma: Outcome, use: float | None) -> Iterator[str]:
 def empty_fast_lane(scenario: Scenario, use: float | None) -> Iterator[str]:
     if use is None or use >= _NEARLY_EMPTY:
         return
-    share = scenario.road.fast_capacity / scenario.road.capacity
+    share = scenario.road.fast / scenario.road.capacity
     said = f"The fast lane is nearly empty: {use:.0%} of its places are filled while the slow lane queues"
     if scenario.auction.lane_share < 1:
         rest = "few pay the toll for the rest" if scenario.toll else "with no toll, the rest stay empty"

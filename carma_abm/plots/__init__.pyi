@@ -3,6 +3,7 @@ from .days import plot_exploitability as plot_exploitability
 from .days import plot_launch as plot_launch
 from .days import plot_learning as plot_learning
 from .days import plot_traces as plot_traces
+from .gain import plot_gain as plot_gain
 from .gap import plot_costs as plot_costs
 from .gap import plot_gap as plot_gap
 from .observations import plot_observations as plot_observations

@@ -85,7 +85,7 @@ def plot_answer(result: RunData, ax: Axes | None = None) -> Axes:
     for name, (colour, style, label) in looks.items():
         if (wait := _column(intervals, f"{name}_wait")).count():
             ax.plot(intervals["departure"], wait, color=colour, linestyle=style, linewidth=2, label=label)
-    if result.scenario.road.fast_capacity:
+    if result.scenario.road.fast:
         ax.plot(
             intervals["departure"], [0] * len(intervals), color=COLOURS[2], linewidth=2, label="with karma: fast lane"
         )
@@ -107,13 +107,14 @@ def plot_reliability(result: RunData, ax: Axes | None = None) -> Axes:
 
 
 def plot_fit(result: RunData, ax: Axes | None = None, *, measure: str = "delay") -> Axes:
-    """A calibration's observed and fitted "delay", with its spread from day to day; its "count"; or "express_count"."""
+    """A calibration's observed and fitted "delay" with its spread over days, "count", "express_count" or "toll"."""
     vehicles = f"Vehicles per {result.scenario.time.step:g} min"
     labels = {"delay": "Delay (minutes)", "count": vehicles, "express_count": vehicles}
+    labels["toll"] = f"Toll ({literal(result.scenario.money.unit)})" if result.scenario.money else "Toll"
     if measure not in labels:
-        raise InputError(f'measure: {measure!r} is unknown; use "delay", "count" or "express_count"')
+        raise InputError(f'measure: {measure!r} is unknown; use "delay", "count", "express_count" or "toll"')
     fit = required(result.fit, "calibration")
-    required(measure == "delay" or f"fitted_{measure}" in fit.columns or None, "such counts")
+    required(measure == "delay" or f"fitted_{measure}" in fit.columns or None, measure)
     ax = over_departures(ax, fit["time"].to_list(), labels[measure])
     ax.set_xlabel("Time of day (h:mm)")
     for side, colour, style in (("observed", COLOURS[1], "o"), ("fitted", GREY, "-")):

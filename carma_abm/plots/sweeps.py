@@ -8,6 +8,7 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.errors import InputError, suggest
+from carma_abm.labels import KEY_TITLES
 from carma_abm.plots.style import (
     COLOURS,
     COST,
@@ -28,16 +29,6 @@ from carma_abm.results.data import SweepData, value_text
 
 _MEASURES = {"gain": GAIN, "cost": COST, "queue_delay": "Queue delay (min)"}
 _SHOCKS = {"extra_cost": "Extra cost in all (÷ mean VOT)", "days_to_recover": "Days to recover"}
-_KEYS = {
-    "resize": "Commuters, with the road in proportion",
-    "commuters": "Commuters",
-    "non_adopters": "Share who opt out",
-    "karma.average": "Average karma (credits)",
-    "karma.cap": "Karma cap (credits)",
-    "road.fast_capacity": "Fast-lane capacity (vehicles per min)",
-    "road.slow_capacity": "Slow-lane capacity (vehicles per min)",
-    "time.step": "Time step (min)",
-}
 _MOST_TICKS, _MOST_LABELLED_CELLS = 12, 64
 _AXIS_WIDTH = 44  # characters
 
@@ -49,7 +40,7 @@ def _label(measure: str, known: Mapping[str, str] = _MEASURES) -> str:
 
 
 def _key_label(key: str) -> str:
-    return _KEYS.get(key) or literal(key)
+    return KEY_TITLES.get(key) or literal(key)
 
 
 def varied(sweep: SweepData) -> list[str]:

@@ -1,30 +1,19 @@
-"""What a report says, and in which order: the answer, the other schemes, and then the mean field."""
+"""What a report says, and in which order: the card, the answer in detail, the other schemes, and the mean field."""
 
 from dataclasses import dataclass, field
 
 from carma_abm.report import tables
-from carma_abm.report.tables import Rows
+from carma_abm.report.card import Card, Rows, run_card
+from carma_abm.report.sweep_card import sweep_card
 from carma_abm.report.words import answer, calibration, events, schemes, setting, theory
 from carma_abm.report.words.sweep import sweep_doubts, sweep_findings
-from carma_abm.report.words.units import joined
 from carma_abm.results.data import RunData, SweepData
 
-ANSWER = "The answer"
+ANSWER, DETAIL = "The answer", "The answer in detail"
 GROUPS, EVENTS, SCHEMES = "Who gains", "Over the days", "Other schemes"
 WORKINGS, THEORY, SETTING = "How the scheme works here", "Comparison with the mean field", "What was run"
 MEASURES = "The answer in figures"
 POINTS, FIT, BAD_DAYS = "Point by point", "The fit to the road", "Bad days"
-
-
-@dataclass(frozen=True)
-class Opening:
-    """The first screen."""
-
-    title: str
-    scheme: str
-    verdict: str
-    findings: list[str]
-    doubts: list[str]
 
 
 @dataclass(frozen=True)
@@ -35,41 +24,30 @@ class Chapter:
     note: str = ""  # small print, under the tables
 
 
-def opening_of(result: RunData | SweepData) -> Opening:
-    scenario = result.scenario
-    if isinstance(result, SweepData):
-        first, *rest = sweep_findings(result)
-        keys = [key for key in result.keys if key != "name"]
-        varied = (
-            f" as {joined(keys)} change{'s' * (len(keys) == 1)}" if keys else f", in {len(result.everyone)} variants"
-        )
-        title = setting.subject(result.summary["name"]) + varied
-        base = f"The points start from this. {setting.scheme_in_brief(scenario)}"
-        return Opening(title, base, first, rest, sweep_doubts(result))
-    found, summary = result.answer, result.summary
-    when = " over these days" if summary["launch"] or summary["disruptions"] else ""
-    findings = [
-        *calibration.as_fitted(result),
+def card_of(result: RunData | SweepData) -> Card:
+    return run_card(result) if isinstance(result, RunData) else sweep_card(result)
+
+
+def doubts_of(result: RunData | SweepData) -> list[str]:
+    """In full."""
+    return list(dict.fromkeys(result.answer["doubts"])) if isinstance(result, RunData) else sweep_doubts(result)
+
+
+def in_detail(result: RunData) -> list[str]:
+    scenario, found = result.scenario, result.answer
+    return [
+        *answer.in_both_units(scenario, found),
+        *answer.made_of(scenario, found),
         *answer.revenue(scenario, found),
-        *events.early_losses(result),
+        *answer.longest_wait(found),
+        *answer.whole_groups(found),
         *events.no_learning(result),
         *events.lasting_disruption(result),
-        *filter(None, [" ".join([*answer.in_the_other_unit(scenario, found), *answer.made_of(scenario, found)])]),
-        *schemes.open_road(result),
-        *answer.longest_wait(found),
-        *answer.winners(found, result.groups),
-        *calibration.in_brief(result),
-        *events.design_in_brief(result),
         *events.convergence(result),
-        answer.certainty(found, summary["settings"]),
+        *events.design_in_brief(result),
+        *calibration.in_brief(result),
+        *calibration.the_range(result),
     ]
-    return Opening(
-        setting.title(result),
-        setting.scheme_in_brief(scenario),
-        calibration.range_verdict(result) or answer.verdict(scenario, found, when),
-        findings,
-        list(dict.fromkeys(found["doubts"])),
-    )
 
 
 def other_warnings(result: RunData | SweepData) -> list[str]:
@@ -86,6 +64,7 @@ def _run_sections(result: RunData) -> list[Chapter]:
     compared = " ".join([theory.quoted(result), *theory.rejected(result), *theory.finite_size(result)])
     by_scheme = tables.by_scheme(result)
     return [
+        Chapter(DETAIL, in_detail(result)),
         Chapter(
             GROUPS,
             [*answer.queueing(result.answer), *events.adoption(result)],
@@ -117,16 +96,17 @@ def _run_sections(result: RunData) -> list[Chapter]:
 
 
 def sections_of(result: RunData | SweepData) -> list[Chapter]:
-    """After the opening."""
-    stated = Chapter(SETTING, tables=[setting.setting_rows(result.scenario, result.summary["policy_source"])])
+    """After the card."""
+    stated = [setting.setting_rows(result.scenario, result.summary["policy_source"])]
+    scheme = setting.scheme_in_brief(result.scenario)
     if isinstance(result, RunData):
-        return [*_run_sections(result), stated]
+        return [*_run_sections(result), Chapter(SETTING, [scheme, *setting.particulars(result)], stated)]
     note = (
         "Gain is what the average trip saves against the same road without karma, as minutes of queueing. Cost "
         "counts queueing, tolls, and early or late arrival, over the mean value of time. ± gives a 95% interval."
     )
     return [
-        Chapter(POINTS, tables=[tables.sweep_table(result, 500)], note=note),
+        Chapter(POINTS, sweep_findings(result), [tables.sweep_table(result, 500)], note),
         Chapter(THEORY, tables=[tables.sweep_sources(result, 500)]),
-        Chapter(SETTING, ["This is the base scenario. Each point changes it as the tables say."], stated.tables),
+        Chapter(SETTING, ["This is the base scenario. Each point changes it as the tables say.", scheme], stated),
     ]

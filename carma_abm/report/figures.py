@@ -12,7 +12,7 @@ from carma_abm import limits
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.labels import figure
 from carma_abm.plots.sweeps import slices, varied
-from carma_abm.report.content import ANSWER, BAD_DAYS, EVENTS, FIT, GROUPS, POINTS, SCHEMES, THEORY, WORKINGS
+from carma_abm.report.content import ANSWER, BAD_DAYS, DETAIL, EVENTS, FIT, GROUPS, POINTS, SCHEMES, THEORY, WORKINGS
 from carma_abm.report.rendering import Picture, picture_of, side_by_side
 from carma_abm.results.data import RunData, SweepData
 
@@ -22,7 +22,7 @@ _DRAWN_FROM = {
     "launch": ["launch", "launch-by-type"],
     "commuters": ["spread"],
     "traces": ["traces"],
-    "fit": ["fit", "fit-counts"],
+    "fit": ["fit", "fit-counts", "fit-express", "fit-toll"],
     "observations": ["observations"],
     "learning": ["learning", "exploitability"],
 }
@@ -62,6 +62,7 @@ def _policies(result: RunData) -> Iterator[Choice]:
 def run_figures(tables: Collection[str]) -> list[str]:
     """The names of all the figures that a result with these optional tables may get."""
     names = [
+        "gain",
         "answer",
         "bad-days",
         "departures",
@@ -128,12 +129,10 @@ def _workings(result: RunData) -> Iterator[Choice]:
 
 
 def _of_run(result: RunData) -> Iterator[Choice]:
-    yield (
-        ANSWER,
-        "answer",
-        "The wait of those who queue, by time of day. It is above the average trip's, which counts every lane.",
-        plots.plot_answer,
-    )
+    if result.answer["gain"] is not None:
+        yield ANSWER, "gain", "The difference that karma makes to the average trip.", plots.plot_gain
+    caption = "The wait of those who queue, by time of day. It is above the average trip's, which counts every lane."
+    yield DETAIL, "answer", caption, plots.plot_answer
     if len(result.groups.place) > 1:
         yield GROUPS, "fairness", "What a trip gains in each group. Black lines allow for luck.", plots.plot_fairness
     if result.summary["fairness"].get("by_vot"):
@@ -155,6 +154,9 @@ def _of_run(result: RunData) -> Iterator[Choice]:
         if (result.summary["calibration"]["express"] or {}).get("count_error") is not None:
             caption = "Vehicles in the express lane."
             yield FIT, "fit-express", caption, partial(plots.plot_fit, measure="express_count")
+            if (result.summary["calibration"]["express"] or {}).get("toll_error") is not None:
+                caption = "The toll. Only its total was fitted, so its shape through the day is a check of the model."
+                yield FIT, "fit-toll", caption, partial(plots.plot_fit, measure="toll")
     if "answer_wait_high" in result.intervals.columns and (result.scenario.road.varies or result.answer_run):
         yield BAD_DAYS, "bad-days", "On nine days in ten, the wait lies within its band.", plots.plot_reliability
     yield from _over_the_days(result)

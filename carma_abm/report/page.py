@@ -11,7 +11,7 @@ import tomli_w
 from carma_abm.files.systems import command_line
 from carma_abm.labels import spoken
 from carma_abm.plots.style import look_of
-from carma_abm.report.content import ANSWER, opening_of, other_warnings, sections_of
+from carma_abm.report.content import ANSWER, card_of, doubts_of, other_warnings, sections_of
 from carma_abm.report.figures import pictures
 from carma_abm.report.rendering import Picture, font_warnings
 from carma_abm.results.data import RunData, SweepData
@@ -23,7 +23,6 @@ def templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("carma_abm.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    environment.filters["spoken"] = spoken
     return environment
 
 
@@ -62,9 +61,13 @@ def _content(result: RunData | SweepData, drawn: Sequence[Picture]) -> dict[str,
     for picture in drawn:
         by_section.setdefault(picture.section, []).append(picture)
     groups = result.groups
-    marks = {label: (look_of(place)["color"], groups.number(label)) for label, place in groups.place.items()}
+    marks = {
+        label: (look_of(place)["color"], groups.number(label), spoken(label, groups.place))
+        for label, place in groups.place.items()
+    }
     return _again(result) | {
-        "opening": opening_of(result),
+        "card": card_of(result),
+        "doubts": doubts_of(result),
         "first_pictures": by_section.get(ANSWER, []),
         "sections": [(section, by_section.get(section.title, [])) for section in sections_of(result)],
         "warnings": other_warnings(result) + font_warnings(drawn),

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from carma_abm.labels import figure
+from carma_abm.report.card import Rows
 from carma_abm.report.words.schemes import NAMES
 from carma_abm.report.words.units import money, number
 from carma_abm.results.data import RunData, SweepData, most_exact, sources, value_text
@@ -13,7 +14,6 @@ from carma_abm.results.measures import OF_AN_OUTCOME, OF_THE_GAIN, Measure
 from carma_abm.results.money import fifths_in_units
 from carma_abm.scenario.model import Scenario
 
-Rows = list[list[str]]
 GROUP = "Group"  # heads a first column of groups' names
 _DECIMALS = {"cost": 3, "queue_delay": 2}
 _MEASURES = {"cost": "Cost", "queue_delay": "Queue delay (min)"}

@@ -85,6 +85,11 @@ def compare(
     ours, theirs = (_entries(measures, outcome or None, count) for outcome in (scheme, baseline))
     gains = _gains(Gain(scheme, baseline) if baseline else None, count, yardstick)
     entries = [own | {"baseline": other} | gain for own, other, gain in zip(ours, theirs, gains, strict=True)]
+    heads = scheme.by_label(Sum.COMMUTERS)
+    loses = np.array([gain["verdict"] == "loses" for gain in gains[1 : 1 + len(heads)]])
+    for entry, members in zip(entries, scheme.entries, strict=True):
+        entry["commuters"] = everyone = float(members @ heads)
+        entry["share_losing"] = float(members @ (heads * loses)) / everyone if baseline and everyone else None
     return _nested(scheme.game, entries) | {"yardstick": yardstick}
 
 

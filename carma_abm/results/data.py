@@ -13,7 +13,8 @@ from carma_abm.results.outcome import Json
 from carma_abm.scenario.model import Scenario
 
 BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")  # in every summary
-RANGES = ("gain_minutes_range", "daily_gain_hours_range", "range_steps")  # of the answer
+RANGED = ("daily_gain_hours", "daily_gain_money", "daily_net_money", "gain_minutes")
+RANGES = (*(f"{name}_range" for name in RANGED), "range_steps")  # of the answer
 
 
 def most_exact(block: Json | None) -> Json | None:

@@ -134,6 +134,10 @@ class Gain(NamedTuple):
     def daily_money(self) -> Floats:
         return in_money(self.daily(*LOGSUM, rate=MONEY), self.baseline)
 
+    def daily_net_money(self) -> Floats:
+        """A toll is a transfer, so the revenue that is lost counts against the gain."""
+        return self.daily_money() - self.daily(Sum.REVENUE)
+
     def urgency(self) -> Floats:
         return (self.minutes(Sum.COST) - self.minutes(Sum.UNWEIGHTED_COST)).round(9)
 
@@ -144,6 +148,7 @@ class Gain(NamedTuple):
 OF_THE_GAIN = [
     Measure("daily_gain_hours", "Gain a day", "hours", lambda gain: gain.daily(*LOGSUM, rate=MINUTES) / 60),
     Measure("daily_gain_money", "Gain a day, in money", "money", Gain.daily_money),
+    Measure("daily_net_money", "The same, net of the change in toll revenue", "money", Gain.daily_net_money),
     Measure(
         "gain_money", "Gain a trip, in money", "money", lambda gain: gain.daily_money() / gain.scheme.total(Sum.TRIPS)
     ),

@@ -84,7 +84,11 @@ def _with_every_measure(answer: Json) -> None:
     for entry in (answer, *answer["types"].values(), *answer["groups"].values()):
         _fill(entry, [*OF_THE_GAIN, *OF_AN_OUTCOME])
         _fill(entry["baseline"], OF_AN_OUTCOME)
-    for name in RANGES:
+        entry |= {name: entry.get(name) for name in ("commuters", "share_losing")}
+        revenues = entry["daily_revenue"], entry["baseline"]["daily_revenue"]
+        if None not in (entry["daily_gain_money"], *revenues):
+            entry["daily_net_money"] = entry["daily_gain_money"] + revenues[0] - revenues[1]
+    for name in (*RANGES, "rivals", "more_places"):
         answer.setdefault(name, None)
 
 
@@ -148,6 +152,9 @@ def upgraded_summary(stored: Json, scenario: Scenario) -> Json:
         _from_format_1(summary, scenario)
     for answer in _answers(summary):
         _with_every_measure(answer)
+    if fit := summary.get("calibration"):
+        fit.setdefault("daily_net_money_range", None)
+        summary["answer"] |= {name: fit[name] for name in fit.keys() & RANGES}
     return summary
 
 
@@ -205,12 +212,10 @@ def upgraded_sweep(stored: Json, frames: Frames) -> tuple[Json, Frames]:
     summary["base"] = {"answer_cost": summary["base"].get("cost"), "answer_gain_minutes": None} | summary["base"]
     if "answer_cost" not in points.columns:
         points = _with_pieced_answers(points, Scenario(**summary["scenario"]))
-    measures = [m.column("answer") for m in [*OF_THE_GAIN, *OF_AN_OUTCOME]] + [
-        m.column("baseline") for m in OF_AN_OUTCOME
-    ]
-    points = points.with_columns(
-        pl.lit(None, pl.Float64).alias(name) for name in measures if name not in points.columns
-    )
+    measures = [m.column("answer") for m in [*OF_THE_GAIN, *OF_AN_OUTCOME]] + ["answer_share_losing"]
+    measures += [m.column("baseline") for m in OF_AN_OUTCOME]
+    unmeasured = [pl.lit(None, pl.Float64).alias(name) for name in measures if name not in points.columns]
+    points = points.with_columns(*unmeasured, doubt_kinds=pl.when(pl.col("doubts").is_not_null()).then(pl.lit("other")))
     if "sensitivity" in frames and "answer_cost" not in frames["sensitivity"]["measure"]:
         answers = frames["sensitivity"].filter(pl.col("measure").is_in(["cost", "gain"]))
         answers = answers.with_columns(measure="answer_" + pl.col("measure"))

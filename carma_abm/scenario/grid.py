@@ -20,7 +20,9 @@ def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     drivers = scenario.commuters * (sum(kind.share * kind.travel_chance for kind in kinds) / total)
     adopting = sum(kind.share * kind.travel_chance for kind in kinds if kind.adopts) / total
     adopters = scenario.commuters * adopting * (1 - scenario.non_adopters)
-    if scenario.has_express_lane or scenario.auction.lane_share < 1:  # the fast lane may stay nearly empty
+    if (
+        scenario.has_express_lane or scenario.auction.lane_share < 1 or road.has_timetable
+    ):  # the lane may be little used
         adopters = 0.0
     minutes = float(adopters / road.open_capacities()[0] + (drivers - adopters) / road.slow_by_day()[0])
     ends = []

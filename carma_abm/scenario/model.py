@@ -1,5 +1,7 @@
 """The scenario: one validated, immutable description of a road and its commuters."""
 
+import hashlib
+import json
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -20,8 +22,12 @@ from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.recipe import Keys, Recipe, Step, after, keys_of
 from carma_abm.scenario.schedule import change_days, road_on
-from carma_abm.scenario.sections import ScenarioKeys
+from carma_abm.scenario.sections import SOLVED, ScenarioKeys
 from carma_abm.scenario.survey_rows import SurveyRows
+
+
+def _to_nine_figures(number: str) -> str:
+    return f"{float(number):.8e}"
 
 
 class Scenario(ScenarioKeys):
@@ -134,6 +140,24 @@ class Scenario(ScenarioKeys):
         """
         recipe = recipe_of(self)
         return Path(recipe.population).stem if recipe.preset and recipe.population else recipe.name
+
+    @property
+    def digest(self) -> str:
+        """Of the road, the people and the rules, however they were written down."""
+        keys = {key: value for key, value in self.to_dict().items() if key not in ("fitted", "notes")}
+        keys["karma"]["start"] = None
+        keys["types"] = [
+            kind | {"behaviour": kind["behaviour"] in SOLVED or kind["behaviour"]} for kind in keys["types"]
+        ]
+        alike = json.loads(json.dumps(keys), parse_int=_to_nine_figures, parse_float=_to_nine_figures)
+        return hashlib.sha256(json.dumps(alike, sort_keys=True).encode()).hexdigest()[:16]
+
+    @property
+    def fitted_ranges(self) -> dict[str, list[float]]:
+        """A calibration's, for as long as the scenario is as it was fitted."""
+        if not (self.fitted and self.fitted.ranges and self.fitted.ranges_for == self.digest):
+            return {}
+        return {f"{name}_range": list(ends) for name, ends in self.fitted.ranges.items()}
 
     def describe(self, name: str) -> str:
         """A type's name for a message. One that was numbered from a population file comes with who it is."""

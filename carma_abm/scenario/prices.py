@@ -1,16 +1,20 @@
-"""Prices that a scenario's window, or its grid, would lose."""
+"""Timetables that a scenario's window, its grid, or a lane that is shut would lose."""
 
 import numpy as np
 
 from carma_abm.errors import InputError, listed
 from carma_abm.inputs.clock import clock_time, time_text
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.timetable import Timetable, outside
+from carma_abm.scenario.timetable import LANES, Pairs, outside
 
 
-def _timetables(scenario: Scenario) -> dict[str, Timetable]:
+def _prices(scenario: Scenario) -> dict[str, Pairs]:
     stated = {"toll.prices": scenario.toll and scenario.toll.timetable, "auction.prices": scenario.auction.prices}
     return {key: prices for key, prices in stated.items() if prices}
+
+
+def _capacities(scenario: Scenario) -> dict[str, Pairs]:
+    return {f"road.{lane}": table for lane in LANES if isinstance(table := getattr(scenario.road, lane), tuple)}
 
 
 def _window(scenario: Scenario) -> str:
@@ -18,13 +22,22 @@ def _window(scenario: Scenario) -> str:
 
 
 def check_prices(scenario: Scenario) -> None:
-    """Refuse a timetable that would be a lottery, and a posted price that no departure would meet."""
+    """Refuse a timetable that never applies, and a posted price that no departure would meet."""
     times, step = np.array(scenario.departures), scenario.time.step
-    for key, prices in _timetables(scenario).items():
-        if 0 < len(outside(prices, times, step)) == sum(price > 0 for _, price in prices):
+
+    def never_applies(timetable: Pairs, among: np.ndarray) -> bool:
+        return 0 < len(outside(timetable, among, step)) == sum(value > 0 for _, value in timetable)
+
+    for what, timetables in (("price", _prices(scenario)), ("capacity", _capacities(scenario))):
+        for key in (key for key, timetable in timetables.items() if never_applies(timetable, times)):
             raise InputError(
-                f"{key}: every price above 0 lies outside {_window(scenario)}; move the prices, or the window with"
+                f"{key}: every {what} above 0 lies outside {_window(scenario)}; move those times, or the window with"
                 " types.desired_arrival, time.first and time.last"
+            )
+    if (is_open := scenario.road.fast_capacities(times, step) > 0).any():
+        for key in (key for key, prices in _prices(scenario).items() if never_applies(prices, times[is_open])):
+            raise InputError(
+                f"{key}: every price above 0 falls at a time when road.fast_capacity shuts the lane; move one of them"
             )
     if posted := scenario.auction.prices:
         between = set(outside(posted, times, 1e-3)) - set(outside(posted, times, step))
@@ -37,7 +50,7 @@ def check_prices(scenario: Scenario) -> None:
 
 def unused_price_warnings(scenario: Scenario) -> list[str]:
     times, step = np.array(scenario.departures), scenario.time.step
-    unused = {key: outside(prices, times, step) for key, prices in _timetables(scenario).items()}
+    unused = {key: outside(prices, times, step) for key, prices in _prices(scenario).items()}
     return [
         f"{key}: nobody pays the price from {listed(map(time_text, starts))}, as it lies outside {_window(scenario)}."
         for key, starts in unused.items()

@@ -17,6 +17,7 @@ from carma_abm.scenario.population import Library, states_a_step, with_populatio
 from carma_abm.scenario.population.survey import is_survey_key, survey_of
 from carma_abm.scenario.sections import ScenarioKeys
 from carma_abm.scenario.survey_rows import SurveyRows
+from carma_abm.scenario.timetable import LANES, scaled
 
 Keys = dict[str, Any]
 Step = Keys | int  # changes, or a new size
@@ -38,15 +39,14 @@ def keys_of(scenario: ScenarioKeys) -> Keys:
 def _resized(keys: Keys, commuters: int) -> Keys:
     """Every capacity is scaled in proportion. The keys must be complete."""
 
-    def scaled(table: Keys) -> Keys:
-        lanes = table.keys() & {"fast_capacity", "slow_capacity"}
-        return table | {lane: table[lane] * commuters / keys["commuters"] for lane in lanes}
+    def wider(table: Keys) -> Keys:
+        return table | {lane: scaled(table[lane], commuters / keys["commuters"]) for lane in table.keys() & LANES}
 
     note = f" They were then resized to {commuters:,}, and the road with them."
     return keys | {
         "commuters": commuters,
-        "road": scaled(keys["road"]),
-        "disruptions": list(map(scaled, keys["disruptions"])),
+        "road": wider(keys["road"]),
+        "disruptions": list(map(wider, keys["disruptions"])),
         "notes": [*keys["notes"][:-1], *(account + note for account in keys["notes"][-1:])],
     }
 

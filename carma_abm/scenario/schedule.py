@@ -4,6 +4,7 @@ from typing import Any
 
 from carma_abm.scenario.road import Road
 from carma_abm.scenario.sections import ScenarioKeys
+from carma_abm.scenario.timetable import values_of
 
 
 def change_days(scenario: ScenarioKeys) -> list[int]:
@@ -32,7 +33,7 @@ def conditions_on(scenario: ScenarioKeys, day: int) -> dict[str, Any]:
 
 
 def ever_has_fast_lane(scenario: ScenarioKeys) -> bool:
-    return scenario.road.fast_capacity > 0 or any(event.fast_capacity for event in scenario.disruptions)
+    return scenario.road.fast > 0 or any(max(values_of(event.fast_capacity or 0)) for event in scenario.disruptions)
 
 
 def road_on(scenario: ScenarioKeys, day: int) -> Road:

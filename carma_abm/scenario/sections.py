@@ -24,7 +24,7 @@ from carma_abm.inputs.fields import (
     none_or,
 )
 from carma_abm.scenario.chain import normalised, stationary_distribution
-from carma_abm.scenario.road import Road
+from carma_abm.scenario.road import FastCapacity, Road, SlowCapacity
 from carma_abm.scenario.timetable import Timetable, TollPrices
 
 TABLE_LEARNERS = ("actor-critic", "day-to-day")
@@ -231,8 +231,8 @@ class Disruption(Section):
 
     day: Annotated[Whole, Field(ge=0, le=limits.DAYS)]
     until: Annotated[Whole, Field(le=limits.DAYS)] | None = None
-    fast_capacity: NotNegative | None = None
-    slow_capacity: Annotated[Positive, Field(ge=1e-6)] | None = None
+    fast_capacity: FastCapacity | None = None
+    slow_capacity: SlowCapacity | None = None
     capacity_noise: Annotated[Number, Field(ge=0, lt=1)] | None = None
     cap: Annotated[Whole, Field(ge=1, le=limits.CAP)] | Literal["none"] | None = None
     non_adopters: Fraction | None = None
@@ -246,7 +246,7 @@ class Disruption(Section):
         return self
 
     def changes(self) -> dict[str, Any]:
-        return self.model_dump(exclude={"day", "until"}, exclude_none=True)
+        return {key: value for key, value in self if key not in ("day", "until") and value is not None}
 
 
 class Money(Section):
@@ -290,6 +290,11 @@ class Fitted(Section):
 
     doubts: tuple[str, ...] = ()
     assumed_urgency: bool = False
+    ranges: dict[str, tuple[float, float]] | None = None  # of the answer, over the other fits
+    ranges_for: str | None = None  # the digest of the scenario as it was fitted
+
+    def __hash__(self) -> int:
+        return hash(self.doubts)
 
 
 class ScenarioKeys(Section):
@@ -334,6 +339,12 @@ class ScenarioKeys(Section):
                 'toll.prices: these are money, so they need money.unit; add [money] with unit = "$", '
                 "and give vot as money for an hour in the queue"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _today_has_a_lane(self) -> Self:
+        if self.road.fast_capacity_today is not None and not self.has_express_lane:
+            raise ValueError("road.fast_capacity_today: nobody uses the lane today; add a toll or a free type")
         return self
 
     @model_validator(mode="after")

@@ -15,6 +15,7 @@ from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.road import Road
 from carma_abm.scenario.schedule import change_days, conditions_on, ever_has_fast_lane
 from carma_abm.scenario.sections import FINITE
+from carma_abm.scenario.timetable import Capacity, as_written, both_lanes
 
 # With no fast lane the karma rules are of no account. These keep tables small, and let scenarios share a baseline.
 NO_RULES: dict[str, Any] = {"karma": {"average": 1, "cap": 2}, "auction": {}, "redistribution": {}, "scheme": None}
@@ -28,8 +29,12 @@ def window_of(scenario: Scenario) -> dict[str, float]:
     return {"time.first": scenario.departures[0], "time.last": scenario.departures[-1]}
 
 
-def one_lane(capacity: float) -> dict[str, float]:
-    return {"road.fast_capacity": 0, "road.slow_capacity": capacity}
+def one_lane(capacity: Capacity) -> dict[str, Any]:
+    return {"road.fast_capacity": 0, "road.slow_capacity": as_written(capacity), "road.fast_capacity_today": None}
+
+
+def _whole_road(scenario: Scenario) -> Capacity:
+    return both_lanes(scenario.road.fast_capacity, scenario.road.slow_capacity)
 
 
 def _disruptions_of_one_lane(scenario: Scenario) -> list[dict[str, Any]]:
@@ -41,9 +46,9 @@ def _disruptions_of_one_lane(scenario: Scenario) -> list[dict[str, Any]]:
     ]
     for day, until in itertools.pairwise([*change_days(scenario), None]):
         now = conditions_on(scenario, day or 0)
-        capacity, noise = now["fast_capacity"] + now["slow_capacity"], now["capacity_noise"]
-        if capacity != scenario.road.capacity or noise:
-            events.append({"day": day, "until": until, "slow_capacity": capacity, "capacity_noise": noise})
+        capacity, noise = both_lanes(now["fast_capacity"], now["slow_capacity"]), now["capacity_noise"]
+        if capacity != _whole_road(scenario) or noise:
+            events.append({"day": day, "until": until, "slow_capacity": as_written(capacity), "capacity_noise": noise})
     return events
 
 
@@ -56,16 +61,28 @@ def without_fast_lane(scenario: Scenario) -> Scenario:
     """No control: the same people, window and disruptions, with all the capacity open to all."""
     if not ever_has_fast_lane(scenario):
         return scenario
-    changes = window_of(scenario) | one_lane(scenario.road.capacity) | NO_RULES
+    changes = window_of(scenario) | one_lane(_whole_road(scenario)) | NO_RULES
     changes["disruptions"] = _disruptions_of_one_lane(scenario)
     return scenario.replace(changes | _without_own_classes(scenario))
 
 
 def as_today(scenario: Scenario) -> Scenario:
     """The express lane with its free vehicles and its toll, and none of its places for karma."""
-    if not scenario.auction.lane_share or not ever_has_fast_lane(scenario):
+    places = scenario.road.as_today()
+    if not (scenario.auction.lane_share or places) or not ever_has_fast_lane(scenario):
         return scenario
-    return scenario.replace(window_of(scenario) | NO_RULES | {"auction.lane_share": 0} | _without_own_classes(scenario))
+    no_karma = NO_RULES | {"auction.lane_share": 0} | _without_own_classes(scenario)
+    return scenario.replace(window_of(scenario) | no_karma | places)
+
+
+def by_lot(scenario: Scenario) -> Scenario:
+    """With karma's places given out by lot. In a pilot, the same people may draw and the toll stays for the rest."""
+    if not (scenario.toll_in_force and scenario.auction.lane_share):
+        return tolled(scenario, {"0:00": 0})
+    free_of_charge = {"payment": "posted", "prices": {"0:00": 0}, "lane_share": scenario.auction.lane_share}
+    return scenario.replace(
+        window_of(scenario) | NO_RULES | {"auction": free_of_charge} | _without_own_classes(scenario)
+    )
 
 
 def tolled(scenario: Scenario, prices: Any) -> Scenario:
@@ -87,7 +104,7 @@ def with_tolls(scenario: Scenario, tolls: Floats) -> Scenario:
 
 def in_essence(scenario: Scenario) -> Scenario:
     """Without karma, none of these keys has a bearing on the mean field."""
-    unused = {"non_adopters": 0, "learning": {}, "baseline": None, "karma.start": "equal"}
+    unused = {"non_adopters": 0, "learning": {}, "baseline": None, "fitted": None, "karma.start": "equal"}
     return scenario.replace(window_of(scenario) | _USUAL | unused)
 
 
@@ -121,8 +138,8 @@ def for_good(scenario: Scenario, conditions: dict[str, Any]) -> Scenario:
     """
     changes: dict[str, Any] = window_of(scenario) | {
         "karma.decay": scenario.karma.decay,  # a default one stays
-        "road.fast_capacity": conditions["fast_capacity"],
-        "road.slow_capacity": conditions["slow_capacity"],
+        "road.fast_capacity": as_written(conditions["fast_capacity"]),
+        "road.slow_capacity": as_written(conditions["slow_capacity"]),
         "karma.cap": conditions["cap"],
         "non_adopters": conditions["non_adopters"],
         "disruptions": [],
@@ -145,7 +162,7 @@ def on_finite_equilibrium(scenario: Scenario, **more: Any) -> Scenario:
 def with_plain_road(scenario: Scenario, tolled: bool) -> Scenario:
     """For a road that is the same every day: its factor and its loss, worked into the capacities."""
     road = scenario.road
-    fast, slow = (road.fast_capacity, road.slow_by_day()[0]) if tolled else (0.0, road.open_capacities()[0])
+    fast, slow = (road.fast, road.slow_by_day()[0]) if tolled else (0.0, road.open_capacities()[0])
     if road.mean_open_capacity == road.capacity:
         return scenario
     return scenario.model_copy(update={"road": Road(fast_capacity=fast, slow_capacity=float(slow))})

@@ -56,7 +56,7 @@ def balance_books(world: World, average: int, rng: np.random.Generator) -> None:
 def disrupted(world: World, scenario: Scenario, cohorts: Sequence[Cohort], day: int) -> tuple[World, Ints]:
     """The world with the road and the cap of measured `day`, and the bounds that its cohorts are to have."""
     now = conditions_on(scenario, day)
-    road: dict[str, Any] = lanes_of(road_on(scenario, day), world.conditions.times) | {
+    road: dict[str, Any] = lanes_of(road_on(scenario, day), np.array(scenario.departures), scenario.time.step) | {
         "capacity_noise": float(now["capacity_noise"])
     }
     cap = now["cap"] if isinstance(now["cap"], int) else NO_CAP

@@ -103,10 +103,10 @@ def _tables(behaviours: Sequence[Behaviour], home_cell: Ints) -> AliasTables:
     )
 
 
-def lanes_of(road: Road, times: Floats) -> dict[str, Any]:
+def lanes_of(road: Road, times: Floats, step: float) -> dict[str, Any]:
     """Its part of the `Conditions`."""
-    fast = road.fast_capacities(times)
-    return {"has_fast_lane": bool(fast.any()), "fast_capacities": fast, "slow_capacities": road.slow_capacities(times)}
+    fast, slow = road.fast_capacities(times, step), road.slow_capacities(times, step)
+    return {"has_fast_lane": bool(fast.any()), "fast_capacities": fast, "slow_capacities": slow}
 
 
 def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Conditions:
@@ -125,7 +125,7 @@ def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Condition
         gates=game.gates,
         label=game.label_of,
         weighted=bool(np.ptp(game.weights)),
-        **lanes_of(game.scenario.road, game.times),
+        **lanes_of(game.scenario.road, game.times, game.step),
         day_chances=game.road.chances,
         capacity_noise=0.0,
         cap=game.cap,

@@ -30,6 +30,7 @@ from carma_abm.scenario.overrides import value_of
 from carma_abm.scenario.paths import anchored, located
 from carma_abm.scenario.prices import check_prices
 from carma_abm.scenario.recipe import reads_population
+from carma_abm.scenario.timetable import LANES, scaled
 from carma_abm.scenario.variants import launched
 from carma_abm.simulation.settings import BurnIn, Days, EngineName, Replications, Seed, settings_for
 from carma_abm.studies.sampling import Sample, dotted
@@ -124,9 +125,8 @@ def digest(*parts: Any) -> str:
 def mean_field_key(scenario: Scenario) -> str:
     """Equal for scenarios with the same equilibrium."""
     keys = scenario.to_dict()
-    road = keys["road"] | {
-        lane: f"{keys['road'][lane] / scenario.commuters:.11e}" for lane in ("fast_capacity", "slow_capacity")
-    }
+    per_head = {lane: scaled(keys["road"][lane], 1 / scenario.commuters) for lane in keys["road"].keys() & LANES}
+    road = keys["road"] | json.loads(json.dumps(per_head), parse_float=lambda number: f"{float(number):.11e}")
     types = [kind | {"behaviour": None} for kind in keys["types"]]
     shared = [keys[key] for key in ("non_adopters", "time", "penalties", "redistribution")]
     return digest(
@@ -205,7 +205,7 @@ class Plan:
         read = stated_keys(self.study.scenario) if any(map(reads_population, self.study.keys)) else {}
         keys: dict[str, Any] = self.base.model_dump(mode="json")
         keys |= {"time": self.base.to_dict()["time"], RESIZE: self.base.commuters}
-        keys["road"]["fast_share"] = round(self.base.road.fast_capacity / self.base.road.capacity, 9)
+        keys["road"]["fast_share"] = round(self.base.road.fast / self.base.road.capacity, 9)
         keys |= {key: read[key] for key in ("population", "survey") if key in read}
         found = {key: value_of(keys, key) for key in self.study.keys}
         found |= {key: value for key, value in self.study.set.items() if key in found and reads_population(key)}

@@ -37,7 +37,10 @@ _ENDS = [f"{kind}{end}" for kind in ("", "_difference") for end in ("", "_low", 
 _ESTIMATES = [name + end for name in HEADLINES for end in _ENDS]
 _MEASURES = {measure.column("answer"): measure for measure in (*OF_THE_GAIN, *OF_AN_OUTCOME)}
 _OF_THE_BASELINE = {measure.column("baseline"): measure for measure in OF_AN_OUTCOME}
-_IN_UNITS = dict.fromkeys([*_MEASURES, *_OF_THE_BASELINE], pl.Float64) | {"doubts": pl.String}
+_IN_UNITS: dict[str, Any] = dict.fromkeys([*_MEASURES, *_OF_THE_BASELINE], pl.Float64) | {
+    "answer_share_losing": pl.Float64
+}
+_IN_UNITS |= {"doubts": pl.String, "doubt_kinds": pl.String}
 _SHOCKS = ("extra_cost", "days_to_recover")
 _RESULTS = {"point": pl.Int64, "replication": pl.Int64, "type": pl.String}
 _RESULTS |= dict.fromkeys([*HEADLINES, *_THEORY], pl.Float64) | _STATUS | _ADDED
@@ -84,6 +87,8 @@ def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
         row |= {
             "verdict": label and entry["verdict"],
             "doubts": " ".join(answer["doubts"]) or None,
+            "doubt_kinds": "; ".join(answer["doubt_kinds"]) or None,
+            "answer_share_losing": entry["share_losing"],
         }
         row |= {column: measure.value_in(entry) for column, measure in _MEASURES.items()}
         row |= {column: measure.value_in(entry["baseline"]) for column, measure in _OF_THE_BASELINE.items()}

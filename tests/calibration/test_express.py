@@ -58,7 +58,7 @@ def observed(tmp_path_factory):
 
 def test_a_road_under_a_known_toll_is_fitted_back(observed):
     found = fit(observed)
-    table = check(found.profile, found.scenario, 60)
+    table = check(found, 60)
     assert found.scenario.road.capacity == pytest.approx(60, rel=0.03)
     assert error_of(table) < 0.1 * found.profile.peak
     assert error_of(table, "express_count") < 0.2 * table["observed_express_count"].mean()

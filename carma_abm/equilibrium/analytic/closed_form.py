@@ -78,13 +78,13 @@ def _two_peaks(scenario: Scenario, gap: float, early_share: float) -> tuple[Floa
     """Cost and schedule cost of the earlier and the later group, whose desired arrivals are `gap` apart."""
     trip = Trip.of(scenario, scenario.types[0])._replace(leeway=0.0)
     early, late = trip.early, trip.late
-    c, rush = scenario.no_control_cost, scenario.commuters / (scenario.road.fast_capacity + scenario.road.slow_capacity)
+    c, rush = scenario.no_control_cost, scenario.commuters / scenario.road.capacity
     lengths = rush * np.array([early_share, 1 - early_share])
     before = late / (early + late)  # the part of a lone rush that comes before its desired arrival
     if gap >= (1 - before) * lengths[0] + before * lengths[1]:  # the queues never meet
         cost = c * lengths / rush
         # The paper's pre-congestion case: an early few who fit in one interval pass at no cost.
-        cost[0] *= early_share * scenario.commuters >= scenario.road.slow_capacity * scenario.time.step
+        cost[0] *= early_share * scenario.commuters >= scenario.road.slow * scenario.time.step
         return cost, cost / 2
     if lengths[0] <= before * rush - gap:  # one peak: the earlier group mixes evenly into its first part
         cost = np.array([c - early * gap / 60, c])
@@ -150,7 +150,7 @@ def _vot_levels(cohort: Cohort) -> dict[float, float]:
 
 def _nested(scenario: Scenario, cohorts: Sequence[Cohort], untolled: Benchmark) -> Benchmark:
     """VOT levels fill the fast lane in windows that nest around the desired arrival, the highest innermost."""
-    fast_share = scenario.road.fast_capacity / (scenario.road.fast_capacity + scenario.road.slow_capacity)
+    fast_share = scenario.road.fast / scenario.road.capacity
     owner, vots, shares, urgency = members_of(cohorts)
     levels, level = np.unique(-vots, return_inverse=True)
     levels = -levels
@@ -176,7 +176,7 @@ def toll(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | None:
         return None
     if len(_arrivals(cohorts)) == 2:
         levels, road = _vot_levels(cohorts[0]), scenario.road
-        one_level_fills = levels[max(levels)] * (road.fast_capacity + road.slow_capacity) >= road.fast_capacity - 1e-9
+        one_level_fills = levels[max(levels)] * road.capacity >= road.fast - 1e-9
         if not one_level_fills or any(_vot_levels(cohort) != levels for cohort in cohorts):
             return None
     half_is_queueing = np.allclose(untolled.cost / 2, untolled.queue_delay * scenario.penalties.queue / 60)

@@ -92,7 +92,7 @@ class _PlannersPath(PathFollower[Start, Floats]):
 def first_best(game: Game, time_limit: float) -> Floats:
     """A trip's sums, by cohort that is present. Raises NotCertifiedError if there is none."""
     planner = _Planner(game)
-    places = game.scenario.road.metered_capacities(game.times) * game.step / game.scenario.commuters
+    places = game.scenario.road.metered_capacities(game.times, game.step) * game.step / game.scenario.commuters
     if places[0].sum() < planner.mass @ np.isinf(planner.costs[:, -1]):
         raise NotCertifiedError("the window is too short to let everyone through with no queue")
     coldest = max(_COLD, 1e-3 * planner.taste.min() / game.scale)

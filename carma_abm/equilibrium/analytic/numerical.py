@@ -111,8 +111,8 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
     stakes = [
         stake / np.exp(np.average(np.log(stake), weights=mass)) for stake in (patience, patience * vot)[: 1 + tolled]
     ]
-    capacities = (road.slow_capacity, road.fast_capacity) if tolled else (road.slow_capacity + road.fast_capacity,)
-    rush = scenario.commuters * mass.sum() / (road.fast_capacity + road.slow_capacity)
+    capacities = (road.slow, road.fast) if tolled else (road.capacity,)
+    rush = scenario.commuters * mass.sum() / road.capacity
     first = (arrival - rush * (late / (early + late) + 0.15)).min()
     span = (arrival + rush * (early / (early + late) + 0.15)).max() - first
     finest = min(_MOMENTS, max(2000, _CELLS // len(mass)))

@@ -1,12 +1,12 @@
 """How well a scenario fits its road, and what the data leave open."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from carma_abm.errors import listed
 from carma_abm.inputs.clock import clock_time
 from carma_abm.labels import figure
-from carma_abm.report.words.answer import verdict
+from carma_abm.report.words.finding import span
 from carma_abm.report.words.units import amount_of, counted, joined, money, number, rounded
 from carma_abm.results.data import RunData
 
@@ -16,66 +16,22 @@ _SUBJECTS = {
     "penalties": "how much they mind being early or late",
     "urgency": "how urgent their urgent days are",
     "income": "whether toll payers are rich or hurried",
+    "carpools": "how many go free",
     "frequency": "how often each person drives",
     "queue loss": "how much capacity is lost in a queue",
     "step": "the model's time step",
 }
 
 
-def _span(ends: Sequence[float], shown: Callable[[float], str]) -> str:
-    low, high = ends
-    if low >= 0:
-        return f"from {shown(low)} to {shown(high)}"
-    return f"from a loss of {shown(-low)} to a {'gain' if high >= 0 else 'loss'} of {shown(abs(high))}"
-
-
-def _daily_range(result: RunData) -> str:
-    fit = result.summary["calibration"]
-    said = f"{_span(fit['daily_gain_hours_range'], lambda hours: figure(rounded(hours)))} hours of queueing a day"
-    if in_money := fit["daily_gain_money_range"]:
-        said += f", or {_span(in_money, lambda amount: money(result.scenario, rounded(amount)))}"
-    return said
-
-
-def _missing(result: RunData) -> str:
-    """A range that lacks some fits may be far too narrow."""
-    if not (names := result.summary["calibration"]["missing_from_range"]):
-        return ""
-    fits = counted(len(names), "other fit")
-    return f" The true range may be much wider, as {fits} could not be solved: {listed(names, 3)}."
-
-
-def _leads_with_range(result: RunData) -> bool:
-    fitted, hours = result.scenario.fitted, result.summary.get("calibration", {}).get("daily_gain_hours_range")
-    return bool(fitted and hours and any(hours) and (fitted.assumed_urgency or hours[0] < 0 < hours[1]))
-
-
-def range_verdict(result: RunData) -> str | None:
-    """Where one figure would be mostly our own assumption, or would hide that its sign is open."""
-    if not _leads_with_range(result):
-        return None
-    answer, (low, high) = result.answer, result.summary["calibration"]["daily_gain_hours_range"]
-    opening = "helps" if low > 0 else "does harm" if high < 0 else "may help or do harm"
-    opening += ", for commuters and against today's lane" * (answer["baseline"]["name"] == "today")
-    waiting = answer["gain_parts"]["waiting"] * result.scenario.daily_trips / 60
-    delay = answer["baseline"].get("daily_delay_hours")
-    today = "" if delay is None else f" is {amount_of(rounded(delay), 'hour')} a day today, and"
-    return (
-        f"Karma {opening}: it is worth {_daily_range(result)}, depending on what travel times cannot tell. The time"
-        f" spent in the queue, which detectors can measure,{today} {'falls' if waiting >= 0 else 'rises'} by"
-        f" {amount_of(rounded(abs(waiting)), 'hour')} a day in the main fit.{_missing(result)}"
-    )
-
-
-def as_fitted(result: RunData) -> list[str]:
-    """Whichever of the one figure and the range does not lead."""
-    if not (fit := result.summary.get("calibration")):
+def the_range(result: RunData) -> list[str]:
+    fit = result.summary.get("calibration", {})
+    if not fit.get("daily_gain_hours_range"):
         return []
-    if not fit["daily_gain_hours_range"]:
-        return [f"There is no range over other assumptions.{_missing(result)}"] * bool(fit["missing_from_range"])
-    if _leads_with_range(result):
-        return [verdict(result.scenario, result.answer, " in that fit")]
-    return [f"Other assumptions fit the road as well, and are worth {_daily_range(result)}.{_missing(result)}"]
+    hours = span(fit["daily_gain_hours_range"], lambda hours: figure(rounded(hours)))
+    said = f"Over all the fits, commuters' gain runs {hours} hours of queueing a day"
+    if in_money := fit["daily_gain_money_range"]:
+        said += f", or {span(in_money, lambda amount: money(result.scenario, rounded(amount)))}"
+    return [f"{said}."]
 
 
 def _losers(fit: Mapping[str, Any]) -> str:
@@ -105,10 +61,13 @@ def in_brief(result: RunData) -> list[str]:
     period = f" from {clock_time(fit['first'])} to {clock_time(fit['last'])}" if fit["first"] is not None else ""
     said = (
         f"The commuters were fitted to the road's observed delays{period}, which peak at {fit['peak_delay']:.1f}"
-        f" minutes, and match them to {amount_of(fit['delay_error'], 'minute', 1)}."
+        f" minutes, with an error of {amount_of(fit['delay_error'], 'minute', 1)}."
     )
     if fit["express"] and fit["express"]["count_error"] is not None:
-        said += f" They match the express lane's counts to {fit['express']['count_error']:.0%}."
+        said += f" The error in the express lane's counts is {fit['express']['count_error']:.0%}."
+    if fit["express"] and fit["express"].get("vot_factor") and fit["express"].get("toll_error") is not None:
+        error = money(result.scenario, fit["express"]["toll_error"])
+        said += f" The toll's shape through the day was not fitted, and has an error of {error}."
     said += _left_out(fit["left_out"])
     if fit["matters_most"]:
         said += f" What matters most is {_SUBJECTS[fit['matters_most']]}."
@@ -150,7 +109,8 @@ def alternatives(result: RunData) -> list[list[list[str]]]:
     fit = result.summary.get("calibration")
     if not fit or not fit["alternatives"]:
         return []
-    rows = [["Assumption", "Error (min)", "Gain a day (h)", "A trip (min)", "Of which waiting"]]
+    has_toll = bool(result.scenario.toll and fit["daily_net_money_range"])
+    rows = [["Assumption", "Error (min)", "Gain a day (h)", "A trip (min)", "Of which waiting", *["Net"] * has_toll]]
     main: dict[str, Any] = result.answer | {"name": "the main fit", "delay_error": fit["delay_error"]}
     for trial in (main, *fit["alternatives"]):
         gains = [
@@ -158,6 +118,8 @@ def alternatives(result: RunData) -> list[list[list[str]]]:
             number(trial["gain_minutes"], 2, sign="+"),
             number((trial.get("gain_parts") or {}).get("waiting"), 2, sign="+"),
         ]
+        if has_toll:
+            gains.append("-" if (net := trial["daily_net_money"]) is None else money(result.scenario, rounded(net)))
         name = "* " * bool(trial.get("left_out")) + trial["name"].capitalize()
         rows.append([name, number(trial["delay_error"], 2), *gains])
     return [rows]

@@ -7,8 +7,8 @@ import polars as pl
 
 from carma_abm.errors import listed
 from carma_abm.inputs.clock import clock_time
-from carma_abm.labels import Groups
-from carma_abm.report.words.answer import verdict, winners
+from carma_abm.report.words.answer import by_verdict
+from carma_abm.report.words.finding import verdict
 from carma_abm.report.words.units import amount_of, counted, joined, minutes
 from carma_abm.results.compare import margin_of
 from carma_abm.results.data import RunData, value_text
@@ -38,9 +38,7 @@ def launch(result: RunData) -> list[str]:
             return "not within these days"
         return f"from day {day + 1:,} on" if day else "from the first day"
 
-    said = [
-        f"These are the first {counted(result.summary['settings']['days'], 'day')} of the scheme, not the long run."
-    ]
+    said = [f"These are the first {counted(result.summary['settings']['days'], 'day')}, not the long run."]
     if result.answer["gain"] is not None:
         said.append(
             f"Commuters as a whole are better off for good {since(path)}."
@@ -75,19 +73,6 @@ def no_learning(result: RunData) -> list[str]:
         "Here everyone knows from the first day when to leave and what to bid. Those who have to learn may lose at"
         ' first: to see that, set behaviour to "day-to-day".'
     ]
-
-
-def early_losses(result: RunData) -> list[str]:
-    """A launch's mean gain would hide them."""
-    path, scenario = result.summary["launch"], result.scenario
-    if not path or (worst := path["worst_week_gain"]) is None or worst > -margin_of(result.answer["yardstick"]):
-        return []
-    made_up = path["days_to_make_up"]
-    balance = "Within these days the losses are not made up."
-    if made_up is not None:
-        balance = f"The losses are made up on day {made_up + 1:,}." if made_up else "Earlier gains make up for that."
-    first_day = path["worst_week_first_day"] + 1
-    return [f"In the worst week, from day {first_day:,}, the average trip loses {minutes(scenario, -worst)}. {balance}"]
 
 
 def _changes(entry: Mapping[str, Any]) -> str:
@@ -160,7 +145,7 @@ def _once_adapted(scenario: Scenario, entry: Mapping[str, Any]) -> list[str]:
     if not adapted or entry.get("until", entry["day"] + _LASTING) - entry["day"] < _LASTING:
         return []
     when = " once commuters on both sides have adapted to this change"
-    return [verdict(scenario, adapted, when), *winners(adapted, Groups(adapted["types"]))]
+    return [verdict(scenario, adapted, when), *[by_verdict(adapted["types"])] * (len(adapted["types"]) > 1)]
 
 
 def _shock(scenario: Scenario, entry: Mapping[str, Any]) -> str:
@@ -192,7 +177,7 @@ def adoption(result: RunData) -> list[str]:
         if (entry["gain_from_leaving"] or 0) > margin
     ]
     someone_is_out = scenario.non_adopters or not all(kind.adopts for kind in scenario.types)
-    if not gains or not scenario.road.fast_capacity * scenario.auction.lane_share or not (leavers or someone_is_out):
+    if not gains or not scenario.road.fast * scenario.auction.lane_share or not (leavers or someone_is_out):
         return []
     joining = listed(
         minutes(scenario, entry["gain_from_joining"], label) + (f" ({who(label)})" if len(gains) > 1 else "")

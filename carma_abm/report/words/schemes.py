@@ -1,13 +1,11 @@
 """How karma ranks among the other schemes, and by which measure."""
 
 import itertools
-from collections.abc import Mapping
-from typing import Any
 
 import polars as pl
 
 from carma_abm.labels import figure
-from carma_abm.report.words.units import amount_of, joined
+from carma_abm.report.words.units import joined
 from carma_abm.results.compare import margin_of
 from carma_abm.results.data import RunData
 
@@ -55,7 +53,7 @@ def _in_money(result: RunData, everyone: pl.DataFrame, by_minutes: dict[str, int
 
 
 def ranking(result: RunData) -> list[str]:
-    if result.schemes is None or not result.scenario.road.fast_capacity:
+    if result.schemes is None or not result.scenario.road.fast:
         return []
     everyone = result.schemes.filter(pl.col("type").is_null())
     gains = dict(everyone.select("scheme", "gain_minutes").iter_rows())
@@ -88,18 +86,3 @@ def unhelped(result: RunData) -> list[str]:
         if share >= 0.005
         else []
     )
-
-
-def opening_the_lane(gain_minutes: float, answer: Mapping[str, Any]) -> list[str]:
-    """Where today's lane is worse than none, part of karma's gain needs no karma."""
-    if not gain_minutes > max(0.1 * abs(answer["gain_minutes"] or 0), 0.05):
-        return []
-    gain = amount_of(gain_minutes, "minute")
-    return [f"Opening the lane to all, with no toll and no karma, would gain {gain} a trip."]
-
-
-def open_road(result: RunData) -> list[str]:
-    if result.schemes is None or result.answer["baseline"]["name"] != "today":
-        return []
-    gains = dict(result.schemes.filter(pl.col("type").is_null()).select("scheme", "gain_minutes").iter_rows())
-    return opening_the_lane(-gains.get("today", 0), result.answer)

@@ -8,7 +8,7 @@ import numpy as np
 from carma_abm.errors import listed
 from carma_abm.inputs.clock import clock_time
 from carma_abm.inputs.code.loader import own_class
-from carma_abm.labels import figure, shortened
+from carma_abm.labels import figure
 from carma_abm.report.words.units import counted, joined, money, percent
 from carma_abm.results.data import RunData
 from carma_abm.scenario.model import Scenario
@@ -21,7 +21,6 @@ _BEHAVIOURS = {
     "day-to-day": "adjust their plans to published conditions (day-to-day)",
     "pacing": "pace their spending to match their grants (pacing)",
 }
-_NO_NAMES = ("scenario", "study", "again")  # of the files in a results folder
 _PAYMENTS = {
     "own-bid": "Winners pay what they bid",
     "threshold": "Winners pay the highest losing bid",
@@ -76,13 +75,9 @@ def _marks(result: RunData) -> Iterator[str]:
         yield "in theory"
 
 
-def subject(name: str | None) -> str:
-    return f"Karma on “{shortened(name, 60)}”" if name and name not in _NO_NAMES else "Karma"
-
-
-def title(result: RunData) -> str:
-    marks = [counted(result.scenario.commuters, "commuter"), *_marks(result)]
-    return f"{subject(result.summary['name'])}: {', '.join(marks)}"
+def particulars(result: RunData) -> list[str]:
+    marks = list(_marks(result))
+    return [f"What sets this run apart: {', '.join(marks)}."] if marks else []
 
 
 def scheme_in_brief(scenario: Scenario) -> str:
@@ -92,7 +87,7 @@ def scheme_in_brief(scenario: Scenario) -> str:
     if not road.fast_capacity:
         return f"{bottleneck} Karma lets commuters bid credits for a fast lane, and this road normally has none."
     decay = f", as is {100 * scenario.karma.decay:g}% of every balance" if scenario.karma.decay else ""
-    lane = f"{percent(road.fast_capacity / road.capacity)} of it is a fast lane with no queue"
+    lane = f"{percent(road.fast / road.capacity)} of it is a fast lane with no queue"
     how = "pay a posted price in" if scenario.auction.prices else "bid"
     rule = f"Commuters {how} credits for it each day, and what they pay is handed back to all{decay}."
     if not scenario.has_express_lane and scenario.auction.lane_share == 1:
@@ -136,10 +131,11 @@ def _rules(scenario: Scenario) -> str:
 
 def _road(scenario: Scenario) -> str:
     road, times, factors = scenario.road, scenario.departures, scenario.road.days()[0]
-    said = [
-        f"{figure(road.fast_capacity)} vehicles a minute in the fast lane, and {figure(road.slow_capacity)} in the"
-        " slow one"
-    ]
+    said = [f"{figure(road.fast)} vehicles a minute in the fast lane, and {figure(road.slow)} in the slow one"]
+    if road.has_timetable:
+        said = [f"By a timetable, at most {said[0]}"]
+    if road.fast_capacity_today is not None:
+        said.append("Today the fast lane carries fewer")
     if road.varies:
         said.append(
             f"The total varies from day to day, from {factors[0]:.0%} to {factors[-1]:.0%} of that, and the slow lane"
@@ -192,6 +188,8 @@ def setting_rows(scenario: Scenario, policy_source: str) -> list[list[str]]:
     if scenario.toll and scenario.toll.timetable:
         prices = (f"{money(scenario, price)} from {clock_time(time)}" for time, price in scenario.toll.timetable)
         rows.append(["Today's toll", listed(prices, 12) + "."])
+    elif scenario.toll:
+        rows.append(["Today's toll", "At each time, the lowest at which nobody is turned away."])
     if scenario.auction.prices:
         posted = (f"{counted(int(price), 'credit')} from {clock_time(time)}" for time, price in scenario.auction.prices)
         rows.append(["Posted prices", listed(posted, 12) + "."])

@@ -12,13 +12,20 @@ def counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'' if count == 1 else 's'}"
 
 
-def joined(items: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+def joined(items: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def amount_of(value: float, unit: str, figures: int = 2) -> str:
     digits = figure(value, figures)
     return f"{digits} {unit}{'' if digits == '1' else 's'}"
+
+
+def told_apart(first: float, second: float) -> tuple[str, str]:
+    """With the digits that show their difference, so that 10.47 and 10.55 do not read as 10 and 11."""
+    largest, gap = max(abs(first), abs(second)), abs(first - second)
+    decimals = min(max(decimals_for(largest), decimals_for(gap / 3, 1)), decimals_for(largest, 4, 3))
+    return f"{first:z,.{decimals}f}", f"{second:z,.{decimals}f}"
 
 
 def percent(share: float) -> str:
