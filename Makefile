@@ -65,6 +65,7 @@ validate-all: $(VENV)/.core
 	$(BIN)/python -m validation.finite long
 	$(BIN)/python -m validation.pilots
 	$(BIN)/python -m validation.pairs
+	$(BIN)/python -m validation.mixed
 	$(BIN)/python -m validation.periods
 	$(BIN)/python -m validation.steps roads
 	$(BIN)/python -m validation.steps surveys

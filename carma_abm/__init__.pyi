@@ -1,4 +1,5 @@
 from . import plots as plots
+from .api import best_response as best_response
 from .api import certify as certify
 from .api import run as run
 from .api import solve as solve

@@ -1,6 +1,7 @@
 """The two main jobs: solve a scenario, and simulate it."""
 
 import sys
+from dataclasses import replace
 
 from carma_abm import limits
 from carma_abm.equilibrium.adapt import adapt, binned_for
@@ -21,7 +22,12 @@ from carma_abm.result import Result
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import launched
+from carma_abm.simulation.experience import exact_responses
 from carma_abm.simulation.settings import counts_would_be_faster, settings_for
+
+
+def _loaded(scenario: ScenarioSource, tolerance: float | None) -> Scenario:
+    return load_scenario(scenario, None if tolerance is None else {"tolerance": tolerance})
 
 
 def solve(
@@ -32,18 +38,20 @@ def solve(
     starts: int | None = None,
     threads: int | None = None,
     time_limit: float | None = None,
+    tolerance: float | None = None,
     progress: bool = True,
 ) -> Result:
     """The certified mean-field equilibrium of a preset, a TOML file or a `Scenario`, with the benchmarks.
 
     A `policy` that passes the certificate is taken as it is. `finite` adds the equilibrium of the scenario's
     own number of commuters, and `starts` searches harder for other mean-field equilibria.
+    `tolerance` is the certificate's limit on exploitability, in cost.
     Many types are shared among `threads` (all cores by default), which changes no number.
     Raises `NotCertifiedError` if none is found within `time_limit`: 300 seconds by default, for all solves together.
     """
     use_polars()
     request = Request.checked(
-        load_scenario(scenario), policy, finite=finite, starts=starts, time_limit=time_limit, progress=progress
+        _loaded(scenario, tolerance), policy, finite=finite, starts=starts, time_limit=time_limit, progress=progress
     )
     with one_time_limit(), solver_threads(cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)):
         return Result(**vars(analyse(request)))
@@ -66,6 +74,7 @@ def run(
     trace: int = 0,
     per_commuter: bool | None = None,
     time_limit: float | None = None,
+    tolerance: float | None = None,
     progress: bool = True,
 ) -> Result:
     """Simulate a finite population, and compare it with the mean field.
@@ -76,12 +85,12 @@ def run(
     solving; table learners start from it. `trace` keeps every day of that many commuters.
     `per_commuter` keeps each commuter's means; left out, it is on up to a million rows.
     `finite` also solves and simulates the equilibrium of this many commuters; left out, that is done
-    if the mean-field policy does not hold among them. `starts` is as in `solve`.
-    `launch` studies the first days (500, in 8 replications), from equal balances and the habits of no control.
+    if the mean-field policy does not hold among them. `starts` and `tolerance` are as in `solve`.
+    `launch` studies the first days (500, in 8 replications), from equal balances and today's habits.
     `engine="counts"` simulates head counts: as fast for billions, on fixed policies, with no personal histories.
     """
     use_polars()
-    scenario = launched(load_scenario(scenario)) if launch else load_scenario(scenario)
+    scenario = launched(_loaded(scenario, tolerance)) if launch else _loaded(scenario, tolerance)
     counts = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "threads": threads}
     kept = {"trace": trace, "per_commuter": per_commuter}
     settings = settings_for(scenario, may_stop_early=True, **counts, **kept, launch=launch, engine=engine)
@@ -99,6 +108,23 @@ def run(
     )
     with one_time_limit(), solver_threads(settings.threads):
         return Result(**vars(analyse(request)))
+
+
+def best_response(result: Result) -> Policy:
+    """Each type's exact best response to what the commuters of a run did, with its `values`.
+
+    A result that was loaded from its folder is simulated again, from its seed.
+    """
+    if not (settings := result.summary["settings"]):
+        raise InputError("result: it has no simulated days; give one from carma_abm.run")
+    options = {**settings, **result.summary["options"], "seed": result.summary["seed"], "policy": result.given_policy}
+    days = result.simulated or run(result.scenario, **options).simulated
+    assert days
+    assert days.simulation
+    seen = (stretch for record in days.simulation.records for batch in record.batches for stretch in batch)
+    names, tables, values = zip(*exact_responses(seen, days.game), strict=True)
+    found = Policy(result.scenario.departures, days.game.step, dict(zip(names, tables, strict=True)), "a best response")
+    return replace(found, made_for=result.scenario, cost_to_go=dict(zip(names, values, strict=True)))
 
 
 def certify(scenario: Scenario, policy: Policy, *, finite: bool = False) -> Certificate:

@@ -83,6 +83,7 @@ class CarmaEnv(ParallelEnv):
         self.options = (*scenario.departures, None) if self._leaves.any() else scenario.departures
         usual = highest_balance(scenario, self._cohorts[0], 4)
         self.max_bid = usual if max_bid is None else whole(max_bid, "max_bid", 0, limits.KARMA_GRID)
+        self.max_bid = min(self.max_bid, scenario.auction.max_bid or self.max_bid)
 
         self.possible_agents, self.agents = [f"commuter_{i}" for i in self._commuters], list[str]()
         self._bids = np.r_[np.arange(self.max_bid + 1), np.full(int(scenario.toll_in_force), PAY_TOLL)]

@@ -93,7 +93,10 @@ class Batch(Custom):
             raise self._fault(None, day, " ".join(problem.split())) from None
         interval, bid = np.empty((2, len(karma)), np.int64)
         alternative = self.cohort.kind.alternative_cost is not None
-        fault, i = _read_choices((numbers[0], numbers[1]), karma, (*grid, alternative, self._lowest_bid), interval, bid)
+        highest_bids = np.minimum(karma, self._max_bid)
+        fault, i = _read_choices(
+            (numbers[0], numbers[1]), highest_bids, (*grid, alternative, self._lowest_bid), interval, bid
+        )
         if fault == _OFF_THE_GRID:
             raise self._wrong_departure(commuters[i], day, float(numbers[0, i]))
         if fault == _NOT_A_BID:

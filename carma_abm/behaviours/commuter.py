@@ -13,6 +13,7 @@ from carma_abm.behaviours.pooled import own_weights
 from carma_abm.errors import InputError
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
+from carma_abm.game.grants import NO_CAP
 from carma_abm.inputs.code.loader import load_class, names_a_class
 from carma_abm.policy.policy import Policy
 from carma_abm.scenario.sections import CommuterType
@@ -40,6 +41,7 @@ class Morning:
     members: Any = None  # in a batch, each one's place in the type: from 0 to `size` - 1
     prices: tuple[int, ...] = ()  # today's, if they are posted: a bid of as much asks for a place
     tolls: tuple[float, ...] = ()  # today's, if there are any: a bid of PAY_TOLL asks for a tolled place
+    max_bid: int = NO_CAP  # see auction.max_bid
 
 
 @dataclass(frozen=True, slots=True)

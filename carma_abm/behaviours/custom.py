@@ -19,6 +19,8 @@ from carma_abm.simulation.behaviour import Behaviour
 from carma_abm.simulation.state import ByInterval, World
 from carma_abm.simulation.tastes import taste_costs
 
+_SHOWN = [ByInterval.THRESHOLD, ByInterval.WAIT, ByInterval.GRANT]
+
 
 def seeded_model(model: mesa.Model | None, key: int, stationary: bool) -> mesa.Model:
     """`model`, or a new one, with the random numbers that custom commuters get in the replication with this `key`."""
@@ -42,7 +44,12 @@ class Custom(Behaviour):
         self._context, self._departures = context, game.scenario.departures
         self._lowest_bid = PAY_TOLL if game.route(cohort)[TOLL] == TOLL else 0
         credits, tolls = game.gates.credits[KARMA, :-OFF_ROAD].tolist(), game.gates.money[TOLL, :-OFF_ROAD].tolist()
-        self._posted = tuple(credits * bool(game.scenario.auction.prices)), tuple(tolls * bool(self._lowest_bid))
+        self._posted = (
+            tuple(credits * bool(game.scenario.auction.prices)),
+            tuple(tolls * bool(self._lowest_bid)),
+            game.rules.max_bid,
+        )
+        self._max_bid = game.rules.max_bid
 
     def _fault(self, commuter: int | None, day: int, problem: str) -> BehaviourError:
         who = f"type {self.cohort.kind.name!r}" if commuter is None else f"commuter {commuter}"
@@ -61,13 +68,14 @@ class Custom(Behaviour):
 
     def _wrong_bid(self, commuter: int, day: int, bid: object, karma: int) -> BehaviourError:
         problem = f"bid {bid!r} while holding {karma} karma; bid a whole number from 0 to today.karma"
+        problem += f", and at most today.max_bid ({self._max_bid})" * bool(self._context.game.scenario.auction.max_bid)
         problem += ", or PAY_TOLL" * bool(self._lowest_bid)
         return self._fault(commuter, day, problem)
 
     def _bulletin(self, world: World) -> tuple[Any, ...]:
         """The fields of `Morning` that are the same for all, from `departures` on."""
-        shown = (ByInterval.THRESHOLD, ByInterval.WAIT, ByInterval.GRANT)
-        prices = (tuple(world.scratch.by_interval[m, :-OFF_ROAD].tolist()) for m in shown)
+        thresholds, waits, grants = world.scratch.by_interval[_SHOWN, :-OFF_ROAD]
+        prices = (tuple(row.tolist()) for row in (thresholds, waits, self.cohort.kind.grant_weight * grants))
         return self._departures, *prices, self.cohort.kind.alternative_cost
 
     def _tastes(self, world: World, day: int, commuters: Ints) -> Floats:
@@ -114,7 +122,8 @@ class CustomAgents(Custom):
         interval = self._intervals.get(round(float(departure), 6)) if isinstance(departure, numbers.Real) else None
         if interval is None:
             raise self._wrong_departure(commuter, today.day, departure)
-        if not isinstance(bid, numbers.Real) or not self._lowest_bid <= float(bid) <= today.karma or float(bid) % 1:
+        highest_bid = min(today.karma, self._max_bid)
+        if not isinstance(bid, numbers.Real) or not self._lowest_bid <= float(bid) <= highest_bid or float(bid) % 1:
             raise self._wrong_bid(commuter, today.day, bid, today.karma)
         return interval, int(float(bid))
 

@@ -42,7 +42,7 @@ class _Planners(NamedTuple):
     common: Ints  # (G, U, A + 1) see `_list_common`; the last of each is their number
     news: _News
     requests: Requests  # each with the access that it uses
-    holds_karma: bool
+    grant_weight: float  # 0 for those who hold no karma
 
 
 @lean
@@ -58,9 +58,9 @@ def _read_bulletin(
             minute = minutes_of(conditions, recent, cohort, t)[0]
             today = compiled_trip_cost(minute, waits[t], arrival, queue, early, late)
             slow_cost[t] += weight * (today - slow_cost[t])
-    for t in range(grant.shape[1] * stack.holds_karma):
-        grant[0, t] += weight * (by_interval[ByInterval.GRANT.value, t] - grant[0, t])
-        grant[1, t] += weight * (by_interval[ByInterval.WINNER_GRANT.value, t] - grant[1, t])
+    for t in range(grant.shape[1]):
+        grant[0, t] += weight * (stack.grant_weight * by_interval[ByInterval.GRANT.value, t] - grant[0, t])
+        grant[1, t] += weight * (stack.grant_weight * by_interval[ByInterval.WINNER_GRANT.value, t] - grant[1, t])
     going_price = by_interval[ByInterval.PRICE.value]
     for row in range(win.shape[0]):
         access, bid = stack.requests.access[row], stack.requests.bid[row]
@@ -153,7 +153,8 @@ class DayToDay(PooledLearner):
         news = _News(win, price, np.zeros((2, self.on_road + OFF_ROAD)))
         common = np.zeros((*shape[:2], self.actions + 1), np.uint32)
         used = self.requests._replace(access=game.route(cohorts[0])[self.requests.access])
-        self._stack = _Planners(self.places, planners, common, news, used, cohorts[0].holds_karma)
+        grant_weight = float(cohorts[0].holds_karma * cohorts[0].kind.grant_weight)
+        self._stack = _Planners(self.places, planners, common, news, used, grant_weight)
         self._scale = game.scenario.no_control_cost
 
     def rows(self, g: int) -> tuple[Ints, Ints, Floats]:

@@ -16,7 +16,7 @@ from carma_abm.inputs.code.loader import own_class
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE, SOLVED, TABLE_LEARNERS, CommuterType
+from carma_abm.scenario.sections import BEST_RESPONSE, FINITE, SOLVED, TABLE_LEARNERS, CommuterType
 from carma_abm.simulation.behaviour import Behaviour, FixedPolicy
 
 _BATCHES = 2**32 - 1  # sets their random numbers apart from the engine's, which go by the day
@@ -24,7 +24,7 @@ _BATCHES = 2**32 - 1  # sets their random numbers apart from the engine's, which
 
 def needs_equilibrium(scenario: Scenario) -> bool:
     """Whether the scenario cannot be simulated without a policy."""
-    return not scenario.behaviours.isdisjoint(SOLVED) or scenario.karma.start == "stationary"
+    return not scenario.behaviours.isdisjoint((*SOLVED, BEST_RESPONSE)) or scenario.karma.start == "stationary"
 
 
 def check_behaviours(scenario: Scenario) -> None:
@@ -63,6 +63,8 @@ def _table_learners(game: Game, given: Policy | None, habits: Mapping[str, Table
 def _built_in(game: Game, cohort: Cohort, policy: Callable[..., Policy], habits: Mapping[str, Table]) -> Behaviour:
     if cohort.kind.behaviour == "pacing":
         return Pacing(game, cohort, habits.get(cohort.name))
+    if cohort.kind.behaviour == BEST_RESPONSE:
+        return FixedPolicy(cohort, habits[cohort.name])
     return FixedPolicy(cohort, policy(finite=cohort.kind.behaviour == FINITE).tables[cohort.name])
 
 
@@ -77,7 +79,7 @@ def behaviours_for(
     """A fresh set, for the replication with this `key`.
 
     `policy` is called only if someone needs one. Table learners start from the one `given`, if any, and
-    else learners start from their `habits`.
+    else learners start from their `habits`. Best responders keep to theirs.
     Custom agents join `model`, or else a plain Mesa model of their own.
     """
     scenario, behaviours, learners = game.scenario, list[Behaviour](), _table_learners(game, given, habits)

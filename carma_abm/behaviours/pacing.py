@@ -163,7 +163,9 @@ class Pacing(Behaviour):
     def __init__(self, game: Game, cohort: Cohort, habit: Table | None) -> None:
         self._habit, self._pacing = habit and habit.regridded(cohort.vot_shares[None]), 0
         scenario, self._times, self._weights = game.scenario, game.times, own_weights(game, cohort)
-        self._requests = requests = requests_of(game, cohort, highest_balance(scenario, cohort, 6) + 1)
+        self._requests = requests = requests_of(
+            game, cohort, min(highest_balance(scenario, cohort, 6), game.rules.max_bid) + 1
+        )
         super().__init__(cohort, *every_cell(cohort, len(self._weights), requests))
         self._urgency, self._noise = cohort.urgency, max(0.0, _NOISE * scenario.no_control_cost - 4 * cohort.kind.taste)
         self._step = scenario.learning.pacing_step / scenario.karma.average
@@ -221,8 +223,8 @@ class Pacing(Behaviour):
 
     def learn(self, world: World, day: int) -> None:
         weight = _SMOOTHING if self._habit is None else max(_SMOOTHING, 1 / (day + 1))
-        self._news += weight * (world.scratch.by_interval - self._news)
-        if not self.cohort.holds_karma:
-            self._news[ByInterval.GRANT] = self._news[ByInterval.WINNER_GRANT] = 0
+        news = world.scratch.by_interval.copy()
+        news[[ByInterval.GRANT, ByInterval.WINNER_GRANT]] *= self.cohort.holds_karma * self.cohort.kind.grant_weight
+        self._news += weight * (news - self._news)
         after = world.crowd.karma[self.members(world)]
         _adjust(self._worth[: self._pacing], self._morning, after, self._step, self._first_worth / 1e3)

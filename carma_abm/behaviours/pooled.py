@@ -65,7 +65,8 @@ def own_weights(game: Game, cohort: Cohort) -> Floats:
 def table_shape(scenario: Scenario, cohort: Cohort, highest_bid: int = 0) -> tuple[int, int]:
     """The highest balance and the number of bids in a learner's table. Refuses one that is too large."""
     top = highest_balance(scenario, cohort, 8)
-    bids = max(highest_balance(scenario, cohort, 4), min(highest_bid, top)) + 1
+    bids = max(highest_balance(scenario, cohort, 4), min(highest_bid, top))
+    bids = min(bids, scenario.auction.max_bid or bids) + 1
     cells = (top + 1) * len(cohort.chain) * bids * len(scenario.departures)
     limits.check(cells, limits.LEARNER_CELLS, "karma.average x intervals", "cells in a learner's table")
     return top, bids
@@ -84,7 +85,13 @@ class Outset(NamedTuple):
     def group(self, game: Game) -> object:
         """Equal for those who can be stacked."""
         cohort, kind = self.cohort, self.cohort.kind
-        traits = kind.alternative_cost is None, kind.taste == 0, self.start is None, cohort.holds_karma
+        traits = (
+            kind.alternative_cost is None,
+            kind.taste == 0,
+            self.start is None,
+            cohort.holds_karma,
+            kind.grant_weight,
+        )
         return kind.behaviour, game.route(cohort).tobytes(), len(cohort.chain), self.shape(game), traits
 
 

@@ -106,6 +106,7 @@ def run(
     finite: o.Finite = None,
     starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
+    tolerance: o.Tolerance = None,
 ) -> None:
     """Solve or load a policy, simulate, and compare with the mean field."""
     individuals = engine != "counts"
@@ -127,6 +128,7 @@ def run(
         trace=trace,
         per_commuter=None if out is None else individuals,
         time_limit=time_limit,
+        tolerance=tolerance,
     )
     _finish(result, out, force, as_json)
 
@@ -143,12 +145,21 @@ def solve(
     finite: o.Finite = None,
     starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
+    tolerance: o.Tolerance = None,
     seed: o.Ignored = None,
     threads: o.Threads = None,
 ) -> None:
     """The equilibrium and the benchmarks, with no simulation."""
     resolved = _prepare(scenario, assignments, commuters, out, force)
-    result = carma.solve(resolved, policy=policy, finite=finite, starts=starts, threads=threads, time_limit=time_limit)
+    result = carma.solve(
+        resolved,
+        policy=policy,
+        finite=finite,
+        starts=starts,
+        threads=threads,
+        time_limit=time_limit,
+        tolerance=tolerance,
+    )
     _finish(result, out, force, as_json)
 
 
@@ -174,6 +185,7 @@ def sweep(
     finite: o.Finite = None,
     starts: o.Starts = None,
     time_limit: o.TimeLimit = None,
+    tolerance: o.Tolerance = None,
 ) -> None:
     """Run many scenarios. With --out, the same command goes on where it stopped."""
     overrides = {"days": days, "burn_in": burn_in, "replications": replications, "seed": seed, "policy": policy}
@@ -187,6 +199,7 @@ def sweep(
         threads=1 if threads is None else threads,
         time_limit=time_limit,
         overrides=overrides
+        | {"tolerance": tolerance}
         | {"set": _changes(assignments), "resize": commuters, "mean_field": False if no_mean_field else None},
     )
     _show(result, as_json)

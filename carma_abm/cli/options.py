@@ -45,6 +45,7 @@ Launch = Annotated[bool, Option("--launch", help="Study the first days, from equ
 Starts = Annotated[int | None, Option(metavar="N", help="Search for other mean-field equilibria from N starts.")]
 Trace = Annotated[int, Option(metavar="N", help="Keep every day of N sampled commuters.")]
 TimeLimit = Annotated[float | None, Option(metavar="SECONDS", help="For all the solving together.  [default: 300]")]
+Tolerance = Annotated[float | None, Option(metavar="COST", help="The most that a certified policy may leave to save.")]
 Workers = Annotated[int | None, Option(metavar="N", help="Local processes.  [default: all cores]")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster in place of local processes.")]
 Ignored = Annotated[int | None, Option(hidden=True)]  # lets scripts pass `solve` what they pass `run`

@@ -84,10 +84,9 @@ def _table_for(game: Game, cohort: Cohort, policy: Policy) -> Table | None:
             f"values but the policy has {table.vots} VOT states; make them match, or solve without --policy"
         )
     requested = np.maximum(game.route(cohort)[table.access], KARMA)
-    if (requested != table.access).any():  # with no toll in force, they keep their departures
-        table = Table.from_rows(
-            table.state, (table.interval, requested, table.bid), table.probability, table.distribution
-        )
+    if (requested != table.access).any() or table.highest_bid > game.rules.max_bid:  # they keep their departures
+        actions = table.interval, requested, np.minimum(table.bid, game.rules.max_bid)
+        table = Table.from_rows(table.state, actions, table.probability, table.distribution)
     return table if cohort.holds_karma or table.top == 0 else _as_non_adopter(table, policy, game, cohort)
 
 

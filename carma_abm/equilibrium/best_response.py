@@ -1,5 +1,6 @@
 """The exact best response of one commuter to given odds, by policy iteration. Nothing is smoothed."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -161,7 +162,16 @@ class Decision:
         return level, value - value[0]
 
     def best_values(self, relative: Floats) -> tuple[float, Floats]:
-        """As `values`, for the best policy, searching from the `relative` values of any other.
+        return self.best_response(relative)[1]
+
+    def long_run_cost(self, table: Table, start: Floats) -> float:
+        """The table's mean cost a day, however impatient the cohort is, from this distribution."""
+        patient = copy.copy(self)
+        patient.impatience = _LEAST_IMPATIENCE
+        return patient.daily_value(patient.values(table), start)
+
+    def best_response(self, relative: Floats) -> tuple[Table, tuple[float, Floats]]:
+        """The best policy and its `values`, searching from the `relative` values of any other. It has no distribution.
 
         Should the search stop early, the level is lowered by the Bellman residual: a saving is never understated.
         """
@@ -187,7 +197,8 @@ class Decision:
             table = Table(state, interval[action], access[action], bid[action], chance, unknown)
             taken, tastes = action, table.taste_terms(self.odds.weights, self.taste)
             level, relative = self._values(table, nights.after(table.karma, action), tastes)
-        return level - gain, relative
+        assert table
+        return table, (level - gain, relative)
 
     def _worth_trying(self) -> tuple[Ints, Ints]:
         """Under monotone rules more karma never hurts, which rules many actions out.
@@ -205,7 +216,9 @@ class Decision:
             least_left = (odds.grant[:, safe, 0] - odds.payment[:, safe, 0].clip(min=0)).min()
             worthwhile &= (odds.cost < odds.cost[safe, 0]) | (most_left > least_left + 1e-12)
             worthwhile[safe, 0] = True
-        interval, column = np.nonzero(worthwhile[: self.home] & (odds.requests.bid <= self.top))
+        interval, column = np.nonzero(
+            worthwhile[: self.home] & (odds.requests.bid <= min(self.top, odds.rules.max_bid))
+        )
         return interval, column
 
     def _greedy(self, scores: Floats, interval: Ints) -> tuple[Ints, Ints, Floats, Floats]:

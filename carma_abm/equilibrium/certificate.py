@@ -10,7 +10,6 @@ from carma_abm.equilibrium.market import Market
 from carma_abm.game.game import Game
 from carma_abm.policy.table import Table
 
-TOLERANCE = 0.00025  # of c*
 EDGE_MASS = 1e-5
 _BALANCE, _FILLED = 1e-4, 1e-3
 
@@ -76,7 +75,7 @@ def certificate_of(game: Game, tables: Mapping[str, Table], market: Market, hope
         per_trip.append(exploitability[-1] / cohort.kind.travel_chance)
     return Certificate(  # np.max keeps a NaN, which then fails its check
         exploitability=float(np.max(exploitability)),
-        tolerance=TOLERANCE * game.scale,
+        tolerance=game.tolerance * game.scale,
         drift=float(np.max(drift)),
         karma_error=abs(karma / adopters - game.average) if adopters else 0.0,
         edge_mass=float(np.max(edge_mass)),

@@ -25,7 +25,7 @@ from carma_abm.waiting import stop_if_abandoned
 
 ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for a test
 NEARLY = 1e-4  # a residual that may be as near as a root gets, as where a group exactly fills an interval
-_COLDEST = 2e-6
+_COLDEST = 125  # times colder than where the tests begin
 _AIMING = 40  # evaluations, for the try at a start's `aim`
 
 
@@ -76,7 +76,7 @@ class PathFollower(ABC, Generic[S, R]):
 
     def _descend(self, found: list[R]) -> None:
         point = self.begin()
-        while point.temperature > _COLDEST:
+        while point.temperature > self.start.test_from / _COLDEST:
             point = self.correct(point)
             if self.is_cold(point) and (passed := self.test(point)) is not None:
                 found.append(passed)

@@ -76,13 +76,15 @@ class Flows(NamedTuple):
     requested: Ints
     bid: Ints
     share: Floats
+    first_class: Ints  # see `Game.grant_classes`
 
     @classmethod
     def of(cls, game: Game, cohort: Cohort, table: Table) -> "Flows":
         table = table.with_days_off(cohort.kind.travel_chance, game.home)
         used = access_used(game.gates, game.route(cohort)[table.access], table.interval, table.bid)
         holds_karma, share = np.full(len(used), cohort.holds_karma), cohort.share * table.flow
-        return cls(holds_karma, table.karma, table.interval, used, table.access, table.bid, share)
+        first_class = np.full(len(used), game.grant_classes(cohort)[0, 0])
+        return cls(holds_karma, table.karma, table.interval, used, table.access, table.bid, share, first_class)
 
     @classmethod
     def joined(cls, parts: Iterable["Flows"]) -> "Flows":
@@ -98,7 +100,7 @@ def grants_for(game: Game, requests: Requests, groups: Sequence[tuple[Flows, Flo
         action = flows.interval * on_road, requests.column(flows.requested, flows.bid)
         win, flow = win_chances[action] * on_road, flows.holds_karma * flows.share
         for won, mass in enumerate((flow * (1 - win), flow * win)):
-            first_place = game.grant_class[won, flows.interval] * levels
+            first_place = (flows.first_class + game.grant_class[won, flows.interval]) * levels
             for balance, chance in game.rules.overnight(flows.karma, payments[won][action] * on_road, 0.0, top):
                 holders += weighted_count(first_place + balance, mass * chance, len(holders))
                 pool += float((mass * chance) @ (flows.karma - balance))

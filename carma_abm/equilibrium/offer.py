@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from carma_abm.arrays import Floats, Ints
+from carma_abm.arrays import Floats, Ints, weighted_count
 from carma_abm.equilibrium.menu import WAIT, Menu, Terms, joined, plain_menu, widened
 from carma_abm.equilibrium.stacked import TripCosts
 from carma_abm.game.access import KARMA, NO_ACCESS, Access, Clearing, access_used
-from carma_abm.game.cohorts import distinct
+from carma_abm.game.cohorts import Cohort, distinct
 from carma_abm.game.game import Game
 from carma_abm.game.road import Queues, SlowCosts
 from carma_abm.game.rules import WON
 from carma_abm.game.smoothing import Dual
+from carma_abm.policy.table import Table
 
 _OWN_BLOCK = 2  # among an action's own prices, after WAIT and LEVEL
 _FADING = 1e-5  # a minute: a penalty's derivative in the wait, below which it is of no account
@@ -84,6 +85,18 @@ class Layout(NamedTuple):
 def requested(menu: Menu) -> Ints:
     """Each action's access, as a policy has it."""
     return np.maximum(menu.access, KARMA)
+
+
+def use_of(game: Game, cohort: Cohort, table: Table, menu: Menu) -> Floats:
+    """nu, by action of the menu. A bid that is not on it counts as the next lower one that is."""
+    used = access_used(game.gates, game.route(cohort)[table.access], table.interval, table.bid)[:, None]
+    asks_for_none = (
+        (used == NO_ACCESS) & (menu.bid == 0) & ((menu.access == NO_ACCESS) | game.gates.by_bid[menu.access])
+    )
+    fits = (menu.interval == table.interval[:, None]) & (menu.bid <= table.bid[:, None])
+    fits &= (menu.access == used) | asks_for_none
+    action, flow = (fits * (1 + menu.bid)).argmax(axis=1), table.flow * fits.any(axis=1)
+    return cohort.share * cohort.kind.travel_chance * weighted_count(action, flow, len(menu.bid))
 
 
 def _with_mean_waits_apart(menu: Menu, first_price: int) -> Menu:

@@ -15,12 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.equilibrium.adapt import adapt
-from carma_abm.equilibrium.certificate import TOLERANCE
 from carma_abm.equilibrium.clock import TIME_LIMIT
 from carma_abm.equilibrium.finite.solver import AFRESH, find_finite
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, MeanFieldSearch, examine, find_equilibrium
 from carma_abm.errors import NotCertifiedError, TimeLimitError
-from carma_abm.game.game import Game
+from carma_abm.game.game import TOLERANCE, Game
 from carma_abm.policy.policy import Policy
 from carma_abm.progress import bar
 
@@ -85,7 +84,13 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
 
     def by_slow_cooling() -> Equilibrium:
         search = MeanFieldSearch(game, time_limit)
-        return search.follow([search.start_at("slow cooling", search.equations.first_guess(), 0.064)])
+        return search.follow(
+            [
+                search.start_at(
+                    "slow cooling", search.equations.first_guess(), 0.064, stride=1.4, whole_credits_from=0.003
+                )
+            ]
+        )
 
     def scattered(attempt: int) -> Equilibrium:
         search = MeanFieldSearch(game, time_limit)
@@ -103,7 +108,8 @@ def find_equilibria(
 ) -> Equilibria:
     """`starts` counts the usual one. Under a tight cap there are at least 4."""
     known = Equilibria.of(find_equilibrium(game, time_limit=time_limit, progress=progress))
-    more = max((starts or 1) - 1, 3 * (game.cap <= TIGHT * game.average)) * any(map(game.bids, game.present))
+    credits_count = any(map(game.bids, game.present)) and (game.has_auction or bool(game.gates.credits.any()))
+    more = max((starts or 1) - 1, 3 * (game.cap <= TIGHT * game.average)) * credits_count
     cut_short = 0
     with bar(progress, "looking for other equilibria", more, " starts") as tried:
         for start in itertools.islice(_further_starts(game, time_limit), more):

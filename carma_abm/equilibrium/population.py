@@ -5,7 +5,7 @@ The solvers' prices come in blocks: the T waits, the grant's level x, T for each
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,12 +14,13 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.menu import ANYONE, NOBODY, Menu, joined, plain_menu
-from carma_abm.equilibrium.offer import Layout, Offer, Pricing, Rationing, laid_out
+from carma_abm.equilibrium.menu import ANYONE, NOBODY, Menu, Terms, joined, plain_menu
+from carma_abm.equilibrium.offer import Layout, Offer, Pricing, Rationing, laid_out, use_of
 from carma_abm.equilibrium.response import PolicyRows
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.stacked import (
     BIDDERS,
+    OTHERS,
     Choosers,
     Responses,
     add_by_interval,
@@ -32,8 +33,10 @@ from carma_abm.equilibrium.stacked import (
 from carma_abm.equilibrium.threads import share_out
 from carma_abm.game.access import in_turn
 from carma_abm.game.game import Game, Problem
+from carma_abm.game.grants import grants_at
 from carma_abm.game.rules import first_grid
 from carma_abm.game.smoothing import Dual
+from carma_abm.policy.table import Table
 
 _DISLIKED = 13.0  # at a taste of c*. The options that are left out then cost about a hundredth of the tolerance.
 _USUAL_PAYMENT = 0.1  # a day, as a share of the average karma
@@ -99,8 +102,11 @@ class Population(ABC):
 
     accuracy = 1e-7  # see `Chooser`
 
-    def __init__(self, game: Game, top: int = 0) -> None:
+    def __init__(self, game: Game, top: int = 0, given: Mapping[str, Table] | None = None) -> None:
+        """`given` has the tables of the game's `unsolved` cohorts."""
         self.game, self.intervals = game, len(game.times)
+        self.given, self._given_use = given or {}, dict[tuple[str, bytes], Floats]()
+        self._holders = sum(cohort.share for cohort in game.present if game.bids(cohort))
         self.bidders = sum(problem.share for problem in game.problems if problem.bids)
         cells = sum(len(cohort.kind.vot) for cohort in game.cohorts) * self.intervals
         self.highest_top = min(game.cap, limits.KARMA_GRID, limits.POLICY_CELLS // cells)
@@ -108,6 +114,7 @@ class Population(ABC):
         self._discount = np.array([kind.discount for kind in kinds], float)
         self._taste = np.array([kind.taste for kind in kinds], float)
         self._travel = np.array([kind.travel_chance for kind in kinds], float)
+        self._grant_weights = np.array([kind.grant_weight for kind in kinds], float)
         self.pricing = Pricing(game)
         self.auction = self.intervals + 1 + self.intervals * len(game.rationed)  # where its block begins
         self.tops: tuple[int, ...] = ()
@@ -140,6 +147,7 @@ class Population(ABC):
             chain=padded([chain.chain for chain in chains]),
             start=padded([chain.start for chain in chains]),
             tax=game.rules.taxes(self.top).copy(),
+            grant_weight=self._grant_weights,
             travel_chance=self._travel,
             taste=self._taste,
             disliked=_DISLIKED + np.log(np.maximum(self._taste / game.scale, 0.05)),
@@ -197,13 +205,36 @@ class Population(ABC):
         derivatives[..., n] *= offer.prices[n]
         return use, derivatives
 
+    def _with_own_grants(self, layout: Layout, level: float) -> Terms:
+        """The menu has the grants of a `grant_weight` of 1."""
+        if (self._grant_weights == 1).all():
+            return layout.terms
+        game, classes = self.game, self.game.grant_class.T[layout.menu.interval]
+        grants = grants_at(level, game.weights, self.top)[0]
+        own = np.array(
+            [grants[game.grant_classes(problem.cohort).T[layout.menu.interval]] for problem in game.problems]
+        )
+        terms = layout.terms if len(layout.terms.net) > 1 else layout.terms.for_each(len(own), layout.terms)
+        return terms._replace(net=np.ascontiguousarray(terms.net + own - grants[classes]))
+
+    def _add_unsolved(self, menu: Menu, use: Floats) -> float:
+        """Add what they do to the `use` of the nearest actions on the menu. Returns the karma that they hold."""
+        karma = 0.0
+        for cohort in (cohort for cohort in self.game.present if cohort.name in self.given):
+            table = self.given[cohort.name]
+            if (key := (cohort.name, menu.bid.tobytes())) not in self._given_use:
+                self._given_use[key] = use_of(self.game, cohort, table, menu)
+            use[BIDDERS if self.game.bids(cohort) else OTHERS] += self._given_use[key]
+            karma += cohort.share * table.mean_karma
+        return karma
+
     def demand(self, offer: Offer, temperature: float, near: Demand | None, proximal: Any = None) -> Demand:
         """In a `proximal` step, choices are made at its weight where that is above the temperature."""
         level, rebates = offer.prices[self.intervals], offer.menu.rebate.shape[1]
         options = self.pricing.off_road
         off_road = plain_menu(self.game, options, level, self.top, rebates=rebates) if len(options) else None
         layout = laid_out(self.game, offer, off_road)
-        menu, terms = layout.menu, layout.terms
+        menu, terms = layout.menu, self._with_own_grants(layout, level)
         no_bids = menu._replace(richest=np.where(menu.bid > 0, NOBODY, ANYONE))
         no_grants = terms._replace(net=np.zeros(terms.net.shape))
         softness, penalties = temperature, np.zeros((len(self._taste), 0))
@@ -226,10 +257,9 @@ class Population(ABC):
 
         use, derivatives = self._sum(offer, choosers, found)
         on_road = (layout.order.argsort() if offer.rationings else np.arange(len(menu.bid)))[: len(offer.menu.bid)]
-        karma = use[BIDDERS, -1], derivatives[BIDDERS, -1]
-        return Demand(
-            offer, layout, choosers, found, use.take(on_road, axis=1), derivatives.take(on_road, axis=1), *karma
-        )
+        use_on_road = use.take(on_road, axis=1)
+        karma = use[BIDDERS, -1] + self._add_unsolved(offer.menu, use_on_road), derivatives[BIDDERS, -1]
+        return Demand(offer, layout, choosers, found, use_on_road, derivatives.take(on_road, axis=1), *karma)
 
     def lanes(self, demand: Demand, by_bid: Dual) -> tuple[Dual, list[Dual]]:
         """Given whom the auction admits: the slow lane's equation, and each rationing's."""
@@ -261,6 +291,6 @@ class Population(ABC):
         """log(mean karma / the average), and its derivatives. A little is added to both, which keeps it finite."""
         if not self.bidders:
             return Dual(np.zeros(1), np.eye(1, len(demand.karma_derivatives), self.intervals))
-        total = self.bidders * self.game.average
+        total = self._holders * self.game.average
         held = demand.karma + 0.01 * total
         return Dual(np.log([held / (1.01 * total)]), demand.karma_derivatives[None] / held)

@@ -43,6 +43,7 @@ def policy_at(population: Population, demand: Demand) -> Policy:
             shared[problem] = _table(population, demand, problem, cohort)
         if cohort.share > 0 or cohort.holds_karma == cohort.kind.takes_part:
             tables[cohort.name] = shared[problem]
+    tables |= population.given
     filling = (one.clearing.price for one in demand.offer.rationings if isinstance(one.access, LaneFillingToll))
     return Policy(game.scenario.departures, game.step, tables, made_for=game.scenario, tolls=next(filling, None))
 

@@ -33,6 +33,7 @@ class Choosers(NamedTuple):
     chain: Floats
     start: Floats
     tax: Floats  # the same for all who bid
+    grant_weight: Floats
     travel_chance: Floats
     taste: Floats
     disliked: Floats
@@ -242,7 +243,9 @@ def add_up(
             use[side, a] += share * found.use[i, a]
             row, total = found.use_derivatives[i, place * columns :], derivatives[side, a]
             for c in range(np.uint64(columns)):
-                total[np.uint64(found.prices[i, c])] += share * row[c]
+                price = found.prices[i, c]
+                is_the_grant = price == weights.shape[1]  # which the problem gets so many times
+                total[np.uint64(price)] += share * row[c] * (choosers.grant_weight[i] if is_the_grant else 1.0)
             if by_day.size:
                 for c in range(np.uint64(columns)):
                     t = np.uint64(found.prices[i, c])

@@ -14,7 +14,7 @@ from carma_abm.version import FORMAT
 
 RUN_TABLES = (  # every result has the first two, and every simulation the third
     *("intervals", "karma", "days", "commuters", "traces", "learning", "design", "rows", "launch", "schemes", "fit"),
-    "observations",
+    *("observations", "days_by_type"),
     *("stated_days", "stated_commuters", "stated_traces"),
 )
 _KEY = "carma-abm"

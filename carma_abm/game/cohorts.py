@@ -22,7 +22,7 @@ K = TypeVar("K")
 _LEVELS, _FINEST = 300, 0.05  # of VOT: about how many all types may have together, and their least width in log VOT
 _GOLDEN = 0.618034  # moves the rounding on from type to type
 _OF_NO_ACCOUNT_WITHOUT_KARMA = {
-    *("name", "group", "share", "behaviour", "adopts", "access", "discount"),
+    *("name", "group", "share", "behaviour", "adopts", "access", "discount", "grant_weight"),
     *("vot", "probabilities", "transition", "vot_spread"),
 }
 

@@ -1,7 +1,7 @@
 """A scenario as the solvers and the engine need it, worked out once."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from carma_abm.game.rules import WON, Rules
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.model import Scenario
 
+TOLERANCE = 0.00025  # of c*, unless the scenario states its own
 _SMOOTH = 0.004  # of c*
 
 
@@ -33,8 +34,12 @@ class Problem:
 class Game:
     """The cohorts, the departure grid, the road and the karma scheme."""
 
-    def __init__(self, scenario: Scenario, whole_heads: bool = False) -> None:
-        """With `whole_heads`, shares are those of the head counts, as in a simulation."""
+    def __init__(self, scenario: Scenario, whole_heads: bool = False, unsolved: Collection[str] = ()) -> None:
+        """With `whole_heads`, shares are those of the head counts, as in a simulation.
+
+        The `unsolved` cohorts make no choices: what they do is given.
+        """
+        self.unsolved = frozenset(unsolved)
         self.scenario, self.cohorts = scenario, cohorts_of(scenario)
         if whole_heads:
             heads = zip(self.cohorts, head_counts(scenario, self.cohorts, scenario.non_adopters).tolist(), strict=True)
@@ -54,6 +59,7 @@ class Game:
         self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
         trips_per_head = 1 - sum(cohort.share * (1 - cohort.kind.travel_chance) for cohort in self.cohorts)
         self.scale = scenario.no_control_cost * trips_per_head  # c*, for the day's expected trips
+        self.tolerance = scenario.tolerance / self.scale if scenario.tolerance else TOLERANCE  # of c*
         self._pose_problems()
 
     def _open_the_lane(self) -> None:
@@ -66,7 +72,10 @@ class Game:
         self.rationed = {turn: one for turn, one in self.accesses.items() if self.fast_places and not one.by_bid}
 
     def _weigh_grants(self) -> None:
-        """Grants go by class: one for each option and, if winners are weighted apart, one more for each interval."""
+        """Grants go by class: one for each option and, if winners are weighted apart, one more for each interval.
+
+        Those are for a type's `grant_weight` of 1. The classes of each other weight follow them.
+        """
         rule, intervals = self.scenario.redistribution, len(self.times)
         by_interval = grant_weights(self.scenario)
         by_interval = by_interval / by_interval.max()
@@ -74,10 +83,17 @@ class Game:
         winners_apart = rule.fast_lane != 1
         self.winners_from = self.options if winners_apart else 0
         self.weights = np.r_[by_interval, off_road, rule.fast_lane * by_interval if winners_apart else []]
+        tiers = distinct([1.0, *(cohort.kind.grant_weight for cohort in self.cohorts)])[0]
+        self._first_class = dict(zip(tiers, len(self.weights) * np.arange(len(tiers)), strict=True))
+        self.weights = np.outer(tiers, self.weights).ravel()
         self.grant_class = np.tile(np.arange(self.options), (2, 1))  # by outcome and option
         self.grant_class[WON, :intervals] += self.winners_from
         slow, fast = self.weights[self.grant_class[:, :intervals]]
         self.winning_pays = fast > slow  # by interval: whether the fast lane is worth a bid even with no queue
+
+    def grant_classes(self, cohort: Cohort) -> Ints:
+        """By outcome and option."""
+        return np.asarray(self.grant_class + self._first_class[cohort.kind.grant_weight])
 
     def _pose_problems(self) -> None:
         keys, self.problem_of = distinct(map(self.decision_of, self.cohorts))
@@ -86,9 +102,10 @@ class Game:
             members[problem].append(cohort)
         self.problems = []
         for alike in members:
-            cohort = max(alike, key=lambda cohort: cohort.share)
+            shares = [cohort.share * (cohort.name not in self.unsolved) for cohort in alike]
+            cohort = alike[shares.index(max(shares))]
             tells_vots_apart = self.bids(cohort) or cohort.kind.taste > 0 or self.may_pay_toll(cohort)
-            self.problems.append(Problem(cohort, self.bids(cohort), tells_vots_apart, sum(c.share for c in alike)))
+            self.problems.append(Problem(cohort, self.bids(cohort), tells_vots_apart, sum(shares)))
         self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
 
     def decision_of(self, cohort: Cohort) -> tuple[object, ...]:
@@ -100,7 +117,12 @@ class Game:
         if self.may_pay_toll(cohort):
             key += [(cohort.money_per_cost * cohort.urgency).round(10).tobytes(), cohort.vot_shares.round(12).tobytes()]
         if self.bids(cohort):
-            key += [cohort.kind.discount, cohort.urgency.round(10).tobytes(), cohort.chain.round(12).tobytes()]
+            key += [
+                cohort.kind.grant_weight,
+                cohort.kind.discount,
+                cohort.urgency.round(10).tobytes(),
+                cohort.chain.round(12).tobytes(),
+            ]
         return tuple(key)
 
     def at_prices(self, tolls: Floats | None) -> "Game":

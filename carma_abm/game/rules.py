@@ -68,6 +68,7 @@ class Rules:
 
         self.follows_rivals = payment == "threshold"
         """Whether a price depends on the others' bids."""
+        self.max_bid = scenario.auction.max_bid or NO_CAP
         self.posted = payment == "posted"
         self.taxed = own.decay > 0 or replaces(own, "tax")
 

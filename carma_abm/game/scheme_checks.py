@@ -15,8 +15,8 @@ from carma_abm.game.scheme import Scheme, replaces
 from carma_abm.inputs.fields import is_number
 
 _ARGUMENTS = {"payment": ["bid", "won"], "tax": ["balance"], "decay": None}
-_KEYS = {"cap": "karma.cap", "average": "karma.average"} | dict.fromkeys(
-    ("grant", "grants", "redistribute", "redistribution"), "[redistribution]"
+_KEYS = {"cap": "karma.cap", "max_bid": "auction.max_bid", "average": "karma.average"} | dict.fromkeys(
+    ("grant", "grants", "redistribute", "redistribution"), "types.grant_weight or [redistribution]"
 )
 _REPEATS, _ALONE = 20, 16  # times that a table is asked for again; and rows that are asked for alone
 
@@ -40,6 +40,8 @@ def _unused(scheme: Scheme) -> dict[str, Any]:
 
 
 def _meant_as(name: str, value: Any, rule: str) -> bool:
+    if name.lower() in _KEYS:
+        return False
     spelt_alike = name.lower().startswith(rule[:3]) or difflib.get_close_matches(name.lower(), [rule], cutoff=0.7)
     is_method = isinstance(value, types.FunctionType)
     if rule == "decay":

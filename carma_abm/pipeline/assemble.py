@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from carma_abm.game.game import Game
+from carma_abm.inputs.code.loader import own_class
 from carma_abm.pipeline.answer import Answer, full_answer
 from carma_abm.pipeline.cautions import warnings_of, why_missing
 from carma_abm.pipeline.request import Request
@@ -29,6 +30,7 @@ from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.simulation.replications import Simulation
 from carma_abm.version import FORMAT, __version__
 
+_DELAY_ERROR = 2  # commuters trade waiting against being early at little cost, so it is known less well
 _RIVALS = ("no_control", "toll", "no_control_on_grid", "toll_on_grid", "lottery", "first_best")
 
 
@@ -50,6 +52,8 @@ def _policy_followed(request: Request, outcomes: Outcomes) -> Policy | None:
     for cohort, table, census in zip(game.cohorts, first.tables, census_of([first]), strict=True):
         if table is not None and cohort.kind.behaviour != "equilibrium" and cohort.kind.share:
             tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census)
+    for cohort in (cohort for cohort in game.present if own_class(cohort.kind.behaviour)):
+        tables.pop(cohort.name, None)  # it chose for itself
     if behaviours == {FINITE} and finite and not (given and given.finite):
         policy = finite.equilibrium.policy
     fixed = policy if request.scenario.on_fixed_policies else None
@@ -57,6 +61,14 @@ def _policy_followed(request: Request, outcomes: Outcomes) -> Policy | None:
     origin = fixed.noise if fixed else 0.0, made_for, fixed.method if fixed and len(behaviours) == 1 else None
     tolls, source = policy.tolls if policy else None, _policy_source(request, outcomes)
     return Policy(request.scenario.departures, game.step, tables, source, *origin, tolls) if tables else None
+
+
+def _split(theory: float, finite: float, simulated: float, error: float) -> Json:
+    """A gap that is within the solvers' `error` has no parts."""
+    parts = {"size": finite - theory, "policy": simulated - finite}
+    return {"total": simulated - theory, "error": error} | (
+        parts if abs(simulated - theory) > error else dict.fromkeys(parts)
+    )
 
 
 def _blocks(request: Request, outcomes: Outcomes) -> dict[str, Json | None]:
@@ -67,9 +79,11 @@ def _blocks(request: Request, outcomes: Outcomes) -> dict[str, Json | None]:
         theory["others"] = list(map(block_of, known(outcomes["mean_field"]).others))
     if finite:
         finite |= {"simulated": finite_run, "gap": None}
-    if finite and theory and run and finite_run and not request.scenario.disruptions:
-        played = finite_run if finite_run["holds"] else finite
-        finite["gap"] = {m: {"size": played[m] - theory[m], "policy": run[m] - played[m]} for m in HEADLINES}
+    if finite and theory and not request.scenario.disruptions:
+        played = finite_run if finite_run and finite_run["holds"] else finite
+        error = theory["tolerance"] + finite["tolerance"]
+        errors = {"cost": error, "queue_delay": request.scenario.in_minutes(error) * _DELAY_ERROR}
+        finite["gap"] = {m: _split(theory[m], played[m], (run or played)[m], errors[m]) for m in HEADLINES}
     gap = {m: run[m] - theory[m] for m in HEADLINES} if run and theory else None
     return {"mean_field": theory, "simulated": run, "finite": finite, "gap": gap}
 
@@ -156,6 +170,7 @@ def _daily_tables(game: Game, simulation: Simulation) -> dict[str, pl.DataFrame 
     records, settings = simulation.records, simulation.settings
     return {
         "days": frames.days_frame(simulation),
+        "days_by_type": frames.days_by_type(game, simulation),
         "commuters": frames.commuters_frame(game, records) if settings.per_commuter else None,
         "traces": frames.traces_frame(game, records) if settings.trace else None,
     }
@@ -222,5 +237,6 @@ def analyse(request: Request) -> RunData:
         finite_policy=finite.equilibrium.policy if finite else None,
         other_policies=tuple(other.equilibrium.policy for other in theory.others) if theory else (),
         given_policy=request.given,
+        simulated=found.karma if found.karma.simulation else outcomes.get("simulated") or None,
         **_simulated_tables(found),
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from carma_abm.errors import listed
 from carma_abm.labels import figure
 from carma_abm.pipeline.cautions import Doubt, of_kind, warnings_on_the_answer
 from carma_abm.pipeline.failures import drained_karma, empty_fast_lane, other_rivals
@@ -14,7 +15,7 @@ from carma_abm.results.holds import fault_text
 from carma_abm.results.outcome import Outcome, known
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.schedule import ever_has_fast_lane
-from carma_abm.scenario.sections import FINITE
+from carma_abm.scenario.sections import FINITE, SOLVED
 from carma_abm.scenario.variants import without_karma
 
 _MUCH = 0.25  # of the gain
@@ -36,6 +37,15 @@ def _about_the_source(request: Request, outcomes: Outcomes, karma: Outcome) -> I
         )
     elif karma is outcomes.get("finite"):
         yield f"This is the prediction for {size} commuters, and no simulation has confirmed it."
+
+
+def _not_their_behaviour(scenario: Scenario, karma: Outcome) -> Iterator[str]:
+    others = dict.fromkeys(kind.group or kind.name for kind in scenario.present_types if kind.behaviour not in SOLVED)
+    if others and not karma.simulation:
+        yield (
+            f"These are the numbers of rational commuters, and not of {listed(others, 4)} with the behaviour that is"
+            " stated. Only a simulation has that: use carma run."
+        )
 
 
 def _about_the_gain(scenario: Scenario, karma: Outcome, block: Mapping[str, Any]) -> Iterator[str]:
@@ -87,6 +97,7 @@ def doubts_about(request: Request, outcomes: Outcomes, block: Mapping[str, Any],
     """`block` has the gain. `advice` is how to get more days, where that is not by a flag."""
     scenario, karma, use = request.scenario, known(outcomes[pick(request, outcomes)]), block["fast_lane_use"]
     return [
+        *of_kind("not simulated", _not_their_behaviour(scenario, karma)),
         *of_kind("drained karma", drained_karma(karma, use)),
         *of_kind("empty lane", empty_fast_lane(scenario, use)),
         *of_kind("source", _about_the_source(request, outcomes, karma)),

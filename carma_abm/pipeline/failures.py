@@ -98,5 +98,5 @@ def other_rivals(scenario: Scenario, run: Outcome) -> Iterator[str]:
             f"The rational commuters ({listed(savings, 4)}) keep a policy that was made for other rivals: it takes"
             f" everyone to be rational, and {listed(others, 4)} behave otherwise. They could save up to"
             f" {figure(savings[worst])} minutes a trip, so real people would adapt, and every gain would change."
-            f' To let them learn, set types.{worst.removesuffix(NON_ADOPTERS)}.behaviour = "day-to-day".'
+            f' To let them, set types.{worst.removesuffix(NON_ADOPTERS)}.behaviour = "best-response".'
         )

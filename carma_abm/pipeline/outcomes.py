@@ -33,10 +33,11 @@ def pick(request: Request, outcomes: Outcomes) -> str:
     """The one to quote: a simulation that holds, or else the mean field. That knows nothing of disruptions."""
     if "simulated" not in outcomes:
         return "mean_field" if outcomes.get("mean_field") else "finite"
-    if not _in_doubt(request, outcomes):
-        return "simulated"
-    if (finite := outcomes.get("finite_simulated")) and finite.notes["holds"]:
+    is_in_doubt, finite = _in_doubt(request, outcomes), outcomes.get("finite_simulated")
+    if (is_in_doubt or request.quote_finite) and finite and finite.notes["holds"]:
         return "finite_simulated"
+    if not is_in_doubt:
+        return "simulated"
     if outcomes.get("mean_field") and not request.scenario.disruptions:
         return "mean_field"
     return "finite_simulated" if finite else "simulated"
@@ -49,7 +50,9 @@ def _finite_simulated(request: Request, outcomes: Outcomes, settings: Settings) 
     if scenario == request.scenario and plays_equilibrium(request, outcomes):
         return stated
     twin = Engines(replace(request, scenario=scenario, policy=finite.equilibrium.policy), {})
-    return twin.outcome(settings if _in_doubt(request, outcomes) else settings.in_brief(), finite)
+    return twin.outcome(
+        settings if _in_doubt(request, outcomes) or request.quote_finite else settings.in_brief(), finite
+    )
 
 
 def with_simulations(request: Request, outcomes: Outcomes, settings: Settings) -> Outcomes:

@@ -1,6 +1,7 @@
 """What is wanted of a scenario, as one value that never changes."""
 
 import functools
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -40,6 +41,7 @@ class Request:
     mean_field: bool = True
     finite: bool | None = None  # None leaves it to whether the mean-field policy holds
     or_finite: bool = False  # whether a prediction may fall back on the finite equilibrium
+    quote_finite: bool = False  # whether it is the answer even where the mean-field policy holds
     starts: int | None = None
     time_limit: float = TIME_LIMIT
     progress: bool = False
@@ -61,6 +63,11 @@ class Request:
         if not isinstance(finite := plain(finite), bool | None):
             raise InputError(f"finite: use true or false; got {finite!r:.60}")
         check_prices(scenario)
+        if not isinstance(policy, Policy | str | os.PathLike | None):
+            given = type(policy).__name__
+            raise InputError(
+                f"policy: give a Policy, such as result.policy, or the folder that holds one; got a {given}"
+            )
         policy = policy if policy is None or isinstance(policy, Policy) else load_policy(policy)
         return cls(
             binned_for(policy, scenario) if policy else scenario,

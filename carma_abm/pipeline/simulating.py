@@ -1,21 +1,27 @@
 """A request's simulation: the policies that its commuters follow, its engines, and the `Outcome` of their days."""
 
+import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from carma_abm.behaviours.factory import behaviours_for
 from carma_abm.equilibrium.adapt import adapt
+from carma_abm.game.game import Game
+from carma_abm.inputs.code.loader import own_class
 from carma_abm.machine import give_back_memory
 from carma_abm.pipeline.request import Request
+from carma_abm.pipeline.responding import best_responses
 from carma_abm.pipeline.solving import Outcomes, announced, mean_field, with_equilibrium, yardstick
 from carma_abm.policy.policy import Policy
 from carma_abm.policy.table import Table
 from carma_abm.results.holds import judged
 from carma_abm.results.outcome import Outcome, known
-from carma_abm.scenario.sections import FINITE, LEARNERS, SOLVED
+from carma_abm.scenario.sections import BEST_RESPONSE, FINITE, LEARNERS, SOLVED
 from carma_abm.scenario.variants import in_equilibrium, without_karma
 from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.randomness import replication_key
+from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import simulate
 from carma_abm.simulation.settings import USUAL_DAYS, Settings
 
@@ -45,6 +51,8 @@ class Engines:
         self.game = announced(request, self.outcomes).game
         self._start = self._stationary(solved) if scenario.karma.start == "stationary" else None
         self._habits = self._todays_habits()
+        if BEST_RESPONSE in scenario.behaviours:
+            self._habits = self._with_responses(self._best_responses())
 
     def _is_given(self, finite: bool) -> bool:
         return self.request.given is not None and (self.request.given.finite or not finite)
@@ -54,10 +62,13 @@ class Engines:
 
         A user's class may ask for one that nobody else needs. That is then solved for it alone.
         """
-        if self.request.given and self._is_given(finite):
-            return self.request.given
+        given = self.request.given if self._is_given(finite) else None
+        own_classes = (cohort for cohort in self.game.present if own_class(cohort.kind.behaviour))
+        if given and all(cohort.name in given.tables for cohort in own_classes):
+            return given
         if finite not in self._followed:
-            self._followed[finite] = adapt(with_equilibrium(self.request, self.outcomes, finite)[1], self.game)
+            solved = adapt(with_equilibrium(self.request, self.outcomes, finite)[1], self.game)
+            self._followed[finite] = replace(given, tables={**solved.tables, **given.tables}) if given else solved
         return self._followed[finite]
 
     def _stationary(self, solved: Mapping[bool, Policy]) -> dict[str, Table]:
@@ -75,6 +86,23 @@ class Engines:
             return {}
         today = known(mean_field(self.request.about(without_karma(in_equilibrium(scenario)))))
         return adapt(today.equilibrium.policy, self.game).tables
+
+    def _with_responses(self, tables: Mapping[str, Table]) -> Mapping[str, Table]:
+        for_all = adapt(Policy(self.game.scenario.departures, self.game.step, tables), self.game).tables
+        rational = [cohort.name for cohort in self.game.cohorts if cohort.kind.behaviour == BEST_RESPONSE]
+        return {**self._habits, **{name: for_all[name] for name in rational if name in for_all}}
+
+    def _best_responses(self) -> Mapping[str, Table]:
+        """On the usual road, starting from the equilibrium in which everyone is rational."""
+        request, usual = self.request, copy.copy(self)
+        usual.game = Game(self.game.scenario.replace({"disruptions": []}))
+
+        def play(tables: Mapping[str, Table], settings: Settings) -> Record:
+            usual._habits = self._with_responses(tables)
+            return simulate(usual.game.scenario, usual, settings, progress=False).records[0]
+
+        start = adapt(with_equilibrium(request, self.outcomes, finite=False)[1], usual.game)
+        return best_responses(usual.game, start, play, yardstick(request), request.time_limit)
 
     def __call__(
         self, seed: int, replication: int = 0, model: Any = None, kind: type[Engine] = Engine, **options: Any

@@ -3,16 +3,54 @@
 from typing import Any
 
 import numpy as np
+import polars as pl
 from matplotlib.axes import Axes
 
 from carma_abm.plots.style import COLOURS, COST, GREY, group_rows, legend, prepared, required
-from carma_abm.results.data import RunData
+from carma_abm.results.data import RunData, SweepData
 
 
-def plot_gap(result: RunData, ax: Axes | None = None) -> Axes:
-    """Each type's cost above the mean field's: what finite size costs, and what the simulated policy adds to that."""
+def _sizes(sweep: SweepData) -> str | None:
+    return next((key for key in ("resize", "commuters") if key in sweep.keys), None)
+
+
+def has_sizes(sweep: SweepData) -> bool:
+    """Whether it varies only the size, and has gaps."""
+    return sweep.keys == [_sizes(sweep)] and bool(sweep.everyone.get_column("gap", default=pl.Series([])).count())
+
+
+def _convergence(sweep: SweepData, ax: Axes | None) -> Axes:
+    """The rate is fitted to the gaps that stand clear of the solvers' error and of their own interval."""
+    required(has_sizes(sweep) or None, "gaps over sizes alone (vary only resize)")
+    points = sweep.everyone.drop_nulls("gap").sort(size := sweep.keys[0])
+    sizes, error = points[size].to_numpy(), points["gap_error"].to_numpy()
+    noise = (points["gap_high"] - points["gap"]).fill_null(0).to_numpy()
+    ax = prepared(ax, "Commuters", "Gap to the mean field's cost (÷ mean VOT)")
+    gaps = {"gap": ("simulated as stated", error + noise), "finite_gap": ("finite equilibrium", error)}
+    for (column, (name, floor)), colour in zip(gaps.items(), COLOURS, strict=False):
+        if not points[column].count():
+            continue
+        gap = np.abs(points[column].to_numpy())
+        if len(set(sizes[is_clear := gap > floor])) > 1:
+            rate, level = np.polyfit(np.log(sizes[is_clear]), np.log(gap[is_clear]), 1)
+            ax.plot(sizes[is_clear], np.exp(level) * sizes[is_clear] ** rate, color=colour, linewidth=1)
+            name += f": rate {rate:.2f}"
+        ax.plot(sizes, gap, "o", color=colour, markersize=4.5, label=name)
+    ax.set(xscale="log", yscale="log")
+    ax.fill_between(sizes, ax.get_ylim()[0], error, color=GREY, alpha=0.15, linewidth=0, label="the solvers' error")
+    legend(ax)
+    return ax
+
+
+def plot_gap(result: RunData | SweepData, ax: Axes | None = None) -> Axes:
+    """Each type's cost above the mean field's: what finite size costs, and what the simulated policy adds to that.
+
+    For a sweep over sizes, it is the whole gap against the size, with the power of the size at which it falls.
+    """
+    if isinstance(result, SweepData):
+        return _convergence(result, ax)
     finite = required(result.summary.get("finite"), "finite equilibrium")
-    required(finite["gap"], "gap to the mean field")
+    required(finite["simulated"] and finite["gap"] and finite["gap"]["cost"]["size"], "gap beyond the solvers' error")
     played = finite["simulated"] if finite["simulated"]["holds"] else finite
     labels = list(finite["types"]) * (len(finite["types"]) > 1)
     theory, finite_run, simulated = (

@@ -26,8 +26,17 @@ from carma_abm.plots.style import (
     required,
 )
 from carma_abm.results.data import SweepData, value_text
+from carma_abm.results.measures import OF_AN_OUTCOME, OF_THE_GAIN
 
-_MEASURES = {"gain": GAIN, "cost": COST, "queue_delay": "Queue delay (min)"}
+_MEASURES = {
+    m.column("answer").removeprefix("answer_"): f"{m.title} ({m.unit})" for m in (*OF_THE_GAIN, *OF_AN_OUTCOME)
+}
+_MEASURES |= {
+    "gain_minutes": GAIN,
+    "gain": "Gain a trip (÷ mean VOT)",
+    "cost": COST,
+    "queue_delay": "Queue delay (min)",
+}
 _SHOCKS = {"extra_cost": "Extra cost in all (÷ mean VOT)", "days_to_recover": "Days to recover"}
 _MOST_TICKS, _MOST_LABELLED_CELLS = 12, 64
 _AXIS_WIDTH = 44  # characters
@@ -56,10 +65,13 @@ def _categories(axis: Any, values: Sequence[Any]) -> None:
 
 
 def answers_in_units(sweep: SweepData) -> pl.DataFrame:
-    """The points, with gains in minutes. Each point has its own rate, as the queue penalty may vary."""
+    """The points, with the gain's intervals and differences in minutes too. Each point has its own rate."""
     gain, minutes = pl.col("answer_gain"), pl.col("answer_gain_minutes")
     rate = pl.when(gain != 0).then(minutes / gain).otherwise(sweep.scenario.in_minutes(1))
-    return sweep.points.with_columns(pl.col("^answer_gain(_difference)?(_low|_high)?$") * rate)
+    ends = ("_low", "_high", "_difference", "_difference_low", "_difference_high")
+    return sweep.points.with_columns(
+        **{f"answer_gain_minutes{end}": pl.col(f"answer_gain{end}") * rate for end in ends}
+    )
 
 
 def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame], column: str, y_label: str) -> Axes:
@@ -83,7 +95,7 @@ def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame]
         )
         if part.get_column(finite := f"finite_simulated_{column}", default=pl.Series([])).count():
             ax.plot(x, part[finite], "D", color=colour, markersize=3.5, gid="finite")
-        if f"{column}_low" in part:
+        if part.get_column(f"{column}_low", default=pl.Series([])).count():
             ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=colour)
     if not numeric:
         _categories(ax.xaxis, values.to_list())
@@ -103,7 +115,7 @@ def _for_everyone(sweep: SweepData, ax: Axes | None, column: str, y_label: str, 
 
 
 def plot_sweep(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
-    """The answer's "cost", "queue_delay" or "gain" against the first varied key, with 95% intervals."""
+    """A measure of the answer, such as "gain_minutes", against the first varied key, with 95% intervals."""
     return _for_everyone(sweep, ax, f"answer_{measure}", _label(measure))
 
 
@@ -114,6 +126,7 @@ def plot_sweep_sources(sweep: SweepData, ax: Axes | None = None) -> Axes:
 
 def plot_differences(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
     """As `plot_sweep`, for the paired difference from the base scenario."""
+    _label(measure, {name: name for name in ("cost", "queue_delay", "gain", "gain_minutes")})
     ax = _for_everyone(sweep, ax, f"answer_{measure}_difference", f"{_label(measure)},\nminus the base scenario's")
     ax.axhline(0, color=GREY, linewidth=0.8)
     return ax
@@ -154,21 +167,38 @@ def plot_sweep_shocks(sweep: SweepData, ax: Axes | None = None, *, measure: str 
     return _for_everyone(sweep, ax, measure, _label(measure, _SHOCKS))
 
 
-def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost") -> Axes:
-    """The first two varied keys, with any others at their first value."""
+def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "cost", type: str | None = None) -> Axes:
+    """The first two varied keys, with any others at their first value, for everyone or for one `type`.
+
+    Cells with doubts are marked, and so are those with several equilibria.
+    """
+    if type is not None and type not in sweep.groups.place:
+        raise InputError(f"type: there is no {type!r}; {suggest(type, sweep.groups.place)}")
     keys = varied(sweep)
     if len(keys) < 2:
         raise InputError("a heat map needs two varied keys; use plot_sweep")
     ax, label = prepared(ax, _key_label(keys[0]), _key_label(keys[1])), _label(measure)
     values = [sweep.summary["study"]["vary"][key] for key in keys]
-    whole = answers_in_units(sweep).filter(pl.col("type").is_null())
-    cells = whole[f"answer_{measure}"].to_numpy().reshape(len(values[0]), len(values[1]), -1)[:, :, 0].T
+    whole, rows = sweep.everyone, answers_in_units(sweep).filter(pl.col("type").eq_missing(type))
+
+    def as_grid(by_point: pl.Series) -> Any:
+        return by_point.to_numpy().reshape(len(values[0]), len(values[1]), -1)[:, :, 0].T
+
+    cells = as_grid(whole.select("point").join(rows, "point", "left", maintain_order="left")[f"answer_{measure}"])
+    several = as_grid(whole["doubt_kinds"].str.contains("other equilibria").fill_null(False))
+    doubted = as_grid(whole["doubts"].is_not_null()) & ~several
+    for marked, marker, name in ((doubted, "o", "has doubts"), (several, "D", "has several equilibria")):
+        if marked.any():
+            row, column = marked.nonzero()
+            ax.plot(column + 0.33, row + 0.33, marker, color="white", mec="black", markersize=5, label=name)
+    legend(ax)
+    label += f": {literal(sweep.groups.short(type))}" if type else ""
     image = ax.imshow(cells, cmap="viridis", origin="lower", aspect="auto", interpolation="none")
     ax.figure.colorbar(image, ax=ax, label=label)
-    for (row, column), value in np.ndenumerate(cells) if cells.size <= _MOST_LABELLED_CELLS else ():
+    for (y, x), value in np.ndenumerate(cells) if cells.size <= _MOST_LABELLED_CELLS else ():
         text = "n/a" if np.isnan(value) else f"{value:z.2f}"
         dark = np.asarray(image.norm(value)) < 0.55
-        ax.text(column, row, text, ha="center", va="center", fontsize=8, color="white" if dark else "black")
+        ax.text(x, y, text, ha="center", va="center", fontsize=8, color="white" if dark else "black")
     _categories(ax.xaxis, values[0])
     _categories(ax.yaxis, values[1])
     ax.grid(visible=False)
@@ -203,8 +233,9 @@ def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:
     """The gain at each listed point, with 95% intervals."""
     whole, ax = answers_in_units(sweep).filter(pl.col("type").is_null()), prepared(ax, GAIN, "")
     rows = np.arange(len(whole))
-    ax.hlines(rows, whole["answer_gain_low"].to_numpy(), whole["answer_gain_high"].to_numpy(), color=COLOURS[0])
-    ax.plot(whole["answer_gain"].to_numpy(), rows, "o", color=COLOURS[0], markersize=4)
+    low, high = (whole[f"answer_gain_minutes_{end}"].to_numpy() for end in ("low", "high"))
+    ax.hlines(rows, low, high, color=COLOURS[0])
+    ax.plot(whole["answer_gain_minutes"].to_numpy(), rows, "o", color=COLOURS[0], markersize=4)
     ax.axvline(0, color=GREY, linewidth=0.8)
     shown = rows[:: -(-len(rows) // 60)]
     ax.set_yticks(shown, literals([sweep.describe(whole.row(int(row), named=True)) for row in shown], 48), fontsize=7)

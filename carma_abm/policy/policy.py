@@ -56,6 +56,7 @@ class Policy:
     made_for: Scenario | None = None  # if known. A surprise's baseline keeps no control's departures from there.
     method: Method | None = None  # if it was solved
     tolls: Floats | None = None  # by departure, if it was solved together with a toll that fills the lane
+    cost_to_go: Mapping[str, Floats] | None = None  # by balance and VOT state, if it is a best response
 
     def __repr__(self) -> str:
         return f"Policy(types={list(self.tables)}, source={self.source!r})"
@@ -86,12 +87,12 @@ class Policy:
     @property
     def distribution(self) -> pl.DataFrame:
         """The share of each type in each VOT state and karma level, as in distribution.parquet."""
-        frames = []
-        for name, table in self.tables.items():
-            karma, vot_state = np.indices(table.distribution.shape).reshape(2, -1)
-            columns = {"vot_state": vot_state, "karma": karma, "probability": table.distribution.ravel()}
-            frames.append(pl.DataFrame({"type": name, **columns}))
-        return pl.concat(frames)
+        return _by_state({name: table.distribution for name, table in self.tables.items()}, "probability")
+
+    @property
+    def values(self) -> pl.DataFrame | None:
+        """Of a best response: the discounted cost from each state on. At a discount of 1, less that of the first."""
+        return _by_state(self.cost_to_go, "value") if self.cost_to_go else None
 
     def table_for(self, cohort: Cohort) -> Table | None:
         """Its own, or else that of those who are most like it."""
@@ -127,6 +128,14 @@ class Policy:
         """Write policy.parquet and distribution.parquet, for `load_policy` and `--policy`."""
         with replacing(Path(folder), keep_others=True) as staging:
             write_policy(staging, self)
+
+
+def _by_state(arrays: Mapping[str, Floats], column: str) -> pl.DataFrame:
+    frames = []
+    for name, values in arrays.items():
+        karma, vot_state = np.indices(values.shape).reshape(2, -1)
+        frames.append(pl.DataFrame({"type": name, "vot_state": vot_state, "karma": karma, column: values.ravel()}))
+    return pl.concat(frames)
 
 
 def _rows_picked(table: Table, vot_state: Any, karma: Any, draw: Any) -> Ints:

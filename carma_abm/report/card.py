@@ -40,6 +40,7 @@ _DOUBTS = {  # by kind
     "gain": "the gain is small beside its error",
     "grid": "the model's time step may sway the gain",
     "no baseline": "the road without karma could not be worked out",
+    "not simulated": "these are the numbers of rational commuters, not of the behaviour that was stated",
     "other equilibria": "commuters could settle in another way",
     "other rivals": "some commuters would adapt to the others",
     "own classes": "the gain mixes karma with your own commuters' behaviour",
@@ -83,7 +84,8 @@ def doubts_in_brief(kinds: Iterable[str]) -> str:
 def what_is_compared(scenario: Scenario) -> str:
     road, share = scenario.road, scenario.auction.lane_share
     able = sum(kind.share for kind in scenario.types if kind.access != "free")
-    who = f"{percent(scenario.adopting)} of commuters" if scenario.adopting < able - 1e-9 else "Commuters"
+    whom = "commuters outside carpools" if scenario.has_free_vehicles else "commuters"
+    who = f"{percent(scenario.adopting / able)} of {whom}" if scenario.adopting < able - 1e-9 else "Commuters"
     lane = f"a fast lane ({percent(road.fast / road.capacity)} of the road)" if road.fast else "a fast lane, if any"
     lane = "the express lane" if scenario.has_express_lane else lane
     places = f"{percent(share)} of {lane}" if share < 1 else lane
@@ -125,10 +127,8 @@ def _who_gains(scenario: Scenario, answer: Answer) -> Rows:
     rows = [["Who", "Commuters", "Gain a trip (min)", *["In money"] * bool(scenario.money), "Outcome"]]
     for label, entry in types.items():
         if label in shown:
-            in_money = (
-                [money(scenario, entry["gain_money"])] if scenario.money and entry["gain_money"] is not None else []
-            )
-            in_money += ["-"] * (bool(scenario.money) - len(in_money))
+            amount = entry["gain_money"]
+            in_money = ["-" if amount is None else money(scenario, round(amount, 2))] * bool(scenario.money)
             heads = number(entry["commuters"], 0)
             rows.append([names.short(label), heads, _gain_cell(entry), *in_money, _VERDICTS[entry["verdict"]]])
     if more := [entry for label, entry in types.items() if label not in shown]:

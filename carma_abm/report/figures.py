@@ -11,6 +11,7 @@ import carma_abm.plots as plots
 from carma_abm import limits
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.labels import figure
+from carma_abm.plots.gap import has_sizes
 from carma_abm.plots.sweeps import slices, varied
 from carma_abm.report.content import ANSWER, BAD_DAYS, DETAIL, EVENTS, FIT, GROUPS, POINTS, SCHEMES, THEORY, WORKINGS
 from carma_abm.report.rendering import Picture, picture_of, side_by_side
@@ -35,6 +36,7 @@ SWEEP_FIGURES = (
     "sensitivity-gain",
     "points",
     "sources",
+    "gap",
     *(f"range-{n + 1}" for n in range(_MOST_RANGES)),
     *(measure + view for measure in ("gain", "cost", "queue-delay") for view in _VIEWS),
 )
@@ -201,7 +203,7 @@ def _by_type(sweep: SweepData) -> Iterator[tuple[str, str, Callable[..., Any]]]:
 
 def _views(sweep: SweepData, measure: str) -> Iterator[tuple[str, str, Callable[..., Any]]]:
     yield "", "For the average trip, with 95% intervals.", plots.plot_sweep
-    if measure != "gain":
+    if measure != "gain_minutes":
         yield "-difference", "The paired difference from the base scenario.", plots.plot_differences
     if len(varied(sweep)) > 1:
         yield "-heat-map", "The first two keys.", plots.plot_heat_map
@@ -212,13 +214,20 @@ def _of_sweep(sweep: SweepData) -> Iterator[Choice]:
     if not sweep.is_grid:
         yield from _of_points(sweep)
         return
-    for measure in ("gain", "cost", "queue_delay"):
+    for measure in ("gain_minutes", "cost", "queue_delay"):
         for suffix, caption, plot in _views(sweep, measure):
-            name = measure.replace("_", "-") + suffix
+            name = measure.removesuffix("_minutes").replace("_", "-") + suffix
             yield ANSWER if name == "gain" else POINTS, name, caption, partial(plot, measure=measure)
     yield from _shocks(sweep)
     if "non_adopters" in varied(sweep) and sweep.points.get_column("gain_from_joining", default=pl.Series([])).count():
         yield POINTS, "adoption", "The scheme survives a daily hassle up to the gain from joining.", plots.plot_adoption
+    if has_sizes(sweep):
+        yield (
+            THEORY,
+            "gap",
+            "How fast the cost comes down to the mean field's, as the population grows.",
+            plots.plot_gap,
+        )
     yield THEORY, "sources", "The cost of a trip, by source.", plots.plot_sweep_sources
 
 

@@ -1,5 +1,6 @@
 """What is said of pilots: a card for the one to choose, or else for the best, and a row for each."""
 
+import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -44,19 +45,19 @@ def pilot_card(data: PilotData) -> Card:
 
 
 def _doubts(data: PilotData) -> list[str]:
-    """Each once, with the pilots that it is about."""
-    rows_of: dict[str, list[int]] = {}
+    """Each once. Those that differ only in their figures are given as for the first pilot that has them."""
+    rows_of: dict[str, list[tuple[int, str]]] = {}
     for row, (answer, said) in enumerate(zip(data.answers, data.pilots["doubts"], strict=True)):
         for doubt in answer["doubts"] if answer else [said]:
-            rows_of.setdefault(doubt, []).append(row)
-
-    def which(rows: list[int]) -> str:
-        sizes = "; ".join(
-            "{} of the places and {} of commuters".format(*map(percent, _size(data, row))) for row in rows
-        )
-        return "" if len(rows) == len(data.pilots) else f"With {sizes}: "
-
-    return [*data.doubts, *(which(rows) + doubt for doubt, rows in rows_of.items())]
+            rows_of.setdefault(re.sub(r"[\d.,]+", "", doubt), []).append((row, doubt))
+    doubts = list(data.doubts)
+    for (row, doubt), *others in rows_of.values():
+        if len(others) + 1 < len(data.pilots) or any(other != doubt for _, other in others):
+            places, commuters = map(percent, _size(data, row))
+            alike = f", and likewise in {len(others):,} more" if others else ""
+            doubt = f"With {places} of the places and {commuters} of commuters{alike}: {doubt}"
+        doubts.append(doubt)
+    return doubts
 
 
 def _table(data: PilotData) -> Rows:

@@ -28,15 +28,15 @@ def _market_with(solution: Solution[Any], visitors: list[Cohort]) -> Market:
 
 
 def _best_costs(market: Market, cohorts: list[Cohort], top: int, karma: int) -> list[float]:
-    """The daily cost of each one's best response from this balance. Neighbours are alike, so each starts the next."""
+    """The long-run daily cost of each one's best response. Neighbours are alike, so each starts the next."""
     costs = []
     relative: Floats = np.zeros(1)
     for cohort in cohorts:
         decision = Decision(cohort, market.odds(cohort), top)
         guess = relative if len(relative) == decision.states else np.zeros(decision.states)
-        level, relative = decision.best_values(guess)
+        table, (_, relative) = decision.best_response(guess)
         start = np.outer(np.arange(top + 1) == karma, cohort.vot_shares)
-        costs.append(decision.daily_value((level, relative), start))
+        costs.append(decision.long_run_cost(table, start))
     return costs
 
 

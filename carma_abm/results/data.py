@@ -9,7 +9,7 @@ import polars as pl
 
 from carma_abm.labels import Groups
 from carma_abm.policy.policy import Policy
-from carma_abm.results.outcome import Json
+from carma_abm.results.outcome import Json, Outcome
 from carma_abm.scenario.model import Scenario
 
 BLOCKS = ("simulated", "mean_field", "no_control_on_grid", "no_control", "toll")  # in every summary
@@ -46,6 +46,7 @@ class RunData:
     intervals: pl.DataFrame
     karma: pl.DataFrame
     days: pl.DataFrame | None = None
+    days_by_type: pl.DataFrame | None = None
     commuters: pl.DataFrame | None = None
     traces: pl.DataFrame | None = None
     learning: pl.DataFrame | None = None
@@ -62,6 +63,7 @@ class RunData:
     fit: pl.DataFrame | None = None  # these three are a calibration's
     observations: pl.DataFrame | None = None
     study: dict[str, Any] | None = None  # the keys of study.toml
+    simulated: Outcome | None = None  # that `days` are of. It is not stored.
 
     @property
     def answer(self) -> dict[str, Any]:

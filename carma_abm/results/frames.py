@@ -48,6 +48,19 @@ def days_frame(simulation: Simulation) -> pl.DataFrame:
     return pl.DataFrame({name: values.ravel() for name, values in columns.items()})
 
 
+def days_by_type(game: Game, simulation: Simulation) -> pl.DataFrame:
+    """A day with no trip has no mean."""
+    sums = simulation.measured_sums()
+    replication, day, label = np.indices(sums.shape[:3]).reshape(3, -1)
+    columns = {"replication": replication, "day": day, "type": pl.Series(game.labels).gather(label)}
+    sums = sums.reshape(-1, len(Sum))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        means = {m.name: sums[:, list(m.summed)].sum(axis=1) / sums[:, Sum.TRIPS] for m in OF_ANY_SOURCE if m.summed}
+    return pl.DataFrame(columns | {"trips": sums[:, Sum.TRIPS], **means, "revenue": sums[:, Sum.REVENUE]}).fill_nan(
+        None
+    )
+
+
 def mean_by_interval(records: Sequence[Record]) -> Floats:
     return np.asarray(np.mean([record.by_interval for record in records], axis=0))[:, :-OFF_ROAD]
 

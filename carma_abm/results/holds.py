@@ -15,6 +15,7 @@ from carma_abm.results.compare import block_of
 from carma_abm.results.outcome import Json, Outcome, simulated
 from carma_abm.results.statistics import cycle, daily_mean
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.sections import BEST_RESPONSE
 from carma_abm.simulation.experience import Experience, merged, savings
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
@@ -53,12 +54,16 @@ def _savings_by_type(game: Game, records: Sequence[Record], errors: bool = True)
     return {label: {name: or_none(column[g]) for name, column in columns.items()} for label, g in worst.items()}
 
 
+def _could_save_most(types: Mapping[str, Json]) -> str:
+    return max(types, key=lambda label: -1 if (saving := types[label]["saving_per_trip"]) is None else saving)
+
+
 def _examined(outcome: Outcome, errors: bool = True) -> Outcome:
     """With what a best response would save. Without `errors` that gets none, which saves a jackknife."""
     assert outcome.simulation
     records, settings = outcome.simulation.records, outcome.simulation.settings
     types = _savings_by_type(outcome.game, records, errors)
-    worst = max(types, key=lambda label: -1 if (saving := types[label]["saving_per_trip"]) is None else saving)
+    worst = _could_save_most(types)
     notes = types[worst] | {"exploitability_type": worst, "cycling": None}
     if records[0].adaptive and not settings.launch:  # the widest cycle in any replication's cost
         cycles = map(cycle, daily_mean(outcome.simulation.usual.measured_sums().sum(axis=2), Sum.COST))
@@ -96,15 +101,21 @@ def judged(
 ) -> Outcome:
     """A run with disruptions is judged by the same days without them. `deviation` is from the days that were judged.
 
-    Judged `strictly`, sampling error is no excuse for what a commuter could save.
+    Judged `strictly`, sampling error is no excuse for what a commuter could save. Where some types best respond to
+    the others, only they are judged, and only by that.
     """
     outcome = _examined(simulated(game, simulation))
     steady = block_of(_examined(simulated(game, simulation.usual)) if simulation.undisturbed else outcome)
-    deviation = {"type": steady["exploitability_type"], "saving_per_trip": steady["saving_per_trip"]}
-    deviation |= {"error": steady["saving_per_trip_error"], "limit": SAVING_ROOM * yardstick}
+    responders = {cohort.label for cohort in game.present if cohort.kind.behaviour == BEST_RESPONSE}
+    types = {label: entry for label, entry in steady["types"].items() if label in responders or not responders}
+    worst = _could_save_most(types)
+    deviation = {"type": worst, "saving_per_trip": types[worst]["saving_per_trip"]}
+    deviation |= {"error": types[worst]["saving_per_trip_error"], "limit": SAVING_ROOM * yardstick}
     verdict: Json = {"holds": None}
-    if prediction:
-        faults = _faults(yardstick, steady["types"], block_of(prediction)["types"], strictly)
+    if prediction or responders:
+        faults = _faults(
+            yardstick, types, block_of(prediction)["types"] if prediction and not responders else types, strictly
+        )
         verdict = {"holds": not faults, "faults": faults}
     return replace(outcome, notes={**outcome.notes, "deviation": deviation, **verdict})
 

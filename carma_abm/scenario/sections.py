@@ -31,7 +31,8 @@ TABLE_LEARNERS = ("actor-critic", "day-to-day")
 LEARNERS = (*TABLE_LEARNERS, "pacing")
 FINITE = "finite-equilibrium"
 SOLVED = ("equilibrium", FINITE)
-BEHAVIOURS = (*SOLVED, *LEARNERS)
+BEST_RESPONSE = "best-response"
+BEHAVIOURS = (*SOLVED, BEST_RESPONSE, *LEARNERS)
 RULE_KEYS = {"uniform": (), "v-shaped": ("lowest_at", "edge_multiplier"), "weights": ("weights",)}
 
 LEAST_TRAVEL = 0.001
@@ -50,6 +51,7 @@ class Auction(Section):
     payment: Annotated[Literal["own-bid", "threshold", "all-pay", "posted"], BeforeValidator(keyword)] = "own-bid"
     prices: Annotated[Timetable | None, BeforeValidator(none_or)] = None
     lane_share: Fraction = 1.0
+    max_bid: Annotated[Annotated[Whole, Field(ge=1, le=limits.CAP)] | None, BeforeValidator(none_or)] = None
 
     optional_keys = ("lane_share",)
 
@@ -63,6 +65,8 @@ class Auction(Section):
                     f'prices: the price at "{time_text(minutes)}" is {price:g};'
                     f" write whole credits, up to {limits.KARMA_GRID}"
                 )
+        if self.max_bid and self.payment == "posted":
+            raise ValueError("auction.max_bid: nobody bids under posted prices; remove it")
         if self.prices and self.payment != "posted":
             raise ValueError('auction.prices needs payment = "posted"; set that, or remove them')
         return self
@@ -172,7 +176,9 @@ class CommuterType(Section):
     taste: Annotated[Number, Field(ge=0, le=1000)] = 0.0
     vot_spread: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=limits.VOT_SPREAD)] | None = None
 
-    optional_keys = ("travel_chance", "taste", "access")
+    grant_weight: Annotated[Number, Field(ge=0.01, le=100)] = 1.0
+
+    optional_keys = ("travel_chance", "taste", "access", "grant_weight")
 
     @property
     def takes_part(self) -> bool:
@@ -305,6 +311,7 @@ class ScenarioKeys(Section):
     notes: tuple[str, ...] = ()
     scheme: str | None = None
     baseline: Annotated[Literal["today", "no-control"], BeforeValidator(keyword)] | None = None
+    tolerance: Annotated[Number, Field(ge=1e-8, le=1e6)] | None = None  # of the certificate, in cost
     road: Road = Road()
     time: Time = Time()
     penalties: Penalties = Penalties()

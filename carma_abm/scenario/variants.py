@@ -14,7 +14,7 @@ from carma_abm.scenario.grid import grant_weights, rush_bounds
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.road import Road
 from carma_abm.scenario.schedule import change_days, conditions_on, ever_has_fast_lane
-from carma_abm.scenario.sections import FINITE
+from carma_abm.scenario.sections import BEST_RESPONSE, FINITE
 from carma_abm.scenario.timetable import Capacity, as_written, both_lanes
 
 # With no fast lane the karma rules are of no account. These keep tables small, and let scenarios share a baseline.
@@ -53,8 +53,9 @@ def _disruptions_of_one_lane(scenario: Scenario) -> list[dict[str, Any]]:
 
 
 def _without_own_classes(scenario: Scenario) -> dict[str, str]:
-    """A user's own class is written for karma, so its commuters play the equilibrium."""
-    return {f"types.{kind.name}.behaviour": "equilibrium" for kind in scenario.types if own_class(kind.behaviour)}
+    """A user's own class is written for karma, so its commuters play the equilibrium, as do those who respond."""
+    kinds = [kind for kind in scenario.types if own_class(kind.behaviour) or kind.behaviour == BEST_RESPONSE]
+    return {f"types.{kind.name}.behaviour": "equilibrium" for kind in kinds}
 
 
 def without_fast_lane(scenario: Scenario) -> Scenario:

@@ -93,7 +93,8 @@ def award(cells: Cells, conditions: Conditions, scratch: Scratch, c: int, heads:
         price = int(charge(conditions.tariff, bid, won, going_price))
         scratch.price[2 * c + won] = price
         scratch.accounts[Account.POOL.value] += price * (winners if won else heads - winners)
-    scratch.grant_class[2 * c], scratch.grant_class[2 * c + 1] = t, t + conditions.winners_from
+    grant_class = conditions.first_class[cells.cohort[c]] + t
+    scratch.grant_class[2 * c], scratch.grant_class[2 * c + 1] = grant_class, grant_class + conditions.winners_from
     if winners:
         scratch.heads[2 * c] -= winners
         scratch.heads[2 * c + 1] += winners

@@ -28,7 +28,7 @@ def _add_outcomes(totals: Floats, fast_days: Ints, outcome: Ints, costs: Floats,
 
 
 @lean
-def close_day(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) -> None:
+def close_day(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, log: Log, row: int) -> None:
     total = highest = 0
     for part in range(scratch.held.size):
         total, highest = total + scratch.held[part], max(highest, scratch.richest[part])
@@ -40,7 +40,7 @@ def close_day(crowd: Crowd, cells: Cells, scratch: Scratch, log: Log, row: int) 
     for t in range(options):
         scratch.by_interval[ByInterval.GRANT.value, t] = scratch.grant[t]
         scratch.by_interval[ByInterval.WINNER_GRANT.value, t] = scratch.grant[
-            t + options * (t + options < scratch.grant.size)
+            t + conditions.winners_from * (t < conditions.times.size)
         ]
     for measure in range(scratch.by_interval.shape[0]):
         for t in range(scratch.by_interval.shape[1]):
@@ -97,7 +97,7 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
             elif phase == SHARE:
                 share_pool(conditions, scratch, day)
             elif phase == CLOSE:
-                close_day(crowd, cells, scratch, log, row)
+                close_day(crowd, cells, conditions, scratch, log, row)
             for part in range(parts[0], parts[1]):
                 if phase == CHOOSE:
                     choose(crowd, tables, stream(conditions.key, day, CHOICE), travel_key, part, cells.heads[part])

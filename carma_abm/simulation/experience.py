@@ -1,7 +1,7 @@
 """What a stretch of simulated days offered a single commuter, and what a best response to it would save."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -149,16 +149,38 @@ def _odds(seen: Experience, game: Game, cohort: Cohort, highest_bid: int) -> Odd
     outright = (price.cumsum(axis=1) - price) * (used == KARMA)
     share_back = (seen.grant[:, :-OFF_ROAD, None] / max(seen.pool[0], 1)).clip(max=1)
     paid, prices = game.rules.mean_payments(win, outright, share_back), game.rules.price_chances(win, outright)
-    return odds_of(game, cohort, requests, win, cost, paid, seen.grant[..., None] / days, prices)
+    return odds_of(
+        game, cohort, requests, win, cost, paid, cohort.kind.grant_weight * seen.grant[..., None] / days, prices
+    )
 
 
-def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]) -> float:
+def _decision(
+    seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]
+) -> tuple[Decision, Floats]:
+    """What the days offered these cohorts, and their distribution."""
     census = seen.census[alike].sum(axis=0)[:, : len(cohort.chain)]
     held = int(np.flatnonzero(census.any(axis=1))[-1])
     top = max(held + held // 4 + 8, table.top if table else 0)
     top = min(top, max(seen.cap, held)) if cohort.holds_karma else 0
     distribution = padded_sum(census[: held + 1], np.zeros((top + 1, 1))) / census.sum()
-    decision = Decision(cohort, _odds(seen, game, cohort, table.highest_bid if table else 0), top)
+    return Decision(cohort, _odds(seen, game, cohort, table.highest_bid if table else 0), top), distribution
+
+
+def exact_responses(stretches: Iterable[Experience], game: Game) -> Iterator[tuple[str, Table, Floats]]:
+    """For each cohort that was there: its name, its best response, and that one's cost-to-go by state.
+
+    They are under the cap of most of the days, and the distribution is the one that was seen.
+    """
+    seen = max(merged(stretches), key=lambda stretch: stretch.always[0, 0])
+    for g in np.flatnonzero(seen.census.any(axis=(1, 2))).tolist():
+        decision, distribution = _decision(seen, game, cohort := game.cohorts[g], None, [g])
+        table, (level, relative) = decision.best_response(np.zeros(decision.states))
+        values = relative + (level / (1 - cohort.kind.discount) if cohort.kind.discount < 1 else 0)
+        yield cohort.name, replace(table, distribution=distribution), values.reshape(distribution.shape)
+
+
+def _saving(seen: Experience, game: Game, cohort: Cohort, table: Table | None, alike: list[int]) -> float:
+    decision, distribution = _decision(seen, game, cohort, table, alike)
     if table is not None:
         return decision.exploitability(table.regridded(distribution))
     # In a stationary state, (1 - discount) times the mean cost-to-go of any behaviour is its mean cost.

@@ -27,6 +27,7 @@ def balances_to_count(conditions: Conditions, scratch: Scratch) -> int:
         winners = scratch.by_interval[ByInterval.FAST_ADOPTERS.value, t]
         if winners:
             claims += (conditions.weights[t + conditions.winners_from] - conditions.weights[t]) * winners
+    claims *= conditions.lightest  # at least
     for weight in conditions.weights:
         heaviest = max(heaviest, weight)
     largest_grant = min(pool * heaviest / claims, pool) if claims > 1e-9 else pool

@@ -118,6 +118,8 @@ def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Condition
         alternative_cost=np.array([cohort.alternative_cost for cohort in game.cohorts]),
         weights=game.weights,
         winners_from=int(game.winners_from),
+        first_class=np.array([game.grant_classes(cohort)[0, 0] for cohort in game.cohorts], np.int64),
+        lightest=float(min(cohort.kind.grant_weight for cohort in game.cohorts)),
         tariff=game.stated_rules.tariff(int(cells.bid.max(initial=0)) + 1, top),
         holds_karma=np.array([cohort.holds_karma for cohort in game.cohorts], np.int64),
         routes=np.array([game.route(cohort) for cohort in game.cohorts]),

@@ -79,6 +79,8 @@ class Conditions(NamedTuple):
     label: Ints  # (G,) the reported type
     weights: Floats  # by grant class
     winners_from: int  # see `Game.grant_class`
+    first_class: Ints  # (G,) see `Game.grant_classes`
+    lightest: float  # of the types' grant weights
     weighted: bool
     tariff: Tariff
     has_fast_lane: bool

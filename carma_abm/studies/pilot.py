@@ -11,6 +11,7 @@ where s is the standard deviation of a day's mean wait.
 import itertools
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,7 @@ from carma_abm.simulation.settings import settings_for
 
 PLACES, MEMBERS = (0.05, 0.1, 0.25, 0.5), (0.05, 0.2, 0.5)
 _DETECTABLE = 1.96 + 0.84  # standard errors
+_MORE_EXACT = 4  # times
 _MOST_PILOTS, _FEWEST_DAYS = 400, 5
 _NO_SPREAD = (
     "Nothing that was observed shows how days differ on this road, so the days needed allow only for the model's own"
@@ -83,19 +85,23 @@ def _simulated_spread(today: Request) -> float:
     return float(daily_mean(simulation.measured_sums().sum(axis=2), Sum.WAIT).std())
 
 
-def _answer_of(request: Request) -> Json | str:
-    """Or why there is none."""
+def _solved(request: Request) -> Json:
     with one_time_limit():
-        try:
-            found = answer(request)
-        except NotCertifiedError as error:
-            return str(error)
-        lottery = mean_field(request.about(by_lot(request.scenario)))
-    return (
-        with_rivals(found, {"today": found.baseline, "lottery": lottery}).block
-        if found.baseline
-        else found.block["doubts"][-1]
-    )
+        found = answer(request)
+        baseline, lottery = known(found.baseline), mean_field(request.about(by_lot(request.scenario)))
+    return with_rivals(found, {"today": baseline, "lottery": lottery}).block
+
+
+def _answer_of(request: Request) -> Json | str:
+    """Or why there is none. A pilot's gain is small, so it is solved more exactly than usual if it can be."""
+    scenario, game = request.scenario, request.game
+    exact = scenario.replace({"tolerance": scenario.tolerance or game.tolerance * game.scale / _MORE_EXACT})
+    with suppress(NotCertifiedError):
+        return _solved(replace(request, scenario=exact, time_limit=request.time_limit / 3))
+    try:
+        return _solved(request)
+    except NotCertifiedError as error:
+        return str(error)
 
 
 def _row(scenario: Scenario, block: Json | str, spread: float) -> dict[str, Any]:

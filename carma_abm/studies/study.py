@@ -54,6 +54,7 @@ class Study(Section):
     finite: bool | None = None
     starts: Annotated[Whole, Field(ge=1, le=limits.STARTS)] | None = None
     launch: bool | None = None
+    tolerance: Any = None  # as under [set]
     engine: EngineName | None = None
     set: dict[str, Any] = {}  # noqa: RUF012
     vary: dict[str, Any] = {}  # noqa: RUF012
@@ -99,6 +100,11 @@ class Study(Section):
         return list(dict.fromkeys(key for table in (*listed, self.vary) for key in table))
 
     @property
+    def quotes_finite(self) -> bool:
+        """Over sizes, a change of source would show as a change in the gain."""
+        return self.finite is not False and not self.launch and not {RESIZE, "commuters"}.isdisjoint(self.keys)
+
+    @property
     def shown_keys(self) -> list[str]:
         return [NAME, *self.vary] if self.points and all(NAME in point for point in self.points) else self.keys
 
@@ -115,6 +121,7 @@ def read_study(source: StrPath | Mapping[str, Any], overrides: Mapping[str, Any]
     extra = anchored("", plain(dict(overrides.get("set") or {})), Path())
     keys |= {key: value for key, value in overrides.items() if value is not None and key != "set"}
     study = validated(Study, keys)
+    extra |= {} if study.tolerance is None else {"tolerance": study.tolerance}
     return study.model_copy(update={"set": study.set | extra})
 
 
@@ -134,6 +141,7 @@ def mean_field_key(scenario: Scenario) -> str:
         types,
         shared,
         keys.get("toll"),
+        scenario.tolerance,
         scenario.scheme,
         scenario.auction,
         scenario.karma.model_dump(exclude={"start"}),

@@ -86,6 +86,7 @@ class _Run:
                 study.mean_field,
                 limit,
                 study.finite,
+                study.quotes_finite,
                 study.starts,
                 solved,
                 surprise,

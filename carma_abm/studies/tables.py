@@ -41,17 +41,23 @@ _IN_UNITS: dict[str, Any] = dict.fromkeys([*_MEASURES, *_OF_THE_BASELINE], pl.Fl
     "answer_share_losing": pl.Float64
 }
 _IN_UNITS |= {"doubts": pl.String, "doubt_kinds": pl.String}
+_INTERVALS = [
+    f"{name}_{end}" for name in (*_MEASURES, *_OF_THE_BASELINE, "gap", "exploitability") for end in ("low", "high")
+]
+_AGAINST_THEORY = dict.fromkeys(["exploitability", "gap", "finite_gap", "gap_error"], pl.Float64)
 _SHOCKS = ("extra_cost", "days_to_recover")
 _RESULTS = {"point": pl.Int64, "replication": pl.Int64, "type": pl.String}
 _RESULTS |= dict.fromkeys([*HEADLINES, *_THEORY], pl.Float64) | _STATUS | _ADDED
 _ANSWERED = dict.fromkeys((name + end for name in _ANSWERS for end in _ENDS), pl.Float64) | _IN_UNITS
-_RESULTS |= _ANSWERED
+_RESULTS |= _ANSWERED | {"gap": pl.Float64}
 _POINTS = (
     {"point": pl.Int64, "type": pl.String}
     | dict.fromkeys([*_ESTIMATES, *_THEORY, *_SHOCKS], pl.Float64)
     | _STATUS
     | _ADDED
     | _ANSWERED
+    | _AGAINST_THEORY
+    | dict.fromkeys(_INTERVALS, pl.Float64)
 )
 _BATCH = 100  # points turned into frames at a time
 _MOST_WARNINGS, _MOST_NAMED = 20, 4  # and the points that are named for each
@@ -78,6 +84,48 @@ def _by_type(point: dict[str, Any], key: str) -> dict[str | None, dict[str, Any]
     return dict(zip(labels, point.get(key) or [{}] * len(labels), strict=True))
 
 
+def _entry(block: dict[str, Any], label: str | None) -> Any:
+    return block if label is None else block["types"][label]
+
+
+def _measures(answer: dict[str, Any], label: str | None) -> dict[str, Any]:
+    entry = _entry(answer, label)
+    of_the_baseline = {column: measure.value_in(entry["baseline"]) for column, measure in _OF_THE_BASELINE.items()}
+    return {column: measure.value_in(entry) for column, measure in _MEASURES.items()} | of_the_baseline
+
+
+def _intervals(point: dict[str, Any], label: str | None) -> dict[str, Any]:
+    """The answer's own where it has one, and else from the spread between the replications."""
+    if not point.get("replications"):
+        return {}
+    answer, each = _entry(point["answer"], label), [_measures(one, label) for one in point["replications"]]
+    row: dict[str, Any] = {}
+    for column, value in _measures(point["answer"], label).items():
+        side, _, name = column.partition("_")
+        bounds = (answer["baseline"] if side == "baseline" else answer).get(f"{name}_interval")
+        values = np.array([[one[column]] for one in each], float)
+        if not bounds and value is not None and len(each) > 1 and np.isfinite(values).all():
+            bounds = interval_of(values - values.mean() + value)
+        row[f"{column}_low"], row[f"{column}_high"] = bounds or (None, None)
+    return row
+
+
+def _against_theory(point: dict[str, Any], row: dict[str, Any], label: str | None) -> dict[str, Any]:
+    """The gaps are in cost, above the mean field's."""
+    if not point.get("exploitability"):
+        return {}
+    run, theory = _entry(point["exploitability"], label), row.get("mean_field_cost")
+    found = {"exploitability": run["exploitability"]}
+    if (error := run["exploitability_error"]) is not None:
+        found["exploitability_low"] = max(run["exploitability"] - 1.96 * error, 0)
+        found["exploitability_high"] = run["exploitability"] + 1.96 * error
+    costs = {f"gap{end}": row.get(f"cost{end}") for end in ("", "_low", "_high")} | {
+        "finite_gap": row.get("finite_cost")
+    }
+    found |= {name: cost - theory for name, cost in costs.items() if cost is not None and theory is not None}
+    return found | {"gap_error": sum(point[name]["tolerance"] for name in ("mean_field", "finite") if point[name])}
+
+
 def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
     row = {name: point[name] for name in _STATUS}
     row |= {name: point.get(name) for name in ("holds", "basis")}
@@ -90,8 +138,7 @@ def _theory(point: dict[str, Any], label: str | None) -> dict[str, Any]:
             "doubt_kinds": "; ".join(answer["doubt_kinds"]) or None,
             "answer_share_losing": entry["share_losing"],
         }
-        row |= {column: measure.value_in(entry) for column, measure in _MEASURES.items()}
-        row |= {column: measure.value_in(entry["baseline"]) for column, measure in _OF_THE_BASELINE.items()}
+        row |= _measures(answer, label)
     row |= (point.get("adoption") or {}).get(label, {})
     if launch := point.get("launch"):
         row |= {name: (launch if label is None else launch["types"][label])[name] for name in _LAUNCH}
@@ -118,8 +165,9 @@ def _estimates(point: dict[str, Any], base: dict[str, Any], key: str, label: str
 
 def _point_rows(index: int, point: dict[str, Any], base: dict[str, Any]) -> Iterator[dict[str, Any]]:
     for label in (None, *point["labels"]):
-        row = {"point": index, "type": label} | _theory(point, label)
+        row = {"point": index, "type": label} | _theory(point, label) | _intervals(point, label)
         row |= _estimates(point, base, "simulated", label) | _estimates(point, base, "answer_parts", label)
+        row |= _against_theory(point, row, label)
         if label is None and point.get("disruptions"):
             row |= {name: point["disruptions"][0][name] for name in _SHOCKS}
         yield row
@@ -128,14 +176,17 @@ def _point_rows(index: int, point: dict[str, Any], base: dict[str, Any]) -> Iter
 def _result_rows(
     index: int, point: dict[str, Any], base: dict[str, Any], replications: int
 ) -> Iterator[dict[str, Any]]:
-    """The answer is the point's, and so the same in each of its replications."""
+    """Each has its own measures. Verdicts and intervals are the point's."""
     by_type = _by_type(point, "simulated")
     shared = {
         label: _theory(point, label) | _estimates(point, base, "answer_parts", label) for label in point["labels"]
     }
     for replication, label in itertools.product(range(replications), point["labels"]):
         means = {name: parts[replication][0] for name, parts in by_type[label].items()}
-        yield {"point": index, "replication": replication, "type": label} | means | shared[label]
+        row = {"point": index, "replication": replication, "type": label} | means | shared[label]
+        if None not in (row.get("cost"), row.get("mean_field_cost")):
+            row["gap"] = row["cost"] - row["mean_field_cost"]
+        yield row | (_measures(point["replications"][replication], label) if point.get("replications") else {})
 
 
 def _with_keys(frame: pl.DataFrame, columns: list[pl.Series]) -> pl.DataFrame:

@@ -19,16 +19,18 @@ from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
 from carma_abm.inputs.code.loader import remember
-from carma_abm.pipeline.answer import answer, baseline_of
+from carma_abm.pipeline.answer import Answer, answer, baseline_of
 from carma_abm.pipeline.assemble import summarise
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.solving import has_no_mean_field, open_lane, with_equilibrium, with_mean_field
 from carma_abm.policy.policy import Policy
+from carma_abm.results.compare import compare
 from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE, Gain
-from carma_abm.results.outcome import Failure, Json, Outcome, known
+from carma_abm.results.outcome import Failure, Json, Outcome, known, simulated
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.sections import FINITE
+from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings
 
 
@@ -96,6 +98,7 @@ class PointTask:
     mean_field: bool
     time_limit: float
     finite: bool | None
+    quotes_finite: bool
     starts: int | None
     solved: Solved | None  # if several points share this equilibrium
     surprise: Solved | None
@@ -129,12 +132,31 @@ def _headlines(outcome: Outcome, prefix: str = "") -> dict[str, list[Floats | No
     return {prefix + m.name: outcome.components(*m.summed) for m in OF_ANY_SOURCE if m.name in HEADLINES}
 
 
+def _by_replication(found: Answer) -> list[Json]:
+    """The answer from each alone. A side that is not simulated is the same in all."""
+
+    def alone(side: Outcome, number: int) -> Outcome:
+        if not (days := side.simulation):
+            return side
+        settings = days.settings.model_copy(update={"replications": 1})
+        return simulated(side.game, Simulation(settings, [days.records[number]], []))
+
+    records, baseline = found.karma.simulation.records if found.karma.simulation else [], found.baseline
+    return [
+        compare(alone(found.karma, number), baseline and alone(baseline, number), found.block["yardstick"])
+        | {"groups": None}
+        for number in range(len(records))
+    ]
+
+
 def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     """`simulated` and `answer_parts` hold `components`: first for the whole population, then by reported type."""
     if task.surprise and task.surprise.followed is None:
         raise task.surprise.error("the base scenario has no policy: ")
     given = task.surprise.followed if task.surprise else None
     options: dict[str, Any] = {"settings": task.settings, "mean_field": task.mean_field, "finite": task.finite}
+    if task.quotes_finite and scenario.on_fixed_policies and not given:
+        options |= {"finite": True, "quote_finite": True}
     solver = partial(_equilibria, task.solved)
     request = Request.checked(scenario, given, starts=task.starts, time_limit=task.time_limit, solver=solver, **options)
     found = answer(request, solve=_shared_baseline)
@@ -148,6 +170,8 @@ def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
     return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
         "simulated": _by_entry(_headlines(stated), labels),
         "answer": found.block,
+        "replications": _by_replication(found),
+        "exploitability": summary["simulated"],
         "answer_parts": _by_entry(_headlines(found.karma, "answer_") | gain, labels),
         "mean_field": summary["mean_field"],
         "no_control_on_grid": summary["no_control_on_grid"],

@@ -7,9 +7,10 @@
     D[t, b]     D[t, b] = (N - 1) sum over b' >= b of nu[t, b']        the rivals who bid b or more
 
 psi[t, b] is the mean of the `WinCurve` from D[t, b + 1] to D[t, b]. That curve and the rounded queue are as wide as
-the population's noise, and a `Corrections` corrects both towards the real odds.
+the population's noise, and `Corrections` move both towards the real odds.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from carma_abm.game.grants import level_of
 from carma_abm.game.road import Queues
 from carma_abm.game.rules import WON
 from carma_abm.game.smoothing import Dual, stacked
+from carma_abm.policy.table import Table
 
 HOPELESS = 2e-5  # as a win chance
 MATCHING, BEATING, PAID = 2, 3, 4  # among an action's own prices: D[t, b], D[t, b + 1], and a price set by rivals
@@ -88,14 +90,15 @@ class _Bidding(NamedTuple):
 
 
 class FiniteEquations(Population):
-    def __init__(self, game: Game) -> None:
-        super().__init__(game)
+    def __init__(self, game: Game, given: Mapping[str, Table] | None = None) -> None:
+        super().__init__(game, given=given)
         size = game.scenario.commuters
         self.curve = WinCurve(size - 1, game.karma_places * size)
         self._rivals = (size - 1) / self.curve.unit
 
     def _windows(self, lowest: Ints, highest: Ints) -> Windows:
-        return Windows(lowest, np.minimum(highest, self.highest_top) * (self.bidders > 0))
+        most = self.game.rules.max_bid
+        return Windows(np.minimum(lowest, most), np.minimum(highest, min(self.highest_top, most)) * bool(self._holders))
 
     def _room(self, fit: Corrections, temperature: float) -> Room:
         return fit.room._replace(stretch=np.hypot(fit.room.stretch, _BLUR * temperature / self.curve.spread))

@@ -162,7 +162,7 @@ class FiniteMarket(Market):
 
     def _odds(self, cohort: Cohort) -> Odds:
         h, fast = self.type_of[cohort.name], cohort.trip.cost(self.game.times[:, None])
-        grant = self.grant[self.game.grant_class, None]
+        grant = self.grant[self.game.grant_classes(cohort), None]
         cost = self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h]
         prices = None if self.prices is None else self.prices[h]
         return odds_of(self.game, cohort, self.requests, self.win[h], cost, self.payment[:, h], grant, prices)

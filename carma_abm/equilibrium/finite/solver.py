@@ -1,13 +1,13 @@
 """Finding a certified equilibrium of N commuters, and the smoothed policies near it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from carma_abm.equilibrium.adapt import adapt
-from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
+from carma_abm.equilibrium.certificate import certificate_of
 from carma_abm.equilibrium.clock import TIME_LIMIT
 from carma_abm.equilibrium.continuation import ROUGH, Start
 from carma_abm.equilibrium.finite.equations import FiniteEquations, FiniteStage
@@ -19,8 +19,9 @@ from carma_abm.equilibrium.readout import policy_at, refuse_hoarding
 from carma_abm.equilibrium.roots import Point
 from carma_abm.equilibrium.search import Search, Solution
 from carma_abm.errors import NotCertifiedError
-from carma_abm.game.game import Game
+from carma_abm.game.game import TOLERANCE, Game
 from carma_abm.policy.policy import TUNED, Policy
+from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
 
 FiniteEquilibrium = Solution[FiniteMarket]
@@ -32,6 +33,7 @@ _STEPS, _HOMOTOPY_STEPS = 60, 400  # evaluations for one root
 _EASY = 9  # evaluations in a proximal step
 _HARD = 3.3  # times that
 _LIGHTER, _HEAVIER, _HEAVIEST = 0.7, 1.5, 0.05  # for the weight of the next
+_RESPONSES = 10  # proximal steps against one set of others' tables
 _LONG = 8000  # evaluations times problems, from which a search costs more than a trial run
 
 
@@ -66,10 +68,11 @@ class FiniteSearch(Search[FiniteStart, FiniteMarket, FiniteEquations]):
     """Sets out from the `market` of a `policy`. Every second step brings the fit up to date, and is tested if cold."""
 
     def __init__(self, game: Game, policy: Policy, time_limit: float, in_vain: InVain | None = None) -> None:
-        super().__init__(FiniteEquations(game), time_limit)
+        super().__init__(FiniteEquations(game, {name: policy.tables[name] for name in game.unsolved}), time_limit)
         self.sought = f"equilibrium of {game.scenario.commuters:,} commuters"
         self._policy, self._in_vain = policy, in_vain
-        self._hopeless = 1.5 * TOLERANCE * game.scale
+        self._hopeless = 1.5 * game.tolerance * game.scale
+        self._cold = _COLD * game.tolerance / TOLERANCE
         self._rough = float(0.3 * min(ROUGH, self.equations.curve.spread / 2))
         self._step, self._weight = 0, 0.0
         self._found: FiniteEquilibrium | None = None  # at this step
@@ -133,7 +136,7 @@ class FiniteSearch(Search[FiniteStart, FiniteMarket, FiniteEquations]):
         return None
 
     def next_temperature(self, point: Point) -> float:
-        return max(point.temperature / self.start.stride, _COLD)
+        return max(point.temperature / self.start.stride, self._cold)
 
     def predict(self, point: Point, temperature: float) -> Point:
         policy, fit, curve = policy_at(self.equations, point.demand), point.stage.fit, self.equations.curve
@@ -143,7 +146,7 @@ class FiniteSearch(Search[FiniteStart, FiniteMarket, FiniteEquations]):
             fit = fit_to(FiniteMarket(self.game, policy.tables), curve)
         self._step += 1
         stage = FiniteStage(point.stage.windows, fit, Proximal(policy, self._weight))
-        unknowns, stage = self.equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > _COLD)
+        unknowns, stage = self.equations.rewindow(point.unknowns, temperature, stage, shrink=temperature > self._cold)
         return self.evaluate(unknowns, temperature, stage, point)
 
 
@@ -169,6 +172,33 @@ class _Smoothing(FiniteSearch):
 
     def test(self, point: Point) -> FiniteEquilibrium | None:
         return self._found
+
+
+class _Responding(FiniteSearch):
+    """The others' tables hold only near the prices at which they were seen. So it takes a few steps, and no test."""
+
+    def correct(self, point: Point) -> Point:
+        before = self.evaluations - 1
+        point = self._settle(point, self._rough / 3)
+        self._reweigh(self.evaluations - before, len(point.unknowns))
+        return point
+
+    def test(self, point: Point) -> FiniteEquilibrium | None:
+        return self.examine(point) if self._step >= _RESPONSES else None
+
+    def next_temperature(self, point: Point) -> float:
+        return point.temperature
+
+
+def respond_to(others: Mapping[str, Table], scenario: Scenario, start: Policy, time_limit: float) -> Policy:
+    """From the `start`, towards an equilibrium among the cohorts that are not among the `others`."""
+    game = Game(scenario, whole_heads=True, unsolved=others)
+    warmth = 0.001
+    routes = (
+        FiniteStart(route="best response", temperature=warmth, test_from=warmth, least_weight=least)
+        for least in (2 * warmth, _WARM)
+    )
+    return _Responding(game, start, time_limit).follow(routes).policy
 
 
 def smoothed_finites(
@@ -204,6 +234,7 @@ def find_finite(
     """
     game = finite_game(scenario)
     routes = routes or [*[_LIGHT] * game.is_smooth, _NEAR, _HEAVY, AFRESH]
-    starts = [replace(route, budget=route.budget * max(1, len(game.times) / 25)) for route in routes]
+    effort = max(1, len(game.times) / 25)
+    starts = [replace(route, budget=route.budget * effort, test_from=game.tolerance) for route in routes]
     search = FiniteSearch(game, adapt(start or rough_policy(game, _WARM), game), time_limit, in_vain)
     return search.follow(starts, progress, f"solving for {scenario.commuters:,} commuters")

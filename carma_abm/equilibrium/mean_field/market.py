@@ -52,7 +52,9 @@ class MeanFieldMarket(Market):
         game, win = self.game, by_access(self.game.accesses_used(cohort, self.requests), self.chances)
         fast, slow = cohort.trip.cost(game.times), cohort.trip.expected_cost(game.times, *self.wait_chances())
         cost = win * fast[:, None] + (1 - win) * slow[:, None]
-        return odds_of(game, cohort, self.requests, win, cost, self.payment, self.grant[game.grant_class, None])
+        return odds_of(
+            game, cohort, self.requests, win, cost, self.payment, self.grant[game.grant_classes(cohort), None]
+        )
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[:, None], self.delay[:, None]

@@ -91,7 +91,7 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
     """The thresholds are the solver's prices from the `first` on."""
     n, own_prices = len(game.times), 4 if stage.widened else 3
     t, actions = np.arange(n), n * len(BIDS)
-    whole = np.minimum(prices.threshold, top + 1).astype(np.int64)
+    whole = np.minimum(prices.threshold, min(top + 1, game.rules.max_bid)).astype(np.int64)
     along = np.minimum(prices.threshold - whole, 1)
     bid = np.stack([0 * whole, whole, whole + 1], axis=1)
     win_derivatives, penalty_derivatives = np.zeros((2, n, len(BIDS), own_prices))
@@ -99,6 +99,8 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
 
     # penalty = -log(weight g(w)) - subsidy
     weight, weight_derivative = _prior_weights(whole, along, stage)
+    at_the_limit = whole == game.rules.max_bid  # then the tie is open to all, and none can outbid it
+    weight[at_the_limit], weight_derivative[at_the_limit] = (1, 1, 0), 0
     wait = np.where(game.winning_pays, 1e12, prices.wait)
     fade = np.ones(weight.shape)
     fade[:, TIE:] = (wait / (wait + short_wait))[:, None]
@@ -109,7 +111,7 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
     penalty_derivatives[:, TIE:, WAIT] = -short_wait / np.where(wait > 0, wait * (wait + short_wait), np.inf)[:, None]
     richest = np.where(offered, ANYONE, NOBODY)
     if stage.divisible:
-        richest[:, TIE] = np.minimum(richest[:, TIE], whole)
+        richest[:, TIE] = np.minimum(richest[:, TIE], np.where(at_the_limit, ANYONE, whole))
 
     price = np.full((n, len(BIDS), own_prices), n)
     price[..., WAIT], price[..., THRESHOLD] = t[:, None], first + t[:, None]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.certificate import TOLERANCE, certificate_of
+from carma_abm.equilibrium.certificate import certificate_of
 from carma_abm.equilibrium.clock import TIME_LIMIT
 from carma_abm.equilibrium.continuation import NEARLY, ROUGH, Start
 from carma_abm.equilibrium.mean_field.equations import Equations
@@ -26,7 +26,7 @@ from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 
 Equilibrium = Solution[MeanFieldMarket]
-COLD = TOLERANCE / 4  # colder than the certificate needs, which takes most of the smoothing out of the costs
+_COLDER = 4  # times than the certificate needs, which takes most of the smoothing out of the costs
 _EASES = (0.0, 0.2, 0.5, 1.5, 3.0)  # see `Stage`
 _SUBSIDY_SPEED = 30.0  # of the threshold at a widened tie, which so thin a tie hardly moves
 _EFFORT = 10_000  # starts times the square of the intervals, after which the search gives up
@@ -56,7 +56,7 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
         self._steps = 40 + len(game.times)  # for one root: thresholds pass whole numbers one at a time
 
     def start_at(self, route: str, unknowns: Floats, temperature: float, **more: Any) -> MeanFieldStart:
-        usual = {"test_from": TOLERANCE, "aim": COLD, "budget": 60 * self._steps}
+        usual = {"test_from": self.game.tolerance, "aim": self.game.tolerance / _COLDER, "budget": 60 * self._steps}
         return MeanFieldStart(route=route, unknowns=unknowns, temperature=temperature, **usual | more)
 
     def usual_starts(self) -> Iterator[MeanFieldStart]:
@@ -67,7 +67,7 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
                 usual,
                 route="quick cooling",
                 temperature=0.032,
-                test_from=COLD,
+                test_from=usual.aim,
                 budget=4 * self._steps,
                 stride=8.0,
                 rough=0.2,
@@ -129,7 +129,7 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
         """The market gives a thin tie worse odds than the menu does, which no cooling mends. A subsidy widens it."""
         if point.stage.divisible and not (stage := self._stage_at(temperature)).divisible:
             return self.evaluate(point.unknowns, temperature, stage, point)
-        has_failed_cold = point.temperature < 0.75 * TOLERANCE and point.error < NEARLY
+        has_failed_cold = point.temperature < 0.75 * self.game.tolerance and point.error < NEARLY
         if has_failed_cold and (widened := self.equations.with_wider_ties(point)):
             return self.evaluate(widened[0], point.temperature, widened[1], point)
         if point.error >= self.start.rough:  # far from the path, where its tangent says nothing

@@ -12,11 +12,12 @@ from carma_abm.labels import figure
 from carma_abm.report.words.units import counted, joined, money, percent
 from carma_abm.results.data import RunData
 from carma_abm.scenario.model import Scenario
-from carma_abm.scenario.sections import FINITE, LEARNERS
+from carma_abm.scenario.sections import BEST_RESPONSE, FINITE, LEARNERS
 
 _BEHAVIOURS = {
     "equilibrium": "make the best choices that they can, given what the others do",
     FINITE: "make the best choices that they can, allowing for crowded and quiet days",
+    BEST_RESPONSE: "make the best choices that they can, given what the other groups really do",
     "actor-critic": "learn by trial and error (actor-critic)",
     "day-to-day": "adjust their plans to published conditions (day-to-day)",
     "pacing": "pace their spending to match their grants (pacing)",

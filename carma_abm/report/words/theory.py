@@ -82,6 +82,11 @@ def finite_size(result: RunData) -> list[str]:
         said.append(
             f"Of the gap between {cause} and the mean field, {gap['size'] + gap['policy']:+z.3f}, finite size accounts "
             f"for {gap['size']:+z.3f} and {cause} itself for {gap['policy']:+z.3f}."
+            + (f" The solvers' own error is up to {gap['error']:.2g}." if "error" in gap else "")
+        )
+    elif gap and gap["size"] is None:
+        said.append(
+            f"The gap to the mean field, {gap['total']:+z.4f}, is within the solvers' error of {gap['error']:.2g}."
         )
     return said
 

@@ -200,5 +200,5 @@ def run_days(world: World, plans: Plans, counts: Ints, first_day: int, days: int
         counts = _grant(
             world, groups[:size] if balances else _merged(world, groups[:size], shape), balances, day, shape, rng
         )
-        close_day(crowd, cells, scratch, log, day % len(log.books))
+        close_day(crowd, cells, conditions, scratch, log, day % len(log.books))
     return counts, days
