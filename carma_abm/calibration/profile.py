@@ -18,6 +18,7 @@ _QUIET = 0.1  # the quantile of the day's mean travel times that is taken for fr
 _LEAST_QUEUE = 0.5  # minutes
 MARGIN = 120  # minutes on each side of the period, over which the fitted flow tapers to nothing
 _LONGEST_TRIP = {False: 90, True: 240}  # minutes with no queue, by whether anything states the file's units
+_WIDEST_EXPRESS_LANE = 130  # vehicles a minute, which is three lanes
 _WIDEST_ROAD = 1000  # vehicles a minute, which is some thirty lanes
 
 
@@ -31,7 +32,7 @@ class Profile:
     flow: Floats  # vehicles a minute
     flow_around: Floats  # the same, with the MARGIN on each side
     express_flow: Floats  # vehicles a minute
-    express_open: Floats  # 0 where it is shut, and else 1
+    express_open: Floats  # the share of the interval
     tolls: Floats
     free_flow: float
     capacity: float  # vehicles a minute, while there is a queue. Beside an express lane, the general lanes'.
@@ -128,6 +129,14 @@ def _check_capacity(capacity: float, observed: Observed) -> None:
         raise InputError(f"observed.{key}: no road takes {figure(capacity)} vehicles a minute; {fix}")
 
 
+def _check_express_flow(flow: Floats) -> None:
+    if (busiest := np.nanmax(flow, initial=0)) > _WIDEST_EXPRESS_LANE:
+        raise InputError(
+            f"observed.units.count: no express lane takes {60 * busiest:,.0f} vehicles an hour; check the unit of"
+            ' express_count, and state it as in units = { count = "per hour" }'
+        )
+
+
 def _over_midnight(day: UsualDay, observed: Observed, free_flow: float, step: float) -> UsualDay:
     """Where the period runs past midnight, the small hours belong to the evening before."""
     if observed.last is not None:
@@ -137,7 +146,7 @@ def _over_midnight(day: UsualDay, observed: Observed, free_flow: float, step: fl
         start = min(start, observed.first) if observed.first is not None else start
     later = pl.col("time") + DAY * (pl.col("time") < start)
     trips, flows, express = (table.with_columns(later) for table in (day.trips, day.flows, day.express))
-    return replace(day, trips=trips.sort("time"), flows=flows, express=express)
+    return replace(day, trips=trips.sort("time"), flows=flows, express=express.sort("time"))
 
 
 def _period(observed: Observed, at: Floats, delay: Floats, step: float, account: list[str]) -> Floats:
@@ -168,12 +177,16 @@ def _check_queue(times: Floats, delay: Floats, at: Floats, all_delays: Floats) -
         )
 
 
-def _less_the_express_lane(day: UsualDay, observed: Observed) -> UsualDay:
-    """A real express lane slows down too. What the general lanes lose to their queue is the difference."""
+def _less_the_express_lane(day: UsualDay, observed: Observed, free_flow: float) -> UsualDay:
+    """A real express lane slows down too, and the general lanes lose only the rest to their queue."""
     if observed.free_flow is not None:
         raise InputError("observed.free_flow: the express lane's travel times take its place; remove it")
-    both = day.trips.join(day.express.select("time", express="travel_time").drop_nulls(), "time", maintain_order="left")
-    return replace(day, trips=both.with_columns(pl.col("mean", "median") - pl.col("express")).drop("express"))
+    own_free_flow = min(float(np.quantile(day.express["travel_time"].drop_nulls(), _QUIET)), free_flow)
+    slowing = pl.when(open=1).then(pl.col("travel_time").interpolate_by("time") - own_free_flow)
+    both = day.trips.join(day.express.select("time", slowing=slowing), "time", "left", maintain_order="left")
+    return replace(
+        day, trips=both.with_columns(pl.col("mean", "median") - pl.col("slowing").fill_null(0)).drop("slowing")
+    )
 
 
 def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 1.0) -> Profile:
@@ -182,14 +195,9 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
     if free_flow is None:
         free_flow, source = float(np.quantile(day.trips["mean"], _QUIET)), "from the quiet times of the day"
     account = [*day.account, f"With no queue the trip takes {figure(free_flow, 3)} minutes, {source}."]
-    usual_trip = free_flow
     if day.express["travel_time"].count():
-        day = _less_the_express_lane(day, observed)
-        free_flow = float(np.quantile(day.trips["mean"], _QUIET))
-        account.append(
-            f"The delay is the general lanes' time less the express lane's, less the {figure(free_flow)} minutes by"
-            " which they differ at quiet times."
-        )
+        day = _less_the_express_lane(day, observed, free_flow)
+        account.append("The delay is what the general lanes lose, less what the express lane loses while it is open.")
 
     def on_grid(times: Floats, observed_at: Floats, values: Floats, weights: Floats) -> Floats:
         if day.interval > step:
@@ -198,7 +206,7 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
 
     day = _over_midnight(day, observed, free_flow, step)
     at, mean, median, sd, weight = (day.trips[name].cast(pl.Float64).to_numpy() for name in day.trips.columns)
-    _check_units(day, usual_trip, median.max() - free_flow)
+    _check_units(day, free_flow, median.max() - free_flow)
     times = _period(observed, at, mean - free_flow, step, account)
     limits.check(len(times), limits.INTERVALS, "time.step", "intervals", "use a longer one, or a shorter period")
     delay = on_grid(times, at, mean - free_flow, weight).clip(min=0)
@@ -223,7 +231,10 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
             " Delays were drawn as straight lines between them, so a sharp peak is missed."
         )
     express_at, alike = day.express["time"].to_numpy(), np.ones(len(day.express))
-    express_flow, tolls = (on_grid(times, express_at, day.express[name].to_numpy(), alike) for name in ("flow", "toll"))
+    express_flow, tolls, is_open = (
+        on_grid(times, express_at, day.express[name].to_numpy(), alike) for name in ("flow", "toll", "open")
+    )
+    _check_express_flow(express_flow)
     return Profile(
         times,
         delay,
@@ -231,9 +242,9 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
         flow_around[margin:-margin],
         flow_around,
         express_flow,
-        1.0 * (express_flow != 0),
+        np.nan_to_num(is_open, nan=1),
         tolls,
-        usual_trip,
+        free_flow,
         capacity,
         account,
         doubts,

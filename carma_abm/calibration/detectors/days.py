@@ -1,28 +1,22 @@
 """Which day each reading is of, on the road's own clock."""
 
 import datetime
+import json
 
 import polars as pl
 
 from carma_abm.calibration.detectors.files import Files, Notes
 from carma_abm.calibration.detectors.observed import WEEK, WEEKDAYS, Observed, weekday_named
-from carma_abm.calibration.detectors.stamps import Moment
+from carma_abm.calibration.detectors.stamps import ORDERS, Moment, date_of
 from carma_abm.errors import InputError, listed
 
-_ORDERS = ("month first", "day first")
 _TOGETHER = 5  # times shorter: one order makes the dates a run of days, which the other scatters over a year
 
 
-def _date(written: float, swapped: bool) -> datetime.date | None:
-    year, first, second = int(written) // 10_000, int(written) // 100 % 100, int(written) % 100
-    month, day = (second, first) if swapped else (first, second)
-    return datetime.date(year, month, day) if month <= 12 else None
-
-
 def _date_order(files: Files, observed: Observed, notes: Notes) -> str:
-    """Of the dates that have their year last."""
-    written = files.readings.filter(year_last=1)["date"].unique().sort().to_list()
-    readings = {order: [_date(date, order == "day first") for date in written] for order in _ORDERS}
+    """Of the dates that do not begin with a whole year."""
+    written = files.readings.filter(pl.col("year_last") > 0).select("date", "year_last").unique().sort("date").rows()
+    readings = {order: [date_of(date, digits, order) for date, digits in written] for order in ORDERS}
     possible = {order: [date for date in dates if date] for order, dates in readings.items() if all(dates)}
     if not possible or observed.date_order not in (None, *possible):
         cause = (
@@ -34,16 +28,19 @@ def _date_order(files: Files, observed: Observed, notes: Notes) -> str:
     if observed.date_order or len(possible) == 1 or not written:
         return observed.date_order or next(iter(possible))
     spans = {order: (max(dates) - min(dates)).days for order, dates in possible.items()}
-    shorter = min(spans, key=spans.__getitem__)
-    chosen = [[date.weekday() in (observed.days or WEEKDAYS) for date in dates] for dates in possible.values()]
-    if _TOGETHER * spans[shorter] < max(spans.values()):
-        notes.account.append(f"The dates were read {shorter}, which makes them a run of days.")
-    elif chosen[0] != chosen[1] or files.readings["offset"].count():
-        raise InputError(
-            f"{files.name}: a date such as 3/4/2024 could be in March or in April, which decides its day of the week;"
-            ' set observed.date_order = "day first" or "month first"'
+    likely = [order for order in spans if spans[order] <= _TOGETHER * min(spans.values())]
+    chosen = {tuple(date.weekday() in (observed.days or WEEKDAYS) for date in possible[order]) for order in likely}
+    if len(likely) == 1:
+        notes.account.append(f"The dates were read {likely[0]}, which makes them a run of days.")
+    elif len(chosen) > 1 or files.readings["offset"].count():
+        dates, orders = (
+            " or ".join(each) for each in ((str(possible[o][-1]) for o in likely), map(json.dumps, likely))
         )
-    return shorter
+        raise InputError(
+            f"{files.name}: a date could be {dates}, which decides its day of the week;"
+            f" set observed.date_order = {orders}"
+        )
+    return min(likely, key=spans.__getitem__)
 
 
 def _on_the_roads_clock(table: pl.DataFrame, files: Files, observed: Observed, notes: Notes) -> pl.DataFrame:
@@ -57,19 +54,19 @@ def _on_the_roads_clock(table: pl.DataFrame, files: Files, observed: Observed, n
         )
     if table["date"].null_count():
         raise InputError(f"{files.name}: {example} has an offset but no date; name the column of dates too")
-    seconds = (60 * (pl.col("time") - pl.col("offset"))).round().cast(pl.Int64)
-    in_utc = pl.col("date").cast(pl.Datetime("ms", "UTC")) + pl.duration(seconds=seconds)
+    milliseconds = (60_000 * (pl.col("time") - pl.col("offset"))).round().cast(pl.Int64)
+    in_utc = pl.col("date").cast(pl.Datetime("ms", "UTC")) + pl.duration(milliseconds=milliseconds)
     local = in_utc.dt.convert_time_zone(observed.time_zone)
-    minutes = 60 * local.dt.hour().cast(pl.Float64) + local.dt.minute() + local.dt.second() / 60
+    minutes = 60 * local.dt.hour().cast(pl.Float64) + local.dt.minute() + local.dt.second(fractional=True) / 60
     notes.account.append(f"Times were moved to the clock of {observed.time_zone}.")
     return table.with_columns(date=pl.coalesce(local.dt.date(), "date"), time=pl.coalesce(minutes, "time"))
 
 
 def dated(files: Files, observed: Observed, notes: Notes) -> pl.DataFrame:
     """The readings with their `time` of day, and their `date` or else the `name` of their day. Both may be null."""
-    day_first = _date_order(files, observed, notes) == "day first"
+    order = _date_order(files, observed, notes)
     written = files.readings.select("date", "year_last").drop_nulls().unique()
-    dates = pl.Series([_date(date, day_first and year_last) for date, year_last in written.rows()], dtype=pl.Date)
+    dates = pl.Series([date_of(date, year_last, order) for date, year_last in written.rows()], dtype=pl.Date)
     table = files.readings.join(written.with_columns(settled=dates), ["date", "year_last"], "left")
     table = _on_the_roads_clock(table.with_columns(date="settled", time="minutes"), files, observed, notes)
     if 0 < (known := table.select(pl.coalesce(pl.col("date").cast(pl.String), "name").count()).item()) < len(table):

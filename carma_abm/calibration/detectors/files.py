@@ -22,6 +22,7 @@ from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.calibration.detectors import units
 from carma_abm.calibration.detectors.observed import EXPRESS, Observed
+from carma_abm.calibration.detectors.spellings import plain_dates, plain_times
 from carma_abm.calibration.detectors.stamps import Moment, date_in_name, is_stamp, stamps_in
 from carma_abm.errors import InputError, listed
 from carma_abm.inputs.tables import cells
@@ -212,16 +213,40 @@ class _File:
         counted = self.observed.units.of("count", self.title("express_count")) or self.observed.units.of(
             "count", self.title("count")
         )
+        times, tolls = self._durations("express_travel_time", 0, unit), self._amounts("toll", 0)
+        if re.search(r"(per|/)[ _]?(mi|km|kilomet)", (title := self.title("toll")).lower()):
+            raise InputError(f"{self.path}: the tolls in {title!r} are by distance; name a column with the whole toll")
         return {
-            "express_travel_time": self._durations("express_travel_time", 0, unit)
-            * units.MINUTES_IN[unit or "minutes"],
+            "express_written": times,
+            "express_travel_time": times * units.MINUTES_IN[unit or "minutes"],
             "express_count": self._amounts("express_count", 0),
             "express_minutes": units.minutes_counted(counted) or math.nan,
-            "toll": self._amounts("toll", 0),
+            "toll_written": tolls,
+            "toll": tolls / (100 if self.observed.units.of("toll", title) == units.CENTS else 1),
         }
 
+    def assumed_units(self) -> list[str]:
+        """Of the columns that it has, where nothing states one."""
+        unit_of, said = self.observed.units.of, []
+        if self.measure == "travel_time" and not self.time_unit():
+            said.append("travel times are in minutes")
+        if self.measure == "speed" and not (
+            unit_of("speed", self.title("speed")) and unit_of("length", self.title("length"))
+        ):
+            said.append("speeds and lengths are in the same unit of length")
+        if self.title("count") and not unit_of("count", self.title("count")):
+            said.append("counts are for each row's own interval")
+        if (
+            self.title("toll")
+            and not unit_of("toll", self.title("toll"))
+            and not re.search("[$€£]", self.title("toll"))
+        ):
+            said.append("tolls are in whole units of money")
+        return said
+
     def _moments(self, dated_by_name: bool) -> dict[str, Any]:
-        times, dates, zone = self.columns["time"], self.columns.get("date"), self.observed.time_zone
+        times, to_middle = plain_times(self.columns["time"], self.observed.time_unit is not None)
+        dates, zone = plain_dates(self.columns["date"]) if "date" in self.columns else None, self.observed.time_zone
         stamps, names = np.full((len(self.rows), len(Moment._fields)), math.nan), None
         if any(map(is_stamp, times.distinct[:9])):
             stamps = stamps_in(times, zone)
@@ -236,7 +261,10 @@ class _File:
                 names = _labels(dates)
             elif dated_by_name:
                 stamps[:, :2] = date_in_name(self.path.name), False
-        return dict(zip(Moment._fields, stamps.T, strict=True)) | {"name": pl.lit(names, pl.String)}
+        return dict(zip(Moment._fields, stamps.T, strict=True)) | {
+            "name": pl.lit(names, pl.String),
+            "to_middle": math.nan if to_middle is None else to_middle,
+        }
 
     def readings(self, number: int, dated_by_name: bool) -> pl.DataFrame:
         unnamed = pl.Series([""] * len(self.rows))
@@ -297,8 +325,12 @@ def read_files(observed: Observed, notes: Notes, progress: bool) -> Files:
         f"{len(paths):,} files, from {paths[0].name} to {paths[-1].name}: kept {kept:,} readings from {total:,} rows."
     )
     notes.account.append(several if paths[1:] else f"{paths[0].name}: {file.account}")
+    if paths[1:] and (dropped := total - sum(frame["row"].n_unique() for frame in frames)):
+        notes.account.append(f"{dropped:,} rows were left out as notes, or by observed.keep or observed.missing.")
     if empty:
         notes.account.append(f"{len(empty):,} of the files had no row to keep.")
+    if assumed := file.assumed_units():
+        notes.account.append(f"It was assumed that {'; that '.join(assumed)}. If not, state observed.units.")
     stated = (observed.units.of(name, file.title(name)) for name in ("speed", "length"))
     unit = file.time_unit() if file.measure == "travel_time" else listed(filter(None, stated)) or None
     return Files(paths, pl.concat(frames, how="diagonal"), file.measure, file.title(file.measure), unit)

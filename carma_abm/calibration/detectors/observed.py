@@ -53,7 +53,8 @@ class Observed(Reading):
     columns: dict[str, Any] = {}  # noqa: RUF012 (a title, a position from 1, or a list of them by section)
     units: Units = Units()
     time_zone: str | None = None
-    date_order: Annotated[Literal["day first", "month first"] | None, BeforeValidator(keyword)] = None
+    date_order: Annotated[Literal["day first", "month first", "year first"] | None, BeforeValidator(keyword)] = None
+    stamps: Annotated[Literal["start", "middle", "end"], BeforeValidator(keyword)] = "middle"  # of their intervals
     days: Annotated[tuple[int, ...] | None, BeforeValidator(_days_of_the_week)] = None
     put_back: Annotated[tuple[str, ...], BeforeValidator(_days_to_put_back)] = ()
     first: Minutes | None = None  # the period to fit

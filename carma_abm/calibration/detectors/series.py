@@ -8,11 +8,12 @@ import polars as pl
 
 from carma_abm.arrays import Floats
 from carma_abm.calibration.detectors.files import Files, Notes, other_columns
-from carma_abm.calibration.detectors.observed import Observed
+from carma_abm.calibration.detectors.observed import EXPRESS, Observed
 from carma_abm.errors import InputError, listed
 
 SERIES = ["day", "section", "lane"]
 _VALUES = ["measured", "travel_time", "sd", "weight", "count"]
+_TO_THE_MIDDLE = {"start": 0.5, "middle": 0.0, "end": -0.5}  # of an interval, from its stamp
 _ROUND = np.array([1 / 3, 0.5, 1, 2, 3, 5, 6, 10, 15, 20, 30, 60])  # minutes: the intervals that detectors have
 _LONGEST = 180  # minutes. A longer gap is a break.
 _ON_TIME = 0.2  # of the interval
@@ -84,10 +85,11 @@ def check_nothing_is_mixed(table: pl.DataFrame, files: Files, observed: Observed
 
 def without_repeats(table: pl.DataFrame, files: Files, notes: Notes) -> pl.DataFrame:
     """With no dates, equal rows may well be different days."""
-    table = table.sort(*SERIES, "time", *_VALUES, "file", "row")
+    values = [*_VALUES, *(name for name in EXPRESS if name in table.columns)]
+    table = table.sort(*SERIES, "time", *values, "file", "row")
     if not table["day"][0]:
         return table
-    distinct = table.unique([*SERIES, "time", *_VALUES], keep="first", maintain_order=True)
+    distinct = table.unique([*SERIES, "time", *values], keep="first", maintain_order=True)
     if repeats := len(table) - len(distinct):
         notes.account.append(f"{repeats:,} duplicate rows were counted once.")
     return distinct
@@ -114,14 +116,15 @@ def _phase(times: Floats, interval: float) -> float:
     return round(2 * phase) / 2 if abs(mean) > 0.5 and abs(phase) > 0.15 * interval else 0.0
 
 
-def in_intervals(table: pl.DataFrame) -> tuple[pl.DataFrame, float]:
-    """Each `time` moved to its interval's, with the `flow` in vehicles a minute. And that interval, the coarsest's."""
+def in_intervals(table: pl.DataFrame, stamps: str) -> tuple[pl.DataFrame, float]:
+    """Each `time` at its interval's middle, with the `flow` in vehicles a minute. And that interval, the coarsest."""
     own = {part["section"][0]: _interval(_gaps(part, SERIES)) for part in table.partition_by("section")}
     interval = max(1.0, *own.values())
+    own_interval = pl.col("section").replace_strict(own, return_dtype=pl.Float64)
+    table = table.with_columns(pl.col("time") + pl.coalesce("to_middle", _TO_THE_MIDDLE[stamps] * own_interval))
     phase = _phase(table["time"].to_numpy(), interval)
     time = (phase + interval * ((pl.col("time") - phase) / interval + 0.5).floor()).round(3)
     days_later = pl.when(pl.col("date").is_not_null()).then(time // 1440).otherwise(0).cast(pl.Int64)
-    own_interval = pl.col("section").replace_strict(own, return_dtype=pl.Float64)
     if "express_count" in table.columns:
         table = table.with_columns(express_flow=pl.col("express_count") / pl.coalesce("express_minutes", own_interval))
     moved = table.with_columns(

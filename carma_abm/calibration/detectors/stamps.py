@@ -22,6 +22,7 @@ _HAS_DATE_OR_ZONE = re.compile(
     r"|:\d\d ?(z|[a-z]{2,3}[ct]|[-+]\d+(:\d\d)?)$",
     re.I,
 )
+ORDERS = ("month first", "day first", "year first")
 _NO_DATE = datetime.datetime(4, 1, 1)
 _COMMON_ZONES = ("America/Los_Angeles", "America/Denver", "America/Chicago", "America/New_York", "Europe/London", "CET")
 _UNIX = {9: 1, 10: 1, 13: 1000}  # ticks in a second, by the number of digits
@@ -31,7 +32,7 @@ class Moment(NamedTuple):
     """NaN stands for a part that is not written."""
 
     date: float  # yyyymmdd, or where the year came last, its two other numbers in the order that they were written
-    year_last: float
+    year_last: float  # the digits of the number that came last, if that may be the year; or else 0
     minutes: float
     offset: float  # minutes ahead of UTC
 
@@ -44,11 +45,22 @@ def _abbreviations(road: str | None) -> dict[str | None, int]:
     return {moment.tzname(): int((moment.utcoffset() or datetime.timedelta()).total_seconds()) for moment in moments}
 
 
-def _stamp_of(moment: datetime.datetime, as_written: int | None = None, later: int = 0) -> Moment:
+def _stamp_of(moment: datetime.datetime, as_written: tuple[int, int] | None = None, later: int = 0) -> Moment:
     date = np.nan if moment.year == _NO_DATE.year else 10_000 * moment.year + 100 * moment.month + moment.day
-    minutes = later + 60 * moment.hour + moment.minute + round(moment.second + moment.microsecond / 1e6) / 60
+    minutes = later + 60 * moment.hour + moment.minute + round(moment.second + moment.microsecond / 1e6, 2) / 60
     offset = np.nan if (ahead := moment.utcoffset()) is None else ahead.total_seconds() / 60
-    return Moment(as_written or date, as_written is not None, minutes, offset)
+    return Moment(*as_written or (date, 0), minutes, offset)
+
+
+def date_of(written: float, year_last: float, order: str) -> datetime.date | None:
+    """A `Moment`'s date, if its numbers are in this order. None if there is no such day."""
+    last, first, second = int(written) // 10_000, int(written) // 100 % 100, int(written) % 100
+    year, month, day = (last, second, first) if year_last and order == "day first" else (last, first, second)
+    if year_last and order == "year first":
+        year, month, day = 2000 + first, second, last - 2000 if year_last == 2 else 0
+    with contextlib.suppress(ValueError):
+        return datetime.date(year, month, day)
+    return None
 
 
 def _parsed(text: str, road: str | None) -> Moment:
@@ -61,13 +73,19 @@ def _parsed(text: str, road: str | None) -> Moment:
     if numbers := _YEAR_LAST.search(text):  # the parser would decide their order anew for each date
         first, second, year = map(int, numbers.groups())
         year += 2000 * (year < 100)
-        as_written = 10_000 * year + 100 * first + second
-        text = text.replace(numbers[0], f"{year}-{min(first, second)}-{max(first, second)} ")
+        as_written = 10_000 * year + 100 * first + second, len(numbers[3])
+        if not any(date_of(*as_written, order) for order in ORDERS):
+            raise ValueError("no such day")
+        text = text.replace(numbers[0], "2000-1-1 ")
     place = _ZONE.search(text)
     text = re.sub(r"(UTC|GMT)(?=[-+])| \(.*\)$|^'| ?Uhr", "", _ZONE.sub("", text))  # it would read UTC+1 as behind
     text, midnights = re.subn(r"(?<![\d:])24:00", "00:00", text)
     moment = parser.parse(text, default=_NO_DATE, tzinfos=zone_of)
     if place and moment.tzinfo is None:
+        if as_written:  # the offset depends on the day
+            moment = datetime.datetime.combine(
+                next(filter(None, (date_of(*as_written, o) for o in ORDERS))), moment.time()
+            )
         moment = moment.replace(tzinfo=zoneinfo.ZoneInfo(place[1]))
     return _stamp_of(moment, as_written, 1440 * midnights)
 
@@ -110,7 +128,7 @@ def stamps_in(column: Column, road: str | None) -> Floats:
         return len(found) - 1
 
     places = column.values(place).astype(np.int64)
-    if len(ways := {one.year_last: cell for one, cell in zip(found, column.distinct, strict=True)}) > 1:
+    if len(ways := {bool(one.year_last): cell for one, cell in zip(found, column.distinct, strict=True)}) > 1:
         raise column.fault(
             column.where(lambda cell: cell is ways[not found[0].year_last]),
             f"the dates {listed(map(str, ways.values()))} are written in different ways, so days and months could have"

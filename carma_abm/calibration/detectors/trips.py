@@ -2,12 +2,15 @@
 
 import polars as pl
 
+from carma_abm.calibration.detectors.faults import sound
 from carma_abm.calibration.detectors.files import Files, Notes, label
 from carma_abm.calibration.detectors.observed import Observed
 from carma_abm.errors import InputError, listed
 from carma_abm.inputs.tables.sheet import TOTAL
 
 _MOMENT = ["day", "time"]
+_SELDOM, _FEW_DAYS = 0.25, 5  # of the days on which most times were seen; and the most that count as few
+_BUSIEST_LANE = 50  # vehicles a minute
 
 
 def _mean(value: pl.Expr, weight: pl.Expr) -> pl.Expr:
@@ -17,14 +20,14 @@ def _mean(value: pl.Expr, weight: pl.Expr) -> pl.Expr:
 def _by_lane(readings: pl.DataFrame) -> pl.DataFrame:
     """One row for each interval. With no dates, its readings are different days, and add to the spread."""
     time, weight = pl.col("travel_time"), pl.col("weight")
-    sound = readings.with_columns(
+    usable = readings.with_columns(
         pl.when(pl.col("time_fault").is_null(), weight > 0).then(pl.col("travel_time", "sd")),
-        pl.when(pl.col("count_fault").is_null()).then("flow"),
+        sound("flow", "count_fault"),
     )
     keys = [*_MOMENT, "section", "lane"]
     variance = pl.col("sd") ** 2 + (time - _mean(time, weight).over(keys)) ** 2
     return (
-        sound.with_columns(variance=variance)
+        usable.with_columns(variance=variance)
         .group_by(keys, maintain_order=True)
         .agg(_mean(time, weight), weight.sum(), pl.col("flow").mean(), sd=_mean(pl.col("variance"), weight).sqrt())
     )
@@ -62,6 +65,16 @@ def check_sections(readings: pl.DataFrame, files: Files, notes: Notes) -> None:
             f"{files.name}: section {listed(dead['section'])} is dead: its rows have {dead['time_fault'][0]}. Mend"
             " them, or list the other sections in observed.keep"
         )
+    by_lane = (
+        readings.filter(pl.col("lane") != "")
+        .group_by("section", "lane")
+        .agg(sound("flow", "count_fault").quantile(0.9))
+    )
+    if (busiest := max(by_lane["flow"].drop_nulls(), default=0)) > _BUSIEST_LANE:
+        raise InputError(
+            f"{files.name}: observed.units.count: no lane takes {60 * busiest:,.0f} vehicles an hour. The counts may be"
+            ' hourly rates; if so, state units = { count = "per hour" }'
+        )
     counted = (
         readings.drop_nulls("count").group_by("section", "lane").agg(pl.col("count").max()).sort("section", "lane")
     )
@@ -80,14 +93,47 @@ def days_that_lack_a_section(sections: pl.DataFrame) -> dict[str, str]:
     }
 
 
-def whole_trips(sections: pl.DataFrame) -> pl.DataFrame:
-    """By day and time, where every section has a travel time. Their spreads add, as if they had the same bad days."""
-    count, sd = sections["section"].n_unique(), pl.col("sd")
-    trips = sections.drop_nulls("travel_time").sort("section").group_by(_MOMENT)
-    sums = trips.agg(
-        pl.col("travel_time").sum(), pl.when(sd.null_count() == 0).then(sd.sum()), pl.col("weight").mean(), pl.len()
+def _with_gaps_filled(timed: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
+    """A missing reading is as far above its section's usual as that day's readings on both sides of it are.
+
+    Failing those, it is as far above as the other sections' at that time. At least half of them must have one.
+    """
+    time, usual = pl.col("travel_time"), pl.col("usual")
+    moments = timed.group_by(_MOMENT).len().filter(2 * pl.col("len") >= len(names)).drop("len")
+    usuals = timed.group_by("section", "time").agg(usual=time.median(), usual_sd=pl.col("sd").mean())
+    usuals = moments.select("time").unique().join(names, how="cross").join(usuals, ["section", "time"], "left")
+    usuals = usuals.sort("time").with_columns(pl.col("usual", "usual_sd").interpolate_by("time").over("section"))
+    every = moments.join(usuals, "time").join(timed, [*_MOMENT, "section"], "left").sort(_MOMENT)
+    on_both_sides = (time / usual).fill_nan(1).interpolate_by("time").over("day", "section")
+    on_the_others = (time.sum() / usual.filter(time.is_not_null()).sum()).fill_nan(1).over(_MOMENT)
+    ratio = pl.coalesce(on_both_sides, on_the_others)
+    filled = pl.coalesce(time, usual * pl.when(ratio.is_finite()).then(ratio).otherwise(1))
+    return every.with_columns(
+        filled, sd=pl.when(time.is_null()).then("usual_sd").otherwise("sd"), filled_in=time.is_null()
     )
-    return sums.filter(len=count).drop("len").sort(_MOMENT)
+
+
+def whole_trips(sections: pl.DataFrame) -> pl.DataFrame:
+    """By day and time, with how many sections were `filled_in`. Spreads add, as if all had the same bad days."""
+    names, sd = sections.select("section").unique(), pl.col("sd")
+    timed = sections.drop_nulls("travel_time").with_columns(filled_in=False)
+    if len(names) * timed.n_unique(_MOMENT) > len(timed):
+        timed = _with_gaps_filled(timed.drop("filled_in"), names).drop_nulls("travel_time")
+    trips = timed.sort("section").group_by(_MOMENT)
+    sums = trips.agg(
+        pl.col("travel_time").sum(),
+        pl.when(sd.null_count() == 0).then(sd.sum()),
+        pl.col("weight").mean(),
+        pl.col("filled_in").sum(),
+        pl.len(),
+    )
+    return sums.filter(len=len(names)).drop("len").sort(_MOMENT)
+
+
+def seen_often_enough(trips: pl.DataFrame) -> pl.Expr:
+    """A time of day that was seen on a few days only says little of the usual one."""
+    usual = trips.group_by("time").len()["len"].quantile(0.75) or 0
+    return pl.len().over("time") > min(_SELDOM * usual, _FEW_DAYS)
 
 
 def bottleneck_flows(sections: pl.DataFrame, observed: Observed) -> pl.DataFrame:
@@ -108,17 +154,3 @@ def bottleneck_flows(sections: pl.DataFrame, observed: Observed) -> pl.DataFrame
             )
         counted = counted.clear()
     return counted.sort(_MOMENT).select("time", "flow")
-
-
-def express_lane(readings: pl.DataFrame, observed: Observed) -> pl.DataFrame:
-    """By `time`, the means of its `travel_time`, its `flow` and the `toll`. Each is null where nothing was read.
-
-    With a row for each section, its times add up. A count and a toll are the whole lane's.
-    """
-    if "toll" not in readings.columns:
-        return pl.DataFrame(schema=dict.fromkeys(("time", "travel_time", "flow", "toll"), pl.Float64))
-    time, flow, toll = pl.col("express_travel_time"), pl.col("express_flow"), pl.col("toll")
-    sound = time.filter(time > 0).mean(), flow.filter(flow >= 0).mean(), toll.filter(toll >= 0).mean()
-    sections = readings.group_by("time", "section").agg(*sound).sort("time", "section")
-    whole_trip = pl.when(time.null_count() == 0).then(time.mean() if observed.sections else time.sum())
-    return sections.group_by("time").agg(travel_time=whole_trip, flow=flow.mean(), toll=toll.mean()).sort("time")

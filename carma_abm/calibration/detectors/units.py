@@ -8,7 +8,7 @@ from pydantic import AfterValidator
 from carma_abm.errors import InputError
 from carma_abm.inputs.fields import Section
 
-MINUTES_AND_SECONDS, PER_ROW = "mm:ss", "per row"
+MINUTES_AND_SECONDS, PER_ROW, CENTS = "mm:ss", "per row", "cents"
 _HOUR = r"(h|hr|hour)"
 _SPELLINGS = {
     "speed": {
@@ -29,6 +29,7 @@ _SPELLINGS = {
         "per minute": r"vpm|per (min|minute)",
         PER_ROW: r"per (row|interval|period)",
     },
+    "toll": {CENTS: r"cents?|cts?|c|pence|p", "whole": r"whole|dollars?|usd|euros?|eur|pounds?|gbp"},
 }
 _KM = {"miles": 1.609344, "km": 1.0, "metres": 0.001, "feet": 0.0003048}
 _KM_AN_HOUR = {"mph": _KM["miles"], "km/h": 1.0, "m/s": 3.6, "ft/s": 3600 * _KM["feet"]}
@@ -38,7 +39,7 @@ MINUTES_IN = {"minutes": 1.0, MINUTES_AND_SECONDS: 1.0, "seconds": 1 / 60, "hour
 
 def _spaced(text: str) -> str:
     """TravelTime_km/h is "travel time km per h"."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text[:200]).lower().replace("/", " per ")
+    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text[:200]).lower().replace("/", " per ").replace("¢", " cents ")
     return " ".join(re.findall(r"[a-z:]+|\d+", text))
 
 
@@ -67,6 +68,7 @@ class Units(Section):
     length: Annotated[str | None, _named("length")] = None
     travel_time: Annotated[str | None, _named("travel_time")] = None
     count: Annotated[str | None, _named("count")] = None
+    toll: Annotated[str | None, _named("toll")] = None
 
     def of(self, quantity: str, title: str) -> str | None:
         stated, in_title = getattr(self, quantity), unit_in(title, quantity)

@@ -8,7 +8,8 @@ import polars as pl
 
 from carma_abm.calibration.detectors import series, trips
 from carma_abm.calibration.detectors.days import dated, unwanted_days
-from carma_abm.calibration.detectors.faults import INCIDENT, incidents, with_faults, with_wild_readings
+from carma_abm.calibration.detectors.express_lane import express_lane
+from carma_abm.calibration.detectors.faults import INCIDENT, columns_of, incidents, with_faults, with_wild_readings
 from carma_abm.calibration.detectors.files import Files, Notes, read_files
 from carma_abm.calibration.detectors.observed import Observed
 from carma_abm.errors import InputError, listed
@@ -38,12 +39,13 @@ def _readings(observed: Observed, notes: Notes, progress: bool) -> tuple[Files, 
     table = series.without_repeats(series.with_days(dated(files, observed, notes)), files, notes)
     series.check_nothing_is_mixed(table, files, observed, notes)
     series.check_no_clash(table, files)
-    return files, *series.in_intervals(table)
+    return files, *series.in_intervals(table, observed.stamps)
 
 
 def _faulty(readings: pl.DataFrame) -> pl.DataFrame:
     """A row for each fault."""
-    parts = [readings.drop_nulls(fault).with_columns(reason=fault) for fault in ("time_fault", "count_fault")]
+    faults = [column.fault for column in columns_of(readings, "")]
+    parts = [readings.drop_nulls(fault).with_columns(reason=fault) for fault in faults]
     return pl.concat(parts).sort(*series.SERIES, "reason", "time", "row")
 
 
@@ -92,6 +94,25 @@ def _by_time(kept: pl.DataFrame) -> pl.DataFrame:
     return means.sort("time")
 
 
+def _without_thin_times(kept: pl.DataFrame, notes: Notes) -> pl.DataFrame:
+    is_usual = trips.seen_often_enough(kept)
+    if len(thin := kept.filter(~is_usual)["time"].unique().sort()):
+        notes.account.append(
+            f"These times were seen on too few days, and were left out: {listed(map(clock_time, thin), 4)}."
+        )
+    return kept.filter(is_usual)
+
+
+def _tell_of_gaps(kept: pl.DataFrame, sections: pl.DataFrame, notes: Notes) -> None:
+    if filled := (kept["filled_in"] > 0).sum():
+        notes.account.append(
+            f"In {filled:,} of {len(kept):,} trips a section had no reading, which was filled in from those around it."
+        )
+    timed = sections.drop_nulls("travel_time").join(kept.select("time").unique(), "time")
+    if dropped := timed.n_unique(["day", "time"]) - len(kept):
+        notes.account.append(f"{dropped:,} trips had readings on too few sections, and were left out.")
+
+
 def _check_put_back(observed: Observed, days: list[str]) -> None:
     if unknown := set(observed.put_back) - {"all", *map(str.lower, days)}:
         raise InputError(
@@ -125,6 +146,8 @@ def usual_day(observed: Observed, progress: bool = False) -> UsualDay:
         raise InputError(
             f"{files.name}: no time has a travel time on every section ({cause}); choose with observed.keep"
         )
+    kept = _without_thin_times(kept, notes)
+    _tell_of_gaps(kept, sections, notes)
     if every_day != [""]:
         notes.account.append(f"Days used: {kept['day'].n_unique():,}.")
     if (count := sections["section"].n_unique()) > 1:
@@ -140,7 +163,7 @@ def usual_day(observed: Observed, progress: bool = False) -> UsualDay:
     return UsualDay(
         trips=_by_time(kept),
         flows=trips.bottleneck_flows(sections, observed),
-        express=trips.express_lane(table, observed),
+        express=express_lane(table, observed, notes),
         interval=interval,
         read_as=f"the column {files.title!r}" + (f" in {files.unit}" if files.unit else " with no unit"),
         has_unit=files.unit is not None,

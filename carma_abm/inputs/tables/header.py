@@ -35,6 +35,7 @@ _ROAD_UNITS = (
     "vehicles",
     "vph",
 )
+_MONEY = ("cents", "pence", "dollars", "usd", "euros", "eur", "pounds", "gbp")
 _NAMES = {name.replace("_", ""): name for name in ("desired_arrival", "urgent_chance", "discount")} | {
     "valueoftime": "vot",
     "desiredarrivaltime": "desired_arrival",
@@ -48,10 +49,19 @@ _SECOND_CHOICES = (
     | dict.fromkeys(("timestamp", "datetime"), "time")
     | {
         f"{name.replace('_', '')}{link}{unit}": name
-        for name in ("travel_time", "travel_time_sd", "speed", "length", "count")
+        for name in (
+            "travel_time",
+            "travel_time_sd",
+            "speed",
+            "length",
+            "count",
+            "express_travel_time",
+            "express_count",
+        )
         for link in ("", "in")
         for unit in (*TIME_UNITS, *_ROAD_UNITS, "ms", "vehh", "perhour")
     }
+    | {f"toll{link}{unit}": "toll" for link in ("", "in") for unit in _MONEY}
     | {"urgentdayvot": "urgent_vot", "urgentdaychance": "urgent_chance"}
     | {
         f"{stem}{link}{unit}": name
@@ -62,7 +72,7 @@ _SECOND_CHOICES = (
 )
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 _UNIT = re.compile(
-    rf"[(\[].*[)\]]|(in )?({'|'.join([*TIME_UNITS, *PERCENT, *_ROAD_UNITS])}|h?h:mm(:ss)?|mm:ss|#)"
+    rf"[(\[].*[)\]]|(in )?({'|'.join([*TIME_UNITS, *PERCENT, *_ROAD_UNITS, *_MONEY])}|[$€£¢]|h?h:mm(:ss)?|mm:ss|#)"
     r"|.*(/|per )\d* ?(h|hr|hour|s|min|minutes?)",
     re.I,
 )

@@ -64,8 +64,9 @@ def select(sheet: Sheet, reading: Reading, doubts: list[str]) -> tuple[dict[str,
 
     for title, column in sorted(sheet.filters.items(), key=lambda item: isinstance(reading.keep[item[0]], Span)):
         wanted, present = reading.keep[title], set(map(comparable, column.distinct))
+        name = f"column {title}" if title.isdecimal() else title
         if isinstance(wanted, Span):  # last, so that only rows which are still kept need be readable
-            leave_out(~_within(column, wanted, reading, kept), f"whose {title} is not {wanted}")
+            leave_out(~_within(column, wanted, reading, kept), f"whose {name} is not {wanted}")
             continue
         matches = _among(column, wanted)
         broken = (
@@ -79,7 +80,7 @@ def select(sheet: Sheet, reading: Reading, doubts: list[str]) -> tuple[dict[str,
             if len(absent) == len(wanted):
                 raise NoRowsError(f"{column.path}: {said}")
             doubts.append(f"{said}.")
-        leave_out(~matches, f"whose {title} is not {' or '.join(map(text_of, wanted))}")
+        leave_out(~matches, f"whose {name} is not {' or '.join(map(text_of, wanted))}")
     for name, column in sheet.columns.items() if reading.missing else ():
         if column.title and name != "id":
             leave_out(_among(column, reading.missing), f"with a missing code in {column.title}")
