@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 import carma_abm as carma
 from carma_abm.cli import main
-from carma_abm.report import rendering
+from carma_abm.report import figures, rendering
 
 os.environ.setdefault("MPLBACKEND", "agg")
 settings.register_profile(
@@ -28,6 +28,11 @@ def solved():
 def quick_pdfs(monkeypatch):
     """Embedding TrueType fonts takes most of a report's time. Fixtures of a wider scope still do it."""
     monkeypatch.setitem(rendering._STYLE, "pdf.fonttype", 3)
+
+
+@pytest.fixture
+def few_figures(monkeypatch):
+    monkeypatch.setattr("carma_abm.report.folder.pictures", lambda result: figures.pictures(result, most=1))
 
 
 @dataclass

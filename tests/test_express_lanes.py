@@ -1,5 +1,7 @@
 """The ways into the fast lane: free vehicles, posted prices and a toll, alone and mixed with all else."""
 
+import functools
+
 import numpy as np
 import polars as pl
 import pytest
@@ -12,7 +14,7 @@ from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.game.game import Game
-from carma_abm.report.content import opening_of
+from carma_abm.report.content import card_of
 
 SAME = {"desired_arrival": "8:00", "probabilities": [0.8, 0.2], "taste": 0.5}
 EXPRESS = carma.Scenario(
@@ -68,8 +70,13 @@ def test_a_share_of_0_gains_nothing_and_keeps_the_revenue():
         assert answer["daily_revenue"] == pytest.approx(1526, rel=0.1)
 
 
+@functools.cache
+def solved_express():
+    return solve(EXPRESS)
+
+
 def test_karma_replaces_the_toll_and_the_first_screen_says_what_the_agency_loses():
-    result = solve(EXPRESS)
+    result = solved_express()
     answer, schemes = result.answer, result.schemes.filter(pl.col("type").is_null())
     gains = dict(schemes.select("scheme", "gain_minutes").rows())
     assert (answer["baseline"]["name"], answer["daily_revenue"]) == ("today", 0)
@@ -77,9 +84,85 @@ def test_karma_replaces_the_toll_and_the_first_screen_says_what_the_agency_loses
     assert sum(answer["gain_parts"].values()) == pytest.approx(answer["gain_minutes"])
     assert answer["gain_parts"]["payment"] > 1
     assert answer["types"]["pool"]["gain_parts"]["payment"] == 0
-    assert "Toll revenue goes from $15,300 to $0 a day, so the agency loses $15,300" in " ".join(
-        opening_of(result).findings
-    )
+    assert answer["daily_net_money"] == pytest.approx(answer["daily_gain_money"] - 15_261, abs=150)
+    assert card_of(result).finding.startswith("Net of toll revenue, karma ")
+    assert card_of(result).finding.endswith("and the agency loses $15,300.")
+
+
+@pytest.mark.parametrize(
+    ("name", "gains", "revenue", "longest_wait"),
+    [
+        ("lane-filling toll", [2.52, 4.53, 0.18], 15_263, 59.1),
+        ("lottery", [3.05, -2.55, 0.18], 0, 60.6),
+        ("open lane", [3.76, -1.84, -38.77], 0, 55.5),
+    ],
+)
+def test_the_rivals_are_those_of_an_independent_solver(name, gains, revenue, longest_wait):
+    rival = solved_express().answer["rivals"][name]
+    assert [entry["gain_minutes"] for entry in rival["types"].values()] == pytest.approx(gains, abs=0.1)
+    assert rival["daily_revenue"] == pytest.approx(revenue, rel=0.01, abs=1e-6)
+    assert rival["peak_wait"] == pytest.approx(longest_wait, abs=0.1)
+
+
+def test_half_of_todays_toll_is_that_of_an_independent_solver():
+    changes = {"toll.prices": {"4:00": 1, "7:00": 15, "8:30": 1}, "auction.lane_share": 0}
+    half, today = solve(EXPRESS.replace(changes)).answer, solved_express().answer["types"]
+    gains = [(today[name]["baseline"]["logsum"] - own["logsum"]) * 60 / 6.4 for name, own in half["types"].items()]
+    assert gains == pytest.approx([1.74, -0.58, 0.10], abs=0.1)
+    assert half["daily_revenue"] == pytest.approx(8946, rel=0.01)
+
+
+@pytest.mark.parametrize("changes", [{}, {"karma.decay": 0.1}, {"auction.lane_share": 0.3, "non_adopters": 0.5}])
+def test_karma_does_not_beat_the_toll_that_fills_the_same_places_in_money(changes):
+    answer = solve(EXPRESS.replace({"toll.prices": "lane-filling"} | changes)).answer
+    assert answer["rivals"]["lane-filling toll"]["daily_net_money"] == pytest.approx(0, abs=1)
+    assert answer["daily_net_money"] < 0.1 * answer["baseline"]["daily_revenue"]
+
+
+def test_a_simulation_charges_the_prices_of_the_toll_that_fills_the_lane():
+    today = EXPRESS.replace({"toll.prices": "lane-filling", "auction.lane_share": 0})
+    result = carma.run(today, days=100, burn_in=0, replications=2, finite=False, progress=False)
+    assert result.days["revenue"].mean() == pytest.approx(15_263, rel=0.05)
+
+
+SHUT_AT_EIGHT = {"4:00": 15, "8:00": 0}
+
+
+@pytest.mark.parametrize("engine", ["commuters", "counts"])
+def test_a_lane_that_is_shut_admits_nobody_then(engine):
+    scenario = PILOT.replace({"road.fast_capacity": SHUT_AT_EIGHT, "karma.decay": 0.1})
+    result = carma.run(scenario, engine=engine, days=100, burn_in=100, replications=2, progress=False)
+    early, late = (result.intervals.filter(pl.col("departure").is_between(*span)) for span in ((420, 465), (480, 600)))
+    assert (late["mean_field_fast_lane"].max(), late["simulated_fast_lane"].max()) == pytest.approx((0, 0), abs=1e-6)
+    assert early["simulated_fast_lane"].to_numpy() == pytest.approx(early["mean_field_fast_lane"].to_numpy(), rel=0.1)
+    assert scenario.resized(900).to_dict()["road"]["fast_capacity"] == {"4:00": 1.5, "8:00": 0}
+
+
+def test_a_timetable_that_never_changes_is_one_number():
+    answer = solve(EXPRESS.replace({"road.fast_capacity": {"0:00": 15}})).answer
+    assert answer["gain_minutes"] == pytest.approx(solved_express().answer["gain_minutes"], abs=0.01)
+
+
+def test_more_places_than_today_are_a_part_of_their_own():
+    wider = {"toll.prices": "lane-filling", "road.fast_capacity_today": 10, "road.capacity_spread": 0.03}
+    answer = solve(EXPRESS.replace(wider)).answer
+    today = solve(EXPRESS.replace(wider | {"road.fast_capacity": 10, "road.capacity_spread": 0.03 * 60 / 55})).answer
+    assert answer["baseline"]["cost"] == pytest.approx(today["baseline"]["cost"], abs=0.005)
+    assert 0 < answer["more_places"]["daily_gain_hours"] < answer["daily_gain_hours"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "said"),
+    [
+        ({"road.fast_capacity": {"15:00": 15, "19:00": 0}}, "road.fast_capacity: every capacity above 0 lies outside"),
+        ({"road.fast_capacity": SHUT_AT_EIGHT, "toll.prices": {"8:30": 3}}, "toll.prices: .* shuts the lane"),
+        ({"road.slow_capacity": {"4:00": 45, "8:00": 0}}, "road.slow_capacity: the slow lane is never shut"),
+        ({"road.fast_capacity": {"4:00": -1}}, "road.fast_capacity: the capacity at"),
+    ],
+)
+def test_a_timetable_that_never_applies_is_refused(changes, said):
+    with pytest.raises(carma.InputError, match=said):
+        solve(EXPRESS.replace(changes))
 
 
 @pytest.mark.long

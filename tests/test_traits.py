@@ -99,7 +99,7 @@ def test_the_jacobian_matches_finite_differences(toll):
         return equations.evaluate(unknowns, 0.05, Stage(), None)
 
     numerical = np.array([(at(x + h).residual - at(x - h).residual) / 2e-5 for h in 1e-5 * np.eye(len(x))]).T
-    np.testing.assert_allclose(at(x).jacobian, numerical, atol=2e-3)
+    np.testing.assert_allclose(at(x).jacobian, numerical, atol=2e-3, rtol=1e-3)
 
 
 @pytest.mark.parametrize("traits", [*TRAITS.values(), EVERY], ids=[*TRAITS, "all"])

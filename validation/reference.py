@@ -48,7 +48,7 @@ TOLL = {
 }
 
 # Of the independent costs. It is 0.005 except where the two solvers are known to be further apart.
-TOLERANCE = {"income": 0.008}
+TOLERANCE = {"income": 0.008, "double-peak": 0.05}  # the second has many equilibria, and any may be found
 
 # The finite equilibrium of `homogeneous` from a separate solver and simulator: simulated and predicted cost, by size.
 FINITE = {300: (5.814, 5.817), 900: (5.696, 5.697), 3000: (5.661, 5.661), 9000: (5.647, 5.645), 90_000: (5.640, 5.641)}

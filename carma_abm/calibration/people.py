@@ -28,7 +28,7 @@ Keys = dict[str, Any]
 _FLOW_WEIGHT, _SMOOTHING = 1.0, 0.5  # minutes of delay that an error of one capacity counts for
 _REACH = 4  # tastes: the window goes on until a departure is dearer by this much
 _ROUNDS = 400  # of finding the heads and clearing the lane in turn
-_SETTLED = 2e-3  # of the capacity: the most that a round may still move any interval's flow
+_SETTLED = 3e-4  # of the capacity: the most that a round may still move any interval's flow
 _FEWEST = 1e-5  # as a type's share
 _MIXED_STEP = 12  # minutes: see `desired_arrivals`
 _QUEUED = 0.03  # of the longest wait
@@ -121,8 +121,9 @@ class _HeadsFit:
         waits, self._inflow = np.pad(road.waits, ((0, 0), (before, after))), np.pad(road.inflow, (before, after))
         self._delay, self.arrivals = waits.mean(axis=0), desired_arrivals(road, Time(**keys["time"]))
         check_size(keys, len(road.times), len(self.arrivals))
-        self._bends = _SMOOTHING * _bends(self.arrivals / self.step)
         today = _today(keys)
+        has_steps = bool(today.toll and today.toll.timetable)  # which only sharper heads can follow
+        self._bends = _SMOOTHING / (4 if has_steps else 1) * _bends(self.arrivals / self.step)
         cohorts = cohorts_of(today, copies=len(self.arrivals))
         places = today.has_express_lane * today.road.fast_capacities(self.times, self.step) / capacity
         lane = Lane(places, accesses_of(today, cohorts, self.times))

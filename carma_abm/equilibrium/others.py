@@ -25,6 +25,7 @@ from carma_abm.progress import bar
 
 TIGHT = 2  # times the average karma: caps up to this are searched by default
 _PLACES = 40  # in each interval's fast lane, of the finite population that serves as a start
+_MOST_INTERVALS = 60  # on a finer grid, that start takes many times as long as the others
 
 
 class Starts(NamedTuple):
@@ -98,7 +99,8 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
 
     if looser is not game:
         yield lambda: equilibrium_near(game, loose(), time_limit)
-    yield from_finite
+    if len(game.times) <= _MOST_INTERVALS:
+        yield from_finite
     yield by_slow_cooling
     yield from (partial(scattered, attempt) for attempt in itertools.count())
 

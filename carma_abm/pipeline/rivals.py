@@ -24,7 +24,7 @@ from carma_abm.scenario.recipe import keys_of
 from carma_abm.scenario.timetable import LANE_FILLING
 from carma_abm.scenario.variants import as_today, by_lot, tolled, with_plain_road
 
-_FINE_INTERVALS = 100
+_FINE_INTERVALS = 75
 _LONG_QUEUE = 3  # hours
 _IN_THE_ANSWER = {"lane-filling toll": "toll_on_grid", "lottery": "lottery", "open lane": "no_control_on_grid"}
 _OF_A_RIVAL = (*RANGED, "gain_parts", "daily_revenue", "daily_delay_hours", "share_losing")
@@ -40,19 +40,23 @@ def _analytic(game: Game, benchmark: Benchmark, **notes: object) -> Outcome:
     return outcome.with_costs_less(-outcome.sums[:, Sum.TOLLS])
 
 
-def _extrapolated(request: Request, coarse: Outcome, tolled: bool) -> Outcome:
-    """Richardson's, from the scenario's grid and one with k intervals for each: fine + (fine - coarse) / (k - 1)."""
-    scenario, intervals = coarse.game.scenario, len(coarse.game.times)
-    parts = max(2, _FINE_INTERVALS // intervals)
-    if parts * intervals > limits.INTERVALS or scenario.time.leeway:  # any minute is as good as continuous time
-        return replace(coarse, notes={"method": "on the scenario's own grid"})
+def _extrapolated(request: Request, own: Outcome, tolled: bool) -> Outcome:
+    """Richardson's, from two fine grids. The error halves with the step, so the limit is 2 finer - fine."""
+    scenario, intervals = own.game.scenario, len(own.game.times)
+    parts = max(1, _FINE_INTERVALS // intervals)
+    if 2 * parts * intervals > limits.INTERVALS or scenario.time.leeway:  # any minute is as good as continuous time
+        return replace(own, notes={"method": "on the scenario's own grid"})
     binned = Scenario(**keys_of(scenario))  # whose types stay as they are
-    fine = known(_solved(request, binned.replace({"time.step": scenario.time.step / parts})))
-    sums, method = fine.sums + (fine.sums - coarse.sums) / (parts - 1), "extrapolated from fine grids"
+
+    def split_in(pieces: int) -> Outcome:
+        return known(_solved(request, binned.replace({"time.step": scenario.time.step / pieces})))
+
+    fine, finer = split_in(parts) if parts > 1 else own, split_in(2 * parts)
+    sums, method = 2 * finer.sums - fine.sums, "extrapolated from fine grids"
     has_formula = not (tolled or scenario.road.has_timetable)
-    if has_formula and (cost := closed_form.no_control_when_varying(scenario, coarse.game.present)):
+    if has_formula and (cost := closed_form.no_control_when_varying(scenario, own.game.present)):
         sums[:, Sum.COST], method = cost * sums[:, Sum.TRIPS], f"closed form; delay {method}"
-    return replace(fine, sums=sums, notes={"method": method})
+    return replace(finer, sums=sums, notes={"method": method})
 
 
 def _continuous(request: Request, on_the_grid: Outcome | Failure, tolled: bool) -> Outcome:

@@ -40,7 +40,7 @@ def _resized(keys: Keys, commuters: int) -> Keys:
     """Every capacity is scaled in proportion. The keys must be complete."""
 
     def wider(table: Keys) -> Keys:
-        return table | {lane: scaled(table[lane], commuters / keys["commuters"]) for lane in table.keys() & LANES}
+        return table | {lane: scaled(table[lane], commuters, keys["commuters"]) for lane in table.keys() & LANES}
 
     note = f" They were then resized to {commuters:,}, and the road with them."
     return keys | {

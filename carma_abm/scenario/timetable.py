@@ -96,6 +96,8 @@ def both_lanes(fast: Capacity, slow: Capacity) -> Capacity:
     return tuple(dict(zip(times.tolist(), total.round(12).tolist(), strict=True)).items())
 
 
-def scaled(written: Any, factor: float) -> Any:
-    """A capacity as a file has it."""
-    return {time: value * factor for time, value in written.items()} if isinstance(written, dict) else written * factor
+def scaled(written: Any, size: int, former_size: int) -> Any:
+    """A capacity as a file has it, for another number of commuters."""
+    if isinstance(written, dict):
+        return {time: scaled(value, size, former_size) for time, value in written.items()}
+    return written * size / former_size

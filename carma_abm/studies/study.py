@@ -132,7 +132,7 @@ def digest(*parts: Any) -> str:
 def mean_field_key(scenario: Scenario) -> str:
     """Equal for scenarios with the same equilibrium."""
     keys = scenario.to_dict()
-    per_head = {lane: scaled(keys["road"][lane], 1 / scenario.commuters) for lane in keys["road"].keys() & LANES}
+    per_head = {lane: scaled(keys["road"][lane], 1, scenario.commuters) for lane in keys["road"].keys() & LANES}
     road = keys["road"] | json.loads(json.dumps(per_head), parse_float=lambda number: f"{float(number):.11e}")
     types = [kind | {"behaviour": None} for kind in keys["types"]]
     shared = [keys[key] for key in ("non_adopters", "time", "penalties", "redistribution")]

@@ -83,13 +83,13 @@ def test_every_measure_reaches_a_sweep():
     scenario = preset(pilot, commuters=300)
     counts = {"days": 100, "burn_in": 60, "replications": 2, "finite": False}
     sweep = carma.sweep({"scenario": scenario, "vary": {"karma.average": [10]}} | counts, workers=1, progress=False)
-    answer, point = carma.run(scenario, **QUICK).answer, sweep.everyone.row(0, named=True)
+    answer, point = carma.run(scenario, **counts, progress=False).answer, sweep.everyone.row(0, named=True)
     assert {"answer_delay_95", "answer_late_share", "answer_peak_wait", "answer_daily_gain_hours"} < point.keys()
     for measure in OF_AN_OUTCOME + OF_THE_GAIN:
         assert point[measure.column("answer")] == pytest.approx(measure.value_in(answer), rel=1e-3) != 0
 
 
-def test_rational_commuters_among_others_are_told_to_learn():
+def test_rational_commuters_among_others_are_told_to_respond():
     class Overbidding(carma.BatchCommuters):
         def choose(self, today):
             departure, bid = self.sample_policy(today)
@@ -99,7 +99,7 @@ def test_rational_commuters_among_others_are_told_to_learn():
     doubts = carma.run(carma.Scenario(types=types, karma={"cap": 30}), **QUICK).answer["doubts"]
     [doubt] = [text for text in doubts if "other rivals" in text]
     assert "(rational)" in doubt
-    assert 'types.rational.behaviour = "day-to-day"' in doubt
+    assert 'types.rational.behaviour = "best-response"' in doubt
 
 
 def test_a_population_gets_the_default_rule_unless_one_is_stated(tmp_path):

@@ -29,4 +29,4 @@ def test_those_who_opt_out_mid_run_are_judged_too():
     result = carma.run(preset({"disruptions": [{"day": 100, "non_adopters": 0.5}]}, "income"), days=400, progress=False)
     fairness = result.summary["fairness"]
     assert fairness[fairness["basis"]]["verdict"]["low-income:non-adopters"] == "loses"
-    assert "Worse off: " in said(result)
+    assert "of commuters are in a group that is worse off" in said(result)

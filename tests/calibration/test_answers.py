@@ -9,7 +9,7 @@ import pytest
 import carma_abm as carma
 from carma_abm.calibration.fitting import fit
 from carma_abm.inputs.clock import clock_time
-from carma_abm.report.content import opening_of
+from carma_abm.report.content import card_of
 from tests.helpers import said
 
 STEP = 30
@@ -158,7 +158,7 @@ def test_a_range_that_lacks_some_fits_says_so_at_once(road, monkeypatch):
     monkeypatch.setattr("carma_abm.calibration.alternatives.check", unsolvable)
     result = carma.calibrate(keys(road(480)), progress=False)
     assert len(result.summary["calibration"]["missing_from_range"]) == 8
-    assert "The true range may be much wider, as 8 other fits could not be solved" in opening_of(result).findings[0]
+    assert "The range may be much wider: 8 other fits could not be solved" in card_of(result).prose
 
 
 def test_a_whole_day_has_arrivals_on_both_sides_of_midnight(road):

@@ -1,11 +1,15 @@
 """Fitting a road under its express lane."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
 
 import carma_abm as carma
 from carma_abm.calibration.fitting import check, error_of, fit
+from carma_abm.report.content import card_of
+from tests.helpers import QUICK
 
 TRAITS = {"probabilities": [0.85, 0.15], "taste": 0.64}
 PEOPLE = [
@@ -18,9 +22,9 @@ TOLL = {"0:00": 1, "7:00": 9, "9:00": 1}
 
 @pytest.fixture(scope="module")
 def observed(tmp_path_factory):
-    """A road of 45 + 15 vehicles a minute, simulated as it is today."""
+    """A road of 45 + 15 vehicles a minute, simulated under the toll that fills its lane."""
     times = np.arange(300, 661, 15)
-    flow = 0.45 + 0.6 * np.exp(-(((times - 480) / 60) ** 2))
+    flow = 0.45 + 0.8 * np.exp(-(((times - 480) / 60) ** 2))
     types = [
         kind | {"name": f"{kind['name']}{t}", "desired_arrival": t, "share": kind["share"] * share}
         for kind in PEOPLE
@@ -33,7 +37,7 @@ def observed(tmp_path_factory):
         time={"step": 15, "first": 240, "last": 720},
         auction={"lane_share": 0},
         money={"unit": "$"},
-        toll={"prices": TOLL},
+        toll={"prices": "lane-filling"},
     )
     seen = carma.run(road, days=100, burn_in=0, replications=1, finite=False, progress=False).intervals
     queue, file = 45 * pl.col("simulated_wait"), tmp_path_factory.mktemp("express") / "lane.csv"
@@ -45,35 +49,69 @@ def observed(tmp_path_factory):
         count=(pl.col("simulated_slow_lane") - queue.diff().fill_null(0)).round(),
         express_travel_time=pl.lit(9.5),
         express_count=pl.col("simulated_fast_lane").round(),
-        toll=pl.when(pl.col("departure").is_between(420, 539)).then(9).otherwise(1),
+        toll=pl.col("toll").round(2),
     ).write_csv(file)
     return {
         "observed": {"file": str(file)},
         "types": PEOPLE,
-        "road": {"fast_share": 0.25},
         "money": {"unit": "$"},
         "time": {"leave": "on-grid"},
     }
 
 
-def test_a_road_under_a_known_toll_is_fitted_back(observed):
-    found = fit(observed)
+@pytest.mark.parametrize("stated_times", [1, 0.4])
+def test_a_road_under_a_toll_that_fills_its_lane_is_fitted_back(observed, stated_times):
+    found = fit(observed | {"types": [kind | {"vot": [stated_times * v for v in kind["vot"]]} for kind in PEOPLE]})
     table = check(found, 60)
-    assert found.scenario.road.capacity == pytest.approx(60, rel=0.03)
-    assert error_of(table) < 0.1 * found.profile.peak
-    assert error_of(table, "express_count") < 0.2 * table["observed_express_count"].mean()
-    assert found.vot_factor == 1
+    assert found.vot_factor * stated_times == pytest.approx(1, rel=0.1)
+    assert error_of(table) < found.profile.peak / 20
+    assert error_of(table, "express_count") < 0.05 * table["observed_express_count"].mean()
+    assert error_of(table, "toll") < 0.1 * table["observed_toll"].max()
 
 
-def test_the_lanes_counts_correct_a_wrong_urgency(observed):
-    too_calm = [kind | {"vot": [kind["vot"][0], kind["vot"][1] / 2]} for kind in PEOPLE]
-    assert fit(observed | {"types": too_calm}).vot_factor == 2
+def test_values_of_time_for_a_minute_are_doubted_in_money_an_hour(observed):
+    by_the_minute = [kind | {"vot": [vot / 60 for vot in kind["vot"]]} for kind in PEOPLE]
+    result = carma.calibrate(observed | {"types": by_the_minute}, {"time.step": 30}, alternatives=False, progress=False)
+    assert re.search(r"time must be worth \$\d+\.\d\d to \$\d+\S* an hour", " ".join(result.answer["doubts"]))
+    assert "The range over other fits was skipped" in card_of(result).trust
+
+
+def test_a_lane_that_is_not_counted_is_fitted_under_its_own_tolls(observed, tmp_path):
+    pl.read_csv(observed["observed"]["file"]).drop("express_count", "toll").write_csv(tmp_path / "lane.csv")
+    found = fit(observed | {"observed": {"file": tmp_path / "lane.csv"}, "toll": {"prices": TOLL}})
+    assert error_of(check(found, 60)) < found.profile.peak / 50
+
+
+def test_a_lane_that_does_not_settle_is_an_error(observed, monkeypatch):
+    monkeypatch.setattr("carma_abm.calibration.people._ROUNDS", 1)
+    with pytest.raises(carma.NotCertifiedError, match="the fit of the express lane did not converge"):
+        fit(observed)
+
+
+@pytest.mark.long
+def test_the_range_is_net_of_revenue_and_reaches_a_run_and_a_pilot(observed, cli, tmp_path):
+    fitted = carma.calibrate(observed, {"time.step": 30, "time.leave": "any-minute"}, progress=False)
+    low, high = fitted.answer["daily_net_money_range"]
+    assert low < fitted.answer["daily_net_money"] < high
+    assert "half as many carpools" in [other["name"] for other in fitted.summary["calibration"]["alternatives"]]
+    fitted.save(tmp_path / "road")
+    run = carma.run(tmp_path / "road/scenario.toml", **QUICK)
+    assert run.answer["daily_net_money_range"] == [low, high]
+    assert card_of(run).trust.startswith("Other fits to the same data give")
+    changed = carma.solve(run.scenario.replace({"karma.decay": 0.2}), progress=False)
+    assert changed.answer["daily_net_money_range"] is None
+
+    done = cli("pilot", tmp_path / "road", "--places", 0.2, "--members", 0.3, "--out", tmp_path / "pilots")
+    [pilot] = pl.read_parquet(tmp_path / "pilots/pilots.parquet").to_dicts()
+    assert (done.status, pilot["places_percent"], pilot["commuters_percent"]) == (0, 20, 30)
+    assert pilot["daily_net_money"] == pytest.approx(pilot["daily_gain_money"] - pilot["revenue_lost"])
 
 
 @pytest.mark.parametrize(
     ("changes", "said"),
     [
         ({"road": {"fast_share": 0.1}}, "road.fast_share.*express_count"),
+        ({"types": [PEOPLE[0] | {"share": 0.5}, PEOPLE[2] | {"share": 0.5}]}, "types.share: the free types would be"),
         ({"money": None}, "money.unit"),
         ({"toll": {"prices": TOLL}}, "toll: the observations have a column"),
         ({"types": [{"name": "all"}]}, "types.vot"),

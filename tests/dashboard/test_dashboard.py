@@ -13,11 +13,11 @@ import pytest
 from matplotlib.figure import Figure
 
 import carma_abm as carma
-from carma_abm.dashboard.choices import TITLES, Choices, settings_of
+from carma_abm.dashboard.choices import TITLES, Choices, field_at_fault, settings_of
 from carma_abm.dashboard.numbers import EVERYONE, Pair
 from carma_abm.dashboard.player import Player
 from carma_abm.pipeline.request import stepwise_request
-from carma_abm.report.content import opening_of
+from carma_abm.report.content import card_of
 from tests.helpers import free_port, listening, preset, running, wait_for
 
 HOARDERS = """commuters = 300
@@ -101,6 +101,72 @@ def test_a_bad_setting_is_named(typed, said):
     assert played(Choices("homogeneous", typed), 0).fault.startswith(said)
 
 
+TYPED = {
+    "commuters": "600",
+    "adoption": "80",
+    "behaviour": "pacing",
+    "karma.average": "8",
+    "karma.cap": "30",
+    "karma.decay": "0.1",
+    "auction.payment": "all-pay",
+    "auction.prices": "7:30 2",
+    "auction.lane_share": "90",
+    "redistribution.rule": "v-shaped",
+    "redistribution.fast_lane": "0.5",
+    "fast_share": "25",
+    "road.capacity_spread": "5",
+    "road.queue_loss": "4",
+    "time.first": "5:00",
+    "time.last": "11:00",
+}
+
+
+@pytest.fixture(scope="module")
+def town(tmp_path_factory):
+    """It gets the default decay, unless a cap is set."""
+    (file := tmp_path_factory.mktemp("town") / "town.csv").write_text(
+        "desired_arrival,vot,count\n8:00,1,500\n9:00,1,400"
+    )
+    return preset({"population": file, "time.step": 15})
+
+
+@pytest.mark.parametrize("last", TITLES)
+def test_after_any_two_edits_the_latest_is_the_scenarios_own_value(town, last):
+    for first in TITLES.keys() - {last}:
+        typed = {first: TYPED[first], last: TYPED[last]}
+        assert settings_of(Choices("town.toml", typed).setting(town).scenario)[last] == TYPED[last], first
+
+
+def test_own_bid_ends_posted_prices_and_a_cap_ends_the_default_decay(town):
+    typed = {"auction.prices": "7:30 2", "auction.payment": "own-bid", "karma.cap": "30"}
+    shown = settings_of(Choices("town.toml", typed).setting(town).scenario)
+    assert [shown[key] for key in ("auction.payment", "auction.prices", "karma.decay")] == ["own-bid", "", "0"]
+
+
+def test_the_example_of_posted_prices_can_be_typed():
+    example = played(Choices("homogeneous", {"auction.payment": "posted"}), 0).fault.partition("such as ")[2]
+    assert not played(Choices("homogeneous", {"auction.prices": example, "behaviour": "equilibrium"}), 0).fault
+
+
+@pytest.mark.parametrize("typed", [{"auction.prices": "1:00 2.5"}, {"commuters": "0"}])
+def test_an_error_finds_its_field(typed):
+    assert [field_at_fault(played(Choices("homogeneous", typed), 0).fault)] == list(typed)
+
+
+def test_learners_get_no_verdict_while_they_learn():
+    choices = Choices("homogeneous", {"commuters": "300", "behaviour": "day-to-day"})
+    view = played(choices, 30, lambda view: view.finding.day == 30)
+    assert view.finding.card.finding.startswith("Commuters are still learning")
+    assert view.finding.warnings
+    assert not re.search(r"--\w|\[learning\]|karma\.start", " ".join(view.finding.warnings))
+
+
+def test_it_plays_the_policy_that_a_run_would_take():
+    view = played(Choices("homogeneous", {"commuters": "300"}), 0)
+    assert carma.run(preset(commuters=300), progress=False).answer["source"] == "finite"
+    assert view.shown["behaviour"] == "finite-equilibrium"
+
+
 def test_v_shaped_grants_get_a_window_and_it_can_be_set():
     town = carma.Scenario()
     assert (
@@ -139,7 +205,7 @@ def test_it_is_too_early_until_the_interval_decides():
     )
     low, high = view.finding.answer["gain_interval"]
     assert low < 0 < high
-    assert view.finding.sentences[0].startswith("It is too early to say")
+    assert view.finding.card.finding.startswith("It is too early to say")
 
 
 def test_a_missing_extra_is_named(cli, monkeypatch):
@@ -272,6 +338,28 @@ def test_each_setting_changes_during_play_and_the_numbers_are_those_of_a_run(das
 
 
 @pytest.mark.browser
+def test_the_controls_show_what_is_run(dashboard):
+    def value(title):
+        return dashboard.page.get_by_label(title, exact=True).input_value()
+
+    dashboard.set("Start from", "homogeneous")
+    dashboard.shows(r"Press Play[\s\S]*behaviour=finite-equilibrium")
+    dashboard.set("Behaviour", "day-to-day")
+    dashboard.set("Winners pay", "posted")
+    dashboard.set("Posted prices", dashboard.shows(r"such as (\d.*5)")[1])
+    dashboard.shows(r"carma run .*auction.prices")
+    dashboard.set("Posted prices", "1:00 2.5")
+    dashboard.shows(r"Posted prices\s+“Posted prices”: .*whole credits")
+    dashboard.set("Winners pay", "own-bid")
+    dashboard.shows(r"Press Play[\s\S]*carma run homogeneous --set behaviour=day-to-day\s*$")
+    assert value("Posted prices") == ""
+    dashboard.press("Play")
+    dashboard.shows("Commuters are still learning")
+    dashboard.set("Commuters", "0")
+    dashboard.shows(r"Commuters\s+Commuters: write a whole number above 0")
+
+
+@pytest.mark.browser
 def test_what_is_on_the_page_can_be_kept_and_taken_away(dashboard, tmp_path):
     page = dashboard.page
     page.context.grant_permissions(["clipboard-read", "clipboard-write"])
@@ -400,9 +488,9 @@ def test_beside_an_express_lane_it_says_what_the_first_screen_of_a_report_does()
     changes = {"toll.prices": {"0:00": 60}, "money.unit": "$", "karma.cap": 20, "road.capacity_factors": [1, 0.8]}
     scenario = carma.load_scenario(changes=changes | {"non_adopters": 0.5, "time.step": 30}, commuters=900)
     pair = Pair(stepwise_request(scenario))
-    shown, findings = " ".join(pair.finding().sentences), opening_of(carma.solve(scenario, progress=False)).findings
-    assert any(sentence.startswith("Opening the lane") for sentence in findings)
-    assert all(sentence in shown for sentence in findings if "in theory" not in sentence)
+    shown, reported = pair.finding().card, card_of(carma.solve(scenario, progress=False))
+    assert (shown.prose, shown.groups, shown.rivals) == (reported.prose, reported.groups, reported.rivals)
+    assert "Opening the lane gives commuters" in shown.prose
     pair.advance(90)
     costs = {title: row["cost"].simulated for (title, _), row in pair.table().items()}
     assert (costs["Adopters"] + costs["Non-adopters"]) / 2 == pytest.approx(costs["Everyone"])

@@ -13,7 +13,6 @@ import pytest
 import carma_abm as carma
 from carma_abm import machine
 from carma_abm.files import folder, systems
-from carma_abm.report import figures
 from tests.helpers import QUICK_FLAGS
 
 STUDY = {"resize": 90, "days": 5, "burn_in": 0, "replications": 1, "finite": False, "vary": {"karma.cap": [30]}}
@@ -22,11 +21,6 @@ STUDY = {"resize": 90, "days": 5, "burn_in": 0, "replications": 1, "finite": Fal
 def in_use(path):
     process, real = psutil.Process(), os.path.realpath(path)
     return real in {own.path for own in (*process.open_files(), *process.memory_maps())}
-
-
-@pytest.fixture
-def few_figures(monkeypatch):
-    monkeypatch.setattr("carma_abm.report.folder.pictures", lambda result: figures.pictures(result, most=1))
 
 
 @pytest.fixture
@@ -118,7 +112,7 @@ def test_a_fault_in_the_report_never_loses_results(cli, few_figures, tmp_path, m
 
 
 def test_a_fault_in_the_words_shows_the_numbers(cli, monkeypatch):
-    monkeypatch.setattr("carma_abm.report.text.opening_of", lambda _: {}["gone"])
+    monkeypatch.setattr("carma_abm.report.text.card_of", lambda _: {}["gone"])
     done = cli("solve")
     assert (done.status, '"answer"' in done.out) == (1, True)
 

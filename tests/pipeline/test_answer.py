@@ -31,7 +31,7 @@ def test_the_answer_is_the_simulation_that_holds(unstable):
     assert answer["gain_money"] is None
     assert summary["fairness"]["finite"]["verdict"] == {label: own["verdict"] for label, own in answer["types"].items()}
     assert summary["fairness"]["simulated"]["verdict"]["early"] == "loses"
-    assert sum(summary["finite"]["gap"]["cost"].values()) == pytest.approx(summary["gap"]["cost"])
+    assert sum(map(summary["finite"]["gap"]["cost"].get, ("size", "policy"))) == pytest.approx(summary["gap"]["cost"])
     assert "No group loses" in said(unstable)
     assert max(map(len, repr(unstable).splitlines())) <= 100
 

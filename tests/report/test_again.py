@@ -14,7 +14,7 @@ BRIEF = "--days 20 --burn-in 10 --replications 2 --no-finite"
 FILES = {
     "a/people.csv": "group,desired_arrival,count,vot\nearly,8:00,40,1\nlate,8:30,50,2\n",
     "b/people.csv": "group,desired_arrival,count,vot\nearly,8:00,60,1\nlate,8:30,30,2\n",
-    "town.toml": 'population = "a/people.csv"\nkarma.cap = 20\n',
+    "town.toml": 'population = "a/people.csv"\nkarma.cap = 20\ntime.step = 15\n',
     "own.toml": 'scenario = "town.toml"\nset = { "types.early.behaviour" = "myopic.py:Myopic" }\n'
     'vary = { "karma.cap" = [15], "types.late.behaviour" = ["pacing", "myopic.py:Myopic"] }\n',
     "read.toml": 'scenario = "town.toml"\npolicy = "policy"\n'

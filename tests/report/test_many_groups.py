@@ -44,7 +44,7 @@ def test_each_group_can_be_found_with_its_gain(result):
     assert len({result.groups.short(name) for name in NAMES}) == 30
     bars = {round(bar.get_y() + bar.get_height() / 2): bar.get_width() for bar in ax.patches}
     assert bars == pytest.approx({row: result.answer["types"][name]["gain_minutes"] for row, name in enumerate(NAMES)})
-    assert "The report has the other 22 groups." in repr(result)
+    assert "22 more, who do better" in repr(result)
     assert len(carma.plots.plot_karma(result, Figure().subplots()).lines) == 2 * 20
 
 
