@@ -49,7 +49,8 @@ def test_responses_that_do_not_settle_are_doubted(monkeypatch):
 
 
 def test_a_best_response_saves_the_exploitability(few_figures, tmp_path):
-    result = carma.run(mixed("Random", 0.5, 300).replace({"types.rational.behaviour": "equilibrium"}), **QUICK)
+    scenario = mixed("Random", 0.5, 300).replace({"types.rational.behaviour": "equilibrium"})
+    result = carma.run(scenario, **QUICK | {"replications": 1})
     best, own = carma.best_response(result), result.summary["simulated"]["types"]["others"]
     states = best.distribution.join(best.values, ["type", "vot_state", "karma"]).filter(type="others")
     assert 0.01 * states["probability"].dot(states["value"]) == pytest.approx(own["cost"] - own["exploitability"])

@@ -82,7 +82,8 @@ def test_every_measure_reaches_a_sweep():
     pilot = {"money.unit": "$", "toll.prices": {"0": 1}, "auction.lane_share": 0.5}
     scenario = preset(pilot, commuters=300)
     counts = {"days": 100, "burn_in": 60, "replications": 2, "finite": False}
-    sweep = carma.sweep({"scenario": scenario, "vary": {"karma.average": [10]}} | counts, workers=1, progress=False)
+    same_window = {"scenario": scenario, "set": {"time.first": 0}, "vary": {"karma.average": [10]}}
+    sweep = carma.sweep(same_window | counts, workers=1, progress=False)
     answer, point = carma.run(scenario, **counts, progress=False).answer, sweep.everyone.row(0, named=True)
     assert {"answer_delay_95", "answer_late_share", "answer_peak_wait", "answer_daily_gain_hours"} < point.keys()
     for measure in OF_AN_OUTCOME + OF_THE_GAIN:

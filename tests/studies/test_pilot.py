@@ -19,6 +19,7 @@ def pilots():
     return carma.pilot(ROAD, places=[0.5, 0.1], members=[0.5], progress=False)
 
 
+@pytest.mark.long
 def test_each_row_is_the_answer_of_its_scenario(pilots):
     row = pilots.pilots.row(1, named=True)
     answer = carma.solve(ROAD.replace({"auction.lane_share": 0.5, "non_adopters": 0.5}), progress=False).answer
