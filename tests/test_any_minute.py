@@ -30,12 +30,12 @@ def test_the_aim_is_the_best_minute_by_brute_force(seed):
     assert trip.expected_cost(times, waits, chances) == pytest.approx(costs.min(axis=0), abs=1e-3)
 
 
-def test_the_smoothed_costs_slopes_allow_for_the_aim():
+def test_the_smoothed_costs_derivatives_allow_for_the_aim():
     game, rng = Game(preset(VARYING)), np.random.default_rng(0)
     wait = np.sort(rng.exponential(10, (9, len(game.times))), axis=0)[::-1].copy()
     here, nudge = game.road.smoothed_costs(game.problem_trips, wait, 2.0), 1e-6 * rng.random(wait.shape)
     moved = game.road.smoothed_costs(game.problem_trips, wait + nudge, 2.0).cost - here.cost
-    assert moved == pytest.approx(here.slope * np.einsum("gtf,ft->gt", here.weights, nudge), rel=1e-3)
+    assert moved == pytest.approx(here.derivative * np.einsum("gtf,ft->gt", here.weights, nudge), rel=1e-3)
 
 
 def test_the_engine_aims_by_recent_days_and_never_sees_todays():

@@ -143,6 +143,7 @@ def test_a_timetable_that_never_changes_is_one_number():
     assert answer["gain_minutes"] == pytest.approx(solved_express().answer["gain_minutes"], abs=0.01)
 
 
+@pytest.mark.long
 def test_more_places_than_today_are_a_part_of_their_own():
     wider = {"toll.prices": "lane-filling", "road.fast_capacity_today": 10, "road.capacity_spread": 0.03}
     answer = solve(EXPRESS.replace(wider)).answer

@@ -137,6 +137,7 @@ def test_a_default_run_meets_a_rare_bad_day_often_enough():
     assert ((low < 11.711) & (high > 11.711)).sum() >= 10  # fewer has a chance of 2%
 
 
+@pytest.mark.long
 def test_too_few_days_for_a_rare_one_are_doubted():
     assert any("once in 500" in doubt for doubt in carma.run(RARE, **QUICK).answer["doubts"])
 

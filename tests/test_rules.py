@@ -49,6 +49,7 @@ def test_the_jacobian_matches_finite_differences(payment):
     np.testing.assert_allclose(at(0).jacobian, numerical, atol=2e-3)
 
 
+@pytest.mark.long
 def test_with_no_mean_field_commuters_play_the_finite_equilibrium(monkeypatch):
     monkeypatch.setattr("carma_abm.equilibrium.mean_field.solver.MeanFieldSearch.test", lambda *_: None)
     result = carma.run(preset(SCHEMES["threshold"], commuters=400), **QUICK | {"finite": None})

@@ -33,6 +33,7 @@ def test_an_unstable_equilibrium_is_named_with_the_cost_that_a_large_population_
     assert result.summary["simulated"]["cost"] == pytest.approx(predicted_cost(result), rel=0.01)
 
 
+@pytest.mark.long
 def test_the_finite_equilibrium_is_offered_as_a_cure_only_if_it_holds(monkeypatch):
     def advice():
         [warning] = unstable(carma.run(preset(name="single-peak"), days=500, replications=2, progress=False))

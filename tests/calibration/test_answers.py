@@ -50,7 +50,7 @@ def test_the_period_is_the_rush_and_its_margin(morning):
     assert 300 <= found["first"] <= 360
     assert 600 <= found["last"] <= 660
     assert f"from {clock_time(found['first'])} to {clock_time(found['last'])}" in said(morning)
-    assert "Karma helps: each day, all trips together gain" in said(morning)
+    assert "Karma helps: all trips together gain" in said(morning)
     assert "10% of each balance goes back to the pool" in said(morning)
     assert morning.answer["doubts"] == []
 

@@ -484,13 +484,14 @@ def test_it_opens_a_folder_of_results(page, tmp_path):
         assert page.get_by_label("Commuters", exact=True).input_value() == "321"
 
 
+@pytest.mark.long
 def test_beside_an_express_lane_it_says_what_the_first_screen_of_a_report_does():
     changes = {"toll.prices": {"0:00": 60}, "money.unit": "$", "karma.cap": 20, "road.capacity_factors": [1, 0.8]}
     scenario = carma.load_scenario(changes=changes | {"non_adopters": 0.5, "time.step": 30}, commuters=900)
     pair = Pair(stepwise_request(scenario))
     shown, reported = pair.finding().card, card_of(carma.solve(scenario, progress=False))
     assert (shown.prose, shown.groups, shown.rivals) == (reported.prose, reported.groups, reported.rivals)
-    assert "Opening the lane gives commuters" in shown.prose
+    assert re.search(r"gives commuters \d+% of karma's gain", shown.prose)
     pair.advance(90)
     costs = {title: row["cost"].simulated for (title, _), row in pair.table().items()}
     assert (costs["Adopters"] + costs["Non-adopters"]) / 2 == pytest.approx(costs["Everyone"])

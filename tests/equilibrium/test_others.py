@@ -25,6 +25,7 @@ def test_a_tight_cap_gives_the_cheapest_equilibrium_and_lists_the_other(tmp_path
     assert [run.summary["mean_field"]["cost"], *swept] == pytest.approx([theory["cost"]] * 5, abs=1e-6)
 
 
+@pytest.mark.long
 def test_more_starts_find_a_cheaper_equilibrium_than_the_first():
     game = Game(preset({"karma.cap": 12}))
     first, harder = find_equilibrium(game), find_equilibria(game, starts=4)

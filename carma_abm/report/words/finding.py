@@ -92,7 +92,7 @@ def trust(scenario: Scenario, answer: Answer, settings: Mapping[str, int] | None
     said = f"This comes from simulating {counted(settings['days'], 'day')}"
     if high <= low:
         return f"{said}."
-    decimals = decimals_for(high - low, 1) + 1
+    decimals = decimals_for(high - low, 1) + (high - low >= 0.1)
     return f"{said}: {low:z.{decimals}f} to {high:z.{decimals}f} minutes a trip (95% sure)."
 
 
@@ -107,8 +107,9 @@ def what_a_rival_gives(answer: Answer) -> list[str]:
     name = max(rivals, key=lambda name: rivals[name]["daily_gain_hours"])
     rival = {"lane-filling toll": "A toll that fills the lane", "lottery": "A lottery"}.get(name, "Opening the lane")
     if (share := rivals[name]["daily_gain_hours"] / hours) < _LITTLE:
-        return ["No rival below gives commuters as much as a twentieth of that."]
-    return [f"{rival} gives commuters {percent(share) + ' of that gain' if share < 1 else 'as much or more'}."]
+        return ["No rival below gives commuters even a twentieth of karma's gain."]
+    part = f"{percent(share)} of karma's gain" if share < 1 else "as much as karma, or more"
+    return [f"{rival} gives commuters {part}."]
 
 
 def real_minutes(scenario: Scenario, answer: Answer) -> list[str]:
