@@ -155,4 +155,4 @@ def test_a_smooth_survey_leads_with_the_range_between_steps(tmp_path):
     low, high = result.answer["gain_minutes_range"]
     assert result.answer["range_steps"] == [3, 5]
     assert low == result.answer["gain_minutes"] < 0.85 * high
-    assert "depending on the model's time step" in said(result)
+    assert "Depending on the model's time step" in said(result)

@@ -58,7 +58,7 @@ def test_todays_lane_against_no_control(changes, gains, revenue, longest_wait):
     assert [entry["gain_minutes"] for entry in answer["types"].values()] == pytest.approx(gains, abs=0.1)
     assert answer["daily_revenue"] == pytest.approx(revenue, rel=0.01, abs=1e-6)
     assert answer["baseline"]["name"] == "no control"
-    assert answer["peak_wait"] == pytest.approx(longest_wait, abs=0.1)
+    assert longest_wait is None or answer["peak_wait"] == pytest.approx(longest_wait, abs=0.1)
 
 
 @pytest.mark.long

@@ -167,6 +167,9 @@ class Choices:
     def setting(self, base: Scenario) -> Setting:
         """`base` is the source's scenario. What is typed as it stands there is left out, unless that would undo it."""
         stated, typed = settings_of(base), {key: text.strip() for key, text in self.typed.items()}
+        last = next((key for key in reversed(typed) if key in ("auction.payment", "auction.prices")), None)
+        if last == "auction.payment" and typed[last] != "posted":  # which ends posted prices, even faulty ones
+            typed.pop("auction.prices", None)
         changed = {key: text for key, text in typed.items() if text != stated.get(key)}
         shown = settings_of((setting := self._with(base, changed)).scenario)
         undone = {key for key in typed.keys() - changed if shown[key] != typed[key]}

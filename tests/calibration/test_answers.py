@@ -106,8 +106,8 @@ def test_the_range_leads_and_covers_frequency_loss_and_a_finer_step(road):
     for other in ({"types": mix}, {"road": {"queue_loss": 0.15}}, {"time": {"step": 15}}):
         assert low <= calibrated(road(480), **other).answer["daily_gain_hours"] <= high
     assert low < result.answer["daily_gain_hours"] / 3
-    assert "it is worth from" in said(result)
-    assert "which detectors can measure" in said(result)
+    assert "Other fits to the same data give from" in said(result)
+    assert "Detectors can measure the first" in said(result)
     assert result.summary["calibration"]["daily_gain_money_range"][1] > 0
 
 

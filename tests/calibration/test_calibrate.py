@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -98,7 +99,7 @@ def test_the_command_saves_a_scenario_and_a_study_that_run(rows, cli, tmp_path):
     assert cli("calibrate", road, "--out", tmp_path / "out", "--no-alternatives").status == 0
     result = carma.load_result(tmp_path / "out")
     assert (tmp_path / "out/figures/fit.svg").exists()
-    again = check(fit(road).profile, carma.load_scenario(tmp_path / "out/scenario.toml"), 60)
+    again = check(replace(fit(road), scenario=carma.load_scenario(tmp_path / "out/scenario.toml")), 60)
     assert error_of(again) == pytest.approx(result.summary["calibration"]["delay_error"]) == error_of(result.fit)
     brief = {"days": 5, "burn_in": 0, "finite": False}
     sweep = carma.sweep(tmp_path / "out/study.toml", overrides=brief, workers=1, progress=False)
