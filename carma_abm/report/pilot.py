@@ -35,7 +35,7 @@ def pilot_card(data: PilotData) -> Card:
     if (row := _shown(data)) is None or (answer := data.answers[row]) is None:
         return Card(title, "Pilots of karma, compared with today's lane.", "None of them could be solved.")
     card = answer_card(pilot_scenario(data.scenario, *_size(data, row)), answer, None)
-    finding = f"None of these pilots is worth it: {reason}. This is the best of them."
+    finding = f"None of these pilots is worth it: {reason}. The best of them is shown."
     if chosen is not None:
         days = counted(int(data.pilots["days_needed"][row]), "day")
         finding = f"Choose this pilot: it is the smallest that is worth it, and it needs {days}."

@@ -326,11 +326,16 @@ def test_the_report_draws_and_lists_what_was_left_out(read, tmp_path):
     assert carma.load_result(tmp_path).observations.equals(result.observations)
 
 
+def starting(rows, minutes):
+    """Stamped at the start of each interval, and not its middle."""
+    return rows.with_columns(STAMP - datetime.timedelta(minutes=minutes / 2))
+
+
 EXPORTS = {
     "PeMS": (
         "d04_text_station_5min_2024_03_04.txt.gz",
         pl.concat(
-            written(days(minutes=5), "%m/%d/%Y %H:%M:%S")
+            written(starting(days(minutes=5), 5), "%m/%d/%Y %H:%M:%S")
             .select(
                 "time",
                 a=station,
@@ -340,19 +345,19 @@ EXPORTS = {
                 e=pl.lit("ML"),
                 f=5,
                 g=40,
-                h=100,
+                h=observed,
                 i=COUNT,
                 j=0.1,
-                k=600 / TIME,
+                k=600 / TIME if observed else 65,
             )
             .with_columns(lane_1=None)
-            for station in (400001, 400002, 400777)
+            for station, observed in ((400001, 100), (400002, 100), (400777, 100), (400002, 0))  # the last is imputed
         ).write_csv(include_header=False),
     ),
     "NPMRDS": (
         "Readings.csv",
         pl.concat(
-            written(CLEAN).select(
+            written(starting(CLEAN, 15)).select(
                 tmc_code=pl.lit(code), measurement_tstamp="time", speed=50, travel_time_seconds=TIME * 30
             )
             for code in ("110+04603", "110P04603")
@@ -363,7 +368,7 @@ EXPORTS = {
         CLEAN.select(
             pl.lit("M25/4432A").alias("Site Name"),
             STAMP.dt.strftime("%d/%m/%Y 00:00:00").alias("Report Date"),
-            (STAMP - datetime.timedelta(minutes=1)).dt.strftime("%H:%M:%S").alias("Time Period Ending"),
+            (STAMP + datetime.timedelta(minutes=7)).dt.strftime("%H:%M:%S").alias("Time Period Ending"),
             (60 * 2.5 / TIME).alias("Avg mph"),
             COUNT.alias("Total Volume"),
         ).write_csv(),
@@ -379,3 +384,4 @@ def test_the_manuals_mapping_reads_that_export(source, tmp_path):
     (tmp_path / name).write_text(content)
     found = fit(tmp_path / "road.toml", {"time.step": 5 if source == "PeMS" else 15}).profile
     assert (found.free_flow, found.peak, found.capacity) == pytest.approx((10, 12, 60))
+    assert found.times[np.nanargmax(found.delay)] == 480

@@ -10,7 +10,7 @@ from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.equilibrium.mean_field.solver import MeanFieldSearch, find_equilibrium
 from carma_abm.equilibrium.roots import Point, least_squares, pseudo_transient
 from carma_abm.equilibrium.threads import solver_threads
-from carma_abm.game.game import TOLERANCE, Game
+from carma_abm.game.game import Game
 from experiments.city import city
 from tests.helpers import preset
 from validation.random_scenarios import draw, draw_ordinary
@@ -236,4 +236,6 @@ def test_only_a_saver_gets_a_long_grid_and_the_costs_are_those_of_one_grid_for_a
     expected = together.follow(together.usual_starts())
     assert 2 * min(apart.equations.tops) < max(apart.equations.tops)
     assert {table.top for table in found.policy.tables.values()} == {apart.equations.top}
-    assert found.costs == pytest.approx(expected.costs, abs=8 * TOLERANCE * game.scale)
+    assert found.costs == pytest.approx(
+        expected.costs, abs=8 * Game(carma.Scenario(**draw_ordinary(537))).tolerance * game.scale
+    )

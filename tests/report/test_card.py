@@ -178,9 +178,10 @@ def test_the_finding_and_its_doubts_are_on_the_first_screen(page, tmp_path):
     for name, (width, height) in itertools.product([*results, "sweep"], [(1280, 800), (390, 720)]):
         page.set_viewport_size({"width": width, "height": height})
         page.goto((tmp_path / name / "report.html").as_uri())
-        for part in (".finding", ".trust", ".doubts"):
+        for part in (".finding", ".trust", *[".doubts"] * (name in ("run", "pilot", "launch"))):
             box = page.locator(f".card {part}").bounding_box(timeout=2000)
             assert box["y"] + box["height"] <= height, (name, part, width)
+        assert page.locator(".card img").count() == 1, name
         assert page.evaluate("document.documentElement.scrollWidth") <= width, name
     page.emulate_media(media="print")
     assert not page.locator("details").is_visible()

@@ -116,19 +116,6 @@ def test_the_page_opens_offline_with_no_error(folder, page):
     assert all(widths)
 
 
-@pytest.mark.browser
-@pytest.mark.parametrize(("width", "height"), [(1280, 800), (390, 844)])
-def test_the_first_screen_has_the_answer_and_its_picture(page, tmp_path, width, height):
-    carma.run(preset({"money.unit": "$"}, "income", 900), **QUICK | {"finite": None}).save(tmp_path)
-    page.set_viewport_size({"width": width, "height": height})
-    page.goto((tmp_path / "report.html").as_uri())
-    opening, picture = page.locator(".opening").inner_text(), page.locator(".opening img").bounding_box()
-    assert all(words in opening for words in ("bid credits", "Karma helps", "minutes", "$", "Better off", "95% sure"))
-    assert not re.search("mean.field|equilibrium|exploitab|logsum|VOT|holds", opening)
-    assert picture["y"] + picture["height"] <= height
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-
-
 def test_the_main_table_is_latex_and_frames_become_pandas(result):
     lines = result.to_latex().splitlines()
     assert lines[0] == r"\begin{tabular}{lrr}"

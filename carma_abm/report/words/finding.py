@@ -107,7 +107,7 @@ def what_a_rival_gives(answer: Answer) -> list[str]:
     name = max(rivals, key=lambda name: rivals[name]["daily_gain_hours"])
     rival = {"lane-filling toll": "A toll that fills the lane", "lottery": "A lottery"}.get(name, "Opening the lane")
     if (share := rivals[name]["daily_gain_hours"] / hours) < _LITTLE:
-        return ["No rival below gives commuters even a twentieth of karma's gain."]
+        return ["No rival scheme gives commuters even a twentieth of karma's gain."]
     part = f"{percent(share)} of karma's gain" if share < 1 else "as much as karma, or more"
     return [f"{rival} gives commuters {part}."]
 
