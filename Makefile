@@ -64,6 +64,7 @@ validate-all: $(VENV)/.core
 	$(BIN)/python -m validation.finite
 	$(BIN)/python -m validation.finite long
 	$(BIN)/python -m validation.pilots
+	$(BIN)/python -m validation.pilots lane-filling
 	$(BIN)/python -m validation.pairs
 	$(BIN)/python -m validation.mixed
 	$(BIN)/python -m validation.periods

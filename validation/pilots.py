@@ -1,4 +1,7 @@
-"""100 seeded random pilots on an express lane, of which 97 must settle. The rest must say why not."""
+"""100 seeded random pilots on an express lane, of which 97 must settle. The rest must say why not.
+
+With `lane-filling`, their toll is the one that fills the lane.
+"""
 
 import sys
 import time
@@ -6,15 +9,19 @@ import time
 import numpy as np
 
 import carma_abm as carma
+from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.pipeline.answer import answer
+from carma_abm.pipeline.request import Request
 from validation.random_scenarios import draw_pilot
 
 
-def main(count: int = 100) -> int:
-    failures, times = 0, []
+def main(toll: str = "fixed", count: int = 100) -> int:
+    failures, times, changes = 0, [], {"toll.prices": toll} if toll == "lane-filling" else {}
     for index in range(count):
         began = time.perf_counter()
         try:
-            carma.solve(carma.Scenario(**draw_pilot(index)), time_limit=60, threads=1, progress=False)
+            with one_time_limit():
+                answer(Request(carma.Scenario(**draw_pilot(index)).replace(changes), time_limit=60))
         except carma.NotCertifiedError as error:
             failures += 1
             print(f"{index}: {error}", flush=True)
@@ -24,4 +31,4 @@ def main(count: int = 100) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*sys.argv[1:2]))

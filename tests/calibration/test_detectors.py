@@ -348,7 +348,7 @@ EXPORTS = {
                 h=observed,
                 i=COUNT,
                 j=0.1,
-                k=600 / TIME if observed else 65,
+                k=600 / TIME if observed else 65.0,
             )
             .with_columns(lane_1=None)
             for station, observed in ((400001, 100), (400002, 100), (400777, 100), (400002, 0))  # the last is imputed
