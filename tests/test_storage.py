@@ -102,10 +102,10 @@ def test_a_scenario_of_format_1_keeps_the_defaults_of_its_day(tmp_path):
     assert found == [("no control", 0), ("today", 0.1)]
 
 
-@pytest.mark.parametrize("name", ["pilot", "sweep"])
+@pytest.mark.parametrize(("version", "name"), [(2, "pilot"), (2, "sweep"), (3, "pilot")])
 @pytest.mark.long
-def test_what_format_2_stored_opens_whole(cli, tmp_path, name):
-    folder = shutil.copytree(STORED.with_name("format-2") / name, tmp_path / name)
+def test_what_later_formats_stored_opens_whole(cli, tmp_path, version, name):
+    folder = shutil.copytree(STORED.with_name(f"format-{version}") / name, tmp_path / name)
     loaded = (carma.load_sweep if name == "sweep" else carma.load_result)(folder)
     assert holds_all_of(loaded.summary, stored_summary(folder))
     for file in folder.glob("*.parquet"):

@@ -7,7 +7,7 @@ from carma_abm.labels import printable, told_apart
 from carma_abm.report import tables
 from carma_abm.report.card import Card, Rows
 from carma_abm.report.content import card_of, doubts_of, in_detail
-from carma_abm.report.words import answer, calibration, events, schemes, theory
+from carma_abm.report.words import answer, calibration, events, schemes, setting, theory
 from carma_abm.report.words.sweep import sweep_findings
 from carma_abm.results.data import RunData, SweepData
 
@@ -59,9 +59,8 @@ def describe(result: RunData) -> str:
         title = "In theory, over an open road" if result.scenario.has_express_lane else "In theory, after payment"
         parts.append(aligned([[title, *header[1:]], *body]) + "\n" + wrapped(schemes.ranking(result)))
     compared = " ".join([theory.quoted(result), *theory.rejected(result)])
-    parts.append(
-        aligned(tables.overall(result, benchmarks=False)) + "\n" + wrapped([compared, *theory.certificates(result)])
-    )
+    method = [compared, *theory.certificates(result), *setting.particulars(result)]
+    parts.append(aligned(tables.overall(result, benchmarks=False)) + "\n" + wrapped(method))
     return "\n\n".join(part.rstrip() for part in parts if part)
 
 
