@@ -14,10 +14,12 @@ from carma_abm.pipeline.answer import answer
 from carma_abm.pipeline.request import Request
 from validation.random_scenarios import draw_pilot
 
+COUNT = 100
 
-def main(toll: str = "fixed", count: int = 100) -> int:
+
+def main(toll: str = "fixed") -> int:
     failures, times, changes = 0, [], {"toll.prices": toll} if toll == "lane-filling" else {}
-    for index in range(count):
+    for index in range(COUNT):
         began = time.perf_counter()
         try:
             with one_time_limit():
@@ -26,8 +28,8 @@ def main(toll: str = "fixed", count: int = 100) -> int:
             failures += 1
             print(f"{index}: {error}", flush=True)
         times.append(time.perf_counter() - began)
-    print(f"{count - failures} of {count} settle. Seconds: median {np.median(times):.1f}, longest {max(times):.0f}")
-    return failures > 0.03 * count
+    print(f"{COUNT - failures} of {COUNT} settle. Seconds: median {np.median(times):.1f}, longest {max(times):.0f}")
+    return failures > 0.03 * COUNT
 
 
 if __name__ == "__main__":

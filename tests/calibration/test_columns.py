@@ -160,7 +160,9 @@ def test_a_date_with_two_readings_is_refused(read):
         read(stamped(lane([7]), "%y-%m-%d %H:%M").with_columns(pl.col("time").str.replace("-11", "-12")))
 
 
-@pytest.mark.parametrize("units", [",min,veh,min,veh,$", ",,,,,$", ",(minutes),,,,", ",mins.,vehs,mins.,vehs,US$"])
+@pytest.mark.parametrize(
+    "units", [",min,veh,min,veh,$", ",,,,,$", ",-,-,-,-,-", ",(minutes),,,,", ",mins.,vehs,mins.,vehs,US$"]
+)
 def test_a_row_of_units_may_be_empty_under_the_time(read, units):
     header, rows = stamped(lane()).write_csv().split("\n", 1)
     assert at_eight(read(f"{header}\n{units}\n{rows}")) == pytest.approx([12, 7, 14])

@@ -73,7 +73,7 @@ _SECOND_CHOICES = (
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|(in )?({'|'.join([*TIME_UNITS, *PERCENT, *_ROAD_UNITS, *_MONEY])})s?\.?"
-    r"|[a-z]{0,2}[$€£¢]|h?h:mm(:ss)?|mm:ss|#"
+    r"|[a-z]{0,2}[$€£¢]|h?h:mm(:ss)?|mm:ss|[#-]"
     r"|.*(/|per )\d* ?(h|hr|hour|s|min|minutes?)",
     re.I,
 )
