@@ -137,13 +137,18 @@ class Decision:
         chances = np.ascontiguousarray(landings[1])
         return _Days(state, self.travel * table.probability, balances, chances), self._days_off
 
+    def distribution_after(self, table: Table, days: int) -> Floats:
+        """From the table's own."""
+        band, upper = _transitions(self._days(table, self._landings(table)), self._chain, self.states)
+        sources = np.arange(self.states)[:, None] + np.arange(band.shape[1]) - upper
+        shares = table.distribution.ravel()
+        for _ in range(days):
+            shares = (band * shares.take(sources, mode="clip")).sum(axis=1)
+        return shares.reshape(table.distribution.shape)
+
     def drift(self, table: Table) -> float:
         """How much of the table's distribution moves in one day (the L1 distance)."""
-        band, upper = _transitions(self._days(table, self._landings(table)), self._chain, self.states)
-        today = table.distribution.ravel()
-        sources = np.arange(self.states)[:, None] + np.arange(band.shape[1]) - upper
-        after = (band * today.take(sources, mode="clip")).sum(axis=1)
-        return float(np.abs(after - today).sum())
+        return float(np.abs(self.distribution_after(table, 1) - table.distribution).sum())
 
     def values(self, table: Table) -> tuple[float, Floats]:
         """The table's discounted cost-to-go V, as (1 - discount) * V[0] and the array V - V[0]."""

@@ -105,7 +105,7 @@ class Population(ABC):
     def __init__(self, game: Game, top: int = 0, given: Mapping[str, Table] | None = None) -> None:
         """`given` has the tables of the game's `unsolved` cohorts."""
         self.game, self.intervals = game, len(game.times)
-        self.given, self._given_use = given or {}, dict[tuple[str, bytes], Floats]()
+        self.take_as_given(given or {})
         self._holders = sum(cohort.share for cohort in game.present if game.bids(cohort))
         self.bidders = sum(problem.share for problem in game.problems if problem.bids)
         cells = sum(len(cohort.kind.vot) for cohort in game.cohorts) * self.intervals
@@ -119,6 +119,9 @@ class Population(ABC):
         self.auction = self.intervals + 1 + self.intervals * len(game.rationed)  # where its block begins
         self.tops: tuple[int, ...] = ()
         self.regrid(top)
+
+    def take_as_given(self, tables: Mapping[str, Table]) -> None:
+        self.given, self._given_use = tables, dict[tuple[str, bytes], Floats]()
 
     def regrid(self, top: int) -> None:
         """Give every problem the same grid."""

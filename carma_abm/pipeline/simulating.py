@@ -52,7 +52,10 @@ class Engines:
         self._start = self._stationary(solved) if scenario.karma.start == "stationary" else None
         self._habits = self._todays_habits()
         if BEST_RESPONSE in scenario.behaviours:
-            self._habits = self._with_responses(self._best_responses())
+            self._start = self._best_responses()
+            self._habits = self._with_responses(self._start)
+            if request.settings and request.settings.burn_in:  # a fixed policy may never reach its own balances
+                self.game = Game(self.game.scenario.replace({"karma.start": "stationary"}))
 
     def _is_given(self, finite: bool) -> bool:
         return self.request.given is not None and (self.request.given.finite or not finite)
@@ -95,10 +98,10 @@ class Engines:
     def _best_responses(self) -> Mapping[str, Table]:
         """On the usual road, starting from the equilibrium in which everyone is rational."""
         request, usual = self.request, copy.copy(self)
-        usual.game = Game(self.game.scenario.replace({"disruptions": []}))
+        usual.game = Game(self.game.scenario.replace({"disruptions": [], "karma.start": "stationary"}))
 
         def play(tables: Mapping[str, Table], settings: Settings) -> Record:
-            usual._habits = self._with_responses(tables)
+            usual._habits, usual._start = self._with_responses(tables), tables
             return simulate(usual.game.scenario, usual, settings, progress=False).records[0]
 
         start = adapt(with_equilibrium(request, self.outcomes, finite=False)[1], usual.game)

@@ -1,12 +1,13 @@
 """Finding a certified equilibrium of N commuters, and the smoothed policies near it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from carma_abm.equilibrium.adapt import adapt
+from carma_abm.equilibrium.best_response import Decision
 from carma_abm.equilibrium.certificate import certificate_of
 from carma_abm.equilibrium.clock import TIME_LIMIT
 from carma_abm.equilibrium.continuation import ROUGH, Start
@@ -21,7 +22,6 @@ from carma_abm.equilibrium.search import Search, Solution
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.game import TOLERANCE, Game
 from carma_abm.policy.policy import TUNED, Policy
-from carma_abm.policy.table import Table
 from carma_abm.scenario.model import Scenario
 
 FiniteEquilibrium = Solution[FiniteMarket]
@@ -175,7 +175,14 @@ class _Smoothing(FiniteSearch):
 
 
 class _Responding(FiniteSearch):
-    """The others' tables hold only near the prices at which they were seen. So it takes a few steps, and no test."""
+    """The others' choices hold only near the prices at which they were seen. So it takes a few steps, and no test.
+
+    Their balances move on by some `days` in each step. Held fixed, those would let them pay more than they get.
+    """
+
+    def __init__(self, game: Game, start: Policy, days: int, time_limit: float) -> None:
+        super().__init__(game, start, time_limit)
+        self._days = days
 
     def correct(self, point: Point) -> Point:
         before = self.evaluations - 1
@@ -189,8 +196,18 @@ class _Responding(FiniteSearch):
     def next_temperature(self, point: Point) -> float:
         return point.temperature
 
+    def predict(self, point: Point, temperature: float) -> Point:
+        market = FiniteMarket(self.game, policy_at(self.equations, point.demand).tables)
+        others = dict(self.equations.given)
+        for cohort in self.game.present:
+            if cohort.holds_karma and (table := others.get(cohort.name)):
+                decision = Decision(cohort, market.odds(cohort), table.top)
+                others[cohort.name] = replace(table, distribution=decision.distribution_after(table, self._days))
+        self.equations.take_as_given(others)
+        return super().predict(point, temperature)
 
-def respond_to(others: Mapping[str, Table], scenario: Scenario, start: Policy, time_limit: float) -> Policy:
+
+def respond_to(others: Collection[str], scenario: Scenario, start: Policy, days: int, time_limit: float) -> Policy:
     """From the `start`, towards an equilibrium among the cohorts that are not among the `others`."""
     game = Game(scenario, whole_heads=True, unsolved=others)
     warmth = 0.001
@@ -198,7 +215,7 @@ def respond_to(others: Mapping[str, Table], scenario: Scenario, start: Policy, t
         FiniteStart(route="best response", temperature=warmth, test_from=warmth, least_weight=least)
         for least in (2 * warmth, _WARM)
     )
-    return _Responding(game, start, time_limit).follow(routes).policy
+    return _Responding(game, start, days, time_limit).follow(routes).policy
 
 
 def smoothed_finites(
