@@ -7,9 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import carma_abm as carma
+from carma_abm.equilibrium.finite.solver import find_finite
 from carma_abm.game.cost import Trip
 from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
+from carma_abm.pipeline.confirm import confirmed_finite
+from carma_abm.results.holds import SAVING_ROOM
 from carma_abm.simulation.memory import REMEMBERED_DAYS
 from carma_abm.simulation.state import ByInterval
 from tests.helpers import ROOT, preset, random_engine, said
@@ -156,3 +159,11 @@ def test_a_smooth_survey_leads_with_the_range_between_steps(tmp_path):
     assert result.answer["range_steps"] == [3, 5]
     assert low == result.answer["gain_minutes"] < 0.85 * high
     assert "Depending on the model's time step" in said(result)
+
+
+def test_a_finite_policy_is_solved_to_the_cost_of_its_own_road():
+    scenario = preset(commuters=3000)
+    start, yardstick = carma.solve(scenario, progress=False).policy, 0.15  # as if the queue were mild
+    limit = SAVING_ROOM * yardstick
+    assert find_finite(scenario, start).certificate.saving_per_trip > 0.7 * limit
+    assert confirmed_finite(scenario, start, yardstick, 20, False).certificate.saving_per_trip < 0.7 * limit

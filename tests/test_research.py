@@ -41,6 +41,13 @@ def test_rational_commuters_adapt_to_truthful_ones():
     assert adapted.answer["types"]["rational"]["cost"] < fixed.answer["types"]["rational"]["cost"] - 0.3
 
 
+@pytest.mark.long
+def test_rational_commuters_adapt_to_a_few_who_hoard():
+    answer = carma.run(mixed("Truthful", 0.1, 900), replications=2, progress=False).answer
+    assert answer["holds"]
+    assert answer["types"]["others"]["cost"] > answer["types"]["rational"]["cost"] + 0.5
+
+
 def test_responses_that_do_not_settle_are_doubted(monkeypatch):
     monkeypatch.setattr("carma_abm.pipeline.responding._ROUNDS", 1)
     answer = carma.run(mixed("AllIn", 0.5, 300), **QUICK | {"days": 500}).answer

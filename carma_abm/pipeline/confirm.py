@@ -170,4 +170,7 @@ def confirmed_finite(
             if _excess(smoothed, yardstick) <= 1:
                 return smoothed
         found = solve()
+    if found.certificate.saving_per_trip > _SMOOTHING_ROOM * yardstick:  # a long, mild queue costs far less than c*
+        with suppress(NotCertifiedError):
+            found = find_finite(scenario, found.policy, most_saving=_SMOOTHING_ROOM * yardstick, **options)
     return _nearest_to_holding(found, start, yardstick, **options)

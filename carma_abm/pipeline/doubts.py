@@ -48,28 +48,31 @@ def _not_their_behaviour(scenario: Scenario, karma: Outcome) -> Iterator[str]:
         )
 
 
-def _about_the_gain(scenario: Scenario, karma: Outcome, block: Mapping[str, Any]) -> Iterator[str]:
+def _about_the_gain(scenario: Scenario, karma: Outcome, block: Mapping[str, Any]) -> Iterator[Doubt]:
     gain = block["gain"]
     if gain is None:
         return
     if not ever_has_fast_lane(scenario):
-        yield "There is no fast lane, so there is nothing to gain: the gain is 0."
+        yield Doubt("no places", "There is no fast lane, so there is nothing to gain: the gain is 0.")
         return
     if without_karma(scenario) is scenario:
-        yield "Karma has none of the lane's places, so this is today's road: the gain is 0."
+        yield Doubt("no places", "Karma has none of the lane's places, so this is today's road: the gain is 0.")
         return
     if block["verdict"] == "no change":
         margin = figure(scenario.in_minutes(margin_of(block["yardstick"], block["gain_interval"])))
-        yield f"The gain's interval includes 0: anything under {margin} minutes a trip is within the error."
+        yield Doubt(
+            "gain", f"The gain's interval includes 0: anything under {margin} minutes a trip is within the error."
+        )
     saving = karma.notes.get("deviation", karma.notes)["saving_per_trip"] or 0.0
     if saving > max(_MUCH * abs(gain), margin_of(block["yardstick"])):
         minutes = figure(scenario.in_minutes(saving))
         opening = f"A commuter could save {minutes} minutes a trip by acting otherwise, which"
         if "exploitability" in karma.notes.get("faults", {}):  # the source's doubt gives it
             opening = "What a commuter could save"
-        yield (
+        yield Doubt(
+            "saving",
             f"{opening} is over a quarter of the {'gain' if gain >= 0 else 'loss'}."
-            " If many acted otherwise, it could change by as much."
+            " If many acted otherwise, it could change by as much.",
         )
 
 
@@ -102,7 +105,7 @@ def doubts_about(request: Request, outcomes: Outcomes, block: Mapping[str, Any],
         *of_kind("empty lane", empty_fast_lane(scenario, use)),
         *of_kind("source", _about_the_source(request, outcomes, karma)),
         *of_kind("other rivals", other_rivals(scenario, karma) if karma.simulation else ()),
-        *of_kind("gain", _about_the_gain(scenario, karma, block)),
+        *_about_the_gain(scenario, karma, block),
         *of_kind("grid", _about_the_grid(scenario, block)),
         *warnings_on_the_answer(request, outcomes, advice),
         *of_kind("fit", scenario.fitted.doubts if scenario.fitted else ()),

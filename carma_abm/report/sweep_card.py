@@ -30,7 +30,7 @@ def _finding(sweep: SweepData, points: pl.DataFrame) -> tuple[str, list[str]]:
         f"the average trip's gain runs {span(gains, partial(amount_of, unit='minute'))} of queueing, or its equal."
     )
     waits = span(_ends(points["answer_gain_parts_waiting"].fill_null(0)), partial(amount_of, unit="minute"))
-    real = [f"In real time in the queue, it runs {waits}."] * bool(points["answer_gain_parts_waiting"].count())
+    real = [f"The real time saved in the queue runs {waits}."] * bool(points["answer_gain_parts_waiting"].count())
     if len(tolled := points.filter(pl.col("baseline_daily_revenue") >= 0.5)):
         net = tolled["answer_daily_gain_money"] + tolled["answer_daily_revenue"] - tolled["baseline_daily_revenue"]
         ends = span(_ends(net), lambda amount: money(sweep.scenario, rounded(amount)))
@@ -71,7 +71,7 @@ def sweep_card(sweep: SweepData) -> Card:
     finding, more = _finding(sweep, points)
     trust = "Each comes from a simulation"
     if in_theory := len(points.filter(basis="mean_field")):
-        trust = f"{in_theory:,} of them rest on theory, as no simulation bore it out"
+        trust = f"Theory gives {in_theory:,} of these figures, where no simulation bore it out"
     if scenario.fitted:
         trust = "Other fits to the road's data could give far more or less"
     if failed := len(every) - len(points):

@@ -4,9 +4,11 @@ import errno
 import fcntl
 import os
 import re
+import socket
 import types
 from pathlib import Path
 
+import filelock
 import psutil
 import pytest
 
@@ -118,11 +120,10 @@ def test_a_fault_in_the_words_shows_the_numbers(cli, monkeypatch):
 
 
 def test_a_marker_from_a_killed_run_is_named(solved, few_figures, tmp_path, monkeypatch):
-    def flock(*_):
-        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
-
-    monkeypatch.setattr(fcntl, "flock", flock)
-    (marker := tmp_path / ".carma-lock").write_text("4194000\nanother-host\n")
+    monkeypatch.setattr(filelock, "FileLock", filelock.SoftFileLock)  # as on a drive with no locks
+    (marker := tmp_path / ".carma-lock").write_text(
+        f"{os.getppid()}\n{socket.gethostname()}\n"
+    )  # which some live process now has
     with pytest.raises(carma.InputError, match=re.escape(f"remove {marker}")):
         solved().save(tmp_path)
     marker.unlink()

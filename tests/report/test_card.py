@@ -178,7 +178,8 @@ def test_the_finding_and_its_doubts_are_on_the_first_screen(page, tmp_path):
     for name, (width, height) in itertools.product([*results, "sweep"], [(1280, 800), (390, 720)]):
         page.set_viewport_size({"width": width, "height": height})
         page.goto((tmp_path / name / "report.html").as_uri())
-        for part in (".finding", ".trust", *[".doubts"] * (name in ("run", "pilot", "launch"))):
+        has_doubts = name in ("run", "pilot", "launch") or bool(page.locator(".card .doubts").count())
+        for part in (".finding", ".trust", *[".doubts"] * has_doubts):
             box = page.locator(f".card {part}").bounding_box(timeout=2000)
             assert box["y"] + box["height"] <= height, (name, part, width)
         assert page.locator(".card img").count() == 1, name

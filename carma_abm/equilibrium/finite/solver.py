@@ -244,12 +244,15 @@ def find_finite(
     progress: bool = False,
     routes: Sequence[FiniteStart] = (),
     in_vain: InVain | None = None,
+    most_saving: float = np.inf,
 ) -> FiniteEquilibrium:
     """The search sets out from the odds that the `start` policy gives. Raises NotCertifiedError if it fails.
 
     A long search asks once whether it is `in_vain`. If so, the policy that it has reached comes back uncertified.
+    `most_saving`, on a trip, may tighten the certificate.
     """
     game = finite_game(scenario)
+    game.tolerance = min(game.tolerance, most_saving / game.scale)
     routes = routes or [*[_LIGHT] * game.is_smooth, _NEAR, _HEAVY, AFRESH]
     effort = max(1, len(game.times) / 25)
     starts = [replace(route, budget=route.budget * effort, test_from=game.tolerance) for route in routes]
