@@ -14,6 +14,7 @@ from carma_abm.equilibrium.others import Equilibria
 from carma_abm.equilibrium.threads import side_by_side
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.game import Game
+from carma_abm.machine import give_back_memory
 from carma_abm.pipeline.answer import answer
 from carma_abm.pipeline.request import Request
 from carma_abm.progress import bar
@@ -95,6 +96,7 @@ def alternatives_to(
         def tried_alone(alternative: Alternative) -> Alternative:
             with one_time_limit():  # so that one hard fit cannot use up the others' time
                 done = _tried(found, alternative, worst_error, time_limit)
+            give_back_memory()
             fits.update()
             return done
 

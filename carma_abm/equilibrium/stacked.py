@@ -80,6 +80,12 @@ def padded(arrays: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return stack
 
 
+@kernel
+def _room(rows: int, columns: int) -> Floats:
+    """NumPy's own `empty` asks for huge pages, which a few writes fill."""
+    return np.empty((rows, columns))
+
+
 def room_for_responses(choosers: Choosers, actions: int, prices: int) -> Responses:
     """Most of it is never touched."""
     problems, states = choosers.start.shape
@@ -91,14 +97,14 @@ def room_for_responses(choosers: Choosers, actions: int, prices: int) -> Respons
         action_count=np.zeros(problems, np.int64),
         price_count=np.zeros(problems, np.int64),
         rows=np.empty((problems, rows, 4), np.int64),
-        chance=np.empty((problems, rows * balances)),
+        chance=_room(problems, rows * balances),
         mass=np.zeros((problems, balances * vots)),
         use=np.zeros((problems, actions + 1)),
         value=np.empty((problems, states)),
         actions=np.empty((problems, actions + 1), np.int64),
         prices=np.empty((problems, prices), np.int64),
-        value_derivatives=np.empty((problems, states * prices)),
-        use_derivatives=np.empty((problems, (actions + 1) * prices)),
+        value_derivatives=_room(problems, states * prices),
+        use_derivatives=_room(problems, (actions + 1) * prices),
     )
 
 
