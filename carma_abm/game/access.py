@@ -136,6 +136,9 @@ class LaneFillingToll(Toll):
         return np.asarray(self.money / self.unit - (places - asking).clip(min=0))
 
 
+_USUAL_TOLL = 0.3  # of c*, at the values of time of those who pay
+
+
 def _thinnest(scenario: Scenario) -> float:
     return THINNEST_TIE * scenario.daily_trips / scenario.commuters * (scenario.auction.lane_share or 1)
 
@@ -158,7 +161,7 @@ def _toll(scenario: Scenario, cohorts: Sequence[Cohort], times: Floats) -> Acces
         return Toll(money=by_interval(timetable, times, scenario.time.step), thinnest=_thinnest(scenario))
     worth = np.concatenate([cohort.money_per_cost * cohort.urgency for cohort in cohorts])
     mass = np.concatenate([cohort.share * cohort.vot_shares for cohort in cohorts])
-    return LaneFillingToll(unit=scenario.no_control_cost * float(np.average(worth, weights=mass * worth)))
+    return LaneFillingToll(unit=_USUAL_TOLL * scenario.no_control_cost * float(np.average(worth, weights=mass * worth)))
 
 
 IN_TURN = [_free_pass, _karma, _toll]  # each makes its access, if the scenario has it. More tolls may follow.
