@@ -175,6 +175,8 @@ class Pacing(Behaviour):
         self._costs = np.array([fast, fast])  # after losing and after winning
         used, tolls = requests._replace(access=game.route(cohort)[requests.access]), len(requests.bid) - requests.bids
         self._bulletin = _Bulletin(self._news, self._costs, 1 / cohort.money_per_cost, used, tolls)
+        self._own_part = np.ones((len(self._news), 1))  # of what is published
+        self._own_part[[ByInterval.GRANT, ByInterval.WINNER_GRANT]] = cohort.holds_karma * cohort.kind.grant_weight
         self._worth = np.zeros(0, _F)
         self._morning: Ints = np.zeros(0, np.int32)
 
@@ -223,8 +225,6 @@ class Pacing(Behaviour):
 
     def learn(self, world: World, day: int) -> None:
         weight = _SMOOTHING if self._habit is None else max(_SMOOTHING, 1 / (day + 1))
-        news = world.scratch.by_interval.copy()
-        news[[ByInterval.GRANT, ByInterval.WINNER_GRANT]] *= self.cohort.holds_karma * self.cohort.kind.grant_weight
-        self._news += weight * (news - self._news)
+        self._news += weight * (self._own_part * world.scratch.by_interval - self._news)
         after = world.crowd.karma[self.members(world)]
         _adjust(self._worth[: self._pacing], self._morning, after, self._step, self._first_worth / 1e3)

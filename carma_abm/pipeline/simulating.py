@@ -49,7 +49,9 @@ class Engines:
                     request, self.outcomes, behaviour == FINITE
                 )
         self.game = announced(request, self.outcomes).game
-        self._start = self._stationary(solved) if scenario.karma.start == "stationary" else None
+        self._start: Mapping[str, Table] | None = None
+        if scenario.karma.start == "stationary":
+            self._start = self._stationary(solved)
         self._habits = self._todays_habits()
         if BEST_RESPONSE in scenario.behaviours:
             self._start = self._best_responses()

@@ -30,7 +30,7 @@ PAY_TOLL = -1  # users give this in place of a bid, to ask for a tolled place
 
 def as_request(bid: Any) -> tuple[Any, Any]:
     """The access and the bid that a user's bid stands for. Arrays work too."""
-    return np.where(bid == PAY_TOLL, TOLL, KARMA), np.maximum(bid, 0)
+    return KARMA + (TOLL - KARMA) * (bid == PAY_TOLL), np.maximum(bid, 0)
 
 
 def as_users_bid(access: Any, bid: Any) -> Any:

@@ -1,6 +1,5 @@
 """What a road comes to, in theory or in a simulation. Every measure is worked out from an `Outcome`."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -97,14 +96,20 @@ class Outcome:
         assert self.simulation
         return self.simulation.evened_sums()
 
+    def _days_by_entry(self, *summed: Sum) -> Floats:
+        """(entries, replications, days)"""
+        return np.tensordot(self.entries, sum(self.days[..., part] for part in summed), (1, 2))
+
+    @cached_property
+    def _trips_and_heads(self) -> tuple[Floats, Floats]:
+        return self._days_by_entry(Sum.TRIPS), self._days_by_entry(Sum.COMMUTERS)
+
     def components(self, *summed: Sum) -> list[Floats | None]:
         """Of the mean over trips, by entry: see `statistics`. A prediction has one number, and no trips none."""
         if not self.simulation:
             return [None if np.isnan(mean) else np.array([[mean]]) for mean in self.per_trip(*summed)]
         steady = not (self.game.scenario.disruptions or self.simulation.settings.launch)
-        columns = (self.days[..., list(parts)].sum(axis=-1) for parts in (summed, [Sum.TRIPS], [Sum.COMMUTERS]))
-        by_entry = zip(*(np.moveaxis(column @ self.entries.T, 2, 0) for column in columns), strict=True)
-        series = itertools.starmap(daily_series, by_entry)
+        series = map(daily_series, self._days_by_entry(*summed), *self._trips_and_heads)
         return [None if days is None else components(days, steady) for days in series]
 
     def with_costs_less(self, amounts: Floats) -> "Outcome":

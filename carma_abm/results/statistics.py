@@ -1,5 +1,6 @@
 """Intervals and diagnostics for daily series, shape (replications, days)."""
 
+import functools
 import math
 
 import numpy as np
@@ -29,10 +30,17 @@ def daily_series(sums: Floats, trips: Floats, heads: Floats) -> Floats | None:
 
     Where the number of trips varies, days are adjusted for it, so that their mean is the mean over trips.
     """
-    sums, trips = sums[:, heads[0] > 0], trips[:, heads[0] > 0]
+    sums, trips = (np.compress(heads[0] > 0, by_day, axis=1) for by_day in (sums, trips))
     if not trips.any():
         return None
     return np.asarray((sums + sums.mean() * (1 - trips / trips.mean())) / trips.mean())
+
+
+@functools.lru_cache(maxsize=2)
+def _waves(days: int, count: int) -> Floats:
+    """A constant, and then so many cosines. Each has a mean square of 1."""
+    cosines = np.polynomial.chebyshev.chebvander(np.cos(np.pi * (np.arange(days) + 0.5) / days), count)
+    return np.asarray(cosines * np.r_[1, [math.sqrt(2)] * count])
 
 
 def components(series: Floats, steady: bool = True) -> Floats:
@@ -46,8 +54,7 @@ def components(series: Floats, steady: bool = True) -> Floats:
     replications, days = series.shape
     wanted = math.ceil((_DEGREES - (replications - 1)) / replications) * (steady or replications == 1)
     waves = max(min(wanted, days // _DAYS_PER_WAVE), int(replications == 1 and days > 1))
-    cosines = np.polynomial.chebyshev.chebvander(np.cos(np.pi * (np.arange(days) + 0.5) / days), waves)
-    return np.einsum("rd,dw->rw", series, cosines) * np.r_[1, [math.sqrt(2)] * waves] / days
+    return np.asarray(np.einsum("rd,dw->rw", series, _waves(days, waves)) / days)
 
 
 def paired_difference(parts: Floats, base: Floats) -> Floats:
