@@ -5,16 +5,19 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from carma_abm.arrays import Ints
+from carma_abm.equilibrium.clock import one_time_limit
 from carma_abm.machine import one_blas_thread
 from carma_abm.waiting import abandoned, next_done
 
 T = TypeVar("T")
 R = TypeVar("R")
+_Work = Callable[[], Any]
 _lent: ContextVar[tuple[Executor, int] | None] = ContextVar("lent", default=None)
 
 
@@ -42,21 +45,41 @@ def share_out(work: Callable[[Ints], None], effort: Ints, most: int) -> None:
         other.result()
 
 
+@contextlib.contextmanager
+def _other_threads(count: int) -> Iterator[Callable[[_Work], _Work]]:
+    """Yields a function that starts some work, and returns one that waits for its result. Leaving gives the rest up."""
+    given_up = threading.Event()
+
+    def until_given_up(work: _Work) -> Any:
+        abandoned.set(given_up)
+        return work()
+
+    def start(work: _Work) -> _Work:
+        future = pool.submit(copy_context().run, until_given_up, work)
+        return lambda: next_done([future]).pop().result()
+
+    with one_blas_thread(), ThreadPoolExecutor(count) as pool:
+        try:
+            yield start
+        finally:
+            given_up.set()
+            pool.shutdown(cancel_futures=True)
+
+
 def side_by_side(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """Whole solves, one to a thread, which keeps the cores busier than sharing each out. Yields them in order."""
     if min(lent_threads(), len(items)) <= 1:
         yield from map(work, items)
         return
-    given_up = threading.Event()
+    with _other_threads(lent_threads()) as start:
+        for result in [start(partial(work, item)) for item in items]:
+            yield result()
 
-    def until_given_up(item: T) -> R:
-        abandoned.set(given_up)
-        return work(item)
 
-    with one_blas_thread(), ThreadPoolExecutor(lent_threads()) as pool:
-        try:
-            for future in [pool.submit(copy_context().run, until_given_up, item) for item in items]:
-                yield next_done([future]).pop().result()
-        finally:
-            given_up.set()
-            pool.shutdown(cancel_futures=True)
+def with_another(work: Callable[[], T], other: Callable[[], R]) -> tuple[T, R]:
+    """Both results. The `other` is found meanwhile on a thread of its own, if any are lent."""
+    if lent_threads() <= 1:
+        return work(), other()
+    with _other_threads(1) as start:
+        result = start(one_time_limit()(other))  # or its seconds would count twice
+        return work(), result()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from carma_abm.equilibrium.threads import with_another
 from carma_abm.game.game import Game
 from carma_abm.inputs.code.loader import own_class
 from carma_abm.pipeline.answer import Answer, full_answer
@@ -214,7 +215,7 @@ def _add_adapted(request: Request, summary: Json) -> None:
 
 def analyse(request: Request) -> RunData:
     """The summary, with the tables and policies."""
-    found, rivals = with_range_of_steps(full_answer(request)), rivals_of(request)
+    found, rivals = with_another(lambda: with_range_of_steps(full_answer(request)), lambda: rivals_of(request))
     found = with_rivals(found, rivals)
     game, outcomes, summary = request.game, found.outcomes, summarise(found, rivals)
     _add_adapted(request, summary)
