@@ -30,6 +30,7 @@ from experiments.long_morning import long_morning
 from validation import paper_method
 from validation.baselines import mesa_days, numpy_days
 from validation.bench_city import plain_city
+from validation.mixed import mixed
 from validation.random_scenarios import draw_pilot
 from validation.release_rows import HARD_RULES, TWELVE_TYPES, Trivial
 
@@ -218,6 +219,20 @@ def batch() -> Iterator[Row]:
     yield "Nanoseconds of a trivial `BatchCommuters`", f"and {single:.0f} as a `Commuter`", many, "at most", 50
 
 
+def responding() -> Iterator[Row]:
+    """Each is a new process, so that it shares no solve with another."""
+    with tempfile.TemporaryDirectory() as folder:
+        calls = {"base": ["run"]}
+        for bidder, size in itertools.product(("Truthful", "Random"), (900, 9000)):
+            (file := Path(folder, f"{bidder}-{size}.toml")).write_text(mixed(bidder, 0.5, size).to_toml())
+            calls[f"Beside half `{bidder}` among {size:,}"] = ["run", str(file)]
+        run = functools.partial(subprocess.run, capture_output=True, check=True)
+        commands = (functools.partial(run, [sys.executable, "-m", "carma_abm", *call]) for call in calls.values())
+        base, *others = seconds(*commands, tries=2)
+    for name, own in zip(list(calls)[1:], others, strict=True):
+        yield f"{name}, over the default run", f"{own:.1f} s, {base:.1f} s", own / base, "at most", 10
+
+
 def city() -> Iterator[Row]:
     """Each try is a new process, since a second solve would find no control on the grid already known."""
     found = [json.loads(subprocess.check_output([sys.executable, "-m", "validation.bench_city"])) for _ in range(2)]
@@ -255,6 +270,8 @@ def road() -> Iterator[Row]:
             functools.partial(subprocess.run, [sys.executable, "-m", "carma_abm", *call], **options) for call in calls
         )
         default, plain, spread, calibrated = seconds(*commands, tries=1)
+        memory = peak_bytes(f"carma.calibrate({str(Path(folder, 'road.toml'))!r}, threads=2, progress=False)")
+    yield "Gigabytes of a calibration with its range", "on two threads", memory / 1e9, "at most", 1
     yield "A long morning: `carma run`, over the default one", f"{plain:.1f} s, {default:.1f} s", plain / default, "", 0
     yield "The same with a spread of 0.05, over none", f"{spread:.1f} s", spread / plain, "at most", 2
     same, changing = nanoseconds(commuter_days(steady, 3000), commuter_days(varying, 3000), tries=2)
@@ -315,7 +332,7 @@ def population() -> Iterator[Row]:
 
 
 def main() -> None:
-    every = (engine, scale, counts, solver, command, learners, batch, city, road, sweeps, population)
+    every = (engine, scale, counts, solver, command, learners, batch, responding, city, road, sweeps, population)
     sections = {section.__name__: section for section in every}
     print(
         f"{os.cpu_count()} cores, Python {sys.version.split()[0]}\n\n| Work | Measured | Ratio | Target |\n"
