@@ -232,10 +232,13 @@ def test_only_a_saver_gets_a_long_grid_and_the_costs_are_those_of_one_grid_for_a
     game = Game(carma.Scenario(**draw_ordinary(537), tolerance=0.0004))
     apart, together = MeanFieldSearch(game, 60), MeanFieldSearch(game, 60)
     found = apart.follow(apart.usual_starts())
-    together.equations.lengthen = lambda _: together.equations.regrid(together.equations.top * 3 // 2)
-    expected = together.follow(together.usual_starts())
     assert 2 * min(apart.equations.tops) < max(apart.equations.tops)
     assert {table.top for table in found.policy.tables.values()} == {apart.equations.top}
-    assert found.costs == pytest.approx(
-        expected.costs, abs=8 * Game(carma.Scenario(**draw_ordinary(537))).tolerance * game.scale
-    )
+
+    # At the same prices, since this game has several equilibria and rounding decides which a search reaches.
+    last = apart.latest
+    together.equations.regrid(apart.equations.top)
+    on_one_grid = together.equations.evaluate(last.unknowns, last.temperature, last.stage, None)
+    assert on_one_grid.residual == pytest.approx(last.residual, abs=1e-3)
+    together.start = apart.start
+    assert together.examine(on_one_grid).costs == pytest.approx(apart.examine(last).costs, abs=0.001)
