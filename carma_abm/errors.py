@@ -1,7 +1,8 @@
 """The errors a user can meet. Each carries the command line's exit status."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from carma_abm.version import FORMAT, __version__
 
@@ -64,3 +65,12 @@ def check_format(found: object, origin: object) -> None:
 def listed(items: Iterable[str], most: int = 6) -> str:
     texts = list(items)
     return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+@contextmanager
+def blaming(place: str) -> Iterator[None]:
+    """Put the file or the key at fault before any error in the input."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}{error}") from None

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from carma_abm.calibration.detectors.observed import Observed
-from carma_abm.errors import InputError
+from carma_abm.errors import InputError, blaming
 from carma_abm.files.text import StrPath
-from carma_abm.inputs.fields import keyword, plain, validated
+from carma_abm.inputs.fields import keyword, plain
 from carma_abm.scenario import default_rule
 from carma_abm.scenario.load import stated_keys
 from carma_abm.scenario.model import Scenario, made_from
@@ -63,13 +63,7 @@ def _observed(table: Any, changes: Mapping[str, Any], folder: Path) -> Observed:
     table = dict(table or {})
     if "file" in table:
         table["file"] = _located(table["file"], folder)
-    for key, value in changes.items():
-        _, name, *inner = key.split(".", 2)
-        table[name] = {**table.get(name, {}), inner[0]: value} if inner else value
-    try:
-        return validated(Observed, table)
-    except InputError as error:
-        raise InputError(f"observed.{error}") from None
+    return Observed.changed(table, changes)
 
 
 def _values(keys: Keys, dotted: str) -> Iterator[Any]:
@@ -109,17 +103,16 @@ def _with_usual_road(keys: Keys) -> Keys:
 
 
 def read_source(source: Source, changes: Mapping[str, Any] | None) -> Stated:
-    in_python, changes = isinstance(source, Mapping), checked_changes(changes)
+    changes = checked_changes(changes)
     keys = anchored("", plain(dict(source)), Path()) if isinstance(source, Mapping) else stated_keys(source)
     path = Path() if isinstance(source, Mapping) else Path(source)
     of_observed = {key: changes.pop(key) for key in list(changes) if key.startswith("observed.")}
-    try:
+    with blaming("" if isinstance(source, Mapping) else f"{source}: "):
         observed = _observed(keys.pop("observed", None), of_observed, path.parent)
         _refuse_what_is_fitted(keys, changes)
         scenario = made_from(Recipe(_with_usual_road(keys), path.stem, steps=(anchored("", changes, Path()),)))
-    except InputError as error:
-        raise InputError(str(error) if in_python else f"{source}: {error}") from None
     surveyed_urgency = scenario.survey_rows and any(len(kind.vot) > 1 for kind in scenario.types)
+    time = {key: value for key, value in scenario.time if _written(f"time.{key}", keys, changes)}
     return Stated(
         observed,
         scenario,
@@ -128,7 +121,5 @@ def read_source(source: Source, changes: Mapping[str, Any] | None) -> Stated:
         has_urgency=bool(surveyed_urgency or _written("types.vot", keys, changes)),
         has_vot=bool(scenario.survey_rows or _written("types.vot", keys, changes)),
         has_fast_share=bool(_written("road.fast_share", keys, changes)),
-        time=Time(
-            **_USUAL_TIME | {key: value for key, value in scenario.time if _written(f"time.{key}", keys, changes)}
-        ),
+        time=Time(**_USUAL_TIME | time),
     )

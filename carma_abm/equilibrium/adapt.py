@@ -7,7 +7,7 @@ import numpy as np
 
 from carma_abm.arrays import Flags
 from carma_abm.equilibrium.mean_field.market import market_of
-from carma_abm.errors import InputError, listed
+from carma_abm.errors import InputError, blaming, listed
 from carma_abm.game.access import KARMA, TOLL
 from carma_abm.game.cohorts import Cohort
 from carma_abm.game.game import Game
@@ -111,11 +111,9 @@ def binned_for(policy: Policy, scenario: Scenario) -> Scenario:
 def adapt(policy: Policy, game: Game) -> Policy:
     """`policy` on the scenario's window, with a table for each cohort that follows it."""
     scenario = game.scenario
-    try:
+    with blaming(f"policy {policy.source}: "):
         shift = _shift(policy, scenario)
         found = {cohort.name: _table_for(game, cohort, policy) for cohort in game.cohorts}
-    except InputError as error:
-        raise InputError(f"policy {policy.source}: {error}") from None
     moved = np.r_[np.arange(len(policy.departures)) + shift, game.alternative]
     same = len(policy.departures) == len(game.times)
     tables = {

@@ -17,6 +17,7 @@ one stands for room to spare. That turns a complementarity condition into an equ
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -45,6 +46,10 @@ class Clearing(NamedTuple):
     slack_derivative: Floats
 
 
+def _all_admitted(unknowns: Floats) -> tuple[Floats, Floats]:
+    return np.ones(len(unknowns)), np.zeros(len(unknowns))
+
+
 @dataclass(frozen=True)
 class Access(ABC):
     """One way in. Unless a subclass says otherwise, its prices are fixed and it rations its places by lot."""
@@ -57,6 +62,11 @@ class Access(ABC):
 
     @abstractmethod
     def is_open_to(self, cohort: Cohort) -> bool: ...
+
+    @cached_property
+    def charges(self) -> bool:
+        """Any money."""
+        return bool(np.any(self.money))
 
     def chances(self, places: Floats, demand: Floats) -> Floats:
         """Among infinitely many: psi, which broadcasts to the `demand` by interval and bid."""
@@ -105,9 +115,7 @@ class Auction(Access):
     def clearing(self, unknowns: Floats, corner: Any) -> Clearing:
         """ramp(y) is the threshold, from which each bid's chance follows."""
         threshold, derivative = ramp(unknowns, corner)
-        return Clearing(
-            np.ones(len(derivative)), 0 * derivative, threshold, derivative, threshold - unknowns, derivative - 1
-        )
+        return Clearing(*_all_admitted(unknowns), threshold, derivative, threshold - unknowns, derivative - 1)
 
 
 class Toll(Access):
@@ -120,6 +128,7 @@ class LaneFillingToll(Toll):
     """The lowest at which nobody is turned away. Its `money` is known only once it is solved."""
 
     unit: float = 1.0  # a usual price
+    charges = True
 
     def chances(self, places: Floats, demand: Floats) -> Floats:
         return np.ones((len(places), 1))
@@ -128,9 +137,7 @@ class LaneFillingToll(Toll):
         """ramp(y) is the price. A sliver is always for sale, so that it stays finite where no place is left."""
         price, derivative = ramp(unknowns, corner)
         slack = price - unknowns - corner / 4
-        return Clearing(
-            np.ones(len(derivative)), 0 * derivative, self.unit * price, self.unit * derivative, slack, derivative - 1
-        )
+        return Clearing(*_all_admitted(unknowns), self.unit * price, self.unit * derivative, slack, derivative - 1)
 
     def unknowns_at(self, places: Floats, asking: Floats, corner: Any) -> Floats:
         return np.asarray(self.money / self.unit - (places - asking).clip(min=0))

@@ -104,7 +104,7 @@ class Game:
         for alike in members:
             shares = [cohort.share * (cohort.name not in self.unsolved) for cohort in alike]
             cohort = alike[shares.index(max(shares))]
-            tells_vots_apart = self.bids(cohort) or cohort.kind.taste > 0 or self.may_pay_toll(cohort)
+            tells_vots_apart = self.bids(cohort) or cohort.kind.taste > 0 or self._weighs_money(cohort)
             self.problems.append(Problem(cohort, self.bids(cohort), tells_vots_apart, sum(shares)))
         self.problem_trips = Trip(*np.array([problem.cohort.trip for problem in self.problems]).T[:, :, None])
 
@@ -114,15 +114,11 @@ class Game:
         For those who cannot bid, one day has no bearing on the next.
         """
         key: list[object] = [cohort.daily_problem, self.route(cohort).tobytes() if self.fast_places else None]
-        if self.may_pay_toll(cohort):
+        if self._weighs_money(cohort):
             key += [(cohort.money_per_cost * cohort.urgency).round(10).tobytes(), cohort.vot_shares.round(12).tobytes()]
         if self.bids(cohort):
-            key += [
-                cohort.kind.grant_weight,
-                cohort.kind.discount,
-                cohort.urgency.round(10).tobytes(),
-                cohort.chain.round(12).tobytes(),
-            ]
+            key += [cohort.kind.grant_weight, cohort.kind.discount]
+            key += [cohort.urgency.round(10).tobytes(), cohort.chain.round(12).tobytes()]
         return tuple(key)
 
     def at_prices(self, tolls: Floats | None) -> "Game":
@@ -155,6 +151,9 @@ class Game:
 
     def may_pay_toll(self, cohort: Cohort) -> bool:
         return any(turn >= TOLL and access.is_open_to(cohort) for turn, access in self.accesses.items())
+
+    def _weighs_money(self, cohort: Cohort) -> bool:
+        return any(access.charges and access.is_open_to(cohort) for access in self.accesses.values())
 
     def requests(self, highest_bid: int) -> Requests:
         """Those that odds are given for. Bids run to one above the highest, and above every posted price."""

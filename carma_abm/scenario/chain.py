@@ -18,6 +18,8 @@ def normalised(parts: Sequence[float]) -> tuple[float, ...]:
 
 def stationary_distribution(transition: Floats) -> Floats:
     """The long-run share of days in each state. Raises ValueError unless it is unique."""
+    if (transition == transition[0]).all():  # days are independent
+        return np.asarray(transition[0] / transition[0].sum())
     states, possible = len(transition), transition > 0
     group = np.zeros(states, np.int64)
     if not possible.all():

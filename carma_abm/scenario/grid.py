@@ -20,9 +20,8 @@ def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     drivers = scenario.commuters * (sum(kind.share * kind.travel_chance for kind in kinds) / total)
     adopting = sum(kind.share * kind.travel_chance for kind in kinds if kind.adopts) / total
     adopters = scenario.commuters * adopting * (1 - scenario.non_adopters)
-    if (
-        scenario.has_express_lane or scenario.auction.lane_share < 1 or road.has_timetable
-    ):  # the lane may be little used
+    may_be_little_used = scenario.has_express_lane or scenario.auction.lane_share < 1 or road.has_timetable
+    if may_be_little_used:
         adopters = 0.0
     minutes = float(adopters / road.open_capacities()[0] + (drivers - adopters) / road.slow_by_day()[0])
     ends = []
@@ -66,11 +65,12 @@ def _why_so_long(scenario: ScenarioKeys, intervals: float) -> str:
 def departures(scenario: ScenarioKeys) -> Floats:
     """The departure times, shape (T,), in minutes. Ends that were left out follow from the demand."""
     step, first, last = scenario.time.step, scenario.time.first, scenario.time.last
-    largest = max(scenario.types, key=lambda kind: kind.share)
-    anchor = next(time for time in (first, last, largest.desired_arrival) if time is not None)
-    earliest, latest = rush_bounds(scenario)
-    chosen = snapped_window(anchor, step, earliest - step, latest + step)
-    first, last = chosen[0] if first is None else first, chosen[1] if last is None else last
+    if first is None or last is None:
+        largest = max(scenario.types, key=lambda kind: kind.share)
+        anchor = next(time for time in (first, last, largest.desired_arrival) if time is not None)
+        earliest, latest = rush_bounds(scenario)
+        chosen = snapped_window(anchor, step, earliest - step, latest + step)
+        first, last = chosen[0] if first is None else first, chosen[1] if last is None else last
     steps = (last - first) / step
     if steps < 0:
         raise ValueError(f"time.last: {last:g} is before time.first ({first:g}); put it later")

@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from carma_abm.errors import InputError, check_format, suggest
+from carma_abm.errors import InputError, blaming, check_format, suggest
 from carma_abm.files.text import StrPath, parse_toml, read_toml
 from carma_abm.scenario.default_rule import states_a_rule
 from carma_abm.scenario.model import Scenario, made_from
@@ -101,10 +101,8 @@ def load_scenario(
         raise InputError(f"scenario: needs a preset's name, a file or a Scenario; got {source!r:.60}")
     steps = (anchored("", checked_changes(changes), Path()),)
     recipe = Recipe(stated_keys(source), Path(source).stem, source in PRESETS, steps)
-    try:
+    with blaming(f"{source}: "):
         scenario = made_from(recipe)
         if not _was_stored(source):
             check_prices(scenario)
         return scenario if commuters is None else scenario.resized(commuters)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None

@@ -14,7 +14,7 @@ from carma_abm.inputs.fields import validated
 from carma_abm.scenario import default_rule
 from carma_abm.scenario.overrides import apply_overrides
 from carma_abm.scenario.population import Library, states_a_step, with_population
-from carma_abm.scenario.population.survey import is_survey_key, survey_of
+from carma_abm.scenario.population.survey import Survey, is_survey_key
 from carma_abm.scenario.sections import ScenarioKeys
 from carma_abm.scenario.survey_rows import SurveyRows
 from carma_abm.scenario.timetable import LANES, scaled
@@ -115,7 +115,7 @@ class Recipe:
             if reading or "survey" in keys:
                 raise InputError('survey: it says how to read a population file; add one, as population = "people.csv"')
             return keys, None
-        survey = survey_of(keys.pop("survey", {}), reading)
+        survey = Survey.changed(keys.pop("survey", {}), reading)
         return with_population(keys, changes, self.population, survey, self.library)
 
     def resolved(self) -> tuple[Keys, SurveyRows | None]:

@@ -396,5 +396,5 @@ class ScenarioKeys(Section):
         return self.toll is not None and self.auction.lane_share < 1
 
     def penalties_of(self, kind: CommuterType) -> Penalties:
-        stated = kind.penalties.model_dump(exclude_none=True) if kind.penalties else None
+        stated = {name: value for name, value in vars(kind.penalties).items() if value} if kind.penalties else None
         return self.penalties.model_copy(update=stated) if stated else self.penalties

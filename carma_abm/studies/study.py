@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.equilibrium.adapt import adapt
-from carma_abm.errors import InputError, check_format
+from carma_abm.errors import blaming, check_format
 from carma_abm.files.text import StrPath, read_toml
 from carma_abm.game.game import Game
 from carma_abm.inputs.code.fingerprint import fingerprint
@@ -223,15 +223,10 @@ class Plan:
         for listed, *values in itertools.product(self._listed, *self.study.vary.values()):
             yield listed | dict(zip(self.study.vary, values, strict=True))
 
-    @contextlib.contextmanager
-    def _blaming(self, changes: Mapping[str, Any]) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            point = ", ".join(f"{key} = {value!r}" for key, value in changes.items())
-            raise InputError(
-                f"{'sample' if self.study.sample else 'points' if self.study.points else 'vary'}: at {point}: {error}"
-            ) from None
+    def _blaming(self, changes: Mapping[str, Any]) -> contextlib.AbstractContextManager[None]:
+        table = "sample" if self.study.sample else "points" if self.study.points else "vary"
+        point = ", ".join(f"{key} = {value!r}" for key, value in changes.items())
+        return blaming(f"{table}: at {point}: ")
 
     def _stated(self, changes: Mapping[str, Any]) -> Scenario:
         changes = dict(changes)

@@ -6,11 +6,10 @@ and a `count`, which is for so many `counted_minutes`, or else for the row's own
 has those of EXPRESS too.
 """
 
-import contextlib
 import glob
 import math
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,25 +26,12 @@ from carma_abm.calibration.detectors.stamps import Moment, date_in_name, is_stam
 from carma_abm.errors import InputError, listed
 from carma_abm.inputs.tables import cells
 from carma_abm.inputs.tables.column import Column
-from carma_abm.inputs.tables.selection import select
-from carma_abm.inputs.tables.sheet import NoRowsError, read_sheet
+from carma_abm.inputs.tables.sheet import NoRowsError
+from carma_abm.inputs.tables.table import Table
 from carma_abm.inputs.tables.times import minutes_of, read_arrivals
 from carma_abm.progress import bar
 
-_IN_OUR_WORDS = {
-    "survey.": "observed.",
-    "look like a population": "look like observations",
-    "one per commuter or group": "one for each observation",
-}
-_NUMBERS = (
-    "toll",
-    "express_travel_time",
-    "travel_time",
-    "speed",
-    "length",
-    "travel_time_sd",
-    "time",
-)  # whose cells show the decimal mark
+_SHOW_THE_MARK = ("toll", "express_travel_time", "travel_time", "speed", "length", "travel_time_sd", "time")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -73,20 +59,6 @@ class Files:
         return f"row {reading['row']}" + (f" of {self.paths[reading['file']].name}" if self.paths[1:] else "")
 
 
-def _reworded(text: str) -> str:
-    for theirs, ours in _IN_OUR_WORDS.items():
-        text = text.replace(theirs, ours)
-    return text
-
-
-@contextlib.contextmanager
-def _in_our_words() -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise type(error)(_reworded(str(error))) from None
-
-
 def _is_blank(cell: Any) -> bool:
     return cell is None or cells.is_not_available(cell) or cell == "#N/A"
 
@@ -100,14 +72,12 @@ def _labels(column: Column) -> pl.Series:
     return pl.Series(list(map(label, column.distinct)), dtype=pl.String).gather(column.which)
 
 
-class _File:
+class _File(Table):
     def __init__(self, path: Path, observed: Observed, more: Collection[str] = ()) -> None:
-        self.path, self.observed, self.doubts = path, observed, list[str]()
-        self.sheet = read_sheet(path, reading := observed.flattened(more))
-        self.columns, self.account = select(self.sheet, reading, self.doubts)
-        self.rows = self.columns["time"].rows
+        super().__init__(path, observed.flattened(more))
+        self.observed = observed
         self.measure = "travel_time" if self._column("travel_time", 0) else "speed"
-        self.mark = self._decimal_mark()
+        self.mark = self.decimal_mark(self.marks(*_SHOW_THE_MARK), self.sheet.grid.delimiter == ",")
         for name in observed.defaults:
             if (column := self._column(name, 0)) and column.title:
                 raise InputError(
@@ -121,13 +91,9 @@ class _File:
     def title(self, name: str, section: int = 0) -> str:
         return column.title if (column := self._column(name, section)) else ""
 
-    def _decimal_mark(self) -> str | None:
-        if self.observed.decimal_mark:
-            return cells.StatedMark(self.observed.decimal_mark)
-        numbers = (column for name, column in self.columns.items() if name.partition("#")[0] in _NUMBERS)
-        marks = cells.decimal_marks(cell for column in numbers if column.title for cell in column.distinct)
-        marks = marks or ({"."} if self.sheet.grid.delimiter == "," else set())
-        return marks.pop() if len(marks) == 1 else None
+    def unit(self, name: str, section: int = 0) -> str | None:
+        """As it is stated, or as the column's title has it."""
+        return self.observed.units.of(name, self.title(name, section))
 
     def _count_mark(self, column: Column) -> str | None:
         """Vehicles come whole, so 1,050 among whole numbers is over a thousand."""
@@ -155,8 +121,7 @@ class _File:
 
     def time_unit(self, section: int = 0) -> str | None:
         """`time_unit` is for the times of day, but a file that counts those in seconds does so throughout."""
-        unit = self.observed.units.of("travel_time", self.title("travel_time", section))
-        return unit or ("seconds" if self.observed.time_unit == "seconds" else None)
+        return self.unit("travel_time", section) or ("seconds" if self.observed.time_unit == "seconds" else None)
 
     def _durations(self, name: str, section: int, unit: str | None) -> Floats:
         """In that unit. 1:12 is hours and minutes, unless the unit is shorter than an hour."""
@@ -175,20 +140,18 @@ class _File:
         if isinstance(stated, dict):
             by_section = {label(name): length for name, length in stated.items()}
             return sections.replace_strict(by_section, default=None, return_dtype=pl.Float64).to_numpy()
-        return (
-            np.full(len(self.rows), stated[section]) if isinstance(stated, list) else self._amounts("length", section)
-        )
+        if isinstance(stated, list):
+            return np.full(len(self.rows), stated[section])
+        return self._amounts("length", section)
 
     def _travel_times(self, section: int, sections: pl.Series) -> dict[str, Floats]:
-        unit, unit_of = self.time_unit(section), self.observed.units.of
+        unit = self.time_unit(section)
         if self.measure == "travel_time":
             measured = self._durations("travel_time", section, unit)
             minutes = measured * units.MINUTES_IN[unit or "minutes"]
         else:
             measured, lengths = self._amounts("speed", section), self._lengths(section, sections)
-            rate = units.minutes_per_length_over_speed(
-                *(unit_of(n, self.title(n, section)) for n in ("length", "speed"))
-            )
+            rate = units.minutes_per_length_over_speed(self.unit("length", section), self.unit("speed", section))
             minutes = rate * np.where(lengths > 0, lengths, math.nan) / np.where(measured > 0, measured, math.nan)
         sd_unit = units.unit_in(self.title("travel_time_sd", section), "travel_time") or unit
         sd = self._durations("travel_time_sd", section, sd_unit) * units.MINUTES_IN[sd_unit or "minutes"]
@@ -201,7 +164,7 @@ class _File:
             raise InputError(
                 f"{self.path}: the counts in {title!r} are for one lane; name a column with the whole road's"
             )
-        minutes = units.minutes_counted(self.observed.units.of("count", title))
+        minutes = units.minutes_counted(self.unit("count", section))
         shared = section > 0 and f"count#{section}" not in self.columns
         return {"count": counts * (math.nan if shared else 1), "counted_minutes": minutes or math.nan}
 
@@ -210,9 +173,7 @@ class _File:
         if self.columns.keys().isdisjoint(EXPRESS):
             return {}
         unit = units.unit_in(self.title("express_travel_time"), "travel_time") or self.time_unit()
-        counted = self.observed.units.of("count", self.title("express_count")) or self.observed.units.of(
-            "count", self.title("count")
-        )
+        counted = self.observed.units.of("count", self.title("express_count")) or self.unit("count")
         times, tolls = self._durations("express_travel_time", 0, unit), self._amounts("toll", 0)
         if re.search(r"(per|/)[ _]?(mi|km|kilomet)", (title := self.title("toll")).lower()):
             raise InputError(f"{self.path}: the tolls in {title!r} are by distance; name a column with the whole toll")
@@ -222,27 +183,22 @@ class _File:
             "express_count": self._amounts("express_count", 0),
             "express_minutes": units.minutes_counted(counted) or math.nan,
             "toll_written": tolls,
-            "toll": tolls / (100 if self.observed.units.of("toll", title) == units.CENTS else 1),
+            "toll": tolls / (100 if self.unit("toll") == units.CENTS else 1),
         }
 
     def assumed_units(self) -> list[str]:
         """Of the columns that it has, where nothing states one."""
-        unit_of, said = self.observed.units.of, []
-        if self.measure == "travel_time" and not self.time_unit():
-            said.append("travel times are in minutes")
-        if self.measure == "speed" and not (
-            unit_of("speed", self.title("speed")) and unit_of("length", self.title("length"))
-        ):
-            said.append("speeds and lengths are in the same unit of length")
-        if self.title("count") and not unit_of("count", self.title("count")):
-            said.append("counts are for each row's own interval")
-        if (
-            self.title("toll")
-            and not unit_of("toll", self.title("toll"))
-            and not re.search("[$€£]", self.title("toll"))
-        ):
-            said.append("tolls are in whole units of money")
-        return said
+        by_speed, toll = self.measure == "speed", self.title("toll")
+        is_assumed = {
+            "travel times are in minutes": not (by_speed or self.time_unit()),
+            "speeds and lengths are in the same unit of length": by_speed and not all(self.speed_units()),
+            "counts are for each row's own interval": self.title("count") and not self.unit("count"),
+            "tolls are in whole units of money": toll and not (self.unit("toll") or re.search("[$€£]", toll)),
+        }
+        return [unit for unit, assumed in is_assumed.items() if assumed]
+
+    def speed_units(self) -> tuple[str | None, str | None]:
+        return self.unit("speed"), self.unit("length")
 
     def _moments(self, dated_by_name: bool) -> dict[str, Any]:
         times, to_middle = plain_times(self.columns["time"], self.observed.time_unit is not None)
@@ -261,10 +217,8 @@ class _File:
                 names = _labels(dates)
             elif dated_by_name:
                 stamps[:, :2] = date_in_name(self.path.name), False
-        return dict(zip(Moment._fields, stamps.T, strict=True)) | {
-            "name": pl.lit(names, pl.String),
-            "to_middle": math.nan if to_middle is None else to_middle,
-        }
+        more = {"name": pl.lit(names, pl.String), "to_middle": math.nan if to_middle is None else to_middle}
+        return dict(zip(Moment._fields, stamps.T, strict=True)) | more
 
     def readings(self, number: int, dated_by_name: bool) -> pl.DataFrame:
         unnamed = pl.Series([""] * len(self.rows))
@@ -310,29 +264,25 @@ def read_files(observed: Observed, notes: Notes, progress: bool) -> Files:
     with bar(progress, "reading", len(paths), " files") as done:
         for number, path in enumerate(paths):
             try:
-                with _in_our_words():
-                    file = _File(path, observed)
-                    frames.append(file.readings(number, dated_by_name))
+                file = _File(path, observed)
+                frames.append(file.readings(number, dated_by_name))
                 total, kept = total + len(file.sheet.asides), kept + len(frames[-1])
-                notes.doubts += [text for text in map(_reworded, file.doubts) if len(frames) == 1]
+                notes.doubts += file.doubts if len(frames) == 1 else []
             except NoRowsError as error:
                 empty.append(error)
             limits.check(kept, limits.READINGS, "observed.file", "readings", "use fewer days or sections")
             done.update()
     if not frames:
         raise InputError(str(empty[0]))
-    several = (
-        f"{len(paths):,} files, from {paths[0].name} to {paths[-1].name}: kept {kept:,} readings from {total:,} rows."
-    )
-    notes.account.append(several if paths[1:] else f"{paths[0].name}: {file.account}")
+    several = f"{len(paths):,} files, from {paths[0].name} to {paths[-1].name}: kept {kept:,} readings"
+    notes.account.append(f"{several} from {total:,} rows." if paths[1:] else f"{paths[0].name}: {file.selection}")
     if paths[1:] and (dropped := total - sum(frame["row"].n_unique() for frame in frames)):
         notes.account.append(f"{dropped:,} rows were left out as notes, or by observed.keep or observed.missing.")
     if empty:
         notes.account.append(f"{len(empty):,} of the files had no row to keep.")
     if assumed := file.assumed_units():
         notes.account.append(f"It was assumed that {'; that '.join(assumed)}. If not, state observed.units.")
-    stated = (observed.units.of(name, file.title(name)) for name in ("speed", "length"))
-    unit = file.time_unit() if file.measure == "travel_time" else listed(filter(None, stated)) or None
+    unit = file.time_unit() if file.measure == "travel_time" else listed(filter(None, file.speed_units())) or None
     return Files(paths, pl.concat(frames, how="diagonal"), file.measure, file.title(file.measure), unit)
 
 

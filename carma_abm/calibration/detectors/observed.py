@@ -46,7 +46,7 @@ def _days_to_put_back(stated: Any) -> Any:
 
 
 class Observed(Reading):
-    table = "observed"
+    table, holds, a_row = "observed", "observations", "observation"
     names = ("time", "date", "section", "lane", "weight", *BY_SECTION, *EXPRESS)
 
     file: Annotated[tuple[str, ...], BeforeValidator(_as_list), Field(min_length=1)]  # each may be a pattern

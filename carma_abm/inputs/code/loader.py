@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from carma_abm import limits
-from carma_abm.errors import InputError, suggest
+from carma_abm.errors import InputError, blaming, suggest
 from carma_abm.files.text import decode, read_bytes
 from carma_abm.inputs.code.fingerprint import fingerprint
 from carma_abm.inputs.code.imports import own_modules
@@ -71,10 +71,8 @@ def describe_error(error: BaseException, path: str) -> str:
 
 
 def read_source(file: str, key: str = "behaviour") -> str:
-    try:
+    with blaming(f"{key}: "):
         return decode(read_bytes(Path(file), limits.SETTINGS_BYTES), Path(file))
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 @contextlib.contextmanager

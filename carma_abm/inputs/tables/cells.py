@@ -14,6 +14,10 @@ _THOUSANDS_OR_DECIMAL = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '\u2019])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
 
+class UnclearError(ValueError):
+    """Its arguments are the problem, and the key of the `Reading` that would settle it."""
+
+
 class Broken(str):
     """A workbook's error, such as #REF!."""
 
@@ -58,10 +62,8 @@ def number(cell: object, decimal_mark: str | None) -> float:
         text = _DECORATION.sub("", cell)
         unclear, grouped = _THOUSANDS_OR_DECIMAL.fullmatch(text), _GROUPED.fullmatch(text)
         if unclear and unclear[1] != decimal_mark and not isinstance(decimal_mark, StatedMark):
-            raise ValueError(
-                f"{cell!r} could be {text.replace(unclear[1], '')} or a number below 1000; "
-                'leave out the thousands separator, or set survey.decimal_mark to "." or ","'
-            )
+            problem = f"{cell!r} could be {text.replace(unclear[1], '')} or a number below 1000"
+            raise UnclearError(f"{problem}; leave out the thousands separator, or set", 'decimal_mark to "." or ","')
         if grouped and not (unclear and unclear[1] == decimal_mark):
             text = text.replace(grouped[1], "")
         if _PLAIN.fullmatch(text):
@@ -139,8 +141,3 @@ def looks_missing(cell: object) -> bool:
     if isinstance(value, float):
         return value < 0 or bool(re.fullmatch(r"99+[6-9]|888+", text_of(value)))
     return is_not_available(cell) or value in ("99:99", "#n/a")
-
-
-def leave_out(cell: object) -> str:
-    code = text_of(value) if isinstance(value := comparable(cell), float) else f'"{cell}"'
-    return f"If it marks a missing value, leave such rows out with survey.missing = [{code}]."

@@ -1,6 +1,6 @@
 """One column of a table. Each distinct cell is held, and read, once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,24 +9,26 @@ import numpy as np
 
 from carma_abm.arrays import Flags, Floats, Ints
 from carma_abm.errors import InputError
-from carma_abm.inputs.tables.cells import Broken, leave_out, looks_missing, tidy
+from carma_abm.inputs.tables.cells import Broken, UnclearError, comparable, looks_missing, number, text_of, tidy
+
+
+def distinct_cells(cells: Sequence[Any]) -> tuple[list[Any], Ints]:
+    """The last two fields of a `Column`."""
+    seen: dict[Any, int] = {}
+    keys = (cell if type(cell) is str else (type(cell), cell if cell.__hash__ else str(cell)) for cell in cells)
+    which = np.fromiter((seen.setdefault(key, len(seen)) for key in keys), np.int64, len(cells))
+    return [tidy(key if type(key) is str else key[1]) for key in seen], which
 
 
 @dataclass(frozen=True)
 class Column:
     path: Path
+    table: str  # that says how to read it
     label: str  # for messages
     title: str  # as in the file; empty if the value is from reading.defaults
     rows: Ints  # (R,) numbers, as a spreadsheet shows them
     distinct: list[Any]  # tidied, in the order in which they first appear
     which: Ints  # (R,) each row's cell among them
-
-    @classmethod
-    def of(cls, path: Path, label: str, title: str, rows: Ints, cells: Iterable[Any]) -> "Column":
-        seen: dict[Any, int] = {}
-        keys = (cell if type(cell) is str else (type(cell), cell if cell.__hash__ else str(cell)) for cell in cells)
-        which = np.fromiter((seen.setdefault(key, len(seen)) for key in keys), np.int64, len(rows))
-        return cls(path, label, title, rows, [tidy(key if type(key) is str else key[1]) for key in seen], which)
 
     def cell(self, index: int) -> Any:
         return self.distinct[self.which[index]]
@@ -43,22 +45,33 @@ class Column:
     def fault(self, among: Flags, problem: object) -> InputError:
         """At the first of these rows."""
         if not self.title:
-            return InputError(f"survey.defaults.{self.label}: {problem}")
+            return InputError(f"{self.table}.defaults.{self.label}: {problem}")
         return InputError(f"{self.path}: row {self.rows[among.argmax()]}, column {self.label}: {problem}")
+
+    def leave_out(self, cell: object) -> str:
+        code = text_of(value) if isinstance(value := comparable(cell), float) else f'"{cell}"'
+        return f"If it marks a missing value, leave such rows out with {self.table}.missing = [{code}]."
+
+    def _value(self, cell: Any, read: Callable[[Any], float], blank: float | None) -> float:
+        if isinstance(cell, Broken):
+            raise ValueError(f"the cell holds {cell}; mend it, and save the workbook from a spreadsheet program")
+        if cell is not None:
+            return read(cell)
+        if blank is None:
+            raise UnclearError("the cell is empty; fill it in, or leave such rows out with", 'missing = [""]')
+        return blank
 
     def values(self, read: Callable[[Any], float], blank: float | None = None) -> Floats:
         """`blank` stands in for an empty cell; None makes that an error."""
         values = np.empty(len(self.distinct))
         for index, cell in enumerate(self.distinct):
             try:
-                if isinstance(cell, Broken):
-                    raise ValueError(
-                        f"the cell holds {cell}; mend it, and save the workbook from a spreadsheet program"
-                    )
-                if cell is None and blank is None:
-                    raise ValueError('the cell is empty; fill it in, or leave such rows out with survey.missing = [""]')
-                values[index] = blank if cell is None else read(cell)
+                values[index] = self._value(cell, read, blank)
             except (TypeError, ValueError) as error:
-                advice = f". {leave_out(cell)}" if self.title and looks_missing(cell) else ""
-                raise self.fault(self.which == index, f"{error}{advice}") from None
+                problem = f" {self.table}.".join(error.args) if isinstance(error, UnclearError) else error
+                advice = f". {self.leave_out(cell)}" if self.title and looks_missing(cell) else ""
+                raise self.fault(self.which == index, f"{problem}{advice}") from None
         return values[self.which]
+
+    def numbers(self, mark: str | None) -> Floats:
+        return self.values(lambda cell: number(cell, mark))

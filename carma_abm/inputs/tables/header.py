@@ -3,6 +3,7 @@
 import functools
 import itertools
 import re
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,57 +20,37 @@ TIME_UNITS = {
 }
 PERCENT = ("%", "pct", "percent", "percentage")
 
-_ROAD_UNITS = (
-    "mph",
-    "kph",
-    "kmh",
-    "km",
-    "mi",
-    "miles",
-    "m",
-    "metres",
-    "meters",
-    "ft",
-    "feet",
-    "veh",
-    "vehicles",
-    "vph",
-)
+_LENGTHS = ("km", "mi", "miles", "m", "metres", "meters", "ft", "feet")
+_ROAD_UNITS = ("mph", "kph", "kmh", *_LENGTHS, "veh", "vehicles", "vph")
+_OF_A_ROAD = ("travel_time", "travel_time_sd", "speed", "length", "count", "express_travel_time", "express_count")
 _MONEY = ("cents", "pence", "dollars", "usd", "euros", "eur", "pounds", "gbp")
-_NAMES = {name.replace("_", ""): name for name in ("desired_arrival", "urgent_chance", "discount")} | {
+_NAMES = {
     "valueoftime": "vot",
     "desiredarrivaltime": "desired_arrival",
     "voturgent": "urgent_vot",
     "urgentprobability": "urgent_chance",
 }
+
+
+def _with_units(name: str, units: Iterable[str], *stems: str) -> dict[str, str]:
+    """Titles such as TravelTimeInSeconds."""
+    titles = itertools.product((name.replace("_", ""), *stems), ("", "in"), units)
+    return dict.fromkeys(map("".join, titles), name)
+
+
 # These count only in a file that has none of the names above for the same column.
-_SECOND_CHOICES = (
-    {"weight": "count"}
-    | dict.fromkeys(("usualvot", "usualdayvot", "votusual"), "vot")
-    | dict.fromkeys(("timestamp", "datetime"), "time")
-    | {
-        f"{name.replace('_', '')}{link}{unit}": name
-        for name in (
-            "travel_time",
-            "travel_time_sd",
-            "speed",
-            "length",
-            "count",
-            "express_travel_time",
-            "express_count",
-        )
-        for link in ("", "in")
-        for unit in (*TIME_UNITS, *_ROAD_UNITS, "ms", "vehh", "perhour")
-    }
-    | {f"toll{link}{unit}": "toll" for link in ("", "in") for unit in _MONEY}
-    | {"urgentdayvot": "urgent_vot", "urgentdaychance": "urgent_chance"}
-    | {
-        f"{stem}{link}{unit}": name
-        for stem, name in _NAMES.items()
-        for link in ("", "in")
-        for unit in {"desired_arrival": TIME_UNITS, "urgent_chance": PERCENT[1:], "discount": PERCENT[1:]}.get(name, ())
-    }
-)
+_SECOND_CHOICES = {
+    **dict.fromkeys(("usualvot", "usualdayvot", "votusual"), "vot"),
+    **dict.fromkeys(("timestamp", "datetime"), "time"),
+    "weight": "count",
+    "urgentdayvot": "urgent_vot",
+    "urgentdaychance": "urgent_chance",
+    **ChainMap(*(_with_units(name, (*TIME_UNITS, *_ROAD_UNITS, "ms", "vehh", "perhour")) for name in _OF_A_ROAD)),
+    **_with_units("toll", _MONEY),
+    **_with_units("desired_arrival", TIME_UNITS, "desiredarrivaltime"),
+    **_with_units("urgent_chance", PERCENT[1:], "urgentprobability"),
+    **_with_units("discount", PERCENT[1:]),
+}
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 _UNIT = re.compile(
     rf"[(\[].*[)\]]|(in )?({'|'.join([*TIME_UNITS, *PERCENT, *_ROAD_UNITS, *_MONEY])})s?\.?"
@@ -120,9 +101,8 @@ class Header:
         if isinstance(title, int):
             return [title - 1] * (title <= len(self.titles))
         for form in (str.strip, str.casefold, _bare):
-            if found := [
-                p for p, spellings in enumerate(self.spellings) if form(title) in filter(None, map(form, spellings))
-            ]:
+            read_as = [set(filter(None, map(form, spellings))) for spellings in self.spellings]
+            if found := [place for place, forms in enumerate(read_as) if form(title) in forms]:
                 return found
         return []
 

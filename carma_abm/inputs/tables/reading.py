@@ -1,14 +1,16 @@
 """The keys that say how to read a table, which [survey] and [observed] share."""
 
+import copy
 import datetime
 import math
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, field_validator
 
-from carma_abm.errors import suggest
+from carma_abm.errors import InputError, blaming, suggest
 from carma_abm.inputs.clock import clock_time, to_minutes
 from carma_abm.inputs.fields import Minutes, Number, Section, is_number, keyword, validated
 
@@ -54,19 +56,13 @@ class Span:
         lowest, highest = (end if is_number(end) else to_minutes(end) for end in stated)
         if not (is_number(lowest) and is_number(highest) and lowest <= highest):
             raise ValueError(f"a range needs numbers or clock times, the earlier first; got {table!r:.60}")
-        return cls(
-            lowest,
-            highest,
-            any(isinstance(end, datetime.time) or ":" in str(end) or "m" in str(end).lower() for end in stated),
-        )
+        clock_times = (isinstance(end, datetime.time) or re.search("[:mM]", str(end)) for end in stated)
+        return cls(lowest, highest, any(clock_times))
 
     def __str__(self) -> str:
         ends = {"from": self.lowest, "to": self.highest}
-        return " ".join(
-            f"{word} {clock_time(end) if self.of_times else f'{end:g}'}"
-            for word, end in ends.items()
-            if math.isfinite(end)
-        )
+        shown = clock_time if self.of_times else "{:g}".format
+        return " ".join(f"{word} {shown(end)}" for word, end in ends.items() if math.isfinite(end))
 
 
 def _wanted(value: Any) -> list[Any] | Span:
@@ -84,10 +80,19 @@ def _time_unit(value: Any) -> Any:
     return keyword(value)
 
 
+def _steps(key: str) -> list[str]:
+    """A column's name may hold dots. After it may come one end of a range."""
+    steps = key.split(".", 2)
+    column, _, end = steps[-1].rpartition(".")
+    return [*steps[:2], column, end] if steps[1:2] == ["keep"] and column and end in ("from", "to") else steps
+
+
 class Reading(Section):
     """How to read a file that was not made for this program. A subclass says which columns it wants."""
 
     table: ClassVar[str]  # its name in a scenario file
+    holds: ClassVar[str]  # for messages: what such a file holds
+    a_row: ClassVar[str]  # and what each row is for
     names: ClassVar[tuple[str, ...]]  # found by their titles, or by `columns`
     only_stated: ClassVar[tuple[str, ...]] = ()  # found by `columns` alone
 
@@ -98,6 +103,22 @@ class Reading(Section):
     missing: Values = []  # noqa: RUF012
     defaults: dict[str, Any] = {}  # noqa: RUF012
     sheet: str | None = None
+
+    @classmethod
+    def changed(cls, table: Any, changes: Mapping[str, Any]) -> Self:
+        """A scenario's table, after `changes` such as survey.keep.mode."""
+        keys = {cls.table: copy.deepcopy(table)}
+        for key, value in changes.items():
+            *path, last = _steps(key)
+            place = keys
+            for step in path:
+                if not isinstance(place := place.setdefault(step, {}), dict):
+                    raise InputError(f"{key}: {step} is not a table; check the key")
+            place[last] = copy.deepcopy(value)
+        if not isinstance(table := keys[cls.table], dict):
+            raise InputError(f"{cls.table}: should be a table, written [{cls.table}]; got {table!r:.60}")
+        with blaming(f"{cls.table}."):
+            return validated(cls, table)
 
     @field_validator("sheet", mode="before")
     @classmethod

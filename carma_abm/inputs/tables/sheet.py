@@ -15,7 +15,7 @@ import numpy as np
 from carma_abm.arrays import Flags
 from carma_abm.errors import InputError, listed, suggest
 from carma_abm.inputs.tables.cells import Broken, text_of, tidy
-from carma_abm.inputs.tables.column import Column
+from carma_abm.inputs.tables.column import Column, distinct_cells
 from carma_abm.inputs.tables.formats import grids_of
 from carma_abm.inputs.tables.header import HEADER_WITHIN, Grid, Header, Row, find_header
 from carma_abm.inputs.tables.reading import Reading
@@ -60,11 +60,11 @@ def _lacking(header: Header, reading: Reading) -> list[str]:
 
 
 def _pick(path: Path, grids: Sequence[Grid], reading: Reading) -> tuple[Grid, Header]:
-    names = [grid.name for grid in grids if grid.name]
+    names, key = [grid.name for grid in grids if grid.name], f"{reading.table}.sheet"
     if reading.sheet is None or not names:
         candidates = [grid for grid in grids if not grid.hidden]
     elif not (candidates := [grid for grid in grids if tidy(grid.name.casefold()) == tidy(reading.sheet.casefold())]):
-        raise InputError(f"{path}: survey.sheet: there is no sheet {reading.sheet!r}; {suggest(reading.sheet, names)}")
+        raise InputError(f"{path}: {key}: there is no sheet {reading.sheet!r}; {suggest(reading.sheet, names)}")
     found = []
     for grid in candidates:
         opening = list(itertools.islice(grid.rows(), 2 * HEADER_WITHIN))
@@ -74,19 +74,17 @@ def _pick(path: Path, grids: Sequence[Grid], reading: Reading) -> tuple[Grid, He
         found.append(((bool(complete), filled, header.score(reading)), grid, header))
     if len(both := [grid.name for merit, grid, _ in found if all(merit)]) > 1:
         raise InputError(
-            f"{path}: sheets {listed(map(repr, both))} each look like a population; "
-            f"pick one with survey.sheet = {json.dumps(both[0], ensure_ascii=False)}"
+            f"{path}: sheets {listed(map(repr, both))} each look like {reading.holds}; "
+            f"pick one with {key} = {json.dumps(both[0], ensure_ascii=False)}"
         )
     if not found:
-        raise InputError(f"{path}: the workbook has no visible sheet; name one with survey.sheet")
+        raise InputError(f"{path}: the workbook has no visible sheet; name one with {key}")
     return max(found, key=lambda entry: entry[0])[1:]
 
 
 def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], reading: Reading) -> str:
-    columns, defaults = (
-        {name: title for name, title in reading.columns.items() if "#" not in name},
-        dict(reading.defaults),
-    )
+    columns = {name: title for name, title in reading.columns.items() if "#" not in name}
+    defaults = dict(reading.defaults)
     for name in lacking:
         patterns = _LIKELY.get(name, "$^").split("|")
         guess = _near_miss(name, titles) or next((t for p in patterns for t in titles if re.search(p, t, re.I)), None)
@@ -104,17 +102,15 @@ def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], reading: Readin
 
 
 def _places(path: Path, header: Header, reading: Reading) -> tuple[dict[str, int], dict[str, int]]:
-    """Of our columns, and of those that survey.keep names."""
+    """Of our columns, and of those that `keep` names."""
     titles, places = [title for title in header.titles if title], header.places(reading)
     if not titles:
         raise InputError(f"{path}: no header found in the first {HEADER_WITHIN} rows; add a row that names the columns")
     filters = {title: header.find(title) or places.get(title, []) for title in reading.keep}
-    for key, stated in (
-        ("columns", {title: header.find(title) for title in reading.columns.values()}),
-        ("keep", filters),
-    ):
-        for title in (title for title, found in stated.items() if not found):
-            raise InputError(f"{path}: survey.{key}: there is no column {title!r}; {suggest(str(title), titles)}")
+    stated = {title: header.find(title) for title in reading.columns.values()}
+    for key, by_title in ((f"{reading.table}.columns", stated), (f"{reading.table}.keep", filters)):
+        for title in (title for title, found in by_title.items() if not found):
+            raise InputError(f"{path}: {key}: there is no column {title!r}; {suggest(str(title), titles)}")
     for name, found in (*places.items(), *filters.items()):
         if len(found) > 1:
             raise InputError(f"{path}: row {header.last}: two columns are named {name}; rename or remove one")
@@ -184,14 +180,15 @@ def read_sheet(path: Path, reading: Reading) -> Sheet:
             cell = cells[place] if place < len(cells) else None
             column.append(texts.setdefault(cell, cell) if grid.delimiter else cell)
     if not numbers:
-        raise NoRowsError(f"{path}: there are no rows under the header; add one per commuter or group")
+        raise NoRowsError(f"{path}: there are no rows under the header; add one for each {reading.a_row}")
     rows = np.array(numbers)
 
     def column_at(place: int, label: str) -> Column:
-        return Column.of(path, label, header.titles[place], rows, held[place])
+        return Column(path, reading.table, label, header.titles[place], rows, *distinct_cells(held[place]))
 
     labels = {name: f"{title} ({name.partition('#')[0]})" for name, title in reading.columns.items() if title != name}
-    columns = {name: Column(path, name, "", rows, [tidy(value)], 0 * rows) for name, value in reading.defaults.items()}
+    defaults = reading.defaults.items()
+    columns = {name: Column(path, reading.table, name, "", rows, [tidy(value)], 0 * rows) for name, value in defaults}
     columns |= {name: column_at(place, labels.get(name, name)) for name, place in places.items()}
     unused = [title for place, title in enumerate(header.titles) if title and place not in held]
     chosen_by = {title: column_at(place, title) for title, place in filters.items()}

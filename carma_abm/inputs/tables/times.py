@@ -14,7 +14,14 @@ import numpy as np
 
 from carma_abm.arrays import Flags, Floats
 from carma_abm.inputs.clock import clock_time, to_minutes
-from carma_abm.inputs.tables.cells import ClockNumber, comparable, leave_out, looks_missing, number, text_of
+from carma_abm.inputs.tables.cells import (
+    ClockNumber,
+    UnclearError,
+    comparable,
+    looks_missing,
+    number,
+    text_of,
+)
 from carma_abm.inputs.tables.column import Column
 from carma_abm.inputs.tables.header import TIME_UNITS, unit_words
 from carma_abm.inputs.tables.reading import PERIODS_EXAMPLE, Periods
@@ -23,10 +30,7 @@ _MINUTES_IN = {"minutes": 1, "hours": 60, "seconds": 1 / 60, "days": 1440}
 _DATE = re.compile(r"^(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}),?[ T]|^'|(?<=\d)(Z| ?Uhr|[-+]\d\d:?\d\d)$")
 _LATEST = 10_000
 _APART = 180  # minutes from all other rows, at which a number that looks like a code is taken for one
-_STATE_THE_UNIT = (
-    'say which with survey.time_unit = "minutes", "hours", "seconds", "hhmm" or, for periods, '
-    f"{PERIODS_EXAMPLE}; or write clock times (8:30)"
-)
+_UNITS = f'"minutes", "hours", "seconds", "hhmm" or, for periods, {PERIODS_EXAMPLE}'
 
 
 def _is_plain(cell: Any) -> bool:
@@ -67,23 +71,24 @@ def minutes_of(cell: Any, unit: str | Periods, mark: str | None) -> float:
         minutes = number(cell, mark) * _MINUTES_IN[unit]
         minutes = round(minutes * 60) / 60 if unit in ("hours", "days") else minutes
     if abs(minutes) > _LATEST:
-        raise ValueError(f"{cell!r} is out of range for a time; check survey.time_unit")
+        raise UnclearError(f"{cell!r} is out of range for a time; check", "time_unit")
     return minutes
 
 
 def _guessed_unit(column: Column, plain: Flags, mark: str | None, doubts: list[str]) -> str:
     numbers = column.only(plain)
-    values, alone = numbers.values(functools.partial(number, decimal_mark=mark)), plain.all()
-    ordinary = values[~numbers.where(looks_missing)]
+    values, alone = numbers.numbers(mark), plain.all()
+    ordinary, key = values[~numbers.where(looks_missing)], f"{column.table}.time_unit"
 
     def refuse(rows: Flags, readings: str) -> None:
         if rows.any():
-            raise numbers.fault(rows, f"{numbers.cell(int(rows.argmax()))!r} could be {readings}; {_STATE_THE_UNIT}")
+            fix = f"say which with {key} = {_UNITS}; or write clock times (8:30)"
+            raise numbers.fault(rows, f"{numbers.cell(int(rows.argmax()))!r} could be {readings}; {fix}")
 
     def doubt(value: float, reading: str, unit: str) -> None:
         doubts.append(
             f"Plain numbers in column {column.label} were read as minutes, so {value:g} is {clock_time(value)}. If it "
-            f'means {reading}, set survey.time_unit = "{unit}". To confirm minutes, set it to "minutes".'
+            f'means {reading}, set {key} = "{unit}". To confirm minutes, set it to "minutes".'
         )
 
     # 8.30 and 8.5 could be hours, and 0.354 a spreadsheet's fraction of a day.
@@ -95,7 +100,7 @@ def _guessed_unit(column: Column, plain: Flags, mark: str | None, doubts: list[s
         first = values[padded.argmax()]
         doubts.append(
             f"Column {column.label} was read as hhmm, so {first:04.0f} is {clock_time(_from_hhmm(first))}. "
-            'If it holds minutes, set survey.time_unit = "minutes".'
+            f'If it holds minutes, set {key} = "minutes".'
         )
         return "hhmm"
     if not alone:
@@ -103,21 +108,18 @@ def _guessed_unit(column: Column, plain: Flags, mark: str | None, doubts: list[s
     if not ordinary.any():
         return "minutes"
     low, high = ordinary.min(), ordinary.max()
-    if alone and low >= 0 and high <= 48 and ((ordinary % 5).any() or (low >= 4 and high < 24)):
+    may_be_periods = alone and low >= 0
+    if may_be_periods and high <= 48 and ((ordinary % 5).any() or (low >= 4 and high < 24)):
         refuse(values == ordinary[0], "hours, the number of a period, or minutes")
     if _could_be_hhmm(ordinary).all() and high >= 100:
         shown = ordinary[ordinary >= 100][0]
         doubt(shown, clock_time(_from_hhmm(shown)), "hhmm")
     elif high > 2 * 1440:
         doubt(high, clock_time(high / 60), "seconds")
-    elif (
-        alone
-        and low >= 0
-        and (high <= 48 or (high <= 144 and (ordinary % 5).any() and not (ordinary % 2.5 == 0).all()))
-    ):
+    elif may_be_periods and (high <= 48 or (high <= 144 and (ordinary % 5).any() and (ordinary % 2.5).any())):
         doubts.append(
             f"Column {column.label} was read as minutes, so {high:g} is {clock_time(high)}. If it holds hours, set "
-            f"survey.time_unit; if it numbers periods, set it to a table such as {PERIODS_EXAMPLE}."
+            f"{key}; if it numbers periods, set it to a table such as {PERIODS_EXAMPLE}."
         )
     return "minutes"
 
@@ -131,18 +133,21 @@ def _check_codes(column: Column, minutes: Floats, plain: Flags, doubts: list[str
         cell, gap = column.cell(int(rows.argmax())), np.abs(others - value).min(initial=np.inf)
         typical, far = abs(float(comparable(cell))) % 5 > 0, len(others) and gap > _APART
         if (typical and not plain.all()) or (far and not 0 <= value <= 1440):
-            raise column.fault(rows, f"{cell!r} looks like a code, not a time. {leave_out(cell)}")
+            raise column.fault(rows, f"{cell!r} looks like a code, not a time. {column.leave_out(cell)}")
         if typical and gap > 10:
-            doubts.append(
-                f"{text_of(cell)} in column {column.label} was read as {clock_time(value)}. {leave_out(cell)}"
-            )
+            said = f"{text_of(cell)} in column {column.label} was read as {clock_time(value)}."
+            doubts.append(f"{said} {column.leave_out(cell)}")
+
+
+def _unit_in_title(column: Column) -> str | None:
+    return next((TIME_UNITS[word] for word in unit_words(column.title) if word in TIME_UNITS), None)
 
 
 def read_arrivals(column: Column, stated_unit: str | Periods | None, mark: str | None, doubts: list[str]) -> Floats:
     if (dates := column.where(lambda cell: type(cell) is datetime.date)).all():
         raise column.fault(dates, "this is a date with no time of day; write a clock time such as 8:30")
     plain = column.where(_is_plain)
-    unit = stated_unit or next((TIME_UNITS[word] for word in unit_words(column.title) if word in TIME_UNITS), None)
+    unit = stated_unit or _unit_in_title(column)
     unit = unit or (_guessed_unit(column, plain, mark, doubts) if plain.any() else "minutes")
     minutes = column.values(functools.partial(minutes_of, unit=unit, mark=mark))
     _check_codes(column, minutes, plain, doubts)
@@ -150,15 +155,14 @@ def read_arrivals(column: Column, stated_unit: str | Periods | None, mark: str |
     if unit == "hours" and past_the_hour - {0, 30} and past_the_hour <= {0, 6, 9, 12, 18, 24, 27, 30}:
         doubts.append(
             f"Column {column.label} was read as decimal hours, so 8.30 is 8:18. "
-            'If that means 8:30, set survey.time_unit = "hhmm".'
+            f'If that means 8:30, set {column.table}.time_unit = "hhmm".'
         )
     return minutes
 
 
 def read_durations(column: Column, stated_unit: str | Periods | None, mark: str | None) -> Floats:
     """Minutes. Plain numbers are minutes too, unless the header gives a unit, or all times are in seconds."""
-    in_header = next((TIME_UNITS[word] for word in unit_words(column.title) if word in TIME_UNITS), None)
-    unit = in_header or ("seconds" if stated_unit == "seconds" else "minutes")
+    unit = _unit_in_title(column) or ("seconds" if stated_unit == "seconds" else "minutes")
 
     def read(cell: Any) -> float:
         if not 0 <= (minutes := minutes_of(cell, unit, mark)) <= 1440:

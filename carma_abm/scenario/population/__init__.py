@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from carma_abm.errors import InputError
+from carma_abm.errors import InputError, blaming
 from carma_abm.inputs.fields import M, validated
 from carma_abm.scenario.population.binning import Binned, types_of
 from carma_abm.scenario.population.rows import Rows, read_rows, whole_total, with_penalties
@@ -61,13 +61,11 @@ def with_population(
     step = _section(Time, keys, changes, "time").step
     penalties = _section(Penalties, keys, changes, "penalties")
     coarse = survey.bins == "coarse"
-    try:
+    with blaming("population: "):
         rows = library.rows(file, survey)
         if not states_a_step(keys, changes):
             step = default_step(rows, keys, lambda step: len(library.types(rows, step, penalties, coarse)[0]))
         types, kept, binning = library.types(rows, step, penalties, coarse)
-    except InputError as error:
-        raise InputError(f"population: {error}") from None
     size, usual = whole_total(rows.count), ScenarioKeys()
     road = {lane: getattr(usual.road, lane) * size / usual.commuters for lane in ("fast_capacity", "slow_capacity")}
     notes, account = [*rows.doubts, *binning], f"Population: {rows.account}"

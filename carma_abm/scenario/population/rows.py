@@ -15,8 +15,7 @@ from carma_abm.inputs.clock import clock_time
 from carma_abm.inputs.tables import cells
 from carma_abm.inputs.tables.column import Column
 from carma_abm.inputs.tables.header import PERCENT, unit_words
-from carma_abm.inputs.tables.selection import select
-from carma_abm.inputs.tables.sheet import read_sheet
+from carma_abm.inputs.tables.table import Table
 from carma_abm.inputs.tables.times import midnight_doubts, read_arrivals, read_durations
 from carma_abm.scenario.population.survey import COLUMNS, PENALTIES, TRAITS, Survey
 from carma_abm.scenario.sections import LEAST_TRAVEL, CommuterType, Penalties
@@ -56,32 +55,27 @@ def whole_total(count: Floats) -> int:
     return max(math.floor(math.fsum(count) + 0.5), 1)
 
 
-class _Reader:
+class _Reader(Table):
     def __init__(self, path: Path, survey: Survey) -> None:
-        self.path, self.survey, self.sheet = path, survey, read_sheet(path, survey)
-        self.doubts = [self.sheet.grid.caveat] if self.sheet.grid.caveat else []
-        self.columns, account = select(self.sheet, survey, self.doubts)
-        self.account, self.size = [account], len(self.columns["vot"].rows)
-        self.mark = self._decimal_mark()
+        super().__init__(path, survey)
+        self.survey, self.account, self.size = survey, [self.selection], len(self.rows)
+        marks = self.marks(*_DECIMALS, *TRAITS) or self.marks("count", survey.time_column, "travel_time")
+        self.mark = self.decimal_mark(marks, self.sheet.grid.delimiter != ";")  # semicolons suggest a comma
 
-    def _marks(self, *names: str) -> set[str]:
-        columns = [self.columns[name] for name in names if name in self.columns]
-        return cells.decimal_marks(cell for column in columns if column.title for cell in column.distinct)
-
-    def _decimal_mark(self) -> str | None:
-        """The file's decimal separator, if it is clear. Semicolons suggest a comma but do not prove one."""
-        if self.survey.decimal_mark:
-            return cells.StatedMark(self.survey.decimal_mark)
-        marks = self._marks(*_DECIMALS, *TRAITS) or self._marks("count", self.survey.time_column, "travel_time")
-        if len(marks) == 1:
-            return marks.pop()
-        return "." if not marks and self.sheet.grid.delimiter != ";" else None
+    def _select(self) -> None:
+        super()._select()
+        if not ((counts := self.sheet.columns.get("count")) and counts.title):
+            return
+        if (blank := self._kept & counts.where(lambda cell: cell is None)).any():
+            self._leave_out(blank, f"with an empty {counts.title}")
+            said = f"{blank.sum():,} of the rows have an empty {counts.title}, and were left out"
+            self.doubts.append(f"{said} ({self._rows_named(blank)}).")
 
     def _count_mark(self, column: Column) -> str | None:
         """Counts do run into thousands, so only the column's own cells can show that 1.234 is a weight."""
         if self.survey.decimal_mark:
             return self.mark
-        if len(in_counts := self._marks("count")) == 1:
+        if len(in_counts := self.marks("count")) == 1:
             return cells.StatedMark(in_counts.pop())
         weights = "count" not in column.title.lower() and self.mark == "."
         return "." if weights and all("." in str(cell) for cell in column.distinct) else None
@@ -151,7 +145,7 @@ class _Reader:
         coded = column.where(cells.looks_missing) if np.nanmax(values, initial=0) >= 888 else np.zeros(self.size, bool)
         if coded.any() and values[coded].max() > 3 * np.nanmax(values[~coded], initial=0) > 0:
             cell = column.cell(int(np.where(coded, values, 0).argmax()))
-            self.doubts.append(f"{cell} in column {column.label} was read as a value of time. {cells.leave_out(cell)}")
+            self.doubts.append(f"{cell} in column {column.label} was read as a value of time. {column.leave_out(cell)}")
         return values
 
     def fractions(self, name: str, blank: float) -> Floats:
@@ -173,24 +167,17 @@ class _Reader:
         if "urgent_vot" in self.columns:
             self._blank_out_not_available()
         urgent, chance = self.values_of_time("urgent_vot", math.nan), self.fractions("urgent_chance", math.nan)
-        for name, lacking in (
-            ("urgent_vot", np.isnan(urgent) & (chance > 0)),
-            ("urgent_chance", np.isnan(chance) & (urgent > 0)),
-        ):
-            if lacking.any():
-                raise self.columns[name].fault(
-                    lacking, "the cell is empty; give both urgent_vot and urgent_chance, or neither"
-                )
+        for name, own, other in (("urgent_vot", urgent, chance), ("urgent_chance", chance, urgent)):
+            if (lacking := np.isnan(own) & (other > 0)).any():
+                fix = "give both urgent_vot and urgent_chance, or neither"
+                raise self.columns[name].fault(lacking, f"the cell is empty; {fix}")
         never = ~(chance > 0) | (urgent == vot)
         if (lower := ~never & (urgent < vot)).any():
             self.doubts.append(
                 f"In {lower.sum():,} rows urgent_vot is below vot. It is a value of time, not a multiple."
             )
-        units = [
-            re.findall(r"(?:/|per )\s?([a-z])", self.columns[n].title.lower())
-            for n in _DECIMALS[:2]
-            if n in self.columns
-        ]
+        titles = [self.columns[name].title.lower() for name in ("vot", "urgent_vot") if name in self.columns]
+        units = [re.findall(r"(?:/|per )\s?([a-z])", title) for title in titles]
         if all(units) and units[0] != units[-1]:
             self.doubts.append(
                 "The headers give vot and urgent_vot different units, but they were read as being in one."
@@ -223,9 +210,8 @@ class _Reader:
         """An empty cell has the scenario's penalty, travels daily, has no alternative, or has no taste."""
         found = {name: self._amounts(name, 1e-6, math.nan) for name in PENALTIES}
         found["travel_chance"] = self.fractions("travel_chance", 1.0)
-        found |= {
-            name: self._amounts(name, 0, blank) for name, blank in (("alternative_cost", math.inf), ("taste", 0.0))
-        }
+        found["alternative_cost"] = self._amounts("alternative_cost", 0, math.inf)
+        found["taste"] = self._amounts("taste", 0, 0.0)
         if (never := found["travel_chance"] < LEAST_TRAVEL).any():
             fix = "use a chance above 0, or leave such rows out with survey.keep"
             raise self.columns["travel_chance"].fault(never, f"those who never travel have no cost per trip; {fix}")
@@ -256,7 +242,7 @@ class _Reader:
             free[filled] = column.only(filled).values(cells.is_free)
         return free
 
-    def rows(self) -> Rows:
+    def checked(self) -> Rows:
         (groups, group), count = self.groups(), self.counts()
         arrival = self.arrivals()
         vot = self.values_of_time("vot", None)
@@ -268,27 +254,13 @@ class _Reader:
         when = f"at {first}" if first == last else f"from {first} to {last}"
         self.account.insert(1, f"They are {whole_total(count):,} commuters, who want to arrive {when}.")
         self._remark_on_columns()
-        account = " ".join(self.account)
-        more = self.traits(), self.columns["vot"].rows, self.ids(), self.doubts, account
-        return Rows(
-            self.path,
-            self.columns[self.survey.time_column].title,
-            groups,
-            group,
-            count,
-            arrival,
-            vot,
-            adopts,
-            free,
-            urgent_vot,
-            chance,
-            discount,
-            *more,
-        )
+        time_title = self.columns[self.survey.time_column].title
+        who = groups, group, count, arrival, vot, adopts, free, urgent_vot, chance, discount, self.traits()
+        return Rows(self.path, time_title, *who, self.rows, self.ids(), self.doubts, " ".join(self.account))
 
 
 def read_rows(path: Path, survey: Survey) -> Rows:
-    return _Reader(path, survey).rows()
+    return _Reader(path, survey).checked()
 
 
 def with_penalties(rows: Rows, usual: Penalties) -> Rows:
@@ -298,10 +270,8 @@ def with_penalties(rows: Rows, usual: Penalties) -> Rows:
         penalties[name] = np.nan_to_num(rows.traits.get(name, blank), nan=getattr(usual, name.partition("_")[0]))
     early, queue = penalties["early_penalty"], penalties["queue_penalty"]
     if (early >= queue).any():
-        wrong, column = (
-            (early >= queue).argmax(),
-            "early_penalty" if "early_penalty" in rows.traits else "queue_penalty",
-        )
+        wrong = (early >= queue).argmax()
+        column = "early_penalty" if "early_penalty" in rows.traits else "queue_penalty"
         raise InputError(
             f"{rows.path}: row {rows.numbers[wrong]}, column {column}: the early penalty ({early[wrong]:g}) must be "
             f"below the queue penalty ({queue[wrong]:g}); change one of them"

@@ -1,13 +1,11 @@
 """The [survey] table: how to read a population file."""
 
-import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from carma_abm.errors import InputError
-from carma_abm.inputs.fields import keyword, validated
+from carma_abm.inputs.fields import keyword
 from carma_abm.inputs.tables.reading import Reading
 
 REQUIRED = ("desired_arrival", "vot")
@@ -18,7 +16,7 @@ TRIP_TIMES = ("departure", "travel_time")  # their sum stands for the desired ar
 
 
 class Survey(Reading):
-    table = "survey"
+    table, holds, a_row = "survey", "a population", "commuter or group"
     names = COLUMNS
     only_stated = TRIP_TIMES
 
@@ -49,28 +47,3 @@ class Survey(Reading):
 
 def is_survey_key(key: str) -> bool:
     return key.partition(".")[0] == "survey"
-
-
-def _steps(key: str) -> list[str]:
-    """A column's name may hold dots. After it may come one end of a range."""
-    steps = key.split(".", 2)
-    column, _, end = steps[-1].rpartition(".")
-    return [*steps[:2], column, end] if steps[1:2] == ["keep"] and column and end in ("from", "to") else steps
-
-
-def survey_of(table: Any, changes: Mapping[str, Any]) -> Survey:
-    """A scenario's table, after `changes` such as survey.keep.mode."""
-    keys = {"survey": copy.deepcopy(table)}
-    for key, value in changes.items():
-        *path, last = _steps(key)
-        place = keys
-        for step in path:
-            if not isinstance(place := place.setdefault(step, {}), dict):
-                raise InputError(f"{key}: {step} is not a table; check the key")
-        place[last] = copy.deepcopy(value)
-    if not isinstance(keys["survey"], dict):
-        raise InputError(f"survey: should be a table, written [survey]; got {keys['survey']!r:.60}")
-    try:
-        return validated(Survey, keys["survey"])
-    except InputError as error:
-        raise InputError(f"survey.{error}") from None
