@@ -3,7 +3,6 @@
 import sys
 from dataclasses import replace
 
-from carma_abm import limits
 from carma_abm.equilibrium.adapt import adapt, binned_for
 from carma_abm.equilibrium.certificate import Certificate
 from carma_abm.equilibrium.clock import one_time_limit
@@ -13,8 +12,7 @@ from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.errors import InputError
 from carma_abm.files.text import StrPath
 from carma_abm.game.game import Game
-from carma_abm.inputs.fields import whole
-from carma_abm.machine import cores, use_polars
+from carma_abm.machine import use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.request import Request
 from carma_abm.policy.policy import Policy
@@ -53,7 +51,7 @@ def solve(
     request = Request.checked(
         _loaded(scenario, tolerance), policy, finite=finite, starts=starts, time_limit=time_limit, progress=progress
     )
-    with one_time_limit(), solver_threads(cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)):
+    with one_time_limit(), solver_threads(threads):
         return Result(**vars(analyse(request)))
 
 

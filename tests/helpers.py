@@ -113,3 +113,8 @@ def bidding(state, option, bid, weight, distribution):
 def no_control(scenario):
     """The equilibrium with the lane open to all, on the scenario's own grid."""
     return find_equilibrium(Game(without_fast_lane(scenario)))
+
+
+def prose(card):
+    """Its sentences, in the order of the page."""
+    return " ".join(filter(None, [card.compared, card.finding, card.trust, *card.more, card.doubts, card.losing]))

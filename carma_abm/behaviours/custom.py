@@ -44,12 +44,8 @@ class Custom(Behaviour):
         self._context, self._departures = context, game.scenario.departures
         self._lowest_bid = PAY_TOLL if game.route(cohort)[TOLL] == TOLL else 0
         credits, tolls = game.gates.credits[KARMA, :-OFF_ROAD].tolist(), game.gates.money[TOLL, :-OFF_ROAD].tolist()
-        self._posted = (
-            tuple(credits * bool(game.scenario.auction.prices)),
-            tuple(tolls * bool(self._lowest_bid)),
-            game.rules.max_bid,
-        )
-        self._max_bid = game.rules.max_bid
+        self._max_bid, prices = game.rules.max_bid, credits * bool(game.scenario.auction.prices)
+        self._posted = tuple(prices), tuple(tolls * bool(self._lowest_bid)), self._max_bid
 
     def _fault(self, commuter: int | None, day: int, problem: str) -> BehaviourError:
         who = f"type {self.cohort.kind.name!r}" if commuter is None else f"commuter {commuter}"

@@ -172,11 +172,8 @@ class DayToDay(PooledLearner):
             by_interval[planned] += planners.plans[:, :, with_bid][planned]
         tastes[:] = self.taste_terms(by_interval.swapaxes(2, 3)).swapaxes(2, 3)
 
-    def _evening(self, world: World, steps: tuple[float, float, float], due: tuple[bool, bool]) -> None:
-        _evening(self._stack, world, steps, due)
-
     def publish(self, world: World) -> None:
-        self._evening(world, (0.0, 0.0, 0.0), (False, False))
+        _evening(self._stack, world, (0.0, 0.0, 0.0), (False, False))
 
     def learn(self, world: World, day: int) -> None:
         revising, (novice, seasoned) = (day + 1) % _PERIOD == 0, _RELUCTANCE
@@ -184,4 +181,4 @@ class DayToDay(PooledLearner):
             self._renew_tastes()
         reluctance = self._scale * novice * (seasoned / novice) ** min((self.age + day) / SEASONED, 1)
         share = 1 - (1 - self.settings.revision_share) ** _PERIOD
-        self._evening(world, (float(self.settings.smoothing), float(share), reluctance), (True, revising))
+        _evening(self._stack, world, (float(self.settings.smoothing), float(share), reluctance), (True, revising))

@@ -123,13 +123,8 @@ def _draw_noise(likings: _Likings, t: int, first: int, size: int, block: _Block)
 @kernel
 def _choose(who: _Pacers, bulletin: _Bulletin, conditions: Conditions, likings: _Likings) -> None:
     options, tolls, bids = bulletin.costs.shape[1], bulletin.tolls, bulletin.requests.bid
-    block = _Block(
-        np.empty(_BLOCK, _F),
-        np.empty(_BLOCK, _F),
-        np.empty(_BLOCK, _F),
-        np.empty(_BLOCK, np.int32),
-        np.empty(_BLOCK, np.uint64),
-    )
+    reals = np.empty(_BLOCK, _F), np.empty(_BLOCK, _F), np.empty(_BLOCK, _F)
+    block = _Block(*reals, np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.uint64))
     for start in range(0, who.karma.size, _BLOCK):
         karma, worth = who.karma[start : start + _BLOCK], who.worth[start : start + _BLOCK]
         vot_state, cell = who.vot_state[start:], who.cell[start:]
@@ -194,14 +189,8 @@ class Pacing(Behaviour):
         if self._habit is not None:
             self._pacing = round(self._pacing * (1 - (1 - _SMOOTHING) ** day))
             self._keep_habits(world, self._habit, np.random.default_rng([int(key), self.index]))
-        pacers = _Pacers(
-            self._morning[: self._pacing],
-            crowd.vot_state[members],
-            self._worth,
-            crowd.cell[members],
-            members.start,
-            self.first_cell,
-        )
+        state = self._morning[: self._pacing], crowd.vot_state[members], self._worth
+        pacers = _Pacers(*state, crowd.cell[members], members.start, self.first_cell)
         liking_key = taste_key(world, day) if taste else np.uint64(0)
         likings = _Likings(self._urgency, key, float(self._noise), liking_key, taste, self._weights)
         _choose(pacers, self._bulletin, world.conditions, likings)

@@ -85,14 +85,9 @@ class Outset(NamedTuple):
     def group(self, game: Game) -> object:
         """Equal for those who can be stacked."""
         cohort, kind = self.cohort, self.cohort.kind
-        traits = (
-            kind.alternative_cost is None,
-            kind.taste == 0,
-            self.start is None,
-            cohort.holds_karma,
-            kind.grant_weight,
-        )
-        return kind.behaviour, game.route(cohort).tobytes(), len(cohort.chain), self.shape(game), traits
+        options = kind.alternative_cost is None, kind.taste == 0, game.route(cohort).tobytes()
+        karma = cohort.holds_karma, kind.grant_weight, self.shape(game)
+        return kind.behaviour, len(cohort.chain), self.start is None, options, karma
 
 
 class Places(NamedTuple):

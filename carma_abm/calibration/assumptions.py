@@ -4,14 +4,13 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from carma_abm.scenario.chain import stationary_distribution
+from carma_abm.scenario.recipe import Keys
 from carma_abm.scenario.sections import CommuterType
 
-Keys = dict[str, Any]
 USUAL_TASTE = 0.1  # hours of queueing
 _USUAL_LOSS, _GREATEST_LOSS = 0.15, 0.4  # of capacity, in a queue
 _DRIVERS = {"regular": (0.15, 0.8), "occasional": (0.85, 0.05)}  # their share of the people, and of days on the road
@@ -36,9 +35,8 @@ def _set_penalties(early: float, late: float, keys: Keys) -> None:
 def _set_urgency(ratio: float, chance: float, keys: Keys) -> None:
     """Each type keeps its mean VOT."""
     for kind in keys["types"]:
-        chain = CommuterType(
-            **{key: kind[key] for key in ("vot", "probabilities", "transition") if key in kind}
-        ).chain()
+        of_the_chain = {key: kind[key] for key in ("vot", "probabilities", "transition") if key in kind}
+        chain = CommuterType(**of_the_chain).chain()
         usual = float(stationary_distribution(chain) @ np.array(kind["vot"])) / (1 + chance * (ratio - 1))
         kind.pop("transition", None)
         kind |= {"vot": [usual, usual * ratio], "probabilities": [1 - chance, chance]}
@@ -63,8 +61,8 @@ def _set_mixed(keys: Keys) -> None:
     ]
 
 
-def _set_key(table: str, key: str, value: float, keys: Keys) -> None:
-    keys[table][key] = value
+def _set_loss(share: float, keys: Keys) -> None:
+    keys["road"]["queue_loss"] = share
 
 
 @dataclass(frozen=True)
@@ -108,10 +106,9 @@ def assuming(keys: Keys, assumptions: Sequence[Assumption]) -> Keys:
 def assumptions_to_try(keys: Keys, drop_in_flow: float) -> list[Assumption]:
     """Those that differ from the fit's own `keys`. `drop_in_flow` is the loss of capacity that the counts suggest."""
     loss = round(float(np.clip(drop_in_flow, _USUAL_LOSS, _GREATEST_LOSS)), 2)
-    of_the_road = (
-        Assumption("queue loss", "no capacity lost in a queue", partial(_set_key, "road", "queue_loss", 0.0)),
-        Assumption(
-            "queue loss", f"{loss:.0%} of capacity lost in a queue", partial(_set_key, "road", "queue_loss", loss)
-        ),
-    )
+    losses = {"no": 0.0, f"{loss:.0%} of": loss}.items()
+    of_the_road = [
+        Assumption("queue loss", f"{much} capacity lost in a queue", partial(_set_loss, share))
+        for much, share in losses
+    ]
     return [one for one in (*_OF_PEOPLE, *_OF_CARPOOLS, *of_the_road) if assuming(keys, [one]) != keys]

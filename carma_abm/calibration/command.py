@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from carma_abm import limits
 from carma_abm.calibration.alternatives import Alternative, alternatives_to, ranges, study_of
 from carma_abm.calibration.fitting import Fit, check, error_of, fit
 from carma_abm.calibration.stated import Source
 from carma_abm.equilibrium.clock import one_time_limit
 from carma_abm.equilibrium.threads import solver_threads
-from carma_abm.inputs.fields import whole
 from carma_abm.labels import figure
-from carma_abm.machine import cores, one_blas_thread, use_polars
+from carma_abm.machine import one_blas_thread, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.request import Request, checked_time_limit
 from carma_abm.result import Result
@@ -94,17 +92,13 @@ def calibrate(
     """
     use_polars()
     limit = checked_time_limit(time_limit)
-    threads = cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)
     with one_blas_thread():
         found = fit(source, changes, progress)
     profile = found.profile
     with one_time_limit(), solver_threads(threads):
         table = check(found, limit)
         error = error_of(table) or 0.0
-        marks = {
-            "doubts": _doubts(found, table, error),
-            "assumed_urgency": not found.stated.has_urgency,
-        }
+        marks = {"doubts": _doubts(found, table, error), "assumed_urgency": not found.stated.has_urgency}
         scenario = found.scenario.replace({"fitted": marks})
         solved = analyse(Request(scenario, or_finite=True, time_limit=limit, progress=progress))
         others = list[Alternative]()

@@ -22,10 +22,10 @@ from carma_abm.errors import InputError
 from carma_abm.game.access import FREE_PASS, TOLL
 from carma_abm.inputs.clock import clock_time, time_text
 from carma_abm.labels import figure
+from carma_abm.scenario.recipe import Keys
 from carma_abm.scenario.sections import Toll
 from carma_abm.scenario.timetable import LANE_FILLING, by_interval
 
-Keys = dict[str, Any]
 _LEEWAY = 1.1  # of the lane's capacity, which is itself estimated
 _CROWDED_OUT = 0.25  # of the lane's traffic, in intervals that carpools alone would fill
 
@@ -114,15 +114,11 @@ def places(stated: Stated, profile: Profile, road: FittedRoad, keys: Keys) -> Ke
     return {"fast_capacity": written(wider), "fast_capacity_today": as_counted}
 
 
-def _in_period(profile: Profile, people: FittedPeople, values: Floats) -> Floats:
-    return np.asarray(np.interp(profile.times, people.times, values))
-
-
 def check_carpools(profile: Profile, people: FittedPeople) -> None:
     """Refuse so many that the lane's counts could not hold them."""
     if FREE_PASS not in people.flows:
         return
-    counted, free = np.nan_to_num(profile.express_flow), _in_period(profile, people, people.free_demand)
+    counted, free = np.nan_to_num(profile.express_flow), profile.within(people.times, people.free_demand)
     free = free * profile.capacity * (counted > 0)
     if counted[free > counted].sum() > _CROWDED_OUT * counted.sum():
         worst = (free - counted).argmax()
@@ -135,10 +131,10 @@ def check_carpools(profile: Profile, people: FittedPeople) -> None:
 
 def vot_factor(keys: Keys, profile: Profile, people: FittedPeople) -> float | None:
     """None if either revenue is 0."""
-    observed, payers = observed_tolls(keys, profile), _in_period(profile, people, people.flows[TOLL])
+    observed, payers = observed_tolls(keys, profile), profile.within(people.times, people.flows[TOLL])
     seen = np.isfinite(observed)
     revenue, model = (
-        float(tolls[seen] @ payers[seen]) for tolls in (observed, _in_period(profile, people, people.tolls))
+        float(tolls[seen] @ payers[seen]) for tolls in (observed, profile.within(people.times, people.tolls))
     )
     return float(f"{revenue / model:.4g}") if revenue > 0 and model > 0 else None
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from carma_abm.arrays import Floats
 from carma_abm.calibration import express
 from carma_abm.calibration.assumptions import USUAL_TASTE, Keys, queue_penalty
 from carma_abm.calibration.detectors.usual_day import UsualDay, usual_day
@@ -73,16 +72,10 @@ def _lanes(stated: Stated, profile: Profile, road: FittedRoad, keys: Keys) -> Ke
     fast_share, loss = keys["road"]["fast_share"], keys["road"]["queue_loss"]
     queueing = profile.capacity / (1 - loss)
     if not has_express_lane(keys):
-        lanes = {
-            "fast_capacity": round(fast_share * queueing, 6),
-            "slow_capacity": round((1 - fast_share) * queueing, 6),
-        }
-        return lanes | {"capacity_spread": road.spread, "queue_loss": loss}
-    stated_road = express.places(stated, profile, road, keys) | {
-        "slow_capacity": round(queueing, 6),
-        "queue_loss": loss,
-    }
-    return stated_road | {"capacity_spread": round(road.spread * queueing / Road(**stated_road).capacity, 6)}
+        fast, slow = round(fast_share * queueing, 6), round((1 - fast_share) * queueing, 6)
+        return {"fast_capacity": fast, "slow_capacity": slow, "capacity_spread": road.spread, "queue_loss": loss}
+    lanes = express.places(stated, profile, road, keys) | {"slow_capacity": round(queueing, 6), "queue_loss": loss}
+    return lanes | {"capacity_spread": round(road.spread * queueing / Road(**lanes).capacity, 6)}
 
 
 def _with_people(stated: Stated, day: UsualDay, profile: Profile, road: FittedRoad, keys: Keys) -> Fit:
@@ -129,10 +122,6 @@ def fit(source: Source, changes: Mapping[str, Any] | None = None, progress: bool
     return found
 
 
-def _in_period(profile: Profile, times: Floats, values: Floats) -> Floats:
-    return np.asarray(np.interp(profile.times, times, values))
-
-
 def check(found: Fit, time_limit: float) -> pl.DataFrame:
     """Observed beside fitted, from a solve of the road as it is today. Counts are vehicles an interval."""
     profile, scenario = found.profile, found.scenario
@@ -150,16 +139,16 @@ def check(found: Fit, time_limit: float) -> pl.DataFrame:
     columns = {
         "time": profile.times,
         "observed_delay": profile.delay,
-        "fitted_delay": _in_period(profile, game.times, market.wait),
+        "fitted_delay": profile.within(game.times, market.wait),
         "observed_sd": profile.sd,
-        "fitted_sd": _in_period(profile, game.times, np.sqrt(chances @ (market.waits - market.wait) ** 2)),
+        "fitted_sd": profile.within(game.times, np.sqrt(chances @ (market.waits - market.wait) ** 2)),
         "observed_count": profile.flow * game.step,
-        "fitted_count": _in_period(profile, game.times, passing),
+        "fitted_count": profile.within(game.times, passing),
         "observed_express_count": profile.express_flow * game.step,
-        "fitted_express_count": _in_period(profile, game.times, express_count),
+        "fitted_express_count": profile.within(game.times, express_count),
         "observed_toll": express.observed_tolls(found.keys, profile),
-        "fitted_toll": _in_period(profile, game.times, tolls),
-        "fitted_payers": _in_period(profile, game.times, payers),
+        "fitted_toll": profile.within(game.times, tolls),
+        "fitted_payers": profile.within(game.times, payers),
     }
     return pl.DataFrame(columns).fill_nan(None)
 

@@ -9,7 +9,7 @@ found in turn.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,9 @@ from carma_abm.game.access import FREE_PASS, TOLL, accesses_of
 from carma_abm.game.cohorts import Cohort, cohorts_of, distinct
 from carma_abm.inputs.clock import clock_time
 from carma_abm.scenario.model import Scenario
+from carma_abm.scenario.recipe import Keys
 from carma_abm.scenario.sections import Time
 
-Keys = dict[str, Any]
 _FLOW_WEIGHT, _SMOOTHING = 1.0, 0.5  # minutes of delay that an error of one capacity counts for
 _REACH = 4  # tastes: the window goes on until a departure is dearer by this much
 _ROUNDS = 400  # of finding the heads and clearing the lane in turn

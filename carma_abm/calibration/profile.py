@@ -39,6 +39,10 @@ class Profile:
     account: list[str]
     doubts: list[str]
 
+    def within(self, times: Floats, values: Floats) -> Floats:
+        """Values at other times, at the period's."""
+        return np.asarray(np.interp(self.times, times, values))
+
     @property
     def peak(self) -> float:
         return float(np.nanmax(self.delay))
@@ -235,17 +239,6 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
         on_grid(times, express_at, day.express[name].to_numpy(), alike) for name in ("flow", "toll", "open")
     )
     _check_express_flow(express_flow)
-    return Profile(
-        times,
-        delay,
-        spread,
-        flow_around[margin:-margin],
-        flow_around,
-        express_flow,
-        np.nan_to_num(is_open, nan=1),
-        tolls,
-        free_flow,
-        capacity,
-        account,
-        doubts,
-    )
+    general_lanes = delay, spread, flow_around[margin:-margin], flow_around
+    express_lane = express_flow, np.nan_to_num(is_open, nan=1), tolls
+    return Profile(times, *general_lanes, *express_lane, free_flow, capacity, account, doubts)

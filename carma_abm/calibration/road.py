@@ -83,9 +83,8 @@ def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread:
         inflow, spread = unknowns[:size], spread_of(unknowns)
         waits, derivatives = waits_of(with_margins(inflow), spread, step, corner)
         tapered = taper * (inflow[0] < 0.9) * (inflow[0] * taper < counted[:margin])
-        derivatives[:, :, margin] += (
-            derivatives[:, :, :margin] @ tapered
-        )  # the first inflow sets the margin before it too
+        # The first inflow sets the margin before it too.
+        derivatives[:, :, margin] += derivatives[:, :, :margin] @ tapered
         waits, derivatives = waits[:, period], derivatives[period, :, period]
         deviation, sd = waits - waits.mean(axis=0), np.sqrt(waits.var(axis=0) + 1e-6)
         sd_derivatives = np.einsum("ft,tfs->ts", deviation, derivatives) / len(waits) / sd[:, None]

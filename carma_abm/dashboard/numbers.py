@@ -1,6 +1,5 @@
 """The dashboard's numbers: running means with and without karma, and `carma run`'s answer for those days."""
 
-import itertools
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -9,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from carma_abm.arrays import Floats
 from carma_abm.dashboard.choices import for_this_page
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.game.counted import Sum
@@ -25,7 +23,7 @@ from carma_abm.report.card import Card, answer_card
 from carma_abm.results.compare import margin_of
 from carma_abm.results.holds import judged
 from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE
-from carma_abm.results.outcome import Outcome
+from carma_abm.results.outcome import Failure, Outcome, simulated
 from carma_abm.results.statistics import daily_series, interval
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.sections import LEARNERS
@@ -34,7 +32,6 @@ from carma_abm.simulation.experience import Experience, merged
 from carma_abm.simulation.recorder import Recorder
 from carma_abm.simulation.replications import Simulation
 from carma_abm.simulation.settings import Settings, settings_for
-from carma_abm.simulation.strata import post_stratified
 
 DAYS_AT_A_TIME = 100_000
 _MARKS = {int(step * 10**power) for power in range(8) for step in (1, 1.5, 2, 3, 5, 7)}
@@ -56,20 +53,13 @@ class Watch(Recorder):
         self._marks = sorted(_MARKS | {0, self.most_left_out})
         self._seen: dict[int, list[Experience]] = {}
         self._by_interval = np.zeros((len(self._marks), *self.record.by_interval.shape))
-        self.by_adoption = np.zeros((self.end, 2, len(Sum)))  # non-adopters, then adopters
-
-    def lengthen(self, days: int) -> None:
-        super().lengthen(days)
-        self.by_adoption = np.pad(self.by_adoption, ((0, days), (0, 0), (0, 0)))
 
     def _stretch_of(self, day: int) -> int:
         return int(np.searchsorted(self._marks, day, "right")) - 1
 
     def keep(self, days: slice, rows: slice) -> None:
         super().keep(days, rows)
-        crowd, log = self.engine.world.crowd, self.engine.world.log
-        self._by_interval[self._stretch_of(days.start)] += log.by_interval[rows].sum(axis=0)
-        self.by_adoption[days] = np.eye(2)[:, crowd.holds_karma] @ log.sums[rows]
+        self._by_interval[self._stretch_of(days.start)] += self.engine.world.log.by_interval[rows].sum(axis=0)
 
     def advance(self, days: int) -> None:
         end = min(self.engine.day + days, self.end)
@@ -119,11 +109,21 @@ def _is_surely_nothing(answer: Mapping[str, Any]) -> bool:
     return bool(bounds) and max(map(abs, bounds)) <= 3 * margin_of(answer["yardstick"])
 
 
-def _in_theory(side: Engines | None, members: list[bool], summed: Sum) -> float | None:
-    if not (side and (theory := side.outcomes["mean_field"])):
+def _mean(outcome: Outcome | Failure | None, members: list[bool], summed: Sum) -> float | None:
+    if not outcome:
         return None
-    sums = theory.sums[members].sum(axis=0)
+    sums = outcome.sums[members].sum(axis=0)
     return float(sums[summed] / sums[Sum.TRIPS]) if sums[Sum.TRIPS] else None
+
+
+def _margin(run: Outcome | None, members: list[bool], summed: Sum) -> float | None:
+    """Days are kept by reported type. So there is none for cohorts that make up only part of one."""
+    if not run or not np.array_equal(np.isin(run.game.label_of, labels := run.game.label_of[members]), members):
+        return None
+    days = run.days[:, :, np.unique(labels)].sum(axis=2)
+    series = daily_series(days[..., summed], days[..., Sum.TRIPS], days[..., Sum.COMMUTERS])
+    bounds = None if series is None else interval(series, not run.game.scenario.disruptions)
+    return (bounds and (bounds[1] - bounds[0]) / 2) or None
 
 
 def _so_far(engines: Engines, watch: Watch) -> Outcome:
@@ -184,46 +184,24 @@ class Pair:
             members |= {(label, True): [cohort.label == label for cohort in game.cohorts] for label in game.labels}
         return members
 
-    def _days(self, watch: Watch | None) -> dict[Who, Floats]:
-        """Their sums, shape (1, days, len(Sum))."""
-        if watch is None or not self.day:
-            return {}
-        simulation = watch.so_far()
-        by_label, [record], days = (
-            simulation.evened_sums(),
-            simulation.records,
-            slice(simulation.settings.burn_in, self.day),
-        )
-        by_adoption = post_stratified(watch.by_adoption[days], record.kind_of_day[days], record.day_chances)[None]
-        sums = {
-            EVERYONE: by_label.sum(axis=2),
-            ("Adopters", False): by_adoption[:, :, 1],
-            self._outside: by_adoption[:, :, 0],
-        }
-        return sums | {(label, True): by_label[:, :, i] for i, label in enumerate(self.game.labels)}
-
-    def _estimate(self, days: Floats | None, summed: Sum) -> tuple[float | None, float | None]:
-        """And its margin."""
-        if (
-            days is None
-            or (series := daily_series(days[..., summed], days[..., Sum.TRIPS], days[..., Sum.COMMUTERS])) is None
-        ):
-            return None, None
-        bounds = interval(series, not self.game.scenario.disruptions)
-        return float(series.mean()), (bounds and (bounds[1] - bounds[0]) / 2) or None
+    def _run(self, watch: Watch | None) -> Outcome | None:
+        with suppress(InputError):  # nobody has made a trip yet
+            return simulated(watch.engine.game, watch.so_far()) if watch and self.day else None
+        return None
 
     def table(self) -> dict[Who, dict[str, Figures]]:
         """Before the first day, no control is its mean field."""
-        karma, baseline, table = self._days(self.karma), self._days(self.baseline), dict[Who, dict[str, Figures]]()
-        for (who, members), measure in itertools.product(self._members().items(), OF_ANY_SOURCE):
-            if measure.name in HEADLINES:
-                theory, predicted = (
-                    _in_theory(side, members, *measure.summed) for side in (self.engines, self._without)
-                )
-                no_control = self._estimate(baseline[who], *measure.summed)[0] if baseline else predicted
-                simulated = self._estimate(karma.get(who), *measure.summed)
-                table.setdefault(who, {})[measure.name] = Figures(*simulated, theory, no_control)
-        return table
+        run, theory = self._run(self.karma), self.engines.outcomes["mean_field"]
+        predicted = self._without.outcomes["mean_field"] if self._without else None
+        baseline = self._run(self.baseline) if self.day else predicted
+
+        def figures(*of: Any) -> Figures:
+            return Figures(_mean(run, *of), _margin(run, *of), _mean(theory, *of), _mean(baseline, *of))
+
+        return {
+            who: {m.name: figures(members, *m.summed) for m in OF_ANY_SOURCE if m.name in HEADLINES}
+            for who, members in self._members().items()
+        }
 
     @cached_property
     def _rivals(self) -> Outcomes:

@@ -61,13 +61,8 @@ def picture(game: Game, solved: Equilibrium | None, simulation: Simulation | Non
     _days(simulation, cost, days)
     by_interval(intervals, waits, {"wait": ""}, "Mean slow-lane wait (min)", "simulated", "simulated")
     by_interval(intervals, bids, {"threshold_bid": ""}, "Mean threshold bid (credits)", "simulated", "simulated")
-    karma_curves(
-        _all_adopters(game, karma_frame(game, solved, runs)),
-        karma,
-        Groups(["adopters"]),
-        "simulated",
-        "simulated",
-    )
+    held = _all_adopters(game, karma_frame(game, solved, runs))
+    karma_curves(held, karma, Groups(["adopters"]), "simulated", "simulated")
     for ax in (waits, bids):
         clock_axis(ax.xaxis, game.scenario.departures, most=4)
     karma.set_ylabel("Mean share of adopters")

@@ -40,9 +40,8 @@ def _toll_is_worthwhile(policy: Policy, game: Game, cohort: Cohort) -> Flags:
     worthwhile = np.zeros((len(cohort.urgency), len(times) + 1), bool)
     if policy.made_for is not None and all(one.name in policy.tables for one in usual.present):
         slow = cohort.trip.expected_cost(times, *market_of(usual, policy.tables).wait_chances())
-        tolls = (
-            np.interp(times, game.times, game.gates.money[TOLL, :-OFF_ROAD]) if policy.tolls is None else policy.tolls
-        )
+        stated = np.interp(times, game.times, game.gates.money[TOLL, :-OFF_ROAD])
+        tolls = stated if policy.tolls is None else policy.tolls
         worthwhile[:, :-1] = np.outer(cohort.urgency, slow - cohort.trip.cost(times)) > tolls / cohort.money_per_cost
     return worthwhile
 
@@ -115,11 +114,8 @@ def adapt(policy: Policy, game: Game) -> Policy:
         shift = _shift(policy, scenario)
         found = {cohort.name: _table_for(game, cohort, policy) for cohort in game.cohorts}
     moved = np.r_[np.arange(len(policy.departures)) + shift, game.alternative]
-    same = len(policy.departures) == len(game.times)
-    tables = {
-        name: table if same else replace(table, interval=moved[table.interval])
-        for name, table in found.items()
-        if table
-    }
+    tables = {name: table for name, table in found.items() if table}
+    if len(policy.departures) != len(game.times):
+        tables = {name: replace(table, interval=moved[table.interval]) for name, table in tables.items()}
     tolls = None if policy.tolls is None else np.interp(game.times, policy.departures, policy.tolls)
     return replace(policy, departures=scenario.departures, step=scenario.time.step, tables=tables, tolls=tolls)

@@ -221,9 +221,8 @@ class Decision:
             least_left = (odds.grant[:, safe, 0] - odds.payment[:, safe, 0].clip(min=0)).min()
             worthwhile &= (odds.cost < odds.cost[safe, 0]) | (most_left > least_left + 1e-12)
             worthwhile[safe, 0] = True
-        interval, column = np.nonzero(
-            worthwhile[: self.home] & (odds.requests.bid <= min(self.top, odds.rules.max_bid))
-        )
+        is_allowed = odds.requests.bid <= min(self.top, odds.rules.max_bid)
+        interval, column = np.nonzero(worthwhile[: self.home] & is_allowed)
         return interval, column
 
     def _greedy(self, scores: Floats, interval: Ints) -> tuple[Ints, Ints, Floats, Floats]:

@@ -97,9 +97,8 @@ def _direct_derivatives(menu: Menu, who: Chooser, costs: Costs, moves: Moves, co
     for r in range(len(after)):
         value_at_places(moves, 1 - who.impatience, found.value, r, len(after), after[r])
     mean = np.zeros((vots, balances, found.value_derivatives.shape[1]))
-    direct = _Direct(
-        column, np.empty((len(rows), own_prices, balances)), np.zeros((len(rows), own_prices), np.int64), mean
-    )
+    by_row = len(rows), own_prices
+    direct = _Direct(column, np.empty((*by_row, balances)), np.zeros(by_row, np.int64), mean)
     _fill_direct(menu, who, costs, moves, after, found, direct)
     return direct
 
@@ -179,11 +178,9 @@ def _room_within(who: Chooser, moves: Moves, found: Response, rivals: Ints, held
             (low, high), a, b = _overlap(rows, row, other, held), rows[row, ACTION], rows[other, ACTION]
             for transition in range(moves.first[a], moves.first[a + 1] * (low < high)):
                 for source in range(moves.first[b], moves.first[b + 1]):
-                    if (
-                        moves.chance[transition] * moves.chance[source]
-                        and not pair[moves.move[transition], moves.move[source]]
-                    ):
-                        pair[moves.move[transition], moves.move[source]] = pairs = pairs + 1
+                    meeting = moves.move[transition], moves.move[source]
+                    if moves.chance[transition] * moves.chance[source] and not pair[meeting]:
+                        pair[meeting] = pairs = pairs + 1
     (taken, columns), chain_rows, places = found.use_derivatives.shape, len(who.chain), len(moves.share)
     inflow, use_weights = np.zeros((chain_rows, columns, places)), np.zeros((chain_rows, taken - 1, places))
     return _Within(inflow, use_weights, np.zeros((chain_rows, pairs, held)), pair)
@@ -417,11 +414,10 @@ def _add_uses(
         for u in range(vots):
             found.use[-1] += k * found.mass[k, u]
         for r in range(chain_rows):
-            add_row(
-                found.use_derivatives, len(found.use_derivatives) - 1, float(k), evening_derivatives, k * chain_rows + r
-            )
+            s = k * chain_rows + r
+            add_row(found.use_derivatives, len(found.use_derivatives) - 1, float(k), evening_derivatives, s)
             for u in range(vots):
-                add_row(shift[u], k, who.chain[r, u], evening_derivatives, k * chain_rows + r)
+                add_row(shift[u], k, who.chain[r, u], evening_derivatives, s)
     for row in range(len(rows)):
         u, a = rows[row, VOT_STATE], rows[row, ACTION]
         low, high = span_of(rows, row, balances)

@@ -90,11 +90,9 @@ def moves_of(menu: Menu, tax: Floats, balances: int) -> Moves:
         width, least, most = max(width, balances - due[transition]), min(least, grant), max(most, grant)
     landing, share = _landings(tax, balances - 1, width, least, most)
 
-    move, offsets, changes = (
-        np.empty(transitions, np.int64),
-        np.empty(transitions, np.int64),
-        np.empty(transitions, np.int64),
-    )
+    move = np.empty(transitions, np.int64)
+    offsets = np.empty(transitions, np.int64)
+    changes = np.empty(transitions, np.int64)
     known, count = np.zeros(len(share) + balances, np.int64), 0  # by offset + K, and counting from 1
     for transition in range(transitions):
         offset = (change[transition] + due[transition] - least) * width - due[transition]
@@ -113,11 +111,8 @@ def value_at_places(
     for v in range(after.size):
         after[v] = 0.0
         for up in range(2):
-            after[v] += (
-                discount
-                * moves.share[v, up]
-                * value[moves.landing[v, up] * np.uint64(chain_rows) + np.uint64(chain_row)]
-            )
+            state = moves.landing[v, up] * np.uint64(chain_rows) + np.uint64(chain_row)
+            after[v] += discount * moves.share[v, up] * value[state]
 
 
 @lean_inlined

@@ -90,11 +90,9 @@ def requested(menu: Menu) -> Ints:
 def use_of(game: Game, cohort: Cohort, table: Table, menu: Menu) -> Floats:
     """nu, by action of the menu. A bid that is not on it counts as the next lower one that is."""
     used = access_used(game.gates, game.route(cohort)[table.access], table.interval, table.bid)[:, None]
-    asks_for_none = (
-        (used == NO_ACCESS) & (menu.bid == 0) & ((menu.access == NO_ACCESS) | game.gates.by_bid[menu.access])
-    )
+    is_no_request = (menu.bid == 0) & ((menu.access == NO_ACCESS) | game.gates.by_bid[menu.access])
     fits = (menu.interval == table.interval[:, None]) & (menu.bid <= table.bid[:, None])
-    fits &= (menu.access == used) | asks_for_none
+    fits &= (menu.access == used) | (used == NO_ACCESS) & is_no_request
     action, flow = (fits * (1 + menu.bid)).argmax(axis=1), table.flow * fits.any(axis=1)
     return cohort.share * cohort.kind.travel_chance * weighted_count(action, flow, len(menu.bid))
 
@@ -104,10 +102,8 @@ def _with_mean_waits_apart(menu: Menu, first_price: int) -> Menu:
     menu = widened(menu, menu.price.shape[1] + 1)
     fading = np.abs(menu.penalty_derivatives[:, WAIT]) > _FADING
     menu.price[fading, -1] = first_price + menu.interval[fading]
-    menu.penalty_derivatives[fading, -1], menu.penalty_derivatives[fading, WAIT] = (
-        menu.penalty_derivatives[fading, WAIT],
-        0.0,
-    )
+    menu.penalty_derivatives[fading, -1] = menu.penalty_derivatives[fading, WAIT]
+    menu.penalty_derivatives[fading, WAIT] = 0.0
     return menu
 
 
@@ -147,15 +143,12 @@ class Pricing:
     def costs(self, offer: Offer, layout: Layout, proximal: Floats) -> TripCosts:
         interval = offer.menu.interval
         slow = offer.slow.cost.take(interval, axis=1) + offer.extra_cost
-        saving, derivative = (
-            slow - self._fast_costs.take(interval, axis=1),
-            offer.slow.derivative.take(interval, axis=1),
-        )
+        saving = slow - self._fast_costs.take(interval, axis=1)
+        derivative = offer.slow.derivative.take(interval, axis=1)
         if len(self.off_road):
             none = np.zeros(self._off_road_costs.shape)
-            slow, saving, derivative = map(
-                np.hstack, ((slow, self._off_road_costs), (saving, none), (derivative, none))
-            )
+            slow = np.hstack([slow, self._off_road_costs])
+            saving, derivative = np.hstack([saving, none]), np.hstack([derivative, none])
         offset = self._offsets.take(layout.menu.interval, axis=1)
         menu, gates = layout.menu, self._game.gates
         used = access_used(gates, self._routes[:, requested(menu)], menu.interval, menu.bid)

@@ -52,9 +52,7 @@ class Equilibria:
 
     @property
     def others(self) -> list[Equilibrium]:
-        return sorted(
-            (solution for solution in self.found if solution is not self.chosen), key=lambda solution: solution.cost
-        )
+        return sorted((one for one in self.found if one is not self.chosen), key=lambda one: one.cost)
 
     def is_new(self, candidate: Equilibrium) -> bool:
         """Whether some type's cost tells it from each known one, beyond the solver's accuracy."""
@@ -79,19 +77,13 @@ def _further_starts(game: Game, time_limit: float) -> Iterator[Callable[[], Equi
 
     def from_finite() -> Equilibrium:
         reference = game.scenario.resized(max(1, min(round(_PLACES / game.karma_places), 100_000)))
-        return equilibrium_near(
-            game, find_finite(reference, loose(), time_limit=time_limit, routes=[AFRESH]).policy, time_limit
-        )
+        finite = find_finite(reference, loose(), time_limit=time_limit, routes=[AFRESH])
+        return equilibrium_near(game, finite.policy, time_limit)
 
     def by_slow_cooling() -> Equilibrium:
         search = MeanFieldSearch(game, time_limit)
-        return search.follow(
-            [
-                search.start_at(
-                    "slow cooling", search.equations.first_guess(), 0.064, stride=1.4, whole_credits_from=0.003
-                )
-            ]
-        )
+        guess = search.equations.first_guess()
+        return search.follow([search.start_at("slow cooling", guess, 0.064, stride=1.4, whole_credits_from=0.003)])
 
     def scattered(attempt: int) -> Equilibrium:
         search = MeanFieldSearch(game, time_limit)

@@ -183,9 +183,8 @@ class Population(ABC):
     def winners(self, demand: Demand, menu: Menu) -> Dual:
         """The sum over bids of psi nu, with the chances of this `menu`, which opens the offer's."""
         bidding, found = demand.use[BIDDERS], self._nobody(demand)
-        add_by_interval(
-            menu.interval, menu.win, bidding, demand.use_derivatives[BIDDERS], found.value, found.derivatives
-        )
+        derivatives = demand.use_derivatives[BIDDERS]
+        add_by_interval(menu.interval, menu.win, bidding, derivatives, found.value, found.derivatives)
         add_own_derivatives(menu.interval, menu.price, menu.win_derivatives, bidding, found.derivatives)
         return found
 
@@ -214,9 +213,8 @@ class Population(ABC):
             return layout.terms
         game, classes = self.game, self.game.grant_class.T[layout.menu.interval]
         grants = grants_at(level, game.weights, self.top)[0]
-        own = np.array(
-            [grants[game.grant_classes(problem.cohort).T[layout.menu.interval]] for problem in game.problems]
-        )
+        own_classes = np.array([game.grant_classes(problem.cohort).T for problem in game.problems])
+        own = grants[own_classes[:, layout.menu.interval]]
         terms = layout.terms if len(layout.terms.net) > 1 else layout.terms.for_each(len(own), layout.terms)
         return terms._replace(net=np.ascontiguousarray(terms.net + own - grants[classes]))
 
@@ -242,10 +240,8 @@ class Population(ABC):
         no_grants = terms._replace(net=np.zeros(terms.net.shape))
         softness, penalties = temperature, np.zeros((len(self._taste), 0))
         if proximal and proximal.weight > temperature:
-            softness, penalties = (
-                proximal.weight,
-                proximal.penalties(self.game.problems, layout, self.tops, temperature),
-            )
+            softness = proximal.weight
+            penalties = proximal.penalties(self.game.problems, layout, self.tops, temperature)
         choosers = self._choosers(temperature, softness)
 
         found = room_for_responses(choosers, len(menu.bid), len(layout.prices))

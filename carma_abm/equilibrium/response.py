@@ -221,9 +221,8 @@ def sum_by_move(moves: Moves, choices: PolicyRows, u: int, left_out: int, by_mov
         a, low, high = rows[row, ACTION], rows[row, FIRST], min(rows[row, END], balances)
         if rows[row, VOT_STATE] == u and a != left_out and low < high:
             for transition in range(moves.first[a], moves.first[a + 1]):
-                add_run(
-                    by_move[moves.move[transition]], low, moves.chance[transition], choices.chance[row], low, high - low
-                )
+                sums = by_move[moves.move[transition]]
+                add_run(sums, low, moves.chance[transition], choices.chance[row], low, high - low)
 
 
 @lean

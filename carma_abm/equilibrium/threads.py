@@ -10,9 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from carma_abm import limits
 from carma_abm.arrays import Ints
 from carma_abm.equilibrium.clock import one_time_limit
-from carma_abm.machine import one_blas_thread
+from carma_abm.inputs.fields import whole
+from carma_abm.machine import cores, one_blas_thread
 from carma_abm.waiting import abandoned, next_done
 
 T = TypeVar("T")
@@ -22,7 +24,9 @@ _lent: ContextVar[tuple[Executor, int] | None] = ContextVar("lent", default=None
 
 
 @contextlib.contextmanager
-def solver_threads(count: int) -> Iterator[None]:
+def solver_threads(count: int | None) -> Iterator[None]:
+    """By default, one for each core."""
+    count = cores() if count is None else whole(count, "threads", 1, limits.THREADS)
     with ThreadPoolExecutor(count) as pool:
         token = _lent.set((pool, count))
         try:
@@ -66,12 +70,12 @@ def _other_threads(count: int) -> Iterator[Callable[[_Work], _Work]]:
             pool.shutdown(cancel_futures=True)
 
 
-def side_by_side(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """Whole solves, one to a thread, which keeps the cores busier than sharing each out. Yields them in order."""
-    if min(lent_threads(), len(items)) <= 1:
+def side_by_side(work: Callable[[T], R], items: Sequence[T], threads: int = 0) -> Iterator[R]:
+    """Whole jobs, one to each of the `threads` or of those that are lent. Yields their results in order."""
+    if (threads := min(threads or lent_threads(), len(items))) <= 1:
         yield from map(work, items)
         return
-    with _other_threads(lent_threads()) as start:
+    with _other_threads(threads) as start:
         for result in [start(partial(work, item)) for item in items]:
             yield result()
 

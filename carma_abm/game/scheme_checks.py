@@ -1,10 +1,9 @@
 """Refusing a user's `Scheme` that would not do what it seems to say."""
 
 import difflib
-import dis
 import inspect
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError
 from carma_abm.game.scheme import Scheme, replaces
+from carma_abm.inputs.code.imports import functions_among, instructions
 from carma_abm.inputs.fields import is_number
 
 _ARGUMENTS = {"payment": ["bid", "won"], "tax": ["balance"], "decay": None}
@@ -21,21 +21,12 @@ _KEYS = {"cap": "karma.cap", "max_bid": "auction.max_bid", "average": "karma.ave
 _REPEATS, _ALONE = 20, 16  # times that a table is asked for again; and rows that are asked for alone
 
 
-def _names_read(code: types.CodeType) -> Iterator[str]:
-    for step in dis.get_instructions(code):
-        if step.opname in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_CONST") and isinstance(step.argval, str):
-            yield step.argval
-        elif isinstance(step.argval, types.CodeType):
-            yield from _names_read(step.argval)
-
-
 def _unused(scheme: Scheme) -> dict[str, Any]:
     """What the user defined, and neither we nor any of their own methods read."""
     classes = [kind for kind in type(scheme).__mro__ if kind not in Scheme.__mro__]
     defined = [(name, value) for holder in (*classes, scheme) for name, value in vars(holder).items()]
-    inner = (getattr(value, "fget", getattr(value, "func", value)) for _, value in defined)
-    functions = [function for function in map(inspect.unwrap, inner) if isinstance(function, types.FunctionType)]
-    read = {*_ARGUMENTS, *(name for function in functions for name in _names_read(function.__code__))}
+    steps = (step for one in functions_among(value for _, value in defined) for step in instructions(one.__code__))
+    read = [*_ARGUMENTS, *(step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_CONST"))]
     return {name: value for name, value in defined if name not in read and not name.startswith("_")}
 
 

@@ -99,8 +99,7 @@ def _rival_block(rival: Outcome | Failure | None) -> Json | None:
 
 def _karma_in_theory(found: Answer) -> Outcome | None:
     """To set beside the rivals. Failing the mean field it is the answer's, if that is for usual days."""
-    unusual = found.request.scenario.disruptions or found.request.options.get("launch")
-    return found.outcomes.get("mean_field") or (None if unusual else found.karma)
+    return found.outcomes.get("mean_field") or (found.karma if found.request.is_for_usual_days else None)
 
 
 def _fairness(found: Answer, rivals: Outcomes) -> Json:
@@ -108,9 +107,9 @@ def _fairness(found: Answer, rivals: Outcomes) -> Json:
     outcomes, block, grid = found.outcomes, found.block, rivals["no_control_on_grid"]
 
     def tested(scheme: Outcome | Failure | None, baseline: Outcome | Failure | None) -> Json | None:
-        return (
-            tests_across(compare(scheme, baseline, block["yardstick"], OF_ANY_SOURCE)) if scheme and baseline else None
-        )
+        if not (scheme and baseline):
+            return None
+        return tests_across(compare(scheme, baseline, block["yardstick"], OF_ANY_SOURCE))
 
     baseline = found.baseline if found.baseline and found.baseline.simulation else grid
     pairs = {"mean_field": (outcomes.get("mean_field"), grid), "simulated": (outcomes.get("simulated"), baseline)}
@@ -135,12 +134,10 @@ def _baseline_days(found: Answer) -> Simulation | None:
 
 def summarise(found: Answer, rivals: Outcomes) -> Json:
     """The `rivals` have at least no control on the grid."""
-    request, outcomes, scenario, settings = (
-        found.request,
-        found.outcomes,
-        found.request.scenario,
-        found.request.settings,
-    )
+    request = found.request
+    outcomes = found.outcomes
+    scenario = found.request.scenario
+    settings = found.request.settings
     warnings = warnings_of(request, outcomes) + why_missing(rivals)
     solved = (found.block["source"] != "finite" and outcomes.get("mean_field")) or outcomes.get("finite")
     days, launch = found.karma.simulation, None
@@ -223,10 +220,8 @@ def analyse(request: Request) -> RunData:
     toll, no_control = rivals["toll_on_grid"], rivals["no_control_on_grid"]
     runs = {"simulated": outcomes.get("simulated"), "finite": outcomes.get("finite_simulated")}
     records = {name: run.simulation.records if run and run.simulation else [] for name, run in runs.items()}
-    equilibrium, over_no_control = (
-        theory.solution if theory else None,
-        Gain(toll, no_control) if toll and no_control else None,
-    )
+    equilibrium = theory.solution if theory else None
+    over_no_control = Gain(toll, no_control) if toll and no_control else None
     return RunData(
         scenario=request.scenario,
         summary=summary,

@@ -64,10 +64,8 @@ class Request:
             raise InputError(f"finite: use true or false; got {finite!r:.60}")
         check_prices(scenario)
         if not isinstance(policy, Policy | str | os.PathLike | None):
-            given = type(policy).__name__
-            raise InputError(
-                f"policy: give a Policy, such as result.policy, or the folder that holds one; got a {given}"
-            )
+            fix = "give a Policy, such as result.policy, or the folder that holds one"
+            raise InputError(f"policy: {fix}; got a {type(policy).__name__}")
         policy = policy if policy is None or isinstance(policy, Policy) else load_policy(policy)
         return cls(
             binned_for(policy, scenario) if policy else scenario,
@@ -90,6 +88,10 @@ class Request:
     def about(self, scenario: Scenario) -> "Request":
         """For the mean field of another scenario."""
         return Request(scenario, time_limit=self.time_limit)
+
+    @property
+    def is_for_usual_days(self) -> bool:
+        return not (self.scenario.disruptions or self.options.get("launch"))
 
     @property
     def options(self) -> dict[str, Any]:

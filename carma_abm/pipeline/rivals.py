@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import polars as pl
 
 from carma_abm import limits
@@ -147,23 +146,19 @@ def _handed_back(toll: Outcome) -> Outcome:
 def schemes_frame(karma: Outcome | None, rivals: Outcomes) -> pl.DataFrame:
     """What karma and the rivals gain over no control, by reported type. A null type is everyone."""
     toll, no_control = rivals["toll_on_grid"], rivals["no_control_on_grid"]
-    schemes = {
-        "karma": karma,
-        "today": rivals.get("today"),
-        "toll": toll,
-        "toll handed back": toll and _handed_back(toll),
-    }
-    schemes |= {"lottery": rivals["lottery"], "first best": rivals["first_best"]}
+    schemes = {"karma": karma, "today": rivals.get("today"), "toll": toll}
+    schemes |= {"toll handed back": toll and _handed_back(toll), "lottery": rivals["lottery"]}
+    schemes |= {"first best": rivals["first_best"]}
     rows = []
     for name, scheme in schemes.items():
         if scheme and no_control:
-            gain, paid = Gain(scheme, no_control), scheme.per_trip(Sum.TOLLS)
-            money = in_money(
-                np.array([gain.per_trip(*LOGSUM, rate=MONEY), scheme.per_trip(Sum.TOLLS, rate=MONEY)]), no_control
+            gain = Gain(scheme, no_control)
+            gains = (
+                gain.per_trip(*LOGSUM),
+                gain.minutes(*LOGSUM),
+                in_money(gain.per_trip(*LOGSUM, rate=MONEY), no_control),
             )
-            columns = zip(
-                [None, *scheme.game.labels], gain.per_trip(*LOGSUM), gain.minutes(*LOGSUM), *money, paid, strict=False
-            )
-            rows += [[name, *row] for row in columns]
+            paid = in_money(scheme.per_trip(Sum.TOLLS, rate=MONEY), no_control), scheme.per_trip(Sum.TOLLS)
+            rows += [[name, *row] for row in zip([None, *scheme.game.labels], *gains, *paid, strict=False)]
     numbers = dict.fromkeys(("gain", "gain_minutes", "gain_money", "paid_money", "paid"), pl.Float64)
     return pl.DataFrame(rows, {"scheme": pl.String, "type": pl.String} | numbers, orient="row").fill_nan(None)

@@ -117,11 +117,8 @@ def with_given_finite(request: Request, outcomes: Outcomes) -> Outcomes:
 
 def _finite(request: Request, outcomes: Outcomes) -> Outcome:
     start = None if has_no_mean_field(outcomes) else known(outcomes["mean_field"]).equilibrium.policy
-    scenario, options = (
-        announced(request, outcomes).scenario,
-        (yardstick(request), request.time_limit, request.progress),
-    )
-    found = request.finite_solver(scenario, start, *options)
+    scenario = announced(request, outcomes).scenario
+    found = request.finite_solver(scenario, start, yardstick(request), request.time_limit, request.progress)
     if scenario is not request.scenario:
         tolls = found.game.gates.money[TOLL, :-OFF_ROAD]
         found = replace(found, policy=replace(found.policy, made_for=request.scenario, tolls=tolls))
@@ -134,9 +131,8 @@ def _with_equilibrium_near(request: Request, theory: Outcome, finite: Outcome) -
         with suppress(NotCertifiedError):
             other = equilibrium_near(request.game, finite.equilibrium.policy, request.time_limit)
             if Equilibria.of(*(one.equilibrium for one in (theory, *theory.others))).is_new(other):
-                return replace(
-                    theory, others=sorted([*theory.others, predicted(other)], key=lambda o: o.equilibrium.cost)
-                )
+                others = sorted([*theory.others, predicted(other)], key=lambda one: one.equilibrium.cost)
+                return replace(theory, others=others)
     return theory
 
 

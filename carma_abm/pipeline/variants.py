@@ -50,9 +50,7 @@ def _other_step(scenario: Scenario) -> Scenario:
 def with_range_of_steps(found: Answer) -> Answer:
     """Where we chose a population file's step. The other is solved in theory, and so on the usual road."""
     request, block, scenario = found.request, found.block, found.request.scenario
-    is_plain = plays_equilibrium(request, found.outcomes) and not (
-        scenario.disruptions or request.options.get("launch")
-    )
+    is_plain = plays_equilibrium(request, found.outcomes) and request.is_for_usual_days
     may_matter = scenario.time.step > SHORT_STEP and len({kind.desired_arrival for kind in scenario.types}) > 1
     if not (recipe_of(scenario).has_default_step and may_matter and is_plain and block["gain"]):
         return found

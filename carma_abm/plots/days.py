@@ -37,10 +37,8 @@ def _mark_equilibria(result: RunData, ax: Axes) -> None:
 def plot_days(result: RunData, ax: Axes | None = None, *, run: str | None = None) -> Axes:
     """System cost on the measured days, with any disruptions."""
     run = shown_run(result, run)
-    days, ax = (
-        required(result.days_of(run), "simulation"),
-        prepared(ax, "Measured day", COST),
-    )
+    days = required(result.days_of(run), "simulation")
+    ax = prepared(ax, "Measured day", COST)
     if "undisturbed_cost" in days.columns:
         ax.plot(*_thinned(days, "undisturbed_cost"), color=COLOURS[7], linewidth=1, label="undisturbed")
     ax.plot(*_thinned(days, "cost"), color=COLOURS[0], linewidth=1, label=result.run_title(run))

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-import polars as pl
 from matplotlib.axes import Axes
 
-from carma_abm.plots.style import COLOURS, COST, GREY, group_rows, legend, prepared, required
+from carma_abm.plots.style import COLOURS, COST, GREY, group_rows, has, legend, prepared, required
 from carma_abm.results.data import RunData, SweepData
 
 
@@ -16,7 +15,7 @@ def _sizes(sweep: SweepData) -> str | None:
 
 def has_sizes(sweep: SweepData) -> bool:
     """Whether it varies only the size, and has gaps."""
-    return sweep.keys == [_sizes(sweep)] and bool(sweep.everyone.get_column("gap", default=pl.Series([])).count())
+    return sweep.keys == [_sizes(sweep)] and has(sweep.everyone, "gap")
 
 
 def _convergence(sweep: SweepData, ax: Axes | None) -> Axes:
@@ -72,13 +71,7 @@ def plot_costs(result: RunData, ax: Axes | None = None) -> Axes:
         "no_control_on_grid": {"label": "no control", "marker": "|", "ms": 14, "mew": 2, "color": GREY},
         "toll_on_grid": {"label": "toll, before payment", "marker": "^", "color": COLOURS[1]},
         "mean_field": {"label": "mean field", "marker": "x", "ms": 9, "color": COLOURS[0]},
-        "simulated": {
-            "label": result.run_title("simulated"),
-            "marker": "o",
-            "mfc": "white",
-            "ms": 5,
-            "color": COLOURS[0],
-        },
+        "simulated": {"label": result.run_title("simulated"), "marker": "o", "mfc": "w", "ms": 5, "color": COLOURS[0]},
     }
     finite = "finite_simulated" if result.summary["simulated"] else "finite"
     looks[finite] = {"label": "finite equilibrium", "marker": "D", "ms": 4, "color": COLOURS[2]}

@@ -70,12 +70,10 @@ def plot_policy(
     ax = prepared(ax, "Karma held (credits)", "Departure time (h:mm)")
     times = np.array(result.scenario.departures)
     rows &= table.interval < len(times)
-    karma, departure, bid, area = (
-        table.karma[rows],
-        times[table.interval[rows]],
-        table.bid[rows],
-        table.probability[rows],
-    )
+    karma = table.karma[rows]
+    departure = times[table.interval[rows]]
+    bid = table.bid[rows]
+    area = table.probability[rows]
     dots = ax.scatter(karma, departure, s=70 * area, c=bid, cmap="viridis", vmin=0, vmax=bid.max(initial=1), lw=0)
     ax.figure.colorbar(dots, ax=ax, label="Bid (credits)", ticks=MaxNLocator(integer=True))
     ax.set_ylim(times[0] - result.scenario.time.step / 2, times[-1] + result.scenario.time.step / 2)

@@ -9,7 +9,9 @@ from carma_abm.errors import InputError
 from carma_abm.plots.style import (
     COLOURS,
     GREY,
+    column,
     compare,
+    has,
     legend,
     literal,
     numbered,
@@ -23,11 +25,6 @@ from carma_abm.scenario.timetable import prices_at
 LANE_USE = {"slow_lane": "slow lane", "fast_lane": "fast lane"}
 
 
-def _column(intervals: pl.DataFrame, name: str) -> pl.Series:
-    """Empty where a result lacks it."""
-    return intervals.get_column(name, default=pl.Series([None] * len(intervals), dtype=pl.Float64))
-
-
 def _from_zero(ax: Axes) -> None:
     highest = max(ax.dataLim.y1, 0) or 1
     ax.set_ylim(-0.04 * highest, 1.08 * highest)
@@ -38,13 +35,8 @@ def by_interval(
 ) -> Axes:
     ax = over_departures(ax, intervals["departure"].to_list(), y_label)
     for series, name in enumerate(measures):
-        compare(
-            ax,
-            intervals["departure"],
-            intervals[f"mean_field_{name}"],
-            _column(intervals, "" if run == "mean_field" else f"{run}_{name}"),
-            series,
-        )
+        simulated = column(intervals, "" if run == "mean_field" else f"{run}_{name}")
+        compare(ax, intervals["departure"], intervals[f"mean_field_{name}"], simulated, series)
     _from_zero(ax)
     legend(ax, numbered(list(measures.values())) if len(measures) > 1 else None, title)
     return ax
@@ -78,17 +70,16 @@ def plot_grants(result: RunData, ax: Axes | None = None, *, run: str | None = No
 def plot_answer(result: RunData, ax: Axes | None = None) -> Axes:
     """The wait by time of day, with and without karma."""
     intervals, source = result.intervals, result.answer["source"]
-    source = source if _column(intervals, f"{source}_wait").count() else "mean_field"
+    source = source if has(intervals, f"{source}_wait") else "mean_field"
     ax = over_departures(ax, intervals["departure"].to_list(), "Wait in the queue (minutes)")
     ax.set_xlabel("Time of joining the queue (h:mm)")
     looks = {"no_control": (GREY, "--", "without karma"), source: (COLOURS[0], "-", "with karma: slow lane")}
     for name, (colour, style, label) in looks.items():
-        if (wait := _column(intervals, f"{name}_wait")).count():
+        if (wait := column(intervals, f"{name}_wait")).count():
             ax.plot(intervals["departure"], wait, color=colour, linestyle=style, linewidth=2, label=label)
     if result.scenario.road.fast:
-        ax.plot(
-            intervals["departure"], [0] * len(intervals), color=COLOURS[2], linewidth=2, label="with karma: fast lane"
-        )
+        no_wait = [0] * len(intervals)
+        ax.plot(intervals["departure"], no_wait, color=COLOURS[2], linewidth=2, label="with karma: fast lane")
     _from_zero(ax)
     legend(ax)
     return ax
@@ -97,7 +88,7 @@ def plot_answer(result: RunData, ax: Axes | None = None) -> Axes:
 def plot_reliability(result: RunData, ax: Axes | None = None) -> Axes:
     """The band of waits over days, from 5% to 95%, by time of day and beside no control's."""
     intervals = result.intervals
-    required(_column(intervals, "answer_wait_high").count() or None, "band of waits")
+    required(column(intervals, "answer_wait_high").count() or None, "band of waits")
     ax = plot_answer(result, ax)
     for side, colour in (("no_control", GREY), ("answer", COLOURS[0])):
         low, high = (intervals[f"{side}_wait_{end}"].to_numpy() for end in ("low", "high"))
@@ -130,15 +121,14 @@ def plot_fit(result: RunData, ax: Axes | None = None, *, measure: str = "delay")
 
 def plot_tolls(result: RunData, ax: Axes | None = None) -> Axes:
     """The toll that just fills the fast lane, beside the given one."""
-    scenario, times, optimal = result.scenario, result.intervals["departure"], _column(result.intervals, "toll")
+    scenario, times, optimal = result.scenario, result.intervals["departure"], column(result.intervals, "toll")
     required(optimal.count() or None, "lane-filling toll")
     unit = literal(scenario.money.unit) if scenario.money else "VOT x hours"
     ax = over_departures(ax, times.to_list(), f"Toll for the fast lane ({unit})")
     ax.plot(times, optimal, color=COLOURS[1], label="lane-filling toll")
     if scenario.toll and scenario.toll.timetable:
-        ax.step(
-            times, prices_at(scenario.toll.timetable, times.to_numpy()), where="post", color=GREY, label="today's toll"
-        )
+        today = prices_at(scenario.toll.timetable, times.to_numpy())
+        ax.step(times, today, where="post", color=GREY, label="today's toll")
     _from_zero(ax)
     legend(ax)
     return ax

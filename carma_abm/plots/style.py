@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MultipleLocator
@@ -36,11 +37,17 @@ def literals(names: Sequence[object], longest: int = 40) -> list[str]:
 def look_of(series: int, **more: Any) -> dict[str, Any]:
     """Each of the first `MOST_SERIES` differs from the others, both as a line and as markers."""
     turn, place = divmod(series % MOST_SERIES, len(COLOURS))
-    return {
-        "color": COLOURS[place],
-        "linestyle": _DASHES[turn],
-        "marker": MARKERS[(place + turn) % len(MARKERS)],
-    } | more
+    marker = MARKERS[(place + turn) % len(MARKERS)]
+    return {"color": COLOURS[place], "linestyle": _DASHES[turn], "marker": marker} | more
+
+
+def column(frame: pl.DataFrame, name: str) -> pl.Series:
+    """All null where a result lacks it."""
+    return frame.get_column(name, default=pl.Series([None] * len(frame), dtype=pl.Float64))
+
+
+def has(frame: pl.DataFrame, name: str) -> bool:
+    return bool(column(frame, name).count())
 
 
 def required(part: T | None, what: str) -> T:
@@ -129,8 +136,7 @@ def legend(ax: Axes, series: Mapping[int, str] | None = None, simulated: str = "
         handles, labels = zip(*entries, strict=True)
         columns = max(1, min(4, (56 if len(labels) <= len(COLOURS) else 72) // (6 + max(map(len, labels)))))
         place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2, "ncols": columns}
-        box = ax.legend(
-            handles, ["-"] * len(labels), frameon=False, fontsize=8 if len(labels) <= len(COLOURS) else 7, **place
-        )
+        size = 8 if len(labels) <= len(COLOURS) else 7
+        box = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize=size, **place)
         for text, label in zip(box.get_texts(), labels, strict=True):  # a leading _ would hide a label
             text.set_text(label)

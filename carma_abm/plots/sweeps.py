@@ -15,7 +15,9 @@ from carma_abm.plots.style import (
     GAIN,
     GREY,
     MOST_SERIES,
+    column,
     compare,
+    has,
     legend,
     literal,
     literals,
@@ -74,8 +76,8 @@ def answers_in_units(sweep: SweepData) -> pl.DataFrame:
     )
 
 
-def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame], column: str, y_label: str) -> Axes:
-    """Markers for a `column` of each series, joined by the mean field where that has the same measure."""
+def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame], name: str, y_label: str) -> Axes:
+    """Markers for one column of each series, joined by the mean field where that has the same measure."""
     key = varied(sweep)[0]
     ax, values = prepared(ax, _key_label(key), y_label), sweep.points[key].unique(maintain_order=True)
     numeric = values.dtype.is_numeric()
@@ -84,19 +86,13 @@ def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame]
             continue
         part, colour = part.sort(key) if numeric else part, look_of(series)["color"]
         x = part[key].to_list() if numeric else [values.to_list().index(value) for value in part[key]]
-        theory = part.get_column(f"mean_field_{column.removeprefix('answer_')}", default=pl.Series([]))
-        compare(
-            ax,
-            x,
-            theory,
-            part[column],
-            series,
-            **({} if theory.count() else {"linestyle": look_of(series)["linestyle"]}),
-        )
-        if part.get_column(finite := f"finite_simulated_{column}", default=pl.Series([])).count():
+        theory = column(part, f"mean_field_{name.removeprefix('answer_')}")
+        line = {} if theory.count() else {"linestyle": look_of(series)["linestyle"]}
+        compare(ax, x, theory, part[name], series, **line)
+        if has(part, finite := f"finite_simulated_{name}"):
             ax.plot(x, part[finite], "D", color=colour, markersize=3.5, gid="finite")
-        if part.get_column(f"{column}_low", default=pl.Series([])).count():
-            ax.vlines(x, part[f"{column}_low"], part[f"{column}_high"], color=colour)
+        if has(part, f"{name}_low"):
+            ax.vlines(x, part[f"{name}_low"], part[f"{name}_high"], color=colour)
     if not numeric:
         _categories(ax.xaxis, values.to_list())
     elif (least := min(values)) > 0 and max(values) >= 50 * least:
@@ -149,11 +145,7 @@ def plot_sweep_types(
     at = dict(at or {})
     if (chosen := next((fixed for fixed in slices(sweep) if fixed == fixed | at), None)) is None:
         raise InputError(f"at: no point ran at {at!r:.80}; use one such as {slices(sweep)[0]}")
-    points = (
-        answers_in_units(sweep)
-        .drop_nulls("type")
-        .filter(pl.lit(True), *(pl.col(key) == value for key, value in chosen.items()))
-    )
+    points = answers_in_units(sweep).filter(pl.col("type").is_not_null(), *(pl.col(k) == v for k, v in chosen.items()))
     parts = {sweep.groups.place[part["type"][0]]: part for part in points.partition_by("type")}
     ax = _curves(sweep, ax, parts, f"answer_{measure}", _label(measure))
     legend(ax, named(sweep.groups, points["type"]) if len(parts) > 1 else None, "the answer")
@@ -210,10 +202,8 @@ def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "c
 def plot_adoption(sweep: SweepData, ax: Axes | None = None) -> Axes:
     """Each type's daily gain from joining and from leaving, against the share who opt out."""
     required("non_adopters" in sweep.keys or None, "varied non_adopters")
-    ax, points = (
-        prepared(ax, _key_label("non_adopters"), "Gain per day (÷ mean VOT)"),
-        sweep.points.drop_nulls(["type", "gain_from_joining"]),
-    )
+    ax = prepared(ax, _key_label("non_adopters"), "Gain per day (÷ mean VOT)")
+    points = sweep.points.drop_nulls(["type", "gain_from_joining"])
     others = [key for key in varied(sweep) if key != "non_adopters"]
     parts = points.sort("non_adopters").partition_by("type", *others)
     places = range(len(parts)) if others else [sweep.groups.place[part["type"][0]] for part in parts]
@@ -248,14 +238,11 @@ def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str =
     """The share of a measure's variance that each key explains: alone, and with its interactions."""
     indices = required(sweep.sensitivity, "Sobol' sample")
     indices = indices.filter(pl.col("type").is_null(), measure=measure)
-    indices = required(
-        indices.drop_nulls("total").sort("total") if indices["total"].count() else None, f"indices of {measure}"
-    )
+    required(has(indices, "total") or None, f"indices of {measure}")
+    indices = indices.drop_nulls("total").sort("total")
     ax, rows = prepared(ax, "Share of the variance", ""), np.arange(len(indices))
-    for shift, colour, name, label in (
-        (0.18, COLOURS[0], "total", "total"),
-        (-0.18, COLOURS[5], "first_order", "alone"),
-    ):
+    bars = (0.18, COLOURS[0], "total", "total"), (-0.18, COLOURS[5], "first_order", "alone")
+    for shift, colour, name, label in bars:
         ax.barh(rows + shift, indices[name], 0.34, color=colour, label=label)
         ax.hlines(rows + shift, indices[f"{name}_low"], indices[f"{name}_high"], color="black", linewidth=1)
     ax.set_yticks(rows, literals(indices["key"].to_list()))
@@ -269,13 +256,9 @@ def plot_range(sweep: SweepData, ax: Axes | None = None, *, key: str | None = No
     if key not in sweep.keys:
         raise InputError(f"key: {key!r} was not sampled; {suggest(key, sweep.keys)}")
     whole, ax = sweep.with_losers(), prepared(ax, literal(key), GAIN)
-    for loses, marker, colour, label in (
-        (False, "o", COLOURS[0], "no group loses"),
-        (True, "X", COLOURS[1], "some group loses"),
-    ):
-        if len(part := whole.filter(loses=loses)):
-            ax.plot(
-                part[key], part["answer_gain_minutes"], marker, color=colour, markersize=3.5, alpha=0.7, label=label
-            )
+    for loses, label in enumerate(("no group loses", "some group loses")):
+        if len(part := whole.filter(loses=bool(loses))):
+            look: dict[str, Any] = {"color": COLOURS[loses], "markersize": 3.5, "alpha": 0.7, "label": label}
+            ax.plot(part[key], part["answer_gain_minutes"], "oX"[loses], **look)
     legend(ax)
     return ax

@@ -47,8 +47,7 @@ _DOUBTS = {  # by kind
     "own classes": "the gain mixes karma with your own commuters' behaviour",
     "places": "real traffic would come back",
     "quiet road": "hardly anybody queues",
-    "saving": "commuters could still do better by acting otherwise",
-    "source": "commuters could still do better by acting otherwise",
+    **dict.fromkeys(("saving", "source"), "commuters could still do better by acting otherwise"),
     "spread": "the days needed are too low, as real days were not observed",
     "time limit": "the search was cut short",
     "unsettled": "the simulation has not settled",
@@ -68,10 +67,6 @@ class Card:
     losing: str = ""
     groups: Rows = field(default_factory=list)
     rivals: Rows = field(default_factory=list)
-
-    @property
-    def prose(self) -> str:
-        return " ".join(filter(None, [self.compared, self.finding, self.trust, *self.more, self.doubts, self.losing]))
 
 
 def subject(name: str | None) -> str:

@@ -41,7 +41,6 @@ def in_detail(result: RunData) -> list[str]:
         *answer.revenue(scenario, found),
         *answer.longest_wait(found),
         *answer.whole_groups(found),
-        *events.no_learning(result),
         *events.lasting_disruption(result),
         *events.convergence(result),
         *events.design_in_brief(result),
@@ -91,7 +90,7 @@ def _run_sections(result: RunData) -> list[Chapter]:
             [tables.overall(result), *tables.by_source(result)],
             theory.glossary(result),
         ),
-        Chapter(WORKINGS, events.design(result), [tables.commuter_facts(result)]),
+        Chapter(WORKINGS, events.design(result), tables.commuter_facts(result)),
     ]
 
 

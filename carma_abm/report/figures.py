@@ -12,6 +12,7 @@ from carma_abm import limits
 from carma_abm.game.cohorts import cohorts_of
 from carma_abm.labels import figure
 from carma_abm.plots.gap import has_sizes
+from carma_abm.plots.style import has
 from carma_abm.plots.sweeps import slices, varied
 from carma_abm.report.content import ANSWER, BAD_DAYS, DETAIL, EVENTS, FIT, GROUPS, POINTS, SCHEMES, THEORY, WORKINGS
 from carma_abm.report.rendering import Picture, picture_of, side_by_side
@@ -28,15 +29,13 @@ _DRAWN_FROM = {
     "learning": ["learning", "exploitability"],
 }
 _VIEWS = ("", "-difference", "-heat-map", "-by-type", *(f"-by-type-{n + 1}" for n in range(1, _MOST_SLICES)))
+_OF_ANY_RUN = (
+    *("gain", "answer", "fairness", "equity", "tolls", "bad-days", "costs", "gap"),
+    *("departures", "waits", "thresholds", "grants", "karma"),
+    *(f"policy-{n + 1}" for n in range(_MOST_POLICIES)),
+)
 SWEEP_FIGURES = (
-    "extra-cost",
-    "days-to-recover",
-    "adoption",
-    "sensitivity",
-    "sensitivity-gain",
-    "points",
-    "sources",
-    "gap",
+    *("extra-cost", "days-to-recover", "adoption", "sensitivity", "sensitivity-gain", "points", "sources", "gap"),
     *(f"range-{n + 1}" for n in range(_MOST_RANGES)),
     *(measure + view for measure in ("gain", "cost", "queue-delay") for view in _VIEWS),
 )
@@ -50,9 +49,7 @@ def _policies(result: RunData) -> Iterator[Choice]:
     )
     states = [(c, u) for c in bidders for u in dict.fromkeys((int(c.urgency.argmax()), int(c.urgency.argmin())))]
     states = states if len(states) <= _MOST_POLICIES else [(c, int(c.urgency.argmax())) for c in bidders]
-    only = (
-        f" Only the {_MOST_POLICIES} largest of {len(states)} types are drawn." if len(states) > _MOST_POLICIES else ""
-    )
+    only = f" Only the {_MOST_POLICIES} largest of {len(states)} types are drawn." * (len(states) > _MOST_POLICIES)
     for number, (cohort, u) in enumerate(states[:_MOST_POLICIES], 1):
         caption = (
             f"When commuters of type {result.scenario.describe(cohort.name)} leave and what they bid, at a value of "
@@ -63,23 +60,7 @@ def _policies(result: RunData) -> Iterator[Choice]:
 
 def run_figures(tables: Collection[str]) -> list[str]:
     """The names of all the figures that a result with these optional tables may get."""
-    names = [
-        "gain",
-        "answer",
-        "bad-days",
-        "departures",
-        "waits",
-        "thresholds",
-        "grants",
-        "karma",
-        "fairness",
-        "gap",
-        "costs",
-        "equity",
-        "tolls",
-    ]
-    names += [f"policy-{number + 1}" for number in range(_MOST_POLICIES)]
-    return names + [name for table in tables for name in _DRAWN_FROM.get(table, ())]
+    return [*_OF_ANY_RUN, *(name for table in tables for name in _DRAWN_FROM.get(table, ()))]
 
 
 def _over_the_days(result: RunData) -> Iterator[Choice]:
@@ -89,12 +70,8 @@ def _over_the_days(result: RunData) -> Iterator[Choice]:
             yield EVENTS, "launch-by-type", "The same for each group.", partial(plots.plot_launch, by_type=True)
     if result.learning is not None:
         yield EVENTS, "learning", "Cost as commuters learn.", plots.plot_learning
-        yield (
-            EVENTS,
-            "exploitability",
-            "What one commuter could still save by acting otherwise.",
-            plots.plot_exploitability,
-        )
+        caption = "What one commuter could still save by acting otherwise."
+        yield EVENTS, "exploitability", caption, plots.plot_exploitability
     if result.answer_run:
         yield EVENTS, "days", "Cost on the measured days, averaged over the repeated runs.", plots.plot_days
 
@@ -130,6 +107,20 @@ def _workings(result: RunData) -> Iterator[Choice]:
         yield WORKINGS, "spread", "How much single commuters' costs differ, by luck and by group.", plots.plot_spread
 
 
+def _of_the_fit(result: RunData, fit: pl.DataFrame) -> Iterator[Choice]:
+    yield FIT, "fit", "Delay without karma. Bands are one standard deviation from day to day.", plots.plot_fit
+    if result.observations is not None and result.observations["day"].n_unique() > 1:
+        caption = "Each day that was read. To use one that was left out, list it in observed.put_back."
+        yield FIT, "observations", caption, plots.plot_observations
+    if has(fit, "observed_count"):
+        yield FIT, "fit-counts", "Vehicles that pass the bottleneck.", partial(plots.plot_fit, measure="count")
+    if (express := result.summary["calibration"]["express"] or {}).get("count_error") is not None:
+        yield FIT, "fit-express", "Vehicles in the express lane.", partial(plots.plot_fit, measure="express_count")
+        if express.get("toll_error") is not None:
+            caption = "The toll. Only its total was fitted, so its shape through the day is a check of the model."
+            yield FIT, "fit-toll", caption, partial(plots.plot_fit, measure="toll")
+
+
 def _of_run(result: RunData) -> Iterator[Choice]:
     if result.answer["gain"] is not None:
         yield ANSWER, "gain", "The difference that karma makes to the average trip.", plots.plot_gain
@@ -138,27 +129,11 @@ def _of_run(result: RunData) -> Iterator[Choice]:
     if len(result.groups.place) > 1:
         yield GROUPS, "fairness", "What a trip gains in each group. Black lines allow for luck.", plots.plot_fairness
     if result.summary["fairness"].get("by_vot"):
-        yield (
-            SCHEMES,
-            "equity",
-            "Who gains over no control, from the lowest value of time to the highest.",
-            plots.plot_equity,
-        )
-    if result.scenario.money and result.intervals.get_column("toll", default=pl.Series([])).count():
+        caption = "Who gains over no control, from the lowest value of time to the highest."
+        yield SCHEMES, "equity", caption, plots.plot_equity
+    if result.scenario.money and has(result.intervals, "toll"):
         yield SCHEMES, "tolls", "The toll that would just fill the fast lane.", plots.plot_tolls
-    if result.fit is not None:
-        yield FIT, "fit", "Delay without karma. Bands are one standard deviation from day to day.", plots.plot_fit
-        if result.observations is not None and result.observations["day"].n_unique() > 1:
-            caption = "Each day that was read. To use one that was left out, list it in observed.put_back."
-            yield FIT, "observations", caption, plots.plot_observations
-        if result.fit["observed_count"].count():
-            yield FIT, "fit-counts", "Vehicles that pass the bottleneck.", partial(plots.plot_fit, measure="count")
-        if (result.summary["calibration"]["express"] or {}).get("count_error") is not None:
-            caption = "Vehicles in the express lane."
-            yield FIT, "fit-express", caption, partial(plots.plot_fit, measure="express_count")
-            if (result.summary["calibration"]["express"] or {}).get("toll_error") is not None:
-                caption = "The toll. Only its total was fitted, so its shape through the day is a check of the model."
-                yield FIT, "fit-toll", caption, partial(plots.plot_fit, measure="toll")
+    yield from _of_the_fit(result, result.fit) if result.fit is not None else ()
     if "answer_wait_high" in result.intervals.columns and (result.scenario.road.varies or result.answer_run):
         yield BAD_DAYS, "bad-days", "On nine days in ten, the wait lies within its band.", plots.plot_reliability
     yield from _over_the_days(result)
@@ -171,7 +146,7 @@ def _shocks(sweep: SweepData) -> Iterator[Choice]:
         ("extra_cost", "What the first disruption cost a commuter, summed over days."),
         ("days_to_recover", "Days from its end until cost is back to normal. A missing point never got there."),
     ):
-        if sweep.points[measure].is_not_null().any():
+        if has(sweep.points, measure):
             yield POINTS, measure.replace("_", "-"), caption, partial(plots.plot_sweep_shocks, measure=measure)
 
 
@@ -191,10 +166,8 @@ def _of_points(sweep: SweepData) -> Iterator[Choice]:
 
 def _by_type(sweep: SweepData) -> Iterator[tuple[str, str, Callable[..., Any]]]:
     every = slices(sweep) if len(sweep.groups.place) > 1 else []
-    only = (
-        f" Only {_MOST_SLICES} of {len(every)} such figures are drawn; points.csv has all."
-        if len(every) > _MOST_SLICES
-        else ""
+    only = f" Only {_MOST_SLICES} of {len(every)} such figures are drawn; points.csv has all." * (
+        len(every) > _MOST_SLICES
     )
     for number, at in enumerate(every[:_MOST_SLICES], 1):
         caption = f"By group, at {sweep.describe(at)}.{only}" if at else "By group."
@@ -219,15 +192,11 @@ def _of_sweep(sweep: SweepData) -> Iterator[Choice]:
             name = measure.removesuffix("_minutes").replace("_", "-") + suffix
             yield ANSWER if name == "gain" else POINTS, name, caption, partial(plot, measure=measure)
     yield from _shocks(sweep)
-    if "non_adopters" in varied(sweep) and sweep.points.get_column("gain_from_joining", default=pl.Series([])).count():
+    if "non_adopters" in varied(sweep) and has(sweep.points, "gain_from_joining"):
         yield POINTS, "adoption", "The scheme survives a daily hassle up to the gain from joining.", plots.plot_adoption
     if has_sizes(sweep):
-        yield (
-            THEORY,
-            "gap",
-            "How fast the cost comes down to the mean field's, as the population grows.",
-            plots.plot_gap,
-        )
+        caption = "How fast the cost comes down to the mean field's, as the population grows."
+        yield THEORY, "gap", caption, plots.plot_gap
     yield THEORY, "sources", "The cost of a trip, by source.", plots.plot_sweep_sources
 
 
@@ -248,7 +217,6 @@ def _sweep_panels(sweep: SweepData) -> list[Callable[..., Any]]:
 
 def overview(result: RunData | SweepData) -> bytes:
     """The main figures side by side, as PNG."""
-    panels: list[Callable[..., Any]] = [plots.plot_departures, plots.plot_waits, plots.plot_karma]
-    return side_by_side(
-        [partial(plot, result) for plot in (panels if isinstance(result, RunData) else _sweep_panels(result))]
-    )
+    of_a_run = plots.plot_departures, plots.plot_waits, plots.plot_karma
+    panels: Any = of_a_run if isinstance(result, RunData) else _sweep_panels(result)
+    return side_by_side([partial(plot, result) for plot in panels])

@@ -18,10 +18,10 @@ from carma_abm.report.page import page_html
 from carma_abm.report.rendering import font_warnings
 from carma_abm.results.data import RunData, SweepData
 from carma_abm.results.storage import (
-    GIVEN,
     STUDY,
     Sources,
     check_destination,
+    policy_folders,
     read_result,
     read_summary,
     read_sweep,
@@ -51,28 +51,16 @@ def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables
     tables += ("learning",) * ("days" in tables and not scenario.on_fixed_policies)
     tables += ("days_by_type",) * ("days" in tables)
     tables += ("rows",) * bool(scenario.survey_rows)
-    tables += tuple(f"finite_{name}" for name in ("days", "commuters", "traces") if name in tables)
-    names = [*POLICY_FILES, *(f"{name}.parquet" for name in ("intervals", "karma", "schemes", *tables))]
-    names += [
-        f"{inner}/{name}"
-        for inner in (GIVEN, "finite", *(f"equilibria/{n}" for n in range(1, 10)))
-        for name in POLICY_FILES
-    ]
+    tables += tuple(f"stated_{name}" for name in ("days", "commuters", "traces") if name in tables)
+    names = [f"{name}.parquet" for name in ("intervals", "karma", "schemes", *tables)]
+    names += [(inner / name).as_posix() for inner in policy_folders(9) for name in POLICY_FILES]
     names += [STUDY] if "fit" in tables else []
     check_destination(folder, [*names, *_report_files(run_figures(tables))], scenario, force)
 
 
 def check_sweep_destination(folder: Path, scenario: Scenario, copies: Iterable[str], force: bool) -> None:
-    names = [
-        *copies,
-        "again.toml",
-        "results.parquet",
-        "points.parquet",
-        "points.csv",
-        "sensitivity.parquet",
-        *_report_files(SWEEP_FIGURES),
-    ]
-    check_destination(folder, names, scenario, force)
+    tables = "results.parquet", "points.parquet", "points.csv", "sensitivity.parquet"
+    check_destination(folder, [*copies, "again.toml", *tables, *_report_files(SWEEP_FIGURES)], scenario, force)
 
 
 def _add_report(folder: Path, result: RunData | SweepData) -> None:

@@ -30,6 +30,13 @@ _TITLES = {
     "no_control": "No control, continuous",
     "toll": "Toll, continuous (before payment)",
 }
+_LAYOUTS = {
+    "cost": "{:z.3f}",
+    "minutes": "{:z,.2f} min",
+    "hours": "{:z,.0f} h",
+    "share": "{:.1%}",
+    "credits": "{:,.1f}",
+}
 _SOURCES = {"simulated": "simulated", "finite": "finite", "mean_field": "mean field"}
 
 
@@ -46,18 +53,11 @@ def _titles(result: RunData) -> dict[str, str]:
 def overall(result: RunData, benchmarks: bool = True) -> Rows:
     """Everyone's cost and delay, by source."""
     blocks, kinds = sources(result.summary), result.scenario.types
-    shown: list[tuple[str, Any]] = [
-        (title, blocks[name]) for name, title in _titles(result).items() if benchmarks or name in _KARMA
-    ]
-    if result.answer["baseline"]["cost_interval"]:
-        shown.insert(
-            sum(name in blocks for name in _KARMA),
-            (f"{result.answer['baseline']['name'].capitalize()}, simulated", result.answer["baseline"]),
-        )
-    rows = [
-        ["Everyone", *_MEASURES.values()],
-        *([title, *(_measure(block, name) for name in _MEASURES)] for title, block in shown),
-    ]
+    shown = [(title, blocks[name]) for name, title in _titles(result).items() if benchmarks or name in _KARMA]
+    if (baseline := result.answer["baseline"])["cost_interval"]:
+        shown.insert(len(blocks.keys() & _KARMA), (f"{baseline['name'].capitalize()}, simulated", baseline))
+    rows = [["Everyone", *_MEASURES.values()]]
+    rows += [[title, *(_measure(block, name) for name in _MEASURES)] for title, block in shown]
     more: dict[str, list[str]] = {}
     if any(kind.taste for kind in kinds):
         more["Logsum"] = [number(block.get("logsum")) for _, block in shown]
@@ -72,18 +72,16 @@ def by_source(result: RunData) -> list[Rows]:
     """Each group's cost and delay in each of karma's sources. None if there is one group."""
     blocks, titles = sources(result.summary), _titles(result)
     names = [name for name in (*_KARMA, "no_control_on_grid") if name in blocks]
-    if len(result.groups.place) == 1:
-        return []
-    return [
-        [
-            [f"{GROUP}: {title[0].lower()}{title[1:]}", *(titles[name] for name in names)],
-            *(
-                [label, *(_measure(blocks[name]["types"][label], measure) for name in names)]
-                for label in result.groups.place
-            ),
+
+    def table(measure: str) -> Rows:
+        header = [f"{GROUP}: {_MEASURES[measure].lower()}", *(titles[name] for name in names)]
+        by_type = [blocks[name]["types"] for name in names]
+        return [
+            header,
+            *([label, *(_measure(one[label], measure) for one in by_type)] for label in result.groups.place),
         ]
-        for measure, title in _MEASURES.items()
-    ]
+
+    return list(map(table, _MEASURES)) if len(result.groups.place) > 1 else []
 
 
 def _in_money(result: RunData | SweepData, amount: float | None) -> list[str]:
@@ -101,11 +99,9 @@ def by_group(result: RunData) -> Rows:
     """The answer."""
     rows = [[GROUP, *_gain_titles(result), "Wait with karma (min)", "Without"]]
     for label, entry in result.answer["types"].items():
-        bounds = entry["gain_minutes_interval"]
+        gain = number(entry["gain_minutes"], 2, entry["gain_minutes_interval"], "+")
         waits = (number(side["wait"], 1) for side in (entry, entry["baseline"]))
-        rows.append(
-            [label, number(entry["gain_minutes"], 2, bounds, "+"), *_in_money(result, entry["gain_money"]), *waits]
-        )
+        rows.append([label, gain, *_in_money(result, entry["gain_money"]), *waits])
     return rows
 
 
@@ -113,16 +109,7 @@ def measure_text(scenario: Scenario, measure: Measure, entry: Mapping[str, Any])
     """With its unit."""
     if (value := measure.value_in(entry)) is None:
         return "-"
-    if measure.unit == "money":
-        return money(scenario, value)
-    layouts = {
-        "cost": "{:z.3f}",
-        "minutes": "{:z,.2f} min",
-        "hours": "{:z,.0f} h",
-        "share": "{:.1%}",
-        "credits": "{:,.1f}",
-    }
-    return layouts[measure.unit].format(value)
+    return money(scenario, value) if measure.unit == "money" else _LAYOUTS[measure.unit].format(value)
 
 
 def measures(scenario: Scenario, answer: Mapping[str, Any]) -> list[Rows]:
@@ -183,13 +170,8 @@ def by_scheme(result: RunData) -> list[Rows]:
     """For everyone, and then by group if there are several."""
     if result.schemes is None or result.schemes.is_empty():
         return []
-    rows = [
-        [
-            "Scheme, against an open road" if result.scenario.has_express_lane else "Scheme",
-            *_gain_titles(result),
-            "Paid a trip" if result.scenario.money else "Paid a trip (min)",
-        ]
-    ]
+    title = "Scheme, against an open road" if result.scenario.has_express_lane else "Scheme"
+    rows = [[title, *_gain_titles(result), "Paid a trip" if result.scenario.money else "Paid a trip (min)"]]
     for scheme in result.schemes.filter(pl.col("type").is_null()).to_dicts():
         paid = _in_money(result, scheme["paid_money"]) or [number(result.scenario.in_minutes(scheme["paid"]), 2)]
         gain = number(scheme["gain_minutes"], 2, sign="+")
@@ -211,38 +193,31 @@ def by_vot(result: RunData) -> list[Rows]:
     """Gains a day over no control. None if everyone has the same mean VOT."""
     if not (equity := result.summary["fairness"]["by_vot"]):
         return []
-    gains = list(fifths_in_units(result.scenario, equity).values())
-    rows = [
-        [
-            fifth,
-            (_in_money(result, equity["vot"][i]) or [figure(equity["vot"][i], 3)])[0],
-            *((_in_money(result, gain[i]) or [number(gain[i], 2, sign="+")])[0] for gain in gains),
-        ]
-        for i, fifth in enumerate(("lowest", "second", "third", "fourth", "highest"))
-    ]
+    gains, rows = fifths_in_units(result.scenario, equity).values(), []
+    for i, fifth in enumerate(("lowest", "second", "third", "fourth", "highest")):
+        cells = [figure(equity["vot"][i], 3), *(number(gain[i], 2, sign="+") for gain in gains)]
+        if result.scenario.money:
+            cells = [money(result.scenario, amounts[i]) for amounts in (equity["vot"], *gains)]
+        rows.append([fifth, *cells])
     title = f"Gain a day{'' if result.scenario.money else ' (min)'}, by fifth of value of time"
     return [[[title, "Mean value of time", "Karma", "Toll, after payment", "Toll, handed back"], *rows]]
 
 
-def commuter_facts(result: RunData) -> Rows:
+def commuter_facts(result: RunData) -> list[Rows]:
     """Of the answer's own source."""
-    summary, blocks, source = result.summary, sources(result.summary), result.answer["source"]
-    block = blocks.get("finite_simulated", blocks["finite"]) if source == "finite" else blocks[source]
+    summary, rows = result.summary, [["Measure", "Value"]]
     spread = (summary["fairness"]["commuters"] if result.answer_run else None) or {}
-    rows = [["Measure", "Value"], ["Plain mean wait, not interpolated (min)", number(block["wait"], 1)]]
-    rows.append(["Trips in the fast lane", f"{block['fast_share']:.1%}"])
     if spread.get("karma_gini") is not None:
         rows.append(["Gini coefficient of karma", number(spread["karma_gini"], 2)])
     if spread.get("urgent_without_karma") is not None:
         rows.append(["Urgent days with nothing to bid", f"{spread['urgent_without_karma']:.2%}"])
     for horizon, known in spread.get("cost_spread", {}).items():
         if known:
-            rows.append(
-                [f"Mean cost after a {horizon}, 5% to 95% of commuters", f"{known['p5']:.2f} to {known['p95']:.2f}"]
-            )
+            middle = f"{known['p5']:.2f} to {known['p95']:.2f}"
+            rows.append([f"Mean cost after a {horizon}, 5% to 95% of commuters", middle])
     if result.schemes is None and (toll := summary["toll_on_grid"] or most_exact(summary["toll"])):
         rows.append(["What the toll would take, in units of cost", number(toll["toll_paid"], 2)])
-    return rows
+    return [rows] if rows[1:] else []
 
 
 def _estimate(point: Mapping[str, Any], name: str, decimals: int, sign: str = "", rate: float = 1.0) -> str:
@@ -280,11 +255,7 @@ def sweep_sources(sweep: SweepData, most: int) -> Rows:
 
     def cells(point: dict[str, Any]) -> list[str]:
         holds = {True: "yes", False: "no"}.get(point["holds"], "-")
-        return [
-            number(point["mean_field_cost"]),
-            _estimate(point, "cost", 3),
-            holds,
-            number(point["finite_simulated_cost"]),
-        ]
+        theory, finite = number(point["mean_field_cost"]), number(point["finite_simulated_cost"])
+        return [theory, _estimate(point, "cost", 3), holds, finite]
 
     return _listing(sweep, most, ["Mean field", "Simulated as stated", "That holds", "Finite, simulated"], cells)

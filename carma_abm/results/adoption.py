@@ -64,9 +64,8 @@ def adoption_gains(solution: Solution[Any]) -> dict[str, dict[str, float | None]
         row = cohort.share, outside[problem] - joined[problem], cohort.share * cohort.holds_karma, leaving
         rows.setdefault(cohort.label.removesuffix(NON_ADOPTERS), []).append(row)
     gains = {}
-    for label, (shares, joining, adopters, leavings) in (
-        (label, np.array(members).T) for label, members in rows.items()
-    ):
+    for label, members in rows.items():
+        shares, joining, adopters, leavings = np.array(members).T
         gains[label] = {
             "gain_from_joining": float(np.average(joining, weights=shares)),
             "gain_from_leaving": float(np.average(leavings, weights=adopters)) if adopters.any() else None,

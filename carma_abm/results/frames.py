@@ -10,10 +10,10 @@ from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
-from carma_abm.game.options import OFF_ROAD
 from carma_abm.results.fairness import census_of
 from carma_abm.results.measures import OF_ANY_SOURCE
 from carma_abm.results.money import rows_of_commuters
+from carma_abm.results.outcome import mean_by_interval
 from carma_abm.results.statistics import daily_mean
 from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
@@ -56,23 +56,14 @@ def days_by_type(game: Game, simulation: Simulation) -> pl.DataFrame:
     sums = sums.reshape(-1, len(Sum))
     with np.errstate(divide="ignore", invalid="ignore"):
         means = {m.name: sums[:, list(m.summed)].sum(axis=1) / sums[:, Sum.TRIPS] for m in OF_ANY_SOURCE if m.summed}
-    return pl.DataFrame(columns | {"trips": sums[:, Sum.TRIPS], **means, "revenue": sums[:, Sum.REVENUE]}).fill_nan(
-        None
-    )
-
-
-def mean_by_interval(records: Sequence[Record]) -> Floats:
-    return np.asarray(np.mean([record.by_interval for record in records], axis=0))[:, :-OFF_ROAD]
-
-
-def _missing(length: int) -> pl.Series:
-    return pl.Series([None] * length, dtype=pl.Float64)
+    columns |= {"trips": sums[:, Sum.TRIPS], **means, "revenue": sums[:, Sum.REVENUE]}
+    return pl.DataFrame(columns).fill_nan(None)
 
 
 def intervals_frame(game: Game, equilibrium: Equilibrium | None, runs: Mapping[str, Sequence[Record]]) -> pl.DataFrame:
     """Each measure of the mean field, and of each of the `runs` under its name. Lane use is vehicles per interval."""
     columns: dict[str, Floats | pl.Series] = {"departure": game.times}
-    missing = _missing(len(game.times))
+    missing = pl.Series([None] * len(game.times), dtype=pl.Float64)
     theory: Sequence[Floats | pl.Series] = [missing] * len(INTERVAL_COLUMNS)
     if equilibrium:
         market, size = equilibrium.market, game.scenario.commuters
@@ -113,11 +104,7 @@ def karma_frame(game: Game, equilibrium: Equilibrium | None, runs: Mapping[str, 
             np.pad(by_label[label], (0, balances - len(by_label[label])), constant_values=0 * by_label[label][0])
             for by_label in shares.values()
         ]
-        frames.append(
-            pl.DataFrame(
-                dict(zip(schema, [[label] * balances, np.arange(balances), *columns], strict=True)), schema=schema
-            )
-        )
+        frames.append(pl.DataFrame([[label] * balances, np.arange(balances), *columns], schema, orient="col"))
     return pl.concat(frames).fill_nan(None)
 
 

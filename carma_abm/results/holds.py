@@ -113,9 +113,8 @@ def judged(
     deviation |= {"error": types[worst]["saving_per_trip_error"], "limit": SAVING_ROOM * yardstick}
     verdict: Json = {"holds": None}
     if prediction or responders:
-        faults = _faults(
-            yardstick, types, block_of(prediction)["types"] if prediction and not responders else types, strictly
-        )
+        expected = block_of(prediction)["types"] if prediction and not responders else types
+        faults = _faults(yardstick, types, expected, strictly)
         verdict = {"holds": not faults, "faults": faults}
     return replace(outcome, notes={**outcome.notes, "deviation": deviation, **verdict})
 

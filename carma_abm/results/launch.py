@@ -78,10 +78,8 @@ def launch_block(game: Game, simulation: Simulation, baseline: Simulation | None
 
 def launch_frame(game: Game, simulation: Simulation, baseline: Simulation | None) -> pl.DataFrame:
     """Each day's mean over the replications, with the lowest and the highest. A null type is everyone."""
-    frames = []
-    for label, *both in zip(
-        (None, *game.labels), _per_trip(simulation, Sum.COST), _gains(simulation, baseline), strict=True
-    ):
+    frames, costs = [], _per_trip(simulation, Sum.COST)
+    for label, *both in zip((None, *game.labels), costs, _gains(simulation, baseline), strict=True):
         columns = {"day": np.arange(simulation.settings.days)}
         for name, paths in zip(("cost", "gain"), both, strict=True):
             bands = {name: paths.mean(axis=0), f"{name}_low": paths.min(axis=0), f"{name}_high": paths.max(axis=0)}

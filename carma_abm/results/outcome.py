@@ -148,10 +148,8 @@ def from_trips(game: Game, per_trip: Floats, **notes: Any) -> Outcome:
     trips = np.array([cohort.share * cohort.kind.travel_chance for cohort in game.cohorts]) * game.scenario.commuters
     sums = np.zeros((len(trips), len(Sum)))
     sums[trips > 0] = trips[trips > 0, None] * per_trip
-    sums[:, Sum.TRIPS], sums[:, Sum.COMMUTERS] = (
-        trips,
-        [cohort.share * game.scenario.commuters for cohort in game.cohorts],
-    )
+    sums[:, Sum.TRIPS] = trips
+    sums[:, Sum.COMMUTERS] = [cohort.share * game.scenario.commuters for cohort in game.cohorts]
     return Outcome(game, sums, np.zeros(len(trips)), notes=notes)
 
 
@@ -180,8 +178,12 @@ def simulated(game: Game, simulation: Simulation) -> Outcome:
     return Outcome(game, sums + share[:, None] * unevened[game.label_of], karma, simulation=simulation)
 
 
+def mean_by_interval(records: Sequence[Record]) -> Floats:
+    return np.asarray(np.mean([record.by_interval for record in records], axis=0))[:, :-OFF_ROAD]
+
+
 def _simulated_lanes(records: Sequence[Record]) -> Lanes:
-    by_interval = np.mean([record.by_interval for record in records], axis=0)[:, :-OFF_ROAD]
+    by_interval = mean_by_interval(records)
     rows = ByInterval.WAIT, ByInterval.PLACES, ByInterval.FAST, ByInterval.SLOW, ByInterval.PRICE
     days = np.sum([record.waits for record in records], axis=0)
     return Lanes._make([*by_interval[list(rows)], np.array([wait_quantile(days, share) for share in BAND])])

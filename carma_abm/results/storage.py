@@ -19,6 +19,7 @@ from carma_abm.inputs.code.loader import code_keys, names_a_class, with_modules
 from carma_abm.policy.load import load_policy
 from carma_abm.policy.policy import write_policy
 from carma_abm.results.data import BLOCKS, RunData, SweepData
+from carma_abm.results.outcome import Json
 from carma_abm.results.upgrade import RENAMED_TABLES, upgraded_summary, upgraded_sweep, upgraded_tables
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored
@@ -26,8 +27,6 @@ from carma_abm.version import FORMAT
 
 Sources = dict[str, tuple[bytes, dict[str, bytes]]]  # users' files that have been read: see `with_modules`
 GIVEN = "given-policy"  # the subfolder with the policy that a run was handed
-
-
 STUDY = "study.toml"  # a calibration's
 
 
@@ -67,9 +66,8 @@ def check_destination(folder: Path, names: Iterable[str], scenario: Scenario, fo
     """Refuse a folder where results with these `names` cannot or must not be written."""
     recover(folder)
     ours = our_files(folder)
-    check_free(
-        folder, ["summary.json", "scenario.toml", *names, *copies_to_write(folder, scenario.to_dict(), {})], ours
-    )
+    copies = copies_to_write(folder, scenario.to_dict(), {})
+    check_free(folder, ["summary.json", "scenario.toml", *names, *copies], ours)
     if ours and not force:
         raise InputError(
             f"--out {folder}: it already holds {'summary.json' if 'summary.json' in ours else min(ours)}; "
@@ -98,18 +96,19 @@ def write_summary(staging: Path, folder: Path, summary: dict[str, Any], known: S
     write_atomically(staging / "summary.json", to_json(summary))
 
 
+def policy_folders(other_equilibria: int) -> list[Path]:
+    """Within a run's: for the policy that was followed, the given one, the finite one, and each other equilibrium."""
+    return [Path(), Path(GIVEN), Path("finite"), *(Path("equilibria", str(n + 1)) for n in range(other_equilibria))]
+
+
 def write_result(staging: Path, folder: Path, result: RunData) -> None:
     write_summary(staging, folder, result.summary, {})
     if result.study:
         write_atomically(staging / STUDY, tomli_w.dumps(result.study))
-    if result.policy:
-        write_policy(staging, result.policy)
-    if result.given_policy:
-        write_policy(staging / GIVEN, result.given_policy)
-    if result.finite_policy:
-        write_policy(staging / "finite", result.finite_policy)
-    for number, policy in enumerate(result.other_policies, 1):
-        write_policy(staging / f"equilibria/{number}", policy)
+    policies = result.policy, result.given_policy, result.finite_policy, *result.other_policies
+    for inner, policy in zip(policy_folders(len(result.other_policies)), policies, strict=True):
+        if policy:
+            write_policy(staging / inner, policy)
     for name in RUN_TABLES:
         if (frame := getattr(result, name)) is not None:
             write_parquet(staging / f"{name}.parquet", frame)
@@ -150,9 +149,8 @@ def read_sweep(folder: Path) -> SweepData:
     summary = read_summary(folder)
     if "study" not in summary:
         raise InputError(f"{folder}: this holds a single run; open it with load_result")
-    names = ("results", "points", "sensitivity")[
-        : 2 + (summary["study"]["file"].get("sample", {}).get("method") == "sobol")
-    ]
+    has_indices = summary["study"]["file"].get("sample", {}).get("method") == "sobol"
+    names = ["results", "points", *["sensitivity"] * has_indices]
     frames = {name: read_parquet(folder / f"{name}.parquet")[0] for name in names}
     if summary["format"] < FORMAT:
         summary, frames = upgraded_sweep(summary, frames)
@@ -162,10 +160,8 @@ def read_sweep(folder: Path) -> SweepData:
 def _written(folder: Path) -> Collection[str]:
     """A copy may have lost its list of files. Ours are then told by their notes."""
     tables = (path for pattern in ("*.parquet", f"{GIVEN}/*.parquet") for path in folder.glob(pattern))
-    return read_manifest(folder) or [
-        STUDY,
-        *(path.relative_to(folder).as_posix() for path in tables if has_our_notes(path)),
-    ]
+    ours = (path.relative_to(folder).as_posix() for path in tables if has_our_notes(path))
+    return read_manifest(folder) or [STUDY, *ours]
 
 
 def read_result(folder: Path) -> RunData:
@@ -181,15 +177,11 @@ def read_result(folder: Path) -> RunData:
         summary = upgraded_summary(summary, stored_scenario(folder, summary))
     if written_in == 1:
         frames = upgraded_tables(folder, frames, summary)
-    policy = load_policy(folder) if "policy.parquet" in written else None
-    more: dict[str, Any] = {
-        **frames,
-        "study": read_toml(folder / STUDY)
-        if STUDY in written and (folder / STUDY).is_file() and "fit" in frames
-        else None,
-        "finite_policy": load_policy(folder / "finite") if summary["finite"] else None,
-        "given_policy": load_policy(folder / GIVEN) if f"{GIVEN}/policy.parquet" in written else None,
-    }
     others = len(summary["mean_field"]["others"]) if summary["mean_field"] else 0
-    more["other_policies"] = tuple(load_policy(folder / f"equilibria/{number + 1}") for number in range(others))
-    return RunData(stored_scenario(folder, summary), summary, policy, **more)
+    has = ["policy.parquet" in written, f"{GIVEN}/policy.parquet" in written, summary["finite"], *[True] * others]
+    folders = zip(policy_folders(others), has, strict=True)
+    policy, given, finite, *more = (load_policy(folder / inner) if is_there else None for inner, is_there in folders)
+    parts: Json = {**frames, "given_policy": given, "finite_policy": finite, "other_policies": tuple(more)}
+    if STUDY in written and (folder / STUDY).is_file() and "fit" in frames:
+        parts["study"] = read_toml(folder / STUDY)
+    return RunData(stored_scenario(folder, summary), summary, policy, **parts)

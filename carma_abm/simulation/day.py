@@ -39,9 +39,8 @@ def close_day(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scrat
     options = scratch.by_interval.shape[1]
     for t in range(options):
         scratch.by_interval[ByInterval.GRANT.value, t] = scratch.grant[t]
-        scratch.by_interval[ByInterval.WINNER_GRANT.value, t] = scratch.grant[
-            t + conditions.winners_from * (t < conditions.times.size)
-        ]
+        winners_class = t + conditions.winners_from * (t < conditions.times.size)
+        scratch.by_interval[ByInterval.WINNER_GRANT.value, t] = scratch.grant[winners_class]
     for measure in range(scratch.by_interval.shape[0]):
         for t in range(scratch.by_interval.shape[1]):
             log.by_interval[row, measure, t] = scratch.by_interval[measure, t]

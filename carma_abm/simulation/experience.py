@@ -94,11 +94,9 @@ def experience_of(game: Game, world: World, rows: slice, census: Floats, weights
     threshold = world.log.by_interval[rows, ByInterval.RIVAL_THRESHOLD, :-OFF_ROAD]
     bids = int(min(threshold.max(initial=0, where=threshold < NO_PLACE), _HIGHEST)) + 2
     intervals, kinds = len(game.times), 1 + len(game.trips)
-    first_win, always, price = (
-        np.zeros((intervals, bids, kinds)),
-        np.zeros((intervals, kinds)),
-        np.zeros((intervals, bids)),
-    )
+    first_win = np.zeros((intervals, bids, kinds))
+    always = np.zeros((intervals, kinds))
+    price = np.zeros((intervals, bids))
     trips, aims = np.array(game.trips), np.empty((intervals, len(game.trips)))
     fill_aims(world.scratch.recent, trips, aims)
     departures = Trip(*trips.T).departure(game.times[:, None], aims)

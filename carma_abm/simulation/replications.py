@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from carma_abm.arrays import Floats
+from carma_abm.equilibrium.threads import side_by_side
 from carma_abm.inputs.code.loader import own_class
 from carma_abm.progress import bar
 from carma_abm.scenario.model import Scenario
@@ -18,13 +19,9 @@ from carma_abm.simulation.engine import Engine
 from carma_abm.simulation.recorder import Record, Recorder
 from carma_abm.simulation.settings import Settings
 from carma_abm.simulation.strata import post_stratified
-from carma_abm.waiting import next_done
+from carma_abm.waiting import stop_if_abandoned
 
 _WORTH_SPLITTING = 250_000  # commuters per thread, below which handing out a phase costs more than it saves
-
-
-class _StoppedError(Exception):
-    """An earlier replication failed, or the user interrupted."""
 
 
 @dataclass(frozen=True)
@@ -62,12 +59,11 @@ def _replicate(
 ) -> list[Record]:
     """Threads share the replications, or else each crowd."""
     kind = CountsEngine if settings.engine == "counts" else Engine
-    stop, lock = threading.Event(), threading.Lock()
+    lock = threading.Lock()
     total = settings.replications * (settings.burn_in + settings.days)
 
     def tick(days: int) -> None:
-        if stop.is_set():
-            raise _StoppedError
+        stop_if_abandoned()
         with lock:
             days_bar.update(days)
 
@@ -77,16 +73,9 @@ def _replicate(
 
     # Custom commuters run in Python, gain nothing from threads, and may share state across replications.
     custom = any(map(own_class, scenario.behaviours))
-    side_by_side = 1 if custom else min(settings.threads, settings.replications)
+    at_once = 1 if custom else min(settings.threads, settings.replications)
     parts = min(settings.threads, scenario.commuters // _WORTH_SPLITTING) * kind.individuals
     with bar(progress, "simulating", total, " days") as days_bar, ThreadPoolExecutor(settings.threads) as pool:
-        if parts > side_by_side:
+        if parts > at_once:
             return [replicate(index, pool, parts) for index in range(settings.replications)]
-        if side_by_side == 1:
-            return [replicate(index) for index in range(settings.replications)]
-        futures = [pool.submit(replicate, index) for index in range(settings.replications)]
-        try:
-            return [next_done([future]).pop().result() for future in futures]
-        finally:
-            stop.set()
-            pool.shutdown(cancel_futures=True)
+        return list(side_by_side(replicate, range(settings.replications), at_once))

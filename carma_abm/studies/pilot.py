@@ -26,7 +26,7 @@ from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.files.text import StrPath
 from carma_abm.game.counted import Sum
 from carma_abm.inputs.fields import is_number, whole
-from carma_abm.machine import cores, use_polars
+from carma_abm.machine import use_polars
 from carma_abm.pipeline.answer import answer
 from carma_abm.pipeline.outcomes import outcomes_of
 from carma_abm.pipeline.request import Request, checked_time_limit
@@ -157,7 +157,6 @@ def pilot(
 
     requests = [Request.checked(pilot_scenario(scenario, *size), time_limit=limit) for size in sizes]
     observed = _observed_spread(source)
-    threads = cores() if threads is None else whole(threads, "threads", 1, limits.THREADS)
     with solver_threads(threads), bar(progress, "solving", len(sizes), " pilots") as done:
         spread = observed or _simulated_spread(Request(as_today(scenario), time_limit=limit))
         blocks = []

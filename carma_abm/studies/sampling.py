@@ -11,14 +11,13 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.inputs.fields import Number, Section, Whole, keyword
+from carma_abm.results.measures import HEADLINES
 from carma_abm.scenario.timetable import TIMETABLES
 
 _WHOLE = {"commuters", "resize", "average", "cap", "day", "until"}  # the last part of a key
-_MEASURES: tuple[str, ...] = (
-    "cost",
-    "queue_delay",
-    "mean_field_cost",
-    "mean_field_queue_delay",
+_MEASURES = (
+    *HEADLINES,
+    *(f"mean_field_{m}" for m in HEADLINES),
     "no_control_on_grid_cost",
     "answer_cost",
     "answer_gain",
@@ -76,12 +75,13 @@ class Sample(Section):
             a, b = np.split(qmc.Sobol(2 * keys, seed=seed).random(self.points), 2, axis=1)
             unit = np.vstack([a, b, *(np.where(swapped, b, a) for swapped in np.eye(keys, dtype=bool))])
         for row in unit.tolist():
-            yield {
-                key: math.floor(low + u * (high - low + 1))
-                if key.rpartition(".")[2] in _WHOLE
-                else low + u * (high - low)
-                for u, (key, (low, high)) in zip(row, self.ranges.items(), strict=True)
-            }
+            yield {key: self._value(key, share) for key, share in zip(self.ranges, row, strict=True)}
+
+    def _value(self, key: str, share: float) -> float:
+        low, high = self.ranges[key]
+        if key.rpartition(".")[2] in _WHOLE:
+            return math.floor(low + share * (high - low + 1))
+        return low + share * (high - low)
 
 
 def _indices(values: Floats, seed: int) -> Floats:

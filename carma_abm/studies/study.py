@@ -40,6 +40,7 @@ from carma_abm.version import FORMAT, __version__
 RESIZE = "resize"  # varies the population and scales the capacities with it, as --commuters does
 NAME = "name"  # of a listed point, which is then shown in place of its keys
 WINDOW_KEYS = {"time", "time.first", "time.last"}
+_Point = Annotated[dict[str, Any], BeforeValidator(lambda table: dotted(table))]
 
 
 class Study(Section):
@@ -58,9 +59,7 @@ class Study(Section):
     engine: EngineName | None = None
     set: dict[str, Any] = {}  # noqa: RUF012
     vary: dict[str, Any] = {}  # noqa: RUF012
-    points: (
-        Annotated[list[Annotated[dict[str, Any], BeforeValidator(lambda t: dotted(t))]], Field(min_length=1)] | None
-    ) = None
+    points: Annotated[list[_Point], Field(min_length=1)] | None = None
     sample: Sample | None = None
 
     _flatten = field_validator("set", "vary", mode="before")(lambda table: dotted(table))
@@ -136,16 +135,8 @@ def mean_field_key(scenario: Scenario) -> str:
     road = keys["road"] | json.loads(json.dumps(per_head), parse_float=lambda number: f"{float(number):.11e}")
     types = [kind | {"behaviour": None} for kind in keys["types"]]
     shared = [keys[key] for key in ("non_adopters", "time", "penalties", "redistribution")]
-    return digest(
-        road,
-        types,
-        shared,
-        keys.get("toll"),
-        scenario.tolerance,
-        scenario.scheme,
-        scenario.auction,
-        scenario.karma.model_dump(exclude={"start"}),
-    )
+    rules = scenario.scheme, scenario.auction, scenario.karma.model_dump(exclude={"start"})
+    return digest(road, types, shared, keys.get("toll"), scenario.tolerance, *rules)
 
 
 class Plan:

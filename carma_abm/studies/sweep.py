@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import json
-import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -27,7 +26,7 @@ from carma_abm.studies.again import Again
 from carma_abm.studies.store import Store
 from carma_abm.studies.study import Plan, mean_field_key, read_study
 from carma_abm.studies.tables import BASE, tabulate
-from carma_abm.studies.tasks import PointTask, Solved, failure, point_task, solve_task
+from carma_abm.studies.tasks import PointTask, Solved, failure, point_task, scratch_folder, solve_task
 from carma_abm.studies.workers import Job, Workers, open_workers
 
 
@@ -49,7 +48,7 @@ class _Run:
         """A failure may have been a passing fault, and a solve may succeed with more time."""
         if point is None or point["status"] == "failed":
             return True
-        cut_short = point["status"] != "ok" or {"time limit", "no baseline"} & set(point["answer"]["doubt_kinds"])
+        cut_short = point["status"] != "ok" or {"time limit", "no baseline"} & set(point["doubt_kinds"])
         return bool(cut_short and point["time_limit"] < self.time_limit)
 
     def _pending(self) -> Iterator[tuple[object, Scenario, str]]:
@@ -77,20 +76,11 @@ class _Run:
     def _point_jobs(self, base: Solved) -> Iterator[Job[tuple[object, list[str]]]]:
         plan = self.plan
         surprise = base if plan.study.policy == "base" else Solved(followed=plan.policy) if plan.policy else None
+        options = {"settings": plan.settings, "time_limit": self.time_limit}
+        options |= plan.study.model_dump(include={"mean_field", "finite", "starts"})
         for name, scenario, key in self._pending():
             solved = self.store.read_solved(key) if key in self.shared else None
-            study, limit = plan.study, self.time_limit
-            task = PointTask(
-                plan.parcel(scenario),
-                plan.settings,
-                study.mean_field,
-                limit,
-                study.finite,
-                study.quotes_finite,
-                study.starts,
-                solved,
-                surprise,
-            )
+            task = PointTask(plan.parcel(scenario), options, plan.study.quotes_finite, solved, surprise)
             yield (name, Game(scenario).labels), (task,)
 
     def _wanted(self, scenario: Scenario) -> bool:
@@ -150,11 +140,7 @@ def sweep(
     limit, again = checked_time_limit(time_limit), Again(plan)
     copies = [*again.files, *(f"{again.keys['policy']}/{name}" for name in POLICY_FILES if plan.policy)]
     with contextlib.ExitStack() as stack:
-        folder = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(prefix="carma-", ignore_cleanup_errors=True))
-            if out is None
-            else out
-        )
+        folder = Path(stack.enter_context(scratch_folder()) if out is None else out)
         if out is not None:
             from carma_abm.report.folder import check_sweep_destination, save_sweep
 

@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from carma_abm.arrays import Floats
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.clock import one_time_limit
 from carma_abm.equilibrium.mean_field.solver import examine
@@ -19,19 +18,18 @@ from carma_abm.errors import CarmaError, NotCertifiedError
 from carma_abm.files.atomic import write_atomically
 from carma_abm.game.game import Game
 from carma_abm.inputs.code.loader import remember
-from carma_abm.pipeline.answer import Answer, answer, baseline_of
+from carma_abm.pipeline.answer import answer, baseline_of
 from carma_abm.pipeline.assemble import summarise
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.solving import has_no_mean_field, open_lane, with_equilibrium, with_mean_field
 from carma_abm.policy.policy import Policy
-from carma_abm.results.compare import compare
-from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE, Gain
-from carma_abm.results.outcome import Failure, Json, Outcome, known, simulated
+from carma_abm.results.outcome import Failure, Json, known
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.paths import anchored
 from carma_abm.scenario.sections import FINITE
-from carma_abm.simulation.replications import Simulation
-from carma_abm.simulation.settings import Settings
+from carma_abm.studies.rows import entries_of
+
+scratch_folder = partial(tempfile.TemporaryDirectory, prefix="carma-", ignore_cleanup_errors=True)
 
 
 @dataclass(frozen=True)
@@ -65,15 +63,10 @@ class Parcel:
         """The scenario, and the folder that its files are in for now."""
         for file, content in self.classes.items():
             remember(file, pickle.loads(content))
-        with tempfile.TemporaryDirectory(prefix="carma-", ignore_cleanup_errors=True) as scratch:
+        with scratch_folder() as scratch:
             for name, content in self.files.items():
                 write_atomically(Path(scratch, name), content)
             yield Scenario(**anchored("", self.keys, Path(scratch))), scratch
-
-
-def solve_task(parcel: Parcel, starts: int | None, time_limit: float, as_base: bool) -> Solved:
-    with parcel.opened() as (scenario, _):
-        return _solve(scenario, starts, time_limit, as_base)
 
 
 def _solve(scenario: Scenario, starts: int | None, time_limit: float, as_base: bool) -> Solved:
@@ -91,15 +84,16 @@ def _solve(scenario: Scenario, starts: int | None, time_limit: float, as_base: b
     return Solved(policies, followed, time_limit=time_limit, starts=Starts(**theory.notes["starts"]))
 
 
+def solve_task(parcel: Parcel, starts: int | None, time_limit: float, as_base: bool) -> Solved:
+    with parcel.opened() as (scenario, _):
+        return _solve(scenario, starts, time_limit, as_base)
+
+
 @dataclass(frozen=True)
 class PointTask:
     parcel: Parcel
-    settings: Settings
-    mean_field: bool
-    time_limit: float
-    finite: bool | None
+    options: Json  # of its `Request`
     quotes_finite: bool
-    starts: int | None
     solved: Solved | None  # if several points share this equilibrium
     surprise: Solved | None
 
@@ -120,68 +114,25 @@ def _equilibria(solved: Solved | None, game: Game, **options: Any) -> Equilibria
 _shared_baseline = functools.lru_cache(maxsize=2)(baseline_of)  # a worker's points often have the same one
 
 
-def _by_entry(columns: dict[str, list[Floats | None]], labels: list[str]) -> list[Json]:
-    rows = zip([None, *labels], *columns.values(), strict=False)
-    return [
-        {name: parts.tolist() for name, parts in zip(columns, row, strict=True) if parts is not None}
-        for _, *row in rows
-    ]
-
-
-def _headlines(outcome: Outcome, prefix: str = "") -> dict[str, list[Floats | None]]:
-    return {prefix + m.name: outcome.components(*m.summed) for m in OF_ANY_SOURCE if m.name in HEADLINES}
-
-
-def _by_replication(found: Answer) -> list[Json]:
-    """The answer from each alone. A side that is not simulated is the same in all."""
-
-    def alone(side: Outcome, number: int) -> Outcome:
-        if not (days := side.simulation):
-            return side
-        settings = days.settings.model_copy(update={"replications": 1})
-        return simulated(side.game, Simulation(settings, [days.records[number]], []))
-
-    records, baseline = found.karma.simulation.records if found.karma.simulation else [], found.baseline
-    return [
-        compare(alone(found.karma, number), baseline and alone(baseline, number), found.block["yardstick"])
-        | {"groups": None}
-        for number in range(len(records))
-    ]
-
-
 def _run(task: PointTask, scenario: Scenario) -> dict[str, Any]:
-    """`simulated` and `answer_parts` hold `components`: first for the whole population, then by reported type."""
     if task.surprise and task.surprise.followed is None:
         raise task.surprise.error("the base scenario has no policy: ")
     given = task.surprise.followed if task.surprise else None
-    options: dict[str, Any] = {"settings": task.settings, "mean_field": task.mean_field, "finite": task.finite}
+    options = dict(task.options)
     if task.quotes_finite and scenario.on_fixed_policies and not given:
         options |= {"finite": True, "quote_finite": True}
-    solver = partial(_equilibria, task.solved)
-    request = Request.checked(scenario, given, starts=task.starts, time_limit=task.time_limit, solver=solver, **options)
+    request = Request.checked(scenario, given, solver=partial(_equilibria, task.solved), **options)
     found = answer(request, solve=_shared_baseline)
-    summary = summarise(found, {"no_control_on_grid": open_lane(request.scenario, task.time_limit)})
-    theory, stated, labels = found.outcomes.get("mean_field"), known(found.outcomes["simulated"]), request.game.labels
+    summary = summarise(found, {"no_control_on_grid": open_lane(request.scenario, request.time_limit)})
+    theory = found.outcomes.get("mean_field")
     is_replaced = found.outcomes.get("finite") and has_no_mean_field(found.outcomes)
-    unsolved = theory.error if task.mean_field and isinstance(theory, Failure) and not is_replaced else None
-    said_elsewhere = {"note", "unsaved"} | ({"no mean field"} if unsolved or not task.mean_field else set())
+    unsolved = theory.error if request.mean_field and isinstance(theory, Failure) and not is_replaced else None
+    said_elsewhere = {"note", "unsaved"} | ({"no mean field"} if unsolved or not request.mean_field else set())
     warnings = zip(summary["warnings"], summary["warning_kinds"], strict=True)
-    gain = {"answer_gain": Gain(found.karma, found.baseline).components()} if found.baseline else {}
-    return (failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}) | {
-        "simulated": _by_entry(_headlines(stated), labels),
-        "answer": found.block,
-        "replications": _by_replication(found),
-        "exploitability": summary["simulated"],
-        "answer_parts": _by_entry(_headlines(found.karma, "answer_") | gain, labels),
-        "mean_field": summary["mean_field"],
-        "no_control_on_grid": summary["no_control_on_grid"],
-        "finite": summary["finite"],
-        "finite_simulated": summary["finite"] and summary["finite"]["simulated"],
-        "holds": stated.notes["holds"],
-        "basis": found.block["source"],
-        "adoption": summary["adoption"],
-        "launch": summary["launch"],
-        "disruptions": summary["disruptions"],
+    status = failure("not certified", str(unsolved)) if unsolved else {"status": "ok", "reason": None}
+    return status | {
+        "entries": entries_of(found, summary),
+        "doubt_kinds": found.block["doubt_kinds"],
         "warnings": [text for text, kind in warnings if kind not in said_elsewhere],
     }
 

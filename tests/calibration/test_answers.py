@@ -10,7 +10,7 @@ import carma_abm as carma
 from carma_abm.calibration.fitting import fit
 from carma_abm.inputs.clock import clock_time
 from carma_abm.report.content import card_of
-from tests.helpers import said
+from tests.helpers import prose, said
 
 STEP = 30
 
@@ -158,7 +158,7 @@ def test_a_range_that_lacks_some_fits_says_so_at_once(road, monkeypatch):
     monkeypatch.setattr("carma_abm.calibration.alternatives.check", unsolvable)
     result = carma.calibrate(keys(road(480)), progress=False)
     assert len(result.summary["calibration"]["missing_from_range"]) == 8
-    assert "The range may be much wider: 8 other fits could not be solved" in card_of(result).prose
+    assert "The range may be much wider: 8 other fits could not be solved" in prose(card_of(result))
 
 
 def test_a_whole_day_has_arrivals_on_both_sides_of_midnight(road):

@@ -18,7 +18,7 @@ from carma_abm.dashboard.numbers import EVERYONE, Pair
 from carma_abm.dashboard.player import Player
 from carma_abm.pipeline.request import stepwise_request
 from carma_abm.report.content import card_of
-from tests.helpers import free_port, listening, preset, running, wait_for
+from tests.helpers import free_port, listening, preset, prose, running, wait_for
 
 HOARDERS = """commuters = 300
 road = { fast_capacity = 0.4, slow_capacity = 1.6 }
@@ -489,8 +489,8 @@ def test_beside_an_express_lane_it_says_what_the_first_screen_of_a_report_does()
     scenario = carma.load_scenario(changes=changes | {"non_adopters": 0.5, "time.step": 30}, commuters=900)
     pair = Pair(stepwise_request(scenario))
     shown, reported = pair.finding().card, card_of(carma.solve(scenario, progress=False))
-    assert (shown.prose, shown.groups, shown.rivals) == (reported.prose, reported.groups, reported.rivals)
-    assert re.search(r"gives commuters \d+% of karma's gain", shown.prose)
+    assert (prose(shown), shown.groups, shown.rivals) == (prose(reported), reported.groups, reported.rivals)
+    assert re.search(r"gives commuters \d+% of karma's gain", prose(shown))
     pair.advance(90)
     costs = {title: row["cost"].simulated for (title, _), row in pair.table().items()}
     assert (costs["Adopters"] + costs["Non-adopters"]) / 2 == pytest.approx(costs["Everyone"])

@@ -15,7 +15,7 @@ from carma_abm.report.figures import pictures
 from carma_abm.report.page import page_html
 from carma_abm.report.tables import sweep_table
 from carma_abm.report.words.units import percent, told_apart
-from tests.helpers import ROOT, preset, said
+from tests.helpers import ROOT, preset, prose, said
 
 BRIEF = {"days": 100, "burn_in": 100, "replications": 1}
 
@@ -27,13 +27,13 @@ PILOT = LANE | {"auction.lane_share": 0.25, "non_adopters": 0.8}
 
 def on_the_card(result):
     card = card_of(result)
-    return " ".join([card.title, card.prose, *(cell for row in card.groups + card.rivals for cell in row)])
+    return " ".join([card.title, prose(card), *(cell for row in card.groups + card.rivals for cell in row)])
 
 
 @pytest.mark.parametrize("changes", [{}, {"non_adopters": 0.95}, LANE, PILOT])
 def test_it_is_short_and_has_no_key_or_term_of_ours(changes):
     result = carma.solve(preset(changes, "income"), progress=False)
-    assert len(card_of(result).prose.split()) < 100
+    assert len(prose(card_of(result)).split()) < 100
     assert not JARGON.search(on_the_card(result))
     assert {"Karma", "A toll that fills the lane", "A lottery"} <= {row[0] for row in card_of(result).rivals}
     assert repr(result).startswith(card_of(result).title)
@@ -51,8 +51,10 @@ def test_a_name_means_the_same_people_everywhere_and_the_losers_are_counted():
 
 
 def test_it_tells_real_minutes_from_the_gain(solved):
-    assert "Real time in the queue goes from 46 to 37 minutes a trip; the gain counts urgent" in card_of(solved()).prose
-    assert "urgent" not in card_of(solved("income")).prose
+    assert "Real time in the queue goes from 46 to 37 minutes a trip; the gain counts urgent" in prose(
+        card_of(solved())
+    )
+    assert "urgent" not in prose(card_of(solved("income")))
     assert told_apart(10.47, 10.55) == ("10.47", "10.55")
 
 
@@ -72,8 +74,8 @@ def test_a_launch_gives_its_worst_week():
     result = carma.run(scenario, launch=True, days=30, replications=1, progress=False)
     gains = result.launch.filter(pl.col("type").is_null())["gain"]
     assert result.summary["launch"]["worst_week_gain"] == pytest.approx(gains.rolling_mean(5).min())
-    assert "These are its first 30 days. In the worst week a trip loses" in card_of(result).prose
-    assert ("not made up" in card_of(result).prose) == (gains.sum() < 0)
+    assert "These are its first 30 days. In the worst week a trip loses" in prose(card_of(result))
+    assert ("not made up" in prose(card_of(result))) == (gains.sum() < 0)
 
 
 @pytest.mark.parametrize(("until", "days"), [({}, 80), ({"until": 30}, 10), ({"until": 90}, 70)])

@@ -58,11 +58,9 @@ class Benchmark:
     def per_trip(self, cohorts: Sequence[Cohort]) -> Floats:
         """By cohort and `Sum`. In continuous time the wait is the queue delay."""
         sums = np.full((len(Sum), len(cohorts)), np.nan)
-        sums[Sum.COST], sums[Sum.TASTE], sums[Sum.TOLLS] = (
-            self.cost,
-            0.0,
-            0.0 if self.toll_paid is None else self.toll_paid,
-        )
+        sums[Sum.COST] = self.cost
+        sums[Sum.TASTE] = 0.0
+        sums[Sum.TOLLS] = 0.0 if self.toll_paid is None else self.toll_paid
         sums[Sum.WAIT] = sums[Sum.DELAY] = self.queue_delay
         sums[Sum.DRIVERS] = self.drive_share / np.array([cohort.kind.travel_chance for cohort in cohorts])
         return sums.T
@@ -103,9 +101,13 @@ def _arrivals(cohorts: Sequence[Cohort]) -> list[float]:
     return sorted({cohort.kind.desired_arrival for cohort in cohorts})
 
 
+def _all_drive_daily(cohorts: Sequence[Cohort]) -> bool:
+    return all(cohort.kind.travel_chance == 1 and cohort.kind.alternative_cost is None for cohort in cohorts)
+
+
 def no_control(scenario: Scenario, cohorts: Sequence[Cohort]) -> Benchmark | None:
     usual = Trip.of(scenario, CommuterType())[1:]
-    if any(c.trip[1:] != usual or c.kind.travel_chance < 1 or c.kind.alternative_cost is not None for c in cohorts):
+    if any(cohort.trip[1:] != usual for cohort in cohorts) or not _all_drive_daily(cohorts):
         return None
     arrivals = _arrivals(cohorts)
     group = np.array([arrivals.index(cohort.kind.desired_arrival) for cohort in cohorts])
@@ -129,10 +131,7 @@ def no_control_when_varying(scenario: Scenario, cohorts: Sequence[Cohort]) -> fl
     cost = early late / (early + late) * the mean of N / s over the worst late / (queue + late) of days
     """
     trip, chances = cohorts[0].trip, scenario.road.days()[1]
-    if any(
-        c.trip != trip or c.kind.taste or c.kind.travel_chance < 1 or c.kind.alternative_cost is not None
-        for c in cohorts
-    ):
+    if any(cohort.trip != trip or cohort.kind.taste for cohort in cohorts) or not _all_drive_daily(cohorts):
         return None
     hours, worst = scenario.commuters / scenario.road.open_capacities() / 60, trip.late / (trip.queue + trip.late)
     weights = np.diff(np.minimum(chances.cumsum(), worst), prepend=0.0) / worst

@@ -25,18 +25,15 @@ _COLD = 6e-5  # of c*
 
 class _Planner:
     def __init__(self, game: Game) -> None:
-        keys = (
-            (c.daily_problem, c.urgency.round(10).tobytes(), c.vot_shares.round(12).tobytes()) for c in game.present
-        )
+        keys = ((c.daily_problem, *c.urgency.round(10), *c.vot_shares.round(12)) for c in game.present)
         self.game, self.alike = game, distinct(keys)[1]
         cohorts = [game.present[first] for first in np.unique(self.alike, return_index=True)[1]]
         self.owner = np.arange(len(cohorts)).repeat([len(cohort.urgency) for cohort in cohorts])
         self.chance = np.concatenate([cohort.vot_shares for cohort in cohorts])
         trips = np.array([cohort.share * cohort.kind.travel_chance for cohort in game.present])
         self.mass = weighted_count(self.alike, trips)[self.owner] * self.chance
-        self.costs = np.vstack(
-            [np.outer(c.urgency, np.r_[c.trip.cost(game.times), c.alternative_cost]) for c in cohorts]
-        )
+        costs = [np.r_[cohort.trip.cost(game.times), cohort.alternative_cost] for cohort in cohorts]
+        self.costs = np.concatenate([cohort.urgency for cohort in cohorts])[:, None] * np.array(costs)[self.owner]
         self.taste, minutes = np.array([(c.kind.taste, c.minutes_per_cost) for c in cohorts])[self.owner].T[..., None]
         self.cost_of_price = game.scale * minutes.mean() / minutes
 
@@ -46,22 +43,14 @@ class _Planner:
         return logit(self.costs + self.cost_of_price * price, self.game.option_weights[:-1], width)[0]
 
     def evaluate(self, unknowns: Floats, temperature: float, places: Floats, near: object = None) -> Point:
-        (price, derivative), chances = (
-            ramp(unknowns, min(temperature, 0.1)),
-            self.choices(unknowns, temperature)[:, :-1],
-        )
+        (price, derivative) = ramp(unknowns, min(temperature, 0.1))
+        chances = self.choices(unknowns, temperature)[:, :-1]
         flow = self.mass[:, None] * chances
         sharp = flow * self.cost_of_price / (self.taste + temperature * self.game.scale)
         by_price = (np.diag(sharp.sum(axis=0)) - sharp.T @ chances) / places[:, None]
         residual = 1 - flow.sum(axis=0) / places - (price - unknowns)
-        return Point(
-            unknowns,
-            temperature,
-            residual,
-            by_price * derivative + np.diag(1 - derivative),
-            np.full(len(price), 0.5),
-            stage=places,
-        )
+        jacobian = by_price * derivative + np.diag(1 - derivative)
+        return Point(unknowns, temperature, residual, jacobian, np.full(len(price), 0.5), stage=places)
 
     def per_trip(self, point: Point) -> Floats:
         chances, sums = self.choices(point.unknowns, point.temperature), np.zeros((len(self.owner), len(Sum)))

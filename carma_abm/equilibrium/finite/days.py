@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints
-from carma_abm.compiled import inlined, kernel
+from carma_abm.compiled import inlined, kernel, lean_inlined
 from carma_abm.game.access import KARMA, NO_ACCESS, newcomers_chance, take_turns
 from carma_abm.game.cost import compiled_trip_cost
 from carma_abm.game.road import next_queue
@@ -185,7 +185,7 @@ def first_inflows(types: Types, lanes: Capacities, strata: Strata) -> Floats:
     return inflows
 
 
-@inlined
+@lean_inlined
 def _add_day(sums: Floats, weight: float, cost: float, wait: float, delay: float) -> None:
     sums[Met.DAYS.value] += weight
     sums[Met.COST.value] += weight * cost
@@ -219,8 +219,7 @@ def slow_lane_days(
             _turn_away(dealt, lanes, h, t, slow, turns)
             for d in range(BLOCK):
                 cost[d] = wait[d] = delay[d] = 0.0
-            if h == 0:
-                for d in range(BLOCK):
+                if h == 0:
                     inflows[t, block * BLOCK + d] = slow[d]
 
             for f in range(len(lanes.slow)):
@@ -238,10 +237,7 @@ def slow_lane_days(
                 marked = dealt.marks[t, d] - (member[d] == accesses * t + KARMA) * types.marks[h]
                 crowd = np.uint64(min(max(int((marked - lowest) * per_mark + 0.500001), 0), sums.shape[1] - 1))
                 extra = np.uint64(np.floor(lanes.fast[t] + dealt.rounding[0, t, d]) > lanes.fast[t])
-                sums[extra, crowd, Met.DAYS.value] += 1
-                sums[extra, crowd, Met.COST.value] += cost[d]
-                sums[extra, crowd, Met.WAIT.value] += wait[d]
-                sums[extra, crowd, Met.DELAY.value] += delay[d]
+                _add_day(sums[extra, crowd], 1.0, cost[d], wait[d], delay[d])
             for turn in lanes.rationed:
                 losing = by_lot[h, t, turn]
                 for d in range(BLOCK):

@@ -11,7 +11,7 @@ the population's noise, and `Corrections` move both towards the real odds.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -131,9 +131,7 @@ class FiniteEquations(Population):
         if not shrink:
             lowest, highest = np.minimum(lowest, old.lowest), np.maximum(highest, old.highest)
         new = self._windows(lowest, highest)
-        return np.r_[unknowns[:first_demand], demand[new.interval, new.bid]], FiniteStage(
-            new, stage.fit, stage.proximal
-        )
+        return np.r_[unknowns[:first_demand], demand[new.interval, new.bid]], replace(stage, windows=new)
 
     def _market_prices(self, windows: Windows, demand: Floats, wins: Wins, room: Room) -> tuple[Floats, Floats]:
         """A winner's mean payment where rivals set it, and its derivatives in the demands:
@@ -156,10 +154,8 @@ class FiniteEquations(Population):
         game, t, actions = self.game, windows.interval, np.arange(len(windows))
         menu = plain_menu(game, t.copy(), level, self.top, own_prices=PAID + game.rules.follows_rivals)
         menu.access[:], menu.bid[:], menu.win[:] = KARMA, windows.bid, wins.chance
-        menu.price[:, MATCHING], menu.price[:, BEATING] = (
-            self.auction + actions,
-            self.auction + actions + windows.outbid,
-        )
+        menu.price[:, MATCHING] = self.auction + actions
+        menu.price[:, BEATING] = self.auction + actions + windows.outbid
         menu.win_derivatives[:, MATCHING], menu.win_derivatives[:, BEATING] = wins.by_matching, wins.by_beating
         fading = weight * ((windows.bid > 0) & ~game.winning_pays[t])
         wait = wait[t] + 1e-9 * short_wait
@@ -201,14 +197,12 @@ class FiniteEquations(Population):
             paid[WON] = prices
 
         softness = max(temperature, stage.proximal.weight if stage.proximal else 0)
-        menu = self._menu(
-            windows, queues.mean_wait, level, wins, self.smoothing_minutes(temperature), temperature / softness
-        )
+        short_wait = self.smoothing_minutes(temperature)
+        menu = self._menu(windows, queues.mean_wait, level, wins, short_wait, temperature / softness)
         terms = self._payment_terms(menu, paid, stage.fit)
         trust_radius = 2 * self.curve.spread * room.stretch + 0.6 * abs(rivals - room.full)
-        return _Bidding(
-            menu._replace(net=terms.net[0], rebate=terms.rebate[0]), terms, prices, price_derivatives, trust_radius
-        )
+        menu = menu._replace(net=terms.net[0], rebate=terms.rebate[0])
+        return _Bidding(menu, terms, prices, price_derivatives, trust_radius)
 
     def _corrected(self, offer: Offer, payments: Terms, fit: Corrections) -> Offer:
         """With each problem's own chances, payments and slow lane."""
@@ -245,9 +239,8 @@ class FiniteEquations(Population):
         if game.rules.follows_rivals:  # those prices are no unknowns: they follow the demands
             jacobian, by_paid = jacobian[:, : len(unknowns)].copy(), jacobian[:, len(unknowns) :]
             jacobian[:, self.auction :] += by_paid @ bidding.price_derivatives
-        trust_radius = np.r_[
-            np.full(n, 0.5), max(0.3, 0.2 * abs(unknowns[n])), np.full(n * len(rationings), 0.3), bidding.trust_radius
-        ]
+        of_the_grant, of_the_lots = max(0.3, 0.2 * abs(unknowns[n])), np.full(n * len(rationings), 0.3)
+        trust_radius = np.r_[np.full(n, 0.5), of_the_grant, of_the_lots, bidding.trust_radius]
         return Point(unknowns, temperature, residual, jacobian, trust_radius, demand, stage)
 
     def _rivals_balance(self, demand: Demand, windows: Windows) -> Dual:

@@ -122,9 +122,8 @@ def _stand_in_chances(market: FiniteMarket, bids_win: Floats) -> tuple[Floats, F
         flow = np.tensordot(shares, market.flow * (market.used == turn), 1)
         if access := game.rationed.get(turn):
             most, corner = access.share * game.fast_places, next(corners)
-            unknowns.append(
-                access.unknowns_at(offered / most, np.hypot(flow.sum(axis=1), access.thinnest) / most, corner)
-            )
+            asking = np.hypot(flow.sum(axis=1), access.thinnest)
+            unknowns.append(access.unknowns_at(offered / most, asking / most, corner))
             chances[turn] = access.clearing(unknowns[-1], corner).chance[:, None].clip(min=0)
         return np.asarray((flow * chances.get(turn, 0.0)).sum(axis=1))
 

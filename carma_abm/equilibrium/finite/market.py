@@ -55,11 +55,8 @@ class FiniteMarket(Market):
     def _pool_types(self, tables: Mapping[str, Table]) -> None:
         game, cohorts = self.game, [cohort for cohort in self.game.cohorts if cohort.name in tables]
         flows = [c.kind.travel_chance * tables[c.name].demand(game.options, self.requests)[:-OFF_ROAD] for c in cohorts]
-        keys = (
-            (c.holds_karma, c.goes_free, c.trip, flow.round(12).tobytes())
-            for c, flow in zip(cohorts, flows, strict=True)
-        )
-        type_of = distinct(keys)[1]
+        ways = ((cohort.holds_karma, cohort.goes_free, cohort.trip) for cohort in cohorts)
+        type_of = distinct(zip(ways, (flow.round(12).tobytes() for flow in flows), strict=True))[1]
         self.type_of = {cohort.name: int(h) for cohort, h in zip(cohorts, type_of, strict=True)}
         self.heads = weighted_count(type_of, np.array([c.share * game.scenario.commuters for c in cohorts])).round()
         first = np.unique(type_of, return_index=True)[1]
@@ -95,10 +92,8 @@ class FiniteMarket(Market):
     def _drive(self, crowds: Crowds, classes: tuple[int, ...]) -> tuple[Floats, Floats]:
         """What `slow_lane_days` sums, as means over the days."""
         game, size, kinds = self.game, self.game.scenario.commuters, len(self.heads)
-        on_the_grid = np.tile(game.times, (kinds, 1))
-        types = Types(
-            self.heads.astype(np.int64), self.asking.reshape(kinds, -1), crowds.marks, self._trips, on_the_grid
-        )
+        heads, on_the_grid = self.heads.astype(np.int64), np.tile(game.times, (kinds, 1))
+        types = Types(heads, self.asking.reshape(kinds, -1), crowds.marks, self._trips, on_the_grid)
         rationed, slow = np.array(list(game.rationed), np.int64), game.road.slow_places * size
         lanes = Capacities(game.step, self.places, game.gates.share, rationed, slow, game.road.chances)
         days = _days(size, kinds * len(game.times))

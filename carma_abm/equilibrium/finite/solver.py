@@ -138,8 +138,12 @@ class FiniteSearch(Search[FiniteStart, FiniteMarket, FiniteEquations]):
     def next_temperature(self, point: Point) -> float:
         return max(point.temperature / self.start.stride, self._cold)
 
+    def _policy_at(self, point: Point) -> Policy:
+        """That the next step sets out from."""
+        return policy_at(self.equations, point.demand)
+
     def predict(self, point: Point, temperature: float) -> Point:
-        policy, fit, curve = policy_at(self.equations, point.demand), point.stage.fit, self.equations.curve
+        policy, fit, curve = self._policy_at(point), point.stage.fit, self.equations.curve
         if self._found:
             fit = fit_to(self._found.market, curve, point.error < ROUGH)
         elif self._step % 2 == 0:
@@ -196,15 +200,15 @@ class _Responding(FiniteSearch):
     def next_temperature(self, point: Point) -> float:
         return point.temperature
 
-    def predict(self, point: Point, temperature: float) -> Point:
-        market = FiniteMarket(self.game, policy_at(self.equations, point.demand).tables)
-        others = dict(self.equations.given)
+    def _policy_at(self, point: Point) -> Policy:
+        policy, others = super()._policy_at(point), dict(self.equations.given)
+        market = FiniteMarket(self.game, policy.tables)
         for cohort in self.game.present:
             if cohort.holds_karma and (table := others.get(cohort.name)):
                 decision = Decision(cohort, market.odds(cohort), table.top)
                 others[cohort.name] = replace(table, distribution=decision.distribution_after(table, self._days))
         self.equations.take_as_given(others)
-        return super().predict(point, temperature)
+        return replace(policy, tables={**policy.tables, **others})
 
 
 def respond_to(others: Collection[str], scenario: Scenario, start: Policy, days: int, time_limit: float) -> Policy:

@@ -52,9 +52,8 @@ class MeanFieldMarket(Market):
         game, win = self.game, by_access(self.game.accesses_used(cohort, self.requests), self.chances)
         fast, slow = cohort.trip.cost(game.times), cohort.trip.expected_cost(game.times, *self.wait_chances())
         cost = win * fast[:, None] + (1 - win) * slow[:, None]
-        return odds_of(
-            game, cohort, self.requests, win, cost, self.payment, self.grant[game.grant_classes(cohort), None]
-        )
+        grant = self.grant[game.grant_classes(cohort), None]
+        return odds_of(game, cohort, self.requests, win, cost, self.payment, grant)
 
     def slow_lane(self, cohort: Cohort) -> tuple[Floats, Floats]:
         return self.wait[:, None], self.delay[:, None]
@@ -96,9 +95,8 @@ def market_of_flows(game: Game, flows: Flows, requests: Requests, top: int) -> M
         threshold, highest_losing = _thresholds(game, demand[KARMA], places[KARMA], chances[KARMA])
     paid = game.rules.known_payments(np.tile(requests.bid, (n, 1)), highest_losing)
     by_holders = access_used(game.gates, requests.access, np.arange(n)[:, None], requests.bid)
-    grant = grants_for(
-        game, requests, [(flows, by_access(by_holders, chances), credits_paid(game, by_holders, paid))], top
-    )
+    holders = flows, by_access(by_holders, chances), credits_paid(game, by_holders, paid)
+    grant = grants_for(game, requests, [holders], top)
     asking = {turn: demand[turn].sum(axis=1) for turn in game.accesses}
     delay = game.road.chances @ delays
     return MeanFieldMarket(game, requests, chances, places, asking, paid, threshold, fast, slow, waits, delay, grant)

@@ -63,17 +63,10 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
         """Where there are several equilibria, as in `double-peak`, these numbers decide which is found."""
         usual = self.start_at("cooling", self.equations.first_guess(), 0.064, ease=1.5, wait_speed=5.0)
         if self.game.is_smooth:
-            yield replace(
-                usual,
-                route="quick cooling",
-                temperature=0.032,
-                test_from=usual.aim,
-                budget=4 * self._steps,
-                stride=8.0,
-                rough=0.2,
-                whole_credits_from=5e-4,
-                wait_speed=20.0,
+            quick = replace(
+                usual, route="quick cooling", budget=4 * self._steps, stride=8.0, rough=0.2, wait_speed=20.0
             )
+            yield replace(quick, temperature=0.032, whole_credits_from=5e-4, test_from=usual.aim)
         yield usual
 
     def scattered_starts(self) -> Iterator[MeanFieldStart]:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from carma_abm.inputs.code.imports import is_own, own_modules
+from carma_abm.inputs.code.imports import instructions, is_own, own_modules
 
 _BOOKKEEPING = {
     "__annotate_func__",
@@ -37,23 +37,10 @@ def _is_from_a_library(thing: Any) -> bool:
     return not is_own(getattr(module, "__file__", None))
 
 
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            yield from _names_in(inner)
-
-
-def _imported_in(code: types.CodeType) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME")
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            yield from _imported_in(inner)
-
-
 def _used_by(function: types.FunctionType) -> dict[str, Any]:
     """Its globals; the user's modules that it imports; and what it may read from any such module, as that now is."""
-    names = list(_names_in(function.__code__))
+    steps = [step for step in instructions(function.__code__) if step.opcode in dis.hasname]
+    names = [step.argval for step in steps]
     used = {name: function.__globals__[name] for name in names if name in function.__globals__}
     modules = [thing for thing in used.values() if isinstance(thing, types.ModuleType)]
     for module in modules:
@@ -61,7 +48,7 @@ def _used_by(function: types.FunctionType) -> dict[str, Any]:
             read = {f"{module.__name__}.{name}": vars(module)[name] for name in names if name in vars(module)}
             modules += [one for one in read.values() if isinstance(one, types.ModuleType) and one not in modules]
             used |= read
-    imports = "\n".join(f"import {name}" for name in _imported_in(function.__code__) if name)
+    imports = "\n".join(f"import {step.argval}" for step in steps if step.opname == "IMPORT_NAME" and step.argval)
     return used | {"import": own_modules(imports.encode(), None)} if imports else used
 
 
@@ -83,11 +70,8 @@ def _parts(thing: Any) -> Any:
     if isinstance(thing, type | types.FunctionType | types.BuiltinFunctionType) and _is_from_a_library(thing):
         return thing.__module__, thing.__qualname__
     if isinstance(thing, type):
-        return (
-            thing.__name__,
-            thing.__bases__,
-            {name: value for name, value in vars(thing).items() if name not in _BOOKKEEPING},
-        )
+        attributes = {name: value for name, value in vars(thing).items() if name not in _BOOKKEEPING}
+        return thing.__name__, thing.__bases__, attributes
     if isinstance(thing, types.FunctionType):
         cells = list(map(_cell, thing.__closure__ or ()))
         return thing.__code__, thing.__defaults__, thing.__kwdefaults__, cells, _used_by(thing)
@@ -105,11 +89,9 @@ def _parts(thing: Any) -> Any:
         reduced = thing.__reduce_ex__(4)
     except Exception:  # it cannot be copied, so only this very object is the same
         return id(thing)
-    return (
-        reduced
-        if isinstance(reduced, str)
-        else [list(part) if isinstance(part, Iterator) else part for part in reduced]
-    )
+    if isinstance(reduced, str):
+        return reduced
+    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
 
 def _digest(thing: Any, within: tuple[int, ...]) -> str:

@@ -2,11 +2,15 @@
 
 import ast
 import contextlib
+import dis
 import importlib.machinery
+import inspect
 import sys
 import sysconfig
-from collections.abc import Iterator
+import types
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from carma_abm import limits
 from carma_abm.files.text import read_bytes
@@ -54,3 +58,17 @@ def own_modules(source: bytes, folder: Path | None) -> dict[str, bytes]:
                 found[place] = read_bytes(path, limits.SETTINGS_BYTES)
                 waiting.append(found[place])
     return found
+
+
+def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    """With those of the functions that are defined inside it."""
+    yield from dis.get_instructions(code)
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from instructions(inner)
+
+
+def functions_among(values: Iterable[Any]) -> list[types.FunctionType]:
+    """Those that stand behind a class's methods and properties, however they are wrapped."""
+    inner = (getattr(value, "__func__", getattr(value, "fget", getattr(value, "func", value))) for value in values)
+    return [function for function in map(inspect.unwrap, inner) if isinstance(function, types.FunctionType)]

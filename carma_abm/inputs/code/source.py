@@ -11,6 +11,8 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+from carma_abm.inputs.code.imports import functions_among
+
 
 class _NoSourceError(Exception):
     pass
@@ -18,12 +20,7 @@ class _NoSourceError(Exception):
 
 def _methods(kind: type) -> list[types.FunctionType]:
     """From Python 3.14, annotations make a function too, which the user did not write."""
-    written = (
-        getattr(value, "__func__", getattr(value, "fget", getattr(value, "func", value)))
-        for name, value in vars(kind).items()
-        if not name.startswith("__annotate")
-    )
-    return [function for function in map(inspect.unwrap, written) if isinstance(function, types.FunctionType)]
+    return functions_among(value for name, value in vars(kind).items() if not name.startswith("__annotate"))
 
 
 def _definition(thing: Any) -> tuple[str, dict[str, Any]]:

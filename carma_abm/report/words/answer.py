@@ -10,6 +10,12 @@ from carma_abm.scenario.model import Scenario
 
 Answer = Mapping[str, Any]
 _NAMED = 4
+_PARTS = {
+    "waiting": "time in the queue",
+    "timing": "arriving when it suits",
+    "payment": "tolls",
+    "urgency": "the weight of urgent days",
+}
 
 
 def _worth(scenario: Scenario, time: float, unit: str, in_money: float | None) -> str:
@@ -21,24 +27,13 @@ def _worth(scenario: Scenario, time: float, unit: str, in_money: float | None) -
     return f"{said}, though in money it is a {'loss' if time > 0 else 'gain'} of {money(scenario, abs(in_money))}"
 
 
-def _a_trip(scenario: Scenario, answer: Answer) -> str:
-    gain = answer["gain_minutes"]
-    return (
-        f"the average trip {'gains' if gain > 0 else 'loses'} {_worth(scenario, gain, 'minute', answer['gain_money'])}"
-    )
-
-
 def _a_day(scenario: Scenario, answer: Answer) -> str:
     hours, in_money = rounded(answer["daily_gain_hours"]), answer["daily_gain_money"]
     worth = _worth(scenario, hours, "hour", in_money and rounded(in_money))
-    said = f"each day, all trips together {'gain' if hours > 0 else 'lose'} {worth}"
+    said = f"Each day, all trips together {'gain' if hours > 0 else 'lose'} {worth}"
     if (delay := answer["baseline"].get("daily_delay_hours")) is None:
         return said
     return f"{said}, where they queue for {amount_of(rounded(delay), 'hour')} today"
-
-
-def _sentence(clause: str) -> str:
-    return f"{clause[0].upper()}{clause[1:]}."
 
 
 def _is_against_today(answer: Answer) -> bool:
@@ -59,7 +54,9 @@ def in_both_units(scenario: Scenario, answer: Answer) -> list[str]:
     before = answer["baseline"]["cost"]
     costs = "delays and tolls cost today" if answer["baseline"]["daily_revenue"] else "delays cost without karma"
     share = f" That is {figure(100 * abs(answer['gain']) / before)}% of what {costs}." if before > 1e-9 else ""
-    return [f"{_sentence(_a_trip(scenario, answer))}{share} {_sentence(_a_day(scenario, answer))}"]
+    gain = answer["gain_minutes"]
+    a_trip = f"{'gains' if gain > 0 else 'loses'} {_worth(scenario, gain, 'minute', answer['gain_money'])}"
+    return [f"The average trip {a_trip}.{share} {_a_day(scenario, answer)}."]
 
 
 def revenue(scenario: Scenario, answer: Answer) -> list[str]:
@@ -75,15 +72,8 @@ def made_of(scenario: Scenario, answer: Answer) -> list[str]:
     if not _has_daily_gain(answer):
         return []
     parts, decimals = answer["gain_parts"], max(decimals_for(answer["gain_minutes"]), 1)
-    names = {
-        "waiting": "time in the queue",
-        "timing": "arriving when it suits",
-        "payment": "tolls",
-        "urgency": "the weight of urgent days",
-    }
-    shown = [
-        f"{parts[name]:+z.{decimals}f} for {words}" for name, words in names.items() if parts[name] or name == "waiting"
-    ]
+    names = {name: words for name, words in _PARTS.items() if parts[name] or name == "waiting"}
+    shown = [f"{parts[name]:+z.{decimals}f} for {words}" for name, words in names.items()]
     said = f"In minutes gained a trip, that is {joined(shown)}."
     if scenario.fitted and scenario.fitted.assumed_urgency and parts["urgency"]:
         said += " Detectors can measure the first. The last rests on an urgency that was assumed, not observed."

@@ -91,10 +91,8 @@ def _assumed(result: RunData) -> str:
 def account(result: RunData) -> list[str]:
     if not (fit := result.summary.get("calibration")):
         return []
-    spread = (
-        f", and a capacity that varies by {fit['capacity_spread']:.1%} from day to day"
-        if fit["capacity_spread"]
-        else ""
+    spread = f", and a capacity that varies by {fit['capacity_spread']:.1%} from day to day" * bool(
+        fit["capacity_spread"]
     )
     found = (
         f"The delay peaks at {clock_time(fit['peak_time'])}. The fit has {fit['commuters']:,} commuters, counting two"

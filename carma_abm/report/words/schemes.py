@@ -57,9 +57,8 @@ def ranking(result: RunData) -> list[str]:
         return []
     everyone = result.schemes.filter(pl.col("type").is_null())
     gains = dict(everyone.select("scheme", "gain_minutes").iter_rows())
-    if "karma" not in gains or not (
-        by_minutes := _standing(gains, result.scenario.in_minutes(5 * margin_of(result.answer["yardstick"])))
-    ):
+    margin = result.scenario.in_minutes(5 * margin_of(result.answer["yardstick"]))
+    if "karma" not in gains or not (by_minutes := _standing(gains, margin)):
         return []
     said = [f"Counting everyone's minutes alike, {_ranked(by_minutes)}."]
     in_money = _in_money(result, everyone, by_minutes) if result.scenario.money else []
@@ -72,17 +71,11 @@ def footing(result: RunData) -> str:
     said = f"Each is worked out in theory, for a very large population in the long run{road}"
     if not result.summary["mean_field"]:
         return f"{said}. Karma has no such figure here, so any row for it is the answer above."
-    return (
-        f"{said}."
-        if result.answer["source"] == "mean_field"
-        else f"{said}, so karma's row can differ from the answer above."
-    )
+    may_differ = ", so karma's row can differ from the answer above" * (result.answer["source"] != "mean_field")
+    return f"{said}{may_differ}."
 
 
 def unhelped(result: RunData) -> list[str]:
     share = (result.summary["fairness"]["by_vot"] or {}).get("unhelped_by_toll", 0)
-    return (
-        [f"Under the lane-filling toll, {share:.0%} of commuters gain nothing even before they pay."]
-        if share >= 0.005
-        else []
-    )
+    said = f"Under the lane-filling toll, {share:.0%} of commuters gain nothing even before they pay."
+    return [said] if share >= 0.005 else []

@@ -30,10 +30,6 @@ _PAYMENTS = {
 }
 
 
-def _behaviours(scenario: Scenario) -> list[str]:
-    return sorted(scenario.behaviours)
-
-
 def _class_name(behaviour: str) -> str | None:
     return custom[1] if (custom := own_class(behaviour)) else None
 
@@ -49,21 +45,15 @@ def _marks(result: RunData) -> Iterator[str]:
         yield f"cap {scenario.karma.cap}"
     if scenario.karma.decay:
         yield f"decay {scenario.karma.decay:g}"
-    if scenario.auction.payment != "own-bid":
-        yield {"threshold": "threshold payment", "posted": "posted prices"}.get(
-            scenario.auction.payment, scenario.auction.payment
-        )
+    if (payment := scenario.auction.payment) != "own-bid":
+        yield {"threshold": "threshold payment", "posted": "posted prices"}.get(payment, payment)
     if scenario.scheme:
         yield f"the rule {_class_name(scenario.scheme)}"
     if scenario.road.varies:
         yield "capacity that varies"
-    if scenario.redistribution.rule != "uniform":
-        yield (
-            "designed grants"
-            if summary.get("design")
-            else f"{scenario.redistribution.rule.replace('weights', 'weighted')} grants"
-        )
-    for behaviour in _behaviours(scenario):
+    if (rule := scenario.redistribution.rule) != "uniform":
+        yield f"{'designed' if summary.get('design') else rule.replace('weights', 'weighted')} grants"
+    for behaviour in sorted(scenario.behaviours):
         if behaviour in LEARNERS or _class_name(behaviour):
             yield f"{_class_name(behaviour) or behaviour} commuters"
     if scenario.disruptions:
@@ -168,23 +158,19 @@ def _commuters(scenario: Scenario) -> str:
 
 def setting_rows(scenario: Scenario, policy_source: str) -> list[list[str]]:
     penalties = scenario.penalties
-    behaviours = [_BEHAVIOURS.get(name) or f"follow the class {_class_name(name)}" for name in _behaviours(scenario)]
+    behaviours = [
+        _BEHAVIOURS.get(name) or f"follow the class {_class_name(name)}" for name in sorted(scenario.behaviours)
+    ]
     behaviour = f"They {behaviours[0]}." if len(behaviours) == 1 else f"Some {'; some '.join(behaviours)}."
     if policy_source not in ("solved", "learned"):
         behaviour += f" They follow, or start from, the policy that was in {Path(policy_source).name or policy_source}."
-    own_penalties = " Some groups have their own." if any(kind.penalties for kind in scenario.types) else ""
+    costs = f"An hour costs {penalties.queue:g} in the queue, {penalties.early:g} early and {penalties.late:g} late."
     rows = [
         ["Road", _road(scenario)],
         ["Commuters", _commuters(scenario)],
         ["Behaviour", behaviour],
         ["Rules", _rules(scenario)],
-        [
-            "Penalties",
-            (
-                f"An hour costs {penalties.queue:g} in the queue, {penalties.early:g} early and {penalties.late:g}"
-                f" late.{own_penalties}"
-            ),
-        ],
+        ["Penalties", costs + " Some groups have their own." * any(kind.penalties for kind in scenario.types)],
     ]
     if scenario.toll and scenario.toll.timetable:
         prices = (f"{money(scenario, price)} from {clock_time(time)}" for time, price in scenario.toll.timetable)

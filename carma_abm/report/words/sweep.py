@@ -171,13 +171,5 @@ def sweep_findings(sweep: SweepData) -> list[str]:
     ran = f"{sweep.summary['statuses'].get('ok', 0):,} of {sweep.summary['points']:,} points ran in full."
     if not sweep.everyone["cost"].count():
         return [ran, *_without_a_result(sweep)]
-    found = [
-        *_without_a_result(sweep),
-        _finding(sweep),
-        *_revenue(sweep),
-        _losers(sweep),
-        *_against_the_base(sweep),
-        *_adoption(sweep),
-        *_sampled(sweep),
-    ]
-    return [*found, *_trust(sweep), ran]
+    gains = [_finding(sweep), *_revenue(sweep), _losers(sweep), *_against_the_base(sweep)]
+    return [*_without_a_result(sweep), *gains, *_adoption(sweep), *_sampled(sweep), *_trust(sweep), ran]

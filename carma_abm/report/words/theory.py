@@ -94,20 +94,12 @@ def finite_size(result: RunData) -> list[str]:
 def _deviation(result: RunData, block: Mapping[str, Any]) -> str:
     """From the days that were judged."""
     deviation = block["deviation"]
-    who = (
-        f"a commuter in the group {result.groups.short(deviation['type'])}"
-        if len(block["types"]) > 1 and deviation["type"]
-        else "a commuter"
-    )
-    days = (
-        "On the same days with no disruption"
-        if result.summary["disruptions"] and deviation["limit"]
-        else "In the simulation"
-    )
-    said = (
-        f"{days}, a lone best response would save {who} {figure(deviation['saving_per_trip'])} a"
-        f" {'trip' if deviation['limit'] else 'day'}"
-    )
+    is_one_of_several = len(block["types"]) > 1 and deviation["type"]
+    who = f"a commuter in the group {result.groups.short(deviation['type'])}" if is_one_of_several else "a commuter"
+    is_undisturbed = result.summary["disruptions"] and deviation["limit"]
+    days = "On the same days with no disruption" if is_undisturbed else "In the simulation"
+    saving = f"{figure(deviation['saving_per_trip'])} a {'trip' if deviation['limit'] else 'day'}"
+    said = f"{days}, a lone best response would save {who} {saving}"
     said += "" if deviation["error"] is None else f" (standard error {figure(deviation['error'], 1)})"
     if not block.get("holds") or not deviation["limit"]:
         return said + "."
@@ -131,11 +123,8 @@ def certificates(result: RunData) -> list[str]:
         how = f"for rivals who vary {finite['noise']:g} times as much as independent ones"
         if finite["noise"] == 1:
             how = "to mix among choices that are nearly as good as each other"
-        evidence = (
-            ""
-            if finite["certified"] and "method" in finite
-            else " It is not certified for this many, and its evidence is the simulation."
-        )
+        is_certified = finite["certified"] and "method" in finite
+        evidence = "" if is_certified else " It is not certified for this many, and its evidence is the simulation."
         said.append(
             f"The finite policy was tuned by simulation, {how}, because the exact equilibrium did worse in a trial"
             f" run.{evidence}"
