@@ -1,6 +1,11 @@
 from . import plots as plots
+from .api import PilotResult as PilotResult
+from .api import Result as Result
+from .api import SweepResult as SweepResult
 from .api import best_response as best_response
 from .api import certify as certify
+from .api import load_result as load_result
+from .api import load_sweep as load_sweep
 from .api import run as run
 from .api import solve as solve
 from .behaviours.commuter import BatchCommuters as BatchCommuters
@@ -20,11 +25,6 @@ from .mesa_model import CarmaModel as CarmaModel
 from .policy.load import load_policy as load_policy
 from .policy.policy import PAY_TOLL as PAY_TOLL
 from .policy.policy import Policy as Policy
-from .result import PilotResult as PilotResult
-from .result import Result as Result
-from .result import SweepResult as SweepResult
-from .result import load_result as load_result
-from .result import load_sweep as load_sweep
 from .scenario.load import load_scenario as load_scenario
 from .scenario.load import presets as presets
 from .scenario.model import Scenario as Scenario

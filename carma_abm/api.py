@@ -1,11 +1,12 @@
-"""The two main jobs: solve a scenario, and simulate it."""
+"""The two main jobs, to solve a scenario and to simulate it, and the results that users get."""
 
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 from carma_abm.equilibrium.adapt import adapt, binned_for
 from carma_abm.equilibrium.certificate import Certificate
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.equilibrium.finite.solver import examine_finite, finite_game
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.threads import solver_threads
@@ -16,12 +17,62 @@ from carma_abm.machine import use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.request import Request
 from carma_abm.policy.policy import Policy
-from carma_abm.result import Result
+from carma_abm.report.latex import run_table, sweep_table
+from carma_abm.report.pilot import describe_pilots, save_pilots
+from carma_abm.report.text import describe, describe_sweep
+from carma_abm.results.data import RunData, SweepData
+from carma_abm.results.pilots import PilotData
+from carma_abm.results.storage import read_result, read_sweep
 from carma_abm.scenario.load import ScenarioSource, load_scenario
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import launched
 from carma_abm.simulation.experience import exact_responses
 from carma_abm.simulation.settings import counts_would_be_faster, settings_for
+
+
+def _notebook_html(data: RunData | SweepData) -> str:
+    from carma_abm.report.page import notebook_html  # matplotlib is slow to import
+
+    return notebook_html(data)
+
+
+class Result(RunData):
+    """`summary` is summary.json, and each frame the Parquet file of its name, or None if there is none."""
+
+    __repr__, _repr_html_, to_latex = describe, _notebook_html, run_table
+
+    def save(self, folder: StrPath, *, force: bool = False) -> None:
+        """Write the results folder, report included. Earlier results are replaced only with `force`."""
+        from carma_abm.report.folder import save_result
+
+        save_result(self, Path(folder), force)
+
+
+class SweepResult(SweepData):
+    """`results` has a row per point, replication and type. `points` has their means, intervals and
+    paired differences from the base scenario, with a null type for the whole population."""
+
+    __repr__, _repr_html_, to_latex = describe_sweep, _notebook_html, sweep_table
+
+
+class PilotResult(PilotData):
+    """`pilots` has a row for each pilot, and `chosen` is the row of the one to choose, or None."""
+
+    __repr__ = describe_pilots
+
+    def save(self, folder: StrPath, *, force: bool = False) -> None:
+        """Write pilots.parquet and the page. Earlier ones are replaced only with `force`."""
+        save_pilots(self, Path(folder), force)
+
+
+def load_result(folder: StrPath) -> Result:
+    """The result that `Result.save` or `--out` wrote. Nothing in the folder is run."""
+    return Result(**vars(read_result(Path(folder))))
+
+
+def load_sweep(folder: StrPath) -> SweepResult:
+    """The finished sweep in `folder`."""
+    return SweepResult(**vars(read_sweep(Path(folder))))
 
 
 def _loaded(scenario: ScenarioSource, tolerance: float | None) -> Scenario:

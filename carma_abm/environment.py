@@ -19,8 +19,8 @@ from carma_abm.pipeline.simulating import Engines
 from carma_abm.policy.policy import PAY_TOLL, Policy, as_request
 from carma_abm.scenario.chain import largest_remainder
 from carma_abm.scenario.load import ScenarioSource, load_scenario
+from carma_abm.simulation.behaviour import taste_costs
 from carma_abm.simulation.state import ByInterval
-from carma_abm.simulation.tastes import taste_costs
 
 try:
     from gymnasium import spaces

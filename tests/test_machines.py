@@ -121,7 +121,7 @@ def test_the_compile_cache_sees_an_edit_to_an_imported_constant(monkeypatch):
 
 def test_the_first_solve_keeps_every_blas_to_one_thread():
     code = (
-        "import threadpoolctl\nfrom carma_abm.equilibrium.clock import solving\n"
+        "import threadpoolctl\nfrom carma_abm.equilibrium.continuation import solving\n"
         "with solving(False, ''):\n"
         "    import scipy.linalg\n"
         "    print({own['num_threads'] for own in threadpoolctl.threadpool_info() if own['user_api'] == 'blas'})"

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 import carma_abm as carma
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.pipeline.answer import answer
 from carma_abm.pipeline.request import Request
 from validation.random_scenarios import draw_pilot

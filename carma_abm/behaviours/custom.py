@@ -15,9 +15,8 @@ from carma_abm.game.access import KARMA, TOLL
 from carma_abm.game.options import OFF_ROAD
 from carma_abm.inputs.code.loader import describe_error, names_a_class, read_source
 from carma_abm.policy.policy import PAY_TOLL, as_request
-from carma_abm.simulation.behaviour import Behaviour
+from carma_abm.simulation.behaviour import Behaviour, taste_costs
 from carma_abm.simulation.state import ByInterval, World
-from carma_abm.simulation.tastes import taste_costs
 
 _SHOWN = [ByInterval.THRESHOLD, ByInterval.WAIT, ByInterval.GRANT]
 

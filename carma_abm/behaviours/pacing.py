@@ -20,10 +20,9 @@ from carma_abm.game.options import OFF_ROAD
 from carma_abm.game.rules import LOST, WON, charge
 from carma_abm.policy.table import Table
 from carma_abm.simulation.admission import published_chance
-from carma_abm.simulation.behaviour import Behaviour
+from carma_abm.simulation.behaviour import Behaviour, options_taken, taste_cost, taste_key, tastes_met
 from carma_abm.simulation.randomness import BEHAVIOUR, bits, stream
 from carma_abm.simulation.state import ByInterval, Conditions, World
-from carma_abm.simulation.tastes import options_taken, taste_cost, taste_key, tastes_met
 
 # Everyone reads the same bulletin. Unless it moves slowly and tastes vary a little from day to day,
 # they would all switch to the same interval at once.

@@ -8,7 +8,7 @@ import numpy as np
 
 from carma_abm.calibration.assumptions import Assumption, assuming, assumptions_to_try
 from carma_abm.calibration.fitting import Fit, check, error_of
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.equilibrium.others import Equilibria
 from carma_abm.equilibrium.threads import side_by_side

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from carma_abm.api import Result
 from carma_abm.calibration.alternatives import Alternative, alternatives_to, ranges, study_of
 from carma_abm.calibration.fitting import Fit, check, error_of, fit
 from carma_abm.calibration.stated import Source
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.labels import figure
 from carma_abm.machine import one_blas_thread, use_polars
 from carma_abm.pipeline.assemble import analyse
 from carma_abm.pipeline.request import Request, checked_time_limit
-from carma_abm.result import Result
 from carma_abm.results.data import RANGED, RunData
 
 _POOR_EXPRESS = 0.2

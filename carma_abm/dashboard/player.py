@@ -11,10 +11,9 @@ from carma_abm.dashboard.numbers import EVERYONE, Figures, Finding, Pair, Who, n
 from carma_abm.dashboard.picture import picture
 from carma_abm.errors import CarmaError
 from carma_abm.pipeline.request import stepwise_request
-from carma_abm.progress import on_solver_step
+from carma_abm.progress import AbandonedError, abandoned, on_solver_step
 from carma_abm.scenario.load import load_scenario
 from carma_abm.scenario.sections import FINITE
-from carma_abm.waiting import AbandonedError, abandoned
 
 _TURN = 0.1  # seconds of play between looks at the controls
 _DRAWING = threading.Lock()  # matplotlib's fonts are shared between threads

@@ -7,26 +7,68 @@
 There is one rule for starting again: each start has a budget of evaluations, and when that is spent the next is taken.
 """
 
+import contextlib
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from carma_abm.arrays import Floats
-from carma_abm.equilibrium.clock import Clock, solving
 from carma_abm.equilibrium.homotopy import follow_homotopy
 from carma_abm.equilibrium.roots import Point, cooled, least_squares, pseudo_transient
 from carma_abm.errors import NotCertifiedError, TimeLimitError
-from carma_abm.progress import on_solver_step
-from carma_abm.waiting import stop_if_abandoned
+from carma_abm.machine import one_blas_thread
+from carma_abm.progress import bar, on_solver_step, stop_if_abandoned
 
+TIME_LIMIT = 300.0  # seconds
+_MOST_OF_WHAT_IS_LEFT = 0.8  # that one search may take, so that the baseline and the benchmarks still get their turn
+_spent: ContextVar[list[float] | None] = ContextVar("spent", default=None)
 ROUGH, EXACT = 0.03, 1e-8  # residuals: on the way down, and for a test
 NEARLY = 1e-4  # a residual that may be as near as a root gets, as where a group exactly fills an interval
 _COLDEST = 125  # times colder than where the tests begin
 _AIMING = 40  # evaluations, for the try at a start's `aim`
+
+
+@contextlib.contextmanager
+def one_time_limit() -> Iterator[None]:
+    """Within this, a time limit is for all searches together."""
+    token = _spent.set([0.0])
+    try:
+        yield
+    finally:
+        _spent.reset(token)
+
+
+@contextlib.contextmanager
+def solving(progress: bool, description: str) -> Iterator[Any]:
+    """Yields a progress bar."""
+    np.empty(2**25 - 2**16, np.uint8)  # once glibc has freed a block this large, it keeps smaller ones for reuse
+    with one_blas_thread(), bar(progress, description, None, " steps") as steps, np.errstate(all="ignore"):
+        yield steps
+
+
+class Clock:
+    """It starts at its first tick, since what comes before may have had to compile."""
+
+    def __init__(self, time_limit: float) -> None:
+        shared = _spent.get()
+        self._spent, self._last_tick = shared or [0.0], 0.0
+        left = time_limit - self._spent[0]
+        self._stop = self._spent[0] + (_MOST_OF_WHAT_IS_LEFT * left if shared else left)
+
+    def tick(self) -> None:
+        now = time.monotonic()
+        self._spent[0] += now - (self._last_tick or now)
+        self._last_tick = now
+
+    @property
+    def has_run_out(self) -> bool:
+        return bool(self._last_tick) and self._spent[0] > self._stop
 
 
 @dataclass(frozen=True, kw_only=True)

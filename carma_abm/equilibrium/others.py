@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from carma_abm.equilibrium.adapt import adapt
-from carma_abm.equilibrium.clock import TIME_LIMIT
+from carma_abm.equilibrium.continuation import TIME_LIMIT
 from carma_abm.equilibrium.finite.solver import AFRESH, find_finite
 from carma_abm.equilibrium.mean_field.solver import Equilibrium, MeanFieldSearch, examine, find_equilibrium
 from carma_abm.errors import NotCertifiedError, TimeLimitError

@@ -12,10 +12,10 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Ints
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.inputs.fields import whole
 from carma_abm.machine import cores, one_blas_thread
-from carma_abm.waiting import abandoned, next_done
+from carma_abm.progress import abandoned, next_done
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -11,7 +11,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError
 from carma_abm.game.scheme import Scheme, replaces
-from carma_abm.inputs.code.imports import functions_among, instructions
+from carma_abm.inputs.code.fingerprint import functions_among, instructions
 from carma_abm.inputs.fields import is_number
 
 _ARGUMENTS = {"payment": ["bid", "won"], "tax": ["balance"], "decay": None}

@@ -21,10 +21,9 @@ from carma_abm.results import frames
 from carma_abm.results.adoption import adoption_gains
 from carma_abm.results.compare import block_of, compare, tests_across
 from carma_abm.results.data import RunData
-from carma_abm.results.fairness import across_commuters, census_of
+from carma_abm.results.fairness import across_commuters, by_vot, census_of, rows_frame
 from carma_abm.results.launch import launch_block, launch_frame
 from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE, Gain
-from carma_abm.results.money import by_vot, rows_frame
 from carma_abm.results.outcome import Failure, Json, Lanes, Outcome, known
 from carma_abm.results.shocks import shock_entries
 from carma_abm.scenario.sections import FINITE, SOLVED

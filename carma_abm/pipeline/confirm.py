@@ -39,10 +39,9 @@ from carma_abm.results.holds import SAVING_ROOM, excess
 from carma_abm.results.outcome import predicted
 from carma_abm.scenario.model import Scenario
 from carma_abm.scenario.variants import on_finite_equilibrium
-from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.behaviour import FixedPolicy
 from carma_abm.simulation.counts.engine import CountsEngine
-from carma_abm.simulation.engine import Engine
+from carma_abm.simulation.engine import BaseEngine, Engine
 from carma_abm.simulation.replications import simulate
 from carma_abm.simulation.settings import COUNTED_DAY, Settings
 

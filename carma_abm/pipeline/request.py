@@ -10,7 +10,7 @@ from typing import Any
 from carma_abm import limits
 from carma_abm.behaviours.factory import check_behaviours
 from carma_abm.equilibrium.adapt import adapt, binned_for
-from carma_abm.equilibrium.clock import TIME_LIMIT
+from carma_abm.equilibrium.continuation import TIME_LIMIT
 from carma_abm.equilibrium.finite.solver import FiniteEquilibrium
 from carma_abm.equilibrium.others import Equilibria, find_equilibria
 from carma_abm.errors import InputError

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.pipeline.answer import Answer, answer
 from carma_abm.pipeline.outcomes import plays_equilibrium

@@ -3,12 +3,12 @@ from .days import plot_exploitability as plot_exploitability
 from .days import plot_launch as plot_launch
 from .days import plot_learning as plot_learning
 from .days import plot_traces as plot_traces
-from .gain import plot_gain as plot_gain
 from .gap import plot_costs as plot_costs
 from .gap import plot_gap as plot_gap
 from .observations import plot_observations as plot_observations
 from .people import plot_equity as plot_equity
 from .people import plot_fairness as plot_fairness
+from .people import plot_gain as plot_gain
 from .people import plot_karma as plot_karma
 from .people import plot_policy as plot_policy
 from .people import plot_spread as plot_spread

@@ -1,4 +1,7 @@
-"""The commuters: their karma, their policy, and who gains."""
+"""The commuters: what they gain, their karma, and their policy."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -27,9 +30,35 @@ from carma_abm.plots.style import (
     shown_run,
 )
 from carma_abm.results.data import RunData
-from carma_abm.results.money import fifths_in_units
+from carma_abm.results.fairness import fifths_in_units
 
+_PARTS = {
+    "waiting": "Real time in the queue",
+    "timing": "Arriving when it suits",
+    "urgency": "Urgent days count for more",
+    "payment": "Tolls",
+}
 _SHOWN = 0.995  # of the karma distribution
+
+
+def gain_bars(answer: Mapping[str, Any], ax: Axes | None) -> Axes:
+    parts = {title: part for name, title in _PARTS.items() if (part := answer["gain_parts"][name])}
+    gains = [*parts.values(), required(answer["gain_minutes"], "gain")]
+    colours = [*(COLOURS[0] if gain > 0 else COLOURS[1] for gain in parts.values()), GREY]
+    ax = prepared(ax, GAIN, "")
+    bars = ax.barh(range(len(gains)), gains, 0.6, color=colours, tick_label=[*parts, "In all"])
+    ax.bar_label(bars, [f"{gain:+z.2f}" for gain in gains], padding=3, fontsize=9)
+    ax.axvline(0, color="black", linewidth=0.8)
+    room = 0.22 * (max(*gains, 0) - min(*gains, 0)) or 1
+    ax.set_xlim(min(*gains, 0) - room * (min(gains) < 0), max(*gains, 0) + room)
+    ax.invert_yaxis()
+    ax.grid(visible=False, axis="y")
+    return ax
+
+
+def plot_gain(result: RunData, ax: Axes | None = None) -> Axes:
+    """What the average trip gains, and what that is made of."""
+    return gain_bars(result.answer, ax)
 
 
 def karma_curves(karma: pl.DataFrame, ax: Axes | None, groups: Groups, run: str, title: str) -> Axes:

@@ -93,7 +93,7 @@ def describe_pilots(data: PilotData) -> str:
 
 
 def pilots_html(data: PilotData) -> str:
-    from carma_abm.plots.gain import gain_bars  # matplotlib is slow to import
+    from carma_abm.plots.people import gain_bars  # matplotlib is slow to import
     from carma_abm.report.page import templates
     from carma_abm.report.rendering import picture_of
 

@@ -10,8 +10,8 @@ from carma_abm.report.card import Rows
 from carma_abm.report.words.schemes import NAMES
 from carma_abm.report.words.units import money, number
 from carma_abm.results.data import RunData, SweepData, most_exact, sources, value_text
+from carma_abm.results.fairness import fifths_in_units
 from carma_abm.results.measures import OF_AN_OUTCOME, OF_THE_GAIN, Measure
-from carma_abm.results.money import fifths_in_units
 from carma_abm.scenario.model import Scenario
 
 GROUP = "Group"  # heads a first column of groups' names

@@ -10,9 +10,8 @@ from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.equilibrium.mean_field.solver import Equilibrium
 from carma_abm.game.counted import Sum
 from carma_abm.game.game import Game
-from carma_abm.results.fairness import census_of
+from carma_abm.results.fairness import census_of, rows_of_commuters
 from carma_abm.results.measures import OF_ANY_SOURCE
-from carma_abm.results.money import rows_of_commuters
 from carma_abm.results.outcome import mean_by_interval
 from carma_abm.results.statistics import daily_mean
 from carma_abm.simulation.recorder import Record

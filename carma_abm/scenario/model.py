@@ -20,10 +20,10 @@ from carma_abm.scenario.chain import normalised
 from carma_abm.scenario.grid import departures, grant_weights
 from carma_abm.scenario.overrides import checked_changes
 from carma_abm.scenario.paths import anchored
+from carma_abm.scenario.population.binning import SurveyRows
 from carma_abm.scenario.recipe import Keys, Recipe, Step, after, keys_of
 from carma_abm.scenario.schedule import change_days, road_on
 from carma_abm.scenario.sections import SOLVED, ScenarioKeys
-from carma_abm.scenario.survey_rows import SurveyRows
 
 
 def _to_nine_figures(number: str) -> str:

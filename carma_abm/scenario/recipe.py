@@ -14,9 +14,9 @@ from carma_abm.inputs.fields import validated
 from carma_abm.scenario import default_rule
 from carma_abm.scenario.overrides import apply_overrides
 from carma_abm.scenario.population import Library, states_a_step, with_population
+from carma_abm.scenario.population.binning import SurveyRows
 from carma_abm.scenario.population.survey import Survey, is_survey_key
 from carma_abm.scenario.sections import ScenarioKeys
-from carma_abm.scenario.survey_rows import SurveyRows
 from carma_abm.scenario.timetable import LANES, scaled
 
 Keys = dict[str, Any]

@@ -9,8 +9,7 @@ import numpy as np
 from carma_abm.arrays import Floats, Ints, padded_sum
 from carma_abm.game.counted import BINS, Sum, Tally, wait_bin
 from carma_abm.policy.table import Table
-from carma_abm.simulation.base import BaseEngine
-from carma_abm.simulation.engine import Engine
+from carma_abm.simulation.engine import BaseEngine, Engine
 from carma_abm.simulation.experience import NO_CENSUS, Experience, experience_of, merged, savings, take_census
 from carma_abm.simulation.memory import REMEMBERED_DAYS
 from carma_abm.simulation.randomness import kinds_of_day

@@ -11,15 +11,13 @@ import numpy as np
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.threads import side_by_side
 from carma_abm.inputs.code.loader import own_class
-from carma_abm.progress import bar
+from carma_abm.progress import bar, stop_if_abandoned
 from carma_abm.scenario.model import Scenario
-from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.counts.engine import CountsEngine
-from carma_abm.simulation.engine import Engine
+from carma_abm.simulation.engine import BaseEngine, Engine
 from carma_abm.simulation.recorder import Record, Recorder
 from carma_abm.simulation.settings import Settings
 from carma_abm.simulation.strata import post_stratified
-from carma_abm.waiting import stop_if_abandoned
 
 _WORTH_SPLITTING = 250_000  # commuters per thread, below which handing out a phase costs more than it saves
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from carma_abm.api import run
+from carma_abm.api import Result, run
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium
 from carma_abm.errors import InputError, NotCertifiedError
@@ -21,7 +21,6 @@ from carma_abm.machine import use_polars
 from carma_abm.pipeline.request import Request
 from carma_abm.pipeline.solving import mean_field, yardstick
 from carma_abm.progress import bar
-from carma_abm.result import Result
 from carma_abm.results.compare import compare, tests_across
 from carma_abm.results.measures import OF_ANY_SOURCE
 from carma_abm.results.outcome import Outcome, known, predicted

@@ -20,7 +20,8 @@ import numpy as np
 import polars as pl
 
 from carma_abm import limits
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.api import PilotResult
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.equilibrium.threads import side_by_side, solver_threads
 from carma_abm.errors import InputError, NotCertifiedError
 from carma_abm.files.text import StrPath
@@ -34,7 +35,6 @@ from carma_abm.pipeline.rivals import with_rivals
 from carma_abm.pipeline.solving import mean_field
 from carma_abm.progress import bar
 from carma_abm.report.pilot import check_pilot_destination
-from carma_abm.result import PilotResult
 from carma_abm.results.outcome import Json, known
 from carma_abm.results.pilots import COLUMNS, pilot_scenario
 from carma_abm.results.statistics import daily_mean

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from carma_abm import limits
+from carma_abm.api import SweepResult
 from carma_abm.behaviours.factory import needs_equilibrium
 from carma_abm.errors import InputError
 from carma_abm.files.folder import locked
@@ -20,7 +21,6 @@ from carma_abm.machine import use_polars
 from carma_abm.pipeline.request import checked_time_limit
 from carma_abm.policy.policy import POLICY_FILES
 from carma_abm.progress import bar
-from carma_abm.result import SweepResult
 from carma_abm.scenario.model import Scenario
 from carma_abm.studies.again import Again
 from carma_abm.studies.store import Store

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from carma_abm.result import SweepResult
+from carma_abm.api import SweepResult
 from carma_abm.results.data import describe_point
 from carma_abm.results.outcome import Json
 from carma_abm.studies.rows import POINTS, RESULTS, point_rows, result_rows

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from carma_abm.equilibrium.adapt import adapt
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.equilibrium.mean_field.solver import examine
 from carma_abm.equilibrium.others import ONE_START, Equilibria, Starts, find_equilibria
 from carma_abm.errors import CarmaError, NotCertifiedError

@@ -15,8 +15,8 @@ from carma_abm.errors import CarmaError, InputError, missing_extra
 from carma_abm.files.systems import on_windows
 from carma_abm.inputs.fields import whole
 from carma_abm.machine import cores
+from carma_abm.progress import next_done
 from carma_abm.version import __version__
-from carma_abm.waiting import next_done
 
 K = TypeVar("K")
 Job = tuple[K, tuple[Any, ...]]

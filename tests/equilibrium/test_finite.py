@@ -14,7 +14,7 @@ from carma_abm.equilibrium.finite.proximal import Proximal
 from carma_abm.equilibrium.finite.solver import find_finite
 from carma_abm.equilibrium.finite.win import whole_places, win_chances
 from carma_abm.equilibrium.mean_field.solver import find_equilibrium, rough_policy
-from carma_abm.equilibrium.readout import policy_at
+from carma_abm.equilibrium.search import policy_at
 from carma_abm.equilibrium.stacked import respond_all
 from carma_abm.game.auction import price_chances
 from carma_abm.game.game import Game

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import carma_abm as carma
-from carma_abm.equilibrium import clock
-from carma_abm.equilibrium.clock import one_time_limit
+from carma_abm.equilibrium import continuation
+from carma_abm.equilibrium.continuation import one_time_limit
 from carma_abm.equilibrium.homotopy import follow_homotopy
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.prices import Stage
@@ -117,7 +117,7 @@ def test_round_numbers_that_leave_demand_flat_are_certified():
 
 def test_one_time_limit_covers_all_searches():
     with one_time_limit():
-        limit, spent = 1e4, clock._spent.get()
+        limit, spent = 1e4, continuation._spent.get()
         find_equilibrium(Game(preset()), time_limit=limit)
         assert spent[0] > 0
         spent[0] = limit + 1

@@ -127,5 +127,5 @@ def test_mesas_batch_runner():
 def test_skipping_a_burn_in_that_cannot_matter_changes_no_number(monkeypatch):
     scenario = preset({"road.fast_capacity": 0, "types.all.taste": 1, "types.all.travel_chance": 0.8}, commuters=200)
     skipped = carma.run(scenario, **QUICK)
-    monkeypatch.setattr("carma_abm.simulation.base.BaseEngine.forgets_each_day", False)
+    monkeypatch.setattr("carma_abm.simulation.engine.BaseEngine.forgets_each_day", False)
     assert carma.run(scenario, **QUICK).days.equals(skipped.days)

@@ -21,11 +21,10 @@ from carma_abm import limits
 from carma_abm.arrays import Floats
 from carma_abm.calibration.detectors import units
 from carma_abm.calibration.detectors.observed import EXPRESS, Observed
-from carma_abm.calibration.detectors.spellings import plain_dates, plain_times
-from carma_abm.calibration.detectors.stamps import Moment, date_in_name, is_stamp, stamps_in
+from carma_abm.calibration.detectors.stamps import Moment, date_in_name, is_stamp, plain_dates, plain_times, stamps_in
 from carma_abm.errors import InputError, listed
 from carma_abm.inputs.tables import cells
-from carma_abm.inputs.tables.column import Column
+from carma_abm.inputs.tables.cells import Column
 from carma_abm.inputs.tables.sheet import NoRowsError
 from carma_abm.inputs.tables.table import Table
 from carma_abm.inputs.tables.times import minutes_of, read_arrivals

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from carma_abm.arrays import Floats, Ints, weighted_count
-from carma_abm.equilibrium.finite.crowds import Crowds, crowds_of
 from carma_abm.equilibrium.finite.days import BLOCK, Capacities, Met, Types, first_inflows, slow_lane_days, spread_draws
-from carma_abm.equilibrium.finite.win import Places, places_after, whole_places, win_chances
+from carma_abm.equilibrium.finite.win import Crowds, Places, crowds_of, places_after, whole_places, win_chances
 from carma_abm.equilibrium.market import Flows, Market, grants_for
 from carma_abm.equilibrium.threads import share_out
 from carma_abm.game.access import FREE_PASS, KARMA, by_access

@@ -9,16 +9,14 @@ import numpy as np
 from carma_abm.equilibrium.adapt import adapt
 from carma_abm.equilibrium.best_response import Decision
 from carma_abm.equilibrium.certificate import certificate_of
-from carma_abm.equilibrium.clock import TIME_LIMIT
-from carma_abm.equilibrium.continuation import ROUGH, Start
+from carma_abm.equilibrium.continuation import ROUGH, TIME_LIMIT, Start
 from carma_abm.equilibrium.finite.equations import FiniteEquations, FiniteStage
 from carma_abm.equilibrium.finite.fit import fit_to
 from carma_abm.equilibrium.finite.market import FiniteMarket
 from carma_abm.equilibrium.finite.proximal import Proximal
 from carma_abm.equilibrium.mean_field.solver import rough_policy
-from carma_abm.equilibrium.readout import policy_at, refuse_hoarding
 from carma_abm.equilibrium.roots import Point
-from carma_abm.equilibrium.search import Search, Solution
+from carma_abm.equilibrium.search import Search, Solution, policy_at, refuse_hoarding
 from carma_abm.errors import NotCertifiedError
 from carma_abm.game.game import TOLERANCE, Game
 from carma_abm.policy.policy import TUNED, Policy

@@ -13,14 +13,12 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.certificate import certificate_of
-from carma_abm.equilibrium.clock import TIME_LIMIT
-from carma_abm.equilibrium.continuation import NEARLY, ROUGH, Start
+from carma_abm.equilibrium.continuation import NEARLY, ROUGH, TIME_LIMIT, Start
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
 from carma_abm.equilibrium.mean_field.prices import Stage
-from carma_abm.equilibrium.readout import refuse_hoarding
 from carma_abm.equilibrium.roots import Point, cooled
-from carma_abm.equilibrium.search import Search, Solution
+from carma_abm.equilibrium.search import Search, Solution, refuse_hoarding
 from carma_abm.errors import HoardingError, NotCertifiedError
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy

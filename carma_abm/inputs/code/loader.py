@@ -18,8 +18,7 @@ from typing import Any
 from carma_abm import limits
 from carma_abm.errors import InputError, blaming, suggest
 from carma_abm.files.text import decode, read_bytes
-from carma_abm.inputs.code.fingerprint import fingerprint
-from carma_abm.inputs.code.imports import own_modules
+from carma_abm.inputs.code.fingerprint import fingerprint, own_modules
 from carma_abm.inputs.code.source import standalone_source
 from carma_abm.machine import collect_garbage_at_exit
 

@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from carma_abm.errors import InputError
-from carma_abm.inputs.code.imports import is_own
+from carma_abm.inputs.code.fingerprint import is_own
 
 _Cache = type(functools.cache(len))
 

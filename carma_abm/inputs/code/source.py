@@ -11,7 +11,7 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
-from carma_abm.inputs.code.imports import functions_among
+from carma_abm.inputs.code.fingerprint import functions_among
 
 
 class _NoSourceError(Exception):

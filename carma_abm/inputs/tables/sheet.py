@@ -14,8 +14,7 @@ import numpy as np
 
 from carma_abm.arrays import Flags
 from carma_abm.errors import InputError, listed, suggest
-from carma_abm.inputs.tables.cells import Broken, text_of, tidy
-from carma_abm.inputs.tables.column import Column, distinct_cells
+from carma_abm.inputs.tables.cells import Broken, Column, distinct_cells, text_of, tidy
 from carma_abm.inputs.tables.formats import grids_of
 from carma_abm.inputs.tables.header import HEADER_WITHIN, Grid, Header, Row, find_header
 from carma_abm.inputs.tables.reading import Reading

@@ -11,13 +11,13 @@ from carma_abm.arrays import Flags
 from carma_abm.errors import listed
 from carma_abm.inputs.tables.cells import (
     Broken,
+    Column,
     StatedMark,
     comparable,
     decimal_marks,
     is_not_available,
     text_of,
 )
-from carma_abm.inputs.tables.column import Column
 from carma_abm.inputs.tables.reading import Reading, Span
 from carma_abm.inputs.tables.sheet import TOTAL, NoRowsError, Sheet, read_sheet
 from carma_abm.inputs.tables.times import read_arrivals

@@ -16,13 +16,13 @@ from carma_abm.arrays import Flags, Floats
 from carma_abm.inputs.clock import clock_time, to_minutes
 from carma_abm.inputs.tables.cells import (
     ClockNumber,
+    Column,
     UnclearError,
     comparable,
     looks_missing,
     number,
     text_of,
 )
-from carma_abm.inputs.tables.column import Column
 from carma_abm.inputs.tables.header import TIME_UNITS, unit_words
 from carma_abm.inputs.tables.reading import PERIODS_EXAMPLE, Periods
 

@@ -7,12 +7,11 @@ from typing import Any
 
 from carma_abm.errors import InputError, blaming
 from carma_abm.inputs.fields import M, validated
-from carma_abm.scenario.population.binning import Binned, types_of
+from carma_abm.scenario.population.binning import Binned, SurveyRows, types_of
 from carma_abm.scenario.population.rows import Rows, read_rows, whole_total, with_penalties
 from carma_abm.scenario.population.step import default_step
 from carma_abm.scenario.population.survey import Survey
 from carma_abm.scenario.sections import Penalties, ScenarioKeys, Time
-from carma_abm.scenario.survey_rows import SurveyRows
 
 
 def _stated(keys: Mapping[str, Any], changes: Mapping[str, Any], table: str) -> dict[str, Any]:

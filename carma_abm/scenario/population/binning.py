@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,26 @@ from carma_abm.labels import NON_ADOPTERS
 from carma_abm.scenario.population.rows import Rows
 from carma_abm.scenario.population.survey import PENALTIES, TRAITS
 from carma_abm.scenario.sections import Penalties
-from carma_abm.scenario.survey_rows import SurveyRows
 
 PROBLEMS = 32  # distinct decision problems: the solver's time grows with these
 TYPES = 256  # the engine's time grows with these
 
 Traits = dict[str, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyRows:
+    """What is kept of a file's rows, so that results can be joined back to it."""
+
+    columns: dict[str, Any]  # `row`, `id` and each trait, as they were read
+    count: Floats
+    types: list[str]
+    type: Ints  # each row's, among `types`
+    vot_scale: Floats  # each row's mean VOT over its type's
+    time_title: str  # of the column that has the times
+    remarks: tuple[str, ...] = ()  # those of the scenario's notes that ask for a look
+
+
 Binned = tuple[list[dict[str, Any]], SurveyRows, list[str]]
 
 

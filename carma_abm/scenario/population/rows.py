@@ -13,7 +13,7 @@ from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError, listed
 from carma_abm.inputs.clock import clock_time
 from carma_abm.inputs.tables import cells
-from carma_abm.inputs.tables.column import Column
+from carma_abm.inputs.tables.cells import Column
 from carma_abm.inputs.tables.header import PERCENT, unit_words
 from carma_abm.inputs.tables.table import Table
 from carma_abm.inputs.tables.times import midnight_doubts, read_arrivals, read_durations

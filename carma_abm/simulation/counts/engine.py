@@ -9,10 +9,10 @@ from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
 from carma_abm.errors import InputError
 from carma_abm.policy.table import Table
-from carma_abm.simulation.base import BaseEngine
 from carma_abm.simulation.behaviour import FixedPolicy
 from carma_abm.simulation.counts.day import Plans, run_days
 from carma_abm.simulation.counts.samplers import drawn_from
+from carma_abm.simulation.engine import BaseEngine
 from carma_abm.simulation.state import Account
 
 
