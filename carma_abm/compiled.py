@@ -41,7 +41,8 @@ def _source(module_name: str) -> bytes | None:
 @functools.cache
 def _digest(module_name: str) -> str:
     """Of a module and all of ours that it imports. Imports are read from the source, as a constant has no home."""
-    source, imported = _source(module_name) or b"", set[str]()
+    source = _source(module_name) or b""
+    imported = set[str]()
     for package, *names in _IMPORT.findall(source):
         imported |= {
             package.decode(),

@@ -85,9 +85,11 @@ class CarmaEnv(ParallelEnv):
         self.max_bid = usual if max_bid is None else whole(max_bid, "max_bid", 0, limits.KARMA_GRID)
         self.max_bid = min(self.max_bid, scenario.auction.max_bid or self.max_bid)
 
-        self.possible_agents, self.agents = [f"commuter_{i}" for i in self._commuters], list[str]()
+        self.possible_agents = [f"commuter_{i}" for i in self._commuters]
+        self.agents = list[str]()
         self._bids = np.r_[np.arange(self.max_bid + 1), np.full(int(scenario.toll_in_force), PAY_TOLL)]
-        actions, size = len(self._bids) * len(self.options), 4 + 3 * len(scenario.departures) + len(self.options)
+        actions = len(self._bids) * len(self.options)
+        size = 4 + 3 * len(scenario.departures) + len(self.options)
         self.action_spaces = {agent: spaces.Discrete(actions) for agent in self.possible_agents}
         self.observation_spaces = {
             agent: spaces.Dict(
@@ -98,7 +100,8 @@ class CarmaEnv(ParallelEnv):
         personal = 4 + len(self.options)
         self.state_space = spaces.Box(-np.inf, np.inf, (size - personal + personal * len(self._commuters),))
         self._seed: int | None = None
-        self._episode, self._state = 0, np.zeros(0, np.float32)
+        self._episode = 0
+        self._state = np.zeros(0, np.float32)
 
     def observation_space(self, agent: str) -> Any:
         return self.observation_spaces[agent]
@@ -110,7 +113,8 @@ class CarmaEnv(ParallelEnv):
         """The episodes after a `seed` have the luck of that seed's replications in `run`. Others have new luck."""
         self._episode += 1
         if seed is not None:
-            self._seed, self._episode = whole(seed, "seed", 0, 2**63 - 1), 0
+            self._seed = whole(seed, "seed", 0, 2**63 - 1)
+            self._episode = 0
         luck = int(np.random.default_rng().integers(2**63)) if self._seed is None else self._seed
         self._engine = self._engines(luck, self._episode, spare_cells=len(self._commuters))
         self.agents = list(self.possible_agents)
@@ -120,7 +124,9 @@ class CarmaEnv(ParallelEnv):
         tastes = np.zeros((len(self._commuters), len(self.options)))
         for i, cohort in enumerate(self._cohorts):
             if cohort.kind.taste:
-                weights, world, day = own_weights(self._engine.game, cohort), self._engine.world, self._engine.day
+                weights = own_weights(self._engine.game, cohort)
+                world = self._engine.world
+                day = self._engine.day
                 options = np.arange(len(weights))
                 tastes[i, options] = taste_costs(world, day, self._commuters[i], options, weights, cohort.kind.taste)
         return tastes
@@ -192,7 +198,8 @@ class CarmaEnv(ParallelEnv):
         option = np.where(self._leaves, option, np.minimum(option, intervals - 1))
         bid = np.minimum(self._bids[row], self._karma) * (option < intervals) * going
         self._engine.settle((self._commuters[going], option[going], *as_request(bid[going])))
-        scratch, outcome = self._engine.world.scratch, self._engine.world.crowd.cell[self._commuters]
+        scratch = self._engine.world.scratch
+        outcome = self._engine.world.crowd.cell[self._commuters]
         rewards = -(scratch.cost[outcome] + self._tastes[np.arange(len(bid)), option]) * going
         fast = outcome & 1 == 1
         wait = scratch.by_interval[ByInterval.WAIT, option] * (going & ~fast)

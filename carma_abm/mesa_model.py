@@ -139,7 +139,8 @@ class CarmaModel(mesa.Model):
         self.datacollector = _Collector(self._today, agent_reporters or {})
 
     def _seat_the_rest(self) -> None:
-        roll, seated = Roll(self._engine.cohorts), {agent.index for agent in self.agents}
+        roll = Roll(self._engine.cohorts)
+        seated = {agent.index for agent in self.agents}
         roll.world = self._engine.world
         for commuter in range(self._engine.scenario.commuters):
             if commuter not in seated:

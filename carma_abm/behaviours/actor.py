@@ -38,7 +38,8 @@ def new_actors(cohorts: int, states: int, actions: int, tolls: int) -> Actor:
     """With a first axis by cohort."""
     shape = cohorts, states, actions
     known = np.zeros((cohorts, states, actions // 64 + 1), np.uint64)
-    plans, source = np.zeros(shape[:2], np.int64), np.tile(np.arange(states), (cohorts, 1))
+    plans = np.zeros(shape[:2], np.int64)
+    source = np.tile(np.arange(states), (cohorts, 1))
     return Actor(np.zeros(shape), np.zeros((*shape, 4)), known, plans, source, tolls)
 
 
@@ -69,7 +70,8 @@ def _list_known(known: Ints, affordable: int, listed: Ints) -> int:
         word = known[w]
         while word:
             listed[count] = 64 * w + np.int64(trailing_zeros(word))
-            count, word = count + (listed[count] < affordable), word & (word - np.uint64(1))
+            count = count + (listed[count] < affordable)
+            word = word & (word - np.uint64(1))
     return count
 
 
@@ -113,7 +115,8 @@ def _update_state(chance: Floats, record: Floats, known: Ints, push: Floats, ste
         trial[_ERROR] = trial[_TRIES] = 0.0
         push[i] = trial[_ADVANTAGE] + _OPTIMISM * news
         pull += min(chance[known[i]], mobility) * push[i]
-    step, usual = step * visits / (visits + 3), pull / _sum_up_to(chance, mobility)
+    step = step * visits / (visits + 3)
+    usual = pull / _sum_up_to(chance, mobility)
     for i in range(known.size):
         growth = min(max(step * (usual - push[i]), -0.5), 0.5)
         foothold = _FOOTHOLD * min(record[known[i], _EVIDENCE], 1.0) * (growth > 0)
@@ -132,7 +135,8 @@ def _update_state(chance: Floats, record: Floats, known: Ints, push: Floats, ste
 @lean
 def _take_over(actor: Actor, s: int, listed: Ints) -> None:
     """Give a state a copy of what it has borrowed."""
-    (chances, record, known, plans, source, _), lender = actor, actor.source[s]
+    chances, record, known, plans, source, _ = actor
+    lender = actor.source[s]
     for w in range(known.shape[1]):
         known[s, w] |= known[lender, w]
     for a in listed[: _list_known(known[s], chances.shape[1], listed)]:
@@ -145,8 +149,10 @@ def _take_over(actor: Actor, s: int, listed: Ints) -> None:
 @kernel
 def update_actor(actor: Actor, visits: Floats, vots: int, intervals: int, step: float, mobility: float) -> None:
     """From the trials since the last update. `visits` are the critic's."""
-    (chances, record, known, plans, source, _), actions = actor, actor.chances.shape[1]
-    listed, push = np.empty(actions + 1, np.uint32), np.empty(actions)
+    chances, record, known, plans, source, _ = actor
+    actions = actor.chances.shape[1]
+    listed = np.empty(actions + 1, np.uint32)
+    push = np.empty(actions)
     for s in range(len(chances)):
         if source[s] != s and visits[s] >= FAMILIAR:
             _take_over(actor, s, listed)
@@ -154,7 +160,8 @@ def update_actor(actor: Actor, visits: Floats, vots: int, intervals: int, step: 
         chance = chances[s][: _affordable(actor, s // vots) * intervals]
         tried = listed[: _list_known(known[s], chance.size, listed)]
         if s >= 3 * vots and visits[s] < FAMILIAR:  # do as those with one credit fewer do
-            source[s], plans[s] = source[s - vots], 0
+            source[s] = source[s - vots]
+            plans[s] = 0
             for a in tried:
                 record[s, a, _ERROR] = record[s, a, _TRIES] = 0.0
         elif _update_state(chance, record[s], tried, push, step, mobility):
@@ -168,12 +175,16 @@ def update_actor(actor: Actor, visits: Floats, vots: int, intervals: int, step: 
 def _trial(actor: Actor, s: int, vots: int, intervals: int, key: np.uint64, trial: int) -> int:
     """The first is any action. The others vary slightly what is done at a similar balance."""
     chances = actor.chances
-    (k, u), draws, top = divmod(s, vots), bits(bits(key, s), trial), len(chances) // vots - 1
-    highest, actions = min(_affordable(actor, k), chances.shape[1] // intervals) - 1, chances.shape[1]
+    k, u = divmod(s, vots)
+    draws = bits(bits(key, s), trial)
+    top = len(chances) // vots - 1
+    highest = min(_affordable(actor, k), chances.shape[1] // intervals) - 1
+    actions = chances.shape[1]
     if trial == 0:
         return int(below(bits(key, s), 0, (highest + 1) * intervals))
     like = chances[actor.source[min(max(k + below(draws, 0, 5) - 2, 0), top) * vots + u]]
-    a, left = 0, uniform(draws, 1) - like[0]
+    a = 0
+    left = uniform(draws, 1) - like[0]
     while left > 0 and a < actions - 1:
         a += 1
         left -= like[np.uint64(a)]
@@ -186,17 +197,22 @@ def list_rows(
     actor: Actor, s: int, shape: tuple[int, int], exploring: tuple[float, np.uint64], first_cell: int, rows: AliasRows
 ) -> int:
     """A state's plans and, with some chance of exploration, its trials. Returns their number."""
-    (vots, intervals), (exploration, key), count = shape, exploring, np.uint64(0)
-    chance, first = actor.chances[actor.source[s]], first_cell + s % vots * actor.chances.shape[1]
+    vots, intervals = shape
+    exploration, key = exploring
+    count = np.uint64(0)
+    chance = actor.chances[actor.source[s]]
+    first = first_cell + s % vots * actor.chances.shape[1]
     for start in range(0, min(_affordable(actor, actor.source[s] // vots) * intervals, chance.size), intervals):
         of_bid, common = chance[start : start + intervals], 0
         for t in range(intervals):
             common += of_bid[t] >= RARE
         if common:
             for t in range(intervals):
-                rows.chance[count], rows.cell[count] = of_bid[t], first + start + t
+                rows.chance[count] = of_bid[t]
+                rows.cell[count] = first + start + t
                 count += np.uint64(of_bid[t] >= RARE)
-    plans, trials = np.int64(count), TRIALS * (exploration > 0)
+    plans = np.int64(count)
+    trials = TRIALS * (exploration > 0)
     scale_to(rows.chance, count, 1 - exploration)
     for trial in range(trials):
         rows.chance[plans + trial] = exploration / TRIALS

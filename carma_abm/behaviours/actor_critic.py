@@ -33,8 +33,11 @@ class _Learners(NamedTuple):
 @lean
 def _note_states(stack: _Learners, crowd: Crowd, count_moves: bool) -> None:
     for g in range(stack.members.size):
-        first, end = crowd.bounds[stack.places.cohort[g]], crowd.bounds[stack.places.cohort[g] + 1]
-        same, stack.members[g], top = stack.members[g] == end - first, end - first, stack.places.published.shape[1] - 1
+        first = crowd.bounds[stack.places.cohort[g]]
+        end = crowd.bounds[stack.places.cohort[g] + 1]
+        same = stack.members[g] == end - first
+        stack.members[g] = end - first
+        top = stack.places.published.shape[1] - 1
         karma, vot_state, state = crowd.karma[first:end], crowd.vot_state[first:end], stack.state[first:end]
         note_states(karma, vot_state, top, state, stack.critics.moves[g], count_moves and same)
 
@@ -44,8 +47,12 @@ def _observe(stack: _Learners, g: int, critic: Critic, actor: Actor, crowd: Crow
     """Add each member's temporal-difference (TD) error to their state and, if `acting`, to their action."""
     keep_apart()
     value, future, moves, surprise, _ = critic
-    first, end = crowd.bounds[stack.places.cohort[g]], crowd.bounds[stack.places.cohort[g] + 1]
-    vots, actions, tastes, first_cell = len(moves), actor.chances.shape[1], stack.tastes[g], stack.places.first_cell[g]
+    first = crowd.bounds[stack.places.cohort[g]]
+    end = crowd.bounds[stack.places.cohort[g] + 1]
+    vots = len(moves)
+    actions = actor.chances.shape[1]
+    tastes = stack.tastes[g]
+    first_cell = stack.places.first_cell[g]
     top = value.size // vots - 1
     for i in range(np.uint64(first), np.uint64(end)):
         s, u, outcome = stack.state[i], crowd.vot_state[i], crowd.cell[i]
@@ -71,10 +78,16 @@ def _evening(
     due: tuple[bool, bool, bool],
 ) -> None:
     """`due` says whether there is a day to learn from, whether the actor takes note, and whether it is updated."""
-    (critic_step, actor_step, mobility), (learning, acting, updating), places = steps, due, stack.places
-    vots, rows = stack.critics.moves.shape[1], room_for_rows(stack.actors.chances.shape[2] + TRIALS)
+    critic_step, actor_step, mobility = steps
+    learning, acting, updating = due
+    places = stack.places
+    vots = stack.critics.moves.shape[1]
+    rows = room_for_rows(stack.actors.chances.shape[2] + TRIALS)
     for g in range(stack.members.size):
-        critic, actor, index, most = critic_of(stack.critics, g), actor_of(stack.actors, g), places.cohort[g], 0
+        critic = critic_of(stack.critics, g)
+        actor = actor_of(stack.actors, g)
+        index = places.cohort[g]
+        most = 0
         if learning:
             _observe(stack, g, critic, actor, crowd, costs, acting)
             update_critic(critic, critic_step, stack.discount[g])

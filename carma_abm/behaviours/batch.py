@@ -22,7 +22,9 @@ def _read_choices(
     choices: tuple[Floats, Floats], karma: Ints, grid: tuple[Floats, float, bool, int], interval: Ints, bid: Ints
 ) -> tuple[int, int]:
     """Fill `interval` and `bid`, or stop at the first fault and return its kind and place."""
-    (departures, bids), (times, step, alternative, lowest_bid), per_minute = choices, grid, 1 / grid[1]
+    departures, bids = choices
+    times, step, alternative, lowest_bid = grid
+    per_minute = 1 / grid[1]
     for i in range(karma.size):
         place = (departures[i] - times[0] + step / 2) * per_minute
         t = int(place) if 0 <= place < times.size else 0
@@ -32,7 +34,8 @@ def _read_choices(
             return _OFF_THE_GRID, i
         if not lowest_bid <= bids[i] <= karma[i] or bids[i] != int(bids[i]):
             return _NOT_A_BID, i
-        interval[i], bid[i] = t, int(bids[i])
+        interval[i] = t
+        bid[i] = int(bids[i])
     return _FINE, 0
 
 
@@ -45,14 +48,17 @@ def _write_cells(
     for i in range(commuters.size):
         options, requests = max(options, interval[i] + 1), max(requests, bid[i] + 2)
     shared = options * requests * urgency.size <= 4 * commuters.size + 4096
-    cell_of, count = np.zeros(options * requests * urgency.size if shared else commuters.size, np.int32), 0
+    cell_of = np.zeros(options * requests * urgency.size if shared else commuters.size, np.int32)
+    count = 0
     for i in range(commuters.size):
         commuter = np.uint64(commuters[i])
-        u, request = crowd.vot_state[commuter], bid[i] + (access[i] == KARMA)
+        u = crowd.vot_state[commuter]
+        request = bid[i] + (access[i] == KARMA)
         key = np.uint64((request * options + interval[i]) * urgency.size + u if shared else i)
         if not cell_of[key]:
             c, count = first + count, count + 1
-            cell_of[key], cells.urgency[c] = count, urgency[u]
+            cell_of[key] = count
+            cells.urgency[c] = urgency[u]
             cells.interval[c], cells.access[c], cells.bid[c] = interval[i], access[i], bid[i]
         crowd.cell[commuter] = first + cell_of[key] - 1
 
@@ -70,7 +76,9 @@ class Batch(Custom):
 
     def _create(self, size: int) -> None:
         self._agent: BatchCommuters = self._class.__new__(self._class)  # so that a subclass's __init__ can use `kind`
-        self._agent._context, self._agent.size, self._agent.rng = self._context, size, self._rng
+        self._agent._context = self._context
+        self._agent.size = size
+        self._agent.rng = self._rng
         self._agent.__init__()  # type: ignore[misc]
         self._agent.setup()
 
@@ -81,7 +89,8 @@ class Batch(Custom):
             self._call(None, 0, self._create, end - self._first)
 
     def _checked(self, world: World, day: int, karma: Ints, choice: Any) -> tuple[Ints, Ints]:
-        commuters, grid = self._commuters, (world.conditions.times, world.conditions.step)
+        commuters = self._commuters
+        grid = (world.conditions.times, world.conditions.step)
         try:
             departures, bids = (np.asarray(part) for part in choice)
             if {departures.dtype.kind, bids.dtype.kind} - set("biufO"):
@@ -111,7 +120,8 @@ class Batch(Custom):
         commuters = self._commuters = np.concatenate(travellers)
         if not len(commuters):
             return
-        vot_state, self._karma = crowd.vot_state.take(commuters).astype(np.int64), crowd.karma.take(commuters)
+        vot_state = crowd.vot_state.take(commuters).astype(np.int64)
+        self._karma = crowd.karma.take(commuters)
         sizes = list(map(len, travellers))
         spans = [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
         self._agent._travelling = [(part.cohort, span) for part, span in zip(cohorts, spans, strict=True)]
@@ -130,11 +140,15 @@ class Batch(Custom):
     def learn(self, world: World, day: int) -> None:
         if not self._leads or self._class.learn is BatchCommuters.learn or not len(self._commuters):
             return
-        (interval, bid), scratch, outcome = self._choices, world.scratch, world.crowd.cell[self._commuters]
-        fast, paid = outcome & 1 == 1, scratch.price[outcome]
+        interval, bid = self._choices
+        scratch = world.scratch
+        outcome = world.crowd.cell[self._commuters]
+        fast = outcome & 1 == 1
+        paid = scratch.price[outcome]
         karma = world.crowd.karma[self._commuters].astype(np.int64)
         departure = np.array([*self._departures, np.nan])[interval]
         wait = scratch.by_interval[ByInterval.WAIT, interval]
-        cost, granted = scratch.cost[outcome] * self._scale * self.cohort.mean_vot, karma - self._karma + paid
+        cost = scratch.cost[outcome] * self._scale * self.cohort.mean_vot
+        granted = karma - self._karma + paid
         seen = Outcome(self._morning, departure, bid, fast, wait * ~fast, cost, paid, granted, karma)
         self._call(None, day, self._agent.learn, seen)

@@ -149,7 +149,8 @@ class BatchCommuters(_OfAType):
 
     def sample_policy(self, today: Morning) -> tuple[Any, Any]:
         """Departures and bids drawn from `policy`, as `choose` returns them. They follow the day's tastes."""
-        departures, bids = np.empty(len(today.karma)), np.empty(len(today.karma), np.int64)
+        departures = np.empty(len(today.karma))
+        bids = np.empty(len(today.karma), np.int64)
         draws = self.rng.random(len(bids))
         for cohort, members in self._travelling:
             known = today.vot_state[members], today.karma[members], today.tastes[members]

@@ -58,5 +58,6 @@ def update_critic(critic: Critic, step: float, discount: float) -> None:
         for u in range(vots):
             total = expected = 0.0
             for v in range(vots):
-                total, expected = total + moves[u, v], expected + moves[u, v] * value[first + v]
+                total = total + moves[u, v]
+                expected = expected + moves[u, v] * value[first + v]
             future[first + u] = discount * expected / total

@@ -34,7 +34,8 @@ class Custom(Behaviour):
     """A user's class. Its cohort has as many cells as members, and what they stand for is written each day."""
 
     def __init__(self, context: TypeContext, size: int) -> None:
-        cohort, (file, name) = context.cohort, context.cohort.kind.behaviour.rsplit(":", 1)
+        cohort = context.cohort
+        file, name = cohort.kind.behaviour.rsplit(":", 1)
         super().__init__(cohort, *np.zeros((4, size), np.int64))
         self.source = None if names_a_class(file) else (file, read_source(file))
         self._class = commuter_class(file, name, self.source and self.source[1])
@@ -43,7 +44,8 @@ class Custom(Behaviour):
         self._context, self._departures = context, game.scenario.departures
         self._lowest_bid = PAY_TOLL if game.route(cohort)[TOLL] == TOLL else 0
         credits, tolls = game.gates.credits[KARMA, :-OFF_ROAD].tolist(), game.gates.money[TOLL, :-OFF_ROAD].tolist()
-        self._max_bid, prices = game.rules.max_bid, credits * bool(game.scenario.auction.prices)
+        self._max_bid = game.rules.max_bid
+        prices = credits * bool(game.scenario.auction.prices)
         self._posted = tuple(prices), tuple(tolls * bool(self._lowest_bid)), self._max_bid
 
     def _fault(self, commuter: int | None, day: int, problem: str) -> BehaviourError:
@@ -96,7 +98,9 @@ class CustomAgents(Custom):
 
     def _create_agent(self, commuter: int) -> None:
         agent: Any = self._class.__new__(self._class)  # so that a subclass's __init__ can use `kind`
-        agent.index, agent._context, agent._roll = commuter, self._context, self._roll
+        agent.index = commuter
+        agent._context = self._context
+        agent._roll = self._roll
         agent.__init__(self._model)
         agent.setup()
         self._agents[commuter] = agent
@@ -123,9 +127,12 @@ class CustomAgents(Custom):
         return interval, int(float(bid))
 
     def choose(self, world: World, day: int) -> None:
-        crowd, cohort, vots = world.crowd, self.cohort, self.cohort.vot.tolist()
+        crowd = world.crowd
+        cohort = self.cohort
+        vots = cohort.vot.tolist()
         commuters = self._travellers = self.travellers(world, day)
-        shared, tastes_of = self._bulletin(world), map(tuple, self._tastes(world, day, commuters).tolist())
+        shared = self._bulletin(world)
+        tastes_of = map(tuple, self._tastes(world, day, commuters).tolist())
         states = (column.tolist() for column in (commuters, crowd.vot_state[commuters], crowd.karma[commuters]))
         self._choices = []
         for commuter, u, karma, tastes in zip(*states, tastes_of, strict=True):
@@ -143,13 +150,15 @@ class CustomAgents(Custom):
     def learn(self, world: World, day: int) -> None:
         if self._class.learn is Commuter.learn:
             return
-        waits, departures = world.scratch.by_interval[ByInterval.WAIT].tolist(), (*self._departures, None)
+        waits = world.scratch.by_interval[ByInterval.WAIT].tolist()
+        departures = (*self._departures, None)
         outcome = world.crowd.cell[self._travellers]
         costs = world.scratch.cost[outcome] * self.cohort.mean_vot
         columns = (outcome & 1, costs, world.scratch.price[outcome], world.crowd.karma[self._travellers])
         for (agent, today, t, bid), won, cost, paid, karma in zip(
             self._choices, *(c.tolist() for c in columns), strict=True
         ):
-            wait, granted = 0.0 if won else waits[t], karma - today.karma + paid
+            wait = 0.0 if won else waits[t]
+            granted = karma - today.karma + paid
             seen = Outcome(today, departures[t], bid, bool(won), wait, cost, paid, granted, karma)
             self._call(agent.index, day, agent.learn, seen)

@@ -50,9 +50,12 @@ def _read_bulletin(
     stack: _Planners, conditions: Conditions, by_interval: Floats, recent: RecentWaits, weight: float
 ) -> None:
     """Smooth in today's waits (as costs), thresholds (as the chance that each bid won) and grants."""
-    (win, price, grant), times, waits = stack.news, conditions.times, by_interval[ByInterval.WAIT.value]
+    win, price, grant = stack.news
+    times = conditions.times
+    waits = by_interval[ByInterval.WAIT.value]
     for g in range(stack.places.cohort.size):
-        cohort, slow_cost = stack.places.cohort[g], stack.planners.costs[g, 1]
+        cohort = stack.places.cohort[g]
+        slow_cost = stack.planners.costs[g, 1]
         arrival, queue, early, late, _ = conditions.trips[cohort]
         for t in range(times.size):
             minute = minutes_of(conditions, recent, cohort, t)[0]
@@ -64,10 +67,13 @@ def _read_bulletin(
     going_price = by_interval[ByInterval.PRICE.value]
     for row in range(win.shape[0]):
         access, bid = stack.requests.access[row], stack.requests.bid[row]
-        wins, prices, pace = win[row], price[row], weight / _BID_MEMORY
+        wins = win[row]
+        prices = price[row]
+        pace = weight / _BID_MEMORY
         for t in range(times.size):
             won = published_chance(by_interval, conditions.gates, access, t, bid)
-            more, due = won - wins[t], won * min(bid, going_price[t]) - prices[t]
+            more = won - wins[t]
+            due = won * min(bid, going_price[t]) - prices[t]
             wins[t] += pace * more * (abs(more) > 1e-9)
             prices[t] += pace * due * (abs(due) > 1e-9)
 
@@ -97,7 +103,8 @@ def _list_rows(plans: Floats, listed: Ints, k: np.uint64, first_cell: int, rows:
     count = np.uint64(0)
     for a in listed[: listed[-1]]:
         chance = plans[a, k]
-        rows.chance[count], rows.cell[count] = chance, first_cell + a
+        rows.chance[count] = chance
+        rows.cell[count] = first_cell + a
         count += np.uint64(chance >= RARE)
     scale_to(rows.chance, count, 1.0)
     return int(np.int64(count))
@@ -111,10 +118,12 @@ def _evening(stack: _Planners, world: World, steps: tuple[float, float, float], 
     if reading:
         _read_bulletin(stack, conditions, scratch.by_interval, scratch.recent, smoothing)
     offers = useful_offers(news.win[: len(news.win) * revising], news.price, stack.requests, conditions)
-    rows, top = room_for_rows(news.win.size), places.published.shape[1] - 1
+    rows = room_for_rows(news.win.size)
+    top = places.published.shape[1] - 1
     for g in range(places.cohort.size):
         arrays = every.plans[g], every.planned[g], every.value[g], every.urgency[g], every.chain[g], every.costs[g]
-        who, index = Planner(*arrays, every.tastes[g], every.traits[g]), places.cohort[g]
+        who = Planner(*arrays, every.tastes[g], every.traits[g])
+        index = places.cohort[g]
         if revising:
             replan(who, offers, news.grant, conditions.tariff.tax, top, share, reluctance)
             places.published[g].fill(False)
@@ -176,7 +185,8 @@ class DayToDay(PooledLearner):
         _evening(self._stack, world, (0.0, 0.0, 0.0), (False, False))
 
     def learn(self, world: World, day: int) -> None:
-        revising, (novice, seasoned) = (day + 1) % _PERIOD == 0, _RELUCTANCE
+        revising = (day + 1) % _PERIOD == 0
+        novice, seasoned = _RELUCTANCE
         if revising and self._stack.planners.tastes.size:
             self._renew_tastes()
         reluctance = self._scale * novice * (seasoned / novice) ** min((self.age + day) / SEASONED, 1)

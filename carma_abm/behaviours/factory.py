@@ -82,7 +82,9 @@ def behaviours_for(
     else learners start from their `habits`. Best responders keep to theirs.
     Custom agents join `model`, or else a plain Mesa model of their own.
     """
-    scenario, behaviours, learners = game.scenario, list[Behaviour](), _table_learners(game, given, habits)
+    scenario = game.scenario
+    behaviours = list[Behaviour]()
+    learners = _table_learners(game, given, habits)
     shared: tuple[Any, ...] = ()
     for g, cohort in enumerate(game.cohorts):
         if not cohort.kind.share:
@@ -98,7 +100,8 @@ def behaviours_for(
 
         shared = shared or (seeded_model(model, key, scenario.karma.start == "stationary"), {}, Roll(game.cohorts))
         size = max(1, *(head_counts(scenario, game.cohorts, rate)[g] for rate in (0, 1)))
-        context, leader = TypeContext(game, cohort, policy), behaviours[-1] if g else None
+        context = TypeContext(game, cohort, policy)
+        leader = behaviours[-1] if g else None
         if _is_batch(cohort.kind):
             same_type = isinstance(leader, Batch) and leader.cohort.kind is cohort.kind
             rng = np.random.default_rng([key, _BATCHES, scenario.types.index(cohort.kind)])

@@ -72,13 +72,18 @@ class _Block(NamedTuple):
 def _consider(karma: Ints, worth: Floats, offer: tuple[float, ...], bid: int, action: int, block: _Block) -> None:
     """Switch to `action` whoever can afford its bid and finds it cheaper. `offer` is from `_offer`."""
     urgency, noise, best, choice, _ = block
-    cost, toll, payment, price = _F(offer[0]), _F(offer[1]), _F(offer[2]), np.int32(bid)
+    cost = _F(offer[0])
+    toll = _F(offer[1])
+    payment = _F(offer[2])
+    price = np.int32(bid)
     for i in range(karma.size):
         score = urgency[i] * (cost + noise[i]) + toll + worth[i] * payment
         # Adding 0 stops the compiler from using a masked store, which is very slow on some processors.
-        lowest, chosen = best[i] + _F(0), choice[i]
+        lowest = best[i] + _F(0)
+        chosen = choice[i]
         better = (score < lowest) & (karma[i] >= price)
-        best[i], choice[i] = score if better else lowest, np.int32(action) if better else chosen
+        best[i] = score if better else lowest
+        choice[i] = np.int32(action) if better else chosen
 
 
 @lean
@@ -99,7 +104,8 @@ def _bids_to_try(bulletin: _Bulletin, conditions: Conditions, t: int) -> tuple[i
     """The range of requests with a bid above 0: the posted price, or else the threshold and one more."""
     lowest, count = conditions.gates.credits[KARMA, t], 1
     if conditions.gates.by_bid[KARMA]:
-        lowest, count = int(bulletin.by_interval[ByInterval.THRESHOLD.value, t]), 2
+        lowest = int(bulletin.by_interval[ByInterval.THRESHOLD.value, t])
+        count = 2
     return bulletin.tolls + max(lowest, 1), min(bulletin.tolls + lowest + count, bulletin.requests.bid.size)
 
 
@@ -111,7 +117,8 @@ def _draw_noise(likings: _Likings, t: int, first: int, size: int, block: _Block)
         key = bits(likings.noise_key, t // 4)
         for i in range(size):
             words[i] = bits(key, first + i)
-    shift, unit = np.uint64(16 * (t % 4)), _F(likings.noise_range / 2**16)
+    shift = np.uint64(16 * (t % 4))
+    unit = _F(likings.noise_range / 2**16)
     for i in range(size):
         noise[i] = _F(np.uint16(words[i] >> shift)) * unit
     if likings.taste:
@@ -121,14 +128,18 @@ def _draw_noise(likings: _Likings, t: int, first: int, size: int, block: _Block)
 
 @kernel
 def _choose(who: _Pacers, bulletin: _Bulletin, conditions: Conditions, likings: _Likings) -> None:
-    options, tolls, bids = bulletin.costs.shape[1], bulletin.tolls, bulletin.requests.bid
+    options = bulletin.costs.shape[1]
+    tolls = bulletin.tolls
+    bids = bulletin.requests.bid
     reals = np.empty(_BLOCK, _F), np.empty(_BLOCK, _F), np.empty(_BLOCK, _F)
     block = _Block(*reals, np.empty(_BLOCK, np.int32), np.empty(_BLOCK, np.uint64))
     for start in range(0, who.karma.size, _BLOCK):
         karma, worth = who.karma[start : start + _BLOCK], who.worth[start : start + _BLOCK]
         vot_state, cell = who.vot_state[start:], who.cell[start:]
         for i in range(karma.size):
-            block.urgency[i], block.best[i], block.choice[i] = likings.urgency[vot_state[i]], np.inf, 0
+            block.urgency[i] = likings.urgency[vot_state[i]]
+            block.best[i] = np.inf
+            block.choice[i] = 0
         for t in range(options):
             _draw_noise(likings, t, who.first + start, karma.size, block)
             for first, end in ((tolls, tolls + 1), (0, tolls), _bids_to_try(bulletin, conditions, t)):
@@ -155,19 +166,24 @@ class Pacing(Behaviour):
     """With a `habit` of departures, members keep to it and bid nothing until they take up pacing, a few each day."""
 
     def __init__(self, game: Game, cohort: Cohort, habit: Table | None) -> None:
-        self._habit, self._pacing = habit and habit.regridded(cohort.vot_shares[None]), 0
-        scenario, self._times, self._weights = game.scenario, game.times, own_weights(game, cohort)
+        self._habit = habit and habit.regridded(cohort.vot_shares[None])
+        self._pacing = 0
+        scenario = game.scenario
+        self._times = game.times
+        self._weights = own_weights(game, cohort)
         self._requests = requests = requests_of(
             game, cohort, min(highest_balance(scenario, cohort, 6), game.rules.max_bid) + 1
         )
         super().__init__(cohort, *every_cell(cohort, len(self._weights), requests))
-        self._urgency, self._noise = cohort.urgency, max(0.0, _NOISE * scenario.no_control_cost - 4 * cohort.kind.taste)
+        self._urgency = cohort.urgency
+        self._noise = max(0.0, _NOISE * scenario.no_control_cost - 4 * cohort.kind.taste)
         self._step = scenario.learning.pacing_step / scenario.karma.average
         self._first_worth = 2 * scenario.no_control_cost / scenario.karma.average
         self._news = np.zeros((ByInterval.LOT + len(game.gates.share), game.options))
         fast = np.r_[cohort.trip.cost(self._times), cohort.alternative_cost][: len(self._weights)]
         self._costs = np.array([fast, fast])  # after losing and after winning
-        used, tolls = requests._replace(access=game.route(cohort)[requests.access]), len(requests.bid) - requests.bids
+        used = requests._replace(access=game.route(cohort)[requests.access])
+        tolls = len(requests.bid) - requests.bids
         self._bulletin = _Bulletin(self._news, self._costs, 1 / cohort.money_per_cost, used, tolls)
         self._own_part = np.ones((len(self._news), 1))  # of what is published
         self._own_part[[ByInterval.GRANT, ByInterval.WINNER_GRANT]] = cohort.holds_karma * cohort.kind.grant_weight

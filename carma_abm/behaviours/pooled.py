@@ -101,7 +101,9 @@ class Places(NamedTuple):
 @kernel
 def balances_due(karma: Ints, published: Flags, every: bool) -> Ints:
     """Those that these members hold, or `every` one, if they are not `published`. They are then marked so."""
-    due, count, top = np.zeros(published.size, np.int64), 0, published.size - 1
+    due = np.zeros(published.size, np.int64)
+    count = 0
+    top = published.size - 1
     every |= karma.size > _CROWDED * published.size
     if not every:
         for i in range(karma.size):
@@ -127,14 +129,20 @@ class PooledLearner(ABC):
     """The tables of outsets in one `group`."""
 
     def __init__(self, game: Game, outsets: Sequence[Outset]) -> None:
-        self.settings, self.cohorts, first = game.scenario.learning, [outset.cohort for outset in outsets], outsets[0]
+        self.settings = game.scenario.learning
+        self.cohorts = [outset.cohort for outset in outsets]
+        first = outsets[0]
         self.age = SEASONED if first.start else 0  # days of experience on day 0
         self.top, bids = first.shape(game)
         self.requests = requests_of(game, first.cohort, bids)
-        self.columns, self.tolls = len(self.requests.bid), len(self.requests.bid) - bids
-        self.weights, self.on_road = own_weights(game, first.cohort), len(game.times)
-        self.vots, self.intervals = len(first.cohort.chain), len(self.weights)
-        self.states, self.actions = (self.top + 1) * self.vots, self.columns * self.intervals
+        self.columns = len(self.requests.bid)
+        self.tolls = len(self.requests.bid) - bids
+        self.weights = own_weights(game, first.cohort)
+        self.on_road = len(game.times)
+        self.vots = len(first.cohort.chain)
+        self.intervals = len(self.weights)
+        self.states = (self.top + 1) * self.vots
+        self.actions = self.columns * self.intervals
         index, first_cell = np.zeros((2, len(outsets)), np.int64)
         self.places = Places(index, first_cell, np.zeros((len(outsets), self.top + 1), bool))
 
@@ -183,7 +191,10 @@ class _Member(Behaviour):
 
     def __init__(self, learner: PooledLearner, g: int) -> None:
         super().__init__(learner.cohorts[g], *every_cell(learner.cohorts[g], learner.intervals, learner.requests))
-        self._learner, self._g, self.top, self.adapts = learner, g, learner.top, g == len(learner.cohorts) - 1
+        self._learner = learner
+        self._g = g
+        self.top = learner.top
+        self.adapts = g == len(learner.cohorts) - 1
         self.slots = learner.states << slot_bits_for(learner.actions + TRIALS)
 
     def enter(self, world: World, index: int, first_cell: int) -> None:

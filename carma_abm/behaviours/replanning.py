@@ -46,7 +46,9 @@ class Planner(NamedTuple):
 
 @kernel
 def useful_offers(win: Floats, price: Floats, requests: Requests, conditions: Conditions) -> Offers:
-    whole_numbers, reals, count = np.empty((5, win.size), np.int64), np.empty((3, win.size)), 0
+    whole_numbers = np.empty((5, win.size), np.int64)
+    reals = np.empty((3, win.size))
+    count = 0
     (actions, bids, intervals, whole, on_losing), (money, chances, up) = whole_numbers, reals
     for row in range(win.shape[0]):
         access, bid = requests.access[row], requests.bid[row]
@@ -54,8 +56,11 @@ def useful_offers(win: Floats, price: Floats, requests: Requests, conditions: Co
             is_free = bid == 0 and access < TOLL
             if is_free or win[row, t] > (win[row - 1, t] if bid else 0.0) + _BETTER_ODDS:
                 mean_price = price[row, t] / max(win[row, t], 1e-9)
-                actions[count], bids[count], intervals[count] = row * win.shape[1] + t, bid, t
-                money[count], chances[count] = conditions.gates.money[access, t], win[row, t]
+                actions[count] = row * win.shape[1] + t
+                bids[count] = bid
+                intervals[count] = t
+                money[count] = conditions.gates.money[access, t]
+                chances[count] = win[row, t]
                 whole[count], up[count] = compiled_rounded(-charge(conditions.tariff, bid, WON, mean_price))
                 on_losing[count] = -int(charge(conditions.tariff, bid, LOST, mean_price))
                 count += 1
@@ -68,8 +73,11 @@ def _futures(who: Planner, grant: Floats, tax: Floats, top: int) -> tuple[Floats
 
     Balance k is at LANES + k, with `top` repeated after it.
     """
-    (vots, width), discount = who.value.shape, who.traits[0]
-    future, row, count = np.empty((grant.size, vots, LANES + width + 1)), np.empty(grant.shape, np.int64), 0
+    vots, width = who.value.shape
+    discount = who.traits[0]
+    future = np.empty((grant.size, vots, LANES + width + 1))
+    row = np.empty(grant.shape, np.int64)
+    count = 0
     for won in range(2):
         for t in range(grant.shape[1]):
             if won and grant[1, t] == grant[0, t]:
@@ -100,7 +108,9 @@ def _fast_cost(who: Planner, u: int, offers: Offers, i: int) -> float:
 def _score(who: Planner, u: int, offers: Offers, i: int, future: Floats, row: Ints, scores: Floats) -> None:
     """Infinite where the bid cannot be afforded."""
     bid, t, win, up = offers.bid[i], offers.interval[i], offers.win[i], offers.up[i]
-    fast, slow, first = _fast_cost(who, u, offers, i), who.urgency[u] * who.costs[1, t], bid // LANES * LANES
+    fast = _fast_cost(who, u, offers, i)
+    slow = who.urgency[u] * who.costs[1, t]
+    first = bid // LANES * LANES
     low = future[row[WON, t], u][LANES + first + offers.whole[i] :]
     losing = future[row[LOST, t], u][LANES + first + offers.on_losing[i] :]
     affordable = scores[first:]
@@ -114,12 +124,17 @@ def _score(who: Planner, u: int, offers: Offers, i: int, future: Floats, row: In
 @kernel
 def _shortlist(who: Planner, u: int, offers: Offers, future: Floats, row: Ints, margin: float) -> Ints:
     """An offer is out if, even with the best future that a day can bring, it is a `margin` behind one with no bid."""
-    today, listed, safe, count = np.empty(offers.bid.size), np.empty(offers.bid.size + 1, np.int64), 0, 0
+    today = np.empty(offers.bid.size)
+    listed = np.empty(offers.bid.size + 1, np.int64)
+    safe = 0
+    count = 0
     for i in range(today.size):
         t, win = offers.interval[i], offers.win[i]
         today[i] = win * _fast_cost(who, u, offers, i) + (1 - win) * who.urgency[u] * who.costs[1, t]
         safe = i if offers.bid[i] == 0 and today[i] < today[safe] else safe
-    scores, best_future, worst = np.empty(who.value.shape[1]), np.inf, np.inf if who.tastes.size else -np.inf
+    scores = np.empty(who.value.shape[1])
+    best_future = np.inf
+    worst = np.inf if who.tastes.size else -np.inf
     _score(who, u, offers, safe, future, row, scores)
     for k in range(scores.size):
         for future_value in future[:, u, LANES + k]:
@@ -137,7 +152,9 @@ def _project(points: Floats, level: Floats) -> Ints:
 
     `level` starts at their maximum less 1. Only the rows that are returned come out above 0.
     """
-    kept, (total, count), size = np.arange(len(points)), np.empty((2, level.size)), len(points)
+    kept = np.arange(len(points))
+    total, count = np.empty((2, level.size))
+    size = len(points)
     counted, above = -1, 0
     while above != counted:
         counted, above, rows, size = above, 0, size, 0
@@ -175,12 +192,17 @@ def _fade(plans: Floats, planned: Flags, share: float) -> None:
 @kernel
 def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, share: float, reluctance: float) -> None:
     """One sweep of value iteration, and the revision of a `share` of plans."""
-    (vots, width), travel = who.value.shape, who.traits[1]
+    vots, width = who.value.shape
+    travel = who.traits[1]
     future, row = _futures(who, grant, tax, top)
-    targets, (best, level, mean, total, none) = np.empty((offers.bid.size, width)), np.zeros((5, width))
+    targets = np.empty((offers.bid.size, width))
+    best, level, mean, total, none = np.zeros((5, width))
     for u in range(vots):
         for k in range(width):
-            best[k], level[k], mean[k], total[k] = np.inf, -np.inf, 0.0, 0.0
+            best[k] = np.inf
+            level[k] = -np.inf
+            mean[k] = 0.0
+            total[k] = 0.0
         listed = _shortlist(who, u, offers, future, row, 2.1 * reluctance)  # plans differ by 1 at most
         for place, i in enumerate(listed):
             target, a = targets[place], offers.action[i]
@@ -189,7 +211,8 @@ def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, s
             if who.tastes.size:
                 for k in range(offers.bid[i], width):
                     target[k] += who.tastes[u, offers.interval[i], k]
-                    mean[k], total[k] = mean[k] + plan[k] * target[k], total[k] + plan[k]
+                    mean[k] = mean[k] + plan[k] * target[k]
+                    total[k] = total[k] + plan[k]
             for k in range(width):
                 best[k] = target[k] if target[k] < best[k] else best[k] + 0.0
             for k in range(width):
@@ -197,8 +220,10 @@ def replan(who: Planner, offers: Offers, grant: Floats, tax: Floats, top: int, s
                 level[k] = target[k] if target[k] > level[k] else level[k] + 0.0
         for k in range(width):
             expected = mean[k] / total[k] if total[k] else best[k]  # with tastes, no one plan is best
-            at_home, base = future[row[0, -1], u, LANES + k], future[0, 0, LANES]
-            who.value[u, k], level[k] = travel * expected + (1 - travel) * at_home - base, level[k] - 1
+            at_home = future[row[0, -1], u, LANES + k]
+            base = future[0, 0, LANES]
+            who.value[u, k] = travel * expected + (1 - travel) * at_home - base
+            level[k] = level[k] - 1
         _fade(who.plans[u], who.planned[u], share)
         for place in _project(targets[: listed.size], level):
             a = offers.action[listed[place]]

@@ -25,7 +25,9 @@ _POOR = 0.1  # as the error's share of the peak delay
 
 
 def _doubts(found: Fit, table: pl.DataFrame, error: float) -> list[str]:
-    doubts, peak, step = list(found.profile.doubts), found.profile.peak, found.scenario.time.step
+    doubts = list(found.profile.doubts)
+    peak = found.profile.peak
+    step = found.scenario.time.step
     if error > _POOR * peak:
         doubts.append(
             f"The fit is poor: its error of {figure(error)} minutes is over a tenth of the peak delay of"
@@ -49,7 +51,8 @@ def _doubts(found: Fit, table: pl.DataFrame, error: float) -> list[str]:
 
 def _express_error(table: pl.DataFrame) -> float | None:
     """As a share of the mean count."""
-    error, counts = error_of(table, "express_count"), table["observed_express_count"].drop_nulls().to_numpy()
+    error = error_of(table, "express_count")
+    counts = table["observed_express_count"].drop_nulls().to_numpy()
     return error / float(counts.mean()) if error is not None and counts.any() else None
 
 

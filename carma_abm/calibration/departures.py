@@ -55,7 +55,8 @@ def _classes(cohorts: Sequence[Cohort], arrivals: Floats, times: Floats, waits: 
     for cohort in cohorts:
         trips = cohort.trip._replace(desired_arrival=arrivals[:, None])
         slow = trips.expected_cost(times, waits, np.full(len(waits), 1 / len(waits)))
-        options, saving = np.c_[slow, np.full(len(arrivals), cohort.alternative_cost)], slow - trips.cost(times)
+        options = np.c_[slow, np.full(len(arrivals), cohort.alternative_cost)]
+        saving = slow - trips.cost(times)
         for urgency, days in zip(cohort.urgency, cohort.vot_shares, strict=True):
             alike = cohort.share * cohort.kind.travel_chance * days, cohort.kind.taste, cohort.money_per_cost
             rows.append((*np.reshape(alike, (3, 1, 1)), urgency * options, urgency * saving))
@@ -97,7 +98,9 @@ class Departures:
     def _cleared(self, turn: int, now: Floats, leaving: Floats, offered: Floats) -> tuple[Floats, Floats]:
         """By bisection: y, and those who are then admitted. Each interval is cleared as if the others stayed put."""
         classes, among = self._classes[turn], leaving > _NEGLIGIBLE
-        (k, _, t), flow, saving = among.nonzero(), leaving[among], classes.saving[among]
+        k, _, t = among.nonzero()
+        flow = leaving[among]
+        saving = classes.saving[among]
         taste, money_per_cost = classes.taste.ravel()[k], classes.money_per_cost.ravel()[k]
 
         def pull(unknowns: Floats) -> tuple[Floats, Floats]:
@@ -110,7 +113,9 @@ class Departures:
             odds, gets_in = pull(unknowns)
             return weighted_count(t, flow * gets_in * np.exp((odds - odds_now).clip(max=20)), len(now))
 
-        odds_now, low, high = pull(now)[0], np.zeros(len(now)), np.ones(len(now))
+        odds_now = pull(now)[0]
+        low = np.zeros(len(now))
+        high = np.ones(len(now))
         wanting = admitted(low)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2

@@ -31,7 +31,8 @@ _CROWDED_OUT = 0.25  # of the lane's traffic, in intervals that carpools alone w
 
 
 def check_express_lane(stated: Stated, day: UsualDay) -> None:
-    scenario, read_toll = stated.scenario, bool(day.express["toll"].count())
+    scenario = stated.scenario
+    read_toll = bool(day.express["toll"].count())
     if read_toll and scenario.toll:
         raise InputError("toll: the observations have a column of tolls too; remove the table, or rename the column")
     if read_toll and not scenario.money:
@@ -75,7 +76,8 @@ def with_todays_toll(keys: Keys, profile: Profile) -> Keys:
 
 def _places_as_counted(profile: Profile, road: FittedRoad) -> Floats:
     """In vehicles a minute. Where there is no count, the lane keeps its share of the traffic."""
-    seen, inflow = np.isfinite(profile.express_flow), road.inflow.clip(min=1e-3)
+    seen = np.isfinite(profile.express_flow)
+    inflow = road.inflow.clip(min=1e-3)
     shares = profile.express_flow[seen] / np.interp(profile.times[seen], road.times, inflow)
     return np.asarray(inflow * np.interp(road.times, profile.times[seen], shares))
 
@@ -118,7 +120,8 @@ def check_carpools(profile: Profile, people: FittedPeople) -> None:
     """Refuse so many that the lane's counts could not hold them."""
     if FREE_PASS not in people.flows:
         return
-    counted, free = np.nan_to_num(profile.express_flow), profile.within(people.times, people.free_demand)
+    counted = np.nan_to_num(profile.express_flow)
+    free = profile.within(people.times, people.free_demand)
     free = free * profile.capacity * (counted > 0)
     if counted[free > counted].sum() > _CROWDED_OUT * counted.sum():
         worst = (free - counted).argmax()
@@ -131,7 +134,8 @@ def check_carpools(profile: Profile, people: FittedPeople) -> None:
 
 def vot_factor(keys: Keys, profile: Profile, people: FittedPeople) -> float | None:
     """None if either revenue is 0."""
-    observed, payers = observed_tolls(keys, profile), profile.within(people.times, people.flows[TOLL])
+    observed = observed_tolls(keys, profile)
+    payers = profile.within(people.times, people.flows[TOLL])
     seen = np.isfinite(observed)
     revenue, model = (
         float(tolls[seen] @ payers[seen]) for tolls in (observed, profile.within(people.times, people.tolls))

@@ -72,7 +72,8 @@ def _lanes(stated: Stated, profile: Profile, road: FittedRoad, keys: Keys) -> Ke
     fast_share, loss = keys["road"]["fast_share"], keys["road"]["queue_loss"]
     queueing = profile.capacity / (1 - loss)
     if not has_express_lane(keys):
-        fast, slow = round(fast_share * queueing, 6), round((1 - fast_share) * queueing, 6)
+        fast = round(fast_share * queueing, 6)
+        slow = round((1 - fast_share) * queueing, 6)
         return {"fast_capacity": fast, "slow_capacity": slow, "capacity_spread": road.spread, "queue_loss": loss}
     lanes = express.places(stated, profile, road, keys) | {"slow_capacity": round(queueing, 6), "queue_loss": loss}
     return lanes | {"capacity_spread": round(road.spread * queueing / Road(**lanes).capacity, 6)}
@@ -90,7 +91,8 @@ def _with_people(stated: Stated, day: UsualDay, profile: Profile, road: FittedRo
 
 
 def _fitted(stated: Stated, day: UsualDay, keys: Keys) -> Fit:
-    step, slow_share = float(keys["time"]["step"]), 1 - keys["road"]["fast_share"]
+    step = float(keys["time"]["step"])
+    slow_share = 1 - keys["road"]["fast_share"]
     general = slow_share if has_express_lane(keys) or day.express["toll"].count() else 1.0
     profile = profile_of(day, stated.observed, step, general)
     check_size(keys, len(profile.flow_around), len(profile.times))
@@ -127,7 +129,9 @@ def check(found: Fit, time_limit: float) -> pl.DataFrame:
     profile, scenario = found.profile, found.scenario
     today = Request(without_karma(in_equilibrium(scenario.replace({"baseline": None}))), time_limit=time_limit)
     solved = known(mean_field(today)).equilibrium
-    game, market, chances = solved.game, solved.market, solved.game.road.chances
+    game = solved.game
+    market = solved.market
+    chances = game.road.chances
     queued = chances @ (market.waits * game.road.slow_places) / game.step
     passing = scenario.commuters * (market.slow - np.diff(queued, prepend=0))
     express_count = market.fast * (scenario.commuters if scenario.has_express_lane else np.nan)

@@ -37,10 +37,12 @@ _QUEUED = 0.03  # of the longest wait
 def _pooled(kinds: Sequence[Keys]) -> Keys:
     """One type with the mean traits of a survey's group, and the spread of their VOT."""
     shares = np.array([kind["share"] for kind in kinds])
-    weights, largest = (shares + 1e-12) / (shares + 1e-12).sum(), kinds[int(shares.argmax())]
+    weights = (shares + 1e-12) / (shares + 1e-12).sum()
+    largest = kinds[int(shares.argmax())]
     vots = np.array([np.resize(kind["vot"], 2) for kind in kinds])
     chances = np.array([[*kind["probabilities"], 0.0][:2] for kind in kinds])
-    chance, own_means = weights @ chances, (vots * chances).sum(axis=1)
+    chance = weights @ chances
+    own_means = (vots * chances).sum(axis=1)
     ratio = weights @ (chances[:, 1] * vots[:, 1] / vots[:, 0]) / chance[1] if chance[1] else 1.0
     usual = weights @ own_means / (chance[0] + chance[1] * ratio)
     levels = [mean * np.array(kind.get("vot_spread", [1.0])) for mean, kind in zip(own_means, kinds, strict=True)]
@@ -116,10 +118,14 @@ class FittedPeople(NamedTuple):
 
 class _HeadsFit:
     def __init__(self, keys: Keys, road: FittedRoad, capacity: float) -> None:
-        (before, after), self.step, self.road = _reach(keys), keys["time"]["step"], road
+        before, after = _reach(keys)
+        self.step = keys["time"]["step"]
+        self.road = road
         self.times = road.times[0] + self.step * np.arange(-before, len(road.times) + after)
-        waits, self._inflow = np.pad(road.waits, ((0, 0), (before, after))), np.pad(road.inflow, (before, after))
-        self._delay, self.arrivals = waits.mean(axis=0), desired_arrivals(road, Time(**keys["time"]))
+        waits = np.pad(road.waits, ((0, 0), (before, after)))
+        self._inflow = np.pad(road.inflow, (before, after))
+        self._delay = waits.mean(axis=0)
+        self.arrivals = desired_arrivals(road, Time(**keys["time"]))
         check_size(keys, len(road.times), len(self.arrivals))
         today = _today(keys)
         has_steps = bool(today.toll and today.toll.timetable)  # which only sharper heads can follow
@@ -163,7 +169,8 @@ class _HeadsFit:
     def _settled(self, unknowns: Unknowns, is_full: Flags, start: Floats | None) -> tuple[Unknowns, Flags, Floats]:
         """With no heads to `start` from, they are the linear fit's. A round that overshoots shortens the next step."""
         departures, stride, last_move = self._departures, 1.0, np.inf
-        choices, heads = departures.choices(unknowns), np.zeros(0) if start is None else start
+        choices = departures.choices(unknowns)
+        heads = np.zeros(0) if start is None else start
         for _ in range(_ROUNDS):
             queueing, express = departures.general_lanes(choices, is_full)
             heads = self._linear(queueing, express) if start is None else self._exact(heads, queueing, express)
@@ -174,7 +181,8 @@ class _HeadsFit:
             move = np.abs((then_queueing - queueing) @ heads - (then_express - express)).max()
             if move < _SETTLED:
                 return cleared, is_full, heads
-            stride, last_move = max(stride / 2, 0.05) if move > last_move else min(1.1 * stride, 1.0), move
+            stride = max(stride / 2, 0.05) if move > last_move else min(1.1 * stride, 1.0)
+            last_move = move
             unknowns = {turn: now + stride * (cleared[turn] - now) for turn, now in unknowns.items()}
             choices = whole_step if stride == 1 else departures.choices(unknowns)
         raise not_converged("the express lane", f"its flows still moved by {move:.1%} of the capacity")
@@ -184,7 +192,8 @@ class _HeadsFit:
         linear = self._settled(departures.open_to_all(), np.ones(len(self.times), bool), None)
         unknowns, _, heads = self._settled(*linear)
         choices = departures.choices(unknowns)
-        flows, nothing = departures.clear(unknowns, choices, heads)[1], 0 * self.times
+        flows = departures.clear(unknowns, choices, heads)[1]
+        nothing = 0 * self.times
         free_demand = choices.asking[FREE_PASS] @ heads if FREE_PASS in flows else nothing
         tolls = departures.terms(TOLL, unknowns[TOLL])[1] * (departures.places > 0) if TOLL in flows else nothing
         return FittedPeople(self.times, self.arrivals, heads, flows, free_demand, tolls)
@@ -224,7 +233,8 @@ def _reach(keys: Keys) -> tuple[int, int]:
 
 def check_size(keys: Keys, period: int, arrivals: int) -> None:
     """Refuse a fit that would be over a limit, before any of it is done. The `period` is in intervals."""
-    intervals, kinds = period + sum(_reach(keys)), keys["types"]
+    intervals = period + sum(_reach(keys))
+    kinds = keys["types"]
     limits.check(intervals, limits.INTERVALS, "time.step", "intervals", "use a longer one, or a shorter period")
     if (types := arrivals * len(kinds)) > limits.TYPES:
         raise InputError(
@@ -236,7 +246,9 @@ def check_size(keys: Keys, period: int, arrivals: int) -> None:
 
 
 def with_fitted_times(keys: Keys, fit: FittedPeople, capacity: float) -> Scenario:
-    step, kinds, heads = keys["time"]["step"], keys["types"], fit.heads
+    step = keys["time"]["step"]
+    kinds = keys["types"]
+    heads = fit.heads
     wanted = heads > _FEWEST * heads.sum()
     shares = heads[wanted] / heads[wanted].sum()
     fitted = [

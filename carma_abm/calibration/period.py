@@ -40,6 +40,8 @@ def start_of_day(times: Floats, delay: Floats) -> float:
 
 def congested_period(times: Floats, delay: Floats) -> tuple[float, float]:
     """Within the times that were observed. The quiet hours between two rushes are part of it."""
-    rushes, margin = _rushes(times, delay), _MARGIN + delay.max()
-    first, last = times[rushes[0][0]] - margin, times[rushes[-1][-1]] + margin
+    rushes = _rushes(times, delay)
+    margin = _MARGIN + delay.max()
+    first = times[rushes[0][0]] - margin
+    last = times[rushes[-1][-1]] + margin
     return float(max(first, times[0])), float(min(last, times[-1]))

@@ -69,7 +69,9 @@ def _between_rows(times: Floats, interval: float, observed_at: Floats, values: F
 def _nearest_rows(times: Floats, step: float, observed_at: Floats, values: Floats, weights: Floats) -> Floats:
     """Each interval's mean of the values that are nearest to its time. One that lies half way counts half for each."""
     known = np.isfinite(values)
-    place, values, weights = (observed_at[known] - times[0]) / step, values[known], weights[known]
+    place = (observed_at[known] - times[0]) / step
+    values = values[known]
+    weights = weights[known]
     sums, totals = np.zeros((2, len(times)))
     for nudge in (-1e-6, 1e-6):
         nearest = np.round(place + nudge).astype(np.int64)
@@ -98,7 +100,8 @@ def _capacity(observed: Observed, flows: pl.DataFrame, queued_at: Floats, genera
 
 
 def _edge_doubts(times: Floats, delay: Floats) -> list[str]:
-    seen, peak = np.flatnonzero(np.isfinite(delay)), np.nanmax(delay)
+    seen = np.flatnonzero(np.isfinite(delay))
+    peak = np.nanmax(delay)
     ends = (("starts", "first", "earlier", seen[0]), ("ends", "last", "later", seen[-1]))
     doubts = [
         f"The period {verb} inside a queue: the delay at {clock_time(times[t])} is {delay[t]:.1f} minutes. The traffic "
@@ -197,7 +200,8 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
     """`general` is the share of the road that is open to all today."""
     free_flow, source = observed.free_flow, "as stated"
     if free_flow is None:
-        free_flow, source = float(np.quantile(day.trips["mean"], _QUIET)), "from the quiet times of the day"
+        free_flow = float(np.quantile(day.trips["mean"], _QUIET))
+        source = "from the quiet times of the day"
     account = [*day.account, f"With no queue the trip takes {figure(free_flow, 3)} minutes, {source}."]
     if day.express["travel_time"].count():
         day = _less_the_express_lane(day, observed, free_flow)
@@ -234,7 +238,8 @@ def profile_of(day: UsualDay, observed: Observed, step: float, general: float = 
             f"The observations are {day.interval:g} minutes apart, which is coarser than the step of {step:g}."
             " Delays were drawn as straight lines between them, so a sharp peak is missed."
         )
-    express_at, alike = day.express["time"].to_numpy(), np.ones(len(day.express))
+    express_at = day.express["time"].to_numpy()
+    alike = np.ones(len(day.express))
     express_flow, tolls, is_open = (
         on_grid(times, express_at, day.express[name].to_numpy(), alike) for name in ("flow", "toll", "open")
     )

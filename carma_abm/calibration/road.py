@@ -60,9 +60,11 @@ def _first_inflows(profile: Profile, step: float) -> tuple[Floats, Floats]:
 def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread: float | None) -> FittedRoad:
     from scipy.optimize import least_squares
 
-    size, margin = len(profile.times), (len(profile.flow_around) - len(profile.times)) // 2
+    size = len(profile.times)
+    margin = (len(profile.flow_around) - len(profile.times)) // 2
     counted = np.nan_to_num(profile.flow_around / profile.capacity, nan=np.inf)
-    period, taper = slice(margin, margin + size), np.arange(1, margin + 1) / (margin + 1)
+    period = slice(margin, margin + size)
+    taper = np.arange(1, margin + 1) / (margin + 1)
     guess, start = _first_inflows(profile, step)
     seen, sd_seen = np.isfinite(profile.delay), np.isfinite(profile.sd)
     fits_spread = stated_spread is None and bool(sd_seen.any() and np.nanmax(profile.sd) > 0)
@@ -85,8 +87,10 @@ def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread:
         tapered = taper * (inflow[0] < 0.9) * (inflow[0] * taper < counted[:margin])
         # The first inflow sets the margin before it too.
         derivatives[:, :, margin] += derivatives[:, :, :margin] @ tapered
-        waits, derivatives = waits[:, period], derivatives[period, :, period]
-        deviation, sd = waits - waits.mean(axis=0), np.sqrt(waits.var(axis=0) + 1e-6)
+        waits = waits[:, period]
+        derivatives = derivatives[period, :, period]
+        deviation = waits - waits.mean(axis=0)
+        sd = np.sqrt(waits.var(axis=0) + 1e-6)
         sd_derivatives = np.einsum("ft,tfs->ts", deviation, derivatives) / len(waits) / sd[:, None]
         parts = (
             ((waits.mean(axis=0) - profile.delay)[seen], derivatives.mean(axis=1)[seen]),
@@ -110,6 +114,7 @@ def fit_road(profile: Profile, step: float, widest_spread: float, stated_spread:
         if not outcome.success:
             raise not_converged("the road's inflows", outcome.message)
         found = outcome.x
-    inflow, spread = with_margins(found[:size]), spread_of(found.round(4))
+    inflow = with_margins(found[:size])
+    spread = spread_of(found.round(4))
     times = profile.times[0] + step * np.arange(-margin, size + margin)
     return FittedRoad(times, inflow, spread, waits_of(inflow, spread, step)[0])

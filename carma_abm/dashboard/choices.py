@@ -51,7 +51,8 @@ def _able(scenario: Scenario) -> float:
 
 
 def settings_of(scenario: Scenario) -> dict[str, str]:
-    behaviours, road = {Path(kind.behaviour).name for kind in scenario.types}, scenario.road
+    behaviours = {Path(kind.behaviour).name for kind in scenario.types}
+    road = scenario.road
     values = (
         scenario.commuters,
         f"{100 * _able(scenario) * (1 - scenario.non_adopters):.4g}",
@@ -166,7 +167,8 @@ class Choices:
 
     def setting(self, base: Scenario) -> Setting:
         """`base` is the source's scenario. What is typed as it stands there is left out, unless that would undo it."""
-        stated, typed = settings_of(base), {key: text.strip() for key, text in self.typed.items()}
+        stated = settings_of(base)
+        typed = {key: text.strip() for key, text in self.typed.items()}
         last = next((key for key in reversed(typed) if key in ("auction.payment", "auction.prices")), None)
         if last == "auction.payment" and typed[last] != "posted":  # which ends posted prices, even faulty ones
             typed.pop("auction.prices", None)
@@ -177,7 +179,9 @@ class Choices:
 
     def _with(self, base: Scenario, typed: Mapping[str, str]) -> Setting:
         """Where two clash, the later wins."""
-        stated, changes, size = settings_of(base), dict[str, Any](), None
+        stated = settings_of(base)
+        changes = dict[str, Any]()
+        size = None
         for key, text in typed.items():
             _check_against_its_control(key, text)
             if key != "commuters":

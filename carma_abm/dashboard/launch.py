@@ -41,7 +41,8 @@ def serve(scenario: str, port: int, open_browser: bool) -> None:
     import uvicorn
 
     server = uvicorn.Server(uvicorn.Config("carma_abm.dashboard.server:app", log_level="error", loop="asyncio"))
-    thread, address = threading.Thread(target=server.run, args=([listener],), daemon=True), f"http://{HOST}:{port}"
+    thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    address = f"http://{HOST}:{port}"
     try:
         thread.start()
         print(f"The dashboard is at {address}. Press Ctrl-C to stop it.", file=sys.stderr, flush=True)

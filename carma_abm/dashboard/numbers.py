@@ -148,7 +148,8 @@ class Pair:
 
     def __init__(self, request: Request) -> None:
         self.engines = Engines(request, with_mean_field(request, {}))
-        self.game, self.karma = self.engines.game, Watch(self.engines)
+        self.game = self.engines.game
+        self.karma = Watch(self.engines)
         self._outside = "Non-adopters" + " and free vehicles" * request.scenario.has_free_vehicles, False
         scenario, _, self._doubts = baseline_scenario(request, self.engines.outcomes)
         self._without, self.baseline = None, None
@@ -176,7 +177,8 @@ class Pair:
 
     def _members(self) -> dict[Who, list[bool]]:
         """By cohort."""
-        game, members = self.game, {EVERYONE: [True] * len(self.game.cohorts)}
+        game = self.game
+        members = {EVERYONE: [True] * len(game.cohorts)}
         if len({cohort.holds_karma for cohort in game.cohorts}) > 1:
             members["Adopters", False] = [cohort.holds_karma for cohort in game.cohorts]
             members[self._outside] = [not cohort.holds_karma for cohort in game.cohorts]
@@ -191,7 +193,8 @@ class Pair:
 
     def table(self) -> dict[Who, dict[str, Figures]]:
         """Before the first day, no control is its mean field."""
-        run, theory = self._run(self.karma), self.engines.outcomes["mean_field"]
+        run = self._run(self.karma)
+        theory = self.engines.outcomes["mean_field"]
         predicted = self._without.outcomes["mean_field"] if self._without else None
         baseline = self._run(self.baseline) if self.day else predicted
 
@@ -223,7 +226,8 @@ class Pair:
         is_simulated = pick(request, outcomes) == "simulated"
         if is_simulated and self.baseline and self._without:
             run = _so_far(self._without, self.baseline)
-            baseline, doubts = run, baseline_doubts(self._without.request, self._without.outcomes, run)
+            baseline = run
+            doubts = baseline_doubts(self._without.request, self._without.outcomes, run)
         else:
             baseline, doubts = baseline_of(request.about(without_karma(request.scenario)))  # type: ignore[assignment]
         found = with_rivals(answer_from(request, outcomes, baseline, self._doubts + doubts, _ADVICE), self._rivals)

@@ -53,7 +53,8 @@ def _all_adopters(game: Game, karma: pl.DataFrame) -> pl.DataFrame:
 
 
 def picture(game: Game, solved: Equilibrium | None, simulation: Simulation | None, cost: Figures) -> bytes:
-    runs, figure = {"simulated": simulation.records if simulation else []}, Figure(figsize=(12.4, 2.9))
+    runs = {"simulated": simulation.records if simulation else []}
+    figure = Figure(figsize=(12.4, 2.9))
     days, waits, bids, karma = figure.subplots(
         1, 4, gridspec_kw={"left": 0.05, "right": 0.99, "top": 0.85, "bottom": 0.17, "wspace": 0.3}
     )

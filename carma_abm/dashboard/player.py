@@ -47,11 +47,17 @@ class Player:
     """`speed` is in days a second, and 0 for a pause."""
 
     def __init__(self, choices: Choices, show: Callable[[View], object]) -> None:
-        self._choices, self._show, self._view = choices, show, View(choices)
+        self._choices = choices
+        self._show = show
+        self._view = View(choices)
         self._closed, self._woken = threading.Event(), threading.Event()
-        self._speed, self._steps, self._due = 0.0, threading.Semaphore(0), dict[str, float]()
+        self._speed = 0.0
+        self._steps = threading.Semaphore(0)
+        self._due = dict[str, float]()
         self._pair: Pair | None = None
-        self._more_days, self._solver_steps, self._began = threading.Event(), 0, time.monotonic()
+        self._more_days = threading.Event()
+        self._solver_steps = 0
+        self._began = time.monotonic()
 
     def start(self) -> Callable[[], None]:
         """Returns what stops it for good."""
@@ -131,7 +137,8 @@ class Player:
 
     def _draw(self, pair: Pair) -> bytes:
         with _DRAWING:
-            theory, days = pair.engines.outcomes["mean_field"], pair.karma.so_far() if pair.day else None
+            theory = pair.engines.outcomes["mean_field"]
+            days = pair.karma.so_far() if pair.day else None
             return picture(pair.game, theory.solution if theory else None, days, self._view.table[EVERYONE]["cost"])
 
     def _refresh(self, in_full: bool) -> None:
@@ -152,8 +159,10 @@ class Player:
             if self._more_days.is_set():
                 self._more_days.clear()
                 self._lengthen(self._pair)
-            speed, now = self._speed * (not self._pair.is_over), time.monotonic()
-            owed, last = min(owed + speed * (now - last), speed + 1) if speed else 0.0, now
+            speed = self._speed * (not self._pair.is_over)
+            now = time.monotonic()
+            owed = min(owed + speed * (now - last), speed + 1) if speed else 0.0
+            last = now
             if days := min(int(owed), stride) or int(self._steps.acquire(blocking=False)):
                 self._pair.advance(days)
                 owed, settled = max(owed - days, 0), False

@@ -24,7 +24,8 @@ def _shift(policy: Policy, scenario: Scenario) -> int:
     step, times = scenario.time.step, scenario.departures
     if abs(policy.step - step) > 1e-9:
         raise InputError(f"time.step: is {step:g} but the policy's is {policy.step:g}; make them the same")
-    first, last = policy.departures[0], policy.departures[-1]
+    first = policy.departures[0]
+    last = policy.departures[-1]
     shift = (first - times[0]) / step
     if abs(shift - round(shift)) > 1e-6 or round(shift) < 0 or last > times[-1] + 1e-6:
         raise InputError(
@@ -36,7 +37,8 @@ def _shift(policy: Policy, scenario: Scenario) -> int:
 
 def _toll_is_worthwhile(policy: Policy, game: Game, cohort: Cohort) -> Flags:
     """By VOT state and option of the policy, at the waits of the road that it was made for."""
-    usual, times = Game(policy.made_for or game.scenario), np.array(policy.departures)
+    usual = Game(policy.made_for or game.scenario)
+    times = np.array(policy.departures)
     worthwhile = np.zeros((len(cohort.urgency), len(times) + 1), bool)
     if policy.made_for is not None and all(one.name in policy.tables for one in usual.present):
         slow = cohort.trip.expected_cost(times, *market_of(usual, policy.tables).wait_chances())

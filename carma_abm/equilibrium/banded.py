@@ -35,16 +35,29 @@ def add_row(target: Floats, row: int, multiple: float, source: Floats, source_ro
 @lean
 def add_rows(target: Floats, multiples: Floats, source: Floats, first: int) -> None:
     """target += multiples @ source[first:], where rows with a multiple of 0 need not exist. Four go in one pass."""
-    held, m0, m1, m2, r0, r1, r2 = 0, 0.0, 0.0, 0.0, np.uint64(0), np.uint64(0), np.uint64(0)
+    held = 0
+    m0 = 0.0
+    m1 = 0.0
+    m2 = 0.0
+    r0 = np.uint64(0)
+    r1 = np.uint64(0)
+    r2 = np.uint64(0)
     for i in range(multiples.size):
         if multiples[i]:
-            m3, r3 = multiples[i], np.uint64(first + i)
+            m3 = multiples[i]
+            r3 = np.uint64(first + i)
             if held == 3:
                 for c in range(np.uint64(target.size)):
                     target[c] += m0 * source[r0, c] + m1 * source[r1, c] + (m2 * source[r2, c] + m3 * source[r3, c])
                 held, m0, m1, m2 = 0, 0.0, 0.0, 0.0
             else:
-                held, m0, m1, m2, r0, r1, r2 = held + 1, m1, m2, m3, r1, r2, r3
+                held = held + 1
+                m0 = m1
+                m1 = m2
+                m2 = m3
+                r0 = r1
+                r1 = r2
+                r2 = r3
     if held:
         for c in range(np.uint64(target.size)):
             target[c] += m0 * source[r0, c] + m1 * source[r1, c] + m2 * source[r2, c]
@@ -54,13 +67,17 @@ def add_rows(target: Floats, multiples: Floats, source: Floats, first: int) -> N
 def factorise(band: Floats, upper: int, leak: float) -> Floats:
     """The LU factors of I - (1 - leak) P, in the layout of `band`."""
     states, width = band.shape
-    factors, leaks, multiples = np.empty(band.size), np.empty(states), np.empty(width)
+    factors = np.empty(band.size)
+    leaks = np.empty(states)
+    multiples = np.empty(width)
     for s in range(states):
         leaks[s] = leak
         for j in range(width):
             factors[np.uint64(s * width + j)] = band[s, j] * (1 - leak)
     for s in range(states):
-        diagonal, above, below = (s * width + upper, min(upper, states - 1 - s), min(width - upper - 1, states - 1 - s))
+        diagonal = s * width + upper
+        above = min(upper, states - 1 - s)
+        below = min(width - upper - 1, states - 1 - s)
         pivot = leaks[s]
         for up in range(1, above + 1):
             pivot += factors[diagonal + up * (width - 1)]

@@ -32,7 +32,8 @@ def daily_costs(odds: Odds, cohort: Cohort, table: Table) -> Floats:
 
 def _results(odds: Odds, top: int, interval: Ints, column: Ints) -> list[tuple[Floats, Floats, Floats]]:
     """A loss, and a win at each price: the chance, the payment and the grant."""
-    win, paid = odds.win[interval, column], odds.payment[:, interval, column]
+    win = odds.win[interval, column]
+    paid = odds.payment[:, interval, column]
     grant = np.minimum(np.maximum(odds.grant[:, interval, column], 0), top)
     results = [(1 - win, paid[LOST], grant[LOST])]
     if odds.prices is None:
@@ -94,7 +95,8 @@ def _transitions(days: tuple[_Days, _Days], chain: Floats, states: int) -> tuple
         for row in range(state.size):
             karma = state[row] // vots
             for outcome in range(len(balances)):
-                rise, fall = max(rise, balances[outcome, row] - karma), max(fall, karma - balances[outcome, row])
+                rise = max(rise, balances[outcome, row] - karma)
+                fall = max(fall, karma - balances[outcome, row])
     upper = (rise + 1) * vots - 1
     band = np.zeros((states, upper + (fall + 1) * vots))
     for state, weight, balances, chances in days:
@@ -115,10 +117,13 @@ class Decision:
         self.cohort, self.top = cohort, top
         self._monotone = odds.rules.is_monotone(top)
         self.odds = odds if self._monotone else odds.with_bids(top + 1)
-        self.urgency, self._chain = cohort.urgency, np.array(cohort.chain, float, order="C")
+        self.urgency = cohort.urgency
+        self._chain = np.array(cohort.chain, float, order="C")
         self.vots = len(self.urgency)
         self.states = (top + 1) * self.vots
-        self.travel, self.taste, self.home = cohort.kind.travel_chance, cohort.kind.taste, len(odds.weights) - 1
+        self.travel = cohort.kind.travel_chance
+        self.taste = cohort.kind.taste
+        self.home = len(odds.weights) - 1
         self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
 
     def _landings(self, table: Table) -> Landings:
@@ -133,7 +138,8 @@ class Decision:
 
     def _days(self, table: Table, landings: Landings) -> tuple[_Days, _Days]:
         """With a trip, and without."""
-        state, balances = np.ascontiguousarray(table.state), np.ascontiguousarray(landings[0])
+        state = np.ascontiguousarray(table.state)
+        balances = np.ascontiguousarray(landings[0])
         chances = np.ascontiguousarray(landings[1])
         return _Days(state, self.travel * table.probability, balances, chances), self._days_off
 
@@ -182,7 +188,8 @@ class Decision:
         """
         interval, column = self._worth_trying()
         access, bid = (part[column] for part in self.odds.requests)
-        nights, karma = _Nights(self.odds, self.top, interval, column), np.arange(self.top + 1)[:, None, None]
+        nights = _Nights(self.odds, self.top, interval, column)
+        karma = np.arange(self.top + 1)[:, None, None]
         today = self.odds.daily_cost(self.urgency[:, None], interval, column) + np.where(bid > karma, np.inf, 0)
         taken: Ints = interval
         tastes: Floats = np.zeros(0)
@@ -200,7 +207,8 @@ class Decision:
                 action = action if self.taste else np.where(gains > 1e-9, action, taken)
             unknown = np.empty((self.top + 1, self.vots))
             table = Table(state, interval[action], access[action], bid[action], chance, unknown)
-            taken, tastes = action, table.taste_terms(self.odds.weights, self.taste)
+            taken = action
+            tastes = table.taste_terms(self.odds.weights, self.taste)
             level, relative = self._values(table, nights.after(table.karma, action), tastes)
         assert table
         return table, (level - gain, relative)

@@ -57,7 +57,8 @@ def certificate_of(game: Game, tables: Mapping[str, Table], market: Market, hope
     for cohort in game.present:
         table = tables[cohort.name]
         if cohort.holds_karma:
-            karma, adopters = karma + cohort.share * table.mean_karma, adopters + cohort.share
+            karma = karma + cohort.share * table.mean_karma
+            adopters = adopters + cohort.share
             if table.top != cap and game.bids(cohort):
                 edge = table.top if cap is None else min(table.top, cap + 1)
                 edge_mass.append(table.distribution[edge:].sum())

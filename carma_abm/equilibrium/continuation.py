@@ -107,7 +107,8 @@ class PathFollower(ABC, Generic[S, R]):
         """What passes the test, from the first start that leads there. Raises NotCertifiedError if none does."""
         with solving(progress, description) as self._bar:
             for self.start in starts:
-                self._last_evaluation, found = self.evaluations + self.start.budget, list[R]()
+                self._last_evaluation = self.evaluations + self.start.budget
+                found = list[R]()
                 with suppress(_SpentError, FloatingPointError, np.linalg.LinAlgError):
                     self._descend(found)
                 if found:

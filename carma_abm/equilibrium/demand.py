@@ -76,7 +76,9 @@ def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[i
         a = rows[row, ACTION]
         if not rows[row, END] or listed[a]:
             continue
-        listed[a], place[a], actions[taken] = 1, taken, a
+        listed[a] = 1
+        place[a] = taken
+        actions[taken] = a
         taken += 1
         for j in range(menu.price.shape[1]):
             price = menu.price[a, j]
@@ -93,7 +95,8 @@ def what_matters(menu: Menu, rows: Ints, actions: Ints, prices: Ints) -> tuple[i
 def _direct_derivatives(menu: Menu, who: Chooser, costs: Costs, moves: Moves, column: Ints, found: Response) -> _Direct:
     """Step (1), and the right side of (2): a day off adds to `value_derivatives` at once, and a trip to `mean`."""
     rows, (balances, vots) = found.choices.rows, found.mass.shape
-    own_prices, after = column.shape[1], np.empty((len(who.chain), len(moves.share)))
+    own_prices = column.shape[1]
+    after = np.empty((len(who.chain), len(moves.share)))
     for r in range(len(after)):
         value_at_places(moves, 1 - who.impatience, found.value, r, len(after), after[r])
     mean = np.zeros((vots, balances, found.value_derivatives.shape[1]))
@@ -107,9 +110,12 @@ def _direct_derivatives(menu: Menu, who: Chooser, costs: Costs, moves: Moves, co
 def _fill_direct(
     menu: Menu, who: Chooser, costs: Costs, moves: Moves, after: Floats, found: Response, direct: _Direct
 ) -> None:
-    (rows, chances), chain_rows = found.choices, np.uint64(len(who.chain))
+    rows, chances = found.choices
+    chain_rows = np.uint64(len(who.chain))
     for row in range(len(rows)):
-        u, a, chance = rows[row, VOT_STATE], rows[row, ACTION], chances[row]
+        u = rows[row, VOT_STATE]
+        a = rows[row, ACTION]
+        chance = chances[row]
         low, high = span = span_of(rows, row, len(found.mass))
         for j in range(menu.price.shape[1] * (high > 0)):
             derivative, column = direct.derivatives[row, j], direct.column[a, j]
@@ -155,10 +161,13 @@ def _future_derivatives(who: Chooser, planned: Planned, mean: Floats, derivative
 @kernel
 def _rivals(menu: Menu, who: Chooser, rows: Ints) -> Ints:
     """For each row, the first and the end of those whose scores enter its dm. With no taste, it stands alone."""
-    rivals, first, end = np.empty((len(rows), 2), np.int64), 0, 0
+    rivals = np.empty((len(rows), 2), np.int64)
+    first = 0
+    end = 0
     for row in range(len(rows)):
         if row == end:
-            first, end = row, option_end(menu, rows, row, len(rows)) if who.taste else row + 1
+            first = row
+            end = option_end(menu, rows, row, len(rows)) if who.taste else row + 1
         rivals[row, 0], rivals[row, 1] = first, end
     return rivals
 
@@ -172,17 +181,24 @@ def _overlap(rows: Ints, row: int, other: int, held: int) -> Span:
 @kernel
 def _room_within(who: Chooser, moves: Moves, found: Response, rivals: Ints, held: int) -> _Within:
     """Only the pairs of moves that meet get room."""
-    rows, pair, pairs = found.choices.rows, np.zeros((moves.offset.size, moves.offset.size), np.int32), 0
+    rows = found.choices.rows
+    pair = np.zeros((moves.offset.size, moves.offset.size), np.int32)
+    pairs = 0
     for row in range(len(rows)):
         for other in range(rivals[row, 0], rivals[row, 1]):
-            (low, high), a, b = _overlap(rows, row, other, held), rows[row, ACTION], rows[other, ACTION]
+            low, high = _overlap(rows, row, other, held)
+            a = rows[row, ACTION]
+            b = rows[other, ACTION]
             for transition in range(moves.first[a], moves.first[a + 1] * (low < high)):
                 for source in range(moves.first[b], moves.first[b + 1]):
                     meeting = moves.move[transition], moves.move[source]
                     if moves.chance[transition] * moves.chance[source] and not pair[meeting]:
                         pair[meeting] = pairs = pairs + 1
-    (taken, columns), chain_rows, places = found.use_derivatives.shape, len(who.chain), len(moves.share)
-    inflow, use_weights = np.zeros((chain_rows, columns, places)), np.zeros((chain_rows, taken - 1, places))
+    taken, columns = found.use_derivatives.shape
+    chain_rows = len(who.chain)
+    places = len(moves.share)
+    inflow = np.zeros((chain_rows, columns, places))
+    use_weights = np.zeros((chain_rows, taken - 1, places))
     return _Within(inflow, use_weights, np.zeros((chain_rows, pairs, held)), pair)
 
 
@@ -206,7 +222,10 @@ def _through_future(
     moves: Moves, actions: tuple[int, int], span: Span, weight: Floats, at: tuple[int, int], within: _Within
 ) -> None:
     """The same for the second term of (3): the first action's flow changes with the future after the second."""
-    (a, b), (chain_row, place), low, length = actions, at, np.int64(span[0]), np.int64(span[1] - span[0])
+    a, b = actions
+    chain_row, place = at
+    low = np.int64(span[0])
+    length = np.int64(span[1] - span[0])
     for source in range(moves.first[b], moves.first[b + 1]):
         add_to_places(moves, source, span, moves.chance[source], weight, within.use_weights[chain_row, place])
         for transition in range(moves.first[a], moves.first[a + 1]):
@@ -269,11 +288,16 @@ def _within_options(
 ) -> None:
     """The first two terms of (4). An action's rivals are the bids of its option, itself among them."""
     (rows, chances), (place, rivals) = found.choices, lists
-    flow, weight, change, held = room.flow, room.weight, room.change, room.flow.size
+    flow = room.flow
+    weight = room.weight
+    change = room.change
+    held = room.flow.size
     for row in range(len(rows)):
         if who.taste and row == rivals[row, 0]:
             _bid_shares(found.choices, row, rivals[row, 1], held, room.per_chance)
-        u, a, span = rows[row, VOT_STATE], rows[row, ACTION], span_of(rows, row, held)
+        u = rows[row, VOT_STATE]
+        a = rows[row, ACTION]
+        span = span_of(rows, row, held)
         if span[0] >= span[1]:
             continue
         r = who.chain_row[u]
@@ -284,7 +308,8 @@ def _within_options(
             continue
 
         for rival in range(rivals[row, 0], rivals[row, 1]):
-            b, both = rows[rival, ACTION], _overlap(rows, row, rival, held)
+            b = rows[rival, ACTION]
+            both = _overlap(rows, row, rival, held)
             if both[0] >= both[1]:
                 continue
             _weigh_rival(who, chances[rival], rival == row, both, room)
@@ -314,7 +339,8 @@ def _add_pair(moves: Moves, move: int, source: int, weight: Floats, band: Floats
         if weight[k]:
             v, w = np.uint64(k + moves.offset[move]), np.uint64(k + moves.offset[source])
             for up in range(2 if moves.share[v, 1] else 1):
-                landing, flow = moves.landing[v, up], moves.share[v, up] * weight[k]
+                landing = moves.landing[v, up]
+                flow = moves.share[v, up] * weight[k]
                 for other in range(2 if moves.share[w, 1] else 1):
                     band[landing, middle + moves.landing[w, other] - landing] += moves.share[w, other] * flow
 
@@ -322,7 +348,8 @@ def _add_pair(moves: Moves, move: int, source: int, weight: Floats, band: Floats
 @kernel
 def _applied(moves: Moves, within: _Within, future: Floats, reach: int, use_derivatives: Floats) -> Floats:
     """Multiply the weights by delta dV. Returns the sum in (6) so far, shape (R, K, C)."""
-    inflow, (chain_rows, balances, columns) = np.zeros(future.shape), future.shape
+    inflow = np.zeros(future.shape)
+    chain_rows, balances, columns = future.shape
     for r in range(chain_rows):
         for column in range(columns):
             _add_by_balance(moves, within.inflow[r, column], inflow[r, :, column])
@@ -344,7 +371,8 @@ def _applied(moves: Moves, within: _Within, future: Floats, reach: int, use_deri
 @kernel
 def _steps(menu: Menu, who: Chooser, moves: Moves, planned: Planned, u: int, held: int) -> Floats:
     """By balance, the chance of each change in it on a day with a trip, from the greatest fall."""
-    by_move, steps = np.empty((moves.offset.size, held)), np.zeros((held, planned.down + planned.up + 1))
+    by_move = np.empty((moves.offset.size, held))
+    steps = np.zeros((held, planned.down + planned.up + 1))
     sum_by_move(moves, planned.choices, u, day_off(menu, who), by_move)
     for move in range(len(by_move)):
         for k in range(held):
@@ -391,7 +419,8 @@ def _distribution(who: Chooser, factors: Floats, upper: int, mass: Floats) -> tu
 def _distribution_derivatives(who: Chooser, factors: Floats, upper: int, evening: Floats, inflow: Floats) -> Floats:
     """Step (6)."""
     states, (chain_rows, _, columns) = len(evening), inflow.shape
-    derivatives, total = np.zeros((states, columns)), np.zeros((1, columns))
+    derivatives = np.zeros((states, columns))
+    total = np.zeros((1, columns))
     for s in range(states):
         k, r = divmod(s, chain_rows)
         add_row(derivatives, s, 1 - who.restart, inflow[r], k)
@@ -409,7 +438,9 @@ def _add_uses(
     menu: Menu, who: Chooser, found: Response, evening_derivatives: Floats, place: Ints, shift: Floats
 ) -> None:
     """Step (7), and the same for mean karma. To the `shift` of `_across_options`, it first adds d mass."""
-    (rows, chances), chain_rows, (balances, vots) = found.choices, len(who.chain), found.mass.shape
+    rows, chances = found.choices
+    chain_rows = len(who.chain)
+    balances, vots = found.mass.shape
     for k in range(balances):
         for u in range(vots):
             found.use[-1] += k * found.mass[k, u]
@@ -444,7 +475,8 @@ def respond(
     _within_options(menu, who, moves, found, direct, (place, rivals), room, within)
     inflow = _applied(moves, within, future, planned.down + planned.up, found.use_derivatives)
     for u in range(who.urgency.size):
-        steps, r = _steps(menu, who, moves, planned, u, held), who.chain_row[u]
+        steps = _steps(menu, who, moves, planned, u, held)
+        r = who.chain_row[u]
         _across_options(who, found.mass[:, u], steps, planned.down, future[r], direct.mean[u], inflow[r])
 
     evening_derivatives = _distribution_derivatives(who, factors, planned.upper, evening, inflow)

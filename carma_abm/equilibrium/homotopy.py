@@ -69,7 +69,8 @@ class _Curve:
         """After a step of this length: a place on the curve, if there is one near; and the corrections that it took."""
         distance = length
         for corrections in range(_CORRECTIONS + 1):
-            before, distance = distance, float(np.linalg.norm(place.correction))
+            before = distance
+            distance = float(np.linalg.norm(place.correction))
             if distance < _ASTRAY * length and place.imbalance < _ASTRAY:
                 return place, corrections
             if not distance <= before or corrections == _CORRECTIONS:
@@ -86,17 +87,21 @@ def _first_mu(start: Point) -> float:
 
 def follow_homotopy(move: Move, start: Point, tolerance: float, evaluations: int) -> Point:
     """Returns the best point that it reached."""
-    curve, towards_zero = _Curve(move, start), np.r_[0 * start.unknowns, 1.0]
-    here, length = curve.through(start, _first_mu(start), towards_zero), 0.05
+    curve = _Curve(move, start)
+    towards_zero = np.r_[0 * start.unknowns, 1.0]
+    here = curve.through(start, _first_mu(start), towards_zero)
+    length = 0.05
     while curve.evaluations < evaluations and curve.best.error >= tolerance:
         if here.mu * np.linalg.norm(here.point.unknowns - curve.anchor) < _SLACK:
             return least_squares(move, curve.best, tolerance, 25)
         trial = curve.moved(here, length)
         onward, corrections = curve.corrected(trial, length)
         if onward:
-            here, length = onward, min(length * (2 if corrections <= 1 else 1), 1.0)
+            here = onward
+            length = min(length * (2 if corrections <= 1 else 1), 1.0)
         elif length < _SHORTEST:
-            here, length = curve.through(trial.point, trial.mu, here.tangent), 3 * _SHORTEST
+            here = curve.through(trial.point, trial.mu, here.tangent)
+            length = 3 * _SHORTEST
         else:
             length /= 3
             if length < _SHORTEST or np.linalg.norm(here.correction) > _ASTRAY * length:

@@ -53,16 +53,22 @@ class Market(ABC):
     def use(self, cohort: Cohort, table: Table) -> Use:
         odds, (wait, delay) = self.odds(cohort), self.slow_lane(cohort)
         taken = table.demand(len(odds.win), odds.requests)
-        fast, slow = (taken * odds.win)[:-OFF_ROAD], (taken * (1 - odds.win))[:-OFF_ROAD]
+        fast = (taken * odds.win)[:-OFF_ROAD]
+        slow = (taken * (1 - odds.win))[:-OFF_ROAD]
         credits = taken * (odds.win * odds.payment[WON] + (1 - odds.win) * odds.payment[LOST])
-        sums, toll = np.zeros(len(Sum)), (taken * odds.toll).sum()
-        sums[Sum.COMMUTERS], sums[Sum.TRIPS] = 1 / cohort.kind.travel_chance, 1
+        sums = np.zeros(len(Sum))
+        toll = (taken * odds.toll).sum()
+        sums[Sum.COMMUTERS] = 1 / cohort.kind.travel_chance
+        sums[Sum.TRIPS] = 1
         sums[Sum.COST] = table.flow @ daily_costs(odds, cohort, table)
         sums[Sum.TASTE] = table.flow @ table.taste_terms(odds.weights, cohort.kind.taste)
         sums[Sum.UNWEIGHTED_COST] = taken[taken > 0] @ odds.cost[taken > 0] + toll
         sums[Sum.WAIT], sums[Sum.DELAY] = (slow * wait).sum(), (slow * delay).sum()
-        sums[Sum.FAST], sums[Sum.DRIVERS] = fast.sum(), fast.sum() + slow.sum()
-        sums[Sum.CREDITS_PAID], sums[Sum.TOLLS], sums[Sum.REVENUE] = credits.sum(), toll, toll * cohort.money_per_cost
+        sums[Sum.FAST] = fast.sum()
+        sums[Sum.DRIVERS] = fast.sum() + slow.sum()
+        sums[Sum.CREDITS_PAID] = credits.sum()
+        sums[Sum.TOLLS] = toll
+        sums[Sum.REVENUE] = toll * cohort.money_per_cost
         return Use(sums, np.array([fast, slow, credits[:-OFF_ROAD]]).sum(axis=2))
 
 
@@ -82,7 +88,8 @@ class Flows(NamedTuple):
     def of(cls, game: Game, cohort: Cohort, table: Table) -> "Flows":
         table = table.with_days_off(cohort.kind.travel_chance, game.home)
         used = access_used(game.gates, game.route(cohort)[table.access], table.interval, table.bid)
-        holds_karma, share = np.full(len(used), cohort.holds_karma), cohort.share * table.flow
+        holds_karma = np.full(len(used), cohort.holds_karma)
+        share = cohort.share * table.flow
         first_class = np.full(len(used), game.grant_classes(cohort)[0, 0])
         return cls(holds_karma, table.karma, table.interval, used, table.access, table.bid, share, first_class)
 
@@ -93,12 +100,15 @@ class Flows(NamedTuple):
 
 def grants_for(game: Game, requests: Requests, groups: Sequence[tuple[Flows, Floats, Floats]], top: int) -> Floats:
     """By grant class, those that use up the pool. A group has its holders' chances (T, B) and payments (2, T, B)."""
-    levels, grant = top + 1, np.empty(len(game.weights))
-    holders, pool = np.zeros(len(game.weights) * levels), 0.0
+    levels = top + 1
+    grant = np.empty(len(game.weights))
+    holders = np.zeros(len(game.weights) * levels)
+    pool = 0.0
     for flows, win_chances, payments in groups:
         on_road = flows.interval < len(game.times)
         action = flows.interval * on_road, requests.column(flows.requested, flows.bid)
-        win, flow = win_chances[action] * on_road, flows.holds_karma * flows.share
+        win = win_chances[action] * on_road
+        flow = flows.holds_karma * flows.share
         for won, mass in enumerate((flow * (1 - win), flow * win)):
             first_place = (flows.first_class + game.grant_class[won, flows.interval]) * levels
             for balance, chance in game.rules.overnight(flows.karma, payments[won][action] * on_road, 0.0, top):

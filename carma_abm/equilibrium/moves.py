@@ -42,7 +42,8 @@ def _list_transitions(
     """Fill in the transitions of one action, from the `first`. Returns where the next action's begin."""
     transition, has_rebates = first, menu.rebate.shape[1] > 0
     for outcome in range(2 + has_rebates * menu.bid[a]):  # a loss, and then a win with each rebate
-        won, rebate = min(outcome, 1), max(outcome - 1, 0)
+        won = min(outcome, 1)
+        rebate = max(outcome - 1, 0)
         at_this_price = menu.rebate[a, rebate] if won and has_rebates else 1.0
         result = menu.win[a] if won else 1 - menu.win[a]
         whole, up = compiled_rounded(menu.net[a, won])
@@ -54,7 +55,8 @@ def _list_transitions(
                 by_rounding = (2 * more - 1) * menu.net_derivatives[a, won, j] * result
                 derivatives[transition, j] = at_this_price * (by_result + by_rounding)
                 size += abs(derivatives[transition, j])
-            change[transition], due[transition] = rebate + whole + more, menu.due[a, won] - rebate
+            change[transition] = rebate + whole + more
+            due[transition] = menu.due[a, won] - rebate
             transition += size > _NEGLIGIBLE
     return transition
 
@@ -63,11 +65,13 @@ def _list_transitions(
 def _landings(tax: Floats, top: int, width: int, least: int, most: int) -> tuple[Ints, Floats]:
     """For `width` balances after payment, under each grant from the `least` to the `most`."""
     places = width * (most - least + 1)
-    landing, share = np.empty((places, 2), np.uint64), np.empty((places, 2))
+    landing = np.empty((places, 2), np.uint64)
+    share = np.empty((places, 2))
     for v in range(places):
         grant, balance = least + v // width, v % width
         lost, more = compiled_rounded(tax[min(balance, top)] if tax.size else 0.0)
-        share[v, 0], share[v, 1] = 1 - more, more
+        share[v, 0] = 1 - more
+        share[v, 1] = more
         for up in range(2):
             landing[v, up] = min(max(balance - lost - up + grant, 0), top)
     return landing, share
@@ -77,17 +81,24 @@ def _landings(tax: Floats, top: int, width: int, least: int, most: int) -> tuple
 def moves_of(menu: Menu, tax: Floats, balances: int) -> Moves:
     actions, own_prices = menu.price.shape
     room = 2 * actions * (menu.rebate.shape[1] + 2)
-    chance, derivatives, first = np.empty(room), np.empty((room, own_prices)), np.zeros(actions + 1, np.int64)
+    chance = np.empty(room)
+    derivatives = np.empty((room, own_prices))
+    first = np.zeros(actions + 1, np.int64)
     change, due = np.empty(room, np.int64), np.empty(room, np.int64)
     for a in range(actions):
         offered = menu.bid[a] <= min(menu.richest[a], balances - 1)
         first[a + 1] = _list_transitions(menu, a, first[a], chance, derivatives, change, due) if offered else first[a]
 
-    transitions, width, least, most = first[actions], balances, 2**31, -(2**31)
+    transitions = first[actions]
+    width = balances
+    least = 2**31
+    most = -(2**31)
     for transition in range(transitions):
         due[transition] = due[transition] if tax.size else -change[transition]
         grant = change[transition] + due[transition]
-        width, least, most = max(width, balances - due[transition]), min(least, grant), max(most, grant)
+        width = max(width, balances - due[transition])
+        least = min(least, grant)
+        most = max(most, grant)
     landing, share = _landings(tax, balances - 1, width, least, most)
 
     move = np.empty(transitions, np.int64)
@@ -121,7 +132,8 @@ def add_from_places(
 ) -> None:
     """by_balance[k] += multiple * by_place[k + offset]"""
     if multiple:
-        low, length = np.int64(span[0]), np.int64(span[1]) - np.int64(span[0])
+        low = np.int64(span[0])
+        length = np.int64(span[1]) - np.int64(span[0])
         add_run(by_balance, low, multiple, by_place, low + moves.offset[moves.move[transition]], length)
 
 
@@ -131,5 +143,6 @@ def add_to_places(
 ) -> None:
     """by_place[k + offset] += multiple * by_balance[k]"""
     if multiple:
-        low, length = np.int64(span[0]), np.int64(span[1]) - np.int64(span[0])
+        low = np.int64(span[0])
+        length = np.int64(span[1]) - np.int64(span[0])
         add_run(by_place, low + moves.offset[moves.move[transition]], multiple, by_balance, low, length)

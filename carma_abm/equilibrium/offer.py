@@ -30,7 +30,8 @@ class Rationing(NamedTuple):
 
     def menu(self, game: Game, level: float, top: int, rebates: int) -> Menu:
         """Asking for a place, in each interval."""
-        menu, clearing = plain_menu(game, np.arange(len(game.times)), level, top, rebates=rebates), self.clearing
+        menu = plain_menu(game, np.arange(len(game.times)), level, top, rebates=rebates)
+        clearing = self.clearing
         menu.access[:], menu.price[:, _OWN_BLOCK] = self.turn, self.prices
         menu.win[:] = clearing.chance.clip(min=0)
         menu.win_derivatives[:, _OWN_BLOCK] = clearing.chance_derivative * (clearing.chance > 0)
@@ -93,7 +94,8 @@ def use_of(game: Game, cohort: Cohort, table: Table, menu: Menu) -> Floats:
     is_no_request = (menu.bid == 0) & ((menu.access == NO_ACCESS) | game.gates.by_bid[menu.access])
     fits = (menu.interval == table.interval[:, None]) & (menu.bid <= table.bid[:, None])
     fits &= (menu.access == used) | (used == NO_ACCESS) & is_no_request
-    action, flow = (fits * (1 + menu.bid)).argmax(axis=1), table.flow * fits.any(axis=1)
+    action = (fits * (1 + menu.bid)).argmax(axis=1)
+    flow = table.flow * fits.any(axis=1)
     return cohort.share * cohort.kind.travel_chance * weighted_count(action, flow, len(menu.bid))
 
 
@@ -108,9 +110,11 @@ def _with_mean_waits_apart(menu: Menu, first_price: int) -> Menu:
 
 
 def laid_out(game: Game, offer: Offer, off_road: Menu | None) -> Layout:
-    menu, prices = joined([offer.menu, off_road]) if off_road else offer.menu, offer.prices
+    menu = joined([offer.menu, off_road]) if off_road else offer.menu
+    prices = offer.prices
     if game.road.varies and game.has_auction:
-        menu, prices = _with_mean_waits_apart(menu, len(prices)), np.append(prices, offer.queues.mean_wait)
+        menu = _with_mean_waits_apart(menu, len(prices))
+        prices = np.append(prices, offer.queues.mean_wait)
     menu = Menu._make(map(np.ascontiguousarray, menu))  # or it would be compiled for once more
     terms = Terms.shared(menu)
     if offer.terms:
@@ -118,7 +122,8 @@ def laid_out(game: Game, offer: Offer, off_road: Menu | None) -> Layout:
     if not offer.rationings:
         return Layout(menu, terms, slice(None), prices)
     order = menu.interval.argsort(kind="stable")
-    menu, terms = Menu._make(field[order] for field in menu), Terms._make(field.take(order, axis=1) for field in terms)
+    menu = Menu._make(field[order] for field in menu)
+    terms = Terms._make(field.take(order, axis=1) for field in terms)
     return Layout(menu, terms, order, prices)
 
 

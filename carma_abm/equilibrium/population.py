@@ -121,7 +121,8 @@ class Population(ABC):
         self.regrid(top)
 
     def take_as_given(self, tables: Mapping[str, Table]) -> None:
-        self.given, self._given_use = tables, dict[tuple[str, bytes], Floats]()
+        self.given = tables
+        self._given_use = dict[tuple[str, bytes], Floats]()
 
     def regrid(self, top: int) -> None:
         """Give every problem the same grid."""
@@ -134,7 +135,8 @@ class Population(ABC):
         self._lay_grids([top * 3 // 2 if grows else top for top, grows in zip(self.tops, growing, strict=True)])
 
     def _lay_grids(self, wanted: Sequence[int]) -> None:
-        game, tops = self.game, tuple(min(top, self.highest_top) for top in wanted)
+        game = self.game
+        tops = tuple(min(top, self.highest_top) for top in wanted)
         if tops == self.tops:
             return
         self.tops, self.top = tops, max(tops)
@@ -193,8 +195,12 @@ class Population(ABC):
 
     def _sum(self, offer: Offer, choosers: Choosers, found: Responses) -> tuple[Floats, Floats]:
         """The use of each action and then of karma, with derivatives that are carried back from the waits and x."""
-        road, n, rows, prices = self.game.road, self.intervals, found.use.shape[1], len(offer.prices)
-        use, derivatives = np.zeros((2, rows)), np.zeros((2, rows, found.prices.shape[1]))
+        road = self.game.road
+        n = self.intervals
+        rows = found.use.shape[1]
+        prices = len(offer.prices)
+        use = np.zeros((2, rows))
+        derivatives = np.zeros((2, rows, found.prices.shape[1]))
         by_day = np.zeros((2, rows, n, len(road.chances) if road.varies else 0))
         add_up(choosers, found, np.ascontiguousarray(offer.slow.weights), use, derivatives, by_day)
         derivatives, by_mean_wait = derivatives[..., :prices], derivatives[..., prices:]
@@ -211,7 +217,8 @@ class Population(ABC):
         """The menu has the grants of a `grant_weight` of 1."""
         if (self._grant_weights == 1).all():
             return layout.terms
-        game, classes = self.game, self.game.grant_class.T[layout.menu.interval]
+        game = self.game
+        classes = game.grant_class.T[layout.menu.interval]
         grants = grants_at(level, game.weights, self.top)[0]
         own_classes = np.array([game.grant_classes(problem.cohort).T for problem in game.problems])
         own = grants[own_classes[:, layout.menu.interval]]
@@ -231,14 +238,16 @@ class Population(ABC):
 
     def demand(self, offer: Offer, temperature: float, near: Demand | None, proximal: Any = None) -> Demand:
         """In a `proximal` step, choices are made at its weight where that is above the temperature."""
-        level, rebates = offer.prices[self.intervals], offer.menu.rebate.shape[1]
+        level = offer.prices[self.intervals]
+        rebates = offer.menu.rebate.shape[1]
         options = self.pricing.off_road
         off_road = plain_menu(self.game, options, level, self.top, rebates=rebates) if len(options) else None
         layout = laid_out(self.game, offer, off_road)
         menu, terms = layout.menu, self._with_own_grants(layout, level)
         no_bids = menu._replace(richest=np.where(menu.bid > 0, NOBODY, ANYONE))
         no_grants = terms._replace(net=np.zeros(terms.net.shape))
-        softness, penalties = temperature, np.zeros((len(self._taste), 0))
+        softness = temperature
+        penalties = np.zeros((len(self._taste), 0))
         if proximal and proximal.weight > temperature:
             softness = proximal.weight
             penalties = proximal.penalties(self.game.problems, layout, self.tops, temperature)
@@ -247,7 +256,8 @@ class Population(ABC):
         found = room_for_responses(choosers, len(menu.bid), len(layout.prices))
         before, moved, effort = found, np.zeros(0), choosers.balances
         if near:
-            before, effort = near.responses, near.responses.row_count * near.responses.state_count
+            before = near.responses
+            effort = near.responses.row_count * near.responses.state_count
             if np.array_equal(offer.menu.price, near.offer.menu.price):
                 moved = layout.prices - near.layout.prices
         trips = self.pricing.costs(offer, layout, penalties)
@@ -273,7 +283,8 @@ class Population(ABC):
             excesses.append(rationings[turn].excess(offered, asking, game.fast_places))
             return rationings[turn].admitted(asking)
 
-        leaving, each = self._nobody(demand), np.ones(len(offer.menu.bid))
+        leaving = self._nobody(demand)
+        each = np.ones(len(offer.menu.bid))
         fast = in_turn(game.accesses, Dual(game.road.fast_places, leaving.derivatives), admit) if rationings else by_bid
         for use, derivatives in zip(demand.use, demand.use_derivatives, strict=True):
             add_by_interval(offer.menu.interval, each, use, derivatives, leaving.value, leaving.derivatives)

@@ -53,7 +53,9 @@ def span_of(rows: Ints, row: int, end: int) -> Span:
 @lean
 def _score(menu: Menu, who: Chooser, costs: Costs, u: int, a: int, work: _Work, scores: Floats) -> None:
     """Fill in Q[u, k, a] at the balances k that the action is offered to."""
-    moves, balances, travels = work.moves, scores.size, a != day_off(menu, who)
+    moves = work.moves
+    balances = scores.size
+    travels = a != day_off(menu, who)
     span = np.uint64(menu.bid[a]), np.uint64(min(menu.richest[a] + 1, balances))
     today = work.today[a] if travels else 0.0
     for k in range(span[0], span[1]):
@@ -97,7 +99,8 @@ def _shortlist(menu: Menu, who: Chooser, costs: Costs, u: int, work: _Work, row:
     limit = _highest_useful_cost(scores[row], future, most, margin)
 
     for a in range(menu.bid.size):
-        first, end = menu.bid[a], min(menu.richest[a] + 1, future.size)
+        first = menu.bid[a]
+        end = min(menu.richest[a] + 1, future.size)
         if first < end and (today[a] < limit or a == day_off(menu, who)):
             rows[row, VOT_STATE], rows[row, ACTION], rows[row, FIRST], rows[row, END] = u, a, first, end
             _score(menu, who, costs, u, a, work, scores[row])
@@ -113,29 +116,39 @@ def _logit(
 
     Each weight is lowered by that of a `hopeless` score, so that it falls to 0 there with no jump.
     """
-    rows, balances, sharpness, floor = choices.rows, soft.size, 1 / width, np.exp(-hopeless)
+    rows = choices.rows
+    balances = soft.size
+    sharpness = 1 / width
+    floor = np.exp(-hopeless)
     rescaled = 1 / (1 - floor)
     for k in range(balances):
         soft[k], total[k] = np.inf, 0.0
     for row in range(first, end):
-        (low, high), scores = span_of(rows, row, balances), choices.chance[row]
+        low, high = span_of(rows, row, balances)
+        scores = choices.chance[row]
         for k in range(low, high):
             soft[k] = scores[k] if scores[k] < soft[k] else soft[k]
     for row in range(first, end):
-        (low, high), scores, lowest, highest = span_of(rows, row, balances), choices.chance[row], balances, 0
+        low, high = span_of(rows, row, balances)
+        scores = choices.chance[row]
+        lowest = balances
+        highest = 0
         for k in range(low, high):
-            behind, scores[k] = (scores[k] - soft[k]) * sharpness, 0.0
+            behind = (scores[k] - soft[k]) * sharpness
+            scores[k] = 0.0
             if behind < hopeless:
                 scores[k] = (np.exp(-behind) - floor) * rescaled if behind else 1.0  # saves a call for the best
                 total[k] += scores[k]
                 lowest, highest = min(lowest, np.int64(k)), np.int64(k) + 1  # type: ignore[assignment]
-        rows[row, FIRST], rows[row, END] = min(lowest, highest), highest
+        rows[row, FIRST] = min(lowest, highest)
+        rows[row, END] = highest
     for k in range(balances):
         if total[k]:
             soft[k] -= width * np.log(total[k]) if total[k] != 1 else 0.0
             total[k] = 1 / total[k]
     for row in range(first, end):
-        (low, high), scores = span_of(rows, row, balances), choices.chance[row]
+        low, high = span_of(rows, row, balances)
+        scores = choices.chance[row]
         for k in range(low, high):
             scores[k] *= total[k]
 
@@ -143,7 +156,9 @@ def _logit(
 @lean_inlined
 def option_end(menu: Menu, rows: Ints, row: int, end: int) -> int:
     """Where the rows of this one's VOT state and option end."""
-    last, u, option = row + 1, rows[row, VOT_STATE], menu.interval[rows[row, ACTION]]
+    last = row + 1
+    u = rows[row, VOT_STATE]
+    option = menu.interval[rows[row, ACTION]]
     while last < end and rows[last, VOT_STATE] == u and menu.interval[rows[last, ACTION]] == option:
         last += 1
     return last
@@ -158,7 +173,10 @@ def _choose(menu: Menu, who: Chooser, work: _Work, first: int, end: int) -> None
         last = option_end(menu, choices.rows, row, end) if who.taste else end  # with no taste, one logit does
         _logit(choices, row, last, who.temperature, who.hopeless, options.chance[count], work.total)
         option = options.rows[count]
-        option[_FIRST_ROW], option[_END_ROW], option[FIRST], option[END] = row, last, 0, balances
+        option[_FIRST_ROW] = row
+        option[_END_ROW] = last
+        option[FIRST] = 0
+        option[END] = balances
         row, count = last, count + 1
     _logit(options, 0, count, who.taste + who.temperature, who.disliked, work.best, work.total)
     if count == 1 and who.travel_chance == 1:
@@ -175,7 +193,9 @@ def _choose(menu: Menu, who: Chooser, work: _Work, first: int, end: int) -> None
 @lean
 def _improve(menu: Menu, who: Chooser, costs: Costs, value: Floats, work: _Work, change: Floats) -> int:
     """One soft Bellman backup: fill in the choices, and the `change` in `value`. Returns the number of rows."""
-    chain_rows, balances, has_days_off = who.chain.shape[0], work.best.size, who.travel_chance < 1
+    chain_rows = who.chain.shape[0]
+    balances = work.best.size
+    has_days_off = who.travel_chance < 1
     for s in range(value.size):
         change[s] = -value[s]
     row = 0
@@ -183,7 +203,8 @@ def _improve(menu: Menu, who: Chooser, costs: Costs, value: Floats, work: _Work,
         for k in range(balances):
             work.future[k] = (1 - who.impatience) * value[k * chain_rows + who.chain_row[u]]
         value_at_places(work.moves, 1 - who.impatience, value, who.chain_row[u], chain_rows, work.after)
-        first, row = row, _shortlist(menu, who, costs, u, work, row)
+        first = row
+        row = _shortlist(menu, who, costs, u, work, row)
         _choose(menu, who, work, first, row - has_days_off)
         if has_days_off:
             at_home = work.choices.chance[row - 1]  # its scores, and from here on its chances
@@ -204,7 +225,8 @@ def _band_shape(moves: Moves, who: Chooser, rows: Ints, balances: int) -> tuple[
         if rows[row, END]:
             for transition in range(moves.first[rows[row, ACTION]], moves.first[rows[row, ACTION] + 1]):
                 change = moves.change[moves.move[transition]]
-                down, up = max(down, -change), max(up, change)
+                down = max(down, -change)
+                up = max(up, change)
     for tax in who.tax:
         highest_tax = max(highest_tax, int(tax) + 1)
     return min(down + highest_tax, balances - 1), min(up, balances - 1)
@@ -218,7 +240,9 @@ def sum_by_move(moves: Moves, choices: PolicyRows, u: int, left_out: int, by_mov
         for k in range(np.uint64(balances)):
             by_move[move, k] = 0.0
     for row in range(len(rows)):
-        a, low, high = rows[row, ACTION], rows[row, FIRST], min(rows[row, END], balances)
+        a = rows[row, ACTION]
+        low = rows[row, FIRST]
+        high = min(rows[row, END], balances)
         if rows[row, VOT_STATE] == u and a != left_out and low < high:
             for transition in range(moves.first[a], moves.first[a + 1]):
                 sums = by_move[moves.move[transition]]
@@ -228,14 +252,17 @@ def sum_by_move(moves: Moves, choices: PolicyRows, u: int, left_out: int, by_mov
 @lean
 def _add_transitions(moves: Moves, who: Chooser, u: int, by_move: Floats, band: Floats, upper: int) -> None:
     """P[(k, r), (k', r(u))] += phi[r, u] pi[u, k, a] p"""
-    chain_rows, chain_row, diagonal = np.uint64(len(who.chain)), np.uint64(who.chain_row[u]), np.uint64(upper)
+    chain_rows = np.uint64(len(who.chain))
+    chain_row = np.uint64(who.chain_row[u])
+    diagonal = np.uint64(upper)
     for move in range(len(by_move)):
         for k in range(np.uint64(by_move.shape[1])):
             if not by_move[move, k]:
                 continue
             v = np.uint64(np.int64(k) + moves.offset[move])
             for up in range(2 if moves.share[v, 1] else 1):
-                tomorrow, chance = moves.landing[v, up] * chain_rows + chain_row, by_move[move, k] * moves.share[v, up]
+                tomorrow = moves.landing[v, up] * chain_rows + chain_row
+                chance = by_move[move, k] * moves.share[v, up]
                 for r in range(chain_rows):
                     band[tomorrow, diagonal + k * chain_rows + r - tomorrow] += who.chain[r, u] * chance
 
@@ -252,9 +279,13 @@ class Planned(NamedTuple):
 @kernel
 def plan(menu: Menu, who: Chooser, costs: Costs, value: Floats, moves: Moves, room: PolicyRows) -> Planned:
     """Soft policy iteration from `value`. Values are relative to state 0, to stay small as the discount nears 1."""
-    actions, balances, change = menu.bid.size, room.chance.shape[1], np.empty(value.size)
+    actions = menu.bid.size
+    balances = room.chance.shape[1]
+    change = np.empty(value.size)
     options = PolicyRows(np.empty((actions, 4), np.int64), np.empty((actions, balances)))
-    future, after, by_move = np.empty(balances), np.empty(len(moves.share)), np.empty((moves.offset.size, balances))
+    future = np.empty(balances)
+    after = np.empty(len(moves.share))
+    by_move = np.empty((moves.offset.size, balances))
     work = _Work(room, options, moves, future, after, np.empty(balances), np.empty(balances), np.empty(actions))
     for _ in range(60):
         count = _improve(menu, who, costs, value, work, change)

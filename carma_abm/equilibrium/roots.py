@@ -66,7 +66,9 @@ class _Dynamics:
     """The linear model of prices that move at these speeds with their excess demands."""
 
     def __init__(self, jacobian: Floats, speeds: Floats) -> None:
-        self.jacobian, self.speeds, self._systems = jacobian, speeds, dict[float, System]()
+        self.jacobian = jacobian
+        self.speeds = speeds
+        self._systems = dict[float, System]()
 
     def implicit(self, damping: float) -> System:
         """The matrix of an implicit step."""
@@ -117,7 +119,8 @@ def pseudo_transient(move: Move, point: Point, tolerance: float, steps: int, spe
         misfit = np.linalg.norm(surprise) / np.linalg.norm(step)
         # A step across a kink fits badly however short it is, so the shortest ones always count.
         if misfit < 1 or trial.error < point.error or np.abs(step).max() < point.temperature:
-            point, damping = (trial, max(1e-12, damping / (3 if misfit < 0.3 else 1.3 if misfit < 0.7 else 0.7)))
+            point = trial
+            damping = max(1e-12, damping / (3 if misfit < 0.3 else 1.3 if misfit < 0.7 else 0.7))
             best = point if point.error < best.error else best
         else:
             damping = max(4 * damping, 1e-3)

@@ -1,4 +1,4 @@
-"""What both of karma's solvers add to the path follower: karma grids that grow, a point's policy, and its certificate."""
+"""What both of karma's solvers add to the path follower: grids that grow, a point's policy, and its certificate."""
 
 import contextlib
 from abc import abstractmethod
@@ -33,12 +33,19 @@ M = TypeVar("M", bound=Market)
 
 
 def _table(population: Population, demand: Demand, problem: int, cohort: Cohort) -> Table:
-    game, menu, distribution = population.game, demand.layout.menu, demand.mass(problem)
-    (rows, chances), (balances, vots) = demand.choices(problem), distribution.shape
+    game = population.game
+    menu = demand.layout.menu
+    distribution = demand.mass(problem)
+    rows, chances = demand.choices(problem)
+    balances, vots = distribution.shape
     taken = (np.arange(balances) >= rows[:, FIRST, None]) & (np.arange(balances) < rows[:, END, None])
     row, karma = np.nonzero(taken & (menu.interval[rows[:, ACTION], None] != game.home))
-    state, action, chance = karma * vots + rows[row, VOT_STATE], rows[row, ACTION], chances[row, karma]
-    interval, access, bid = menu.interval[action], requested(menu)[action], menu.bid[action]
+    state = karma * vots + rows[row, VOT_STATE]
+    action = rows[row, ACTION]
+    chance = chances[row, karma]
+    interval = menu.interval[action]
+    access = requested(menu)[action]
+    bid = menu.bid[action]
     if not game.bids(cohort):
         chances = np.zeros((vots, game.home, 1 + game.tolls))
         np.add.at(chances, (state, interval, access - KARMA), chance)
@@ -53,7 +60,9 @@ def _table(population: Population, demand: Demand, problem: int, cohort: Cohort)
 
 def policy_at(population: Population, demand: Demand) -> Policy:
     """Non-adopters with no share get no table, so that a later wave of them follows its parent type."""
-    game, shared, tables = population.game, dict[int, Table](), {}
+    game = population.game
+    shared = dict[int, Table]()
+    tables = {}
     for cohort, problem in zip(game.cohorts, game.problem_of, strict=True):
         if not (game.bids(cohort) and problem in shared):
             shared[problem] = _table(population, demand, problem, cohort)
@@ -74,13 +83,16 @@ def _hoarders(population: Population, demand: Demand, early: bool = False) -> li
     That shows `early` in a type that sits at the end of the grid, where karma is free to it, and still
     spends under half of its grants. A longer grid would only let it drain the others further.
     """
-    menu, game, found = demand.layout.menu, population.game, list[int]()
+    menu = demand.layout.menu
+    game = population.game
+    found = list[int]()
     if game.cap != NO_CAP or game.rules.taxes(population.top).any():
         return found
     grant = grants_at(demand.offer.prices[population.intervals], game.weights, population.top)[0][menu.interval]
     net = (1 - menu.win) * menu.net[:, LOST] + menu.win * menu.net[:, WON]
     for index in _bidding(population):
-        taken, karma = demand.responses.use[index, :-1], demand.responses.use[index, -1]
+        taken = demand.responses.use[index, :-1]
+        karma = demand.responses.use[index, -1]
         paid, received = taken @ (grant - net), taken @ grant
         never_pays = not early and paid < 1e-3 * received and karma > 1.0001 * game.average
         # On a shorter grid, prices may yet fall until it spends its grants.
@@ -96,7 +108,8 @@ def edge_masses(population: Population, demand: Demand) -> dict[int, float]:
 
     It counts as 1 where the grid stops short of what others bid.
     """
-    skipped, made = _hoarders(population, demand), demand.use[BIDDERS] > 0
+    skipped = _hoarders(population, demand)
+    made = demand.use[BIDDERS] > 0
     highest_bid = demand.offer.menu.bid[made].max(initial=0)
     return {
         index: float(demand.mass(index)[-1].sum()) if population.tops[index] >= highest_bid else 1.0

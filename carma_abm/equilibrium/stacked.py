@@ -180,7 +180,8 @@ def _costs(menu: Menu, trips: TripCosts, i: int) -> Costs:
     actions, shape = menu.bid.size, menu.price.shape
     costs = Costs(np.empty(actions), np.empty(shape), np.empty(actions), np.empty(shape), trips.proximal[i])
     for a in range(actions):
-        enters, toll = trips.enters[i, a], menu.money[a] * trips.cost_of_money[i]
+        enters = trips.enters[i, a]
+        toll = menu.money[a] * trips.cost_of_money[i]
         saving = enters * trips.saving[i, a]
         costs.trip[a] = trips.slow[i, a] - menu.win[a] * saving
         costs.offset[a] = trips.offset[i, a] + menu.win[a] * toll
@@ -203,11 +204,13 @@ def respond_all(
 ) -> None:
     """Solve the problems in `which`. The `menus` are the bidders' with their terms, and then everyone else's."""
     bidders_menu, terms, no_bids, their_terms = menus
-    moves, listed_for = moves_of(_menu_of(no_bids, their_terms, 0), choosers.tax[:0], 1), (0, 0)
+    moves = moves_of(_menu_of(no_bids, their_terms, 0), choosers.tax[:0], 1)
+    listed_for = (0, 0)
     for turn in range(which.size):
         i = which[turn]
         menu = _menu_of(bidders_menu, terms, i) if choosers.bids[i] else _menu_of(no_bids, their_terms, i)
-        who, costs = _chooser(choosers, i), _costs(menu, trips, i)
+        who = _chooser(choosers, i)
+        costs = _costs(menu, trips, i)
         balances, states = choosers.balances[i], who.start.size
         its_terms = balances * choosers.bids[i], min(i, len(terms.win) - 1)
         if its_terms != listed_for:
@@ -227,7 +230,8 @@ def respond_all(
             _zeros(found.use_derivatives[i], taken + 1, columns),
         )
         respond(menu, who, costs, moves, planned, (place, column), response)
-        found.row_count[i], found.state_count[i] = len(planned.choices.rows), states
+        found.row_count[i] = len(planned.choices.rows)
+        found.state_count[i] = states
         found.action_count[i], found.price_count[i] = taken, columns
 
 
@@ -241,13 +245,16 @@ def add_up(
     (G, T, F), and summed in `by_day` (2, A + 1, T, F).
     """
     for i in range(choosers.share.size):
-        side, share, columns = BIDDERS if choosers.bids[i] else OTHERS, choosers.share[i], found.price_count[i]
+        side = BIDDERS if choosers.bids[i] else OTHERS
+        share = choosers.share[i]
+        columns = found.price_count[i]
         for place in range(found.action_count[i] + 1):
             a = found.actions[i, place]
             if found.use[i, a] <= 0:
                 continue
             use[side, a] += share * found.use[i, a]
-            row, total = found.use_derivatives[i, place * columns :], derivatives[side, a]
+            row = found.use_derivatives[i, place * columns :]
+            total = derivatives[side, a]
             for c in range(np.uint64(columns)):
                 price = found.prices[i, c]
                 is_the_grant = price == weights.shape[1]  # which the problem gets so many times

@@ -42,7 +42,8 @@ def lent_threads() -> int:
 def share_out(work: Callable[[Ints], None], effort: Ints, most: int) -> None:
     """Call `work` on the indices of `effort`, dealt out evenly to at `most` so many threads."""
     pool, count = _lent.get() or (None, 1)
-    count, order = max(1, min(count, most, len(effort))), np.argsort(-effort)
+    count = max(1, min(count, most, len(effort)))
+    order = np.argsort(-effort)
     others = [pool.submit(work, order[first::count].copy()) for first in range(1, count) if pool]
     work(order[::count].copy())
     for other in others:

@@ -168,7 +168,9 @@ def _move(name: str, source: Path, target: Path) -> None:
 
 def _close_swap(swap: Path) -> None:
     """Undo a swap, unless its manifest was moved in. Safe to repeat after a crash."""
-    folder, new, old = swap.parent, swap / "new", swap / "old"
+    folder = swap.parent
+    new = swap / "new"
+    old = swap / "old"
     if old.exists() and (arriving := read_manifest(new)) is not None:
         for name in (read_manifest(swap) or {}).keys() - _files_below(new):
             if stamp_of(folder / name) == arriving[name]:
@@ -190,7 +192,9 @@ def recover(folder: Path) -> None:
 
 
 def _swap_in(folder: Path, swap: Path, keep_others: bool) -> None:
-    new, old, ours = swap / "new", swap / "old", our_files(folder)
+    new = swap / "new"
+    old = swap / "old"
+    ours = our_files(folder)
     arriving = _stamps(new, _files_below(new))
     check_free(folder, arriving, ours)
     leaving = [name for name in ours if name in arriving or not keep_others]

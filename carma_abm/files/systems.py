@@ -49,11 +49,13 @@ def folder_fault(folder: Path) -> str | None:
 
 def free_name(name: str, taken: Collection[str]) -> str:
     """A file name like `name` that every system allows, and that none would take for one of those `taken`."""
-    path, used = PurePosixPath(_FORBIDDEN.sub("_", name)), {other.casefold() for other in taken}
+    path = PurePosixPath(_FORBIDDEN.sub("_", name))
+    used = {other.casefold() for other in taken}
     name, number = path.name, len(taken)
     while _RESERVED.fullmatch(name) or name.casefold() in used:
         first, dot, rest = path.name.partition(".")
-        name, number = f"{first}_{number}{dot}{rest}", number + 1
+        name = f"{first}_{number}{dot}{rest}"
+        number = number + 1
     return name
 
 

@@ -81,7 +81,8 @@ class Access(ABC):
 
     def unknowns_at(self, places: Floats, asking: Floats, corner: Any) -> Floats:
         """The y that solves its equation, by bisection. Both amounts are over its most places."""
-        low, high = np.full(len(places), -1.0) - corner, np.ones(len(places))
+        low = np.full(len(places), -1.0) - corner
+        high = np.ones(len(places))
         for _ in range(40):
             middle = (low + high) / 2
             clearing = self.clearing(middle, corner)

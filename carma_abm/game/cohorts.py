@@ -105,7 +105,8 @@ def _levels_of_vot(scenario: Scenario, copies: int) -> list[list[Floats]]:
     if not (scenario.toll and scenario.toll.charges):
         return [[spread] for spread in spreads]
     ranges = [float(np.ptp(np.log(spread))) for spread in spreads]
-    width, levels = max(copies * sum(ranges) / _LEVELS, _FINEST), []
+    width = max(copies * sum(ranges) / _LEVELS, _FINEST)
+    levels = []
     for spread, span in zip(spreads, ranges, strict=True):
         band = np.floor(np.log(spread / spread.min()) / (span + 1e-9) * math.ceil(span / width))
         levels.append([spread[band == number] for number in np.unique(band)])
@@ -124,7 +125,8 @@ def cohorts_of(scenario: Scenario, copies: int = 1) -> list[Cohort]:
 
     The levels are those that they would have among so many `copies` of each type.
     """
-    total, cohorts = math.fsum(kind.share for kind in scenario.types), []
+    total = math.fsum(kind.share for kind in scenario.types)
+    cohorts = []
     for kind, levels in zip(scenario.types, _levels_of_vot(scenario, copies), strict=True):
         chain, trip = kind.chain(), Trip.of(scenario, kind)
         vot_shares = stationary_distribution(chain)
@@ -147,7 +149,8 @@ def distinct(keys: Iterable[K]) -> tuple[list[K], Ints]:
 
 def head_counts(scenario: Scenario, cohorts: Sequence[Cohort], non_adopters: float) -> Ints:
     """Commuters per cohort. The last of each level opt out. Running totals are rounded, so that errors cancel."""
-    sizes, counts = largest_remainder(np.array([kind.share for kind in scenario.types]), scenario.commuters), []
+    sizes = largest_remainder(np.array([kind.share for kind in scenario.types]), scenario.commuters)
+    counts = []
     for number, (_, of_type) in enumerate(itertools.groupby(cohorts, lambda cohort: cohort.kind.name)):
         levels = [list(level) for _, level in itertools.groupby(of_type, lambda cohort: cohort.scale)]
         reached = np.cumsum([0, *(sum(cohort.share for cohort in level) + 1e-300 for level in levels)])

@@ -47,7 +47,8 @@ class Game:
         self.present = [cohort for cohort in self.cohorts if cohort.share > 0]
         self.labels, self.label_of = distinct(cohort.label for cohort in self.cohorts)
         self.trips = distinct(cohort.trip for cohort in self.cohorts)[0]
-        self.times, self.step = departures(scenario), float(scenario.time.step)
+        self.times = departures(scenario)
+        self.step = float(scenario.time.step)
         self.alternative, self.home = len(self.times) + ALTERNATIVE, len(self.times) + HOME
         self.option_weights = option_weights(len(self.times), self.step)
         self.options = len(self.times) + OFF_ROAD
@@ -56,7 +57,8 @@ class Game:
         self.stated_rules = Rules(scenario)  # the engine's, since a disruption may open a fast lane
         self.rules = self.stated_rules if self.karma_places else self.stated_rules.untaxed()
         self._weigh_grants()
-        self.average, self.cap = scenario.karma.average, scenario.karma.cap or NO_CAP
+        self.average = scenario.karma.average
+        self.cap = scenario.karma.cap or NO_CAP
         trips_per_head = 1 - sum(cohort.share * (1 - cohort.kind.travel_chance) for cohort in self.cohorts)
         self.scale = scenario.no_control_cost * trips_per_head  # c*, for the day's expected trips
         self.tolerance = scenario.tolerance / self.scale if scenario.tolerance else TOLERANCE  # of c*

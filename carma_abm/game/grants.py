@@ -67,7 +67,8 @@ def _level(holders: Floats, weights: Floats, cap: int, pool: float) -> tuple[flo
             return np.inf, max(pool - filled, 0.0)
         if full == was_full:
             return level, 0.0
-        level, was_full = max(level, (pool - filled) / derivative), full
+        level = max(level, (pool - filled) / derivative)
+        was_full = full
 
 
 @kernel

@@ -31,7 +31,8 @@ class Odds:
         if bids <= self.requests.bids or self.prices is not None or self.rules.posted:
             return self
         wanted = Requests.of(bids, len(self.requests.bid) - self.requests.bids)
-        column, table = self.requests.column(*wanted), self.rules.payments(bids)
+        column = self.requests.column(*wanted)
+        table = self.rules.payments(bids)
         dearer = table[:, wanted.bid] - table[:, self.requests.bid[column]]
         return replace(
             self,

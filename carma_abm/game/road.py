@@ -85,7 +85,8 @@ def carried(derivative: Floats, places: Floats, inflow_derivatives: Floats) -> F
     derivatives = np.zeros((intervals, len(places), unknowns))
     for t in range(intervals):
         for f in range(len(places)):
-            per_vehicle, places_before = derivative[f, t] / places[f, t], places[f, t - 1] * (t > 0)
+            per_vehicle = derivative[f, t] / places[f, t]
+            places_before = places[f, t - 1] * (t > 0)
             for j in range(unknowns):
                 derivatives[t, f, j] = per_vehicle * (
                     derivatives[t - 1, f, j] * places_before + inflow_derivatives[t, j]
@@ -104,7 +105,8 @@ def _smoothed_aims(wait: Floats, minutes: Floats, chances: Floats, shares: Float
         for t in range(wait.shape[1]):
             low, high = np.inf, -np.inf
             for f in range(chances.size):
-                low, high = min(low, wait[f, t] - minutes[f, t]), max(high, wait[f, t] + minutes[f, t])
+                low = min(low, wait[f, t] - minutes[f, t])
+                high = max(high, wait[f, t] + minutes[f, t])
             for _ in range(_HALVINGS):
                 aim, late = (low + high) / 2, 0.0
                 for f in range(chances.size):

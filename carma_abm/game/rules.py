@@ -51,7 +51,9 @@ class Rules:
     """Tables grow as higher balances come into play, so a rule is asked only about those."""
 
     def __init__(self, scenario: Scenario) -> None:
-        kind, payment, decay = own_scheme(scenario), scenario.auction.payment, float(scenario.karma.decay)
+        kind = own_scheme(scenario)
+        payment = scenario.auction.payment
+        decay = float(scenario.karma.decay)
         built_in = BUILT_IN["own-bid" if payment == "posted" else payment]()
         built_in.decay = decay
         self._taxing = own = checked_scheme(kind, decay) if kind else built_in
@@ -62,7 +64,8 @@ class Rules:
                 f'auction.payment: "{payment}" and {type(own).__name__}.payment both say what is paid;'
                 " remove one of them"
             )
-        self._payments, self._taxes = np.zeros((2, 0)), np.zeros(0)
+        self._payments = np.zeros((2, 0))
+        self._taxes = np.zeros(0)
         caps = [scenario.karma.cap or "none", *(event.cap for event in scenario.disruptions if event.cap)]
         self._highest = max(cap if isinstance(cap, int) else NO_CAP for cap in caps)
 
@@ -84,7 +87,9 @@ class Rules:
     def untaxed(self) -> "Rules":
         """For a road on which karma is of no account, so that balances stay as they are."""
         rules = copy.copy(self)
-        rules.taxed, rules.marginal_tax, rules._taxes = False, 0.0, np.zeros(0)
+        rules.taxed = False
+        rules.marginal_tax = 0.0
+        rules._taxes = np.zeros(0)
         return rules
 
     def payments(self, bids: int) -> Floats:

@@ -82,7 +82,8 @@ class _Method:
 
     def __init__(self, scheme: Scheme, method: str, arguments: dict[str, Any]) -> None:
         self._function: Callable[..., Any] = getattr(scheme, method)
-        self.name, self._arguments = f"scheme: {type(scheme).__name__}.{method}", arguments
+        self.name = f"scheme: {type(scheme).__name__}.{method}"
+        self._arguments = arguments
         self.noun, self.most = next(iter(arguments.items()))
         self.rows = np.arange(len(self.most))
 
@@ -140,6 +141,7 @@ def table_of(scheme: Scheme, name: str, is_users: bool, **arguments: Any) -> Flo
     if whole:
         allowed &= np.abs(values - values.round()) < 1e-9
     if not allowed.all():
-        row, kind = int(allowed.argmin()), "whole credits" if whole else "credits"
+        row = int(allowed.argmin())
+        kind = "whole credits" if whole else "credits"
         raise InputError(f"{method.call(row)} gave {values[row]:g}; it must give {kind} from 0 to the {method.noun}")
     return np.asarray((values.round() if whole else values).clip(0, method.most))

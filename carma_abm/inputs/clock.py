@@ -26,7 +26,8 @@ def to_minutes(value: object) -> object:
         return float(text)
     match = _CLOCK.fullmatch(text)
     if match:
-        hour, minute = int(match[1]), int(match[2] or 0)
+        hour = int(match[1])
+        minute = int(match[2] or 0)
         second = float((match[3] or "0").replace(",", "."))
         if minute < 60 and second < 60 and (1 <= hour <= 12 if match[4] else hour < 48):
             if match[4]:

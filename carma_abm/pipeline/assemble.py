@@ -48,7 +48,8 @@ def _policy_followed(request: Request, outcomes: Outcomes) -> Policy | None:
     policy = given or (solved.equilibrium.policy if solved else None)
     if not (run and run.simulation):
         return policy and replace(policy, source=_policy_source(request, outcomes))
-    tables, first = dict(policy.tables) if policy else {}, run.simulation.records[0]
+    tables = dict(policy.tables) if policy else {}
+    first = run.simulation.records[0]
     for cohort, table, census in zip(game.cohorts, first.tables, census_of([first]), strict=True):
         if table is not None and cohort.kind.behaviour != "equilibrium" and cohort.kind.share:
             tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census)
@@ -59,7 +60,8 @@ def _policy_followed(request: Request, outcomes: Outcomes) -> Policy | None:
     fixed = policy if request.scenario.on_fixed_policies else None
     made_for = given.made_for if given and not behaviours.isdisjoint(SOLVED) else request.scenario
     origin = fixed.noise if fixed else 0.0, made_for, fixed.method if fixed and len(behaviours) == 1 else None
-    tolls, source = policy.tolls if policy else None, _policy_source(request, outcomes)
+    tolls = policy.tolls if policy else None
+    source = _policy_source(request, outcomes)
     return Policy(request.scenario.departures, game.step, tables, source, *origin, tolls) if tables else None
 
 
@@ -135,8 +137,8 @@ def summarise(found: Answer, rivals: Outcomes) -> Json:
     """The `rivals` have at least no control on the grid."""
     request = found.request
     outcomes = found.outcomes
-    scenario = found.request.scenario
-    settings = found.request.settings
+    scenario = request.scenario
+    settings = request.settings
     warnings = warnings_of(request, outcomes) + why_missing(rivals)
     solved = (found.block["source"] != "finite" and outcomes.get("mean_field")) or outcomes.get("finite")
     days, launch = found.karma.simulation, None
@@ -174,7 +176,9 @@ def _daily_tables(game: Game, simulation: Simulation) -> dict[str, pl.DataFrame 
 
 
 def _simulated_tables(found: Answer) -> dict[str, Any]:
-    game, stated, trusted = found.request.game, found.outcomes.get("simulated"), found.karma.simulation
+    game = found.request.game
+    stated = found.outcomes.get("simulated")
+    trusted = found.karma.simulation
     if not (stated and (simulation := stated.simulation)):
         return {}
     tables = _daily_tables(game, simulation)
@@ -213,7 +217,9 @@ def analyse(request: Request) -> RunData:
     """The summary, with the tables and policies."""
     found, rivals = with_another(lambda: with_range_of_steps(full_answer(request)), lambda: rivals_of(request))
     found = with_rivals(found, rivals)
-    game, outcomes, summary = request.game, found.outcomes, summarise(found, rivals)
+    game = request.game
+    outcomes = found.outcomes
+    summary = summarise(found, rivals)
     _add_adapted(request, summary)
     theory, finite = outcomes.get("mean_field"), outcomes.get("finite")
     toll, no_control = rivals["toll_on_grid"], rivals["no_control_on_grid"]

@@ -45,7 +45,9 @@ def off_grid_warnings(scenario: Scenario) -> list[str]:
 
 def short_window_warnings(game: Game, wait: Floats, yardstick: float) -> list[str]:
     """The window cuts the rush short if, at these waits, someone would do clearly better outside it."""
-    times, step, trips = game.times, game.step, Trip(*np.array([c.trip for c in game.present]).T[:, :, None])
+    times = game.times
+    step = game.step
+    trips = Trip(*np.array([c.trip for c in game.present]).T[:, :, None])
     inside = trips.cost(times, wait).min(axis=1, keepdims=True)
     taste, alternative = np.array([(c.kind.taste, c.alternative_cost) for c in game.present]).T[:, :, None]
     inside = np.minimum(inside, alternative) + 4 * taste  # with a taste, some take an option that is dearer by this
@@ -106,7 +108,8 @@ def _unsettled(run: Outcome, theory: Outcome | Failure | None, advice: str) -> I
             f"Learning is cycling, not settling: cost swings between {swing['low']:.2f} and {swing['high']:.2f} about "
             f"every {swing['period']:.0f} days. Smaller steps in [learning], such as revision_share, damp this."
         )
-    chances, measured = records[0].day_chances, slice(settings.burn_in, None)
+    chances = records[0].day_chances
+    measured = slice(settings.burn_in, None)
     if len(chances) > 1 and not all(can_be_weighted(record.kind_of_day[measured], chances) for record in records):
         yield (
             f"The road's rarest kind of day comes once in {1 / chances.min():,.0f}, and came up too seldom to be"
@@ -147,7 +150,9 @@ def _instability(theory: Outcome, run: Outcome, finite: Outcome | Failure | None
     To tell an unstable equilibrium from a small population, an infinite one is let go from the simulated balances.
     """
     assert run.simulation
-    game, cost, record = theory.game, theory.equilibrium.cost, run.simulation.records[0]
+    game = theory.game
+    cost = theory.equilibrium.cost
+    record = run.simulation.records[0]
     fixed = game.scenario.behaviours == {"equilibrium"} and not game.scenario.disruptions
     if not fixed or abs(run.per_trip(Sum.COST)[0] - cost) <= _WIDE_GAP * cost or not record.anyone_paid:
         return
@@ -197,7 +202,8 @@ def _about_the_finite(scenario: Scenario, finite: Outcome | Failure | None, sour
 
 def warnings_on_the_answer(request: Request, outcomes: Outcomes, advice: str) -> list[Doubt]:
     """Those that are doubts too."""
-    theory, picked = outcomes.get("mean_field"), known(outcomes[pick(request, outcomes)])
+    theory = outcomes.get("mean_field")
+    picked = known(outcomes[pick(request, outcomes)])
     wait = (theory or outcomes.get("simulated") or picked).lanes.wait
     said = of_kind("window", short_window_warnings(request.game, wait, yardstick(request)))
     said += of_kind("quiet road", quiet_road_warnings(request.scenario) or no_queue_warnings(request.scenario, wait))
@@ -207,7 +213,9 @@ def warnings_on_the_answer(request: Request, outcomes: Outcomes, advice: str) ->
 
 def _about_the_stated_run(request: Request, outcomes: Outcomes, run: Outcome, advice: str) -> list[Doubt]:
     assert run.simulation
-    source, theory, finite = pick(request, outcomes), outcomes.get("mean_field"), outcomes.get("finite_simulated")
+    source = pick(request, outcomes)
+    theory = outcomes.get("mean_field")
+    finite = outcomes.get("finite_simulated")
     said = of_kind("stated run", _unsettled(run, theory, advice) if source == "mean_field" else ())
     said += of_kind("settings", _about_the_settings(request.scenario, run.simulation, advice))
     said += of_kind("finite", _about_the_finite(request.scenario, finite, source))
@@ -224,7 +232,8 @@ def why_missing(outcomes: Outcomes) -> list[Doubt]:
 
 def warnings_of(request: Request, outcomes: Outcomes, advice: str = "") -> list[Doubt]:
     """`advice` is how to get more days, where that is not by a flag."""
-    scenario, said = request.scenario, of_kind("note", request.scenario.notes) + why_missing(outcomes)
+    scenario = request.scenario
+    said = of_kind("note", scenario.notes) + why_missing(outcomes)
     if "mean_field" not in outcomes:
         said.append(Doubt("no mean field", "mean_field is missing: it was skipped on request."))
     said += of_kind("off the grid", off_grid_warnings(scenario) + unused_price_warnings(scenario))

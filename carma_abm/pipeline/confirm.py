@@ -85,13 +85,15 @@ def _excess(found: FiniteEquilibrium, yardstick: float, shares: Sequence[float] 
 def measured_noise(found: FiniteEquilibrium) -> float:
     """The variance of the demand that just fills each fast lane, over that of independent rivals."""
     game, engine, on_counts = _engines(found)
-    market, t = found.market, np.arange(len(game.times))
+    market = found.market
+    t = np.arange(len(game.times))
     places = game.karma_places * game.scenario.commuters
     marginal_bid = abs(np.tensordot(market.heads, market.at_least, 1) - places).argmin(axis=1)
     chances = market.at_least[:, t, marginal_bid]
     independent = market.heads @ (chances * (1 - chances))
 
-    days, demands = engine(_SEED, 0, CountsEngine if on_counts else Engine), []
+    days = engine(_SEED, 0, CountsEngine if on_counts else Engine)
+    demands = []
     days.advance(_BURN_IN)
     for _ in range(_DAYS):
         days.advance(1)

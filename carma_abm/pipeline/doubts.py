@@ -113,7 +113,8 @@ def other_rivals(scenario: Scenario, run: Outcome) -> Iterator[str]:
 
 
 def _about_the_source(request: Request, outcomes: Outcomes, karma: Outcome) -> Iterator[str]:
-    scenario, size = request.scenario, f"{request.scenario.commuters:,}"
+    scenario = request.scenario
+    size = f"{request.scenario.commuters:,}"
     if karma.simulation:
         if karma.notes["holds"] is False:
             who = "The simulated commuters are not in equilibrium"
@@ -189,7 +190,9 @@ def _about_the_grid(scenario: Scenario, block: Mapping[str, Any]) -> Iterator[st
 
 def doubts_about(request: Request, outcomes: Outcomes, block: Mapping[str, Any], advice: str = "") -> list[Doubt]:
     """`block` has the gain. `advice` is how to get more days, where that is not by a flag."""
-    scenario, karma, use = request.scenario, known(outcomes[pick(request, outcomes)]), block["fast_lane_use"]
+    scenario = request.scenario
+    karma = known(outcomes[pick(request, outcomes)])
+    use = block["fast_lane_use"]
     return [
         *of_kind("not simulated", _not_their_behaviour(scenario, karma)),
         *of_kind("drained karma", drained_karma(karma, use)),

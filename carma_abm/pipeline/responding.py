@@ -46,7 +46,8 @@ def _tabulated(game: Game, record: Record, g: int) -> Table | None:
     days = days[:, (days[Trace.COHORT] == g) & (days[Trace.INTERVAL] != game.home)]
     if not days.size:
         return None
-    vots, karma = len(game.cohorts[g].chain), days[Trace.KARMA]
+    vots = len(game.cohorts[g].chain)
+    karma = days[Trace.KARMA]
     state = karma * vots + days[Trace.VOT_STATE]
     distribution = np.bincount(state, minlength=(karma.max() + 1) * vots).reshape(-1, vots) / len(state)
     actions = days[Trace.INTERVAL], KARMA + days[Trace.PAYS_TOLL], days[Trace.BID]
@@ -87,8 +88,11 @@ def best_responses(
     others = {g: cohort.name for g, cohort in enumerate(game.cohorts) if g not in rational and cohort.share}
     others_share = max(sum(game.cohorts[g].share for g in others), _FEW)
     counts: dict[str, Any] = {"days": _DAYS, "replications": 1, "seed": _SEED, "trace": _TRACED, "per_commuter": False}
-    settings, travel = settings_for(game.scenario, **counts), np.array([c.kind.travel_chance for c in game.cohorts])
-    policy, seen, tried = start, dict[str, Table](), list[tuple[float, Tables]]()
+    settings = settings_for(game.scenario, **counts)
+    travel = np.array([c.kind.travel_chance for c in game.cohorts])
+    policy = start
+    seen = dict[str, Table]()
+    tried = list[tuple[float, Tables]]()
     with suppress(NotCertifiedError):
         for number in range(_ROUNDS):
             record = play(policy.tables, settings.model_copy(update={"curve": False}))

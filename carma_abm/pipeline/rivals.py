@@ -50,11 +50,13 @@ def _extrapolated(request: Request, own: Outcome, tolled: bool) -> Outcome:
     def split_in(pieces: int) -> Outcome:
         return known(_solved(request, binned.replace({"time.step": scenario.time.step / pieces})))
 
-    fine, finer = split_in(parts) if parts > 1 else own, split_in(2 * parts)
+    fine = split_in(parts) if parts > 1 else own
+    finer = split_in(2 * parts)
     sums, method = 2 * finer.sums - fine.sums, "extrapolated from fine grids"
     has_formula = not (tolled or scenario.road.has_timetable)
     if has_formula and (cost := closed_form.no_control_when_varying(scenario, own.game.present)):
-        sums[:, Sum.COST], method = cost * sums[:, Sum.TRIPS], f"closed form; delay {method}"
+        sums[:, Sum.COST] = cost * sums[:, Sum.TRIPS]
+        method = f"closed form; delay {method}"
     return replace(finer, sums=sums, notes={"method": method})
 
 
@@ -110,7 +112,8 @@ def _against(baseline: Outcome, rival: Outcome, yardstick: float) -> Json:
 
 def _drained_queue(today: Outcome, filled: Json) -> list[str]:
     """A queue that lasts for hours is drained by a few more vehicles an hour. Real roads fill up again."""
-    waits, delay = today.lanes.wait, today.total(Sum.WAIT)[0] / 60
+    waits = today.lanes.wait
+    delay = today.total(Sum.WAIT)[0] / 60
     hours = (waits > waits.max() / 5).sum() * today.game.step / 60
     if hours < _LONG_QUEUE or not filled["daily_delay_hours"] < delay / 2:
         return []
@@ -139,7 +142,8 @@ def with_rivals(found: Answer, rivals: Outcomes) -> Answer:
 
 def _handed_back(toll: Outcome) -> Outcome:
     """With its revenue shared equally."""
-    heads, rates = toll.sums[:, Sum.COMMUTERS], [cohort.money_per_cost for cohort in toll.game.cohorts]
+    heads = toll.sums[:, Sum.COMMUTERS]
+    rates = [cohort.money_per_cost for cohort in toll.game.cohorts]
     return toll.with_costs_less(toll.sums[:, Sum.REVENUE].sum() / heads.sum() * heads / rates)
 
 

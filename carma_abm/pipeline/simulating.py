@@ -39,7 +39,9 @@ class Engines:
     """
 
     def __init__(self, request: Request, outcomes: Outcomes) -> None:
-        self.request, self.outcomes, self._followed = request, outcomes, dict[bool, Policy]()
+        self.request = request
+        self.outcomes = outcomes
+        self._followed = dict[bool, Policy]()
         scenario, given = request.scenario, request.given
         solved = dict[bool, Policy]()
         for behaviour in sorted(scenario.behaviours):

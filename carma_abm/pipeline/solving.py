@@ -76,7 +76,8 @@ def open_lane(scenario: Scenario, time_limit: float) -> Outcome | Failure:
 
 def yardstick(request: Request) -> float:
     """The unit of `holds` and of verdicts: what a trip costs with no control, or c* if that cannot be solved."""
-    no_control, scale = open_lane(request.scenario, request.time_limit), request.game.scale
+    no_control = open_lane(request.scenario, request.time_limit)
+    scale = request.game.scale
     return max(no_control.equilibrium.cost, _LEAST_YARDSTICK * scale) if no_control else scale
 
 

@@ -22,7 +22,8 @@ def _convergence(sweep: SweepData, ax: Axes | None) -> Axes:
     """The rate is fitted to the gaps that stand clear of the solvers' error and of their own interval."""
     required(has_sizes(sweep) or None, "gaps over sizes alone (vary only resize)")
     points = sweep.everyone.drop_nulls("gap").sort(size := sweep.keys[0])
-    sizes, error = points[size].to_numpy(), points["gap_error"].to_numpy()
+    sizes = points[size].to_numpy()
+    error = points["gap_error"].to_numpy()
     noise = (points["gap_high"] - points["gap"]).fill_null(0).to_numpy()
     ax = prepared(ax, "Commuters", "Gap to the mean field's cost (÷ mean VOT)")
     gaps = {"gap": ("simulated as stated", error + noise), "finite_gap": ("finite equilibrium", error)}
@@ -56,7 +57,8 @@ def plot_gap(result: RunData | SweepData, ax: Axes | None = None) -> Axes:
         np.array([block["cost"], *(block["types"][label]["cost"] for label in labels)], float)
         for block in (result.summary["mean_field"], played, result.summary["simulated"])
     )
-    ax, rows = prepared(ax, "Cost of a trip above the mean field's (÷ mean VOT)", ""), np.arange(len(theory))
+    ax = prepared(ax, "Cost of a trip above the mean field's (÷ mean VOT)", "")
+    rows = np.arange(len(theory))
     ax.barh(rows - 0.18, finite_run - theory, 0.34, color=COLOURS[2], label="finite size")
     ax.barh(rows + 0.18, simulated - finite_run, 0.34, color=COLOURS[1], label="the simulated policy")
     ax.axvline(0, color=GREY, linewidth=0.8)
@@ -75,7 +77,8 @@ def plot_costs(result: RunData, ax: Axes | None = None) -> Axes:
     }
     finite = "finite_simulated" if result.summary["simulated"] else "finite"
     looks[finite] = {"label": "finite equilibrium", "marker": "D", "ms": 4, "color": COLOURS[2]}
-    ax, by_type = prepared(ax, COST, ""), result.comparison.drop_nulls("type")
+    ax = prepared(ax, COST, "")
+    by_type = result.comparison.drop_nulls("type")
     for source, look in looks.items():
         if len(costs := by_type.filter(source=source)["cost"]):
             ax.plot(costs.to_numpy(), range(len(costs)), linestyle="", **look)

@@ -23,12 +23,14 @@ def _days(ax: Axes, days: pl.DataFrame, step: float, label: str, colour: str, wi
 
 def plot_observations(result: RunData, ax: Axes | None = None) -> Axes:
     """Each day's travel times. Single readings that were left out are crosses, at the top if they are off the scale."""
-    seen, step = required(result.observations, "calibration's days"), result.scenario.time.step
+    seen = required(result.observations, "calibration's days")
+    step = result.scenario.time.step
     first, last = np.quantile(seen["time"].to_numpy(), [0, 1])
     ax = over_departures(ax, np.arange(first, last + step, step).tolist(), "Travel time (minutes)")
     ax.set_xlabel("Time of day (h:mm)")
     days, reason = seen.filter(single=False), pl.col("left_out")
-    kept, by_calendar = days.filter(reason.is_null()), reason.str.ends_with("day")
+    kept = days.filter(reason.is_null())
+    by_calendar = reason.str.ends_with("day")
     _days(ax, days.filter(by_calendar), step, "other days of the week", COLOURS[5], 0.5)
     _days(ax, kept, step, "days kept", GREY, 0.5)
     _days(ax, days.filter(~by_calendar), step, "days left out", COLOURS[1], 1.2)

@@ -118,7 +118,8 @@ def plot_policy(
 
 def plot_fairness(result: RunData, ax: Axes | None = None) -> Axes:
     """What each group gains from karma, in minutes, with 95% intervals."""
-    ax, types = prepared(ax, GAIN, ""), result.answer["types"]
+    ax = prepared(ax, GAIN, "")
+    types = result.answer["types"]
     for row, entry in enumerate(types.values()):
         ax.barh(row, entry["gain_minutes"] or 0, 0.6, color=look_of(row)["color"])
         if entry.get("gain_minutes_interval"):
@@ -147,7 +148,8 @@ def plot_spread(result: RunData, ax: Axes | None = None) -> Axes:
 
 def plot_equity(result: RunData, ax: Axes | None = None) -> Axes:
     """The daily gain over no control by fifth of VOT: in money if there is a unit, and else in minutes."""
-    equity, money = required(result.summary["fairness"].get("by_vot"), "differences in VOT"), result.scenario.money
+    equity = required(result.summary["fairness"].get("by_vot"), "differences in VOT")
+    money = result.scenario.money
     unit = literal(money.unit) if money else "minutes of queueing"
     ax = prepared(ax, "Fifth of commuters, by mean value of time", f"Gain a day ({unit})")
     titles = {"karma": "karma", "toll": "toll, after payment", "toll_handed_back": "toll, handed back equally"}

@@ -121,7 +121,9 @@ def plot_fit(result: RunData, ax: Axes | None = None, *, measure: str = "delay")
 
 def plot_tolls(result: RunData, ax: Axes | None = None) -> Axes:
     """The toll that just fills the fast lane, beside the given one."""
-    scenario, times, optimal = result.scenario, result.intervals["departure"], column(result.intervals, "toll")
+    scenario = result.scenario
+    times = result.intervals["departure"]
+    optimal = column(result.intervals, "toll")
     required(optimal.count() or None, "lane-filling toll")
     unit = literal(scenario.money.unit) if scenario.money else "VOT x hours"
     ax = over_departures(ax, times.to_list(), f"Toll for the fast lane ({unit})")

@@ -79,12 +79,14 @@ def answers_in_units(sweep: SweepData) -> pl.DataFrame:
 def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame], name: str, y_label: str) -> Axes:
     """Markers for one column of each series, joined by the mean field where that has the same measure."""
     key = varied(sweep)[0]
-    ax, values = prepared(ax, _key_label(key), y_label), sweep.points[key].unique(maintain_order=True)
+    ax = prepared(ax, _key_label(key), y_label)
+    values = sweep.points[key].unique(maintain_order=True)
     numeric = values.dtype.is_numeric()
     for series, part in parts.items():
         if series >= MOST_SERIES:
             continue
-        part, colour = part.sort(key) if numeric else part, look_of(series)["color"]
+        part = part.sort(key) if numeric else part
+        colour = look_of(series)["color"]
         x = part[key].to_list() if numeric else [values.to_list().index(value) for value in part[key]]
         theory = column(part, f"mean_field_{name.removeprefix('answer_')}")
         line = {} if theory.count() else {"linestyle": look_of(series)["linestyle"]}
@@ -102,7 +104,8 @@ def _curves(sweep: SweepData, ax: Axes | None, parts: Mapping[int, pl.DataFrame]
 
 def _for_everyone(sweep: SweepData, ax: Axes | None, column: str, y_label: str, title: str = "the answer") -> Axes:
     """A curve for each combination of the varied keys after the first."""
-    whole, others = answers_in_units(sweep).filter(pl.col("type").is_null()), varied(sweep)[1:]
+    whole = answers_in_units(sweep).filter(pl.col("type").is_null())
+    others = varied(sweep)[1:]
     parts = whole.partition_by(others) if others else [whole]
     ax = _curves(sweep, ax, dict(enumerate(parts)), column, y_label)
     names = [", ".join(f"{key} = {value_text(part[key][0])}" for key in others) for part in parts]
@@ -169,9 +172,11 @@ def plot_heat_map(sweep: SweepData, ax: Axes | None = None, *, measure: str = "c
     keys = varied(sweep)
     if len(keys) < 2:
         raise InputError("a heat map needs two varied keys; use plot_sweep")
-    ax, label = prepared(ax, _key_label(keys[0]), _key_label(keys[1])), _label(measure)
+    ax = prepared(ax, _key_label(keys[0]), _key_label(keys[1]))
+    label = _label(measure)
     values = [sweep.summary["study"]["vary"][key] for key in keys]
-    whole, rows = sweep.everyone, answers_in_units(sweep).filter(pl.col("type").eq_missing(type))
+    whole = sweep.everyone
+    rows = answers_in_units(sweep).filter(pl.col("type").eq_missing(type))
 
     def as_grid(by_point: pl.Series) -> Any:
         return by_point.to_numpy().reshape(len(values[0]), len(values[1]), -1)[:, :, 0].T
@@ -221,7 +226,8 @@ def plot_adoption(sweep: SweepData, ax: Axes | None = None) -> Axes:
 
 def plot_points(sweep: SweepData, ax: Axes | None = None) -> Axes:
     """The gain at each listed point, with 95% intervals."""
-    whole, ax = answers_in_units(sweep).filter(pl.col("type").is_null()), prepared(ax, GAIN, "")
+    whole = answers_in_units(sweep).filter(pl.col("type").is_null())
+    ax = prepared(ax, GAIN, "")
     rows = np.arange(len(whole))
     low, high = (whole[f"answer_gain_minutes_{end}"].to_numpy() for end in ("low", "high"))
     ax.hlines(rows, low, high, color=COLOURS[0])
@@ -240,7 +246,8 @@ def plot_sensitivity(sweep: SweepData, ax: Axes | None = None, *, measure: str =
     indices = indices.filter(pl.col("type").is_null(), measure=measure)
     required(has(indices, "total") or None, f"indices of {measure}")
     indices = indices.drop_nulls("total").sort("total")
-    ax, rows = prepared(ax, "Share of the variance", ""), np.arange(len(indices))
+    ax = prepared(ax, "Share of the variance", "")
+    rows = np.arange(len(indices))
     bars = (0.18, COLOURS[0], "total", "total"), (-0.18, COLOURS[5], "first_order", "alone")
     for shift, colour, name, label in bars:
         ax.barh(rows + shift, indices[name], 0.34, color=colour, label=label)
@@ -255,7 +262,8 @@ def plot_range(sweep: SweepData, ax: Axes | None = None, *, key: str | None = No
     key = key or sweep.keys[0]
     if key not in sweep.keys:
         raise InputError(f"key: {key!r} was not sampled; {suggest(key, sweep.keys)}")
-    whole, ax = sweep.with_losers(), prepared(ax, literal(key), GAIN)
+    whole = sweep.with_losers()
+    ax = prepared(ax, literal(key), GAIN)
     for loses, label in enumerate(("no group loses", "some group loses")):
         if len(part := whole.filter(loses=bool(loses))):
             look: dict[str, Any] = {"color": COLOURS[loses], "markersize": 3.5, "alpha": 0.7, "label": label}

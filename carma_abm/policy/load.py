@@ -58,7 +58,9 @@ def _window(path: Path, notes: dict[str, Any], used: Floats) -> tuple[Floats, fl
             check_format(stored.get("format", FORMAT), summary)
             first, last, step = (float(stored["scenario"]["time"][key]) for key in ("first", "last", "step"))
         else:
-            first, last, step = used.min(), used.max(), float(np.diff(np.unique(used)).min())
+            first = used.min()
+            last = used.max()
+            step = float(np.diff(np.unique(used)).min())
         intervals = min(round((last - first) / step), limits.INTERVALS) + 1
         return first + step * np.arange(intervals), step
     except InputError:

@@ -72,7 +72,8 @@ class Policy:
 
         The alternative has a null departure.
         """
-        times, frames = np.array([*self.departures, np.nan]), []
+        times = np.array([*self.departures, np.nan])
+        frames = []
         for name, table in self.tables.items():
             columns = {
                 "vot_state": table.vot_state,
@@ -111,7 +112,8 @@ class Policy:
         if any(isinstance(column, np.ndarray) and column.ndim for column in (vot_state, karma, draw)):
             rows = _rows_picked(table, *np.broadcast_arrays(vot_state, karma, draw))
             return self.choices(table, rows)
-        vot_state, karma = whole(vot_state, "vot_state", 0, table.vots - 1), whole(karma, "karma", 0)
+        vot_state = whole(vot_state, "vot_state", 0, table.vots - 1)
+        karma = whole(karma, "karma", 0)
         if not isinstance(draw, numbers.Real) or not 0 <= float(draw) <= 1:
             raise InputError(f"draw: use a number from 0 to 1; got {draw!r:.60}")
         state = min(karma, table.top) * table.vots + vot_state

@@ -104,12 +104,15 @@ def _change(key: str, now: Any, usual: Any) -> str:
 
 
 def _unusual_days(scenario: Scenario, days: int) -> str:
-    usual, unusual, changes = usual_conditions(scenario), 0, dict[str, None]()
+    usual = usual_conditions(scenario)
+    unusual = 0
+    changes = dict[str, None]()
     starts = [day for day in change_days(scenario) if day < days]
     for day, length in zip(starts, np.diff([*starts, days]), strict=True):
         now = conditions_on(scenario, day)
         changed = [_change(key, now[key], usual[key]) for key in usual if now[key] != usual[key]]
-        unusual, changes = unusual + length * bool(changed), changes | dict.fromkeys(changed)
+        unusual = unusual + length * bool(changed)
+        changes = changes | dict.fromkeys(changed)
     return f" On {unusual:,} of the {days:,} days, {joined(list(changes)[:3], 'or')}." if unusual else ""
 
 
@@ -119,7 +122,8 @@ def _gain_cell(entry: Answer) -> str:
 
 def _who_gains(scenario: Scenario, answer: Answer) -> Rows:
     """Those who lose most come first where not all can be shown."""
-    names, types = Groups(answer["types"]), {label: e for label, e in answer["types"].items() if e["verdict"]}
+    names = Groups(answer["types"])
+    types = {label: e for label, e in answer["types"].items() if e["verdict"]}
     shown = set(sorted(types, key=lambda label: types[label]["gain_minutes"])[:_MOST_GROUPS])
     rows = [["Who", "Commuters", "Gain a trip (min)", *["In money"] * bool(scenario.money), "Outcome"]]
     for label, entry in types.items():

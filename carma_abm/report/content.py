@@ -58,7 +58,7 @@ def other_warnings(result: RunData | SweepData) -> list[str]:
 
 
 def _run_sections(result: RunData) -> list[Chapter]:
-    summary, several = result.summary, len(result.groups.place) > 1
+    several = len(result.groups.place) > 1
     unstable = result.warnings_of("unstable")
     compared = " ".join([theory.quoted(result), *theory.rejected(result), *theory.finite_size(result)])
     by_scheme = tables.by_scheme(result)
@@ -86,7 +86,7 @@ def _run_sections(result: RunData) -> list[Chapter]:
         Chapter(EVENTS, [*events.launch(result), *events.disruptions(result)]),
         Chapter(
             THEORY,
-            [compared, *unstable, *theory.certificates(result), *theory.caveats(summary)],
+            [compared, *unstable, *theory.certificates(result), *theory.caveats(result.summary)],
             [tables.overall(result), *tables.by_source(result)],
             theory.glossary(result),
         ),

@@ -31,7 +31,8 @@ def _shown(data: PilotData) -> int | None:
 
 
 def pilot_card(data: PilotData) -> Card:
-    title, (chosen, reason) = f"{subject(data.name)}: {counted(len(data.pilots), 'pilot')}", data.choice()
+    title = f"{subject(data.name)}: {counted(len(data.pilots), 'pilot')}"
+    chosen, reason = data.choice()
     if (row := _shown(data)) is None or (answer := data.answers[row]) is None:
         return Card(title, "Pilots of karma, compared with today's lane.", "None of them could be solved.")
     card = answer_card(pilot_scenario(data.scenario, *_size(data, row)), answer, None)

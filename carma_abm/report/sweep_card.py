@@ -40,7 +40,8 @@ def _finding(sweep: SweepData, points: pl.DataFrame) -> tuple[str, list[str]]:
 
 
 def _who_gains(sweep: SweepData) -> Rows:
-    gain, rows = pl.col("answer_gain_minutes"), [["Who", "Least gain (min)", "Most (min)", "Worse off in"]]
+    gain = pl.col("answer_gain_minutes")
+    rows = [["Who", "Least gain (min)", "Most (min)", "Worse off in"]]
     groups = sweep.points.drop_nulls(["type", "answer_gain_minutes"]).group_by("type", maintain_order=True)
     spans = groups.agg(least=gain.min(), most=gain.max(), loses=(pl.col("verdict") == "loses").sum(), points=pl.len())
     for label, least, most, loses, points in spans.sort("least", maintain_order=True).head(_MOST_GROUPS).rows():

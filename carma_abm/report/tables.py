@@ -46,7 +46,8 @@ def _measure(entry: Mapping[str, Any], name: str) -> str:
 
 def _titles(result: RunData) -> dict[str, str]:
     """Of the sources that the result has, in order."""
-    blocks, titles = sources(result.summary), {"simulated": result.run_title("simulated").capitalize()} | _TITLES
+    blocks = sources(result.summary)
+    titles = {"simulated": result.run_title("simulated").capitalize()} | _TITLES
     return {name: title for name, title in titles.items() if name in blocks}
 
 
@@ -226,7 +227,8 @@ def _estimate(point: Mapping[str, Any], name: str, decimals: int, sign: str = ""
 
 
 def _listing(sweep: SweepData, most: int, titles: list[str], cells: Callable[[dict[str, Any]], list[str]]) -> Rows:
-    whole, rows = sweep.everyone, [[*sweep.keys, *titles]]
+    whole = sweep.everyone
+    rows = [[*sweep.keys, *titles]]
     rows += [[*(value_text(point[key]) for key in sweep.keys), *cells(point)] for point in whole.head(most).to_dicts()]
     if len(whole) > most:
         rows.append([f"{len(whole) - most:,} more", *[""] * (len(rows[0]) - 1)])

@@ -64,7 +64,8 @@ def _gains(gain: Gain | None, count: int, yardstick: float) -> list[Json]:
 def _nested(game: Game, entries: Sequence[Json]) -> Json:
     """Everyone's, with the others under `types` and `groups`."""
     everyone, *parts = entries
-    types, of_several = dict(zip(game.labels, parts, strict=False)), iter(parts[len(game.labels) :])
+    types = dict(zip(game.labels, parts, strict=False))
+    of_several = iter(parts[len(game.labels) :])
     groups = {name: next(of_several) if labels[1:] else types[labels[0]] for name, labels in groups_of(game).items()}
     return everyone | {"types": types, "groups": groups}
 

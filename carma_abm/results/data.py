@@ -24,7 +24,8 @@ def most_exact(block: Json | None) -> Json | None:
 
 def sources(summary: Mapping[str, Any]) -> dict[str, Json]:
     """The blocks that a summary has, each at its most exact."""
-    blocks, finite = {name: summary[name] for name in BLOCKS}, summary["finite"]
+    blocks = {name: summary[name] for name in BLOCKS}
+    finite = summary["finite"]
     blocks |= {"finite": finite, "finite_simulated": finite and finite["simulated"]}
     blocks |= {name: summary.get(name) for name in ("toll_on_grid", "given_toll", "lottery", "first_best")}
     return {name: exact for name, block in blocks.items() if (exact := most_exact(block))}

@@ -27,7 +27,8 @@ from carma_abm.simulation.recorder import HORIZONS, QUANTILES, Record
 def gini(counts: Floats) -> float | None:
     """The Gini coefficient, where `counts[k]` hold k credits."""
     shares = counts / (counts.sum() or 1)
-    mean, below = shares @ np.arange(len(shares)), shares.cumsum()
+    mean = shares @ np.arange(len(shares))
+    below = shares.cumsum()
     return float(below @ (1 - below) / mean) if mean else None
 
 
@@ -74,7 +75,8 @@ def _under_the_toll(toll: Gain, yardstick: float) -> pl.DataFrame:
     """A row for each cohort that is present, and so each level of VOT. `gain` and `paid` are normalised, a trip."""
     game, sums = toll.scheme.game, toll.scheme.sums
     present = sums[:, Sum.TRIPS] > 0
-    kind, per_trip = _type_of(game)[present], (sums[present] / sums[present, Sum.TRIPS, None]).T
+    kind = _type_of(game)[present]
+    per_trip = (sums[present] / sums[present, Sum.TRIPS, None]).T
     gain = _by_type(toll.baseline, *LOGSUM)[kind] - per_trip[list(LOGSUM)].sum(axis=0) + per_trip[Sum.TOLLS]
     scale = np.array([cohort.scale * np.mean(cohort.spread) for cohort in game.present])
     columns = {
@@ -97,7 +99,8 @@ def _members(rows: SurveyRows) -> list[Ints]:
 
 def _toll_by_row(rows: SurveyRows, toll: Gain | None, yardstick: float) -> Floats:
     """Each row's normalised gain before payment, and its payment, from the levels of VOT on both sides of its own."""
-    found, members = np.full((2, len(rows.type)), np.nan), _members(rows)
+    found = np.full((2, len(rows.type)), np.nan)
+    members = _members(rows)
     for levels in _under_the_toll(toll, yardstick).sort("scale").partition_by("type") if toll else ():
         own = members[levels["type"][0]]
         found[:, own] = [np.interp(rows.vot_scale[own], levels["scale"], levels[name]) for name in ("gain", "paid")]
@@ -138,7 +141,8 @@ def rows_of_commuters(game: Game) -> dict[str, Ints]:
 def _fifths(vot: Floats, share: Floats) -> Floats:
     """Each level's weight in each fifth of commuters, shape (5, levels). Those with one VOT are split alike."""
     same = np.unique(vot.round(9), return_inverse=True)[1]
-    held, edges = weighted_count(same, share), np.linspace(0, 1, 6)[:, None]
+    held = weighted_count(same, share)
+    edges = np.linspace(0, 1, 6)[:, None]
     below = (edges - (held.cumsum() - held)).clip(0, held) / held
     return np.asarray(5 * np.diff(below, axis=0)[:, same] * share)
 

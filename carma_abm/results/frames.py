@@ -113,7 +113,8 @@ def _by_replication(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
 
 def commuters_frame(game: Game, records: Sequence[Record]) -> pl.DataFrame:
     labels = pl.Series(game.labels)
-    commuter, rows = {"commuter": np.arange(game.scenario.commuters)}, rows_of_commuters(game)
+    commuter = {"commuter": np.arange(game.scenario.commuters)}
+    rows = rows_of_commuters(game)
     frames = [
         pl.DataFrame(commuter | r.commuters | {"type": labels.gather(r.commuters["type"])} | rows) for r in records
     ]

@@ -65,7 +65,8 @@ def _long_wait(days: list[int], outcome: Outcome) -> Floats:
 
 
 def _late_share(days: list[int], outcome: Outcome) -> Floats:
-    late, trips = outcome.tally.late[:, days].sum(axis=1), outcome.tally.waits[:, days].sum(axis=(1, 2))
+    late = outcome.tally.late[:, days].sum(axis=1)
+    trips = outcome.tally.waits[:, days].sum(axis=(1, 2))
     return outcome.entries @ late / (outcome.entries @ trips)
 
 

@@ -202,11 +202,15 @@ def _predicted_lanes(solution: Solution[Any]) -> Lanes:
 def _predicted_tally(solution: Solution[Any]) -> Tally:
     """In shares of the population."""
     game, (waits, chances) = solution.game, solution.market.wait_chances()
-    tally, options = Tally.empty(len(game.labels)), game.options
+    tally = Tally.empty(len(game.labels))
+    options = game.options
     by_lane = np.zeros((2, len(game.labels), 2, options))  # slow and fast, by type, urgency and option
     for cohort in game.present:
-        table, odds, trip = solution.policy.tables[cohort.name], solution.market.odds(cohort), cohort.trip
-        trips, label = cohort.share * cohort.kind.travel_chance * table.flow, game.labels.index(cohort.label)
+        table = solution.policy.tables[cohort.name]
+        odds = solution.market.odds(cohort)
+        trip = cohort.trip
+        trips = cohort.share * cohort.kind.travel_chance * table.flow
+        label = game.labels.index(cohort.label)
         win = odds.win[table.interval, odds.requests.column(table.access, table.bid)]
         place = is_urgent(cohort.urgency)[table.vot_state] * options + table.interval
         slow, fast = (weighted_count(place, trips * p, 2 * options).reshape(2, options) for p in (1 - win, win))

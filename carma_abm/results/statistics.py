@@ -76,7 +76,8 @@ def interval_of(parts: Floats) -> list[float] | None:
     """The 95% interval of the mean, from `components`; None from a single number."""
     if parts.size < 2:
         return None
-    mean, margin = float(parts[:, 0].mean()), t_quantile(parts.size - 1) * standard_error(parts)
+    mean = float(parts[:, 0].mean())
+    margin = t_quantile(parts.size - 1) * standard_error(parts)
     return [mean - margin, mean + margin]
 
 

@@ -170,7 +170,8 @@ def read_result(folder: Path) -> RunData:
         raise InputError(f"{folder}: this holds a sweep; open it with load_sweep")
     if missing := [key for key in (*BLOCKS, "fairness", "warnings") if key not in summary]:
         raise InputError(f"{folder / 'summary.json'}: {missing[0]}: is missing; run the scenario again")
-    needed, written = RUN_TABLES[: 3 if summary["simulated"] and summary["format"] == 1 else 2], _written(folder)
+    needed = RUN_TABLES[: 3 if summary["simulated"] and summary["format"] == 1 else 2]
+    written = _written(folder)
     names = (name for name in (*RUN_TABLES, *RENAMED_TABLES) if name in needed or f"{name}.parquet" in written)
     frames = {name: read_parquet(folder / f"{name}.parquet")[0] for name in names}
     if (written_in := summary["format"]) < FORMAT:

@@ -195,7 +195,8 @@ def _with_pieced_answers(points: pl.DataFrame, scenario: Scenario) -> pl.DataFra
         loses = pl.when(pl.col("type").is_not_null() & (gain < -margin)).then(pl.lit("loses"))
         unknown = {f"finite_simulated_{name}": nothing for name in HEADLINES} | {"gain_from_joining": nothing}
         points = points.with_columns(basis=pl.lit("simulated"), gain=gain, verdict=loses, holds=None, **unknown)
-    simulated, columns = pl.col("basis") == "simulated", {"answer_gain": pl.col("gain")}
+    simulated = pl.col("basis") == "simulated"
+    columns = {"answer_gain": pl.col("gain")}
     for name in HEADLINES:
         other = pl.when(basis="finite").then(f"finite_simulated_{name}").otherwise(f"mean_field_{name}")
         columns[f"answer_{name}"] = pl.when(simulated).then(name).otherwise(other)
@@ -207,7 +208,8 @@ def _with_pieced_answers(points: pl.DataFrame, scenario: Scenario) -> pl.DataFra
 
 
 def upgraded_sweep(stored: Json, frames: Frames) -> tuple[Json, Frames]:
-    summary, points = _restamped(copy.deepcopy(stored)), frames["points"]
+    summary = _restamped(copy.deepcopy(stored))
+    points = frames["points"]
     summary["study"] = {"keys": list(summary["study"]["vary"]), "base": {}} | summary["study"]
     summary["base"] = {"answer_cost": summary["base"].get("cost"), "answer_gain_minutes": None} | summary["base"]
     if "answer_cost" not in points.columns:

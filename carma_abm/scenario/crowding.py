@@ -29,7 +29,8 @@ def _busiest(times: Floats, trips: Floats, minutes: float) -> tuple[float, float
 
 
 def _lines_to_add(scenario: Scenario, times: Floats, trips: Floats) -> str:
-    start, capacity = _busiest(times, trips, _LONG)[0], _TIGHT * _busiest(times, trips, 60)[1] / 60
+    start = _busiest(times, trips, _LONG)[0]
+    capacity = _TIGHT * _busiest(times, trips, 60)[1] / 60
     fast = capacity * scenario.road.fast / scenario.road.capacity
     lines = ["[road]", f"fast_capacity = {fast:.3g}", f"slow_capacity = {capacity - fast:.3g}"]
     if (rows := scenario.survey_rows) and rows.time_title:

@@ -26,7 +26,8 @@ def rush_bounds(scenario: ScenarioKeys) -> tuple[float, float]:
     minutes = float(adopters / road.open_capacities()[0] + (drivers - adopters) / road.slow_by_day()[0])
     ends = []
     for kind in kinds:
-        penalties, reach = scenario.penalties_of(kind), 60 * TASTE_REACH * kind.taste
+        penalties = scenario.penalties_of(kind)
+        reach = 60 * TASTE_REACH * kind.taste
         early = minutes * penalties.late / (penalties.early + penalties.late)
         # Tastes spread the rush out, so that the queue's own span and theirs do not add up in full.
         ends += [kind.desired_arrival - math.hypot(early, reach / penalties.early) - bool(reach) * early / 4]

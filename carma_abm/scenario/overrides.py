@@ -85,7 +85,9 @@ def _set(keys: dict[str, Any], key: str, value: Any, root: type[BaseModel]) -> N
     if isinstance(root.model_fields[head].default, tuple):
         tables = keys.setdefault(head, [{}])
     else:
-        tables, which, name = [keys.setdefault(head, {})], "", rest
+        tables = [keys.setdefault(head, {})]
+        which = ""
+        name = rest
     if not isinstance(tables, list) or not tables or not all(isinstance(t, dict) for t in tables):
         raise InputError(f"{key}: the scenario has no table {head!r} to set {name!r} in; check the key")
     chosen = _chosen(tables, which, key)

@@ -124,7 +124,8 @@ class Recipe:
             raise InputError("observed: this road has yet to be fitted; give the file to carma calibrate, with --out")
         keys, rows = self._with_types()
         if "behaviour" in keys:  # for the types that name none
-            usual, types = {"behaviour": keys.pop("behaviour")}, keys.get("types", [{}])
+            usual = {"behaviour": keys.pop("behaviour")}
+            types = keys.get("types", [{}])
             if isinstance(types, list):
                 keys["types"] = [usual | kind if isinstance(kind, dict) else kind for kind in types]
         for number, step in enumerate(self.steps):

@@ -46,7 +46,8 @@ def _disruptions_of_one_lane(scenario: Scenario) -> list[dict[str, Any]]:
     ]
     for day, until in itertools.pairwise([*change_days(scenario), None]):
         now = conditions_on(scenario, day or 0)
-        capacity, noise = both_lanes(now["fast_capacity"], now["slow_capacity"]), now["capacity_noise"]
+        capacity = both_lanes(now["fast_capacity"], now["slow_capacity"])
+        noise = now["capacity_noise"]
         if capacity != _whole_road(scenario) or noise:
             events.append({"day": day, "until": until, "slow_capacity": as_written(capacity), "capacity_noise": noise})
     return events

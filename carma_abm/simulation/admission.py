@@ -18,7 +18,9 @@ def _count_demand(cells: Cells, conditions: Conditions, scratch: Scratch) -> Non
     scratch.asking.fill(0.0)
     scratch.by_interval.fill(0.0)
     for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
-        heads, g, t = scratch.heads[2 * c], cells.cohort[c], cells.interval[c]
+        heads = scratch.heads[2 * c]
+        g = cells.cohort[c]
+        t = cells.interval[c]
         access = compiled_access_used(conditions.gates, conditions.routes[g, cells.access[c]], t, cells.bid[c])
         scratch.access[c] = access
         scratch.asking[access, t] += heads
@@ -52,7 +54,9 @@ def _offer_places(conditions: Conditions, scratch: Scratch) -> None:
 @lean
 def open_lane(cells: Cells, conditions: Conditions, scratch: Scratch, day: int) -> None:
     """From each cell's heads, all in the slow lane so far, find today's capacities and the cuts."""
-    key, gates, intervals = stream(conditions.key, day, CAPACITY), conditions.gates, conditions.times.size
+    key = stream(conditions.key, day, CAPACITY)
+    gates = conditions.gates
+    intervals = conditions.times.size
     weather = 1 + conditions.capacity_noise * (2 * uniform(key, 0) - 1)
     kind = kind_of_day(conditions.key, day, conditions.day_chances)
     _count_demand(cells, conditions, scratch)
@@ -65,11 +69,14 @@ def open_lane(cells: Cells, conditions: Conditions, scratch: Scratch, day: int) 
     _offer_places(conditions, scratch)
     for access in range(gates.share.size):
         for t in range(intervals if gates.share[access] else 0):
-            bid, spare, tied = 0, scratch.offered[access, t], scratch.asking[access, t]
+            bid = 0
+            spare = scratch.offered[access, t]
+            tied = scratch.asking[access, t]
             if gates.by_bid[access]:
                 bid, spare = threshold_bid(scratch.demand[t], spare)
                 tied = scratch.demand[t, bid]
-            scratch.cut[access, t, Cut.BID.value], scratch.cut[access, t, Cut.TIED.value] = bid, int(tied)
+            scratch.cut[access, t, Cut.BID.value] = bid
+            scratch.cut[access, t, Cut.TIED.value] = int(tied)
             scratch.cut[access, t, Cut.PLACES.value] = int(min(spare, tied))
             if access == KARMA:
                 _publish_price(conditions, scratch, t, (bid, spare, tied), scratch.offered[access, t])
@@ -87,14 +94,16 @@ def admit(cells: Cells, conditions: Conditions, scratch: Scratch, c: int) -> int
 @lean_inlined
 def award(cells: Cells, conditions: Conditions, scratch: Scratch, c: int, heads: int, winners: int) -> None:
     """Of so many `heads` in cell c, move the winners to the fast lane, and all payments to the pool."""
-    t, bid = cells.interval[c], int(np.int64(cells.bid[c])) * (scratch.access[c] == KARMA)
+    t = cells.interval[c]
+    bid = int(np.int64(cells.bid[c])) * (scratch.access[c] == KARMA)
     going_price = scratch.by_interval[ByInterval.PRICE.value, t] if t < conditions.times.size else np.inf
     for won in range(2):
         price = int(charge(conditions.tariff, bid, won, going_price))
         scratch.price[2 * c + won] = price
         scratch.accounts[Account.POOL.value] += price * (winners if won else heads - winners)
     grant_class = conditions.first_class[cells.cohort[c]] + t
-    scratch.grant_class[2 * c], scratch.grant_class[2 * c + 1] = grant_class, grant_class + conditions.winners_from
+    scratch.grant_class[2 * c] = grant_class
+    scratch.grant_class[2 * c + 1] = grant_class + conditions.winners_from
     if winners:
         scratch.heads[2 * c] -= winners
         scratch.heads[2 * c + 1] += winners
@@ -114,9 +123,12 @@ def deal_tickets(cells: Cells, conditions: Conditions, scratch: Scratch, key: np
         for t in range(intervals * (conditions.gates.share[access] > 0)):
             tied = cut[access, t, Cut.TIED.value]
             draw_lot(scratch.lot, unused, tied, cut[access, t, Cut.PLACES.value], bits(key, access * intervals + t))
-            cut[access, t, Cut.TICKET.value], unused = unused, unused + tied
+            cut[access, t, Cut.TICKET.value] = unused
+            unused = unused + tied
     for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
-        t, margin, winners = cells.interval[c], admit(cells, conditions, scratch, c), 0
+        t = cells.interval[c]
+        margin = admit(cells, conditions, scratch, c)
+        winners = 0
         for part in range(cells.heads.shape[0]):
             heads = int(np.int64(cells.heads[part, c]))
             if margin == 0:
@@ -135,7 +147,10 @@ def deal_tickets(cells: Cells, conditions: Conditions, scratch: Scratch, key: np
 @lean
 def observe_rivals(cells: Cells, conditions: Conditions, scratch: Scratch, c: int) -> None:
     """Take one commuter of cell c away, and record what they would meet on coming back with any action."""
-    home, own, bid, by_interval = cells.interval[c], scratch.access[c], cells.bid[c], scratch.by_interval
+    home = cells.interval[c]
+    own = scratch.access[c]
+    bid = cells.bid[c]
+    by_interval = scratch.by_interval
     scratch.demand[home, bid] -= own == KARMA
     scratch.asking[own, home] -= 1
     _offer_places(conditions, scratch)
@@ -149,7 +164,8 @@ def observe_rivals(cells: Cells, conditions: Conditions, scratch: Scratch, c: in
     queue = 0.0
     for t in range(conditions.times.size):
         leaving = by_interval[ByInterval.SLOW.value, t] + by_interval[ByInterval.FAST.value, t] - (t == home)
-        slow, capacity = leaving - by_interval[ByInterval.PLACES.value, t] + scratch.left[t], scratch.slow_capacity[t]
+        slow = leaving - by_interval[ByInterval.PLACES.value, t] + scratch.left[t]
+        capacity = scratch.slow_capacity[t]
         by_interval[ByInterval.RIVAL_WAIT.value, t] = next_queue(queue, slow + 1, capacity * conditions.step) / capacity
         queue = next_queue(queue, slow, capacity * conditions.step)
     scratch.demand[home, bid] += own == KARMA

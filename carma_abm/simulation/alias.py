@@ -50,13 +50,17 @@ def fill_alias(tables: AliasTables, cohort: int, state: int, rows: AliasRows, co
 
     The slots beyond the last row are empty, and are filled first, from the top.
     """
-    size, (work, cell, light, heavy) = 1 << tables.slot_bits[cohort], rows
-    slots, lights, heavies = tables.slots[3 * (tables.first_slot[cohort] + size * state) :], np.uint64(0), np.uint64(0)
+    size = 1 << tables.slot_bits[cohort]
+    work, cell, light, heavy = rows
+    slots = tables.slots[3 * (tables.first_slot[cohort] + size * state) :]
+    lights = np.uint64(0)
+    heavies = np.uint64(0)
     for i in range(np.uint64(count)):
         work[i] *= size
         slots[_THREE * i + _ONE] = slots[_THREE * i + _TWO] = cell[i] if work[i] > 0 else cell[0]
         light[lights] = heavy[heavies] = i
-        lights, heavies = lights + np.uint64(work[i] < 1), heavies + np.uint64(work[i] >= 1)
+        lights = lights + np.uint64(work[i] < 1)
+        heavies = heavies + np.uint64(work[i] >= 1)
     empty, waiting = size, lights  # the light rows that lie under the empty slots
     while heavies:
         heavies -= _ONE
@@ -70,7 +74,8 @@ def fill_alias(tables: AliasTables, cohort: int, state: int, rows: AliasRows, co
             else:
                 lights -= _ONE
                 taker = np.uint64(light[lights])
-                slots[_THREE * taker], slots[_THREE * taker + _TWO] = int(work[taker] * 2.0**32) & -size, given
+                slots[_THREE * taker] = int(work[taker] * 2.0**32) & -size
+                slots[_THREE * taker + _TWO] = given
                 left -= 1 - work[taker]
         if left < 1:
             work[giver], light[lights] = left, giver

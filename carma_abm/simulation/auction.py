@@ -29,7 +29,8 @@ def minutes_of(conditions: Conditions, recent: RecentWaits, g: int, t: int) -> t
 def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Floats) -> None:
     sums.fill(0.0)
     for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
-        slow, fast = scratch.heads[2 * c], scratch.heads[2 * c + 1]
+        slow = scratch.heads[2 * c]
+        fast = scratch.heads[2 * c + 1]
         g, t = cells.cohort[c], cells.interval[c]
         sums[g, Sum.COMMUTERS.value] += slow + fast
         if t >= conditions.times.size:
@@ -47,7 +48,8 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
         fast_trip = compiled_trip_cost(fast_minute, 0.0, arrival, queue, early, late)
         money = conditions.gates.money[scratch.access[c], t]
         toll = money / conditions.money_per_cost[g] if money else 0.0
-        slow_cost, fast_cost = cells.urgency[c] * slow_trip, cells.urgency[c] * fast_trip + toll
+        slow_cost = cells.urgency[c] * slow_trip
+        fast_cost = cells.urgency[c] * fast_trip + toll
         scratch.cost[2 * c], scratch.cost[2 * c + 1], scratch.delay[2 * c] = slow_cost, fast_cost, delay
         sums[g, Sum.TRIPS.value] += slow + fast
         sums[g, Sum.DRIVERS.value] += slow + fast
@@ -64,12 +66,17 @@ def _cost_trips(cells: Cells, conditions: Conditions, scratch: Scratch, sums: Fl
 @lean
 def _tally_trips(cells: Cells, conditions: Conditions, scratch: Scratch, tally: Tally) -> None:
     """A trip by the alternative has no wait, and is never late."""
-    intervals, waits = conditions.times.size, scratch.by_interval[ByInterval.WAIT.value]
+    intervals = conditions.times.size
+    waits = scratch.by_interval[ByInterval.WAIT.value]
     for t in range(intervals):
         scratch.wait_bin[t] = compiled_wait_bin(waits[t]) if waits[t] else 0
     for c in scratch.occupied[: scratch.accounts[Account.OCCUPIED.value]]:
-        slow, fast, g, t = scratch.heads[2 * c], scratch.heads[2 * c + 1], cells.cohort[c], cells.interval[c]
-        label, urgent = np.uint64(conditions.label[g]), np.uint64(compiled_is_urgent(cells.urgency[c]))
+        slow = scratch.heads[2 * c]
+        fast = scratch.heads[2 * c + 1]
+        g = cells.cohort[c]
+        t = cells.interval[c]
+        label = np.uint64(conditions.label[g])
+        urgent = np.uint64(compiled_is_urgent(cells.urgency[c]))
         if t < intervals:
             slow_minute, fast_minute = minutes_of(conditions, scratch.recent, g, t)
             too_late = conditions.trips[g, 0] + LATE
@@ -88,7 +95,8 @@ def _tally_trips(cells: Cells, conditions: Conditions, scratch: Scratch, tally: 
 def drive(cells: Cells, conditions: Conditions, scratch: Scratch, day: int, observed: int, log: Log) -> None:
     """The queue, each outcome's cost, and the day's sums. `observed` is the cell of a commuter drawn at random."""
     by_interval = scratch.by_interval
-    slow, wait = by_interval[ByInterval.SLOW.value][:-OFF_ROAD], by_interval[ByInterval.WAIT.value]
+    slow = by_interval[ByInterval.SLOW.value][:-OFF_ROAD]
+    wait = by_interval[ByInterval.WAIT.value]
     fill_queue(slow, scratch.slow_capacity, conditions.step, wait, by_interval[ByInterval.DELAY.value])
     observe_rivals(cells, conditions, scratch, observed)
     first_day = scratch.recent.days[0] == 0
@@ -121,7 +129,8 @@ def settle_auction(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: 
         heads = first[c]
         for part in range(1, cells.heads.shape[0]):
             heads += cells.heads[part, c]
-        scratch.heads[2 * c], scratch.heads[2 * c + 1] = heads, 0.0
+        scratch.heads[2 * c] = heads
+        scratch.heads[2 * c + 1] = 0.0
     scratch.accounts[Account.OCCUPIED.value] = count
     open_lane(cells, conditions, scratch, day)
     deal_tickets(cells, conditions, scratch, stream(conditions.key, day, TIES))

@@ -78,7 +78,8 @@ class Behaviour:
 
     def travellers(self, world: World, day: int) -> Ints:
         """The members who make a trip today. The engine keeps the others at home, whatever they choose."""
-        members, key = self.members(world), np.uint64(own_stream(world.conditions.key, day, TRAVEL))
+        members = self.members(world)
+        key = np.uint64(own_stream(world.conditions.key, day, TRAVEL))
         return travellers(key, members.start, members.stop, float(self.cohort.kind.travel_chance))
 
     def choose(self, world: World, day: int) -> None:

@@ -22,7 +22,8 @@ def _draw(key: np.uint64, first: int, size: int, for_vot: Ints, for_action: Ints
     position = advanced(key, first)
     for i in range(size):
         word, position = scrambled(position), advanced(position, 1)
-        for_vot[i], for_action[i] = word >> (HALF + ONE), word & LOW_HALF
+        for_vot[i] = word >> (HALF + ONE)
+        for_action[i] = word & LOW_HALF
 
 
 @lean
@@ -32,7 +33,9 @@ def _move_vot(vot_state: Ints, draws: Ints, steps: Ints, states: int, after: Int
         after[i] = 0
     for j in range(states - 1):
         for u in range(0, states, 2):  # a select between two states vectorises better than a look-up
-            pair, even, odd = np.uint8(u + 1), steps[j, u], steps[j, min(u + 1, states - 1)]
+            pair = np.uint8(u + 1)
+            even = steps[j, u]
+            odd = steps[j, min(u + 1, states - 1)]
             for i in range(vot_state.size):
                 step = odd if vot_state[i] == pair else even
                 after[i] += np.uint8(vot_state[i] | np.uint8(1) == pair) & np.uint8(draws[i] >= step)
@@ -62,7 +65,9 @@ def _pick(slots: Ints, at: Ints, draws: Ints, cell: Ints, rank: Ints, count: Int
         slot = np.uint64(at[i])
         chosen = slots[slot + ONE + np.uint64(draws[i] >= slots[slot])]
         before = count[chosen]
-        count[chosen], cell[i], rank[i] = before + 1, chosen, before
+        count[chosen] = before + 1
+        cell[i] = chosen
+        rank[i] = before
 
 
 @kernel
@@ -70,19 +75,23 @@ def choose(crowd: Crowd, tables: AliasTables, key: np.uint64, travel_key: np.uin
     """Move the VOT and, for cohorts with a table, sample a cell and count it."""
     room = np.empty(3 * BLOCK + 16, np.uint32)
     room = room[(-np.int64(room.ctypes.data) & 63) // 4 :]  # vectors that straddle cache lines are slower
-    for_vot, for_action, at = room[:BLOCK], room[BLOCK : 2 * BLOCK], room[2 * BLOCK :]
+    for_vot = room[:BLOCK]
+    for_action = room[BLOCK : 2 * BLOCK]
+    at = room[2 * BLOCK :]
     after = np.empty(BLOCK, np.uint8)
     count.fill(0)
     for g in range(crowd.holds_karma.size):
         first, end = span(crowd, g, part)
-        states, slots = crowd.vot_states[g], tables.slots[3 * max(tables.first_slot[g], 0) :]
+        states = crowd.vot_states[g]
+        slots = tables.slots[3 * max(tables.first_slot[g], 0) :]
         for start in range(first, end, BLOCK):
             stop = min(start + BLOCK, end)
             vot_state = crowd.vot_state[start:stop]
             _draw(key, start, stop - start, for_vot, for_action)
             _move_vot(vot_state, for_vot, crowd.vot_steps[g], states, after)
             if tables.first_slot[g] >= 0:
-                karma, width = crowd.karma[start:stop], np.uint32(1 << tables.slot_bits[g])
+                karma = crowd.karma[start:stop]
+                width = np.uint32(1 << tables.slot_bits[g])
                 _locate(karma, vot_state, for_action, tables.top[g], np.uint32(states), width, at)
                 if crowd.home_cell[g] >= 0:
                     _stay_home(travel_key, start, stop - start, crowd.travel_chance[g], 3 * tables.home_slot[g], at)
@@ -91,7 +100,8 @@ def choose(crowd: Crowd, tables: AliasTables, key: np.uint64, travel_key: np.uin
 
 @kernel
 def travellers(key: np.uint64, first: int, end: int, chance: float) -> Ints:
-    found, count = np.empty(end - first, np.int64), 0
+    found = np.empty(end - first, np.int64)
+    count = 0
     for commuter in range(first, end):
         found[count] = commuter
         count += travels(key, commuter, chance)

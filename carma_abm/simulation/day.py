@@ -31,7 +31,8 @@ def _add_outcomes(totals: Floats, fast_days: Ints, outcome: Ints, costs: Floats,
 def close_day(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scratch, log: Log, row: int) -> None:
     total = highest = 0
     for part in range(scratch.held.size):
-        total, highest = total + scratch.held[part], max(highest, scratch.richest[part])
+        total = total + scratch.held[part]
+        highest = max(highest, scratch.richest[part])
     scratch.accounts[Account.RICHEST.value] = highest
     log.books[row, Total.TOTAL_KARMA.value], log.books[row, Total.MAX_KARMA.value] = total, highest
     log.books[row, Total.PAYMENTS.value] = scratch.accounts[Account.POOL.value] - scratch.accounts[Account.TAXED.value]
@@ -45,12 +46,15 @@ def close_day(crowd: Crowd, cells: Cells, conditions: Conditions, scratch: Scrat
         for t in range(scratch.by_interval.shape[1]):
             log.by_interval[row, measure, t] = scratch.by_interval[measure, t]
     for j in range(log.traced.size):
-        outcome, trace = crowd.cell[log.traced[j]], log.traces[row, j]
+        outcome = crowd.cell[log.traced[j]]
+        trace = log.traces[row, j]
         c = outcome >> 1
-        trace[Trace.COHORT.value], trace[Trace.VOT_STATE.value] = cells.cohort[c], crowd.vot_state[log.traced[j]]
+        trace[Trace.COHORT.value] = cells.cohort[c]
+        trace[Trace.VOT_STATE.value] = crowd.vot_state[log.traced[j]]
         trace[Trace.INTERVAL.value], trace[Trace.BID.value] = cells.interval[c], cells.bid[c]
         trace[Trace.PAYS_TOLL.value] = cells.access[c] >= TOLL
-        trace[Trace.FAST.value], trace[Trace.COST.value] = outcome & 1, scratch.cost[outcome]
+        trace[Trace.FAST.value] = outcome & 1
+        trace[Trace.COST.value] = scratch.cost[outcome]
 
 
 @lean_inlined
@@ -62,7 +66,8 @@ def outgrown(conditions: Conditions, scratch: Scratch) -> bool:
 @lean
 def _pay_part(world: World, day: int, part: int) -> None:
     crowd, _, cells, conditions, scratch, log = world
-    first, end = crowd.parts[part], crowd.parts[part + 1]
+    first = crowd.parts[part]
+    end = crowd.parts[part + 1]
     karma, outcome = crowd.karma[first:end], crowd.cell[first:end]
     if conditions.has_fast_lane or scratch.accounts[Account.POOL.value]:
         pay(karma, outcome, crowd.rank[first:end], cells.tickets[part], scratch.lot, scratch.price)
@@ -86,7 +91,8 @@ def run_phases(world: World, first_day: int, days: int, phases: tuple[int, int],
     for day in range(first_day, first_day + days):
         if day > first_day and outgrown(conditions, scratch):
             return day - first_day
-        row, travel_key = day % log.books.shape[0], own_stream(conditions.key, day, TRAVEL)
+        row = day % log.books.shape[0]
+        travel_key = own_stream(conditions.key, day, TRAVEL)
         for phase in range(phases[0], phases[1]):
             if phase == AUCTION:
                 settle_auction(crowd, cells, conditions, scratch, day, log)

@@ -145,7 +145,8 @@ class BaseEngine(ABC):
 
     def _extend_tariff(self, bids: int = 0) -> None:
         """To every balance that anyone holds, and to all bids below this."""
-        tariff, richest = self.world.conditions.tariff, int(self.world.scratch.accounts[Account.RICHEST])
+        tariff = self.world.conditions.tariff
+        richest = int(self.world.scratch.accounts[Account.RICHEST])
         if 0 < tariff.tax.size <= richest or bids > tariff.payment.shape[1]:
             tariff = self.game.stated_rules.tariff(
                 max(bids, tariff.payment.shape[1]), max(richest, tariff.tax.size - 1)

@@ -61,14 +61,21 @@ def _sum_days(
 ) -> None:
     """Add to the `first_win`, `always` and `price` of an `Experience`. For speed, trips are the last axis here."""
     first_win, always, price = sums
-    arrival, alpha, beta, gamma, cost = trips[0], trips[1], trips[2], trips[3], np.ones(always.shape[1])
+    arrival = trips[0]
+    alpha = trips[1]
+    beta = trips[2]
+    gamma = trips[3]
+    cost = np.ones(always.shape[1])
     for t in range(len(departures)):
         minute = departures[t]
         for day in range(len(by_interval)):
             threshold = by_interval[day, ByInterval.RIVAL_THRESHOLD.value, t]
-            wait, any_place = by_interval[day, ByInterval.RIVAL_WAIT.value, t], threshold < NO_PLACE
+            wait = by_interval[day, ByInterval.RIVAL_WAIT.value, t]
+            any_place = threshold < NO_PLACE
             threshold = min(threshold, _HIGHEST) if any_place else 0.0
-            whole, part, weight = np.uint64(threshold), threshold % 1, weights[day]
+            whole = np.uint64(threshold)
+            part = threshold % 1
+            weight = weights[day]
             price[t, whole] += weight * any_place
             for i in range(np.uint64(arrival.size)):
                 cost[i + np.uint64(1)] = compiled_trip_cost(minute[i], wait, arrival[i], alpha[i], beta[i], gamma[i])
@@ -93,11 +100,13 @@ def experience_of(game: Game, world: World, rows: slice, census: Floats, weights
     """From some days of the log. Their `weights` take the road's luck out of what the days cost."""
     threshold = world.log.by_interval[rows, ByInterval.RIVAL_THRESHOLD, :-OFF_ROAD]
     bids = int(min(threshold.max(initial=0, where=threshold < NO_PLACE), _HIGHEST)) + 2
-    intervals, kinds = len(game.times), 1 + len(game.trips)
+    intervals = len(game.times)
+    kinds = 1 + len(game.trips)
     first_win = np.zeros((intervals, bids, kinds))
     always = np.zeros((intervals, kinds))
     price = np.zeros((intervals, bids))
-    trips, aims = np.array(game.trips), np.empty((intervals, len(game.trips)))
+    trips = np.array(game.trips)
+    aims = np.empty((intervals, len(game.trips)))
     fill_aims(world.scratch.recent, trips, aims)
     departures = Trip(*trips.T).departure(game.times[:, None], aims)
     _sum_days(world.log.by_interval[rows], weights, departures, trips.T.copy(), (first_win, always, price))
@@ -130,7 +139,8 @@ def take_census(world: World, census: Callable[[int], Ints], chains: Floats) -> 
 
 
 def _odds(seen: Experience, game: Game, cohort: Cohort, highest_bid: int) -> Odds:
-    days, trip = seen.always[0, 0], 1 + game.trips.index(cohort.trip)
+    days = seen.always[0, 0]
+    trip = 1 + game.trips.index(cohort.trip)
     requests = game.requests(max(highest_bid, seen.price.shape[1]) - 1)
     used = game.accesses_used(cohort, requests)
     # Each pair is the chance of a place, and the slow lane's cost on the days that it is won.
@@ -146,7 +156,8 @@ def _odds(seen: Experience, game: Game, cohort: Cohort, highest_bid: int) -> Odd
     price = padded_sum(seen.price, np.zeros(win.shape)) / days
     outright = (price.cumsum(axis=1) - price) * (used == KARMA)
     share_back = (seen.grant[:, :-OFF_ROAD, None] / max(seen.pool[0], 1)).clip(max=1)
-    paid, prices = game.rules.mean_payments(win, outright, share_back), game.rules.price_chances(win, outright)
+    paid = game.rules.mean_payments(win, outright, share_back)
+    prices = game.rules.price_chances(win, outright)
     return odds_of(
         game, cohort, requests, win, cost, paid, cohort.kind.grant_weight * seen.grant[..., None] / days, prices
     )

@@ -31,9 +31,11 @@ def _replace_in_order(ranked: Floats, old: float, new: float) -> None:
     while ranked[place] != old:
         place -= 1
     while place > 0 and ranked[place - 1] < new:
-        ranked[place], place = ranked[place - 1], place - 1
+        ranked[place] = ranked[place - 1]
+        place = place - 1
     while place < ranked.size - 1 and ranked[place + 1] > new:
-        ranked[place], place = ranked[place + 1], place + 1
+        ranked[place] = ranked[place + 1]
+        place = place + 1
     ranked[place] = new
 
 

@@ -89,7 +89,8 @@ def draw_lot(lot: Ints, first: int, tickets: int, winners: int, key: np.uint64) 
     for i in range(tickets):
         coins[i] = np.uint8(coins[i] < odds) ^ most_win
     excess = count_drawn(coins) - winners
-    left, surplus = abs(excess), np.uint8(excess > 0)
+    left = abs(excess)
+    surplus = np.uint8(excess > 0)
     while left:
         ticket = np.uint64(below(key, counter, tickets))
         left -= coins[ticket] == surplus
@@ -106,7 +107,8 @@ def own_stream(key: np.uint64, day: int, purpose: int) -> np.uint64:
 @lean
 def kind_of_day(key: np.uint64, day: int, chances: Floats) -> int:
     """Which of the road's factors comes up. They run from the worst, so that scenarios share their bad days."""
-    kind, draw = 0, uniform(own_stream(key, day, ROAD), 0)
+    kind = 0
+    draw = uniform(own_stream(key, day, ROAD), 0)
     while kind < chances.size - 1 and draw >= chances[kind]:
         draw -= chances[kind]
         kind += 1

@@ -62,7 +62,8 @@ class Recorder:
 
     def __init__(self, engine: BaseEngine, settings: Settings, tick: Callable[[int], object]) -> None:
         self.engine, self.settings, self.tick = engine, settings, tick
-        self.burn_in, self.end = settings.burn_in, settings.burn_in + settings.days
+        self.burn_in = settings.burn_in
+        self.end = settings.burn_in + settings.days
         labels, self._labels = engine.game.labels, engine.game.label_of
         vots = max(len(cohort.chain) for cohort in engine.cohorts)
         self._chains = np.array([np.pad(c.chain, (0, vots - len(c.chain))) for c in engine.cohorts])
@@ -94,7 +95,8 @@ class Recorder:
 
     def _per_trip(self, totals: Floats | Ints) -> Floats:
         """NaN for a commuter who has made none."""
-        days, off = self.engine.day - self.burn_in, self.engine.world.log.days_off
+        days = self.engine.day - self.burn_in
+        off = self.engine.world.log.days_off
         with np.errstate(invalid="ignore"):
             return np.asarray(totals / (days - off if off.size else days), float)
 
@@ -112,7 +114,9 @@ class Recorder:
 
     def play(self, end: int, census_gap: int | None) -> list[Experience]:
         """Run up to this day, emptying the log as it fills. Without a `census_gap`, no experience is gathered."""
-        engine, seen, first = self.engine, list[Experience](), self.engine.day
+        engine = self.engine
+        seen = list[Experience]()
+        first = engine.day
         if first >= self.burn_in:
             self.record.tally = engine.keep_tally()
         while engine.day < end:

@@ -92,7 +92,8 @@ def _round_extras(expected: Floats, eligible: Ints, total: int, offset: float) -
 @inlined
 def even_grant(scratch: Scratch) -> tuple[int, int]:
     """Set the grant where all get the same. Returns how many draw lots, and for how many credits."""
-    pool, adopters = scratch.accounts[Account.POOL.value], max(scratch.accounts[Account.ADOPTERS.value], 1)
+    pool = scratch.accounts[Account.POOL.value]
+    adopters = max(scratch.accounts[Account.ADOPTERS.value], 1)
     scratch.grant.fill(pool / adopters)
     return adopters, pool % adopters
 
@@ -102,7 +103,8 @@ def whole_grants(conditions: Conditions, scratch: Scratch, heads: Floats, day: i
     """As `even_grant` for each class, given its `heads` by balance."""
     pool, grant = scratch.accounts[Account.POOL.value], scratch.grant
     fill_grants(heads, conditions.weights, conditions.cap, float(pool), grant)
-    eligible, expected = np.zeros(grant.size, np.int64), np.empty(grant.size)
+    eligible = np.zeros(grant.size, np.int64)
+    expected = np.empty(grant.size)
     for t in range(grant.size):
         grant[t] = min(grant[t], scratch.accounts[Account.POOL.value])
         whole = int(grant[t])
@@ -118,7 +120,8 @@ def share_pool(conditions: Conditions, scratch: Scratch, day: int) -> None:
     """Set each class's grant, draw the lots, and turn the holders' counts into ticket numbers."""
     scratch.accounts[Account.TAXED.value] = lost = scratch.taxed.sum()
     scratch.accounts[Account.POOL.value] += lost
-    balances, key = scratch.accounts[Account.BALANCES.value], stream(conditions.key, day, REMAINDER)
+    balances = scratch.accounts[Account.BALANCES.value]
+    key = stream(conditions.key, day, REMAINDER)
     grant, holders = scratch.grant, scratch.holders
     if balances == 0:
         adopters, remainder = even_grant(scratch)
@@ -165,7 +168,8 @@ def tally(karma: Ints) -> tuple[int, int]:
     """Total and highest karma."""
     total, highest = np.int32(0), np.int32(0)
     for i in range(karma.size):
-        total, highest = np.int32(total + karma[i]), max(highest, karma[i])
+        total = np.int32(total + karma[i])
+        highest = max(highest, karma[i])
     return int(total), int(highest)
 
 
@@ -183,7 +187,8 @@ def hand_out(crowd: Crowd, conditions: Conditions, scratch: Scratch, part: int) 
             stop = min(start + 16 * BLOCK, end)
             karma, outcome = crowd.karma[start:stop], crowd.cell[start:stop]
             if crowd.holds_karma[g] and balances:
-                who, tickets = (karma, outcome, crowd.rank[start:stop]), scratch.holders[part]
+                who = (karma, outcome, crowd.rank[start:stop])
+                tickets = scratch.holders[part]
                 _grant_by_class(who, scratch.grant_class, whole, balances, conditions.cap, tickets, scratch.lot)
             elif crowd.holds_karma[g]:
                 _grant_evenly(karma, whole[0], scratch.lot[adopters_before + start - crowd.bounds[g] :])

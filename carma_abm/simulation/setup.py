@@ -77,7 +77,8 @@ def _cells(game: Game, behaviours: Sequence[Behaviour], parts: int, spare: int) 
     cells = [np.c_[np.array(b.cells), home[:, : int(b.cohort.kind.travel_chance < 1)]] for b in behaviours]
     urgency = [b.cohort.urgency[of_cohort[0]] for b, of_cohort in zip(behaviours, cells, strict=True)]
     cells.append(np.zeros((4, spare), np.int64))
-    sizes, (_, interval, access, bid) = [of_cohort.shape[1] for of_cohort in cells], np.concatenate(cells, axis=1)
+    sizes = [of_cohort.shape[1] for of_cohort in cells]
+    _, interval, access, bid = np.concatenate(cells, axis=1)
     return Cells(
         cohort=np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes),
         interval=interval.astype(np.uint32),
@@ -135,7 +136,9 @@ def _conditions(game: Game, cells: Cells, top: int, key: np.uint64) -> Condition
 
 
 def _scratch(game: Game, cells: Cells, parts: int, size: int) -> Scratch:
-    scenario, intervals, accesses = game.scenario, game.options, len(game.gates.share)
+    scenario = game.scenario
+    intervals = game.options
+    accesses = len(game.gates.share)
     caps = [cap for cap in (scenario.karma.cap, *(e.cap for e in scenario.disruptions)) if isinstance(cap, int)]
     balances = min(max(caps, default=0), size * scenario.karma.average) + 1
     return Scratch(
@@ -170,7 +173,9 @@ def build_world(
     game: Game, behaviours: Sequence[Behaviour], key: np.uint64, parts: int, individuals: bool, spare_cells: int
 ) -> World:
     """Without `individuals`, the arrays by commuter are empty."""
-    scenario, cohorts, size = game.scenario, game.cohorts, game.scenario.commuters * individuals
+    scenario = game.scenario
+    cohorts = game.cohorts
+    size = scenario.commuters * individuals
     cells = _cells(game, behaviours, parts, spare_cells)
     conditions = _conditions(game, cells, max(behaviour.top for behaviour in behaviours), key)
     scratch = _scratch(game, cells, parts, size)

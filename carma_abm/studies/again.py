@@ -33,7 +33,9 @@ class Again:
     """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._names, self.files = plan, dict[str, str](), dict[str, bytes]()
+        self._plan = plan
+        self._names = dict[str, str]()
+        self.files = dict[str, bytes]()
         study = plan.study
         keys = {name: value for name, value in study if value is not None}
         keys |= plan.settings.model_dump(include={"days", "burn_in", "replications", "seed"})

@@ -77,7 +77,8 @@ def _assess(scenario: Scenario) -> dict[str, Any]:
 
 def _with_rule(scenario: Scenario, rule: Mapping[str, Any]) -> Scenario:
     """`rule` has `weights`, and may have `cap`, `decay` and `fast_lane`."""
-    weights, old = (np.array(rule["weights"]) / max(rule["weights"])).round(4).tolist(), scenario.redistribution
+    weights = (np.array(rule["weights"]) / max(rule["weights"])).round(4).tolist()
+    old = scenario.redistribution
     grants = {
         "rule": "weights",
         "weights": weights,
@@ -121,7 +122,8 @@ def _search(
     """
     from cmaes import CMA
 
-    deadline, rng = time.monotonic() + 60 * minutes, np.random.default_rng(seed)
+    deadline = time.monotonic() + 60 * minutes
+    rng = np.random.default_rng(seed)
     start = np.r_[
         0.25 + 0.6 * np.abs(np.linspace(-1, 1, len(scenario.departures))), [_FIRST_GENES[key] for key in searched]
     ]
@@ -140,7 +142,9 @@ def _search(
                 scores = [_score(entry, scenario.no_control_cost) for entry in entries]
                 strategy.tell(list(zip(genes, scores, strict=True)))
                 if min(scores) < least:
-                    start, spread, least = genes[int(np.argmin(scores))], 0.06, min(scores)
+                    start = genes[int(np.argmin(scores))]
+                    spread = 0.06
+                    least = min(scores)
                 if np.median(scores) - min(scores) < _SETTLED * scenario.no_control_cost:
                     strategy = None
             best = min((entry["cost"] for entry in history if entry["admissible"]), default=math.nan)

@@ -88,7 +88,8 @@ def _simulated_spread(today: Request) -> float:
 def _solved(request: Request) -> Json:
     with one_time_limit():
         found = answer(request)
-        baseline, lottery = known(found.baseline), mean_field(request.about(by_lot(request.scenario)))
+        baseline = known(found.baseline)
+        lottery = mean_field(request.about(by_lot(request.scenario)))
     return with_rivals(found, {"today": baseline, "lottery": lottery}).block
 
 
@@ -109,7 +110,8 @@ def _row(scenario: Scenario, block: Json | str, spread: float) -> dict[str, Any]
     size = {name: round(percent, 6) for name, percent in size.items()}
     if isinstance(block, str):
         return size | {"doubts": f"It could not be solved: {block}"}
-    change, revenue = -block["gain_parts"]["waiting"], block["daily_revenue"]
+    change = -block["gain_parts"]["waiting"]
+    revenue = block["daily_revenue"]
     days = 2 * (_DETECTABLE * spread / change) ** 2 if change else math.inf
     return (
         size
@@ -151,7 +153,9 @@ def pilot(
         )
     sizes = list(itertools.product(_shares("places", places), _shares("members", members)))
     limits.check(len(sizes), _MOST_PILOTS, "places x members", "pilots")
-    days, limit, scenario = whole(days, "days", 1, limits.DAYS), checked_time_limit(time_limit), in_equilibrium(stated)
+    days = whole(days, "days", 1, limits.DAYS)
+    limit = checked_time_limit(time_limit)
+    scenario = in_equilibrium(stated)
     if out is not None:
         check_pilot_destination(Path(out), force)
 

@@ -79,7 +79,9 @@ def _with_intervals(entry: Json, each: Sequence[Json]) -> Json:
 
 
 def _findings(summary: Json, label: Label) -> Json:
-    answer, blocks, run = summary["answer"], sources(summary), _entry(summary["simulated"], label)
+    answer = summary["answer"]
+    blocks = sources(summary)
+    run = _entry(summary["simulated"], label)
     row = {
         "holds": summary["simulated"]["holds"],
         "finite_holds": blocks.get("finite_simulated", {}).get("holds"),
@@ -120,7 +122,8 @@ def _by_replication(found: Answer) -> list[Json]:
         settings = days.settings.model_copy(update={"replications": 1})
         return simulated(side.game, Simulation(settings, [days.records[number]], []))
 
-    records, baseline = found.karma.simulation.records if found.karma.simulation else [], found.baseline
+    records = found.karma.simulation.records if found.karma.simulation else []
+    baseline = found.baseline
     return [
         compare(alone(found.karma, number), baseline and alone(baseline, number), found.block["yardstick"])
         for number in range(len(records))
@@ -156,7 +159,8 @@ def _by_label(point: Json) -> dict[Label, Json]:
 
 def point_rows(index: int | None, point: Json, base: Json) -> list[Json]:
     """With paired differences from the base. A type that the base lacks is paired with nothing."""
-    rows, paired = [], {label: entry["parts"] for label, entry in _by_label(base).items()}
+    rows = []
+    paired = {label: entry["parts"] for label, entry in _by_label(base).items()}
     for label, entry in _by_label(point).items():
         row = {"point": index, "type": label, "status": point["status"], "reason": point["reason"]} | entry["row"]
         for column in sorted(entry["parts"].keys() & paired.get(label, ())):

@@ -112,7 +112,9 @@ def _too_few_warning(sample: Sample, indices: pl.DataFrame) -> list[str]:
 
 def sensitivity(sample: Sample, points: pl.DataFrame, seed: int) -> tuple[pl.DataFrame, list[str]]:
     """And a warning for measures with gaps. Those get no index, since the points that fail are seldom a fair sample."""
-    keys, rows, gaps = list(sample.ranges), [], dict[str, int]()
+    keys = list(sample.ranges)
+    rows = []
+    gaps = dict[str, int]()
     size = sample.points * (len(keys) + 2)
     for part in points.partition_by("type"):
         for measure in (measure for measure in _MEASURES if measure in part.columns and part[measure].count()):

@@ -100,7 +100,8 @@ class Store:
         if _stamps(folders) != stored["stamps"]:
             return None
         policies = list(map(load_policy, folders))
-        found, followed = tuple(policies[: stored["found"]]), next(iter(policies[stored["found"] :]), None)
+        found = tuple(policies[: stored["found"]])
+        followed = next(iter(policies[stored["found"] :]), None)
         return Solved(found, followed, time_limit=stored["time_limit"], starts=Starts(*stored["starts"]))
 
     def write_solved(self, key: str, solved: Solved) -> None:

@@ -81,7 +81,8 @@ class Workers:
 
     def run(self, function: Callable[..., Any], jobs: Iterable[Job[K]]) -> Iterator[tuple[K, Any]]:
         """Yield each job's key with its result or exception, as they finish. Only a few are held at a time."""
-        waiting, running = iter(jobs), dict[Future[Any], Job[K]]()
+        waiting = iter(jobs)
+        running = dict[Future[Any], Job[K]]()
         while True:
             for job in itertools.islice(waiting, max(0, 2 * self.count - len(running))):
                 running[self._submit(function, job[1])] = job

@@ -13,7 +13,8 @@ COLUMNS = ("time", "travel_time", "flow", "toll", "open")
 
 def _with_opening_hours(by_time: pl.DataFrame) -> pl.DataFrame:
     """It is shut where it never carries anyone, or where nothing is read of it for a stretch. One blank is a gap."""
-    flow, is_blank = pl.col("flow"), pl.col("travel_time").is_null() & pl.col("flow").is_null()
+    flow = pl.col("flow")
+    is_blank = pl.col("travel_time").is_null() & pl.col("flow").is_null()
     in_a_stretch = is_blank & (is_blank.shift(1, fill_value=True) | is_blank.shift(-1, fill_value=True))
     is_shut = ((flow == 0).fill_null(False) | in_a_stretch) & ~is_blank.all()
     return by_time.with_columns(

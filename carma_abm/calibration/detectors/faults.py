@@ -103,7 +103,8 @@ def _is_a_drop(count: pl.Expr, is_express: bool) -> pl.Expr:
 
 def _false_zero(column: Measured, interval: float) -> tuple[pl.Expr, str]:
     """Where a 0 is no reading, and why. The table has the `usual` of the readings above 0."""
-    value, others_have_some = pl.col(column.value), pl.col("readings") > 0
+    value = pl.col(column.value)
+    others_have_some = pl.col("readings") > 0
     if column.minutes:
         is_express = column.value != "count"
         is_busy = pl.col("usual") * (interval / pl.col(column.minutes)).fill_null(1) >= _TRAFFIC
@@ -116,7 +117,10 @@ def _false_zero(column: Measured, interval: float) -> tuple[pl.Expr, str]:
 
 
 def _checked(table: pl.DataFrame, column: Measured, observed: Observed, interval: float) -> pl.DataFrame:
-    written, value, judged, fault = pl.col(column.written), pl.col(column.value), ~_stays(observed), column.fault
+    written = pl.col(column.written)
+    value = pl.col(column.value)
+    judged = ~_stays(observed)
+    fault = column.fault
     article = "an" if column.words.startswith("e") else "a"
     code = f"an error code for {'' if column.is_a_time else 'the '}{column.words}"
     table = _marked(table, fault, (written < 0) | (judged & _is_code(column.written)), code)
@@ -175,7 +179,8 @@ def incidents(trips: pl.DataFrame, observed: Observed) -> dict[str, str]:
     worst = trips.group_by("day").agg(excess=excess.max(), score=score.max().fill_null(0))
     worst = worst.sort("score", "day", descending=True)
 
-    scores, most = worst["score"].to_numpy(), max(1, int(_MOST_INCIDENTS * len(worst)))
+    scores = worst["score"].to_numpy()
+    most = max(1, int(_MOST_INCIDENTS * len(worst)))
     above_the_next = scores[:most] > _APART * scores[1 : most + 1]
     far_out = scores[:most] > _FAR_OUT * np.quantile(scores, 0.9)
     count = np.flatnonzero((above_the_next | far_out) & (scores[:most] > peak)).max(initial=-1) + 1

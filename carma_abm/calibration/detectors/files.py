@@ -149,7 +149,8 @@ class _File(Table):
             measured = self._durations("travel_time", section, unit)
             minutes = measured * units.MINUTES_IN[unit or "minutes"]
         else:
-            measured, lengths = self._amounts("speed", section), self._lengths(section, sections)
+            measured = self._amounts("speed", section)
+            lengths = self._lengths(section, sections)
             rate = units.minutes_per_length_over_speed(self.unit("length", section), self.unit("speed", section))
             minutes = rate * np.where(lengths > 0, lengths, math.nan) / np.where(measured > 0, measured, math.nan)
         sd_unit = units.unit_in(self.title("travel_time_sd", section), "travel_time") or unit
@@ -173,7 +174,8 @@ class _File(Table):
             return {}
         unit = units.unit_in(self.title("express_travel_time"), "travel_time") or self.time_unit()
         counted = self.observed.units.of("count", self.title("express_count")) or self.unit("count")
-        times, tolls = self._durations("express_travel_time", 0, unit), self._amounts("toll", 0)
+        times = self._durations("express_travel_time", 0, unit)
+        tolls = self._amounts("toll", 0)
         if re.search(r"(per|/)[ _]?(mi|km|kilomet)", (title := self.title("toll")).lower()):
             raise InputError(f"{self.path}: the tolls in {title!r} are by distance; name a column with the whole toll")
         return {
@@ -201,8 +203,10 @@ class _File(Table):
 
     def _moments(self, dated_by_name: bool) -> dict[str, Any]:
         times, to_middle = plain_times(self.columns["time"], self.observed.time_unit is not None)
-        dates, zone = plain_dates(self.columns["date"]) if "date" in self.columns else None, self.observed.time_zone
-        stamps, names = np.full((len(self.rows), len(Moment._fields)), math.nan), None
+        dates = plain_dates(self.columns["date"]) if "date" in self.columns else None
+        zone = self.observed.time_zone
+        stamps = np.full((len(self.rows), len(Moment._fields)), math.nan)
+        names = None
         if any(map(is_stamp, times.distinct[:9])):
             stamps = stamps_in(times, zone)
             if not stamps[:, 2].any():
@@ -258,14 +262,19 @@ def _dated_by_name(paths: list[Path]) -> bool:
 
 
 def read_files(observed: Observed, notes: Notes, progress: bool) -> Files:
-    paths, frames, empty, total, kept = _paths(observed), list[pl.DataFrame](), list[NoRowsError](), 0, 0
+    paths = _paths(observed)
+    frames = list[pl.DataFrame]()
+    empty = list[NoRowsError]()
+    total = 0
+    kept = 0
     dated_by_name = _dated_by_name(paths)
     with bar(progress, "reading", len(paths), " files") as done:
         for number, path in enumerate(paths):
             try:
                 file = _File(path, observed)
                 frames.append(file.readings(number, dated_by_name))
-                total, kept = total + len(file.sheet.asides), kept + len(frames[-1])
+                total = total + len(file.sheet.asides)
+                kept = kept + len(frames[-1])
                 notes.doubts += file.doubts if len(frames) == 1 else []
             except NoRowsError as error:
                 empty.append(error)

@@ -53,7 +53,9 @@ def _regularity(table: pl.DataFrame, series: Sequence[str]) -> float:
 def _telling_columns(table: pl.DataFrame, others: pl.DataFrame) -> list[str]:
     """Those whose values split the series into regular ones. A column that measures something makes them ragged."""
     table = table.join(others, ["file", "row"])
-    before, count, found = _regularity(table, SERIES), table.n_unique(SERIES), []
+    before = _regularity(table, SERIES)
+    count = table.n_unique(SERIES)
+    found = []
     for name in others.drop("file", "row").columns:
         split = table.n_unique([*SERIES, name]) / count
         if _regularity(table, [*SERIES, name]) >= max(1.3 * before, min(0.7 * split * before, 0.7), 1e-9):
@@ -71,7 +73,8 @@ def check_nothing_is_mixed(table: pl.DataFrame, files: Files, observed: Observed
     others = other_columns(files, numbers.to_list(), observed)
     days = suspects.filter(pl.col("file").is_in(numbers.implode()))["day"].implode()
     for name in _telling_columns(table.filter(pl.col("day").is_in(days)), others):
-        title, values = name[1:], listed(others[name].drop_nulls().unique().sort(), 4)
+        title = name[1:]
+        values = listed(others[name].drop_nulls().unique().sort(), 4)
         of_days = bool(_OF_DAYS.search(title)) and not table["day"][0]
         if not (of_days and any(title.casefold() == kept.casefold() for kept in observed.keep)):
             ours = "date" if of_days else "lane" if "lane" in title.lower() else "section"

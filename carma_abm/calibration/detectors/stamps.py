@@ -64,10 +64,14 @@ def _stamp_of(moment: datetime.datetime, as_written: tuple[int, int] | None = No
 
 def date_of(written: float, year_last: float, order: str) -> datetime.date | None:
     """A `Moment`'s date, if its numbers are in this order. None if there is no such day."""
-    last, first, second = int(written) // 10_000, int(written) // 100 % 100, int(written) % 100
+    last = int(written) // 10_000
+    first = int(written) // 100 % 100
+    second = int(written) % 100
     year, month, day = (last, second, first) if year_last and order == "day first" else (last, first, second)
     if year_last and order == "year first":
-        year, month, day = 2000 + first, second, last - 2000 if year_last == 2 else 0
+        year = 2000 + first
+        month = second
+        day = last - 2000 if year_last == 2 else 0
     with contextlib.suppress(ValueError):
         return datetime.date(year, month, day)
     return None

@@ -115,7 +115,8 @@ def _with_gaps_filled(timed: pl.DataFrame, names: pl.DataFrame) -> pl.DataFrame:
 
 def whole_trips(sections: pl.DataFrame) -> pl.DataFrame:
     """By day and time, with how many sections were `filled_in`. Spreads add, as if all had the same bad days."""
-    names, sd = sections.select("section").unique(), pl.col("sd")
+    names = sections.select("section").unique()
+    sd = pl.col("sd")
     timed = sections.drop_nulls("travel_time").with_columns(filled_in=False)
     if len(names) * timed.n_unique(_MOMENT) > len(timed):
         timed = _with_gaps_filled(timed.drop("filled_in"), names).drop_nulls("travel_time")
@@ -138,7 +139,8 @@ def seen_often_enough(trips: pl.DataFrame) -> pl.Expr:
 
 def bottleneck_flows(sections: pl.DataFrame, observed: Observed) -> pl.DataFrame:
     """Its `flow` at each `time` of each day."""
-    counted, names = sections.drop_nulls("flow"), sections["section"].unique().sort().to_list()
+    counted = sections.drop_nulls("flow")
+    names = sections["section"].unique().sort().to_list()
     if observed.count_section is not None:
         if (section := label(observed.count_section)) not in names:
             raise InputError(

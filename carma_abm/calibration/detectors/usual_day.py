@@ -54,7 +54,8 @@ def _entries(days: dict[str, str], faulty: pl.DataFrame, files: Files) -> list[d
     entries: list[dict[str, Any]] = [{"day": day, "reason": reason} for day, reason in sorted(days.items())]
     for group in faulty.group_by(*series.SERIES, "reason", "file", maintain_order=True).agg("time", "row").to_dicts():
         where = {name: group[name] for name in series.SERIES if group[name]}
-        times, file = list(map(clock_time, group["time"])), files.paths[group["file"]].name
+        times = list(map(clock_time, group["time"]))
+        file = files.paths[group["file"]].name
         entries.append(where | {"times": times, "file": file, "rows": group["row"], "reason": group["reason"]})
     return entries
 

@@ -32,7 +32,8 @@ def merged_levels(vots: Floats, mass: Floats, most: int) -> tuple[Floats, Floats
 
 def daily_vots(cohort: Cohort) -> tuple[Floats, Floats, Floats]:
     """Each VOT that a member may have on a day, its share of the cohort, and its ratio to that member's mean."""
-    spread, seen = np.array(cohort.spread), cohort.vot_shares > 0
+    spread = np.array(cohort.spread)
+    seen = cohort.vot_shares > 0
     vots = np.outer(spread, cohort.vot[seen]).ravel()
     return vots, np.tile(cohort.vot_shares[seen] / len(spread), len(spread)), np.tile(cohort.urgency[seen], len(spread))
 
@@ -130,12 +131,15 @@ def no_control_when_varying(scenario: Scenario, cohorts: Sequence[Cohort]) -> fl
 
     cost = early late / (early + late) * the mean of N / s over the worst late / (queue + late) of days
     """
-    trip, chances = cohorts[0].trip, scenario.road.days()[1]
+    trip = cohorts[0].trip
+    chances = scenario.road.days()[1]
     if any(cohort.trip != trip or cohort.kind.taste for cohort in cohorts) or not _all_drive_daily(cohorts):
         return None
-    hours, worst = scenario.commuters / scenario.road.open_capacities() / 60, trip.late / (trip.queue + trip.late)
+    hours = scenario.commuters / scenario.road.open_capacities() / 60
+    worst = trip.late / (trip.queue + trip.late)
     weights = np.diff(np.minimum(chances.cumsum(), worst), prepend=0.0) / worst
-    mean_hours, departures_last = weights @ hours, hours[np.flatnonzero(weights)[-1]]
+    mean_hours = weights @ hours
+    departures_last = hours[np.flatnonzero(weights)[-1]]
     before = trip.late / (trip.early + trip.late) * mean_hours
     return float(trip.early * before) if departures_last >= before else None
 

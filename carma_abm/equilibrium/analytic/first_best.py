@@ -53,7 +53,8 @@ class _Planner:
         return Point(unknowns, temperature, residual, jacobian, np.full(len(price), 0.5), stage=places)
 
     def per_trip(self, point: Point) -> Floats:
-        chances, sums = self.choices(point.unknowns, point.temperature), np.zeros((len(self.owner), len(Sum)))
+        chances = self.choices(point.unknowns, point.temperature)
+        sums = np.zeros((len(self.owner), len(Sum)))
         sums[:, Sum.COST] = sums[:, Sum.UNWEIGHTED_COST] = (chances * np.nan_to_num(self.costs, posinf=0)).sum(axis=1)
         sums[:, Sum.TASTE] = (chances * taste_term(chances, self.game.option_weights[:-1], self.taste)).sum(axis=1)
         sums[:, Sum.DRIVERS] = sums[:, Sum.FAST] = 1 - chances[:, -1]

@@ -39,7 +39,8 @@ def _allocate(stake: Floats, cost: Floats, schedule: Floats, smoothing: float) -
     A class that wins nothing keeps a tiny share of its best moments, which shows how far behind it is.
     """
     moments, classes = schedule.shape
-    shares, price = np.empty((moments, classes)), np.empty(moments)
+    shares = np.empty((moments, classes))
+    price = np.empty(moments)
     served, least = np.zeros(classes), np.empty(classes)
     for i in range(classes):
         least[i] = -np.inf
@@ -57,7 +58,8 @@ def _allocate(stake: Floats, cost: Floats, schedule: Floats, smoothing: float) -
         highest = price[t]
         total = np.exp(max(-highest / smoothing, -200))
         for i in range(np.uint64(classes)):
-            behind, shares[t, i] = shares[t, i] - highest, 0.0
+            behind = shares[t, i] - highest
+            shares[t, i] = 0.0
             if behind >= least[i]:
                 shares[t, i] = np.exp(max(behind / smoothing, -200))
                 total += shares[t, i]
@@ -106,8 +108,13 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
 
     A row of `classes` is a `Trip` with no leeway, the alternative's cost and the VOT. Costs are per unit of VOT.
     """
-    road, trip, (alternative, vot) = scenario.road, Trip(*classes.T[:4, :, None]), classes.T[4:]
-    arrival, early, late, patience = trip.desired_arrival, trip.early, trip.late, 1 / trip.queue[:, 0]
+    road = scenario.road
+    trip = Trip(*classes.T[:4, :, None])
+    alternative, vot = classes.T[4:]
+    arrival = trip.desired_arrival
+    early = trip.early
+    late = trip.late
+    patience = 1 / trip.queue[:, 0]
     stakes = [
         stake / np.exp(np.average(np.log(stake), weights=mass)) for stake in (patience, patience * vot)[: 1 + tolled]
     ]
@@ -126,7 +133,8 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
         moments = int(
             np.clip(2 * np.average(np.maximum(early, late)[:, 0], weights=mass) / 60 * span / smoothing, 200, finest)
         )
-        times, places = first + span * (np.arange(moments) + 0.5) / moments, span / moments / scenario.commuters
+        times = first + span * (np.arange(moments) + 0.5) / moments
+        places = span / moments / scenario.commuters
         schedule = Trip(*trips.T).cost(times[:, None]).take(trip_of.ravel(), axis=1)
         lanes = [_Lane(capacity * places, stake) for capacity, stake in zip(capacities, stakes, strict=True)]
         cost, error, allocations = _newton(cost, mass, alternative, schedule, lanes, smoothing)
@@ -136,7 +144,9 @@ def _by_class(scenario: Scenario, classes: Floats, mass: Floats, tolled: bool) -
             * np.array([served, np.einsum("ti,ti->i", shares, schedule), price @ shares / lane.stake])
             for lane, (shares, served, price) in zip(lanes, allocations, strict=True)
         ]
-        (_, total, _), queued, paid = np.sum(by_lane, axis=0), by_lane[0][2], tolled * by_lane[-1][2]
+        _, total, _ = np.sum(by_lane, axis=0)
+        queued = by_lane[0][2]
+        paid = tolled * by_lane[-1][2]
         driving = 1 - _off_road(cost, alternative, smoothing)  # the solver's error must not count as a dear alternative
         total += queued + (1 - driving) * np.nan_to_num(alternative, posinf=0)
         found.append(np.array([total, 60 * queued * patience, paid, driving]))
@@ -149,7 +159,8 @@ def solve(scenario: Scenario, cohorts: Sequence[Cohort], tolled: bool) -> Benchm
     travel = np.array([cohort.kind.travel_chance for cohort in cohorts])
     mass = share * (travel * [cohort.share for cohort in cohorts])[owner]
     trips, trip_of = distinct((*cohort.trip[:4], cohort.alternative_cost) for cohort in cohorts)
-    classes, class_of = list[tuple[float, ...]](), np.zeros(len(owner), np.int64)
+    classes = list[tuple[float, ...]]()
+    class_of = np.zeros(len(owner), np.int64)
     for index, trip in enumerate(trips):
         members = trip_of[owner] == index
         levels, _, level_of = merged_levels(

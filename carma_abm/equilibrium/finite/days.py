@@ -88,7 +88,8 @@ def _binomial_quantile(trials: int, chance: float, log_usual: float, draw: float
     rare, left = (chance, draw) if chance < 0.5 else (1 - chance, 1 - draw)
     count = 0
     if left > 1 - trials * rare:  # or else the count is surely 0
-        mass, odds = np.exp(trials * log_usual), rare / (1 - rare)
+        mass = np.exp(trials * log_usual)
+        odds = rare / (1 - rare)
         while left > mass and count < trials:
             left -= mass
             mass *= (trials - count) * odds / (count + 1)
@@ -114,16 +115,19 @@ def _deal(types: Types, strata: Strata, first_day: int) -> _Dealt:
             for d in range(BLOCK):
                 dealt.rounding[turn, t, d] = strata.draws[(at + d * stride) & wrap]
 
-    left, members_draw = np.empty(BLOCK, np.int64), np.empty(BLOCK)
+    left = np.empty(BLOCK, np.int64)
+    members_draw = np.empty(BLOCK)
     for h in range(kinds):
         first_decision, undecided = (h + 1) * (intervals + 1), 1.0
         at, stride = _walk(first_decision + intervals, first_day, days)
         for d in range(BLOCK):
-            left[d], dealt.member[h, d] = max(types.heads[h] - 1, 0), choices
+            left[d] = max(types.heads[h] - 1, 0)
+            dealt.member[h, d] = choices
             members_draw[d] = strata.draws[(at + d * stride) & wrap] if types.heads[h] else -1.0
         taken = np.zeros(intervals, np.int64)
         for choice in range(choices):
-            share, t = types.leaving[h, choice], choice // accesses
+            share = types.leaving[h, choice]
+            t = choice // accesses
             if share <= 1e-12:
                 continue
             mark = types.marks[h] * (choice % accesses == KARMA)
@@ -209,11 +213,14 @@ def slow_lane_days(
     of losing its lot. `crowds[t]` has the middle of the lowest class of days, and their width. `inflows[t, day]`
     gets the rivals of type 0 who enter the slow lane.
     """
-    dealt, step, (by_class, by_lot) = _deal(types, strata, block * BLOCK), lanes.step, met
+    dealt = _deal(types, strata, block * BLOCK)
+    step = lanes.step
+    by_class, by_lot = met
     slow, cost, wait, delay = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
     turns, accesses = _room_for_turns(lanes), lanes.shares.size
     for h in range(types.heads.size):
-        queues, member = np.zeros((len(lanes.slow), BLOCK)), dealt.member[h]
+        queues = np.zeros((len(lanes.slow), BLOCK))
+        member = dealt.member[h]
         arrival, alpha, beta, gamma = types.trips[h, 0], types.trips[h, 1], types.trips[h, 2], types.trips[h, 3]
         for t in range(types.departures.shape[1]):
             _turn_away(dealt, lanes, h, t, slow, turns)
@@ -223,8 +230,12 @@ def slow_lane_days(
                     inflows[t, block * BLOCK + d] = slow[d]
 
             for f in range(len(lanes.slow)):
-                served, chance, queue, departure = lanes.slow[f, t], lanes.chances[f], queues[f], types.departures[h, t]
-                minutes_each, minutes_before = step / served, step / lanes.slow[f, max(t - 1, 0)]
+                served = lanes.slow[f, t]
+                chance = lanes.chances[f]
+                queue = queues[f]
+                departure = types.departures[h, t]
+                minutes_each = step / served
+                minutes_before = step / lanes.slow[f, max(t - 1, 0)]
                 for d in range(BLOCK):
                     today = next_queue(queue[d], slow[d] + 1, served) * minutes_each
                     cost[d] += chance * compiled_trip_cost(departure, today, arrival, alpha, beta, gamma)
@@ -232,7 +243,9 @@ def slow_lane_days(
                     delay[d] += chance * (queue[d] * minutes_before + today) / 2
                     queue[d] = next_queue(queue[d], slow[d], served)
 
-            lowest, per_mark, sums = crowds[t, 0], 1 / crowds[t, 1], by_class[h, t]
+            lowest = crowds[t, 0]
+            per_mark = 1 / crowds[t, 1]
+            sums = by_class[h, t]
             for d in range(BLOCK):
                 marked = dealt.marks[t, d] - (member[d] == accesses * t + KARMA) * types.marks[h]
                 crowd = np.uint64(min(max(int((marked - lowest) * per_mark + 0.500001), 0), sums.shape[1] - 1))

@@ -138,7 +138,9 @@ class FiniteEquations(Population):
 
         paid[b] = b - sum over j <= b of F(D[j]) / psi[b]
         """
-        actions, nudge, win = np.arange(len(windows)), 1e-3 * self.curve.spread, wins.chance + SLIGHT
+        actions = np.arange(len(windows))
+        nudge = 1e-3 * self.curve.spread
+        win = wins.chance + SLIGHT
         credits = np.diff(windows.bid, prepend=0).clip(min=0)  # from the next lower bid on the menu
         summing = windows.at_most() * credits / win[:, None]
         below, outright, above = (self.curve.at(demand + shift, room)[0] for shift in (-nudge, 0, nudge))
@@ -151,9 +153,13 @@ class FiniteEquations(Population):
 
     def _menu(self, windows: Windows, wait: Floats, level: float, wins: Wins, short_wait: float, weight: float) -> Menu:
         """Before any correction, and with grants alone as its `net`. Bids fade as they do in the mean field."""
-        game, t, actions = self.game, windows.interval, np.arange(len(windows))
+        game = self.game
+        t = windows.interval
+        actions = np.arange(len(windows))
         menu = plain_menu(game, t.copy(), level, self.top, own_prices=PAID + game.rules.follows_rivals)
-        menu.access[:], menu.bid[:], menu.win[:] = KARMA, windows.bid, wins.chance
+        menu.access[:] = KARMA
+        menu.bid[:] = windows.bid
+        menu.win[:] = wins.chance
         menu.price[:, MATCHING] = self.auction + actions
         menu.price[:, BEATING] = self.auction + actions + windows.outbid
         menu.win_derivatives[:, MATCHING], menu.win_derivatives[:, BEATING] = wins.by_matching, wins.by_beating
@@ -168,12 +174,16 @@ class FiniteEquations(Population):
 
     def _payment_terms(self, menu: Menu, paid: Floats, fit: Corrections) -> Terms:
         """Each problem's own. Prices that rivals set keep the spread that the fit found."""
-        rules, known, t, b = self.game.rules, fit.requests.bids, menu.interval, fit.column(menu)
+        rules = self.game.rules
+        known = fit.requests.bids
+        t = menu.interval
+        b = fit.column(menu)
         paid = paid.T + np.moveaxis(fit.payment[:, :, t, b], 0, -1)  # (G, A, 2)
         due, net = rules.settlement(paid.clip(0, menu.bid[:, None]), menu.net)
         rebate: Floats = np.zeros((*paid.shape[:2], 0))
         if fit.prices is not None:
-            chances, price = fit.prices[:, t, b, :known], menu.bid[:, None] - np.arange(menu.bid.max() + 1)
+            chances = fit.prices[:, t, b, :known]
+            price = menu.bid[:, None] - np.arange(menu.bid.max() + 1)
             rebate = np.take_along_axis(chances, price.clip(0, known - 1)[None], -1) * ((price >= 0) & (price < known))
             rise = paid[..., WON] - chances @ np.arange(known)  # in the mean price, since the fit
             due[..., WON] = menu.bid
@@ -182,7 +192,8 @@ class FiniteEquations(Population):
 
     def _bidding(self, unknowns: Floats, queues: Queues, temperature: float, stage: FiniteStage) -> _Bidding:
         game, windows = self.game, stage.windows
-        level, rivals = np.exp(unknowns[self.intervals]), unknowns[self.auction :]
+        level = np.exp(unknowns[self.intervals])
+        rivals = unknowns[self.auction :]
         prices: Floats = np.zeros(0)
         price_derivatives: Floats = np.zeros((0, len(rivals)))
         if not game.has_auction:
@@ -206,7 +217,9 @@ class FiniteEquations(Population):
 
     def _corrected(self, offer: Offer, payments: Terms, fit: Corrections) -> Offer:
         """With each problem's own chances, payments and slow lane."""
-        menu, t, b = offer.menu, offer.menu.interval, fit.column(offer.menu)
+        menu = offer.menu
+        t = menu.interval
+        b = fit.column(menu)
         odds = np.exp(fit.log_odds[:, t, b])
         total = 1 + (odds - 1) * menu.win
         win = odds * menu.win / total + fit.lot_chance[:, t, b]
@@ -216,8 +229,12 @@ class FiniteEquations(Population):
         return offer._replace(terms=terms, extra_cost=fit.cost[:, t, b])
 
     def evaluate(self, unknowns: Floats, temperature: float, stage: FiniteStage, near: Demand | None) -> Point:
-        game, n, fit, corner = self.game, self.intervals, stage.fit, min(temperature, 0.1)
-        queues, level = game.road.smoothed(unknowns[:n], np.hypot(fit.queue_width, corner)), np.exp(unknowns[n])
+        game = self.game
+        n = self.intervals
+        fit = stage.fit
+        corner = min(temperature, 0.1)
+        queues = game.road.smoothed(unknowns[:n], np.hypot(fit.queue_width, corner))
+        level = np.exp(unknowns[n])
         rationings = rationings_at(game, unknowns, [np.hypot(noise, corner) for noise in rationing_corners(game)])
         bidding = self._bidding(unknowns, queues, temperature, stage)
         kink = np.hypot(fit.queue_width * game.step, self.smoothing_minutes(temperature))
@@ -239,7 +256,8 @@ class FiniteEquations(Population):
         if game.rules.follows_rivals:  # those prices are no unknowns: they follow the demands
             jacobian, by_paid = jacobian[:, : len(unknowns)].copy(), jacobian[:, len(unknowns) :]
             jacobian[:, self.auction :] += by_paid @ bidding.price_derivatives
-        of_the_grant, of_the_lots = max(0.3, 0.2 * abs(unknowns[n])), np.full(n * len(rationings), 0.3)
+        of_the_grant = max(0.3, 0.2 * abs(unknowns[n]))
+        of_the_lots = np.full(n * len(rationings), 0.3)
         trust_radius = np.r_[np.full(n, 0.5), of_the_grant, of_the_lots, bidding.trust_radius]
         return Point(unknowns, temperature, residual, jacobian, trust_radius, demand, stage)
 

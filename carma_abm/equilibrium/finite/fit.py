@@ -92,13 +92,18 @@ def _logit(chance: Floats) -> Floats:
 def _room(market: FiniteMarket, curve: WinCurve, demand: Floats) -> Room:
     """The noise is that of the rivals at the bid that about fills the auction, and of the places if they vary."""
     intervals = np.arange(len(demand))
-    full, open_, varying = np.full(len(demand), curve.full), np.ones(len(demand)), 0.0
+    full = np.full(len(demand), curve.full)
+    open_ = np.ones(len(demand))
+    varying = 0.0
     if market.game.has_auction and (FREE_PASS in market.game.accesses or np.ptp(market.places)):
         some, mean, square = np.zeros((3, len(demand), 1))
         for places, chance in market.karma_places:
-            some, mean, square = some + chance * (places > 0), mean + chance * places, square + chance * places**2
+            some = some + chance * (places > 0)
+            mean = mean + chance * places
+            square = square + chance * places**2
         some, mean, square = some[:, 0], *((total / some.clip(min=1e-12))[:, 0] for total in (mean, square))
-        full, varying = np.maximum(mean / curve.unit, min(curve.full, 1 / curve.unit)), square - mean**2
+        full = np.maximum(mean / curve.unit, min(curve.full, 1 / curve.unit))
+        varying = square - mean**2
         open_ = np.minimum(some / min(curve.full * curve.unit, 1), 1)
     marginal_bid = abs(demand - full[:, None]).argmin(axis=1)
     rivals = like_rivals(market.heads, market.at_least[:, intervals, marginal_bid])
@@ -115,8 +120,11 @@ def rationing_corners(game: Game) -> list[float]:
 
 def _stand_in_chances(market: FiniteMarket, bids_win: Floats) -> tuple[Floats, Floats]:
     """The rationings' unknowns at the market's flows, and each type's chances under them and the curve."""
-    game, shares = market.game, market.heads / market.game.scenario.commuters
-    chances, unknowns, corners = {KARMA: bids_win}, list[Floats]([np.zeros(0)]), iter(rationing_corners(game))
+    game = market.game
+    shares = market.heads / game.scenario.commuters
+    chances = {KARMA: bids_win}
+    unknowns = list[Floats]([np.zeros(0)])
+    corners = iter(rationing_corners(game))
 
     def admit(turn: int, offered: Floats) -> Floats:
         flow = np.tensordot(shares, market.flow * (market.used == turn), 1)

@@ -32,7 +32,8 @@ class FiniteMarket(Market):
     """
 
     def __init__(self, game: Game, tables: Mapping[str, Table]) -> None:
-        self.game, self.requests = game, game.requests(max(table.highest_bid for table in tables.values()))
+        self.game = game
+        self.requests = game.requests(max(table.highest_bid for table in tables.values()))
         self.places = (game.road.fast_places * game.scenario.commuters).round(9)
         self._pool_types(tables)
 
@@ -52,28 +53,32 @@ class FiniteMarket(Market):
         self.grant = grants_for(game, self.requests, groups, max((table.top for _, table, _ in holders), default=0))
 
     def _pool_types(self, tables: Mapping[str, Table]) -> None:
-        game, cohorts = self.game, [cohort for cohort in self.game.cohorts if cohort.name in tables]
+        game = self.game
+        cohorts = [cohort for cohort in game.cohorts if cohort.name in tables]
         flows = [c.kind.travel_chance * tables[c.name].demand(game.options, self.requests)[:-OFF_ROAD] for c in cohorts]
         ways = ((cohort.holds_karma, cohort.goes_free, cohort.trip) for cohort in cohorts)
         type_of = distinct(zip(ways, (flow.round(12).tobytes() for flow in flows), strict=True))[1]
         self.type_of = {cohort.name: int(h) for cohort, h in zip(cohorts, type_of, strict=True)}
         self.heads = weighted_count(type_of, np.array([c.share * game.scenario.commuters for c in cohorts])).round()
         first = np.unique(type_of, return_index=True)[1]
-        self.flow, self._trips = np.array([flows[g] for g in first]), np.array([cohorts[g].trip for g in first])
+        self.flow = np.array([flows[g] for g in first])
+        self._trips = np.array([cohorts[g].trip for g in first])
         self.holds_karma = np.array([cohorts[g].holds_karma for g in first])
         self.used = np.array([game.accesses_used(cohorts[g], self.requests) for g in first])
         turns = range(len(game.gates.share))
         self.asking = np.stack([(self.flow * (self.used == turn)).sum(axis=2) for turn in turns], axis=2)  # (H, T, W)
 
     def _karma_places(self) -> Places:
-        share, free = self.game.gates.share[KARMA], self.asking[..., FREE_PASS]
+        share = self.game.gates.share[KARMA]
+        free = self.asking[..., FREE_PASS]
         if not free.any():
             return whole_places(share * self.places[:, None])
         return places_after(self.places, share, self.heads @ free, self.heads @ (free * (1 - free)).clip(min=0))
 
     def _bids_win(self) -> Floats:
         """(2, H, T, B) each bid's chance, and its chance with no tie. Types with nobody in them all meet everyone."""
-        chances, bidding = np.zeros((2, *self.flow.shape)), self.holds_karma & self.game.has_auction
+        chances = np.zeros((2, *self.flow.shape))
+        bidding = self.holds_karma & self.game.has_auction
         for h in np.flatnonzero(bidding & (self.heads > 0)):
             rivals = self.heads - (np.arange(len(self.heads)) == h)
             chances[:, h] = win_chances(rivals, self.at_least, self.karma_places)
@@ -90,13 +95,18 @@ class FiniteMarket(Market):
 
     def _drive(self, crowds: Crowds, classes: tuple[int, ...]) -> tuple[Floats, Floats]:
         """What `slow_lane_days` sums, as means over the days."""
-        game, size, kinds = self.game, self.game.scenario.commuters, len(self.heads)
-        heads, on_the_grid = self.heads.astype(np.int64), np.tile(game.times, (kinds, 1))
+        game = self.game
+        size = game.scenario.commuters
+        kinds = len(self.heads)
+        heads = self.heads.astype(np.int64)
+        on_the_grid = np.tile(game.times, (kinds, 1))
         types = Types(heads, self.asking.reshape(kinds, -1), crowds.marks, self._trips, on_the_grid)
-        rationed, slow = np.array(list(game.rationed), np.int64), game.road.slow_places * size
+        rationed = np.array(list(game.rationed), np.int64)
+        slow = game.road.slow_places * size
         lanes = Capacities(game.step, self.places, game.gates.share, rationed, slow, game.road.chances)
         days = _days(size, kinds * len(game.times))
-        strata, self._inflows = spread_draws(days), np.empty((len(game.times), days))
+        strata = spread_draws(days)
+        self._inflows = np.empty((len(game.times), days))
         by_class = np.zeros((2, kinds, *classes, len(Met)))  # always in two halves, so that threads change no sum
         by_lot = np.zeros((2, kinds, len(game.times), len(game.gates.share), len(Met)))
         if game.scenario.time.leeway:  # the waits to aim by come from a first block of days
@@ -148,14 +158,17 @@ class FiniteMarket(Market):
 
     def _share_back(self) -> Floats:
         """(2, 1, T, 1) one's own share of the pool, after losing and after winning."""
-        game, driving, everyone = self.game, self.heads @ self.at_least[..., 0], self.heads @ self.holds_karma
+        game = self.game
+        driving = self.heads @ self.at_least[..., 0]
+        everyone = self.heads @ self.holds_karma
         slow, fast = weights = game.weights[game.grant_class[:, :-OFF_ROAD]]
         claims = driving @ slow + np.minimum(driving, game.gates.share[KARMA] * self.places) @ (fast - slow)
         others = (claims + (everyone - driving.sum()) * game.weights[game.home]) * (1 - 1 / max(everyone, 1))
         return np.asarray(weights / np.maximum(others + weights, 1e-300))[:, None, :, None]
 
     def _odds(self, cohort: Cohort) -> Odds:
-        h, fast = self.type_of[cohort.name], cohort.trip.cost(self.game.times[:, None])
+        h = self.type_of[cohort.name]
+        fast = cohort.trip.cost(self.game.times[:, None])
         grant = self.grant[self.game.grant_classes(cohort), None]
         cost = self.win[h] * fast + (1 - self.win[h]) * self.slow_cost[h]
         prices = None if self.prices is None else self.prices[h]

@@ -141,7 +141,9 @@ class FiniteSearch(Search[FiniteStart, FiniteMarket, FiniteEquations]):
         return policy_at(self.equations, point.demand)
 
     def predict(self, point: Point, temperature: float) -> Point:
-        policy, fit, curve = self._policy_at(point), point.stage.fit, self.equations.curve
+        policy = self._policy_at(point)
+        fit = point.stage.fit
+        curve = self.equations.curve
         if self._found:
             fit = fit_to(self._found.market, curve, point.error < ROUGH)
         elif self._step % 2 == 0:
@@ -199,7 +201,8 @@ class _Responding(FiniteSearch):
         return point.temperature
 
     def _policy_at(self, point: Point) -> Policy:
-        policy, others = super()._policy_at(point), dict(self.equations.given)
+        policy = super()._policy_at(point)
+        others = dict(self.equations.given)
         market = FiniteMarket(self.game, policy.tables)
         for cohort in self.game.present:
             if cohort.holds_karma and (table := others.get(cohort.name)):

@@ -42,7 +42,8 @@ def place_left(rivals: Any, ahead: Any, places: Any) -> Floats:
     """F: the chance that fewer than c of some like `rivals` come first, if on average `ahead` of them do."""
     from scipy.special import betainc
 
-    chance, spare = np.minimum(ahead / np.maximum(rivals, 1e-300), 1), rivals + 1 - places
+    chance = np.minimum(ahead / np.maximum(rivals, 1e-300), 1)
+    spare = rivals + 1 - places
     left = np.where(spare > 1e-9, betainc(np.maximum(spare, 1e-9), np.maximum(places, 1), 1 - chance), 1.0)
     return np.asarray(left * (places > 0))
 
@@ -57,10 +58,12 @@ def _integral(rivals: Floats, ahead: Floats, places: Floats) -> Floats:
 def win_between(rivals: Any, above: Floats, at_least: Floats, places: Any) -> Floats:
     """The win chance of a bid that, on average, `above` of the `rivals` beat and `at_least` match."""
     rivals, above, at_least, places = np.broadcast_arrays(rivals, above, at_least, places)
-    spread, tied = np.sqrt(places + 1), at_least - above
+    spread = np.sqrt(places + 1)
+    tied = at_least - above
     win = 1.0 * (at_least < places)
     open_ = (at_least > places - _CERTAIN * spread) & (above < places + _CERTAIN * (spread + 2))
-    thin, thick = open_ & (tied < 1e-3 * spread), open_ & (tied >= 1e-3 * spread)
+    thin = open_ & (tied < 1e-3 * spread)
+    thick = open_ & (tied >= 1e-3 * spread)
     win[thin] = place_left(rivals[thin], (above[thin] + at_least[thin]) / 2, places[thin])
     high, low = (_integral(rivals[thick], end[thick], places[thick]) for end in (at_least, above))
     win[thick] = (high - low) / tied[thick]
@@ -72,7 +75,8 @@ def like_rivals(heads: Floats, chances: Floats) -> Floats:
 
     Types have fixed head counts, so a type that crowds into one interval adds less noise than its size suggests.
     """
-    mean, squares = np.tensordot(heads, chances, 1), np.tensordot(heads, chances**2, 1)
+    mean = np.tensordot(heads, chances, 1)
+    squares = np.tensordot(heads, chances**2, 1)
     return np.where(squares > 1e-100, mean**2 / np.maximum(squares, 1e-100), heads.sum())
 
 
@@ -97,7 +101,8 @@ def win_chances(heads: Floats, at_least: Floats, places: Places) -> tuple[Floats
     """
     win, outright = np.zeros((2, *at_least[0, :, 1:].shape))
     mean = np.tensordot(heads, at_least, 1)
-    more, matching = mean[:, 1:], mean[:, :-1]
+    more = mean[:, 1:]
+    matching = mean[:, :-1]
     for whole, chance in places:
         if heads.sum() <= FEW:
             chances = _one_by_one(heads, at_least, np.minimum(whole, FEW + 1))
@@ -105,7 +110,8 @@ def win_chances(heads: Floats, at_least: Floats, places: Places) -> tuple[Floats
             u = ((whole - more) / np.maximum(matching - more, 1e-12)).clip(0, 1)  # where the lane fills
             rivals = like_rivals(heads, at_least[..., 1:] * (1 - u) + at_least[..., :-1] * u)
             chances = win_between(rivals, more, matching, whole), win_between(rivals, matching, matching, whole)
-        win, outright = win + chance * chances[0], outright + chance * np.minimum(*chances)
+        win = win + chance * chances[0]
+        outright = outright + chance * np.minimum(*chances)
     return win, outright
 
 
@@ -129,7 +135,8 @@ def _by_count(heads: Ints, at_least: Floats) -> Crowds:
 
 def _by_band(heads: Ints, at_least: Floats) -> Crowds:
     """Among more, each class is a band of the total."""
-    mean, bidding = np.tensordot(heads, at_least, 1), at_least[..., 0]
+    mean = np.tensordot(heads, at_least, 1)
+    bidding = at_least[..., 0]
     deviation = np.sqrt(heads @ (bidding * (1 - bidding)).clip(min=0))
     width = np.maximum(1, np.round(0.75 * deviation))
     lowest = np.maximum(0, mean[:, 0].round() - _BANDS // 2 * width)

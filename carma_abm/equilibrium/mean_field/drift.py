@@ -69,7 +69,9 @@ class _Motion:
 def eventual_cost(game: Game, tables: Mapping[str, Table]) -> float:
     """The system cost once the tables' distributions stop moving; if they never do, its mean over the later days."""
     motion, cohorts = _Motion(game, tables), len(game.present)
-    now, days, costs = motion.start, min(_DAYS, _COHORT_DAYS // cohorts), list[float]()
+    now = motion.start
+    days = min(_DAYS, _COHORT_DAYS // cohorts)
+    costs = list[float]()
     for day in range(days):
         market, after = motion.day(now)
         if np.abs(after - now).sum(axis=(1, 2)).max() < _AT_REST:

@@ -73,13 +73,15 @@ class Equations(Population):
     def evaluate(self, unknowns: Floats, temperature: float, stage: Stage, near: Demand | None) -> Point:
         game, n, first = self.game, self.intervals, self.auction
         corner, minutes = min(temperature, 0.1), self.smoothing_minutes(temperature)
-        queues, level = game.road.smoothed(unknowns[:n], corner), np.exp(unknowns[n])
+        queues = game.road.smoothed(unknowns[:n], corner)
+        level = np.exp(unknowns[n])
         rationings = rationings_at(game, unknowns, [corner] * len(game.rationed))
         auction = Auction().clearing(unknowns[first:], corner)  # and any subsidies
         unit = np.ones(len(auction.price))
         unit[n:] = _SUBSIDY_UNIT / temperature
         if game.has_auction:
-            room, least_room = self._room(rationings), max(game.accesses[KARMA].thinnest / game.karma_places, corner)
+            room = self._room(rationings)
+            least_room = max(game.accesses[KARMA].thinnest / game.karma_places, corner)
             prices = Prices(queues.mean_wait, level, auction.price[:n], (unit * auction.price)[n:])
             menu = when_open = menu_at(game, prices, self.top, minutes, stage, first)
             if FREE_PASS in game.rationed or room.left.min() < least_room:
@@ -122,6 +124,7 @@ class Equations(Population):
 
     def _tie_balance(self, demand: Demand, stage: Stage) -> Dual:
         """As a logarithm, since a tie grows by a factor with each temperature of subsidy."""
-        wanted, ties = _WIDE_ENOUGH * self.game.accesses[KARMA].thinnest, [len(BIDS) * t + TIE for t in stage.widened]
+        wanted = _WIDE_ENOUGH * self.game.accesses[KARMA].thinnest
+        ties = [len(BIDS) * t + TIE for t in stage.widened]
         tied = demand.use[BIDDERS, ties] + 0.01 * wanted
         return Dual(0.1 * np.log(tied / (1.01 * wanted)), 0.1 * demand.use_derivatives[BIDDERS, ties] / tied[:, None])

@@ -49,8 +49,10 @@ class MeanFieldMarket(Market):
         return self.waits, self.game.road.chances
 
     def _odds(self, cohort: Cohort) -> Odds:
-        game, win = self.game, by_access(self.game.accesses_used(cohort, self.requests), self.chances)
-        fast, slow = cohort.trip.cost(game.times), cohort.trip.expected_cost(game.times, *self.wait_chances())
+        game = self.game
+        win = by_access(game.accesses_used(cohort, self.requests), self.chances)
+        fast = cohort.trip.cost(game.times)
+        slow = cohort.trip.expected_cost(game.times, *self.wait_chances())
         cost = win * fast[:, None] + (1 - win) * slow[:, None]
         grant = self.grant[game.grant_classes(cohort), None]
         return odds_of(game, cohort, self.requests, win, cost, self.payment, grant)
@@ -76,7 +78,8 @@ def _thresholds(game: Game, demand: Floats, places: Floats, chance: Floats) -> t
 
 def market_of_flows(game: Game, flows: Flows, requests: Requests, top: int) -> MeanFieldMarket:
     """Nobody makes the highest bid of the `requests`, or holds more than `top`."""
-    n, shape = len(game.times), (len(game.gates.share), game.options, len(requests.bid))
+    n = len(game.times)
+    shape = (len(game.gates.share), game.options, len(requests.bid))
     action = np.ravel_multi_index((flows.access, flows.interval, requests.column(flows.requested, flows.bid)), shape)
     demand = weighted_count(action, flows.share, math.prod(shape)).reshape(shape)[:, :-OFF_ROAD]
     chances, places = dict[int, Floats](), dict[int, Floats]()

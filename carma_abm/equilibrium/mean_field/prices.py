@@ -54,16 +54,19 @@ def _win_chances(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floa
     span = along + (1 - along) * stretch
     win, derivative = np.zeros((2, len(whole), len(BIDS)))
     at_threshold = np.arange(len(whole)), np.where(whole > 0, TIE, ZERO)
-    win[at_threshold], derivative[at_threshold] = 1 - along / span, -stretch / span**2
+    win[at_threshold] = 1 - along / span
+    derivative[at_threshold] = -stretch / span**2
     win[:, SURE] = 1.0
     return win, derivative
 
 
 def _prior_weights(whole: Ints, along: Floats, stage: Stage) -> tuple[Floats, Floats]:
     """Without g(w), and their derivatives in theta. Each is (T, 3)."""
-    shift, shift_derivative = along * along * (3 - 2 * along), 6 * along * (1 - along)
+    shift = along * along * (3 - 2 * along)
+    shift_derivative = 6 * along * (1 - along)
     weight, derivative = np.ones((len(whole), len(BIDS))), np.zeros((len(whole), len(BIDS)))
-    weight[:, TIE], derivative[:, TIE] = (whole > 0) * (1 - shift), -shift_derivative
+    weight[:, TIE] = (whole > 0) * (1 - shift)
+    derivative[:, TIE] = -shift_derivative
     if not stage.divisible:
         weight[:, SURE], derivative[:, SURE] = shift, shift_derivative
     return weight, derivative
@@ -89,8 +92,10 @@ def _payments(game: Game, bid: Ints, along: Floats, stage: Stage) -> tuple[Float
 
 def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stage, first: int) -> Menu:
     """The thresholds are the solver's prices from the `first` on."""
-    n, own_prices = len(game.times), 4 if stage.widened else 3
-    t, actions = np.arange(n), n * len(BIDS)
+    n = len(game.times)
+    own_prices = 4 if stage.widened else 3
+    t = np.arange(n)
+    actions = n * len(BIDS)
     whole = np.minimum(prices.threshold, min(top + 1, game.rules.max_bid)).astype(np.int64)
     along = np.minimum(prices.threshold - whole, 1)
     bid = np.stack([0 * whole, whole, whole + 1], axis=1)
@@ -100,7 +105,8 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
     # penalty = -log(weight g(w)) - subsidy
     weight, weight_derivative = _prior_weights(whole, along, stage)
     at_the_limit = whole == game.rules.max_bid  # then the tie is open to all, and none can outbid it
-    weight[at_the_limit], weight_derivative[at_the_limit] = (1, 1, 0), 0
+    weight[at_the_limit] = (1, 1, 0)
+    weight_derivative[at_the_limit] = 0
     wait = np.where(game.winning_pays, 1e12, prices.wait)
     fade = np.ones(weight.shape)
     fade[:, TIE:] = (wait / (wait + short_wait))[:, None]
@@ -114,7 +120,8 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
         richest[:, TIE] = np.minimum(richest[:, TIE], np.where(at_the_limit, ANYONE, whole))
 
     price = np.full((n, len(BIDS), own_prices), n)
-    price[..., WAIT], price[..., THRESHOLD] = t[:, None], first + t[:, None]
+    price[..., WAIT] = t[:, None]
+    price[..., THRESHOLD] = first + t[:, None]
     if stage.widened:
         thin = list(stage.widened)
         penalty[thin, TIE] -= prices.subsidy
@@ -123,7 +130,8 @@ def menu_at(game: Game, prices: Prices, top: int, short_wait: float, stage: Stag
 
     # net = grant - paid, by outcome
     grant, grant_derivative = grants_at(prices.level, game.weights, top)
-    classes, (paid, paid_derivative) = game.grant_class[:, :n, None], _payments(game, bid, along, stage)
+    classes = game.grant_class[:, :n, None]
+    paid, paid_derivative = _payments(game, bid, along, stage)
     due, net = game.rules.settlement(paid, grant[classes])
     net_derivatives = np.zeros((2, n, len(BIDS), own_prices))
     net_derivatives[..., LEVEL] = grant_derivative[classes]

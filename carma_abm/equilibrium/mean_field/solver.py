@@ -69,7 +69,8 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
 
     def scattered_starts(self) -> Iterator[MeanFieldStart]:
         """They are always the same ones."""
-        guess, rng = self.equations.first_guess(), np.random.default_rng(1)
+        guess = self.equations.first_guess()
+        rng = np.random.default_rng(1)
         while True:
             yield self.start_at(
                 "another start",
@@ -101,7 +102,8 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
         return self.evaluate(self.start.unknowns, self.start.temperature, self._stage_at(self.start.temperature), None)
 
     def correct(self, point: Point) -> Point:
-        n, speeds = len(self.game.times), np.ones(len(point.unknowns))
+        n = len(self.game.times)
+        speeds = np.ones(len(point.unknowns))
         speeds[: self.equations.auction], speeds[n] = self.start.wait_speed, self.start.grant_speed
         speeds[[self.equations.auction + t for t in point.stage.widened]] = _SUBSIDY_SPEED
         return self.settle(point, self.tolerance_at(point), speeds, self._steps, 10 * self._steps)

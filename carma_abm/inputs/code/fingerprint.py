@@ -69,7 +69,9 @@ def _files_of(name: str, folder: Path | None) -> dict[str, Path]:
 
 def own_modules(source: bytes, folder: Path | None) -> dict[str, bytes]:
     """The content of each, and of those that they import in turn. The `folder` of the source is searched first."""
-    found, waiting, seen = dict[str, bytes](), [source], set[str]()
+    found = dict[str, bytes]()
+    waiting = [source]
+    seen = set[str]()
     while waiting:
         for name in sorted(set(_imported(waiting.pop())) - seen):
             seen.add(name)

@@ -78,7 +78,8 @@ def standalone_source(kind: type) -> str | None:
     parts: dict[str, str] = {}
     try:
         _write(kind.__name__, kind, kind.__module__, parts)
-        source, names = "\n\n".join(parts.values()) + "\n", {"__name__": kind.__module__}
+        source = "\n\n".join(parts.values()) + "\n"
+        names = {"__name__": kind.__module__}
         exec(source, names)
         return source if _settings(names[kind.__name__]) == _settings(kind) else None  # type: ignore[arg-type]
     except Exception:

@@ -76,7 +76,8 @@ def _xlsx_rows(path: Path, reader: Any, name: str, part: str) -> Iterator[Row]:
     from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
 
     with _reading(path):
-        sheet, xml = reader.wb[name], reader.archive.read(part)
+        sheet = reader.wb[name]
+        xml = reader.archive.read(part)
         sheet.reset_dimensions()  # they are often wrong, and one stray cell would make every row as wide as the sheet
         starts: dict[int, list[Any]] = {}
         for area in _MERGED.findall(xml):
@@ -88,7 +89,8 @@ def _xlsx_rows(path: Path, reader: Any, name: str, part: str) -> Iterator[Row]:
                 row, column = coordinate_to_tuple(place[1].decode())
                 unsaved.setdefault(row, []).append(column - 1)
         del xml
-        rows, merged = sheet.iter_rows(), list[tuple[int, int, int, Any]]()
+        rows = sheet.iter_rows()
+        merged = list[tuple[int, int, int, Any]]()
     for number in range(1, _LAST_ROW + 1):
         if number % 1000 == 1:  # setting up the guard for each row would take longer than reading it
             with _reading(path):

@@ -109,7 +109,9 @@ class Header:
     def places(self, reading: Reading) -> dict[str, list[int]]:
         """The columns that could hold each of ours."""
         stated = {name: self.find(title) for name, title in reading.columns.items()}
-        taken, first, second = set(itertools.chain(*stated.values())), dict[str, list[int]](), dict[str, list[int]]()
+        taken = set(itertools.chain(*stated.values()))
+        first = dict[str, list[int]]()
+        second = dict[str, list[int]]()
         usual, others = _vocabulary(reading.names)
         for place, spellings in enumerate(self.spellings):
             known = next((bare for bare in map(_bare, spellings) if bare in usual or bare in others), None)

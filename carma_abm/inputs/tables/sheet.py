@@ -59,7 +59,8 @@ def _lacking(header: Header, reading: Reading) -> list[str]:
 
 
 def _pick(path: Path, grids: Sequence[Grid], reading: Reading) -> tuple[Grid, Header]:
-    names, key = [grid.name for grid in grids if grid.name], f"{reading.table}.sheet"
+    names = [grid.name for grid in grids if grid.name]
+    key = f"{reading.table}.sheet"
     if reading.sheet is None or not names:
         candidates = [grid for grid in grids if not grid.hidden]
     elif not (candidates := [grid for grid in grids if tidy(grid.name.casefold()) == tidy(reading.sheet.casefold())]):
@@ -102,7 +103,8 @@ def _lines_to_add(lacking: Sequence[str], titles: Sequence[str], reading: Readin
 
 def _places(path: Path, header: Header, reading: Reading) -> tuple[dict[str, int], dict[str, int]]:
     """Of our columns, and of those that `keep` names."""
-    titles, places = [title for title in header.titles if title], header.places(reading)
+    titles = [title for title in header.titles if title]
+    places = header.places(reading)
     if not titles:
         raise InputError(f"{path}: no header found in the first {HEADER_WITHIN} rows; add a row that names the columns")
     filters = {title: header.find(title) or places.get(title, []) for title in reading.keep}

@@ -32,7 +32,8 @@ def _totals(sheet: Sheet, kept: Flags) -> Flags:
     """A last row labelled as a total that also has a time, such as the mean, is told by its count."""
     last = kept & (kept[::-1].cumsum()[::-1] == 1)
     if {"group", "count"} <= sheet.columns.keys() and kept.sum() > 2:
-        counts, label = sheet.columns["count"], sheet.columns["group"].cell(int(last.argmax()))
+        counts = sheet.columns["count"]
+        label = sheet.columns["group"].cell(int(last.argmax()))
         if TOTAL.fullmatch(str(label)):
             heads = np.array([n if isinstance(n := comparable(c), float) else 0 for c in counts.distinct])[counts.which]
             return last & np.isclose(2 * heads, heads[kept].sum())
@@ -42,7 +43,8 @@ def _totals(sheet: Sheet, kept: Flags) -> Flags:
 def _within(column: Column, span: Span, reading: Reading, candidates: Flags) -> Flags:
     """An empty cell, or a missing code, is in no range."""
     is_blank = column.where(lambda cell: cell is None or is_not_available(cell))
-    filled, inside = candidates & ~is_blank & ~_among(column, reading.missing), np.zeros(len(candidates), bool)
+    filled = candidates & ~is_blank & ~_among(column, reading.missing)
+    inside = np.zeros(len(candidates), bool)
     if filled.any():
         cells = column.only(filled)
         mark = reading.decimal_mark or min(decimal_marks(cells.distinct), default=None)
@@ -55,10 +57,13 @@ class Table:
     """`columns` have the kept rows, and `selection` says which those are. Each other row has its first reason."""
 
     def __init__(self, path: Path, reading: Reading) -> None:
-        self.path, self.reading, self.sheet = path, reading, read_sheet(path, reading)
+        self.path = path
+        self.reading = reading
+        self.sheet = read_sheet(path, reading)
         self.doubts = [self.sheet.grid.caveat] if self.sheet.grid.caveat else []
         self._numbers = next(iter(self.sheet.columns.values())).rows
-        self._kept, self._reasons = np.ones(len(self._numbers), bool), dict[str, int]()
+        self._kept = np.ones(len(self._numbers), bool)
+        self._reasons = dict[str, int]()
         asides = self.sheet.asides | _totals(self.sheet, ~self.sheet.asides)
         self._leave_out(asides, f"as notes or totals ({self._rows_named(asides)})")
         self._select()
@@ -74,7 +79,8 @@ class Table:
         self._kept[rows] = False
 
     def _matching(self, title: str, column: Column, wanted: Sequence[Any]) -> Flags:
-        matches, present = _among(column, wanted), set(map(comparable, column.distinct))
+        matches = _among(column, wanted)
+        present = set(map(comparable, column.distinct))
         is_broken = column.where(lambda cell: isinstance(cell, Broken)) & ~_among(column, self.reading.missing)
         column.only(self._kept & is_broken & ~matches).values(float)  # which refuses any
         if absent := [value for value in wanted if comparable(value) not in present]:

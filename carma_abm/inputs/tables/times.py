@@ -78,7 +78,8 @@ def minutes_of(cell: Any, unit: str | Periods, mark: str | None) -> float:
 def _guessed_unit(column: Column, plain: Flags, mark: str | None, doubts: list[str]) -> str:
     numbers = column.only(plain)
     values, alone = numbers.numbers(mark), plain.all()
-    ordinary, key = values[~numbers.where(looks_missing)], f"{column.table}.time_unit"
+    ordinary = values[~numbers.where(looks_missing)]
+    key = f"{column.table}.time_unit"
 
     def refuse(rows: Flags, readings: str) -> None:
         if rows.any():
@@ -130,8 +131,10 @@ def _check_codes(column: Column, minutes: Floats, plain: Flags, doubts: list[str
     others = minutes[~suspect]
     for value in np.unique(minutes[suspect]).tolist():
         rows = suspect & (minutes == value)
-        cell, gap = column.cell(int(rows.argmax())), np.abs(others - value).min(initial=np.inf)
-        typical, far = abs(float(comparable(cell))) % 5 > 0, len(others) and gap > _APART
+        cell = column.cell(int(rows.argmax()))
+        gap = np.abs(others - value).min(initial=np.inf)
+        typical = abs(float(comparable(cell))) % 5 > 0
+        far = len(others) and gap > _APART
         if (typical and not plain.all()) or (far and not 0 <= value <= 1440):
             raise column.fault(rows, f"{cell!r} looks like a code, not a time. {column.leave_out(cell)}")
         if typical and gap > 10:
@@ -178,7 +181,8 @@ def midnight_doubts(minutes: Floats) -> list[str]:
     gaps = np.diff(times)
     if not len(gaps) or times[0] < 0 or gaps.max() < 12 * 60 or not 0 <= times[0] + 1440 - times[-1] <= _APART:
         return []
-    early, late = clock_time(times[gaps.argmax()]), clock_time(times[-1])
+    early = clock_time(times[gaps.argmax()])
+    late = clock_time(times[-1])
     return [
         f"The desired arrivals {early} and {late} were read as nearly a day apart. If {early} is after midnight, "
         f"write it as {clock_time(times[gaps.argmax()] + 1440)}."

@@ -71,7 +71,8 @@ def made_of(scenario: Scenario, answer: Answer) -> list[str]:
     """The gain is more than the change in the queue, which readers would otherwise take it for."""
     if not _has_daily_gain(answer):
         return []
-    parts, decimals = answer["gain_parts"], max(decimals_for(answer["gain_minutes"]), 1)
+    parts = answer["gain_parts"]
+    decimals = max(decimals_for(answer["gain_minutes"]), 1)
     names = {name: words for name, words in _PARTS.items() if parts[name] or name == "waiting"}
     shown = [f"{parts[name]:+z.{decimals}f} for {words}" for name, words in names.items()]
     said = f"In minutes gained a trip, that is {joined(shown)}."

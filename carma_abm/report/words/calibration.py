@@ -77,7 +77,8 @@ def in_brief(result: RunData) -> list[str]:
 def _assumed(result: RunData) -> str:
     scenario = result.scenario
     kind = max(scenario.types, key=lambda kind: kind.share)
-    penalties, whose = scenario.penalties_of(kind), "in the largest group" if len(result.groups.place) > 1 else "here"
+    penalties = scenario.penalties_of(kind)
+    whose = "in the largest group" if len(result.groups.place) > 1 else "here"
     urgency = (
         f"time on the most urgent days is worth {max(kind.vot) / min(kind.vot):.3g} times as much as on the calmest"
     )

@@ -160,7 +160,8 @@ def adoption(result: RunData) -> list[str]:
     """Said where someone stays out, or would like to."""
     scenario, gains = result.scenario, result.summary["adoption"] or {}
 
-    who, margin = result.groups.short, 4 * margin_of(result.answer["yardstick"])
+    who = result.groups.short
+    margin = 4 * margin_of(result.answer["yardstick"])
     leavers = [
         f"{who(label)} ({minutes(scenario, entry['gain_from_leaving'], label)} a day)"
         for label, entry in gains.items()

@@ -55,7 +55,8 @@ def verdict(scenario: Scenario, answer: Answer, when: str = "") -> str:
     if answer["gain"] is None:
         return "Whether karma helps could not be worked out."
     lead, shown = _leading(scenario, answer)
-    gain, ends = answer[lead], answer[f"{lead}_range"] or answer["gain_minutes_range"] or (0, 0)
+    gain = answer[lead]
+    ends = answer[f"{lead}_range"] or answer["gain_minutes_range"] or (0, 0)
     if lead == "daily_net_money" and (answer["verdict"] != "no change" or abs(gain) >= 0.5):
         return _net_of_revenue(answer, shown, when)
     if answer["verdict"] == "no change":

@@ -121,7 +121,9 @@ def _rules(scenario: Scenario) -> str:
 
 
 def _road(scenario: Scenario) -> str:
-    road, times, factors = scenario.road, scenario.departures, scenario.road.days()[0]
+    road = scenario.road
+    times = scenario.departures
+    factors = road.days()[0]
     said = [f"{figure(road.fast)} vehicles a minute in the fast lane, and {figure(road.slow)} in the slow one"]
     if road.has_timetable:
         said = [f"By a timetable, at most {said[0]}"]

@@ -32,7 +32,8 @@ def _finding(sweep: SweepData) -> str:
 
 
 def _against_the_base(sweep: SweepData) -> list[str]:
-    base, values = sweep.summary["base"], sweep.summary["study"]["base"]
+    base = sweep.summary["base"]
+    values = sweep.summary["study"]["base"]
     if (cost := base.get("answer_cost")) is None:
         return []
     which = f", with {shortened(sweep.describe(values), 300)}," if values else ""
@@ -104,7 +105,8 @@ def sweep_doubts(sweep: SweepData) -> list[str]:
     """Those of the first point that has any, which the others' are usually like."""
     if (doubted := sweep.everyone.drop_nulls("doubts")).is_empty():
         return []
-    first, more = doubted.row(0, named=True), len(doubted) - 1
+    first = doubted.row(0, named=True)
+    more = len(doubted) - 1
     others = f" There are doubts about {more:,} more of the points, which points.csv lists." if more else ""
     return [f"At {sweep.describe(first)}: {first['doubts']}{others}"]
 
@@ -140,7 +142,8 @@ def _by_variance(indices: pl.DataFrame, measure: str, name: str) -> list[str]:
     rows = indices.filter(pl.col("type").is_null(), measure=measure).drop_nulls("total").sort("total", descending=True)
     if rows.is_empty():
         return []
-    is_possible, is_narrow = rows["total"] <= 1, rows["total_high"] - rows["total_low"] <= _WIDEST_INTERVAL
+    is_possible = rows["total"] <= 1
+    is_narrow = rows["total_high"] - rows["total_low"] <= _WIDEST_INTERVAL
     if not (is_possible & is_narrow).fill_null(False).all():
         return [f"The sample is too small to tell how much each key matters for {name}. Raise sample.points."]
     shares = [f"{r['key']} {r['total']:.2f} ({r['total_low']:.2f} to {r['total_high']:.2f})" for r in rows.to_dicts()]

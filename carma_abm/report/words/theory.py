@@ -36,7 +36,9 @@ def _finite_policy(result: RunData) -> str:
 
 def quoted(result: RunData) -> str:
     """Which source the answer is."""
-    answer, summary, size = result.answer, result.summary, f"{result.scenario.commuters:,}"
+    answer = result.answer
+    summary = result.summary
+    size = f"{result.scenario.commuters:,}"
     finite = _finite_policy(result)
     source = {
         "simulated": f"the simulation of {size} commuters",

@@ -23,7 +23,8 @@ def amount_of(value: float, unit: str, figures: int = 2) -> str:
 
 def told_apart(first: float, second: float) -> tuple[str, str]:
     """With the digits that show their difference, so that 10.47 and 10.55 do not read as 10 and 11."""
-    largest, gap = max(abs(first), abs(second)), abs(first - second)
+    largest = max(abs(first), abs(second))
+    gap = abs(first - second)
     decimals = min(max(decimals_for(largest), decimals_for(gap / 3, 1)), decimals_for(largest, 4, 3))
     return f"{first:z,.{decimals}f}", f"{second:z,.{decimals}f}"
 

@@ -67,7 +67,8 @@ def with_population(
         types, kept, binning = library.types(rows, step, penalties, coarse)
     size, usual = whole_total(rows.count), ScenarioKeys()
     road = {lane: getattr(usual.road, lane) * size / usual.commuters for lane in ("fast_capacity", "slow_capacity")}
-    notes, account = [*rows.doubts, *binning], f"Population: {rows.account}"
+    notes = [*rows.doubts, *binning]
+    account = f"Population: {rows.account}"
     scaled = [f"{lane} = {value:.4g}" for lane, value in road.items() if lane not in _stated(keys, changes, "road")]
     if scaled and size != usual.commuters:
         notes.append(

@@ -101,7 +101,8 @@ def _binned(rows: Rows, traits: Traits, weight: Floats, step: float, usual: Pena
     commonest = np.bincount(which, weight).argmax()
     anchor = times[commonest] if weight[which == commonest].sum() > 0.02 * weight.sum() else 0.0
     on_grid = _on_grid(traits["arrival"], anchor, step)
-    features, first = _features(traits | {"arrival": on_grid}, usual, coarse), _distinct(on_grid)
+    features = _features(traits | {"arrival": on_grid}, usual, coarse)
+    first = _distinct(on_grid)
     if coarse or _distinct(rows.group, rows.standing, first).max() >= TYPES:  # too many to keep apart
         first = np.zeros(len(first), np.int64)
     bins = max(PROBLEMS, int(first.max()) + PROBLEMS // 2)
@@ -144,7 +145,8 @@ def _own_keys(traits: Traits, row: int) -> dict[str, Any]:
 
 def _spreads(scale: Floats, label: Ints, weight: Floats) -> list[dict[str, Any]]:
     """Each type's `vot_spread`: quantiles of its rows' VOT, which the toll depends on."""
-    levels, order = int(np.clip(2048 // (label.max() + 1), 12, limits.VOT_SPREAD)), np.lexsort((scale, label))
+    levels = int(np.clip(2048 // (label.max() + 1), 12, limits.VOT_SPREAD))
+    order = np.lexsort((scale, label))
     spreads = []
     for rows in np.split(order, np.flatnonzero(np.diff(label[order])) + 1):
         below = weight[rows].cumsum()
@@ -161,7 +163,8 @@ def _name(types: list[dict[str, Any]]) -> None:
     for kind in types:
         kind["group"] += " (free)" * ("access" in kind and kind["group"] in paying)
     adopting = {kind["group"] for kind in types if kind["adopts"]}
-    sizes, numbered = Counter(kind["group"] for kind in types), Counter[str]()
+    sizes = Counter(kind["group"] for kind in types)
+    numbered = Counter[str]()
     for kind in types:
         group = kind.pop("group")
         numbered[group] += 1
@@ -192,7 +195,9 @@ def types_of(rows: Rows, step: float, usual: Penalties, coarse: bool) -> Binned:
         if problem.max() >= PROBLEMS or _distinct(rows.group, rows.standing, problem).max() >= TYPES:
             traits = _binned(rows, stated, weight, step, usual, coarse)
         label = _distinct(rows.group, rows.standing, *traits.values())
-        mean_vot, chance, ratio = _means(own_mean, label, weight), traits["chance"], np.exp(traits["log_ratio"])
+        mean_vot = _means(own_mean, label, weight)
+        chance = traits["chance"]
+        ratio = np.exp(traits["log_ratio"])
         vot = mean_vot / (1 + chance * (ratio - 1))
         urgent_vot = vot * ratio
         if moved := _what_changed(stated, traits, weight):

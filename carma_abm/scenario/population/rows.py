@@ -58,7 +58,9 @@ def whole_total(count: Floats) -> int:
 class _Reader(Table):
     def __init__(self, path: Path, survey: Survey) -> None:
         super().__init__(path, survey)
-        self.survey, self.account, self.size = survey, [self.selection], len(self.rows)
+        self.survey = survey
+        self.account = [self.selection]
+        self.size = len(self.rows)
         marks = self.marks(*_DECIMALS, *TRAITS) or self.marks("count", survey.time_column, "travel_time")
         self.mark = self.decimal_mark(marks, self.sheet.grid.delimiter != ";")  # semicolons suggest a comma
 
@@ -104,7 +106,8 @@ class _Reader(Table):
             )
 
     def arrivals(self) -> Floats:
-        unit, times = self.survey.time_unit, self.columns[self.survey.time_column]
+        unit = self.survey.time_unit
+        times = self.columns[self.survey.time_column]
         arrival = read_arrivals(times, unit, self.mark, self.doubts)
         if self.survey.time_column == "departure":
             travel = read_durations(self.columns["travel_time"], unit, self.mark)
@@ -265,7 +268,8 @@ def read_rows(path: Path, survey: Survey) -> Rows:
 
 def with_penalties(rows: Rows, usual: Penalties) -> Rows:
     """With the scenario's penalties in the cells that were left empty."""
-    blank, penalties = np.full(len(rows.count), math.nan), {}
+    blank = np.full(len(rows.count), math.nan)
+    penalties = {}
     for name in PENALTIES:
         penalties[name] = np.nan_to_num(rows.traits.get(name, blank), nan=getattr(usual, name.partition("_")[0]))
     early, queue = penalties["early_penalty"], penalties["queue_penalty"]

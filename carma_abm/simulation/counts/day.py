@@ -89,10 +89,12 @@ def _auction(world: World, groups: Ints, size: int, day: int, rng: Ints) -> int:
     """Winners get rows of their own, and all pay. Returns the number of groups."""
     crowd, _, cells, conditions, scratch, log = world
     scratch.heads.fill(0.0)
-    observed, before = 0, (1 - next_uniform(rng)) * crowd.bounds[-1]
+    observed = 0
+    before = (1 - next_uniform(rng)) * crowd.bounds[-1]
     for i in range(size):
         scratch.heads[groups[i, _OUTCOME]] += groups[i, _HEADS]
-        observed, before = (groups[i, _OUTCOME] >> 1 if before >= 0 else observed), before - groups[i, _HEADS]
+        observed = groups[i, _OUTCOME] >> 1 if before >= 0 else observed
+        before = before - groups[i, _HEADS]
     occupied = 0
     for c in range(cells.bid.size):
         scratch.occupied[occupied] = c
@@ -100,7 +102,8 @@ def _auction(world: World, groups: Ints, size: int, day: int, rng: Ints) -> int:
     scratch.accounts[Account.OCCUPIED.value] = occupied
     open_lane(cells, conditions, scratch, day)
     for i in range(size):
-        c, heads = groups[i, _OUTCOME] >> 1, groups[i, _HEADS]
+        c = groups[i, _OUTCOME] >> 1
+        heads = groups[i, _HEADS]
         margin = admit(cells, conditions, scratch, c)
         winners = heads * (margin > 0)
         if margin == 0:
@@ -135,7 +138,8 @@ def _merged(world: World, groups: Ints, shape: tuple[int, int]) -> Ints:
     most = 0
     for _, karma, _, _ in groups:
         most = max(most, karma)
-    place, size = np.zeros((shape[0], most + 1, shape[1]), np.int64), 0
+    place = np.zeros((shape[0], most + 1, shape[1]), np.int64)
+    size = 0
     for outcome, karma, u, heads in groups:
         g = world.cells.cohort[outcome >> 1]
         if place[g, karma, u]:
@@ -166,10 +170,13 @@ def _grant(world: World, groups: Ints, balances: int, day: int, shape: tuple[int
         )
     if most > limits.COUNTED_BALANCE:
         raise OverflowError
-    counts, total, highest = np.zeros((shape[0], most + 2, shape[1]), np.int64), 0, 0
+    counts = np.zeros((shape[0], most + 2, shape[1]), np.int64)
+    total = 0
+    highest = 0
     for outcome, karma, u, heads in groups:
         if heads:
-            g, t = cells.cohort[outcome >> 1], np.int64(scratch.grant_class[outcome])
+            g = cells.cohort[outcome >> 1]
+            t = np.int64(scratch.grant_class[outcome])
             balance = min(karma + int(scratch.grant[t]), conditions.cap) * crowd.holds_karma[g]
             lucky, lot = 0, t * (balances > 0)
             if crowd.holds_karma[g] and balance < conditions.cap:
@@ -177,7 +184,8 @@ def _grant(world: World, groups: Ints, balances: int, day: int, shape: tuple[int
                 extras[lot], eligible[lot] = extras[lot] - lucky, eligible[lot] - heads
             counts[g, balance, u] += heads - lucky
             counts[g, balance + 1, u] += lucky
-            total, highest = total + balance * heads + lucky, max(highest, balance + (lucky > 0))
+            total = total + balance * heads + lucky
+            highest = max(highest, balance + (lucky > 0))
     scratch.held[0], scratch.richest[0] = total, highest
     return counts
 
@@ -190,7 +198,8 @@ def run_days(world: World, plans: Plans, counts: Ints, first_day: int, days: int
     for day in range(first_day, first_day + days):
         if outgrown(conditions, scratch):
             return counts, day - first_day
-        rng[0], rng[1] = stream(conditions.key, day, CHOICE), 0
+        rng[0] = stream(conditions.key, day, CHOICE)
+        rng[1] = 0
         groups, size = _choose(world, plans, _move_vot(counts, plans.vot_chance, rng) if day else counts, rng)
         size = _auction(world, groups, size, day, rng)
         balances = balances_to_count(conditions, scratch)

@@ -22,15 +22,20 @@ def _given_none_before(chances: Floats) -> Floats:
 
 
 def _plans(behaviours: Sequence[FixedPolicy], vots: int) -> Plans:
-    vot_chance, starts, chances, cells = np.ones((len(behaviours), vots, vots)), [], [], list[Ints]()
+    vot_chance = np.ones((len(behaviours), vots, vots))
+    starts = []
+    chances = []
+    cells = list[Ints]()
     for g, behaviour in enumerate(behaviours):
-        (first_row, chance, cell), chain = behaviour.rows(), behaviour.cohort.chain
+        first_row, chance, cell = behaviour.rows()
+        chain = behaviour.cohort.chain
         vot_chance[g, : len(chain), : len(chain)] = [_given_none_before(row) for row in chain]
         starts.append(first_row + sum(map(len, cells)))
         order = np.lexsort((-chance, first_row.searchsorted(np.arange(len(chance)), "right")))  # likely ones first
         chances += [_given_none_before(of_state) for of_state in np.split(chance[order], first_row[1:-1])]
         cells.append(cell[order] + behaviour.first_cell)
-    first_state, most = np.cumsum([0, *map(len, starts)]), max(int(np.diff(of_cohort).max()) for of_cohort in starts)
+    first_state = np.cumsum([0, *map(len, starts)])
+    most = max(int(np.diff(of_cohort).max()) for of_cohort in starts)
     return Plans(vot_chance, first_state, np.concatenate(starts), np.concatenate(chances), np.concatenate(cells), most)
 
 
@@ -45,7 +50,9 @@ class CountsEngine(BaseEngine):
     counts: Ints  # (G, balances, U)
 
     def _start(self, tables: Mapping[str, Table] | None) -> None:
-        rng, average, vots = self._rng(0), self.scenario.karma.average, int(self.world.crowd.vot_states.max())
+        rng = self._rng(0)
+        average = self.scenario.karma.average
+        vots = int(self.world.crowd.vot_states.max())
         self._plans = _plans(cast(Sequence[FixedPolicy], self.behaviours), vots)
         tables = tables or {}
         top = max([average, *(table.top for table in tables.values())])
@@ -61,7 +68,8 @@ class CountsEngine(BaseEngine):
 
     def _balance_books(self, rng: np.random.Generator) -> None:
         """As `balance_books`: round after round, everyone with room gains or loses a credit, and the last is by lot."""
-        adopts, cap = self.world.crowd.holds_karma.astype(bool), self.world.conditions.cap
+        adopts = self.world.crowd.holds_karma.astype(bool)
+        cap = self.world.conditions.cap
         counts = self.census(min(cap, self.counts.shape[1] - 1))
         adopters = int(counts[adopts].sum())
         short = self.scenario.karma.average * adopters - int(counts.sum(axis=(0, 2)) @ np.arange(counts.shape[1]))
@@ -71,9 +79,11 @@ class CountsEngine(BaseEngine):
             after = np.arange(counts.shape[1]) + step
             able = counts * (adopts[:, None] & (after >= 0) & (after <= cap))[..., None]
             moving = _drawn(able, min(abs(short), int(able.sum())), rng)
-            counts, short = counts - moving + np.roll(moving, step, axis=1), short - step * int(moving.sum())
+            counts = counts - moving + np.roll(moving, step, axis=1)
+            short = short - step * int(moving.sum())
         self.counts, accounts = counts, self.world.scratch.accounts
-        accounts[Account.ADOPTERS], accounts[Account.RICHEST] = adopters, np.flatnonzero(counts.any(axis=(0, 2)))[-1]
+        accounts[Account.ADOPTERS] = adopters
+        accounts[Account.RICHEST] = np.flatnonzero(counts.any(axis=(0, 2)))[-1]
 
     def _regroup(self, bounds: Ints, rng: np.random.Generator) -> None:
         for g, joining in enumerate((bounds - self.world.crowd.bounds)[1:-1]):  # cohort g + 1 is g's non-adopters

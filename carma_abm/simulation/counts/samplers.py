@@ -60,7 +60,9 @@ def _rare_binomial(rng: Ints, trials: int, chance: float) -> int:
             count += 1
         if mass > 0:  # else rounding has lost the draw
             return count
-    (middle, width), mode, log_odds = _bounds(mean, mean * (1 - chance)), int((trials + 1) * chance), math.log(odds)
+    middle, width = _bounds(mean, mean * (1 - chance))
+    mode = int((trials + 1) * chance)
+    log_odds = math.log(odds)
     while True:
         u = next_uniform(rng)
         x = middle + width * (next_uniform(rng) - 0.5) / u
@@ -80,7 +82,8 @@ def binomial(rng: Ints, trials: int, chance: float) -> int:
 @kernel
 def _rare_hypergeometric(rng: Ints, marked: int, drawn: int, total: int) -> int:
     """For `marked` at most `drawn`, and that at most half the `total`."""
-    mean, neither = marked * (drawn / total), total - marked - drawn
+    mean = marked * (drawn / total)
+    neither = total - marked - drawn
     while mean < _SMALL_MEAN:
         count, left = 0, next_uniform(rng)
         if left <= 1 - mean:
@@ -116,7 +119,8 @@ def hypergeometric(rng: Ints, marked: int, drawn: int, total: int) -> int:
 @kernel
 def drawn_from(rng: Ints, heads: Ints, drawn: int) -> Ints:
     """How many of each of the `heads` are among so many, drawn from them all."""
-    taken, total = np.empty(heads.size, np.int64), heads.sum()
+    taken = np.empty(heads.size, np.int64)
+    total = heads.sum()
     for i in range(heads.size):
         taken[i] = hypergeometric(rng, heads[i], drawn, total)
         drawn, total = drawn - taken[i], total - heads[i]
