@@ -4,7 +4,8 @@
     test       once it is cold enough, see whether that will do
     predict    step to a lower temperature
 
-There is one rule for starting again: each start has a budget of evaluations, and when that is spent the next is taken.
+There is one rule for starting again: a start that stalls gives way to the next. It has stalled when its budget of
+evaluations is spent, or when its test finds it far from any root.
 """
 
 import contextlib
@@ -88,8 +89,8 @@ S = TypeVar("S", bound=Start)
 R = TypeVar("R")
 
 
-class _SpentError(Exception):
-    pass
+class StalledError(Exception):
+    """This start leads nowhere."""
 
 
 class PathFollower(ABC, Generic[S, R]):
@@ -109,7 +110,7 @@ class PathFollower(ABC, Generic[S, R]):
             for self.start in starts:
                 self._last_evaluation = self.evaluations + self.start.budget
                 found = list[R]()
-                with suppress(_SpentError, FloatingPointError, np.linalg.LinAlgError):
+                with suppress(StalledError, FloatingPointError, np.linalg.LinAlgError):
                     self._descend(found)
                 if found:
                     return found[-1]
@@ -162,7 +163,7 @@ class PathFollower(ABC, Generic[S, R]):
     def evaluate(self, unknowns: Floats, temperature: float, stage: Any, near: Point | None) -> Point:
         stop_if_abandoned()
         if self._clock.has_run_out or self.evaluations >= self._last_evaluation:
-            raise _SpentError
+            raise StalledError
         if not np.isfinite(unknowns).all():
             raise FloatingPointError
         self._bar.set_postfix_str(f"temperature {temperature:.1e}", False)

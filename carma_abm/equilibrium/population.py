@@ -14,6 +14,7 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
+from carma_abm.equilibrium.best_response import LEAST_IMPATIENCE
 from carma_abm.equilibrium.menu import ANYONE, NOBODY, Menu, Terms, joined, plain_menu
 from carma_abm.equilibrium.offer import Layout, Offer, Pricing, Rationing, laid_out, use_of
 from carma_abm.equilibrium.response import PolicyRows
@@ -168,9 +169,13 @@ class Population(ABC):
         """A `stage` is whatever else the equations depend on. `near` only saves work."""
 
     def _choosers(self, temperature: float, softness: float) -> Choosers:
-        """While it is warm, a little impatience and a chance of starting again keep the problems well conditioned."""
+        """While it is warm, a little impatience and a chance of starting again keep the problems well conditioned.
+
+        The impatience fades while credits are still divisible, as patient types then move every price a long way.
+        """
         choosers = self._at_any_temperature
-        impatience = np.maximum(1 - self._discount, 0.2 * temperature * self._travel)
+        least = max(min(0.2 * temperature, 100 * temperature**3), LEAST_IMPATIENCE)
+        impatience = np.maximum(1 - self._discount, least * self._travel)
         return choosers._replace(
             impatience=np.where(choosers.bids, impatience, 1.0),
             restart=max(min(0.01, 0.1 * temperature**2), 1e-10) * self._travel,

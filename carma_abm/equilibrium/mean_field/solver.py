@@ -13,7 +13,7 @@ import numpy as np
 
 from carma_abm.arrays import Floats
 from carma_abm.equilibrium.certificate import certificate_of
-from carma_abm.equilibrium.continuation import NEARLY, ROUGH, TIME_LIMIT, Start
+from carma_abm.equilibrium.continuation import NEARLY, ROUGH, TIME_LIMIT, StalledError, Start
 from carma_abm.equilibrium.mean_field.equations import Equations
 from carma_abm.equilibrium.mean_field.market import MeanFieldMarket, market_of
 from carma_abm.equilibrium.mean_field.prices import Stage
@@ -27,6 +27,7 @@ Equilibrium = Solution[MeanFieldMarket]
 _COLDER = 4  # times than the certificate needs, which takes most of the smoothing out of the costs
 _EASES = (0.0, 0.2, 0.5, 1.5, 3.0)  # see `Stage`
 _SUBSIDY_SPEED = 30.0  # of the threshold at a widened tie, which so thin a tie hardly moves
+_HOMOTOPY = 30  # times the steps for one root. With 10, numbers 111 and 161 of the `random` set do not settle.
 _EFFORT = 10_000  # starts times the square of the intervals, after which the search gives up
 
 
@@ -54,12 +55,12 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
         self._steps = 40 + len(game.times)  # for one root: thresholds pass whole numbers one at a time
 
     def start_at(self, route: str, unknowns: Floats, temperature: float, **more: Any) -> MeanFieldStart:
-        usual = {"test_from": self.game.tolerance, "aim": self.game.tolerance / _COLDER, "budget": 60 * self._steps}
+        usual = {"test_from": self.game.tolerance, "aim": self.game.tolerance / _COLDER, "budget": 120 * self._steps}
         return MeanFieldStart(route=route, unknowns=unknowns, temperature=temperature, **usual | more)
 
     def usual_starts(self) -> Iterator[MeanFieldStart]:
         """Where there are several equilibria, as in `double-peak`, these numbers decide which is found."""
-        usual = self.start_at("cooling", self.equations.first_guess(), 0.064, ease=1.5, wait_speed=5.0)
+        usual = self.start_at("cooling", self.equations.first_guess(), 0.064, ease=0.5, wait_speed=5.0)
         if self.game.is_smooth:
             quick = replace(
                 usual, route="quick cooling", budget=4 * self._steps, stride=8.0, rough=0.2, wait_speed=20.0
@@ -106,12 +107,14 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
         speeds = np.ones(len(point.unknowns))
         speeds[: self.equations.auction], speeds[n] = self.start.wait_speed, self.start.grant_speed
         speeds[[self.equations.auction + t for t in point.stage.widened]] = _SUBSIDY_SPEED
-        return self.settle(point, self.tolerance_at(point), speeds, self._steps, 10 * self._steps)
+        return self.settle(point, self.tolerance_at(point), speeds, self._steps, _HOMOTOPY * self._steps)
 
     def solution_of(self, policy: Policy) -> Equilibrium:
         return examine(self.game, policy)
 
     def test(self, point: Point) -> Equilibrium | None:
+        if point.error >= ROUGH:
+            raise StalledError
         if point.error >= NEARLY:
             return None
         refuse_hoarding(self.equations, point.demand)
