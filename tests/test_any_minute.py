@@ -120,6 +120,7 @@ def test_a_stored_fit_keeps_its_grid_and_is_doubted():
     assert any("Fit it again" in doubt for doubt in solve(scenario).answer["doubts"])
 
 
+@pytest.mark.long
 def test_a_gain_that_is_mostly_the_grids_is_doubted():
     times = range(360, 601, 30)
     types = [{"name": str(t), "desired_arrival": t, "share": 1 / 9, "taste": 0.6, "vot": 1} for t in times]

@@ -83,6 +83,7 @@ def test_misuse_is_named():
             carma.CarmaEnv(preset(commuters=90), **options)
 
 
+@pytest.mark.long
 def test_without_the_extra_it_is_named_and_the_rest_imports():
     code = "import sys; sys.modules['pettingzoo'] = None\nfrom carma_abm import *\nCarmaEnv()"
     assert "the 'rl' extra" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

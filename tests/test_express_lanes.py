@@ -75,6 +75,7 @@ def solved_express():
     return solve(EXPRESS)
 
 
+@pytest.mark.long
 def test_karma_replaces_the_toll_and_the_first_screen_says_what_the_agency_loses():
     result = solved_express()
     answer, schemes = result.answer, result.schemes.filter(pl.col("type").is_null())
@@ -128,6 +129,7 @@ def test_a_simulation_charges_the_prices_of_the_toll_that_fills_the_lane():
 SHUT_AT_EIGHT = {"4:00": 15, "8:00": 0}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["commuters", "counts"])
 def test_a_lane_that_is_shut_admits_nobody_then(engine):
     scenario = PILOT.replace({"road.fast_capacity": SHUT_AT_EIGHT, "karma.decay": 0.1})
@@ -138,6 +140,7 @@ def test_a_lane_that_is_shut_admits_nobody_then(engine):
     assert scenario.resized(900).to_dict()["road"]["fast_capacity"] == {"4:00": 1.5, "8:00": 0}
 
 
+@pytest.mark.long
 def test_a_timetable_that_never_changes_is_one_number():
     answer = solve(EXPRESS.replace({"road.fast_capacity": {"0:00": 15}})).answer
     assert answer["gain_minutes"] == pytest.approx(solved_express().answer["gain_minutes"], abs=0.01)
@@ -256,6 +259,7 @@ def test_posted_prices_conserve_karma_and_a_large_population_meets_the_mean_fiel
     assert result.summary["simulated"]["cost"] == pytest.approx(result.summary["mean_field"]["cost"], rel=0.005)
 
 
+@pytest.mark.long
 def test_only_those_who_are_admitted_pay_the_posted_price():
     class Lavish(carma.BatchCommuters):
         def choose(self, today):

@@ -50,6 +50,7 @@ def test_without_the_compiler_the_days_are_the_same(solved, tmp_path):
     assert python(code, NUMBA_DISABLE_JIT="1") == python(code)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_a_forked_child_fails_at_once_and_says_to_use_spawn():
     code = (

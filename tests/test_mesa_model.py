@@ -55,6 +55,7 @@ def test_collecting_before_the_first_step_gives_an_empty_row():
     assert costs(model, 1)[0] is None
 
 
+@pytest.mark.long
 def test_a_pickled_model_with_custom_commuters_goes_on_in_another_process(custom, tmp_path):
     model = carma.CarmaModel(seed=1, commuters=50, changes=custom)
     model.step()

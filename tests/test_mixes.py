@@ -43,6 +43,7 @@ def is_today(baseline, room=0.02):
     return {name: baseline[name] for name in TODAY} == pytest.approx(TODAY, rel=room)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("pair", [("toll", "disruptions"), ("carpools", "tastes")])
 def test_what_must_hold_for_any_pair(pair):
     assert pairs.faults_of(pair) == []
@@ -54,6 +55,7 @@ def test_and_for_some_more(pair):
     assert pairs.faults_of(pair) == []
 
 
+@pytest.mark.long
 def test_those_who_opt_out_go_on_paying_the_toll_in_the_baseline():
     wave = LANE.replace({"disruptions": [{"day": 1, "non_adopters": 0.5}]})
     answer = carma.run(wave, days=300, progress=False).answer
@@ -73,6 +75,7 @@ def test_and_so_in_a_surprise_and_beside_a_pilot():
     assert answer["types"]["high:non-adopters"]["daily_revenue"] == pytest.approx(adapted, rel=0.25)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("learner", ["day-to-day", "actor-critic", "pacing"])
 def test_a_launch_starts_both_sides_from_todays_habits(learner):
     result = carma.run(LANE.replace({"behaviour": learner}), launch=True, days=4, replications=16, progress=False)
@@ -118,6 +121,7 @@ def test_prices_outside_the_window_are_refused(cli, tmp_path, table, key):
         solve(stored)
 
 
+@pytest.mark.long
 def test_a_price_between_two_departures_counts_for_its_share_or_is_refused():
     brief = {"4:00": 2, "7:05": 50, "7:25": 2}
     tolls = Game(LANE.replace({"toll.prices": brief, "auction.lane_share": 0})).accesses[TOLL].money

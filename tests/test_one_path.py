@@ -7,6 +7,7 @@ from carma_abm.pipeline.solving import open_lane
 from tests.helpers import QUICK, preset
 
 
+@pytest.mark.long
 def test_a_sweep_gives_the_warnings_of_a_run():
     late = {"disruptions": [{"day": 500, "cap": 15}], "road.slow_capacity": 4800}
     study = {"resize": 300, "days": 100, "burn_in": 60, "finite": False, "set": late, "vary": {"karma.cap": [30]}}

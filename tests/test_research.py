@@ -48,6 +48,7 @@ def test_rational_commuters_adapt_to_a_few_who_hoard():
     assert answer["types"]["others"]["cost"] > answer["types"]["rational"]["cost"] + 0.5
 
 
+@pytest.mark.long
 def test_responses_that_do_not_settle_are_doubted(monkeypatch):
     monkeypatch.setattr("carma_abm.pipeline.responding._ROUNDS", 1)
     answer = carma.run(mixed("AllIn", 0.5, 300), **QUICK | {"days": 500}).answer
@@ -118,6 +119,7 @@ def test_the_jacobian_allows_for_grant_weights():
     np.testing.assert_allclose(at(x).jacobian, numerical, atol=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("behaviour", ["equilibrium", "finite-equilibrium", "day-to-day", "actor-critic", "pacing"])
 def test_nobody_bids_above_the_limit(solved, behaviour):
     scenario = preset({"auction.max_bid": 2, "karma.cap": 30, "behaviour": behaviour}, commuters=900)

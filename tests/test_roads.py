@@ -115,12 +115,14 @@ def test_predicted_reliability_is_the_simulated(run):
     assert gains["first best"] > gains["toll handed back"] > gains["lottery"]
 
 
+@pytest.mark.long
 def test_the_roads_luck_does_not_let_a_wrong_policy_hold():
     steady = find_equilibrium(Game(preset(WIDE))).policy
     simulated = carma.run(preset(THREE_DAYS), policy=steady, **QUICK | {"days": 300}).summary["simulated"]
     assert simulated["holds"] is False
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("behaviour", ["equilibrium", "day-to-day"])
 def test_with_no_fast_lane_the_gain_is_0(behaviour):
     road = {"road": {"fast_capacity": 0, "slow_capacity": 60, "capacity_spread": 0.1, "queue_loss": 0.05}}

@@ -41,6 +41,7 @@ def in_detail(result: RunData) -> list[str]:
         *answer.revenue(scenario, found),
         *answer.longest_wait(found),
         *answer.whole_groups(found),
+        *events.no_learning(result),
         *events.lasting_disruption(result),
         *events.convergence(result),
         *events.design_in_brief(result),

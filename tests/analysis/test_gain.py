@@ -40,6 +40,7 @@ def test_the_parts_match_the_traces_of_every_trip(solved):
     assert result.answer["gain_parts"]["waiting"] == pytest.approx(waiting)
 
 
+@pytest.mark.long
 def test_the_parts_sum_to_the_gain_and_the_groups_to_the_days_total(solved_mix):
     for answer in (solved_mix.answer, carma.run(mixed(2).resized(900), **QUICK).answer):
         for entry in (answer, *answer["types"].values()):

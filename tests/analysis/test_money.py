@@ -41,6 +41,7 @@ def test_the_toll_is_worked_out_on_each_rows_own_vot(tmp_path):
     assert "Toll, after payment" in by_vot(result)[0][0]
 
 
+@pytest.mark.long
 def test_trait_columns_are_used_and_commuters_lead_back_to_their_rows(tmp_path):
     people = pl.DataFrame(
         {

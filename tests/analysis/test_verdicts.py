@@ -1,5 +1,7 @@
 """Who gains and who loses, and what that rests on."""
 
+import pytest
+
 import carma_abm as carma
 from tests.helpers import QUICK, preset, said
 
@@ -25,6 +27,7 @@ def test_a_surprised_baseline_pays_more_than_one_adapted_to_each_days_road():
     assert result.answer["baseline"]["cost"] > 1.1 * expected
 
 
+@pytest.mark.long
 def test_those_who_opt_out_mid_run_are_judged_too():
     result = carma.run(preset({"disruptions": [{"day": 100, "non_adopters": 0.5}]}, "income"), days=400, progress=False)
     fairness = result.summary["fairness"]

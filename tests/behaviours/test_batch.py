@@ -147,6 +147,7 @@ def test_classes_from_a_notebook_are_swept_and_run_again_from_their_saved_source
     assert again.equals(first)
 
 
+@pytest.mark.long
 def test_a_source_that_cannot_be_saved_is_said_and_so_is_a_class_that_cannot_travel():
     lock = threading.Lock()
 

@@ -37,6 +37,7 @@ def test_hasty_revision_is_reported_as_cycling():
     assert any("cycling" in warning for warning in result.warnings)
 
 
+@pytest.mark.long
 def test_pacing_comes_near_the_equilibrium():
     """Within the room that `holds` gives, of the independent solver's finite equilibrium. No control costs 8."""
     simulated = learn("pacing", burn_in=3000).summary["simulated"]

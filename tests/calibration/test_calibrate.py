@@ -141,6 +141,7 @@ def test_other_ways_of_saving_give_the_same_fit(rows, fitted, way):
     np.testing.assert_allclose(other.profile.delay, plain.profile.delay, atol=1e-6)
 
 
+@pytest.mark.long
 def test_means_with_their_spread_give_the_fit_of_their_days(rows, fitted):
     means = rows.group_by("time").agg(pl.col("travel_time").mean(), travel_time_sd=pl.col("travel_time").std())
     assert fitted(means, capacity=CAPACITY).road.spread == pytest.approx(fitted(rows).road.spread, abs=0.003)

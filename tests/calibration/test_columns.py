@@ -194,6 +194,7 @@ def fitted(tmp_path_factory):
     return figures, figures(lane())
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(st.integers(0, len(lane()) - 1), st.sampled_from(MEASURED), st.sampled_from([-1, 0, 99, 255, 999, 65535]))
 def test_a_code_in_any_one_cell_hardly_moves_the_fit(fitted, row, column, code):

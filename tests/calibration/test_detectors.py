@@ -385,3 +385,9 @@ def test_the_manuals_mapping_reads_that_export(source, tmp_path):
     found = fit(tmp_path / "road.toml", {"time.step": 5 if source == "PeMS" else 15}).profile
     assert (found.free_flow, found.peak, found.capacity) == pytest.approx((10, 12, 60))
     assert found.times[np.nanargmax(found.delay)] == 480
+
+
+def test_errors_name_the_observed_table_and_the_file_as_it_is_called(tmp_path):
+    (file := tmp_path / "survey.csv").write_text("time;travel_time\n7:00;1.234\n")
+    with pytest.raises(carma.InputError, match=r"survey\.csv: row 2.* set observed\.decimal_mark"):
+        fit({"observed": {"file": str(file), "capacity": 60}})

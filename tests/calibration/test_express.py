@@ -69,6 +69,7 @@ def test_a_road_under_a_toll_that_fills_its_lane_is_fitted_back(observed, stated
     assert error_of(table, "toll") < 0.1 * table["observed_toll"].max()
 
 
+@pytest.mark.long
 def test_values_of_time_for_a_minute_are_doubted_in_money_an_hour(observed):
     by_the_minute = [kind | {"vot": [vot / 60 for vot in kind["vot"]]} for kind in PEOPLE]
     result = carma.calibrate(observed | {"types": by_the_minute}, {"time.step": 30}, alternatives=False, progress=False)

@@ -41,6 +41,7 @@ def played(choices, days, until=None):
     return view
 
 
+@pytest.mark.long
 def test_the_numbers_and_warnings_are_those_of_its_command(cli):
     view = played(
         Choices("income", {"commuters": "900", "adoption": "50 %", "karma.cap": "40", "behaviour": "pacing"}),
@@ -63,6 +64,7 @@ def test_the_numbers_and_warnings_are_those_of_its_command(cli):
     assert {text[:30] for text in summary["warnings"]} <= {text[:30] for text in view.finding.warnings}
 
 
+@pytest.mark.long
 def test_every_panel_has_the_simulation_beside_the_theory(monkeypatch):
     figures, save = [], Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda *args, **kwargs: (figures.append(args[0]), save(*args, **kwargs)))
@@ -153,6 +155,7 @@ def test_an_error_finds_its_field(typed):
     assert [field_at_fault(played(Choices("homogeneous", typed), 0).fault)] == list(typed)
 
 
+@pytest.mark.long
 def test_learners_get_no_verdict_while_they_learn():
     choices = Choices("homogeneous", {"commuters": "300", "behaviour": "day-to-day"})
     view = played(choices, 30, lambda view: view.finding.day == 30)
@@ -196,6 +199,7 @@ def test_a_solve_that_nobody_waits_for_ends():
     assert not views[-1].table
 
 
+@pytest.mark.long
 def test_it_is_too_early_until_the_interval_decides():
     """With so narrow a lane the gain is small beside a few days' noise."""
     view = played(

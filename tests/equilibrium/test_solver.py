@@ -11,6 +11,7 @@ from carma_abm.equilibrium.mean_field.solver import MeanFieldSearch, find_equili
 from carma_abm.equilibrium.roots import Point, least_squares, pseudo_transient
 from carma_abm.equilibrium.threads import solver_threads
 from carma_abm.game.game import Game
+from carma_abm.scenario.variants import tolled
 from experiments.city import city
 from tests.helpers import preset
 from validation.random_scenarios import draw, draw_ordinary
@@ -102,6 +103,19 @@ def test_the_homotopy_reaches_a_root_that_repels_the_drift():
 @pytest.mark.long
 def test_ordinary_populations_whose_prices_circle_need_no_second_start(number):
     assert find_equilibrium(Game(carma.Scenario(**draw_ordinary(number))), restarts=0).certificate.certified
+
+
+@pytest.mark.parametrize("number", [24, 111, 120])
+@pytest.mark.long
+def test_patient_types_who_move_every_price_late_are_certified(number):
+    assert find_equilibrium(Game(carma.Scenario(**draw(number)))).certificate.certified
+
+
+def test_a_lottery_is_solved_once_for_all_incomes_and_costs_what_a_tiny_toll_does():
+    kinds = [{"name": str(vot), "share": 0.5, "vot": [vot, 6 * vot]} for vot in (1, 4)]
+    free, tiny = (Game(tolled(preset({"types": kinds}), {"0:00": price})) for price in (0, 1e-7))
+    assert (len(free.problems), len(tiny.problems)) == (1, 2)
+    assert find_equilibrium(free).costs == pytest.approx(find_equilibrium(tiny).costs, abs=0.002)
 
 
 @pytest.mark.parametrize("decay", [0.15, 0.2])

@@ -82,7 +82,9 @@ def quick_report(monkeypatch):
     monkeypatch.setattr("carma_abm.report.folder.pictures", lambda r: [picture] * isinstance(r, carma.Result))
 
 
-@pytest.mark.parametrize("name", ["comparison.png", "figures", "figures/days.pdf", "scenario.toml"])
+@pytest.mark.parametrize(
+    "name", ["comparison.png", "figures", "figures/days.pdf", "scenario.toml", "stated_days.parquet"]
+)
 def test_a_clash_is_refused_by_name_before_any_work(cli, tmp_path, monkeypatch, name):
     put(tmp_path, {name: "mine"})
     monkeypatch.setattr(carma, "run", None)
@@ -100,6 +102,7 @@ def test_a_folder_with_no_checksums_is_never_replaced(cli, tmp_path, quick_repor
     assert {path: path.read_bytes() for path in before} == before
 
 
+@pytest.mark.long
 def test_the_report_of_a_folder_with_no_checksums_can_go_elsewhere(cli, tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/format-1/run", tmp_path / "old")
     put(folder, {"report.html": "as version 0.1 wrote it"})

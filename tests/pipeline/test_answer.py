@@ -38,7 +38,7 @@ def test_the_answer_is_the_simulation_that_holds(unstable):
 
 def test_every_fact_and_figure_is_about_the_run_that_is_quoted(unstable):
     low, high = map(
-        float, dict(commuter_facts(unstable))["Mean cost after a year, 5% to 95% of commuters"].split(" to ")
+        float, dict(*commuter_facts(unstable))["Mean cost after a year, 5% to 95% of commuters"].split(" to ")
     )
     assert low < 3 < unstable.answer["cost"] < high < 7
     assert unstable.commuters["mean_cost"].mean() == pytest.approx(unstable.answer["cost"])
@@ -82,6 +82,7 @@ def spoiled(policy, share):
     return replace(policy, tables=tables)
 
 
+@pytest.mark.long
 def test_on_a_long_road_a_policy_that_is_spoiled_by_a_third_of_the_gain_does_not_hold():
     options = {"days": 300, "burn_in": 300, "replications": 2, "progress": False}
     result = carma.run(scenario := long_road().resized(40_000), **options)
@@ -115,8 +116,9 @@ def test_an_adopter_who_seldom_travels_never_pays_more_than_a_non_adopter():
 
 @pytest.mark.long
 def test_doubts_say_when_a_deviator_could_save_much_of_the_gain_or_it_may_be_0():
-    doubts = " ".join(carma.run(preset({"behaviour": "actor-critic"}, commuters=300), **QUICK).answer["doubts"])
-    assert "over a quarter of the" in doubts
+    novices = carma.run(preset({"behaviour": "actor-critic"}, commuters=300), **QUICK).answer
+    assert "over a quarter of the" in novices["doubts"][novices["doubt_kinds"].index("saving")]
+    assert "no places" in carma.solve(preset({"road.fast_share": 0}), progress=False).answer["doubt_kinds"]
     road = {
         "road": {"fast_capacity": 1e-4, "slow_capacity": 6},
         "commuters": 900,

@@ -22,6 +22,7 @@ def test_a_clear_gain_stops_at_the_fewest_days():
     assert margin(result.answer) <= result.answer["gain_minutes"] / 50
 
 
+@pytest.mark.long
 def test_a_noisy_one_goes_on_and_is_the_run_of_that_many_days_on_any_threads():
     few = preset({"behaviour": "finite-equilibrium", "karma.start": "stationary"}, commuters=100)
     result = carma.run(few, threads=2, progress=False)

@@ -48,6 +48,7 @@ def test_each_group_can_be_found_with_its_gain(result):
     assert len(carma.plots.plot_karma(result, Figure().subplots()).lines) == 2 * 20
 
 
+@pytest.mark.long
 def test_a_sweep_draws_every_curve_and_says_which_slices(sweep):
     lines = carma.plots.plot_sweep(sweep, Figure().subplots()).lines
     assert len({(line.get_color(), line.get_marker()) for line in lines}) == 10
@@ -59,6 +60,7 @@ def test_a_sweep_draws_every_curve_and_says_which_slices(sweep):
     assert "karma.cap = none, non_adopters = 0" in " ".join(repr(sweep).split())
 
 
+@pytest.mark.long
 def test_a_warning_names_its_points():
     study = {"resize": 90, "days": 5, "finite": False, "vary": {"road.slow_capacity": [48, 4800]}}
     said = carma.sweep(study, workers=1, progress=False).warnings

@@ -71,6 +71,7 @@ def test_every_table_has_a_change_here():
     assert tables - {key.partition(".")[0] for key in CHANGES} == {"toll", "fitted"}  # it needs money
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(st.lists(st.sampled_from(list(CHANGES)), min_size=1, max_size=4, unique=True))
 @example(["types.*.taste", "time.step"])

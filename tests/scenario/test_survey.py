@@ -180,6 +180,7 @@ def test_a_message_says_who_a_numbered_type_is(load):
         carma.solve(scenario, progress=False)
 
 
+@pytest.mark.long
 def test_capacities_per_hour_get_a_warning(solved):
     hourly = carma.solve(carma.Scenario(road={"fast_capacity": 720, "slow_capacity": 2880}), progress=False)
     assert any("Nobody queues" in warning and "per minute" in warning for warning in hourly.warnings)

@@ -21,6 +21,7 @@ def test_a_lone_commuters_odds_allow_for_their_own_presence():
     np.testing.assert_allclose(lanes[:, ByInterval.RIVAL_WAIT], 15)
 
 
+@pytest.mark.long
 def test_exploitability_vanishes_as_the_population_grows(solved):
     def estimate(commuters):
         scenario = preset({"karma.start": "stationary"}, commuters=commuters)

@@ -19,6 +19,7 @@ def test_a_short_search_finds_a_certified_rule_that_its_file_reproduces(solved, 
     assert carma.solve(tmp_path / "winner.toml", starts=3).summary["mean_field"] == result.summary["mean_field"]
 
 
+@pytest.mark.long
 def test_no_rule_is_offered_where_a_type_must_lose():
     with pytest.raises(carma.NotCertifiedError, match="no type is worse off"):
         carma.design(preset({"non_adopters": 0.97}), evaluations=3, workers=1, progress=False)

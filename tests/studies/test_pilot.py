@@ -45,6 +45,7 @@ def test_the_smallest_that_is_worth_it_is_named(pilots, changes, finding):
     assert (result.chosen and result.chosen["places_percent"]) == (50 if "Choose" in finding else None)
 
 
+@pytest.mark.long
 def test_the_days_needed_rest_on_the_observed_days(tmp_path):
     delays = {time: max(0, 12 - abs(time - 480) / 5) for time in range(360, 630, 30)}
     rows = [(f"day {day}", time, 10 + delay + day % 2 * 2, 1500) for day in range(10) for time, delay in delays.items()]

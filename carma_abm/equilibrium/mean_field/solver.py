@@ -60,7 +60,7 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
 
     def usual_starts(self) -> Iterator[MeanFieldStart]:
         """Where there are several equilibria, as in `double-peak`, these numbers decide which is found."""
-        usual = self.start_at("cooling", self.equations.first_guess(), 0.064, ease=0.5, wait_speed=5.0)
+        usual = self.start_at("cooling", self.equations.first_guess(), 0.064, ease=1.0, wait_speed=5.0)
         if self.game.is_smooth:
             quick = replace(
                 usual, route="quick cooling", budget=4 * self._steps, stride=8.0, rough=0.2, wait_speed=20.0

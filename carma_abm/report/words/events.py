@@ -65,6 +65,16 @@ def launch(result: RunData) -> list[str]:
     return [" ".join(said)]
 
 
+def no_learning(result: RunData) -> list[str]:
+    """A launch on a fixed policy has none of the losses that learning brings."""
+    if not result.summary["launch"] or not result.scenario.on_fixed_policies:
+        return []
+    return [
+        "Here everyone knows from the first day when to leave and what to bid. Those who have to learn may lose at"
+        ' first: to see that, set behaviour to "day-to-day".'
+    ]
+
+
 def _changes(entry: Mapping[str, Any]) -> str:
     changes = [text.format(value_text(entry[key])) for key, text in _CHANGES.items() if key in entry]
     return joined(changes + [text.format(entry[key]) for key, text in _SHARES.items() if key in entry])
