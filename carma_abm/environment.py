@@ -194,7 +194,8 @@ class CarmaEnv(ParallelEnv):
 
     def step(self, actions: Mapping[str, Any]) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         row, option = divmod(self._checked(actions), len(self.options))
-        intervals, going = len(self.scenario.departures), self._travels
+        intervals = len(self.scenario.departures)
+        going = self._travels
         option = np.where(self._leaves, option, np.minimum(option, intervals - 1))
         bid = np.minimum(self._bids[row], self._karma) * (option < intervals) * going
         self._engine.settle((self._commuters[going], option[going], *as_request(bid[going])))
@@ -203,11 +204,14 @@ class CarmaEnv(ParallelEnv):
         rewards = -(scratch.cost[outcome] + self._tastes[np.arange(len(bid)), option]) * going
         fast = outcome & 1 == 1
         wait = scratch.by_interval[ByInterval.WAIT, option] * (going & ~fast)
-        rows = zip(*(column.tolist() for column in (fast, wait, bid, scratch.price[outcome])), strict=True)
-        agents, over = self.agents, self._engine.day >= self.days
-        infos = {
-            a: dict(zip(("fast", "wait", "bid", "paid"), row, strict=True)) for a, row in zip(agents, rows, strict=True)
-        }
-        self.agents = [] if over else agents
-        ends = dict.fromkeys(agents, False), dict.fromkeys(agents, over)
-        return self._morning(), dict(zip(agents, rewards.tolist(), strict=True)), *ends, infos
+        paid = scratch.price[outcome]
+
+        agents = self.agents
+        rows = zip(agents, fast.tolist(), wait.tolist(), bid.tolist(), paid.tolist(), strict=True)
+        infos = {agent: dict(zip(("fast", "wait", "bid", "paid"), row, strict=True)) for agent, *row in rows}
+        over = self._engine.day >= self.days
+        terminated = dict.fromkeys(agents, False)
+        truncated = dict.fromkeys(agents, over)
+        if over:
+            self.agents = []
+        return self._morning(), dict(zip(agents, rewards.tolist(), strict=True)), terminated, truncated, infos

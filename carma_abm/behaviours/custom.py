@@ -65,8 +65,10 @@ class Custom(Behaviour):
 
     def _wrong_bid(self, commuter: int, day: int, bid: object, karma: int) -> BehaviourError:
         problem = f"bid {bid!r} while holding {karma} karma; bid a whole number from 0 to today.karma"
-        problem += f", and at most today.max_bid ({self._max_bid})" * bool(self._context.game.scenario.auction.max_bid)
-        problem += ", or PAY_TOLL" * bool(self._lowest_bid)
+        if self._context.game.scenario.auction.max_bid:
+            problem += f", and at most today.max_bid ({self._max_bid})"
+        if self._lowest_bid:
+            problem += ", or PAY_TOLL"
         return self._fault(commuter, day, problem)
 
     def _bulletin(self, world: World) -> tuple[Any, ...]:

@@ -39,16 +39,24 @@ def _pooled(kinds: Sequence[Keys]) -> Keys:
     shares = np.array([kind["share"] for kind in kinds])
     weights = (shares + 1e-12) / (shares + 1e-12).sum()
     largest = kinds[int(shares.argmax())]
+
+    # Two states, usual and urgent, with the group's mean VOT and its mean ratio between the two.
     vots = np.array([np.resize(kind["vot"], 2) for kind in kinds])
     chances = np.array([[*kind["probabilities"], 0.0][:2] for kind in kinds])
     chance = weights @ chances
     own_means = (vots * chances).sum(axis=1)
-    ratio = weights @ (chances[:, 1] * vots[:, 1] / vots[:, 0]) / chance[1] if chance[1] else 1.0
+    ratio = 1.0
+    if chance[1]:
+        ratio = weights @ (chances[:, 1] * vots[:, 1] / vots[:, 0]) / chance[1]
     usual = weights @ own_means / (chance[0] + chance[1] * ratio)
+    states = 2 if chance[1] else 1
+
+    # Twelve equally likely levels of the members' own mean VOT.
     levels = [mean * np.array(kind.get("vot_spread", [1.0])) for mean, kind in zip(own_means, kinds, strict=True)]
     mass = np.concatenate([np.full(len(level), w / len(level)) for level, w in zip(levels, weights, strict=True)])
-    spread = np.quantile(np.concatenate(levels), (np.arange(12) + 0.5) / 12, weights=mass, method="inverted_cdf")
-    states = 2 if chance[1] else 1
+    middles = (np.arange(12) + 0.5) / 12
+    spread = np.quantile(np.concatenate(levels), middles, weights=mass, method="inverted_cdf")
+
     pooled = largest | {
         "share": float(shares.sum()),
         "vot": [usual, usual * ratio][:states],

@@ -159,12 +159,17 @@ def _over_midnight(day: UsualDay, observed: Observed, free_flow: float, step: fl
 def _period(observed: Observed, at: Floats, delay: Floats, step: float, account: list[str]) -> Floats:
     """Its intervals. An end that is not stated is found from the delays on this side of the other."""
     first, last = observed.first, observed.last
-    inside = (at >= (-np.inf if first is None else first)) & (at <= (np.inf if last is None else last))
+    source = "the congested part of the day" if first is None or last is None else "as stated"
+    earliest = -np.inf if first is None else first
+    latest = np.inf if last is None else last
+    inside = (at >= earliest) & (at <= latest)
     found = congested_period(at[inside], delay[inside].clip(min=0)) if inside.any() else (at[0], at[-1])
-    last = step * np.round(found[1] / step) if last is None else last
-    first = step * np.round(found[0] / step) if first is None else first
-    times = first + step * np.arange(max(int((last - first) / step + 1e-6), 0) + 1)
-    source = "as stated" if None not in (observed.first, observed.last) else "the congested part of the day"
+    if first is None:
+        first = step * np.round(found[0] / step)
+    if last is None:
+        last = step * np.round(found[1] / step)
+    steps = max(int((last - first) / step + 1e-6), 0)
+    times = first + step * np.arange(steps + 1)
     account.append(f"The period runs from {clock_time(times[0])} to {clock_time(times[-1])}: {source}.")
     return np.asarray(times, float)
 

@@ -63,14 +63,19 @@ def baseline_scenario(request: Request, outcomes: Outcomes) -> tuple[Scenario, P
     if plays_equilibrium(request, outcomes):
         on_finite = outcomes.get("finite") and prediction_for(request, outcomes) is outcomes["finite"]
         return on_finite_equilibrium(scenario) if on_finite else scenario, None, []
-    doubts = [Doubt("own classes", _OWN_CLASSES)] * any(map(own_class, request.scenario.behaviours))
     usual = _usual_departures(request, given, scenario) if given else None
-    return scenario, usual, doubts + [Doubt("unknown origin", _UNKNOWN_ORIGIN)] * bool(given and not usual)
+    doubts = []
+    if any(map(own_class, request.scenario.behaviours)):
+        doubts.append(Doubt("own classes", _OWN_CLASSES))
+    if given and not usual:
+        doubts.append(Doubt("unknown origin", _UNKNOWN_ORIGIN))
+    return scenario, usual, doubts
 
 
 def baseline_request(request: Request, outcomes: Outcomes) -> tuple[Request, list[Doubt]]:
     """With the same kind of source as karma's side."""
-    (scenario, given, doubts), source = baseline_scenario(request, outcomes), pick(request, outcomes)
+    scenario, given, doubts = baseline_scenario(request, outcomes)
+    source = pick(request, outcomes)
     baseline = replace(request.about(scenario), policy=given, mean_field=request.mean_field, progress=request.progress)
     if source.startswith("finite"):
         baseline = replace(baseline, scenario=on_finite_equilibrium(scenario), finite=True)
@@ -97,7 +102,9 @@ def baseline_of(request: Request) -> tuple[Outcome | Failure, list[Doubt]]:
         said = f"There is no gain to give, as the road without karma could not be solved: {error}"
         return Failure(error), [Doubt("no baseline", said)]
     source = pick(request, outcomes)
-    preferred = (source,) * source.endswith("simulated") + ("finite_simulated", "simulated", "finite", "mean_field")
+    preferred = ["finite_simulated", "simulated", "finite", "mean_field"]
+    if source.endswith("simulated"):
+        preferred.insert(0, source)
     outcome = known(next(filter(None, map(outcomes.get, preferred))))
     return outcome, baseline_doubts(request, outcomes, outcome)
 
@@ -146,7 +153,8 @@ def full_answer(request: Request) -> Answer:
     """
     found, settings = answer(request), request.settings
     while settings and settings.open_ended and (days := _days_needed(found, settings)) > settings.days:
-        request = replace(request, settings=(settings := settings.model_copy(update={"days": days})))
+        settings = settings.model_copy(update={"days": days})
+        request = replace(request, settings=settings)
         solved = {source: outcome for source, outcome in found.outcomes.items() if not source.endswith("simulated")}
         found = answer(request, with_simulations(request, solved, settings))
     return found

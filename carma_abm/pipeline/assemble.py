@@ -17,6 +17,7 @@ from carma_abm.pipeline.rivals import rivals_of, schemes_frame, with_rivals
 from carma_abm.pipeline.solving import Outcomes
 from carma_abm.pipeline.variants import adapted_answers, with_range_of_steps
 from carma_abm.policy.policy import Policy
+from carma_abm.policy.table import Table
 from carma_abm.results import frames
 from carma_abm.results.adoption import adoption_gains
 from carma_abm.results.compare import block_of, compare, tests_across
@@ -27,6 +28,7 @@ from carma_abm.results.measures import HEADLINES, OF_ANY_SOURCE, Gain
 from carma_abm.results.outcome import Failure, Json, Lanes, Outcome, known
 from carma_abm.results.shocks import shock_entries
 from carma_abm.scenario.sections import FINITE, SOLVED
+from carma_abm.simulation.recorder import Record
 from carma_abm.simulation.replications import Simulation
 from carma_abm.version import FORMAT, __version__
 
@@ -40,29 +42,55 @@ def _policy_source(request: Request, outcomes: Outcomes) -> str:
     return "learned" if "simulated" in outcomes and request.scenario.behaviours.isdisjoint(SOLVED) else "solved"
 
 
+def _policy_in_force(request: Request, outcomes: Outcomes) -> Policy | None:
+    """The given one, or else that of the mean field, or of the finite equilibrium that stands in for it."""
+    if request.given:
+        return request.given
+    solved = outcomes.get("mean_field")
+    if not solved and "equilibrium" in request.scenario.behaviours:
+        solved = outcomes.get("finite")
+    return solved.equilibrium.policy if solved else None
+
+
+def _tables_at_the_end(game: Game, policy: Policy | None, first: Record) -> dict[str, Table]:
+    """Learners have tables of their own by then, and users' classes have none."""
+    tables = dict(policy.tables) if policy else {}
+    for cohort, table, census in zip(game.cohorts, first.tables, census_of([first]), strict=True):
+        behaviour = cohort.kind.behaviour
+        if table is not None and behaviour != "equilibrium" and cohort.kind.share:
+            tables[cohort.name] = table if behaviour == FINITE else table.held_by(census)
+    for cohort in game.present:
+        if own_class(cohort.kind.behaviour):
+            tables.pop(cohort.name, None)
+    return tables
+
+
 def _policy_followed(request: Request, outcomes: Outcomes) -> Policy | None:
     """The given or solved policy, with the tables that others had at the end of the first replication."""
-    game, behaviours, given = request.game, request.scenario.behaviours, request.given
-    theory, finite, run = (outcomes.get(source) for source in ("mean_field", "finite", "simulated"))
-    solved = theory or ("equilibrium" in behaviours and finite)
-    policy = given or (solved.equilibrium.policy if solved else None)
-    if not (run and run.simulation):
-        return policy and replace(policy, source=_policy_source(request, outcomes))
-    tables = dict(policy.tables) if policy else {}
-    first = run.simulation.records[0]
-    for cohort, table, census in zip(game.cohorts, first.tables, census_of([first]), strict=True):
-        if table is not None and cohort.kind.behaviour != "equilibrium" and cohort.kind.share:
-            tables[cohort.name] = table if cohort.kind.behaviour == FINITE else table.held_by(census)
-    for cohort in (cohort for cohort in game.present if own_class(cohort.kind.behaviour)):
-        tables.pop(cohort.name, None)  # it chose for itself
-    if behaviours == {FINITE} and finite and not (given and given.finite):
-        policy = finite.equilibrium.policy
-    fixed = policy if request.scenario.on_fixed_policies else None
-    made_for = given.made_for if given and not behaviours.isdisjoint(SOLVED) else request.scenario
-    origin = fixed.noise if fixed else 0.0, made_for, fixed.method if fixed and len(behaviours) == 1 else None
-    tolls = policy.tolls if policy else None
+    scenario, given = request.scenario, request.given
+    policy = _policy_in_force(request, outcomes)
     source = _policy_source(request, outcomes)
-    return Policy(request.scenario.departures, game.step, tables, source, *origin, tolls) if tables else None
+    run = outcomes.get("simulated")
+    if not (run and run.simulation):
+        return policy and replace(policy, source=source)
+
+    tables = _tables_at_the_end(request.game, policy, run.simulation.records[0])
+    if not tables:
+        return None
+    finite = outcomes.get("finite")
+    if scenario.behaviours == {FINITE} and finite and not (given and given.finite):
+        policy = finite.equilibrium.policy
+    fixed = policy if scenario.on_fixed_policies else None
+    return Policy(
+        scenario.departures,
+        request.game.step,
+        tables,
+        source,
+        noise=fixed.noise if fixed else 0.0,
+        made_for=given.made_for if given and not scenario.behaviours.isdisjoint(SOLVED) else scenario,
+        method=fixed.method if fixed and len(scenario.behaviours) == 1 else None,
+        tolls=policy.tolls if policy else None,
+    )
 
 
 def _split(theory: float, finite: float, simulated: float, error: float) -> Json:
@@ -103,30 +131,49 @@ def _karma_in_theory(found: Answer) -> Outcome | None:
     return found.outcomes.get("mean_field") or (found.karma if found.request.is_for_usual_days else None)
 
 
-def _fairness(found: Answer, rivals: Outcomes) -> Json:
+def _tested(scheme: Outcome | Failure | None, baseline: Outcome | Failure | None, yardstick: float) -> Json | None:
+    if not (scheme and baseline):
+        return None
+    return tests_across(compare(scheme, baseline, yardstick, OF_ANY_SOURCE))
+
+
+def _tests_of_karma(found: Answer, no_control: Outcome | Failure) -> Json:
     """The answer's own source is tested on the answer's gains. Another simulation is held against the same baseline."""
-    outcomes, block, grid = found.outcomes, found.block, rivals["no_control_on_grid"]
+    outcomes, block = found.outcomes, found.block
+    tests = dict.fromkeys(("mean_field", "simulated", "finite"))
+    if block["baseline"]["name"] != "today":
+        baseline = found.baseline if _baseline_days(found) else no_control
+        finite = outcomes.get("finite_simulated") or outcomes.get("finite")
+        tests["mean_field"] = _tested(outcomes.get("mean_field"), no_control, block["yardstick"])
+        tests["simulated"] = _tested(outcomes.get("simulated"), baseline, block["yardstick"])
+        tests["finite"] = _tested(finite, baseline, block["yardstick"])
+    if found.baseline:
+        tests[block["source"]] = tests_across(block)
+    return tests
 
-    def tested(scheme: Outcome | Failure | None, baseline: Outcome | Failure | None) -> Json | None:
-        if not (scheme and baseline):
-            return None
-        return tests_across(compare(scheme, baseline, block["yardstick"], OF_ANY_SOURCE))
 
-    baseline = found.baseline if found.baseline and found.baseline.simulation else grid
-    pairs = {"mean_field": (outcomes.get("mean_field"), grid), "simulated": (outcomes.get("simulated"), baseline)}
-    pairs["finite"] = outcomes.get("finite_simulated") or outcomes.get("finite"), baseline
-    tests = {source: None if block["baseline"]["name"] == "today" else tested(*pair) for source, pair in pairs.items()}
-    tests |= {block["source"]: tests_across(block)} if found.baseline else {}
-    karma, toll = _karma_in_theory(found), rivals.get("toll_on_grid")
-    equity = by_vot(karma, Gain(toll, grid), block["yardstick"]) if karma and toll and grid else None
+def _exact(rival: Outcome | Failure | None) -> Outcome | None:
+    """Before payment. Where the closed form has a caveat, it is the numerical solution."""
+    if not rival:
+        return None
+    return (rival.others or [rival])[0].before_payment
+
+
+def _fairness(found: Answer, rivals: Outcomes) -> Json:
+    yardstick = found.block["yardstick"]
+    no_control, toll = rivals["no_control_on_grid"], rivals.get("toll_on_grid")
+    karma = _karma_in_theory(found)
+    equity = by_vot(karma, Gain(toll, no_control), yardstick) if karma and toll and no_control else None
+
+    tests = _tests_of_karma(found, no_control)
     for name, untolled in (("toll", "no_control"), ("toll_on_grid", "no_control_on_grid")):
-        exact = (one and (one.others or [one])[0].before_payment for one in map(rivals.get, (name, untolled)))
-        tests[name] = gains = tested(*exact)
+        tests[name] = gains = _tested(_exact(rivals.get(name)), _exact(rivals.get(untolled)), yardstick)
         if gains and equity and equity["unhelped_by_toll"] > 0:  # a type can gain while its poorest gain nothing
             gains["strong_pareto"] = False
-    run = found.karma if found.karma.simulation else outcomes.get("simulated")
+
+    run = found.karma if found.karma.simulation else found.outcomes.get("simulated")
     spread = across_commuters(run.game, run.simulation.records) if run and run.simulation else None
-    return tests | {"by_vot": equity, "basis": block["source"], "commuters": spread}
+    return tests | {"by_vot": equity, "basis": found.block["source"], "commuters": spread}
 
 
 def _baseline_days(found: Answer) -> Simulation | None:

@@ -43,8 +43,9 @@ def _who(karma: Outcome, idle: Flags) -> str:
     if groups.keys().isdisjoint(cohort.label for cohort in spending):
         return f"the group{'s' * (len(groups) > 1)} {listed(groups, 4)}"
     times = [cohort.kind.desired_arrival for cohort in holding]
-    sides = [f"before {clock_time(min(arrivals))}"] * (min(times) < min(arrivals))
-    sides += [f"after {clock_time(max(arrivals))}"] * (max(times) > max(arrivals))
+    sides = [f"before {clock_time(min(arrivals))}"] if min(times) < min(arrivals) else []
+    if max(times) > max(arrivals):
+        sides += [f"after {clock_time(max(arrivals))}"]
     if any(min(arrivals) < time < max(arrivals) for time in times):
         sides.append("in the quiet hours between")
     return f"those who travel off the peak ({', or '.join(sides)})" if sides else "those who seldom travel"
@@ -122,7 +123,7 @@ def _about_the_source(request: Request, outcomes: Outcomes, karma: Outcome) -> I
                 who = "Commuters keep to the plans that they were given, and would in time change them"
             yield f"{who}: {fault_text(karma.notes, scenario)}."
     elif tried := outcomes.get("finite_simulated") or outcomes.get("simulated"):
-        cure = f" To solve for this many, use --finite or the behaviour {FINITE}." * ("finite" not in outcomes)
+        cure = f" To solve for this many, use --finite or the behaviour {FINITE}." if "finite" not in outcomes else ""
         yield (
             f"This is the theory's answer for a very large population. A simulation of {size} commuters did not bear it"
             f" out: {fault_text(tried.notes, scenario)}.{cure}"

@@ -37,7 +37,8 @@ def engine_compiling(wanted: bool) -> Iterator[None]:
 
 
 if __name__ == "__main__":
-    [everyone] = (game := Game(Scenario())).cohorts
+    game = Game(Scenario())
+    [everyone] = game.cohorts
     table = Table.without_bids(np.ones((1, 1)), everyone.vot_shares)
     engine = Engine(game, [FixedPolicy(everyone, table)], 0)
     engine.advance(1)

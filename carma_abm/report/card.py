@@ -129,7 +129,7 @@ def _who_gains(scenario: Scenario, answer: Answer) -> Rows:
     for label, entry in types.items():
         if label in shown:
             amount = entry["gain_money"]
-            in_money = ["-" if amount is None else money(scenario, round(amount, 2))] * bool(scenario.money)
+            in_money = ["-" if amount is None else money(scenario, round(amount, 2))] if scenario.money else []
             heads = number(entry["commuters"], 0)
             rows.append([names.short(label), heads, _gain_cell(entry), *in_money, _VERDICTS[entry["verdict"]]])
     if more := [entry for label, entry in types.items() if label not in shown]:

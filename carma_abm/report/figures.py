@@ -49,7 +49,9 @@ def _policies(result: RunData) -> Iterator[Choice]:
     )
     states = [(c, u) for c in bidders for u in dict.fromkeys((int(c.urgency.argmax()), int(c.urgency.argmin())))]
     states = states if len(states) <= _MOST_POLICIES else [(c, int(c.urgency.argmax())) for c in bidders]
-    only = f" Only the {_MOST_POLICIES} largest of {len(states)} types are drawn." * (len(states) > _MOST_POLICIES)
+    only = (
+        f" Only the {_MOST_POLICIES} largest of {len(states)} types are drawn." if len(states) > _MOST_POLICIES else ""
+    )
     for number, (cohort, u) in enumerate(states[:_MOST_POLICIES], 1):
         caption = (
             f"When commuters of type {result.scenario.describe(cohort.name)} leave and what they bid, at a value of "
@@ -166,8 +168,10 @@ def _of_points(sweep: SweepData) -> Iterator[Choice]:
 
 def _by_type(sweep: SweepData) -> Iterator[tuple[str, str, Callable[..., Any]]]:
     every = slices(sweep) if len(sweep.groups.place) > 1 else []
-    only = f" Only {_MOST_SLICES} of {len(every)} such figures are drawn; points.csv has all." * (
-        len(every) > _MOST_SLICES
+    only = (
+        f" Only {_MOST_SLICES} of {len(every)} such figures are drawn; points.csv has all."
+        if len(every) > _MOST_SLICES
+        else ""
     )
     for number, at in enumerate(every[:_MOST_SLICES], 1):
         caption = f"By group, at {sweep.describe(at)}.{only}" if at else "By group."

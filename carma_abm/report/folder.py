@@ -48,9 +48,12 @@ def _report_files(figures: Iterable[str]) -> list[str]:
 
 def check_run_destination(folder: Path, scenario: Scenario, force: bool, *tables: str) -> None:
     """Before any work is done. `tables` are those that the command adds to a solve's."""
-    tables += ("learning",) * ("days" in tables and not scenario.on_fixed_policies)
-    tables += ("days_by_type",) * ("days" in tables)
-    tables += ("rows",) * bool(scenario.survey_rows)
+    if "days" in tables and not scenario.on_fixed_policies:
+        tables += ("learning",)
+    if "days" in tables:
+        tables += ("days_by_type",)
+    if scenario.survey_rows:
+        tables += ("rows",)
     tables += tuple(f"stated_{name}" for name in ("days", "commuters", "traces") if name in tables)
     names = [f"{name}.parquet" for name in ("intervals", "karma", "schemes", *tables)]
     names += [(inner / name).as_posix() for inner in policy_folders(9) for name in POLICY_FILES]

@@ -40,7 +40,11 @@ def pilot_card(data: PilotData) -> Card:
     if chosen is not None:
         days = counted(int(data.pilots["days_needed"][row]), "day")
         finding = f"Choose this pilot: it is the smallest that is worth it, and it needs {days}."
-    kinds = [*answer["doubt_kinds"], *["spread"] * bool(data.doubts), *["unsolved"] * (None in data.answers)]
+    kinds = list(answer["doubt_kinds"])
+    if data.doubts:
+        kinds.append("spread")
+    if None in data.answers:
+        kinds.append("unsolved")
     trust = "This is theory, for one fit to the road, and could be far off." if data.scenario.fitted else card.trust
     return replace(card, title=title, finding=finding, more=[card.finding], trust=trust, doubts=doubts_in_brief(kinds))
 

@@ -30,7 +30,7 @@ def _finding(sweep: SweepData, points: pl.DataFrame) -> tuple[str, list[str]]:
         f"the average trip's gain runs {span(gains, partial(amount_of, unit='minute'))} of queueing, or its equal."
     )
     waits = span(_ends(points["answer_gain_parts_waiting"].fill_null(0)), partial(amount_of, unit="minute"))
-    real = [f"The real time saved in the queue runs {waits}."] * bool(points["answer_gain_parts_waiting"].count())
+    real = [f"The real time saved in the queue runs {waits}."] if points["answer_gain_parts_waiting"].count() else []
     if len(tolled := points.filter(pl.col("baseline_daily_revenue") >= 0.5)):
         net = tolled["answer_daily_gain_money"] + tolled["answer_daily_revenue"] - tolled["baseline_daily_revenue"]
         ends = span(_ends(net), lambda amount: money(sweep.scenario, rounded(amount)))
@@ -66,7 +66,8 @@ def sweep_card(sweep: SweepData) -> Card:
     title = f"{subject(sweep.summary['name'])}: {counted(len(every), 'setting')}"
     compared = f"Commuters bid free credits (karma) for a fast lane, compared with {baseline}."
     compared += f" There {'is' if len(every) == 1 else 'are'} {counted(len(every), 'setting')}{_what_varies(sweep)}."
-    compared += " On some days the road is not the usual one." * bool(points["extra_cost"].count())
+    if points["extra_cost"].count():
+        compared += " On some days the road is not the usual one."
     if points.is_empty():
         return Card(title, compared, "No setting has a result.")
     finding, more = _finding(sweep, points)

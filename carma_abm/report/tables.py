@@ -121,7 +121,10 @@ def measures(scenario: Scenario, answer: Mapping[str, Any]) -> list[Rows]:
         for m in OF_AN_OUTCOME
         if m.value_in(answer) is not None
     ]
-    return [[["What karma gains", "Everyone"], *gains]] * bool(gains) + [[["Measure", "With karma", "Without"], *sides]]
+    side_by_side = [["Measure", "With karma", "Without"], *sides]
+    if not gains:
+        return [side_by_side]
+    return [[["What karma gains", "Everyone"], *gains], side_by_side]
 
 
 def parts_by_group(result: RunData) -> list[Rows]:

@@ -43,14 +43,21 @@ def _savings_by_type(game: Game, records: Sequence[Record], errors: bool = True)
     values = [savings(itertools.chain(*batches), game, record.tables) for record, batches in runs]
     daily = np.maximum(np.mean(values, axis=0), 0.0)
     travel = np.array([cohort.kind.travel_chance for cohort in game.cohorts])
-    worst = {game.cohorts[g].label: int(g) for g in np.argsort(np.nan_to_num(daily / travel, nan=-np.inf))}
+    per_trip = daily / travel
+    rising = np.argsort(np.nan_to_num(per_trip, nan=-np.inf))
+    worst = {game.cohorts[g].label: int(g) for g in rising}  # the last of each label stays
+
     variances = [_jackknife(game, record, batches if errors else [], list(worst.values())) for record, batches in runs]
     variance = np.mean(variances, axis=0) / len(runs)
     if len(runs) > 1:
         variance = np.fmax(variance, np.var(values, axis=0, ddof=1) / len(runs))
     error = np.where(np.isnan(daily), np.nan, np.sqrt(variance))
-    columns = {"exploitability": daily, "exploitability_error": error}
-    columns |= {"saving_per_trip": daily / travel, "saving_per_trip_error": error / travel}
+    columns = {
+        "exploitability": daily,
+        "exploitability_error": error,
+        "saving_per_trip": per_trip,
+        "saving_per_trip_error": error / travel,
+    }
     return {label: {name: or_none(column[g]) for name, column in columns.items()} for label, g in worst.items()}
 
 

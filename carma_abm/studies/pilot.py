@@ -147,7 +147,7 @@ def pilot(
     is_folder = isinstance(source, str | Path) and (Path(source) / "scenario.toml").is_file()
     stated = load_scenario(Path(str(source)) / "scenario.toml" if is_folder else source)
     if stated.baseline_name != "today":
-        where = f"{source}: " * isinstance(source, str | Path)
+        where = f"{source}: " if isinstance(source, str | Path) else ""
         raise InputError(
             f'{where}toll: a pilot is set against today\'s lane; add its toll, or a type with access = "free"'
         )

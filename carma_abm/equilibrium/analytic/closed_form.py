@@ -158,12 +158,21 @@ def _nested(scenario: Scenario, cohorts: Sequence[Cohort], untolled: Benchmark) 
     levels, level = np.unique(-vots, return_inverse=True)
     levels = -levels
     mass = weighted_count(level, shares * np.array([cohort.share for cohort in cohorts])[owner])
+
+    # Each level's window, as shares of the fast lane's whole rush.
     outer = np.minimum(mass.cumsum(), fast_share) / (fast_share or 1)
     inner = np.r_[0, outer[:-1]]
-    in_fast = (outer - inner) * fast_share / np.maximum(mass, 1e-300)
-    toll_at_outer = (levels * (outer - inner))[::-1].cumsum()[::-1] - levels * (outer - inner)
-    cost = weighted_count(owner, shares * urgency * (1 - in_fast + in_fast * (inner + outer) / 2)[level])
-    paid = weighted_count(owner, shares * urgency * (in_fast * (toll_at_outer / levels + (outer - inner) / 2))[level])
+    width = outer - inner
+    in_fast = width * fast_share / np.maximum(mass, 1e-300)
+
+    # The toll rises inwards, across each window by its level times its width.
+    rise = levels * width
+    toll_at_outer = rise[::-1].cumsum()[::-1] - rise
+    cost_by_level = 1 - in_fast + in_fast * (inner + outer) / 2
+    paid_by_level = in_fast * (toll_at_outer / levels + width / 2)
+
+    cost = weighted_count(owner, shares * urgency * cost_by_level[level])
+    paid = weighted_count(owner, shares * urgency * paid_by_level[level])
     delay = untolled.queue_delay * weighted_count(owner, shares * (1 - in_fast)[level])
     return Benchmark(_METHOD, untolled.cost * cost, delay, untolled.drive_share, untolled.cost * paid)
 

@@ -26,15 +26,22 @@ _COLD = 6e-5  # of c*
 class _Planner:
     def __init__(self, game: Game) -> None:
         keys = ((c.daily_problem, *c.urgency.round(10), *c.vot_shares.round(12)) for c in game.present)
-        self.game, self.alike = game, distinct(keys)[1]
-        cohorts = [game.present[first] for first in np.unique(self.alike, return_index=True)[1]]
+        self.game = game
+        _, self.alike = distinct(keys)
+        _, firsts = np.unique(self.alike, return_index=True)
+        cohorts = [game.present[first] for first in firsts]
+
+        # A row for each VOT state of each of those cohorts, which owns it.
         self.owner = np.arange(len(cohorts)).repeat([len(cohort.urgency) for cohort in cohorts])
         self.chance = np.concatenate([cohort.vot_shares for cohort in cohorts])
         trips = np.array([cohort.share * cohort.kind.travel_chance for cohort in game.present])
         self.mass = weighted_count(self.alike, trips)[self.owner] * self.chance
-        costs = [np.r_[cohort.trip.cost(game.times), cohort.alternative_cost] for cohort in cohorts]
-        self.costs = np.concatenate([cohort.urgency for cohort in cohorts])[:, None] * np.array(costs)[self.owner]
-        self.taste, minutes = np.array([(c.kind.taste, c.minutes_per_cost) for c in cohorts])[self.owner].T[..., None]
+
+        urgency = np.concatenate([cohort.urgency for cohort in cohorts])
+        costs = np.array([np.r_[cohort.trip.cost(game.times), cohort.alternative_cost] for cohort in cohorts])
+        self.costs = urgency[:, None] * costs[self.owner]
+        self.taste = np.array([cohort.kind.taste for cohort in cohorts])[self.owner, None]
+        minutes = np.array([cohort.minutes_per_cost for cohort in cohorts])[self.owner, None]
         self.cost_of_price = game.scale * minutes.mean() / minutes
 
     def choices(self, unknowns: Floats, temperature: float) -> Floats:
@@ -55,10 +62,13 @@ class _Planner:
     def per_trip(self, point: Point) -> Floats:
         chances = self.choices(point.unknowns, point.temperature)
         sums = np.zeros((len(self.owner), len(Sum)))
-        sums[:, Sum.COST] = sums[:, Sum.UNWEIGHTED_COST] = (chances * np.nan_to_num(self.costs, posinf=0)).sum(axis=1)
-        sums[:, Sum.TASTE] = (chances * taste_term(chances, self.game.option_weights[:-1], self.taste)).sum(axis=1)
+        costs = np.nan_to_num(self.costs, posinf=0)
+        tastes = taste_term(chances, self.game.option_weights[:-1], self.taste)
+        sums[:, Sum.COST] = sums[:, Sum.UNWEIGHTED_COST] = (chances * costs).sum(axis=1)
+        sums[:, Sum.TASTE] = (chances * tastes).sum(axis=1)
         sums[:, Sum.DRIVERS] = sums[:, Sum.FAST] = 1 - chances[:, -1]
-        by_owner = np.add.reduceat(self.chance[:, None] * sums, np.flatnonzero(np.diff(self.owner, prepend=-1)))
+        first_rows = np.flatnonzero(np.diff(self.owner, prepend=-1))
+        by_owner = np.add.reduceat(self.chance[:, None] * sums, first_rows)
         return np.asarray(by_owner[self.alike])
 
 

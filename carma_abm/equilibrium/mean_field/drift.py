@@ -28,11 +28,13 @@ class _Motion:
     """All cohorts' rows, days off included, against one array of distributions by cohort, balance and VOT state."""
 
     def __init__(self, game: Game, tables: Mapping[str, Table]) -> None:
-        self._game, cohorts = game, game.present
+        self._game = game
+        cohorts = game.present
         common = [_common_rows(tables[cohort.name]) for cohort in cohorts]
         self._tables = [t.with_days_off(c.kind.travel_chance, game.home) for c, t in zip(cohorts, common, strict=True)]
         self._flows = Flows.joined(Flows.of(game, cohort, table) for cohort, table in zip(cohorts, common, strict=True))
-        self._top, self._vots = max(table.top for table in common), max(table.vots for table in common)
+        self._top = max(table.top for table in common)
+        self._vots = max(table.vots for table in common)
         self._requests = game.requests(int(self._flows.bid.max()))
         self._column = self._requests.column(self._flows.requested, self._flows.bid)
         self._holder = max(cohorts, key=lambda cohort: cohort.holds_karma)

@@ -152,14 +152,21 @@ def _candidates(opening: Sequence[Row]) -> Iterator[tuple[Header, int]]:
             yield _stacked(row, below), 1 if units or merged else -1
 
 
+def _looks_like_data(cells: Sequence[str]) -> bool:
+    has_number = any(re.fullmatch(r"[-+]?[\d.,]+", cell) for cell in cells)
+    return has_number and sum(map(bool, cells)) > 1
+
+
 def _by_position(opening: Sequence[Row]) -> Header:
     """The data begin with the first row that has a number and more. Columns go by position, and by any title."""
     rows = [(number, _titles(cells)) for number, cells in opening]
     width = max((len(cells) for _, cells in rows), default=0)
-    is_data = [sum(map(bool, cells)) > 1 and any(re.fullmatch(r"[-+]?[\d.,]+", c) for c in cells) for _, cells in rows]
+    is_data = [_looks_like_data(cells) for _, cells in rows]
     first = is_data.index(True) if any(is_data) else 0
-    above = next((cells for _, cells in reversed(rows[:first]) if all(cells[:2]) and len(cells) > 1), [])
-    titles = [title or str(place) for place, title in enumerate([*above, *[""] * (width - len(above))], 1)]
+    title_rows = [cells for _, cells in rows[:first] if len(cells) > 1 and all(cells[:2])]
+    above = title_rows[-1] if title_rows else []
+    padded = [*above, *[""] * (width - len(above))]
+    titles = [title or str(place) for place, title in enumerate(padded, 1)]
     last = rows[first][0] - 1 if rows else 0
     return Header(0, last, titles, [[str(place + 1), title] for place, title in enumerate(titles)])
 

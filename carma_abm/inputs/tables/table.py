@@ -111,7 +111,7 @@ class Table:
         if not kept.any():
             fix = f"check {key}.keep and {key}.missing"
             raise NoRowsError(f"{self.path}: no row is left, after leaving out {left_out}; {fix}")
-        origin = f" of sheet {self.sheet.grid.name!r}" * self.sheet.named
+        origin = f" of sheet {self.sheet.grid.name!r}" if self.sheet.named else ""
         return f"kept {kept.sum():,} of {len(kept):,} rows{origin}{f', leaving out {left_out}' * bool(left_out)}."
 
     def marks(self, *names: str) -> set[str]:

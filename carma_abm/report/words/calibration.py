@@ -92,8 +92,10 @@ def _assumed(result: RunData) -> str:
 def account(result: RunData) -> list[str]:
     if not (fit := result.summary.get("calibration")):
         return []
-    spread = f", and a capacity that varies by {fit['capacity_spread']:.1%} from day to day" * bool(
-        fit["capacity_spread"]
+    spread = (
+        f", and a capacity that varies by {fit['capacity_spread']:.1%} from day to day"
+        if fit["capacity_spread"]
+        else ""
     )
     found = (
         f"The delay peaks at {clock_time(fit['peak_time'])}. The fit has {fit['commuters']:,} commuters, counting two"

@@ -71,7 +71,7 @@ def footing(result: RunData) -> str:
     said = f"Each is worked out in theory, for a very large population in the long run{road}"
     if not result.summary["mean_field"]:
         return f"{said}. Karma has no such figure here, so any row for it is the answer above."
-    may_differ = ", so karma's row can differ from the answer above" * (result.answer["source"] != "mean_field")
+    may_differ = ", so karma's row can differ from the answer above" if result.answer["source"] != "mean_field" else ""
     return f"{said}{may_differ}."
 
 

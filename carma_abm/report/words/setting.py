@@ -88,12 +88,16 @@ def scheme_in_brief(scenario: Scenario) -> str:
 
 def _express_lane(scenario: Scenario, lane: str) -> str:
     free = sum(kind.share for kind in scenario.types if kind.access == "free")
-    users = ["toll payers"] * bool(scenario.toll) + [f"the {percent(free)} who go free"] * bool(free)
+    users = ["toll payers"] if scenario.toll else []
+    if free:
+        users.append(f"the {percent(free)} who go free")
     today = f"Today {lane}, for {joined(users)}." if users else f"Under karma, {lane}."
     share = scenario.auction.lane_share
     places = f"{percent(share) if share < 1 else 'all'} of the places{' that free vehicles leave' * bool(free)}"
     toll = (", and the toll stays for the rest" if share < 1 else ", in place of the toll") * bool(scenario.toll)
-    against = " It is compared with an open road, not with today's." * bool(users and scenario.baseline == "no-control")
+    against = (
+        " It is compared with an open road, not with today's." if users and scenario.baseline == "no-control" else ""
+    )
     return f"{today} Karma takes {places}{toll}.{against}"
 
 

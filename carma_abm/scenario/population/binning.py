@@ -161,7 +161,8 @@ def _name(types: list[dict[str, Any]]) -> None:
     """Names are unique. Where a group is mixed, its non-adopters and its free vehicles are reported apart."""
     paying = {kind["group"] for kind in types if "access" not in kind}
     for kind in types:
-        kind["group"] += " (free)" * ("access" in kind and kind["group"] in paying)
+        if "access" in kind and kind["group"] in paying:
+            kind["group"] += " (free)"
     adopting = {kind["group"] for kind in types if kind["adopts"]}
     sizes = Counter(kind["group"] for kind in types)
     numbered = Counter[str]()

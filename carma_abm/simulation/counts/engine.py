@@ -81,7 +81,8 @@ class CountsEngine(BaseEngine):
             moving = _drawn(able, min(abs(short), int(able.sum())), rng)
             counts = counts - moving + np.roll(moving, step, axis=1)
             short = short - step * int(moving.sum())
-        self.counts, accounts = counts, self.world.scratch.accounts
+        self.counts = counts
+        accounts = self.world.scratch.accounts
         accounts[Account.ADOPTERS] = adopters
         accounts[Account.RICHEST] = np.flatnonzero(counts.any(axis=(0, 2)))[-1]
 
