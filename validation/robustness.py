@@ -16,7 +16,7 @@ import carma_abm as carma
 from validation import random_scenarios as drawn
 
 SETS = {  # how each is drawn, its size, and how many must be certified or shown to hoard
-    "random": (drawn.draw, drawn.COUNT, 199),
+    "random": (drawn.draw, drawn.COUNT, 200),
     "traits": (drawn.draw_with_traits, 100, 95),
     "ordinary": (drawn.draw_ordinary, 1000, 1000),
     "varying": (drawn.draw_varying, 100, 97),

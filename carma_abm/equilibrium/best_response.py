@@ -17,7 +17,7 @@ from carma_abm.game.rules import LOST, WON
 from carma_abm.policy.table import Table
 
 # (1 - discount) * value tends to the long-run average cost; at this size it is within about 1e-6.
-LEAST_IMPATIENCE = 1e-9
+_LEAST_IMPATIENCE = 1e-9
 _CLOSE_ENOUGH = 1e-7  # as a Bellman residual
 _ROUNDING = 1e-12  # a chance that is lost in that
 
@@ -124,7 +124,7 @@ class Decision:
         self.travel = cohort.kind.travel_chance
         self.taste = cohort.kind.taste
         self.home = len(odds.weights) - 1
-        self.impatience = max(1 - cohort.kind.discount, LEAST_IMPATIENCE)
+        self.impatience = max(1 - cohort.kind.discount, _LEAST_IMPATIENCE)
 
     def _landings(self, table: Table) -> Landings:
         column = self.odds.requests.column(table.access, table.bid)
@@ -178,7 +178,7 @@ class Decision:
     def long_run_cost(self, table: Table, start: Floats) -> float:
         """The table's mean cost a day, however impatient the cohort is, from this distribution."""
         patient = copy.copy(self)
-        patient.impatience = LEAST_IMPATIENCE
+        patient.impatience = _LEAST_IMPATIENCE
         return patient.daily_value(patient.values(table), start)
 
     def best_response(self, relative: Floats) -> tuple[Table, tuple[float, Floats]]:

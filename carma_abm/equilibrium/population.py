@@ -14,7 +14,6 @@ import numpy as np
 
 from carma_abm import limits
 from carma_abm.arrays import Floats, Ints
-from carma_abm.equilibrium.best_response import LEAST_IMPATIENCE
 from carma_abm.equilibrium.menu import ANYONE, NOBODY, Menu, Terms, joined, plain_menu
 from carma_abm.equilibrium.offer import Layout, Offer, Pricing, Rationing, laid_out, use_of
 from carma_abm.equilibrium.response import PolicyRows
@@ -171,10 +170,11 @@ class Population(ABC):
     def _choosers(self, temperature: float, softness: float) -> Choosers:
         """While it is warm, a little impatience and a chance of starting again keep the problems well conditioned.
 
-        The impatience fades while credits are still divisible, as patient types then move every price a long way.
+        Most of the impatience fades while credits are still divisible, as patient types then move every price a long
+        way. If all of it did, numbers 31 and 132 of the `random` set would not settle.
         """
         choosers = self._at_any_temperature
-        least = max(min(0.2 * temperature, 100 * temperature**3), LEAST_IMPATIENCE)
+        least = temperature * min(max(100 * temperature**2, 0.01), 0.2)
         impatience = np.maximum(1 - self._discount, least * self._travel)
         return choosers._replace(
             impatience=np.where(choosers.bids, impatience, 1.0),

@@ -105,7 +105,7 @@ def test_ordinary_populations_whose_prices_circle_need_no_second_start(number):
     assert find_equilibrium(Game(carma.Scenario(**draw_ordinary(number))), restarts=0).certificate.certified
 
 
-@pytest.mark.parametrize("number", [24, 111, 120])
+@pytest.mark.parametrize("number", [24, 31, 111, 120, 132])
 @pytest.mark.long
 def test_patient_types_who_move_every_price_late_are_certified(number):
     assert find_equilibrium(Game(carma.Scenario(**draw(number)))).certificate.certified
