@@ -20,6 +20,7 @@ from carma_abm.equilibrium.mean_field.prices import Stage
 from carma_abm.equilibrium.roots import Point, cooled
 from carma_abm.equilibrium.search import Search, Solution, refuse_hoarding
 from carma_abm.errors import HoardingError, NotCertifiedError
+from carma_abm.game.access import LaneFillingToll
 from carma_abm.game.game import Game
 from carma_abm.policy.policy import Policy
 
@@ -60,12 +61,20 @@ class MeanFieldSearch(Search[MeanFieldStart, MeanFieldMarket, Equations]):
 
     def usual_starts(self) -> Iterator[MeanFieldStart]:
         """Where there are several equilibria, as in `double-peak`, these numbers decide which is found."""
-        usual = self.start_at("cooling", self.equations.first_guess(), 0.064, ease=1.0, wait_speed=5.0)
+        usual = self.start_at("cooling", self.equations.first_guess(), 0.064, ease=0.5, wait_speed=5.0)
         if self.game.is_smooth:
-            quick = replace(
-                usual, route="quick cooling", budget=4 * self._steps, stride=8.0, rough=0.2, wait_speed=20.0
+            seeks_a_toll = any(isinstance(access, LaneFillingToll) for access in self.game.accesses.values())
+            yield replace(
+                usual,
+                route="quick cooling",
+                temperature=0.032,
+                whole_credits_from=5e-4,
+                test_from=usual.aim,
+                budget=4 * self._steps,
+                stride=8**0.5 if seeks_a_toll else 8.0,  # a long one loses the toll, which takes longer to find again
+                rough=0.2,
+                wait_speed=20.0,
             )
-            yield replace(quick, temperature=0.032, whole_credits_from=5e-4, test_from=usual.aim)
         yield usual
 
     def scattered_starts(self) -> Iterator[MeanFieldStart]:
