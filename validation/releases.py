@@ -104,12 +104,19 @@ class Sides:
                 yield work, then, now, "-"
 
 
-def _stand_ins(sides: Sides) -> dict[str, Path]:
-    """The scenarios are written by the earlier commit, since it may not read this one's."""
-    folder = sides.scratch
+def _write_times(path: str) -> None:
     waits = carma.solve(long_morning(spread=0.05), progress=False).intervals
     delay = pl.col("no_control_wait")
-    waits.select(time="departure", travel_time=15 + delay, travel_time_sd=0.4 * delay).write_csv(folder / "times.csv")
+    waits.select(time="departure", travel_time=15 + delay, travel_time_sd=0.4 * delay).write_csv(path)
+
+
+def _stand_ins(sides: Sides) -> dict[str, Path]:
+    """The scenarios are written by the earlier commit, since it may not read this one's.
+
+    Nothing is solved in this process, whose peak of memory would count as every child's.
+    """
+    folder = sides.scratch
+    sides.python(ROOT, "-c", "from validation.releases import _write_times; _write_times('times.csv')")
     table = 'file = "times.csv", time_unit = "minutes", first = 300, last = 720, capacity = 90'
     (folder / "road.toml").write_text(f"observed = {{ {table} }}\n")
     for name, module, maker in (("city", "city", "city"), ("bridge", "long_morning", "long_morning")):

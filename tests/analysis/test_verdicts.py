@@ -29,7 +29,8 @@ def test_a_surprised_baseline_pays_more_than_one_adapted_to_each_days_road():
 
 @pytest.mark.long
 def test_those_who_opt_out_mid_run_are_judged_too():
-    result = carma.run(preset({"disruptions": [{"day": 100, "non_adopters": 0.5}]}, "income"), days=400, progress=False)
+    """Those who stay in are too few to fill the lane, so the others lose road whichever equilibrium is played."""
+    result = carma.run(preset({"disruptions": [{"day": 100, "non_adopters": 0.9}]}, "income"), days=400, progress=False)
     fairness = result.summary["fairness"]
     assert fairness[fairness["basis"]]["verdict"]["low-income:non-adopters"] == "loses"
     assert "of commuters are in a group that is worse off" in said(result)
