@@ -209,10 +209,12 @@ class Population(ABC):
         by_day = np.zeros((2, rows, n, len(road.chances) if road.varies else 0))
         add_up(choosers, found, np.ascontiguousarray(offer.slow.weights), use, derivatives, by_day)
         derivatives, by_mean_wait = derivatives[..., :prices], derivatives[..., prices:]
-        if by_mean_wait.size:
-            by_day += by_mean_wait[..., None] * road.chances
         if road.varies:
-            derivatives[..., :n] = by_day.reshape(2, rows, -1) @ offer.queues.wait_derivatives.reshape(-1, n)
+            wait_derivatives = offer.queues.wait_derivatives  # (T, F, T)
+            for side in np.flatnonzero(use.any(axis=1)):
+                derivatives[side, :, :n] = by_day[side].reshape(rows, -1) @ wait_derivatives.reshape(-1, n)
+                if by_mean_wait.size:
+                    derivatives[side, :, :n] += by_mean_wait[side] @ (road.chances @ wait_derivatives)
         else:
             derivatives[..., :n] *= offer.queues.wait_derivatives[:, 0].diagonal()
         derivatives[..., n] *= offer.prices[n]
