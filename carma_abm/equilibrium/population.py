@@ -167,15 +167,13 @@ class Population(ABC):
     def evaluate(self, unknowns: Floats, temperature: float, stage: Any, near: Demand | None) -> Point:
         """A `stage` is whatever else the equations depend on. `near` only saves work."""
 
-    def _choosers(self, temperature: float, softness: float) -> Choosers:
-        """While it is warm, a little impatience and a chance of starting again keep the problems well conditioned.
+    def least_impatience(self, temperature: float) -> float:
+        return 0.2 * temperature
 
-        Most of the impatience fades while credits are still divisible, as patient types then move every price a long
-        way. If all of it did, numbers 31 and 132 of the `random` set would not settle.
-        """
+    def _choosers(self, temperature: float, softness: float) -> Choosers:
+        """While it is warm, a little impatience and a chance of starting again keep the problems well conditioned."""
         choosers = self._at_any_temperature
-        least = temperature * min(max(100 * temperature**2, 0.01), 0.2)
-        impatience = np.maximum(1 - self._discount, least * self._travel)
+        impatience = np.maximum(1 - self._discount, self.least_impatience(temperature) * self._travel)
         return choosers._replace(
             impatience=np.where(choosers.bids, impatience, 1.0),
             restart=max(min(0.01, 0.1 * temperature**2), 1e-10) * self._travel,

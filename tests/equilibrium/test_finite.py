@@ -232,3 +232,9 @@ def test_one_compiled_solver_serves_both_equilibria():
 def test_a_pilot_with_three_places_an_interval_is_certified():
     pilot = carma.load_scenario(ROOT / "tests/stored/format-2/pilot/scenario.toml")
     assert find_finite(pilot, find_equilibrium(Game(pilot)).policy).certificate.certified
+
+
+@pytest.mark.long
+def test_the_policy_of_a_wholly_patient_type_holds():
+    scenario = carma.Scenario(**draw(31)).replace({"behaviour": "finite-equilibrium", "karma.start": "stationary"})
+    assert carma.run(scenario, per_commuter=False, progress=False).summary["finite"]["simulated"]["holds"]

@@ -29,6 +29,15 @@ _SUBSIDY_UNIT = 0.001  # of c*
 
 
 class Equations(Population):
+    def least_impatience(self, temperature: float) -> float:
+        """Most of it fades while credits are still divisible, as patient types then move every price a long way.
+
+        If all of it did, numbers 31 and 132 of the `random` set would not settle. The finite solver keeps the whole,
+        without which its policy for number 31 drifts off.
+        """
+        left = min(max(500 * temperature**2, 0.05), 1.0)
+        return left * super().least_impatience(temperature)
+
     def first_guess(self) -> Floats:
         game, n = self.game, self.intervals
         threshold = game.average / 4
