@@ -230,9 +230,13 @@ def test_a_hoarder_is_named_at_the_first_root_and_not_after_a_longer_grid_fails(
 
 @pytest.mark.long
 def test_a_type_that_spends_once_it_has_saved_is_no_hoarder():
+    """Its trips cost nothing, so the model leaves open how much it holds. The costs are determined all the same."""
     scenario = carma.Scenario(**draw(39))
-    karma = [table.mean_karma for table in find_equilibrium(Game(scenario)).policy.tables.values()]
-    assert 4 * scenario.karma.average < max(karma) < 8 * scenario.karma.average
+    usual, finer = (find_equilibrium(Game(scenario.replace({"tolerance": limit}))) for limit in (None, 1e-4))
+    idle = usual.policy.tables["type-1"]
+    assert idle.top > 16 * scenario.karma.average  # it looked like a hoarder on the way
+    assert scenario.karma.average < idle.mean_karma < 8 * scenario.karma.average
+    assert usual.costs == pytest.approx(finer.costs, abs=0.01)
 
 
 @pytest.mark.long
