@@ -140,15 +140,18 @@ def _tested(scheme: Outcome | Failure | None, baseline: Outcome | Failure | None
 def _tests_of_karma(found: Answer, no_control: Outcome | Failure) -> Json:
     """The answer's own source is tested on the answer's gains. Another simulation is held against the same baseline."""
     outcomes, block = found.outcomes, found.block
-    tests = dict.fromkeys(("mean_field", "simulated", "finite"))
-    if block["baseline"]["name"] != "today":
-        baseline = found.baseline if _baseline_days(found) else no_control
-        finite = outcomes.get("finite_simulated") or outcomes.get("finite")
-        tests["mean_field"] = _tested(outcomes.get("mean_field"), no_control, block["yardstick"])
-        tests["simulated"] = _tested(outcomes.get("simulated"), baseline, block["yardstick"])
-        tests["finite"] = _tested(finite, baseline, block["yardstick"])
-    if found.baseline:
-        tests[block["source"]] = tests_across(block)
+    baseline = found.baseline if _baseline_days(found) else no_control
+    pairs = {
+        "mean_field": (outcomes.get("mean_field"), no_control),
+        "simulated": (outcomes.get("simulated"), baseline),
+        "finite": (outcomes.get("finite_simulated") or outcomes.get("finite"), baseline),
+    }
+    tests = dict.fromkeys(pairs)
+    for source, (scheme, against) in pairs.items():
+        if found.baseline and source == block["source"]:
+            tests[source] = tests_across(block)
+        elif block["baseline"]["name"] != "today":
+            tests[source] = _tested(scheme, against, block["yardstick"])
     return tests
 
 
